@@ -1,0 +1,35 @@
+"""The decorator for numba kernels. Importing this module loads numba."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and cache on disk where that is possible."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Neither the package nor the user's cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+class _Notice(event.Listener):
+    """Explains the first slow call. A kernel loaded from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.said and compiling.data["dispatcher"].py_func.__module__.startswith("xspde."):
+            self.said = True
+            print("xspde: compiling its kernels; later calls are faster.", file=sys.stderr)
+
+    def on_end(self, compiling: Any) -> None:
+        """There is nothing to say afterwards."""
+
+
+event.register("numba:compile", _Notice())
