@@ -1,0 +1,1 @@
+"""Geometry: meshes of intervals, triangles and tetrahedra, and how to make one."""
