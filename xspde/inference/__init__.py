@@ -1,0 +1,1 @@
+"""Likelihood, estimation, prediction and validation, on plain arrays."""

@@ -1,0 +1,143 @@
+"""Observations as arrays: n sites, p variables, R replicates and k mean coefficients."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.mesh.sizing import site_spacing
+
+_SPACING_SAMPLE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Replicates with the same gaps, errors and covariates, which share one factorisation."""
+
+    replicates: Array
+    rows: Array
+    observed: Array  # (m, p)
+    columns: Array  # (m, p, replicates + k): the values, then the design; 0 where not observed
+    error: Array  # (m, p): known variances
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The last axis of `design` and `error` has length 1 where the replicates share them."""
+
+    points: Array  # (n, D), Cartesian
+    spherical: bool
+    values: Array  # (n, p, R), NaN where not observed
+    design: Array  # (n, k, 1 or R)
+    owner: Array  # (k,): the variable whose mean each coefficient belongs to
+    error: Array  # (n, p, 1 or R): known variances
+    separate: bool = False  # whether each replicate has its own mean coefficients
+
+    @property
+    def dim(self) -> int:
+        return 2 if self.spherical else self.points.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def observed(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def present(self) -> Array:
+        """(n, p): observed in any replicate."""
+        return np.asarray(self.observed.any(axis=2))
+
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of the sites' bounding box."""
+        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    @cached_property
+    def tree(self) -> Any:
+        return KDTree(self.points, balanced_tree=False)
+
+    def spread(self, design: Array) -> Array:
+        """A design (m, k) as (m, p, k), each column under its own variable."""
+        return design[:, None, :] * (self.owner == np.arange(self.size)[:, None])
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        members: dict[bytes, list[int]] = {}
+        for r in range(self.values.shape[2]):
+            own = [part[..., r] for part in (self.design, self.error) if part.shape[2] > 1]
+            key = b"".join(part.tobytes() for part in [self.observed[..., r], *own])
+            members.setdefault(key, []).append(r)
+        return [self._group(np.array(replicates)) for replicates in members.values()]
+
+    def _group(self, replicates: Array) -> Group:
+        first = replicates[0]
+        rows = np.flatnonzero(self.observed[..., first].any(axis=1))
+        observed = self.observed[rows, :, first]
+        design = self.spread(replicate(self.design, first)[rows])
+        columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
+        error = np.where(observed, replicate(self.error, first)[rows], 0)
+        return Group(replicates, rows, observed, np.where(observed[..., None], columns, 0), error)
+
+    def subset(self, rows: Array) -> "Data":
+        parts = ("points", "values", "design", "error")
+        return replace(self, **{name: getattr(self, name)[rows] for name in parts})
+
+    def without(self, held: Array) -> "Data":
+        """The same sites, with the values that `held` marks taken out."""
+        return replace(self, values=np.where(held, np.nan, self.values))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The values less their least-squares mean."""
+        result = self.values.copy()
+        for j in range(self.size):
+            rows, replicates = np.nonzero(self.observed[:, j])
+            design = self.design[rows, :, replicates % self.design.shape[2]][:, self.owner == j]
+            order = np.argsort(replicates, kind="stable")
+            cuts: Any = np.flatnonzero(np.diff(replicates[order])) + 1 if self.separate else []
+            for part in np.split(order, cuts) if design.size else []:
+                at = rows[part], j, replicates[part]
+                result[at] -= design[part] @ np.linalg.lstsq(design[part], result[at])[0]
+        return result
+
+    @cached_property
+    def spacing(self) -> list[tuple[Array, Array]]:
+        """For each variable, distinct sites that stand for its own, and their local spacing."""
+        known: dict[bytes, tuple[Array, Array]] = {}
+        masks = self.present.T
+        for mask in masks:
+            if mask.tobytes() not in known:
+                points = self.points[mask]
+                share = min(1.0, _SPACING_SAMPLE / max(len(points), 1))
+                points = distinct(points[sample(len(points), _SPACING_SAMPLE)])[0]
+                spacing = site_spacing(points, self.dim) * share ** (1 / self.dim)
+                known[mask.tobytes()] = points, spacing
+        return [known[mask.tobytes()] for mask in masks]
+
+
+def replicate(array: Array, number: int) -> Array:
+    """One replicate's part of an array whose last axis may be shared."""
+    return array[..., number % array.shape[-1]]
+
+
+def sample(count: int, most: int) -> Array:
+    """At most `most` of `count` indices, in order, and the same on every call."""
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def distinct(points: Array) -> tuple[Array, Array]:
+    """The distinct points, and which of them each point is."""
+    order = np.lexsort(points.T)
+    new = np.ones(len(points), bool)
+    new[1:] = np.diff(points[order], axis=0).any(axis=1)
+    inverse = np.empty(len(points), np.intp)
+    inverse[order] = np.cumsum(new) - 1
+    return points[order[new]], inverse

@@ -1,0 +1,142 @@
+"""The course of a fit: from coarse meshes to the one that the estimate itself calls for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.inference import resolution, uncertainty, validation
+from xspde.inference.data import Data, sample
+from xspde.inference.objective import Objective, Space
+from xspde.inference.optimiser import Optimum, maximise
+from xspde.inference.posterior import Posterior, make_engine
+from xspde.inference.problem import Problem, make_space
+from xspde.inference.resolution import Meshing
+
+# Told the log-likelihood, the number of nodes and the number of sites after each evaluation.
+Report = Callable[[float, int, int], None]
+
+_TOLERANCE = 2e-3  # in log-likelihood
+_COARSEST = 1500  # nodes
+_REMESHES = 4
+_CORRECTIONS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A posterior, and what its estimation leaves to say."""
+
+    posterior: Posterior
+    table: dict[str, list[float]]  # estimate, sd, lower, upper
+    count: int = 0  # of free parameters, without the mean's
+    converged: bool = True
+    at_bound: list[str] = field(default_factory=list)
+    alternatives: list[uncertainty.Alternative] = field(default_factory=list)
+    nugget_trace: list[list[float]] = field(default_factory=list)
+
+
+def estimate(data: Data, problem: Problem, report: Report = lambda *_: None) -> Estimate:
+    space = make_space(data, problem)
+    climb = _Climb(data, problem, space, report)
+    if problem.dense or problem.meshing is not None:
+        meshing = problem.meshing
+        optimum = climb.run(meshing, space.start, _TOLERANCE / 10)
+    else:
+        meshing, optimum = climb.adapt()
+    trace: list[list[float]] = []
+    if problem.correction:
+        climb, optimum, trace = _correct_nugget(climb, meshing, optimum)
+        space = climb.space
+    theta = space.expand(optimum.position)
+    posterior = Posterior(data, *space.parameters.build(theta), meshing, problem.mean_prior)
+    if climb.last is not None and np.array_equal(climb.last.position, optimum.position):
+        posterior.__dict__["conditioned"] = climb.last.conditioned
+    slack = np.minimum(optimum.position - space.bounds[0], space.bounds[1] - optimum.position)
+    return Estimate(
+        posterior,
+        uncertainty.table(space, theta, optimum.information),
+        len(optimum.position) + (data.size if trace else 0),
+        optimum.converged,
+        list(dict.fromkeys(space.parameters.names[i] for i in space.free[slack < 1e-3])),
+        uncertainty.alternatives(space, optimum),
+        trace,
+    )
+
+
+@dataclass(eq=False)
+class _Climb:
+    data: Data
+    problem: Problem
+    space: Space
+    report: Report
+    last: Any = None  # the latest evaluation, whose factor the result can reuse
+
+    def built(self, position: Array) -> tuple[Any, Array]:
+        return self.space.parameters.build(self.space.expand(position))
+
+    def run(
+        self, meshing: Meshing | None, position: Array, tolerance: float, data: Data | None = None
+    ) -> Optimum:
+        data = data or self.data
+        engine = make_engine(data, self.built(position)[0], meshing)
+        objective = Objective(data, engine, self.space, self.problem.mean_prior)
+        nodes = sum(len(mesh._nodes) for mesh in meshing.meshes) if meshing else 0
+
+        def evaluate(position: Array) -> Any:
+            self.last = None  # free the old factor first
+            self.last = objective(position)
+            self.report(self.last.conditioned.log_likelihood, nodes, len(data.points))
+            return self.last
+
+        steps = self.problem.max_steps
+        return maximise(evaluate, position, self.space.bounds, tolerance=tolerance, steps=steps)
+
+    def adapt(self) -> tuple[Meshing, Optimum]:
+        """Take most steps on coarse meshes, and end on one that suits the estimate."""
+        data, position = self.data, self.space.start
+        budget = self.problem.max_nodes or resolution.node_budget(
+            len(data.points), self.built(position)[0], len(data.groups)
+        )
+        coarse = [budget / ratio for ratio in (125, 25, 5) if budget / ratio >= _COARSEST * 0.8]
+        wanted = resolution.requests(data, *self.built(position))
+        for nodes in [*coarse, *[budget] * _REMESHES]:
+            meshing = resolution.build(wanted, nodes, self.problem.submesh)
+            final = nodes == budget or meshing.coarsened == 1
+            some = data if final else _some(data, int(8 * nodes))
+            optimum = self.run(meshing, position, _TOLERANCE if final else 0.3, some)
+            position, used = optimum.position, wanted
+            wanted = resolution.requests(data, *self.built(position))
+            if final and resolution.still_serves(used, wanted, meshing.coarsened):
+                break
+        return meshing, optimum
+
+
+def _some(data: Data, most: int) -> Data:
+    """A sample of the sites, keeping all those of a variable that has few."""
+    if len(data.points) <= most:
+        return data
+    rows = [np.flatnonzero(seen) for seen in data.present.T]
+    return data.subset(np.unique(np.concatenate([r[sample(len(r), most)] for r in rows])))
+
+
+def _correct_nugget(
+    climb: _Climb, meshing: Meshing | None, optimum: Optimum
+) -> tuple[_Climb, Optimum, list[list[float]]]:
+    """The paper's iteration, from the likeliest nugget: refit, then correct by held-out errors."""
+    data, problem = climb.data, climb.problem
+    process, nugget = climb.built(optimum.position)
+    trace, settled = [np.sqrt(nugget.diagonal())], False
+    while not settled and len(trace) <= _CORRECTIONS:
+        posterior = Posterior(data, process, nugget, meshing, problem.mean_prior)
+        sd = validation.corrected_nugget(posterior, problem.correction == "weighted")
+        sd = np.where(np.isnan(problem.nugget), sd, problem.nugget)
+        known = replace(problem, nugget=sd, start=process)
+        climb = _Climb(data, known, make_space(data, known), climb.report)
+        optimum = climb.run(meshing, climb.space.start, _TOLERANCE / 100)
+        process, nugget = climb.built(optimum.position)
+        settled = bool((np.abs(sd - trace[-1]) <= 1e-3 * np.maximum(sd, process.sd / 100)).all())
+        trace.append(sd)
+    optimum = replace(optimum, converged=optimum.converged and settled)
+    return climb, optimum, np.array(trace).tolist()

@@ -1,0 +1,126 @@
+"""The Gaussian log-likelihood with the mean profiled out, its gradient and its information."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.inference.data import Data, Group
+from xspde.inference.engine import Coefficients, Solved, Solver, State
+
+# From the generalised least-squares coefficients and their precision, to the posterior mode, its
+# precision and the log prior density there.
+MeanPrior = Callable[[Array, Array], tuple[Array, Array, float]]
+
+_KEPT_BYTES = 5e8  # of factors; further groups are factored again when they are needed
+_INFORMATION_NUMBERS = 2e7
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One group, conditioned on."""
+
+    group: Group
+    solver: Solver
+    solved: Solved  # for the group's columns
+    coefficients: Array  # (k, replicates)
+    covariance: Array  # (k, k): of the coefficients
+
+    @property
+    def mix(self) -> Array:
+        """Turns the columns into the residuals from the mean."""
+        return np.vstack([np.eye(len(self.group.replicates)), -self.coefficients])
+
+
+class Conditioned:
+    """Data under given parameters."""
+
+    def __init__(self, data: Data, state: State, mean_prior: MeanPrior | None = None) -> None:
+        self.data, self.state = data, state
+        self._kept: dict[int, tuple[Solver, Solved]] = {}
+        deviance, kept, grams, sums = 0.0, 0, [], []
+        for index, group in enumerate(data.groups):
+            solver, solved = self._factor(index)
+            if kept < _KEPT_BYTES:
+                self._kept[index] = solver, solved
+                kept += solver.size
+            count = len(group.replicates)
+            deviance += count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
+            deviance += np.vdot(group.columns[..., :count], solved.weights[..., :count])
+            products = np.tensordot(group.columns[..., count:], solved.weights, ((0, 1), (0, 1)))
+            grams.append(products[:, count:])
+            sums.append(products[:, :count])
+
+        self.log_prior = 0.0
+        if data.separate:
+            self._covariances = [pseudo_inverse(gram) for gram in grams]
+            self._coefficients = [c @ s for c, s in zip(self._covariances, sums, strict=True)]
+        else:
+            precision = np.tensordot([s.shape[1] for s in sums], grams, 1)
+            shared = pseudo_inverse(precision) @ np.hstack(sums).sum(axis=1)
+            if mean_prior is not None:
+                shared, precision, self.log_prior = mean_prior(shared, precision)
+            self._covariances = [pseudo_inverse(precision)] * len(grams)
+            self._coefficients = [np.tile(shared[:, None], s.shape[1]) for s in sums]
+        for gram, total, beta in zip(grams, sums, self._coefficients, strict=True):
+            deviance += np.vdot(beta, gram @ beta - 2 * total)
+        self.log_likelihood = -float(deviance) / 2
+
+    def _factor(self, index: int) -> tuple[Solver, Solved]:
+        if index in self._kept:
+            return self._kept[index]
+        solver = self.state.given(self.data.groups[index])
+        return solver, solver.solve(self.data.groups[index].columns)
+
+    def parts(self) -> Iterator[Part]:
+        for index, group in enumerate(self.data.groups):
+            mean = self._coefficients[index], self._covariances[index]
+            yield Part(group, *self._factor(index), *mean)
+
+    def means(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each group: its replicates, their coefficients and the covariance of those."""
+        replicates = [group.replicates for group in self.data.groups]
+        return zip(replicates, self._coefficients, self._covariances, strict=True)
+
+    def derivatives(self, tangents: Coefficients) -> tuple[Array, Array]:
+        """The gradient, and the average information ½ rᵀP V_a P V_b P r.
+
+        `tangents` holds the derivatives of the engine's coefficients, parameters first.
+        """
+        q, k = len(tangents["nugget"]), len(self.data.owner)
+        gradient = self.data.values.shape[2] * _chain(self.state.sensitivity(), tangents)
+        information, leak = np.zeros((q, q)), np.zeros((k, q))
+        for part in self.parts():
+            residual, count = part.solved.combine(part.mix), len(part.group.replicates)
+            gradient = gradient + _chain(part.solver.sensitivity(residual), tangents)
+            # The information is an average, which some of many replicates estimate well enough.
+            room = _INFORMATION_NUMBERS / (q * max(residual.field[..., 0].size, 1))
+            used = int(np.clip(room, 1, count))
+            some = Solved(residual.weights[..., :used], residual.field[..., :used])
+            changes = part.solver.changes(some, tangents)
+            solved = part.solver.solve(changes.reshape(*changes.shape[:2], used * q)).weights
+            solved = solved.reshape(changes.shape)
+            own = changes.reshape(-1, q).T @ solved.reshape(-1, q)
+            overlap = np.tensordot(part.group.columns[..., count:], solved, ((0, 1), (0, 1)))
+            if self.data.separate:
+                own -= np.einsum("kca,kl,lcb->ab", overlap, part.covariance, overlap, optimize=True)
+            elif used == count:
+                leak += overlap.sum(axis=1)
+            information += own * count / used
+        information -= leak.T @ self._covariances[0] @ leak
+        return gradient, (information + information.T) / 4
+
+
+def _chain(sensitivity: Coefficients, tangents: Coefficients) -> Array:
+    terms = (np.tensordot(tangents[key], value, value.ndim) for key, value in sensitivity.items())
+    return sum(terms, np.zeros(()))
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The inverse of a positive semi-definite matrix, whatever the scales of its rows."""
+    if not matrix.size:
+        return matrix
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    scales = np.outer(scale, scale)
+    return np.linalg.pinv((matrix + matrix.T) / (2 * scales), 1e-12, hermitian=True) / scales

@@ -1,0 +1,101 @@
+"""What is to be estimated, and the coordinates to do it in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.inference import start
+from xspde.inference.data import Data
+from xspde.inference.likelihood import MeanPrior
+from xspde.inference.objective import Space
+from xspde.inference.parameters import (
+    Family,
+    NuggetFamily,
+    Parameters,
+    Shape,
+    ShiftFamily,
+    SystemFamily,
+)
+from xspde.inference.quantities import Quantity, quantities
+from xspde.inference.resolution import Meshing
+from xspde.model.process import Process, SystemSum
+
+_APART = 6.0  # the ratio of the ranges with which neighbouring scales start
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    names: tuple[str, ...]
+    shape: Shape
+    nugget: Array  # known standard deviations, NaN where they are to be estimated
+    correlated: bool = False
+    correction: str | None = None  # the estimator of the paper's nugget iteration
+    scales: int = 1
+    asymmetric: bool = False
+    start: Process | None = None
+    fixed: Mapping[str, float] | None = None
+    priors: Mapping[str, Any] | None = None
+    mean_prior: MeanPrior | None = None
+    dense: bool = False
+    meshing: Meshing | None = None
+    submesh: bool = True
+    max_nodes: int | None = None
+    max_steps: int = 100
+
+
+def make_space(data: Data, problem: Problem, guess: start.Guess | None = None) -> Space:
+    """The free coordinates, starting from the data or from `problem.start`."""
+    guess = guess or start.guess(data, problem.shape.nu)
+    names, given = problem.names, problem.start
+    spacing = min(float(np.median(spacing)) for _, spacing in data.spacing)
+    limits = min(spacing / 2, data.extent / 20), 20 * data.extent
+    shift = None
+    if problem.asymmetric:
+        steps = getattr(given, "shift", None)
+        steps = start.shifts(data, guess) if steps is None else steps
+        shift = ShiftFamily(names, steps, float(guess.range.min()) / 4)
+    nugget = NuggetFamily(names, problem.nugget, guess, problem.correlated)
+    parameters = Parameters(_fields(problem, guess, limits), shift, nugget)
+    named = quantities(names, parameters.build(parameters.start)[0], problem.correlated)
+    fixed = _known_names("fixed", problem.fixed or {}, named)
+    for name, value in fixed.items():
+        link = named[name].link
+        if not link.low < value < link.high:
+            raise ValueError(
+                f"{name} cannot be fixed at {value:g}. It lies between {link.low:g} and "
+                f"{link.high:g}, ends excluded."
+            )
+    priors = _known_names("prior", problem.priors or {}, named)
+    return Space(parameters, named, fixed, {k: v for k, v in priors.items() if k not in fixed})
+
+
+def _fields(problem: Problem, guess: start.Guess, limits: tuple[float, float]) -> list[Family]:
+    given, count = problem.start, problem.scales
+    if isinstance(given, SystemSum) and len(given.systems) == count:
+        starts: list[Any] = list(given.systems)
+    else:
+        if given is not None:
+            guess = replace(guess, range=given.ranges, sd=given.sd, correlation=given.correlation)
+        starts = []
+        for factor in _APART ** (np.arange(count) - (count - 1) / 2):
+            sd = guess.sd * min(factor, 1) ** 0.5 / count**0.5
+            starts.append(replace(guess, range=guess.range * factor, sd=sd))
+    return [
+        SystemFamily(problem.names, problem.shape, own, limits, f"@{s + 1}" * (count > 1))
+        for s, own in enumerate(starts)
+    ]
+
+
+def _known_names(
+    argument: str, given: Mapping[str, Any], named: Mapping[str, Quantity]
+) -> dict[str, Any]:
+    for name in given:
+        if name not in named:
+            raise KeyError(
+                f"{argument} names {name!r}, which this model does not have. Besides the mean's "
+                f"coefficients it has {', '.join(named)}."
+            )
+    return dict(given)
