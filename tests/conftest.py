@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return _no_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _no_skips((yield))
+
+
+def _no_skips(report):
+    """CI installs everything, so there a skip means that something is broken."""
+    if report.skipped and os.environ.get("XSPDE_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(params=["embedded", "cholmod"])
+def backend(request, monkeypatch):
+    if request.param == "cholmod":
+        pytest.importorskip("sksparse")
+    monkeypatch.setenv("XSPDE_BACKEND", request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def weather():
+    return pd.read_csv(ROOT / "notebooks/data/pacific_northwest.csv").to_xarray()
+
+
+@pytest.fixture(scope="session")
+def weather_fit(weather):
+    return weather.spde.fit(["pressure", "temperature"], mean="zero")

@@ -1,0 +1,33 @@
+"""Several correlated spatial variables at once, by systems of SPDEs.
+
+Importing the package registers the accessor `Dataset.spde`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from xspde import accessor as _accessor  # noqa: F401
+from xspde import datasets
+from xspde.common import SPDEWarning
+from xspde.model.model import Model
+
+if TYPE_CHECKING:
+    from xspde.labelled.fit import Fit
+    from xspde.labelled.simulation import GMRF
+    from xspde.mesh.mesh import Mesh
+
+__version__ = "0.1.0"
+__all__ = ["GMRF", "Fit", "Mesh", "Model", "SPDEWarning", "datasets"]
+
+# These wait until they are used, because most of them load numba.
+_LAZY = {"Fit": "labelled.fit", "GMRF": "labelled.simulation", "Mesh": "mesh.mesh"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'xspde' has no attribute {name!r}")
+    return getattr(import_module(f"xspde.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,243 @@
+"""`Dataset.spde`. It only delegates, and imports on first use, so that `import xspde` is light."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xspde.model import arguments
+from xspde.model.base import BaseModel
+from xspde.model.model import Model
+
+if TYPE_CHECKING:
+    from xspde.labelled.fit import Fit
+    from xspde.labelled.simulation import GMRF
+    from xspde.mesh.mesh import Mesh
+
+Names = str | Sequence[str] | None
+Coords = str | Sequence[str] | Mapping[str, Sequence[str]] | None
+
+
+@xr.register_dataset_accessor("spde")
+class SPDEAccessor:
+    """Fit, cokrige and simulate the Dataset's variables.
+
+    Every method finds the locations by CF attributes or by the usual names. `coords=("a", "b")`
+    names them, and `geometry="plane"` or `"sphere"` overrides the guess. On the sphere every length
+    is in km. Dimensions other than the locations' hold independent replicates.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def fit(
+        self,
+        variables: Names = None,
+        *,
+        structure: str = "matern",
+        mean: Any = "constant",
+        nugget: Any = "estimate",
+        error: Mapping[str, str] | None = None,
+        transform: str | Mapping[str, str | None] | None = None,
+        start: BaseModel | None = None,
+        fixed: Mapping[str, float] | None = None,
+        prior: Any = None,
+        mesh: Mesh | Sequence[Mesh] | None = None,
+        progress: bool | Callable[[Any], Any] | None = True,
+        nu: Any = None,
+        alpha: Any = None,
+        noise_alpha: Any = None,
+        noise_kappa: Any = None,
+        scales: int = 1,
+        anisotropic: bool = False,
+        asymmetric: bool = False,
+        replicate_mean: str = "shared",
+        nugget_estimator: str = "weighted",
+        method: str | None = None,
+        submesh: bool = True,
+        max_nodes: int | None = None,
+        max_steps: int = 100,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> Fit:
+        """Estimate a model of the variables by maximum likelihood. NaN means not observed.
+
+        Parameters
+        ----------
+        variables
+            By default, every numeric data variable that has no other job.
+        structure
+            "matern": Matérn margins, each with its own range, and a correlation for each pair.
+            "triangular": the paper's system, in the order of `variables`. "full": with feedback
+            too. "independent": no cross-correlation.
+        mean
+            "zero", "constant", "linear" in the coordinates, a list of covariates (with an
+            intercept; text makes categories), or a mapping from variable to one of these.
+        nugget
+            The standard deviation of the measurement noise: "estimate", "correlated" across the
+            variables of a site, "bias-correction" (the paper's iteration), a number or a mapping.
+        error
+            For each variable, the name of its known standard deviation at each observation. It
+            adds to the nugget.
+        transform
+            "log" or "sqrt", or a mapping by variable. Predictions come back on the data's scale.
+        start
+            A model to start from, which also gives the smoothness unless that is set.
+        fixed
+            Values to hold, by their names in `Fit.summary`.
+        prior
+            Frozen SciPy distributions by those names, "pc" (penalised complexity) or "paper".
+            The estimate is then the posterior mode.
+        mesh
+            By default the fit makes its own, and adapts it.
+        progress
+            Whether to show a bar. A function is called after each step with an object that has
+            `number`, `log_likelihood`, `nodes` and `sites`; what it raises stops the fit.
+        nu
+            The smoothness, one for all or one each: 1 (the default), 2, 3 or 4 in two dimensions.
+        alpha, noise_alpha
+            The smoothness as the paper's orders, instead of `nu`.
+        noise_kappa
+            The κ of Matérn noises: tied to their equations' by default, numbers, or "estimate".
+        replicate_mean
+            Whether replicates have a "shared" mean, or "separate" coefficients each.
+        nugget_estimator
+            "weighted" or "simple", for nugget="bias-correction".
+        method
+            "sparse", or "dense" for the mesh-free model on small data.
+        submesh
+            Whether to add the variance that is too fine for the mesh to each value.
+        max_nodes, max_steps
+            The budgets of the mesh, and of the optimiser on each mesh.
+        """
+        from xspde.labelled import fitting, settings
+        from xspde.labelled.options import DataOptions
+
+        options = DataOptions.parse(
+            self._dataset, variables, coords=coords, geometry=geometry, mean=mean, error=error,
+            transform=transform, replicate_mean=replicate_mean,
+        )  # fmt: skip
+        arguments.choice("method", method, (None, "sparse", "dense"))
+        chosen = settings.Settings(
+            structure=structure, nu=nu, alpha=alpha, noise_alpha=noise_alpha,
+            noise_kappa=noise_kappa, nugget=nugget, nugget_estimator=nugget_estimator,
+            scales=scales, anisotropic=bool(anisotropic), asymmetric=bool(asymmetric),
+            fixed=settings.fixed_values(fixed, options.variables),
+            prior=settings.canonical("prior", prior, options.variables),
+            method=method or "sparse", submesh=bool(submesh), max_nodes=max_nodes,
+            max_steps=max_steps,
+        )  # fmt: skip
+        return fitting.fit(self._dataset, options, chosen, start, mesh, progress)
+
+    def condition(
+        self,
+        model: BaseModel,
+        *,
+        nugget: Any,
+        mean: Any = "constant",
+        error: Mapping[str, str] | None = None,
+        transform: str | Mapping[str, str | None] | None = None,
+        mesh: Mesh | Sequence[Mesh] | None = None,
+        replicate_mean: str = "shared",
+        method: str | None = None,
+        submesh: bool = True,
+        max_nodes: int | None = None,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> Fit:
+        """Cokrige with the model and nugget as given. Only the mean is estimated.
+
+        The other arguments are those of `fit`.
+        """
+        from xspde.labelled import fitting
+        from xspde.labelled.options import DataOptions
+
+        options = DataOptions.parse(
+            self._dataset, _checked(model).variables, coords=coords, geometry=geometry, mean=mean,
+            error=error, transform=transform, replicate_mean=replicate_mean,
+        )  # fmt: skip
+        arguments.choice("method", method, (None, "sparse", "dense"))
+        return fitting.condition(
+            self._dataset, options, model, nugget, mesh,
+            method=method or "sparse", submesh=bool(submesh), max_nodes=max_nodes,
+        )  # fmt: skip
+
+    def simulate(
+        self,
+        model: Model,
+        *,
+        size: int | None = None,
+        seed: Any = None,
+        mesh: Mesh | Sequence[Mesh] | None = None,
+        chunks: int | None = None,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> xr.Dataset:
+        """Draw the model's fields at the Dataset's locations, which need no data.
+
+        `size` adds the dimension `sample`. An evenly spaced planar grid needs no mesh, and there
+        one `seed` gives a field that changes smoothly with the model.
+        """
+        from xspde.labelled import locations, simulation
+
+        where = locations.find(self._dataset, coords, geometry, dim=_checked(model).dim)
+        return simulation.simulate(model, where, size, seed, mesh, chunks)
+
+    def gmrf(
+        self,
+        model: Model,
+        *,
+        mesh: Mesh | Sequence[Mesh] | None = None,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> GMRF:
+        """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
+        from xspde.labelled import locations, simulation
+
+        where = locations.find(self._dataset, coords, geometry, dim=_checked(model).dim)
+        return simulation.GMRF(model, where, mesh)
+
+    def mesh(
+        self,
+        *,
+        max_edge: float | None = None,
+        extension: float | None = None,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> Mesh:
+        """A mesh with edges up to `max_edge` over the locations, coarsening beyond them.
+
+        `extension`, half the region's diagonal by default, should be at least the range.
+        """
+        from xspde.labelled import meshes
+
+        places = meshes.every_location(self._dataset, coords, geometry)
+        return meshes.make_mesh(places, max_edge, extension)
+
+    def grid(
+        self,
+        *,
+        shape: int | Sequence[int] | None = None,
+        spacing: float | Sequence[float] | None = None,
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> xr.Dataset:
+        """An empty Dataset on a grid that covers the locations.
+
+        `shape` and `spacing` are in the order of its dimensions: (y, x), or (lat, lon). On the
+        sphere, `spacing` is in km at the middle latitude.
+        """
+        from xspde.labelled import meshes
+
+        places = meshes.every_location(self._dataset, coords, geometry)
+        return meshes.make_grid(self._dataset, places, shape, spacing)
+
+
+def _checked(model: Any) -> Any:
+    if not isinstance(model, BaseModel):
+        raise TypeError(
+            f"model must be an xspde.Model, such as fit.model. Got a {type(model).__name__}."
+        )
+    return model

@@ -1,0 +1,1 @@
+"""From Datasets to arrays, and back."""

@@ -1,0 +1,78 @@
+"""What the results of every call share: batches of draws, and a Dataset without clashes."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.gmrf import draws
+from xspde.model import arguments
+
+MAX_BYTES = 8e9
+_BATCH = 32
+
+
+def count(size: int | None) -> int:
+    return 1 if size is None else arguments.count("size", size)
+
+
+def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashable, int]:
+    if size is not None and "sample" in taken:
+        raise ValueError("The data already have a dimension 'sample'. Rename it to draw several.")
+    return {} if size is None else {"sample": size}
+
+
+def check_memory(numbers: float, remedy: str) -> None:
+    if 8 * numbers > MAX_BYTES:
+        raise ValueError(
+            f"The result would take {8e-9 * numbers:,.0f} GB of memory, over the limit of "
+            f"{1e-9 * MAX_BYTES:.0f} GB. {remedy}"
+        )
+
+
+def draw(
+    sampler: Callable[[draws.Streams], Array], shape: tuple[int, ...], size: int | None,
+    seed: Any, chunks: int | None,
+) -> Any:  # fmt: skip
+    """(draws, *shape)."""
+    total, root = count(size), draws.entropy(seed)
+    check_memory(total * np.prod(shape, dtype=float), "Draw fewer, or pass chunks= to use Dask.")
+    return batch(sampler, root, 0, total)
+
+
+def batch(sampler: Callable[[draws.Streams], Array], root: int, start: int, stop: int) -> Array:
+    numbers = range(start, stop)
+    parts = [
+        sampler(draws.streams(root, numbers[k : k + _BATCH]))
+        for k in range(0, len(numbers), _BATCH)
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, Any]) -> xr.Dataset:
+    dims = {dim for field in fields.values() for dim in field.dims}
+    if clash := set(fields) & (set(coords) | dims):
+        raise ValueError(
+            f"The result {clash.pop()!r} has the name of a coordinate of the locations. "
+            "Rename one of them."
+        )
+    # Copies, so that changing a result cannot change the next one.
+    return xr.Dataset(
+        fields, {k: v.copy() if isinstance(v, xr.Variable) else v for k, v in coords.items()}
+    )
+
+
+@contextmanager
+def conditioning_explained() -> Iterator[None]:
+    """Say what a failed factorisation means."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "The model's precision is numerically singular. That happens when the mesh is far "
+            "finer than the range of a smooth model, or variables repeat each other exactly. Use a "
+            "coarser mesh, a lower nu or a larger nugget, or drop a variable."
+        ) from error

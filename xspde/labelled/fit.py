@@ -1,0 +1,227 @@
+"""The result of `fit` and `condition`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.inference.estimate import Estimate
+from xspde.inference.uncertainty import Z95
+from xspde.labelled import display, locations, meshes, prediction, targets
+from xspde.labelled.observations import Observations
+from xspde.labelled.settings import Settings
+from xspde.model.model import as_model
+
+
+class Fit:
+    """A model with the data it is conditioned on, made by `Dataset.spde.fit` or `.condition`."""
+
+    def __init__(
+        self, observations: Observations, settings: Settings | None, estimate: Estimate,
+        table: dict[str, list[float]], log_likelihood: float, notes: list[str],
+    ) -> None:  # fmt: skip
+        self._observations, self._settings, self._estimate = observations, settings, estimate
+        self._table, self._log_likelihood, self._notes = table, log_likelihood, notes
+        self._posterior = estimate.posterior
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables' names."""
+        return self._observations.names
+
+    @property
+    def coords(self) -> dict[str, tuple[str, ...]]:
+        """For each variable, the names of its coordinates: east first, then north."""
+        return dict(self._observations.options.coords)
+
+    @property
+    def geometry(self) -> str:
+        """ "plane" or "sphere"."""
+        return str(self._observations.options.geometry)
+
+    @property
+    def model(self) -> Any:
+        """The `Model`, on the transformed scale if there is one."""
+        return as_model(self._observations.names, self._posterior.process)  # type: ignore[arg-type]
+
+    @property
+    def mesh(self) -> Any:
+        """The `Mesh`: a tuple of them for several scales, and None for a dense fit."""
+        meshing = self._posterior.meshing
+        return meshing and (meshing.meshes[0] if len(meshing.meshes) == 1 else meshing.meshes)
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """A copy of the data, covariates and coordinates that the fit used."""
+        return self._observations.dataset.copy(deep=True)
+
+    @property
+    def nugget(self) -> xr.DataArray:
+        """The standard deviation of each variable's measurement noise."""
+        values = np.sqrt(self._posterior.nugget.diagonal())
+        return xr.DataArray(values, {"variable": list(self._observations.names)}, name="nugget")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum."""
+        return bool(self._estimate.converged)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting the fit, such as a parameter at its bound."""
+        return tuple(self._notes)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The whole log density of the data, with a transform's Jacobian, at the estimated mean."""
+        return self._log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the mean's coefficients. Lower is better."""
+        return 2 * self._count - 2 * self.log_likelihood
+
+    @property
+    def _count(self) -> int:
+        data = self._observations.data
+        each = (
+            np.asarray(data.observed.any(axis=0))[data.owner].sum()
+            if data.separate
+            else len(data.owner)
+        )
+        return self._estimate.count + int(each)
+
+    def summary(self) -> pd.DataFrame:
+        """Every parameter's `estimate` and `sd`, and its 95% interval from `lower` to `upper`."""
+        columns = ["estimate", "sd", "lower", "upper"]
+        table = pd.DataFrame.from_dict(self._table, orient="index", columns=columns)
+        return table.rename_axis("parameter")
+
+    def predict(
+        self, at: Any = None, *, noise: bool = False, quantiles: Any = None, by_scale: bool = False
+    ) -> xr.Dataset:
+        """The predictive mean `u` and standard deviation `u_sd` of each variable u.
+
+        Both are on the data's scale, and include the uncertainty of the mean's coefficients.
+
+        Parameters
+        ----------
+        at
+            A Dataset of stations or a grid, with any covariates of the mean. By default the
+            data's own locations, which fills their gaps.
+        noise
+            Predict a new measurement, nugget included, and not the field.
+        quantiles
+            Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
+        """
+        return prediction.predict(
+            self._observations, self._posterior, self._target(at),
+            noise=bool(noise), quantiles=quantiles, by_scale=bool(by_scale),
+        )  # fmt: skip
+
+    def simulate(
+        self,
+        at: Any = None,
+        *,
+        size: int | None = None,
+        seed: Any = None,
+        chunks: int | None = None,
+    ) -> xr.Dataset:
+        """Joint draws of the fields given the data. `size` adds the dimension `sample`."""
+        return prediction.simulate(
+            self._observations,
+            self._posterior,
+            self._target(at),
+            size=size,
+            seed=seed,
+            chunks=chunks,
+        )
+
+    def plot(self, at: Any = None) -> Any:
+        """A matplotlib figure of each variable's mean and sd, with the stations on top.
+
+        By default it shows a grid over the data; or their own locations, if they are a grid or the
+        mean has covariates.
+        """
+        from xspde.plotting.figures import plot_fit
+
+        observations = self._observations
+        if observations.where.dim == 3:
+            raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
+        places = [support.where for support in observations.supports]
+        gridded = len(places) == 1 and len(places[0].dims) > 1
+        if at is None and not (gridded or observations.options.covariates):
+            at = meshes.make_grid(observations.dataset, places, None, None)
+        at = self._target(at)
+        found = targets.find_targets(observations, at, np.inf)
+        axes = {self.variables[j]: target.where.names for target in found for j in target.variables}
+        return plot_fit(self, self.predict(at), axes)
+
+    def _target(self, at: Any) -> xr.Dataset:
+        return self._observations.dataset if at is None else locations.as_dataset(at)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> display.Report:
+        observations, meshing = self._observations, self._posterior.meshing
+        data, names = observations.data, observations.names
+        transform = observations.options.transform
+        shown = [f"{transform[n]}({n})" if transform[n] else n for n in names]
+        structure = self._settings.structure if self._settings else "given"
+        nu = ", ".join(f"{value:.3g}" for value in self._posterior.process.smoothness)
+        replicates = f" in {data.values.shape[2]:,} replicates" * (data.values.shape[2] > 1)
+        nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes) if meshing else ""
+        state = "converged" if self.converged else "did NOT converge"
+        facts = [
+            f"{data.observed.sum():,} values at {len(data.points):,} sites{replicates}, "
+            f"{observations.options.geometry}, "
+            + (f"mesh of {nodes} nodes" if nodes else "no mesh"),
+            f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
+            + f", {state}" * (self._settings is not None),
+        ]
+        units = _units(observations)
+        hidden = ("b[", "kappa[", "noise_kappa[")
+        rows = [
+            display.row(name, values, next((u for key, u in units if name.startswith(key)), ""))
+            for name, values in self._table.items()
+            if not name.startswith(hidden)
+        ]
+        if len(rows) > 120:
+            facts.append(f"The first 120 of {len(rows)} rows; summary() has all.")
+        title = f"Fit of {', '.join(shown)}: {structure} model, ν = {nu}"
+        return display.Report(title, facts, rows[:120], self._notes)
+
+
+def _units(observations: Observations) -> list[tuple[str, str]]:
+    """The unit of the rows that begin in each way."""
+    length = observations.where.unit or ""
+    units = [("range[", length), ("shift_", length), ("angle", "degrees")]
+    for name in observations.names:
+        unit = observations.dataset[name].attrs.get("units", "")
+        if kind := observations.options.transform[name]:
+            unit = f"{kind}({unit})" if unit else kind
+        units += [(f"{row}[{name}]", unit) for row in ("sd", "nugget", "mean")]
+    return units
+
+
+def mean_table(observations: Observations, estimate: Estimate) -> dict[str, list[float]]:
+    """The rows of the mean's coefficients."""
+    data, rows = observations.data, {}
+    found = {
+        int(r): (observations.origin + observations.basis @ beta, covariance)
+        for replicates, coefficients, covariance in estimate.posterior.conditioned.means()
+        for r, beta in zip(replicates, coefficients.T, strict=True)
+    }
+    for r in sorted(found) if data.separate else [0]:
+        values, covariance = found[r]
+        sds = np.sqrt(np.einsum("ak,kl,al->a", observations.basis, covariance, observations.basis))
+        for label, value, sd in zip(
+            observations.labels, values.tolist(), sds.tolist(), strict=True
+        ):
+            rows[label + f"#{r}" * data.separate] = [value, sd, value - Z95 * sd, value + Z95 * sd]
+    return rows

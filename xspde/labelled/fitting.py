@@ -1,0 +1,189 @@
+"""From checked arguments to a `Fit`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from xspde.common import Array, warn
+from xspde.inference import resolution, uncertainty
+from xspde.inference.data import distinct
+from xspde.inference.estimate import Estimate, Report, estimate
+from xspde.inference.posterior import Posterior
+from xspde.inference.quantities import quantities
+from xspde.labelled import ensembles, meshes
+from xspde.labelled.fit import Fit, mean_table
+from xspde.labelled.observations import Observations
+from xspde.labelled.options import DataOptions
+from xspde.labelled.settings import (
+    SYSTEMS,
+    Settings,
+    check_regional,
+    known_nugget,
+    make_problem,
+    node_limit,
+)
+from xspde.model import arguments
+from xspde.model.base import BaseModel
+from xspde.model.process import SystemSum
+
+
+@dataclass(frozen=True)
+class Step:
+    """What `progress` is told. The likelihood jumps when the mesh or the sample of sites grows."""
+
+    number: int
+    log_likelihood: float
+    nodes: int
+    sites: int
+
+
+def fit(
+    ds: xr.Dataset, options: DataOptions, settings: Settings, start: Any, mesh: Any,
+    progress: bool | Callable[[Step], Any] | None,
+) -> Fit:  # fmt: skip
+    arguments.choice("structure", settings.structure, SYSTEMS)
+    if start is not None and not (
+        isinstance(start, BaseModel) and start.variables == options.variables
+    ):
+        raise ValueError(f"start must be a Model of {list(options.variables)}, in that order.")
+    observations = Observations(ds, options, dim=getattr(start, "dim", None), fixed=settings.fixed)
+    check_estimable(observations)
+    meshing = meshes.given_meshing(mesh, observations.where, settings.scales, settings.submesh)
+    problem = make_problem(observations, settings, start, meshing)
+    with (
+        _reporter(progress, observations.log_jacobian) as report,
+        ensembles.conditioning_explained(),
+    ):
+        return _finish(observations, settings, estimate(observations.data, problem, report))
+
+
+def condition(
+    ds: xr.Dataset, options: DataOptions, model: BaseModel, nugget: Any, mesh: Any, *,
+    method: str, submesh: bool, max_nodes: int | None,
+) -> Fit:  # fmt: skip
+    observations = Observations(ds, options, dim=model.dim)
+    data, process = observations.data, model._process
+    covariance = _nugget_covariance(nugget, model.variables)
+    correlated = bool(np.triu(covariance, 1).any())
+    if isinstance(process, SystemSum) and not process.isotropic:
+        check_regional("anisotropic or asymmetric", data.points, data.spherical)
+        if method == "dense" or (correlated and process.shift is not None):
+            raise ValueError(
+                "An anisotropic or shifted model needs method='sparse', and a shifted one a nugget "
+                "that is not correlated. Drop one of them."
+            )
+    meshing = None
+    if method == "sparse":
+        assert isinstance(process, SystemSum)
+        budget = node_limit(max_nodes) or resolution.node_budget(
+            len(data.points), process, len(data.groups)
+        )
+        meshing = meshes.given_meshing(mesh, observations.where, len(process.systems), submesh)
+        meshing = meshing or resolution.build(
+            resolution.requests(data, process, covariance), budget, submesh
+        )
+    elif mesh is not None:
+        raise ValueError("method='dense' uses no mesh. Drop one of them.")
+    table = uncertainty.given_table(
+        quantities(model.variables, process, correlated), process, covariance
+    )
+    with ensembles.conditioning_explained():
+        return _finish(
+            observations, None, Estimate(Posterior(data, process, covariance, meshing), table)
+        )
+
+
+def _nugget_covariance(nugget: Any, names: tuple[str, ...]) -> Array:
+    return np.diag(known_nugget(nugget, names, estimated=False) ** 2)
+
+
+def check_estimable(observations: Observations) -> None:
+    data = observations.data
+    for j, name in enumerate(observations.names):
+        values = observations.values[:, j][data.observed[:, j]]
+        sites = data.points[data.observed[:, j].any(axis=1)]
+        least = 3 + int((data.owner == j).sum())
+        if not len(values):
+            fault = "is empty: all its values are NaN. Leave it out"
+        elif len(values) < least or len(distinct(sites[:10_000])[0]) + (len(sites) > 10_000) < 2:
+            fault = (
+                f"has {len(values)} observation(s) at {len(distinct(sites)[0])} site(s), too few "
+                f"to fit. It needs at least {least} at two or more sites; with a known model, use "
+                "ds.spde.condition"
+            )
+        elif np.ptp(values) <= 1e-14 * np.abs(values).max():
+            fault = f"is constant ({values[0]:g}), so it has no variation to model. Leave it out"
+        elif (
+            np.nanstd(data.residuals[:, j])
+            <= 1e-9 * observations.transforms[j].forward(values).std()
+        ):
+            fault = "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
+        else:
+            continue
+        raise ValueError(f"The variable {name!r} {fault}.")
+
+
+def _finish(observations: Observations, settings: Settings | None, result: Estimate) -> Fit:
+    posterior, alarms, notes = result.posterior, [], []
+    log_likelihood = posterior.conditioned.log_likelihood + observations.log_jacobian
+    if not result.converged:
+        alarms.append(
+            "The fit did not converge. Raise max_steps, simplify the structure, or fix a parameter."
+        )
+    for name in result.at_bound:
+        if name.startswith("nugget["):
+            notes.append(f"{name} is at its lower bound: the data show no measurement noise.")
+        else:
+            advice = next((text for key, text in _ADVICE.items() if name.startswith(key)), "")
+            alarms.append(f"{name} is at its bound: the data do not determine it. {advice}".strip())
+    if posterior.meshing is not None:
+        assert isinstance(posterior.process, SystemSum)
+        points, names = posterior.data.points, observations.names
+        fault = meshes.resolution_fault(posterior.meshing, posterior.process, points, names)
+        if fault and posterior.meshing.automatic:
+            alarms.append(fault)
+        elif fault:
+            notes.append(fault)
+        elif posterior.meshing.coarsened > 2:
+            notes.append(
+                f"The node budget made the edges {posterior.meshing.coarsened:.1f} times as long "
+                "as these data could use. Raise max_nodes for finer detail."
+            )
+    for alarm in alarms:
+        warn(alarm)
+    table = result.table | mean_table(observations, result)
+    return Fit(observations, settings, result, table, log_likelihood, alarms + notes)
+
+
+_ADVICE = {
+    "range": "A very long range suggests a trend (try mean='linear'), and a short one pure noise.",
+    "correlation": "Two variables may repeat each other, or differ too much in range.",
+    "kappa": "structure='matern' may do as well.",
+}
+
+
+@contextmanager
+def _reporter(progress: Any, log_jacobian: float) -> Iterator[Report]:
+    """A callback, or a bar that appears once the fit has run for a moment."""
+    numbers = count(1)
+    layout = "fitting: step {n}{postfix} [{elapsed}]"
+    hidden = callable(progress) or not progress
+    with tqdm(disable=hidden, delay=2, leave=False, bar_format=layout) as bar:
+
+        def report(log_likelihood: float, nodes: int, sites: int) -> None:
+            step = Step(next(numbers), log_likelihood + log_jacobian, nodes, sites)
+            if callable(progress):
+                progress(step)
+            text = f"log-likelihood {step.log_likelihood:.2f}" + f" on {nodes:,} nodes" * (
+                nodes > 0
+            )
+            bar.set_postfix_str(text, refresh=False)
+            bar.update()
+
+        yield report
