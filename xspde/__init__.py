@@ -15,12 +15,18 @@ if TYPE_CHECKING:
     from xspde.labelled.fit import Fit
     from xspde.labelled.simulation import GMRF
     from xspde.mesh.mesh import Mesh
+    from xspde.reading.stations import read_stations
 
 __version__ = "0.1.0"
-__all__ = ["GMRF", "Fit", "Mesh", "Model", "SPDEWarning", "datasets"]
+__all__ = ["GMRF", "Fit", "Mesh", "Model", "SPDEWarning", "datasets", "read_stations"]
 
 # These wait until they are used, because most of them load numba.
-_LAZY = {"Fit": "labelled.fit", "GMRF": "labelled.simulation", "Mesh": "mesh.mesh"}
+_LAZY = {
+    "Fit": "labelled.fit",
+    "GMRF": "labelled.simulation",
+    "Mesh": "mesh.mesh",
+    "read_stations": "reading.stations",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -84,13 +84,32 @@ class Data:
         error = np.where(observed, replicate(self.error, first)[rows], 0)
         return Group(replicates, rows, observed, np.where(observed[..., None], columns, 0), error)
 
+    @cached_property
+    def blind_spots(self) -> list[tuple[Array, Array]]:
+        """Replicates whose mean is not determined, and the directions (k, ·) in which it is not.
+
+        That is a category that a fold took away, or a variable that a replicate lacks.
+        """
+        k = len(self.owner)
+        designs = [g.columns[..., len(g.replicates) :][g.observed] for g in self.groups]
+        sets = [(g.replicates, x.T @ x) for g, x in zip(self.groups, designs, strict=True)]
+        if not self.separate:
+            sets = [(np.arange(self.values.shape[2]), sum((g for _, g in sets), np.zeros((k, k))))]
+        found = []
+        for replicates, gram in sets:
+            values, vectors = np.linalg.eigh(gram)
+            if (blind := values <= 1e-12 * values.max(initial=1)).any():
+                found.append((replicates, vectors[:, blind]))
+        return found
+
     def subset(self, rows: Array) -> "Data":
         parts = ("points", "values", "design", "error")
         return replace(self, **{name: getattr(self, name)[rows] for name in parts})
 
     def without(self, held: Array) -> "Data":
-        """The same sites, with the values that `held` marks taken out."""
-        return replace(self, values=np.where(held, np.nan, self.values))
+        """With the values that `held` marks taken out, and the sites that this empties."""
+        rest = replace(self, values=np.where(held, np.nan, self.values))
+        return rest.subset(np.flatnonzero(rest.present.any(axis=1)))
 
     @cached_property
     def residuals(self) -> Array:

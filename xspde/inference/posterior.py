@@ -151,7 +151,8 @@ class Predictor:
                     x = data.spread(replicate(design, r)[at])
                     mean[at, :, r] = x @ beta
                     variance[at, :, r] = prior + ((x @ covariance) * x).sum(axis=2)
-        return mean, np.maximum(variance, 0)
+        unknown = self._undetermined(design)
+        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
     def draw(self, points: Array, design: Array, generators: draws.Streams) -> Array:
         """Joint draws (t, p, R, draws). The predictor must have been prepared as `joint`."""
@@ -171,7 +172,19 @@ class Predictor:
                 error = kriged.keep @ part.solver.errors(place.targets, generators)
                 error += rough @ draws.white(generators, len(unique), data.size)[same]
                 result[at, :, r] = centre[..., None] + error + slack @ (root @ white)
+        result[self._undetermined(design)] = np.nan
         return result
+
+    def _undetermined(self, design: Array) -> Array:
+        """(t, p, R): where the mean needs a coefficient that no observation bears on."""
+        data = self.posterior.data
+        unknown = np.zeros((len(design), *data.values.shape[1:]), bool)
+        for replicates, blind in data.blind_spots:
+            for r in replicates:
+                unknown[..., r] = (
+                    np.abs(data.spread(replicate(design, r)) @ blind).max(axis=2) > 1e-5
+                )
+        return unknown
 
 
 class _Place:

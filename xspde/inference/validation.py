@@ -1,7 +1,5 @@
 """Held-out predictions of the measurements."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
@@ -82,11 +80,8 @@ def block_folds(data: Data, count: int, rng: np.random.Generator) -> Array:
 
 
 def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Array]:
-    """Mean and variance of the values that `held` marks, under the parameters of `posterior`."""
-    rest = data.without(held)
-    rest = rest.subset(np.flatnonzero(rest.observed.any(axis=(1, 2))))
+    """Mean and variance of the values that `held` marks in `data`, which `posterior` lacks."""
     rows = np.flatnonzero(held.any(axis=(1, 2)))
     points, design = data.points[rows], data.design[rows]
-    predictor = replace(posterior, data=rest).predictor(points)
-    mean, variance = predictor.predict(points, design, noise=True)
+    mean, variance = posterior.predictor(points).predict(points, design, noise=True)
     return mean[held[rows]], (variance + data.error[rows])[held[rows]]

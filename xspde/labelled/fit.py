@@ -8,9 +8,10 @@ import xarray as xr
 
 from xspde.inference.estimate import Estimate
 from xspde.inference.uncertainty import Z95
-from xspde.labelled import display, locations, meshes, prediction, targets
+from xspde.labelled import crossvalidation, display, locations, meshes, prediction, targets
 from xspde.labelled.observations import Observations
-from xspde.labelled.settings import Settings
+from xspde.labelled.settings import Settings, make_problem
+from xspde.labelled.variogram import variogram
 from xspde.model.model import as_model
 
 
@@ -137,6 +138,45 @@ class Fit:
             seed=seed,
             chunks=chunks,
         )
+
+    def cross_validate(
+        self, folds: Any = "loo", *, k: int = 10, refit: bool = False, seed: Any = 0,
+        level: float = 0.95,
+    ) -> xr.Dataset:  # fmt: skip
+        """Predict each measurement from the others, with the mean estimated anew.
+
+        Parameters
+        ----------
+        folds
+            "loo" leaves out one value at a time, and "site" all the values of a site, both in
+            closed form. "random" and "block" make `k` folds of sites, the latter compact regions;
+            a number is short for that many random ones. A DataArray, or a Dataset by variable,
+            gives each value's fold (NaN for none), or marks one held-out set with True.
+        refit
+            Estimate the parameters again for each fold.
+        level
+            Of the interval whose `coverage` is counted.
+
+        Returns
+        -------
+        `u`, `u_sd` and `u_pit` (the predictive probability below the value), shaped like the data,
+        and on `variable`: `rmse`, `mae`, `crps`, `log_score` and `relative_error`, for all of which
+        lower is better, and `coverage`.
+        """
+        problem, meshing = None, self._posterior.meshing
+        if refit:
+            if self._settings is None:
+                raise ValueError("A model that was given has nothing to refit. Use refit=False.")
+            given = None if meshing is None or meshing.automatic else meshing
+            problem = make_problem(self._observations, self._settings, self.model, given)
+        return crossvalidation.cross_validate(
+            self._observations, self._posterior, problem, folds=folds, k=k, seed=seed, level=level,
+            run=lambda function, items, *shared: [function(item, *shared) for item in items],
+        )  # fmt: skip
+
+    def variogram(self, **options: Any) -> xr.Dataset:
+        """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean."""
+        return variogram(self._observations, **options)
 
     def plot(self, at: Any = None) -> Any:
         """A matplotlib figure of each variable's mean and sd, with the stations on top.

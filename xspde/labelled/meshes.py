@@ -151,4 +151,7 @@ def make_grid(ds: xr.Dataset, places: list[Locations], shape: Any, spacing: Any)
         if str(attrs.get("units")).startswith("rad") and where.spherical:
             attrs["units"] = "degrees"
         axes[name] = (name, np.linspace(a, b, count), attrs)
-    return xr.Dataset(coords={name: axes[name] for name in backwards})
+    return xr.Dataset(
+        coords={name: axes[name] for name in backwards},
+        attrs={"geometry": "sphere" if where.spherical else "plane"},
+    )
