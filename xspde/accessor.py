@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from xspde.labelled.fit import Fit
     from xspde.labelled.simulation import GMRF
     from xspde.mesh.mesh import Mesh
+    from xspde.widgets.covariance import CovarianceWidget
+    from xspde.widgets.explorer import Explorer
+    from xspde.widgets.fitting import FitWidget
+    from xspde.widgets.simulation import SimulationWidget
 
 Names = str | Sequence[str] | None
 Coords = str | Sequence[str] | Mapping[str, Sequence[str]] | None
@@ -233,6 +237,81 @@ class SPDEAccessor:
 
         places = meshes.every_location(self._dataset, coords, geometry)
         return meshes.make_grid(self._dataset, places, shape, spacing)
+
+    def variogram(
+        self,
+        variables: Names = None,
+        *,
+        bins: int | Sequence[float] = 15,
+        max_distance: float | None = None,
+        direction: float | None = None,
+        tolerance: float = 22.5,
+        max_pairs: int = 1_000_000,
+        mean: Any = "constant",
+        transform: str | Mapping[str, str | None] | None = None,
+        replicate_mean: str = "shared",
+        coords: Coords = None,
+        geometry: str | None = None,
+    ) -> xr.Dataset:
+        """Empirical direct and cross variograms of the residuals from a least-squares mean.
+
+        Parameters
+        ----------
+        bins
+            How many, up to `max_distance` (a third of the region's diagonal); or their edges.
+        direction
+            Use only the pairs within `tolerance` degrees of this angle, anticlockwise from east.
+            The covariance is then that of variable_i with variable_j further along it.
+        max_pairs
+            Sites are sampled to give about this many pairs.
+
+        Returns
+        -------
+        `variogram` (half the mean product of differences) with its `count` of pairs, `covariance`
+        and `correlation`, on (distance, variable_i, variable_j).
+        """
+        from xspde.labelled.observations import Observations
+        from xspde.labelled.options import DataOptions
+        from xspde.labelled.variogram import variogram
+
+        options = DataOptions.parse(
+            self._dataset, variables, coords=coords, geometry=geometry, mean=mean,
+            transform=transform, replicate_mean=replicate_mean,
+        )  # fmt: skip
+        return variogram(
+            Observations(self._dataset, options), bins=bins, max_distance=max_distance,
+            direction=direction, tolerance=tolerance, max_pairs=max_pairs,
+        )  # fmt: skip
+
+    def explore(self, *, coords: Coords = None, geometry: str | None = None) -> Explorer:
+        """The three widgets in tabs, around one shared `.model`."""
+        from xspde.widgets.explorer import Explorer
+
+        return Explorer(self._dataset, coords=coords, geometry=geometry)
+
+    def simulation_widget(
+        self, model: Model | None = None, *, coords: Coords = None, geometry: str | None = None
+    ) -> SimulationWidget:
+        """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
+        from xspde.widgets.simulation import SimulationWidget
+
+        model = None if model is None else _checked(model)
+        return SimulationWidget(self._dataset, model, coords=coords, geometry=geometry)
+
+    def fit_widget(self, *, coords: Coords = None, geometry: str | None = None) -> FitWidget:
+        """Choose, fit and check a model. It has `.fit`, `.model`, `.dataset` and `.code`."""
+        from xspde.widgets.fitting import FitWidget
+
+        return FitWidget(self._dataset, coords=coords, geometry=geometry)
+
+    def covariance_widget(
+        self, model_or_fit: BaseModel | Fit, *, coords: Coords = None, geometry: str | None = None
+    ) -> CovarianceWidget:
+        """A model's covariances beside the data's, and its correlation with a point you click."""
+        from xspde.widgets.covariance import CovarianceWidget
+
+        _checked(getattr(model_or_fit, "model", model_or_fit))
+        return CovarianceWidget(self._dataset, model_or_fit, coords=coords, geometry=geometry)
 
 
 def _checked(model: Any) -> Any:

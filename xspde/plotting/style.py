@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 MEAN, SPREAD, SIGNED = "viridis", "magma", "RdBu_r"
+_SHORT = {"degrees_east": "°E", "degrees_north": "°N", "degC": "°C"}
 
 
 def plain(text: Any) -> str:
@@ -18,6 +19,7 @@ def plain(text: Any) -> str:
 def caption(name: Any, attrs: Any) -> str:
     """A long name with its unit."""
     unit = attrs.get("units")
+    unit = _SHORT.get(unit, unit)
     return f"{attrs.get('long_name', name)}" + (f" [{unit}]" if unit else "")
 
 

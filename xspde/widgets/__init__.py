@@ -1,0 +1,1 @@
+"""ipywidgets and bqplot over the public interface. Imported on first use."""
