@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lab notebooks lint
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
@@ -14,7 +14,14 @@ demo: $(VENV)/.has-core
 	$(BIN)/python notebooks/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+
+lab: $(VENV)/.has-lab
+	$(BIN)/jupyter lab notebooks
+
+# Runs the notebooks and saves their outputs.
+notebooks: $(VENV)/.has-lab
+	$(BIN)/python tools/run_notebooks.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

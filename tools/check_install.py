@@ -1,5 +1,6 @@
-"""Install a wheel, then the last commit by its git URL, and run the README's example with each."""
+"""Run the README's example outside the checkout: from a wheel, a git URL and Binder's scripts."""
 
+import os
 import re
 import subprocess
 import sys
@@ -28,6 +29,13 @@ def main() -> None:
             subprocess.run([python, *pip, "install", *source], check=True)
             subprocess.run([python, "-c", example], check=True, cwd=folder)
             subprocess.run([python, *pip, "uninstall", "--yes", "xspde"], check=True)
+
+        path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
+        environment = os.environ | {"PATH": path}
+        subprocess.run(["bash", "binder/postBuild"], check=True, cwd=ROOT, env=environment)
+        command = ["bash", ROOT / "binder/start", python, "-c", example]
+        done = subprocess.run(command, check=True, cwd=folder, capture_output=True, text=True)
+        assert "compiling" not in done.stderr, "postBuild left kernels to compile"
 
 
 if __name__ == "__main__":

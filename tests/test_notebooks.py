@@ -1,0 +1,33 @@
+import re
+import tomllib
+
+import nbformat
+import pytest
+import run_notebooks
+import yaml
+from conftest import ROOT
+
+PEAK = """import resource, sys
+print(resource.getrusage(0).ru_maxrss * (1 if sys.platform == "darwin" else 1024))"""
+
+
+@pytest.mark.parametrize("path", sorted(run_notebooks.FOLDER.glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_without_warnings_in_binders_memory(path):
+    notebook = nbformat.read(path, 4)
+    assert "widgets" not in notebook.metadata
+    notebook.cells.append(nbformat.v4.new_code_cell(PEAK))
+    run_notebooks.execute(notebook)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert int(outputs[-1].text) < 1.7e9  # the server needs the rest of 2 GB
+
+
+def test_binder_has_the_projects_dependencies():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = {name.lower() for name in project["dependencies"] + extras["cholmod"] + extras["lab"]}
+    listed = yaml.safe_load((ROOT / "binder/environment.yml").read_text())["dependencies"]
+    listed += listed.pop()["pip"]
+    assert any(re.fullmatch(r"python=3\.1\d", name) for name in listed)
+    assert wanted - {name.replace("-base", "") for name in listed} == {"nbclient"}
