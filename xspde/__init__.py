@@ -7,21 +7,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from xspde import accessor as _accessor  # noqa: F401
-from xspde import datasets
+from xspde import datasets, priors
 from xspde.common import SPDEWarning
+from xspde.model.gneiting import MultivariateMatern
 from xspde.model.model import Model
 
 if TYPE_CHECKING:
+    from xspde.labelled.comparison import compare
     from xspde.labelled.fit import Fit
     from xspde.labelled.simulation import GMRF
+    from xspde.labelled.storage import open_fit
     from xspde.mesh.mesh import Mesh
     from xspde.reading.stations import read_stations
 
 __version__ = "0.1.0"
-__all__ = ["GMRF", "Fit", "Mesh", "Model", "SPDEWarning", "datasets", "read_stations"]
+__all__ = [
+    "GMRF",
+    "Fit",
+    "Mesh",
+    "Model",
+    "MultivariateMatern",
+    "SPDEWarning",
+    "compare",
+    "datasets",
+    "open_fit",
+    "priors",
+    "read_stations",
+]
 
 # These wait until they are used, because most of them load numba.
 _LAZY = {
+    "open_fit": "labelled.storage",
+    "compare": "labelled.comparison",
     "Fit": "labelled.fit",
     "GMRF": "labelled.simulation",
     "Mesh": "mesh.mesh",

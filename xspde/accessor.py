@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xspde.model import arguments
 from xspde.model.base import BaseModel
 from xspde.model.model import Model
 
@@ -75,7 +74,8 @@ class SPDEAccessor:
         structure
             "matern": Matérn margins, each with its own range, and a correlation for each pair.
             "triangular": the paper's system, in the order of `variables`. "full": with feedback
-            too. "independent": no cross-correlation.
+            too. "independent": no cross-correlation. "parsimonious" and "bivariate": the
+            multivariate Matérn models of Gneiting et al., with ν estimated, for small data.
         mean
             "zero", "constant", "linear" in the coordinates, a list of covariates (with an
             intercept; text makes categories), or a mapping from variable to one of these.
@@ -123,15 +123,14 @@ class SPDEAccessor:
             self._dataset, variables, coords=coords, geometry=geometry, mean=mean, error=error,
             transform=transform, replicate_mean=replicate_mean,
         )  # fmt: skip
-        arguments.choice("method", method, (None, "sparse", "dense"))
         chosen = settings.Settings(
             structure=structure, nu=nu, alpha=alpha, noise_alpha=noise_alpha,
             noise_kappa=noise_kappa, nugget=nugget, nugget_estimator=nugget_estimator,
             scales=scales, anisotropic=bool(anisotropic), asymmetric=bool(asymmetric),
             fixed=settings.fixed_values(fixed, options.variables),
-            prior=settings.canonical("prior", prior, options.variables),
-            method=method or "sparse", submesh=bool(submesh), max_nodes=max_nodes,
-            max_steps=max_steps,
+            prior=settings.priors(prior, options.variables),
+            method=settings.method_for(method, sparse=structure in settings.SYSTEMS),
+            submesh=bool(submesh), max_nodes=max_nodes, max_steps=max_steps,
         )  # fmt: skip
         return fitting.fit(self._dataset, options, chosen, start, mesh, progress)
 
@@ -140,6 +139,7 @@ class SPDEAccessor:
         model: BaseModel,
         *,
         nugget: Any,
+        nugget_correlation: Any = 0,
         mean: Any = "constant",
         error: Mapping[str, str] | None = None,
         transform: str | Mapping[str, str | None] | None = None,
@@ -153,7 +153,8 @@ class SPDEAccessor:
     ) -> Fit:
         """Cokrige with the model and nugget as given. Only the mean is estimated.
 
-        The other arguments are those of `fit`.
+        `nugget_correlation` is across the variables of one site: a scalar, or p × p. The other
+        arguments are those of `fit`.
         """
         from xspde.labelled import fitting
         from xspde.labelled.options import DataOptions
@@ -162,10 +163,9 @@ class SPDEAccessor:
             self._dataset, _checked(model).variables, coords=coords, geometry=geometry, mean=mean,
             error=error, transform=transform, replicate_mean=replicate_mean,
         )  # fmt: skip
-        arguments.choice("method", method, (None, "sparse", "dense"))
         return fitting.condition(
-            self._dataset, options, model, nugget, mesh,
-            method=method or "sparse", submesh=bool(submesh), max_nodes=max_nodes,
+            self._dataset, options, model, nugget, nugget_correlation, mesh,
+            method=method, submesh=bool(submesh), max_nodes=max_nodes,
         )  # fmt: skip
 
     def simulate(
@@ -186,7 +186,7 @@ class SPDEAccessor:
         """
         from xspde.labelled import locations, simulation
 
-        where = locations.find(self._dataset, coords, geometry, dim=_checked(model).dim)
+        where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
         return simulation.simulate(model, where, size, seed, mesh, chunks)
 
     def gmrf(
@@ -200,7 +200,7 @@ class SPDEAccessor:
         """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
         from xspde.labelled import locations, simulation
 
-        where = locations.find(self._dataset, coords, geometry, dim=_checked(model).dim)
+        where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
         return simulation.GMRF(model, where, mesh)
 
     def mesh(
@@ -295,7 +295,7 @@ class SPDEAccessor:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
         from xspde.widgets.simulation import SimulationWidget
 
-        model = None if model is None else _checked(model)
+        model = None if model is None else _checked(model, Model)
         return SimulationWidget(self._dataset, model, coords=coords, geometry=geometry)
 
     def fit_widget(self, *, coords: Coords = None, geometry: str | None = None) -> FitWidget:
@@ -314,9 +314,10 @@ class SPDEAccessor:
         return CovarianceWidget(self._dataset, model_or_fit, coords=coords, geometry=geometry)
 
 
-def _checked(model: Any) -> Any:
-    if not isinstance(model, BaseModel):
+def _checked(model: Any, kind: type = BaseModel) -> Any:
+    if not isinstance(model, kind):
+        way = "model.to_spde().model" if isinstance(model, BaseModel) else "fit.model"
         raise TypeError(
-            f"model must be an xspde.Model, such as fit.model. Got a {type(model).__name__}."
+            f"model must be an xspde.Model, such as {way}. Got a {type(model).__name__}."
         )
     return model

@@ -7,6 +7,7 @@ import numpy as np
 
 from xspde.common import Array
 
+_BATCH = 32
 Streams = Sequence[np.random.Generator]
 
 
@@ -23,6 +24,11 @@ def entropy(seed: Any) -> int:
 def streams(root: int, numbers: Sequence[int]) -> Streams:
     """A generator of its own for each numbered draw."""
     return [np.random.default_rng([root, int(number)]) for number in numbers]
+
+
+def batches(items: Any) -> list[Any]:
+    """A few draws at a time, because each takes a vector as long as the mesh."""
+    return [items[start : start + _BATCH] for start in range(0, len(items), _BATCH)]
 
 
 def white(generators: Streams, *shape: int) -> Array:

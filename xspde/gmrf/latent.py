@@ -70,7 +70,9 @@ class Projector:
     @staticmethod
     def _multiply(matrices: list[Any], x: Array) -> Array:
         if len(matrices) == 1:
-            return (matrices[0] @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+            return (matrices[0] @ x.reshape(len(x), x.shape[1] * x.shape[2])).reshape(
+                -1, *x.shape[1:]
+            )
         return np.stack([matrix @ x[:, j] for j, matrix in enumerate(matrices)], axis=1)
 
     def submesh(self, tables: Sequence[Array]) -> Array:

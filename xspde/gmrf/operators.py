@@ -8,7 +8,7 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.gmrf import kernels
-from xspde.linalg.symbolic import Analysis, analyse
+from xspde.linalg.symbolic import Analysis, analyse, check_memory
 from xspde.mesh import elements
 from xspde.mesh.mesh import Mesh
 from xspde.model.system import System
@@ -26,6 +26,10 @@ class Operators:
     def __init__(self, mesh: Mesh, system: System) -> None:
         self.mesh, self.block = mesh, system.size
         self.mass = elements.mass(mesh)
+        count = len(self.mass)
+        # Less than any factor in two or three dimensions takes, and known before any work.
+        fill = (mesh.dim - 1) * system.degree**2 * np.log2(count) + system.degree
+        check_memory(count, self.block, count * fill * self.block**2)
         self.stencil = self.pattern = elements.adjacency(mesh._cells, len(self.mass))
         tensors = [None] if system.stretch is None else list(_TENSORS)
         stiffness = [elements.stiffness(mesh, self.stencil, tensor) for tensor in tensors]

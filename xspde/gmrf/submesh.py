@@ -46,7 +46,7 @@ class Share:
 
     def totals(self, blocks: Array, levels: int) -> Array:
         """The transpose of `of`."""
-        flat = blocks.reshape(len(blocks), -1).T
+        flat = blocks.reshape(-1, blocks.shape[1] ** 2).T
         sums = [np.bincount(self.level, self.amount * part, levels) for part in flat]
         return np.transpose(sums).reshape(levels, *blocks.shape[1:])
 

@@ -134,8 +134,11 @@ class Data:
             if mask.tobytes() not in known:
                 points = self.points[mask]
                 share = min(1.0, _SPACING_SAMPLE / max(len(points), 1))
-                points = distinct(points[sample(len(points), _SPACING_SAMPLE)])[0]
-                spacing = site_spacing(points, self.dim) * share ** (1 / self.dim)
+                points = points[sample(len(points), _SPACING_SAMPLE)]
+                site = distinct(np.rint((points - points[:1]) / (1e-7 * self.extent or 1)))[1]
+                _, first, counts = np.unique(site, return_index=True, return_counts=True)
+                points = points[first]
+                spacing = site_spacing(points, self.dim, counts > 1) * share ** (1 / self.dim)
                 known[mask.tobytes()] = points, spacing
         return [known[mask.tobytes()] for mask in masks]
 

@@ -162,7 +162,7 @@ class DenseSolver(Solver):
         starts = engine.matrix.indptr[::n]
         sums = np.empty((m, len(engine.knots), p * count))
         weights = np.zeros((n, p * count))
-        weights[rows] = residual.weights.reshape(m, -1)
+        weights[rows] = residual.weights.reshape(m, p * count)
         for i, row in enumerate(rows):
             span = slice(starts[row], starts[row + 1])
             parts = (
@@ -171,7 +171,7 @@ class DenseSolver(Solver):
                 np.arange(0, 6 * n + 1, 6),
             )
             sums[i] = sparse.csc_array(parts, shape=(len(engine.knots), n)) @ weights
-        sums = sums.reshape(m, -1, p, count)
+        sums = sums.reshape(m, len(engine.knots), p, count)
         change = np.einsum("qkij,mkjc->micq", tangents["table"], sums, optimize=True)
         return change + np.einsum("qij,mjc->micq", tangents["nugget"], residual.weights)
 
@@ -184,7 +184,7 @@ class DenseSolver(Solver):
         pieces = 1 + len(targets) * len(self._state.engine.points) // 2_000_000
         for points in np.array_split(targets, pieces):
             cross, white = self._whitened(points)
-            white = white.T.reshape(len(points), p, -1)
+            white = white.T.reshape(len(points), p, len(white))
             means.append((cross.T @ solved.field).reshape(len(points), p, -1))
             covariances.append(self._state.process.variance - white @ white.mT)
         return np.concatenate(means), np.concatenate(covariances)

@@ -9,10 +9,12 @@ import numpy as np
 from xspde.common import Array
 from xspde.inference import resolution, uncertainty, validation
 from xspde.inference.data import Data, sample
+from xspde.inference.full import FullFamily
 from xspde.inference.objective import Objective, Space
 from xspde.inference.optimiser import Optimum, maximise
 from xspde.inference.posterior import Posterior, make_engine
 from xspde.inference.problem import Problem, make_space
+from xspde.inference.quantities import quantities
 from xspde.inference.resolution import Meshing
 
 # Told the log-likelihood, the number of nodes and the number of sites after each evaluation.
@@ -50,6 +52,13 @@ def estimate(data: Data, problem: Problem, report: Report = lambda *_: None) -> 
         climb, optimum, trace = _correct_nugget(climb, meshing, optimum)
         space = climb.space
     theta = space.expand(optimum.position)
+    family = space.parameters.fields[0]
+    if isinstance(family, FullFamily):
+        if not family.rotate_to_real(theta[: len(family.coordinates)]):
+            return estimate(data, replace(problem, rotate=False), report)
+        space.named = quantities(
+            problem.names, space.parameters.build(theta)[0], problem.correlated
+        )
     posterior = Posterior(data, *space.parameters.build(theta), meshing, problem.mean_prior)
     if climb.last is not None and np.array_equal(climb.last.position, optimum.position):
         posterior.__dict__["conditioned"] = climb.last.conditioned

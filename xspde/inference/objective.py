@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from xspde.common import Array
 from xspde.gmrf.latent import OutsideError
@@ -78,21 +78,20 @@ class Space:
     def _meet(self, goals: Mapping[str, float], theta: Array) -> Array:
         # The direction of an anisotropy is undefined where there is none.
         theta = theta + 0.05 * np.array([n.startswith("ratio") for n in self.parameters.names])
-        slopes = calculus.jacobian(lambda t: self._misfit(t, goals), theta)
-        scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-12)
         wide = np.array([n.startswith(("range", "sd")) for n in self.parameters.names]) * 10.0
-        bounds = self.parameters.lower - wide - 1e-9, self.parameters.upper + wide + 1e-9
-        solution = optimize.least_squares(
-            lambda t: self._misfit(t, goals) / scale,
-            np.clip(theta, self.parameters.lower, self.parameters.upper),
-            bounds=bounds, xtol=1e-14, ftol=1e-14, gtol=1e-14, max_nfev=100,
-        )  # fmt: skip
-        if np.abs(solution.fun).max() > 1e-5:
-            raise ValueError(
-                f"No model of this structure has {dict(goals)}. Fix fewer values, or others: very "
-                "different ranges, for one, limit the correlation."
-            )
-        return solution.x
+        for _ in range(80):
+            slopes = calculus.jacobian(lambda t: self._misfit(t, goals), theta)
+            scale = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
+            misfit = self._misfit(theta, goals) / scale
+            if np.abs(misfit).max() < 1e-8:
+                return theta
+            step = np.linalg.lstsq(slopes / scale[:, None], misfit, rcond=1e-7)[0]
+            theta = theta - step / max(1, np.abs(step).max())
+            theta = np.clip(theta, self.parameters.lower - wide, self.parameters.upper + wide)
+        raise ValueError(
+            f"No model of this structure has {dict(goals)}. Fix fewer values, or others: very "
+            "different ranges, for one, limit the correlation."
+        )
 
     def expand(self, free: Array) -> Array:
         """All of θ."""

@@ -85,8 +85,8 @@ class SystemFamily(Family):
     """Systems as departures from the "matern" one, whose coordinates are range, sd, correlation.
 
     "triangular" frees each κ_ij below the diagonal, holding the entry's size at ‖k‖ = κ_jj.
-    "full" adds entries above the diagonal of an order lower than their column's. Rotating the
-    noises can always clear the leading terms there, so this choice is what identifies the system.
+    "full" adds entries above the diagonal of an order lower than their column's. That
+    identifies it where `FullFamily`, which reaches more systems, does not apply.
     """
 
     def __init__(

@@ -5,17 +5,53 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from xspde.common import Array
+from xspde.inference.data import Data
 from xspde.inference.likelihood import pseudo_inverse
 from xspde.inference.quantities import REAL, Link
+from xspde.model.process import Process, SystemSum
+from xspde.priors import pc_range, pc_sd
+
+PRESETS = ("pc", "paper")
+
+
+def preset(
+    kind: str, data: Data, names: Sequence[str], process: Process, spacing: float
+) -> dict[str, Any]:
+    """Priors by name, scaled to the data. `process` shows which parameters there are."""
+    found = {}
+    scales = process.scales if isinstance(process, SystemSum) else (process,)
+    for s, scale in enumerate(scales):
+        tag = f"@{s + 1}" * (len(scales) > 1)
+        if kind == "pc":
+            for j, name in enumerate(names):
+                found[f"range[{name}]{tag}"] = pc_range(spacing, dim=data.dim)
+                found[f"sd[{name}]{tag}"] = pc_sd(3 * float(np.nanstd(data.residuals[:, j])))
+            continue
+        if not isinstance(scale, SystemSum):
+            raise ValueError("prior='paper' is for b and kappa. Use 'pc' with this structure.")
+        system = scale.systems[0]
+        for i, j in np.argwhere(system.coupled).tolist():
+            entry = f"[{names[i]},{names[j]}]{tag}"
+            # The paper's "large variances" must be large in the data's units, whatever those are.
+            unit = system.kappa[j, j] ** (system.alpha[j, j] - system.alpha[i, j])
+            found["b" + entry] = stats.norm(0, 1000 * abs(system.b[j, j]) * unit)
+            if system.alpha[i, j]:
+                found["kappa" + entry] = stats.lognorm(100)
+    return found
 
 
 class Belief:
     """A frozen SciPy distribution for one quantity, seen through a link that spans its support."""
 
     def __init__(self, name: str, distribution: Any, domain: Link) -> None:
+        if not all(hasattr(distribution, method) for method in ("dist", "logpdf", "support")):
+            raise TypeError(
+                f"The prior of {name} is {distribution!r}. Give a frozen continuous SciPy "
+                "distribution, such as scipy.stats.lognorm(0.5, scale=100)."
+            )
         low, high = distribution.support()
         self.link = Link(max(float(low), domain.low), min(float(high), domain.high))
         if not self.link.low < self.link.high:

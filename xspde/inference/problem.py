@@ -9,6 +9,8 @@ import numpy as np
 from xspde.common import Array
 from xspde.inference import start
 from xspde.inference.data import Data
+from xspde.inference.full import FullFamily
+from xspde.inference.gneiting import STRUCTURES, MaternFamily
 from xspde.inference.likelihood import MeanPrior
 from xspde.inference.objective import Space
 from xspde.inference.parameters import (
@@ -19,6 +21,7 @@ from xspde.inference.parameters import (
     ShiftFamily,
     SystemFamily,
 )
+from xspde.inference.priors import preset
 from xspde.inference.quantities import Quantity, quantities
 from xspde.inference.resolution import Meshing
 from xspde.model.process import Process, SystemSum
@@ -37,13 +40,26 @@ class Problem:
     asymmetric: bool = False
     start: Process | None = None
     fixed: Mapping[str, float] | None = None
-    priors: Mapping[str, Any] | None = None
+    priors: Mapping[str, Any] | str | None = None
     mean_prior: MeanPrior | None = None
     dense: bool = False
     meshing: Meshing | None = None
     submesh: bool = True
     max_nodes: int | None = None
     max_steps: int = 100
+    rotate: bool = True  # whether a full system may be estimated in a form that is rotated later
+
+    @property
+    def rotates(self) -> bool:
+        """Only white noises can be rotated, and only if no entry of b or kappa is pinned."""
+        shape, names = self.shape, [*(self.fixed or {}), *(self.priors or {})]
+        pinned = self.priors == "paper" or any(n.startswith(("b[", "kappa[")) for n in names)
+        plain = (
+            np.tril(shape.alpha) == 2 * np.tri(len(self.names))
+        ).all() and not shape.noise_alpha.any()
+        return bool(
+            self.rotate and shape.structure == "full" and plain and not pinned and self.scales == 1
+        )
 
 
 def make_space(data: Data, problem: Problem, guess: start.Guess | None = None) -> Space:
@@ -58,8 +74,9 @@ def make_space(data: Data, problem: Problem, guess: start.Guess | None = None) -
         steps = start.shifts(data, guess) if steps is None else steps
         shift = ShiftFamily(names, steps, float(guess.range.min()) / 4)
     nugget = NuggetFamily(names, problem.nugget, guess, problem.correlated)
-    parameters = Parameters(_fields(problem, guess, limits), shift, nugget)
-    named = quantities(names, parameters.build(parameters.start)[0], problem.correlated)
+    parameters = Parameters(_fields(data, problem, guess, limits), shift, nugget)
+    process = parameters.build(parameters.start)[0]
+    named = quantities(names, process, problem.correlated)
     fixed = _known_names("fixed", problem.fixed or {}, named)
     for name, value in fixed.items():
         link = named[name].link
@@ -68,13 +85,19 @@ def make_space(data: Data, problem: Problem, guess: start.Guess | None = None) -
                 f"{name} cannot be fixed at {value:g}. It lies between {link.low:g} and "
                 f"{link.high:g}, ends excluded."
             )
-    priors = _known_names("prior", problem.priors or {}, named)
+    priors = problem.priors or {}
+    if isinstance(priors, str):
+        priors = preset(priors, data, problem.names, process, spacing)
+    priors = _known_names("prior", priors, named)
     return Space(parameters, named, fixed, {k: v for k, v in priors.items() if k not in fixed})
 
 
-def _fields(problem: Problem, guess: start.Guess, limits: tuple[float, float]) -> list[Family]:
+def _fields(
+    data: Data, problem: Problem, guess: start.Guess, limits: tuple[float, float]
+) -> list[Family]:
     given, count = problem.start, problem.scales
-    if isinstance(given, SystemSum) and len(given.systems) == count:
+    structure, covariance_based = problem.shape.structure, problem.shape.structure in STRUCTURES
+    if isinstance(given, SystemSum) and len(given.systems) == count and not covariance_based:
         starts: list[Any] = list(given.systems)
     else:
         if given is not None:
@@ -83,8 +106,13 @@ def _fields(problem: Problem, guess: start.Guess, limits: tuple[float, float]) -
         for factor in _APART ** (np.arange(count) - (count - 1) / 2):
             sd = guess.sd * min(factor, 1) ** 0.5 / count**0.5
             starts.append(replace(guess, range=guess.range * factor, sd=sd))
+    if covariance_based:
+        nu = problem.shape.nu if given is None else given.smoothness
+        space = data.dim, data.points.shape[1]
+        return [MaternFamily(problem.names, structure, starts[0], nu, limits, *space)]
+    family = FullFamily if problem.rotates else SystemFamily
     return [
-        SystemFamily(problem.names, problem.shape, own, limits, f"@{s + 1}" * (count > 1))
+        family(problem.names, problem.shape, own, limits, f"@{s + 1}" * (count > 1))
         for s, own in enumerate(starts)
     ]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -77,8 +77,10 @@ def quantities(names: Sequence[str], process: Process, correlated: bool) -> dict
         for name, domain, *reader in _of_systems(names, process):
             add(name, domain, *reader)
     else:
-        for label, attribute, index in process.extras(names):  # type: ignore[attr-defined]
-            add(label, POSITIVE, _of_scale, None, attribute, index)
+        for j, name in enumerate(names):
+            add(f"nu[{name}]", POSITIVE, _of_scale, None, "nu", (j, j))
+        for (i, j), (label, attribute) in product(pairs, (("range", "cross_ranges"), ("nu", "nu"))):
+            add(f"{label}[{names[i]},{names[j]}]", POSITIVE, _of_scale, None, attribute, (i, j))
     return found
 
 

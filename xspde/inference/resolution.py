@@ -57,8 +57,10 @@ def positions(points: Array, process: SystemSum, spherical: bool) -> list[Array]
 def node_budget(sites: int, process: SystemSum, groups: int = 1) -> int:
     """Nodes for each scale: a few to a site, and fewer where each costs more."""
     system = process.systems[0]
-    cost = system.size * max(system.degree / 2, 1) * {1: 0.5, 2: 1, 3: 3}[system.dim]
-    return int(max(np.clip(8 * sites, 70_000, 600_000) / cost / np.sqrt(groups), 2000))
+    volume = 3 if system.dim == 3 else 1
+    by_sites = min(8 * sites, 600_000) / (system.size * max(system.degree / 2, 1))
+    least = min(54_000 / system.size**0.6, 84_000 / system.size)
+    return int(max(max(by_sites, least) / volume / np.sqrt(groups), 2000))
 
 
 def base_request(points: Array, scale: SystemSum, spherical: bool, per_range: float) -> Request:

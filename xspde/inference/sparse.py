@@ -170,7 +170,9 @@ class SparseSolver(Solver):
                 own.solve(pull[at])
                 for own, at in zip(state.priors, state.latent.slices, strict=True)
             ]
-            change[..., live] += projector.read(np.concatenate(moved)).reshape(*weights.shape, -1)
+            change[..., live] += projector.read(np.concatenate(moved)).reshape(
+                *weights.shape, len(live)
+            )
         return change
 
     def moments(self, solved: Solved, targets: Projector) -> tuple[Array, Array]:

@@ -1,16 +1,18 @@
 """The Gaussian approximation at the optimum: standard errors, intervals and nearby parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from xspde.common import Array
+from xspde.gmrf.latent import OutsideError
 from xspde.inference import calculus
 from xspde.inference.objective import Space, difference
 from xspde.inference.optimiser import Optimum
+from xspde.inference.posterior import Posterior
 from xspde.inference.quantities import Quantity
 from xspde.model.process import Process
 
@@ -90,3 +92,16 @@ def alternatives(space: Space, optimum: Optimum) -> list[Alternative]:
             if np.isfinite(offset):
                 found.append(Alternative(*space.parameters.build(theta), float(offset)))
     return found
+
+
+def integration_weights(posteriors: Sequence[Posterior], others: Sequence[Alternative]) -> Array:
+    """For the estimate and then each alternative, corrected by the posterior density there."""
+    logs = np.array([0.0, *(other.offset for other in others)])
+    for k, posterior in enumerate(posteriors):
+        try:
+            # A copy, so that its factor is freed before the next is made.
+            conditioned = (replace(posterior) if k else posterior).conditioned
+            logs[k] += conditioned.log_likelihood + conditioned.log_prior
+        except (np.linalg.LinAlgError, OutsideError):
+            logs[k] = -np.inf
+    return special.softmax(logs)

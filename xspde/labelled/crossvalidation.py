@@ -25,7 +25,7 @@ SCORES = {
     "crps": "continuous ranked probability score",
     "log_score": "mean negative log predictive density",
     "coverage": "share inside the central predictive interval",
-    "relative_error": "norm of the errors over the norm of the values",
+    "relative_error": "norm of the errors over that of the predictions",
 }
 
 
@@ -160,12 +160,13 @@ def _scores(transform: Transform, *given: Array, level: float) -> list[Any]:
     mean, variance, values = given
     if not len(values):
         return [np.nan] * len(SCORES)
-    error = transform.moments(mean, variance)[0] - values
+    predicted = transform.moments(mean, variance)[0]
+    error = predicted - values
     return [
         np.sqrt(np.mean(error**2)),
         np.mean(np.abs(error)),
         np.mean(transform.crps(*given)),
         -np.mean(transform.log_density(*given)),
         np.mean(np.abs(transform.cdf(*given) - 0.5) <= level / 2),
-        np.sqrt(np.sum(error**2) / max(np.sum(values**2), 1e-300)),
+        np.sqrt(np.sum(error**2) / max(np.sum(predicted**2), 1e-300)),
     ]

@@ -12,7 +12,6 @@ from xspde.gmrf import draws
 from xspde.model import arguments
 
 MAX_BYTES = 8e9
-_BATCH = 32
 
 
 def count(size: int | None) -> int:
@@ -44,12 +43,7 @@ def draw(
 
 
 def batch(sampler: Callable[[draws.Streams], Array], root: int, start: int, stop: int) -> Array:
-    numbers = range(start, stop)
-    parts = [
-        sampler(draws.streams(root, numbers[k : k + _BATCH]))
-        for k in range(0, len(numbers), _BATCH)
-    ]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return sampler(draws.streams(root, range(start, stop)))
 
 
 def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, Any]) -> xr.Dataset:

@@ -1,18 +1,25 @@
 """The result of `fit` and `condition`."""
 
+import os
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common import Array
 from xspde.inference.estimate import Estimate
-from xspde.inference.uncertainty import Z95
+from xspde.inference.posterior import Posterior
+from xspde.inference.uncertainty import Z95, integration_weights
 from xspde.labelled import crossvalidation, display, locations, meshes, prediction, targets
 from xspde.labelled.observations import Observations
 from xspde.labelled.settings import Settings, make_problem
 from xspde.labelled.variogram import variogram
+from xspde.model.gneiting import as_matern
 from xspde.model.model import as_model
+from xspde.model.process import SystemSum
 
 
 class Fit:
@@ -43,8 +50,9 @@ class Fit:
 
     @property
     def model(self) -> Any:
-        """The `Model`, on the transformed scale if there is one."""
-        return as_model(self._observations.names, self._posterior.process)  # type: ignore[arg-type]
+        """The `Model` or `MultivariateMatern`, on the transformed scale if there is one."""
+        process: Any = self._posterior.process
+        return (as_model if isinstance(process, SystemSum) else as_matern)(self.variables, process)
 
     @property
     def mesh(self) -> Any:
@@ -62,6 +70,17 @@ class Fit:
         """The standard deviation of each variable's measurement noise."""
         values = np.sqrt(self._posterior.nugget.diagonal())
         return xr.DataArray(values, {"variable": list(self._observations.names)}, name="nugget")
+
+    @property
+    def nugget_trace(self) -> xr.DataArray:
+        """The nugget after each step of nugget="bias-correction", and otherwise the one value."""
+        trace = self._estimate.nugget_trace or [self.nugget.values.tolist()]
+        coords = {"iteration": np.arange(len(trace)), "variable": list(self.variables)}
+        return xr.DataArray(trace, coords, name="nugget")
+
+    @property
+    def _structure(self) -> str:
+        return self._settings.structure if self._settings else "given"
 
     @property
     def converged(self) -> bool:
@@ -100,8 +119,9 @@ class Fit:
         return table.rename_axis("parameter")
 
     def predict(
-        self, at: Any = None, *, noise: bool = False, quantiles: Any = None, by_scale: bool = False
-    ) -> xr.Dataset:
+        self, at: Any = None, *, noise: bool = False, quantiles: Any = None,
+        parameter_uncertainty: bool = False, by_scale: bool = False,
+    ) -> xr.Dataset:  # fmt: skip
         """The predictive mean `u` and standard deviation `u_sd` of each variable u.
 
         Both are on the data's scale, and include the uncertainty of the mean's coefficients.
@@ -115,29 +135,44 @@ class Fit:
             Predict a new measurement, nugget included, and not the field.
         quantiles
             Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
+        parameter_uncertainty
+            Also average over the uncertainty of the model's parameters. It costs two more
+            factorisations for each of them.
+        by_scale
+            Add `u_scale` and `u_scale_sd` on the dimension `scale`: each system's part of the
+            field, without the mean, and on the transformed scale if there is one.
         """
         return prediction.predict(
-            self._observations, self._posterior, self._target(at),
+            self._observations, self._mixture(parameter_uncertainty), self._target(at),
             noise=bool(noise), quantiles=quantiles, by_scale=bool(by_scale),
         )  # fmt: skip
 
     def simulate(
-        self,
-        at: Any = None,
-        *,
-        size: int | None = None,
-        seed: Any = None,
-        chunks: int | None = None,
-    ) -> xr.Dataset:
-        """Joint draws of the fields given the data. `size` adds the dimension `sample`."""
+        self, at: Any = None, *, size: int | None = None, seed: Any = None,
+        parameter_uncertainty: bool = False, chunks: int | None = None,
+    ) -> xr.Dataset:  # fmt: skip
+        """Joint draws of the fields given the data, at locations as in `predict`.
+
+        `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
+        """
         return prediction.simulate(
-            self._observations,
-            self._posterior,
-            self._target(at),
-            size=size,
-            seed=seed,
-            chunks=chunks,
-        )
+            self._observations, self._mixture(parameter_uncertainty), self._target(at),
+            size=size, seed=seed, chunks=chunks,
+        )  # fmt: skip
+
+    def _mixture(self, uncertain: bool) -> prediction.Mixture:
+        if not uncertain:
+            return [(1.0, self._posterior)]
+        return list(zip(self._weights, self._posteriors(), strict=True))
+
+    def _posteriors(self) -> list[Posterior]:
+        others = self._estimate.alternatives
+        own = self._posterior
+        return [own, *(replace(own, process=a.process, nugget=a.nugget) for a in others)]
+
+    @cached_property
+    def _weights(self) -> Array:
+        return integration_weights(self._posteriors(), self._estimate.alternatives)
 
     def cross_validate(
         self, folds: Any = "loo", *, k: int = 10, refit: bool = False, seed: Any = 0,
@@ -198,6 +233,15 @@ class Fit:
         axes = {self.variables[j]: target.where.names for target in found for j in target.variables}
         return plot_fit(self, self.predict(at), axes)
 
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Store the fit whole, data included, for `xspde.open_fit`.
+
+        A write that fails leaves any earlier file as it was.
+        """
+        from xspde.labelled.storage import write
+
+        write(self, path)
+
     def _target(self, at: Any) -> xr.Dataset:
         return self._observations.dataset if at is None else locations.as_dataset(at)
 
@@ -212,7 +256,6 @@ class Fit:
         data, names = observations.data, observations.names
         transform = observations.options.transform
         shown = [f"{transform[n]}({n})" if transform[n] else n for n in names]
-        structure = self._settings.structure if self._settings else "given"
         nu = ", ".join(f"{value:.3g}" for value in self._posterior.process.smoothness)
         replicates = f" in {data.values.shape[2]:,} replicates" * (data.values.shape[2] > 1)
         nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes) if meshing else ""
@@ -233,7 +276,7 @@ class Fit:
         ]
         if len(rows) > 120:
             facts.append(f"The first 120 of {len(rows)} rows; summary() has all.")
-        title = f"Fit of {', '.join(shown)}: {structure} model, ν = {nu}"
+        title = f"Fit of {', '.join(shown)}: {self._structure} model, ν = {nu}"
         return display.Report(title, facts, rows[:120], self._notes)
 
 
@@ -260,8 +303,10 @@ def mean_table(observations: Observations, estimate: Estimate) -> dict[str, list
     for r in sorted(found) if data.separate else [0]:
         values, covariance = found[r]
         sds = np.sqrt(np.einsum("ak,kl,al->a", observations.basis, covariance, observations.basis))
-        for label, value, sd in zip(
-            observations.labels, values.tolist(), sds.tolist(), strict=True
+        for label, owner, value, sd in zip(
+            observations.labels, observations.owner, values.tolist(), sds.tolist(), strict=True
         ):
+            if data.separate and not data.observed[:, owner, r].any():
+                continue
             rows[label + f"#{r}" * data.separate] = [value, sd, value - Z95 * sd, value + Z95 * sd]
     return rows

@@ -14,6 +14,7 @@ from xspde.common import Array, warn
 from xspde.inference import resolution, uncertainty
 from xspde.inference.data import distinct
 from xspde.inference.estimate import Estimate, Report, estimate
+from xspde.inference.gneiting import STRUCTURES
 from xspde.inference.posterior import Posterior
 from xspde.inference.quantities import quantities
 from xspde.labelled import ensembles, meshes
@@ -26,6 +27,7 @@ from xspde.labelled.settings import (
     check_regional,
     known_nugget,
     make_problem,
+    method_for,
     node_limit,
 )
 from xspde.model import arguments
@@ -47,7 +49,7 @@ def fit(
     ds: xr.Dataset, options: DataOptions, settings: Settings, start: Any, mesh: Any,
     progress: bool | Callable[[Step], Any] | None,
 ) -> Fit:  # fmt: skip
-    arguments.choice("structure", settings.structure, SYSTEMS)
+    arguments.choice("structure", settings.structure, (*SYSTEMS, *STRUCTURES))
     if start is not None and not (
         isinstance(start, BaseModel) and start.variables == options.variables
     ):
@@ -64,12 +66,13 @@ def fit(
 
 
 def condition(
-    ds: xr.Dataset, options: DataOptions, model: BaseModel, nugget: Any, mesh: Any, *,
-    method: str, submesh: bool, max_nodes: int | None,
+    ds: xr.Dataset, options: DataOptions, model: BaseModel, nugget: Any, nugget_correlation: Any,
+    mesh: Any, *, method: str | None, submesh: bool, max_nodes: int | None,
 ) -> Fit:  # fmt: skip
+    method = method_for(method, sparse=isinstance(model._process, SystemSum))
     observations = Observations(ds, options, dim=model.dim)
     data, process = observations.data, model._process
-    covariance = _nugget_covariance(nugget, model.variables)
+    covariance = _nugget_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
     if isinstance(process, SystemSum) and not process.isotropic:
         check_regional("anisotropic or asymmetric", data.points, data.spherical)
@@ -99,8 +102,14 @@ def condition(
         )
 
 
-def _nugget_covariance(nugget: Any, names: tuple[str, ...]) -> Array:
-    return np.diag(known_nugget(nugget, names, estimated=False) ** 2)
+def _nugget_covariance(nugget: Any, correlation: Any, names: tuple[str, ...]) -> Array:
+    sd, matrix = (
+        known_nugget(nugget, names, estimated=False),
+        arguments.correlations(correlation, names),
+    )
+    if np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError("nugget_correlation is not positive definite. Weaken it.")
+    return matrix * np.outer(sd, sd)
 
 
 def check_estimable(observations: Observations) -> None:
@@ -132,6 +141,13 @@ def check_estimable(observations: Observations) -> None:
 def _finish(observations: Observations, settings: Settings | None, result: Estimate) -> Fit:
     posterior, alarms, notes = result.posterior, [], []
     log_likelihood = posterior.conditioned.log_likelihood + observations.log_jacobian
+    if posterior.data.separate:
+        empty = (~np.asarray(posterior.data.observed.any(axis=0))).sum(axis=1)
+        for j in set(posterior.data.owner.tolist()) & set(np.flatnonzero(empty).tolist()):
+            alarms.append(
+                f"{observations.names[j]!r} has no values in {empty[j]} replicate(s), so it has no "
+                "mean there, and predictions are NaN. Drop them, or use replicate_mean='shared'."
+            )
     if not result.converged:
         alarms.append(
             "The fit did not converge. Raise max_steps, simplify the structure, or fix a parameter."
@@ -139,6 +155,8 @@ def _finish(observations: Observations, settings: Settings | None, result: Estim
     for name in result.at_bound:
         if name.startswith("nugget["):
             notes.append(f"{name} is at its lower bound: the data show no measurement noise.")
+        elif name.startswith(("nu[", "kappa[")):
+            notes.append(f"{name} is at its bound, so a simpler structure may do as well.")
         else:
             advice = next((text for key, text in _ADVICE.items() if name.startswith(key)), "")
             alarms.append(f"{name} is at its bound: the data do not determine it. {advice}".strip())
@@ -164,7 +182,6 @@ def _finish(observations: Observations, settings: Settings | None, result: Estim
 _ADVICE = {
     "range": "A very long range suggests a trend (try mean='linear'), and a short one pure noise.",
     "correlation": "Two variables may repeat each other, or differ too much in range.",
-    "kappa": "structure='matern' may do as well.",
 }
 
 

@@ -1,5 +1,6 @@
 """Where a Dataset's values lie."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,7 +55,9 @@ class Locations:
         sizes = dict(zip(self.dims, self.shape, strict=True))
         sizes |= others if set(others) & set(array.dims) else {}
         values = array.variable.to_base_variable().set_dims(sizes).values
-        return np.asarray(values).reshape(len(self.raw), -1)
+        return np.asarray(values).reshape(
+            len(self.raw), math.prod(list(sizes.values())[len(self.dims) :])
+        )
 
     def wrap(self, values: Any, before: Mapping[Hashable, int], attrs: Any = None) -> xr.Variable:
         """Label values (…, locations) that are flat in the locations and in the dims `before`."""

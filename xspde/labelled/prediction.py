@@ -1,6 +1,8 @@
 """Labelled predictions and conditional draws."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,14 @@ import xarray as xr
 from xspde.common import Array, warn
 from xspde.gmrf import draws
 from xspde.inference.posterior import Posterior, Predictor
-from xspde.labelled import ensembles, meshes, targets
+from xspde.labelled import ensembles, meshes, mixture, targets
 from xspde.labelled.observations import Observations
 from xspde.labelled.targets import Target
 from xspde.labelled.transforms import Transform
 from xspde.model.process import SystemSum
+
+# Posteriors with their weights. The first is at the estimate.
+Mixture = list[tuple[float, Posterior]]
 
 
 def prepare(
@@ -40,20 +45,25 @@ def levels(quantiles: Any) -> Array:
     return values
 
 
+def _others(components: Mixture, points: Array, joint: bool) -> Iterator[tuple[int, Predictor]]:
+    """One at a time and on copies, so that no more than one further factor is alive."""
+    for k, (weight, posterior) in enumerate(components):
+        if k and weight > 0:
+            with ensembles.conditioning_explained():
+                yield k, replace(posterior).predictor(points, joint=joint)
+
+
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Computes mean, sd, quantiles and each scale's mean and sd, for any rows of a target."""
+    """Computes mean, sd, quantiles and each scale's mean and sd, for any cells of a target."""
 
     predictor: Predictor
+    components: Mixture
     target: Target
     transforms: list[Transform]
     noise: bool
     levels: Array
     scales: int
-
-    @property
-    def layers(self) -> int:
-        return 2 + len(self.levels) + 2 * self.scales
 
     def __call__(self, cells: Array) -> Array:
         """(layers, p, replicates, cells) at the flattened locations `cells`."""
@@ -61,28 +71,45 @@ class Maps:
         valid = where.valid[cells]
         rows = cells if where.valid.all() else (np.cumsum(where.valid) - 1)[cells[valid]]
         points, design = where.points[rows], target.design[rows]
-        mean, variance = self.predictor.predict(points, design, noise=self.noise, rows=rows)
-        mean += target.offset[rows]
-        layers = np.full((self.layers, *mean.shape), np.nan)
+
+        def gaussians(predictor: Predictor, rows: Any) -> list[tuple[Array, Array]]:
+            whole = predictor.predict(points, design, noise=self.noise, rows=rows)
+            return [
+                whole,
+                *(
+                    predictor.predict(points, design, scale=s, rows=rows)
+                    for s in range(self.scales)
+                ),
+            ]
+
+        found = {0: gaussians(self.predictor, rows)}
+        found |= {
+            k: gaussians(other, slice(None)) for k, other in _others(self.components, points, False)
+        }
+        weights = np.array([self.components[k][0] for k in found])
+        # (part of the field, mean or variance, parameters, rows, p, replicates)
+        parts = np.moveaxis(np.array(list(found.values())), 0, 2)
+        parts[0, 0] += target.offset[rows]
+        result = np.full(
+            (2 + len(self.levels) + 2 * self.scales, *parts.shape[4:], len(cells)), np.nan
+        )
         for j in target.variables:
-            transform, gaussian = self.transforms[j], (mean[:, j], variance[:, j])
-            layers[0, :, j], spread = transform.moments(*gaussian)
-            layers[1, :, j] = np.sqrt(spread + 0 * mean[:, j])
-            for k, level in enumerate(self.levels):
-                layers[2 + k, :, j] = transform.quantile(*gaussian, level)
-        for s in range(self.scales):
-            part, spread = self.predictor.predict(points, design, scale=s, rows=rows)
-            first = 2 + len(self.levels) + s
-            layers[first], layers[first + self.scales] = part, np.sqrt(spread)
-        result = np.full((self.layers, *mean.shape[1:], len(cells)), np.nan)
-        result[..., valid] = np.moveaxis(layers, 1, -1)
+            own, transform = parts[..., j, :], self.transforms[j]
+            layers = list(mixture.moments(transform, weights, *own[0]))
+            layers += [
+                mixture.quantile(transform, weights, own[0, 0], own[0, 1], q) for q in self.levels
+            ]
+            split = [mixture.moments(Transform(), weights, *part) for part in own[1:]]
+            layers += [pair[k] for k in (0, 1) for pair in split]
+            result[:, j][..., valid] = np.array(layers).mT
         return result
 
 
 def predict(
-    observations: Observations, posterior: Posterior, at: xr.Dataset, *, noise: bool,
+    observations: Observations, components: Mixture, at: xr.Dataset, *, noise: bool,
     quantiles: Any, by_scale: bool,
 ) -> xr.Dataset:  # fmt: skip
+    posterior = components[0][1]
     found = targets.find_targets(observations, at, posterior.process.ranges.max())
     wanted = levels(quantiles)
     scales = len(getattr(posterior.process, "scales", [None])) * by_scale
@@ -92,7 +119,7 @@ def predict(
         numbers = len(where.raw) * observations.values[0].size * (2.0 + len(wanted) + 2 * scales)
         ensembles.check_memory(numbers, "Predict in parts, or chunk the target to use Dask.")
         predictor = prepare(observations, posterior, where.points)
-        maps = Maps(predictor, target, observations.transforms, noise, wanted, scales)
+        maps = Maps(predictor, components, target, observations.transforms, noise, wanted, scales)
         values = maps(np.arange(len(where.raw)))
         for j in target.variables:
             name, last = observations.names[j], 2 + len(wanted)
@@ -124,22 +151,39 @@ class Draws:
     """Computes joint draws (draws, p, replicates, points) on the data's scale."""
 
     predictor: Predictor
+    components: Mixture
     points: Array
     design: Array
     offset: Array
     transforms: list[Transform]
 
     def __call__(self, generators: draws.Streams) -> Array:
-        values = self.predictor.draw(self.points, self.design, generators) + self.offset[..., None]
+        generators = list(generators)
+        chosen = np.zeros(len(generators), int)
+        if len(self.components) > 1:
+            weights = [weight for weight, _ in self.components]
+            chosen = np.array(
+                [generator.choice(len(weights), p=weights) for generator in generators]
+            )
+        needed = [(weight * (k in chosen), own) for k, (weight, own) in enumerate(self.components)]
+        data = self.predictor.posterior.data
+        values = np.empty((len(self.points), *data.values.shape[1:], len(generators)))
+        for k, predictor in chain([(0, self.predictor)], _others(needed, self.points, True)):
+            for at in draws.batches(np.flatnonzero(chosen == k)):
+                values[..., at] = predictor.draw(
+                    self.points, self.design, [generators[i] for i in at]
+                )
+        values += self.offset[..., None]
         for j, transform in enumerate(self.transforms):
             values[:, j] = transform.backward(values[:, j])
         return values.transpose(3, 1, 2, 0)
 
 
 def simulate(
-    observations: Observations, posterior: Posterior, at: xr.Dataset, *, size: int | None,
+    observations: Observations, components: Mixture, at: xr.Dataset, *, size: int | None,
     seed: Any, chunks: int | None,
 ) -> xr.Dataset:  # fmt: skip
+    posterior = components[0][1]
     found = targets.find_targets(observations, at, posterior.process.ranges.max())
     places = [target.where for target in found]
     taken = [*observations.replicates, *(dim for where in places for dim in where.dims)]
@@ -151,7 +195,7 @@ def simulate(
         for parts in zip(*((target.design, target.offset) for target in found), strict=True)
     )
     predictor = prepare(observations, posterior, points, joint=True)
-    sampler = Draws(predictor, points, design, offset, observations.transforms)
+    sampler = Draws(predictor, components, points, design, offset, observations.transforms)
     values = ensembles.draw(
         sampler, (*observations.values.shape[1:], len(points)), size, seed, chunks
     )

@@ -1,7 +1,7 @@
 """The arguments that say which model to fit, as an inference problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.inference.parameters import Shape
-from xspde.inference.priors import Belief, CoefficientPriors
+from xspde.inference.priors import PRESETS, Belief, CoefficientPriors
 from xspde.inference.problem import Problem
 from xspde.inference.quantities import REAL, Link
 from xspde.inference.resolution import Meshing
@@ -39,7 +39,7 @@ class Settings:
     anisotropic: bool = False
     asymmetric: bool = False
     fixed: Mapping[str, float] = field(default_factory=dict)
-    prior: Mapping[str, Any] = field(default_factory=dict)
+    prior: Mapping[str, Any] | str = field(default_factory=dict)
     method: str = "sparse"
     submesh: bool = True
     max_nodes: int | None = None
@@ -61,6 +61,21 @@ def canonical(argument: str, given: Any, names: tuple[str, ...]) -> dict[str, An
         head, bracket, tail = str(key).rpartition("]")
         result[turned.get(head + bracket, head + bracket) + tail] = value
     return result
+
+
+def priors(given: Any, names: tuple[str, ...]) -> dict[str, Any] | str:
+    if isinstance(given, str):
+        arguments.choice("prior", given, PRESETS)
+        return given
+    return canonical("prior", given, names)
+
+
+def method_for(method: str | None, *, sparse: bool) -> str:
+    """The way to compute, for a model that has a `sparse` form or not."""
+    arguments.choice("method", method, (None, "sparse", "dense"))
+    if method == "sparse" and not sparse:
+        raise ValueError("The multivariate Matérn model has no sparse form. Leave method out.")
+    return method or ("sparse" if sparse else "dense")
 
 
 def fixed_values(given: Any, names: tuple[str, ...]) -> dict[str, float]:
@@ -100,6 +115,13 @@ def make_problem(
             nugget[j] = arguments.positive(
                 "nugget", fixed.pop(f"nugget[{name}]"), (name,), zero=True
             )[0]
+    if s.structure not in SYSTEMS:
+        if any(order is not None for order in (s.alpha, s.noise_alpha, s.noise_kappa)):
+            raise ValueError(f"structure={s.structure!r} has no SPDE. Set its smoothness with nu.")
+        if s.nu is not None:
+            smooth = zip(names, arguments.positive("nu", s.nu, names), strict=True)
+            fixed |= {f"nu[{name}]": float(value) for name, value in smooth}
+        s = replace(s, nu=None)
     kind = s.nugget if isinstance(s.nugget, str) else None
     _check_combination(observations, s, kind, meshing)
     return Problem(
@@ -112,7 +134,9 @@ def make_problem(
         asymmetric=s.asymmetric,
         start=None if start is None else start._process,
         fixed={name: value for name, value in fixed.items() if name not in observations.labels},
-        priors={name: value for name, value in s.prior.items() if name not in observations.labels},
+        priors=s.prior
+        if isinstance(s.prior, str)
+        else {name: value for name, value in s.prior.items() if name not in observations.labels},
         mean_prior=mean_prior(observations, s.prior),
         dense=s.method == "dense",
         meshing=meshing,
@@ -128,7 +152,11 @@ def node_limit(max_nodes: Any) -> int | None:
     return max_nodes
 
 
-def mean_prior(observations: Observations, priors: Mapping[str, Any]) -> CoefficientPriors | None:
+def mean_prior(
+    observations: Observations, priors: Mapping[str, Any] | str
+) -> CoefficientPriors | None:
+    if isinstance(priors, str):
+        return None
     labels = observations.labels
     rows = [k for k, label in enumerate(labels) if label in priors and observations.free[k]]
     if not rows:
@@ -146,6 +174,10 @@ def _check_combination(
     extras = {"scales": s.scales > 1, "anisotropic": s.anisotropic, "asymmetric": s.asymmetric}
     refused = [
         (s.method == "dense" and meshing is not None, "method='dense' uses no mesh"),
+        (
+            s.structure == "bivariate" and data.size != 2,
+            "structure='bivariate' needs two variables",
+        ),
         (s.anisotropic and data.dim != 2, "anisotropic=True needs two dimensions"),
         (s.asymmetric and data.size < 2, "asymmetric=True needs two or more variables"),
         (

@@ -129,7 +129,8 @@ class GMRF:
     def _draw(self, generators: draws.Streams) -> Array:
         """(draws, p, locations)."""
         root, same = self._rough
-        smooth = self._reader.read(self._field.draw(generators))
+        parts = [self._reader.read(self._field.draw(some)) for some in draws.batches(generators)]
+        smooth = np.concatenate(parts, axis=2)
         values = np.full((len(self._where.raw), *smooth.shape[1:]), np.nan)
         values[self._rows] = smooth + root @ draws.white(generators, *root.shape[:2])[same]
         return values.T

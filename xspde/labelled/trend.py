@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, warn
 from xspde.labelled import locations
 from xspde.labelled.locations import Locations
 from xspde.labelled.screening import screen
@@ -140,12 +140,25 @@ def _categories(name: str, values: Array) -> list[str]:
             f"The covariate {name!r} holds text, and would make {len(levels)} categories. If it "
             "is numeric, convert it to numbers. Otherwise merge some categories."
         )
+    plain = pd.Series(levels).str.normalize("NFKC").str.casefold().str.strip(" .")
+    if plain.duplicated().any():
+        alike = [
+            level for level, same in zip(levels, plain.duplicated(keep=False), strict=True) if same
+        ]
+        warn(
+            f"The covariate {name!r} has the separate categories {alike}. If they are one, "
+            "respell them."
+        )
     return levels
 
 
 def whiten(variable: str, labels: list[str], design: Array) -> Array:
     """The T for which `design @ T` has orthogonal columns of unit mean square."""
     count, terms = design.shape
+    if terms and not count:
+        raise ValueError(
+            f"The variable {variable!r} is empty: all its values are NaN. Leave it out."
+        )
     if count < terms:
         raise ValueError(
             f"{variable!r} has {count} observation(s), too few for a mean with {terms} "

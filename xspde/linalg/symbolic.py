@@ -75,12 +75,7 @@ def analyse(pattern: Any, points: Array, block: int = 1, layer: Array | None = N
 
     width, depth = np.diff(first) * block, np.diff(row_start) * block
     panel = np.concatenate([[0], np.cumsum(width * (width + depth))])
-    if 8 * panel[-1] > MAX_FACTOR_BYTES:
-        raise ValueError(
-            f"A mesh of {n:,} nodes with {block} variable(s) needs a factor of "
-            f"{8e-9 * panel[-1]:.0f} GB, over the limit of {1e-9 * MAX_FACTOR_BYTES:.0f} GB. "
-            "Use a coarser mesh (lower max_nodes), fewer variables or a lower smoothness."
-        )
+    check_memory(n, block, panel[-1])
     work = width**3 / 3 + width * depth * (width + depth + 0.0)
     stages, slot, workspace = _schedule(parent, work + 40.0 * (width + depth) ** 2, depth**2)
     tree = Tree(
@@ -88,6 +83,16 @@ def analyse(pattern: Any, points: Array, block: int = 1, layer: Array | None = N
         entry_start, lower.data.astype(np.int64) - 1, place,
     )  # fmt: skip
     return Analysis(pattern, block, order, tree, mirror, stages, workspace, float(work.sum()))
+
+
+def check_memory(nodes: int, block: int, numbers: float) -> None:
+    """Refuse a factor of this many numbers if it is past the limit."""
+    if 8 * numbers > MAX_FACTOR_BYTES:
+        raise ValueError(
+            f"A mesh of {nodes:,} nodes with {block} variable(s) needs {8e-9 * numbers:.0f} GB of "
+            f"memory or more, over the limit of {1e-9 * MAX_FACTOR_BYTES:.0f} GB. Use a coarser "
+            "mesh (lower max_nodes), fewer variables or a lower smoothness."
+        )
 
 
 def _schedule(parent: Array, work: Array, size: Array) -> tuple[list[list[Array]], Array, int]:

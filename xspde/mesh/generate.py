@@ -10,6 +10,7 @@ from xspde.mesh.mesh import Mesh
 from xspde.mesh.sizing import Box, Sizing, thin
 
 MAX_NODES = 3_000_000
+_RUNGS = 3  # to an octave
 _REGIONAL = np.radians(70)  # a cap wider than this gets the whole globe
 
 
@@ -42,8 +43,13 @@ def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[
         near = np.minimum(factor * sizes, cap)
         anchors = np.concatenate([points, inside])
         sizing = Sizing(anchors, np.concatenate([near, np.full(len(inside), fill)]))
+        typical = _typical(near, fill, len(inside))
+        if coarsen and (side := box.sides.max()):
+            # From a fixed ladder, so that similar models get one lattice and their likelihoods
+            # differ by more than the luck of where its nodes fall.
+            typical = side * 2 ** (np.rint(_RUNGS * np.log2(typical / side)) / _RUNGS)
         try:
-            return _mesh(request, sizing, _typical(near, fill, len(inside)), budget), factor
+            return _mesh(request, sizing, typical, budget), factor
         except lattices.OverBudgetError as over:
             if not coarsen:
                 raise
@@ -56,10 +62,16 @@ def _typical(sizes: Array, fill: float, count: int) -> float:
     return fill if count > 4 * len(sizes) else float(np.median(sizes))
 
 
+def _middle(points: Array) -> Array:
+    return (points.min(axis=0) + points.max(axis=0)) / 2
+
+
 def _mesh(request: Request, sizing: Sizing, typical: float, budget: float) -> Mesh:
     if not request.spherical:
-        return Mesh(*_flat(request, sizing, typical, request.extension, budget))
-    middle = (sizing.anchors.min(axis=0) + sizing.anchors.max(axis=0)) / 2
+        return Mesh(
+            *_flat(request, sizing, _middle(request.points), typical, request.extension, budget)
+        )
+    middle = _middle(request.points)
     if np.linalg.norm(middle) > 0.1 * EARTH_RADIUS:
         chart = sphere.Stereographic(sphere.onto(middle))
         radius = sphere.arc(np.linalg.norm(sizing.anchors - chart.centre, axis=1).max())
@@ -68,18 +80,18 @@ def _mesh(request: Request, sizing: Sizing, typical: float, budget: float) -> Me
             scale = chart.scale(sizing.anchors)
             flat = Sizing(chart.flatten(sizing.anchors), sizing.sizes * scale)
             margin = request.extension / np.cos(angle / 2) ** 2
-            nodes, cells = _flat(request, flat, typical, margin, budget)
+            nodes, cells = _flat(request, flat, np.zeros(2), typical, margin, budget)
             return Mesh(chart.lift(nodes), cells)
     return Mesh(*lattices.globe(typical, sizing, budget))
 
 
 def _flat(
-    request: Request, sizing: Sizing, typical: float, margin: float, budget: float
+    request: Request, sizing: Sizing, centre: Array, typical: float, margin: float, budget: float
 ) -> tuple[Array, Array]:
     if request.warp is not None:
-        sizing = Sizing(sizing.anchors @ request.warp, sizing.sizes)
+        sizing, centre = Sizing(sizing.anchors @ request.warp, sizing.sizes), centre @ request.warp
     coarsest = max(margin / 2, sizing.sizes.max())
     edge = typical * 2.0 ** np.rint(np.log2(coarsest / typical))
-    low, high = sizing.anchors.min(axis=0) - margin, sizing.anchors.max(axis=0) + margin
-    nodes, cells = lattices.flat(low, high, edge, sizing, budget)
+    half = np.abs(sizing.anchors - centre).max(axis=0) + margin
+    nodes, cells = lattices.flat(centre - half, centre + half, edge, sizing, budget)
     return nodes if request.warp is None else nodes @ np.linalg.inv(request.warp), cells

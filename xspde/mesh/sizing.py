@@ -86,7 +86,7 @@ def thin(points: Array, sizes: Array) -> Array:
     return np.unique(keys, return_index=True)[1]
 
 
-def site_spacing(points: Array, dim: int) -> Array:
+def site_spacing(points: Array, dim: int, repeated: Array | bool = False) -> Array:
     """The length whose d-th power is the room that each point has, from its nearest neighbours."""
     count = min(7, len(points))
     if count < 2:
@@ -95,5 +95,5 @@ def site_spacing(points: Array, dim: int) -> Array:
     distance = tree.query(points, count, workers=cores() if len(points) > 5000 else 1)[0]
     ball = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[dim]
     room = distance[:, -1] * (ball / (count - 1)) ** (1 / dim)
-    # A close pair needs finer cells than the density around it suggests.
-    return np.minimum(room, 4 * distance[:, 1])
+    # A close pair, or a repeat, tells the nugget only where the cells are small.
+    return np.clip(np.where(repeated, 0, 4 * distance[:, 1]), room / 10, room)

@@ -45,7 +45,7 @@ def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int) -> Ar
 
 
 def _nodes(low: int, high: int, angle: float) -> tuple[Array, float]:
-    step = angle / 4.5
+    step = angle / 5.5
     return np.exp(np.arange(low, high, step) + 1j * angle), step
 
 

@@ -1,7 +1,7 @@
 """The public system of SPDEs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from xspde.model import arguments, matern
 from xspde.model.base import BaseModel
 from xspde.model.process import SystemSum
 from xspde.model.system import System
+
+if TYPE_CHECKING:
+    from xspde.model.matching import Match
 
 
 class Model(BaseModel):
@@ -129,6 +132,12 @@ class Model(BaseModel):
     def noise_kappa(self) -> Array:
         """The κ of each equation's noise."""
         return self._system.noise_kappa.copy()
+
+    def to_matern(self) -> "Match":
+        """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
+        from xspde.model.matching import to_matern
+
+        return to_matern(self)
 
     @property
     def _system(self) -> System:

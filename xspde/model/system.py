@@ -34,6 +34,17 @@ class System:
         return len(self.b)
 
     @property
+    def _square(self) -> Array:
+        """κ². It may be negative while a full system is estimated, and `kappa` has its sign."""
+        return self.kappa * np.abs(self.kappa)
+
+    @property
+    def _typical(self) -> float:
+        """A κ² in the middle of the system's."""
+        squares = self.kappa[self.coupled & (self.alpha > 0)] ** 2
+        return float(np.median(squares[squares > 0])) if squares.any() else 1.0
+
+    @property
     def degree(self) -> int:
         """The precision's degree in λ, which is how many rings of neighbours a node has."""
         return int(((self.alpha * self.coupled).max(axis=1) + self.noise_alpha).max())
@@ -65,7 +76,7 @@ class System:
 
     def operator_polynomial(self) -> Array:
         """H(λ) as coefficients (3, p, p), lowest power first."""
-        square, half = self.kappa**2, self.alpha // 2
+        square, half = self._square, self.alpha // 2
         linear = np.where(half == 2, 2 * square, half == 1)
         return self.b * np.stack([square**half, linear, half == 2])
 
@@ -85,7 +96,7 @@ class System:
     def spectrum(self, square: Array) -> Array:
         """H⁻¹ S_f H⁻ᵀ at real or complex λ, without the factor (2π)^−d: (n, p, p)."""
         square = square[:, None, None]
-        inverse = np.linalg.inv(self.b * (self.kappa**2 + square) ** (self.alpha // 2))
+        inverse = np.linalg.inv(self.b * (self._square + square) ** (self.alpha // 2))
         return (inverse / (self.noise_kappa**2 + square) ** self.noise_alpha) @ inverse.mT
 
     @cached_property
@@ -95,7 +106,7 @@ class System:
         if self.sequence is not None:
             own = -(self.kappa.diagonal()[self.alpha.diagonal() > 0] ** 2)
             return np.concatenate([own, noise]).astype(complex)
-        unit = float(np.mean(self.kappa[self.coupled & (self.alpha > 0)] ** 2)) or 1.0
+        unit = self._typical
         terms = self.operator_polynomial() * unit ** np.arange(3)[:, None, None]
         for axes in ((0, 1), (0, 2)):
             terms = terms / np.abs(terms).max(axis=axes, keepdims=True)
@@ -120,8 +131,8 @@ class System:
 
     def fault(self) -> str | None:
         """Why the system defines no field of finite variance, or None if it does."""
-        probes = np.array([0.0, 0.7, 13.0]) * max(float(self.kappa.max()) ** 2, 1e-300)
-        operators = self.b * (self.kappa**2 + probes[:, None, None]) ** (self.alpha // 2)
+        probes = np.array([0.0, 0.7, 13.0]) * self._typical
+        operators = self.b * (self._square + probes[:, None, None]) ** (self.alpha // 2)
         for wavenumber, operator in zip(np.sqrt(probes), operators, strict=True):
             if _singular(operator) if self.sequence is None else not operator.diagonal().all():
                 return _no_solution(wavenumber)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from typing import Any
@@ -84,7 +85,7 @@ def _split(text: str, delimiter: str) -> list[Row]:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r|$)", "", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    rows = ((reader.line_num, [_cell(cell) for cell in cells]) for cells in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
@@ -133,4 +134,4 @@ def _workbook(content: bytes, sheet: Any) -> list[Row]:
 def _cell(value: Any) -> Any:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()

@@ -1,6 +1,7 @@
 """From a column of cells to numbers, in whichever way the file spells them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,9 +14,11 @@ MISSING = frozenset(
     | {"<na>", "null", "none", "nil", "missing", "nd", "n.d.", "\\n", "#n/a", "#na", "#nv"}
     | {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"}
 )
-_SHAPE = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_SHAPE = re.compile(
+    r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE | re.ASCII
+)
 _GROUPED = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{m}\d{{3}})+(\{o}\d*)?") for m, o in (".,", ",.")}
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "°": None})
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "°": None})
 _OTHER = {".": ",", ",": "."}
 
 
@@ -27,7 +30,8 @@ def tidy(cell: str, hemispheres: str = "") -> str | None:
     """The cell with only digits, signs and decimal or grouping marks, if it is a number."""
     if _SHAPE.fullmatch(cell):
         return cell
-    text = cell.translate(_SIGNS).strip().removeprefix("'")
+    text = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip().removeprefix("'")
+    text = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)  # as accountants write it
     text = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", text)
     if hemispheres and (found := re.fullmatch(rf"([\d.,]+) ?([{hemispheres}])", text.upper())):
         text = "-" * (found[2] in "SW") + found[1]

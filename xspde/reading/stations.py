@@ -1,6 +1,7 @@
 """From rows of cells to a Dataset."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,10 +10,14 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
+from xspde.common import warn
 from xspde.labelled import conventions
 from xspde.reading import numbers
 from xspde.reading.cells import Row, read_rows
 
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE
+)
 _HEMISPHERES = {"longitude": "EW", "latitude": "NS"}
 
 
@@ -89,8 +94,11 @@ def _table(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
         first = [str(cell) for cell in body[0][1]] + units
         # A station whose every number is missing has no numbers either.
         numeric = [k for k, cell in enumerate(body[1][1]) if numbers.is_number(cell)]
-        if not all(numbers.is_missing(first[k]) for k in numeric if k < len(first)):
+        bracketed = all(re.fullmatch(r"|-|[(\[].*[)\]]", cell) for cell in first)
+        if bracketed or not all(numbers.is_missing(first[k]) for k in numeric if k < len(first)):
             units, body = [unit.strip("()[]") for unit in first[: len(header)]], body[1:]
+    while body and _SUMMARY.fullmatch(str(next(cell for cell in body[-1][1] if cell != ""))):
+        warn(f"Line {body.pop()[0]} sums up the table and is no station, so it is left out.")
     if not body:
         raise ValueError(f"The table has the header {header}, but no rows of data under it.")
     width = len(header)

@@ -2,6 +2,8 @@
 
 from base64 import b64encode
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -91,7 +93,11 @@ def show_checks(scatter: Chart, calibration: Chart, results: Results, name: str)
 
 def download_links(results: Results) -> str:
     """Files inside the page, because a Binder session's own disk vanishes with it."""
+    with TemporaryDirectory() as folder:
+        results.fit.to_netcdf(Path(folder, "fit.nc"))
+        stored = Path(folder, "fit.nc").read_bytes()
     files = {
+        "fit.nc": stored,
         "parameters.csv": results.fit.summary().to_csv().encode("utf-8-sig"),
         "maps.csv": results.maps.to_dataframe().to_csv(float_format="%.9g").encode("utf-8-sig"),
         "fit.py": results.code.encode(),
