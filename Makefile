@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lab notebooks lint
+.PHONY: demo test lab notebooks paper lint
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
@@ -22,6 +22,10 @@ lab: $(VENV)/.has-lab
 # Runs the notebooks and saves their outputs.
 notebooks: $(VENV)/.has-lab
 	$(BIN)/python tools/run_notebooks.py
+
+paper: $(VENV)/.has-lab
+	$(BIN)/python notebooks/paper.py
+	$(BIN)/python tools/run_notebooks.py notebooks/3-the-paper.ipynb
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference
+from scipy import stats
 
 from xspde.inference.objective import Objective
 from xspde.inference.posterior import make_engine
@@ -19,6 +20,17 @@ CASES = {
     "smooth": {"nu": [1, 2]},
     "smoother": {"nu": [3, 1], "structure": "triangular"},
     "known nugget": {"nugget": {"u": 0.1}},
+    "full": {"structure": "full"},
+    "full, with Matérn noise": {"structure": "full", "noise_alpha": 1},
+    "free noise": {"structure": "triangular", "noise_alpha": [1, 0], "noise_kappa": "estimate"},
+    "correlated nugget": {"nugget": "correlated"},
+    "fixed": {"structure": "triangular", "fixed": {"correlation[u,v]": 0.4, "range[v]": 0.5}},
+    "priors": {"prior": {"range[u]": stats.uniform(0.05, 2), "b[v,u]": stats.norm(0, 0.01)}},
+    "prior on the mean": {"prior": {"mean[u]": stats.t(5, 1, 0.3), "mean[v]": stats.expon()}},
+    "pc": {"prior": "pc"},
+    "dense": {"method": "dense", "structure": "triangular", "nugget": "correlated"},
+    "parsimonious": {"method": "dense", "structure": "parsimonious"},
+    "bivariate": {"method": "dense", "structure": "bivariate"},
 }
 
 
