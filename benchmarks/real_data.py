@@ -1,0 +1,120 @@
+"""Fit, score and map public data sets with default settings: real_data.py FOLDER [NAME ...].
+
+docs/accuracy.md says where to get each file. Maps are saved in the current folder.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+import xspde
+
+matplotlib.use("Agg")
+SCORES = ["rmse", "crps", "coverage"]
+
+
+def fitted(ds, *variables, **options):
+    start = time.perf_counter()
+    fit = ds.spde.fit(*variables, progress=False, **options)
+    print(f"{fit}\n[{time.perf_counter() - start:.0f} s]\n", flush=True)
+    return fit
+
+
+def held_out_stations(ds, names, **options):
+    """A fifth of the stations are not seen by the fit, but for their other variables."""
+    held = xr.DataArray(np.random.default_rng(0).random(ds.sizes["station"]) < 0.2, dims="station")
+    train = ds.assign({names[0]: ds[names[0]].where(~held)})
+    for structure in ("independent", "matern"):
+        fit = fitted(train, names, structure=structure, **options)
+        maps = fit.predict(ds.isel(station=held), noise=True)
+        error = maps[names[0]] - ds[names[0]][held]
+        inside = abs(error) < 1.96 * maps[f"{names[0]}_sd"]
+        print(f"{structure}: RMSE {np.sqrt((error**2).mean()):.3f}, coverage {inside.mean():.3f}\n")
+    print(fit.cross_validate("site")[SCORES].to_dataframe())
+    return fit
+
+
+def jura(folder):
+    train, test = (
+        xspde.read_stations(folder / f"jura_{part}.csv") for part in ("train", "validation")
+    )
+    ds = xr.concat([train, test.assign(Cd=test.Cd * np.nan)], "station")
+    for nugget in ("correlated", "estimate"):
+        fit = fitted(ds, ["Cd", "Ni", "Zn"], transform="log", nugget=nugget)
+        median = fit.predict(test, quantiles=0.5).Cd_quantile[0]
+        print(f"nugget={nugget}: MAE of the median of Cd {abs(median - test.Cd).mean():.4f}\n")
+    return fit
+
+
+def ghcn(folder):
+    ds = (
+        xspde.read_stations(folder / "ghcn_conus.csv")
+        .rename(station="name")
+        .rename_dims(site="station")
+    )
+    return held_out_stations(ds, ["tmin_median", "tmax_median"], mean=["elev"])
+
+
+def argo(folder):
+    return held_out_stations(xspde.read_stations(folder / "argo2016.csv"), ["temp150", "temp100"])
+
+
+def colorado(folder):
+    ds = xr.open_dataset(folder / "colorado_monthly.nc").sel(time=slice("1995", "1997"))
+    fit = fitted(ds, ["tmin", "tmax"], mean=["elev"], replicate_mean="separate")
+    print(fit.cross_validate("site")[SCORES].to_dataframe())
+    return fit
+
+
+def gps(folder):
+    ds = xspde.read_stations(folder / "california_gps.csv")
+    errors = {f"velocity_{axis}": f"std_{axis}" for axis in ("east", "north")}
+    fit = fitted(ds, list(errors), error=errors)
+    print(fit.cross_validate("site")[SCORES].to_dataframe())
+    return fit
+
+
+def era(folder):
+    return fitted(xr.open_dataset(folder / "eraint_jan_500hpa.nc"), ["z", "u"])
+
+
+def reports(folder):
+    """Each line of cleaning follows one error or warning."""
+    ds = xspde.read_stations(folder / "sao_19950318_messy.csv")
+    ds["lon"] = ds["lon"].where(abs(ds["lon"]) <= 360)
+    ds["TD"] = ds["TD"].where(ds["TD"] != 9999)
+    ds["PSL"] = ds["PSL"].where(ds["PSL"] > 900)
+    return fitted(ds, ["T", "TD", "PSL"])
+
+
+def modis(folder):
+    """The model is the one of lowest AIC, which sees the training cells alone."""
+    ds, fits = xr.open_dataset(folder / "heaton_modis_lst.nc"), []
+    for options in ({}, {"scales": 2}):
+        fits.append(fitted(ds, "train", **options))
+    fit = min(fits, key=lambda fit: fit.aic)
+    for own in fits:
+        start = time.perf_counter()
+        maps = own.predict(noise=True).where(ds.train.isnull() & ds.truth.notnull())
+        z = ((ds.truth - maps.train) / maps.train_sd).values.ravel()
+        z, sd = z[~np.isnan(z)], maps.train_sd.values.ravel()[~np.isnan(z)]
+        crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+        print(
+            f"AIC {own.aic:.0f}{' (chosen)' * (own is fit)}: RMSE "
+            f"{np.sqrt(np.mean((z * sd) ** 2)):.3f}, CRPS {crps.mean():.3f}, coverage "
+            f"{np.mean(abs(z) < 1.96):.3f}, predicted in {time.perf_counter() - start:.0f} s"
+        )
+    return fit
+
+
+CASES = {case.__name__: case for case in (jura, ghcn, argo, colorado, gps, era, reports, modis)}
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or CASES:
+        print(f"== {name}")
+        CASES[name](Path(sys.argv[1])).plot().savefig(f"{name}.png", dpi=80)
