@@ -87,8 +87,7 @@ def reports(folder):
     """Each line of cleaning follows one error or warning."""
     ds = xspde.read_stations(folder / "sao_19950318_messy.csv")
     ds["lon"] = ds["lon"].where(abs(ds["lon"]) <= 360)
-    ds["TD"] = ds["TD"].where(ds["TD"] != 9999)
-    ds["PSL"] = ds["PSL"].where(ds["PSL"] > 900)
+    ds = ds.to_dataframe().drop_duplicates(["lon", "lat"]).to_xarray()
     return fitted(ds, ["T", "TD", "PSL"])
 
 

@@ -16,6 +16,7 @@ dependencies:
   - pillow>=10
   - scikit-sparse>=0.4.16
   - scipy>=1.13
+  - shapely>=2.0
   - threadpoolctl>=3.2
   - tqdm>=4.66
   - xarray>=2024.7

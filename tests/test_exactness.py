@@ -37,7 +37,7 @@ def test_precision_and_variance(p, full, noise):
         gmrf.projector.toarray(), reference.projector(MESH, reference.points_of(ds)), atol=1e-12
     )
     identity = np.eye(len(expected)).reshape(p, -1, len(expected)).transpose(1, 0, 2)
-    root = gmrf._field._priors[0].colour(identity).transpose(1, 0, 2).reshape(len(expected), -1)
+    root = gmrf._field.priors[0].colour(identity).transpose(1, 0, 2).reshape(len(expected), -1)
     np.testing.assert_allclose(root @ root.T @ expected, np.eye(len(expected)), atol=1e-8)
 
 

@@ -33,6 +33,18 @@ def test_repeated_sites_are_repeated_measurements(apart):
     assert twice.spde.fit("u").nugget.item() == pytest.approx(0.1 * 2**0.5, rel=0.07)
 
 
+def test_copied_rows_draw_a_warning():
+    with pytest.warns(xspde.SPDEWarning, match="10 values of 'u' repeat"):
+        DATA.isel(site=[*range(40), *range(10)]).spde.fit("u", method="dense")
+
+
+def test_a_value_at_odds_with_its_neighbours_is_noted():
+    ds = reference.simulated(xspde.Model.from_matern("u", sd=1, range=1), 400, 0.02)
+    ds["u"][7] += 2
+    note = ds.spde.fit().notes[-1]
+    assert "1 value(s) of 'u' lie over 7 sd" in note and f"x {ds.x[7].item():.6g}" in note
+
+
 def test_rows_without_coordinates_are_dropped_with_one_warning():
     with pytest.warns(xspde.SPDEWarning, match="3 row") as caught:
         fit = DATA.assign_coords(x=DATA.x.where(DATA.site > 2)).spde.condition(PAIR, nugget=0.1)

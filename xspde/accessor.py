@@ -62,6 +62,7 @@ class SPDEAccessor:
         submesh: bool = True,
         max_nodes: int | None = None,
         max_steps: int = 100,
+        client: Any = None,
         coords: Coords = None,
         geometry: str | None = None,
     ) -> Fit:
@@ -105,6 +106,12 @@ class SPDEAccessor:
             The smoothness as the paper's orders, instead of `nu`.
         noise_kappa
             The κ of Matérn noises: tied to their equations' by default, numbers, or "estimate".
+        scales
+            How many independent systems to sum, each with its own ranges and correlations.
+        anisotropic
+            Estimate a ratio of ranges, and the direction of the longest.
+        asymmetric
+            Estimate a shift of each variable against the first, so that C₁₂(h) ≠ C₂₁(h).
         replicate_mean
             Whether replicates have a "shared" mean, or "separate" coefficients each.
         nugget_estimator
@@ -115,6 +122,8 @@ class SPDEAccessor:
             Whether to add the variance that is too fine for the mesh to each value.
         max_nodes, max_steps
             The budgets of the mesh, and of the optimiser on each mesh.
+        client
+            A `dask.distributed` client, to share out replicates whose gaps differ.
         """
         from xspde.labelled import fitting, settings
         from xspde.labelled.options import DataOptions
@@ -132,7 +141,7 @@ class SPDEAccessor:
             method=settings.method_for(method, sparse=structure in settings.SYSTEMS),
             submesh=bool(submesh), max_nodes=max_nodes, max_steps=max_steps,
         )  # fmt: skip
-        return fitting.fit(self._dataset, options, chosen, start, mesh, progress)
+        return fitting.fit(self._dataset, options, chosen, start, mesh, progress, client)
 
     def condition(
         self,
@@ -181,8 +190,9 @@ class SPDEAccessor:
     ) -> xr.Dataset:
         """Draw the model's fields at the Dataset's locations, which need no data.
 
-        `size` adds the dimension `sample`. An evenly spaced planar grid needs no mesh, and there
-        one `seed` gives a field that changes smoothly with the model.
+        `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
+        An evenly spaced planar grid needs no mesh, and there one `seed` gives a field that changes
+        smoothly with the model.
         """
         from xspde.labelled import locations, simulation
 

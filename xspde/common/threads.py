@@ -15,6 +15,9 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
+# Calls `function(item, *shared)` for each item, somewhere.
+Runner = Callable[..., list[Any]]
+
 _lock = threading.Lock()
 _worker = threading.local()
 _holders = 0
@@ -72,8 +75,12 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], *, worth: bool 
         _worker.busy = True
         return function(item)
 
-    with serial_blas():
-        if workers < 2:
-            return [function(item) for item in items]
-        with ThreadPoolExecutor(workers) as pool:
-            return list(pool.map(run, items))
+    if workers < 2:
+        return [function(item) for item in items]
+    with serial_blas(), ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(run, items))
+
+
+def in_turn(function: Callable[..., R], items: Iterable[Any], *shared: Any) -> list[R]:
+    """The `Runner` of this thread."""
+    return [function(item, *shared) for item in items]

@@ -25,7 +25,7 @@ class Field:
         self._pairs = list(zip(self.latent.operators, process.systems, strict=True))
 
     @cached_property
-    def _priors(self) -> list[Prior]:
+    def priors(self) -> list[Prior]:
         return [make_prior(*pair) for pair in self._pairs]
 
     @cached_property
@@ -50,12 +50,12 @@ class Field:
         return [factorize(own.analysis, values).selected_inverse() for own, values in pairs]
 
     def solve(self, right: Array) -> Array:
-        pairs = zip(self._priors, self.latent.slices, strict=True)
+        pairs = zip(self.priors, self.latent.slices, strict=True)
         return np.concatenate([prior.solve(right[at]) for prior, at in pairs])
 
     def draw(self, generators: draws.Streams) -> Array:
         white = draws.white(generators, self.latent.offsets[-1], self.latent.block)
-        pairs = zip(self._priors, self.latent.slices, strict=True)
+        pairs = zip(self.priors, self.latent.slices, strict=True)
         return np.concatenate([prior.colour(white[at]) for prior, at in pairs])
 
     def unresolved(self, projector: Projector) -> Array:

@@ -90,7 +90,7 @@ class _Climb:
     ) -> Optimum:
         data = data or self.data
         engine = make_engine(data, self.built(position)[0], meshing)
-        objective = Objective(data, engine, self.space, self.problem.mean_prior)
+        objective = Objective(data, engine, self.space, self.problem.mean_prior, self.problem.run)
         nodes = sum(len(mesh._nodes) for mesh in meshing.meshes) if meshing else 0
 
         def evaluate(position: Array) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.common.threads import Runner
 from xspde.gmrf.latent import OutsideError
 from xspde.inference import calculus
 from xspde.inference.data import Data
@@ -152,6 +153,7 @@ class Objective:
     engine: Engine
     space: Space
     mean_prior: MeanPrior | None = None
+    run: Runner | None = None
 
     def __call__(self, position: Array) -> "Evaluation":
         return Evaluation(self, position)
@@ -170,7 +172,7 @@ class Evaluation:
             state = objective.engine.at(*space.parameters.build(self.theta))
         except OutsideError as error:
             raise np.linalg.LinAlgError("A shift moves sites off the mesh.") from error
-        self.conditioned = Conditioned(objective.data, state, objective.mean_prior)
+        self.conditioned = Conditioned(objective.data, state, objective.mean_prior, objective.run)
         self.value = self.conditioned.log_likelihood + self.conditioned.log_prior + log_prior
 
     def derivatives(self) -> tuple[Array, Array]:

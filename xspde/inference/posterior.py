@@ -123,35 +123,40 @@ class Predictor:
 
     def predict(
         self, points: Array, design: Array, *, noise: bool = False, scale: int | None = None,
-        rows: Any = slice(None),
+        rows: Any = slice(None), replicates: range | None = None,
     ) -> tuple[Array, Array]:  # fmt: skip
         """Mean and variance (t, p, R) at the `rows` of the prepared points that are given.
 
         `design` is (t, k, 1 or R). With `scale`, they are of that part of the field alone.
         """
         data, route = self.posterior.data, self.route[rows]
-        mean, variance = np.full((2, len(points), *data.values.shape[1:]), np.nan)
+        wanted = replicates or range(data.values.shape[2])
+        mean, variance = np.full((2, len(points), data.size, len(wanted)), np.nan)
         design = design if scale is None else 0 * design
         for way, conditioned in enumerate(self.conditioned):
             if len(at := np.flatnonzero(route == way)):
                 place = _Place(self.posterior, conditioned, points[at], noise, scale)
-                for part in conditioned.parts():
+                for part in conditioned.parts(wanted):
                     kriged = _Kriged(place, part)
-                    for r, (centre, slack) in kriged.means(design[at]):
+                    for r, (centre, slack) in kriged.means(design[at], wanted):
                         spread = np.einsum(
                             "tik,kl,til->ti", slack, part.covariance, slack, optimize=True
                         )
-                        mean[at, :, r], variance[at, :, r] = centre, kriged.variance + spread
+                        own = at, slice(None), r - wanted.start
+                        mean[own], variance[own] = centre, kriged.variance + spread
         if len(at := np.flatnonzero(route == _PRIOR)):
             process: Any = self.posterior.process
             prior = (process if scale is None else process.scales[scale]).sd ** 2
             prior = prior + noise * self.posterior.nugget.diagonal()
-            for replicates, coefficients, covariance in self.conditioned[0].means():
-                for r, beta in zip(replicates, coefficients.T, strict=True):
-                    x = data.spread(replicate(design, r)[at])
-                    mean[at, :, r] = x @ beta
-                    variance[at, :, r] = prior + ((x @ covariance) * x).sum(axis=2)
-        unknown = self._undetermined(design)
+            for members, coefficients, covariance in self.conditioned[0].means():
+                for r, beta in zip(members.tolist(), coefficients.T, strict=True):
+                    if r in wanted:
+                        x = data.spread(replicate(design, r)[at])
+                        mean[at, :, r - wanted.start] = x @ beta
+                        variance[at, :, r - wanted.start] = prior + ((x @ covariance) * x).sum(
+                            axis=2
+                        )
+        unknown = self._undetermined(design)[..., wanted]
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
     def draw(self, points: Array, design: Array, generators: draws.Streams) -> Array:
@@ -227,10 +232,11 @@ class _Kriged:
         covariance[at] = self.keep[at] @ covariance[at] @ self.keep[at].mT
         self.variance = (covariance + self.unresolved).diagonal(axis1=1, axis2=2)
 
-    def means(self, design: Array) -> Any:
+    def means(self, design: Array, wanted: range | None = None) -> Any:
         """For each replicate: the mean (t, p), and its slope (t, p, k) in the coefficients."""
-        part, count = self._part, len(self._part.group.replicates)
-        for column, r in enumerate(part.group.replicates):
-            if column == 0 or design.shape[2] > 1:
-                slack = self._data.spread(replicate(design, r)) - self.columns[..., count:]
-            yield r, (self.columns[..., column] + slack @ part.coefficients[:, column], slack)
+        part, count, slack = self._part, len(self._part.group.replicates), None
+        for column, r in enumerate(part.group.replicates.tolist()):
+            if wanted is None or r in wanted:
+                if slack is None or design.shape[2] > 1:
+                    slack = self._data.spread(replicate(design, r)) - self.columns[..., count:]
+                yield r, (self.columns[..., column] + slack @ part.coefficients[:, column], slack)

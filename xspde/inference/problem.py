@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.threads import Runner
 from xspde.inference import start
 from xspde.inference.data import Data
 from xspde.inference.full import FullFamily
@@ -47,6 +48,7 @@ class Problem:
     submesh: bool = True
     max_nodes: int | None = None
     max_steps: int = 100
+    run: Runner | None = None
     rotate: bool = True  # whether a full system may be estimated in a form that is rotated later
 
     @property

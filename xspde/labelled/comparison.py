@@ -7,21 +7,27 @@ import numpy as np
 import pandas as pd
 
 from xspde.common import Array
+from xspde.labelled import lazy
 from xspde.labelled.fit import Fit
 
 
-def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *, folds: Any = "loo") -> pd.DataFrame:
+def compare(
+    fits: Mapping[Any, Fit] | Iterable[Fit], *, folds: Any = "loo", client: Any = None
+) -> pd.DataFrame:
     """A table with one row for each fit: its likelihood, AIC and cross-validation scores.
 
     Parameters
     ----------
     fits
         A list, or a mapping whose keys label the rows. They must be of the same observations, but
-        may order or transform the variables differently.
+        may order or transform the variables differently. Futures of fits are waited for.
     folds
         As in `Fit.cross_validate`, or None to leave the scores out.
+    client
+        A `dask.distributed` client, to share out the scoring.
     """
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    named = dict(zip(named, lazy.resolved(list(named.values())), strict=True))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("compare takes a list or a mapping of one or more fits.")
     (first_key, first), *others = named.items()
@@ -31,7 +37,7 @@ def compare(fits: Mapping[Any, Fit] | Iterable[Fit], *, folds: Any = "loo") -> p
                 f"The fits {first_key!r} and {key!r} are of different data ({reason}), so their "
                 "likelihoods and scores do not compare. Fit each model to the same observations."
             )
-    rows = [_row(fit, folds) for fit in named.values()]
+    rows = lazy.runner(client)(_row, list(named.values()), folds)
     table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False))
     table.insert(list(table).index("aic") + 1, "delta_aic", table.aic - table.aic.min())
     return table

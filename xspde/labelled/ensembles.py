@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.gmrf import draws
+from xspde.labelled import lazy
 from xspde.model import arguments
 
+Sampler = Callable[[draws.Streams], Array]
 MAX_BYTES = 8e9
 
 
@@ -33,17 +36,22 @@ def check_memory(numbers: float, remedy: str) -> None:
 
 
 def draw(
-    sampler: Callable[[draws.Streams], Array], shape: tuple[int, ...], size: int | None,
-    seed: Any, chunks: int | None,
+    prepare: Callable[[], Sampler], shape: tuple[int, ...], size: int | None, seed: Any,
+    chunks: int | None,
 ) -> Any:  # fmt: skip
-    """(draws, *shape)."""
-    total, root = count(size), draws.entropy(seed)
+    """(draws, *shape), lazily with `chunks`. Each draw has its own stream of random numbers."""
+    total, block = count(size), partial(_block, draws.entropy(seed))
+    if chunks is not None:
+        return lazy.blocks(
+            prepare, block, (total, *shape), (arguments.count("chunks", chunks), *shape)
+        )
     check_memory(total * np.prod(shape, dtype=float), "Draw fewer, or pass chunks= to use Dask.")
-    return batch(sampler, root, 0, total)
+    with conditioning_explained():
+        return block(prepare(), [(0, total)])
 
 
-def batch(sampler: Callable[[draws.Streams], Array], root: int, start: int, stop: int) -> Array:
-    return sampler(draws.streams(root, range(start, stop)))
+def _block(root: int, sampler: Sampler, spans: Any) -> Array:
+    return sampler(draws.streams(root, range(*spans[0])))
 
 
 def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, Any]) -> xr.Dataset:

@@ -13,7 +13,7 @@ from xspde.common import Array
 from xspde.inference.estimate import Estimate
 from xspde.inference.posterior import Posterior
 from xspde.inference.uncertainty import Z95, integration_weights
-from xspde.labelled import crossvalidation, display, locations, meshes, prediction, targets
+from xspde.labelled import crossvalidation, display, lazy, locations, meshes, prediction, targets
 from xspde.labelled.observations import Observations
 from xspde.labelled.settings import Settings, make_problem
 from xspde.labelled.variogram import variogram
@@ -120,7 +120,7 @@ class Fit:
 
     def predict(
         self, at: Any = None, *, noise: bool = False, quantiles: Any = None,
-        parameter_uncertainty: bool = False, by_scale: bool = False,
+        parameter_uncertainty: bool = False, by_scale: bool = False, chunks: Any = None,
     ) -> xr.Dataset:  # fmt: skip
         """The predictive mean `u` and standard deviation `u_sd` of each variable u.
 
@@ -141,10 +141,13 @@ class Fit:
         by_scale
             Add `u_scale` and `u_scale_sd` on the dimension `scale`: each system's part of the
             field, without the mean, and on the transformed scale if there is one.
+        chunks
+            Sizes by dimension, or one for those of space, to get a lazy result from Dask. A chunked
+            target does the same.
         """
         return prediction.predict(
             self._observations, self._mixture(parameter_uncertainty), self._target(at),
-            noise=bool(noise), quantiles=quantiles, by_scale=bool(by_scale),
+            noise=bool(noise), quantiles=quantiles, by_scale=bool(by_scale), chunks=chunks,
         )  # fmt: skip
 
     def simulate(
@@ -176,7 +179,7 @@ class Fit:
 
     def cross_validate(
         self, folds: Any = "loo", *, k: int = 10, refit: bool = False, seed: Any = 0,
-        level: float = 0.95,
+        level: float = 0.95, client: Any = None,
     ) -> xr.Dataset:  # fmt: skip
         """Predict each measurement from the others, with the mean estimated anew.
 
@@ -191,6 +194,8 @@ class Fit:
             Estimate the parameters again for each fold.
         level
             Of the interval whose `coverage` is counted.
+        client
+            A `dask.distributed` client, to share out the folds.
 
         Returns
         -------
@@ -206,7 +211,7 @@ class Fit:
             problem = make_problem(self._observations, self._settings, self.model, given)
         return crossvalidation.cross_validate(
             self._observations, self._posterior, problem, folds=folds, k=k, seed=seed, level=level,
-            run=lambda function, items, *shared: [function(item, *shared) for item in items],
+            run=lazy.runner(client),
         )  # fmt: skip
 
     def variogram(self, **options: Any) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
@@ -12,12 +12,11 @@ from tqdm import tqdm
 
 from xspde.common import Array, warn
 from xspde.inference import resolution, uncertainty
-from xspde.inference.data import distinct
 from xspde.inference.estimate import Estimate, Report, estimate
 from xspde.inference.gneiting import STRUCTURES
 from xspde.inference.posterior import Posterior
 from xspde.inference.quantities import quantities
-from xspde.labelled import ensembles, meshes
+from xspde.labelled import diagnostics, ensembles, lazy, meshes
 from xspde.labelled.fit import Fit, mean_table
 from xspde.labelled.observations import Observations
 from xspde.labelled.options import DataOptions
@@ -47,7 +46,7 @@ class Step:
 
 def fit(
     ds: xr.Dataset, options: DataOptions, settings: Settings, start: Any, mesh: Any,
-    progress: bool | Callable[[Step], Any] | None,
+    progress: bool | Callable[[Step], Any] | None, client: Any,
 ) -> Fit:  # fmt: skip
     arguments.choice("structure", settings.structure, (*SYSTEMS, *STRUCTURES))
     if start is not None and not (
@@ -55,9 +54,13 @@ def fit(
     ):
         raise ValueError(f"start must be a Model of {list(options.variables)}, in that order.")
     observations = Observations(ds, options, dim=getattr(start, "dim", None), fixed=settings.fixed)
-    check_estimable(observations)
+    diagnostics.check_estimable(observations)
     meshing = meshes.given_meshing(mesh, observations.where, settings.scales, settings.submesh)
     problem = make_problem(observations, settings, start, meshing)
+    if np.isnan(problem.nugget).any():
+        diagnostics.check_repeats(observations)
+    if client is not None:
+        problem = replace(problem, run=lazy.runner(client))
     with (
         _reporter(progress, observations.log_jacobian) as report,
         ensembles.conditioning_explained(),
@@ -112,77 +115,13 @@ def _nugget_covariance(nugget: Any, correlation: Any, names: tuple[str, ...]) ->
     return matrix * np.outer(sd, sd)
 
 
-def check_estimable(observations: Observations) -> None:
-    data = observations.data
-    for j, name in enumerate(observations.names):
-        values = observations.values[:, j][data.observed[:, j]]
-        sites = data.points[data.observed[:, j].any(axis=1)]
-        least = 3 + int((data.owner == j).sum())
-        if not len(values):
-            fault = "is empty: all its values are NaN. Leave it out"
-        elif len(values) < least or len(distinct(sites[:10_000])[0]) + (len(sites) > 10_000) < 2:
-            fault = (
-                f"has {len(values)} observation(s) at {len(distinct(sites)[0])} site(s), too few "
-                f"to fit. It needs at least {least} at two or more sites; with a known model, use "
-                "ds.spde.condition"
-            )
-        elif np.ptp(values) <= 1e-14 * np.abs(values).max():
-            fault = f"is constant ({values[0]:g}), so it has no variation to model. Leave it out"
-        elif (
-            np.nanstd(data.residuals[:, j])
-            <= 1e-9 * observations.transforms[j].forward(values).std()
-        ):
-            fault = "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
-        else:
-            continue
-        raise ValueError(f"The variable {name!r} {fault}.")
-
-
 def _finish(observations: Observations, settings: Settings | None, result: Estimate) -> Fit:
-    posterior, alarms, notes = result.posterior, [], []
-    log_likelihood = posterior.conditioned.log_likelihood + observations.log_jacobian
-    if posterior.data.separate:
-        empty = (~np.asarray(posterior.data.observed.any(axis=0))).sum(axis=1)
-        for j in set(posterior.data.owner.tolist()) & set(np.flatnonzero(empty).tolist()):
-            alarms.append(
-                f"{observations.names[j]!r} has no values in {empty[j]} replicate(s), so it has no "
-                "mean there, and predictions are NaN. Drop them, or use replicate_mean='shared'."
-            )
-    if not result.converged:
-        alarms.append(
-            "The fit did not converge. Raise max_steps, simplify the structure, or fix a parameter."
-        )
-    for name in result.at_bound:
-        if name.startswith("nugget["):
-            notes.append(f"{name} is at its lower bound: the data show no measurement noise.")
-        elif name.startswith(("nu[", "kappa[")):
-            notes.append(f"{name} is at its bound, so a simpler structure may do as well.")
-        else:
-            advice = next((text for key, text in _ADVICE.items() if name.startswith(key)), "")
-            alarms.append(f"{name} is at its bound: the data do not determine it. {advice}".strip())
-    if posterior.meshing is not None:
-        assert isinstance(posterior.process, SystemSum)
-        points, names = posterior.data.points, observations.names
-        fault = meshes.resolution_fault(posterior.meshing, posterior.process, points, names)
-        if fault and posterior.meshing.automatic:
-            alarms.append(fault)
-        elif fault:
-            notes.append(fault)
-        elif posterior.meshing.coarsened > 2:
-            notes.append(
-                f"The node budget made the edges {posterior.meshing.coarsened:.1f} times as long "
-                "as these data could use. Raise max_nodes for finer detail."
-            )
+    log_likelihood = result.posterior.conditioned.log_likelihood + observations.log_jacobian
+    alarms, notes = diagnostics.review(observations, result)
     for alarm in alarms:
         warn(alarm)
     table = result.table | mean_table(observations, result)
     return Fit(observations, settings, result, table, log_likelihood, alarms + notes)
-
-
-_ADVICE = {
-    "range": "A very long range suggests a trend (try mean='linear'), and a short one pure noise.",
-    "correlation": "Two variables may repeat each other, or differ too much in range.",
-}
 
 
 @contextmanager

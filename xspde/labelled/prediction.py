@@ -1,7 +1,9 @@
 """Labelled predictions and conditional draws."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,7 +13,8 @@ import xarray as xr
 from xspde.common import Array, warn
 from xspde.gmrf import draws
 from xspde.inference.posterior import Posterior, Predictor
-from xspde.labelled import ensembles, meshes, mixture, targets
+from xspde.labelled import ensembles, lazy, meshes, mixture, targets
+from xspde.labelled.locations import Locations
 from xspde.labelled.observations import Observations
 from xspde.labelled.targets import Target
 from xspde.labelled.transforms import Transform
@@ -65,7 +68,7 @@ class Maps:
     levels: Array
     scales: int
 
-    def __call__(self, cells: Array) -> Array:
+    def __call__(self, cells: Array, replicates: range) -> Array:
         """(layers, p, replicates, cells) at the flattened locations `cells`."""
         target, where = self.target, self.target.where
         valid = where.valid[cells]
@@ -73,14 +76,8 @@ class Maps:
         points, design = where.points[rows], target.design[rows]
 
         def gaussians(predictor: Predictor, rows: Any) -> list[tuple[Array, Array]]:
-            whole = predictor.predict(points, design, noise=self.noise, rows=rows)
-            return [
-                whole,
-                *(
-                    predictor.predict(points, design, scale=s, rows=rows)
-                    for s in range(self.scales)
-                ),
-            ]
+            part = partial(predictor.predict, points, design, rows=rows, replicates=replicates)
+            return [part(noise=self.noise), *(part(scale=s) for s in range(self.scales))]
 
         found = {0: gaussians(self.predictor, rows)}
         found |= {
@@ -89,7 +86,7 @@ class Maps:
         weights = np.array([self.components[k][0] for k in found])
         # (part of the field, mean or variance, parameters, rows, p, replicates)
         parts = np.moveaxis(np.array(list(found.values())), 0, 2)
-        parts[0, 0] += target.offset[rows]
+        parts[0, 0] += target.offset[rows][..., replicates if target.offset.shape[2] > 1 else [0]]
         result = np.full(
             (2 + len(self.levels) + 2 * self.scales, *parts.shape[4:], len(cells)), np.nan
         )
@@ -105,22 +102,71 @@ class Maps:
         return result
 
 
+def _maps(observations: Observations, components: Mixture, target: Target, *options: Any) -> Maps:
+    predictor = prepare(observations, components[0][1], target.where.points)
+    return Maps(predictor, components, target, observations.transforms, *options)
+
+
+def _warm_maps(*given: Any) -> Maps:
+    maps = _maps(*given)
+    for conditioned in maps.predictor.conditioned:
+        conditioned.warm()
+    return maps
+
+
+def _block(maps: Maps, spans: Any) -> Array:
+    """The chunk with these spans of layers, variables, replicates and each dimension of space."""
+    shape = maps.target.where.shape
+    cells = (
+        np.ravel_multi_index(np.ix_(*(range(*span) for span in spans[3:])), shape) if shape else [0]
+    )
+    return maps(np.ravel(cells), range(*spans[2])).reshape([stop - start for start, stop in spans])
+
+
+def _chunks(observations: Observations, at: xr.Dataset, where: Locations, given: Any) -> Any:
+    """For the replicates and each dimension of space, or None for a result that is not lazy."""
+    if given is None:
+        given = {
+            d: c for own in at.variables.values() if own.chunks for d, c in own.chunksizes.items()
+        }
+        if not given:
+            return None
+    elif not isinstance(given, Mapping):
+        given = dict.fromkeys(where.dims, given)
+    elif unknown := set(given) - set(at.dims) - set(observations.replicates):
+        raise ValueError(f"chunks names {list(unknown)}, which the result does not have. Drop it.")
+    # Replicates are flat here, so only their first dimension can be cut.
+    first, *others = [*observations.replicates.items()] or [(None, 1)]
+    step = np.max(given.get(first[0], -1)) * math.prod(size for _, size in others)
+    return max(int(step), -1), *(given.get(dim, -1) for dim in where.dims)
+
+
 def predict(
     observations: Observations, components: Mixture, at: xr.Dataset, *, noise: bool,
-    quantiles: Any, by_scale: bool,
+    quantiles: Any, by_scale: bool, chunks: Any,
 ) -> xr.Dataset:  # fmt: skip
-    posterior = components[0][1]
-    found = targets.find_targets(observations, at, posterior.process.ranges.max())
+    process = components[0][1].process
+    found = targets.find_targets(observations, at, process.ranges.max())
     wanted = levels(quantiles)
-    scales = len(getattr(posterior.process, "scales", [None])) * by_scale
+    if by_scale and not isinstance(process, SystemSum):
+        raise ValueError("Only a system of SPDEs has scales. Leave by_scale out.")
+    scales = len(process.scales) if isinstance(process, SystemSum) and by_scale else 0
     fields, extra = {}, {}
     for target in found:
         where = target.where
-        numbers = len(where.raw) * observations.values[0].size * (2.0 + len(wanted) + 2 * scales)
-        ensembles.check_memory(numbers, "Predict in parts, or chunk the target to use Dask.")
-        predictor = prepare(observations, posterior, where.points)
-        maps = Maps(predictor, components, target, observations.transforms, noise, wanted, scales)
-        values = maps(np.arange(len(where.raw)))
+        shape = (2 + len(wanted) + 2 * scales, *observations.values.shape[1:], *where.shape)
+        given = observations, components, target, noise, wanted, scales
+        if (cuts := _chunks(observations, at, where, chunks)) is None:
+            remedy = "Predict in parts, or pass chunks= to use Dask."
+            ensembles.check_memory(math.prod(shape) * len(components), remedy)
+            values = _block(_maps(*given), [(0, size) for size in shape])
+        elif len(components) > 1:
+            raise ValueError(
+                "parameter_uncertainty=True would factor its models again for each chunk. Load the "
+                "target, and leave chunks out."
+            )
+        else:
+            values = lazy.blocks(partial(_warm_maps, *given), _block, shape, (-1, -1, *cuts))
         for j in target.variables:
             name, last = observations.names[j], 2 + len(wanted)
             parts: list[tuple[str, Any, Any, Any]] = [
@@ -179,6 +225,11 @@ class Draws:
         return values.transpose(3, 1, 2, 0)
 
 
+def _draws(observations: Observations, components: Mixture, points: Array, *mean: Array) -> Draws:
+    predictor = prepare(observations, components[0][1], points, joint=True)
+    return Draws(predictor, components, points, mean[0], mean[1], observations.transforms)
+
+
 def simulate(
     observations: Observations, components: Mixture, at: xr.Dataset, *, size: int | None,
     seed: Any, chunks: int | None,
@@ -194,11 +245,9 @@ def simulate(
         np.concatenate([np.broadcast_to(part, (*part.shape[:2], width)) for part in parts])
         for parts in zip(*((target.design, target.offset) for target in found), strict=True)
     )
-    predictor = prepare(observations, posterior, points, joint=True)
-    sampler = Draws(predictor, components, points, design, offset, observations.transforms)
-    values = ensembles.draw(
-        sampler, (*observations.values.shape[1:], len(points)), size, seed, chunks
-    )
+    sampler = partial(_draws, observations, components, points, design, offset)
+    shape = (*observations.values.shape[1:], len(points))
+    values = ensembles.draw(sampler, shape, size, seed, chunks)
     fields, start = {}, 0
     for target in found:
         where = target.where

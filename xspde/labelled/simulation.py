@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ class GMRF:
         if not process.isotropic:
             check_regional("anisotropic or asymmetric", where.points, where.spherical)
         meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh)
+        if not where.valid.any():
+            raise ValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")
         self._rows = np.flatnonzero(where.valid)
         points = where.points
         if meshing is None:
@@ -185,14 +187,19 @@ class _GridDraws:
         return fields.reshape(*fields.shape[:2], -1)
 
 
+def _sampler(model: Model, where: Locations, mesh: Any) -> ensembles.Sampler:
+    if mesh is None and (fast := _grid_sampler(model, where)):
+        return fast
+    gmrf = GMRF(model, where, mesh)
+    gmrf._field.priors  # noqa: B018  (factored here, once, and not by each chunk)
+    return gmrf._draw
+
+
 def simulate(
     model: Model, where: Locations, size: int | None, seed: Any, mesh: Any, chunks: int | None
 ) -> xr.Dataset:
-    sampler = (_grid_sampler(model, where) if mesh is None else None) or GMRF(
-        model, where, mesh
-    )._draw
     shape = (len(model.variables), len(where.raw))
-    values = ensembles.draw(sampler, shape, size, seed, chunks)
+    values = ensembles.draw(partial(_sampler, model, where, mesh), shape, size, seed, chunks)
     before: Mapping[Hashable, int] = ensembles.sample_dimension(size, where.dims)
     fields = {name: where.wrap(values[:, j], before) for j, name in enumerate(model.variables)}
     return ensembles.assemble(fields, where.coords)

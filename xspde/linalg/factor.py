@@ -30,6 +30,7 @@ class Factor:
         """Turn standard normal numbers into draws with precision Q."""
         return self._substitute(white, (False,))
 
+    @serial_blas()
     def selected_inverse(self) -> Array:
         """The blocks of Q⁻¹ where Q has blocks: (entries, p, p)."""
         analysis = self.analysis
@@ -43,6 +44,7 @@ class Factor:
             parallel_map(run, stage, worth=analysis.parallel)
         return inverse
 
+    @serial_blas()
     def _substitute(self, ordered: Array, passes: tuple[bool, ...]) -> Array:
         analysis, columns = self.analysis, ordered.shape[2]
         result = np.empty(ordered.shape)
@@ -76,6 +78,7 @@ def factorize(analysis: Analysis, values: Array) -> Factor:
     return Factor(analysis, panels, 2 * float(np.log(pivots).sum()))
 
 
+@serial_blas()
 def _embedded(analysis: Analysis, values: Array, panels: Array) -> Array:
     work, pivots = np.empty(analysis.workspace), np.empty(len(analysis.order) * analysis.block)
 

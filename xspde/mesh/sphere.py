@@ -42,8 +42,9 @@ def longitude_span(lon: Array) -> tuple[float, float]:
     if np.ptp(lon) <= 360 - gaps.max() + 1e-9:
         return float(lon.min()), float(lon.max())
     west = float(lon[order[(np.argmax(gaps) + 1) % len(lon)]])
-    west -= 360 if west > 180 else 0
-    return west, west + 360 - float(gaps.max())
+    width = 360 - float(gaps.max())
+    west -= 360 if west + width / 2 > max(lon.max(), 180) + 20 else 0
+    return west, west + width
 
 
 @dataclass(frozen=True, eq=False)
