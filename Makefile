@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lab notebooks paper lint
+.PHONY: demo test lab notebooks paper bench lint
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
@@ -26,6 +26,12 @@ notebooks: $(VENV)/.has-lab
 paper: $(VENV)/.has-lab
 	$(BIN)/python notebooks/paper.py
 	$(BIN)/python tools/run_notebooks.py notebooks/3-the-paper.ipynb
+
+bench: $(VENV)/.has-core
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --group peers
+	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/scaling.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -91,7 +91,7 @@ class _Climb:
         data = data or self.data
         engine = make_engine(data, self.built(position)[0], meshing)
         objective = Objective(data, engine, self.space, self.problem.mean_prior, self.problem.run)
-        nodes = sum(len(mesh._nodes) for mesh in meshing.meshes) if meshing else 0
+        nodes = meshing.nodes if meshing else 0
 
         def evaluate(position: Array) -> Any:
             self.last = None  # free the old factor first
@@ -114,7 +114,9 @@ class _Climb:
             meshing = resolution.build(wanted, nodes, self.problem.submesh)
             final = nodes == budget or meshing.coarsened == 1
             some = data if final else _some(data, int(8 * nodes))
-            optimum = self.run(meshing, position, _TOLERANCE if final else 0.3, some)
+            # On a large mesh a step is dear, and this is still a fifth of a standard error.
+            fine = _TOLERANCE * (10 if meshing.nodes * data.size > 30_000 else 1)
+            optimum = self.run(meshing, position, fine if final else 0.3, some)
             position, used = optimum.position, wanted
             wanted = resolution.requests(data, *self.built(position))
             if final and resolution.still_serves(used, wanted, meshing.coarsened):

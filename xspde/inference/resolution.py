@@ -37,6 +37,10 @@ class Meshing:
     def automatic(self) -> bool:
         return bool(np.isfinite(self.trusted[0]))
 
+    @property
+    def nodes(self) -> int:
+        return sum(len(mesh._nodes) for mesh in self.meshes)
+
     def holds(self, points: Array, process: SystemSum) -> tuple[Array, Array]:
         """Which points lie in all the meshes, and which in their trusted parts."""
         inside, good = np.ones((2, len(points)), bool)

@@ -1,0 +1,87 @@
+"""Time xspde and its peers on the same data, each in a fresh process: peers.py [WORD ...].
+
+Words select the jobs whose work or contender holds them. A whole run redraws docs/error-time.png.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import problem
+from contenders import JOBS
+
+
+class Clock:
+    def __enter__(self):
+        self.start = time.perf_counter()
+
+    def __exit__(self, *_):
+        self.seconds = time.perf_counter() - self.start
+
+
+def measure(key, path):
+    (job, count), data, clock = JOBS[key], np.load(path), Clock()
+    if key[1].startswith("xspde"):
+        job(data["points"][:200], data["values"][:200, :count], clock)  # loads the compiled kernels
+    found = job(data["points"], data["values"][:, :count], clock)
+    error = within = np.nan
+    if found is not None:
+        mean, sd = (
+            part if len(part) == len(problem.CHECKED) else part[problem.CHECKED] for part in found
+        )
+        exact = data[f"exact{count}"]
+        error, within = (
+            np.sqrt(np.mean((mean - exact[0]) ** 2)),
+            np.mean(abs(sd / exact[1] - 1) < 0.15),
+        )
+    return clock.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, error, within
+
+
+def apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def plot(results):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    titles = {"fit": "Fit of two variables", "map": "Mean and sd on 200², from the data"}
+    for ax, (work, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        for (own, name), (seconds, _, error, _) in results.items():
+            if own == work:
+                colour = f"C{['xs', 'GP', 'gs'].index(name[:2])}"
+                ax.loglog(seconds, error, "o", color=colour)
+                ax.annotate(name, (seconds, error), (5, 3), textcoords="offset points", fontsize=8)
+        ax.set(title=title, xlabel="seconds", ylabel="RMS error of the mean")
+        ax.margins(0.3, 0.15)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "error-time.png", dpi=90)
+
+
+def main():
+    results = {}
+    print("| Work | Library | Seconds | Peak GB | Error of the mean | sd within 15% |")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "problem.npz")
+        apart(problem.make, path)
+        for key in JOBS:
+            if all(word in " ".join(key) for word in sys.argv[1:]):
+                seconds, memory, error, within = results[key] = apart(measure, key, path)
+                cells = [*key, f"{seconds:.3g}", f"{memory:.2f}", f"{error:.4f}", f"{within:.0%}"]
+                print(
+                    "|",
+                    " | ".join("" if "nan" in cell else cell for cell in cells),
+                    "|",
+                    flush=True,
+                )
+    if not sys.argv[1:]:
+        plot(results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""xspde against itself: its kernels, back ends, growth and largest job. scaling.py [NAME ...]"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from problem import CORRELATION, NUGGET, RANGE
+from scipy import sparse
+
+import xspde
+
+MODEL = xspde.Model.from_matern(["u", "v"], sd=1, range=RANGE, correlation=CORRELATION)
+WEATHER = Path(__file__).parents[1] / "notebooks" / "data" / "pacific_northwest.csv"
+
+
+def best(function, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def grid(count):
+    return xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, count)))
+
+
+def stations(count):
+    """Noisy values at distinct random cells of a fine mesh-free draw, and that draw."""
+    rng, truth = np.random.default_rng(0), grid(2998).spde.simulate(MODEL, seed=0)
+    y, x = np.unravel_index(rng.choice(truth.u.size, count, replace=False), truth.u.shape)
+    ds = truth.isel(y=xr.DataArray(y, dims="site"), x=xr.DataArray(x, dims="site"))
+    ds = ds.map(lambda values: values + rng.normal(0, NUGGET, count))
+    return ds, truth.isel(x=slice(None, None, 3), y=slice(None, None, 3)).copy(deep=True)
+
+
+def kernels():
+    from xspde.common.threads import serial_blas
+    from xspde.gmrf.operators import with_values
+    from xspde.inference.objective import Objective
+    from xspde.inference.posterior import make_engine
+    from xspde.inference.problem import make_space
+    from xspde.labelled.settings import make_problem
+    from xspde.linalg import cholmod, factor
+
+    ds = stations(10_000)[0]
+    fit = ds.spde.fit(progress=False)
+    posterior = fit._posterior
+    engine = make_engine(posterior.data, posterior.process, posterior.meshing)
+    space = make_space(
+        posterior.data, make_problem(fit._observations, fit._settings, fit.model, None)
+    )
+    whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
+
+    part, state = next(posterior.conditioned.parts()), posterior.conditioned.state
+    values = state.layout.precision(state.precisions, state.projector, part.solver.noise_precision)
+    matrix = factor.lower_triangle(state.layout.analysis, values)
+    if not cholmod.available():
+        print("The kernels are timed against CHOLMOD. Install scikit-sparse.")
+        return
+    handle = cholmod.Cholmod(matrix)
+    with serial_blas():
+        serial = best(lambda: handle.factorize(matrix))
+    theirs = min(serial, best(lambda: handle.factorize(matrix)))
+    ours = best(lambda: factor.factorize(state.layout.analysis, values))
+    print(f"{len(fit.mesh.nodes):,} nodes, {state.layout.analysis.flops / 1e9:.1f} Gflop")
+    print(f"factorisation: embedded {ours:.2f} s, CHOLMOD {theirs:.2f} s")
+    print(f"likelihood, gradient and information: {whole:.2f} s, {whole / theirs:.1f} × CHOLMOD's")
+
+    operators, system = engine.latent.operators[0], posterior.process.systems[0]
+    mass, stiffness = (with_values(operators.stencil, own) for own in operators.stencil_basis)
+    inverse = sparse.diags_array(np.tile(1 / operators.mass, 2), format="csr")
+    rows = [
+        [b * (k**2 * mass + stiffness) if b else None for b, k in zip(*row, strict=True)]
+        for row in zip(system.b, system.kappa, strict=True)
+    ]
+    k = sparse.block_array(rows, format="csr")
+    product = best(lambda: k.T @ (inverse @ k), 7)
+    refill = best(lambda: operators.precision(operators.coefficients(system), values), 7)
+    print(
+        f"refill: {1e3 * refill:.1f} ms, scipy.sparse {1e3 * product:.0f} ms, "
+        f"{product / refill:.0f} ×"
+    )
+
+    for backend in ("cholmod", "embedded"):
+        os.environ["XSPDE_BACKEND"] = backend
+        print(f"whole fit, {backend}: {best(lambda: ds.spde.fit(progress=False), 1):.1f} s")
+
+
+def first_call():
+    code = (
+        f"import time, pandas, xspde; ds = pandas.read_csv({str(WEATHER)!r}).to_xarray()\n"
+        "for _ in range(2): t = time.time(); ds.spde.fit(progress=False); "
+        "print(f'{time.time() - t:.1f} s')"
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        for state in ("nothing compiled", "kernels cached"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+            times = subprocess.check_output(
+                [sys.executable, "-c", code], env=environment, text=True
+            )
+            print(f"weather fit, {state}: first and second call", *times.splitlines(), sep=", ")
+
+
+def slider():
+    widget, values = grid(256).spde.simulation_widget(), iter(np.linspace(0.2, 0.3, 50))
+    times = [
+        best(lambda: setattr(widget._matern.ranges[0], "value", next(values)), 1) for _ in range(50)
+    ]
+    print(
+        f"slider on 256²: median {1e3 * np.median(times):.0f} ms, worst {1e3 * max(times):.0f} ms"
+    )
+
+
+def growth():
+    ds = stations(1_000_000)[0]
+    few = ds.isel(site=slice(10_000))
+    meshes = [few.spde.mesh(max_edge=edge, extension=0.3) for edge in (0.008, 0.008 / 10**0.5)]
+
+    def cokrige(data, mesh):
+        return data.spde.condition(MODEL, nugget=NUGGET, mesh=mesh)
+
+    a, b = (best(lambda n=n: cokrige(ds.isel(site=slice(n)), meshes[0]), 2) for n in (10**5, 10**6))
+    print(f"100,000 to 1,000,000 sites on one mesh: {a:.2f} s to {b:.2f} s, {b / a:.1f} ×")
+    fit = cokrige(few, meshes[0])
+    a, b = (best(lambda n=n: fit.predict(grid(n)), 2) for n in (316, 1000))
+    print(f"100,000 to 1,000,000 targets: {a:.2f} s to {b:.2f} s, {b / a:.1f} ×")
+    a, b = (best(lambda mesh=mesh: cokrige(few, mesh).predict(), 2) for mesh in meshes)
+    n, m = (len(mesh.nodes) for mesh in meshes)
+    print(
+        f"{n:,} to {m:,} nodes: {a:.2f} s to {b:.2f} s, power {np.log(b / a) / np.log(m / n):.2f}"
+    )
+
+
+def million():
+    ds, truth = stations(1_000_000)
+    start = time.perf_counter()
+    fit = ds.spde.fit(progress=False)
+    fitted = time.perf_counter()
+    maps = fit.predict(truth)
+    print(f"{fit}\nfit {fitted - start:.0f} s, map on 1000² {time.perf_counter() - fitted:.0f} s")
+    inside = float((abs(maps.u - truth.u) < 1.96 * maps.u_sd).mean())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"peak {peak:.1f} GB; 95% intervals hold the true field in {inside:.1%} of the cells")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["kernels", "first_call", "slider", "growth", "million"]:
+        globals()[name]()
