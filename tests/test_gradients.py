@@ -5,6 +5,7 @@ import pytest
 import reference
 from scipy import stats
 
+import xspde
 from xspde.inference.objective import Objective
 from xspde.inference.posterior import make_engine
 from xspde.inference.problem import make_space
@@ -27,6 +28,11 @@ CASES = {
     "fixed": {"structure": "triangular", "fixed": {"correlation[u,v]": 0.4, "range[v]": 0.5}},
     "priors": {"prior": {"range[u]": stats.uniform(0.05, 2), "b[v,u]": stats.norm(0, 0.01)}},
     "prior on the mean": {"prior": {"mean[u]": stats.t(5, 1, 0.3), "mean[v]": stats.expon()}},
+    "anisotropic": {"anisotropic": True, "nu": [2, 1]},
+    "fixed angle": {"anisotropic": True, "structure": "full", "fixed": {"angle": 170.0}},
+    "asymmetric": {"asymmetric": True},
+    "two scales": {"scales": 2},
+    "everything": {"scales": 2, "anisotropic": True, "asymmetric": True, "structure": "triangular"},
     "pc": {"prior": "pc"},
     "dense": {"method": "dense", "structure": "triangular", "nugget": "correlated"},
     "parsimonious": {"method": "dense", "structure": "parsimonious"},
@@ -41,6 +47,7 @@ def objective(settings, replicate_mean="shared"):
     ds = reference.stations(points).assign({k: (("site", "time"), v) for k, v in values.items()})
     observations = Observations(ds, DataOptions.parse(ds, None, replicate_mean=replicate_mean))
     meshes = [reference.small_mesh(9), reference.small_mesh(6)][: settings.scales]
+    meshes = [xspde.Mesh(1.5 * mesh.nodes - 0.25, mesh.cells) for mesh in meshes]
     meshing = given_meshing(meshes, observations.where, settings.scales, True)
     meshing = None if settings.method == "dense" else meshing
     problem = make_problem(observations, settings, None, meshing)

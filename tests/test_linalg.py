@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_info
 
+from xspde.common.jit import kernel
 from xspde.linalg import symbolic
 from xspde.linalg.factor import factorize
 from xspde.linalg.symbolic import analyse
@@ -66,6 +67,12 @@ def test_indefinite_matrix_is_refused(backend):
     dense[7, 7] = -1
     with pytest.raises(np.linalg.LinAlgError):
         factorize(analyse(pattern, points, 2), blocks(dense, pattern, 2))
+
+
+def test_kernels_work_where_no_cache_can_be_written():
+    # numba finds no place to cache a function without a file, just as in a read-only install.
+    double = eval("lambda x: 2 * x")
+    assert kernel(double)(21) == 42
 
 
 def test_unknown_backend_is_named(monkeypatch):

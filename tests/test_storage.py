@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+import shapely
 import xarray as xr
 from conftest import ROOT
 from reference import PAIR
@@ -50,12 +51,25 @@ def in_dimension(dim):
     return reference.simulated(model, 8).spde.condition(model, nugget=0.1, max_nodes=2500)
 
 
+def every_extension():
+    given = {"sd": 1, "correlation": 0.5, "shift": {"v": (0.05, 0)}}
+    short = xspde.Model.from_matern(["u", "v"], range=0.4, anisotropy=(2, 30), **given)
+    model = short + xspde.Model.from_matern(["u", "v"], range=2, **given)
+    return reference.simulated(n=20).spde.condition(model, nugget=0.1, max_nodes=1500)
+
+
 FITS = {
     "rich": rich_fit,
     "sphere": on_the_sphere,
     "line": lambda: in_dimension(1),
     "volume": lambda: in_dimension(3),
     "dense": lambda: reference.simulated().spde.fit(structure="parsimonious", nu=0.8, prior="pc"),
+    "every extension": every_extension,
+    "coast": lambda: reference.simulated(n=20).spde.condition(
+        PAIR,
+        nugget=0.1,
+        mesh=reference.simulated(n=20).spde.mesh(max_edge=0.1, boundary=shapely.box(0, 0, 1, 1)),
+    ),
     "given mesh": lambda: reference.simulated().spde.fit(mesh=MESH, nugget="bias-correction"),
 }
 

@@ -8,6 +8,7 @@ import ipywidgets
 import numpy as np
 import pytest
 import reference
+import shapely
 import xarray as xr
 from PIL import Image
 
@@ -147,6 +148,39 @@ def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
     for explorer.selected_index in range(3):
         png = base64.b64decode(explorer._repr_mimebundle_()["image/png"])
         assert np.array(Image.open(io.BytesIO(png))).std() > 10
+
+
+def test_direction_shift_and_second_scale_reach_every_tab():
+    explorer = plane().spde.explore()
+    more = explorer.simulation._matern.more
+    more.ratio.value, more.angle.value, more.shifts[0][1].value, more.sd.value = 3, 30, 10, 0.5
+    model = explorer.model
+    assert len(model.scales) == 2 and model.scales[0].anisotropy == pytest.approx((3, 30))
+    xr.testing.assert_allclose(run(explorer, plane())["draw"], explorer.simulation.dataset)
+    explorer.selected_index = 2
+    curve = explorer.covariance._charts.children[0].children[1]._curve
+    assert (
+        curve.x[curve.y.argmax()] == pytest.approx(10, abs=1) and explorer.covariance.message == ""
+    )
+    other = plane().spde.simulation_widget(model)
+    other._matern.nu.value = 3
+    assert other.model.shift[1, 1] == 10 and other.model.scales[1].sd[0] == pytest.approx(0.5)
+
+
+def test_a_coast_reaches_every_tab(data):
+    x, y = data.x.values, data.y.values
+    spit = shapely.box(505_000, 4.19e6, 505_400, 4.206e6)
+    water = shapely.box(4.9e5, 4.19e6, 5.2e5, 4.22e6) - spit
+    data = data.isel(site=~shapely.intersects_xy(spit, x, y))
+    explorer = data.spde.explore(boundary=water)
+    assert explorer.fitting.run().mesh.closed
+    explorer.selected_index = 2
+    for maps in (
+        explorer.fitting._results.maps,
+        explorer.simulation.dataset,
+        explorer.covariance.dataset,
+    ):
+        assert 0.01 < maps.v.isnull().mean() < 0.05
 
 
 def test_errors_appear_in_words(data):

@@ -218,17 +218,20 @@ class SPDEAccessor:
         *,
         max_edge: float | None = None,
         extension: float | None = None,
+        boundary: Any = None,
         coords: Coords = None,
         geometry: str | None = None,
     ) -> Mesh:
         """A mesh with edges up to `max_edge` over the locations, coarsening beyond them.
 
         `extension`, half the region's diagonal by default, should be at least the range.
+        `boundary` ends the mesh at a coast, through which no correlation passes. It is a shapely
+        polygon of the water in the Dataset's coordinates, or a grid's mask that is True there.
         """
         from xspde.labelled import meshes
 
         places = meshes.every_location(self._dataset, coords, geometry)
-        return meshes.make_mesh(places, max_edge, extension)
+        return meshes.make_mesh(self._dataset, places, max_edge, extension, boundary)
 
     def grid(
         self,
@@ -293,35 +296,53 @@ class SPDEAccessor:
             direction=direction, tolerance=tolerance, max_pairs=max_pairs,
         )  # fmt: skip
 
-    def explore(self, *, coords: Coords = None, geometry: str | None = None) -> Explorer:
-        """The three widgets in tabs, around one shared `.model`."""
+    def explore(
+        self, *, boundary: Any = None, coords: Coords = None, geometry: str | None = None
+    ) -> Explorer:
+        """The three widgets in tabs, around one shared `.model`. `boundary` is as in `mesh`."""
         from xspde.widgets.explorer import Explorer
 
-        return Explorer(self._dataset, coords=coords, geometry=geometry)
+        return Explorer(self._dataset, boundary=boundary, coords=coords, geometry=geometry)
 
     def simulation_widget(
-        self, model: Model | None = None, *, coords: Coords = None, geometry: str | None = None
+        self,
+        model: Model | None = None,
+        *,
+        boundary: Any = None,
+        coords: Coords = None,
+        geometry: str | None = None,
     ) -> SimulationWidget:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
         from xspde.widgets.simulation import SimulationWidget
 
         model = None if model is None else _checked(model, Model)
-        return SimulationWidget(self._dataset, model, coords=coords, geometry=geometry)
+        return SimulationWidget(
+            self._dataset, model, boundary=boundary, coords=coords, geometry=geometry
+        )
 
-    def fit_widget(self, *, coords: Coords = None, geometry: str | None = None) -> FitWidget:
+    def fit_widget(
+        self, *, boundary: Any = None, coords: Coords = None, geometry: str | None = None
+    ) -> FitWidget:
         """Choose, fit and check a model. It has `.fit`, `.model`, `.dataset` and `.code`."""
         from xspde.widgets.fitting import FitWidget
 
-        return FitWidget(self._dataset, coords=coords, geometry=geometry)
+        return FitWidget(self._dataset, boundary=boundary, coords=coords, geometry=geometry)
 
     def covariance_widget(
-        self, model_or_fit: BaseModel | Fit, *, coords: Coords = None, geometry: str | None = None
+        self,
+        model_or_fit: BaseModel | Fit,
+        *,
+        boundary: Any = None,
+        coords: Coords = None,
+        geometry: str | None = None,
     ) -> CovarianceWidget:
         """A model's covariances beside the data's, and its correlation with a point you click."""
         from xspde.widgets.covariance import CovarianceWidget
 
         _checked(getattr(model_or_fit, "model", model_or_fit))
-        return CovarianceWidget(self._dataset, model_or_fit, coords=coords, geometry=geometry)
+        return CovarianceWidget(
+            self._dataset, model_or_fit, boundary=boundary, coords=coords, geometry=geometry
+        )
 
 
 def _checked(model: Any, kind: type = BaseModel) -> Any:

@@ -24,7 +24,8 @@ class _Notice(event.Listener):
     said = False
 
     def on_start(self, compiling: Any) -> None:
-        if not self.said and compiling.data["dispatcher"].py_func.__module__.startswith("xspde."):
+        module = str(compiling.data["dispatcher"].py_func.__module__)
+        if not self.said and module.startswith("xspde."):
             self.said = True
             print("xspde: compiling its kernels; later calls are faster.", file=sys.stderr)
 

@@ -124,7 +124,13 @@ class Latent:
 
     def _locate(self, points: Array) -> list[tuple[Array, Array]]:
         placed = [elements.locate(mesh, points) for mesh in self.meshes]
-        if outside := max(int((cells < 0).sum()) for cells, _ in placed):
+        outside = max(int((cells < 0).sum()) for cells, _ in placed)
+        if outside and self.meshes[0].closed:
+            raise OutsideError(
+                f"{outside} of {len(points)} locations lie on land, outside the mesh's boundary. "
+                "Drop them, or widen the boundary, as with its buffer()."
+            )
+        if outside:
             raise OutsideError(
                 f"{outside} of {len(points)} locations lie outside the mesh. Give a mesh that "
                 "covers them, in the same units, or leave `mesh` out to get one."

@@ -86,24 +86,80 @@ def length(name: str, value: Any, *, zero: bool = False) -> float:
     return float(arguments.positive(name, value, ("the mesh",), zero=zero)[0])
 
 
-def make_mesh(places: list[Locations], max_edge: Any, extension: Any) -> Mesh:
+def make_mesh(
+    ds: xr.Dataset, places: list[Locations], max_edge: Any, extension: Any, boundary: Any
+) -> Mesh:
     where, points = places[0], np.concatenate([place.points for place in places])
     box = Box.around(points, where.spherical)
     size = float(np.linalg.norm(box.sides))
     if not size and (max_edge is None or extension is None):
         raise ValueError("All the locations coincide. Give max_edge and extension.")
-    edge = box.spacing_for(4000) if max_edge is None else length("max_edge", max_edge)
+    edge = box.spacing_for(10_000) if max_edge is None else length("max_edge", max_edge)
     margin = size / 2 if extension is None else length("extension", extension, zero=True)
     # In a body-centred lattice, and on the globe, the longest edges exceed the nominal one.
     edge *= 0.999 if not where.spherical else 0.84 if size > 5000 else 0.98
     request = Request(points, np.full(len(points), edge), edge, max(margin, edge), where.spherical)
     try:
-        return generate(request, MAX_NODES, coarsen=False)[0]
+        lattice = generate(request, MAX_NODES, coarsen=False)[0]
     except lattices.OverBudgetError:
         raise ValueError(
             f"max_edge={max_edge} over a region {size:.4g} {where.unit or 'units'} across needs "
             f"more than the limit of {MAX_NODES:,} nodes. Raise max_edge."
         ) from None
+    if boundary is None:
+        return lattice
+    from xspde.mesh import coast
+
+    sites = np.concatenate([place.raw[place.valid] for place in places])
+    return coast.clip(lattice, _water(ds, where, boundary, request.extension), sites)
+
+
+def _water(ds: xr.Dataset, where: Locations, boundary: Any, margin: float) -> Any:
+    """The polygon in which the field lives."""
+    import shapely
+
+    from xspde.mesh import coast
+
+    if where.dim != 2:
+        raise ValueError(f"A boundary needs two coordinates, and there are {list(where.names)}.")
+    mask = ds.get(boundary) if isinstance(boundary, str) else boundary
+    if isinstance(mask, xr.DataArray):
+        grid = mask.to_dataset(name="_mask")
+        for name in set(where.names) - set(grid.variables):
+            grid = (
+                grid.assign_coords({name: ds[name]})
+                if set(ds[name].dims) <= set(mask.dims)
+                else grid
+            )
+        own = locations.find(
+            grid, where.names if set(where.names) <= set(grid.variables) else None,
+            "sphere" if where.spherical else "plane", variable="_mask",
+        )  # fmt: skip
+        flags = np.isin(mask.values, (0, 1)) | mask.isnull().values
+        if (
+            mask.ndim != 2
+            or len(own.dims) != 2
+            or min(own.shape) < 2
+            or not (flags.all() and own.valid.all())
+        ):
+            raise ValueError(
+                "A mask must be a 2-D grid with coordinates, True in the water and False on land, "
+                "such as ds.sst.isel(time=0).notnull()."
+            )
+        x, y = own.raw.T.reshape(2, *own.shape)
+        margin /= np.radians(sphere.EARTH_RADIUS) if where.spherical else 1
+        boundary = coast.mask_polygon(x, y, mask.values == 1, margin, where.spherical)
+    if not isinstance(boundary, shapely.Geometry) or boundary.area == 0:
+        raise TypeError(
+            "boundary must be a shapely polygon around the water, with holes for islands, or a "
+            "grid's mask that is True in some cells, or the name of one."
+        )
+    if not boundary.is_valid:
+        raise ValueError(
+            f"The boundary is not a valid polygon ({shapely.is_valid_reason(boundary)}). Mend it "
+            "with shapely.make_valid."
+        )
+    return boundary
 
 
 def make_grid(ds: xr.Dataset, places: list[Locations], shape: Any, spacing: Any) -> xr.Dataset:

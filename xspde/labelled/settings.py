@@ -178,6 +178,10 @@ def _check_combination(
             s.structure == "bivariate" and data.size != 2,
             "structure='bivariate' needs two variables",
         ),
+        (
+            s.asymmetric and meshing is not None and meshing.meshes[0].closed,
+            "asymmetric=True would move sites onto the land of a mesh with a boundary",
+        ),
         (s.anisotropic and data.dim != 2, "anisotropic=True needs two dimensions"),
         (s.asymmetric and data.size < 2, "asymmetric=True needs two or more variables"),
         (

@@ -64,6 +64,36 @@ def correlations(value: Any, variables: tuple[str, ...]) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def anisotropy(value: Any, dim: int) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if np.shape(value) != (2,) or not (np.isfinite(value).all() and value[0] >= 1):
+        raise ValueError(
+            f"anisotropy is {value!r}. Give (ratio, angle in degrees), with a ratio from 1 up."
+        )
+    if dim != 2:
+        raise ValueError(f"anisotropy needs dim=2, and dim is {dim}. Rescale a coordinate instead.")
+    return float(value[0]), float(value[1])
+
+
+def shifts(value: Any, variables: tuple[str, ...], dim: int) -> Array | None:
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        if unknown := set(value) - set(variables):
+            raise KeyError(f"shift names {list(unknown)}, which are not among {list(variables)}.")
+        value = [np.ravel(value.get(name, [0] * dim)) for name in variables]
+    if (
+        not np.iterable(value)
+        or [np.shape(row) for row in value] != [(dim,)] * len(variables)
+        or not np.isfinite(list(value)).all()
+    ):
+        raise ValueError(
+            f"shift must give each of {list(variables)} a finite vector of {dim} number(s)."
+        )
+    return np.array(value, float)
+
+
 def dimension(dim: Any) -> int:
     if dim not in (1, 2, 3):
         raise ValueError(f"dim is {dim!r}. It must be 1, 2 or 3.")

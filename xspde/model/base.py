@@ -113,10 +113,17 @@ class BaseModel:
         return self._by_pair("spectrum", values, "wavenumber", {"wavenumber": k})
 
     def plot(self, kind: str = "correlation", *, max_distance: float | None = None) -> Any:
-        """A matplotlib figure: the p × p "correlation", "covariance", "variogram" or "spectrum"."""
-        from xspde.plotting.figures import plot_curves
+        """A matplotlib figure: the p × p "correlation", "covariance", "variogram" or "spectrum".
 
-        arguments.choice("kind", kind, ("correlation", "covariance", "variogram", "spectrum"))
+        "ellipse" draws each variable's range in every direction, about its shift.
+        """
+        from xspde.plotting.figures import plot_curves, plot_ellipses
+
+        arguments.choice(
+            "kind", kind, ("correlation", "covariance", "variogram", "spectrum", "ellipse")
+        )
+        if kind == "ellipse":
+            return plot_ellipses(self._outlines())
         ranges = self._process.ranges
         if kind == "spectrum":
             k = np.geomspace(0.1 / ranges.max(), 100 / ranges.min(), 200)
@@ -132,6 +139,19 @@ class BaseModel:
                 curve = curve.copy(data=self.covariance(0).values - both)
             curves[f"along {axis}"] = curve
         return plot_curves(curves, kind, "distance" if isotropic else "lag")
+
+    def _outlines(self) -> dict[str, Array]:
+        if self.dim != 2:
+            raise ValueError(f"An ellipse needs dim=2, and dim is {self.dim}. Plot another kind.")
+        from xspde.plotting.style import ellipse
+
+        scales, shift = getattr(self, "scales", [self]), getattr(self, "shift", None)
+        return {
+            name + f", scale {s + 1}" * (len(scales) > 1): ellipse(own, name)
+            + (0 if shift is None else shift[j])
+            for s, own in enumerate(scales)
+            for j, name in enumerate(self.variables)
+        }
 
     def _at_lags(self, lag: Any) -> xr.DataArray:
         lag = np.atleast_2d(np.array(lag, dtype=float))

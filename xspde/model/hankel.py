@@ -33,7 +33,9 @@ def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int) -> Ar
     terms = values.reshape(len(k), -1) * (SHELL[dim] * step * k**dim)[:, None]
 
     def at(h: Array) -> Array:
-        return (_waves(h.astype(float).tobytes(), path, dim) @ terms).real
+        # Poles near the real axis need very many nodes.
+        parts = np.array_split(h.astype(float), 1 + len(h) * len(k) // 1_000_000)
+        return np.concatenate([(_waves(own.tobytes(), path, dim) @ terms).real for own in parts])
 
     if len(distance) <= _DIRECT:
         return at(distance).reshape(-1, *values.shape[1:])

@@ -1,6 +1,8 @@
 """The public system of SPDEs."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from xspde.common import Array
 from xspde.model import arguments, matern
 from xspde.model.base import BaseModel
 from xspde.model.process import SystemSum
-from xspde.model.system import System
+from xspde.model.system import System, stretch
 
 if TYPE_CHECKING:
     from xspde.model.matching import Match
@@ -36,6 +38,15 @@ class Model(BaseModel):
         Each noise's κ_i. By default, the diagonal of `kappa`.
     dim
         The dimension of space: 2 for the plane and the sphere.
+    anisotropy
+        (ratio, angle): ranges are `ratio` times as long in the direction `angle` as across it. The
+        angle is in degrees anticlockwise from the x axis, or from east. A model's `range` is then
+        the geometric mean of the two.
+    shift
+        p × dim, or a mapping from variable to a vector (east and north, in km, on the sphere).
+        Each variable's pattern is moved that far, so C_ij peaks at the lag shift_j − shift_i.
+
+    `a + b` is the sum of two independent models of the same variables: a field on two scales.
 
     Examples
     --------
@@ -56,6 +67,8 @@ class Model(BaseModel):
         noise_alpha: Any = 0,
         noise_kappa: Any = None,
         dim: int = 2,
+        anisotropy: tuple[float, float] | None = None,
+        shift: Any = None,
     ) -> None:
         names, dim = arguments.names(variables), arguments.dimension(dim)
         b = arguments.numbers("b", b, names, 2) + 0.0  # no negative zeros
@@ -71,9 +84,17 @@ class Model(BaseModel):
         noise_kappa = arguments.numbers("noise_kappa", noise_kappa, names)
         arguments.positive("noise_kappa", np.where(noise_alpha, noise_kappa, 1), names)
         noise_kappa = np.where(noise_alpha, noise_kappa, kappa.diagonal())
-        system = System(b, kappa, alpha, noise_alpha, noise_kappa, coupled, dim)
+        anisotropy, shift = (
+            arguments.anisotropy(anisotropy, dim),
+            arguments.shifts(shift, names, dim),
+        )
+        system = System(
+            b, kappa, alpha, noise_alpha, noise_kappa, coupled, dim, stretch(anisotropy)
+        )
         _check(names, system)
-        self._fill(names, SystemSum((system,)))
+        self._fill(names, SystemSum((system,), shift))
+        # As given, so that `repr` rebuilds the model exactly.
+        self.__dict__["_given"] = system_arguments(system, anisotropy, shift)
 
     @classmethod
     def from_matern(
@@ -85,11 +106,14 @@ class Model(BaseModel):
         correlation: Any = 0,
         nu: Any = 1,
         dim: int = 2,
+        anisotropy: tuple[float, float] | None = None,
+        shift: Any = None,
     ) -> "Model":
         """The system with exactly these Matérn margins and co-located correlations.
 
         `sd`, `range` (√(8ν)/κ) and `nu` are scalars or one for each variable, and `correlation`
-        is a scalar or p × p. Where no system has them, the error says what is attainable.
+        is a scalar or p × p: under a `shift`, that at the peak. Where no system has them, the error
+        says what is attainable.
 
         Examples
         --------
@@ -106,7 +130,9 @@ class Model(BaseModel):
             arguments.positive("nu", nu, names),
             dim,
         )
-        return as_model(names, SystemSum((system,)))
+        return cls(
+            names, **system_arguments(system, None, None), anisotropy=anisotropy, shift=shift
+        )
 
     @property
     def b(self) -> Array:
@@ -140,15 +166,49 @@ class Model(BaseModel):
         return to_matern(self)
 
     @property
+    def anisotropy(self) -> tuple[float, float] | None:
+        """(ratio, angle in degrees), or None."""
+        return None if self._system.stretch is None else self._system.anisotropy
+
+    @property
+    def shift(self) -> Array | None:
+        """p × dim, or None."""
+        return None if self._process.shift is None else self._process.shift.copy()
+
+    @property
+    def scales(self) -> tuple["Model", ...]:
+        """The models that were summed, or this one alone."""
+        return self.__dict__.get("_scales", (self,))
+
+    @property
     def _system(self) -> System:
+        if len(self.scales) > 1:
+            raise AttributeError("Each scale of a sum has its own equations. Use model.scales[k].")
         return self._process.systems[0]
 
+    def __add__(self, other: "Model") -> "Model":
+        if not isinstance(other, Model):
+            return NotImplemented
+        if (self.variables, self.dim) != (other.variables, other.dim):
+            raise ValueError(
+                f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
+                f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
+            )
+        if not np.array_equal(self.shift, other.shift):  # type: ignore[arg-type]
+            raise ValueError("The scales of a sum move together. Give both models the same shift.")
+        total = object.__new__(Model)
+        total._fill(
+            self.variables, SystemSum(self._process.systems + other._process.systems, self.shift)
+        )
+        total.__dict__["_scales"] = self.scales + other.scales
+        return total
+
     def __repr__(self) -> str:
-        given = ", ".join(f"{k}={v!r}" for k, v in system_arguments(self._system).items())
-        return f"Model({list(self.variables)!r}, {given})"
+        listed = ((f"{k}={v!r}" for k, v in own.__dict__["_given"].items()) for own in self.scales)
+        return " + ".join(f"Model({list(self.variables)!r}, {', '.join(own)})" for own in listed)
 
 
-def system_arguments(system: System) -> dict[str, Any]:
+def system_arguments(system: System, anisotropy: Any, shift: Array | None) -> dict[str, Any]:
     """The arguments of `Model` that give this system, as plain values, defaults left out."""
     given: dict[str, Any] = {"b": system.b.tolist(), "kappa": system.kappa.tolist()}
     if (system.alpha[system.coupled] != 2).any():
@@ -159,12 +219,19 @@ def system_arguments(system: System) -> dict[str, Any]:
         given["noise_kappa"] = system.noise_kappa.tolist()
     if system.dim != 2:
         given["dim"] = system.dim
+    if anisotropy is not None:
+        given["anisotropy"] = anisotropy
+    if shift is not None:
+        given["shift"] = shift.tolist()
     return given
 
 
 def as_model(variables: tuple[str, ...], process: SystemSum) -> Model:
     """Name the variables of a process."""
-    return Model(variables, **system_arguments(process.systems[0]))
+    given = (
+        system_arguments(s, s.stretch and s.anisotropy, process.shift) for s in process.systems
+    )
+    return reduce(add, (Model(variables, **own) for own in given))
 
 
 def _check(variables: tuple[str, ...], system: System) -> None:

@@ -143,6 +143,14 @@ class System:
         return _no_solution(float(np.sqrt(real.real.min()))) if len(real) else None
 
 
+def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | None:
+    """`System.stretch` for a ratio and an angle."""
+    if anisotropy is None:
+        return None
+    size, turn = np.log(anisotropy[0]), 2 * np.radians(anisotropy[1])
+    return float(size * np.cos(turn)), float(size * np.sin(turn))
+
+
 def _singular(matrix: Array) -> bool:
     for axis in (0, 1):
         matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-300)

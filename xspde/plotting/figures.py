@@ -39,6 +39,14 @@ def plot_fit(fit: Any, maps: xr.Dataset, axes_of: dict[str, tuple[str, ...]]) ->
                 ax.autoscale_view()
                 ax.autoscale(False)
                 ax.scatter(x, sites[1][kept], edgecolors="black", linewidths=0.3, **look)
+            for scale in getattr(fit.model, "scales", []) if field is sd else []:
+                if scale.anisotropy:
+                    ax.autoscale_view()
+                    ax.autoscale(False)
+                    centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
+                    ax.plot(
+                        *style.around(style.ellipse(scale, name), centre, spherical).T, color="cyan"
+                    )
             figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
             title = field.attrs.get("long_name", name)
             ax.set_title(
@@ -97,6 +105,17 @@ def plot_curves(curves: dict[str, xr.DataArray], kind: str, xlabel: str) -> Figu
         axes[0, 0].legend(fontsize=8)
     figure.supxlabel(xlabel, fontsize=10)
     figure.supylabel("|spectrum|" if kind == "spectrum" else kind, fontsize=10)
+    return style.finish(figure)
+
+
+def plot_ellipses(outlines: dict[str, Any]) -> Figure:
+    figure, axes = style.panels(1, 1, (5.2, 4.6))
+    for label, outline in outlines.items():
+        axes[0, 0].plot(*outline.T, label=" " + plain(label))  # a leading _ would hide it
+    axes[0, 0].set(
+        aspect="equal", xlabel="x, or east", ylabel="y, or north", title="range by direction"
+    )
+    axes[0, 0].legend(fontsize=9)
     return style.finish(figure)
 
 

@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from xspde.common import EARTH_RADIUS
+
 MEAN, SPREAD, SIGNED = "viridis", "magma", "RdBu_r"
 _SHORT = {"degrees_east": "°E", "degrees_north": "°N", "degC": "°C"}
 
@@ -48,3 +50,19 @@ def beside(x: Any, axis: xr.DataArray, spherical: bool) -> Any:
     """Longitudes in the convention of `axis`."""
     middle = (float(axis.min()) + float(axis.max())) / 2
     return middle + (x - middle + 180) % 360 - 180 if spherical else x
+
+
+def ellipse(model: Any, name: str) -> Any:
+    """Points (n, 2) at one variable's range from the origin, for a model of one scale."""
+    ratio, angle = getattr(model, "anisotropy", None) or (1.0, 0.0)
+    turn = np.linspace(0, 2 * np.pi, 73)
+    outline = (np.cos(turn) * ratio**0.5 + 1j * np.sin(turn) / ratio**0.5) * np.exp(
+        1j * np.radians(angle)
+    )
+    return float(model.range.sel(variable=name)) * np.column_stack([outline.real, outline.imag])
+
+
+def around(offsets: Any, point: Any, spherical: bool) -> Any:
+    """Offsets east and north of a point, as coordinates."""
+    degree = np.radians(EARTH_RADIUS) * np.array([1 / aspect(point[1], True), 1])
+    return np.asarray(point) + offsets / (degree if spherical else 1)

@@ -52,6 +52,53 @@ def _set(control: Any, value: float) -> None:
     control.value = float(value)
 
 
+class _MoreControls(w.VBox):
+    """Anisotropy, a shift of each variable against the first, and a second scale."""
+
+    def __init__(self, region: Region, names: Sequence[str]) -> None:
+        reach = rounded(region.size / 4, 1)
+        self.ratio = slider(w.FloatSlider, "ratio", value=1, min=1, max=8, step=0.1)
+        self.angle = slider(w.IntSlider, "angle °", max=180)
+        along = {"min": -reach, "max": reach, "step": reach / 50, "readout_format": ".3g"}
+        self.shifts = [
+            [slider(w.FloatSlider, f"shift {axis}", **along) for axis in "xy"] for _ in names[1:]
+        ]
+        self.sd = slider(w.FloatSlider, "× sd", max=3, step=0.05)
+        self.range = slider(
+            w.FloatLogSlider, "× range", value=0.1, min=-2, max=2, step=0.05, readout_format=".2g"
+        )
+        children = [base.label("Anisotropy", bold=True), self.ratio, self.angle]
+        for name, pair in zip(names[1:], self.shifts, strict=True):
+            children += [base.label(f"{name} against {names[0]}", bold=True), *pair]
+        super().__init__([*children, base.label("A second scale", bold=True), self.sd, self.range])
+        self.sliders = [child for child in self.children if hasattr(child, "step")]
+        for control in self.sliders:
+            control.layout.width, control.style.description_width = f"{WIDTH - 40}px", "56px"
+
+    def scales(self, given: dict[str, Any]) -> list[dict[str, Any]]:
+        """The arguments of each scale, from those of the first."""
+        if self.ratio.value > 1:
+            given = given | {"anisotropy": (rounded(self.ratio.value), self.angle.value)}
+        shift: Any = [[0, 0], *([rounded(own.value) for own in pair] for pair in self.shifts)]
+        given = given | ({"shift": shift} if np.any(shift) else {})
+        second = {
+            key: [rounded(value * factor.value) for value in given[key]]
+            for key, factor in (("sd", self.sd), ("range", self.range))
+        }
+        return [given, given | second] if self.sd.value else [given]
+
+    def adopt(self, model: Model) -> None:
+        first, last = model.scales[0], model.scales[-1]
+        ratio, angle = first.anisotropy or (1, 0)
+        self.ratio.value, self.angle.value = ratio, round(angle)
+        shift = np.zeros((len(self.shifts) + 1, 2)) if model.shift is None else model.shift
+        for pair, vector in zip(self.shifts, shift[1:] - shift[0], strict=True):
+            pair[0].value, pair[1].value = vector
+        self.sd.value = float((last.sd / first.sd).mean()) * (last is not first)
+        if last is not first:
+            _set(self.range, float((last.range / first.range).mean()))
+
+
 class MaternControls(w.VBox):
     def __init__(
         self,
@@ -74,8 +121,10 @@ class MaternControls(w.VBox):
             children += [base.label(name, bold=True), *own]
         for (i, j), control in self.pairs.items():
             children += [base.label(f"{names[i]} with {names[j]}", bold=True), control]
-        super().__init__([*children, base.label("All variables", bold=True), self.nu])
-        for control in [*self.ranges, *self.sds, *self.pairs.values(), self.nu]:
+        self.more = _MoreControls(region, names)
+        folded = w.Accordion([self.more], titles=["Direction, shift, second scale"])
+        super().__init__([*children, base.label("All variables", bold=True), self.nu, folded])
+        for control in [*self.ranges, *self.sds, *self.pairs.values(), self.nu, *self.more.sliders]:
             control.observe(lambda change: changed() if _is_move(change) else None, "value")
 
     def _arguments(self) -> dict[str, Any]:
@@ -92,18 +141,21 @@ class MaternControls(w.VBox):
 
     def build(self) -> tuple[Model, str]:
         """The model, and its code."""
-        given = self._arguments()
-        code = f"Model.from_matern({arguments(repr(self._names), **given)})"
-        return Model.from_matern(self._names, **given), code
+        scales = self.more.scales(self._arguments())
+        models = [Model.from_matern(self._names, **given) for given in scales]
+        calls = [f"Model.from_matern({arguments(repr(self._names), **given)})" for given in scales]
+        return sum(models[1:], models[0]), " + ".join(calls)
 
     def adopt(self, model: Model) -> None:
-        """Show a model's margins."""
+        """Show a model's margins: of a sum, those of its first scale."""
+        self.more.adopt(model)
+        model = model.scales[0]
         for controls, values in ((self.ranges, model.range), (self.sds, model.sd)):
             for control, value in zip(controls, values.values, strict=True):
                 _set(control, value)
-        correlation = model.correlation(0).values[0]
+        shift = np.zeros((len(self._names), 2)) if model.shift is None else model.shift
         for pair, control in self.pairs.items():
-            control.value = correlation[pair]
+            control.value = model.correlation(lag=shift[pair[1]] - shift[pair[0]]).values[0][pair]
         self.nu.max = max(self.nu.max, round(float(model.nu.min())))
         self.nu.value = round(float(model.nu.min()))
 
@@ -137,6 +189,7 @@ class SystemControls(w.VBox):
 
     def adopt(self, model: Model) -> None:
         """Show a model's equations. Unused entries get values that make sense once b is set."""
+        model = model.scales[0]
         used = model.b != 0
         kappa = np.where(used, model.kappa, model.kappa.diagonal())
         for (i, j), value in np.ndenumerate(model.b):

@@ -39,11 +39,11 @@ class CovarianceWidget(base.Panel):
     point = traitlets.Tuple(traitlets.CFloat(), traitlets.CFloat())
 
     def __init__(
-        self, ds: xr.Dataset, model_or_fit: Any, *, coords: Any = None, geometry: str | None = None,
-        active: bool = True,
+        self, ds: xr.Dataset, model_or_fit: Any, *, boundary: Any = None, coords: Any = None,
+        geometry: str | None = None, active: bool = True,
     ) -> None:  # fmt: skip
         super().__init__()
-        self._region, self._active = Region(ds, coords, geometry), False
+        self._region, self._active = Region(ds, coords, geometry, boundary), False
         self._fit: Any = None
         self._names: tuple[str, ...] = ()
         self._view: _View | None = None
@@ -67,7 +67,7 @@ class CovarianceWidget(base.Panel):
         self.children = [self._message, base.row(left, self._right), self._code_box]
         for control in (self._kind, self._direction, self._reference):
             control.observe(self._changed, "value")
-        self.point = self._region.centre
+        self.point = self._region.centre if boundary is None else _in_water(self._region)
         self.show(model_or_fit)
         self._activate(active)
         self._latest.flush()
@@ -98,7 +98,7 @@ class CovarianceWidget(base.Panel):
         if isinstance(model, Model):
             lines += [
                 f"grid = {region.grid_code}",
-                f"mesh = grid.spde.mesh({arguments(**self._mesh_options(model), **where)})",
+                region.mesh_code(**self._mesh_options(model)),
                 f"gmrf = grid.spde.gmrf({arguments('model', 'mesh=mesh', **where)})",
                 "maps = "
                 f"gmrf.correlation({self.point!r}).sel(variable_i={self._reference.value!r})",
@@ -139,6 +139,13 @@ class CovarianceWidget(base.Panel):
         if self._active:
             self._latest.request()
 
+    @traitlets.observe("model")
+    def _face(self, _: Any) -> None:
+        """Look along the shift, where the displaced peak shows."""
+        if (shift := getattr(self.model, "shift", None)) is not None:
+            east, north = shift[-1] - shift[0]
+            self._direction.value = round(np.degrees(np.arctan2(north, east)) / 5) * 5 % 180
+
     def _remember(self, slot: str, key: Any, make: Callable[[], Any]) -> Any:
         known = self._memory.get(slot)
         if known is None or known[0] != key:
@@ -150,8 +157,9 @@ class CovarianceWidget(base.Panel):
 
     def _mesh_options(self, model: Model) -> dict[str, float]:
         side = float(np.sqrt(np.prod(self._region.sides)))
-        edge = np.clip(float(model.range.min()) / 10, side / 110, side / 50)
-        extension = max(1.25 * float(model.range.max()), 3 * edge)
+        ranges = np.array([scale.range for scale in model.scales])
+        edge = np.clip(ranges.min() / 10, side / 110, side / 50)
+        extension = max(1.25 * ranges.max(), 3 * edge)
         return {"max_edge": controls.rounded(edge, 2), "extension": controls.rounded(extension, 2)}
 
     def _curve_code(self) -> str:
@@ -175,7 +183,7 @@ class CovarianceWidget(base.Panel):
         unit = f" [{region.unit}]" * bool(region.unit)
 
         def gmrf() -> Any:
-            mesh = region.grid.spde.mesh(**self._mesh_options(model), **region.where)
+            mesh = region.mesh(**self._mesh_options(model))
             return region.grid.spde.gmrf(model, mesh=mesh, **region.where)
 
         def work() -> _View:
@@ -232,7 +240,15 @@ class CovarianceWidget(base.Panel):
             maps = view.maps.sel(variable_i=self._reference.value)
             for own, name in zip(self._maps.children, names, strict=True):
                 raster = self._region.raster(maps.sel(variable_j=name), self._region.grid)
-                own.show(name, raster, (-1, 1), style.SIGNED, pin=self.point)
+                outline = None
+                if turned := [scale for scale in view.model.scales if scale.anisotropy]:
+                    shift = view.model.shift
+                    ends = names.index(name), names.index(self._reference.value)
+                    offsets = style.ellipse(turned[0], name) + (
+                        0 if shift is None else shift[ends[0]] - shift[ends[1]]
+                    )
+                    outline = style.around(offsets, self.point, self._region.spherical)
+                own.show(name, raster, (-1, 1), style.SIGNED, pin=self.point, outline=outline)
         self._list(self.code)
 
     def _picture(self) -> bytes:
@@ -242,7 +258,16 @@ class CovarianceWidget(base.Panel):
 
 
 def _isotropic(model: Any) -> bool:
-    return getattr(model, "anisotropy", None) is None and getattr(model, "shift", None) is None
+    scales = model.scales if isinstance(model, Model) else []
+    return all(scale.anisotropy is None and scale.shift is None for scale in scales)
+
+
+def _in_water(region: Region) -> tuple[float, float]:
+    """The middle of the cell of the coast's mesh that is nearest to the middle of the map."""
+    mesh = region.mesh(max_edge=region.size / 30)
+    centres = region.flatten(mesh.nodes[mesh.cells].mean(axis=1))
+    east, north = centres[np.linalg.norm(centres - region.centre, axis=1).argmin()]
+    return float(east), float(north)
 
 
 def _heading(degrees: float) -> Array:

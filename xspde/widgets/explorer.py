@@ -21,8 +21,15 @@ class Explorer(w.Tab):
 
     children: Any
 
-    def __init__(self, ds: xr.Dataset, *, coords: Any = None, geometry: str | None = None) -> None:
-        self._where: dict[str, Any] = {"coords": coords, "geometry": geometry}
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        *,
+        boundary: Any = None,
+        coords: Any = None,
+        geometry: str | None = None,
+    ) -> None:
+        self._where: dict[str, Any] = {"boundary": boundary, "coords": coords, "geometry": geometry}
         self.fitting = FitWidget(ds, **self._where)
         self.fitting.children += (w.HTML(_HIDDEN_TABS, layout={"display": "none"}),)
         super().__init__()
@@ -73,7 +80,7 @@ class Explorer(w.Tab):
             base.dispose(widget)
 
     def _uploaded(self, _: Any) -> None:
-        self._where = {"coords": None, "geometry": None}
+        self._where = {}
         self._arrange(self.dataset)
 
     def _fitted(self, change: Any) -> None:

@@ -35,7 +35,14 @@ class FitWidget(base.Panel):
     fit = traitlets.Any()
     _loads = traitlets.Int()  # counts the Datasets, which cannot be compared to see a change
 
-    def __init__(self, ds: xr.Dataset, *, coords: Any = None, geometry: str | None = None) -> None:
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        *,
+        boundary: Any = None,
+        coords: Any = None,
+        geometry: str | None = None,
+    ) -> None:
         super().__init__()
         self._results: Results | None = None
         self._source: list[str] = []
@@ -72,7 +79,7 @@ class FitWidget(base.Panel):
         self._download.on_click(self._offer)
         self._upload.observe(self._uploaded, "value")
         self._view.observe(self._display, "value")
-        self._load(Region(ds, coords, geometry))
+        self._load(Region(ds, coords, geometry, boundary))
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -97,12 +104,14 @@ class FitWidget(base.Panel):
     def _code(self) -> str:
         options = self._form.options()
         target = "" if isinstance(options.get("mean"), list) else self._region.grid_code
-        call = arguments(repr(self._form.variables.value), **options)
+        coast = self._region.boundary is not None
+        call = arguments(repr(self._form.variables.value), *["mesh=mesh"] * coast, **options)
+        source = self._source + [self._region.mesh_code()] * coast
         lines = [
             "import xarray as xr",
             "import xspde",
             "",
-            *self._source,
+            *source,
             f"fit = ds.spde.fit({call})",
         ]
         return "\n".join([*lines, f"maps = fit.predict({target})", "checks = fit.cross_validate()"])
@@ -194,7 +203,8 @@ class FitWidget(base.Panel):
 
         def work() -> Results:
             with _remarks() as remarks:
-                fit = region.ds.spde.fit(names, progress=progress, **options)
+                mesh = None if region.boundary is None else region.mesh()
+                fit = region.ds.spde.fit(names, mesh=mesh, progress=progress, **options)
                 progress()
                 maps, checks = fit.predict(target), fit.cross_validate()
                 progress()

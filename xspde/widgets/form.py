@@ -62,6 +62,9 @@ class Form(w.VBox):
             "mean": _dropdown("mean", ["constant", "linear", "zero"]),
             "transform": _dropdown("transform", {"none": None, "log": "log", "sqrt": "sqrt"}),
             "nugget": _dropdown("nugget", ["estimate", "correlated"]),
+            "scales": _dropdown("scales", [1, 2]),
+            "anisotropic": _dropdown("directions", {"all alike": False, "anisotropic": True}),
+            "asymmetric": _dropdown("variables", {"in step": False, "shifted (asymmetric)": True}),
         }
         self._defaults = {key: menu.value for key, menu in self.menus.items()}
         self._where = region.where

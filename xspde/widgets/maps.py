@@ -80,6 +80,9 @@ class Map(w.VBox):
         self._pin = bq.Scatter(
             scales=self._scales, marker="cross", colors=["black"], stroke="white", default_size=90
         )
+        self._outline = bq.Lines(
+            scales=self._scales, colors=["#333"], stroke_width=1, line_style="dashed"
+        )
         axes = [
             bq.Axis(
                 scale=self._scales[key], label=style.caption(axis.name, axis.attrs),
@@ -95,7 +98,8 @@ class Map(w.VBox):
         self._bar = w.HTML(layout={"margin": f"0 0 4px {_MARGIN['left']}px", "width": f"{inner}px"})
         total = round(height) + _MARGIN["top"] + _MARGIN["bottom"]
         figure = bq.Figure(
-            marks=[self._image, self._dots, self._pin], axes=axes, fig_margin=_MARGIN,
+            marks=[self._image, self._dots, self._outline, self._pin], axes=axes,
+            fig_margin=_MARGIN,
             padding_y=0, background_style={"fill": "none"}, display_toolbar=False,
             layout={"width": f"{width}px", "height": f"{total}px", "margin": "0"},
         )  # fmt: skip
@@ -112,6 +116,7 @@ class Map(w.VBox):
     def show(
         self, title: str, raster: Raster | None, limits: tuple[float, float], colours: str, *,
         stations: Sequence[Array] = (), pin: tuple[float, float] | None = None,
+        outline: Array | None = None,
     ) -> None:  # fmt: skip
         """`stations` are east and north, and optionally values to colour them by."""
         self._title.value = f"<b>{base.html(title)}</b>"
@@ -135,6 +140,9 @@ class Map(w.VBox):
                 self._dots.colors = ["white"]
                 many = len(self._dots.x) > 300
                 self._dots.default_size = (14 if many else 26) if len(stations) > 2 else 5
+        if outline is not None or len(self._outline.x):
+            with self._outline.hold_sync():
+                self._outline.x, self._outline.y = ([], []) if outline is None else outline.T
         if pin is not None:
             with self._pin.hold_sync():
                 self._pin.x, self._pin.y = [pin[0]], [pin[1]]

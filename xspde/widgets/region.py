@@ -16,8 +16,11 @@ _OWN_GRID = 300**2  # cells; a larger grid is shown through a coarser one
 class Region:
     """A Dataset's bounding box. `grid` is where maps are computed, and `grid_code` makes it."""
 
-    def __init__(self, ds: xr.Dataset, coords: Any, geometry: str | None) -> None:
+    def __init__(
+        self, ds: xr.Dataset, coords: Any, geometry: str | None, boundary: Any = None
+    ) -> None:
         self.ds = ds
+        self.boundary = ds[boundary] if isinstance(boundary, str) else boundary
         self.where = {k: v for k, v in {"coords": coords, "geometry": geometry}.items() if v}
         box = ds.spde.grid(shape=2, **self.where)
         if len(box.dims) != 2:
@@ -48,6 +51,22 @@ class Region:
     @property
     def centre(self) -> tuple[float, float]:
         return float(self.x.mean()), float(self.y.mean())
+
+    def mesh(self, **options: Any) -> Any:
+        return self.ds.spde.mesh(boundary=self.boundary, **options, **self.where)
+
+    def mesh_code(self, **options: Any) -> str:
+        """A polygon or a mask is too long to print, so the code expects it as `boundary`."""
+        coast = ["boundary=boundary"] * (self.boundary is not None)
+        return f"mesh = ds.spde.mesh({arguments(*coast, **options, **self.where)})"
+
+    def flatten(self, nodes: Array) -> Array:
+        """A mesh's positions as the map's coordinates."""
+        if not self.spherical:
+            return nodes
+        x, y, z = nodes.T
+        lon = style.beside(np.degrees(np.arctan2(y, x)), self.x, True)
+        return np.column_stack([lon, np.degrees(np.arctan2(z, np.hypot(x, y)))])
 
     def variables(self) -> list[str]:
         """The numeric data variables that vary over the locations."""

@@ -53,9 +53,7 @@ def show_mesh(view: Map, region: Region, mesh: Any) -> None:
     """The triangles over the data, coloured by the length of their edges."""
     nodes, cells = mesh.nodes, mesh.cells
     edges = np.linalg.norm(nodes[cells] - nodes[np.roll(cells, 1, axis=1)], axis=2).mean(axis=1)
-    if region.spherical:
-        lon = style.beside(np.degrees(np.arctan2(nodes[:, 1], nodes[:, 0])), region.x, True)
-        nodes = np.column_stack([lon, np.degrees(np.arctan2(nodes[:, 2], np.hypot(*nodes.T[:2])))])
+    nodes = region.flatten(nodes)
     limits = np.array([region.x.values, region.y.values])
     size = np.maximum(np.rint(700 * np.array(region.sides) / region.size), 8).astype(int)
     corners = ((nodes - limits[:, 0]) / np.ptp(limits, axis=1) * size)[cells]

@@ -25,20 +25,20 @@ class SimulationWidget(base.Panel):
     model = traitlets.Any()
 
     def __init__(
-        self, ds: xr.Dataset, model: Model | None = None, *, coords: Any = None,
-        geometry: str | None = None,
+        self, ds: xr.Dataset, model: Model | None = None, *, boundary: Any = None,
+        coords: Any = None, geometry: str | None = None,
     ) -> None:  # fmt: skip
         super().__init__()
-        self._region = region = Region(ds, coords, geometry)
+        self._region = region = Region(ds, coords, geometry, boundary)
         self._seed, self._quiet, self._names = 0, False, tuple[str, ...]()
         self._model_code, self._drawn = "", xr.Dataset()
         self._latest = base.Latest(self._plan, self._show, self._fail)
-        # On the sphere a draw needs a mesh, and it must stay put for the noise to.
+        # On the sphere or by a coast a draw needs a mesh, and it must stay put for the noise to.
         self._mesh_options, self._mesh = {}, None
-        if region.spherical:
+        if region.spherical or boundary is not None:
             edge = controls.rounded(np.sqrt(np.prod(region.sides)) / 75, 2)
             self._mesh_options = {"max_edge": edge, "extension": controls.rounded(region.size, 2)}
-            self._mesh = region.grid.spde.mesh(**self._mesh_options, **region.where)
+            self._mesh = region.mesh(**self._mesh_options)
 
         wide = {"width": f"{controls.WIDTH - 6}px"}
         self._mode = w.ToggleButtons(options=[_MATERN, _SYSTEM], style={"button_width": "138px"})
@@ -88,7 +88,7 @@ class SimulationWidget(base.Panel):
         ]
         lines.append(f"grid = {self._region.grid_code}")
         if self._mesh is not None:
-            lines.append(f"mesh = grid.spde.mesh({arguments(**self._mesh_options, **where)})")
+            lines.append(self._region.mesh_code(**self._mesh_options))
         given = ["model", *["mesh=mesh"] * (self._mesh is not None)]
         return "\n".join(
             [*lines, f"draw = grid.spde.simulate({arguments(*given, seed=self._seed, **where)})"]
@@ -151,6 +151,11 @@ class SimulationWidget(base.Panel):
         if not self._quiet:
             with self._silently():
                 self._active.adopt(self.model)
+            if self._active is self._system and _has_more(self.model):
+                self._say(
+                    "These equations leave out direction, shift and second scale. Editing them "
+                    "drops those."
+                )
 
     @property
     def _active(self) -> Any:
@@ -217,8 +222,14 @@ class SimulationWidget(base.Panel):
         return picture(self._maps.children)
 
 
+def _has_more(model: Model) -> bool:
+    return len(model.scales) > 1 or model.anisotropy is not None or model.shift is not None
+
+
 def _is_matern(model: Model) -> bool:
     """Whether the sliders can express it."""
+    if _has_more(model):
+        return True  # only they have controls for these
     used = model.b != 0
     tied = np.allclose(
         model.kappa[used], np.broadcast_to(model.kappa.diagonal(), used.shape)[used], atol=0

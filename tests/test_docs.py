@@ -1,0 +1,52 @@
+"""The docs' examples run, and the reference lists exactly the public interface."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+from conftest import ROOT
+
+import xspde
+from xspde.accessor import SPDEAccessor
+from xspde.model import model
+
+PAGES = {
+    path.name: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.mark.parametrize("name", [name for name, text in PAGES.items() if "```python" in text])
+def test_examples_run(name):
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[name], re.DOTALL)), names)
+    assert any(isinstance(value, xspde.Fit | xspde.Model) for value in names.values())
+
+
+@pytest.mark.parametrize("module", [model, xspde.priors])
+def test_docstrings(module):
+    failed, tried = doctest.testmod(module)
+    assert tried and not failed
+
+
+def test_links_lead_somewhere():
+    for name, text in PAGES.items():
+        folder = ROOT if name == "README.md" else ROOT / "docs"
+        for target in re.findall(r"\]\(([^)#]+)", text):
+            assert (folder / target).exists(), (name, target)
+
+
+@pytest.mark.parametrize(
+    "owner", [SPDEAccessor, xspde.Fit, xspde.Model, xspde.Mesh, xspde.GMRF, xspde]
+)
+def test_the_reference_is_complete(owner):
+    title = {SPDEAccessor: "Dataset.spde", xspde: "Functions"}.get(owner) or owner.__name__
+    section = PAGES["reference.md"].split(f"## {title}\n")[1].split("\n## ")[0]
+    for name in (name for name in dir(owner) if not name.startswith("_")):
+        member = getattr(owner, name)
+        if inspect.isroutine(member):
+            hidden = {"self", "coords", "geometry"} if owner is SPDEAccessor else {"self"}
+            listed = ", ".join(p for p in inspect.signature(member).parameters if p not in hidden)
+            assert f"`{name}({listed})`" in section
+        else:
+            assert name in (PAGES["reference.md"] if owner is xspde else section)
