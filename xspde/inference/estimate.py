@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from xspde.inference.data import Data, sample
 from xspde.inference.full import FullFamily
 from xspde.inference.objective import Objective, Space
 from xspde.inference.optimiser import Optimum, maximise
+from xspde.inference.parameters import ShiftFamily
 from xspde.inference.posterior import Posterior, make_engine
 from xspde.inference.problem import Problem, make_space
 from xspde.inference.quantities import quantities
 from xspde.inference.resolution import Meshing
+from xspde.inference.ripples import smooth_peak
 
 # Told the log-likelihood, the number of nodes and the number of sites after each evaluation.
 Report = Callable[[float, int, int], None]
 
 _TOLERANCE = 2e-3  # in log-likelihood
+_ROUGH = 0.3  # the same, where a finer stage follows
 _COARSEST = 1500  # nodes
 _REMESHES = 4
 _CORRECTIONS = 200
@@ -85,12 +89,12 @@ class _Climb:
     def built(self, position: Array) -> tuple[Any, Array]:
         return self.space.parameters.build(self.space.expand(position))
 
-    def run(
-        self, meshing: Meshing | None, position: Array, tolerance: float, data: Data | None = None
-    ) -> Optimum:
-        data = data or self.data
+    def objective(self, meshing: Meshing | None, position: Array, data: Data) -> Objective:
         engine = make_engine(data, self.built(position)[0], meshing)
-        objective = Objective(data, engine, self.space, self.problem.mean_prior, self.problem.run)
+        return Objective(data, engine, self.space, self.problem.mean_prior, self.problem.run)
+
+    def reporting(self, objective: Objective, meshing: Meshing | None) -> Callable[[Array], Any]:
+        data = objective.data
         nodes = meshing.nodes if meshing else 0
 
         def evaluate(position: Array) -> Any:
@@ -99,8 +103,38 @@ class _Climb:
             self.report(self.last.conditioned.log_likelihood, nodes, len(data.points))
             return self.last
 
-        steps = self.problem.max_steps
-        return maximise(evaluate, position, self.space.bounds, tolerance=tolerance, steps=steps)
+        return evaluate
+
+    def run(
+        self, meshing: Meshing | None, position: Array, tolerance: float, data: Data | None = None
+    ) -> Optimum:
+        evaluate = self.reporting(self.objective(meshing, position, data or self.data), meshing)
+        climb = partial(maximise, evaluate, steps=self.problem.max_steps)
+        names = self.space.parameters.names
+        moving = np.flatnonzero([names[i].startswith("shift_") for i in self.space.free])
+        if not len(moving) or tolerance >= _ROUGH:
+            return climb(position, self.space.bounds, tolerance=tolerance)
+
+        assert meshing is not None and isinstance(self.space.parameters.shift, ShiftFamily)
+        position = climb(position, self.space.bounds, tolerance=_ROUGH).position
+
+        def value(shift: Array) -> float:
+            position[moving] = shift
+            try:
+                return evaluate(position.copy()).value
+            except np.linalg.LinAlgError:
+                return -np.inf
+
+        edge = min(resolution.typical_edge(mesh, self.data.points) for mesh in meshing.meshes)
+        radius = 1.5 * edge / self.space.parameters.shift.length
+        position[moving], sharpness = smooth_peak(value, position[moving], radius)
+        lower, upper = (np.array(bound) for bound in self.space.bounds)
+        lower[moving], upper[moving] = position[moving] - 1e-9, position[moving] + 1e-9
+        optimum = climb(position, (lower, upper), tolerance=tolerance)
+        information = optimum.information.copy()
+        information[moving], information[:, moving] = 0, 0
+        information[np.ix_(moving, moving)] = sharpness
+        return replace(optimum, information=information)
 
     def adapt(self) -> tuple[Meshing, Optimum]:
         """Take most steps on coarse meshes, and end on one that suits the estimate."""
@@ -116,7 +150,7 @@ class _Climb:
             some = data if final else _some(data, int(8 * nodes))
             # On a large mesh a step is dear, and this is still a fifth of a standard error.
             fine = _TOLERANCE * (10 if meshing.nodes * data.size > 30_000 else 1)
-            optimum = self.run(meshing, position, fine if final else 0.3, some)
+            optimum = self.run(meshing, position, fine if final else _ROUGH, some)
             position, used = optimum.position, wanted
             wanted = resolution.requests(data, *self.built(position))
             if final and resolution.still_serves(used, wanted, meshing.coarsened):

@@ -198,7 +198,7 @@ class ShiftFamily(Family):
     """The shifts of all variables but the first, in units of `length`."""
 
     def __init__(self, names: Sequence[str], start: Array, length: float) -> None:
-        self._length, self._dim = length, start.shape[1]
+        self.length, self._dim = length, start.shape[1]
         self.coordinates = [
             Coordinate(f"shift_{axis}[{name}]", value / length, -20, 20)
             for name, row in zip(names[1:], start[1:] - start[0], strict=True)
@@ -206,7 +206,7 @@ class ShiftFamily(Family):
         ]
 
     def build(self, theta: Array) -> Array:
-        return np.vstack([np.zeros(self._dim), self._length * theta.reshape(-1, self._dim)])
+        return np.vstack([np.zeros(self._dim), self.length * theta.reshape(-1, self._dim)])
 
 
 class NuggetFamily(Family):

@@ -149,7 +149,10 @@ def still_serves(before: Sequence[Request], after: Sequence[Request], coarsened:
 
 def edges_per_range(meshing: Meshing, process: SystemSum, points: Array) -> Array:
     """How many edges, at the typical point, fit into each variable's range on its worst scale."""
-    points, counts = points[sample(len(points), 2000)], []
-    for mesh, scale in zip(meshing.meshes, process.scales, strict=True):
-        counts.append(scale.ranges / np.median(mesh._edges[elements.locate(mesh, points)[0]]))
-    return np.min(counts, axis=0)
+    pairs = zip(meshing.meshes, process.scales, strict=True)
+    return np.min([scale.ranges / typical_edge(mesh, points) for mesh, scale in pairs], axis=0)
+
+
+def typical_edge(mesh: Mesh, points: Array) -> float:
+    cells = elements.locate(mesh, points[sample(len(points), 2000)])[0]
+    return float(np.median(mesh._edges[cells]))
