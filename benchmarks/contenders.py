@@ -32,7 +32,7 @@ def xspde_grid(axis):
 def xspde_fit(points, values, clock):
     ds, _ = xspde_data(points, values)
     with clock:
-        fit = ds.spde.fit()
+        fit = ds.spde.fit(progress=False)
     maps = fit.predict(xspde_grid(AXIS))
     return maps.u.values.ravel(), maps.u_sd.values.ravel()
 

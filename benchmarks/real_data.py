@@ -15,6 +15,7 @@ from scipy import stats
 import xspde
 
 matplotlib.use("Agg")
+BASELINE_AND_DEFAULT = [{"structure": "independent"}, {}]
 SCORES = ["rmse", "crps", "coverage"]
 
 
@@ -25,16 +26,16 @@ def fitted(ds, *variables, **options):
     return fit
 
 
-def held_out_stations(ds, names, **options):
+def held_out_stations(ds, names, models, **options):
     """A fifth of the stations are not seen by the fit, but for their other variables."""
     held = xr.DataArray(np.random.default_rng(0).random(ds.sizes["station"]) < 0.2, dims="station")
     train = ds.assign({names[0]: ds[names[0]].where(~held)})
-    for structure in ("independent", "matern"):
-        fit = fitted(train, names, structure=structure, **options)
+    for model in models:
+        fit = fitted(train, names, **model, **options)
         maps = fit.predict(ds.isel(station=held), noise=True)
         error = maps[names[0]] - ds[names[0]][held]
         inside = abs(error) < 1.96 * maps[f"{names[0]}_sd"]
-        print(f"{structure}: RMSE {np.sqrt((error**2).mean()):.3f}, coverage {inside.mean():.3f}\n")
+        print(f"{model}: RMSE {np.sqrt((error**2).mean()):.3f}, coverage {inside.mean():.3f}\n")
     print(fit.cross_validate("site")[SCORES].to_dataframe())
     return fit
 
@@ -57,11 +58,14 @@ def ghcn(folder):
         .rename(station="name")
         .rename_dims(site="station")
     )
-    return held_out_stations(ds, ["tmin_median", "tmax_median"], mean=["elev"])
+    models = [*BASELINE_AND_DEFAULT, *(model | {"scales": 2} for model in BASELINE_AND_DEFAULT)]
+    return held_out_stations(ds, ["tmin_median", "tmax_median"], models, mean=["elev"])
 
 
 def argo(folder):
-    return held_out_stations(xspde.read_stations(folder / "argo2016.csv"), ["temp150", "temp100"])
+    return held_out_stations(
+        xspde.read_stations(folder / "argo2016.csv"), ["temp150", "temp100"], BASELINE_AND_DEFAULT
+    )
 
 
 def colorado(folder):

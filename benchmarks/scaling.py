@@ -89,6 +89,7 @@ def kernels():
         f"{product / refill:.0f} ×"
     )
 
+    print(f"mean and sd on 200² after the fit: {best(lambda: fit.predict(grid(200))):.2f} s")
     for backend in ("cholmod", "embedded"):
         os.environ["XSPDE_BACKEND"] = backend
         print(f"whole fit, {backend}: {best(lambda: ds.spde.fit(progress=False), 1):.1f} s")

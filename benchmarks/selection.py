@@ -18,13 +18,22 @@ SPIT = shapely.box(0.4995, -2, 0.5005, 0.7)
 if __name__ == "__main__":
     # An extension that the data lack often ends at a bound.
     warnings.simplefilter("ignore", xspde.SPDEWarning)
-    repeats, rng, plain_wins = int(sys.argv[1]) if sys.argv[1:] else 10, np.random.default_rng(0), {}
+    repeats, rng, plain_wins = (
+        int(sys.argv[1]) if sys.argv[1:] else 10,
+        np.random.default_rng(0),
+        {},
+    )
     for _ in range(repeats):
         ds = mesh_free_draw(MODEL, 0.2, 200, 1, rng)
         ds = ds.isel(site=~shapely.intersects_xy(SPIT, ds.x, ds.y))
         coast = ds.spde.mesh(max_edge=0.02, boundary=shapely.box(-2, -2, 3, 3) - SPIT)
         plain = ds.spde.fit(progress=False).aic
-        for option, value in {"scales": 2, "anisotropic": True, "asymmetric": True, "mesh": coast}.items():
+        for option, value in {
+            "scales": 2,
+            "anisotropic": True,
+            "asymmetric": True,
+            "mesh": coast,
+        }.items():
             other = ds.spde.fit(progress=False, **{option: value})
             plain_wins.setdefault(option, []).append(plain < other.aic)
     for option, wins in plain_wins.items():
