@@ -52,14 +52,16 @@ def plot(results):
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     titles = {"fit": "Fit of two variables", "map": "Mean and sd on 200², from the data"}
-    for ax, (work, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+    for ax, (work, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
         for (own, name), (seconds, _, error, _) in results.items():
             if own == work:
                 colour = f"C{['xs', 'GP', 'gs'].index(name[:2])}"
                 ax.loglog(seconds, error, "o", color=colour)
-                ax.annotate(name, (seconds, error), (5, 3), textcoords="offset points", fontsize=8)
+                side, step = ("right", -6) if name.startswith("gstlearn") else ("left", 6)
+                look = {"ha": side, "va": "center", "fontsize": 8, "textcoords": "offset points"}
+                ax.annotate(name, (seconds, error), (step, 0), **look)
         ax.set(title=title, xlabel="seconds", ylabel="RMS error of the mean")
-        ax.margins(0.3, 0.15)
+        ax.set_xlim(0.3, 1000)
     figure.savefig(Path(__file__).parents[1] / "docs" / "error-time.png", dpi=90)
 
 

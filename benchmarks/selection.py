@@ -25,7 +25,7 @@ if __name__ == "__main__":
     )
     for _ in range(repeats):
         ds = mesh_free_draw(MODEL, 0.2, 200, 1, rng)
-        ds = ds.isel(site=~shapely.intersects_xy(SPIT, ds.x, ds.y))
+        ds = ds.isel(site=~shapely.intersects_xy(SPIT, ds.x.values, ds.y.values))
         coast = ds.spde.mesh(max_edge=0.02, boundary=shapely.box(-2, -2, 3, 3) - SPIT)
         plain = ds.spde.fit(progress=False).aic
         for option, value in {

@@ -165,6 +165,8 @@ def test_a_budget_that_cannot_resolve_the_field_warns():
     with pytest.warns(xspde.SPDEWarning, match="cannot resolve 'u'"):
         fit = reference.simulated(model, 200).spde.condition(model, nugget=0.1, max_nodes=500)
     assert len(fit.mesh.nodes) <= 500
+    with pytest.warns(xspde.SPDEWarning, match="given mesh cannot resolve"):
+        reference.simulated().spde.fit(mesh=reference.small_mesh())
 
 
 def test_the_table_has_units_and_keeps_text_as_text():

@@ -1,6 +1,7 @@
 """Every layout of the same data gives the same answer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import xarray as xr
@@ -193,6 +194,29 @@ def test_replicates_with_a_mean_each_are_separate_fits():
     assert fit.summary().estimate["mean[u]#2"] == pytest.approx(
         each[2].summary().estimate["mean[u]"]
     )
+
+
+def test_coordinates_copied_along_time_leave_it_a_replicate():
+    ds = replicated()
+    tables = [
+        ds.isel(time=k).reset_coords(["x", "y"]).assign_coords(site=range(15)) for k in range(4)
+    ]
+    tables[0] = tables[0].isel(
+        site=[0, 1, 2, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14]
+    )  # two without values
+    joined = xr.concat(tables, "time", data_vars="all", join="outer")
+    fit, expected = condition(joined), condition(ds)
+    assert joined.x.ndim == 2 and fit.log_likelihood == pytest.approx(expected.log_likelihood)
+    np.testing.assert_allclose(fit.predict().u, expected.predict().u.T)
+
+
+def test_categories_that_are_numbers_stay_categories():
+    table = reference.simulated(n=21).to_dataframe().assign(zone=pd.Categorical([3, 1, 2] * 7))
+    fit = condition(table.to_xarray(), mean=["zone"])
+    assert {"mean[u,zone=2]", "mean[u,zone=3]"} < set(fit.summary().index)
+    table.loc[0, "zone"] = np.nan
+    with pytest.warns(xspde.SPDEWarning, match="missing"):
+        np.testing.assert_allclose(fit.predict(table).u[1:], fit.predict().u[1:])
 
 
 def test_an_empty_replicate_gets_the_prior_or_nothing():

@@ -129,18 +129,33 @@ class SPDEAccessor:
         from xspde.labelled.options import DataOptions
 
         options = DataOptions.parse(
-            self._dataset, variables, coords=coords, geometry=geometry, mean=mean, error=error,
-            transform=transform, replicate_mean=replicate_mean,
-        )  # fmt: skip
+            self._dataset,
+            variables,
+            coords=coords,
+            geometry=geometry,
+            mean=mean,
+            error=error,
+            transform=transform,
+            replicate_mean=replicate_mean,
+        )
         chosen = settings.Settings(
-            structure=structure, nu=nu, alpha=alpha, noise_alpha=noise_alpha,
-            noise_kappa=noise_kappa, nugget=nugget, nugget_estimator=nugget_estimator,
-            scales=scales, anisotropic=bool(anisotropic), asymmetric=bool(asymmetric),
+            structure=structure,
+            nu=nu,
+            alpha=alpha,
+            noise_alpha=noise_alpha,
+            noise_kappa=noise_kappa,
+            nugget=nugget,
+            nugget_estimator=nugget_estimator,
+            scales=scales,
+            anisotropic=bool(anisotropic),
+            asymmetric=bool(asymmetric),
             fixed=settings.fixed_values(fixed, options.variables),
             prior=settings.priors(prior, options.variables),
             method=settings.method_for(method, sparse=structure in settings.SYSTEMS),
-            submesh=bool(submesh), max_nodes=max_nodes, max_steps=max_steps,
-        )  # fmt: skip
+            submesh=bool(submesh),
+            max_nodes=max_nodes,
+            max_steps=max_steps,
+        )
         return fitting.fit(self._dataset, options, chosen, start, mesh, progress, client)
 
     def condition(
@@ -169,13 +184,26 @@ class SPDEAccessor:
         from xspde.labelled.options import DataOptions
 
         options = DataOptions.parse(
-            self._dataset, _checked(model).variables, coords=coords, geometry=geometry, mean=mean,
-            error=error, transform=transform, replicate_mean=replicate_mean,
-        )  # fmt: skip
+            self._dataset,
+            _checked(model).variables,
+            coords=coords,
+            geometry=geometry,
+            mean=mean,
+            error=error,
+            transform=transform,
+            replicate_mean=replicate_mean,
+        )
         return fitting.condition(
-            self._dataset, options, model, nugget, nugget_correlation, mesh,
-            method=method, submesh=bool(submesh), max_nodes=max_nodes,
-        )  # fmt: skip
+            self._dataset,
+            options,
+            model,
+            nugget,
+            nugget_correlation,
+            mesh,
+            method=method,
+            submesh=bool(submesh),
+            max_nodes=max_nodes,
+        )
 
     def simulate(
         self,
@@ -288,13 +316,22 @@ class SPDEAccessor:
         from xspde.labelled.variogram import variogram
 
         options = DataOptions.parse(
-            self._dataset, variables, coords=coords, geometry=geometry, mean=mean,
-            transform=transform, replicate_mean=replicate_mean,
-        )  # fmt: skip
+            self._dataset,
+            variables,
+            coords=coords,
+            geometry=geometry,
+            mean=mean,
+            transform=transform,
+            replicate_mean=replicate_mean,
+        )
         return variogram(
-            Observations(self._dataset, options), bins=bins, max_distance=max_distance,
-            direction=direction, tolerance=tolerance, max_pairs=max_pairs,
-        )  # fmt: skip
+            Observations(self._dataset, options),
+            bins=bins,
+            max_distance=max_distance,
+            direction=direction,
+            tolerance=tolerance,
+            max_pairs=max_pairs,
+        )
 
     def explore(
         self, *, boundary: Any = None, coords: Coords = None, geometry: str | None = None

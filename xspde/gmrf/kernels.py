@@ -1,19 +1,30 @@
 """Loops over the blocks (entries, p, p) of a matrix whose CSR pattern is fixed."""
 
+import numpy as np
+
 from xspde.common import Array
 from xspde.common.jit import kernel
 from xspde.mesh.elements import find
+
+_STRIP = 256
 
 
 @kernel
 def refill(basis: Array, coefficients: Array, values: Array) -> None:
     """values[e] = Σ_t basis[t, e] · coefficients[t], with the blocks flattened."""
-    for entry in range(len(values)):
+    # In strips that fit the cache, so that the inner loops run over vectors.
+    total = np.zeros(_STRIP)
+    for start in range(0, len(values), _STRIP):
+        strip = values[start : start + _STRIP]
         for k in range(values.shape[1]):
-            total = 0.0
+            for entry in range(len(strip)):
+                total[entry] = 0.0
             for term in range(len(basis)):
-                total += basis[term, entry] * coefficients[term, k]
-            values[entry, k] = total
+                weight, row = coefficients[term, k], basis[term, start : start + _STRIP]
+                for entry in range(len(strip)):
+                    total[entry] += weight * row[entry]
+            for entry in range(len(strip)):
+                strip[entry, k] = total[entry]
 
 
 @kernel
@@ -42,9 +53,14 @@ def scatter(
 
 @kernel
 def gather(
-    indptr: Array, indices: Array, nodes: Array, left: Array, right: Array,
-    values: Array, blocks: Array,
-) -> None:  # fmt: skip
+    indptr: Array,
+    indices: Array,
+    nodes: Array,
+    left: Array,
+    right: Array,
+    values: Array,
+    blocks: Array,
+) -> None:
     """blocks += the diagonal blocks of A values Bᵀ, for two sets of weights at `nodes`."""
     for point in range(len(nodes)):
         for a in range(nodes.shape[1]):

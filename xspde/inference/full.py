@@ -18,9 +18,13 @@ from xspde.model.system import System
 
 class FullFamily(Family):
     def __init__(
-        self, names: Sequence[str], shape: Shape, start: Guess | System,
-        limits: tuple[float, float], tag: str = "",
-    ) -> None:  # fmt: skip
+        self,
+        names: Sequence[str],
+        shape: Shape,
+        start: Guess | System,
+        limits: tuple[float, float],
+        tag: str = "",
+    ) -> None:
         p = len(names)
         self._off, self._rotation = ~np.eye(p, dtype=bool), np.eye(p)
         self._lower = np.tri(p, dtype=bool)
@@ -68,9 +72,12 @@ class FullFamily(Family):
         square = np.where(leading, constant / linear, tied.kappa**2)
         kappa = np.sign(square) * np.abs(square) ** 0.5
         return replace(
-            tied, b=np.where(leading, linear, constant), kappa=kappa,
-            alpha=2 * leading, coupled=np.ones_like(leading),
-        )  # fmt: skip
+            tied,
+            b=np.where(leading, linear, constant),
+            kappa=kappa,
+            alpha=2 * leading,
+            coupled=np.ones_like(leading),
+        )
 
     def rotate_to_real(self, theta: Array) -> bool:
         """Look for a small rotation that makes every κ real, and build with it from now on."""

@@ -27,9 +27,15 @@ class MaternFamily(Family):
     """
 
     def __init__(
-        self, names: Sequence[str], structure: str, start: Guess, nu: Array,
-        limits: tuple[float, float], dim: int, embedding: int,
-    ) -> None:  # fmt: skip
+        self,
+        names: Sequence[str],
+        structure: str,
+        start: Guess,
+        nu: Array,
+        limits: tuple[float, float],
+        dim: int,
+        embedding: int,
+    ) -> None:
         self._size, self._dim, self._embedding = len(names), dim, embedding
         self._common = structure == "parsimonious"
         kappa = np.sqrt(8 * nu) / start.range

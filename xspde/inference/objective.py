@@ -27,9 +27,12 @@ class Space:
     """
 
     def __init__(
-        self, parameters: Parameters, named: Mapping[str, Quantity],
-        fixed: Mapping[str, float], priors: Mapping[str, Any],
-    ) -> None:  # fmt: skip
+        self,
+        parameters: Parameters,
+        named: Mapping[str, Quantity],
+        fixed: Mapping[str, float],
+        priors: Mapping[str, Any],
+    ) -> None:
         self.parameters, self.named, self.fixed = parameters, named, fixed
         self.beliefs = {name: Belief(name, d, named[name].link) for name, d in priors.items()}
         self._theta = self._feasible_start()

@@ -90,9 +90,13 @@ class SystemFamily(Family):
     """
 
     def __init__(
-        self, names: Sequence[str], shape: Shape, start: Guess | System,
-        limits: tuple[float, float], tag: str = "",
-    ) -> None:  # fmt: skip
+        self,
+        names: Sequence[str],
+        shape: Shape,
+        start: Guess | System,
+        limits: tuple[float, float],
+        tag: str = "",
+    ) -> None:
         p, self._shape = len(names), shape
         # The smoothest noise goes first, so that it drives the rough variables and not the reverse.
         ranked = shape.structure == "matern"
@@ -144,17 +148,26 @@ class SystemFamily(Family):
         noise_kappa[self._free_noise] *= np.exp(noise)
         root = correlation_root(angles, p)[self._back] if len(angles) else np.eye(p)
         tied = matern.tied_system(
-            sd[:, None] * root, own, shape.alpha.diagonal(), shape.noise_alpha, noise_kappa,
-            self._lower, shape.dim,
-        )  # fmt: skip
+            sd[:, None] * root,
+            own,
+            shape.alpha.diagonal(),
+            shape.noise_alpha,
+            noise_kappa,
+            self._lower,
+            shape.dim,
+        )
         kappa, b = tied.kappa.copy(), tied.b.copy()
         kappa[self._bent] *= np.exp(bend)
         b[self._above] = feedback * self._feedback_unit(b, own, sd)[self._above]
         b *= (2 * own**2) ** (tied.alpha / 2) / (kappa**2 + own**2) ** (shape.alpha / 2)
         return replace(
-            tied, b=b, kappa=kappa, alpha=shape.alpha, coupled=self._lower | self._above,
+            tied,
+            b=b,
+            kappa=kappa,
+            alpha=shape.alpha,
+            coupled=self._lower | self._above,
             stretch=(float(stretch[0]), float(stretch[1])) if len(stretch) else None,
-        )  # fmt: skip
+        )
 
     def _read(self, start: Guess | System) -> tuple[Array, ...]:
         """κ, sd, the correlations' root, and the three kinds of departure, near a start."""

@@ -122,9 +122,15 @@ class Predictor:
         return self.route == _WIDER
 
     def predict(
-        self, points: Array, design: Array, *, noise: bool = False, scale: int | None = None,
-        rows: Any = slice(None), replicates: range | None = None,
-    ) -> tuple[Array, Array]:  # fmt: skip
+        self,
+        points: Array,
+        design: Array,
+        *,
+        noise: bool = False,
+        scale: int | None = None,
+        rows: Any = slice(None),
+        replicates: range | None = None,
+    ) -> tuple[Array, Array]:
         """Mean and variance (t, p, R) at the `rows` of the prepared points that are given.
 
         `design` is (t, k, 1 or R). With `scale`, they are of that part of the field alone.
@@ -196,9 +202,13 @@ class _Place:
     """What all groups share about some targets."""
 
     def __init__(
-        self, posterior: Posterior, conditioned: Conditioned, points: Array, noise: bool,
+        self,
+        posterior: Posterior,
+        conditioned: Conditioned,
+        points: Array,
+        noise: bool,
         scale: int | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.data, self.nugget = posterior.data, noise * posterior.nugget
         self.targets, self.unresolved = conditioned.state.targets(points, scale)
         self.whole = scale is None or len(posterior.process.scales) == 1  # type: ignore[attr-defined]

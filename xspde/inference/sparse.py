@@ -26,9 +26,14 @@ class SparseEngine(Engine):
     """Sites on one mesh for each scale. A sum of scales can only predict at the points `cover`."""
 
     def __init__(
-        self, meshes: Sequence[Mesh], process: SystemSum, points: Array, *,
-        submesh: bool = True, cover: Array | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        meshes: Sequence[Mesh],
+        process: SystemSum,
+        points: Array,
+        *,
+        submesh: bool = True,
+        cover: Array | None = None,
+    ) -> None:
         self.latent = Latent(meshes, process, submesh)
         self._points, self._cover = points, cover
         self._still = self._place(None) if process.shift is None else None
@@ -53,9 +58,13 @@ class SparseEngine(Engine):
 
 class SparseState(State):
     def __init__(
-        self, latent: Latent, projector: Projector, layout: Layout, process: SystemSum,
+        self,
+        latent: Latent,
+        projector: Projector,
+        layout: Layout,
+        process: SystemSum,
         coefficients: Coefficients,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.latent, self.projector, self.layout, self.process = latent, projector, layout, process
         self.priors = list(map(prior.make_prior, latent.operators, process.systems))
         self.scales = range(len(self.priors))

@@ -30,9 +30,16 @@ SCORES = {
 
 
 def cross_validate(
-    observations: Observations, posterior: Posterior, refit: Problem | None, *, folds: Any,
-    k: int, seed: Any, level: float, run: Callable[..., list[Any]],
-) -> xr.Dataset:  # fmt: skip
+    observations: Observations,
+    posterior: Posterior,
+    refit: Problem | None,
+    *,
+    folds: Any,
+    k: int,
+    seed: Any,
+    level: float,
+    run: Callable[..., list[Any]],
+) -> xr.Dataset:
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
     data, assigned = observations.data, None

@@ -89,10 +89,8 @@ def review(observations: Observations, result: Estimate) -> tuple[list[str], lis
         assert isinstance(posterior.process, SystemSum)
         points, names = posterior.data.points, observations.names
         fault = meshes.resolution_fault(posterior.meshing, posterior.process, points, names)
-        if fault and posterior.meshing.automatic:
+        if fault:
             alarms.append(fault)
-        elif fault:
-            notes.append(fault)
         elif posterior.meshing.coarsened > 2:
             notes.append(
                 f"The node budget made the edges {posterior.meshing.coarsened:.1f} times as long "

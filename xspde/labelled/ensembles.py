@@ -36,9 +36,12 @@ def check_memory(numbers: float, remedy: str) -> None:
 
 
 def draw(
-    prepare: Callable[[], Sampler], shape: tuple[int, ...], size: int | None, seed: Any,
+    prepare: Callable[[], Sampler],
+    shape: tuple[int, ...],
+    size: int | None,
+    seed: Any,
     chunks: int | None,
-) -> Any:  # fmt: skip
+) -> Any:
     """(draws, *shape), lazily with `chunks`. Each draw has its own stream of random numbers."""
     total, block = count(size), partial(_block, draws.entropy(seed))
     if chunks is not None:

@@ -26,9 +26,14 @@ class Fit:
     """A model with the data it is conditioned on, made by `Dataset.spde.fit` or `.condition`."""
 
     def __init__(
-        self, observations: Observations, settings: Settings | None, estimate: Estimate,
-        table: dict[str, list[float]], log_likelihood: float, notes: list[str],
-    ) -> None:  # fmt: skip
+        self,
+        observations: Observations,
+        settings: Settings | None,
+        estimate: Estimate,
+        table: dict[str, list[float]],
+        log_likelihood: float,
+        notes: list[str],
+    ) -> None:
         self._observations, self._settings, self._estimate = observations, settings, estimate
         self._table, self._log_likelihood, self._notes = table, log_likelihood, notes
         self._posterior = estimate.posterior
@@ -119,9 +124,15 @@ class Fit:
         return table.rename_axis("parameter")
 
     def predict(
-        self, at: Any = None, *, noise: bool = False, quantiles: Any = None,
-        parameter_uncertainty: bool = False, by_scale: bool = False, chunks: Any = None,
-    ) -> xr.Dataset:  # fmt: skip
+        self,
+        at: Any = None,
+        *,
+        noise: bool = False,
+        quantiles: Any = None,
+        parameter_uncertainty: bool = False,
+        by_scale: bool = False,
+        chunks: Any = None,
+    ) -> xr.Dataset:
         """The predictive mean `u` and standard deviation `u_sd` of each variable u.
 
         Both are on the data's scale, and include the uncertainty of the mean's coefficients.
@@ -146,22 +157,36 @@ class Fit:
             target does the same.
         """
         return prediction.predict(
-            self._observations, self._mixture(parameter_uncertainty), self._target(at),
-            noise=bool(noise), quantiles=quantiles, by_scale=bool(by_scale), chunks=chunks,
-        )  # fmt: skip
+            self._observations,
+            self._mixture(parameter_uncertainty),
+            self._target(at),
+            noise=bool(noise),
+            quantiles=quantiles,
+            by_scale=bool(by_scale),
+            chunks=chunks,
+        )
 
     def simulate(
-        self, at: Any = None, *, size: int | None = None, seed: Any = None,
-        parameter_uncertainty: bool = False, chunks: int | None = None,
-    ) -> xr.Dataset:  # fmt: skip
+        self,
+        at: Any = None,
+        *,
+        size: int | None = None,
+        seed: Any = None,
+        parameter_uncertainty: bool = False,
+        chunks: int | None = None,
+    ) -> xr.Dataset:
         """Joint draws of the fields given the data, at locations as in `predict`.
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
         """
         return prediction.simulate(
-            self._observations, self._mixture(parameter_uncertainty), self._target(at),
-            size=size, seed=seed, chunks=chunks,
-        )  # fmt: skip
+            self._observations,
+            self._mixture(parameter_uncertainty),
+            self._target(at),
+            size=size,
+            seed=seed,
+            chunks=chunks,
+        )
 
     def _mixture(self, uncertain: bool) -> prediction.Mixture:
         if not uncertain:
@@ -178,9 +203,15 @@ class Fit:
         return integration_weights(self._posteriors(), self._estimate.alternatives)
 
     def cross_validate(
-        self, folds: Any = "loo", *, k: int = 10, refit: bool = False, seed: Any = 0,
-        level: float = 0.95, client: Any = None,
-    ) -> xr.Dataset:  # fmt: skip
+        self,
+        folds: Any = "loo",
+        *,
+        k: int = 10,
+        refit: bool = False,
+        seed: Any = 0,
+        level: float = 0.95,
+        client: Any = None,
+    ) -> xr.Dataset:
         """Predict each measurement from the others, with the mean estimated anew.
 
         Parameters
@@ -210,9 +241,15 @@ class Fit:
             given = None if meshing is None or meshing.automatic else meshing
             problem = make_problem(self._observations, self._settings, self.model, given)
         return crossvalidation.cross_validate(
-            self._observations, self._posterior, problem, folds=folds, k=k, seed=seed, level=level,
+            self._observations,
+            self._posterior,
+            problem,
+            folds=folds,
+            k=k,
+            seed=seed,
+            level=level,
             run=lazy.runner(client),
-        )  # fmt: skip
+        )
 
     def variogram(self, **options: Any) -> xr.Dataset:
         """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean."""

@@ -45,9 +45,14 @@ class Step:
 
 
 def fit(
-    ds: xr.Dataset, options: DataOptions, settings: Settings, start: Any, mesh: Any,
-    progress: bool | Callable[[Step], Any] | None, client: Any,
-) -> Fit:  # fmt: skip
+    ds: xr.Dataset,
+    options: DataOptions,
+    settings: Settings,
+    start: Any,
+    mesh: Any,
+    progress: bool | Callable[[Step], Any] | None,
+    client: Any,
+) -> Fit:
     arguments.choice("structure", settings.structure, (*SYSTEMS, *STRUCTURES))
     if start is not None and not (
         isinstance(start, BaseModel) and start.variables == options.variables
@@ -69,9 +74,17 @@ def fit(
 
 
 def condition(
-    ds: xr.Dataset, options: DataOptions, model: BaseModel, nugget: Any, nugget_correlation: Any,
-    mesh: Any, *, method: str | None, submesh: bool, max_nodes: int | None,
-) -> Fit:  # fmt: skip
+    ds: xr.Dataset,
+    options: DataOptions,
+    model: BaseModel,
+    nugget: Any,
+    nugget_correlation: Any,
+    mesh: Any,
+    *,
+    method: str | None,
+    submesh: bool,
+    max_nodes: int | None,
+) -> Fit:
     method = method_for(method, sparse=isinstance(model._process, SystemSum))
     observations = Observations(ds, options, dim=model.dim)
     data, process = observations.data, model._process

@@ -84,9 +84,13 @@ def as_dataset(table: Any, argument: str = "at") -> xr.Dataset:
 
 
 def find(
-    ds: xr.Dataset, coords: Any = None, geometry: str | None = None, *,
-    variable: str | None = None, dim: int | None = None,
-) -> Locations:  # fmt: skip
+    ds: xr.Dataset,
+    coords: Any = None,
+    geometry: str | None = None,
+    *,
+    variable: str | None = None,
+    dim: int | None = None,
+) -> Locations:
     """The locations of one variable, or of the whole Dataset. `dim` is that of a model."""
     arguments.choice("geometry", geometry, (None, "plane", "sphere"))
     if isinstance(coords, Mapping):
@@ -180,6 +184,7 @@ def _recognise(
 
 
 def _read(ds: xr.Dataset, names: tuple[str, ...], spherical: bool, variable: Any) -> Locations:
+    ds = _without_copies(ds, names)
     spanned = {dim for name in names for dim in ds.variables[name].dims}
     if variable is not None and not spanned <= set(ds[variable].dims):
         raise NotFoundError(
@@ -206,9 +211,32 @@ def _read(ds: xr.Dataset, names: tuple[str, ...], spherical: bool, variable: Any
     unit = "km" if spherical else units.pop() if len(units) == 1 else None
     kept = [n for n in [*ds.coords, *names] if set(ds.variables[n].dims) <= spanned]
     return Locations(
-        names, spherical, dims, tuple(sizes.values()), np.column_stack(columns), unit,
+        names,
+        spherical,
+        dims,
+        tuple(sizes.values()),
+        np.column_stack(columns),
+        unit,
         plain_coordinates(ds, kept),
-    )  # fmt: skip
+    )
+
+
+def _without_copies(ds: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+    """Drop a dimension along which the locations only repeat, as concatenating times leaves them.
+
+    It holds replicates, which would otherwise be taken for one field.
+    """
+    for dim in ds.variables[names[0]].dims:
+        if not all(dim in ds[name].dims and ds[name].ndim > 1 < ds.sizes[dim] for name in names):
+            continue
+        ends = [
+            [_numbers(ds, name).reduce(pick.reduce, [dim]) for pick in (np.fmin, np.fmax)]
+            for name in names
+        ]
+        if all(low.equals(high) for low, high in ends):
+            pairs = zip(names, ends, strict=True)
+            ds = ds.assign_coords({n: (low.dims, low.values, ds[n].attrs) for n, (low, _) in pairs})
+    return ds
 
 
 def dimension_order(
@@ -239,6 +267,13 @@ def plain_coordinates(ds: xr.Dataset, names: Sequence[Hashable]) -> dict[Hashabl
 def _numbers(ds: xr.Dataset, name: str) -> xr.Variable:
     values = numeric(ds[name], "The coordinate")
     return xr.Variable(ds.variables[name].dims, values)
+
+
+def labels(array: xr.DataArray) -> Array:
+    """Text or categories as strings, empty where missing."""
+    data = array.variable.to_base_variable().data
+    values = np.asarray(data.astype(object) if isinstance(data, pd.Categorical) else array.values)
+    return np.where(pd.isna(values), "", values.astype(str))
 
 
 def is_numeric(array: xr.DataArray) -> bool:

@@ -68,10 +68,11 @@ def resolution_fault(
     counts = resolution.edges_per_range(meshing, process, points)
     if counts.min() >= _RESOLVED:
         return None
+    kind, remedy = ("", "Raise max_nodes") if meshing.automatic else ("given ", "Give a finer one")
     return (
-        f"The mesh cannot resolve {names[int(counts.argmin())]!r}: its range spans only "
-        f"{counts.min():.2g} edge(s), so detail and uncertainty are rough. Raise max_nodes, give a "
-        "finer mesh, or take a smaller region."
+        f"The {kind}mesh cannot resolve {names[int(counts.argmin())]!r}: its range spans only "
+        f"{counts.min():.2g} edge(s), so detail and uncertainty are rough. {remedy}, or take a "
+        "smaller region."
     )
 
 
@@ -132,9 +133,11 @@ def _water(ds: xr.Dataset, where: Locations, boundary: Any, margin: float) -> An
                 else grid
             )
         own = locations.find(
-            grid, where.names if set(where.names) <= set(grid.variables) else None,
-            "sphere" if where.spherical else "plane", variable="_mask",
-        )  # fmt: skip
+            grid,
+            where.names if set(where.names) <= set(grid.variables) else None,
+            "sphere" if where.spherical else "plane",
+            variable="_mask",
+        )
         flags = np.isin(mask.values, (0, 1)) | mask.isnull().values
         if (
             mask.ndim != 2

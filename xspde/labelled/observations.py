@@ -38,9 +38,13 @@ class Observations:
     """
 
     def __init__(
-        self, ds: xr.Dataset, options: DataOptions, *, dim: int | None = None,
+        self,
+        ds: xr.Dataset,
+        options: DataOptions,
+        *,
+        dim: int | None = None,
         fixed: Mapping[str, float] | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.names = options.variables
         self.transforms = [TRANSFORMS[options.transform[name]] for name in self.names]
         places = variable_locations(ds, self.names, options.coords, options.geometry, dim)
@@ -231,17 +235,24 @@ def _keep(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> xr.D
     wanted = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
     wanted += [name for where in places for name in where.names]
     coords = locations.plain_coordinates(ds, [name for name in wanted if name not in numbers])
-    covariates = [n for n in options.covariates if n in ds.variables and n not in coords]
+    covariates = [name for name in options.covariates if name in ds.variables]
     arrays: dict[Hashable, xr.Variable] = {}
     for name in [*numbers, *covariates]:
         array = ds[name]
-        if name in numbers or locations.is_numeric(array):
+        if (
+            name not in numbers
+            and not locations.is_numeric(array)
+            and array.dtype.kind not in "mMc"
+        ):
+            # As text, because categories that are numbers would otherwise become a slope.
+            (coords if name in coords else arrays)[name] = xr.Variable(
+                array.dims, locations.labels(array)
+            )
+        elif name not in coords:
             values = locations.numeric(array, numbers.get(name, "The covariate"))
             kept = ("units", "long_name", "standard_name")
             attrs = {key: str(array.attrs[key]) for key in kept if key in array.attrs}
             arrays[name] = xr.Variable(array.dims, _masked(values, array.attrs), attrs)
-        else:
-            arrays |= locations.plain_coordinates(ds, [name])
     return xr.Dataset(arrays, coords)
 
 

@@ -27,10 +27,17 @@ class DataOptions:
 
     @classmethod
     def parse(
-        cls, ds: xr.Dataset, variables: Any, *, coords: Any = None, geometry: str | None = None,
-        mean: Any = "constant", error: Any = None, transform: Any = None,
+        cls,
+        ds: xr.Dataset,
+        variables: Any,
+        *,
+        coords: Any = None,
+        geometry: str | None = None,
+        mean: Any = "constant",
+        error: Any = None,
+        transform: Any = None,
         replicate_mean: str = "shared",
-    ) -> "DataOptions":  # fmt: skip
+    ) -> "DataOptions":
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
             raise TypeError("error must map each variable to the name of its standard deviation.")

@@ -142,9 +142,15 @@ def _chunks(observations: Observations, at: xr.Dataset, where: Locations, given:
 
 
 def predict(
-    observations: Observations, components: Mixture, at: xr.Dataset, *, noise: bool,
-    quantiles: Any, by_scale: bool, chunks: Any,
-) -> xr.Dataset:  # fmt: skip
+    observations: Observations,
+    components: Mixture,
+    at: xr.Dataset,
+    *,
+    noise: bool,
+    quantiles: Any,
+    by_scale: bool,
+    chunks: Any,
+) -> xr.Dataset:
     process = components[0][1].process
     found = targets.find_targets(observations, at, process.ranges.max())
     wanted = levels(quantiles)
@@ -231,9 +237,14 @@ def _draws(observations: Observations, components: Mixture, points: Array, *mean
 
 
 def simulate(
-    observations: Observations, components: Mixture, at: xr.Dataset, *, size: int | None,
-    seed: Any, chunks: int | None,
-) -> xr.Dataset:  # fmt: skip
+    observations: Observations,
+    components: Mixture,
+    at: xr.Dataset,
+    *,
+    size: int | None,
+    seed: Any,
+    chunks: int | None,
+) -> xr.Dataset:
     posterior = components[0][1]
     found = targets.find_targets(observations, at, posterior.process.ranges.max())
     places = [target.where for target in found]

@@ -200,17 +200,24 @@ def _from_dataset(stored: xr.Dataset) -> Fit:
         trusted = tuple(edge or np.inf for edge in own["trusted"])
         meshing = Meshing(meshes, trusted, own["submesh"], own["coarsened"])
     posterior = Posterior(
-        observations.data, encoding.decode_process(record["process"]), np.array(record["nugget"]),
-        meshing, settings and mean_prior(observations, settings.prior),
-    )  # fmt: skip
+        observations.data,
+        encoding.decode_process(record["process"]),
+        np.array(record["nugget"]),
+        meshing,
+        settings and mean_prior(observations, settings.prior),
+    )
     alternatives = [
         Alternative(encoding.decode_process(a["process"]), np.array(a["nugget"]), a["offset"])
         for a in record["alternatives"]
     ]
     result = Estimate(
-        posterior, record["summary"], record["parameters"], record["converged"],
-        alternatives=alternatives, nugget_trace=record["nugget_trace"],
-    )  # fmt: skip
+        posterior,
+        record["summary"],
+        record["parameters"],
+        record["converged"],
+        alternatives=alternatives,
+        nugget_trace=record["nugget_trace"],
+    )
     return Fit(
         observations, settings, result, record["summary"], record["log_likelihood"], record["notes"]
     )

@@ -126,9 +126,14 @@ def _target(
 
 
 def label(
-    observations: Observations, at: xr.Dataset, where: Locations, name: str, values: Any,
-    before: Mapping[Hashable, int], attrs: dict[str, Any],
-) -> xr.Variable:  # fmt: skip
+    observations: Observations,
+    at: xr.Dataset,
+    where: Locations,
+    name: str,
+    values: Any,
+    before: Mapping[Hashable, int],
+    attrs: dict[str, Any],
+) -> xr.Variable:
     """Label values (*before, replicates, locations), in the target's order of dimensions."""
     variable = where.wrap(values, {**before, **observations.replicates}, attrs)
     dims = {*observations.replicates, *where.dims}

@@ -29,9 +29,14 @@ class Trend:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, variable: str, mean: Any, where: Locations,
-        replicates: Mapping[Hashable, int], observed: Array,
-    ) -> "Trend":  # fmt: skip
+        cls,
+        ds: xr.Dataset,
+        variable: str,
+        mean: Any,
+        where: Locations,
+        replicates: Mapping[Hashable, int],
+        observed: Array,
+    ) -> "Trend":
         """`observed` is (locations, replicates)."""
         if mean in ("zero", "constant"):
             return cls(variable, mean == "constant", (), None, {})
@@ -70,9 +75,13 @@ class Trend:
         return first + [f"mean[{self.variable},{term}]" for term in terms]
 
     def design(
-        self, ds: xr.Dataset, where: Locations, replicates: Mapping[Hashable, int], *,
+        self,
+        ds: xr.Dataset,
+        where: Locations,
+        replicates: Mapping[Hashable, int],
+        *,
         strict: bool = True,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         """(locations, terms, 1 or replicates), NaN where a covariate is.
 
         Unless `strict`, a category that the data do not have gives NaN too.
@@ -107,9 +116,13 @@ class Trend:
 
 
 def _column(
-    ds: xr.Dataset, name: str, variable: str, where: Locations,
-    replicates: Mapping[Hashable, int], owner: str,
-) -> Array:  # fmt: skip
+    ds: xr.Dataset,
+    name: str,
+    variable: str,
+    where: Locations,
+    replicates: Mapping[Hashable, int],
+    owner: str,
+) -> Array:
     """Floats, or labels as objects with None where missing."""
     if name not in ds.variables:
         raise KeyError(
@@ -126,9 +139,8 @@ def _column(
     if locations.is_numeric(array) or array.dtype.kind in "mMc":
         values = locations.numeric(array, "The covariate")
     else:
-        given = np.asarray(array.values)
-        text = given.astype(str)
-        values = np.where(pd.isna(given) | (text == ""), None, text.astype(object))  # type: ignore[call-overload]
+        text = locations.labels(array)
+        values = np.where(text == "", np.array(None), text.astype(object))
     return where.flatten(xr.DataArray(xr.Variable(array.dims, values)), replicates)
 
 

@@ -11,9 +11,14 @@ from xspde.model import arguments
 
 
 def variogram(
-    observations: Observations, *, bins: Any = 15, max_distance: float | None = None,
-    direction: float | None = None, tolerance: float = 22.5, max_pairs: int = 1_000_000,
-) -> xr.Dataset:  # fmt: skip
+    observations: Observations,
+    *,
+    bins: Any = 15,
+    max_distance: float | None = None,
+    direction: float | None = None,
+    tolerance: float = 22.5,
+    max_pairs: int = 1_000_000,
+) -> xr.Dataset:
     data, names = observations.data, observations.names
     for name, seen in zip(names, data.present.T, strict=True):
         if seen.sum() < 2 or not data.extent:

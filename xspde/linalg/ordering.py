@@ -46,9 +46,15 @@ def _directions(points: Array) -> Array:
 
 @kernel
 def _best_cut(
-    indptr: Array, indices: Array, layer: Array, height: Array, part: Array,
-    bins: Array, floor: Array, reach: Array,
-) -> tuple[float, int]:  # fmt: skip
+    indptr: Array,
+    indices: Array,
+    layer: Array,
+    height: Array,
+    part: Array,
+    bins: Array,
+    floor: Array,
+    reach: Array,
+) -> tuple[float, int]:
     """Bin the part by height, and find the cut with the smallest separator for its balance.
 
     `bins` is -1 outside the part. A vertex separates at the cuts in (floor, reach].
@@ -85,9 +91,14 @@ def _best_cut(
 
 @kernel
 def _dissect(
-    indptr: Array, indices: Array, layer: Array, heights: Array, leaf: int,
-    order: Array, starts: Array,
-) -> None:  # fmt: skip
+    indptr: Array,
+    indices: Array,
+    layer: Array,
+    heights: Array,
+    leaf: int,
+    order: Array,
+    starts: Array,
+) -> None:
     n = len(order)
     bins, floor, reach = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
     side, copy = np.zeros(n, np.int64), np.zeros(n, np.int64)

@@ -79,9 +79,18 @@ def analyse(pattern: Any, points: Array, block: int = 1, layer: Array | None = N
     work = width**3 / 3 + width * depth * (width + depth + 0.0)
     stages, slot, workspace = _schedule(parent, work + 40.0 * (width + depth) ** 2, depth**2)
     tree = Tree(
-        first, row_start, rows, relative, child, sibling, panel, slot,
-        entry_start, lower.data.astype(np.int64) - 1, place,
-    )  # fmt: skip
+        first,
+        row_start,
+        rows,
+        relative,
+        child,
+        sibling,
+        panel,
+        slot,
+        entry_start,
+        lower.data.astype(np.int64) - 1,
+        place,
+    )
     return Analysis(pattern, block, order, tree, mirror, stages, workspace, float(work.sum()))
 
 
@@ -151,9 +160,14 @@ def _postorder(members: Array, parents: list[int]) -> Array:
 
 @kernel
 def _structure(
-    entry_start: Array, entry_rows: Array, first: Array, owner: Array,
-    parent: Array, child: Array, sibling: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+    entry_start: Array,
+    entry_rows: Array,
+    first: Array,
+    owner: Array,
+    parent: Array,
+    child: Array,
+    sibling: Array,
+) -> tuple[Array, Array]:
     """The unsorted rows below each supernode: its own entries' and its children's."""
     n = len(owner)
     row_start, rows = np.zeros(len(first), np.int64), np.zeros(4 * n, np.int64)
@@ -186,9 +200,16 @@ def _structure(
 
 @kernel
 def _positions(
-    entry_start: Array, entry_rows: Array, first: Array, row_start: Array, rows: Array,
-    child: Array, sibling: Array, relative: Array, place: Array,
-) -> None:  # fmt: skip
+    entry_start: Array,
+    entry_rows: Array,
+    first: Array,
+    row_start: Array,
+    rows: Array,
+    child: Array,
+    sibling: Array,
+    relative: Array,
+    place: Array,
+) -> None:
     where = np.zeros(first[-1], np.int64)
     for s in range(len(child)):
         width = first[s + 1] - first[s]

@@ -98,9 +98,14 @@ def find(indptr: Array, indices: Array, row: int, column: int) -> int:
 
 @kernel
 def _stiffen(
-    cells: Array, volumes: Array, left: Array, right: Array,
-    indptr: Array, indices: Array, values: Array,
-) -> None:  # fmt: skip
+    cells: Array,
+    volumes: Array,
+    left: Array,
+    right: Array,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+) -> None:
     for c in range(len(cells)):
         for a in range(cells.shape[1]):
             for b in range(cells.shape[1]):
@@ -129,9 +134,17 @@ def index_arrays(pattern: Any) -> tuple[Array, Array]:
 
 @kernel
 def _barycentric(
-    nodes: Array, cells: Array, points: Array, which: Array, candidates: Array,
-    found: Array, weights: Array, slope: Array, side: Array, trial: Array,
-) -> None:  # fmt: skip
+    nodes: Array,
+    cells: Array,
+    points: Array,
+    which: Array,
+    candidates: Array,
+    found: Array,
+    weights: Array,
+    slope: Array,
+    side: Array,
+    trial: Array,
+) -> None:
     """Try the cell `candidates[k]` for the point `which[k]`, and record those that hold it."""
     corners, space = cells.shape[1], nodes.shape[1]
     for k in range(len(which)):

@@ -60,9 +60,13 @@ def globe(finest: float, sizing: Sizing, budget: float) -> tuple[Array, Array]:
 
 
 def _refine(
-    nodes: Array, cells: Array, edge: float, sizing: Sizing, budget: float,
+    nodes: Array,
+    cells: Array,
+    edge: float,
+    sizing: Sizing,
+    budget: float,
     project: Callable[[Array], Array],
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array]:
     """Split triangles in four, level by level, and join the rest to their neighbours' midpoints."""
     done = []
     while len(cells):

@@ -109,9 +109,15 @@ class MultivariateMatern(BaseModel):
     _process: MaternProcess
 
     def __init__(
-        self, variables: str | Sequence[str], *, sd: Any, range: Any, nu: Any = 1,
-        correlation: Any = 0, dim: int = 2,
-    ) -> None:  # fmt: skip
+        self,
+        variables: str | Sequence[str],
+        *,
+        sd: Any,
+        range: Any,
+        nu: Any = 1,
+        correlation: Any = 0,
+        dim: int = 2,
+    ) -> None:
         names = arguments.names(variables)
         self.__dict__["_given"] = given = {
             "sd": arguments.positive("sd", sd, names),
@@ -158,6 +164,10 @@ def _symmetric(name: str, value: Any, names: tuple[str, ...]) -> Array:
 
 def as_matern(names: tuple[str, ...], process: MaternProcess) -> MultivariateMatern:
     return MultivariateMatern(
-        names, sd=process.sd, range=process.cross_ranges, nu=process.nu,
-        correlation=process.correlation, dim=process.dim,
-    )  # fmt: skip
+        names,
+        sd=process.sd,
+        range=process.cross_ranges,
+        nu=process.nu,
+        correlation=process.correlation,
+        dim=process.dim,
+    )

@@ -47,9 +47,14 @@ def overlaps(kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array,
 
 
 def tied_system(
-    mixing: Array, kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array,
-    coupled: Array, dim: int,
-) -> System:  # fmt: skip
+    mixing: Array,
+    kappa: Array,
+    alpha: Array,
+    noise_alpha: Array,
+    noise_kappa: Array,
+    coupled: Array,
+    dim: int,
+) -> System:
     """κ_ij = κ_j and α_ij = α_j, and b such that noise i gives x_j the sd `mixing[j, i]`."""
     spread = np.sqrt(np.einsum("jji->ji", overlaps(kappa, alpha, noise_alpha, noise_kappa, dim)))
     b = np.linalg.inv(mixing / spread) * coupled

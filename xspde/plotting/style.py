@@ -28,9 +28,13 @@ def caption(name: Any, attrs: Any) -> str:
 def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
     """A figure that a notebook shows once, and that `pyplot.show` finds in a script."""
     figure, axes = pyplot.subplots(
-        rows, columns, figsize=(columns * size[0], rows * size[1]), squeeze=False,
-        layout="constrained", **options,
-    )  # fmt: skip
+        rows,
+        columns,
+        figsize=(columns * size[0], rows * size[1]),
+        squeeze=False,
+        layout="constrained",
+        **options,
+    )
     return figure, axes
 
 

@@ -55,9 +55,13 @@ def decimal_marks(texts: Iterable[str | None]) -> set[str]:
 
 
 def parse_column(
-    name: str, cells: list[Any], lines: list[int], texts: list[str | None], marks: set[str],
+    name: str,
+    cells: list[Any],
+    lines: list[int],
+    texts: list[str | None],
+    marks: set[str],
     given: str | None,
-) -> Array | None:  # fmt: skip
+) -> Array | None:
     """Numbers, or None for a column of text.
 
     `texts` are the tidied cells, and `marks` the decimal marks that the whole file shows.

@@ -66,9 +66,11 @@ class Latest:
     """
 
     def __init__(
-        self, plan: Callable[[], Callable[[], Any]], show: Callable[[Any], None],
+        self,
+        plan: Callable[[], Callable[[], Any]],
+        show: Callable[[Any], None],
         fail: Callable[[Exception], None],
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._plan, self._show, self._fail = plan, show, fail
         self._asked = self._shown = 0
         self._task: asyncio.Task[None] | None = None

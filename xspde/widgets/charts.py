@@ -29,11 +29,14 @@ class Chart(w.VBox):
             bq.Axis(scale=scales["y"], side="left", label_offset="44px", **look),
         ]
         figure = bq.Figure(
-            marks=[self._curve, self._points], axes=self._axes, padding_y=0, display_toolbar=False,
+            marks=[self._curve, self._points],
+            axes=self._axes,
+            padding_y=0,
+            display_toolbar=False,
             fig_margin={"top": 6, "bottom": 38, "left": 58, "right": 12},
             background_style={"fill": "none"},
             layout={"width": f"{width}px", "height": f"{height}px", "margin": "0"},
-        )  # fmt: skip
+        )
         super().__init__([self._title, figure], layout={"width": f"{width}px", "flex": "0 0 auto"})
         self._name = ""
 

@@ -39,9 +39,15 @@ class CovarianceWidget(base.Panel):
     point = traitlets.Tuple(traitlets.CFloat(), traitlets.CFloat())
 
     def __init__(
-        self, ds: xr.Dataset, model_or_fit: Any, *, boundary: Any = None, coords: Any = None,
-        geometry: str | None = None, active: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        ds: xr.Dataset,
+        model_or_fit: Any,
+        *,
+        boundary: Any = None,
+        coords: Any = None,
+        geometry: str | None = None,
+        active: bool = True,
+    ) -> None:
         super().__init__()
         self._region, self._active = Region(ds, coords, geometry, boundary), False
         self._fit: Any = None
@@ -197,9 +203,10 @@ class CovarianceWidget(base.Panel):
                 return _View(model, curves, None, maps, ("log₁₀ wavenumber", "log₁₀ |spectrum|"))
             curves = _curves(model, fit, kind, reach, direction, region.spherical)
             found = self._remember(
-                "empirical", (model.variables, fit, reach, direction),
+                "empirical",
+                (model.variables, fit, reach, direction),
                 lambda: self._empirical(model, fit, reach, direction),
-            )  # fmt: skip
+            )
             points = None if found is None else (found.distance.values, found[kind].values)
             if points is not None and direction is not None:
                 points = np.append(-points[0], points[0]), np.concatenate([points[1].mT, points[1]])

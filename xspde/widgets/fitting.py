@@ -64,13 +64,23 @@ class FitWidget(base.Panel):
         self._trace_box = w.VBox()
         self._links, self._table, self._views = w.HTML(), w.HTML(), base.row()
         side = base.column(
-            self._upload, self._form_box, w.HBox([self._start, self._stop]), self._trace_box,
-            self._download, self._links, flex="0 0 auto", width=f"{WIDTH + 4}px",
-        )  # fmt: skip
+            self._upload,
+            self._form_box,
+            w.HBox([self._start, self._stop]),
+            self._trace_box,
+            self._download,
+            self._links,
+            flex="0 0 auto",
+            width=f"{WIDTH + 4}px",
+        )
         main = base.column(
-            self._message, base.row(self._view, self._again), self._views, self._table,
-            flex="1 1 300px", min_width="0",
-        )  # fmt: skip
+            self._message,
+            base.row(self._view, self._again),
+            self._views,
+            self._table,
+            flex="1 1 300px",
+            min_width="0",
+        )
         self.children = [base.row(side, main), self._code_box]
 
         self._start.on_click(self._clicked)

@@ -85,24 +85,31 @@ class Map(w.VBox):
         )
         axes = [
             bq.Axis(
-                scale=self._scales[key], label=style.caption(axis.name, axis.attrs),
+                scale=self._scales[key],
+                label=style.caption(axis.name, axis.attrs),
                 tick_values=ticks(self._scales[key].min, self._scales[key].max, pixels),
-                tick_format=number_format(*axis.values), grid_lines="none",
-                side=side, label_offset=offset, tick_style={"font-size": 10},
+                tick_format=number_format(*axis.values),
+                grid_lines="none",
+                side=side,
+                label_offset=offset,
+                tick_style={"font-size": 10},
             )
             for key, axis, side, offset, pixels in (
                 ("x", region.x, "bottom", "30px", inner),
                 ("y", region.y, "left", "46px", 1.5 * height),
             )
-        ]  # fmt: skip
+        ]
         self._bar = w.HTML(layout={"margin": f"0 0 4px {_MARGIN['left']}px", "width": f"{inner}px"})
         total = round(height) + _MARGIN["top"] + _MARGIN["bottom"]
         figure = bq.Figure(
-            marks=[self._image, self._dots, self._outline, self._pin], axes=axes,
+            marks=[self._image, self._dots, self._outline, self._pin],
+            axes=axes,
             fig_margin=_MARGIN,
-            padding_y=0, background_style={"fill": "none"}, display_toolbar=False,
+            padding_y=0,
+            background_style={"fill": "none"},
+            display_toolbar=False,
             layout={"width": f"{width}px", "height": f"{total}px", "margin": "0"},
-        )  # fmt: skip
+        )
         super().__init__(
             [self._title, figure, self._bar], layout={"width": f"{width}px", "flex": "0 0 auto"}
         )
@@ -114,10 +121,16 @@ class Map(w.VBox):
         )
 
     def show(
-        self, title: str, raster: Raster | None, limits: tuple[float, float], colours: str, *,
-        stations: Sequence[Array] = (), pin: tuple[float, float] | None = None,
+        self,
+        title: str,
+        raster: Raster | None,
+        limits: tuple[float, float],
+        colours: str,
+        *,
+        stations: Sequence[Array] = (),
+        pin: tuple[float, float] | None = None,
         outline: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`stations` are east and north, and optionally values to colour them by."""
         self._title.value = f"<b>{base.html(title)}</b>"
         with self._colour.hold_sync():
@@ -147,9 +160,13 @@ class Map(w.VBox):
             with self._pin.hold_sync():
                 self._pin.x, self._pin.y = [pin[0]], [pin[1]]
         self._shown = {
-            "title": title, "raster": raster, "limits": limits, "colours": colours,
-            "stations": stations, "pin": pin,
-        }  # fmt: skip
+            "title": title,
+            "raster": raster,
+            "limits": limits,
+            "colours": colours,
+            "stations": stations,
+            "pin": pin,
+        }
 
     def draw(self, ax: Any) -> None:
         """The same on matplotlib axes."""

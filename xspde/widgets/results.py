@@ -30,9 +30,15 @@ class Results:
 
 
 def show_field(
-    view: Map, region: Region, name: str, field: xr.DataArray, source: xr.Dataset, *,
-    title: str, like_data: bool = True,
-) -> None:  # fmt: skip
+    view: Map,
+    region: Region,
+    name: str,
+    field: xr.DataArray,
+    source: xr.Dataset,
+    *,
+    title: str,
+    like_data: bool = True,
+) -> None:
     """A field with the stations on top: coloured by their values, if it is on their scale."""
     title = style.caption(title, {"units": field.attrs.get("units")})
     colours = style.MEAN if like_data else style.SPREAD

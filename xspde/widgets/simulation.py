@@ -25,9 +25,14 @@ class SimulationWidget(base.Panel):
     model = traitlets.Any()
 
     def __init__(
-        self, ds: xr.Dataset, model: Model | None = None, *, boundary: Any = None,
-        coords: Any = None, geometry: str | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        ds: xr.Dataset,
+        model: Model | None = None,
+        *,
+        boundary: Any = None,
+        coords: Any = None,
+        geometry: str | None = None,
+    ) -> None:
         super().__init__()
         self._region = region = Region(ds, coords, geometry, boundary)
         self._seed, self._quiet, self._names = 0, False, tuple[str, ...]()
