@@ -27,14 +27,14 @@ if __name__ == "__main__":
         ds = mesh_free_draw(MODEL, 0.2, 200, 1, rng)
         ds = ds.isel(site=~shapely.intersects_xy(SPIT, ds.x.values, ds.y.values))
         coast = ds.spde.mesh(max_edge=0.02, boundary=shapely.box(-2, -2, 3, 3) - SPIT)
-        plain = ds.spde.fit(progress=False).aic
+        plain = ds.spde.fit(progress=False, max_nodes=8000).aic
         for option, value in {
             "scales": 2,
             "anisotropic": True,
             "asymmetric": True,
             "mesh": coast,
         }.items():
-            other = ds.spde.fit(progress=False, **{option: value})
+            other = ds.spde.fit(progress=False, max_nodes=8000, **{option: value})
             plain_wins.setdefault(option, []).append(plain < other.aic)
     for option, wins in plain_wins.items():
         print(f"{option}: AIC prefers the plain model in {sum(wins)} of {repeats}")

@@ -11,6 +11,7 @@ from scipy.optimize import lsq_linear
 from xspde.common import Array
 
 _DAMPING = 1e-3  # keeps a direction that the data say nothing about from wandering
+_NEAR = 2.0  # a predicted gain under which the top is close
 _STALL = 0.05  # a gain that rounding, or a kink, may keep us from collecting
 
 
@@ -71,9 +72,13 @@ def maximise(
         if point is not None and ratio > 0:
             position, value, before = point.position, point.value, gradient
             gradient, information = point.derivatives()
-            curvature = (
-                _secant(information, step, before - gradient) if predicted < 2 else information
-            )
+            # Near the top the curvature holds still, so what the steps have taught stays true.
+            near = predicted < _NEAR
+            curvature = _secant(curvature, step, before - gradient) if near else information
+        elif point is not None:
+            pushed = curvature @ step + _DAMPING * step
+            excess = 2 * (predicted - gain) / (step @ pushed)
+            curvature = curvature + min(excess, 10) * np.outer(pushed, pushed) / (step @ pushed)
     converged = possible < (_STALL if radius < 1e-4 else tolerance)
     return Optimum(position, value, information, converged)
 
@@ -90,10 +95,14 @@ def _newton(
     return step, float(gradient @ step - np.sum((matrix @ step) ** 2) / 2)
 
 
-def _secant(information: Array, step: Array, change: Array) -> Array:
-    """Correct the curvature along the last step: with few data, the information is only near it."""
-    pushed = information @ step
+def _secant(curvature: Array, step: Array, change: Array) -> Array:
+    """The BFGS update. With few data or the wrong model, the information is only a first guess."""
+    pushed = curvature @ step
     expected, seen = step @ pushed, step @ change
-    if not 0.1 * expected < seen < 10 * expected:
-        return information
-    return information - np.outer(pushed, pushed) / expected + np.outer(change, change) / seen
+    if expected <= 0:
+        return curvature
+    if seen < 0.2 * expected:
+        # Powell's damping keeps the result positive definite.
+        share = 0.8 * expected / (expected - seen)
+        change, seen = share * change + (1 - share) * pushed, 0.2 * expected
+    return curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / seen

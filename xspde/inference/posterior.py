@@ -93,7 +93,10 @@ class Posterior:
         for request, scale in pairs:
             extra = resolution.base_request(points, scale, data.spherical, resolution.PER_RANGE)
             sizes = np.minimum(request.sizes * self.meshing.coarsened, request.cap)
-            both = np.vstack([request.points, extra.points]), np.append(sizes, extra.sizes)
+            both = (
+                np.vstack([request.points, extra.points]),
+                np.append(sizes, np.full(len(extra.sizes), request.cap)),
+            )
             wanted.append(replace(request, points=both[0], sizes=both[1]))
         budget = resolution.node_budget(len(data.points), process)
         own = max(len(mesh._nodes) for mesh in self.meshing.meshes)

@@ -92,7 +92,9 @@ def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
     result = []
     noise = nugget.diagonal() + [_typical_error(data, j) for j in range(data.size)]
     for scale in process.scales:
-        request = base_request(data.points[:1], scale, data.spherical, PER_RANGE)
+        # A scale that holds little of the variance can err more, in proportion to itself.
+        per_range = PER_RANGE * max((scale.sd / process.sd).max(), 0.5)
+        request = base_request(data.points[:1], scale, data.spherical, per_range)
         # To a long scale, the shorter ones are noise.
         shorter = [s for s in process.scales if s.ranges.max() < scale.ranges.max()]
         floor = sum(s.spectrum(np.zeros(1))[0].diagonal() for s in shorter) + np.zeros(data.size)

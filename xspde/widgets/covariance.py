@@ -67,8 +67,8 @@ class CovarianceWidget(base.Panel):
             self._reference,
             base.label("at that point."),
         )
-        top = base.row(self._kind, self._direction)
-        left = base.column(top, self._legend, self._charts, flex="0 0 auto", max_width="100%")
+        top = base.column(self._kind, base.row(self._legend, self._direction))
+        left = base.column(top, self._charts, flex="0 0 auto", max_width="100%")
         self._right = base.column(self._hint, self._maps, flex="1 1 390px")
         self.children = [self._message, base.row(left, self._right), self._code_box]
         for control in (self._kind, self._direction, self._reference):
@@ -133,7 +133,7 @@ class CovarianceWidget(base.Panel):
         if self.model is not None and self.model.variables != self._names:
             self._names = self.model.variables
             count = min(len(self._names), _MOST)
-            size = {1: (420, 280), 2: (330, 230), 3: (230, 160), 4: (205, 150)}[count]
+            size = {1: (420, 280), 2: (315, 230), 3: (230, 160), 4: (205, 150)}[count]
             base.refill(
                 self._charts, [w.HBox([Chart(*size) for _ in range(count)]) for _ in range(count)]
             )
@@ -186,6 +186,8 @@ class CovarianceWidget(base.Panel):
         model, fit, kind, point = self.model, self.fit, self._kind.value, self.point
         direction = None if _isotropic(model) else self._direction.value
         region, reach = self._region, self._reach(model)
+        if self._view is None or self._view.model != model:
+            self._say("Computing…")
         unit = f" [{region.unit}]" * bool(region.unit)
 
         def gmrf() -> Any:

@@ -60,7 +60,7 @@ class Form(w.VBox):
             "structure": _dropdown("structure", ["matern", "triangular", "full", "independent"]),
             "nu": _dropdown("smoothness", [1, 2, 3]),
             "mean": _dropdown("mean", ["constant", "linear", "zero"]),
-            "transform": _dropdown("transform", {"none": None, "log": "log", "sqrt": "sqrt"}),
+            "transform": _dropdown("transform", ["none", "log", "sqrt"]),
             "nugget": _dropdown("nugget", ["estimate", "correlated"]),
             "scales": _dropdown("scales", [1, 2]),
             "anisotropic": _dropdown("directions", {"all alike": False, "anisotropic": True}),
