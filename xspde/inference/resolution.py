@@ -18,6 +18,7 @@ PER_RANGE = 10  # edges to a range, where there are no data
 EXTENSION = 1.25  # ranges; the boundary then adds about 0.3% to the variance
 _RESOLUTION = 1.25  # edge × the highest wavenumber that the data tell about
 _LINE = 6  # times finer in one dimension, where nodes cost next to nothing
+_MILD = 1.5  # a ratio of ranges
 _SMALL = 2000  # sites; with fewer, a finer mesh costs little
 
 
@@ -74,7 +75,8 @@ def base_request(points: Array, scale: SystemSum, spherical: bool, per_range: fl
     per_range *= _LINE if system.dim == 1 else 1
     cap = max(ranges.min() / per_range, least_edge(scale))
     points = np.vstack(positions(points, scale, spherical))
-    warp = None if system.stretch is None else system.diffusion(-0.5)
+    # A mild anisotropy keeps the isotropic lattice, so that the two likelihoods compare.
+    warp = system.diffusion(-0.5) if system.anisotropy[0] > _MILD else None
     return Request(
         points, np.full(len(points), cap), cap, EXTENSION * ranges.max(), spherical, warp
     )
@@ -140,7 +142,8 @@ def still_serves(before: Sequence[Request], after: Sequence[Request], coarsened:
         if len(old.sizes) != len(new.sizes):
             return False
         moved = np.abs(old.points - new.points).max() > new.cap
-        turned = new.warp is not None and np.linalg.cond(np.linalg.solve(old.warp, new.warp)) > 1.3  # type: ignore[arg-type]
+        first, second = (np.eye(2) if own.warp is None else own.warp for own in (old, new))
+        turned = np.linalg.cond(np.linalg.solve(first, second)) > _MILD
         # A mesh held back by its budget would come out the same however fine the wish.
         coarse = coarsened < 1.2 and float(np.median(old.sizes / new.sizes)) > 1.2
         coarse = coarse or old.cap > 1.4 * new.cap
