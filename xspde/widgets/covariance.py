@@ -63,9 +63,9 @@ class CovarianceWidget(base.Panel):
         self._reference = w.Dropdown(layout={"width": "160px"})
         self._legend, self._charts, self._maps = w.HTML(), w.VBox(), base.row()
         self._hint = base.row(
-            base.label("Click a map to see the correlation with"),
+            base.label("Click a map: correlation with"),
             self._reference,
-            base.label("at that point."),
+            base.label("there"),
         )
         top = base.column(self._kind, base.row(self._legend, self._direction))
         left = base.column(top, self._charts, flex="0 0 auto", max_width="100%")
