@@ -84,7 +84,9 @@ def gps(folder):
 
 
 def era(folder):
-    return fitted(xr.open_dataset(folder / "eraint_jan_500hpa.nc"), ["z", "u"])
+    """A monthly mean is very smooth, and needs no fine mesh."""
+    ds = xr.open_dataset(folder / "eraint_jan_500hpa.nc")
+    return fitted(ds, ["z", "u"], nu=2, max_nodes=30_000)
 
 
 def reports(folder):

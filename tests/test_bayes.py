@@ -139,6 +139,14 @@ def test_a_noise_kappa_is_estimated():
         assert abs(fit.summary().estimate[name] - value) < 3 * fit.summary().sd[name] < value
 
 
+def test_a_nugget_iteration_that_overshoots_still_settles():
+    options = {"nugget": "bias-correction", "fixed": {"range[u]": 0.3}, "method": "dense"}
+    ds = reference.simulated(n=60)
+    fit = ds.spde.fit(**options)
+    assert fit.converged and (np.diff(np.sign(np.diff(fit.nugget_trace[:, 0]))) != 0).any()
+    assert np.var(stats.norm.ppf(fit.cross_validate().u_pit)) == pytest.approx(1, abs=0.05)
+
+
 def test_a_correlated_nugget_is_recovered():
     ds = replicated(PAIR, 0, size=30)
     noise = np.random.default_rng(1).multivariate_normal(

@@ -27,7 +27,7 @@ _TOLERANCE = 2e-3  # in log-likelihood
 _ROUGH = 0.3  # the same, where a finer stage follows
 _COARSEST = 1500  # nodes
 _REMESHES = 4
-_CORRECTIONS = 200
+_CORRECTIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +173,14 @@ def _correct_nugget(
     data, problem = climb.data, climb.problem
     process, nugget = climb.built(optimum.position)
     trace, settled = [np.sqrt(nugget.diagonal())], False
+    pace, before = np.ones(data.size), np.zeros(data.size)
     while not settled and len(trace) <= _CORRECTIONS:
         posterior = Posterior(data, process, nugget, meshing, problem.mean_prior)
         sd = validation.corrected_nugget(posterior, problem.correction == "weighted")
+        # A step that turns back has overshot. Without shorter ones the iteration can cycle.
+        change = sd**2 - nugget.diagonal()
+        pace, before = np.where(change * before < 0, pace / 2, pace), change
+        sd = np.sqrt(nugget.diagonal() + pace * change)
         sd = np.where(np.isnan(problem.nugget), sd, problem.nugget)
         known = replace(problem, nugget=sd, start=process)
         climb = _Climb(data, known, make_space(data, known), climb.report)
