@@ -96,7 +96,7 @@ def test_replicates_folds_and_comparisons(client, fit, data):
 def test_a_worker_that_dies_midway_changes_nothing(client, fit):
     blocks = fit.simulate(size=120, seed=5, chunks=1).u.data.to_delayed().ravel()
     futures = client.compute(list(blocks))
-    first = next(as_completed(futures))
+    first = next(as_completed(futures, loop=client.loop))
     victim = client.who_has([first])[first.key][0]
     os.kill(client.run(os.getpid, workers=[victim])[victim], 9)
     np.testing.assert_allclose(
