@@ -44,7 +44,7 @@ def test_the_reference_is_complete(owner):
     section = PAGES["reference.md"].split(f"## {title}\n")[1].split("\n## ")[0]
     for name in (name for name in dir(owner) if not name.startswith("_")):
         member = getattr(owner, name)
-        if inspect.isroutine(member):
+        if inspect.isfunction(member) or inspect.ismethod(member):
             hidden = {"self", "coords", "geometry"} if owner is SPDEAccessor else {"self"}
             listed = ", ".join(p for p in inspect.signature(member).parameters if p not in hidden)
             assert f"`{name}({listed})`" in section

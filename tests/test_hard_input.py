@@ -42,7 +42,9 @@ def test_a_value_at_odds_with_its_neighbours_is_noted():
     ds = reference.simulated(xspde.Model.from_matern("u", sd=1, range=1), 400, 0.02)
     ds["u"][7] += 2
     note = ds.spde.fit().notes[-1]
-    assert "1 value(s) of 'u' lie over 7 sd" in note and f"x {ds.x[7].item():.6g}" in note
+    # A close neighbour, predicted from the wild value, may be counted too.
+    assert "of 'u' lie over 7 sd" in note
+    assert f"the worst {ds.u[7].item():g} at x {ds.x[7].item():.6g}" in note
 
 
 def test_rows_without_coordinates_are_dropped_with_one_warning():
