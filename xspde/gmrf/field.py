@@ -20,8 +20,8 @@ from xspde.model.process import SystemSum
 class Field:
     """Vectors have the shape (nodes, p, columns)."""
 
-    def __init__(self, meshes: Sequence[Mesh], process: SystemSum, submesh: bool = True) -> None:
-        self.process, self.latent = process, Latent(meshes, process, submesh)
+    def __init__(self, meshes: Sequence[Mesh], process: SystemSum) -> None:
+        self.process, self.latent = process, Latent(meshes, process)
         self._pairs = list(zip(self.latent.operators, process.systems, strict=True))
 
     @cached_property

@@ -173,8 +173,8 @@ class Layout:
             self._entries = [
                 entries_of(p, pattern, o) for p, o in zip(patterns, offsets, strict=False)
             ]
-            fineness = [-np.median(mesh._edges) for mesh in latent.meshes]
-            layer = np.repeat(-np.argsort(np.argsort(fineness)), np.diff(offsets))
+            edges = [np.median(mesh._edges) for mesh in latent.meshes]
+            layer = np.repeat(np.argsort(np.argsort(edges)), np.diff(offsets))
             points = np.vstack([mesh._nodes for mesh in latent.meshes])
             self.analysis = analyse(pattern, points, latent.block, layer)
         self._indices = elements.index_arrays(self.analysis.pattern)

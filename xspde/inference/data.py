@@ -1,5 +1,6 @@
 """Observations as arrays: n sites, p variables, R replicates and k mean coefficients."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -153,6 +154,12 @@ def sample(count: int, most: int) -> Array:
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def sample_each(masks: Iterable[Array], most: int) -> Array:
+    """The rows in a sample of each mask's, so that a variable with few sites keeps them all."""
+    rows = [np.flatnonzero(mask) for mask in masks]
+    return np.unique(np.concatenate([own[sample(len(own), most)] for own in rows]))
 
 
 def distinct(points: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.inference import resolution, uncertainty, validation
-from xspde.inference.data import Data, sample
+from xspde.inference.data import Data, sample_each
 from xspde.inference.full import FullFamily
 from xspde.inference.objective import Objective, Space
 from xspde.inference.optimiser import Optimum, maximise
@@ -162,8 +162,7 @@ def _some(data: Data, most: int) -> Data:
     """A sample of the sites, keeping all those of a variable that has few."""
     if len(data.points) <= most:
         return data
-    rows = [np.flatnonzero(seen) for seen in data.present.T]
-    return data.subset(np.unique(np.concatenate([r[sample(len(r), most)] for r in rows])))
+    return data.subset(sample_each(data.present.T, most))
 
 
 def _correct_nugget(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.inference.data import Data, sample
+from xspde.inference.data import Data, sample, sample_each
 from xspde.mesh import sphere
 
 _REPLICATES = 200
@@ -75,12 +75,9 @@ def _pairs(data: Data, reach: float, most: int) -> tuple[Array, Array]:
     pilot = data.points[sample(len(data.points), 1000)]
     probes = data.points[sample(len(data.points), 20_000)]
     share = KDTree(pilot).count_neighbors(KDTree(probes), reach) / (len(pilot) * len(probes))
-    # A variable with few sites must not be sampled away beside one with many.
     count = int(np.sqrt(2 * most / max(share, 1e-9)))
-    rows = [np.flatnonzero(seen) for seen in {m.tobytes(): m for m in data.present.T}.values()]
-    chosen = np.unique(
-        np.concatenate([r[sample(len(r), max(count // len(rows), 2))] for r in rows])
-    )
+    masks = {mask.tobytes(): mask for mask in data.present.T}.values()
+    chosen = sample_each(masks, max(count // len(masks), 2))
     chosen = np.arange(len(data.points)) if count >= len(data.points) else chosen
     pairs = KDTree(data.points[chosen]).query_pairs(reach, output_type="ndarray")
     return chosen[pairs[:, 0]], chosen[pairs[:, 1]]

@@ -31,11 +31,11 @@ class GMRF:
     nodes of several scales follow one another within each variable.
     """
 
-    def __init__(self, model: Model, where: Locations, mesh: Any, submesh: bool = True) -> None:
+    def __init__(self, model: Model, where: Locations, mesh: Any) -> None:
         self._model, self._where, process = model, where, model._process
         if not process.isotropic:
             check_regional("anisotropic or asymmetric", where.points, where.spherical)
-        meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh)
+        meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh=True)
         if not where.valid.any():
             raise ValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")
         self._rows = np.flatnonzero(where.valid)
@@ -46,7 +46,7 @@ class GMRF:
         elif meshing.meshes[0].closed:
             inside = meshing.holds(points, process)[0]
             self._rows, points = self._rows[inside], points[inside]
-        self._points, self._field = points, Field(meshing.meshes, process, submesh)
+        self._points, self._field = points, Field(meshing.meshes, process)
         self._reader = self._field.latent.projector(points, process.shift)
 
     @property
