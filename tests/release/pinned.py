@@ -1,0 +1,150 @@
+"""What a release promises, in a form that can be recorded and compared.
+
+`python tests/release/pinned.py N`, run at a release, records the interface and a sample of each
+kind of fit in format version N. Recorded files are never changed.
+"""
+
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import shapely
+import xarray as xr
+
+import xspde
+
+DATA = Path(__file__).parent / "data"
+PAIR = xspde.Model.from_matern(["u", "v"], sd=[1, 2], range=[0.3, 0.45], correlation=0.6)
+WATER = shapely.box(-0.3, -0.3, 1.3, 1.3) - shapely.box(0.49, -0.3, 0.51, 0.6)
+
+
+def interface():
+    """Each public name, with its parameters if it is called."""
+    owners = {
+        "xspde": xspde,
+        "datasets": xspde.datasets,
+        "priors": xspde.priors,
+        "Dataset.spde": type(xr.Dataset().spde),
+        "Fit": xspde.Fit,
+        "GMRF": xspde.GMRF,
+        "Mesh": xspde.Mesh,
+        "Model": xspde.Model,
+        "MultivariateMatern": xspde.MultivariateMatern,
+    }
+    # Users get these from a call, and never build them.
+    not_built = (xspde.Fit, xspde.GMRF, xspde.SPDEWarning)
+    found = {}
+    for title, owner in owners.items():
+        names = owner.__all__ if inspect.ismodule(owner) else dir(owner)
+        for name in names:
+            if name.startswith("_"):
+                continue
+            member = getattr(owner, name)
+            called = callable(member) and member not in not_built
+            found[f"{title}.{name}"] = parameters(member) if called else None
+    return found
+
+
+def parameters(function):
+    """A line for each: its name, its kind and its default."""
+    lines = []
+    for own in inspect.signature(function).parameters.values():
+        default = "required" if own.default is own.empty else repr(own.default)
+        lines.append(f"{own.name} {own.kind.name} {default}")
+    return lines
+
+
+def stations(model=PAIR, count=40, size=None):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, count))
+    x = np.where(np.abs(x - 0.5) < 0.02, x + 0.05, x)  # off the peninsula
+    sites = xr.Dataset(coords={"x": ("site", x), "y": ("site", y)})
+    field = sites.spde.simulate(model, size=size, seed=1)
+    return field.map(lambda values: values + rng.normal(0, 0.2, values.shape))
+
+
+def sphere():
+    ds = stations()
+    return ds.assign_coords(lon=170 + 20 * ds.x, lat=40 + 15 * ds.y).drop_vars(["x", "y"])
+
+
+def replicates():
+    ds = stations(size=4).rename(sample="year").assign_coords(year=[2001, 2002, 2003, 2004])
+    ds.u[0, :6] = ds.v[2, 10:20] = np.nan
+    return ds.assign(u=np.exp(ds.u), height=ds.x**2, error=0.1 * ds.y)
+
+
+def scales():
+    return stations(PAIR + xspde.Model.from_matern(["u", "v"], sd=1, range=2), 60)
+
+
+def directions():
+    model = xspde.Model.from_matern(
+        ["u", "v"], sd=1, range=0.4, correlation=0.9, anisotropy=(2, 30), shift={"v": (0.08, 0)}
+    )
+    return stations(model, 120)
+
+
+def coast():
+    ds = stations()
+    return ds, {"mesh": ds.spde.mesh(max_edge=0.07, boundary=WATER)}
+
+
+# The data of each kind of fit, and the options that it is fitted with.
+CASES = {
+    "plane": lambda: (stations(), {"structure": "triangular", "max_nodes": 800}),
+    "sphere": lambda: (sphere(), {"nugget": "correlated", "max_nodes": 800}),
+    "dense": lambda: (stations(), {"structure": "parsimonious", "prior": "pc"}),
+    "scales": lambda: (scales(), {"scales": 2, "prior": "pc", "max_nodes": 700}),
+    "replicates": lambda: (
+        replicates(),
+        {
+            "mean": ["height"],
+            "error": {"v": "error"},
+            "transform": {"u": "log"},
+            "replicate_mean": "separate",
+            "max_nodes": 800,
+        },
+    ),
+    "coast": coast,
+    "directions": lambda: (
+        directions(),
+        {"anisotropic": True, "asymmetric": True, "max_nodes": 1200},
+    ),
+}
+
+
+def results(fit):
+    """What a fit predicts, draws and reports, as one Dataset."""
+    target = fit.dataset.spde.grid(shape=5)
+    if "height" in fit.dataset:
+        target["height"] = target.x**2 + 0 * target.y
+    parts = {
+        "map": fit.predict(target, quantiles=0.9),
+        "mixed": fit.predict(target, noise=True, parameter_uncertainty=True),
+        "draw": fit.simulate(target, seed=0),
+        "check": fit.cross_validate("site"),
+        "summary": fit.summary().to_xarray(),
+    }
+    arrays = {
+        f"{kind}_{name}": array.variable
+        for kind, part in parts.items()
+        for name, array in part.data_vars.items()
+    }
+    arrays["likelihood"] = ("measure", [fit.log_likelihood, fit.aic])
+    return xr.Dataset(arrays, {"parameter": list(fit.summary().index)}, {"text": repr(fit)})
+
+
+def record(version):
+    (DATA / f"interface-v{version}.json").write_text(json.dumps(interface(), indent=1) + "\n")
+    for name, case in CASES.items():
+        ds, options = case()
+        fit = ds.spde.fit(["u", "v"], progress=False, **options)
+        fit.to_netcdf(DATA / f"{name}-v{version}.nc")
+        results(fit).to_netcdf(DATA / f"{name}-v{version}-results.nc")
+
+
+if __name__ == "__main__":
+    record(int(sys.argv[1]))

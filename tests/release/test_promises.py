@@ -1,0 +1,48 @@
+"""Programs and stored fits from every release keep working."""
+
+import json
+
+import numpy as np
+import pinned
+import pytest
+import xarray as xr
+
+import xspde
+
+INTERFACES = sorted(pinned.DATA.glob("interface-v*.json"))
+STORED = sorted(path.stem.removesuffix("-results") for path in pinned.DATA.glob("*-results.nc"))
+
+
+@pytest.mark.parametrize("path", INTERFACES, ids=lambda path: path.stem)
+def test_every_released_call_is_still_accepted(path):
+    today = pinned.interface()
+    for name, released in json.loads(path.read_text()).items():
+        assert name in today
+        if released is None:
+            assert today[name] is None, name
+            continue
+        assert [line for line in today[name] if line in released] == released, name
+        for added in set(today[name]) - set(released):
+            assert " KEYWORD_ONLY " in added and not added.endswith(" required"), (name, added)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
+    expected = xr.load_dataset(pinned.DATA / f"{name}-results.nc")
+    fit = xspde.open_fit(pinned.DATA / f"{name}.nc")
+    fit.to_netcdf(tmp_path / "again.nc")
+    for own in (fit, xspde.open_fit(tmp_path / "again.nc")):
+        xr.testing.assert_allclose(pinned.results(own), expected, rtol=1e-6, atol=1e-8)
+        assert repr(own) == expected.attrs["text"]
+
+
+# The other samples are too small to determine their parameters, so their paths may differ.
+@pytest.mark.parametrize("name", ["plane", "sphere", "dense", "replicates", "coast"])
+def test_fitting_again_gives_the_released_estimates(name):
+    stored = xspde.open_fit(pinned.DATA / f"{name}-v1.nc")
+    options = pinned.CASES[name]()[1] | {"mesh": stored.mesh}
+    fit = stored.dataset.spde.fit(["u", "v"], progress=False, **options)
+    expected, found = stored.summary(), fit.summary()
+    assert list(found.index) == list(expected.index)
+    assert fit.log_likelihood == pytest.approx(stored.log_likelihood, abs=0.1)
+    np.testing.assert_array_less(abs(found.estimate - expected.estimate), 0.3 * expected.sd + 1e-9)
