@@ -43,20 +43,18 @@ def stations(count):
 
 def kernels():
     from xspde.common.threads import serial_blas
+    from xspde.engines.posterior import make_engine
+    from xspde.estimation.objective import Objective
+    from xspde.estimation.problem import make_space
+    from xspde.fitting.settings import make_problem
     from xspde.gmrf.operators import with_values
-    from xspde.inference.objective import Objective
-    from xspde.inference.posterior import make_engine
-    from xspde.inference.problem import make_space
-    from xspde.labelled.settings import make_problem
     from xspde.linalg import cholmod, factor
 
     ds = stations(10_000)[0]
     fit = ds.spde.fit(progress=False)
     posterior = fit._posterior
     engine = make_engine(posterior.data, posterior.process, posterior.meshing)
-    space = make_space(
-        posterior.data, make_problem(fit._observations, fit._settings, fit.model, None)
-    )
+    space = make_space(posterior.data, make_problem(fit._inputs, fit._settings, fit.model, None))
     whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
 
     part, state = next(posterior.conditioned.parts()), posterior.conditioned.state

@@ -13,12 +13,12 @@ from xspde.model.gneiting import MultivariateMatern
 from xspde.model.model import Model
 
 if TYPE_CHECKING:
-    from xspde.labelled.comparison import compare
-    from xspde.labelled.fit import Fit
-    from xspde.labelled.simulation import GMRF
-    from xspde.labelled.storage import open_fit
+    from xspde.io.fits.file import open_fit
+    from xspde.io.tables.stations import read_stations
     from xspde.mesh.mesh import Mesh
-    from xspde.reading.stations import read_stations
+    from xspde.results.comparison import compare
+    from xspde.results.fit import Fit
+    from xspde.results.simulation import GMRF
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,12 +37,12 @@ __all__ = [
 
 # These wait until they are used, because most of them load numba.
 _LAZY = {
-    "open_fit": "labelled.storage",
-    "compare": "labelled.comparison",
-    "Fit": "labelled.fit",
-    "GMRF": "labelled.simulation",
+    "open_fit": "io.fits.file",
+    "compare": "results.comparison",
+    "Fit": "results.fit",
+    "GMRF": "results.simulation",
     "Mesh": "mesh.mesh",
-    "read_stations": "reading.stations",
+    "read_stations": "io.tables.stations",
 }
 
 

@@ -11,9 +11,9 @@ from xspde.model.base import BaseModel
 from xspde.model.model import Model
 
 if TYPE_CHECKING:
-    from xspde.labelled.fit import Fit
-    from xspde.labelled.simulation import GMRF
     from xspde.mesh.mesh import Mesh
+    from xspde.results.fit import Fit
+    from xspde.results.simulation import GMRF
     from xspde.widgets.covariance import CovarianceWidget
     from xspde.widgets.explorer import Explorer
     from xspde.widgets.fitting import FitWidget
@@ -125,8 +125,9 @@ class SPDEAccessor:
         client
             A `dask.distributed` client, to share out replicates whose gaps differ.
         """
-        from xspde.labelled import fitting, settings
-        from xspde.labelled.options import DataOptions
+        from xspde.fitting import calls as fitting
+        from xspde.fitting import settings
+        from xspde.inputs.options import DataOptions
 
         options = DataOptions.parse(
             self._dataset,
@@ -180,8 +181,8 @@ class SPDEAccessor:
         `nugget_correlation` is across the variables of one site: a scalar, or p × p. The other
         arguments are those of `fit`.
         """
-        from xspde.labelled import fitting
-        from xspde.labelled.options import DataOptions
+        from xspde.fitting import calls as fitting
+        from xspde.inputs.options import DataOptions
 
         options = DataOptions.parse(
             self._dataset,
@@ -222,7 +223,8 @@ class SPDEAccessor:
         An evenly spaced planar grid needs no mesh, and there one `seed` gives a field that changes
         smoothly with the model.
         """
-        from xspde.labelled import locations, simulation
+        from xspde.inputs import locations
+        from xspde.results import simulation
 
         where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
         return simulation.simulate(model, where, size, seed, mesh, chunks)
@@ -236,7 +238,8 @@ class SPDEAccessor:
         geometry: str | None = None,
     ) -> GMRF:
         """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
-        from xspde.labelled import locations, simulation
+        from xspde.inputs import locations
+        from xspde.results import simulation
 
         where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
         return simulation.GMRF(model, where, mesh)
@@ -256,7 +259,7 @@ class SPDEAccessor:
         `boundary` ends the mesh at a coast, through which no correlation passes. It is a shapely
         polygon of the water in the Dataset's coordinates, or a grid's mask that is True there.
         """
-        from xspde.labelled import meshes
+        from xspde.inputs import meshes
 
         places = meshes.every_location(self._dataset, coords, geometry)
         return meshes.make_mesh(self._dataset, places, max_edge, extension, boundary)
@@ -274,7 +277,7 @@ class SPDEAccessor:
         `shape` and `spacing` are in the order of its dimensions: (y, x), or (lat, lon). On the
         sphere, `spacing` is in km at the middle latitude.
         """
-        from xspde.labelled import meshes
+        from xspde.inputs import meshes
 
         places = meshes.every_location(self._dataset, coords, geometry)
         return meshes.make_grid(self._dataset, places, shape, spacing)
@@ -311,9 +314,9 @@ class SPDEAccessor:
         `variogram` (half the mean product of differences) with its `count` of pairs, `covariance`
         and `correlation`, on (distance, variable_i, variable_j).
         """
-        from xspde.labelled.observations import Observations
-        from xspde.labelled.options import DataOptions
-        from xspde.labelled.variogram import variogram
+        from xspde.inputs.inputs import Inputs
+        from xspde.inputs.options import DataOptions
+        from xspde.results.variogram import variogram
 
         options = DataOptions.parse(
             self._dataset,
@@ -325,7 +328,7 @@ class SPDEAccessor:
             replicate_mean=replicate_mean,
         )
         return variogram(
-            Observations(self._dataset, options),
+            Inputs(self._dataset, options),
             bins=bins,
             max_distance=max_distance,
             direction=direction,

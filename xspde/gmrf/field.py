@@ -11,7 +11,7 @@ from xspde.common import Array
 from xspde.gmrf import draws
 from xspde.gmrf.latent import Latent, Projector
 from xspde.gmrf.operators import with_values
-from xspde.gmrf.prior import Prior, make_prior
+from xspde.gmrf.precision import Prior, make_prior
 from xspde.linalg.factor import factorize
 from xspde.mesh.mesh import Mesh
 from xspde.model.process import SystemSum

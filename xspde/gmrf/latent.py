@@ -14,12 +14,12 @@ from xspde.gmrf.operators import Operators, entries_of
 from xspde.gmrf.submesh import Share, Submesh, profile
 from xspde.linalg.symbolic import analyse
 from xspde.mesh import elements, sphere
-from xspde.mesh.mesh import Mesh
+from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.process import SystemSum
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Interpolation:
     """Interpolation of the variables that `mask` marks: `weights` at `nodes`, both (n, m)."""
 
     nodes: Array
@@ -41,15 +41,15 @@ class Projector:
     All variables have one reading, unless they are shifted: then each has its own.
     """
 
-    readings: tuple[Reading, ...]
+    readings: tuple[Interpolation, ...]
     shares: tuple[Share, ...]
     count: int
 
     def __getitem__(self, rows: Array) -> "Projector":
         readings = tuple(
-            Reading(r.nodes[rows], r.weights[rows], r.mask, r.slopes)
+            Interpolation(r.nodes[rows], r.weights[rows], r.mask, r.slopes)
             if r.slopes is None
-            else Reading(r.nodes[rows], r.weights[rows], r.mask, r.slopes[:, rows])
+            else Interpolation(r.nodes[rows], r.weights[rows], r.mask, r.slopes[:, rows])
             for r in self.readings
         )
         return Projector(readings, tuple(share[rows] for share in self.shares), self.count)
@@ -84,7 +84,9 @@ class Projector:
         """The projector of one scale's part of the field."""
         keep = np.arange(len(self.shares)) == scale
         columns = np.repeat(keep, self.readings[0].nodes.shape[1] // len(keep))
-        readings = tuple(Reading(r.nodes, r.weights * columns, r.mask, None) for r in self.readings)
+        readings = tuple(
+            Interpolation(r.nodes, r.weights * columns, r.mask, None) for r in self.readings
+        )
         shares = tuple(Share(s.level, s.amount * k) for s, k in zip(self.shares, keep, strict=True))
         return Projector(readings, shares, self.count)
 
@@ -100,12 +102,15 @@ class Latent:
         self.meshes, self.block, self._submesh = tuple(meshes), process.systems[0].size, submesh
         self.operators = [Operators(*pair) for pair in zip(meshes, process.systems, strict=True)]
         self.submeshes = [Submesh(mesh) for mesh in meshes]
-        self.offsets = np.cumsum([0] + [len(mesh._nodes) for mesh in meshes])
+        self.offsets = np.cumsum([0] + [len(mesh.nodes) for mesh in meshes])
         self.slices = list(map(slice, self.offsets[:-1], self.offsets[1:]))
 
     def projector(self, points: Array, shift: Array | None) -> Projector:
         placed = self._locate(points)
-        edges = [mesh._edges[cells] for mesh, (cells, _) in zip(self.meshes, placed, strict=True)]
+        edges = [
+            tessellation_of(mesh).edges[cells]
+            for mesh, (cells, _) in zip(self.meshes, placed, strict=True)
+        ]
         finest, shares = np.min(edges, axis=0), []
         for submesh, edge, (cells, weights) in zip(self.submeshes, edges, placed, strict=True):
             # A coarse scale's remainder is far from white, and a finer scale stands in for it.
@@ -137,14 +142,16 @@ class Latent:
             )
         return placed
 
-    def _reading(self, placed: list[tuple[Array, Array]], mask: Array, axes: Any) -> Reading:
+    def _reading(self, placed: list[tuple[Array, Array]], mask: Array, axes: Any) -> Interpolation:
         parts = list(zip(self.meshes, self.offsets, placed, strict=False))
-        nodes = np.hstack([mesh._cells[cells] + offset for mesh, offset, (cells, _) in parts])
+        nodes = np.hstack(
+            [tessellation_of(mesh).cells[cells] + offset for mesh, offset, (cells, _) in parts]
+        )
         slopes = None
         if axes is not None:
             slopes = np.hstack([elements.slopes(mesh, cells) for mesh, _, (cells, _) in parts])
             slopes = np.ascontiguousarray(np.moveaxis(-slopes @ axes.mT, 2, 0))
-        return Reading(nodes, np.hstack([weights for _, weights in placed]), mask, slopes)
+        return Interpolation(nodes, np.hstack([weights for _, weights in placed]), mask, slopes)
 
 
 def displace(points: Array, shift: Array, spherical: bool) -> tuple[Array, Array]:
@@ -173,9 +180,9 @@ class Layout:
             self._entries = [
                 entries_of(p, pattern, o) for p, o in zip(patterns, offsets, strict=False)
             ]
-            edges = [np.median(mesh._edges) for mesh in latent.meshes]
+            edges = [np.median(tessellation_of(mesh).edges) for mesh in latent.meshes]
             layer = np.repeat(np.argsort(np.argsort(edges)), np.diff(offsets))
-            points = np.vstack([mesh._nodes for mesh in latent.meshes])
+            points = np.vstack([tessellation_of(mesh).nodes for mesh in latent.meshes])
             self.analysis = analyse(pattern, points, latent.block, layer)
         self._indices = elements.index_arrays(self.analysis.pattern)
 
@@ -199,7 +206,7 @@ class Layout:
         pairs = zip(self._latent.operators, self._entries, strict=True)
         return [operators.traces(inverse[entries]) for operators, entries in pairs]
 
-    def sandwich(self, inverse: Array, reading: Reading, left: Array | None = None) -> Array:
+    def sandwich(self, inverse: Array, reading: Interpolation, left: Array | None = None) -> Array:
         """The diagonal blocks of A · inverse · Aᵀ, with other weights on the `left` if given."""
         p = self._latent.block
         blocks, flat = np.zeros((len(reading.nodes), p * p)), inverse.reshape(-1, p * p)

@@ -10,7 +10,7 @@ from xspde.common import Array
 from xspde.gmrf import kernels
 from xspde.linalg.symbolic import Analysis, analyse, check_memory
 from xspde.mesh import elements
-from xspde.mesh.mesh import Mesh
+from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.system import System
 
 _TENSORS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
@@ -30,7 +30,9 @@ class Operators:
         # Less than any factor in two or three dimensions takes, and known before any work.
         fill = (mesh.dim - 1) * system.degree**2 * np.log2(count) + system.degree
         check_memory(count, self.block, count * fill * self.block**2)
-        self.stencil = self.pattern = elements.adjacency(mesh._cells, len(self.mass))
+        self.stencil = self.pattern = elements.adjacency(
+            tessellation_of(mesh).cells, len(self.mass)
+        )
         tensors = [None] if system.stretch is None else list(_TENSORS)
         stiffness = [elements.stiffness(mesh, self.stencil, tensor) for tensor in tensors]
         for _ in range(system.degree - 1):
@@ -53,11 +55,11 @@ class Operators:
 
     @cached_property
     def analysis(self) -> Analysis:
-        return analyse(self.pattern, self.mesh._nodes, self.block)
+        return analyse(self.pattern, tessellation_of(self.mesh).nodes, self.block)
 
     @cached_property
     def stencil_analysis(self) -> Analysis:
-        return analyse(self.stencil, self.mesh._nodes)
+        return analyse(self.stencil, tessellation_of(self.mesh).nodes)
 
     def coefficients(self, system: System) -> Array:
         """Q in the basis: (terms, p, p)."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde.common import Array
-from xspde.mesh.mesh import Mesh
+from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.hankel import SHELL
 from xspde.model.system import System
 
@@ -18,9 +18,9 @@ class Submesh:
     """The missing covariance, tabulated for the sizes of one mesh's cells."""
 
     def __init__(self, mesh: Mesh) -> None:
-        logs = np.log2(mesh._edges / mesh._edges.max())
+        logs = np.log2(tessellation_of(mesh).edges / tessellation_of(mesh).edges.max())
         steps, self.levels = np.unique(np.rint(_PER_OCTAVE * logs + 0.1), return_inverse=True)
-        edges = mesh._edges.max() * 2 ** (steps / _PER_OCTAVE)
+        edges = tessellation_of(mesh).edges.max() * 2 ** (steps / _PER_OCTAVE)
         cutoff, step = CUTOFF[mesh.dim] / edges, 0.25
         k = np.exp(np.arange(np.log(cutoff.min()) - 3, np.log(cutoff.max()) + 10, step))
         self._square = k * k

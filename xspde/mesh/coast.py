@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from xspde.common import Array
 from xspde.mesh import sphere
-from xspde.mesh.mesh import Mesh, without_unused
+from xspde.mesh.mesh import Mesh, tessellation_of, without_unused
 
 _SPLITS = 40
 
@@ -56,13 +56,15 @@ def clip(lattice: Mesh, water: Any, sites: Array) -> Mesh:
         return sphere.to_cartesian(*points.T) if spherical else points
 
     def edge_at(points: Array) -> Array:
-        return lattice._edges[lattice._centres.query(points)[1]]
+        return tessellation_of(lattice).edges[tessellation_of(lattice).centres.query(points)[1]]
 
-    nodes = flat(lattice._nodes)
+    nodes = flat(tessellation_of(lattice).nodes)
     water = water.intersection(_window(nodes, spherical))
     unit = np.radians(sphere.EARTH_RADIUS) if spherical else 1.0
     water = _simplified(
-        water, _near(sites, middle) if spherical else sites, lattice._edges.min() / unit
+        water,
+        _near(sites, middle) if spherical else sites,
+        tessellation_of(lattice).edges.min() / unit,
     )
     if water.area == 0:
         raise ValueError(
@@ -80,12 +82,14 @@ def clip(lattice: Mesh, water: Any, sites: Array) -> Mesh:
         segments = _halve(segments, long)
 
     shore = KDTree(np.concatenate([ends.reshape(-1, ends.shape[2]), centres]))
-    clear = shore.query(lattice._nodes)[0] > 0.6 * edge_at(lattice._nodes)
-    inner = lattice._nodes[clear & shapely.contains_xy(water, *nodes.T)]
+    clear = shore.query(tessellation_of(lattice).nodes)[0] > 0.6 * edge_at(
+        tessellation_of(lattice).nodes
+    )
+    inner = tessellation_of(lattice).nodes[clear & shapely.contains_xy(water, *nodes.T)]
     for _ in range(_SPLITS):
         ends = lift(segments.reshape(-1, 2))
         # Rounding joins the two sides of a polygon that is cut open at the date line.
-        keys = np.rint((ends - ends[0]) / (1e-7 * lattice._edges.min()))
+        keys = np.rint((ends - ends[0]) / (1e-7 * tessellation_of(lattice).edges.min()))
         _, first, number = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
         points, pairs = np.concatenate([ends[first], inner]), number.reshape(-1, 2)
         cells = _triangulate(points, spherical)

@@ -10,7 +10,7 @@ from xspde.common import Array
 from xspde.common.jit import kernel
 from xspde.common.threads import cores
 from xspde.mesh import sphere
-from xspde.mesh.mesh import Mesh
+from xspde.mesh.mesh import Mesh, tessellation_of
 
 _ROUNDING = 1e-7  # a weight this far below zero is still on the cell's edge
 
@@ -53,9 +53,9 @@ def _all_slopes(nodes: Array, cells: Array, slopes: Array, side: Array) -> None:
 
 def slopes(mesh: Mesh, cells: Array | slice = slice(None)) -> Array:
     """The gradients of the hat functions in the chosen cells: (m, d + 1, D)."""
-    corners = mesh._cells[cells]
-    result = np.empty((*corners.shape, mesh._nodes.shape[1]))
-    _all_slopes(mesh._nodes, corners, result, np.empty((3, 3)))
+    corners = tessellation_of(mesh).cells[cells]
+    result = np.empty((*corners.shape, tessellation_of(mesh).nodes.shape[1]))
+    _all_slopes(tessellation_of(mesh).nodes, corners, result, np.empty((3, 3)))
     return result
 
 
@@ -68,8 +68,8 @@ def _lump(cells: Array, volumes: Array, mass: Array) -> None:
 
 def mass(mesh: Mesh) -> Array:
     """The diagonal of the lumped mass matrix C."""
-    result = np.zeros(len(mesh._nodes))
-    _lump(mesh._cells, mesh._volumes, result)
+    result = np.zeros(len(mesh.nodes))
+    _lump(tessellation_of(mesh).cells, tessellation_of(mesh).volumes, result)
     return result
 
 
@@ -120,10 +120,17 @@ def stiffness(mesh: Mesh, pattern: Any, tensor: Array | None = None) -> Any:
     left = right = slopes(mesh)
     if tensor is not None:
         if mesh.geometry == "sphere":
-            left = left @ sphere.east_north(mesh._centres.data).mT
+            left = left @ sphere.east_north(tessellation_of(mesh).centres.data).mT
         right = left @ tensor
     values = np.zeros(pattern.nnz)
-    _stiffen(mesh._cells, mesh._volumes, left, right, *index_arrays(pattern), values)
+    _stiffen(
+        tessellation_of(mesh).cells,
+        tessellation_of(mesh).volumes,
+        left,
+        right,
+        *index_arrays(pattern),
+        values,
+    )
     return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
@@ -181,18 +188,29 @@ def locate(mesh: Mesh, points: Array) -> tuple[Array, Array]:
     spare = np.empty((4, 3)), np.empty((3, 3)), np.empty(4)
 
     def attempt(which: Array, candidates: Array) -> Array:
-        _barycentric(mesh._nodes, mesh._cells, points, which, candidates, found, weights, *spare)
+        _barycentric(
+            tessellation_of(mesh).nodes,
+            tessellation_of(mesh).cells,
+            points,
+            which,
+            candidates,
+            found,
+            weights,
+            *spare,
+        )
         return np.flatnonzero(found < 0)
 
     lost = np.arange(len(points))
-    for count in (1, min(4**mesh.dim, len(mesh._cells))):
+    for count in (1, min(4**mesh.dim, len(tessellation_of(mesh).cells))):
         workers = cores() if len(lost) > 5000 else 1
-        nearest = mesh._centres.query(points[lost], count, workers=workers)[1]
+        nearest = tessellation_of(mesh).centres.query(points[lost], count, workers=workers)[1]
         lost = attempt(np.repeat(lost, count), nearest.ravel())
     if len(lost):
         # A large or thin cell can hold a point that is nearer to many other centres.
-        centres = mesh._centres.data
-        radius = np.linalg.norm(mesh._nodes[mesh._cells] - centres[:, None], axis=2).max(axis=1)
+        centres = tessellation_of(mesh).centres.data
+        radius = np.linalg.norm(
+            tessellation_of(mesh).nodes[tessellation_of(mesh).cells] - centres[:, None], axis=2
+        ).max(axis=1)
         near = KDTree(points[lost]).query_ball_point(centres, 1.05 * radius, return_sorted=False)
         cells = np.repeat(np.arange(len(near)), [len(members) for members in near])
         attempt(lost[np.concatenate(near).astype(np.int64)], cells)

@@ -56,10 +56,11 @@ class Mesh:
             raise ValueError(
                 f"{len(unused)} node(s), first {unused[0]}, are in no cell. Drop them."
             )
-        flat = np.flatnonzero(self._edges <= 1e-5 * np.abs(self._sides).max(axis=(1, 2)))
+        self._tessellation = Tessellation(self._nodes, self._cells)
+        sides = self._nodes[self._cells[:, 1:]] - self._nodes[self._cells[:, :1]]
+        flat = np.flatnonzero(self._tessellation.edges <= 1e-5 * np.abs(sides).max(axis=(1, 2)))
         if len(flat):
             raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")
-        del self._sides
 
     @property
     def nodes(self) -> Array:
@@ -98,32 +99,35 @@ class Mesh:
         return plot_mesh(nodes, self._cells, spherical, ax)
 
     def __repr__(self) -> str:
+        edges = self._tessellation.edges
         unit = " km" if self.geometry == "sphere" else ""
         return (
             f"<Mesh: {len(self._nodes):,} nodes, {len(self._cells):,} cells, "
-            f"edges from {self._edges.min():.3g} to {self._edges.max():.3g}{unit}>"
+            f"edges from {edges.min():.3g} to {edges.max():.3g}{unit}>"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Mesh, closed=self._closed), (self._nodes, self._cells)
 
-    @cached_property
-    def _sides(self) -> Array:
-        return self._nodes[self._cells[:, 1:]] - self._nodes[self._cells[:, :1]]
+
+class Tessellation:
+    """The arrays behind a `Mesh`, and the measures of its m cells."""
+
+    def __init__(self, nodes: Array, cells: Array) -> None:
+        self.nodes, self.cells = nodes, cells
+        dim = cells.shape[1] - 1
+        self.volumes = volumes(nodes[cells[:, 1:]] - nodes[cells[:, :1]])
+        # For each cell, the edge of the regular simplex of the same size.
+        self.edges = (self.volumes / _REGULAR[dim]) ** (1 / dim)
 
     @cached_property
-    def _volumes(self) -> Array:
-        return volumes(self._sides)
-
-    @cached_property
-    def _edges(self) -> Array:
-        """For each cell, the edge of the regular simplex of the same size."""
-        return (self._volumes / _REGULAR[self.dim]) ** (1 / self.dim)
-
-    @cached_property
-    def _centres(self) -> Any:
-        centres = sum(self._nodes[corner] for corner in self._cells.T) / (self.dim + 1)
+    def centres(self) -> KDTree:
+        centres = sum(self.nodes[corner] for corner in self.cells.T) / self.cells.shape[1]
         return KDTree(centres, balanced_tree=False, compact_nodes=False)
+
+
+def tessellation_of(mesh: Mesh) -> Tessellation:
+    return mesh._tessellation
 
 
 def volumes(sides: Array) -> Array:

@@ -173,6 +173,11 @@ class BaseModel:
         return xr.DataArray(values, coords, (first, *labels), name=name)
 
 
+def process_of(model: BaseModel) -> Process:
+    """The plain arrays behind a public model."""
+    return model._process
+
+
 def _magnitudes(name: str, values: Any) -> Array:
     array = np.atleast_1d(np.array(values, dtype=float))
     if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():

@@ -1,0 +1,41 @@
+"""The types of users' arguments. Editors offer the choices that are spelt out here."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+
+Geometry: TypeAlias = Literal["plane", "sphere"]
+Structure: TypeAlias = Literal[
+    "matern", "triangular", "full", "independent", "parsimonious", "bivariate"
+]
+Method: TypeAlias = Literal["sparse", "dense"]
+ReplicateMean: TypeAlias = Literal["shared", "separate"]
+NuggetEstimator: TypeAlias = Literal["weighted", "simple"]
+NuggetKind: TypeAlias = Literal["estimate", "correlated", "bias-correction"]
+PriorPreset: TypeAlias = Literal["pc", "paper"]
+TransformName: TypeAlias = Literal["log", "sqrt"]
+MeanName: TypeAlias = Literal["zero", "constant", "linear"]
+
+Names: TypeAlias = str | Sequence[str]
+Coords: TypeAlias = Names | Mapping[str, Sequence[str]]
+
+Numbers: TypeAlias = float | Sequence[float] | Array | xr.DataArray
+# One number for all variables, or one each.
+PerVariable: TypeAlias = Numbers | Mapping[str, float]
+# One number for all pairs of variables, or a p × p matrix.
+PerPair: TypeAlias = Numbers | Sequence[Sequence[float]]
+
+# The terms of one variable's mean: by name, or as a list of covariates.
+Terms: TypeAlias = MeanName | Sequence[str]
+Mean: TypeAlias = Terms | Mapping[str, Terms]
+Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
+Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, float | Literal["estimate"]]
+
+Seed: TypeAlias = int | np.random.Generator | None
+Folds: TypeAlias = Literal["loo", "site", "random", "block"] | str | int | xr.DataArray | xr.Dataset
+ChunkSize: TypeAlias = int | Literal["auto"] | tuple[int, ...]
+Chunks: TypeAlias = ChunkSize | Mapping[Hashable, ChunkSize]

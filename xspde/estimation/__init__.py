@@ -1,0 +1,1 @@
+"""The search for the likeliest parameters, and their uncertainty."""

@@ -1,0 +1,1 @@
+"""From a call of `fit` or `condition` to its result: checks, progress and notes."""

@@ -1,1 +1,0 @@
-"""Likelihood, estimation, prediction and validation, on plain arrays."""

@@ -1,0 +1,1 @@
+"""From a Dataset to arrays: locations, values, the mean's terms, targets and meshes."""

@@ -1,0 +1,1 @@
+"""Files: station tables as people save them, and stored fits."""

@@ -1,0 +1,1 @@
+"""Stored fits. docs/storage.md describes the format."""

@@ -1,1 +1,0 @@
-"""From Datasets to arrays, and back."""
