@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from xspde import accessor as _accessor  # noqa: F401
 from xspde import datasets, priors
 from xspde.common import SPDEWarning
-from xspde.model.gneiting import MultivariateMatern
-from xspde.model.model import Model
+from xspde.model.model import Model, MultivariateMatern
 
 if TYPE_CHECKING:
     from xspde.io.fits.file import open_fit

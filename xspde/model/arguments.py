@@ -1,14 +1,21 @@
 """Users' model arguments as checked arrays."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from xspde.common import Array
+from xspde.common.types import Numbers, PerPair, PerVariable
+
+# Vectors in space, as (n, dim).
+Vectors: TypeAlias = Sequence[Sequence[float]] | Array | xr.DataArray
+# A vector for each variable in order, or for some of them by name.
+VectorPerVariable: TypeAlias = Vectors | Mapping[str, Numbers]
 
 
-def names(variables: Any) -> tuple[str, ...]:
+def names(variables: Iterable[object]) -> tuple[str, ...]:
     """One or more distinct names."""
     listed = (variables,) if isinstance(variables, str) else tuple(variables)
     if not listed or not all(isinstance(name, str) for name in listed):
@@ -18,7 +25,7 @@ def names(variables: Any) -> tuple[str, ...]:
     return tuple(str(name) for name in listed)
 
 
-def numbers(name: str, value: Any, variables: tuple[str, ...], rank: int = 1) -> Array:
+def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1) -> Array:
     """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats."""
     if isinstance(value, Mapping) and rank == 1:
         if set(value) != set(variables):
@@ -37,26 +44,41 @@ def numbers(name: str, value: Any, variables: tuple[str, ...], rank: int = 1) ->
     return np.broadcast_to(array, shape).copy()
 
 
-def positive(name: str, value: Any, variables: tuple[str, ...], *, zero: bool = False) -> Array:
+def positive(name: str, value: object, variables: tuple[str, ...], *, zero: bool = False) -> Array:
     """One finite value above zero for each variable, or at it if `zero`."""
     array = numbers(name, value, variables)
     for variable, number in zip(variables, array, strict=True):
-        if not (np.isfinite(number) and (number > 0 or (zero and number == 0))):
+        large_enough = number >= 0 if zero else number > 0
+        if not (np.isfinite(number) and large_enough):
             sign = "zero or positive" if zero else "positive"
             raise ValueError(f"{name} of {variable!r} is {number:g}. It must be finite and {sign}.")
     return array
 
 
+def positive_or_symmetric(
+    name: str, value: PerVariable | PerPair, variables: tuple[str, ...]
+) -> Array:
+    """One positive value for each variable, or a symmetric matrix of them for each pair."""
+    if isinstance(value, Mapping) or np.ndim(value) < 2:
+        return positive(name, value, variables)
+    matrix = numbers(name, value, variables, rank=2)
+    all_positive = np.isfinite(matrix).all() and (matrix > 0).all()
+    if not (all_positive and np.allclose(matrix, matrix.T, atol=0)):
+        raise ValueError(f"As a matrix, {name} must be symmetric, finite and positive.")
+    return matrix
+
+
 def orders(name: str, array: Array, allowed: tuple[int, ...]) -> Array:
+    """The array as integers, each of which is one of those allowed."""
     wrong = array[~np.isin(array, allowed)]
     if wrong.size:
         raise ValueError(f"{name} holds {wrong[0]:g}. Each entry must be one of {list(allowed)}.")
     return array.astype(int)
 
 
-def correlations(value: Any, variables: tuple[str, ...]) -> Array:
+def correlations(value: PerPair, variables: tuple[str, ...]) -> Array:
     """One correlation for every pair, or a whole matrix."""
-    matrix = numbers("correlation", value, variables, 2)
+    matrix = numbers("correlation", value, variables, rank=2)
     if np.ndim(value) == 0:
         np.fill_diagonal(matrix, 1.0)
     if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
@@ -64,7 +86,8 @@ def correlations(value: Any, variables: tuple[str, ...]) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def anisotropy(value: Any, dim: int) -> tuple[float, float] | None:
+def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] | None:
+    """(ratio, angle in degrees), or None."""
     if value is None:
         return None
     if np.shape(value) != (2,) or not (np.isfinite(value).all() and value[0] >= 1):
@@ -76,36 +99,43 @@ def anisotropy(value: Any, dim: int) -> tuple[float, float] | None:
     return float(value[0]), float(value[1])
 
 
-def shifts(value: Any, variables: tuple[str, ...], dim: int) -> Array | None:
+def shifts(value: VectorPerVariable | None, variables: tuple[str, ...], dim: int) -> Array | None:
+    """A vector for each variable, as (p, dim). Those that a mapping leaves out get zero."""
     if value is None:
         return None
     if isinstance(value, Mapping):
-        if unknown := set(value) - set(variables):
+        unknown = set(value) - set(variables)
+        if unknown:
             raise KeyError(f"shift names {list(unknown)}, which are not among {list(variables)}.")
-        value = [np.ravel(value.get(name, [0] * dim)) for name in variables]
-    if (
-        not np.iterable(value)
-        or [np.shape(row) for row in value] != [(dim,)] * len(variables)
-        or not np.isfinite(list(value)).all()
-    ):
+        vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
+    elif np.iterable(value):
+        vectors = [np.asarray(vector) for vector in value]
+    else:
+        vectors = []
+    one_each = len(vectors) == len(variables) and all(vector.shape == (dim,) for vector in vectors)
+    if not (one_each and np.isfinite(vectors).all()):
         raise ValueError(
             f"shift must give each of {list(variables)} a finite vector of {dim} number(s)."
         )
-    return np.array(value, float)
+    return np.array(vectors, float)
 
 
-def dimension(dim: Any) -> int:
+def dimension(dim: int) -> int:
+    """The dimension of space."""
     if dim not in (1, 2, 3):
         raise ValueError(f"dim is {dim!r}. It must be 1, 2 or 3.")
     return int(dim)
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
+    """A whole number from `least` up. True and False are not numbers here."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
     return int(value)
 
 
-def choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
-    if not (value is None or isinstance(value, str)) or value not in options:
+def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
+    """Refuse a value that is not one of the options."""
+    # The type comes first, because `in` would compare an array element by element.
+    if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")

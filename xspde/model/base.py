@@ -1,26 +1,53 @@
 """What every public model offers: its covariance and spectrum, labelled by variable."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, Literal, NoReturn, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
-from xspde.model.process import Process, SystemSum
+from xspde.model.process import Process
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ProcessT = TypeVar("ProcessT", bound=Process, covariant=True)
+
+PlotKind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum", "ellipse"]
+
+_AXES = "xyz"
+_PLOTTED_RANGES = 1.5  # by default, curves run this far, where little correlation is left
+_PLOTTED_LAGS = 201  # odd, so that a curve through zero has a point there
+_PLOTTED_WAVENUMBERS = 200
 
 
-class BaseModel:
+@dataclass(frozen=True, eq=False)
+class ModelState(Generic[ProcessT]):
+    """All that a public model holds."""
+
+    variables: tuple[str, ...]
+    process: ProcessT
+    # For each scale, the Python call that rebuilds it exactly. Models are compared by these.
+    calls: tuple[str, ...]
+
+
+class BaseModel(Generic[ProcessT]):
     """An immutable field of named variables."""
 
-    _variables: tuple[str, ...]
-    _process: Process
+    _state: ModelState[ProcessT]
 
-    def _fill(self, variables: tuple[str, ...], process: Process) -> None:
-        self.__dict__.update(_variables=variables, _process=process)
+    def __init__(self, state: ModelState[ProcessT]) -> None:
+        object.__setattr__(self, "_state", state)  # our own `__setattr__` refuses
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
+
+    def __repr__(self) -> str:
+        return " + ".join(self._state.calls)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
@@ -29,9 +56,13 @@ class BaseModel:
         return hash(repr(self))
 
     @property
+    def _process(self) -> ProcessT:
+        return self._state.process
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names."""
-        return self._variables
+        return self._state.variables
 
     @property
     def dim(self) -> int:
@@ -58,7 +89,11 @@ class BaseModel:
         return self._by_variable("nu", self._process.smoothness)
 
     def covariance(
-        self, distance: Any = None, *, lag: Any = None, geometry: str = "plane"
+        self,
+        distance: Numbers | arguments.Vectors | None = None,
+        *,
+        lag: Numbers | arguments.Vectors | None = None,
+        geometry: Geometry = "plane",
     ) -> xr.DataArray:
         """The mesh-free Cov(x_i(s), x_j(s + h)) on (distance, variable_i, variable_j).
 
@@ -71,115 +106,136 @@ class BaseModel:
         geometry
             "sphere" solves the system on the Earth, for great-circle distances in km.
         """
-        arguments.choice("geometry", geometry, ("plane", "sphere"))
+        arguments.choice("geometry", geometry, get_args(Geometry))
         if (distance is None) == (lag is None):
             raise TypeError("Give either distance or lag.")
-        process = self._process
-        if lag is not None or np.ndim(distance) == 2:
-            if geometry == "sphere":
-                raise ValueError("A lag vector is flat. On the sphere, give distances.")
-            return self._at_lags(distance if lag is None else lag)
-        distance = _magnitudes("distance", distance)
-        if isinstance(process, SystemSum) and not process.isotropic:
-            if distance.any() or geometry == "sphere":
-                raise ValueError(
-                    "This model is anisotropic or shifted, so its covariance depends on the "
-                    "direction. Give vectors: covariance(lag=[[dx, dy], ...])."
-                )
-            values = process.lag_covariance(np.zeros((len(distance), self.dim)))
-        elif geometry == "plane":
-            values = process.covariance(distance)
-        elif isinstance(process, SystemSum) and self.dim == 2:
-            values = process.covariance_on_sphere(distance)
-        else:
-            raise ValueError("Only a system of SPDEs with dim=2 can be solved on the sphere.")
-        return self._by_pair("covariance", values, "distance", {"distance": distance})
+        if distance is not None and np.ndim(distance) == 2:
+            lag = distance  # vectors, given by position
+        if lag is None:
+            return self._at_distances(_magnitudes("distance", distance), geometry)
+        if geometry == "sphere":
+            raise ValueError("A lag vector is flat. On the sphere, give distances.")
+        return self._at_lags(_lag_vectors(lag, self.dim))
 
     def correlation(
-        self, distance: Any = None, *, lag: Any = None, geometry: str = "plane"
+        self,
+        distance: Numbers | arguments.Vectors | None = None,
+        *,
+        lag: Numbers | arguments.Vectors | None = None,
+        geometry: Geometry = "plane",
     ) -> xr.DataArray:
         """`covariance` divided by the two standard deviations."""
         covariance = self.covariance(distance, lag=lag, geometry=geometry)
         sd = np.sqrt(self.covariance(0, geometry=geometry).values[0].diagonal())
         return (covariance / np.outer(sd, sd)).rename("correlation")
 
-    def spectrum(self, wavenumber: Any) -> xr.DataArray:
+    def spectrum(self, wavenumber: Numbers) -> xr.DataArray:
         """S(k) = (2π)^−d H⁻¹ S_f H⁻ᵀ on (wavenumber, variable_i, variable_j).
 
-        Wavenumbers are in radians per unit of length. Anisotropy and shifts are left out.
+        Wavenumbers are in radians per unit of length. Anisotropy and asymmetry are left out.
         """
         k = _magnitudes("wavenumber", wavenumber)
         values = self._process.spectrum(k * k) / (2 * np.pi) ** self.dim
         return self._by_pair("spectrum", values, "wavenumber", {"wavenumber": k})
 
-    def plot(self, kind: str = "correlation", *, max_distance: float | None = None) -> Any:
+    def plot(
+        self, kind: PlotKind = "correlation", *, max_distance: float | None = None
+    ) -> "Figure":
         """A matplotlib figure: the p × p "correlation", "covariance", "variogram" or "spectrum".
 
-        "ellipse" draws each variable's range in every direction, about its shift.
+        "ellipse" draws each variable's range in every direction, about the point to which its
+        pattern is moved.
         """
         from xspde.plotting.figures import plot_curves, plot_ellipses
 
-        arguments.choice(
-            "kind", kind, ("correlation", "covariance", "variogram", "spectrum", "ellipse")
-        )
+        arguments.choice("kind", kind, get_args(PlotKind))
         if kind == "ellipse":
-            return plot_ellipses(self._outlines())
+            return plot_ellipses(self._range_outlines())
+
         ranges = self._process.ranges
         if kind == "spectrum":
-            k = np.geomspace(0.1 / ranges.max(), 100 / ranges.min(), 200)
+            # From where the spectrum is flat to far down its tail.
+            k = np.geomspace(0.1 / ranges.max(), 100 / ranges.min(), _PLOTTED_WAVENUMBERS)
             return plot_curves({"": self.spectrum(k)}, kind, "wavenumber")
-        isotropic = getattr(self._process, "isotropic", True)
-        h = np.linspace(0 if isotropic else -1, 1, 201) * (max_distance or 1.5 * ranges.max())
-        curves = {}
-        for axis, unit in zip("x" if isotropic else "xyz", np.eye(self.dim), strict=False):
-            at = self.correlation if kind == "correlation" else self.covariance
-            curve = at(lag=h[:, None] * unit).assign_coords(lag=h)
-            if kind == "variogram":
-                both = (curve.values + curve.values.mT) / 2
-                curve = curve.copy(data=self.covariance(0).values - both)
-            curves[f"along {axis}"] = curve
-        return plot_curves(curves, kind, "distance" if isotropic else "lag")
 
-    def _outlines(self) -> dict[str, Array]:
+        if not max_distance:
+            max_distance = _PLOTTED_RANGES * ranges.max()
+        if self._process.isotropic:
+            distances = max_distance * np.linspace(0, 1, _PLOTTED_LAGS)
+            return plot_curves({"along x": self._curve(kind, distances, 0)}, kind, "distance")
+
+        lags = max_distance * np.linspace(-1, 1, _PLOTTED_LAGS)
+        curves = {f"along {_AXES[axis]}": self._curve(kind, lags, axis) for axis in range(self.dim)}
+        return plot_curves(curves, kind, "lag")
+
+    def _at_distances(self, distance: Array, geometry: Geometry) -> xr.DataArray:
+        process = self._process
+        if geometry == "sphere" or distance.any():
+            process.require_isotropy()
+        if geometry == "sphere":
+            values = process.covariance_on_sphere(distance)
+        elif process.isotropic:
+            values = process.covariance(distance)
+        else:
+            # The distance zero has no direction, so every model has a value there.
+            values = process.lag_covariance(np.zeros((len(distance), self.dim)))
+        return self._by_pair("covariance", values, "distance", {"distance": distance})
+
+    def _at_lags(self, lag: Array) -> xr.DataArray:
+        coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
+        return self._by_pair("covariance", self._process.lag_covariance(lag), "lag", coords)
+
+    def _curve(self, kind: PlotKind, lags: Array, axis: int) -> xr.DataArray:
+        """The correlation, covariance or variogram at signed lags along one axis."""
+        vectors = np.outer(lags, np.eye(self.dim)[axis])
+        if kind == "correlation":
+            return self.correlation(lag=vectors).assign_coords(lag=lags)
+        covariance = self.covariance(lag=vectors).assign_coords(lag=lags)
+        if kind == "covariance":
+            return covariance
+        # γ(h) = C(0) − (C(h) + C(−h))/2, and C(−h) is the transpose of C(h).
+        symmetric = (covariance.values + covariance.values.mT) / 2
+        return covariance.copy(data=self.covariance(0).values - symmetric)
+
+    def _range_outlines(self) -> dict[str, Array]:
+        """The points (n, 2) of each variable's ellipse on each scale, by their label."""
+        from xspde.plotting.style import outline
+
         if self.dim != 2:
             raise ValueError(f"An ellipse needs dim=2, and dim is {self.dim}. Plot another kind.")
-        from xspde.plotting.style import ellipse
-
-        scales, shift = getattr(self, "scales", [self]), getattr(self, "shift", None)
-        return {
-            name + f", scale {s + 1}" * (len(scales) > 1): ellipse(own, name)
-            + (0 if shift is None else shift[j])
-            for s, own in enumerate(scales)
-            for j, name in enumerate(self.variables)
-        }
-
-    def _at_lags(self, lag: Any) -> xr.DataArray:
-        lag = np.atleast_2d(np.array(lag, dtype=float))
-        if lag.shape[1:] != (self.dim,) or not np.isfinite(lag).all():
-            raise ValueError(f"lag must be finite, of shape (n, {self.dim}). Got {lag.shape}.")
-        if isinstance(self._process, SystemSum):
-            values = self._process.lag_covariance(lag)
-        else:
-            values = self._process.covariance(np.linalg.norm(lag, axis=1))
-        coords = {f"lag_{axis}": ("lag", part) for axis, part in zip("xyz", lag.T, strict=False)}
-        return self._by_pair("covariance", values, "lag", coords)
+        scales = self._process.scales
+        outlines = {}
+        for number, scale in enumerate(scales, start=1):
+            for name, ellipse in zip(self.variables, scale.range_ellipses(), strict=True):
+                label = f"{name}, scale {number}" if len(scales) > 1 else name
+                outlines[label] = ellipse.centre + outline(ellipse.range, ellipse.anisotropy)
+        return outlines
 
     def _by_variable(self, name: str, values: Array) -> xr.DataArray:
         return xr.DataArray(values.copy(), {"variable": list(self.variables)}, name=name)
 
-    def _by_pair(self, name: str, values: Array, first: str, coords: Any) -> xr.DataArray:
-        labels = dict.fromkeys(("variable_i", "variable_j"), self.variables)
-        coords = coords | {key: list(value) for key, value in labels.items()}
-        return xr.DataArray(values, coords, (first, *labels), name=name)
+    def _by_pair(
+        self, name: str, values: Array, first_dim: str, coords: Mapping[str, object]
+    ) -> xr.DataArray:
+        """Label values (n, p, p). `coords` are those of their first dimension."""
+        labels = {**coords, "variable_i": list(self.variables), "variable_j": list(self.variables)}
+        return xr.DataArray(values, labels, (first_dim, "variable_i", "variable_j"), name=name)
 
 
-def process_of(model: BaseModel) -> Process:
-    """The plain arrays behind a public model."""
-    return model._process
+def process_of(model: BaseModel[ProcessT]) -> ProcessT:
+    """The plain arrays behind a public model: a `SystemSum` for a `Model`."""
+    return model._process  # noqa: SLF001
 
 
-def _magnitudes(name: str, values: Any) -> Array:
+def _magnitudes(name: str, values: object) -> Array:
     array = np.atleast_1d(np.array(values, dtype=float))
     if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
         raise ValueError(f"{name} must be a number or a list of them, finite and not negative.")
     return array
+
+
+def _lag_vectors(lag: object, dim: int) -> Array:
+    vectors = np.atleast_2d(np.array(lag, dtype=float))
+    if vectors.shape[1:] != (dim,) or not np.isfinite(vectors).all():
+        raise ValueError(f"lag must be finite, of shape (n, {dim}). Got {vectors.shape}.")
+    return vectors

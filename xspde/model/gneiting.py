@@ -1,18 +1,26 @@
-"""The multivariate Matérn model of Gneiting, Kleiber and Schlather (2010)."""
+"""The multivariate Matérn model of Gneiting, Kleiber and Schlather (2010), as plain arrays.
+
+    C_ij(h) = ρ_ij σ_i σ_j M(κ_ij h; ν_ij),
+
+where M is the Matérn correlation, and ρ, κ and ν are symmetric (p, p). At n distances or
+wavenumbers, the covariance and the spectrum are (n, p, p). The model is valid if its spectrum is
+positive semi-definite at every wavenumber.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xspde.common import Array
-from xspde.model import arguments, matern
-from xspde.model.base import BaseModel
-from xspde.model.process import Process
+from xspde.model import matern
+from xspde.model.process import Process, RangeEllipse
 
-if TYPE_CHECKING:
-    from xspde.model.matching import Match
+# Allowances for rounding, so that a model on the very edge of validity is accepted.
+_BOUND_TOLERANCE = 1e-9
+_EIGENVALUE_TOLERANCE = 1e-8
+_POWER_TOLERANCE = 1e-12
+_COEFFICIENT_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +30,24 @@ class MaternProcess(Process):
     colocated: Array
     kappa: Array
     nu: Array
-    space: int
+    space: int  # the dimension, which `dim` returns
+
+    @classmethod
+    def from_ranges(
+        cls, sd: Array, ranges: Array, nu: Array, correlation: Array, dim: int
+    ) -> "MaternProcess":
+        """`sd` is (p,) and `correlation` is (p, p). `ranges` and `nu` may each be either.
+
+        Cross terms that are left out get the mean ν and the root-mean-square κ of their variables.
+        """
+        if nu.ndim == 1:
+            nu = (nu + nu[:, None]) / 2
+        if ranges.ndim == 1:
+            kappa_squared = 8 * nu.diagonal() / ranges**2
+            kappa = np.sqrt((kappa_squared + kappa_squared[:, None]) / 2)
+        else:
+            kappa = np.sqrt(8 * nu) / ranges
+        return cls(correlation * np.outer(sd, sd), kappa, nu, dim)
 
     @property
     def dim(self) -> int:
@@ -34,140 +59,96 @@ class MaternProcess(Process):
 
     @property
     def cross_ranges(self) -> Array:
+        """The (p, p) ranges of the direct and the cross terms."""
         return np.sqrt(8 * self.nu) / self.kappa
 
     @property
     def ranges(self) -> Array:
         return self.cross_ranges.diagonal()
 
+    @property
+    def isotropic(self) -> bool:
+        return True
+
+    @property
+    def scales(self) -> tuple["MaternProcess"]:
+        return (self,)
+
     def covariance(self, distance: Array) -> Array:
         return self.colocated * matern.correlation(distance[:, None, None] * self.kappa, self.nu)
+
+    def lag_covariance(self, lag: Array) -> Array:
+        return self.covariance(np.linalg.norm(lag, axis=1))
 
     def spectrum(self, square: Array) -> Array:
         decay = (1 + square[:, None, None] / self.kappa**2) ** -(self.nu + self.dim / 2)
         at_zero = matern.amplitude(np.ones(1), self.nu, self.dim) / self.kappa**self.dim
         return self.colocated * at_zero * decay
 
+    def range_ellipses(self) -> list[RangeEllipse]:
+        return [RangeEllipse(np.zeros(self.dim), float(range_)) for range_ in self.ranges]
+
+    def check(self, variables: Sequence[str]) -> None:
+        """Raise a ValueError that says why, if the covariance is not positive definite."""
+        invalid = "The multivariate Matérn model is invalid"
+        sd = np.sqrt(self.colocated.diagonal())
+        rho = self.colocated / np.outer(sd, sd)
+        for i, j in matern.pairs_where(rho != 0):
+            pair = np.ix_([i, j], [i, j])
+            bound = correlation_bound(self.kappa[pair], self.nu[pair], self.dim)
+            if abs(rho[i, j]) > bound * (1 + _BOUND_TOLERANCE):
+                remedy = "Weaken it"
+                if bound == 0:
+                    remedy = "The cross smoothness must be at least their mean"
+                raise ValueError(
+                    f"{invalid}: with these ranges and smoothness, the correlation of "
+                    f"{variables[i]!r} and {variables[j]!r} must lie between ±{bound:.3f}, and is "
+                    f"{rho[i, j]:g}. {remedy}."
+                )
+        # Three or more variables have no closed condition in general, so the spectrum is searched.
+        if self._lowest_coherence_eigenvalue() < -_EIGENVALUE_TOLERANCE:
+            raise ValueError(
+                f"{invalid}: its correlations are not attainable together. Weaken them."
+            )
+
+    def _lowest_coherence_eigenvalue(self) -> float:
+        """The least eigenvalue of S_ij / √(S_ii S_jj), from the top of S to far down its tail."""
+        k = np.geomspace(1e-3 * self.kappa.min(), 1e6 * self.kappa.max(), 400)
+        spectrum = self.spectrum(k * k)
+        root = np.sqrt(spectrum.diagonal(axis1=1, axis2=2))
+        coherence = spectrum / root[:, :, None] / root[:, None, :]
+        return float(np.linalg.eigvalsh(coherence).min())
+
 
 def correlation_bound(kappa: Array, nu: Array, dim: int) -> float:
-    """The largest valid |ρ| of a pair: the infimum over λ of √(S₁₁ S₂₂) / S₁₂ at ρ = 1.
+    """The largest valid |ρ| of a pair, whose `kappa` and `nu` are (2, 2). It is their Theorem 3.
 
-    This is their Theorem 3. The stationary points are the roots of a quadratic.
+    The bound is the infimum over λ of √(S₁₁ S₂₂) / S₁₂ at ρ = 1. Each of the three terms t = 11,
+    12, 22 has S_t = A_t / (κ_t² + λ)^(ν_t + d/2), so the logarithm of that ratio is
+
+        Σ_t weight_t log A_t + Σ_t power_t log(κ_t² + λ).
+
+    It is least at λ = 0, at infinity, or at a stationary point, which is a root of a quadratic.
     """
-    entries = np.triu_indices(2)
-    square, smooth = (kappa[entries] / kappa[0, 1]) ** 2, nu[entries]
-    signs = np.array([0.5, -1, 0.5])
-    powers = -signs * (smooth + dim / 2)
-    if powers.sum() < -1e-12:
+    terms = np.triu_indices(2)
+    kappa_squared = (kappa[terms] / kappa[0, 1]) ** 2  # in units of κ₁₂², which changes no ratio
+    smoothness = nu[terms]
+    weights = np.array([0.5, -1, 0.5])
+    powers = -weights * (smoothness + dim / 2)
+    power_at_infinity = powers.sum()  # ν₁₂ less the mean of ν₁₁ and ν₂₂
+    if power_at_infinity < -_POWER_TOLERANCE:
         return 0.0
-    slope = sum(powers[k] * np.poly(-np.delete(square, k)) for k in range(3))
-    roots = np.roots(np.where(np.abs(slope) < 1e-13, 0, slope)).real
-    trials = np.concatenate([[0], roots[roots > 0]])
-    values = np.log(square + trials[:, None]) @ powers
-    least = min(values.min(), 0 if powers.sum() < 1e-12 else np.inf)
-    return float(np.exp(least + signs @ np.log(matern.amplitude(np.sqrt(square), smooth, dim))))
 
+    # The derivative Σ_t power_t / (κ_t² + λ), multiplied by its three denominators.
+    quadratic = np.zeros(3)
+    for t, power in enumerate(powers):
+        quadratic += power * np.poly(-np.delete(kappa_squared, t))
+    quadratic[np.abs(quadratic) < _COEFFICIENT_TOLERANCE] = 0
+    roots = np.roots(quadratic).real
 
-def fault(names: Sequence[str], process: MaternProcess) -> str | None:
-    """Why the covariance is not positive definite, or None."""
-    rho = process.colocated / np.outer(*[np.sqrt(process.colocated.diagonal())] * 2)
-    for i, j in np.argwhere(np.triu(rho, 1)).tolist():
-        pair = np.ix_([i, j], [i, j])
-        bound = correlation_bound(process.kappa[pair], process.nu[pair], process.dim)
-        if abs(rho[i, j]) > bound * (1 + 1e-9):
-            remedy = "Weaken it" if bound else "The cross smoothness must be at least their mean"
-            return (
-                f"with these ranges and smoothness, the correlation of {names[i]!r} and "
-                f"{names[j]!r} must lie between ±{bound:.3f}, and is {rho[i, j]:g}. {remedy}"
-            )
-    # Three or more variables have no closed condition in general, so the spectrum is searched.
-    k = np.geomspace(1e-3 * process.kappa.min(), 1e6 * process.kappa.max(), 400)
-    spectrum = process.spectrum(k * k)
-    scale = np.sqrt(spectrum.diagonal(axis1=1, axis2=2))
-    if np.linalg.eigvalsh(spectrum / scale[:, :, None] / scale[:, None]).min() < -1e-8:
-        return "its correlations are not attainable together. Weaken them"
-    return None
-
-
-class MultivariateMatern(BaseModel):
-    """A Matérn function for every direct and cross covariance (Gneiting et al. 2010).
-
-    It takes any smoothness, but has no sparse form, so it suits a few thousand values.
-
-    Parameters
-    ----------
-    sd
-        One for all variables, or one each.
-    range, nu
-        The same, or p × p to set the cross terms too. Otherwise a cross term gets the mean ν and
-        the root-mean-square κ = √(8ν)/range of its variables, which for one common κ is their
-        parsimonious model.
-    correlation
-        At one place: a scalar, or p × p.
-    """
-
-    _process: MaternProcess
-
-    def __init__(
-        self,
-        variables: str | Sequence[str],
-        *,
-        sd: Any,
-        range: Any,
-        nu: Any = 1,
-        correlation: Any = 0,
-        dim: int = 2,
-    ) -> None:
-        names = arguments.names(variables)
-        self.__dict__["_given"] = given = {
-            "sd": arguments.positive("sd", sd, names),
-            "range": _symmetric("range", range, names),
-            "nu": _symmetric("nu", nu, names),
-            "correlation": arguments.correlations(correlation, names),
-        }
-        smooth, reach = given["nu"], given["range"]
-        smooth = smooth if smooth.ndim == 2 else (smooth + smooth[:, None]) / 2
-        if reach.ndim == 2:
-            kappa = np.sqrt(8 * smooth) / reach
-        else:
-            square = 8 * smooth.diagonal() / reach**2
-            kappa = np.sqrt((square + square[:, None]) / 2)
-        colocated = given["correlation"] * np.outer(given["sd"], given["sd"])
-        process = MaternProcess(colocated, kappa, smooth, arguments.dimension(dim))
-        if reason := fault(names, process):
-            raise ValueError(f"The multivariate Matérn model is invalid: {reason}.")
-        self._fill(names, process)
-
-    def to_spde(self) -> "Match":
-        """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
-        from xspde.model.matching import to_spde
-
-        return to_spde(self)
-
-    def __repr__(self) -> str:
-        given = ", ".join(
-            f"{key}={value.tolist()}" for key, value in self.__dict__["_given"].items()
-        )
-        return f"MultivariateMatern({list(self.variables)!r}, {given}, dim={self.dim})"
-
-
-def _symmetric(name: str, value: Any, names: tuple[str, ...]) -> Array:
-    if np.ndim(value) < 2:
-        return arguments.positive(name, value, names)
-    matrix = arguments.numbers(name, value, names, 2)
-    if not (
-        np.isfinite(matrix).all() and (matrix > 0).all() and np.allclose(matrix, matrix.T, atol=0)
-    ):
-        raise ValueError(f"As a matrix, {name} must be symmetric, finite and positive.")
-    return matrix
-
-
-def as_matern(names: tuple[str, ...], process: MaternProcess) -> MultivariateMatern:
-    return MultivariateMatern(
-        names,
-        sd=process.sd,
-        range=process.cross_ranges,
-        nu=process.nu,
-        correlation=process.correlation,
-        dim=process.dim,
-    )
+    candidates = np.concatenate([[0], roots[roots > 0]])
+    least = (np.log(kappa_squared + candidates[:, None]) @ powers).min()
+    if power_at_infinity < _POWER_TOLERANCE:
+        least = min(least, 0)  # the sum tends to zero as λ grows
+    amplitudes = matern.amplitude(np.sqrt(kappa_squared), smoothness, dim)
+    return float(np.exp(least + weights @ np.log(amplitudes)))

@@ -1,103 +1,177 @@
-"""From an isotropic rational spectrum to its covariance, in flat space and on the sphere."""
+"""From an isotropic rational spectrum to its covariance, in flat space and on the sphere.
+
+    C(h) = (2π)^−d ∫ S(‖k‖²) exp(ik·h) dk                     in d flat dimensions,
+    C(θ) = Σ_l (2l + 1) S(l(l + 1)/R²) P_l(cos θ) / 4πR²      on the sphere of radius R.
+
+A spectrum maps values (m,) of λ = ‖k‖², real or complex, to (m, p, p). Its poles are the λ at which
+it is infinite. Distances are (n,), and covariances are (n, p, p).
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import interpolate, special
 
 from xspde.common import EARTH_RADIUS, Array
 
-Spectrum = Callable[[Array], Array]
+Spectrum: TypeAlias = Callable[[Array], Array]
 
 # The area of the unit sphere in d dimensions, over (2π)^d.
 SHELL = {1: 1 / np.pi, 2: 1 / (2 * np.pi), 3: 1 / (2 * np.pi**2)}
-_DIRECT = 1000  # more distances than this are interpolated
-_DEGREE = 2000  # where the sphere's series hands over to its flat limit
+
+_LOG_TAIL = 27  # the integral stops where its integrand is down by exp(−27), about 1e-12
+_STEPS_PER_ANGLE = 5.5  # the trapezoidal rule's error is then exp(−2π · 5.5), about 1e-15
+_VANISHED = 40  # a wave that is damped by exp(−40) is not evaluated
+_MOST_WAVES = 1_000_000  # values held at once; poles near the real axis need very many nodes
+_MOST_DIRECT = 1000  # more distances than this are interpolated
+
+_HANDOVER_DEGREE = 2000  # where the sphere's series hands over to its flat limit
+_LAST_DEGREE = 2 * _HANDOVER_DEGREE  # where the window has closed
+_NEAR_ANGLE = 1.0  # in radians; further off, the high degrees cancel
+_PANEL_WIDTH = 20  # in the degree l: about three periods of J₀(lθ) at the most
+_PANEL_NODES = 24
+
+
+@dataclass(frozen=True)
+class _Ray:
+    """The path k = exp(t + i · angle), for t from `start` to `stop`."""
+
+    start: int
+    stop: int
+    angle: float
+
+    @property
+    def step(self) -> float:
+        return self.angle / _STEPS_PER_ANGLE
+
+    def nodes(self) -> Array:
+        return np.exp(np.arange(self.start, self.stop, self.step) + 1j * self.angle)
 
 
 def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int) -> Array:
-    """C(h) = (2π)^−d ∫ S(‖k‖²) exp(ik·h) dk, for S given as a function of λ = ‖k‖².
+    """The covariance in flat space.
 
     The path is turned into the complex plane, halfway to the nearest pole. The integrand then
     decays instead of oscillating, and the trapezoidal rule in log k converges geometrically.
     Unlike partial fractions, this does not care whether poles coincide.
     """
-    scales = np.sqrt(np.abs(poles))
-    # Rounded, so that nearby models share their nodes and the waves below can be reused.
-    angle = np.pi / 4 * 2 ** np.floor(np.log2(np.abs(np.angle(poles)).min() / np.pi) + 1e-9)
-    low, high = np.log(scales.min()) - 27 / dim, np.log(scales.max()) + 27
-    path = 4 * int(np.floor(low / 4)), 4 * int(np.ceil(high / 4)), float(angle)
-    k, step = _nodes(*path)
-    values = spectrum(k * k)
-    terms = values.reshape(len(k), -1) * (SHELL[dim] * step * k**dim)[:, None]
+    ray = _ray_between(poles, dim)
+    k = ray.nodes()
+    spectra = spectrum(k * k)
+    weights = SHELL[dim] * ray.step * k**dim
+    terms = spectra.reshape(len(k), -1) * weights[:, None]
 
-    def at(h: Array) -> Array:
-        # Poles near the real axis need very many nodes.
-        parts = np.array_split(h.astype(float), 1 + len(h) * len(k) // 1_000_000)
-        return np.concatenate([(_waves(own.tobytes(), path, dim) @ terms).real for own in parts])
+    def integrate(h: Array) -> Array:
+        blocks = np.array_split(h.astype(float), 1 + len(h) * len(k) // _MOST_WAVES)
+        integrals = [(_waves(block.tobytes(), ray, dim) @ terms).real for block in blocks]
+        return np.concatenate(integrals)
 
-    if len(distance) <= _DIRECT:
-        return at(distance).reshape(-1, *values.shape[1:])
-    unit = 1e-7 / scales.max()
+    if len(distance) <= _MOST_DIRECT:
+        covariance = integrate(distance)
+    else:
+        covariance = _interpolated(integrate, distance, poles, ray)
+    return covariance.reshape(-1, *spectra.shape[1:])
+
+
+def _ray_between(poles: Array, dim: int) -> _Ray:
+    """A ray between the real axis and the poles, long enough to hold the whole integral.
+
+    Its angle is rounded down to π over a power of two, and its ends out to multiples of four.
+    Nearby models then share a ray, and `_waves` can be reused.
+    """
+    nearest_angle = np.abs(np.angle(poles)).min()  # in λ, which is twice that in k
+    halvings = np.floor(np.log2(nearest_angle / np.pi) + 1e-9)
+    angle = np.pi / 4 * 2**halvings
+    wavenumbers = np.sqrt(np.abs(poles))
+    start = np.log(wavenumbers.min()) - _LOG_TAIL / dim
+    stop = np.log(wavenumbers.max()) + _LOG_TAIL
+    return _Ray(4 * int(np.floor(start / 4)), 4 * int(np.ceil(stop / 4)), float(angle))
+
+
+def _interpolated(
+    integrate: Callable[[Array], Array], distance: Array, poles: Array, ray: _Ray
+) -> Array:
+    """A cubic spline in arcsinh(h / unit), which is like log h but also takes h = 0."""
+    unit = 1e-7 / np.sqrt(np.abs(poles)).max()  # far below the model's shortest length
     position = np.arcsinh(distance / unit)
-    knots = np.arange(0, position.max() + 0.2, min(0.04, max(step / 4, 0.005)))
-    spline = interpolate.CubicSpline(knots, at(unit * np.sinh(knots)))
-    return spline(position).reshape(-1, *values.shape[1:])
-
-
-def _nodes(low: int, high: int, angle: float) -> tuple[Array, float]:
-    step = angle / 5.5
-    return np.exp(np.arange(low, high, step) + 1j * angle), step
+    # A ray with a small step belongs to a covariance that oscillates, and needs closer knots.
+    spacing = np.clip(ray.step / 4, 0.005, 0.04)
+    knots = np.arange(0, position.max() + 0.2, spacing)
+    spline = interpolate.CubicSpline(knots, integrate(unit * np.sinh(knots)))
+    return spline(position)
 
 
 @lru_cache(maxsize=8)
-def _waves(distances: bytes, path: tuple[int, int, float], dim: int) -> Array:
-    """The outgoing wave whose real part, for real k, is the mean of exp(ik·h) over directions."""
-    distance = np.frombuffer(distances)
-    z = distance[:, None] * _nodes(*path)[0]
-    wave = np.zeros(z.shape, complex)
-    wave[distance == 0] = 1
+def _waves(distance_bytes: bytes, ray: _Ray, dim: int) -> Array:
+    """The outgoing wave whose real part, for real k, is the mean of exp(ik·h) over directions.
+
+    The result is (distances, nodes). The distances come as bytes, which the cache can hash.
+    """
+    distance = np.frombuffer(distance_bytes)
+    z = distance[:, None] * ray.nodes()
     if dim == 1:
         return np.exp(1j * z)
-    apart = (distance > 0)[:, None]
+    waves = np.zeros(z.shape, complex)
+    waves[distance == 0] = 1
+    apart = distance > 0
     if dim == 2:
-        live = apart & (z.imag < 40)
-        wave[live] = special.hankel1(0, z[live])
+        needed = apart[:, None] & (z.imag < _VANISHED)
+        waves[needed] = special.hankel1(0, z[needed])
     else:
         # Taking 1/(iz) away changes only the imaginary part, and avoids a cancellation.
-        live = np.broadcast_to(apart, z.shape)
-        wave[live] = np.expm1(1j * z[live]) / (1j * z[live])
-    return wave
+        waves[apart] = np.expm1(1j * z[apart]) / (1j * z[apart])
+    return waves
 
 
 def on_sphere(spectrum: Spectrum, poles: Array, distance: Array) -> Array:
-    """Σ (2l + 1) S(l(l + 1)/R²) P_l(cos θ) / 4πR² at great-circle distances in km.
+    """The covariance on the Earth, at great-circle distances in km.
 
     The terms fall slowly, so only the low degrees are summed. A smooth window hands the others
     to Hilb's approximation P_l ≈ √(θ/sin θ) J₀((l + ½)θ), for which the flat transform does.
     """
-    theta = np.arccos(np.cos(distance / EARTH_RADIUS))
-    theta = np.where(distance < EARTH_RADIUS, distance / EARTH_RADIUS, theta)
-    near = theta < 1.0  # further off, the high degrees cancel
-    hilb = np.sqrt(1 / np.sinc(theta[near] / np.pi))[:, None, None]
+    # Angles past π wrap round. Small ones are kept as they are, where arccos would lose digits.
+    theta = distance / EARTH_RADIUS
+    theta = np.where(distance < EARTH_RADIUS, theta, np.arccos(np.cos(theta)))
+    covariance = _low_degrees_on_sphere(spectrum, theta)
 
-    def window(degree: Array) -> Array:
-        return special.erfc((degree - _DEGREE) / (_DEGREE / 6)) / 2
-
-    half = np.arange(2 * _DEGREE) + 0.5
-    weights = half * window(half) / (2 * np.pi * EARTH_RADIUS**2)
-    terms = spectrum((half**2 - 0.25) / EARTH_RADIUS**2) * weights[:, None, None]
-    low = np.tensordot(np.polynomial.legendre.legvander(np.cos(theta), len(half) - 1), terms, 1)
-
-    # What the window removed is the flat covariance less its own low degrees.
-    nodes, widths = np.polynomial.legendre.leggauss(24)
-    start = min(1.0, 0.1 * EARTH_RADIUS * np.sqrt(np.abs(poles).min()))
-    edges = np.concatenate([[0], np.geomspace(start, 20, 16), np.arange(40, 2 * _DEGREE + 1, 20)])
-    degree = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
-    weights = (np.diff(edges)[:, None] * widths / 2).ravel() * degree * window(degree)
-    terms = spectrum((degree / EARTH_RADIUS) ** 2) * weights[:, None, None]
-    removed = np.tensordot(special.j0(theta[near, None] * degree), terms, 1)
+    near = theta < _NEAR_ANGLE
     flat = transform(spectrum, poles, theta[near] * EARTH_RADIUS, 2)
-    low[near] += hilb * (flat - removed / (2 * np.pi * EARTH_RADIUS**2))
-    return low
+    high_degrees = flat - _low_degrees_in_plane(spectrum, poles, theta[near])
+    hilb_factor = np.sqrt(1 / np.sinc(theta[near] / np.pi))
+    covariance[near] += hilb_factor[:, None, None] * high_degrees
+    return covariance
+
+
+def _window(degree: Array) -> Array:
+    """It falls smoothly from 1 at the degree zero to 0 at the last degree."""
+    return special.erfc((degree - _HANDOVER_DEGREE) / (_HANDOVER_DEGREE / 6)) / 2
+
+
+def _low_degrees_on_sphere(spectrum: Spectrum, theta: Array) -> Array:
+    """The Legendre series under the window."""
+    degree = np.arange(_LAST_DEGREE) + 0.5  # l + ½, whose square less ¼ is l(l + 1)
+    weights = degree * _window(degree) / (2 * np.pi * EARTH_RADIUS**2)
+    terms = spectrum((degree**2 - 0.25) / EARTH_RADIUS**2) * weights[:, None, None]
+    polynomials = legendre.legvander(np.cos(theta), _LAST_DEGREE - 1)
+    return np.tensordot(polynomials, terms, 1)
+
+
+def _low_degrees_in_plane(spectrum: Spectrum, poles: Array, theta: Array) -> Array:
+    """The flat transform under the window, by Gauss–Legendre panels in the degree kR."""
+    # The first panels grow geometrically, to follow the narrow peak of a long range.
+    first_edge = min(1.0, 0.1 * EARTH_RADIUS * np.sqrt(np.abs(poles).min()))
+    growing = np.geomspace(first_edge, _PANEL_WIDTH, 16)
+    even = np.arange(2 * _PANEL_WIDTH, _LAST_DEGREE + 1, _PANEL_WIDTH)
+    edges = np.concatenate([[0], growing, even])
+    widths = np.diff(edges)[:, None]
+
+    nodes, node_weights = legendre.leggauss(_PANEL_NODES)  # on [−1, 1]
+    degree = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
+    weights = (widths * node_weights / 2).ravel() * degree * _window(degree)
+    terms = spectrum((degree / EARTH_RADIUS) ** 2) * weights[:, None, None]
+    waves = special.j0(theta[:, None] * degree)
+    return np.tensordot(waves, terms, 1) / (2 * np.pi * EARTH_RADIUS**2)

@@ -1,95 +1,144 @@
-"""Between systems of SPDEs and the multivariate Matérn model, in both directions."""
+"""Between systems of SPDEs and the multivariate Matérn model, in both directions.
 
-from collections.abc import Callable
+A match keeps each variable's sd and range. It keeps the (p, p) co-located correlations R too, or
+weakens them to f R + (1 − f) I, with the largest f for which the new model is valid. Its error is
+
+    max |ρ_ij(h) − ρ'_ij(h)|,
+
+over all pairs of variables and n distances, where the correlation functions ρ and ρ' are (n, p, p).
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
 from xspde.model import matern
-from xspde.model.base import BaseModel
-from xspde.model.gneiting import MultivariateMatern
-from xspde.model.model import Model
+from xspde.model.gneiting import MaternProcess
+from xspde.model.process import Process, SystemSum
+from xspde.model.system import FAR_SQUARES
 
-_EXACT = 1e-6
+ModelT = TypeVar("ModelT")
+
+_EXACT = 1e-6  # the accuracy of a system's covariance, below which no error can be told
+_WEAKENING_FACTORS = np.linspace(1, 0, 101)
+_BARELY_CORRELATED = 1e-6  # a factor that shows which pairs are correlated, and passes any bound
+_CROSS_RANGE_BOUNDS = (-3, 3)  # on the log of a cross range over its starting value
 
 
 @dataclass(frozen=True)
-class Match:
+class Match(Generic[ModelT]):
     """`error` is the largest difference between the two models' correlation functions."""
 
-    model: Any
+    model: ModelT
     exact: bool
     error: float
 
 
-def to_matern(model: Model) -> Match:
+@dataclass(frozen=True, eq=False)
+class MaternValues:
+    """The values from which either kind of model is built."""
+
+    sd: Array  # (p,)
+    ranges: Array  # (p,), or (p, p) with the cross terms
+    nu: Array  # like `ranges`
+    correlation: Array  # (p, p)
+
+
+def nearest_matern(variables: Sequence[str], source: SystemSum) -> MaternValues:
     """Keep each sd, range, smoothness and correlation, and fit the range of each cross term."""
-    process = model._process
-    if not process.isotropic:
+    if not source.isotropic:
         raise ValueError("The Matérn model is isotropic and symmetric, and this one is not.")
-    h, own = _distances(model), process.smoothness
-    target = model.correlation(h).values
-    far = np.abs(process.spectrum(np.array([1e9, 1e10]) / process.ranges.min() ** 2))
-    nu, reach = (own + own[:, None]) / 2, np.sqrt(np.outer(process.ranges, process.ranges))
-    for i, j in np.argwhere(np.triu(far[1] > 0, 1)):
-        decay = np.rint(np.log10(far[0, i, j] / far[1, i, j])) - model.dim / 2
-        nu[i, j] = nu[j, i] = max(decay, nu[i, j])
-        reach[i, j] = reach[j, i] = _cross_range(h, target[:, i, j], nu[i, j], reach[i, j])
-    margins = {"sd": process.sd, "range": reach, "nu": nu, "dim": model.dim}
-    return _match(
-        model, lambda rho: MultivariateMatern(model.variables, correlation=rho, **margins)
-    )
+    distances = _distances(source)
+    correlations = _correlation_function(source, distances)
+    tail = np.abs(source.spectrum(FAR_SQUARES / source.ranges.min() ** 2))
+
+    nu = (source.smoothness + source.smoothness[:, None]) / 2
+    ranges = np.sqrt(np.outer(source.ranges, source.ranges))
+    for i, j in matern.pairs_where(tail[1] > 0):
+        # The cross spectrum falls as λ^−(ν + d/2). A ν below the pair's mean would be invalid.
+        order = np.rint(np.log10(tail[0, i, j] / tail[1, i, j]))
+        nu[i, j] = nu[j, i] = max(order - source.dim / 2, nu[i, j])
+        cross_range = _fit_cross_range(distances, correlations[:, i, j], nu[i, j], ranges[i, j])
+        ranges[i, j] = ranges[j, i] = cross_range
+
+    def is_valid(rho: Array) -> bool:
+        try:
+            MaternProcess.from_ranges(source.sd, ranges, nu, rho, source.dim).check(variables)
+        except ValueError:
+            return False
+        return True
+
+    return MaternValues(source.sd, ranges, nu, _strongest_valid(source.correlation, is_valid))
 
 
-def _cross_range(h: Array, target: Array, nu: float, start: float) -> float:
-    def misfit(log: Array) -> Array:
-        return (
-            target[0] * matern.correlation(np.sqrt(8 * nu) * h / (start * np.exp(log)), nu) - target
-        )
-
-    return start * float(
-        np.exp(optimize.least_squares(misfit, [0.0], bounds=(-3, 3), gtol=1e-14).x[0])
-    )
-
-
-def to_spde(model: MultivariateMatern) -> Match:
+def nearest_system(variables: Sequence[str], source: MaternProcess) -> MaternValues:
     """Keep each sd, range and correlation, with the nearest smoothness that a system can have."""
-    process, dim = model._process, model.dim
-    orders = np.arange(1, matern.MAX_ORDER + 1)
-    # Odd orders need equal ranges, and the even ones never fail.
-    for allowed in (orders[orders > dim / 2], np.array([2, 4])):
-        options = allowed - dim / 2
-        nu = options[np.abs(np.log(options / process.smoothness[:, None])).argmin(axis=1)]
-        margins = {"sd": process.sd, "range": process.ranges, "nu": nu, "dim": dim}
+
+    def is_valid(rho: Array, nu: Array) -> bool:
         try:
-            Model.from_matern(model.variables, correlation=_weakened(model, 1e-6), **margins)
+            matern.match(variables, source.sd, source.ranges, rho, nu, source.dim).check(variables)
         except ValueError:
-            continue
-        break
-    return _match(model, lambda rho: Model.from_matern(model.variables, correlation=rho, **margins))
+            return False
+        return True
+
+    nu = _nearest_smoothness(source, matern.attainable_smoothness(source.dim))
+    # Correlated variables of odd order need equal ranges. The even orders never fail.
+    if not is_valid(_weakened(source.correlation, _BARELY_CORRELATED), nu):
+        nu = _nearest_smoothness(source, matern.even_order_smoothness(source.dim))
+    correlation = _strongest_valid(source.correlation, lambda rho: is_valid(rho, nu))
+    return MaternValues(source.sd, source.ranges, nu, correlation)
 
 
-def _weakened(model: BaseModel, factor: float) -> Array:
-    rho = model._process.correlation
-    return factor * rho + (1 - factor) * np.eye(len(rho))
+def assess(model: ModelT, process: Process, source: Process) -> Match[ModelT]:
+    """Measure how far `model`, whose process is `process`, is from the `source` that it matches."""
+    distances = _distances(source)
+    matched = _correlation_function(process, distances)
+    wanted = _correlation_function(source, distances)
+    error = float(np.abs(matched - wanted).max())
+    return Match(model, error < _EXACT, error)
 
 
-def _match(source: BaseModel, make: Callable[[Array], BaseModel]) -> Match:
-    """Weaken the correlations as far as validity demands. At zero every model is valid."""
-    for factor in np.linspace(1, 0, 101):
-        try:
-            found = make(_weakened(source, factor))
-        except ValueError:
-            continue
-        break
-    h = _distances(source)
-    error = float(np.abs(found.correlation(h) - source.correlation(h)).max())
-    return Match(found, error < _EXACT, error)
-
-
-def _distances(model: BaseModel) -> Array:
-    ranges = model._process.ranges
+def _distances(process: Process) -> Array:
+    """Zero, and then from well within the shortest range to well beyond the longest."""
+    ranges = process.ranges
     return np.concatenate([[0], np.geomspace(ranges.min() / 30, 3 * ranges.max(), 60)])
+
+
+def _correlation_function(process: Process, distances: Array) -> Array:
+    return process.covariance(distances) / np.outer(process.sd, process.sd)
+
+
+def _fit_cross_range(distances: Array, correlations: Array, nu: float, start: float) -> float:
+    """The range of the Matérn curve that starts at `correlations[0]` and best follows the rest."""
+
+    def residuals(log_factor: Array) -> Array:
+        range_ = start * np.exp(log_factor)
+        curve = matern.correlation(np.sqrt(8 * nu) * distances / range_, nu)
+        return correlations[0] * curve - correlations
+
+    # Weak correlations have tiny gradients, which the default `gtol` would take for convergence.
+    solution = optimize.least_squares(residuals, [0.0], bounds=_CROSS_RANGE_BOUNDS, gtol=1e-14)
+    return start * float(np.exp(solution.x[0]))
+
+
+def _nearest_smoothness(process: Process, choices: Array) -> Array:
+    """For each variable, the choice that is nearest in ratio to its ν."""
+    log_ratios = np.log(choices / process.smoothness[:, None])
+    return choices[np.abs(log_ratios).argmin(axis=1)]
+
+
+def _weakened(correlation: Array, factor: float) -> Array:
+    return factor * correlation + (1 - factor) * np.eye(len(correlation))
+
+
+def _strongest_valid(correlation: Array, is_valid: Callable[[Array], bool]) -> Array:
+    """Weaken the correlations as far as validity demands. At zero every model is valid."""
+    for factor in _WEAKENING_FACTORS:
+        weakened = _weakened(correlation, factor)
+        if is_valid(weakened):
+            break
+    return weakened

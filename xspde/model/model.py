@@ -1,23 +1,25 @@
-"""The public system of SPDEs."""
+"""The public models: a system of SPDEs, and the multivariate Matérn model.
 
-from collections.abc import Sequence
+They check users' arguments and name the variables. The mathematics is in their processes.
+"""
+
+from collections.abc import Mapping
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xspde.common import Array
-from xspde.model import arguments, matern
-from xspde.model.base import BaseModel
-from xspde.model.process import SystemSum
+from xspde.common.types import Names, PerPair, PerVariable
+from xspde.model import arguments, matching, matern
+from xspde.model.base import BaseModel, ModelState, process_of
+from xspde.model.gneiting import MaternProcess
+from xspde.model.matching import Match
+from xspde.model.process import Process, SystemSum
 from xspde.model.system import System, stretch
 
-if TYPE_CHECKING:
-    from xspde.model.matching import Match
 
-
-class Model(BaseModel):
+class Model(BaseModel[SystemSum]):
     """A system of SPDEs (Hu, Simpson, Lindgren and Rue 2013), one equation to a variable:
 
         Σ_j b_ij (κ_ij² − Δ)^(α_ij/2) x_j = f_i,    (κ_i² − Δ)^(α_i/2) f_i = white noise.
@@ -55,59 +57,46 @@ class Model(BaseModel):
     [[[3.537, 8.046], [8.046, 19.914]]]
     """
 
-    _process: SystemSum
-
     def __init__(
         self,
-        variables: str | Sequence[str],
+        variables: Names,
         *,
-        b: Any,
-        kappa: Any,
-        alpha: Any = 2,
-        noise_alpha: Any = 0,
-        noise_kappa: Any = None,
+        b: PerPair,
+        kappa: PerPair,
+        alpha: PerPair = 2,
+        noise_alpha: PerVariable = 0,
+        noise_kappa: PerVariable | None = None,
         dim: int = 2,
         anisotropy: tuple[float, float] | None = None,
-        shift: Any = None,
+        shift: arguments.VectorPerVariable | None = None,
     ) -> None:
-        names, dim = arguments.names(variables), arguments.dimension(dim)
-        b = arguments.numbers("b", b, names, 2) + 0.0  # no negative zeros
+        names = arguments.names(variables)
+        dim = arguments.dimension(dim)
+        b, kappa, alpha = _checked_operator(names, b, kappa, alpha)
+        noise_alpha, noise_kappa = _checked_noise(names, noise_alpha, noise_kappa, kappa.diagonal())
+        anisotropy = arguments.anisotropy(anisotropy, dim)
+        shift = arguments.shifts(shift, names, dim)
+
         coupled = b != 0
-        alpha = np.where(coupled, arguments.numbers("alpha", alpha, names, 2), 0)
-        alpha = arguments.orders("alpha", alpha, (0, 2, 4))
-        kappa = np.where(coupled, arguments.numbers("kappa", kappa, names, 2), 0.0)
-        if not (np.isfinite(b).all() and np.isfinite(kappa).all() and (kappa >= 0).all()):
-            raise ValueError("b must be finite, and kappa finite and not negative.")
-        noise_alpha = arguments.numbers("noise_alpha", noise_alpha, names)
-        noise_alpha = arguments.orders("noise_alpha", noise_alpha, (0, 1, 2, 3, 4))
-        noise_kappa = kappa.diagonal() if noise_kappa is None else noise_kappa
-        noise_kappa = arguments.numbers("noise_kappa", noise_kappa, names)
-        arguments.positive("noise_kappa", np.where(noise_alpha, noise_kappa, 1), names)
-        noise_kappa = np.where(noise_alpha, noise_kappa, kappa.diagonal())
-        anisotropy, shift = (
-            arguments.anisotropy(anisotropy, dim),
-            arguments.shifts(shift, names, dim),
-        )
         system = System(
             b, kappa, alpha, noise_alpha, noise_kappa, coupled, dim, stretch(anisotropy)
         )
-        _check(names, system)
-        self._fill(names, SystemSum((system,), shift))
-        # As given, so that `repr` rebuilds the model exactly.
-        self.__dict__["_given"] = system_arguments(system, anisotropy, shift)
+        system.check(names)
+        call = _model_call(names, system, anisotropy, shift)
+        super().__init__(ModelState(names, SystemSum((system,), shift), (call,)))
 
     @classmethod
     def from_matern(
         cls,
-        variables: str | Sequence[str],
+        variables: Names,
         *,
-        sd: Any,
-        range: Any,
-        correlation: Any = 0,
-        nu: Any = 1,
+        sd: PerVariable,
+        range: PerVariable,
+        correlation: PerPair = 0,
+        nu: PerVariable = 1,
         dim: int = 2,
         anisotropy: tuple[float, float] | None = None,
-        shift: Any = None,
+        shift: arguments.VectorPerVariable | None = None,
     ) -> "Model":
         """The system with exactly these Matérn margins and co-located correlations.
 
@@ -121,7 +110,8 @@ class Model(BaseModel):
         >>> model.range.values.round(6).tolist()
         [20.0, 50.0]
         """
-        names, dim = arguments.names(variables), arguments.dimension(dim)
+        names = arguments.names(variables)
+        dim = arguments.dimension(dim)
         system = matern.match(
             names,
             arguments.positive("sd", sd, names),
@@ -130,9 +120,7 @@ class Model(BaseModel):
             arguments.positive("nu", nu, names),
             dim,
         )
-        return cls(
-            names, **system_arguments(system, None, None), anisotropy=anisotropy, shift=shift
-        )
+        return _model_of_system(cls, names, system, anisotropy, shift)
 
     @property
     def b(self) -> Array:
@@ -159,16 +147,10 @@ class Model(BaseModel):
         """The κ of each equation's noise."""
         return self._system.noise_kappa.copy()
 
-    def to_matern(self) -> "Match":
-        """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
-        from xspde.model.matching import to_matern
-
-        return to_matern(self)
-
     @property
     def anisotropy(self) -> tuple[float, float] | None:
         """(ratio, angle in degrees), or None."""
-        return None if self._system.stretch is None else self._system.anisotropy
+        return _anisotropy_of(self._system)
 
     @property
     def shift(self) -> Array | None:
@@ -178,13 +160,31 @@ class Model(BaseModel):
     @property
     def scales(self) -> tuple["Model", ...]:
         """The models that were summed, or this one alone."""
-        return self.__dict__.get("_scales", (self,))
+        if len(self._process.systems) == 1:
+            return (self,)
+        return tuple(
+            _model_of_state(ModelState(self.variables, scale, (call,)))
+            for scale, call in zip(self._process.scales, self._state.calls, strict=True)
+        )
 
     @property
     def _system(self) -> System:
-        if len(self.scales) > 1:
+        if len(self._process.systems) > 1:
             raise AttributeError("Each scale of a sum has its own equations. Use model.scales[k].")
         return self._process.systems[0]
+
+    def to_matern(self) -> "Match[MultivariateMatern]":
+        """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
+        nearest = matching.nearest_matern(self.variables, self._process)
+        model = MultivariateMatern(
+            self.variables,
+            sd=nearest.sd,
+            range=nearest.ranges,
+            nu=nearest.nu,
+            correlation=nearest.correlation,
+            dim=self.dim,
+        )
+        return matching.assess(model, process_of(model), source=self._process)
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
@@ -194,59 +194,183 @@ class Model(BaseModel):
                 f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
                 f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
             )
-        if not np.array_equal(self.shift, other.shift):  # type: ignore[arg-type]
+        if not _same_shift(self.shift, other.shift):
             raise ValueError("The scales of a sum move together. Give both models the same shift.")
-        total = object.__new__(Model)
-        total._fill(
-            self.variables, SystemSum(self._process.systems + other._process.systems, self.shift)
+        process = SystemSum(self._process.systems + other._process.systems, self.shift)
+        calls = self._state.calls + other._state.calls
+        return _model_of_state(ModelState(self.variables, process, calls))
+
+
+class MultivariateMatern(BaseModel[MaternProcess]):
+    """A Matérn function for every direct and cross covariance (Gneiting et al. 2010).
+
+    It takes any smoothness, but has no sparse form, so it suits a few thousand values.
+
+    Parameters
+    ----------
+    sd
+        One for all variables, or one each.
+    range, nu
+        The same, or p × p to set the cross terms too. Otherwise a cross term gets the mean ν and
+        the root-mean-square κ = √(8ν)/range of its variables, which for one common κ is their
+        parsimonious model.
+    correlation
+        At one place: a scalar, or p × p.
+    """
+
+    def __init__(
+        self,
+        variables: Names,
+        *,
+        sd: PerVariable,
+        range: PerVariable | PerPair,
+        nu: PerVariable | PerPair = 1,
+        correlation: PerPair = 0,
+        dim: int = 2,
+    ) -> None:
+        names = arguments.names(variables)
+        sd = arguments.positive("sd", sd, names)
+        ranges = arguments.positive_or_symmetric("range", range, names)
+        nu = arguments.positive_or_symmetric("nu", nu, names)
+        correlation = arguments.correlations(correlation, names)
+        dim = arguments.dimension(dim)
+
+        process = MaternProcess.from_ranges(sd, ranges, nu, correlation, dim)
+        process.check(names)
+        keywords = {
+            "sd": sd.tolist(),
+            "range": ranges.tolist(),
+            "nu": nu.tolist(),
+            "correlation": correlation.tolist(),
+            "dim": dim,
+        }
+        call = _call("MultivariateMatern", names, keywords)
+        super().__init__(ModelState(names, process, (call,)))
+
+    def to_spde(self) -> Match[Model]:
+        """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
+        nearest = matching.nearest_system(self.variables, self._process)
+        model = Model.from_matern(
+            self.variables,
+            sd=nearest.sd,
+            range=nearest.ranges,
+            nu=nearest.nu,
+            correlation=nearest.correlation,
+            dim=self.dim,
         )
-        total.__dict__["_scales"] = self.scales + other.scales
-        return total
-
-    def __repr__(self) -> str:
-        listed = ((f"{k}={v!r}" for k, v in own.__dict__["_given"].items()) for own in self.scales)
-        return " + ".join(f"Model({list(self.variables)!r}, {', '.join(own)})" for own in listed)
+        return matching.assess(model, process_of(model), source=self._process)
 
 
-def system_arguments(system: System, anisotropy: Any, shift: Array | None) -> dict[str, Any]:
-    """The arguments of `Model` that give this system, as plain values, defaults left out."""
-    given: dict[str, Any] = {"b": system.b.tolist(), "kappa": system.kappa.tolist()}
-    if (system.alpha[system.coupled] != 2).any():
-        given["alpha"] = system.alpha.tolist()
-    if system.noise_alpha.any():
-        given["noise_alpha"] = system.noise_alpha.tolist()
-    if (system.noise_kappa != system.kappa.diagonal()).any():
-        given["noise_kappa"] = system.noise_kappa.tolist()
-    if system.dim != 2:
-        given["dim"] = system.dim
-    if anisotropy is not None:
-        given["anisotropy"] = anisotropy
-    if shift is not None:
-        given["shift"] = shift.tolist()
-    return given
+def model_of(variables: tuple[str, ...], process: Process) -> Model | MultivariateMatern:
+    """The public model that names the variables of a process. `process_of` goes the other way."""
+    if isinstance(process, SystemSum):
+        scales = [
+            _model_of_system(Model, variables, system, _anisotropy_of(system), process.shift)
+            for system in process.systems
+        ]
+        return reduce(add, scales)
+    if isinstance(process, MaternProcess):
+        return MultivariateMatern(
+            variables,
+            sd=process.sd,
+            range=process.cross_ranges,
+            nu=process.nu,
+            correlation=process.correlation,
+            dim=process.dim,
+        )
+    raise TypeError(f"A {type(process).__name__} has no public model.")
 
 
-def as_model(variables: tuple[str, ...], process: SystemSum) -> Model:
-    """Name the variables of a process."""
-    given = (
-        system_arguments(s, s.stretch and s.anisotropy, process.shift) for s in process.systems
+def _model_of_system(
+    model_class: type[Model],
+    variables: tuple[str, ...],
+    system: System,
+    anisotropy: tuple[float, float] | None,
+    shift: arguments.VectorPerVariable | None,
+) -> Model:
+    """A model with the equations of `system`, checked as a user's would be."""
+    return model_class(
+        variables,
+        b=system.b,
+        kappa=system.kappa,
+        alpha=system.alpha,
+        noise_alpha=system.noise_alpha,
+        noise_kappa=system.noise_kappa,
+        dim=system.dim,
+        anisotropy=anisotropy,
+        shift=shift,
     )
-    return reduce(add, (Model(variables, **own) for own in given))
 
 
-def _check(variables: tuple[str, ...], system: System) -> None:
-    for name, row, column in zip(variables, system.coupled, system.coupled.T, strict=True):
-        if not (row.any() and column.any()):
-            raise ValueError(
-                f"The system is invalid: b has only zeros for {name!r}, so its operator is "
-                "singular. Give the diagonal of b non-zero values."
-            )
-    if fault := system.fault():
-        raise ValueError(f"The system for {list(variables)} is invalid: {fault}.")
-    for name, order in zip(variables, system.orders, strict=True):
-        if order <= system.dim / 2:
-            raise ValueError(
-                f"The system is invalid: {name!r} has infinite variance, because its total order "
-                f"{order + 0.0:g} is not above dim/2 = {system.dim / 2:g}. Raise its alpha or "
-                "noise_alpha, or lower the alpha of the terms that drive it."
-            )
+def _model_of_state(state: ModelState[SystemSum]) -> Model:
+    """A sum, or one of its scales. `Model(...)` takes one system, and would check it again."""
+    model = object.__new__(Model)
+    BaseModel.__init__(model, state)
+    return model
+
+
+def _checked_operator(
+    variables: tuple[str, ...], b: PerPair, kappa: PerPair, alpha: PerPair
+) -> tuple[Array, Array, Array]:
+    """b, κ and α as (p, p), with κ and α set to 0 where b is."""
+    b = arguments.numbers("b", b, variables, rank=2) + 0.0  # no negative zeros
+    coupled = b != 0
+    alpha = np.where(coupled, arguments.numbers("alpha", alpha, variables, rank=2), 0)
+    alpha = arguments.orders("alpha", alpha, (0, 2, 4))
+    kappa = np.where(coupled, arguments.numbers("kappa", kappa, variables, rank=2), 0.0)
+    if not (np.isfinite(b).all() and np.isfinite(kappa).all() and (kappa >= 0).all()):
+        raise ValueError("b must be finite, and kappa finite and not negative.")
+    return b, kappa, alpha
+
+
+def _checked_noise(
+    variables: tuple[str, ...], alpha: PerVariable, kappa: PerVariable | None, default_kappa: Array
+) -> tuple[Array, Array]:
+    """Each noise's order and κ, as (p,). White noise has no use for a κ, and gets the default."""
+    alpha = arguments.numbers("noise_alpha", alpha, variables)
+    alpha = arguments.orders("noise_alpha", alpha, (0, 1, 2, 3, 4))
+    kappa = arguments.numbers("noise_kappa", default_kappa if kappa is None else kappa, variables)
+    white = alpha == 0
+    arguments.positive("noise_kappa", np.where(white, 1, kappa), variables)
+    return alpha, np.where(white, default_kappa, kappa)
+
+
+def _anisotropy_of(system: System) -> tuple[float, float] | None:
+    return None if system.stretch is None else system.anisotropy
+
+
+def _same_shift(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is None and second is None
+    return np.array_equal(first, second)
+
+
+def _model_call(
+    variables: tuple[str, ...],
+    system: System,
+    anisotropy: tuple[float, float] | None,
+    shift: Array | None,
+) -> str:
+    """The call of `Model` that gives this system, with its defaults left out.
+
+    `anisotropy` is as the user gave it, because the way back from `system.stretch` would round.
+    """
+    keywords: dict[str, object] = {"b": system.b.tolist(), "kappa": system.kappa.tolist()}
+    if (system.alpha[system.coupled] != 2).any():
+        keywords["alpha"] = system.alpha.tolist()
+    if system.noise_alpha.any():
+        keywords["noise_alpha"] = system.noise_alpha.tolist()
+    if (system.noise_kappa != system.kappa.diagonal()).any():
+        keywords["noise_kappa"] = system.noise_kappa.tolist()
+    if system.dim != 2:
+        keywords["dim"] = system.dim
+    if anisotropy is not None:
+        keywords["anisotropy"] = anisotropy
+    if shift is not None:
+        keywords["shift"] = shift.tolist()
+    return _call("Model", variables, keywords)
+
+
+def _call(class_name: str, variables: tuple[str, ...], keywords: Mapping[str, object]) -> str:
+    listed = ", ".join(f"{keyword}={value!r}" for keyword, value in keywords.items())
+    return f"{class_name}({list(variables)!r}, {listed})"

@@ -1,4 +1,14 @@
-"""A multivariate field as plain arrays: what inference needs of any model."""
+"""A multivariate field as plain arrays: what inference needs of any model.
+
+A process of p variables in d dimensions has a covariance C_ij(h) = Cov(x_i(s), x_j(s + h)), and a
+spectrum S that is a function of λ = ‖k‖². At n distances, lags or wavenumbers, each is an array
+(n, p, p). A sum of systems has
+
+    C_ij(h) = Σ_m C^m_ij(‖D_m^(−1/2) (h − shift_j + shift_i)‖),
+
+where C^m is the isotropic covariance of the scale m, D_m is its (d, d) tensor of anisotropy, and
+`shift` is (p, d).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,29 +21,71 @@ from xspde.common import Array
 from xspde.model import hankel, matern
 from xspde.model.system import System
 
+# A margin is taken to be Matérn if its spectrum has that shape at these λ/κ², to rounding.
+_MATERN_PROBES = np.array([0, 0.01, 0.3, 1, 4, 100])
+_MATERN_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class RangeEllipse:
+    """One variable's range in every direction."""
+
+    centre: Array  # (d,)
+    range: float  # the geometric mean of the longest and the shortest
+    anisotropy: tuple[float, float] = (1.0, 0.0)  # (ratio, angle in degrees): by default a circle
+
 
 class Process(ABC):
     """A stationary field of p variables."""
 
     @property
     @abstractmethod
-    def dim(self) -> int: ...
+    def dim(self) -> int:
+        """The dimension of space."""
 
     @property
     @abstractmethod
     def smoothness(self) -> Array:
         """ν for each variable."""
 
+    @property
+    @abstractmethod
+    def ranges(self) -> Array:
+        """√(8ν)/κ, or the distance at which the correlation has fallen as far as it has there."""
+
+    @property
+    @abstractmethod
+    def isotropic(self) -> bool:
+        """Whether the covariance depends on the distance alone: no anisotropy and no shift."""
+
+    @property
+    @abstractmethod
+    def scales(self) -> tuple["Process", ...]:
+        """The independent processes of which this is the sum, or this one alone."""
+
     @abstractmethod
     def covariance(self, distance: Array) -> Array:
         """(n, p, p), with any anisotropy and shifts taken out."""
 
     @abstractmethod
+    def lag_covariance(self, lag: Array) -> Array:
+        """Cov(x_i(s), x_j(s + lag)) as (n, p, p), for lags (n, d)."""
+
+    @abstractmethod
     def spectrum(self, square: Array) -> Array:
         """(n, p, p) at λ = ‖k‖², without the factor (2π)^−d."""
 
+    @abstractmethod
+    def range_ellipses(self) -> list[RangeEllipse]:
+        """One for each variable. Ask this of each of the `scales`, not of their sum."""
+
+    def covariance_on_sphere(self, distance: Array) -> Array:
+        """(n, p, p) at great-circle distances in km, for a process that is defined there."""
+        raise ValueError("Only a system of SPDEs with dim=2 can be solved on the sphere.")
+
     @cached_property
     def variance(self) -> Array:
+        """The (p, p) covariance at the distance zero."""
         return self.covariance(np.zeros(1))[0]
 
     @property
@@ -42,12 +94,16 @@ class Process(ABC):
 
     @property
     def correlation(self) -> Array:
+        """The (p, p) correlation at the distance zero."""
         return self.variance / np.outer(self.sd, self.sd)
 
-    @property
-    @abstractmethod
-    def ranges(self) -> Array:
-        """√(8ν)/κ, or the distance at which the correlation has fallen as far as it has there."""
+    def require_isotropy(self) -> None:
+        """Refuse a user's distances if the covariance also depends on the direction."""
+        if not self.isotropic:
+            raise ValueError(
+                "This model is anisotropic or shifted, so its covariance depends on the "
+                "direction. Give vectors: covariance(lag=[[dx, dy], ...])."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +119,19 @@ class SystemSum(Process):
 
     @property
     def smoothness(self) -> Array:
+        # A sum is as rough as its roughest scale.
         return np.min([system.orders for system in self.systems], axis=0) - self.dim / 2
+
+    @cached_property
+    def ranges(self) -> Array:
+        ranges = []
+        for j, nu in enumerate(self.smoothness):
+            kappa = self._matern_kappa(j, nu)
+            if kappa is None:
+                ranges.append(self._searched_range(j, nu))
+            else:
+                ranges.append(np.sqrt(8 * nu) / kappa)
+        return np.array(ranges)
 
     @property
     def isotropic(self) -> bool:
@@ -78,46 +146,63 @@ class SystemSum(Process):
     def covariance(self, distance: Array) -> Array:
         return np.sum([system.covariance(distance) for system in self.systems], axis=0)
 
+    def lag_covariance(self, lag: Array) -> Array:
+        p = self.systems[0].size
+        total = np.zeros((len(lag), p, p))
+        for system in self.systems:
+            to_isotropic = system.diffusion(-0.5)
+            if self.shift is None:
+                total += system.covariance(np.linalg.norm(lag @ to_isotropic, axis=1))
+                continue
+            for i, j in np.ndindex(p, p):
+                from_peak = lag - self.shift[j] + self.shift[i]
+                distance = np.linalg.norm(from_peak @ to_isotropic, axis=1)
+                total[:, i, j] += system.covariance(distance)[:, i, j]
+        return total
+
     def spectrum(self, square: Array) -> Array:
         return np.sum([system.spectrum(square) for system in self.systems], axis=0)
 
+    def range_ellipses(self) -> list[RangeEllipse]:
+        (system,) = self.systems
+        centres = np.zeros((system.size, self.dim)) if self.shift is None else self.shift
+        return [
+            RangeEllipse(centre, float(range_), system.anisotropy)
+            for centre, range_ in zip(centres, self.ranges, strict=True)
+        ]
+
     def covariance_on_sphere(self, distance: Array) -> Array:
-        poles = np.concatenate([system.poles for system in self.systems])
-        return hankel.on_sphere(self.spectrum, poles, distance)
+        if self.dim != 2:
+            return super().covariance_on_sphere(distance)  # which refuses
+        return hankel.on_sphere(self.spectrum, self._poles, distance)
 
-    def lag_covariance(self, lag: Array) -> Array:
-        """Cov(x_i(s), x_j(s + lag)) for lags (n, d)."""
-        p = self.systems[0].size
-        result = np.zeros((len(lag), p, p))
-        for system in self.systems:
-            warp = system.diffusion(-0.5)
-            if self.shift is None:
-                result += system.covariance(np.linalg.norm(lag @ warp, axis=1))
-                continue
-            for i, j in np.ndindex(p, p):
-                moved = (lag - self.shift[j] + self.shift[i]) @ warp
-                result[:, i, j] += system.covariance(np.linalg.norm(moved, axis=1))[:, i, j]
-        return result
+    @property
+    def _poles(self) -> Array:
+        return np.concatenate([system.poles for system in self.systems])
 
-    @cached_property
-    def ranges(self) -> Array:
-        return np.array([self._range(j, nu) for j, nu in enumerate(self.smoothness)])
-
-    def _range(self, j: int, nu: float) -> float:
+    def _matern_kappa(self, j: int, nu: float) -> float | None:
+        """The κ of variable j if its spectrum is A / (κ² + λ)^(ν + d/2), and otherwise None."""
         first = self.systems[0]
-        kappa = first.kappa[j, j] if first.alpha[j, j] else first.noise_kappa[j]
-        square = kappa**2 * np.array([0, 0.01, 0.3, 1, 4, 100])
-        level = self.spectrum(square)[:, j, j] * (kappa**2 + square) ** (nu + self.dim / 2)
-        if kappa > 0 and np.ptp(level) < 1e-11 * level[0]:
-            return float(np.sqrt(8 * nu) / kappa)
+        kappa = first.kappa[j, j] if first.alpha[j, j] > 0 else first.noise_kappa[j]
+        square = kappa**2 * _MATERN_PROBES
+        amplitudes = self.spectrum(square)[:, j, j] * (kappa**2 + square) ** (nu + self.dim / 2)
+        if kappa > 0 and np.ptp(amplitudes) < _MATERN_TOLERANCE * amplitudes[0]:
+            return float(kappa)
+        return None
 
-        target = matern.correlation(np.sqrt(8 * nu), nu) * self.variance[j, j]
-        lengths = np.concatenate([np.abs(system.poles) ** -0.5 for system in self.systems])
+    def _searched_range(self, j: int, nu: float) -> float:
+        """Where variable j's correlation first falls to that of a Matérn field at its range."""
+        level = matern.correlation(np.sqrt(8 * nu), nu) * self.variance[j, j]
+
+        def excess(distance: float) -> float:
+            return self.covariance(np.array([distance]))[0, j, j] - level
+
+        # Bracket the crossing on a coarse grid that spans all the lengths of the systems.
+        lengths = np.abs(self._poles) ** -0.5
         trials = np.geomspace(1e-3 * lengths.min(), 100 * lengths.max(), 16)
-        after = max(1, int(np.argmax(self.covariance(trials)[:, j, j] < target)))
-        return optimize.brentq(
-            lambda h: self.covariance(np.array([h]))[0, j, j] - target,
-            trials[after - 1] if after > 1 else 0.0,
-            trials[after],
-            xtol=1e-13 * trials[after],
-        )
+        first_below = int(np.argmax(self.covariance(trials)[:, j, j] < level))
+        if first_below > 1:
+            near, far = trials[first_below - 1], trials[first_below]
+        else:
+            near, far = 0.0, trials[1]
+        return optimize.brentq(excess, near, far, xtol=1e-13 * far)

@@ -1,5 +1,14 @@
-"""A system of SPDEs as plain arrays, and its algebra in λ = ‖k‖²."""
+"""A system of SPDEs as plain arrays, and its algebra in λ = ‖k‖².
 
+In Fourier space the system is H(λ) x = f, and the spectrum of x is S = H⁻¹ S_f H⁻ᵀ, with
+
+    H_ij(λ) = b_ij (κ_ij² + λ)^(α_ij/2),    S_f(λ) = diag((κ_i² + λ)^−α_i).
+
+For p variables, `b`, `kappa`, `alpha` and `coupled` are (p, p), with a row to an equation, and
+`noise_alpha` and `noise_kappa` are (p,). A polynomial in λ is (terms, p, p), lowest power first.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -9,6 +18,17 @@ from scipy import linalg
 
 from xspde.common import Array
 from xspde.model import hankel
+
+# Two values of λ/κ², a decade apart, so far out that a spectrum is a pure power of λ.
+FAR_SQUARES = np.array([1e9, 1e10])
+
+# Zero and two arbitrary λ/κ². They catch an operator that is singular at zero, or everywhere.
+_PROBE_SQUARES = np.array([0.0, 0.7, 13.0])
+# A root at a smaller angle to the real axis leaves the determinant within 0.04% of zero.
+_REAL_ANGLE = 0.02
+# Roots at infinity come in chains, which rounding scatters beyond this λ/κ².
+_LARGEST_ROOT = 1e7
+_SINGULAR_VALUE = 1e-12  # of a matrix whose rows and columns are scaled to one
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,99 +51,98 @@ class System:
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.b)
-
-    @property
-    def _square(self) -> Array:
-        """κ². It may be negative while a full system is estimated, and `kappa` has its sign."""
-        return self.kappa * np.abs(self.kappa)
-
-    @property
-    def _typical(self) -> float:
-        """A κ² in the middle of the system's."""
-        squares = self.kappa[self.coupled & (self.alpha > 0)] ** 2
-        return float(np.median(squares[squares > 0])) if squares.any() else 1.0
 
     @property
     def degree(self) -> int:
         """The precision's degree in λ, which is how many rings of neighbours a node has."""
-        return int(((self.alpha * self.coupled).max(axis=1) + self.noise_alpha).max())
+        equation_orders = np.where(self.coupled, self.alpha, 0).max(axis=1)
+        return int((equation_orders + self.noise_alpha).max())
 
     @cached_property
     def sequence(self) -> tuple[int, ...] | None:
         """An order of the variables in which the system is triangular, if there is one."""
-        needs = {i: set(np.flatnonzero(row).tolist()) - {i} for i, row in enumerate(self.coupled)}
+        if not self.coupled.diagonal().all():
+            return None
+        drivers = {i: set(np.flatnonzero(row).tolist()) - {i} for i, row in enumerate(self.coupled)}
         try:
-            order = tuple(TopologicalSorter(needs).static_order())
+            return tuple(TopologicalSorter(drivers).static_order())
         except CycleError:
             return None
-        return order if self.coupled.diagonal().all() else None
 
     @property
     def anisotropy(self) -> tuple[float, float]:
         """The ratio of the longest range to the shortest, and its direction in [0°, 180°)."""
-        a, b = self.stretch or (0.0, 0.0)
-        return float(np.exp(np.hypot(a, b))), float(np.degrees(np.arctan2(b, a)) / 2 % 180)
+        if self.stretch is None:
+            return 1.0, 0.0
+        cosine, sine = self.stretch
+        ratio = np.exp(np.hypot(cosine, sine))
+        angle = np.degrees(np.arctan2(sine, cosine)) / 2 % 180
+        return float(ratio), float(angle)
 
     def diffusion(self, power: float = 1.0) -> Array:
         """A power of the tensor D, of determinant one, in ∇·D∇."""
         if self.stretch is None:
             return np.eye(self.dim)
-        a, b = power * np.array(self.stretch)
-        length = np.hypot(a, b)
-        ratio = np.sinh(length) / length if length else 1.0
-        return np.cosh(length) * np.eye(2) + ratio * np.array([[a, b], [b, -a]])
+        cosine, sine = power * np.array(self.stretch)
+        logarithm = np.array([[cosine, sine], [sine, -cosine]])
+        # Its square is length² times the identity, which gives its exponential a closed form.
+        length = np.hypot(cosine, sine)
+        slope = np.sinh(length) / length if length != 0 else 1.0
+        return np.cosh(length) * np.eye(2) + slope * logarithm
 
     def operator_polynomial(self) -> Array:
         """H(λ) as coefficients (3, p, p), lowest power first."""
-        square, half = self._square, self.alpha // 2
-        linear = np.where(half == 2, 2 * square, half == 1)
-        return self.b * np.stack([square**half, linear, half == 2])
+        # Each entry is b times 1, κ² + λ or κ⁴ + 2κ²λ + λ².
+        kappa_squared = self._kappa_squared
+        power = self.alpha // 2
+        constant = kappa_squared**power
+        linear = np.where(power == 2, 2 * kappa_squared, 0.0)
+        linear[power == 1] = 1.0
+        quadratic = np.where(power == 2, 1.0, 0.0)
+        return self.b * np.stack([constant, linear, quadratic])
 
     def precision_polynomial(self) -> Array:
         """Hᵀ S_f⁻¹ H, the inverse of the spectrum, as coefficients (degree + 1, p, p)."""
-        operator = weighted = self.operator_polynomial()
+        operator = self.operator_polynomial()
+
+        # S_f⁻¹ H: row i of H is multiplied by κ_i² + λ, once for each order of its noise.
+        weighted = operator
         zero = np.zeros((1, self.size, self.size))
-        for power in range(self.noise_alpha.max()):
-            same, raised = np.concatenate([weighted, zero]), np.concatenate([zero, weighted])
-            product = self.noise_kappa[:, None] ** 2 * same + raised
-            weighted = np.where((self.noise_alpha > power)[:, None], product, same)
-        result = np.zeros((len(weighted) + 2, self.size, self.size))
-        for power, term in enumerate(operator):
-            result[power : power + len(weighted)] += term.T @ weighted
-        return result[: self.degree + 1]
+        for order in range(self.noise_alpha.max()):
+            unchanged = np.concatenate([weighted, zero])
+            times_lambda = np.concatenate([zero, weighted])
+            multiplied = self.noise_kappa[:, None] ** 2 * unchanged + times_lambda
+            weighted = np.where((self.noise_alpha > order)[:, None], multiplied, unchanged)
+
+        product = np.zeros((len(operator) + len(weighted) - 1, self.size, self.size))
+        for power, coefficient in enumerate(operator):
+            product[power : power + len(weighted)] += coefficient.T @ weighted
+        return product[: self.degree + 1]
 
     def spectrum(self, square: Array) -> Array:
         """H⁻¹ S_f H⁻ᵀ at real or complex λ, without the factor (2π)^−d: (n, p, p)."""
-        square = square[:, None, None]
-        inverse = np.linalg.inv(self.b * (self._square + square) ** (self.alpha // 2))
-        return (inverse / (self.noise_kappa**2 + square) ** self.noise_alpha) @ inverse.mT
+        inverse = np.linalg.inv(self._operator(square))
+        noise_precision = (self.noise_kappa**2 + square[:, None, None]) ** self.noise_alpha
+        return (inverse / noise_precision) @ inverse.mT
 
     @cached_property
     def poles(self) -> Array:
         """The λ at which the spectrum is infinite. A valid system has none in [0, ∞)."""
-        noise = -(self.noise_kappa[self.noise_alpha > 0] ** 2)
-        if self.sequence is not None:
-            own = -(self.kappa.diagonal()[self.alpha.diagonal() > 0] ** 2)
-            return np.concatenate([own, noise]).astype(complex)
-        unit = self._typical
-        terms = self.operator_polynomial() * unit ** np.arange(3)[:, None, None]
-        for axes in ((0, 1), (0, 2)):
-            terms = terms / np.abs(terms).max(axis=axes, keepdims=True)
-        one, zero = np.eye(self.size), np.zeros_like(self.b)
-        roots = linalg.eigvals(
-            np.block([[zero, one], [-terms[0], -terms[1]]]),
-            np.block([[one, zero], [zero, terms[2]]]),
-        )
-        # Roots at infinity come in chains, which rounding scatters far out.
-        return np.concatenate([unit * roots[np.abs(roots) < 1e7], noise])
+        noise_poles = -(self.noise_kappa[self.noise_alpha > 0] ** 2)
+        if self.sequence is None:
+            return np.concatenate([self._determinant_roots(), noise_poles])
+        # The determinant of a triangular H is the product of its diagonal.
+        roots = -(self.kappa.diagonal()[self.alpha.diagonal() > 0] ** 2)
+        return np.concatenate([roots, noise_poles]).astype(complex)
 
     @cached_property
     def orders(self) -> Array:
         """Each variable's total order ν + d/2: its spectrum falls as λ to minus this power."""
-        features = np.concatenate([np.abs(self.poles), self.kappa[self.coupled] ** 2])
-        far = self.spectrum(np.array([1e9, 1e10]) * features.max()).diagonal(axis1=1, axis2=2)
-        return np.rint(np.log10(far[0] / far[1]))
+        last_bend = np.concatenate([np.abs(self.poles), self.kappa[self.coupled] ** 2]).max()
+        tail = self.spectrum(FAR_SQUARES * last_bend).diagonal(axis1=1, axis2=2)
+        return np.rint(np.log10(tail[0] / tail[1]))
 
     def covariance(self, distance: Array) -> Array:
         """The covariance (n, p, p) at distances in the space where the field is isotropic."""
@@ -131,34 +150,89 @@ class System:
 
     def fault(self) -> str | None:
         """Why the system defines no field of finite variance, or None if it does."""
-        probes = np.array([0.0, 0.7, 13.0]) * self._typical
-        operators = self.b * (self._square + probes[:, None, None]) ** (self.alpha // 2)
-        for wavenumber, operator in zip(np.sqrt(probes), operators, strict=True):
-            if _singular(operator) if self.sequence is None else not operator.diagonal().all():
-                return _no_solution(wavenumber)
+        probes = _PROBE_SQUARES * self._typical_kappa_squared
+        for square, operator in zip(probes, self._operator(probes), strict=True):
+            if self._is_singular(operator):
+                return _singular_at(square)
         if not (self.alpha[self.coupled].any() or self.noise_alpha.any()):
             return "every order is 0, which gives white noise. Raise alpha or noise_alpha"
-        # A root this near the axis leaves the determinant within 0.04% of zero.
-        real = self.poles[np.abs(np.angle(self.poles)) < 0.02]
-        return _no_solution(float(np.sqrt(real.real.min()))) if len(real) else None
+        real_poles = self.poles[np.abs(np.angle(self.poles)) < _REAL_ANGLE]
+        if len(real_poles) > 0:
+            return _singular_at(real_poles.real.min())
+        return None
+
+    def check(self, variables: Sequence[str]) -> None:
+        """Raise a ValueError that tells a user why, if the system is invalid."""
+        for name, row, column in zip(variables, self.coupled, self.coupled.T, strict=True):
+            if not (row.any() and column.any()):
+                raise ValueError(
+                    f"The system is invalid: b has only zeros for {name!r}, so its operator is "
+                    "singular. Give the diagonal of b non-zero values."
+                )
+        reason = self.fault()
+        if reason is not None:
+            raise ValueError(f"The system for {list(variables)} is invalid: {reason}.")
+        for name, order in zip(variables, self.orders, strict=True):
+            if order <= self.dim / 2:
+                raise ValueError(
+                    f"The system is invalid: {name!r} has infinite variance, because its total "
+                    f"order {order:zg} is not above dim/2 = {self.dim / 2:g}. Raise its alpha or "
+                    "noise_alpha, or lower the alpha of the terms that drive it."
+                )
+
+    @property
+    def _kappa_squared(self) -> Array:
+        """κ². It may be negative while a full system is estimated, and `kappa` has its sign."""
+        return self.kappa * np.abs(self.kappa)
+
+    @property
+    def _typical_kappa_squared(self) -> float:
+        """A κ² in the middle of the system's."""
+        squares = self.kappa[self.coupled & (self.alpha > 0)] ** 2
+        return float(np.median(squares[squares > 0])) if squares.any() else 1.0
+
+    def _operator(self, square: Array) -> Array:
+        """H(λ) as (n, p, p)."""
+        return self.b * (self._kappa_squared + square[:, None, None]) ** (self.alpha // 2)
+
+    def _determinant_roots(self) -> Array:
+        """The finite roots of det H(λ), as the eigenvalues of its companion pencil."""
+        # Scaling λ, the variables and the equations to about one keeps the roots accurate.
+        unit = self._typical_kappa_squared
+        terms = self.operator_polynomial() * unit ** np.arange(3)[:, None, None]
+        terms = terms / np.abs(terms).max(axis=(0, 1), keepdims=True)
+        terms = terms / np.abs(terms).max(axis=(0, 2), keepdims=True)
+        constant, linear, quadratic = terms
+
+        identity = np.eye(self.size)
+        zero = np.zeros_like(self.b)
+        roots = linalg.eigvals(
+            np.block([[zero, identity], [-constant, -linear]]),
+            np.block([[identity, zero], [zero, quadratic]]),
+        )
+        return unit * roots[np.abs(roots) < _LARGEST_ROOT]
+
+    def _is_singular(self, operator: Array) -> bool:
+        """Whether one (p, p) value of H is singular, whatever the units of its rows and columns."""
+        if self.sequence is not None:
+            return not operator.diagonal().all()
+        for axis in (0, 1):
+            largest = np.abs(operator).max(axis=axis, keepdims=True)
+            operator = operator / np.maximum(largest, 1e-300)  # a line of zeros stays so
+        return bool(np.linalg.svd(operator, compute_uv=False)[-1] < _SINGULAR_VALUE)
 
 
 def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | None:
     """`System.stretch` for a ratio and an angle."""
     if anisotropy is None:
         return None
-    size, turn = np.log(anisotropy[0]), 2 * np.radians(anisotropy[1])
-    return float(size * np.cos(turn)), float(size * np.sin(turn))
+    ratio, angle = anisotropy
+    doubled = 2 * np.radians(angle)
+    return float(np.log(ratio) * np.cos(doubled)), float(np.log(ratio) * np.sin(doubled))
 
 
-def _singular(matrix: Array) -> bool:
-    for axis in (0, 1):
-        matrix = matrix / np.maximum(np.abs(matrix).max(axis=axis, keepdims=True), 1e-300)
-    return bool(np.linalg.svd(matrix, compute_uv=False)[-1] < 1e-12)
-
-
-def _no_solution(wavenumber: float) -> str:
+def _singular_at(square: float) -> str:
     return (
-        f"its operator is singular (det H(k) = 0) at the wavenumber {wavenumber:.4g}. Give the "
-        "diagonal of b and kappa non-zero values, or weaken the off-diagonal entries of b"
+        f"its operator is singular (det H(k) = 0) at the wavenumber {np.sqrt(square):.4g}. Give "
+        "the diagonal of b and kappa non-zero values, or weaken the off-diagonal entries of b"
     )

@@ -1,99 +1,230 @@
 """The figures behind `fit.plot()`, `model.plot()` and `mesh.plot()`."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from xspde.common import Array
 from xspde.plotting import style
 from xspde.plotting.style import caption, plain
 
-_MOST_STATIONS = 3000
+_MOST_STATIONS = 3000  # more would hide the map
+_STATION_EDGE = 0.3  # in points
+
+# The width and height of one panel, in inches.
+_MAP_SIZE = (5.4, 3.8)
+_TRANSECT_SIZE = (9, 2.8)
+_PAIR_CURVE_SIZE = (3.4, 2.5)
+_LONE_CURVE_SIZE = (5.0, 3.4)
+_ELLIPSES_SIZE = (5.2, 4.6)
+_MESH_SIZE = (6.5, 5.5)
 
 
-def plot_fit(fit: Any, maps: xr.Dataset, axes_of: dict[str, tuple[str, ...]]) -> Figure:
-    """One row for each variable: its mean with the observations, and its sd."""
-    data, spherical = fit.dataset, fit.geometry == "sphere"
-    flat = all(len(names) == 2 for names in axes_of.values())
-    figure, axes = style.panels(len(fit.variables), 1 + flat, (5.4, 3.8) if flat else (9, 2.8))
-    for row, name in zip(axes, fit.variables, strict=True):
-        place = [maps[coordinate] for coordinate in axes_of[name]]
-        sites = [data[coordinate] for coordinate in fit.coords[name]]
-        # Of replicates, the first is shown.
-        first = {dim: 0 for dim in maps[name].dims if all(dim not in axis.dims for axis in place)}
-        mean, sd, seen = (
-            array.isel(first) for array in (maps[name], maps[f"{name}_sd"], data[name])
-        )
-        *sites, seen = (array.values.ravel() for array in _aligned(*sites, seen))
-        kept = ~np.isnan(seen)
-        if not flat:
-            _transect(row[0], place[0], mean, sd, sites[0][kept], seen[kept])
-            continue
-        for ax, field, colours in zip(row, (mean, sd), (style.MEAN, style.SPREAD), strict=True):
-            image = _map(ax, place[0], place[1], field, colours, spherical)
-            if kept.sum() <= _MOST_STATIONS and data[name].ndim - len(first) == 1:
-                look = {"c": seen[kept], "cmap": colours, "norm": image.norm, "s": 14}
-                look = look if field is mean else {"c": "white", "s": 4}
-                x = style.beside(sites[0][kept], place[0], spherical)
-                ax.autoscale_view()
-                ax.autoscale(False)
-                ax.scatter(x, sites[1][kept], edgecolors="black", linewidths=0.3, **look)
-            for scale in getattr(fit.model, "scales", []) if field is sd else []:
-                if scale.anisotropy:
-                    ax.autoscale_view()
-                    ax.autoscale(False)
-                    centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
-                    ax.plot(
-                        *style.around(style.ellipse(scale, name), centre, spherical).T, color="cyan"
-                    )
-            figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
-            title = field.attrs.get("long_name", name)
-            ax.set_title(
-                plain(title) + "".join(f", first {plain(dim)}" for dim in first), fontsize=11
-            )
+class PlottedFit(Protocol):
+    """What is drawn of a `Fit`."""
+
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    @property
+    def dataset(self) -> xr.Dataset: ...
+
+    @property
+    def coords(self) -> Mapping[str, Sequence[str]]: ...
+
+    @property
+    def geometry(self) -> str: ...
+
+    @property
+    def model(self) -> object: ...
+
+
+@runtime_checkable
+class _SumOfScales(Protocol):
+    """A `Model`. The other kind, a `MultivariateMatern`, has no anisotropy to draw."""
+
+    @property
+    def scales(self) -> Sequence[style.Scale]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Variable:
+    """What one row of a fit's figure shows. Of replicates, it is the first."""
+
+    name: str
+    mean: xr.DataArray
+    sd: xr.DataArray
+    targets: list[xr.DataArray]  # the coordinates of `mean` and `sd`, east first
+    sites: list[Array]  # the coordinates of `observed`, each (n,)
+    observed: Array  # (n,), with no gaps
+    scattered: bool  # whether the sites are stations, not the cells of a grid
+    replicate_dims: list[Hashable]
+
+
+def plot_fit(fit: PlottedFit, maps: xr.Dataset, axes_of: Mapping[str, Sequence[str]]) -> Figure:
+    """One row for each variable: its mean with the observations, and its sd.
+
+    `axes_of` names each variable's coordinates in `maps`: two for a map, or one for a transect.
+    """
+    variables = [_select_variable(fit, name, maps, axes_of[name]) for name in fit.variables]
+    if all(len(variable.targets) == 2 for variable in variables):
+        figure, axes = style.panels(len(variables), 2, _MAP_SIZE)
+        spherical = fit.geometry == "sphere"
+        scales = _anisotropic_scales(fit.model)
+        for (mean_ax, sd_ax), variable in zip(axes, variables, strict=True):
+            _draw_mean(mean_ax, variable, spherical)
+            _draw_sd(sd_ax, variable, scales, spherical)
+    else:
+        figure, axes = style.panels(len(variables), 1, _TRANSECT_SIZE)
+        for ax, variable in zip(axes[:, 0], variables, strict=True):
+            _draw_transect(ax, variable)
     return style.finish(figure)
 
 
-def _aligned(*arrays: xr.DataArray) -> list[xr.DataArray]:
-    return [array.transpose(*arrays[-1].dims) for array in xr.broadcast(*arrays)]
+def _select_variable(
+    fit: PlottedFit, name: str, maps: xr.Dataset, target_names: Sequence[str]
+) -> _Variable:
+    targets = [maps[coordinate] for coordinate in target_names]
+    spatial_dims = {dim for coordinate in targets for dim in coordinate.dims}
+    replicate_dims = [dim for dim in maps[name].dims if dim not in spatial_dims]
+    first_replicate = dict.fromkeys(replicate_dims, 0)
+
+    dataset = fit.dataset
+    observed = dataset[name].isel(first_replicate)
+    sites = _values_like(observed, [dataset[coordinate] for coordinate in fit.coords[name]])
+    present = ~np.isnan(observed.values)
+    return _Variable(
+        name=name,
+        mean=maps[name].isel(first_replicate),
+        sd=maps[f"{name}_sd"].isel(first_replicate),
+        targets=targets,
+        sites=[coordinate[present] for coordinate in sites],
+        observed=observed.values[present],
+        scattered=observed.ndim == 1,
+        replicate_dims=replicate_dims,
+    )
 
 
-def _map(
-    ax: Any, x: xr.DataArray, y: xr.DataArray, field: xr.DataArray, colours: str, spherical: bool
-) -> Any:
-    east, north, values = (array.values for array in _aligned(x, y, field))
-    if spherical and values.ndim == 2:
-        east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
-    if values.ndim == 2 and np.isfinite(east + north).all():
-        image = ax.pcolormesh(east, north, values, cmap=colours, rasterized=True)
+def _values_like(field: xr.DataArray, coordinates: Sequence[xr.DataArray]) -> list[Array]:
+    """Each coordinate's values, in the shape of the field."""
+    return [array.broadcast_like(field).transpose(*field.dims).values for array in coordinates]
+
+
+def _anisotropic_scales(model: object) -> list[style.Scale]:
+    if not isinstance(model, _SumOfScales):
+        return []
+    return [scale for scale in model.scales if scale.anisotropy is not None]
+
+
+def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
+    """The mean, with the stations coloured by their values."""
+    norm = _draw_map(ax, variable, variable.mean, style.MEAN, spherical)
+    if _shows_stations(variable):
+        _hold_limits(ax)
+        x, y = _station_positions(variable, spherical)
+        ax.scatter(
+            x,
+            y,
+            c=variable.observed,
+            cmap=style.MEAN,
+            norm=norm,
+            s=14,
+            edgecolors="black",
+            linewidths=_STATION_EDGE,
+        )
+
+
+def _draw_sd(ax: Axes, variable: _Variable, scales: list[style.Scale], spherical: bool) -> None:
+    """The sd, with the stations as dots, and the range of each anisotropic scale as an ellipse."""
+    _draw_map(ax, variable, variable.sd, style.SPREAD, spherical)
+    if _shows_stations(variable):
+        _hold_limits(ax)
+        x, y = _station_positions(variable, spherical)
+        ax.scatter(x, y, c="white", s=4, edgecolors="black", linewidths=_STATION_EDGE)
+    for scale in scales:
+        _hold_limits(ax)
+        centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
+        outline = style.around(style.ellipse(scale, variable.name), centre, spherical)
+        ax.plot(outline[:, 0], outline[:, 1], color="cyan")
+
+
+def _shows_stations(variable: _Variable) -> bool:
+    return variable.scattered and len(variable.observed) <= _MOST_STATIONS
+
+
+def _station_positions(variable: _Variable, spherical: bool) -> tuple[Array, Array]:
+    x, y = variable.sites
+    return style.beside(x, variable.targets[0], spherical), y
+
+
+def _hold_limits(ax: Axes) -> None:
+    """Keep the view on the map, whatever is drawn over it."""
+    ax.autoscale_view()
+    ax.autoscale(False)
+
+
+def _draw_map(
+    ax: Axes, variable: _Variable, field: xr.DataArray, colours: str, spherical: bool
+) -> Normalize:
+    """Draw the mean or the sd as cells, or as dots off a grid, and return its scale of colours."""
+    east, north = _values_like(field, variable.targets)
+    if spherical and field.ndim == 2:
+        # A grid may cross the seam of its longitudes along either dimension.
+        east = np.unwrap(east, period=360, axis=0)
+        east = np.unwrap(east, period=360, axis=1)
+    norm = Normalize()
+    image: Collection
+    if field.ndim == 2 and np.isfinite(east).all() and np.isfinite(north).all():
+        image = ax.pcolormesh(east, north, field.values, cmap=colours, norm=norm, rasterized=True)
     else:
-        image = ax.scatter(east, north, c=values, cmap=colours, s=22)
-    ax.set(xlabel=plain(caption(x.name, x.attrs)), ylabel=plain(caption(y.name, y.attrs)))
+        image = ax.scatter(east, north, c=field.values, cmap=colours, norm=norm, s=22)
+
+    x, y = variable.targets
+    ax.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
     ax.set_aspect(style.aspect(north, spherical))
     ax.locator_params(nbins=5)
-    return image
+    ax.figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
+    title = plain(field.attrs.get("long_name", variable.name))
+    for dim in variable.replicate_dims:
+        title += f", first {plain(dim)}"
+    ax.set_title(title, fontsize=11)
+    return norm
 
 
-def _transect(
-    ax: Any, x: xr.DataArray, mean: xr.DataArray, sd: xr.DataArray, sites: Any, seen: Any
-) -> None:
-    along, centre, spread = (array.values[np.argsort(x.values)] for array in (x, mean, sd))
-    ax.fill_between(along, centre - 2 * spread, centre + 2 * spread, alpha=0.25, label="± 2 sd")
-    ax.plot(along, centre, label="mean")
-    ax.plot(sites, seen, "k.", markersize=3, label="observed")
-    ax.set(xlabel=plain(caption(x.name, x.attrs)), ylabel=plain(caption(mean.name, mean.attrs)))
+def _draw_transect(ax: Axes, variable: _Variable) -> None:
+    coordinate = variable.targets[0]
+    order = np.argsort(coordinate.values)
+    x = coordinate.values[order]
+    mean = variable.mean.values[order]
+    sd = variable.sd.values[order]
+    ax.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.25, label="± 2 sd")
+    ax.plot(x, mean, label="mean")
+    ax.plot(variable.sites[0], variable.observed, "k.", markersize=3, label="observed")
+    ax.set(xlabel=_axis_label(coordinate), ylabel=_axis_label(variable.mean))
     ax.legend(fontsize=9)
 
 
-def plot_curves(curves: dict[str, xr.DataArray], kind: str, xlabel: str) -> Figure:
+def _axis_label(array: xr.DataArray) -> str:
+    return plain(caption(array.name, array.attrs))
+
+
+def plot_curves(curves: Mapping[str, xr.DataArray], kind: str, xlabel: str) -> Figure:
     """A p × p panel of curves on (x, variable_i, variable_j), one line for each label."""
     names = next(iter(curves.values())).variable_i.values
-    size = (3.4, 2.5) if len(names) > 1 else (5.0, 3.4)
+    size = _PAIR_CURVE_SIZE if len(names) > 1 else _LONE_CURVE_SIZE
     figure, axes = style.panels(len(names), len(names), size, sharex=True)
     for (i, j), ax in np.ndenumerate(axes):
         for label, curve in curves.items():
-            x, y = curve[curve.dims[0]].values, curve.values[:, i, j]
+            x = curve[curve.dims[0]].values
+            y = curve.values[:, i, j]
+            # The cross spectrum of independent variables is zero, which has no logarithm.
             if kind == "spectrum" and y.any():
                 ax.loglog(x, np.abs(y), label=label)
             else:
@@ -108,27 +239,30 @@ def plot_curves(curves: dict[str, xr.DataArray], kind: str, xlabel: str) -> Figu
     return style.finish(figure)
 
 
-def plot_ellipses(outlines: dict[str, Any]) -> Figure:
-    figure, axes = style.panels(1, 1, (5.2, 4.6))
+def plot_ellipses(outlines: Mapping[str, Array]) -> Figure:
+    """One closed curve through the points (n, 2) of each label."""
+    figure, axes = style.panels(1, 1, _ELLIPSES_SIZE)
+    ax = axes[0, 0]
     for label, outline in outlines.items():
-        axes[0, 0].plot(*outline.T, label=" " + plain(label))  # a leading _ would hide it
-    axes[0, 0].set(
-        aspect="equal", xlabel="x, or east", ylabel="y, or north", title="range by direction"
-    )
-    axes[0, 0].legend(fontsize=9)
+        # The space is there because a legend hides any label that starts with an underscore.
+        ax.plot(outline[:, 0], outline[:, 1], label=" " + plain(label))
+    ax.set(aspect="equal", xlabel="x, or east", ylabel="y, or north", title="range by direction")
+    ax.legend(fontsize=9)
     return style.finish(figure)
 
 
-def plot_mesh(nodes: Any, cells: Any, spherical: bool, ax: Any) -> Any:
-    """`nodes` are longitudes and latitudes on the sphere."""
+def plot_mesh(nodes: Array, cells: Array, spherical: bool, ax: Axes | None) -> Axes:
+    """Draw the cells on `ax`, or on new axes. On the sphere, `nodes` are (longitude, latitude)."""
     if ax is None:
-        ax = style.panels(1, 1, (6.5, 5.5))[1][0, 0]
+        _, axes = style.panels(1, 1, _MESH_SIZE)
+        ax = axes[0, 0]
     if nodes.shape[1] == 1:
-        ax.plot(nodes[:, 0], 0 * nodes[:, 0], "|-", color="0.3", linewidth=0.5)
+        ax.plot(nodes[:, 0], np.zeros(len(nodes)), "|-", color="0.3", linewidth=0.5)
         return ax
     if spherical:
         cells = cells[np.ptp(nodes[cells, 0], axis=1) < 180]  # not those across the seam
         ax.set(xlabel="longitude", ylabel="latitude")
-    ax.triplot(nodes[:, 0], nodes[:, 1], cells[:, :3], color="0.3", linewidth=0.25)
+    triangles = cells[:, :3]  # of a tetrahedron, one face
+    ax.triplot(nodes[:, 0], nodes[:, 1], triangles, color="0.3", linewidth=0.25)
     ax.set_aspect(style.aspect(nodes[:, 1], spherical))
     return ax

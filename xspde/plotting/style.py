@@ -1,72 +1,107 @@
-"""What the figures share."""
+"""What the figures and the widgets share: colours, captions and the geometry of a map."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from xspde.common import EARTH_RADIUS
+from xspde.common import EARTH_RADIUS, Array
 
-MEAN, SPREAD, SIGNED = "viridis", "magma", "RdBu_r"
-_SHORT = {"degrees_east": "°E", "degrees_north": "°N", "degC": "°C"}
+# The colour maps for values, for their sd, and for values to either side of zero.
+MEAN = "viridis"
+SPREAD = "magma"
+SIGNED = "RdBu_r"
+
+_SHORT_UNITS = {"degrees_east": "°E", "degrees_north": "°N", "degC": "°C"}
+_LEAST_COSINE = 0.1  # of the latitude, so that a map near a pole is not drawn as a sliver
+_OUTLINE_POINTS = 73  # one every 5°, and the first again
+
+Coordinate = TypeVar("Coordinate", float, Array)
 
 
-def plain(text: Any) -> str:
+class Scale(Protocol):
+    """What is drawn of a model of one scale."""
+
+    @property
+    def range(self) -> xr.DataArray: ...
+
+    @property
+    def anisotropy(self) -> tuple[float, float] | None: ...
+
+
+def plain(text: object) -> str:
     """Users' text, which matplotlib would otherwise read as a formula between dollar signs."""
     return str(text).replace("$", r"\$")
 
 
-def caption(name: Any, attrs: Any) -> str:
+def caption(name: object, attrs: Mapping[str, object]) -> str:
     """A long name with its unit."""
+    title = str(attrs.get("long_name", name))
     unit = attrs.get("units")
-    unit = _SHORT.get(unit, unit)
-    return f"{attrs.get('long_name', name)}" + (f" [{unit}]" if unit else "")
+    if not unit:
+        return title
+    return f"{title} [{_SHORT_UNITS.get(str(unit), unit)}]"
 
 
-def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
-    """A figure that a notebook shows once, and that `pyplot.show` finds in a script."""
-    figure, axes = pyplot.subplots(
+def panels(
+    rows: int, columns: int, size: tuple[float, float], *, sharex: bool = False
+) -> tuple[Figure, Array]:
+    """A figure that `pyplot.show` finds, and its axes as (rows, columns), each of `size` inches."""
+    width, height = size
+    return pyplot.subplots(
         rows,
         columns,
-        figsize=(columns * size[0], rows * size[1]),
+        figsize=(columns * width, rows * height),
         squeeze=False,
         layout="constrained",
-        **options,
+        sharex=sharex,
     )
-    return figure, axes
 
 
 def finish(figure: Figure) -> Figure:
+    """Make sure that a notebook shows the figure only once."""
     if "inline" in pyplot.get_backend():
         pyplot.close(figure)  # the returned figure is displayed, and would be a second time
     return figure
 
 
-def aspect(y: Any, spherical: bool) -> float:
+def aspect(y: float | Array | xr.DataArray, spherical: bool) -> float:
     """How much longer a unit of y is than a unit of x."""
-    middle = (float(np.nanmin(y)) + float(np.nanmax(y))) / 2
-    return 1 / max(np.cos(np.radians(middle)), 0.1) if spherical else 1.0
+    if not spherical:
+        return 1.0
+    latitude = (float(np.nanmin(y)) + float(np.nanmax(y))) / 2
+    return 1 / max(np.cos(np.radians(latitude)), _LEAST_COSINE)
 
 
-def beside(x: Any, axis: xr.DataArray, spherical: bool) -> Any:
-    """Longitudes in the convention of `axis`."""
+def beside(x: Coordinate, axis: xr.DataArray, spherical: bool) -> Coordinate:
+    """Longitudes in the convention of `axis`. In the plane, `x` stays as it is."""
+    if not spherical:
+        return x
     middle = (float(axis.min()) + float(axis.max())) / 2
-    return middle + (x - middle + 180) % 360 - 180 if spherical else x
+    return middle + (x - middle + 180) % 360 - 180
 
 
-def ellipse(model: Any, name: str) -> Any:
+def outline(range_: float, anisotropy: tuple[float, float] | None) -> Array:
+    """Points (n, 2) at a range from the origin, under an anisotropy (ratio, angle in degrees)."""
+    ratio, angle = (1.0, 0.0) if anisotropy is None else anisotropy
+    turn = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
+    # As complex numbers x + iy, which a product rotates.
+    along_x = np.cos(turn) * ratio**0.5 + 1j * np.sin(turn) / ratio**0.5
+    rotated = along_x * np.exp(1j * np.radians(angle))
+    return range_ * np.column_stack([rotated.real, rotated.imag])
+
+
+def ellipse(model: Scale, name: str) -> Array:
     """Points (n, 2) at one variable's range from the origin, for a model of one scale."""
-    ratio, angle = getattr(model, "anisotropy", None) or (1.0, 0.0)
-    turn = np.linspace(0, 2 * np.pi, 73)
-    outline = (np.cos(turn) * ratio**0.5 + 1j * np.sin(turn) / ratio**0.5) * np.exp(
-        1j * np.radians(angle)
-    )
-    return float(model.range.sel(variable=name)) * np.column_stack([outline.real, outline.imag])
+    return outline(float(model.range.sel(variable=name)), model.anisotropy)
 
 
-def around(offsets: Any, point: Any, spherical: bool) -> Any:
-    """Offsets east and north of a point, as coordinates."""
-    degree = np.radians(EARTH_RADIUS) * np.array([1 / aspect(point[1], True), 1])
-    return np.asarray(point) + offsets / (degree if spherical else 1)
+def around(offsets: Array, point: Sequence[float] | Array, spherical: bool) -> Array:
+    """Offsets (n, 2) east and north of a point, as coordinates. On the sphere they are in km."""
+    if spherical:
+        km_per_degree = np.radians(EARTH_RADIUS) * np.array([1 / aspect(point[1], True), 1])
+        offsets = offsets / km_per_degree
+    return np.asarray(point) + offsets

@@ -16,10 +16,8 @@ from xspde.estimation.uncertainty import Z95, integration_weights
 from xspde.fitting.settings import Settings, make_problem
 from xspde.inputs import locations, meshes, targets
 from xspde.inputs.inputs import Inputs
-from xspde.model.gneiting import as_matern
-from xspde.model.model import as_model
+from xspde.model.model import model_of
 from xspde.model.parameters import Parameters
-from xspde.model.process import SystemSum
 from xspde.results import crossvalidation, display, prediction
 from xspde.results.variogram import variogram
 
@@ -58,8 +56,7 @@ class Fit:
     @property
     def model(self) -> Any:
         """The `Model` or `MultivariateMatern`, on the transformed scale if there is one."""
-        process: Any = self._posterior.process
-        return (as_model if isinstance(process, SystemSum) else as_matern)(self.variables, process)
+        return model_of(self.variables, self._posterior.process)
 
     @property
     def mesh(self) -> Any:
