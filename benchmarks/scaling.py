@@ -46,15 +46,18 @@ def kernels():
     from xspde.engines.posterior import make_engine
     from xspde.estimation.objective import Objective
     from xspde.estimation.problem import make_space
-    from xspde.fitting.settings import make_problem
+    from xspde.fitting.problems import make_problem
     from xspde.gmrf.operators import with_values
     from xspde.linalg import cholmod, factor
 
     ds = stations(10_000)[0]
     fit = ds.spde.fit(progress=False)
-    posterior = fit._posterior
+    fitted = fit._fitted
+    posterior = fitted.posterior
     engine = make_engine(posterior.data, posterior.process, posterior.meshing)
-    space = make_space(posterior.data, make_problem(fit._inputs, fit._settings, fit.model, None))
+    space = make_space(
+        posterior.data, make_problem(fitted.inputs, fitted.options, posterior.process, None)
+    )
     whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
 
     part, state = next(posterior.conditioned.parts()), posterior.conditioned.state

@@ -4,7 +4,7 @@ Importing the package registers the accessor `Dataset.spde`.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xspde import accessor as _accessor  # noqa: F401
 from xspde import datasets, priors
@@ -12,11 +12,10 @@ from xspde.common import SPDEWarning
 from xspde.model.model import Model, MultivariateMatern
 
 if TYPE_CHECKING:
-    from xspde.io.fits.file import open_fit
     from xspde.io.tables.stations import read_stations
     from xspde.mesh.mesh import Mesh
     from xspde.results.comparison import compare
-    from xspde.results.fit import Fit
+    from xspde.results.fit import Fit, open_fit
     from xspde.results.simulation import GMRF
 
 __version__ = "0.1.0"
@@ -36,7 +35,7 @@ __all__ = [
 
 # These wait until they are used, because most of them load numba.
 _LAZY = {
-    "open_fit": "io.fits.file",
+    "open_fit": "results.fit",
     "compare": "results.comparison",
     "Fit": "results.fit",
     "GMRF": "results.simulation",
@@ -45,10 +44,12 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'xspde' has no attribute {name!r}")
-    return getattr(import_module(f"xspde.{_LAZY[name]}"), name)
+if not TYPE_CHECKING:  # or an editor would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'xspde' has no attribute {name!r}")
+        return getattr(import_module(f"xspde.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:

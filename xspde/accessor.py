@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import xarray as xr
 
-from xspde.model.base import BaseModel
-from xspde.model.model import Model
+from xspde.common.types import (
+    Coords,
+    Geometry,
+    Mean,
+    Method,
+    Names,
+    Nugget,
+    NuggetEstimator,
+    PerPair,
+    PerVariable,
+    PriorPreset,
+    ReplicateMean,
+    Seed,
+    Structure,
+    Transforms,
+)
+from xspde.model.model import Model, MultivariateMatern
+from xspde.priors import Distribution
 
 if TYPE_CHECKING:
+    from distributed import Client
+
+    from xspde.fitting.progress import Progress
+    from xspde.inputs.meshes import Boundary
     from xspde.mesh.mesh import Mesh
     from xspde.results.fit import Fit
     from xspde.results.simulation import GMRF
@@ -18,9 +38,6 @@ if TYPE_CHECKING:
     from xspde.widgets.explorer import Explorer
     from xspde.widgets.fitting import FitWidget
     from xspde.widgets.simulation import SimulationWidget
-
-Names = str | Sequence[str] | None
-Coords = str | Sequence[str] | Mapping[str, Sequence[str]] | None
 
 
 @xr.register_dataset_accessor("spde")
@@ -37,34 +54,34 @@ class SPDEAccessor:
 
     def fit(
         self,
-        variables: Names = None,
+        variables: Names | None = None,
         *,
-        structure: str = "matern",
-        mean: Any = "constant",
-        nugget: Any = "estimate",
+        structure: Structure = "matern",
+        mean: Mean = "constant",
+        nugget: Nugget = "estimate",
         error: Mapping[str, str] | None = None,
-        transform: str | Mapping[str, str | None] | None = None,
-        start: BaseModel | None = None,
+        transform: Transforms | None = None,
+        start: Model | MultivariateMatern | None = None,
         fixed: Mapping[str, float] | None = None,
-        prior: Any = None,
+        prior: Mapping[str, Distribution] | PriorPreset | None = None,
         mesh: Mesh | Sequence[Mesh] | None = None,
-        progress: bool | Callable[[Any], Any] | None = True,
-        nu: Any = None,
-        alpha: Any = None,
-        noise_alpha: Any = None,
-        noise_kappa: Any = None,
+        progress: Progress = True,
+        nu: PerVariable | None = None,
+        alpha: PerVariable | PerPair | None = None,
+        noise_alpha: PerVariable | None = None,
+        noise_kappa: PerVariable | Literal["estimate"] | None = None,
         scales: int = 1,
         anisotropic: bool = False,
         asymmetric: bool = False,
-        replicate_mean: str = "shared",
-        nugget_estimator: str = "weighted",
-        method: str | None = None,
+        replicate_mean: ReplicateMean = "shared",
+        nugget_estimator: NuggetEstimator = "weighted",
+        method: Method | None = None,
         submesh: bool = True,
         max_nodes: int | None = None,
         max_steps: int = 100,
-        client: Any = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        client: Client | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> Fit:
         """Estimate a model of the variables by maximum likelihood. NaN means not observed.
 
@@ -125,11 +142,12 @@ class SPDEAccessor:
         client
             A `dask.distributed` client, to share out replicates whose gaps differ.
         """
-        from xspde.fitting import calls as fitting
-        from xspde.fitting import settings
+        from xspde.fitting import calls
         from xspde.inputs.options import DataOptions
+        from xspde.parameters.options import FitOptions, checked_fixed, checked_prior
+        from xspde.results.fit import Fit
 
-        options = DataOptions.parse(
+        data_options = DataOptions.parse(
             self._dataset,
             variables,
             coords=coords,
@@ -139,7 +157,7 @@ class SPDEAccessor:
             transform=transform,
             replicate_mean=replicate_mean,
         )
-        chosen = settings.Settings(
+        options = FitOptions(
             structure=structure,
             nu=nu,
             alpha=alpha,
@@ -150,43 +168,54 @@ class SPDEAccessor:
             scales=scales,
             anisotropic=bool(anisotropic),
             asymmetric=bool(asymmetric),
-            fixed=settings.fixed_values(fixed, options.variables),
-            prior=settings.priors(prior, options.variables),
-            method=settings.method_for(method, sparse=structure in settings.SYSTEMS),
+            fixed=checked_fixed(fixed),
+            prior=checked_prior(prior),
+            method=method,
             submesh=bool(submesh),
             max_nodes=max_nodes,
             max_steps=max_steps,
         )
-        return fitting.fit(self._dataset, options, chosen, start, mesh, progress, client)
+        fitted = calls.fit(
+            self._dataset,
+            data_options,
+            options,
+            start=start,
+            mesh=mesh,
+            progress=progress,
+            client=client,
+        )
+        return Fit(fitted)
 
     def condition(
         self,
-        model: BaseModel,
+        model: Model | MultivariateMatern,
         *,
-        nugget: Any,
-        nugget_correlation: Any = 0,
-        mean: Any = "constant",
+        nugget: PerVariable,
+        nugget_correlation: PerPair = 0,
+        mean: Mean = "constant",
         error: Mapping[str, str] | None = None,
-        transform: str | Mapping[str, str | None] | None = None,
+        transform: Transforms | None = None,
         mesh: Mesh | Sequence[Mesh] | None = None,
-        replicate_mean: str = "shared",
-        method: str | None = None,
+        replicate_mean: ReplicateMean = "shared",
+        method: Method | None = None,
         submesh: bool = True,
         max_nodes: int | None = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> Fit:
         """Cokrige with the model and nugget as given. Only the mean is estimated.
 
         `nugget_correlation` is across the variables of one site: a scalar, or p × p. The other
         arguments are those of `fit`.
         """
-        from xspde.fitting import calls as fitting
+        from xspde.fitting import calls
         from xspde.inputs.options import DataOptions
+        from xspde.results.fit import Fit
 
-        options = DataOptions.parse(
+        _check_model(model, (Model, MultivariateMatern))
+        data_options = DataOptions.parse(
             self._dataset,
-            _checked(model).variables,
+            model.variables,
             coords=coords,
             geometry=geometry,
             mean=mean,
@@ -194,28 +223,29 @@ class SPDEAccessor:
             transform=transform,
             replicate_mean=replicate_mean,
         )
-        return fitting.condition(
+        fitted = calls.condition(
             self._dataset,
-            options,
+            data_options,
             model,
-            nugget,
-            nugget_correlation,
-            mesh,
+            nugget=nugget,
+            nugget_correlation=nugget_correlation,
+            mesh=mesh,
             method=method,
             submesh=bool(submesh),
             max_nodes=max_nodes,
         )
+        return Fit(fitted)
 
     def simulate(
         self,
         model: Model,
         *,
         size: int | None = None,
-        seed: Any = None,
+        seed: Seed = None,
         mesh: Mesh | Sequence[Mesh] | None = None,
         chunks: int | None = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> xr.Dataset:
         """Draw the model's fields at the Dataset's locations, which need no data.
 
@@ -226,7 +256,8 @@ class SPDEAccessor:
         from xspde.inputs import locations
         from xspde.results import simulation
 
-        where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
+        _check_model(model, (Model,))
+        where = locations.find(self._dataset, coords, geometry, dim=model.dim)
         return simulation.simulate(model, where, size, seed, mesh, chunks)
 
     def gmrf(
@@ -234,14 +265,15 @@ class SPDEAccessor:
         model: Model,
         *,
         mesh: Mesh | Sequence[Mesh] | None = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> GMRF:
         """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
         from xspde.inputs import locations
         from xspde.results import simulation
 
-        where = locations.find(self._dataset, coords, geometry, dim=_checked(model, Model).dim)
+        _check_model(model, (Model,))
+        where = locations.find(self._dataset, coords, geometry, dim=model.dim)
         return simulation.GMRF(model, where, mesh)
 
     def mesh(
@@ -249,9 +281,9 @@ class SPDEAccessor:
         *,
         max_edge: float | None = None,
         extension: float | None = None,
-        boundary: Any = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        boundary: Boundary | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> Mesh:
         """A mesh with edges up to `max_edge` over the locations, coarsening beyond them.
 
@@ -269,8 +301,8 @@ class SPDEAccessor:
         *,
         shape: int | Sequence[int] | None = None,
         spacing: float | Sequence[float] | None = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> xr.Dataset:
         """An empty Dataset on a grid that covers the locations.
 
@@ -284,18 +316,18 @@ class SPDEAccessor:
 
     def variogram(
         self,
-        variables: Names = None,
+        variables: Names | None = None,
         *,
         bins: int | Sequence[float] = 15,
         max_distance: float | None = None,
         direction: float | None = None,
         tolerance: float = 22.5,
         max_pairs: int = 1_000_000,
-        mean: Any = "constant",
-        transform: str | Mapping[str, str | None] | None = None,
-        replicate_mean: str = "shared",
-        coords: Coords = None,
-        geometry: str | None = None,
+        mean: Mean = "constant",
+        transform: Transforms | None = None,
+        replicate_mean: ReplicateMean = "shared",
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> xr.Dataset:
         """Empirical direct and cross variograms of the residuals from a least-squares mean.
 
@@ -337,7 +369,11 @@ class SPDEAccessor:
         )
 
     def explore(
-        self, *, boundary: Any = None, coords: Coords = None, geometry: str | None = None
+        self,
+        *,
+        boundary: Boundary | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> Explorer:
         """The three widgets in tabs, around one shared `.model`. `boundary` is as in `mesh`."""
         from xspde.widgets.explorer import Explorer
@@ -348,20 +384,25 @@ class SPDEAccessor:
         self,
         model: Model | None = None,
         *,
-        boundary: Any = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        boundary: Boundary | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> SimulationWidget:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
         from xspde.widgets.simulation import SimulationWidget
 
-        model = None if model is None else _checked(model, Model)
+        if model is not None:
+            _check_model(model, (Model,))
         return SimulationWidget(
             self._dataset, model, boundary=boundary, coords=coords, geometry=geometry
         )
 
     def fit_widget(
-        self, *, boundary: Any = None, coords: Coords = None, geometry: str | None = None
+        self,
+        *,
+        boundary: Boundary | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> FitWidget:
         """Choose, fit and check a model. It has `.fit`, `.model`, `.dataset` and `.code`."""
         from xspde.widgets.fitting import FitWidget
@@ -370,25 +411,26 @@ class SPDEAccessor:
 
     def covariance_widget(
         self,
-        model_or_fit: BaseModel | Fit,
+        model_or_fit: Model | MultivariateMatern | Fit,
         *,
-        boundary: Any = None,
-        coords: Coords = None,
-        geometry: str | None = None,
+        boundary: Boundary | None = None,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
     ) -> CovarianceWidget:
         """A model's covariances beside the data's, and its correlation with a point you click."""
+        from xspde.results.fit import Fit
         from xspde.widgets.covariance import CovarianceWidget
 
-        _checked(getattr(model_or_fit, "model", model_or_fit))
+        if not isinstance(model_or_fit, Fit):
+            _check_model(model_or_fit, (Model, MultivariateMatern))
         return CovarianceWidget(
             self._dataset, model_or_fit, boundary=boundary, coords=coords, geometry=geometry
         )
 
 
-def _checked(model: Any, kind: type = BaseModel) -> Any:
-    if not isinstance(model, kind):
-        way = "model.to_spde().model" if isinstance(model, BaseModel) else "fit.model"
+def _check_model(model: object, kinds: tuple[type, ...]) -> None:
+    if not isinstance(model, kinds):
+        example = "model.to_spde().model" if isinstance(model, MultivariateMatern) else "fit.model"
         raise TypeError(
-            f"model must be an xspde.Model, such as {way}. Got a {type(model).__name__}."
+            f"model must be an xspde.Model, such as {example}. Got a {type(model).__name__}."
         )
-    return model

@@ -96,7 +96,7 @@ def test_gradient_and_information(backend, p, full, noise):
     gradient = [(alpha @ slope @ alpha - np.vdot(inverse, slope)) / 2 for slope in slopes]
     changes = np.array([slope @ alpha for slope in slopes])
 
-    data = ds.spde.condition(base, nugget=1, mesh=MESH)._posterior.data
+    data = ds.spde.condition(base, nugget=1, mesh=MESH)._fitted.posterior.data
     engine = SparseEngine([MESH], base._process, data.points, submesh=False)
 
     def coefficients(theta):

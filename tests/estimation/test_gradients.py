@@ -9,7 +9,8 @@ import xspde
 from xspde.engines.posterior import make_engine
 from xspde.estimation.objective import Objective
 from xspde.estimation.problem import make_space
-from xspde.fitting.settings import Settings, make_problem
+from xspde.fitting.problems import make_problem
+from xspde.parameters.options import FitOptions
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.meshes import given_meshing
 from xspde.inputs.options import DataOptions
@@ -40,19 +41,19 @@ CASES = {
 }
 
 
-def objective(settings, replicate_mean="shared"):
+def objective(options, replicate_mean="shared"):
     points = np.random.default_rng(0).random((30, 2))
     values = reference.draw(reference.PAIR, points, 0.2, size=3)
     values["u"][:5, 0] = values["v"][3:9] = np.nan
     ds = reference.stations(points).assign({k: (("site", "time"), v) for k, v in values.items()})
     inputs = Inputs(ds, DataOptions.parse(ds, None, replicate_mean=replicate_mean))
-    meshes = [reference.small_mesh(9), reference.small_mesh(6)][: settings.scales]
+    meshes = [reference.small_mesh(9), reference.small_mesh(6)][: options.scales]
     meshes = [xspde.Mesh(1.5 * mesh.nodes - 0.25, mesh.cells) for mesh in meshes]
-    meshing = given_meshing(meshes, inputs.where, settings.scales, True)
-    meshing = None if settings.method == "dense" else meshing
-    problem = make_problem(inputs, settings, None, meshing)
+    meshing = given_meshing(meshes, inputs.where, options.scales, True)
+    meshing = None if options.method == "dense" else meshing
+    problem = make_problem(inputs, options, None, meshing)
     space = make_space(inputs.data, problem)
-    engine = make_engine(inputs.data, space.parameters.build(space.expand(space.start))[0], meshing)
+    engine = make_engine(inputs.data, space.parameters(space.start).process, meshing)
     return Objective(inputs.data, engine, space, problem.mean_prior)
 
 
@@ -68,8 +69,8 @@ def check(function):
 
 @pytest.mark.parametrize("case", CASES)
 def test_gradient(case):
-    check(objective(Settings(**CASES[case])))
+    check(objective(FitOptions(**CASES[case])))
 
 
 def test_gradient_with_a_mean_for_each_replicate():
-    check(objective(Settings(), "separate"))
+    check(objective(FitOptions(), "separate"))

@@ -180,7 +180,7 @@ def test_replicates_with_a_shared_mean(mean):
     assert fit.log_likelihood == pytest.approx(expected[0])
     np.testing.assert_allclose(np.hstack([maps.u, maps.v]).ravel(), expected[1], atol=1e-9)
     np.testing.assert_allclose(np.hstack([maps.u_sd, maps.v_sd]).ravel(), expected[2])
-    assert len(fit._posterior.data.groups) == (3 if mean == "constant" else 4)
+    assert len(fit._fitted.posterior.data.groups) == (3 if mean == "constant" else 4)
 
 
 def test_replicates_with_a_mean_each_are_separate_fits():

@@ -155,7 +155,7 @@ def test_damaged_foreign_and_newer_files_are_told_apart(tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         xspde.open_fit(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.xspde_format_version = 2
+        file.xspde_format_version = 3
     with pytest.raises(ValueError, match="newer xspde"):
         xspde.open_fit(path)
     reference.simulated().to_netcdf(path)

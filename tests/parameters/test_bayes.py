@@ -65,7 +65,9 @@ def test_a_bounded_prior_holds_the_estimate():
 )
 def test_any_row_can_be_fixed(structure, fixed):
     fit = dense(structure=structure, fixed=fixed)
-    assert fit.converged and fit._count == (9 if structure == "matern" else 10) - len(fixed)
+    assert fit.converged and fit._fitted.parameter_count == (
+        9 if structure == "matern" else 10
+    ) - len(fixed)
     again = DATA.assign(v=DATA.v - fixed.get("mean[v]", 0)).spde.condition(
         fit.model,
         nugget=fit.nugget,
@@ -122,7 +124,11 @@ def test_a_full_system_is_recovered_up_to_a_rotation():
         {"nugget": 0.1, "mean": "zero", "method": "dense"},
     )
     full, triangular = (ds.spde.fit(structure=s, **options) for s in ("full", "triangular"))
-    assert full.converged and np.isfinite(full.summary().sd).all() and full._count == 7
+    assert (
+        full.converged
+        and np.isfinite(full.summary().sd).all()
+        and full._fitted.parameter_count == 7
+    )
     assert full.log_likelihood > triangular.log_likelihood + 0.5
     assert full.log_likelihood > ds.spde.condition(truth, **options).log_likelihood
     again = ds.spde.condition(full.model, **options)

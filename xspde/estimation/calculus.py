@@ -1,28 +1,33 @@
-"""Derivatives of the small, smooth maps around the likelihood."""
+"""Derivatives of the small, smooth maps around the likelihood, by central differences."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from xspde.common import Array
 
-_STEP = 1e-3
+Key = TypeVar("Key")
+
+_STEP = 1e-3  # for coordinates of order one
 
 
-def tangents(function: Callable[[Array], dict[Any, Array]], at: Array) -> dict[Any, Array]:
+def tangents(function: Callable[[Array], Mapping[Key, Array]], at: Array) -> dict[Key, Array]:
     """The derivatives of some arrays in each coordinate of `at`, which becomes their first axis.
 
-    Fourth-order differences are good to about 1e-11 here, where the coordinates are of order one.
+    f′ = (8 (f₁ − f₋₁) − (f₂ − f₋₂)) / 12h is of fourth order, and good to about 1e-11 here.
     """
-    rows = []
+    derivatives: dict[Key, list[Array]] = {}
     for step in _STEP * np.eye(len(at)):
-        a, b, c, d = (function(at + multiple * step) for multiple in (-2, -1, 1, 2))
-        rows.append({k: (8 * (c[k] - b[k]) - (d[k] - a[k])) / (12 * _STEP) for k in a})
-    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        far_below, below, above, far_above = (function(at + k * step) for k in (-2, -1, 1, 2))
+        for key in below:
+            difference = 8 * (above[key] - below[key]) - (far_above[key] - far_below[key])
+            derivatives.setdefault(key, []).append(difference / (12 * _STEP))
+    return {key: np.array(rows) for key, rows in derivatives.items()}
 
 
 def jacobian(function: Callable[[Array], Array], at: Array) -> Array:
     """(outputs, coordinates), to about 1e-8."""
-    steps = _STEP / 10 * np.eye(len(at))
-    return np.transpose([(function(at + s) - function(at - s)) * 5 / _STEP for s in steps])
+    size = _STEP / 10
+    steps = size * np.eye(len(at))
+    return np.transpose([(function(at + s) - function(at - s)) / (2 * size) for s in steps])

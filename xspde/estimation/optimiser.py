@@ -1,9 +1,12 @@
-"""Newton's method in a trust region, within bounds."""
+"""Newton's method in a trust region, within bounds.
+
+Each step s maximises the quadratic model gᵀs − ½ sᵀ(B + damping) s in a box. The curvature B is
+the objective's own stand-in for minus the Hessian, corrected near the top by BFGS updates.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -13,6 +16,8 @@ from xspde.common import Array
 _DAMPING = 1e-3  # keeps a direction that the data say nothing about from wandering
 _NEAR = 2.0  # a predicted gain under which the top is close
 _STALL = 0.05  # a gain that rounding, or a kink, may keep us from collecting
+_LEAST_RADIUS, _MOST_RADIUS = 1e-4, 2.0
+_POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that shrink and widen the region
 
 
 class Point(Protocol):
@@ -33,6 +38,11 @@ class Optimum:
     converged: bool
 
 
+class _Step(NamedTuple):
+    vector: Array
+    predicted_gain: float
+
+
 def maximise(
     objective: Callable[[Array], Point],
     start: Array,
@@ -45,64 +55,89 @@ def maximise(
 
     The objective raises `LinAlgError` where it is not defined.
     """
-    point: Point | None = objective(np.clip(start, *bounds))
-    assert point is not None
-    position, value = point.position, point.value
+    first = objective(np.clip(start, *bounds))
+    position, value = first.position, first.value
     if not len(position):
-        return Optimum(position, value, np.zeros((0, 0)), True)
-    gradient, information = point.derivatives()
-    curvature, radius = information, 1.0
+        return Optimum(position, value, np.zeros((0, 0)), converged=True)
+    gradient, information = first.derivatives()
+    del first  # a point holds a factor, and only one should be alive
+    curvature = information
+    radius = 1.0
+
     for taken in range(steps + 1):
         room = bounds[0] - position, bounds[1] - position
-        possible = _newton(gradient, curvature, room, 1.0)[1]
-        if possible < tolerance or radius < 1e-4 or taken == steps:
+        possible_gain = _newton_step(gradient, curvature, room, 1.0).predicted_gain
+        if possible_gain < tolerance or radius < _LEAST_RADIUS or taken == steps:
             break
-        step, predicted = _newton(gradient, curvature, room, radius)
-        point = None  # its factor is as large as the next one
-        with suppress(np.linalg.LinAlgError):
-            point = objective(position + step)
+        step, predicted_gain = _newton_step(gradient, curvature, room, radius)
+        point = _attempt(objective, position + step)
         gain = -np.inf if point is None else point.value - value
-        ratio, length = gain / max(predicted, 1e-300), np.abs(step).max()
-        if not ratio > 0.2:
+        share = gain / max(predicted_gain, 1e-300)
+
+        length = np.abs(step).max()
+        if share > _GOOD:
+            radius = min(max(radius, 2 * length), _MOST_RADIUS)
+        elif not share > _POOR:  # also if it is NaN
             radius = length / 3
-            if possible < _STALL and predicted < tolerance:
-                return Optimum(position, value, information, True)
-        elif ratio > 0.6:
-            radius = min(max(radius, 2 * length), 2.0)
-        if point is not None and ratio > 0:
-            position, value, before = point.position, point.value, gradient
+            if possible_gain < _STALL and predicted_gain < tolerance:
+                return Optimum(position, value, information, converged=True)
+
+        if point is None:
+            continue
+        if share > 0:
+            position, value = point.position, point.value
+            old_gradient = gradient
             gradient, information = point.derivatives()
-            # Near the top the curvature holds still, so what the steps have taught stays true.
-            near = predicted < _NEAR
-            curvature = _secant(curvature, step, before - gradient) if near else information
-        elif point is not None:
-            pushed = curvature @ step + _DAMPING * step
-            excess = 2 * (predicted - gain) / (step @ pushed)
-            curvature = curvature + min(excess, 10) * np.outer(pushed, pushed) / (step @ pushed)
-    converged = possible < (_STALL if radius < 1e-4 else tolerance)
-    return Optimum(position, value, information, converged)
+            if predicted_gain < _NEAR:
+                # Near the top the curvature holds still, so what the steps have taught stays true.
+                curvature = _bfgs_update(curvature, step, old_gradient - gradient)
+            else:
+                curvature = information
+        else:
+            curvature = _stiffened(curvature, step, predicted_gain - gain)
+        del point
+
+    allowed_gain = _STALL if radius < _LEAST_RADIUS else tolerance
+    return Optimum(position, value, information, converged=possible_gain < allowed_gain)
 
 
-def _newton(
+def _attempt(objective: Callable[[Array], Point], position: Array) -> Point | None:
+    try:
+        return objective(position)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _newton_step(
     gradient: Array, curvature: Array, room: tuple[Array, Array], radius: float
-) -> tuple[Array, float]:
-    """The best step of the quadratic model within a box, and its gain."""
+) -> _Step:
+    """The best step of the quadratic model within a box, as a bounded least-squares problem."""
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0) + _DAMPING)
     box = np.maximum(room[0], -radius), np.minimum(room[1], radius)
     matrix = root[:, None] * vectors.T
     step = lsq_linear(matrix, vectors.T @ gradient / root, box, "bvls", tol=1e-13).x
-    return step, float(gradient @ step - np.sum((matrix @ step) ** 2) / 2)
+    return _Step(step, float(gradient @ step - np.sum((matrix @ step) ** 2) / 2))
 
 
-def _secant(curvature: Array, step: Array, change: Array) -> Array:
-    """The BFGS update. With few data or the wrong model, the information is only a first guess."""
+def _stiffened(curvature: Array, step: Array, shortfall: float) -> Array:
+    """With more curvature along a step that fell short of its predicted gain."""
+    pushed = curvature @ step + _DAMPING * step
+    along = step @ pushed
+    excess = min(2 * shortfall / along, 10)
+    return curvature + excess * np.outer(pushed, pushed) / along
+
+
+def _bfgs_update(curvature: Array, step: Array, gradient_drop: Array) -> Array:
+    """With few data or the wrong model, the information is only a first guess at the curvature."""
     pushed = curvature @ step
-    expected, seen = step @ pushed, step @ change
+    expected, seen = step @ pushed, step @ gradient_drop
     if expected <= 0:
         return curvature
     if seen < 0.2 * expected:
         # Powell's damping keeps the result positive definite.
         share = 0.8 * expected / (expected - seen)
-        change, seen = share * change + (1 - share) * pushed, 0.2 * expected
-    return curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / seen
+        gradient_drop = share * gradient_drop + (1 - share) * pushed
+        seen = 0.2 * expected
+    removed = np.outer(pushed, pushed) / expected
+    return curvature - removed + np.outer(gradient_drop, gradient_drop) / seen

@@ -1,8 +1,11 @@
-"""The Gaussian approximation at the optimum: standard errors, intervals and nearby parameters."""
+"""The Gaussian approximation at the optimum: standard errors, intervals and nearby parameters.
+
+With the information I and a row's gradient g in the free coordinates, its variance is gᵀ I⁻¹ g.
+"""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,98 +13,119 @@ from scipy import special
 from xspde.common import Array
 from xspde.engines.posterior import Posterior
 from xspde.estimation import calculus
-from xspde.estimation.objective import Space, difference
 from xspde.estimation.optimiser import Optimum
+from xspde.estimation.space import Space
 from xspde.gmrf.latent import OutsideError
-from xspde.model.process import Process
-from xspde.parameters.rows import Quantity
+from xspde.model.parameters import Parameters
+from xspde.parameters.rows import Row
+from xspde.parameters.vector import ParameterVector
 
 Z95 = float(special.ndtri(0.975))
 _OUTWARD = 1.1  # as in INLA's central composite design (Rue, Martino and Chopin 2009)
+_LEAST_INFORMATION = 1e-4  # so that an undetermined direction has a large but finite sd
 
 
-def table(space: Space, theta: Array, information: Array) -> dict[str, list[float]]:
-    """Estimate, sd and 95% interval of every named quantity, by the delta method."""
+class Entry(NamedTuple):
+    """The numbers in one row of a summary. The interval holds 95%."""
 
-    def read(theta: Array) -> Array:
-        built = space.parameters.build(theta)
-        return np.array([quantity.read(*built) for quantity in space.named.values()])
+    estimate: float
+    sd: float
+    lower: float
+    upper: float
 
-    values = read(theta)
+    @classmethod
+    def exact(cls, value: float) -> "Entry":
+        return cls(float(value), 0.0, float(value), float(value))
 
-    def change(theta: Array) -> Array:
-        return np.array(list(map(difference, space.named, read(theta), values)))
 
-    slopes = calculus.jacobian(change, theta) @ space.tangent(theta)
+def estimated_table(
+    space: Space, vector: ParameterVector, rows: Mapping[str, Row], theta: Array, information: Array
+) -> dict[str, Entry]:
+    """Every row at θ, with its uncertainty by the delta method."""
+    at_optimum = vector.build(theta)
+    values = {name: row.read(at_optimum) for name, row in rows.items()}
+
+    def changes(trial: Array) -> Array:
+        parameters = vector.build(trial)
+        return np.array(
+            [row.difference(row.read(parameters), values[name]) for name, row in rows.items()]
+        )
+
+    gradients = calculus.jacobian(changes, theta) @ space.tangent(theta)
     strengths, directions = np.linalg.eigh(information)
-    sds = np.sqrt((slopes @ directions) ** 2 @ (1 / np.maximum(strengths, 1e-4)))
-    rows = {}
-    for (name, quantity), value, sd in zip(space.named.items(), values, sds, strict=True):
-        value = space.fixed.get(name, value)
-        rows[name] = _row(name, quantity, value, 0.0 if name in space.fixed else sd)
-    return rows
+    variances = (gradients @ directions) ** 2 @ (1 / np.maximum(strengths, _LEAST_INFORMATION))
+    table = {}
+    for (name, row), sd in zip(rows.items(), np.sqrt(variances), strict=True):
+        if name in space.fixed:
+            table[name] = Entry.exact(space.fixed[name])
+        else:
+            table[name] = _entry(row, values[name], sd)
+    return table
 
 
-def given_table(
-    named: Mapping[str, Quantity], process: Process, nugget: Array
-) -> dict[str, list[float]]:
-    """The table of a model that was not estimated."""
-    return {name: _row(name, q, q.read(process, nugget), 0.0) for name, q in named.items()}
+def given_table(rows: Mapping[str, Row], parameters: Parameters) -> dict[str, Entry]:
+    """The table of parameters that were not estimated."""
+    return {name: Entry.exact(row.read(parameters)) for name, row in rows.items()}
 
 
-def _row(name: str, quantity: Quantity, value: float, sd: float) -> list[float]:
-    if sd <= 1e-7 * abs(value):
-        return [float(value), 0.0, float(value), float(value)]
-    reach = Z95 * np.array([-1, 1])
-    if name.startswith("nugget["):
+def _entry(row: Row, value: float, sd: float) -> Entry:
+    if sd <= 1e-7 * abs(value):  # it follows from fixed values
+        return Entry.exact(value)
+    ends = Z95 * np.array([-1, 1])
+    if row.in_variance:
         # The likelihood is near quadratic in the variance, also when that is close to zero.
-        lower, upper = np.sqrt(np.maximum(value**2 + reach * 2 * value * sd, 0))
+        lower, upper = np.sqrt(np.maximum(value**2 + ends * 2 * value * sd, 0))
         sd = min(sd, upper / Z95)
     else:
-        free = quantity.link.forward(value)
-        spread = min(sd / quantity.link.slope(free), 100)
-        lower, upper = quantity.link.backward(free + reach * spread)
-    return [float(value), float(sd), float(lower), float(upper)]
+        linked = row.link.forward(value)
+        linked_sd = min(sd / row.link.slope(linked), 100)  # or its ends would overflow
+        lower, upper = row.link.backward(linked + ends * linked_sd)
+    return Entry(float(value), float(sd), float(lower), float(upper))
 
 
 @dataclass(frozen=True, eq=False)
 class Alternative:
     """Parameters near the estimate. Their weight is exp(`offset` + their gain in likelihood)."""
 
-    process: Process
-    nugget: Array
+    parameters: Parameters
     offset: float
 
 
-def alternatives(space: Space, optimum: Optimum) -> list[Alternative]:
+def alternatives(space: Space, vector: ParameterVector, optimum: Optimum) -> list[Alternative]:
     """Two points on each principal axis. With the estimate at weight 1, they integrate over θ."""
     count = len(optimum.position)
     strengths, directions = np.linalg.eigh(optimum.information)
     # Where the data say little, the Gaussian would reach models that no mesh of ours resolves.
     strengths = np.maximum(strengths, 0) + count / 4
     steps = (directions * _OUTWARD * np.sqrt(count / strengths)).T
-    centre = space.log_prior(space.expand(optimum.position))
-    found = []
+    central_log_prior = space.log_prior(space.expand(optimum.position))
+
+    points = []
     for step in [*steps, *-steps]:
         position = np.clip(optimum.position + step, *space.bounds)
-        distance = strengths @ ((position - optimum.position) @ directions) ** 2
-        with suppress(np.linalg.LinAlgError):
-            theta = space.expand(position)
-            offset = distance / 2 - np.log(2 * count * (_OUTWARD**2 - 1))
-            offset += space.log_prior(theta) - centre
-            if np.isfinite(offset):
-                found.append(Alternative(*space.parameters.build(theta), float(offset)))
-    return found
-
-
-def integration_weights(posteriors: Sequence[Posterior], others: Sequence[Alternative]) -> Array:
-    """For the estimate and then each alternative, corrected by the posterior density there."""
-    logs = np.array([0.0, *(other.offset for other in others)])
-    for k, posterior in enumerate(posteriors):
+        squared_distance = strengths @ ((position - optimum.position) @ directions) ** 2
         try:
-            # A copy, so that its factor is freed before the next is made.
-            conditioned = (replace(posterior) if k else posterior).conditioned
-            logs[k] += conditioned.log_likelihood + conditioned.log_prior
-        except (np.linalg.LinAlgError, OutsideError):
-            logs[k] = -np.inf
+            theta = space.expand(position)
+            offset = squared_distance / 2 - np.log(2 * count * (_OUTWARD**2 - 1))
+            offset += space.log_prior(theta) - central_log_prior
+            if np.isfinite(offset):
+                points.append(Alternative(vector.build(theta), float(offset)))
+        except np.linalg.LinAlgError:
+            continue  # no model lies there, and the others make do
+    return points
+
+
+def integration_weights(posterior: Posterior, others: Sequence[Alternative]) -> Array:
+    """For the estimate and then each alternative, corrected by the posterior density there."""
+    logs = [_log_density(posterior)]
+    for other in others:
+        logs.append(other.offset + _log_density(replace(posterior, parameters=other.parameters)))
     return special.softmax(logs)
+
+
+def _log_density(posterior: Posterior) -> float:
+    try:
+        conditioned = posterior.conditioned
+    except (np.linalg.LinAlgError, OutsideError):
+        return -np.inf
+    return conditioned.log_likelihood + conditioned.log_prior

@@ -1,164 +1,116 @@
-"""From checked arguments to a `Fit`."""
+"""The course of `Dataset.spde.fit` and `Dataset.spde.condition`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import count
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
-from xspde.common import Array, cluster, warn
+from xspde.common import cluster, warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import resolution
 from xspde.engines.posterior import Posterior
-from xspde.estimation import uncertainty
-from xspde.estimation.estimate import Estimate, Report, estimate
-from xspde.fitting import diagnostics
-from xspde.fitting.settings import (
-    SYSTEMS,
-    Settings,
-    check_regional,
-    known_nugget,
-    make_problem,
-    method_for,
-    node_limit,
-)
+from xspde.engines.resolution import Meshing
+from xspde.estimation.estimate import Estimate, estimate
+from xspde.estimation.uncertainty import given_table
+from xspde.fitting import checks, combinations
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.mean import mean_table
+from xspde.fitting.notes import review
+from xspde.fitting.problems import labels_of, make_problem
+from xspde.fitting.progress import Progress, reporting
 from xspde.inputs import meshes
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.model import arguments
-from xspde.model.base import BaseModel
+from xspde.mesh.mesh import Mesh
+from xspde.model.base import BaseModel, process_of
 from xspde.model.parameters import Parameters
-from xspde.model.process import SystemSum
-from xspde.parameters.gneiting import STRUCTURES
-from xspde.parameters.rows import quantities
-from xspde.results.fit import Fit, mean_table
+from xspde.model.process import Process, SystemSum
+from xspde.parameters.nugget import given_covariance, known_sds
+from xspde.parameters.options import FitOptions, check_computation
+from xspde.parameters.vector import summary_rows
 
-
-@dataclass(frozen=True)
-class Step:
-    """What `progress` is told. The likelihood jumps when the mesh or the sample of sites grows."""
-
-    number: int
-    log_likelihood: float
-    nodes: int
-    sites: int
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def fit(
     ds: xr.Dataset,
-    options: DataOptions,
-    settings: Settings,
-    start: Any,
-    mesh: Any,
-    progress: bool | Callable[[Step], Any] | None,
-    client: Any,
-) -> Fit:
-    arguments.choice("structure", settings.structure, (*SYSTEMS, *STRUCTURES))
-    if start is not None and not (
-        isinstance(start, BaseModel) and start.variables == options.variables
-    ):
-        raise ValueError(f"start must be a Model of {list(options.variables)}, in that order.")
-    inputs = Inputs(ds, options, dim=getattr(start, "dim", None), fixed=settings.fixed)
-    diagnostics.check_estimable(inputs)
-    meshing = meshes.given_meshing(mesh, inputs.where, settings.scales, settings.submesh)
-    problem = make_problem(inputs, settings, start, meshing)
-    if np.isnan(problem.nugget).any():
-        diagnostics.check_repeats(inputs)
+    data_options: DataOptions,
+    options: FitOptions,
+    *,
+    start: BaseModel[Process] | None,
+    mesh: Mesh | Sequence[Mesh] | None,
+    progress: Progress,
+    client: "Client | None",
+) -> Fitted:
+    names = data_options.variables
+    if start is not None and not (isinstance(start, BaseModel) and start.variables == names):
+        raise ValueError(f"start must be a Model of {list(names)}, in that order.")
+    process = None if start is None else process_of(start)
+    dim = None if process is None else process.dim
+
+    inputs = Inputs(ds, data_options, dim=dim, fixed=options.fixed)
+    checks.check_estimable(inputs)
+    meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
+    problem = make_problem(inputs, options, process, meshing)
+    if np.isnan(known_sds(options, names)).any():
+        checks.warn_of_copies(inputs)
     if client is not None:
         problem = replace(problem, run=cluster.runner(client))
-    with (
-        _reporter(progress, inputs.log_jacobian) as report,
-        conditioning_explained(),
-    ):
-        return _finish(inputs, settings, estimate(inputs.data, problem, report))
+
+    with reporting(progress, inputs.log_jacobian) as report, conditioning_explained():
+        return _finish(inputs, options, estimate(inputs.data, problem, report))
 
 
 def condition(
     ds: xr.Dataset,
-    options: DataOptions,
-    model: BaseModel,
-    nugget: Any,
-    nugget_correlation: Any,
-    mesh: Any,
+    data_options: DataOptions,
+    model: BaseModel[Process],
     *,
-    method: str | None,
+    nugget: PerVariable,
+    nugget_correlation: PerPair,
+    mesh: Mesh | Sequence[Mesh] | None,
+    method: Method | None,
     submesh: bool,
     max_nodes: int | None,
-) -> Fit:
-    method = method_for(method, sparse=isinstance(model._process, SystemSum))
-    inputs = Inputs(ds, options, dim=model.dim)
-    data, process = inputs.data, model._process
-    covariance = _nugget_covariance(nugget, nugget_correlation, model.variables)
+) -> Fitted:
+    check_computation(method, max_nodes)
+    inputs = Inputs(ds, data_options, dim=model.dim)
+    covariance = given_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
-    if isinstance(process, SystemSum) and not process.isotropic:
-        check_regional("anisotropic or asymmetric", data.points, data.spherical)
-        if method == "dense" or (correlated and process.shift is not None):
-            raise ValueError(
-                "An anisotropic or shifted model needs method='sparse', and a shifted one a nugget "
-                "that is not correlated. Drop one of them."
-            )
+    parameters = Parameters(process_of(model), covariance, correlated)
+    combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
+
     meshing = None
-    if method == "sparse":
-        assert isinstance(process, SystemSum)
-        budget = node_limit(max_nodes) or resolution.node_budget(
-            len(data.points), process, len(data.groups)
-        )
-        meshing = meshes.given_meshing(mesh, inputs.where, len(process.systems), submesh)
-        meshing = meshing or resolution.build(
-            resolution.requests(data, process, covariance), budget, submesh
-        )
-    elif mesh is not None:
-        raise ValueError("method='dense' uses no mesh. Drop one of them.")
-    table = uncertainty.given_table(
-        quantities(model.variables, process, correlated), process, covariance
-    )
+    if method != "dense" and isinstance(parameters.process, SystemSum):
+        scales = len(parameters.process.systems)
+        meshing = meshes.given_meshing(mesh, inputs.where, scales, submesh)
+        if meshing is None:
+            meshing = _automatic_meshing(inputs, parameters, submesh, max_nodes)
+
+    table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        return _finish(
-            inputs,
-            None,
-            Estimate(Posterior(data, Parameters(process, covariance), meshing), table),
-        )
+        return _finish(inputs, None, Estimate(Posterior(inputs.data, parameters, meshing), table))
 
 
-def _nugget_covariance(nugget: Any, correlation: Any, names: tuple[str, ...]) -> Array:
-    sd, matrix = (
-        known_nugget(nugget, names, estimated=False),
-        arguments.correlations(correlation, names),
-    )
-    if np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise ValueError("nugget_correlation is not positive definite. Weaken it.")
-    return matrix * np.outer(sd, sd)
+def _automatic_meshing(
+    inputs: Inputs, parameters: Parameters, submesh: bool, budget: int | None
+) -> Meshing:
+    data = inputs.data
+    if budget is None:
+        budget = resolution.node_budget(len(data.points), parameters.spde, len(data.groups))
+    requests = resolution.requests(data, parameters.spde, parameters.nugget)
+    return resolution.build(requests, budget, submesh)
 
 
-def _finish(inputs: Inputs, settings: Settings | None, result: Estimate) -> Fit:
+def _finish(inputs: Inputs, options: FitOptions | None, result: Estimate) -> Fitted:
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
-    alarms, notes = diagnostics.review(inputs, result)
-    for alarm in alarms:
-        warn(alarm)
-    table = result.table | mean_table(inputs, result)
-    return Fit(inputs, settings, result, table, log_likelihood, alarms + notes)
-
-
-@contextmanager
-def _reporter(progress: Any, log_jacobian: float) -> Iterator[Report]:
-    """A callback, or a bar that appears once the fit has run for a moment."""
-    numbers = count(1)
-    layout = "fitting: step {n}{postfix} [{elapsed}]"
-    hidden = callable(progress) or not progress
-    with tqdm(disable=hidden, delay=2, leave=False, bar_format=layout) as bar:
-
-        def report(log_likelihood: float, nodes: int, sites: int) -> None:
-            step = Step(next(numbers), log_likelihood + log_jacobian, nodes, sites)
-            if callable(progress):
-                progress(step)
-            text = f"log-likelihood {step.log_likelihood:.2f}" + f" on {nodes:,} nodes" * (
-                nodes > 0
-            )
-            bar.set_postfix_str(text, refresh=False)
-            bar.update()
-
-        yield report
+    notes = review(inputs, result)
+    for note in notes:
+        if note.alarm:
+            warn(note.text)
+    result = replace(result, table=result.table | mean_table(inputs, result.posterior))
+    return Fitted(inputs, options, result, log_likelihood, tuple(note.text for note in notes))

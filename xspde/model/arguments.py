@@ -1,7 +1,7 @@
 """Users' model arguments as checked arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,8 @@ from xspde.common.types import Numbers, PerPair, PerVariable
 Vectors: TypeAlias = Sequence[Sequence[float]] | Array | xr.DataArray
 # A vector for each variable in order, or for some of them by name.
 VectorPerVariable: TypeAlias = Vectors | Mapping[str, Numbers]
+
+T = TypeVar("T")
 
 
 def names(variables: Iterable[object]) -> tuple[str, ...]:
@@ -99,27 +101,6 @@ def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] |
     return float(value[0]), float(value[1])
 
 
-def shifts(value: VectorPerVariable | None, variables: tuple[str, ...], dim: int) -> Array | None:
-    """A vector for each variable, as (p, dim). Those that a mapping leaves out get zero."""
-    if value is None:
-        return None
-    if isinstance(value, Mapping):
-        unknown = set(value) - set(variables)
-        if unknown:
-            raise KeyError(f"shift names {list(unknown)}, which are not among {list(variables)}.")
-        vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
-    elif np.iterable(value):
-        vectors = [np.asarray(vector) for vector in value]
-    else:
-        vectors = []
-    one_each = len(vectors) == len(variables) and all(vector.shape == (dim,) for vector in vectors)
-    if not (one_each and np.isfinite(vectors).all()):
-        raise ValueError(
-            f"shift must give each of {list(variables)} a finite vector of {dim} number(s)."
-        )
-    return np.array(vectors, float)
-
-
 def dimension(dim: int) -> int:
     """The dimension of space."""
     if dim not in (1, 2, 3):
@@ -139,3 +120,15 @@ def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
     # The type comes first, because `in` would compare an array element by element.
     if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def by_variable(
+    argument: str, value: Mapping[str, T] | T, names: tuple[str, ...], default: T
+) -> dict[str, T]:
+    """One setting for all variables, or a mapping for some."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(names, value)
+    for key in value:
+        if key not in names:
+            raise KeyError(f"{argument} names {key!r}, which is not among {list(names)}.")
+    return {name: value.get(name, default) for name in names}

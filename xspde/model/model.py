@@ -75,7 +75,7 @@ class Model(BaseModel[SystemSum]):
         b, kappa, alpha = _checked_operator(names, b, kappa, alpha)
         noise_alpha, noise_kappa = _checked_noise(names, noise_alpha, noise_kappa, kappa.diagonal())
         anisotropy = arguments.anisotropy(anisotropy, dim)
-        shift = arguments.shifts(shift, names, dim)
+        shift = _checked_shift(shift, names, dim)
 
         coupled = b != 0
         system = System(
@@ -374,3 +374,26 @@ def _model_call(
 def _call(class_name: str, variables: tuple[str, ...], keywords: Mapping[str, object]) -> str:
     listed = ", ".join(f"{keyword}={value!r}" for keyword, value in keywords.items())
     return f"{class_name}({list(variables)!r}, {listed})"
+
+
+def _checked_shift(
+    value: arguments.VectorPerVariable | None, variables: tuple[str, ...], dim: int
+) -> Array | None:
+    """A vector for each variable, as (p, dim). Those that a mapping leaves out get zero."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        unknown = set(value) - set(variables)
+        if unknown:
+            raise KeyError(f"shift names {list(unknown)}, which are not among {list(variables)}.")
+        vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
+    elif np.iterable(value):
+        vectors = [np.asarray(vector) for vector in value]
+    else:
+        vectors = []
+    one_each = len(vectors) == len(variables) and all(vector.shape == (dim,) for vector in vectors)
+    if not (one_each and np.isfinite(vectors).all()):
+        raise ValueError(
+            f"shift must give each of {list(variables)} a finite vector of {dim} number(s)."
+        )
+    return np.array(vectors, float)

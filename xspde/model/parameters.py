@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xspde.common import Array
-from xspde.model.process import Process
+from xspde.model.process import Process, SystemSum
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,3 +13,10 @@ class Parameters:
     process: Process
     nugget: Array  # (p, p): the covariance of the measurement noise at one site
     correlated_nugget: bool = False  # whether the entries off its diagonal are in use
+
+    @property
+    def spde(self) -> SystemSum:
+        """The process, for code that runs only where it is a sum of systems."""
+        if not isinstance(self.process, SystemSum):
+            raise TypeError("The multivariate Matérn model is not a system of SPDEs.")
+        return self.process

@@ -59,6 +59,11 @@ class Process(ABC):
         """Whether the covariance depends on the distance alone: no anisotropy and no shift."""
 
     @property
+    def symmetric(self) -> bool:
+        """Whether C_ij(h) = C_ji(h)."""
+        return True
+
+    @property
     @abstractmethod
     def scales(self) -> tuple["Process", ...]:
         """The independent processes of which this is the sum, or this one alone."""
@@ -135,7 +140,11 @@ class SystemSum(Process):
 
     @property
     def isotropic(self) -> bool:
-        return self.shift is None and all(system.stretch is None for system in self.systems)
+        return self.symmetric and all(system.stretch is None for system in self.systems)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.shift is None
 
     @cached_property
     def scales(self) -> tuple["SystemSum", ...]:

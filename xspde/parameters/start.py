@@ -1,125 +1,134 @@
-"""Starting values from the data, in its own units."""
+"""Starting values from the data, in its own units.
 
-from dataclasses import dataclass
+Each variable gets the Matérn variogram γ(h) = sd² · (1 − M(h)) + nugget² that best fits pairs of
+neighbours, by a search over a grid that needs no start of its own.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.data import Data, sample
-from xspde.gmrf.latent import displace
 from xspde.model import matern
+from xspde.model.process import Process
 
-_SITES = 20_000
+_MOST_SITES = 20_000
+_MOST_REPLICATES = 50
+_NEIGHBOURS = 5  # with the site itself
+_SHORTEST = 1e-4  # of the data's extent: shorter distances share a bin
 
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """One value for each variable. `local` is the typical difference of neighbours, over √2."""
+    """(p,) each, but for `correlation` (p, p)."""
 
     range: Array
     sd: Array
     nugget: Array
-    local: Array
+    local: Array  # the typical difference of neighbours, over √2
     correlation: Array
 
+    def with_margins_of(self, process: Process | None) -> "Guess":
+        if process is None:
+            return self
+        return replace(self, range=process.ranges, sd=process.sd, correlation=process.correlation)
 
-def guess(data: Data, nu: Array) -> Guess:
-    """Fit a Matérn variogram to each variable, by a search that needs no start of its own."""
-    reach, sd, nugget, local = np.transpose([_variogram_fit(data, *at) for at in enumerate(nu)])
-    seen = np.moveaxis(data.observed, 1, 0).reshape(data.size, -1) * 1.0
+
+class _Margin(NamedTuple):
+    range: float
+    sd: float
+    nugget: float
+    local: float
+
+
+class _Variogram(NamedTuple):
+    """(bins,) each."""
+
+    distance: Array
+    gamma: Array
+    pairs: Array
+
+
+def guess_from(data: Data, nu: Array) -> Guess:
+    margins = [_margin(data, j, smoothness) for j, smoothness in enumerate(nu)]
+    ranges, sd, nugget, local = np.transpose(margins)
+    return Guess(ranges, sd, nugget, local, _correlation(data))
+
+
+def _correlation(data: Data) -> Array:
+    """That of each pair's residuals where both are observed, made positive definite."""
+    observed = np.moveaxis(data.observed, 1, 0).reshape(data.size, -1).astype(float)
     values = np.nan_to_num(np.moveaxis(data.residuals, 1, 0).reshape(data.size, -1))
-    squares = values**2 @ seen.T
+    squares = values**2 @ observed.T
     correlation = values @ values.T / np.sqrt(np.maximum(squares * squares.T, 1e-300))
     np.fill_diagonal(correlation, 0)
     # Pairwise estimates need not be consistent, so shrink until they are, with room to spare.
     correlation *= 0.8 / max(1.0, -np.linalg.eigvalsh(correlation)[0])
-    return Guess(reach, sd, nugget, local, correlation + np.eye(data.size))
+    return correlation + np.eye(data.size)
 
 
-def _pairs(points: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Distance, semivariance and count for neighbours in ever sparser samples of the sites."""
+def _margin(data: Data, j: int, nu: float) -> _Margin:
+    values = data.residuals[:, j][:, sample(data.values.shape[2], _MOST_REPLICATES)]
+    rows = ~np.isnan(values).all(axis=1)
+    if rows.sum() >= _NEIGHBOURS:
+        variogram = _variogram(data.points[rows], values[rows], data.extent)
+        if len(variogram.pairs) >= 3:
+            return _fit_matern(variogram, nu, data.extent)
+    sd = float(np.sqrt(np.nanmean(data.residuals[:, j] ** 2)))
+    return _Margin(range=data.extent / 4, sd=sd, nugget=sd / 3, local=sd)
+
+
+def _variogram(points: Array, values: Array, extent: float) -> _Variogram:
+    """In logarithmic bins of distance, without the empty ones. `values` is (sites, replicates)."""
+    first, second = _neighbours(points)
+    distance = np.linalg.norm(points[first] - points[second], axis=1)
+    halved_squares = (values[first] - values[second]) ** 2 / 2
+    counts = (~np.isnan(halved_squares)).sum(axis=1)
+
+    bins = np.floor(2.5 * np.log(1 + distance / (_SHORTEST * extent))).astype(int)
+    count = np.bincount(bins, counts)
+    total_distance = np.bincount(bins, counts * distance)
+    total_gamma = np.bincount(bins, np.nansum(halved_squares, axis=1))
+    used = (count > 0) & (total_gamma > 0)
+    count = count[used]
+    return _Variogram(total_distance[used] / count, total_gamma[used] / count, count)
+
+
+def _neighbours(points: Array) -> tuple[Array, Array]:
+    """Pairs of neighbours in ever sparser samples of the sites, and so at every distance."""
     order = np.random.default_rng(0).permutation(len(points))
-    first, second = [], []
+    firsts, seconds = [], []
     count = len(points)
     while count >= 2:
         chosen = order[:count]
-        sources = chosen[:_SITES]
-        near = KDTree(points[chosen], balanced_tree=False).query(points[sources], min(5, count))[1]
-        first.append(np.repeat(sources, near.shape[1] - 1))
-        second.append(chosen[near[:, 1:]].ravel())
+        sources = chosen[:_MOST_SITES]
+        tree = KDTree(points[chosen], balanced_tree=False)
+        nearest = tree.query(points[sources], min(_NEIGHBOURS, count))[1][:, 1:]
+        firsts.append(np.repeat(sources, nearest.shape[1]))
+        seconds.append(chosen[nearest].ravel())
         count //= 3
-    i, j = np.concatenate(first), np.concatenate(second)
-    i, j = i[i != j], j[i != j]
-    squares = (values[i] - values[j]) ** 2 / 2
-    counts = (~np.isnan(squares)).sum(axis=1)
-    return np.linalg.norm(points[i] - points[j], axis=1), np.nansum(squares, axis=1), counts
+    first, second = np.concatenate(firsts), np.concatenate(seconds)
+    apart = first != second
+    return first[apart], second[apart]
 
 
-def _variogram_fit(data: Data, j: int, nu: float) -> tuple[float, float, float, float]:
-    values = data.residuals[:, j][:, sample(data.values.shape[2], 50)]
-    rows = ~np.isnan(values).all(axis=1)
-    total = float(np.sqrt(np.nanmean(data.residuals[:, j] ** 2)))
-    plain = data.extent / 4, total, total / 3, total
-    if rows.sum() < 5:
-        return plain
-    distance, squares, counts = _pairs(data.points[rows], values[rows])
-    bins = np.floor(2.5 * np.log(1 + distance / (1e-4 * data.extent))).astype(int)
-    count, lag, gamma = np.array(
-        [np.bincount(bins, w) for w in (counts, counts * distance, squares)], float
-    )
-    used = (count > 0) & (gamma > 0)
-    if used.sum() < 3:
-        return plain
-    count, lag, gamma = count[used], lag[used] / count[used], gamma[used] / count[used]
-    nearest = np.cumsum(count) - count < 0.2 * count.sum()
+def _fit_matern(variogram: _Variogram, nu: float, extent: float) -> _Margin:
+    distance, gamma, count = variogram
+    nearest = np.cumsum(count) - count < 0.2 * count.sum()  # the closest fifth of the pairs
     local = float(np.sqrt(np.average(gamma[nearest], weights=count[nearest])))
 
-    reach = np.geomspace(max(lag[nearest][-1], 1e-4 * data.extent), data.extent, 25)[:, None, None]
-    share = np.geomspace(1e-5, 2, 25)[:, None]
-    shape = 1 - matern.correlation(np.sqrt(8 * nu) * lag / reach, nu) + share
+    ranges = np.geomspace(max(distance[nearest][-1], _SHORTEST * extent), extent, 25)
+    nugget_shares = np.geomspace(1e-5, 2, 25)
+    # The variogram of unit variance: (ranges, nugget shares, bins).
+    scaled = np.sqrt(8 * nu) * distance / ranges[:, None, None]
+    shape = 1 - matern.correlation(scaled, nu) + nugget_shares[:, None]
     weight = np.sqrt(count)  # pairs overlap, so they tell less than their number
     variance = (gamma / shape) @ weight / weight.sum()
-    a, b = np.unravel_index(np.argmin(np.log(shape * variance[..., None]) @ weight), variance.shape)
-    nugget = np.clip(np.sqrt(variance[a, b] * share[b, 0]), 0.2 * local, 0.9 * local)
-    return float(reach[a, 0, 0]), float(np.sqrt(variance[a, b])), float(nugget), local
+    misfit = np.log(shape * variance[..., None]) @ weight
 
-
-def shifts(data: Data, start: Guess) -> Array:
-    """For each variable, the lag at which its local detail best matches the first variable's.
-
-    The likelihood has side peaks in the shift, so the climb has to begin near the right one.
-    """
-    reach = min(float(start.range.min()), data.extent / 4)
-    count = {1: 41, 2: 17, 3: 9}[data.dim]
-    lags = np.stack(np.meshgrid(*[np.linspace(-reach, reach, count)] * data.dim), axis=-1)
-    lags = lags.reshape(-1, data.dim)
-    first = int(data.observed.sum(axis=(0, 1)).argmax())
-    sources, detail = _detail(data, 0, first)
-    chosen = sample(len(sources), 1500)
-    result = np.zeros((data.size, data.dim))
-    for j in range(1, data.size):
-        points, other = _detail(data, j, first)
-        if len(points) < 10 or len(sources) < 10:
-            continue
-        tree, scores = KDTree(points), []
-        for lag in lags:
-            moved = displace(sources[chosen], -lag, data.spherical)[0]
-            distance, near = tree.query(moved)
-            weight = np.exp(-((4 * distance / reach) ** 2))
-            scores.append(
-                abs(weight @ (detail[chosen] * other[near])) / (np.linalg.norm(weight) + 1)
-            )
-        result[j] = lags[np.argmax(scores)]
-    return result
-
-
-def _detail(data: Data, j: int, replicate: int) -> tuple[Array, Array]:
-    """Sites, and each one's value less the mean of its neighbours'."""
-    rows = np.flatnonzero(data.observed[:, j, replicate])
-    rows = rows[sample(len(rows), _SITES)]
-    points, values = data.points[rows], data.residuals[rows, j, replicate]
-    if len(rows) < 10:
-        return points, values
-    near = KDTree(points).query(points, max(5, min(len(rows) // 20, 100)))[1]
-    return points, values - values[near].mean(axis=1)
+    a, b = np.unravel_index(np.argmin(misfit), misfit.shape)
+    nugget = np.clip(np.sqrt(variance[a, b] * nugget_shares[b]), 0.2 * local, 0.9 * local)
+    return _Margin(float(ranges[a]), float(np.sqrt(variance[a, b])), float(nugget), local)

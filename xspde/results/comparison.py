@@ -1,80 +1,98 @@
 """Fits of the same data, side by side."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from xspde.common import Array, cluster
-from xspde.results.fit import Fit
+from xspde.common.types import Folds
+from xspde.results.fit import Fit, fitted_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SCORES = ("rmse", "crps", "coverage")
 
 
 def compare(
-    fits: Mapping[Any, Fit] | Iterable[Fit], *, folds: Any = "loo", client: Any = None
+    fits: Mapping[str, Fit] | Mapping[Hashable, Fit] | Iterable[Fit],
+    *,
+    folds: Folds | None = "loo",
+    client: "Client | None" = None,
 ) -> pd.DataFrame:
     """A table with one row for each fit: its likelihood, AIC and cross-validation scores.
 
     Parameters
     ----------
     fits
-        A list, or a mapping whose keys label the rows. They must be of the same inputs, but
+        A list, or a mapping whose keys label the rows. They must be of the same observations, but
         may order or transform the variables differently. Futures of fits are waited for.
     folds
         As in `Fit.cross_validate`, or None to leave the scores out.
     client
         A `dask.distributed` client, to share out the scoring.
     """
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
-    named = dict(zip(named, cluster.resolved(list(named.values())), strict=True))
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+    if isinstance(fits, Mapping):
+        keys, listed = list(fits), cluster.resolved(list(fits.values()))
+    else:
+        listed = cluster.resolved(list(fits))
+        keys = list(range(len(listed)))
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise TypeError("compare takes a list or a mapping of one or more fits.")
-    (first_key, first), *others = named.items()
-    for key, fit in others:
-        if reason := _difference(first, fit):
+    for key, fit in zip(keys[1:], listed[1:], strict=True):
+        difference = _difference(listed[0], fit)
+        if difference is not None:
             raise ValueError(
-                f"The fits {first_key!r} and {key!r} are of different data ({reason}), so their "
+                f"The fits {keys[0]!r} and {key!r} are of different data ({difference}), so their "
                 "likelihoods and scores do not compare. Fit each model to the same observations."
             )
-    rows = cluster.runner(client)(_row, list(named.values()), folds)
-    table = pd.DataFrame(rows, pd.Index(list(named), name="fit", tupleize_cols=False))
-    table.insert(list(table).index("aic") + 1, "delta_aic", table.aic - table.aic.min())
+    rows = cluster.runner(client)(_row, listed, folds)
+    table = pd.DataFrame(rows, pd.Index(keys, name="fit", tupleize_cols=False))
+    table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table.aic - table.aic.min())
     return table
 
 
-def _row(fit: Fit, folds: Any) -> dict[str, Any]:
-    row = {
-        "structure": fit._structure,
+def _row(fit: Fit, folds: Folds | None) -> dict[str, object]:
+    row: dict[str, object] = {
+        "structure": fitted_of(fit).structure,
         "variables": ", ".join(fit.variables),
         "nu": ", ".join(f"{nu:.3g}" for nu in fit.model.nu.values),
-        "parameters": fit._count,
+        "parameters": fitted_of(fit).parameter_count,
         "log_likelihood": fit.log_likelihood,
         "aic": fit.aic,
         "converged": fit.converged,
     }
     if folds is not None:
         scores = fit.cross_validate(folds)
-        for score in ("rmse", "crps", "coverage"):
-            row |= {f"{score}[{n}]": float(scores[score].sel(variable=n)) for n in fit.variables}
+        for score in _SCORES:
+            for name in fit.variables:
+                row[f"{score}[{name}]"] = float(scores[score].sel(variable=name))
     return row
 
 
-def _difference(a: Fit, b: Fit) -> str | None:
-    if set(a.variables) != set(b.variables):
-        return f"{list(a.variables)} against {list(b.variables)}"
-    for name in a.variables:
+def _difference(first: Fit, second: Fit) -> str | None:
+    """In what the two fits' data differ, if they do."""
+    if set(first.variables) != set(second.variables):
+        return f"{list(first.variables)} against {list(second.variables)}"
+    for name in first.variables:
         # In other coordinates, only the values can be held against each other.
-        located = (a.coords[name], a.geometry) == (b.coords[name], b.geometry)
-        first, second = (_observed(fit, name, located) for fit in (a, b))
-        if first.shape != second.shape:
-            return f"{len(first)} against {len(second)} values of {name!r}"
-        if not (np.abs(first - second) <= 1e-9 * np.abs(first).max(axis=0, initial=0)).all():
+        located = first.coords[name] == second.coords[name] and first.geometry == second.geometry
+        ours, theirs = _sorted_values(first, name, located), _sorted_values(second, name, located)
+        if len(ours) != len(theirs):
+            return f"{len(ours)} against {len(theirs)} values of {name!r}"
+        if not (np.abs(ours - theirs) <= 1e-9 * np.abs(ours).max(axis=0, initial=0)).all():
             return f"other values or locations of {name!r}"
     return None
 
 
-def _observed(fit: Fit, name: str, located: bool) -> Array:
-    values = fit._inputs.values[:, fit.variables.index(name)]
+def _sorted_values(fit: Fit, name: str, located: bool) -> Array:
+    """A row for each observed value, with its position if `located`."""
+    inputs = fitted_of(fit).inputs
+    values = inputs.values[:, fit.variables.index(name)]
     rows, replicates = np.nonzero(~np.isnan(values))
-    table = np.column_stack([fit._inputs.data.points[rows] * located, values[rows, replicates]])
+    table = values[rows, replicates][:, None]
+    if located:
+        table = np.column_stack([inputs.data.points[rows], table])
     return table[np.lexsort(table.T)]

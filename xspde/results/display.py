@@ -2,71 +2,142 @@
 
 from dataclasses import dataclass
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
+from xspde.estimation.uncertainty import Entry
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.mean import mean_units
+from xspde.fitting.problems import labels_of
+from xspde.parameters.rows import Section
+from xspde.parameters.vector import summary_rows
+
+_MOST_LINES = 120
+_CELL_STYLE = "padding:1px 10px;line-height:1.5;white-space:nowrap"
+
+
+class Line(NamedTuple):
+    """One row of the summary in words. Only the estimate is aligned to the right."""
+
+    name: str
+    estimate: str
+    sd: str
+    interval: str
+    unit: str
+
+
+_RIGHT = Line._fields.index("estimate")
+
 
 @dataclass(frozen=True)
-class Report:
-    """What a fit shows of itself. A row is a name, a value, its sd, its interval and its unit."""
+class Display:
+    """What a fit shows of itself."""
 
     title: str
     facts: list[str]
-    rows: list[tuple[str, str, str, str, str]]
-    notes: list[str]
+    lines: list[Line]
+    notes: tuple[str, ...]
 
     def text(self) -> str:
-        table = [("", "estimate", "", "95% interval", ""), *self.rows]
-        widths = [max(len(row[k]) for row in table) for k in range(5)]
-        lines = [
-            "  ".join(
-                cell.rjust(width) if k == 1 else cell.ljust(width)
-                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in table
-        ]
-        return "\n".join([self.title, *self.facts, "", *lines, *(f"Note: {n}" for n in self.notes)])
+        table = [Line("", "estimate", "", "95% interval", ""), *self.lines]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = []
+        for line in table:
+            cells = [cell.ljust(width) for cell, width in zip(line, widths, strict=True)]
+            cells[_RIGHT] = line.estimate.rjust(widths[_RIGHT])
+            rows.append("  ".join(cells).rstrip())
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([self.title, *self.facts, "", *rows, *notes])
 
     def html(self) -> str:
-        def cells(tag: str, row: tuple[str, ...]) -> str:
-            style = "padding:1px 10px;line-height:1.5;white-space:nowrap;text-align:"
-            return "".join(
-                f'<{tag} style="{style}{"right" if k == 1 else "left"}">{text(cell)}</{tag}>'
-                for k, cell in enumerate(row)
-            )
-
-        head = cells("th", ("", "estimate", "sd", "95% interval", "unit"))
-        body = "".join(f"<tr>{cells('td', row)}</tr>" for row in self.rows)
-        facts = "".join(f"<div>{text(fact)}</div>" for fact in self.facts)
-        notes = "".join(f"<div><strong>Note:</strong> {text(note)}</div>" for note in self.notes)
+        head = _html_row("th", Line("", "estimate", "sd", "95% interval", "unit"))
+        body = "".join(_html_row("td", line) for line in self.lines)
+        facts = "".join(f"<div>{_escaped(fact)}</div>" for fact in self.facts)
+        notes = "".join(f"<div><strong>Note:</strong> {_escaped(n)}</div>" for n in self.notes)
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5">'
-            f"<strong>{text(self.title)}</strong>{facts}"
-            f'<table style="margin:6px 0"><thead><tr>{head}</tr></thead>'
+            f"<strong>{_escaped(self.title)}</strong>{facts}"
+            f'<table style="margin:6px 0"><thead>{head}</thead>'
             f"<tbody>{body}</tbody></table>{notes}</div>"
         )
 
 
-def text(value: str) -> str:
-    """Escaped for HTML, with dollar signs kept apart so that they never open a formula."""
-    return escape(value).replace("$", "<span>$</span>")
+def display_of(fitted: Fitted) -> Display:
+    facts = [_data_fact(fitted), _likelihood_fact(fitted)]
+    lines = _lines(fitted)
+    if len(lines) > _MOST_LINES:
+        facts.append(f"The first {_MOST_LINES} of {len(lines)} rows; summary() has all.")
+    return Display(_title(fitted), facts, lines[:_MOST_LINES], fitted.notes)
 
 
-def row(name: str, values: list[float], unit: str) -> tuple[str, str, str, str, str]:
-    """Round to the digits that the sd supports."""
-    estimate, sd, lower, upper = values
-    if not sd:
-        return name, f"{estimate:.4g}", "fixed", "", unit
+def _title(fitted: Fitted) -> str:
+    variables = [
+        name if transform is None else f"{transform}({name})"
+        for name, transform in fitted.inputs.options.transform.items()
+    ]
+    nu = ", ".join(f"{value:.3g}" for value in fitted.posterior.process.smoothness)
+    return f"Fit of {', '.join(variables)}: {fitted.structure} model, ν = {nu}"
 
-    def number(value: float) -> str:
-        ratio = abs(value) / sd if value and np.isfinite(value / sd) else 1
-        digits = int(np.clip(np.floor(np.log10(ratio)) + 2, 3, 10))
-        return f"{float(f'{value:.{digits}g}'):.10g}" if abs(value) < 1e9 else f"{value:.2g}"
 
-    return (
-        name,
-        number(estimate),
-        f"± {float(f'{sd:.2g}'):g}",
-        f"{number(lower)} to {number(upper)}",
-        unit,
-    )
+def _data_fact(fitted: Fitted) -> str:
+    data, meshing = fitted.inputs.data, fitted.posterior.meshing
+    values = f"{data.observed.sum():,} values at {len(data.points):,} sites"
+    replicates = data.values.shape[2]
+    if replicates > 1:
+        values += f" in {replicates:,} replicates"
+    meshes = "no mesh"
+    if meshing is not None:
+        nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes)
+        meshes = f"mesh of {nodes} nodes"
+    return f"{values}, {fitted.inputs.options.geometry}, {meshes}"
+
+
+def _likelihood_fact(fitted: Fitted) -> str:
+    fact = f"log-likelihood {fitted.log_likelihood:.2f}, AIC {fitted.aic:.2f}"
+    if fitted.options is None:
+        return fact
+    return fact + (", converged" if fitted.estimate.converged else ", did NOT converge")
+
+
+def _lines(fitted: Fitted) -> list[Line]:
+    labels = labels_of(fitted.inputs)
+    rows = summary_rows(labels, fitted.posterior.parameters).values()
+    units = {row.name: row.unit for row in rows} | mean_units(fitted.inputs, labels.units)
+    hidden = {row.name for row in rows if row.section is Section.EQUATIONS}
+    return [
+        _line(name, entry, units.get(name, ""))
+        for name, entry in fitted.estimate.table.items()
+        if name not in hidden
+    ]
+
+
+def _line(name: str, entry: Entry, unit: str) -> Line:
+    if entry.sd == 0:
+        return Line(name, f"{entry.estimate:.4g}", "fixed", "", unit)
+    interval = f"{_rounded(entry.lower, entry.sd)} to {_rounded(entry.upper, entry.sd)}"
+    sd = float(f"{entry.sd:.2g}")
+    return Line(name, _rounded(entry.estimate, entry.sd), f"± {sd:g}", interval, unit)
+
+
+def _rounded(value: float, sd: float) -> str:
+    """To the digits that the sd supports, and without an exponent up to a billion."""
+    if not abs(value) < 1e9:
+        return f"{value:.2g}"
+    ratio = abs(value) / sd if value != 0 and np.isfinite(value / sd) else 1
+    digits = int(np.clip(np.floor(np.log10(ratio)) + 2, 3, 10))
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.10g}"
+
+
+def _html_row(tag: str, line: Line) -> str:
+    cells = []
+    for k, text in enumerate(line):
+        side = "right" if k == _RIGHT else "left"
+        cells.append(f'<{tag} style="{_CELL_STYLE};text-align:{side}">{_escaped(text)}</{tag}>')
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def _escaped(text: str) -> str:
+    """For HTML, with dollar signs kept apart so that they never open a formula."""
+    return escape(text).replace("$", "<span>$</span>")

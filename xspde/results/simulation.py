@@ -14,7 +14,7 @@ from xspde.common.errors import conditioning_explained
 from xspde.engines import resolution
 from xspde.engines.data import distinct, sample
 from xspde.engines.resolution import Meshing
-from xspde.fitting.settings import check_regional
+from xspde.fitting.combinations import check_simulation
 from xspde.gmrf import draws, spectral
 from xspde.gmrf.field import Field
 from xspde.gmrf.latent import Layout
@@ -35,8 +35,7 @@ class GMRF:
 
     def __init__(self, model: Model, where: Locations, mesh: Any) -> None:
         self._model, self._where, process = model, where, model._process
-        if not process.isotropic:
-            check_regional("anisotropic or asymmetric", where.points, where.spherical)
+        check_simulation(process, where.points, where.spherical)
         meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh=True)
         if not where.valid.any():
             raise ValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")

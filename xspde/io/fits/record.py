@@ -1,83 +1,88 @@
-"""The small parts of a fit as plain values for JSON. docs/storage.md describes them."""
+"""A fit as a Dataset: the data and meshes as arrays, and the rest as one record of JSON."""
 
-from dataclasses import fields
-from typing import Any
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
-from xspde.fitting.settings import Settings
-from xspde.model.gneiting import MaternProcess
-from xspde.model.process import Process, SystemSum
-from xspde.model.system import System
+from xspde.common import SPDEWarning
+from xspde.engines.posterior import Posterior
+from xspde.estimation.estimate import Estimate
+from xspde.estimation.uncertainty import Alternative, Entry
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.mean import mean_prior
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.options import DataOptions
+from xspde.io.fits import data, options, ugrid, version1
+from xspde.parameters import vector
+from xspde.parameters.group import Stored
 
-_SYSTEM = ("b", "kappa", "alpha", "noise_alpha", "noise_kappa", "coupled")
-_MATERN = ("colocated", "kappa", "nu")
+
+def to_dataset(fitted: Fitted) -> xr.Dataset:
+    estimate, posterior = fitted.estimate, fitted.posterior
+    data_arrays, data_listing = data.store(fitted.inputs.dataset)
+    mesh_arrays, meshing = ugrid.store(posterior.meshing)
+    record = {
+        **data_listing,
+        "data_options": asdict(fitted.inputs.options),
+        "fit_options": options.store(fitted.options),
+        "parameters": vector.store(posterior.parameters),
+        "meshing": meshing,
+        "alternatives": [
+            {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
+            for alternative in estimate.alternatives
+        ],
+        "summary": estimate.table,
+        "log_likelihood": fitted.log_likelihood,
+        "parameter_count": estimate.count,
+        "converged": bool(estimate.converged),
+        "notes": fitted.notes,
+        "nugget_trace": estimate.nugget_trace,
+    }
+    text = xr.Variable((), json.dumps(record, default=_plain), {"long_name": "the fit, as JSON"})
+    return xr.Dataset({**data_arrays, **mesh_arrays, "fit": text})
 
 
-def plain(value: Any) -> Any:
+def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
+    record = json.loads(stored["fit"].item())
+    if version == 1:
+        record = version1.upgrade(record)
+
+    fit_options = options.restore(record["fit_options"])
+    variables = tuple(record["data_options"]["variables"])
+    data_options = DataOptions(**record["data_options"] | {"variables": variables})
+    fixed = None if fit_options is None else fit_options.fixed
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SPDEWarning)  # they were given when the fit was made
+        inputs = Inputs(data.restore(stored, record), data_options, fixed=fixed)
+
+    posterior = Posterior(
+        inputs.data,
+        vector.restore(record["parameters"]),
+        ugrid.restore(stored, record["meshing"]),
+        None if fit_options is None else mean_prior(inputs, fit_options),
+    )
+    estimate = Estimate(
+        posterior,
+        table={name: Entry(*numbers) for name, numbers in record["summary"].items()},
+        count=record["parameter_count"],
+        converged=record["converged"],
+        alternatives=[
+            Alternative(vector.restore(entry["parameters"]), entry["offset"])
+            for entry in record["alternatives"]
+        ],
+        nugget_trace=record["nugget_trace"],
+    )
+    return Fitted(inputs, fit_options, estimate, record["log_likelihood"], tuple(record["notes"]))
+
+
+def _plain(value: object) -> Stored:
     """What `json` cannot write by itself."""
     if isinstance(value, xr.DataArray) and value.dims == ("variable",):
         return dict(zip(value["variable"].values.tolist(), value.values.tolist(), strict=True))
-    return (
-        dict(value)
-        if hasattr(value, "items") and not hasattr(value, "index")
-        else np.asarray(value).tolist()
-    )
-
-
-def encode_process(process: Process) -> dict[str, Any]:
-    if isinstance(process, MaternProcess):
-        return {"dim": process.dim, "matern": {key: getattr(process, key) for key in _MATERN}}
-    assert isinstance(process, SystemSum)
-    systems = [{key: getattr(s, key) for key in (*_SYSTEM, "stretch")} for s in process.systems]
-    return {"dim": process.dim, "systems": systems, "shift": process.shift}
-
-
-def decode_process(stored: dict[str, Any]) -> Process:
-    if "matern" in stored:
-        colocated, kappa, nu = (np.array(stored["matern"][key]) for key in _MATERN)
-        return MaternProcess(colocated, kappa, nu, stored["dim"])
-    systems = tuple(
-        System(
-            **{key: np.array(own[key]) for key in _SYSTEM},
-            dim=stored["dim"],
-            stretch=own["stretch"] and tuple(own["stretch"]),
-        )
-        for own in stored["systems"]
-    )
-    return SystemSum(systems, stored["shift"] and np.array(stored["shift"]))
-
-
-def encode_settings(settings: Settings) -> dict[str, Any]:
-    stored = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    if not isinstance(settings.prior, str):
-        stored["prior"] = {name: _encode_prior(name, own) for name, own in settings.prior.items()}
-    return stored
-
-
-def decode_settings(stored: dict[str, Any]) -> Settings:
-    prior = stored["prior"]
-    if not isinstance(prior, str):
-        prior = {name: _decode_prior(own) for name, own in prior.items()}
-    return Settings(**stored | {"prior": prior})
-
-
-def _encode_prior(name: str, frozen: Any) -> dict[str, Any]:
-    family = frozen.dist.name
-    if type(getattr(stats, str(family), None)) is not type(frozen.dist):
-        raise ValueError(
-            f"The prior of {name} is not one of SciPy's named distributions, and only those can be "
-            "stored without pickle. Fit with a named one, or store "
-            "ds.spde.condition(fit.model, nugget=fit.nugget)."
-        )
-    return {"family": family, "args": frozen.args, "kwds": frozen.kwds}
-
-
-def _decode_prior(stored: dict[str, Any]) -> Any:
-    family = getattr(stats, stored["family"], None)
-    # A file must not be able to call just any function.
-    if not isinstance(family, stats.rv_continuous):
-        raise ValueError(f"SciPy has no distribution {stored['family']!r}")
-    return family(*stored["args"], **stored["kwds"])
+    if isinstance(value, Mapping):
+        return dict(value)
+    return np.asarray(value).tolist()

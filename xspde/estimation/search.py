@@ -1,0 +1,165 @@
+"""The search for the optimum: on one meshing, or from coarse meshes to one that suits it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.engines import resolution
+from xspde.engines.data import Data, sample_each
+from xspde.engines.posterior import Posterior, make_engine
+from xspde.engines.resolution import Meshing
+from xspde.estimation.objective import Evaluation, Objective
+from xspde.estimation.optimiser import Optimum, maximise
+from xspde.estimation.problem import Problem, make_space
+from xspde.model.parameters import Parameters
+from xspde.parameters.group import RoughGroup
+
+# Told the log-likelihood, the number of nodes and the number of sites after each evaluation.
+Report = Callable[[float, int, int], None]
+
+TOLERANCE = 2e-3  # in log-likelihood
+_ROUGH_TOLERANCE = 0.3  # where a finer stage follows
+_LARGE = 30_000  # nodes × variables, from which ten times the tolerance will do
+_COARSER = (125, 25, 5)  # the early stages have this many times fewer nodes
+_LEAST_NODES = 1200
+_SITES_PER_NODE = 8  # in an early stage
+_REMESHES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The data and meshes of one run of the optimiser. Without a meshing it is dense."""
+
+    data: Data
+    meshing: Meshing | None
+
+
+class Search:
+    """One problem on one set of data. It keeps the latest factor, for the result to reuse."""
+
+    def __init__(self, data: Data, problem: Problem, report: Report) -> None:
+        self.data = data
+        self.problem = problem
+        self.report = report
+        self.space = make_space(data, problem)
+        self._latest: Evaluation | None = None
+
+    def run(self) -> tuple[Meshing | None, Optimum]:
+        meshing = self.problem.meshing
+        if meshing is None and not self.problem.options.dense:
+            return self._adapt()
+        return meshing, self.climb(Stage(self.data, meshing), self.space.start, TOLERANCE / 10)
+
+    def posterior(
+        self, optimum: Optimum, parameters: Parameters, meshing: Meshing | None
+    ) -> Posterior:
+        """The posterior at the optimum, which `parameters` describe."""
+        latest, mean_prior = self._latest, self.problem.mean_prior
+        if latest is not None and np.array_equal(latest.position, optimum.position):
+            return Posterior.reusing(latest.conditioned, parameters, meshing, mean_prior)
+        return Posterior(self.data, parameters, meshing, mean_prior)
+
+    def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
+        """Maximise from a position, within one stage."""
+        space, problem = self.space, self.problem
+        engine = make_engine(stage.data, space.parameters(position).process, stage.meshing)
+        objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run)
+        evaluate = partial(self._evaluate, objective, stage)
+        newton = partial(maximise, evaluate, steps=problem.options.max_steps)
+
+        rough = self._rough_groups()
+        if not rough or stage.meshing is None or tolerance >= _ROUGH_TOLERANCE:
+            return newton(position, space.bounds, tolerance=tolerance)
+
+        # Come near the top, let each rough group find its own peak, and hold it for the rest.
+        position = newton(position, space.bounds, tolerance=_ROUGH_TOLERANCE).position
+        edge = min(resolution.typical_edge(mesh, self.data.points) for mesh in stage.meshing.meshes)
+        lower, upper = space.bounds[0].copy(), space.bounds[1].copy()
+        peaks = []
+        for group, at in rough:
+            peak = group.find_peak(partial(_value_at, evaluate, position, at), position[at], edge)
+            position = _moved(position, at, peak.position)
+            lower[at], upper[at] = peak.position - 1e-9, peak.position + 1e-9
+            peaks.append((at, peak))
+        optimum = newton(position, (lower, upper), tolerance=tolerance)
+
+        information = optimum.information.copy()
+        for at, peak in peaks:
+            information[at] = 0
+            information[:, at] = 0
+            information[np.ix_(at, at)] = peak.information
+        return replace(optimum, information=information)
+
+    def _evaluate(self, objective: Objective, stage: Stage, position: Array) -> Evaluation:
+        self._latest = None  # free the old factor first
+        self._latest = objective(position)
+        nodes = 0 if stage.meshing is None else stage.meshing.nodes
+        self.report(self._latest.conditioned.log_likelihood, nodes, len(stage.data.points))
+        return self._latest
+
+    def _rough_groups(self) -> list[tuple[RoughGroup, Array]]:
+        """Those that have free coordinates, and where these lie in a position."""
+        free = self.space.free
+        rough = []
+        for group, span in self.space.vector.spans():
+            at = np.flatnonzero((free >= span.start) & (free < span.stop))
+            if isinstance(group, RoughGroup) and len(at):
+                rough.append((group, at))
+        return rough
+
+    def _adapt(self) -> tuple[Meshing, Optimum]:
+        """Take most steps on coarse meshes, and end on one that suits the estimate."""
+        data, options = self.data, self.problem.options
+        position = self.space.start
+        parameters = self.space.parameters(position)
+        budget = options.max_nodes
+        if budget is None:
+            budget = resolution.node_budget(len(data.points), parameters.spde, len(data.groups))
+        early = [budget / ratio for ratio in _COARSER if budget / ratio >= _LEAST_NODES]
+
+        requests = resolution.requests(data, parameters.spde, parameters.nugget)
+        for nodes in early + [budget] * _REMESHES:
+            meshing = resolution.build(requests, nodes, options.submesh)
+            final = nodes == budget or meshing.coarsened == 1
+            if not final:
+                stage = Stage(_sample_of(data, int(_SITES_PER_NODE * nodes)), meshing)
+                tolerance = _ROUGH_TOLERANCE
+            elif meshing.nodes * data.size > _LARGE:
+                # A step is dear here, and this is still a fifth of a standard error.
+                stage, tolerance = Stage(data, meshing), 10 * TOLERANCE
+            else:
+                stage, tolerance = Stage(data, meshing), TOLERANCE
+            optimum = self.climb(stage, position, tolerance)
+
+            position = optimum.position
+            parameters = self.space.parameters(position)
+            used = requests
+            requests = resolution.requests(data, parameters.spde, parameters.nugget)
+            if final and resolution.still_serves(used, requests, meshing.coarsened):
+                break
+        return meshing, optimum
+
+
+def _moved(position: Array, at: Array, values: Array) -> Array:
+    moved = position.copy()
+    moved[at] = values
+    return moved
+
+
+def _value_at(
+    evaluate: Callable[[Array], Evaluation], position: Array, at: Array, values: Array
+) -> float:
+    try:
+        return evaluate(_moved(position, at, values)).value
+    except np.linalg.LinAlgError:
+        return -np.inf
+
+
+def _sample_of(data: Data, most: int) -> Data:
+    """A sample of the sites, keeping all those of a variable that has few."""
+    if len(data.points) <= most:
+        return data
+    return data.subset(sample_each(data.present.T, most))

@@ -1,0 +1,60 @@
+"""What must be true of the data, or known of them, before a model is estimated."""
+
+import numpy as np
+
+from xspde.common import warn
+from xspde.engines.data import distinct
+from xspde.inputs.inputs import Inputs
+
+_LEAST_VALUES = 3  # besides one for each coefficient of the mean
+
+
+def check_estimable(inputs: Inputs) -> None:
+    for j, name in enumerate(inputs.names):
+        reason = _why_not_estimable(inputs, j)
+        if reason is not None:
+            raise ValueError(f"The variable {name!r} {reason}.")
+
+
+def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
+    data = inputs.data
+    values = inputs.values[:, j][data.observed[:, j]]
+    if not len(values):
+        return "is empty: all its values are NaN. Leave it out"
+
+    sites = data.points[data.present[:, j]]
+    least = _LEAST_VALUES + int((data.owner == j).sum())
+    if len(values) < least or (sites == sites[0]).all():
+        return (
+            f"has {len(values)} observation(s) at {len(distinct(sites)[0])} site(s), too few "
+            f"to fit. It needs at least {least} at two or more sites; with a known model, use "
+            "ds.spde.condition"
+        )
+    if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        return f"is constant ({values[0]:g}), so it has no variation to model. Leave it out"
+    if np.nanstd(data.residuals[:, j]) <= 1e-9 * inputs.transforms[j].forward(values).std():
+        return "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
+    return None
+
+
+def warn_of_copies(inputs: Inputs) -> None:
+    """Copies of a row look like measurements without any noise."""
+    data = inputs.data
+    sites, site = distinct(data.points)
+    if len(sites) == len(site):
+        return
+    for j, name in enumerate(inputs.names):
+        rows, replicates = np.nonzero(data.observed[:, j])
+        places = np.column_stack([site[rows], replicates])
+        measurements = np.column_stack([places, inputs.values[rows, j, replicates]])
+        repeats = len(rows) - len(distinct(places)[0])
+        copies = len(rows) - len(distinct(measurements)[0])
+        # Rounded values agree by chance now and then.
+        if copies > max(repeats / 2, len(rows) / 100, 2):
+            coords = list(inputs.options.coords[name])
+            warn(
+                f"{copies} values of {name!r} repeat an earlier row's site and value exactly, "
+                "which pulls its nugget to zero. Unless they were measured anew, keep one row "
+                f"for each site: ds.to_dataframe().drop_duplicates({coords}).to_xarray()."
+            )
+            return

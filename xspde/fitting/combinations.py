@@ -1,0 +1,205 @@
+"""What cannot be combined. The errors and the table in docs/extensions.md both come from here."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.common.types import Method
+from xspde.engines.resolution import Meshing
+from xspde.inputs.inputs import Inputs
+from xspde.model.parameters import Parameters
+from xspde.model.process import Process, SystemSum
+from xspde.parameters.options import FitOptions
+
+_POLAR_LATITUDE = 80
+
+
+class Feature(Enum):
+    """Something that a call asks for, or that its data have. The value is its name in the docs."""
+
+    DENSE = '`method="dense"`'
+    SPARSE = '`method="sparse"`'
+    MESH = "`mesh`"
+    COAST = "a coast"
+    NO_SPDE = "a multivariate Matérn model"
+    BIVARIATE = '`structure="bivariate"`'
+    INDEPENDENT = '`structure="independent"`'
+    NU = "`nu`"
+    ORDERS = "`alpha`, `noise_alpha`"
+    NOISE_KAPPA = "`noise_kappa`"
+    SCALES = "`scales`"
+    ANISOTROPIC = "`anisotropic`"
+    ASYMMETRIC = "`asymmetric`"
+    DIRECTED_MODEL = "a given model with a direction"
+    ASYMMETRIC_MODEL = "a given model with a `shift`"
+    CORRELATED_NUGGET = "a correlated nugget"
+    PAPER_PRIORS = '`prior="paper"`'
+    MEAN_PRIOR = "a prior on the mean"
+    SEPARATE_MEANS = '`replicate_mean="separate"`'
+    ONE_VARIABLE = "one variable"
+    MANY_VARIABLES = "three or more variables"
+    NO_SURFACE = "a line or a volume"
+    POLAR = f"sites beyond latitude {_POLAR_LATITUDE}°"
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """None of `these` works with any of `those`."""
+
+    these: tuple[Feature, ...]
+    those: tuple[Feature, ...]
+    reason: str
+    remedy: str = "Drop one of them."
+
+
+CONFLICTS = (
+    Conflict(
+        (Feature.NO_SPDE,),
+        (Feature.SPARSE,),
+        "the multivariate Matérn model has no sparse form",
+        "Leave method out.",
+    ),
+    Conflict(
+        (Feature.NO_SPDE,),
+        (Feature.ORDERS, Feature.NOISE_KAPPA),
+        "the multivariate Matérn model has no SPDE",
+        "Set its smoothness with nu.",
+    ),
+    Conflict(
+        (Feature.NO_SPDE,),
+        (Feature.PAPER_PRIORS,),
+        "prior='paper' is for b and kappa",
+        "Use 'pc' with this structure.",
+    ),
+    Conflict(
+        (Feature.BIVARIATE,),
+        (Feature.ONE_VARIABLE, Feature.MANY_VARIABLES),
+        "structure='bivariate' needs two variables",
+    ),
+    Conflict(
+        (Feature.NU,),
+        (Feature.ORDERS,),
+        "the smoothness is given twice",
+        "Give nu, or alpha and noise_alpha.",
+    ),
+    Conflict((Feature.DENSE,), (Feature.MESH,), "method='dense' uses no mesh"),
+    Conflict((Feature.SCALES,), (Feature.DENSE,), "scales needs method='sparse'"),
+    Conflict((Feature.ANISOTROPIC,), (Feature.DENSE,), "anisotropic needs method='sparse'"),
+    Conflict((Feature.ASYMMETRIC,), (Feature.DENSE,), "asymmetric needs method='sparse'"),
+    Conflict(
+        (Feature.DIRECTED_MODEL,),
+        (Feature.DENSE,),
+        "an anisotropic or shifted model needs method='sparse'",
+    ),
+    Conflict(
+        (Feature.ANISOTROPIC, Feature.ASYMMETRIC, Feature.DIRECTED_MODEL),
+        (Feature.POLAR,),
+        "an anisotropic or asymmetric model measures directions from east and north, which fails "
+        f"beyond latitude {_POLAR_LATITUDE}°",
+        "Select a region away from the poles, or project the data to a plane.",
+    ),
+    Conflict(
+        (Feature.ANISOTROPIC,), (Feature.NO_SURFACE,), "anisotropic=True needs two dimensions"
+    ),
+    Conflict(
+        (Feature.ASYMMETRIC,),
+        (Feature.ONE_VARIABLE,),
+        "asymmetric=True needs two or more variables",
+    ),
+    Conflict(
+        (Feature.ASYMMETRIC,),
+        (Feature.INDEPENDENT,),
+        "asymmetric=True needs correlated variables, not structure='independent'",
+    ),
+    Conflict(
+        (Feature.ASYMMETRIC,),
+        (Feature.COAST,),
+        "asymmetric=True would move sites onto the land of a mesh with a boundary",
+    ),
+    Conflict(
+        (Feature.ASYMMETRIC, Feature.ASYMMETRIC_MODEL),
+        (Feature.CORRELATED_NUGGET,),
+        "an asymmetric model reads the variables of a site apart, so not with "
+        "nugget='correlated' or a nugget_correlation",
+    ),
+    Conflict(
+        (Feature.MEAN_PRIOR,),
+        (Feature.SEPARATE_MEANS,),
+        "a prior on the mean needs replicate_mean='shared'",
+    ),
+)
+
+
+def check_fit(inputs: Inputs, options: FitOptions, meshing: Meshing | None) -> None:
+    data = inputs.data
+    _refuse_conflicts(
+        {
+            Feature.DENSE: options.dense,
+            Feature.SPARSE: options.method == "sparse",
+            Feature.MESH: meshing is not None,
+            Feature.COAST: meshing is not None and meshing.meshes[0].closed,
+            Feature.NO_SPDE: not options.has_spde,
+            Feature.BIVARIATE: options.structure == "bivariate",
+            Feature.INDEPENDENT: options.structure == "independent",
+            Feature.NU: options.nu is not None,
+            Feature.ORDERS: options.alpha is not None or options.noise_alpha is not None,
+            Feature.NOISE_KAPPA: options.noise_kappa is not None,
+            Feature.SCALES: options.scales > 1,
+            Feature.ANISOTROPIC: options.anisotropic,
+            Feature.ASYMMETRIC: options.asymmetric,
+            Feature.CORRELATED_NUGGET: options.nugget_kind == "correlated",
+            Feature.PAPER_PRIORS: options.prior == "paper",
+            Feature.MEAN_PRIOR: any(
+                label in options.named_priors and label not in options.fixed
+                for label in inputs.labels
+            ),
+            Feature.SEPARATE_MEANS: data.separate,
+            Feature.ONE_VARIABLE: data.size == 1,
+            Feature.MANY_VARIABLES: data.size > 2,
+            Feature.NO_SURFACE: data.dim != 2,
+            Feature.POLAR: _is_polar(data.points, data.spherical),
+        }
+    )
+
+
+def check_condition(
+    inputs: Inputs, parameters: Parameters, method: Method | None, has_mesh: bool
+) -> None:
+    process, data = parameters.process, inputs.data
+    has_spde = isinstance(process, SystemSum)
+    _refuse_conflicts(
+        {
+            Feature.DENSE: method == "dense" or not has_spde,
+            Feature.SPARSE: method == "sparse",
+            Feature.MESH: has_mesh,
+            Feature.NO_SPDE: not has_spde,
+            Feature.DIRECTED_MODEL: not process.isotropic,
+            Feature.ASYMMETRIC_MODEL: not process.symmetric,
+            Feature.CORRELATED_NUGGET: parameters.correlated_nugget,
+            Feature.POLAR: _is_polar(data.points, data.spherical),
+        }
+    )
+
+
+def check_simulation(process: Process, points: Array, spherical: bool) -> None:
+    _refuse_conflicts(
+        {Feature.DIRECTED_MODEL: not process.isotropic, Feature.POLAR: _is_polar(points, spherical)}
+    )
+
+
+def _refuse_conflicts(features: dict[Feature, bool]) -> None:
+    present = {feature for feature, is_present in features.items() if is_present}
+    for conflict in CONFLICTS:
+        if present.intersection(conflict.these) and present.intersection(conflict.those):
+            raise ValueError(
+                f"These options do not go together: {conflict.reason}. {conflict.remedy}"
+            )
+
+
+def _is_polar(points: Array, spherical: bool) -> bool:
+    if not spherical or not len(points):
+        return False
+    radius = np.linalg.norm(points[0])
+    return bool(np.abs(points[:, 2]).max() > np.sin(np.radians(_POLAR_LATITUDE)) * radius)

@@ -1,0 +1,65 @@
+"""All that a fit consists of. Users hold it inside the thin, public `Fit`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from xspde.common import Array
+from xspde.engines.data import Data
+from xspde.engines.posterior import Posterior
+from xspde.estimation.estimate import Estimate, estimate
+from xspde.estimation.uncertainty import integration_weights
+from xspde.fitting.mean import mean_count
+from xspde.fitting.problems import make_problem
+from xspde.inputs.inputs import Inputs
+from xspde.parameters.options import FitOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    inputs: Inputs
+    options: FitOptions | None  # None for a model that was given
+    estimate: Estimate  # its table has the mean's rows too
+    log_likelihood: float  # of the data on their own scale
+    notes: tuple[str, ...]
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.estimate.posterior
+
+    @property
+    def structure(self) -> str:
+        return "given" if self.options is None else self.options.structure
+
+    @property
+    def parameter_count(self) -> int:
+        """How many numbers were estimated, with the mean's coefficients."""
+        return self.estimate.count + mean_count(self.inputs)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.log_likelihood
+
+    def mixture(self, parameter_uncertainty: bool) -> list[tuple[float, Posterior]]:
+        """Posteriors with their weights, the one at the estimate first."""
+        if not parameter_uncertainty:
+            return [(1.0, self.posterior)]
+        others = [
+            replace(self.posterior, parameters=alternative.parameters)
+            for alternative in self.estimate.alternatives
+        ]
+        return list(zip(self._weights, [self.posterior, *others], strict=True))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return integration_weights(self.posterior, self.estimate.alternatives)
+
+    def refitter(self) -> Callable[[Data], Estimate]:
+        """Estimates the same model from part of the data, starting at this fit."""
+        if self.options is None:
+            raise ValueError("A model that was given has nothing to refit. Use refit=False.")
+        meshing = self.posterior.meshing
+        if meshing is not None and meshing.automatic:
+            meshing = None
+        problem = make_problem(self.inputs, self.options, self.posterior.process, meshing)
+        return partial(estimate, problem=problem)

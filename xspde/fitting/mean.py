@@ -1,0 +1,65 @@
+"""The mean's coefficients as users name them: their priors, and their rows in the summary.
+
+The optimiser never sees them. They are solved for at each evaluation, by generalised least squares.
+"""
+
+import numpy as np
+
+from xspde.engines.posterior import Posterior
+from xspde.estimation.uncertainty import Z95, Entry
+from xspde.inputs.inputs import Inputs
+from xspde.parameters.densities import CoefficientPriors, PriorDensity
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import REAL
+
+
+def mean_prior(inputs: Inputs, options: FitOptions) -> CoefficientPriors | None:
+    priors, labels = options.named_priors, inputs.labels
+    rows = [k for k, label in enumerate(labels) if label in priors and inputs.free[k]]
+    if not rows:
+        return None
+    densities = [PriorDensity(labels[k], priors[labels[k]], REAL) for k in rows]
+    return CoefficientPriors(densities, inputs.basis[rows], inputs.origin[rows])
+
+
+def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
+    """A row for each coefficient, and for each replicate where they have their own."""
+    data = inputs.data
+    by_replicate = {}
+    for replicates, coefficients, covariance in posterior.conditioned.means():
+        sds = np.sqrt(np.einsum("ak,kl,al->a", inputs.basis, covariance, inputs.basis))
+        for replicate, beta in zip(replicates.tolist(), coefficients.T, strict=True):
+            by_replicate[replicate] = inputs.origin + inputs.basis @ beta, sds
+
+    table = {}
+    for replicate in sorted(by_replicate) if data.separate else [0]:
+        values, sds = by_replicate[replicate]
+        for k, label in enumerate(inputs.labels):
+            value, sd = float(values[k]), float(sds[k])
+            entry = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)
+            if not data.separate:
+                table[label] = entry
+            elif data.observed[:, inputs.owner[k], replicate].any():
+                table[f"{label}#{replicate}"] = entry
+    return table
+
+
+def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:
+    """The unit of each intercept's row, given those of the variables."""
+    tags = [""]
+    if inputs.data.separate:
+        tags = [f"#{replicate}" for replicate in range(inputs.data.values.shape[2])]
+    return {
+        f"mean[{name}]{tag}": unit
+        for name, unit in zip(inputs.names, units, strict=True)
+        for tag in tags
+    }
+
+
+def mean_count(inputs: Inputs) -> int:
+    """How many coefficients were estimated."""
+    data = inputs.data
+    if not data.separate:
+        return len(data.owner)
+    has_values = np.asarray(data.observed.any(axis=0))  # (p, replicates)
+    return int(has_values[data.owner].sum())

@@ -1,0 +1,44 @@
+"""From a Dataset's inputs and the options of `fit` to a problem on plain arrays."""
+
+from dataclasses import replace
+
+from xspde.engines.resolution import Meshing
+from xspde.estimation.problem import Problem
+from xspde.fitting import combinations
+from xspde.fitting.mean import mean_prior
+from xspde.inputs.inputs import Inputs
+from xspde.model.process import Process
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import Labels
+
+
+def make_problem(
+    inputs: Inputs, options: FitOptions, start: Process | None, meshing: Meshing | None
+) -> Problem:
+    combinations.check_fit(inputs, options, meshing)
+    return Problem(
+        labels=labels_of(inputs),
+        options=_without_mean(options, inputs.labels),
+        start=start,
+        meshing=meshing,
+        mean_prior=mean_prior(inputs, options),
+    )
+
+
+def labels_of(inputs: Inputs) -> Labels:
+    units = []
+    for name in inputs.names:
+        unit = inputs.dataset[name].attrs.get("units", "")
+        transform = inputs.options.transform[name]
+        if transform is not None:
+            unit = f"{transform}({unit})" if unit else transform
+        units.append(unit)
+    return Labels(inputs.names, tuple(units), length=inputs.where.unit or "")
+
+
+def _without_mean(options: FitOptions, coefficients: list[str]) -> FitOptions:
+    fixed = {name: value for name, value in options.fixed.items() if name not in coefficients}
+    if isinstance(options.prior, str):
+        return replace(options, fixed=fixed)
+    priors = {name: prior for name, prior in options.prior.items() if name not in coefficients}
+    return replace(options, fixed=fixed, prior=priors)

@@ -1,0 +1,35 @@
+"""A fit's own copy of the data, under numbered names.
+
+Users' names go into the record, because NetCDF forbids some, and others could clash with ours.
+"""
+
+import xarray as xr
+
+from xspde.parameters.group import Stored
+
+
+def store(ds: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[str, Stored]]:
+    """The arrays, and the entries of the record that name them."""
+    numbered = {dim: f"dim_{k}" for k, dim in enumerate(ds.dims)}
+    arrays = {}
+    listing = []
+    for k, (name, variable) in enumerate(ds.variables.items()):
+        dims = [numbered[dim] for dim in variable.dims]
+        arrays[f"data_{k}"] = xr.Variable(dims, variable.values, {"long_name": str(name)})
+        listing.append({"name": name, "coordinate": name in ds.coords, "attrs": variable.attrs})
+    return arrays, {"dimensions": list(numbered), "data": listing}
+
+
+def restore(stored: xr.Dataset, record: Stored) -> xr.Dataset:
+    named = {f"dim_{k}": dim for k, dim in enumerate(record["dimensions"])}
+    variables, coords = {}, {}
+    for k, entry in enumerate(record["data"]):
+        array = stored[f"data_{k}"]
+        variable = xr.Variable(
+            [named[str(dim)] for dim in array.dims], array.values, entry["attrs"]
+        )
+        if entry["coordinate"]:
+            coords[entry["name"]] = variable
+        else:
+            variables[entry["name"]] = variable
+    return xr.Dataset(variables, coords)

@@ -1,0 +1,38 @@
+"""Coordinates for a correlation matrix, in which every point is positive definite.
+
+The matrix is L Lᵀ for a lower triangular L (p, p) with rows of unit length. With the partial
+correlations r_ij = tanh θ_ij, L_ij = r_ij · Π_{k<j} √(1 − r_ik²).
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.parameters.group import UNDETERMINED, Coordinate, Note
+
+_BOUND = 4.5  # on θ, for a partial correlation of 0.99975
+_STRONGEST_START = 0.9995
+
+
+def correlation_coordinates(
+    names: Sequence[str],
+    root: Array,
+    row_name: Callable[[str, str], str],
+    at_bound: Note = UNDETERMINED,
+) -> list[Coordinate]:
+    """A coordinate for each pair of variables, starting at the factor `root`."""
+    remaining = np.sqrt(np.maximum(1 - np.cumsum(root**2, axis=1) + root**2, 1e-12))
+    theta = np.arctanh(np.clip(root / remaining, -_STRONGEST_START, _STRONGEST_START))
+    return [
+        Coordinate(row_name(names[j], names[i]), theta[i, j], -_BOUND, _BOUND, at_bound)
+        for i, j in np.transpose(np.tril_indices(len(names), -1)).tolist()
+    ]
+
+
+def correlation_root(theta: Array, size: int) -> Array:
+    """The factor L."""
+    partial = np.eye(size)
+    partial[np.tril_indices(size, -1)] = np.tanh(theta)
+    remaining = np.cumprod(np.sqrt(1 - partial**2), axis=1)
+    return partial * np.hstack([np.ones((size, 1)), remaining[:, :-1]])

@@ -1,0 +1,1 @@
+"""The groups of parameters that describe the field."""

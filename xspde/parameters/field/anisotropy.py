@@ -1,0 +1,80 @@
+"""The anisotropy of each scale: its ranges are `ratio` times as long along `angle` as across it.
+
+The coordinates are the system's stretch, log(ratio) · (cos 2·angle, sin 2·angle). They pass
+smoothly through isotropy, where the angle means nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from xspde.common import Array
+from xspde.model.parameters import Parameters
+from xspde.model.process import SystemSum
+from xspde.parameters.field.margins import scale_tags
+from xspde.parameters.field.systems import given_systems
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
+
+_BOUND = 2.5  # a ratio of 12 along an axis
+_NUDGE = 0.05  # a fixed angle cannot be met from exact isotropy
+
+
+class Anisotropy(ParameterGroup):
+    key = "anisotropy"
+
+    @staticmethod
+    def is_wanted(options: FitOptions) -> bool:
+        return options.anisotropic
+
+    def __init__(self, setup: Setup) -> None:
+        systems = given_systems(setup)
+        self.coordinates = []
+        for scale, tag in enumerate(scale_tags(setup.options.scales)):
+            stretch = None if systems is None else systems[scale].stretch
+            for start in (0.0, 0.0) if stretch is None else stretch:
+                coordinate = Coordinate(f"ratio{tag}", start, -_BOUND, _BOUND, nudge=_NUDGE)
+                self.coordinates.append(coordinate)
+
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        return _stretched(parameters, theta.reshape(-1, 2).tolist())
+
+    @staticmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        if not isinstance(parameters.process, SystemSum):
+            return []
+        systems = parameters.process.systems
+        rows = []
+        for scale, tag in enumerate(scale_tags(len(systems))):
+            if systems[scale].stretch is not None:
+                ratio, angle = partial(_ratio, scale), partial(_angle, scale)
+                rows.append(Row(f"ratio{tag}", ratio, POSITIVE, Section.SHAPE))
+                rows.append(Row(f"angle{tag}", angle, REAL, Section.SHAPE, "degrees", period=180))
+        return rows
+
+    @staticmethod
+    def store(parameters: Parameters) -> Stored | None:
+        if not isinstance(parameters.process, SystemSum):
+            return None
+        return [system.stretch for system in parameters.process.systems]
+
+    @staticmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        return _stretched(parameters, stored)
+
+
+def _stretched(parameters: Parameters, stretches: Sequence[Sequence[float] | None]) -> Parameters:
+    systems = tuple(
+        system if stretch is None else replace(system, stretch=(stretch[0], stretch[1]))
+        for system, stretch in zip(parameters.spde.systems, stretches, strict=True)
+    )
+    return replace(parameters, process=replace(parameters.spde, systems=systems))
+
+
+def _ratio(scale: int, parameters: Parameters) -> float:
+    return parameters.spde.systems[scale].anisotropy[0]
+
+
+def _angle(scale: int, parameters: Parameters) -> float:
+    return parameters.spde.systems[scale].anisotropy[1]

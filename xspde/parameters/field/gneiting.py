@@ -1,0 +1,146 @@
+"""The multivariate Matérn model of Gneiting et al., in coordinates where every point is valid.
+
+C_ij(h) = sd_i sd_j ρ_ij M(κ_ij h; ν_ij). "parsimonious" has one κ, and ν_ij = (ν_i + ν_j) / 2.
+"bivariate" has a κ for each variable, and its cross term departs from the means of κ and ν.
+Each ρ_ij is estimated as a share of the largest that the other parameters allow.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.common.types import PriorPreset
+from xspde.model import arguments, matern
+from xspde.model.gneiting import MaternProcess, correlation_bound
+from xspde.model.parameters import Parameters
+from xspde.parameters.correlations import correlation_root
+from xspde.parameters.field import margins
+from xspde.parameters.group import NOT_NEEDED, Coordinate, ParameterGroup, Setup, Stored
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import POSITIVE, Labels, Row, Section
+from xspde.priors import Distribution
+
+_LEAST_NU, _MOST_NU = 0.1, 8
+
+
+class Gneiting(ParameterGroup):
+    key = "matern"
+
+    @staticmethod
+    def is_wanted(options: FitOptions) -> bool:
+        return not options.has_spde
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._parsimonious = setup.options.structure == "parsimonious"
+        names = setup.names
+        guess = setup.guess.with_margins_of(setup.start)
+        nu = setup.orders.nu if setup.start is None else setup.start.smoothness
+
+        kappa, ranged = np.sqrt(8 * nu) / guess.range, names
+        if self._parsimonious:
+            kappa, ranged = np.exp(np.log(kappa).mean(keepdims=True)), names[:1]
+        shortest, longest = setup.range_limits
+        # The limits are on 1/κ, which is an eighth of the range at the largest ν.
+        limits = np.full(len(ranged), shortest / 8), np.full(len(ranged), longest)
+        smoothness = [
+            Coordinate(f"nu[{name}]", start, np.log(_LEAST_NU), np.log(_MOST_NU), NOT_NEEDED)
+            for name, start in zip(names, np.log(nu), strict=True)
+        ]
+        cross_term = []
+        if not self._parsimonious:
+            pair = ",".join(names)
+            cross_term = [
+                Coordinate(f"range[{pair}]", 0, -3, 3, margins.RANGE_AT_BOUND, margins.LEEWAY),
+                Coordinate(f"nu[{pair}]", -2, -9, 2, NOT_NEEDED),
+            ]
+        kinds = [
+            margins.range_coordinates(ranged, kappa, *limits),
+            margins.sd_coordinates(names, guess.sd),
+            smoothness,
+            margins.pair_coordinates(names, np.linalg.cholesky(guess.correlation)),
+            cross_term,
+        ]
+        self.coordinates = [coordinate for kind in kinds for coordinate in kind]
+        self._cuts = np.cumsum([len(kind) for kind in kinds[:-1]])
+
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        data = self._setup.data
+        log_length, log_sd, log_nu, correlations, cross_term = np.split(theta, self._cuts)
+        own_nu = np.exp(log_nu)
+        nu = (own_nu + own_nu[:, None]) / 2
+        kappa = np.exp(-(log_length + log_length[:, None]) / 2) * np.ones_like(nu)
+        # On the sphere, distances are chords, so the model must be valid in three dimensions.
+        embedding = data.points.shape[1]
+        if self._parsimonious:
+            height = matern.amplitude(np.ones(1), nu, embedding)
+            bound = np.sqrt(np.outer(height.diagonal(), height.diagonal())) / height
+        else:
+            log_range_ratio, log_extra_nu = cross_term
+            cross = ~np.eye(2, dtype=bool)
+            nu[cross] += np.exp(log_extra_nu)
+            kappa[cross] *= np.exp(-log_range_ratio)
+            bound = np.where(cross, correlation_bound(kappa, nu, embedding), 1.0)
+        root = np.exp(log_sd)[:, None] * correlation_root(correlations, data.size)
+        process = MaternProcess(root @ root.T * bound, kappa, nu, data.dim)
+        return replace(parameters, process=process)
+
+    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
+        names, given = self._setup.names, self._setup.options.nu
+        if given is None:
+            return fixed
+        nu = arguments.positive("nu", given, names)
+        return {**fixed, **{f"nu[{name}]": float(nu[j]) for j, name in enumerate(names)}}
+
+    def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
+        # The table of combinations leaves only "pc" for a model without b and κ.
+        return margins.pc_priors(self._setup)
+
+    @staticmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        if not isinstance(parameters.process, MaternProcess):
+            return []
+        names = labels.names
+        rows = margins.margin_rows(labels)
+        for j, name in enumerate(names):
+            rows.append(Row(f"nu[{name}]", partial(_nu, j, j), POSITIVE, Section.SHAPE))
+        for i, j in combinations(range(len(names)), 2):
+            pair = f"{names[i]},{names[j]}"
+            read = partial(_cross_range, i, j)
+            rows.append(Row(f"range[{pair}]", read, POSITIVE, Section.SHAPE, labels.length))
+            rows.append(Row(f"nu[{pair}]", partial(_nu, i, j), POSITIVE, Section.SHAPE))
+        return rows
+
+    @staticmethod
+    def store(parameters: Parameters) -> Stored | None:
+        process = parameters.process
+        if not isinstance(process, MaternProcess):
+            return None
+        return {
+            "dim": process.dim,
+            "colocated": process.colocated,
+            "kappa": process.kappa,
+            "nu": process.nu,
+        }
+
+    @staticmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        colocated, kappa, nu = (np.array(stored[name]) for name in ("colocated", "kappa", "nu"))
+        return replace(parameters, process=MaternProcess(colocated, kappa, nu, stored["dim"]))
+
+
+def _process(parameters: Parameters) -> MaternProcess:
+    assert isinstance(parameters.process, MaternProcess)
+    return parameters.process
+
+
+def _nu(i: int, j: int, parameters: Parameters) -> float:
+    return _process(parameters).nu[i, j]
+
+
+def _cross_range(i: int, j: int, parameters: Parameters) -> float:
+    return _process(parameters).cross_ranges[i, j]

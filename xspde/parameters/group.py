@@ -1,0 +1,149 @@
+"""What a group of parameters must offer, so that the rest of the package need not know it.
+
+The optimiser moves coordinates θ that are of order one, free of units, and valid anywhere in a
+box. Each group maps some of them to its part of the `Parameters`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.common.types import PriorPreset
+from xspde.engines.data import Data
+from xspde.model.parameters import Parameters
+from xspde.model.process import Process
+from xspde.parameters.options import FitOptions
+from xspde.parameters.orders import Orders, orders_for
+from xspde.parameters.rows import Labels, Row
+from xspde.parameters.start import Guess, guess_from
+from xspde.priors import Distribution
+
+# What JSON can hold: numbers, text, and lists and mappings of those. Arrays are written as lists.
+Stored: TypeAlias = Any
+
+
+class Note(NamedTuple):
+    """Something to tell the user. An `alarm` puts the maps in doubt, and is also a warning."""
+
+    text: str
+    alarm: bool
+
+
+UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)
+NOT_NEEDED = Note("is at its bound, so a simpler structure may do as well.", alarm=False)
+
+
+def undetermined(advice: str) -> Note:
+    return Note(f"{UNDETERMINED.text} {advice}", alarm=True)
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """One number that the optimiser moves."""
+
+    name: str  # the row of the summary that it moves most directly
+    start: float
+    lower: float
+    upper: float
+    at_bound: Note = UNDETERMINED  # what to say after its name, if it ends there
+    leeway: float = 0.0  # how far past its bounds a fixed value may take it
+    nudge: float = 0.0  # added to the start before fixed values are met, to leave a singular point
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What the groups choose their coordinates and their start from."""
+
+    names: tuple[str, ...]
+    data: Data
+    options: FitOptions
+    start: Process | None = None
+    cautious: bool = False  # on a second attempt, after `ParameterGroup.reportable` gave None
+
+    @cached_property
+    def orders(self) -> Orders:
+        return orders_for(self.options, self.names, self.data.dim, self.start)
+
+    @cached_property
+    def guess(self) -> Guess:
+        """From the data alone, whatever the start."""
+        return guess_from(self.data, self.orders.nu)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median spacing of the sites, for the variable whose sites lie closest."""
+        return min(float(np.median(spacing)) for _, spacing in self.data.spacing)
+
+    @property
+    def range_limits(self) -> tuple[float, float]:
+        """The data cannot tell ranges apart below and above these."""
+        return min(self.spacing / 2, self.data.extent / 20), 20 * self.data.extent
+
+
+class ParameterGroup(ABC):
+    """Parameters that belong together, such as the nugget or an anisotropy.
+
+    An instance estimates them for one fit. The static methods work on any `Parameters`, estimated
+    or not, and return nothing where those lack the group.
+    """
+
+    key: ClassVar[str]  # its name in a stored fit
+    coordinates: list[Coordinate]
+
+    @staticmethod
+    @abstractmethod
+    def is_wanted(options: FitOptions) -> bool:
+        """Whether a fit with these options has the group."""
+
+    @abstractmethod
+    def __init__(self, setup: Setup) -> None:
+        """Choose the coordinates, with their start and bounds."""
+
+    @abstractmethod
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        """The parameters that earlier groups made, with this group's part set from its θ."""
+
+    @staticmethod
+    @abstractmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        """Its rows in the summary of any parameters that are shaped like these."""
+
+    @staticmethod
+    @abstractmethod
+    def store(parameters: Parameters) -> Stored | None:
+        """Its part of the parameters as plain values."""
+
+    @staticmethod
+    @abstractmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        """The parameters that earlier groups restored, with what `store` gave put back."""
+
+    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
+        """The values that the optimiser must hold, less any that the group holds by itself."""
+        return fixed
+
+    def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
+        """Its priors under `prior="pc"` or `"paper"`, by row."""
+        return {}
+
+    def reportable(self, theta: Array) -> "ParameterGroup | None":
+        """The group in a form whose estimate can be given to the user, or None if it has none."""
+        return self
+
+
+class Peak(NamedTuple):
+    position: Array
+    information: Array
+
+
+class RoughGroup(ParameterGroup):
+    """A group in which the likelihood is too rough for gradient steps to find its top."""
+
+    @abstractmethod
+    def find_peak(self, objective: Callable[[Array], float], start: Array, edge: float) -> Peak:
+        """Search its free coordinates by values alone, on a mesh with this typical edge."""

@@ -1,0 +1,146 @@
+"""The nugget: the covariance (p, p) of the measurement noise at one site.
+
+An estimated sd τ has the coordinate θ = log(τ² / local² + SOFT), where `local` is the typical
+difference of neighbours. That is logarithmic for a large nugget and linear in τ² for a small one,
+so zero is within reach, and the way back from it is not flat.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.common.types import PerPair, PerVariable
+from xspde.model import arguments
+from xspde.model.parameters import Parameters
+from xspde.parameters.correlations import correlation_coordinates, correlation_root
+from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
+
+_SOFT = 0.02
+_LOWER = np.log(_SOFT + 1e-4)  # a hundredth of the typical difference of neighbours
+_UPPER = 12
+_NO_NOISE = Note("is at its lower bound: the data show no measurement noise.", alarm=False)
+
+
+class Nugget(ParameterGroup):
+    key = "nugget"
+
+    @staticmethod
+    def is_wanted(options: FitOptions) -> bool:
+        return True
+
+    def __init__(self, setup: Setup) -> None:
+        names, guess = setup.names, setup.guess
+        self._names = names
+        self._known = known_sds(setup.options, names)
+        self._free = np.flatnonzero(np.isnan(self._known))
+        self._local = guess.local[self._free]
+        self._correlated = setup.options.nugget_kind == "correlated"
+
+        start = np.log((guess.nugget / guess.local) ** 2 + _SOFT)
+        self.coordinates = [
+            Coordinate(_sd_name(names[j]), start[j], _LOWER, _UPPER, _NO_NOISE) for j in self._free
+        ]
+        if self._correlated:
+            uncorrelated = np.eye(len(names))
+            self.coordinates += correlation_coordinates(names, uncorrelated, _correlation_name)
+
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        sizes, correlations = np.split(theta, [len(self._free)])
+        sd = self._known.copy()
+        sd[self._free] = self._local * np.sqrt(np.exp(sizes) - _SOFT)
+        if not self._correlated:
+            return replace(parameters, nugget=np.diag(sd**2))
+        root = sd[:, None] * correlation_root(correlations, len(sd))
+        return replace(parameters, nugget=root @ root.T, correlated_nugget=True)
+
+    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
+        # A fixed sd is a known one and has no coordinate, so that it can be zero.
+        held = {_sd_name(name) for name in self._names}
+        return {name: value for name, value in fixed.items() if name not in held}
+
+    @staticmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        names = labels.names
+        rows = [
+            Row(_sd_name(name), partial(_sd, j), POSITIVE, Section.NOISE, unit, in_variance=True)
+            for j, (name, unit) in enumerate(zip(names, labels.units, strict=True))
+        ]
+        if parameters.correlated_nugget:
+            for i, j in combinations(range(len(names)), 2):
+                name = _correlation_name(names[i], names[j])
+                alias = _correlation_name(names[j], names[i])
+                read = partial(_correlation, i, j)
+                rows.append(Row(name, read, CORRELATION, Section.NOISE, alias=alias))
+        return rows
+
+    @staticmethod
+    def store(parameters: Parameters) -> Stored:
+        return {"covariance": parameters.nugget, "correlated": parameters.correlated_nugget}
+
+    @staticmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        covariance = np.array(stored["covariance"])
+        return replace(parameters, nugget=covariance, correlated_nugget=stored["correlated"])
+
+
+def known_sds(options: FitOptions, names: tuple[str, ...]) -> Array:
+    """The sds that `nugget` and `fixed` give, and NaN for those that are to be estimated."""
+    nugget = options.nugget
+    if isinstance(nugget, str):
+        sds = np.full(len(names), np.nan)
+    elif isinstance(nugget, Mapping):
+        by_name: dict[str, float | str] = arguments.by_variable("nugget", nugget, names, "estimate")
+        sds = np.array([_known_sd(name, value) for name, value in by_name.items()])
+    else:
+        sds = _given_sds(nugget, names)
+    for j, name in enumerate(names):
+        if _sd_name(name) in options.fixed:
+            sds[j] = _known_sd(name, options.fixed[_sd_name(name)])
+    return sds
+
+
+def given_covariance(nugget: PerVariable, correlation: PerPair, names: tuple[str, ...]) -> Array:
+    """The covariance that `condition` is given as sds and their correlation."""
+    sd = _given_sds(nugget, names)
+    matrix = arguments.correlations(correlation, names)
+    if np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError("nugget_correlation is not positive definite. Weaken it.")
+    return matrix * np.outer(sd, sd)
+
+
+def _given_sds(nugget: PerVariable, names: tuple[str, ...]) -> Array:
+    if isinstance(nugget, xr.DataArray) and "variable" in nugget.dims:
+        nugget = {name: float(nugget.sel(variable=name)) for name in names}
+    return arguments.positive("nugget", nugget, names, zero=True)
+
+
+def _known_sd(name: str, value: float | str) -> float:
+    if isinstance(value, str) and value == "estimate":
+        return np.nan
+    return arguments.positive("nugget", value, (name,), zero=True)[0]
+
+
+def _sd_name(name: str) -> str:
+    return f"nugget[{name}]"
+
+
+def _correlation_name(first: str, second: str) -> str:
+    return f"nugget_correlation[{first},{second}]"
+
+
+def _sd(j: int, parameters: Parameters) -> float:
+    return np.sqrt(parameters.nugget[j, j])
+
+
+def _correlation(i: int, j: int, parameters: Parameters) -> float:
+    nugget = parameters.nugget
+    if nugget[i, j] == 0:  # as it is where either sd is zero
+        return 0.0
+    return nugget[i, j] / np.sqrt(nugget[i, i] * nugget[j, j])
