@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from xspde.widgets.covariance import CovarianceWidget
     from xspde.widgets.explorer import Explorer
     from xspde.widgets.fitting import FitWidget
+    from xspde.widgets.region import Region
     from xspde.widgets.simulation import SimulationWidget
 
 
@@ -378,7 +379,7 @@ class SPDEAccessor:
         """The three widgets in tabs, around one shared `.model`. `boundary` is as in `mesh`."""
         from xspde.widgets.explorer import Explorer
 
-        return Explorer(self._dataset, boundary=boundary, coords=coords, geometry=geometry)
+        return Explorer(self._region(boundary, coords, geometry))
 
     def simulation_widget(
         self,
@@ -393,9 +394,7 @@ class SPDEAccessor:
 
         if model is not None:
             _check_model(model, (Model,))
-        return SimulationWidget(
-            self._dataset, model, boundary=boundary, coords=coords, geometry=geometry
-        )
+        return SimulationWidget(self._region(boundary, coords, geometry), model)
 
     def fit_widget(
         self,
@@ -407,7 +406,7 @@ class SPDEAccessor:
         """Choose, fit and check a model. It has `.fit`, `.model`, `.dataset` and `.code`."""
         from xspde.widgets.fitting import FitWidget
 
-        return FitWidget(self._dataset, boundary=boundary, coords=coords, geometry=geometry)
+        return FitWidget(self._region(boundary, coords, geometry))
 
     def covariance_widget(
         self,
@@ -423,9 +422,14 @@ class SPDEAccessor:
 
         if not isinstance(model_or_fit, Fit):
             _check_model(model_or_fit, (Model, MultivariateMatern))
-        return CovarianceWidget(
-            self._dataset, model_or_fit, boundary=boundary, coords=coords, geometry=geometry
-        )
+        return CovarianceWidget(self._region(boundary, coords, geometry), model_or_fit)
+
+    def _region(
+        self, boundary: Boundary | None, coords: Coords | None, geometry: Geometry | None
+    ) -> Region:
+        from xspde.widgets.region import Region
+
+        return Region(self._dataset, coords, geometry, boundary)
 
 
 def _check_model(model: object, kinds: tuple[type, ...]) -> None:

@@ -13,7 +13,8 @@ import xarray as xr
 from PIL import Image
 
 import xspde
-from xspde.widgets import base, presets
+from xspde.widgets import presets
+from xspde.widgets.blocks.latest import Latest
 
 NAME = "<b>x</b>'\"$\n"
 
@@ -89,7 +90,7 @@ def test_presets_are_the_papers_fields_at_any_scale(name):
 def test_moves_during_an_update_are_coalesced():
     async def drag():
         state, shown = [0], []
-        latest = base.Latest(lambda: lambda value=state[0]: value, shown.append, pytest.fail)
+        latest = Latest(lambda: lambda value=state[0]: value, shown.append, pytest.fail)
         for state[0] in range(50):
             latest.request()
             if state[0] == 0:

@@ -1,201 +1,254 @@
-"""Two sets of controls for one model: by its margins, and by the paper's equations."""
+"""The simulation widget's two sets of controls: by margins, and by the paper's equations.
+
+Each has `build`, which reads a model and its code from the controls, and `adopt`, which sets the
+controls from a model.
+"""
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
-from typing import Any
+from functools import partial
+from itertools import chain, combinations, product
+from typing import TypedDict
 
 import ipywidgets as w
 import numpy as np
 
-from xspde import Model
-from xspde.widgets import base
-from xspde.widgets.region import Region, arguments
-
-WIDTH = 290
-
-
-def rounded(value: Any, digits: int = 3) -> float:
-    return float(f"{value:.{digits}g}")
+from xspde.common import Array
+from xspde.model.model import Model
+from xspde.widgets.blocks.layout import SIDE_WIDTH, heading, label, on_change
+from xspde.widgets.blocks.sliders import log_slider, on_move, rounded, slider, widen_and_set
+from xspde.widgets.region import Region, arguments_code
 
 
-def slider(kind: Any, name: str, **options: Any) -> Any:
-    layout, look = {"width": f"{WIDTH - 6}px"}, {"description_width": "86px"}
-    made = kind(description=name, layout=layout, style=look, **options)
-    return made.add_class("xspde-" + name.split()[0])
+class _MaternArguments(TypedDict, total=False):
+    """The keywords of `Model.from_matern`. They are printed in the order in which they are set."""
 
-
-def _log_slider(name: str, typical: float, below: float, above: float) -> Any:
-    centre = np.log10(typical)
-    limits = {"min": centre - below, "max": centre + above, "step": 0.005}
-    return slider(
-        w.FloatLogSlider,
-        name,
-        value=typical,
-        readout_format=".0f" if 100 <= typical < 1e6 else ".3g",
-        **limits,
-    )
-
-
-def _is_move(change: Any) -> bool:
-    """The browser rounds a value that we set to the slider's step, which must not alter a fit."""
-    scale = np.log10 if isinstance(change["owner"], w.FloatLogSlider) else float
-    return abs(scale(change["new"]) - scale(change["old"])) > 0.51 * change["owner"].step
-
-
-def _set(control: Any, value: float) -> None:
-    """Set a value, widening a logarithmic slider to reach it."""
-    if isinstance(control, w.FloatLogSlider):
-        control.min, control.max = (
-            min(control.min, np.log10(value)),
-            max(control.max, np.log10(value)),
-        )
-    control.value = float(value)
-
-
-class _MoreControls(w.VBox):
-    """Anisotropy, a shift of each variable against the first, and a second scale."""
-
-    def __init__(self, region: Region, names: Sequence[str]) -> None:
-        reach = rounded(region.size / 4, 1)
-        self.ratio = slider(w.FloatSlider, "ratio", value=1, min=1, max=8, step=0.1)
-        self.angle = slider(w.IntSlider, "angle °", max=180)
-        along = {"min": -reach, "max": reach, "step": reach / 50, "readout_format": ".3g"}
-        self.shifts = [
-            [slider(w.FloatSlider, f"shift {axis}", **along) for axis in "xy"] for _ in names[1:]
-        ]
-        self.sd = slider(w.FloatSlider, "× sd", max=3, step=0.05)
-        self.range = slider(
-            w.FloatLogSlider, "× range", value=0.1, min=-2, max=2, step=0.05, readout_format=".2g"
-        )
-        children = [base.label("Anisotropy", bold=True), self.ratio, self.angle]
-        for name, pair in zip(names[1:], self.shifts, strict=True):
-            children += [base.label(f"{name} against {names[0]}", bold=True), *pair]
-        super().__init__([*children, base.label("A second scale", bold=True), self.sd, self.range])
-        self.sliders = [child for child in self.children if hasattr(child, "step")]
-        for control in self.sliders:
-            control.layout.width, control.style.description_width = f"{WIDTH - 40}px", "56px"
-
-    def scales(self, given: dict[str, Any]) -> list[dict[str, Any]]:
-        """The arguments of each scale, from those of the first."""
-        if self.ratio.value > 1:
-            given = given | {"anisotropy": (rounded(self.ratio.value), self.angle.value)}
-        shift: Any = [[0, 0], *([rounded(own.value) for own in pair] for pair in self.shifts)]
-        given = given | ({"shift": shift} if np.any(shift) else {})
-        second = {
-            key: [rounded(value * factor.value) for value in given[key]]
-            for key, factor in (("sd", self.sd), ("range", self.range))
-        }
-        return [given, given | second] if self.sd.value else [given]
-
-    def adopt(self, model: Model) -> None:
-        first, last = model.scales[0], model.scales[-1]
-        ratio, angle = first.anisotropy or (1, 0)
-        self.ratio.value, self.angle.value = ratio, round(angle)
-        shift = np.zeros((len(self.shifts) + 1, 2)) if model.shift is None else model.shift
-        for pair, vector in zip(self.shifts, shift[1:] - shift[0], strict=True):
-            pair[0].value, pair[1].value = vector
-        self.sd.value = float((last.sd / first.sd).mean()) * (last is not first)
-        if last is not first:
-            _set(self.range, float((last.range / first.range).mean()))
+    sd: list[float]
+    range: list[float]
+    correlation: float | list[list[float]]
+    nu: int
+    anisotropy: tuple[float, float]
+    shift: list[list[float]]
 
 
 class MaternControls(w.VBox):
+    """Sliders for each variable's range and sd, each pair's correlation, and the smoothness."""
+
     def __init__(
         self,
         region: Region,
         names: Sequence[str],
-        sd: Sequence[float],
-        changed: Callable[..., None],
+        sds: Sequence[float],
+        changed: Callable[[], None],
     ) -> None:
         self._names = list(names)
-        length = "range" + f" [{region.unit}]" * (region.unit in ("m", "km"))
-        self.ranges = [_log_slider(length, rounded(region.size / 4, 2), 1.2, 0.9) for _ in names]
-        self.sds = [_log_slider("sd", rounded(value, 2), 1, 1) for value in sd]
+        range_name = f"range [{region.unit}]" if region.unit in ("m", "km") else "range"
+        first_range = rounded(region.size / 4, 2)
+        self.ranges = [
+            log_slider(range_name, first_range, decades_below=1.2, decades_above=0.9) for _ in names
+        ]
+        self.sds = [
+            log_slider("sd", rounded(sd, 2), decades_below=1, decades_above=1) for sd in sds
+        ]
         self.pairs = {
             pair: slider(w.FloatSlider, "correlation", value=0.6, min=-0.99, max=0.99, step=0.01)
             for pair in combinations(range(len(names)), 2)
         }
         self.nu = slider(w.IntSlider, "smoothness", value=1, min=1, max=3)
-        children = []
-        for name, *own in zip(names, self.ranges, self.sds, strict=True):
-            children += [base.label(name, bold=True), *own]
-        for (i, j), control in self.pairs.items():
-            children += [base.label(f"{names[i]} with {names[j]}", bold=True), control]
         self.more = _MoreControls(region, names)
-        folded = w.Accordion([self.more], titles=["Direction, shift, second scale"])
-        super().__init__([*children, base.label("All variables", bold=True), self.nu, folded])
-        for control in [*self.ranges, *self.sds, *self.pairs.values(), self.nu, *self.more.sliders]:
-            control.observe(lambda change: changed() if _is_move(change) else None, "value")
 
-    def _arguments(self) -> dict[str, Any]:
-        matrix = np.eye(len(self._names))
+        children = []
+        for name, range_slider, sd_slider in zip(names, self.ranges, self.sds, strict=True):
+            children += [heading(name), range_slider, sd_slider]
         for (i, j), control in self.pairs.items():
-            matrix[i, j] = matrix[j, i] = rounded(control.value)
-        given: dict[str, Any] = {
-            "sd": [rounded(control.value) for control in self.sds],
-            "range": [rounded(control.value) for control in self.ranges],
-            "correlation": matrix.tolist() if len(matrix) > 2 else float(matrix[0, -1]),
-            "nu": self.nu.value,
-        }
-        return {key: value for key, value in given.items() if self.pairs or key != "correlation"}
+            children += [heading(f"{names[i]} with {names[j]}"), control]
+        children += [heading("All variables"), self.nu]
+        children.append(w.Accordion([self.more], titles=["Direction, shift, second scale"]))
+        super().__init__(children)
+
+        for control in [*self.ranges, *self.sds, *self.pairs.values(), self.nu, *self.more.sliders]:
+            on_move(control, changed)
 
     def build(self) -> tuple[Model, str]:
         """The model, and its code."""
-        scales = self.more.scales(self._arguments())
-        models = [Model.from_matern(self._names, **given) for given in scales]
-        calls = [f"Model.from_matern({arguments(repr(self._names), **given)})" for given in scales]
-        return sum(models[1:], models[0]), " + ".join(calls)
+        models = []
+        calls = []
+        for arguments in self.more.scales(self._arguments()):
+            models.append(Model.from_matern(self._names, **arguments))
+            calls.append(f"Model.from_matern({arguments_code(repr(self._names), **arguments)})")
+        return sum(models[1:], start=models[0]), " + ".join(calls)
 
     def adopt(self, model: Model) -> None:
         """Show a model's margins: of a sum, those of its first scale."""
         self.more.adopt(model)
-        model = model.scales[0]
-        for controls, values in ((self.ranges, model.range), (self.sds, model.sd)):
-            for control, value in zip(controls, values.values, strict=True):
-                _set(control, value)
-        shift = np.zeros((len(self._names), 2)) if model.shift is None else model.shift
-        for pair, control in self.pairs.items():
-            control.value = model.correlation(lag=shift[pair[1]] - shift[pair[0]]).values[0][pair]
-        self.nu.max = max(self.nu.max, round(float(model.nu.min())))
-        self.nu.value = round(float(model.nu.min()))
+        first = model.scales[0]
+        for control, value in zip(self.ranges, first.range.values, strict=True):
+            widen_and_set(control, value)
+        for control, value in zip(self.sds, first.sd.values, strict=True):
+            widen_and_set(control, value)
+        shift = _shift_or_zeros(first)
+        for (i, j), control in self.pairs.items():
+            peak_lag = shift[j] - shift[i]
+            control.value = first.correlation(lag=peak_lag).values[0, i, j]
+        nu = round(float(first.nu.min()))
+        self.nu.max = max(self.nu.max, nu)
+        self.nu.value = nu
+
+    def _arguments(self) -> _MaternArguments:
+        arguments = _MaternArguments(
+            sd=[rounded(control.value) for control in self.sds],
+            range=[rounded(control.value) for control in self.ranges],
+        )
+        count = len(self._names)
+        if count == 2:
+            arguments["correlation"] = rounded(self.pairs[0, 1].value)
+        elif count > 2:
+            matrix = np.eye(count)
+            for (i, j), control in self.pairs.items():
+                matrix[i, j] = matrix[j, i] = rounded(control.value)
+            arguments["correlation"] = matrix.tolist()
+        arguments["nu"] = self.nu.value
+        return arguments
+
+
+class _MoreControls(w.VBox):
+    """Anisotropy, a shift of each variable against the first, and a second scale.
+
+    `sd` and `range` are the second scale's, as multiples of the first's. An sd of 0 turns it off.
+    """
+
+    def __init__(self, region: Region, names: Sequence[str]) -> None:
+        self.ratio = slider(w.FloatSlider, "ratio", value=1, min=1, max=8, step=0.1)
+        self.angle = slider(w.IntSlider, "angle °", max=180)
+        largest_shift = rounded(region.size / 4, 1)
+        self.shifts = [
+            (_shift_slider("shift x", largest_shift), _shift_slider("shift y", largest_shift))
+            for _ in names[1:]
+        ]
+        self.sd = slider(w.FloatSlider, "× sd", max=3, step=0.05)
+        self.range = slider(
+            w.FloatLogSlider, "× range", value=0.1, min=-2, max=2, step=0.05, readout_format=".2g"
+        )
+
+        children = [heading("Anisotropy"), self.ratio, self.angle]
+        for name, (east, north) in zip(names[1:], self.shifts, strict=True):
+            children += [heading(f"{name} against {names[0]}"), east, north]
+        children += [heading("A second scale"), self.sd, self.range]
+        super().__init__(children)
+
+        self.sliders = [self.ratio, self.angle, *chain(*self.shifts), self.sd, self.range]
+        # The accordion around these sliders takes some of the side bar's width.
+        for control in self.sliders:
+            control.layout.width = f"{SIDE_WIDTH - 40}px"
+            control.style.description_width = "56px"
+
+    def scales(self, margins: _MaternArguments) -> list[_MaternArguments]:
+        """The arguments of each scale, from those that the main sliders give."""
+        first = margins.copy()
+        if self.ratio.value > 1:
+            first["anisotropy"] = (rounded(self.ratio.value), self.angle.value)
+        shift: list[list[float]] = [[0, 0]]
+        for east, north in self.shifts:
+            shift.append([rounded(east.value), rounded(north.value)])
+        if np.any(shift):
+            first["shift"] = shift
+        if self.sd.value == 0:
+            return [first]
+        second = first.copy()
+        second["sd"] = [rounded(value * self.sd.value) for value in first["sd"]]
+        second["range"] = [rounded(value * self.range.value) for value in first["range"]]
+        return [first, second]
+
+    def adopt(self, model: Model) -> None:
+        """Show a model's anisotropy and shift, and its last scale against its first."""
+        first = model.scales[0]
+        last = model.scales[-1]
+        ratio, angle = (1, 0) if first.anisotropy is None else first.anisotropy
+        self.ratio.value = ratio
+        self.angle.value = round(angle)
+        shift = _shift_or_zeros(model)
+        for (east, north), vector in zip(self.shifts, shift[1:] - shift[0], strict=True):
+            east.value, north.value = vector
+        if last is first:
+            self.sd.value = 0.0
+        else:
+            self.sd.value = float((last.sd / first.sd).mean())
+            widen_and_set(self.range, float((last.range / first.range).mean()))
+
+
+def _shift_slider(name: str, largest: float) -> w.FloatSlider:
+    return slider(
+        w.FloatSlider, name, min=-largest, max=largest, step=largest / 50, readout_format=".3g"
+    )
+
+
+def _shift_or_zeros(model: Model) -> Array:
+    """Each variable's shift, of shape (p, 2)."""
+    return np.zeros((len(model.variables), 2)) if model.shift is None else model.shift
 
 
 class SystemControls(w.VBox):
-    def __init__(self, names: Sequence[str], changed: Callable[..., None]) -> None:
-        self._names, p = list(names), len(names)
+    """Tables of the system's b, κ and α, and of the order of each noise."""
 
-        def grid(title: str, rows: int, make: Callable[..., Any]) -> list[list[Any]]:
-            layout = {"width": f"{(WIDTH - 8) // p - 4}px", "min_width": "0"}
-            cells = [[make(layout=layout) for _ in range(p)] for _ in range(rows)]
-            children.extend([base.label(title, bold=True), *(w.HBox(own) for own in cells)])
-            for cell in (cell for own in cells for cell in own):
-                cell.observe(changed, "value")
-            return cells
+    def __init__(self, names: Sequence[str], changed: Callable[[], None]) -> None:
+        self._names = list(names)
+        count = len(names)
+        operator_order = partial(w.Dropdown, options=(0, 2, 4), value=2)
+        noise_order = partial(w.Dropdown, options=range(5))
+        self.b = [_table_row(w.FloatText, count, changed) for _ in names]
+        self.kappa = [_table_row(w.FloatText, count, changed) for _ in names]
+        self.alpha = [_table_row(operator_order, count, changed) for _ in names]
+        self.noise_alpha = _table_row(noise_order, count, changed)
 
-        children = [base.label("Σⱼ bᵢⱼ (κᵢⱼ² − Δ)^(αᵢⱼ/2) xⱼ = fᵢ; row i, column j")]
-        self.b = grid("b", p, w.FloatText)
-        self.kappa = grid("κ", p, w.FloatText)
-        self.alpha = grid("α", p, lambda **more: w.Dropdown(options=(0, 2, 4), value=2, **more))
-        self.noise = grid("α of each noise", 1, lambda **more: w.Dropdown(options=range(5), **more))
+        children = [label("Σⱼ bᵢⱼ (κᵢⱼ² − Δ)^(αᵢⱼ/2) xⱼ = fᵢ; row i, column j")]
+        for title, table in {"b": self.b, "κ": self.kappa, "α": self.alpha}.items():
+            children.append(heading(title))
+            children += [w.HBox(cells) for cells in table]
+        children += [heading("α of each noise"), w.HBox(self.noise_alpha)]
         super().__init__(children)
 
     def build(self) -> tuple[Model, str]:
-        b, kappa, alpha, noise = (
-            [[cell.value for cell in own] for own in cells]
-            for cells in (self.b, self.kappa, self.alpha, self.noise)
+        """The model, and its code."""
+        model = Model(
+            self._names,
+            b=[_values(cells) for cells in self.b],
+            kappa=[_values(cells) for cells in self.kappa],
+            alpha=[_values(cells) for cells in self.alpha],
+            noise_alpha=_values(self.noise_alpha),
         )
-        model = Model(self._names, b=b, kappa=kappa, alpha=alpha, noise_alpha=noise[0])
         return model, repr(model)
 
     def adopt(self, model: Model) -> None:
-        """Show a model's equations. Unused entries get values that make sense once b is set."""
-        model = model.scales[0]
-        used = model.b != 0
-        kappa = np.where(used, model.kappa, model.kappa.diagonal())
-        for (i, j), value in np.ndenumerate(model.b):
-            for cell, number in ((self.b[i][j], value), (self.kappa[i][j], kappa[i, j])):
-                cell.value = rounded(number, 4)
-                cell.step = rounded(abs(number or model.b[i, i]) / 10, 1)
-            self.alpha[i][j].value = int(model.alpha[i, j]) if used[i, j] else 2
-        for cell, order in zip(self.noise[0], model.noise_alpha, strict=True):
+        """Show a model's equations: of a sum, those of its first scale."""
+        first = model.scales[0]
+        # Unused entries get a κ and an α that make sense once their b is set.
+        used = first.b != 0
+        kappa = np.where(used, first.kappa, first.kappa.diagonal())
+        alpha = np.where(used, first.alpha, 2)
+        for i, j in product(range(len(self._names)), repeat=2):
+            _set_number(self.b[i][j], first.b[i, j], typical=first.b[i, i])
+            _set_number(self.kappa[i][j], kappa[i, j], typical=first.b[i, i])
+            self.alpha[i][j].value = int(alpha[i, j])
+        for cell, order in zip(self.noise_alpha, first.noise_alpha, strict=True):
             cell.value = int(order)
+
+
+def _table_row(
+    make_cell: Callable[..., w.ValueWidget], count: int, changed: Callable[[], None]
+) -> list[w.ValueWidget]:
+    """Cells that share the side bar's width."""
+    layout = {"width": f"{(SIDE_WIDTH - 8) // count - 4}px", "min_width": "0"}
+    cells = [make_cell(layout=layout) for _ in range(count)]
+    for cell in cells:
+        on_change(cell, changed)
+    return cells
+
+
+def _values(cells: Sequence[w.ValueWidget]) -> list[float]:
+    return [cell.value for cell in cells]
+
+
+def _set_number(cell: w.FloatText, value: float, *, typical: float) -> None:
+    """Set a cell, whose arrows then step by a tenth of its value, or of `typical` if that is 0."""
+    cell.value = rounded(value, 4)
+    magnitude = abs(typical if value == 0 else value)
+    cell.step = rounded(magnitude / 10, 1)

@@ -1,300 +1,280 @@
 """A model's covariances beside the data's, and maps of its correlation with one point."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, get_args
 
 import ipywidgets as w
 import numpy as np
 import traitlets
 import xarray as xr
 
-from xspde import Model
 from xspde.common import Array
+from xspde.model.model import Model
 from xspde.plotting import style
-from xspde.widgets import base, controls
-from xspde.widgets.charts import Chart
-from xspde.widgets.maps import Map, map_width, picture
-from xspde.widgets.region import Region, arguments
+from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, Chart, Series
+from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.maps import Map, map_width
+from xspde.widgets.blocks.panel import Panel
+from xspde.widgets.blocks.picture import picture
+from xspde.widgets.blocks.rasters import as_raster
+from xspde.widgets.blocks.sliders import slider
+from xspde.widgets.curves import (
+    Answer,
+    Calculator,
+    CovarianceModel,
+    Curves,
+    Kind,
+    Request,
+    is_isotropic,
+    max_distance,
+    request_code,
+)
+from xspde.widgets.region import Region
 
-_KINDS = ("correlation", "covariance", "variogram", "spectrum")
-_MOST = 4  # variables in the panel
+if TYPE_CHECKING:
+    from xspde.results.fit import Fit
+
+_MOST_CHARTED_VARIABLES = 4
+# Each chart's width and height in pixels, by the number of variables.
+_CHART_SIZES = {1: (420, 280), 2: (315, 230), 3: (230, 160), 4: (205, 150)}
+_DIRECTION_STEP = 5  # degrees
+_COARSE_EDGES_ALONG_A_SIDE = 30  # enough to find the water
 
 
-@dataclass(frozen=True, eq=False)
-class _View:
-    """All that one update computes. Curves and points are x, and (x, p, p)."""
+class TabState(traitlets.HasTraits):
+    """Whether the Explorer's tab that holds a widget is open. A closed tab does no work."""
 
-    model: Any
-    curves: tuple[Array, Array]
-    points: tuple[Array, Array] | None
-    maps: xr.DataArray | None
-    labels: tuple[str, str]
+    is_open = traitlets.Bool(False)
 
 
-class CovarianceWidget(base.Panel):
+class CovarianceWidget(Panel):
     """`.model` and the reference `.point` can be read, set and observed."""
 
     model = traitlets.Any()
     point = traitlets.Tuple(traitlets.CFloat(), traitlets.CFloat())
 
     def __init__(
-        self,
-        ds: xr.Dataset,
-        model_or_fit: Any,
-        *,
-        boundary: Any = None,
-        coords: Any = None,
-        geometry: str | None = None,
-        active: bool = True,
+        self, region: Region, model_or_fit: CovarianceModel | Fit, *, tab: TabState | None = None
     ) -> None:
+        """A widget in a `tab` puts off its work until that is open, or its state is read."""
         super().__init__()
-        self._region, self._active = Region(ds, coords, geometry, boundary), False
-        self._fit: Any = None
+        self._region = region
+        self._fit: Fit | None = None
         self._names: tuple[str, ...] = ()
-        self._view: _View | None = None
-        self._memory: dict[str, tuple[Any, Any]] = {}
-        self._latest = base.Latest(self._plan, self._show, self._fail)
-        options = {kind.capitalize(): kind for kind in _KINDS}
-        self._kind = w.ToggleButtons(options=options, style={"button_width": "100px"})
-        self._direction = controls.slider(
-            w.IntSlider, "direction °", max=175, step=5, continuous_update=False
-        )
-        self._reference = w.Dropdown(layout={"width": "160px"})
-        self._legend, self._charts, self._maps = w.HTML(), w.VBox(), base.row()
-        self._hint = base.row(
-            base.label("Click a map: correlation with"),
-            self._reference,
-            base.label("there"),
-        )
-        top = base.column(self._kind, base.row(self._legend, self._direction))
-        left = base.column(top, self._charts, flex="0 0 auto", max_width="100%")
-        self._right = base.column(self._hint, self._maps, flex="1 1 390px")
-        self.children = [self._message, base.row(left, self._right), self._code_box]
-        for control in (self._kind, self._direction, self._reference):
-            control.observe(self._changed, "value")
-        self.point = self._region.centre if boundary is None else _in_water(self._region)
+        self._answer: Answer | None = None
+        self._calculator = Calculator(region)
+        self._latest = Latest(self._plan_answer, self._show_answer, self._show_error)
+        self._active = False  # so that the settings below cost one update, and not one each
+        self._lay_out()
+        self.point = _middle_of_water(region) if region.has_coast else region.centre
         self.show(model_or_fit)
-        self._activate(active)
+        if tab is None:
+            self._set_active(True)
+        else:
+            self._set_active(tab.is_open)
+            tab.observe(lambda change: self._set_active(change.new), "is_open")
         self._latest.flush()
 
     @property
-    def fit(self) -> Any:
+    def fit(self) -> Fit | None:
         """The fit whose model is shown, if it is one's."""
-        return self._fit if self._fit is not None and self._fit.model == self.model else None
+        if self._fit is not None and self._fit.model == self.model:
+            return self._fit
+        return None
 
     @property
     def dataset(self) -> xr.Dataset:
         """The maps: each variable's correlation with the reference variable at `.point`."""
-        view = self._current()
-        if view is None or view.maps is None:
+        self._catch_up()
+        if self._answer is None or self._answer.maps is None:
             return xr.Dataset()
-        return view.maps.sel(variable_i=self._reference.value, drop=True).to_dataset("variable_j")
+        maps = self._answer.maps.sel(variable_i=self._reference.value, drop=True)
+        return maps.to_dataset("variable_j")
 
     @property
     def code(self) -> str:
-        region, model = self._region, self.model
-        where = region.where
-        lines = [
-            "import numpy as np",
-            "import xarray as xr",
-            f"from xspde import {type(model).__name__}",
-        ]
-        lines += ["", f"model = {model!r}", f"curves = {self._curve_code()}"]
-        if isinstance(model, Model):
-            lines += [
-                f"grid = {region.grid_code}",
-                region.mesh_code(**self._mesh_options(model)),
-                f"gmrf = grid.spde.gmrf({arguments('model', 'mesh=mesh', **where)})",
-                "maps = "
-                f"gmrf.correlation({self.point!r}).sel(variable_i={self._reference.value!r})",
-            ]
-        return "\n".join(lines)
+        """Python that reproduces the model's curves and maps from the Dataset `ds`."""
+        return request_code(self._request(), self._region, self._reference.value)
 
-    def show(self, model_or_fit: Any) -> None:
+    def show(self, model_or_fit: CovarianceModel | Fit) -> None:
         """Turn to another model or fit."""
-        self._fit = model_or_fit if hasattr(model_or_fit, "model") else None
-        self.model = getattr(model_or_fit, "model", model_or_fit)
-        self._changed()
+        if isinstance(model_or_fit, CovarianceModel):
+            self._fit = None
+            self.model = model_or_fit
+        else:
+            self._fit = model_or_fit
+            self.model = model_or_fit.model
+        # The fit may be another even if the model is the same.
+        self._refresh()
 
-    def _activate(self, active: bool) -> None:
-        """A hidden tab does no work."""
+    # The controls
+
+    def _lay_out(self) -> None:
+        kinds = {kind.capitalize(): kind for kind in get_args(Kind)}
+        self._kind = w.ToggleButtons(options=kinds, style={"button_width": "100px"})
+        self._legend = w.HTML()
+        self._direction = slider(
+            w.IntSlider,
+            "direction °",
+            max=180 - _DIRECTION_STEP,
+            step=_DIRECTION_STEP,
+            continuous_update=False,
+        )
+        self._charts = w.VBox()
+        top = layout.column(self._kind, layout.row(self._legend, self._direction))
+        left = layout.column(top, self._charts, flex="0 0 auto", max_width="100%")
+
+        self._reference = w.Dropdown(layout={"width": "160px"})
+        self._hint = layout.row(
+            layout.label("Click a map: correlation with"), self._reference, layout.label("there")
+        )
+        self._maps = layout.row()
+        self._right = layout.column(self._hint, self._maps, flex="1 1 390px")
+
+        self.children = [self._message_line, layout.row(left, self._right), self._code_box]
+        for control in (self._kind, self._direction, self._reference):
+            layout.on_change(control, self._refresh)
+
+    def _use_variables(self, names: tuple[str, ...]) -> None:
+        """Make charts and maps for these variables."""
+        self._names = names
+        count = min(len(names), _MOST_CHARTED_VARIABLES)
+        layout.refill(self._charts, [_row_of_charts(count) for _ in range(count)])
+        layout.refill(self._maps, [Map(self._region, map_width(2)) for _ in names])
+        for view in self._maps.children:
+            view.on_click(self._map_clicked)
+        self._reference.options = names
+        self._reference.value = names[0]
+
+    def _map_clicked(self, east: float, north: float) -> None:
+        self.point = (east, north)
+
+    @traitlets.observe("point")
+    def _point_changed(self, _change: traitlets.Bunch) -> None:
+        self._refresh()
+
+    @traitlets.observe("model")
+    def _model_changed(self, _change: traitlets.Bunch) -> None:
+        self._refresh()
+        # Look along the shift, where the displaced peak shows.
+        if isinstance(self.model, Model) and self.model.shift is not None:
+            east, north = self.model.shift[-1] - self.model.shift[0]
+            steps = round(np.degrees(np.arctan2(north, east)) / _DIRECTION_STEP)
+            self._direction.value = (steps * _DIRECTION_STEP) % 180
+
+    # Asking for an update
+
+    def _set_active(self, active: bool) -> None:
         self._active = active
-        self._changed()
+        self._refresh()
 
-    def _current(self) -> _View | None:
-        if not self._active:
-            self._latest.request()
-        self._latest.flush()
-        return self._view
-
-    @traitlets.observe("model", "point")
-    def _changed(self, *_: Any) -> None:
+    def _refresh(self) -> None:
         if self.model is not None and self.model.variables != self._names:
-            self._names = self.model.variables
-            count = min(len(self._names), _MOST)
-            size = {1: (420, 280), 2: (315, 230), 3: (230, 160), 4: (205, 150)}[count]
-            base.refill(
-                self._charts, [w.HBox([Chart(*size) for _ in range(count)]) for _ in range(count)]
-            )
-            base.refill(self._maps, [Map(self._region, map_width(2)) for _ in self._names])
-            for view in self._maps.children:
-                view.on_click(lambda *point: setattr(self, "point", point))
-            self._reference.options = self._names
-            self._reference.value = self._names[0]
+            self._use_variables(self.model.variables)
         if self._active:
             self._latest.request()
 
-    @traitlets.observe("model")
-    def _face(self, _: Any) -> None:
-        """Look along the shift, where the displaced peak shows."""
-        if (shift := getattr(self.model, "shift", None)) is not None:
-            east, north = shift[-1] - shift[0]
-            self._direction.value = round(np.degrees(np.arctan2(north, east)) / 5) * 5 % 180
+    def _catch_up(self) -> None:
+        """Update now, even in a closed tab."""
+        if not self._active:
+            self._latest.request()
+        self._latest.flush()
 
-    def _remember(self, slot: str, key: Any, make: Callable[[], Any]) -> Any:
-        known = self._memory.get(slot)
-        if known is None or known[0] != key:
-            known = self._memory[slot] = key, make()
-        return known[1]
-
-    def _reach(self, model: Any) -> float:
-        return controls.rounded(min(1.5 * float(model.range.max()), self._region.size / 2), 2)
-
-    def _mesh_options(self, model: Model) -> dict[str, float]:
-        side = float(np.sqrt(np.prod(self._region.sides)))
-        ranges = np.array([scale.range for scale in model.scales])
-        edge = np.clip(ranges.min() / 10, side / 110, side / 50)
-        extension = max(1.25 * ranges.max(), 3 * edge)
-        return {"max_edge": controls.rounded(edge, 2), "extension": controls.rounded(extension, 2)}
-
-    def _curve_code(self) -> str:
-        kind, reach = self._kind.value, self._reach(self.model)
-        if kind == "spectrum":
-            return f"model.spectrum(np.geomspace({0.3 / reach:.3g}, {300 / reach:.3g}, 120))"
-        at = f"np.linspace(0, {reach!r}, 120)"
-        if not _isotropic(self.model):
-            unit = _heading(self._direction.value).round(6).tolist()
-            at = f"lag=np.outer(np.linspace(-{reach!r}, {reach!r}, 120), {unit})"
-        elif self._region.spherical and isinstance(self.model, Model):
-            at += ", geometry='sphere'"
-        if kind == "variogram":
-            return f"model.covariance({at})\ncurves = model.covariance(0).values - curves"
-        return f"model.{kind}({at})"
-
-    def _plan(self) -> Callable[[], _View]:
-        model, fit, kind, point = self.model, self.fit, self._kind.value, self.point
-        direction = None if _isotropic(model) else self._direction.value
-        region, reach = self._region, self._reach(model)
-        if self._view is None or self._view.model != model:
-            self._say("Computing…")
-        unit = f" [{region.unit}]" * bool(region.unit)
-
-        def gmrf() -> Any:
-            mesh = region.mesh(**self._mesh_options(model))
-            return region.grid.spde.gmrf(model, mesh=mesh, **region.where)
-
-        def work() -> _View:
-            maps = None
-            if isinstance(model, Model):
-                maps = self._remember("gmrf", model, gmrf).correlation(point)
-            if kind == "spectrum":
-                k = np.geomspace(0.3 / reach, 300 / reach, 120)
-                size = np.abs(model.spectrum(k).values)
-                curves = np.log10(k), np.log10(np.where(size > 0, size, np.nan))
-                return _View(model, curves, None, maps, ("log₁₀ wavenumber", "log₁₀ |spectrum|"))
-            curves = _curves(model, fit, kind, reach, direction, region.spherical)
-            found = self._remember(
-                "empirical",
-                (model.variables, fit, reach, direction),
-                lambda: self._empirical(model, fit, reach, direction),
-            )
-            points = None if found is None else (found.distance.values, found[kind].values)
-            if points is not None and direction is not None:
-                points = np.append(-points[0], points[0]), np.concatenate([points[1].mT, points[1]])
-            return _View(
-                model,
-                curves,
-                points,
-                maps,
-                (("distance" if direction is None else "lag") + unit, kind),
-            )
-
-        return work
-
-    def _empirical(self, model: Any, fit: Any, reach: float, direction: Any) -> xr.Dataset | None:
-        options = {"max_distance": reach, "direction": direction, "max_pairs": 300_000}
-        if fit is not None:
-            return fit.variogram(**options)
-        if not set(model.variables) <= set(self._region.variables()):
-            return None
-        return self._region.ds.spde.variogram(model.variables, **options, **self._region.where)
-
-    def _show(self, view: _View) -> None:
-        if view.model.variables != self._names:
-            return
-        self._view, names = view, self._names
-        self._say(*[f"The panel shows the first {_MOST} variables."] * (len(names) > _MOST))
-        self._direction.layout.display = "none" if _isotropic(view.model) else None
-        self._legend.value = '<span style="color:#1f77b4">━</span> model' + (
-            ' &nbsp; <span style="color:#e8710a">●</span> data' * (view.points is not None)
+    def _request(self) -> Request:
+        return Request(
+            model=self.model,
+            fit=self.fit,
+            kind=self._kind.value,
+            direction=None if is_isotropic(self.model) else self._direction.value,
+            max_distance=max_distance(self.model, self._region),
+            point=self.point,
         )
-        for i, line in enumerate(self._charts.children):
-            for j, chart in enumerate(line.children):
+
+    def _plan_answer(self) -> Callable[[], Answer]:
+        request = self._request()
+        if self._answer is None or self._answer.model != request.model:
+            self._say("Computing…")
+        return partial(self._calculator.answer, request)
+
+    # Showing an update
+
+    def _show_answer(self, answer: Answer) -> None:
+        if answer.model.variables != self._names:
+            return  # the charts were remade for other variables while this was computed
+        self._answer = answer
+        if len(self._names) > _MOST_CHARTED_VARIABLES:
+            self._say(f"The panel shows the first {_MOST_CHARTED_VARIABLES} variables.")
+        else:
+            self._say()
+        layout.set_visible(self._direction, not is_isotropic(answer.model))
+        self._show_charts(answer)
+        self._show_maps(answer)
+        self._show_code(self.code)
+
+    def _show_charts(self, answer: Answer) -> None:
+        legend = f'<span style="color:{CURVE_COLOUR}">━</span> model'
+        if answer.points is not None:
+            legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data'
+        self._legend.value = legend
+        names = self._names
+        for i, row in enumerate(self._charts.children):
+            for j, chart in enumerate(row.children):
                 title = names[i] if i == j else f"{names[i]} × {names[j]}"
-                points = view.points and (view.points[0], view.points[1][:, i, j])
-                chart.show(title, view.labels, (view.curves[0], view.curves[1][:, i, j]), points)
-        self._right.children = [] if view.maps is None else [self._hint, self._maps]
-        if view.maps is not None:
-            maps = view.maps.sel(variable_i=self._reference.value)
-            for own, name in zip(self._maps.children, names, strict=True):
-                raster = self._region.raster(maps.sel(variable_j=name), self._region.grid)
-                outline = None
-                if turned := [scale for scale in view.model.scales if scale.anisotropy]:
-                    shift = view.model.shift
-                    ends = names.index(name), names.index(self._reference.value)
-                    offsets = style.ellipse(turned[0], name) + (
-                        0 if shift is None else shift[ends[0]] - shift[ends[1]]
-                    )
-                    outline = style.around(offsets, self.point, self._region.spherical)
-                own.show(name, raster, (-1, 1), style.SIGNED, pin=self.point, outline=outline)
-        self._list(self.code)
+                points = None if answer.points is None else _of_pair(answer.points, i, j)
+                chart.show(title, answer.axis_labels, _of_pair(answer.curves, i, j), points)
+
+    def _show_maps(self, answer: Answer) -> None:
+        if answer.maps is None:
+            self._right.children = []
+            return
+        self._right.children = [self._hint, self._maps]
+        maps = answer.maps.sel(variable_i=self._reference.value)
+        for view, name in zip(self._maps.children, self._names, strict=True):
+            raster = as_raster(self._region, maps.sel(variable_j=name), self._region.grid)
+            outline = self._range_ellipse(answer.model, name)
+            view.show(name, raster, (-1, 1), style.SIGNED, pin=self.point, outline=outline)
+
+    def _range_ellipse(self, model: CovarianceModel, name: str) -> Array | None:
+        """Points (n, 2) at a variable's range from its peak, if a scale is anisotropic."""
+        if not isinstance(model, Model):
+            return None
+        anisotropic = [scale for scale in model.scales if scale.anisotropy is not None]
+        if not anisotropic:
+            return None
+        offsets = style.ellipse(anisotropic[0], name)
+        if model.shift is not None:
+            variable = self._names.index(name)
+            reference = self._names.index(self._reference.value)
+            offsets = offsets + (model.shift[variable] - model.shift[reference])
+        return style.around(offsets, self.point, self._region.spherical)
 
     def _picture(self) -> bytes:
-        self._current()
-        charts = [chart for line in self._charts.children for chart in line.children]
-        return picture([*charts, *self._maps.children * isinstance(self.model, Model)])
+        self._catch_up()
+        views: list[Chart | Map] = []
+        for row in self._charts.children:
+            views.extend(row.children)
+        if isinstance(self.model, Model):
+            views.extend(self._maps.children)
+        return picture(views)
 
 
-def _isotropic(model: Any) -> bool:
-    scales = model.scales if isinstance(model, Model) else []
-    return all(scale.anisotropy is None and scale.shift is None for scale in scales)
+def _row_of_charts(count: int) -> w.HBox:
+    width, height = _CHART_SIZES[count]
+    return w.HBox([Chart(width, height) for _ in range(count)])
 
 
-def _in_water(region: Region) -> tuple[float, float]:
+def _of_pair(curves: Curves, i: int, j: int) -> Series:
+    return Series(curves.x, curves.values[:, i, j])
+
+
+def _middle_of_water(region: Region) -> tuple[float, float]:
     """The middle of the cell of the coast's mesh that is nearest to the middle of the map."""
-    mesh = region.mesh(max_edge=region.size / 30)
-    centres = region.flatten(mesh.nodes[mesh.cells].mean(axis=1))
-    east, north = centres[np.linalg.norm(centres - region.centre, axis=1).argmin()]
+    mesh = region.mesh(max_edge=region.size / _COARSE_EDGES_ALONG_A_SIDE)
+    centres = region.map_positions(mesh.nodes[mesh.cells].mean(axis=1))
+    nearest = np.linalg.norm(centres - region.centre, axis=1).argmin()
+    east, north = centres[nearest]
     return float(east), float(north)
-
-
-def _heading(degrees: float) -> Array:
-    return np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
-
-
-def _curves(
-    model: Any, fit: Any, kind: str, reach: float, direction: float | None, spherical: bool
-) -> tuple[Array, Array]:
-    """A fit's curves are those of measurements, nugget included, as the data's points are."""
-    geometry = "sphere" if spherical and direction is None and isinstance(model, Model) else "plane"
-    h = np.linspace(0 if direction is None else -reach, reach, 120)
-    at = {"distance": h} if direction is None else {"lag": np.outer(h, _heading(direction))}
-    values = model.covariance(**at, geometry=geometry).values
-    total = model.covariance(0, geometry=geometry).values[0]
-    total = total + (0 if fit is None else np.diag(fit.nugget.values**2))
-    if kind == "variogram":
-        return h, total - (values + values.mT) / 2
-    return h, values / np.sqrt(
-        np.outer(*[total.diagonal()] * 2)
-    ) if kind == "correlation" else values

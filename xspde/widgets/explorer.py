@@ -1,14 +1,27 @@
 """The three widgets in tabs, around one model."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import ipywidgets as w
+import traitlets
 import xarray as xr
 
-from xspde.widgets import base
-from xspde.widgets.covariance import CovarianceWidget
+from xspde.widgets.blocks.layout import dispose
+from xspde.widgets.blocks.panel import Panel
+from xspde.widgets.covariance import CovarianceWidget, TabState
+from xspde.widgets.curves import CovarianceModel
 from xspde.widgets.fitting import FitWidget
+from xspde.widgets.region import Region
 from xspde.widgets.simulation import MOST_VARIABLES, SimulationWidget
+
+if TYPE_CHECKING:
+    from xspde.results.fit import Fit
+
+_FIT_TAB = 0
+_SIMULATION_TAB = 1
+_COVARIANCE_TAB = 2
 
 # bqplot lays a figure out at a negative size if it is not displayed, so other tabs are only unseen.
 _HIDDEN_TABS = """<style>.xspde-tabs .widget-tab-contents > .xspde.lm-mod-hidden {
@@ -19,41 +32,31 @@ pointer-events: none }</style>"""
 class Explorer(w.Tab):
     """A finished fit sets the sliders, and the cross-covariance tab follows both."""
 
-    children: Any
+    children: tuple[Panel, ...]
 
-    def __init__(
-        self,
-        ds: xr.Dataset,
-        *,
-        boundary: Any = None,
-        coords: Any = None,
-        geometry: str | None = None,
-    ) -> None:
-        self._where: dict[str, Any] = {"boundary": boundary, "coords": coords, "geometry": geometry}
-        self.fitting = FitWidget(ds, **self._where)
+    def __init__(self, region: Region) -> None:
+        self.fitting = FitWidget(region, on_upload=self._make_model_tabs)
         self.fitting.children += (w.HTML(_HIDDEN_TABS, layout={"display": "none"}),)
         super().__init__()
         self.add_class("xspde-tabs")
-        self._arrange(ds)
-        has_data = bool(self.fitting._form.variables.value)
-        self.selected_index = 0 if has_data else 1
+        self._make_model_tabs(region)
+        self.selected_index = _FIT_TAB if region.variables() else _SIMULATION_TAB
         self.fitting.observe(self._fitted, "fit")
-        self.fitting.observe(self._uploaded, "_loads")
-        self.observe(self._turned, "selected_index")
+        self.observe(self._tab_changed, "selected_index")
 
     @property
-    def model(self) -> Any:
+    def model(self) -> CovarianceModel:
         """The latest model, whether it was fitted, set here or set with the sliders."""
         return self.covariance.model
 
     @model.setter
-    def model(self, model: Any) -> None:
+    def model(self, model: CovarianceModel) -> None:
         self.covariance.model = model
         if len(model.variables) <= MOST_VARIABLES:
             self.simulation.model = model
 
     @property
-    def fit(self) -> Any:
+    def fit(self) -> Fit | None:
         """The latest fit, or None."""
         return self.fitting.fit
 
@@ -65,35 +68,39 @@ class Explorer(w.Tab):
     @property
     def code(self) -> str:
         """Python that reproduces the open tab."""
-        return self.children[self.selected_index or 0].code
+        return self._open_panel().code
 
-    def _arrange(self, ds: xr.Dataset) -> None:
-        old, where = self.children[1:], self._where
-        self.simulation = SimulationWidget(ds, **where)
-        self.covariance = CovarianceWidget(ds, self.simulation.model, active=False, **where)
-        self.simulation.observe(
-            lambda change: setattr(self.covariance, "model", change["new"]), "model"
-        )
-        self.children = [self.fitting, self.simulation, self.covariance]
+    def _open_panel(self) -> Panel:
+        return self.children[_FIT_TAB if self.selected_index is None else self.selected_index]
+
+    def _make_model_tabs(self, region: Region) -> None:
+        """Make the simulation and cross-covariance tabs, at first and after each upload."""
+        old_panels = self.children[_SIMULATION_TAB:]
+        self.simulation = SimulationWidget(region)
+        self._covariance_tab = TabState()
+        self.covariance = CovarianceWidget(region, self.simulation.model, tab=self._covariance_tab)
+        self.simulation.observe(self._simulated_model_changed, "model")
+        self.children = (self.fitting, self.simulation, self.covariance)
         self.titles = ("Fit", "Simulation", "Cross-covariance")
-        for widget in old:
-            base.dispose(widget)
+        for panel in old_panels:
+            dispose(panel)
 
-    def _uploaded(self, _: Any) -> None:
-        self._where = {}
-        self._arrange(self.dataset)
+    def _fitted(self, change: traitlets.Bunch) -> None:
+        fit = change.new
+        if fit is not None:
+            self.covariance.show(fit)
+            self.model = fit.model
 
-    def _fitted(self, change: Any) -> None:
-        if change["new"] is not None:
-            self.covariance.show(change["new"])
-            self.model = change["new"].model
+    def _simulated_model_changed(self, change: traitlets.Bunch) -> None:
+        self.covariance.model = change.new
 
-    def _turned(self, _: Any) -> None:
-        self.covariance._activate(self.selected_index == 2)
+    def _tab_changed(self, _change: traitlets.Bunch) -> None:
+        self._covariance_tab.is_open = self.selected_index == _COVARIANCE_TAB
 
     def __repr__(self) -> str:
         return "<Explorer: open the notebook in Jupyter to use it>"
 
-    def _repr_mimebundle_(self, **options: Any) -> Any:
-        picture = self.children[self.selected_index or 0]._picture()
-        return base.with_picture(super()._repr_mimebundle_(**options), picture)
+    def _repr_mimebundle_(self, **options: object) -> dict[str, object]:
+        """A viewer that cannot run widgets shows the open tab's picture."""
+        picture = self._open_panel()._repr_mimebundle_()["image/png"]
+        return {**super()._repr_mimebundle_(**options), "image/png": picture}

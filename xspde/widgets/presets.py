@@ -1,14 +1,25 @@
 """The systems of the paper's tables (Hu, Simpson, Lindgren and Rue 2013)."""
 
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
-_PAIR = [[0.15, 0], [0.5, 0.3]]
-TABLES: dict[str, dict[str, Any]] = {
-    "Positively correlated pair": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR},
-    "Negatively correlated pair": {"b": [[1, 0], [1, 1]], "kappa": _PAIR},
-    "Pair with Matérn noise": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR, "noise_alpha": 1},
+from xspde.model.model import Model
+
+
+class Table(TypedDict):
+    """The keywords of `Model`, in the paper's unit of length. Every operator has α = 2."""
+
+    b: list[list[float]]
+    kappa: list[list[float]]
+    noise_alpha: NotRequired[int | list[int]]
+
+
+_PAIR_KAPPA = [[0.15, 0], [0.5, 0.3]]
+TABLES: dict[str, Table] = {
+    "Positively correlated pair": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR_KAPPA},
+    "Negatively correlated pair": {"b": [[1, 0], [1, 1]], "kappa": _PAIR_KAPPA},
+    "Pair with Matérn noise": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR_KAPPA, "noise_alpha": 1},
     "Weakly coupled pair": {"b": [[1, 0], [-0.5, 1]], "kappa": [[0.15, 0], [0.15, 0.3]]},
     "Smooth and rough pair": {
         "b": [[1, 0], [1, 1]],
@@ -28,9 +39,12 @@ def unit_length(size: float) -> float:
     return float(10 ** np.rint(np.log10(size / 100)))
 
 
-def rescaled(name: str, unit: float) -> dict[str, Any]:
-    """The same field, with the same variances, when the paper's unit of length is `unit`."""
-    table = TABLES[name]
-    noise = np.broadcast_to(table.get("noise_alpha", 0), len(table["b"]))
-    b = np.array(table["b"]) * unit ** (1.0 + noise[:, None])
-    return {"b": b, "kappa": np.array(table["kappa"]) / unit, "noise_alpha": noise}
+def rescaled(table: Table, names: list[str], unit: float) -> Model:
+    """The same field, with the same variances, when the paper's unit of length is `unit`.
+
+    In the plane, κ_ij becomes κ_ij / unit, and b_ij becomes b_ij · unit^(1 + noise_alpha_i).
+    """
+    noise_alpha = np.broadcast_to(table.get("noise_alpha", 0), len(names))
+    b = np.array(table["b"]) * unit ** (1.0 + noise_alpha[:, None])
+    kappa = np.array(table["kappa"]) / unit
+    return Model(names, b=b, kappa=kappa, noise_alpha=noise_alpha)

@@ -1,135 +1,160 @@
-"""The part of the world that a widget shows, and any labelled values as pixels in it."""
+"""The part of the world that a widget shows, and the code that makes its grid and meshes."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.common.types import Coords, Geometry
 from xspde.plotting import style
 
-_OWN_GRID = 300**2  # cells; a larger grid is shown through a coarser one
+if TYPE_CHECKING:
+    from xspde.mesh.mesh import Mesh
+
+# A Dataset's grid of more cells than this would update slowly, and is shown through a coarser one.
+_MOST_GRID_CELLS = 300**2
+_CELLS_ALONG_LONGER_SIDE = 180
+# However narrow a region is, its map must still be a surface.
+_FEWEST_CELLS_ALONG_A_SIDE = 8
 
 
 class Region:
-    """A Dataset's bounding box. `grid` is where maps are computed, and `grid_code` makes it."""
+    """A Dataset with its bounding box. The arguments are those of `Dataset.spde.mesh`.
+
+    Attributes
+    ----------
+    location_options
+        `coords` and `geometry`, if the user gave them, to be passed on to the accessor.
+    x, y
+        The two ends of the box along each coordinate, with that coordinate's name and attributes.
+    sides
+        The width and the height of the box, in `unit`. `size` is the longer of them.
+    shape_ratio
+        The height over the width.
+    gridded
+        Whether the data lie on a grid with one axis for each coordinate.
+    grid
+        Where maps are computed. `grid_code` is the Python that makes it.
+    """
 
     def __init__(
-        self, ds: xr.Dataset, coords: Any, geometry: str | None, boundary: Any = None
+        self,
+        ds: xr.Dataset,
+        coords: Coords | None = None,
+        geometry: Geometry | None = None,
+        boundary: object = None,
     ) -> None:
         self.ds = ds
         self.boundary = ds[boundary] if isinstance(boundary, str) else boundary
-        self.where = {k: v for k, v in {"coords": coords, "geometry": geometry}.items() if v}
-        box = ds.spde.grid(shape=2, **self.where)
+        self.location_options: dict[str, object] = {}
+        if coords:
+            self.location_options["coords"] = coords
+        if geometry:
+            self.location_options["geometry"] = geometry
+
+        box: xr.Dataset = ds.spde.grid(shape=2, **self.location_options)
         if len(box.dims) != 2:
             raise ValueError(
                 f"The widgets show maps, and the locations {list(box.dims)} are not a surface. "
                 "Use ds.spde.fit and fit.plot instead."
             )
-        self.y, self.x = (box[name] for name in box.dims)
-        self.spherical = box.attrs["geometry"] == "sphere"
+        y_name, x_name = box.dims
+        self.x = box[x_name]
+        self.y = box[y_name]
+        self.spherical: bool = box.attrs["geometry"] == "sphere"
         self.unit = "km" if self.spherical else str(self.x.attrs.get("units", ""))
-        width, height = float(np.ptp(self.x.values)), float(np.ptp(self.y.values))
-        self.shape_ratio = height * style.aspect(self.y, self.spherical) / width
-        side = height * (np.radians(EARTH_RADIUS) if self.spherical else 1)
-        self.sides = side / self.shape_ratio, side
+
+        x_span = float(np.ptp(self.x.values))
+        y_span = float(np.ptp(self.y.values))
+        self.shape_ratio = y_span * style.aspect(self.y, self.spherical) / x_span
+        height: float = y_span * np.radians(EARTH_RADIUS) if self.spherical else y_span
+        self.sides = (height / self.shape_ratio, height)
         self.size = max(self.sides)
-        axes = ds[self.y.name], ds[self.x.name]
-        self.gridded = all(axis.ndim == 1 for axis in axes) and axes[0].dims != axes[1].dims
-        self.on_own_grid = self.gridded and 1 < axes[0].size * axes[1].size <= _OWN_GRID
-        if self.on_own_grid:
-            names = [str(axis.name) for axis in axes]
-            self.grid = xr.Dataset(coords={name: ds[name].variable for name in names})
-            self.grid_code = f"xr.Dataset(coords={{name: ds[name].variable for name in {names!r}}})"
-        else:
-            shape = tuple(max(round(180 * side / self.size), 8) for side in self.sides[::-1])
-            self.grid = ds.spde.grid(shape=shape, **self.where)
-            self.grid_code = f"ds.spde.grid({arguments(shape=shape, **self.where)})"
+
+        self.gridded = is_grid(*self.coordinates(ds))
+        self.grid, self.grid_code = self._grid_and_code()
 
     @property
     def centre(self) -> tuple[float, float]:
+        """The middle of the box, east first."""
         return float(self.x.mean()), float(self.y.mean())
 
-    def mesh(self, **options: Any) -> Any:
-        return self.ds.spde.mesh(boundary=self.boundary, **options, **self.where)
+    @property
+    def mean_side(self) -> float:
+        """The side of a square of the same area."""
+        return float(np.sqrt(np.prod(self.sides)))
 
-    def mesh_code(self, **options: Any) -> str:
-        """A polygon or a mask is too long to print, so the code expects it as `boundary`."""
-        coast = ["boundary=boundary"] * (self.boundary is not None)
-        return f"mesh = ds.spde.mesh({arguments(*coast, **options, **self.where)})"
+    @property
+    def has_coast(self) -> bool:
+        """Whether meshes end at a boundary."""
+        return self.boundary is not None
 
-    def flatten(self, nodes: Array) -> Array:
-        """A mesh's positions as the map's coordinates."""
-        if not self.spherical:
-            return nodes
-        x, y, z = nodes.T
-        lon = style.beside(np.degrees(np.arctan2(y, x)), self.x, True)
-        return np.column_stack([lon, np.degrees(np.arctan2(z, np.hypot(x, y)))])
+    def coordinates(self, source: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+        """The east and north coordinates of the data, or of a result computed from them."""
+        return source[self.x.name], source[self.y.name]
+
+    def location_dims(self) -> set[Hashable]:
+        """The dimensions along which the data's locations vary."""
+        x, y = self.coordinates(self.ds)
+        return {*x.dims, *y.dims}
 
     def variables(self) -> list[str]:
         """The numeric data variables that vary over the locations."""
-        dims = set(self.ds[self.x.name].dims) | set(self.ds[self.y.name].dims)
+        location_dims = self.location_dims()
         return [
             str(name)
             for name, array in self.ds.data_vars.items()
             if array.dtype.kind in "fiu"
-            and dims <= set(array.dims)
+            and location_dims <= set(array.dims)
             and name not in self.grid.coords
         ]
 
-    def scatter(self, array: xr.DataArray, source: xr.Dataset) -> tuple[Array, Array, Array]:
-        """East, north and value wherever all three are known, in the first replicate."""
-        x, y = (source[axis.name] for axis in (self.x, self.y))
-        array = array.isel({dim: 0 for dim in array.dims if dim not in (*x.dims, *y.dims)})
-        parts = np.array(
-            [a.transpose(*array.dims).values.ravel() for a in xr.broadcast(x, y, array)], float
-        )
-        east, north, values = parts[:, np.isfinite(parts).all(axis=0)]
-        return style.beside(east, self.x, self.spherical), north, values
+    def cell_counts(self, along_longer_side: int) -> tuple[int, int]:
+        """The columns and rows of nearly square cells that cover the box."""
+        columns, rows = (round(along_longer_side * side / self.size) for side in self.sides)
+        return max(columns, _FEWEST_CELLS_ALONG_A_SIDE), max(rows, _FEWEST_CELLS_ALONG_A_SIDE)
 
-    def raster(self, array: xr.DataArray, source: xr.Dataset) -> "Raster":
-        """Values on a grid, of any spacing and direction, or as dots around scattered points."""
-        x, y = (source[axis.name] for axis in (self.x, self.y))
-        if x.ndim == y.ndim == 1 and x.dims != y.dims:
-            array = array.isel({dim: 0 for dim in array.dims if dim not in (*x.dims, *y.dims)})
-            columns, across = _pixels(style.beside(x.values, self.x, self.spherical))
-            rows, up = _pixels(y.values)
-            return Raster(array.transpose(*y.dims, *x.dims).values[rows][:, columns], across, up)
-        east, north, values = self.scatter(array, source)
-        counts = [max(round(300 * side / self.size), 8) for side in self.sides]
-        (x0, x1), (y0, y1) = limits = self.x.values, self.y.values
-        points = np.column_stack([(east - x0) / (x1 - x0), (north - y0) / (y1 - y0)]) * counts
-        pixels = np.argwhere(np.ones(counts[::-1]))[:, ::-1] + 0.5
-        reach = max(
-            2.0, np.sqrt(np.prod(counts) / max(len(values), 1)) * (0.75 if x.ndim > 1 else 0)
-        )
-        nearest = KDTree(points).query(pixels, distance_upper_bound=reach)[1]
-        image = np.append(values, np.nan)[nearest].reshape(counts[::-1])
-        return Raster(image, *((float(a), float(b)) for a, b in limits))
+    def mesh(self, **options: float) -> Mesh:
+        """A mesh of the region, which ends at the coast if there is one."""
+        return self.ds.spde.mesh(boundary=self.boundary, **options, **self.location_options)
 
+    def mesh_code(self, **options: float) -> str:
+        """The Python that does what `mesh` does."""
+        # A polygon or a mask is too long to print, so the code expects it as `boundary`.
+        coast = ["boundary=boundary"] if self.has_coast else []
+        return f"mesh = ds.spde.mesh({arguments_code(*coast, **options, **self.location_options)})"
 
-@dataclass(frozen=True, eq=False)
-class Raster:
-    """Evenly spaced pixels, whose rows run from south to north, between the edges `x` and `y`."""
+    def map_positions(self, nodes: Array) -> Array:
+        """A mesh's nodes, which on the sphere are (n, 3), as (n, 2) in the map's coordinates."""
+        if not self.spherical:
+            return nodes
+        x, y, z = nodes.T
+        longitude = style.beside(np.degrees(np.arctan2(y, x)), self.x, True)
+        latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        return np.column_stack([longitude, latitude])
 
-    values: Array
-    x: tuple[float, float]
-    y: tuple[float, float]
+    def _grid_and_code(self) -> tuple[xr.Dataset, str]:
+        """The Dataset's grid if it has a small one, and otherwise a new grid over the box."""
+        x, y = self.coordinates(self.ds)
+        if self.gridded and 1 < x.size * y.size <= _MOST_GRID_CELLS:
+            names = [str(y.name), str(x.name)]
+            grid = xr.Dataset(coords={name: self.ds[name].variable for name in names})
+            return grid, f"xr.Dataset(coords={{name: ds[name].variable for name in {names!r}}})"
+        columns, rows = self.cell_counts(_CELLS_ALONG_LONGER_SIDE)
+        options = {"shape": (rows, columns), **self.location_options}
+        return self.ds.spde.grid(**options), f"ds.spde.grid({arguments_code(**options)})"
 
 
-def _pixels(axis: Array) -> tuple[Array, tuple[float, float]]:
-    """For evenly spaced rising pixels, the nearest cell of an axis, and their outer edges."""
-    order = np.argsort(axis)
-    cells = axis[order].astype(float)
-    steps = np.diff(cells) if len(cells) > 1 else np.ones(1)
-    edges = cells[0] - steps[0] / 2, cells[-1] + steps[-1] / 2
-    count = len(cells) if np.ptp(steps) < 0.01 * steps.mean() else max(len(cells), 400)
-    centres = edges[0] + (np.arange(min(count, 600)) + 0.5) * np.diff(edges) / min(count, 600)
-    return order[np.searchsorted((cells[1:] + cells[:-1]) / 2, centres)], edges
+def is_grid(x: xr.DataArray, y: xr.DataArray) -> bool:
+    """Whether two coordinates are the two axes of a grid."""
+    return x.ndim == 1 and y.ndim == 1 and x.dims != y.dims
 
 
-def arguments(*plain: str, **named: Any) -> str:
-    """A call's arguments as code. `repr` keeps users' names as text."""
-    return ", ".join([*plain, *(f"{key}={value!r}" for key, value in named.items())])
+def arguments_code(*verbatim: str, **keywords: object) -> str:
+    """A call's arguments as code. The keywords go through `repr`, so users' names stay text."""
+    assignments = [f"{key}={value!r}" for key, value in keywords.items()]
+    return ", ".join([*verbatim, *assignments])

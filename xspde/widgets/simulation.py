@@ -2,76 +2,64 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import ipywidgets as w
 import numpy as np
 import traitlets
 import xarray as xr
 
-from xspde import Model
+from xspde.model.model import Model
 from xspde.plotting import style
-from xspde.widgets import base, controls, presets
-from xspde.widgets.maps import Map, map_width, picture
-from xspde.widgets.region import Region, arguments
+from xspde.widgets import presets
+from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.maps import Map, map_width
+from xspde.widgets.blocks.panel import REFUSALS, Panel
+from xspde.widgets.blocks.picture import picture
+from xspde.widgets.blocks.rasters import as_raster
+from xspde.widgets.blocks.sliders import rounded, slider
+from xspde.widgets.controls import MaternControls, SystemControls
+from xspde.widgets.region import Region, arguments_code
 
 MOST_VARIABLES = 4
-_MATERN, _SYSTEM = "Range and sd", "b, κ and α"
+_MATERN_MODE = "Range and sd"
+_SYSTEM_MODE = "b, κ and α"
+_SPARE_NAMES = ("u", "v", "w", "q", "r", "s")
+_EDGES_ALONG_A_SIDE = 75  # few enough for a draw on a mesh to follow a slider
+_COLOUR_LIMIT = 3  # standard deviations
 
 
-class SimulationWidget(base.Panel):
+class SimulationWidget(Panel):
     """`.model` can be read, set and observed. `.dataset` is the draw that is shown."""
 
     model = traitlets.Any()
 
-    def __init__(
-        self,
-        ds: xr.Dataset,
-        model: Model | None = None,
-        *,
-        boundary: Any = None,
-        coords: Any = None,
-        geometry: str | None = None,
-    ) -> None:
+    def __init__(self, region: Region, model: Model | None = None) -> None:
         super().__init__()
-        self._region = region = Region(ds, coords, geometry, boundary)
-        self._seed, self._quiet, self._names = 0, False, tuple[str, ...]()
-        self._model_code, self._drawn = "", xr.Dataset()
-        self._latest = base.Latest(self._plan, self._show, self._fail)
-        # On the sphere or by a coast a draw needs a mesh, and it must stay put for the noise to.
-        self._mesh_options, self._mesh = {}, None
-        if region.spherical or boundary is not None:
-            edge = controls.rounded(np.sqrt(np.prod(region.sides)) / 75, 2)
-            self._mesh_options = {"max_edge": edge, "extension": controls.rounded(region.size, 2)}
+        self._region = region
+        self._names: tuple[str, ...] = ()
+        self._seed = 0
+        self._draw = xr.Dataset()
+        self._model_code = ""
+        self._quiet = False
+        self._latest = Latest(self._plan_draw, self._show_draw, self._show_error)
+
+        # On the sphere or by a coast a draw needs a mesh. It is made once, because another mesh
+        # would bring other noise, and the field would jump as a slider moves.
+        self._mesh_options: dict[str, float] = {}
+        self._mesh = None
+        if region.spherical or region.has_coast:
+            self._mesh_options = {
+                "max_edge": rounded(region.mean_side / _EDGES_ALONG_A_SIDE, 2),
+                "extension": rounded(region.size, 2),
+            }
             self._mesh = region.mesh(**self._mesh_options)
 
-        wide = {"width": f"{controls.WIDTH - 6}px"}
-        self._mode = w.ToggleButtons(options=[_MATERN, _SYSTEM], style={"button_width": "138px"})
-        self._count = controls.slider(
-            w.IntSlider, "variables", min=1, max=MOST_VARIABLES, continuous_update=False
-        )
-        self._preset = w.Dropdown(options=["The paper's systems…", *presets.TABLES], layout=wide)
-        again = w.Button(description="New draw", icon="refresh", layout=wide)
-        self._sliders, self._maps = w.VBox(), base.row(flex="1 1 300px")
-        side = base.column(
-            self._mode,
-            self._sliders,
-            self._count,
-            self._preset,
-            again,
-            flex="0 0 auto",
-            width=f"{controls.WIDTH + 4}px",
-        )
-        body = base.row(side, base.column(self._maps, self._message, flex="1 1 300px"))
-        self.children = [body, self._code_box]
-
-        self._mode.observe(self._switch, "value")
-        self._count.observe(self._recount, "value")
-        self._preset.observe(self._load_preset, "value")
-        again.on_click(self._redraw)
+        self._lay_out()
         if model is None:
-            self._use(self._default_names(min(len(region.variables()), 2) or 2))
-            self._moved()
+            count = 1 if len(region.variables()) == 1 else 2
+            self._use_variables(self._default_names(count))
+            self._controls_changed()
         else:
             self.model = model
         self._latest.flush()
@@ -80,28 +68,95 @@ class SimulationWidget(base.Panel):
     def dataset(self) -> xr.Dataset:
         """The draw."""
         self._latest.flush()
-        return self._drawn
+        return self._draw
 
     @property
     def code(self) -> str:
-        where = self._region.where
+        """Python that reproduces the draw from the Dataset `ds`."""
+        region = self._region
         lines = [
             "import xarray as xr",
             "from xspde import Model",
             "",
             f"model = {self._model_code}",
+            f"grid = {region.grid_code}",
         ]
-        lines.append(f"grid = {self._region.grid_code}")
+        verbatim = ["model"]
         if self._mesh is not None:
-            lines.append(self._region.mesh_code(**self._mesh_options))
-        given = ["model", *["mesh=mesh"] * (self._mesh is not None)]
-        return "\n".join(
-            [*lines, f"draw = grid.spde.simulate({arguments(*given, seed=self._seed, **where)})"]
+            lines.append(region.mesh_code(**self._mesh_options))
+            verbatim.append("mesh=mesh")
+        arguments = arguments_code(*verbatim, seed=self._seed, **region.location_options)
+        lines.append(f"draw = grid.spde.simulate({arguments})")
+        return "\n".join(lines)
+
+    # The controls
+
+    def _lay_out(self) -> None:
+        self._mode = w.ToggleButtons(
+            options=[_MATERN_MODE, _SYSTEM_MODE], style={"button_width": "138px"}
         )
+        self._controls_box = w.VBox()
+        self._count = slider(
+            w.IntSlider, "variables", min=1, max=MOST_VARIABLES, continuous_update=False
+        )
+        self._preset = w.Dropdown(
+            options=["The paper's systems…", *presets.TABLES], layout=layout.CONTROL_LAYOUT
+        )
+        new_draw = w.Button(description="New draw", icon="refresh", layout=layout.CONTROL_LAYOUT)
+        self._maps = layout.row(flex="1 1 300px")
+
+        side = layout.side_bar(self._mode, self._controls_box, self._count, self._preset, new_draw)
+        main = layout.column(self._maps, self._message_line, flex="1 1 300px")
+        self.children = [layout.row(side, main), self._code_box]
+
+        layout.on_change(self._mode, self._mode_changed)
+        layout.on_change(self._count, self._count_changed)
+        layout.on_change(self._preset, self._preset_changed)
+        new_draw.on_click(self._redraw)
+
+    def _use_variables(self, names: Sequence[str]) -> None:
+        """Make controls and maps for these variables."""
+        if tuple(names) == self._names:
+            return
+        self._names = tuple(names)
+        region = self._region
+        sds = [_starting_sd(region, name) for name in names]
+        self._matern = MaternControls(region, names, sds, self._controls_changed)
+        self._system = SystemControls(names, self._controls_changed)
+        layout.refill(self._controls_box, [self._matern, self._system])
+        layout.refill(self._maps, [Map(region, map_width(len(names))) for _ in names])
+        with self._quietly():
+            self._count.value = len(names)
+        self._reveal_controls()
+
+    def _default_names(self, count: int) -> list[str]:
+        """The names in use, then the data's, and then letters, without repeats."""
+        spare = [name for name in _SPARE_NAMES if name not in self._region.grid.coords]
+        candidates = [*self._names, *self._region.variables(), *spare]
+        return list(dict.fromkeys(candidates))[:count]
+
+    def _visible_controls(self) -> MaternControls | SystemControls:
+        return self._matern if self._mode.value == _MATERN_MODE else self._system
+
+    def _reveal_controls(self) -> None:
+        layout.set_visible(self._matern, self._mode.value == _MATERN_MODE)
+        layout.set_visible(self._system, self._mode.value == _SYSTEM_MODE)
+
+    # Keeping the model and the controls in step
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """Set the controls or the model without the change being taken for the user's."""
+        was_quiet = self._quiet
+        self._quiet = True
+        try:
+            yield
+        finally:
+            self._quiet = was_quiet
 
     @traitlets.validate("model")
-    def _check(self, proposal: Any) -> Model:
-        model = proposal["value"]
+    def _check_model(self, proposal: traitlets.Bunch) -> Model:
+        model = proposal.value
         if not isinstance(model, Model) or model.dim != 2 or len(model.variables) > MOST_VARIABLES:
             raise ValueError(
                 f"The simulation widget shows a Model with dim=2 and up to {MOST_VARIABLES} "
@@ -110,135 +165,122 @@ class SimulationWidget(base.Panel):
         return model
 
     @traitlets.observe("model")
-    def _given(self, _: Any) -> None:
-        """Follow a model that was set from outside."""
+    def _model_changed(self, _change: traitlets.Bunch) -> None:
+        """Make the controls follow a model that was set from outside."""
         if self._quiet:
             return
-        with self._silently():
-            self._use(self.model.variables)
+        with self._quietly():
+            self._use_variables(self.model.variables)
             self._matern.adopt(self.model)
             self._system.adopt(self.model)
-            self._mode.value = _MATERN if _is_matern(self.model) else _SYSTEM
+            self._mode.value = _MATERN_MODE if _suits_sliders(self.model) else _SYSTEM_MODE
         self._model_code = repr(self.model)
         self._say()
         self._latest.request()
 
-    @contextmanager
-    def _silently(self) -> Iterator[None]:
-        before, self._quiet = self._quiet, True
-        try:
-            yield
-        finally:
-            self._quiet = before
-
-    def _default_names(self, count: int) -> list[str]:
-        spare = [n for n in ("u", "v", "w", "q", "r", "s") if n not in self._region.grid.coords]
-        return list(dict.fromkeys([*self._names, *self._region.variables(), *spare]))[:count]
-
-    def _use(self, names: Sequence[str]) -> None:
-        """Make controls and maps for these variables."""
-        if tuple(names) == self._names:
-            return
-        self._names, ds = tuple(names), self._region.ds
-        sd = [float(ds[name].std()) if name in self._region.variables() else 1.0 for name in names]
-        sd = [value if 0 < value < np.inf else 1.0 for value in sd]
-        self._matern = controls.MaternControls(self._region, names, sd, self._moved)
-        self._system = controls.SystemControls(names, self._moved)
-        base.refill(self._sliders, [self._matern, self._system])
-        base.refill(self._maps, [Map(self._region, map_width(len(names))) for _ in names])
-        with self._silently():
-            self._count.value = len(names)
-            self._switch()
-
-    def _switch(self, *_: Any) -> None:
-        for own, mode in ((self._matern, _MATERN), (self._system, _SYSTEM)):
-            own.layout.display = None if self._mode.value == mode else "none"
-        if not self._quiet:
-            with self._silently():
-                self._active.adopt(self.model)
-            if self._active is self._system and _has_more(self.model):
-                self._say(
-                    "These equations leave out direction, shift and second scale. Editing them "
-                    "drops those."
-                )
-
-    @property
-    def _active(self) -> Any:
-        return self._matern if self._mode.value == _MATERN else self._system
-
-    def _moved(self, *_: Any) -> None:
+    def _controls_changed(self) -> None:
+        """Make the model follow the controls."""
         if self._quiet:
             return
         try:
-            model, self._model_code = self._active.build()
-        except base.REFUSALS as error:
+            model, self._model_code = self._visible_controls().build()
+        except REFUSALS as error:
             self._say(str(error), "The maps show the last attainable setting.", kind="warning")
             return
         self._say()
-        with self._silently():
-            self.model, self._preset.index = model, 0
+        with self._quietly():
+            self.model = model
+            self._preset.index = 0
         self._latest.request()
 
-    def _recount(self, change: Any) -> None:
-        if not self._quiet:
-            with self._silently():
-                self._use(self._default_names(change["new"]))
-                self._mode.value = _MATERN
-            self._moved()
-
-    def _load_preset(self, change: Any) -> None:
-        if self._quiet or change["new"] not in presets.TABLES:
+    def _mode_changed(self) -> None:
+        self._reveal_controls()
+        if self._quiet:
             return
-        unit = presets.unit_length(self._region.size)
-        given = presets.rescaled(change["new"], unit)
-        self.model = Model(self._default_names(len(given["b"])), **given)
-        self._mode.value = _SYSTEM
-        if unit != 1:
+        with self._quietly():
+            self._visible_controls().adopt(self.model)
+        if self._mode.value == _SYSTEM_MODE and _goes_beyond_equations(self.model):
             self._say(
-                f"The paper's unit of length is taken as {unit:g} {self._region.unit}".strip() + "."
+                "These equations leave out direction, shift and second scale. Editing them "
+                "drops those."
             )
 
-    def _redraw(self, _: Any) -> None:
+    def _count_changed(self) -> None:
+        if self._quiet:
+            return
+        with self._quietly():
+            self._use_variables(self._default_names(self._count.value))
+            self._mode.value = _MATERN_MODE
+        self._controls_changed()
+
+    def _preset_changed(self) -> None:
+        if self._quiet or self._preset.value not in presets.TABLES:
+            return
+        table = presets.TABLES[self._preset.value]
+        unit = presets.unit_length(self._region.size)
+        self.model = presets.rescaled(table, self._default_names(len(table["b"])), unit)
+        self._mode.value = _SYSTEM_MODE
+        if unit != 1:
+            length = f"{unit:g} {self._region.unit}".strip()
+            self._say(f"The paper's unit of length is taken as {length}.")
+
+    # The draw
+
+    def _redraw(self, _button: w.Button) -> None:
         self._seed += 1
         self._latest.request()
 
-    def _plan(self) -> Callable[[], Any]:
-        model, seed, region = self.model, self._seed, self._region
-        return lambda: (
-            model,
-            region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **region.where),
-        )
+    def _plan_draw(self) -> Callable[[], tuple[Model, xr.Dataset]]:
+        model = self.model
+        seed = self._seed
+        region = self._region
 
-    def _show(self, result: tuple[Model, xr.Dataset]) -> None:
-        model, self._drawn = result
+        def simulate() -> tuple[Model, xr.Dataset]:
+            options = region.location_options
+            return model, region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
+
+        return simulate
+
+    def _show_draw(self, result: tuple[Model, xr.Dataset]) -> None:
+        model, self._draw = result
         if model.variables != self._names:
-            return
+            return  # the maps were remade for other variables while this was computed
         ds = self._region.ds
         for view, name, sd in zip(self._maps.children, self._names, model.sd.values, strict=True):
-            raster = self._region.raster(self._drawn[name], self._drawn)
-            title = style.caption(
-                name, {"units": ds[name].attrs.get("units")} if name in ds else {}
-            )
-            view.show(title, raster, (-3 * sd, 3 * sd), style.MEAN)
-        self._list(self.code)
+            units = ds[name].attrs.get("units") if name in ds else None
+            title = style.caption(name, {"units": units})
+            raster = as_raster(self._region, self._draw[name], self._draw)
+            view.show(title, raster, (-_COLOUR_LIMIT * sd, _COLOUR_LIMIT * sd), style.MEAN)
+        self._show_code(self.code)
 
     def _picture(self) -> bytes:
         self._latest.flush()
         return picture(self._maps.children)
 
 
-def _has_more(model: Model) -> bool:
+def _starting_sd(region: Region, name: str) -> float:
+    """The sd of the data of this name, or 1 if they have none that a slider can take."""
+    if name not in region.variables():
+        return 1.0
+    sd = float(region.ds[name].std())
+    return sd if 0 < sd < np.inf else 1.0
+
+
+def _goes_beyond_equations(model: Model) -> bool:
+    """Whether a model has something for which only the sliders have controls."""
     return len(model.scales) > 1 or model.anisotropy is not None or model.shift is not None
 
 
-def _is_matern(model: Model) -> bool:
-    """Whether the sliders can express it."""
-    if _has_more(model):
-        return True  # only they have controls for these
+def _suits_sliders(model: Model) -> bool:
+    """Whether the sliders express a model better than the tables of b, κ and α do."""
+    if _goes_beyond_equations(model):
+        return True
+    # These are the marks of a system that `Model.from_matern` makes.
     used = model.b != 0
-    tied = np.allclose(
-        model.kappa[used], np.broadcast_to(model.kappa.diagonal(), used.shape)[used], atol=0
-    )
+    column_kappa = np.broadcast_to(model.kappa.diagonal(), used.shape)
+    one_kappa_per_column = np.allclose(model.kappa[used], column_kappa[used], atol=0)
+    white_noise = not model.noise_alpha.any()
     ranges = model.range.values
-    alike = not model.noise_alpha.any() or np.allclose(ranges, ranges[0], atol=0)
-    return bool(tied and alike and np.ptp(model.nu.values) == 0)
+    one_range = np.allclose(ranges, ranges[0], atol=0)
+    one_smoothness = bool(np.ptp(model.nu.values) == 0)
+    return one_kappa_per_column and one_smoothness and (white_noise or one_range)

@@ -1,0 +1,125 @@
+"""Labelled values as what a map can show: dots, or evenly spaced pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.plotting import style
+from xspde.widgets.region import Region, is_grid
+
+# Along one axis of a grid. Cells of unequal widths need more pixels than there are cells.
+_FEWEST_PIXELS_IF_UNEVEN = 400
+_MOST_PIXELS = 600
+_EVEN_TOLERANCE = 0.01  # of the mean step
+
+# For values off a grid, each of which is painted as a disc.
+_PIXELS_ALONG_LONGER_SIDE = 300
+_SMALLEST_RADIUS = 2.0  # pixels
+_COVERING_RADIUS = 0.75  # cells; a little over half a cell's diagonal, so that discs leave no gaps
+
+
+@dataclass(frozen=True, eq=False)
+class Dots:
+    """Points of a map, each array of shape (n,). Without `values` they are left uncoloured."""
+
+    east: Array
+    north: Array
+    values: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.east)
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Evenly spaced pixels, whose rows run from south to north, between the edges `x` and `y`."""
+
+    values: Array
+    x: tuple[float, float]
+    y: tuple[float, float]
+
+
+def as_dots(region: Region, field: xr.DataArray, source: xr.Dataset) -> Dots:
+    """A field's first replicate as dots. `source` holds its coordinates."""
+    return Dots(*_known_points(region, field, source))
+
+
+def as_raster(region: Region, field: xr.DataArray, source: xr.Dataset) -> Raster:
+    """A field's first replicate as pixels. `source` holds its coordinates."""
+    x, y = region.coordinates(source)
+    if not is_grid(x, y):
+        return _paint_discs(region, field, source)
+    columns, x_edges = _nearest_cells(style.beside(x.values, region.x, region.spherical))
+    rows, y_edges = _nearest_cells(y.values)
+    values = _first_replicate(field, x, y).transpose(*y.dims, *x.dims).values
+    return Raster(values[rows][:, columns], x_edges, y_edges)
+
+
+def over_region(region: Region, pixels: Array) -> Raster:
+    """Pixels (rows, columns) that fill the region's box."""
+    west, east = region.x.values
+    south, north = region.y.values
+    return Raster(pixels, (float(west), float(east)), (float(south), float(north)))
+
+
+def pixel_positions(region: Region, points: Array, columns: int, rows: int) -> Array:
+    """Points (n, 2) in pixels from the south-west corner of a raster that fills the box."""
+    corner, opposite = np.column_stack([region.x.values, region.y.values])
+    return (points - corner) / (opposite - corner) * (columns, rows)
+
+
+def _first_replicate(field: xr.DataArray, x: xr.DataArray, y: xr.DataArray) -> xr.DataArray:
+    location_dims = (*x.dims, *y.dims)
+    return field.isel({dim: 0 for dim in field.dims if dim not in location_dims})
+
+
+def _known_points(
+    region: Region, field: xr.DataArray, source: xr.Dataset
+) -> tuple[Array, Array, Array]:
+    """East, north and value, wherever all three are known."""
+    x, y = region.coordinates(source)
+    field = _first_replicate(field, x, y)
+    flat = [array.transpose(*field.dims).values.ravel() for array in xr.broadcast(x, y, field)]
+    table = np.array(flat, float)
+    east, north, values = table[:, np.isfinite(table).all(axis=0)]
+    return style.beside(east, region.x, region.spherical), north, values
+
+
+def _nearest_cells(axis: Array) -> tuple[Array, tuple[float, float]]:
+    """Lay even, rising pixels over an axis of any spacing and direction.
+
+    Returns the index of each pixel's nearest cell, and the outer edges of the pixels.
+    """
+    order = np.argsort(axis)
+    cells = axis[order].astype(float)
+    steps = np.diff(cells) if len(cells) > 1 else np.ones(1)
+    low = cells[0] - steps[0] / 2
+    high = cells[-1] + steps[-1] / 2
+
+    is_even = np.ptp(steps) < _EVEN_TOLERANCE * steps.mean()
+    count = len(cells) if is_even else max(len(cells), _FEWEST_PIXELS_IF_UNEVEN)
+    count = min(count, _MOST_PIXELS)
+    pixel_centres = low + (np.arange(count) + 0.5) * (high - low) / count
+    cell_borders = (cells[1:] + cells[:-1]) / 2
+    return order[np.searchsorted(cell_borders, pixel_centres)], (low, high)
+
+
+def _paint_discs(region: Region, field: xr.DataArray, source: xr.Dataset) -> Raster:
+    """Give each pixel the value of the nearest point, or NaN if none is near."""
+    east, north, values = _known_points(region, field, source)
+    columns, rows = region.cell_counts(_PIXELS_ALONG_LONGER_SIDE)
+    points = pixel_positions(region, np.column_stack([east, north]), columns, rows)
+
+    radius = _SMALLEST_RADIUS
+    is_curvilinear_grid = source[region.x.name].ndim > 1
+    if is_curvilinear_grid:
+        cell_width = np.sqrt(columns * rows / max(len(values), 1))
+        radius = max(radius, _COVERING_RADIUS * cell_width)
+
+    pixel_centres = np.stack(np.meshgrid(np.arange(columns), np.arange(rows)), axis=-1) + 0.5
+    _, nearest = KDTree(points).query(pixel_centres, distance_upper_bound=radius)
+    # Where no point is near enough, KDTree gives the index just past the last.
+    return over_region(region, np.append(values, np.nan)[nearest])

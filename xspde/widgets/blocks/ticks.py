@@ -1,0 +1,25 @@
+"""The ticks of maps, charts and colour bars."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from xspde.common import Array
+
+_PIXELS_PER_TICK = 55  # the room that a label needs along a horizontal axis
+
+
+def ticks(low: float, high: float, pixels: float) -> Array:
+    """Round values from `low` to `high`, as many as fit on an axis of this length."""
+    intervals = max(round(pixels / _PIXELS_PER_TICK), 2)
+    values = np.array(MaxNLocator(intervals, steps=[1, 2, 5, 10]).tick_values(low, high))
+    return values[(values >= low) & (values <= high)]
+
+
+def number_format(low: float, high: float) -> str:
+    """A d3 format that keeps ticks short and distinct."""
+    largest = max(abs(low), abs(high))
+    if largest >= 1e5:
+        return "~s"  # 4.2M
+    if largest < 1e-3:
+        return "~e"  # 4.2e-4
+    return "~r"  # 4.2

@@ -1,0 +1,273 @@
+"""What the covariance widget shows, and the code for it. Nothing here touches a widget.
+
+For p variables with C_ij(h) = Cov(x_i(s), x_j(s + h)), the curves are
+
+    covariance     C_ij(h)
+    correlation    C_ij(h) / √(T_ii T_jj)
+    variogram      T_ij − (C_ij(h) + C_ji(h)) / 2
+    spectrum       log₁₀ |S_ij(k)|, against log₁₀ k
+
+T is C(0), plus a fit's nugget variances on its diagonal. So a fit's curves are those of
+measurements, as the data's points are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.common.types import Geometry
+from xspde.model.model import Model, MultivariateMatern
+from xspde.widgets.blocks.sliders import rounded
+from xspde.widgets.region import Region, arguments_code
+
+if TYPE_CHECKING:
+    from xspde.results.fit import Fit
+    from xspde.results.simulation import GMRF
+
+CovarianceModel: TypeAlias = Model | MultivariateMatern
+Kind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum"]
+_Value = TypeVar("_Value")
+
+_CURVE_POINTS = 120
+# In radians per longest distance shown: from the spectrum's plateau to well down its slope.
+_LOWEST_WAVENUMBER = 0.3
+_HIGHEST_WAVENUMBER = 300
+_MOST_PAIRS = 300_000  # few enough for the data's points to follow a slider
+
+# The maps' mesh resolves the shortest range, as far as a quick update and a smooth map allow.
+_EDGES_PER_RANGE = 10
+_MOST_EDGES_ALONG_A_SIDE = 110
+_FEWEST_EDGES_ALONG_A_SIDE = 50
+# Its boundary is then too far out to add much to the variance.
+_EXTENSION_IN_RANGES = 1.25
+_LEAST_EXTENSION_IN_EDGES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The widget's settings at one moment.
+
+    `direction` is in degrees anticlockwise from east, and None for an isotropic model. `point` is
+    where the maps' correlations are taken from.
+    """
+
+    model: CovarianceModel
+    fit: Fit | None
+    kind: Kind
+    direction: float | None
+    max_distance: float
+    point: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """A function for each pair of variables: `values` (n, p, p) at the positions `x` (n,)."""
+
+    x: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """All that one update computes. Only a `Model` has `maps`, and only data give `points`."""
+
+    model: CovarianceModel
+    curves: Curves
+    points: Curves | None
+    maps: xr.DataArray | None
+    axis_labels: tuple[str, str]
+
+
+class Calculator:
+    """Answers requests. It keeps the two slow results, which most changes leave as they were."""
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._last_gmrf: _LastValue[GMRF] = _LastValue()
+        self._last_variogram: _LastValue[xr.Dataset | None] = _LastValue()
+
+    def answer(self, request: Request) -> Answer:
+        """Compute the maps, the model's curves and the data's points."""
+        maps = self._correlation_maps(request)
+        if request.kind == "spectrum":
+            labels = ("log₁₀ wavenumber", "log₁₀ |spectrum|")
+            return Answer(request.model, _log_spectrum(request), None, maps, labels)
+        curves = _model_curves(request, self._region)
+        points = self._data_points(request)
+        x_label = "distance" if request.direction is None else "lag"
+        if self._region.unit:
+            x_label += f" [{self._region.unit}]"
+        return Answer(request.model, curves, points, maps, (x_label, request.kind))
+
+    def _correlation_maps(self, request: Request) -> xr.DataArray | None:
+        model = request.model
+        if not isinstance(model, Model):
+            return None
+        gmrf = self._last_gmrf.get(model, lambda: _gmrf(model, self._region))
+        return gmrf.correlation(request.point)
+
+    def _data_points(self, request: Request) -> Curves | None:
+        key = (request.model.variables, request.fit, request.max_distance, request.direction)
+        variogram = self._last_variogram.get(key, lambda: _variogram(request, self._region))
+        if variogram is None:
+            return None
+        distance = variogram.distance.values
+        values = variogram[request.kind].values
+        if request.direction is None:
+            return Curves(distance, values)
+        # The negative lags follow from C_ij(−h) = C_ji(h).
+        return Curves(np.append(-distance, distance), np.concatenate([values.mT, values]))
+
+
+class _LastValue(Generic[_Value]):
+    """A cache of one value, which is made anew when its key changes."""
+
+    def __init__(self) -> None:
+        # One tuple, so that a second thread never sees a key with another key's value.
+        self._entry: tuple[object, _Value] | None = None
+
+    def get(self, key: object, make: Callable[[], _Value]) -> _Value:
+        entry = self._entry
+        if entry is None or entry[0] != key:
+            entry = (key, make())
+            self._entry = entry
+        return entry[1]
+
+
+def is_isotropic(model: CovarianceModel) -> bool:
+    """Whether a model's covariances are the same in every direction."""
+    if not isinstance(model, Model):
+        return True
+    return all(scale.anisotropy is None and scale.shift is None for scale in model.scales)
+
+
+def max_distance(model: CovarianceModel, region: Region) -> float:
+    """Where the curves end: past the longest range, but at most half way across the region."""
+    return rounded(min(1.5 * float(model.range.max()), region.size / 2), 2)
+
+
+def request_code(request: Request, region: Region, reference: str) -> str:
+    """Python for the model's curves, and for its maps of correlation with `reference`."""
+    model = request.model
+    lines = [
+        "import numpy as np",
+        "import xarray as xr",
+        f"from xspde import {type(model).__name__}",
+        "",
+        f"model = {model!r}",
+        *_curves_code(request, region),
+    ]
+    if isinstance(model, Model):
+        arguments = arguments_code("model", "mesh=mesh", **region.location_options)
+        lines += [
+            f"grid = {region.grid_code}",
+            region.mesh_code(**_mesh_options(model, region)),
+            f"gmrf = grid.spde.gmrf({arguments})",
+            f"maps = gmrf.correlation({request.point!r}).sel(variable_i={reference!r})",
+        ]
+    return "\n".join(lines)
+
+
+def _curves_code(request: Request, region: Region) -> list[str]:
+    if request.kind == "spectrum":
+        low, high = _wavenumber_limits(request)
+        return [f"curves = model.spectrum(np.geomspace({low:.3g}, {high:.3g}, {_CURVE_POINTS}))"]
+    end = request.max_distance
+    if request.direction is None:
+        arguments = f"np.linspace(0, {end!r}, {_CURVE_POINTS})"
+    else:
+        heading = _unit_vector(request.direction).round(6).tolist()
+        arguments = f"lag=np.outer(np.linspace(-{end!r}, {end!r}, {_CURVE_POINTS}), {heading})"
+    if _curve_geometry(request, region) == "sphere":
+        arguments += ", geometry='sphere'"
+    if request.kind == "variogram":
+        return [
+            f"curves = model.covariance({arguments})",
+            "curves = model.covariance(0).values - curves",
+        ]
+    return [f"curves = model.{request.kind}({arguments})"]
+
+
+def _model_curves(request: Request, region: Region) -> Curves:
+    model = request.model
+    geometry = _curve_geometry(request, region)
+    if request.direction is None:
+        h = np.linspace(0, request.max_distance, _CURVE_POINTS)
+        covariance = model.covariance(h, geometry=geometry).values
+    else:
+        h = np.linspace(-request.max_distance, request.max_distance, _CURVE_POINTS)
+        lag = np.outer(h, _unit_vector(request.direction))
+        covariance = model.covariance(lag=lag, geometry=geometry).values
+
+    total = model.covariance(0, geometry=geometry).values[0]
+    if request.fit is not None:
+        total = total + np.diag(request.fit.nugget.values**2)
+    if request.kind == "variogram":
+        return Curves(h, total - (covariance + covariance.mT) / 2)
+    if request.kind == "correlation":
+        variances = total.diagonal()
+        return Curves(h, covariance / np.sqrt(np.outer(variances, variances)))
+    return Curves(h, covariance)
+
+
+def _curve_geometry(request: Request, region: Region) -> Geometry:
+    """Only an isotropic system of SPDEs has mesh-free covariances on the sphere."""
+    if region.spherical and request.direction is None and isinstance(request.model, Model):
+        return "sphere"
+    return "plane"
+
+
+def _unit_vector(degrees: float) -> Array:
+    angle = np.radians(degrees)
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def _log_spectrum(request: Request) -> Curves:
+    low, high = _wavenumber_limits(request)
+    wavenumbers = np.geomspace(low, high, _CURVE_POINTS)
+    magnitude = np.abs(request.model.spectrum(wavenumbers).values)
+    return Curves(np.log10(wavenumbers), np.log10(np.where(magnitude > 0, magnitude, np.nan)))
+
+
+def _wavenumber_limits(request: Request) -> tuple[float, float]:
+    return _LOWEST_WAVENUMBER / request.max_distance, _HIGHEST_WAVENUMBER / request.max_distance
+
+
+def _variogram(request: Request, region: Region) -> xr.Dataset | None:
+    """The data's empirical curves, or None if the Dataset lacks one of the model's variables."""
+    names = request.model.variables
+    if request.fit is not None:
+        return request.fit.variogram(
+            max_distance=request.max_distance, direction=request.direction, max_pairs=_MOST_PAIRS
+        )
+    if not set(names) <= set(region.variables()):
+        return None
+    return region.ds.spde.variogram(
+        names,
+        max_distance=request.max_distance,
+        direction=request.direction,
+        max_pairs=_MOST_PAIRS,
+        **region.location_options,
+    )
+
+
+def _gmrf(model: Model, region: Region) -> GMRF:
+    mesh = region.mesh(**_mesh_options(model, region))
+    return region.grid.spde.gmrf(model, mesh=mesh, **region.location_options)
+
+
+def _mesh_options(model: Model, region: Region) -> dict[str, float]:
+    ranges = np.array([scale.range for scale in model.scales])
+    edge = np.clip(
+        ranges.min() / _EDGES_PER_RANGE,
+        region.mean_side / _MOST_EDGES_ALONG_A_SIDE,
+        region.mean_side / _FEWEST_EDGES_ALONG_A_SIDE,
+    )
+    extension = max(_EXTENSION_IN_RANGES * ranges.max(), _LEAST_EXTENSION_IN_EDGES * edge)
+    return {"max_edge": rounded(edge, 2), "extension": rounded(extension, 2)}
