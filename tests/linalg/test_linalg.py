@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_info
 
 from xspde.common.jit import kernel
-from xspde.linalg import symbolic
+from xspde.linalg import schedule, symbolic
 from xspde.linalg.factor import factorize
 from xspde.linalg.symbolic import analyse
 
@@ -56,7 +56,7 @@ def test_any_graph(n, p, dim, radius, seed):
 
 def test_threads_give_the_same_and_leave_settings_alone(monkeypatch):
     monkeypatch.setattr(symbolic, "_PARALLEL_FLOPS", 0)
-    monkeypatch.setattr(symbolic, "cores", lambda: 8)
+    monkeypatch.setattr(schedule, "cores", lambda: 8)
     before = [library["num_threads"] for library in threadpool_info()]
     check(500, 2, 2, 0.08, 1)
     assert [library["num_threads"] for library in threadpool_info()] == before

@@ -1,7 +1,7 @@
 """What every layer needs: the array type, the warning class and the Earth's radius."""
 
+import inspect
 import os
-import sys
 import warnings
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,7 +20,9 @@ class SPDEWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `SPDEWarning` that points at the user's line, however deep we are."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+    level = 1
+    frame = inspect.currentframe()
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, SPDEWarning, stacklevel=level)

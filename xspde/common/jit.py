@@ -2,13 +2,16 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import numba
 from numba.core import event
 
+P = ParamSpec("P")
+R = TypeVar("R")
 
-def kernel(function: Callable[..., Any]) -> Any:
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     options = {"nogil": True, "error_model": "numpy"}
     try:
@@ -18,19 +21,19 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-class _Notice(event.Listener):
+class _CompilationNotice(event.Listener):
     """Explains the first slow call. A kernel loaded from the cache raises no event."""
 
-    said = False
+    announced = False
 
-    def on_start(self, compiling: Any) -> None:
+    def on_start(self, compiling: event.Event) -> None:
         module = str(compiling.data["dispatcher"].py_func.__module__)
-        if not self.said and module.startswith("xspde."):
-            self.said = True
+        if not self.announced and module.startswith("xspde."):
+            self.announced = True
             print("xspde: compiling its kernels; later calls are faster.", file=sys.stderr)
 
-    def on_end(self, compiling: Any) -> None:
+    def on_end(self, compiling: event.Event) -> None:
         """There is nothing to say afterwards."""
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _CompilationNotice())

@@ -3,11 +3,11 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
@@ -15,32 +15,47 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Calls `function(item, *shared)` for each item, somewhere.
-Runner = Callable[..., list[Any]]
-
-_lock = threading.Lock()
-_worker = threading.local()
-_holders = 0
-_limiter: Any = None
-_allowed = 1
+_THREADED_QUERY = 5000  # points; a search of a tree for fewer is over before threads have started
 
 
-def _blas() -> Any:
-    # CHOLMOD brings a BLAS of its own.
-    return _libraries("sksparse.cholmod" in sys.modules)
+class Runner(Protocol):
+    """Somewhere to run tasks: this thread, or a cluster."""
+
+    def __call__(
+        self, function: Callable[..., R], items: Sequence[object], /, *shared: object
+    ) -> list[R]:
+        """Return `function(item, *shared)` for each item, in order."""
+
+
+class _ThisThread(threading.local):
+    """What each thread knows about itself."""
+
+    is_worker = False  # whether `parallel_map` started it
+
+
+class _BlasHold:
+    """The state of `serial_blas`, which all threads share under `lock`."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.threads_before = 1  # what BLAS had when the first holder came
+        self.limit = ExitStack()  # closing it gives BLAS those threads back
+
+
+_this_thread = _ThisThread()
+_hold = _BlasHold()
+
+
+def _blas() -> ThreadpoolController:
+    """The BLAS libraries that are loaded."""
+    return _find_blas("sksparse.cholmod" in sys.modules)
 
 
 @cache
-def _libraries(with_cholmod: bool) -> Any:
+def _find_blas(with_cholmod: bool) -> ThreadpoolController:
+    """The argument only keys the cache: CHOLMOD brings a BLAS of its own, so we look again."""
     return ThreadpoolController().select(user_api="blas")
-
-
-def cores() -> int:
-    """How many threads we may run: as many as the user lets BLAS have."""
-    if getattr(_worker, "busy", False):
-        return 1
-    with _lock:
-        return _allowed if _holders else _blas_threads()
 
 
 def _blas_threads() -> int:
@@ -48,39 +63,51 @@ def _blas_threads() -> int:
     return max(1, min(counts, default=os.cpu_count() or 1))
 
 
+def cores() -> int:
+    """How many threads we may run: as many as the user lets BLAS have."""
+    if _this_thread.is_worker:
+        return 1
+    with _hold.lock:
+        return _hold.threads_before if _hold.holders > 0 else _blas_threads()
+
+
+def query_workers(point_count: int) -> int:
+    """How many threads should search a `KDTree` for this many points."""
+    return cores() if point_count > _THREADED_QUERY else 1
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. The last holder to leave restores the setting."""
-    global _holders, _limiter, _allowed
-    with _lock:
-        if _holders == 0:
-            _allowed = _blas_threads()
-            _limiter = _blas().limit(limits=1)
-        _holders += 1
+    with _hold.lock:
+        if _hold.holders == 0:
+            _hold.threads_before = _blas_threads()
+            _hold.limit.enter_context(_blas().limit(limits=1))
+        _hold.holders += 1
     try:
         yield
     finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limiter.restore_original_limits()
+        with _hold.lock:
+            _hold.holders -= 1
+            if _hold.holders == 0:
+                _hold.limit.close()
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T], *, worth: bool = True) -> list[R]:
-    """Map over threads where it is `worth` their start. Nested calls run in their own thread."""
+    """Map over threads where it is `worth` their start. A nested call starts no more threads."""
     items = list(items)
     workers = min(cores(), len(items)) if worth else 1
-
-    def run(item: T) -> R:
-        _worker.busy = True
-        return function(item)
-
     if workers < 2:
         return [function(item) for item in items]
+
+    def run_as_worker(item: T) -> R:
+        _this_thread.is_worker = True
+        return function(item)
+
     with serial_blas(), ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, items))
+        return list(pool.map(run_as_worker, items))
 
 
-def in_turn(function: Callable[..., R], items: Iterable[Any], *shared: Any) -> list[R]:
-    """The `Runner` of this thread."""
+def in_turn(function: Callable[..., R], items: Iterable[object], *shared: object) -> list[R]:
+    """The `Runner` that works through the items in this thread."""
     return [function(item, *shared) for item in items]

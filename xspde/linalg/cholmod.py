@@ -1,14 +1,25 @@
 """CHOLMOD's supernodal Cholesky factor, through either interface of scikit-sparse (0.4 or 0.5)."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
+
+from xspde.common import Array
+
+
+class _NumericFactor(Protocol):
+    """How scikit-sparse hands over L: by `L` in version 0.4, and by `get_factor` in 0.5."""
+
+    def L(self) -> sparse.csc_matrix: ...
+
+    def get_factor(self, kind: str, lower: bool) -> sparse.csc_array: ...
 
 
 @cache
@@ -37,7 +48,7 @@ class Cholmod:
             raise ValueError("CHOLMOD needs sorted row indices without duplicates.")
         self._shape = lower.shape
         self._indices, self._indptr = lower.indices.copy(), lower.indptr.copy()
-        self._numeric: Any = None
+        self._numeric: _NumericFactor | None = None
 
         pattern = self._matrix(np.ones(lower.nnz))
         if self._modern:
@@ -89,18 +100,19 @@ class Cholmod:
             return sparse.csc_matrix(self._numeric.get_factor(kind="LL", lower=True))
         return sparse.csc_matrix(self._numeric.L())
 
-    def _matrix(self, values: np.ndarray) -> sparse.csc_matrix:
+    def _matrix(self, values: Array) -> sparse.csc_matrix:
         # A copy, because scikit-sparse may tidy its argument in place.
-        parts = values, self._indices, self._indptr
-        return sparse.csc_matrix(parts, shape=self._shape, dtype=np.float64, copy=True)
+        arrays = values, self._indices, self._indptr
+        return sparse.csc_matrix(arrays, shape=self._shape, dtype=np.float64, copy=True)
 
 
 @cache
-def _openmp_runtimes() -> tuple[Any, ...]:
-    """Call only after importing CHOLMOD, which loads the runtime that matters."""
+def _openmp_runtimes() -> tuple[ctypes.CDLL, ...]:
+    """The loaded OpenMP libraries. Import CHOLMOD first, as it loads the one that matters."""
     controllers = ThreadpoolController().select(user_api="openmp").lib_controllers
+    runtimes = [controller.dynlib for controller in controllers]
     # Microsoft's runtime predates OpenMP 3 and lacks the call.
-    return tuple(c.dynlib for c in controllers if hasattr(c.dynlib, "omp_set_max_active_levels"))
+    return tuple(runtime for runtime in runtimes if hasattr(runtime, "omp_set_max_active_levels"))
 
 
 @contextmanager
@@ -116,7 +128,8 @@ def _serial_openmp() -> Iterator[None]:
             restore.callback(runtime.omp_set_num_threads, runtime.omp_get_max_threads())
             runtime.omp_set_num_threads(1)
             # Old runtimes share this between threads: a zero found here is not ours to put back.
-            if levels := runtime.omp_get_max_active_levels():
+            levels = runtime.omp_get_max_active_levels()
+            if levels != 0:
                 restore.callback(runtime.omp_set_max_active_levels, levels)
                 runtime.omp_set_max_active_levels(0)
         yield

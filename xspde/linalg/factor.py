@@ -1,8 +1,13 @@
-"""The one interface to sparse Cholesky factors, and the choice of who computes them."""
+"""The one interface to sparse Cholesky factors, and the choice of who computes them.
 
+A precision matrix Q of n × n blocks, each p × p, is factored as Q = Pᵀ L Lᵀ P. The permutation P
+and the pattern of the lower triangle L come from an `Analysis`. A matrix is given by its blocks
+(entries, p, p) in the order of the pattern's CSR data, and vectors have the shape (n, p, columns).
+"""
+
+import math
 import os
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,10 +18,12 @@ from xspde.common.threads import cores, parallel_map, serial_blas
 from xspde.linalg import cholmod, supernodal
 from xspde.linalg.symbolic import Analysis
 
+_MIN_BATCH = 8  # columns in one thread's share of a solve; BLAS is slow on fewer
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Q = PᵀL LᵀP. Vectors have the shape (nodes, p, columns)."""
+    """The factor of Q, with log det Q. `panels` holds L as `supernodal` lays it out."""
 
     analysis: Analysis
     panels: Array
@@ -24,11 +31,11 @@ class Factor:
 
     def solve(self, right: Array) -> Array:
         """Q⁻¹ right."""
-        return self._substitute(right[self.analysis.order], (True, False))
+        return self._substitute(right[self.analysis.order], forward_first=True)
 
     def colour(self, white: Array) -> Array:
-        """Turn standard normal numbers into draws with precision Q."""
-        return self._substitute(white, (False,))
+        """Turn standard normal numbers z into draws Pᵀ L⁻ᵀ z, whose precision is Q."""
+        return self._substitute(white, forward_first=False)
 
     @serial_blas()
     def selected_inverse(self) -> Array:
@@ -45,21 +52,23 @@ class Factor:
         return inverse
 
     @serial_blas()
-    def _substitute(self, ordered: Array, passes: tuple[bool, ...]) -> Array:
-        analysis, columns = self.analysis, ordered.shape[2]
+    def _substitute(self, ordered: Array, *, forward_first: bool) -> Array:
+        """Pᵀ L⁻ᵀ L⁻¹ ordered if `forward_first`, and otherwise Pᵀ L⁻ᵀ ordered."""
+        analysis = self.analysis
+        tree, p = analysis.tree, analysis.block
         result = np.empty(ordered.shape)
 
-        def run(part: slice) -> None:
-            x = np.array(ordered[:, :, part], dtype=float, order="C")
-            for forward in passes:
-                supernodal.substitute(
-                    analysis.tree, analysis.block, self.panels, x.reshape(-1), x.shape[2], forward
-                )
-            result[analysis.order, :, part] = x
+        def run(batch: slice) -> None:
+            x = np.array(ordered[:, :, batch], dtype=float, order="C")
+            if forward_first:
+                supernodal.substitute(tree, p, self.panels, x.reshape(-1), x.shape[2], forward=True)
+            supernodal.substitute(tree, p, self.panels, x.reshape(-1), x.shape[2], forward=False)
+            result[analysis.order, :, batch] = x
 
-        width = max(8, -(-columns // cores()))
-        parts = [slice(start, start + width) for start in range(0, columns, width)]
-        parallel_map(run, parts, worth=analysis.parallel)
+        columns = ordered.shape[2]
+        batch_size = max(_MIN_BATCH, math.ceil(columns / cores()))
+        batches = [slice(start, start + batch_size) for start in range(0, columns, batch_size)]
+        parallel_map(run, batches, worth=analysis.parallel)
         return result
 
 
@@ -80,7 +89,9 @@ def factorize(analysis: Analysis, values: Array) -> Factor:
 
 @serial_blas()
 def _embedded(analysis: Analysis, values: Array, panels: Array) -> Array:
-    work, pivots = np.empty(analysis.workspace), np.empty(len(analysis.order) * analysis.block)
+    """Fill the zeroed `panels` with our own kernels, and return the diagonal of L."""
+    work = np.empty(analysis.workspace)
+    pivots = np.empty(len(analysis.order) * analysis.block)
 
     def run(sequence: Array) -> bool:
         return supernodal.factorize(analysis.tree, sequence, values, panels, work, pivots)
@@ -91,12 +102,8 @@ def _embedded(analysis: Analysis, values: Array, panels: Array) -> Array:
     return pivots
 
 
-# For each analysis: where the lower triangle's numbers come from, and CHOLMOD's idle handles.
-_cholmod_state: WeakKeyDictionary[Analysis, tuple[Any, list[Any]]] = WeakKeyDictionary()
-
-
-def lower_triangle(analysis: Analysis, values: Array) -> Any:
-    """The reordered matrix's lower triangle in CSC form."""
+def lower_triangle(analysis: Analysis, values: Array) -> sparse.csc_matrix:
+    """The lower triangle of P Q Pᵀ, in CSC form."""
     pattern, p = analysis.pattern, analysis.block
     matrix = sparse.bsr_matrix((values, pattern.indices, pattern.indptr)).tocsr()
     order = (analysis.order[:, None] * p + np.arange(p)).ravel()
@@ -105,25 +112,40 @@ def lower_triangle(analysis: Analysis, values: Array) -> Any:
     return lower
 
 
+@dataclass(frozen=True, eq=False)
+class _CholmodState:
+    """What the CHOLMOD back end keeps between factorisations of one pattern."""
+
+    # The lower triangle, holding each number's place in the flat blocks, counted from 1.
+    numbered: sparse.csc_matrix
+    # A handle serves one thread at a time. These are not in use.
+    idle_handles: list[cholmod.Cholmod] = field(default_factory=list)
+
+
+_cholmod_states: WeakKeyDictionary[Analysis, _CholmodState] = WeakKeyDictionary()
+
+
 def _cholmod(analysis: Analysis, values: Array, panels: Array) -> Array:
+    """Fill the zeroed `panels` from CHOLMOD's factor, and return the diagonal of L."""
     if not cholmod.available():
         raise ImportError(
             "XSPDE_BACKEND=cholmod needs scikit-sparse. Install the extra xspde[cholmod], "
             "or unset the variable."
         )
-    if analysis not in _cholmod_state:
+    if analysis not in _cholmod_states:
         numbers = np.arange(1, values.size + 1).reshape(values.shape)
-        _cholmod_state[analysis] = lower_triangle(analysis, numbers), []
-    source, idle = _cholmod_state[analysis]
-    matrix = sparse.csc_matrix((values.ravel()[source.data - 1], source.indices, source.indptr))
+        _cholmod_states[analysis] = _CholmodState(lower_triangle(analysis, numbers))
+    state = _cholmod_states[analysis]
+    data = values.ravel()[state.numbered.data - 1]
+    matrix = sparse.csc_matrix((data, state.numbered.indices, state.numbered.indptr))
     with serial_blas():
         try:
-            handle = idle.pop()
+            handle = state.idle_handles.pop()
         except IndexError:
             handle = cholmod.Cholmod(matrix)
         handle.factorize(matrix)
         lower = handle.lower()
-        idle.append(handle)
+        state.idle_handles.append(handle)
         supernodal.adopt(
             analysis.tree, analysis.block, lower.indptr, lower.indices, lower.data, panels
         )

@@ -1,4 +1,13 @@
-"""Nested dissection by straight cuts, whose separators and leaves are the supernodes."""
+"""Nested dissection by straight cuts, whose separators and leaves are the supernodes.
+
+A straight cut divides a graph's n vertices into two halves and a separator, so that no edge joins
+the halves. Eliminating each half first, and the separator last, then fills in nothing between the
+halves. Each half is cut again in the same way. A cut is chosen to minimise
+
+    (|separator| + ½) / (|lower half| · |upper half|).
+
+The graph is a CSR pattern, given by `indptr` and `indices`.
+"""
 
 import itertools
 
@@ -7,18 +16,18 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.jit import kernel
 
-_BINS = 256
+_BINS = 256  # the most places at which a cut is tried, in each direction
 
 
 def dissect(
     indptr: Array, indices: Array, points: Array, layer: Array, leaf: int
 ) -> tuple[Array, Array]:
-    """Order a graph whose vertices lie at `points` (n, d), down to parts of `leaf` vertices.
+    """Order a graph whose vertices lie at `points` (n, d), down to pieces of `leaf` vertices.
 
     Of an edge that is cut, the end in the higher `layer` (the coarser mesh) separates.
     Returns the vertices in order of elimination, and the boundaries of the supernodes in it.
     """
-    heights = np.ascontiguousarray(_directions(points) @ _principal(points).T)
+    heights = np.ascontiguousarray(_directions(points.shape[1]) @ _principal(points).T)
     order = np.arange(len(points))
     starts = np.zeros(len(points) + 1, np.bool_)
     _dissect(indptr, indices, layer, heights, leaf, order, starts)
@@ -27,21 +36,27 @@ def dissect(
 
 
 def _principal(points: Array) -> Array:
-    """The points about their centre; a nearly flat patch of a sphere, in its own plane."""
+    """The centred points. In 3-D their principal axes lay a patch of a sphere in its own plane."""
     centred = points - points.mean(axis=0)
     if points.shape[1] < 3:
         return centred
-    return centred @ np.linalg.eigh(centred.T @ centred)[1]
+    _, axes = np.linalg.eigh(centred.T @ centred)
+    return centred @ axes
 
 
-def _directions(points: Array) -> Array:
-    dim = points.shape[1]
+def _directions(dim: int) -> Array:
+    """The normals of the cuts to try: (directions, d)."""
     if dim == 2:
         # Across the rows of a triangular lattice, and of a square one.
         angles = np.radians([0, 30, 90, 150])
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    steps = np.array([s for s in itertools.product((-1.0, 0, 1), repeat=dim) if s > (0,) * dim])
-    return steps[np.abs(steps).sum(axis=1) <= 2]
+    # Along the axes and the diagonals of the faces, with only one of each opposite pair.
+    directions = []
+    for step in itertools.product((-1.0, 0.0, 1.0), repeat=dim):
+        nonzero = [component for component in step if component != 0]
+        if len(nonzero) in (1, 2) and nonzero[0] > 0:
+            directions.append(step)
+    return np.array(directions)
 
 
 @kernel
@@ -50,43 +65,46 @@ def _best_cut(
     indices: Array,
     layer: Array,
     height: Array,
-    part: Array,
+    vertices: Array,
     bins: Array,
-    floor: Array,
-    reach: Array,
+    bottom_bin: Array,
+    top_bin: Array,
 ) -> tuple[float, int]:
-    """Bin the part by height, and find the cut with the smallest separator for its balance.
+    """Bin `vertices` by `height` (n,), and return the cheapest cut's cost and its first upper bin.
 
-    `bins` is -1 outside the part. A vertex separates at the cuts in (floor, reach].
+    `bins` (n,) must be −1 at all other vertices. For each of `vertices`, this writes its bin, and
+    the lowest and highest bins that it must keep apart into `bottom_bin` and `top_bin` (n,). The
+    vertex separates at the cuts in (bottom_bin, top_bin]. Without any cut, the cost is infinite.
     """
     low, high = np.inf, -np.inf
-    for vertex in part:
+    for vertex in vertices:
         low, high = min(low, height[vertex]), max(high, height[vertex])
     if high <= low:
         return np.inf, 0
-    count = min(_BINS, 2 * len(part))
-    for vertex in part:
-        bins[vertex] = int((height[vertex] - low) / (high - low) * (count - 0.37))
-    floors, reaches = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    for vertex in part:
+    bin_count = min(_BINS, 2 * len(vertices))
+    # The odd fraction keeps the top inside the last bin, and a lattice's rows off the bounds.
+    for vertex in vertices:
+        bins[vertex] = int((height[vertex] - low) / (high - low) * (bin_count - 0.37))
+    bottom_counts, top_counts = np.zeros(bin_count, np.int64), np.zeros(bin_count, np.int64)
+    for vertex in vertices:
         bottom = top = bins[vertex]
-        for other in indices[indptr[vertex] : indptr[vertex + 1]]:
-            if layer[other] <= layer[vertex]:
-                top = max(top, bins[other])
-            if layer[other] < layer[vertex] and bins[other] >= 0:
-                bottom = min(bottom, bins[other])
-        floor[vertex], reach[vertex] = bottom, top
-        floors[bottom] += 1
-        reaches[top] += 1
-    best, cut, below, inside = np.inf, 0, 0, 0
-    for candidate in range(1, count):
-        below += floors[candidate - 1]
-        inside += reaches[candidate - 1]
-        if inside > 0 and below < len(part):
-            cost = (below - inside + 0.5) / (inside * float(len(part) - below))
-            if cost < best:
-                best, cut = cost, candidate
-    return best, cut
+        for neighbour in indices[indptr[vertex] : indptr[vertex + 1]]:
+            if layer[neighbour] <= layer[vertex]:
+                top = max(top, bins[neighbour])
+            if layer[neighbour] < layer[vertex] and bins[neighbour] >= 0:
+                bottom = min(bottom, bins[neighbour])
+        bottom_bin[vertex], top_bin[vertex] = bottom, top
+        bottom_counts[bottom] += 1
+        top_counts[top] += 1
+    best_cost, best_cut, not_above, below = np.inf, 0, 0, 0
+    for cut in range(1, bin_count):
+        not_above += bottom_counts[cut - 1]
+        below += top_counts[cut - 1]
+        if below > 0 and not_above < len(vertices):
+            cost = (not_above - below + 0.5) / (below * float(len(vertices) - not_above))
+            if cost < best_cost:
+                best_cost, best_cut = cost, cut
+    return best_cost, best_cut
 
 
 @kernel
@@ -99,40 +117,50 @@ def _dissect(
     order: Array,
     starts: Array,
 ) -> None:
+    """Permute `order` (n,) for elimination, and mark where supernodes begin in `starts` (n + 1,).
+
+    `heights` (directions, n) holds the vertices' positions along each direction. The stack holds
+    the bounds, in `order`, of the pieces that are still to be cut. A vertex's `side` is 0 below the
+    cut, 1 above it, and 2 in the separator.
+    """
     n = len(order)
-    bins, floor, reach = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
-    side, copy = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    bins, bottom_bin, top_bin = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    side, unsorted = np.zeros(n, np.int64), np.zeros(n, np.int64)
     stack = np.zeros(2 * n + 2, np.int64)
     for vertex in range(n):
         bins[vertex] = -1
-    stack[1], depth = n, 1
-    while depth:
-        depth -= 1
-        low, high = stack[2 * depth], stack[2 * depth + 1]
+    stack[1], pending = n, 1
+    while pending:
+        pending -= 1
+        low, high = stack[2 * pending], stack[2 * pending + 1]
         starts[low] = True
         if high - low <= leaf:
             continue
-        part = order[low:high]
-        best = np.inf
+        vertices = order[low:high]
+        best_cost = np.inf
         for direction in range(len(heights)):
             height = heights[direction]
-            cost, cut = _best_cut(indptr, indices, layer, height, part, bins, floor, reach)
-            if cost < best:
-                best = cost
-                for vertex in part:
-                    side[vertex] = 0 if reach[vertex] < cut else (1 if floor[vertex] >= cut else 2)
-        for k in range(len(part)):
-            copy[k], bins[part[k]] = part[k], -1
-        if best == np.inf:
+            cost, cut = _best_cut(
+                indptr, indices, layer, height, vertices, bins, bottom_bin, top_bin
+            )
+            if cost < best_cost:
+                best_cost = cost
+                for vertex in vertices:
+                    side[vertex] = (
+                        0 if top_bin[vertex] < cut else (1 if bottom_bin[vertex] >= cut else 2)
+                    )
+        for k in range(len(vertices)):
+            unsorted[k], bins[vertices[k]] = vertices[k], -1
+        if best_cost == np.inf:
             continue
         position = low
-        for wanted in range(3):
+        for next_side in range(3):
             begin = position
-            for k in range(len(part)):
-                if side[copy[k]] == wanted:
-                    order[position] = copy[k]
+            for k in range(len(vertices)):
+                if side[unsorted[k]] == next_side:
+                    order[position] = unsorted[k]
                     position += 1
             starts[begin] = True
-            if wanted < 2:
-                stack[2 * depth], stack[2 * depth + 1] = begin, position
-                depth += 1
+            if next_side < 2:
+                stack[2 * pending], stack[2 * pending + 1] = begin, position
+                pending += 1

@@ -1,19 +1,33 @@
-"""The layout of a supernodal factor, worked out once for a pattern."""
+"""The layout of a supernodal factor, worked out once for a pattern.
+
+The pattern joins n nodes, and each of its entries is a block of p × p numbers. A *supernode* is a
+run of nodes that are eliminated together, as dense columns of L. Its *rows* are the later nodes at
+which those columns are not zero:
+
+    rows(s) = (the neighbours of s, and the rows of its children) that come after s.
+
+Its *front* is the dense matrix over its own nodes and then its rows. Its *parent* is the supernode
+that holds the first of its rows.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
 from xspde.common.jit import kernel
-from xspde.common.threads import cores
 from xspde.linalg.ordering import dissect
+from xspde.linalg.schedule import schedule
 
 MAX_FACTOR_BYTES = 12e9
+
+# Dissection stops at pieces of this size, because BLAS gains little on smaller ones.
 _LEAF_COLUMNS = 32
-_PARALLEL_FLOPS = 1e8
+_MIN_LEAF_NODES = 6
+_PARALLEL_FLOPS = 1e8  # a smaller factorisation is over before threads have started
+_FLOPS_PER_COPY = 40.0  # moving one of a front's numbers takes about as long as this many flops
 
 
 class Tree(NamedTuple):
@@ -36,10 +50,21 @@ class Tree(NamedTuple):
 class Analysis:
     """An ordering and a layout, shared by all matrices with one pattern of `block`-sized blocks.
 
-    `stages` lists, leaves first, groups of supernode sequences that can run side by side.
+    Attributes
+    ----------
+    order
+        (n,) the nodes in their order of elimination.
+    mirror
+        (entries,) for the pattern's entry (i, j), the index of its entry (j, i).
+    stages
+        Groups of sequences of supernodes, leaves first. A group's sequences can run side by side.
+    workspace
+        How many numbers the update matrices need.
+    flops
+        The arithmetic in one factorisation.
     """
 
-    pattern: Any
+    pattern: sparse.csr_array
     block: int
     order: Array
     tree: Tree
@@ -50,48 +75,59 @@ class Analysis:
 
     @property
     def parallel(self) -> bool:
+        """Whether the factor is large enough for threads to pay."""
         return self.flops > _PARALLEL_FLOPS
 
 
-def analyse(pattern: Any, points: Array, block: int = 1, layer: Array | None = None) -> Analysis:
-    """Analyse a symmetric CSR pattern with sorted indices, whose rows lie at `points`."""
+def analyse(
+    pattern: sparse.csr_array, points: Array, block: int = 1, layer: Array | None = None
+) -> Analysis:
+    """Analyse a symmetric CSR pattern with sorted indices, whose rows lie at `points` (n, D).
+
+    Where the pattern joins several meshes, `layer` (n,) is higher on the coarser ones.
+    """
     n = pattern.shape[0]
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
     layer = np.zeros(n, np.int8) if layer is None else layer.astype(np.int8)
-    order, first = dissect(indptr, indices, points, layer, max(6, _LEAF_COLUMNS // block))
-    numbered = sparse.csr_array((np.arange(1, len(indices) + 1), indices, indptr), shape=(n, n))
-    mirror = numbered.T.tocsr().data - 1
-    lower = sparse.tril(numbered[order][:, order], format="csc")
-    lower.sort_indices()
-    entry_start, entry_rows = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    leaf_nodes = max(_MIN_LEAF_NODES, _LEAF_COLUMNS // block)
+    order, first = dissect(indptr, indices, points, layer, leaf_nodes)
+    mirror, entry_start, entry_rows, entry = _trace_entries(indptr, indices, order)
 
-    parent, child, sibling = np.full((3, len(first) - 1), -1)
-    owner = np.repeat(np.arange(len(first) - 1), np.diff(first))
-    row_start, rows = _structure(entry_start, entry_rows, first, owner, parent, child, sibling)
-    supernode = np.repeat(np.arange(len(parent)), np.diff(row_start))
-    rows = np.sort(supernode * n + rows) - supernode * n
-    relative, place = np.zeros_like(rows), np.zeros_like(entry_rows)
+    # The kernels fill in the tree's links, and then the rows' places in the fronts.
+    supernode_count = len(first) - 1
+    parent, child, sibling = np.full((3, supernode_count), -1)
+    supernode_of = np.repeat(np.arange(supernode_count), np.diff(first))
+    row_start, rows = _structure(
+        entry_start, entry_rows, first, supernode_of, parent, child, sibling
+    )
+    rows = _sort_within_supernodes(rows, row_start, n)
+    relative = np.zeros_like(rows)
+    place = np.zeros_like(entry_rows)
     _positions(entry_start, entry_rows, first, row_start, rows, child, sibling, relative, place)
 
-    width, depth = np.diff(first) * block, np.diff(row_start) * block
-    panel = np.concatenate([[0], np.cumsum(width * (width + depth))])
+    width = np.diff(first) * block
+    depth = np.diff(row_start) * block
+    front_size = width + depth
+    panel = np.concatenate([[0], np.cumsum(width * front_size)])
     check_memory(n, block, panel[-1])
-    work = width**3 / 3 + width * depth * (width + depth + 0.0)
-    stages, slot, workspace = _schedule(parent, work + 40.0 * (width + depth) ** 2, depth**2)
+    flops = width**3 / 3 + width * depth * front_size.astype(float)
+    plan = schedule(parent, cost=flops + _FLOPS_PER_COPY * front_size**2, update_size=depth**2)
+
     tree = Tree(
-        first,
-        row_start,
-        rows,
-        relative,
-        child,
-        sibling,
-        panel,
-        slot,
-        entry_start,
-        lower.data.astype(np.int64) - 1,
-        place,
+        first=first,
+        row_start=row_start,
+        rows=rows,
+        relative=relative,
+        child=child,
+        sibling=sibling,
+        panel=panel,
+        slot=plan.slot,
+        entry_start=entry_start,
+        entry=entry,
+        place=place,
     )
-    return Analysis(pattern, block, order, tree, mirror, stages, workspace, float(work.sum()))
+    total_flops = float(flops.sum())
+    return Analysis(pattern, block, order, tree, mirror, plan.stages, plan.workspace, total_flops)
 
 
 def check_memory(nodes: int, block: int, numbers: float) -> None:
@@ -104,58 +140,29 @@ def check_memory(nodes: int, block: int, numbers: float) -> None:
         )
 
 
-def _schedule(parent: Array, work: Array, size: Array) -> tuple[list[list[Array]], Array, int]:
-    """Cut the tree into independent subtrees under a few shared supernodes, and lay out memory.
+def _trace_entries(
+    indptr: Array, indices: Array, order: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Follow the pattern's entries through a transposition, and through the reordering.
 
-    Siblings' update matrices lie side by side. Beyond them, subtrees that run one after the other
-    reuse the same memory, and those that may run together do not.
+    Returns each entry's mirror image, and then the reordered lower triangle in CSC form: where each
+    column starts, each entry's row, and each entry's index in the pattern.
     """
-    parents, sizes, total = parent.tolist(), size.tolist(), work.tolist()
-    count = len(parents)
-    for s, up in enumerate(parents):
-        if up >= 0:
-            total[up] += total[s]
-    limit = work.sum() / (2.5 * cores()) if cores() > 1 else np.inf
-    shared = [bool(t > limit) for t in total] + [True]  # the last stands for "no parent"
-    family, beyond, height = [0] * (count + 1), [0] * (count + 1), [0] * (count + 1)
-    for s, up in enumerate(parents):
-        family[up] += sizes[s]
-        need = family[s] + beyond[s]
-        beyond[up] = beyond[up] + need if shared[up] else max(beyond[up], need)
-        height[up] = max(height[up], height[s] + 1 if shared[s] else 1)
-
-    slot, task = [0] * count, list(range(count))
-    next_slot, next_free = [0] * (count + 1), [0] * count + [family[-1]]
-    for s in reversed(range(count)):
-        up = parents[s]
-        slot[s] = next_slot[up]
-        next_slot[up] += sizes[s]
-        next_slot[s], next_free[s] = next_free[up], next_free[up] + family[s]
-        if shared[up]:
-            next_free[up] += family[s] + beyond[s]
-        else:
-            task[s] = task[up]
-
-    stages: dict[int, list[Array]] = {}
-    tasks = np.array(task)
-    for root in sorted(set(task), key=lambda s: -total[s]):
-        members = np.flatnonzero(tasks == root)
-        stages.setdefault(height[root] if shared[root] else 0, []).append(
-            _postorder(members, parents)
-        )
-    return [stages[key] for key in sorted(stages)], np.array(slot), family[-1] + beyond[-1] + 1
+    n = len(order)
+    # The entries are numbered from 1, because SciPy may drop a stored zero.
+    numbered = sparse.csr_array((np.arange(1, len(indices) + 1), indices, indptr), shape=(n, n))
+    mirror = numbered.T.tocsr().data - 1
+    lower = sparse.tril(numbered[order][:, order], format="csc")
+    lower.sort_indices()
+    entry = lower.data.astype(np.int64) - 1
+    return mirror, lower.indptr.astype(np.int64), lower.indices.astype(np.int64), entry
 
 
-def _postorder(members: Array, parents: list[int]) -> Array:
-    """Order a subtree depth first, which a graph in several pieces does not do by itself."""
-    children: dict[int, list[int]] = {}
-    for s in members[:-1].tolist():
-        children.setdefault(parents[s], []).append(s)
-    visited, stack = [], [int(members[-1])]
-    while stack:
-        visited.append(stack.pop())
-        stack += children.get(visited[-1], [])
-    return np.array(visited[::-1])
+def _sort_within_supernodes(rows: Array, row_start: Array, node_count: int) -> Array:
+    """Sort each supernode's rows. Offsets keep the supernodes apart, so one sort does them all."""
+    supernodes = np.arange(len(row_start) - 1)
+    offsets = np.repeat(supernodes * node_count, np.diff(row_start))
+    return np.sort(offsets + rows) - offsets
 
 
 @kernel
@@ -163,15 +170,20 @@ def _structure(
     entry_start: Array,
     entry_rows: Array,
     first: Array,
-    owner: Array,
+    supernode_of: Array,
     parent: Array,
     child: Array,
     sibling: Array,
 ) -> tuple[Array, Array]:
-    """The unsorted rows below each supernode: its own entries' and its children's."""
-    n = len(owner)
+    """Return `Tree.row_start`, and the unsorted rows of each supernode.
+
+    `entry_start` and `entry_rows` are the reordered lower triangle in CSC form, and `supernode_of`
+    (n,) is each node's supernode. The links `parent`, `child` and `sibling` (supernodes,) come in
+    as −1, and are filled in.
+    """
+    n = len(supernode_of)
     row_start, rows = np.zeros(len(first), np.int64), np.zeros(4 * n, np.int64)
-    seen = np.zeros(n, np.int64)
+    seen_by = np.zeros(n, np.int64)
     used = 0
     for s in range(len(parent)):
         if used + n > len(rows):
@@ -179,21 +191,21 @@ def _structure(
             for k in range(used):
                 grown[k] = rows[k]
             rows = grown
-        source = entry_rows[entry_start[first[s]] : entry_start[first[s + 1]]]
-        below, nearest = child[s], n
+        candidates = entry_rows[entry_start[first[s]] : entry_start[first[s + 1]]]
+        next_child, first_row = child[s], n
         while True:
-            for row in source:
-                if row >= first[s + 1] and seen[row] != s + 1:
-                    seen[row], rows[used] = s + 1, row
+            for row in candidates:
+                if row >= first[s + 1] and seen_by[row] != s + 1:
+                    seen_by[row], rows[used] = s + 1, row
                     used += 1
-                    nearest = min(nearest, row)
-            if below < 0:
+                    first_row = min(first_row, row)
+            if next_child < 0:
                 break
-            source = rows[row_start[below] : row_start[below + 1]]
-            below = sibling[below]
+            candidates = rows[row_start[next_child] : row_start[next_child + 1]]
+            next_child = sibling[next_child]
         row_start[s + 1] = used
-        if nearest < n:
-            parent[s] = owner[nearest]
+        if first_row < n:
+            parent[s] = supernode_of[first_row]
             sibling[s], child[parent[s]] = child[parent[s]], s
     return row_start, rows[:used]
 
@@ -210,17 +222,18 @@ def _positions(
     relative: Array,
     place: Array,
 ) -> None:
-    where = np.zeros(first[-1], np.int64)
+    """Fill in `Tree.relative`, which is as long as `rows`, and `Tree.place`, as `entry_rows`."""
+    row_in_front = np.zeros(first[-1], np.int64)
     for s in range(len(child)):
         width = first[s + 1] - first[s]
         for k in range(width):
-            where[first[s] + k] = k
+            row_in_front[first[s] + k] = k
         for k in range(row_start[s], row_start[s + 1]):
-            where[rows[k]] = width + k - row_start[s]
+            row_in_front[rows[k]] = width + k - row_start[s]
         for k in range(entry_start[first[s]], entry_start[first[s + 1]]):
-            place[k] = where[entry_rows[k]]
-        below = child[s]
-        while below >= 0:
-            for k in range(row_start[below], row_start[below + 1]):
-                relative[k] = where[rows[k]]
-            below = sibling[below]
+            place[k] = row_in_front[entry_rows[k]]
+        next_child = child[s]
+        while next_child >= 0:
+            for k in range(row_start[next_child], row_start[next_child + 1]):
+                relative[k] = row_in_front[rows[k]]
+            next_child = sibling[next_child]

@@ -1,6 +1,14 @@
-"""Meshes that end at a coast, so that correlation cannot pass through land."""
+"""Meshes that end at a coast, so that correlation cannot pass through land.
 
-from typing import Any
+The shore is cut into segments about as long as the lattice's edges. Their ends, and the lattice's
+nodes that lie well inside the water, are joined into Delaunay triangles. A segment that is no side
+of a triangle is halved, until the triangles follow the whole shore.
+
+The polygon and its segments (s, 2 ends, 2) are in *coordinates*, which on the sphere are longitude
+and latitude. Nodes are *points* (n, D), which on the sphere are Cartesian.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
@@ -8,173 +16,264 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
-from xspde.common import Array
+from xspde.common import EARTH_RADIUS, Array
 from xspde.mesh import sphere
-from xspde.mesh.mesh import Mesh, tessellation_of, without_unused
+from xspde.mesh.mesh import Mesh, tessellation_of
+from xspde.mesh.tessellation import Tessellation, without_unused
 
-_SPLITS = 40
+_LONGEST_SEGMENT = 1.2  # in edges of the lattice nearby
+_SHORE_CLEARANCE = 0.6  # in edges; a node that is nearer to the shore would make slivers
+_SAME_POINT = 1e-7  # in shortest edges; segments' ends that are this near are one node
+_SIMPLIFY_DIVISORS = (8, 40, 200)  # detail below the shortest edge over these is dropped
+_MAX_HALVINGS = 40  # at a sharp spike, the segments of its two sides can halve each other for ever
+_GLOBAL_SPAN = 300  # degrees of longitude, past which a lattice is taken to circle the globe
+_GUARD_CLEARANCE = 0.3 * EARTH_RADIUS  # a guard that is nearer to the mesh would disturb it
 
 
-def mask_polygon(x: Array, y: Array, water: Array, margin: float, spherical: bool) -> Any:
+def mask_polygon(
+    x: Array, y: Array, water: Array, margin: float, spherical: bool
+) -> shapely.Geometry:
     """The union of a grid's water cells, given by their centres (all 2-D).
 
-    The grid's edge is no coast, so its outer cells reach `margin` further.
+    The grid's edge is no coast, so its outer cells extend `margin` further.
     """
     if spherical:
         x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
-    corners = np.stack([x, y], axis=-1)
-    for axis in (0, 1):
-        centres = np.moveaxis(corners, axis, 0)
-        inner = (centres[1:] + centres[:-1]) / 2
-        ends = []
-        for last, before in ((centres[0], centres[1]), (centres[-1], centres[-2])):
-            step = last - before
-            ends.append(last + step * (0.5 + margin / np.linalg.norm(step, axis=1, keepdims=True)))
-        corners = np.moveaxis(np.concatenate([ends[0][None], inner, ends[1][None]]), 0, axis)
-    quads = np.stack(
+    centres = np.stack([x, y], axis=-1)
+    corners = _cell_bounds(_cell_bounds(centres, 0, margin), 1, margin)
+    quadrilaterals = np.stack(
         [corners[:-1, :-1], corners[1:, :-1], corners[1:, 1:], corners[:-1, 1:]], axis=2
     )
-    polygon = shapely.union_all(shapely.make_valid(shapely.polygons(quads[water])))
+    polygon = shapely.union_all(shapely.make_valid(shapely.polygons(quadrilaterals[water])))
     if spherical:
+        # The margin must not overlap itself round the globe, or pass a pole.
         middle = (x.min() + x.max()) / 2
         polygon = polygon.intersection(shapely.box(middle - 180, -90, middle + 180, 90))
     return polygon
 
 
-def clip(lattice: Mesh, water: Any, sites: Array) -> Mesh:
+def _cell_bounds(centres: Array, axis: int, margin: float) -> Array:
+    """From a grid's k centres along an axis to its k + 1 bounds. The last axis holds x and y."""
+
+    def beyond(outermost: Array, neighbour: Array) -> Array:
+        step = outermost - neighbour
+        return outermost + step * (0.5 + margin / np.linalg.norm(step, axis=1, keepdims=True))
+
+    rows = np.moveaxis(centres, axis, 0)
+    first = beyond(rows[0], rows[1])
+    between = (rows[1:] + rows[:-1]) / 2
+    last = beyond(rows[-1], rows[-2])
+    return np.moveaxis(np.concatenate([first[None], between, last[None]]), 0, axis)
+
+
+@dataclass(frozen=True)
+class _Chart:
+    """Converts between points and the polygon's coordinates. In the plane they are the same."""
+
+    spherical: bool
+    middle_longitude: float
+
+    @property
+    def unit_length(self) -> float:
+        """The length of one unit of the coordinates: on the sphere, the km in a degree."""
+        return np.radians(EARTH_RADIUS) if self.spherical else 1.0
+
+    def wrap(self, coordinates: Array) -> Array:
+        """The same places, with longitudes within 180° of the polygon's middle."""
+        if not self.spherical:
+            return coordinates
+        lon, lat = coordinates.T
+        middle = self.middle_longitude
+        return np.column_stack([middle + (lon - middle + 180) % 360 - 180, lat])
+
+    def coordinates(self, points: Array) -> Array:
+        return self.wrap(sphere.to_lonlat(points)) if self.spherical else points
+
+    def points(self, coordinates: Array) -> Array:
+        return sphere.to_cartesian(*coordinates.T) if self.spherical else coordinates
+
+    def ends(self, segments: Array) -> Array:
+        """The segments' ends as points, each start followed by its end: (2s, D)."""
+        return self.points(segments.reshape(-1, 2))
+
+    def midpoints(self, segments: Array) -> Array:
+        """The segments' middles as points: (s, D)."""
+        return self.points(segments.mean(axis=1))
+
+
+def clip(lattice: Mesh, water: shapely.Geometry, sites: Array) -> Mesh:
     """The part of a mesh inside a polygon, with nodes along its rings.
 
     On the sphere, the polygon and `sites` are in longitude and latitude.
     """
-    spherical = lattice.geometry == "sphere"
-    middle = (water.bounds[0] + water.bounds[2]) / 2
+    tessellation = tessellation_of(lattice)
+    shortest_edge = tessellation.edges.min()
+    west, _, east, _ = water.bounds
+    chart = _Chart(tessellation.spherical, (west + east) / 2)
+    node_coordinates = chart.coordinates(tessellation.nodes)
 
-    def flat(points: Array) -> Array:
-        return _near(sphere.to_lonlat(points), middle) if spherical else points
-
-    def lift(points: Array) -> Array:
-        return sphere.to_cartesian(*points.T) if spherical else points
-
-    def edge_at(points: Array) -> Array:
-        return tessellation_of(lattice).edges[tessellation_of(lattice).centres.query(points)[1]]
-
-    nodes = flat(tessellation_of(lattice).nodes)
-    water = water.intersection(_window(nodes, spherical))
-    unit = np.radians(sphere.EARTH_RADIUS) if spherical else 1.0
-    water = _simplified(
-        water,
-        _near(sites, middle) if spherical else sites,
-        tessellation_of(lattice).edges.min() / unit,
-    )
+    water = water.intersection(_extent(node_coordinates, chart.spherical))
+    water = _simplified(water, chart.wrap(sites), shortest_edge / chart.unit_length)
     if water.area == 0:
         raise ValueError(
             "The boundary lies wholly apart from the locations. Check its coordinates."
         )
     shapely.prepare(water)
-    segments = _segments(water)
-    while True:
-        ends = lift(segments.reshape(-1, 2)).reshape(len(segments), 2, -1)
-        centres = lift(segments.mean(axis=1))
-        # Through the middle, because a parallel round the globe ends where it begins.
-        long = np.linalg.norm(ends - centres[:, None], axis=2).sum(axis=1) > 1.2 * edge_at(centres)
-        if not long.any():
-            break
-        segments = _halve(segments, long)
 
-    shore = KDTree(np.concatenate([ends.reshape(-1, ends.shape[2]), centres]))
-    clear = shore.query(tessellation_of(lattice).nodes)[0] > 0.6 * edge_at(
-        tessellation_of(lattice).nodes
-    )
-    inner = tessellation_of(lattice).nodes[clear & shapely.contains_xy(water, *nodes.T)]
-    for _ in range(_SPLITS):
-        ends = lift(segments.reshape(-1, 2))
-        # Rounding joins the two sides of a polygon that is cut open at the date line.
-        keys = np.rint((ends - ends[0]) / (1e-7 * tessellation_of(lattice).edges.min()))
-        _, first, number = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
-        points, pairs = np.concatenate([ends[first], inner]), number.reshape(-1, 2)
-        cells = _triangulate(points, spherical)
-        missing = ~np.isin(_keys(pairs, len(points)), _keys(_sides(cells), len(points)))
-        if not (missing := missing & (pairs[:, 0] != pairs[:, 1])).any():
-            cells = cells[shapely.contains_xy(water, *flat(points[cells].mean(axis=1)).T)]
-            return Mesh(*_unpinched(points, cells), closed=True)
-        segments = _halve(segments, missing)
-    raise ValueError("The boundary has spikes too sharp to mesh. Smooth it, as with buffer().")
+    shore = _shortened(_ring_segments(water), tessellation, chart)
+    in_water = shapely.contains_xy(water, *node_coordinates.T)
+    offshore_nodes = tessellation.nodes[in_water & _is_clear_of(shore, tessellation, chart)]
+    nodes, cells = _triangulate_along(shore, offshore_nodes, chart, _SAME_POINT * shortest_edge)
+
+    centres = chart.coordinates(nodes[cells].mean(axis=1))
+    water_cells = cells[shapely.contains_xy(water, *centres.T)]
+    return Mesh(*_unpinched(nodes, water_cells), closed=True)
 
 
-def _near(lonlat: Array, middle: float) -> Array:
-    return np.column_stack([middle + (lonlat[:, 0] - middle + 180) % 360 - 180, lonlat[:, 1]])
-
-
-def _window(nodes: Array, spherical: bool) -> Any:
-    """The lattice's extent, beyond which the polygon is of no use."""
-    low, high = nodes.min(axis=0), nodes.max(axis=0)
-    if spherical and high[0] - low[0] > 300:
+def _extent(node_coordinates: Array, spherical: bool) -> shapely.Polygon:
+    """The lattice's box, beyond which the polygon is of no use."""
+    low, high = node_coordinates.min(axis=0), node_coordinates.max(axis=0)
+    if spherical and high[0] - low[0] > _GLOBAL_SPAN:
         return shapely.box(low[0] - 360, -90, high[0] + 360, 90)
     return shapely.box(*low, *high)
 
 
-def _simplified(water: Any, sites: Array, edge: float) -> Any:
-    """Without detail far finer than the mesh, unless that would strand a site."""
-    parts = shapely.get_parts(shapely.get_parts(water))
-    water = shapely.multipolygons(parts[shapely.area(parts) > 0])
-    wet = sites[shapely.intersects_xy(water, *sites.T)]
-    for tolerance in (edge / 8, edge / 40, edge / 200):
-        simple = water.simplify(tolerance)
-        if shapely.intersects_xy(simple, *wet.T).all():
-            return simple
+def _simplified(water: shapely.Geometry, sites: Array, edge: float) -> shapely.Geometry:
+    """The polygon without detail far finer than `edge`, unless that would strand a site."""
+    # An intersection may be a collection that holds lines and points, beside multipolygons.
+    pieces = shapely.get_parts(shapely.get_parts(water))
+    water = shapely.multipolygons(pieces[shapely.area(pieces) > 0])
+    wet_sites = sites[shapely.intersects_xy(water, *sites.T)]
+    for divisor in _SIMPLIFY_DIVISORS:
+        simpler = water.simplify(edge / divisor)
+        if shapely.intersects_xy(simpler, *wet_sites.T).all():
+            return simpler
     return water
 
 
-def _segments(water: Any) -> Array:
-    """(n, 2 ends, 2 coordinates)."""
-    points, ring = shapely.get_coordinates(
-        shapely.get_rings(shapely.get_parts(water)), return_index=True
-    )
-    return np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
+def _ring_segments(water: shapely.Geometry) -> Array:
+    """The straight segments of all the polygon's rings."""
+    rings = shapely.get_rings(shapely.get_parts(water))
+    vertices, ring = shapely.get_coordinates(rings, return_index=True)
+    in_one_ring = ring[:-1] == ring[1:]
+    return np.stack([vertices[:-1], vertices[1:]], axis=1)[in_one_ring]
 
 
-def _halve(segments: Array, which: Array) -> Array:
-    start, middle, end = segments[which, 0], segments[which].mean(axis=1), segments[which, 1]
-    return np.concatenate(
-        [segments[~which], np.stack([start, middle], 1), np.stack([middle, end], 1)]
-    )
+def _halve(segments: Array, chosen: Array) -> Array:
+    """Replace each chosen segment by its two halves."""
+    start, end = segments[chosen, 0], segments[chosen, 1]
+    middle = segments[chosen].mean(axis=1)
+    first_halves = np.stack([start, middle], axis=1)
+    second_halves = np.stack([middle, end], axis=1)
+    return np.concatenate([segments[~chosen], first_halves, second_halves])
 
 
-def _triangulate(points: Array, spherical: bool) -> Array:
-    """Delaunay triangles. Far guards keep straight shores off the hull, where they fold."""
+def _shortened(segments: Array, lattice: Tessellation, chart: _Chart) -> Array:
+    """Halve the segments until none is much longer than the lattice's edges near it."""
+    while True:
+        ends = chart.ends(segments).reshape(len(segments), 2, -1)
+        midpoints = chart.midpoints(segments)
+        # Measure through the middle, because a parallel round the globe ends where it begins.
+        lengths = np.linalg.norm(ends - midpoints[:, None], axis=2).sum(axis=1)
+        too_long = lengths > _LONGEST_SEGMENT * lattice.edges_near(midpoints)
+        if not too_long.any():
+            return segments
+        segments = _halve(segments, too_long)
+
+
+def _is_clear_of(shore: Array, lattice: Tessellation, chart: _Chart) -> Array:
+    """Whether each of the lattice's nodes is far enough from the shore's segments to be kept."""
+    shore_points = np.concatenate([chart.ends(shore), chart.midpoints(shore)])
+    distance, _ = KDTree(shore_points).query(lattice.nodes)
+    return distance > _SHORE_CLEARANCE * lattice.edges_near(lattice.nodes)
+
+
+def _triangulate_along(
+    shore: Array, offshore_nodes: Array, chart: _Chart, tolerance: float
+) -> tuple[Array, Array]:
+    """Nodes and triangles, over both water and land, whose sides follow the whole shore."""
+    for _ in range(_MAX_HALVINGS):
+        shore_nodes, shore_sides = _merge_ends(chart.ends(shore), tolerance)
+        nodes = np.concatenate([shore_nodes, offshore_nodes])
+        cells = _delaunay(nodes, chart.spherical)
+        is_side = np.isin(_keys(shore_sides, len(nodes)), _keys(_sides(cells), len(nodes)))
+        has_length = shore_sides[:, 0] != shore_sides[:, 1]
+        missing = has_length & ~is_side
+        if not missing.any():
+            return nodes, cells
+        shore = _halve(shore, missing)
+    raise ValueError("The boundary has spikes too sharp to mesh. Smooth it, as with buffer().")
+
+
+def _merge_ends(ends: Array, tolerance: float) -> tuple[Array, Array]:
+    """The distinct points among the segments' ends, and each segment's two of them (s, 2)."""
+    # Rounding joins the two sides of a polygon that is cut open at the date line.
+    # Adding zero turns −0 into 0.
+    rounded = np.rint((ends - ends[0]) / tolerance) + 0.0
+    _, distinct, number = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    return ends[distinct], number.reshape(-1, 2)
+
+
+def _delaunay(points: Array, spherical: bool) -> Array:
+    """Delaunay triangles. Far guard points keep straight shores off the hull, where they fold."""
     if spherical:
-        corners = (
-            np.vstack([np.eye(3), -np.eye(3)])
-            @ np.linalg.qr(np.sin(np.arange(9.0) ** 2).reshape(3, 3)).Q
-        )
-        guards = sphere.onto(corners)
-        guards = guards[KDTree(points).query(guards)[0] > 0.3 * sphere.EARTH_RADIUS]
-        cells = ConvexHull(np.concatenate([points, guards])).simplices
+        # On a sphere, the Delaunay triangles are the faces of the convex hull.
+        cells = ConvexHull(np.concatenate([points, _guards_on_sphere(points)])).simplices
     else:
         centred = points - points.mean(axis=0)
         guards = 3 * np.abs(centred).max() * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
         cells = Delaunay(np.concatenate([centred, guards])).simplices
-    return cells[cells.max(axis=1) < len(points)].astype(np.int64)
+    has_no_guard = cells.max(axis=1) < len(points)
+    return cells[has_no_guard].astype(np.int64)
+
+
+def _guards_on_sphere(points: Array) -> Array:
+    """Those corners of an octahedron that are far from all the points."""
+    # A fixed but arbitrary rotation keeps the corners out of line with any grid.
+    rotation = np.linalg.qr(np.sin(np.arange(9.0) ** 2).reshape(3, 3)).Q
+    guards = sphere.onto(np.vstack([np.eye(3), -np.eye(3)]) @ rotation)
+    distance, _ = KDTree(points).query(guards)
+    return guards[distance > _GUARD_CLEARANCE]
 
 
 def _sides(cells: Array) -> Array:
+    """The two ends of each side of each triangle: (3m, 2)."""
     return np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1).reshape(-1, 2)
 
 
-def _keys(pairs: Array, count: int) -> Array:
-    return pairs.min(axis=1) * count + pairs.max(axis=1)
+def _keys(sides: Array, node_count: int) -> Array:
+    """One integer for each side, which is the same whichever way the side runs."""
+    return sides.min(axis=1) * node_count + sides.max(axis=1)
 
 
 def _unpinched(nodes: Array, cells: Array) -> tuple[Array, Array]:
-    """Give waters that touch at only a point a node each, as grid cells do across a diagonal."""
+    """Give waters that touch at only a point a node each, as grid cells do across a diagonal.
+
+    Round a node, the triangles that are joined by sides make a fan. Each fan gets its own node.
+    """
     nodes, cells = without_unused(nodes, cells)
-    corners = _sides(np.arange(cells.size).reshape(-1, 3))
-    pairs = cells.ravel()[corners]
-    corners = np.take_along_axis(corners, np.argsort(pairs, axis=1), axis=1)
-    keys = _keys(pairs, len(nodes))
+    fan_of_corner = _fans(cells, len(nodes))
+    _, first_corner = np.unique(fan_of_corner, return_index=True)
+    node_of_fan = cells.ravel()[first_corner]
+    return nodes[node_of_fan], fan_of_corner.reshape(-1, 3)
+
+
+def _fans(cells: Array, node_count: int) -> Array:
+    """The number of the fan that each corner, or entry of `cells.ravel()`, belongs to: (3m,)."""
+    side_corners = _sides(np.arange(cells.size).reshape(-1, 3))
+    side_nodes = cells.ravel()[side_corners]
+    # With the lower node first, two triangles list the ends of a shared side in the same order.
+    side_corners = np.take_along_axis(side_corners, np.argsort(side_nodes, axis=1), axis=1)
+
+    # Sorting puts the two copies of a shared side next to each other.
+    keys = _keys(side_nodes, node_count)
     order = np.argsort(keys)
-    shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    a, b = corners[order[shared]].ravel(), corners[order[shared + 1]].ravel()
-    graph = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(cells.size, cells.size))
-    fan = connected_components(graph, directed=False)[1]
-    return nodes[cells.ravel()[np.unique(fan, return_index=True)[1]]], fan.reshape(-1, 3)
+    repeated = np.flatnonzero(np.diff(keys[order]) == 0)
+    corners = side_corners[order[repeated]].ravel()
+    facing_corners = side_corners[order[repeated + 1]].ravel()
+
+    links = sparse.coo_array(
+        (np.ones(len(corners)), (corners, facing_corners)), shape=(cells.size, cells.size)
+    )
+    _, fan_of_corner = connected_components(links, directed=False)
+    return fan_of_corner

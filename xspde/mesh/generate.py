@@ -1,4 +1,8 @@
-"""From a wish for edge lengths to a mesh within a budget of nodes."""
+"""From a wish for edge lengths to a mesh within a budget of nodes.
+
+A `Request` becomes a `Sizing`, which refines a lattice. If that takes too many nodes, all the edges
+grow, and the lattice is made again.
+"""
 
 from dataclasses import dataclass
 
@@ -10,88 +14,143 @@ from xspde.mesh.mesh import Mesh
 from xspde.mesh.sizing import Box, Sizing, thin
 
 MAX_NODES = 3_000_000
-_RUNGS = 3  # to an octave
-_REGIONAL = np.radians(70)  # a cap wider than this gets the whole globe
+
+_MAX_ATTEMPTS = 200
+_EXTRA_GROWTH = 1.04  # edges grow a little more than the count asks, to save attempts
+_MAX_GROWTH = 4  # in one attempt, because a count from an unfinished lattice is rough
+_FILL_SHARE = 1 / 4  # of the budget, so that empty parts of the box do not starve the data
+_FILL_SPACING = 2  # edges between the anchors that fill the box
+_RUNGS_PER_OCTAVE = 3
+_WIDEST_REGION = np.radians(70)  # a cap of a larger radius gets the whole globe
+# Points whose middle is this near to the Earth's centre lie all round the globe.
+_NEAR_THE_CENTRE = 0.1 * EARTH_RADIUS
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Edges of `sizes` at `points` and of `cap` in their box, and a margin of `extension`."""
+    """The edge lengths that are wished for.
+
+    Attributes
+    ----------
+    points, sizes
+        Places (n, D), and the edge at each (n,).
+    cap
+        The longest edge anywhere in the points' box.
+    extension
+        The width of the margin round that box.
+    spherical
+        Whether the points lie on the sphere.
+    warp
+        A linear map of the plane, after which lengths are measured. It stretches the cells.
+    """
 
     points: Array
     sizes: Array
     cap: float
     extension: float
     spherical: bool
-    warp: Array | None = None  # lengths are measured after this linear map of the plane
+    warp: Array | None = None
 
 
 def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[Mesh, float]:
-    """The mesh, and the factor by which its edges at the points had to grow to fit the budget."""
+    """The mesh, and the factor by which its edges at the points had to grow to fit the budget.
+
+    Without `coarsen`, edges never grow, and too many nodes raise `lattices.OverBudgetError`.
+    """
     box = Box.around(request.points, request.spherical)
-    distortion = 1.0 if request.warp is None else float(np.linalg.norm(request.warp, 2))
     if not coarsen and box.spacing_for(budget) > request.cap:
         raise lattices.OverBudgetError(budget * (box.spacing_for(budget) / request.cap))
-    points, sizes, factor = request.points, request.sizes, 1.0
-    for _ in range(200):
-        cap = request.cap * factor**0.5
-        # Empty parts of the box must not starve the data of nodes.
-        fill = max(cap, box.spacing_for(budget / 4)) if coarsen else cap
-        inside = box.fill(2 * fill / distortion)
-        kept = thin(points, np.minimum(factor * sizes, cap))
+    stretch = 1.0 if request.warp is None else float(np.linalg.norm(request.warp, 2))
+
+    points, sizes = request.points, request.sizes
+    growth = 1.0
+    for _ in range(_MAX_ATTEMPTS):
+        cap = request.cap * growth**0.5
+        kept = thin(points, np.minimum(growth * sizes, cap))
         points, sizes = points[kept], sizes[kept]
-        near = np.minimum(factor * sizes, cap)
-        anchors = np.concatenate([points, inside])
-        sizing = Sizing(anchors, np.concatenate([near, np.full(len(inside), fill)]))
-        typical = _typical(near, fill, len(inside))
-        if coarsen and (side := box.sides.max()):
-            # From a fixed ladder, so that similar models get one lattice and their likelihoods
-            # differ by more than the luck of where its nodes fall.
-            typical = side * 2 ** (np.rint(_RUNGS * np.log2(typical / side)) / _RUNGS)
+        point_edges = np.minimum(growth * sizes, cap)
+
+        fill_edge = max(cap, box.spacing_for(_FILL_SHARE * budget)) if coarsen else cap
+        fill_points = box.fill(_FILL_SPACING * fill_edge / stretch)
+        sizing = Sizing(
+            anchors=np.concatenate([points, fill_points]),
+            sizes=np.concatenate([point_edges, np.full(len(fill_points), fill_edge)]),
+        )
+        typical_edge = _typical_edge(point_edges, fill_edge, len(fill_points))
+        if coarsen:
+            typical_edge = _nearest_rung(typical_edge, box)
+
         try:
-            return _mesh(request, sizing, typical, budget), factor
-        except lattices.OverBudgetError as over:
+            return _mesh(request, sizing, typical_edge, budget), growth
+        except lattices.OverBudgetError as error:
             if not coarsen:
                 raise
-            factor *= min(1.04 * (over.nodes / budget) ** (1 / len(box.low)), 4)
+            needed_growth = (error.nodes / budget) ** (1 / len(box.low))
+            growth *= min(_EXTRA_GROWTH * needed_growth, _MAX_GROWTH)
     raise ValueError(f"No mesh of {budget:.0f} nodes covers these locations. Raise max_nodes.")
 
 
-def _typical(sizes: Array, fill: float, count: int) -> float:
-    """The size that one level of the lattice should match: that of most of the nodes."""
-    return fill if count > 4 * len(sizes) else float(np.median(sizes))
+def _typical_edge(point_edges: Array, fill_edge: float, fill_count: int) -> float:
+    """The edge that one level of the lattice should match: that of most of the nodes."""
+    if fill_count > 4 * len(point_edges):
+        return fill_edge
+    return float(np.median(point_edges))
 
 
-def _middle(points: Array) -> Array:
-    return (points.min(axis=0) + points.max(axis=0)) / 2
+def _nearest_rung(edge: float, box: Box) -> float:
+    """The nearest edge on a ladder that depends only on the box.
+
+    Similar models then get one lattice, and their likelihoods differ by more than the luck of where
+    its nodes fall.
+    """
+    longest_side = box.sides.max()
+    if longest_side == 0:
+        return edge
+    rung = np.rint(_RUNGS_PER_OCTAVE * np.log2(edge / longest_side))
+    return longest_side * 2 ** (rung / _RUNGS_PER_OCTAVE)
 
 
-def _mesh(request: Request, sizing: Sizing, typical: float, budget: float) -> Mesh:
+def _mesh(request: Request, sizing: Sizing, typical_edge: float, budget: float) -> Mesh:
+    """A flat lattice, a regional one on the sphere, or failing that the whole globe."""
+    middle = (request.points.min(axis=0) + request.points.max(axis=0)) / 2
     if not request.spherical:
-        return Mesh(
-            *_flat(request, sizing, _middle(request.points), typical, request.extension, budget)
-        )
-    middle = _middle(request.points)
-    if np.linalg.norm(middle) > 0.1 * EARTH_RADIUS:
+        nodes, cells = _flat(sizing, middle, request.extension, typical_edge, request.warp, budget)
+        return Mesh(nodes, cells)
+
+    if np.linalg.norm(middle) > _NEAR_THE_CENTRE:
         chart = sphere.Stereographic(sphere.onto(middle))
         radius = sphere.arc(np.linalg.norm(sizing.anchors - chart.centre, axis=1).max())
         angle = (radius + request.extension) / EARTH_RADIUS
-        if angle < _REGIONAL:
-            scale = chart.scale(sizing.anchors)
-            flat = Sizing(chart.flatten(sizing.anchors), sizing.sizes * scale)
+        if angle < _WIDEST_REGION:
+            # The chart magnifies lengths away from its centre, and most at the margin.
+            magnified = sizing.sizes * chart.scale(sizing.anchors)
+            flat_sizing = Sizing(chart.flatten(sizing.anchors), magnified)
             margin = request.extension / np.cos(angle / 2) ** 2
-            nodes, cells = _flat(request, flat, np.zeros(2), typical, margin, budget)
+            nodes, cells = _flat(
+                flat_sizing, np.zeros(2), margin, typical_edge, request.warp, budget
+            )
             return Mesh(chart.lift(nodes), cells)
-    return Mesh(*lattices.globe(typical, sizing, budget))
+
+    return Mesh(*lattices.globe(typical_edge, sizing, budget))
 
 
 def _flat(
-    request: Request, sizing: Sizing, centre: Array, typical: float, margin: float, budget: float
+    sizing: Sizing,
+    centre: Array,
+    margin: float,
+    typical_edge: float,
+    warp: Array | None,
+    budget: float,
 ) -> tuple[Array, Array]:
-    if request.warp is not None:
-        sizing, centre = Sizing(sizing.anchors @ request.warp, sizing.sizes), centre @ request.warp
-    coarsest = max(margin / 2, sizing.sizes.max())
-    edge = typical * 2.0 ** np.rint(np.log2(coarsest / typical))
-    half = np.abs(sizing.anchors - centre).max(axis=0) + margin
-    nodes, cells = lattices.flat(centre - half, centre + half, edge, sizing, budget)
-    return nodes if request.warp is None else nodes @ np.linalg.inv(request.warp), cells
+    """The nodes and cells of a lattice about `centre`, out to `margin` beyond the anchors."""
+    if warp is not None:
+        sizing = Sizing(sizing.anchors @ warp, sizing.sizes)
+        centre = centre @ warp
+    # Start a whole number of halvings above the typical edge, so that one level matches it.
+    coarsest_edge = max(margin / 2, sizing.sizes.max())
+    first_edge = typical_edge * 2.0 ** np.rint(np.log2(coarsest_edge / typical_edge))
+    half_size = np.abs(sizing.anchors - centre).max(axis=0) + margin
+    nodes, cells = lattices.flat(centre - half_size, centre + half_size, first_edge, sizing, budget)
+    if warp is not None:
+        nodes = nodes @ np.linalg.inv(warp)
+    return nodes, cells

@@ -1,17 +1,24 @@
-"""The mesh as a value."""
+"""The public mesh: a checked, read-only view of a `Tessellation`."""
 
-import math
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
+from numpy.typing import ArrayLike
 
-from xspde.common import Array
+from xspde.common import EARTH_RADIUS, Array
+from xspde.common.types import Geometry
 from xspde.mesh import sphere
+from xspde.mesh.tessellation import Tessellation, cell_sides, is_used
 
-# The volume of a regular simplex with unit edges.
-_REGULAR = {1: 1.0, 2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The shapes of one node and one cell: on a line, in the plane, on the sphere and in a volume.
+_ROW_SHAPES = [((1,), (2,)), ((2,), (3,)), ((3,), (3,)), ((3,), (4,))]
+_RADIUS_SPREAD = 1e-3  # how far, relatively, the radii of nodes on a sphere may differ
+_FLAT = 1e-5  # a cell has no size if its edge is this small a fraction of its extent
 
 
 class Mesh:
@@ -29,48 +36,19 @@ class Mesh:
         it, and predictions there are NaN.
     """
 
-    def __init__(self, nodes: Any, cells: Any, *, closed: bool = False) -> None:
+    def __init__(self, nodes: ArrayLike, cells: ArrayLike, *, closed: bool = False) -> None:
         self._closed = bool(closed)
-        nodes, cells = np.array(nodes, dtype=float), np.array(cells)
-        nodes = nodes[:, None] if nodes.ndim == 1 else nodes
-        shapes = (nodes.shape[1:], cells.shape[1:])
-        if shapes not in [((1,), (2,)), ((2,), (3,)), ((3,), (3,)), ((3,), (4,))] or not len(cells):
-            raise ValueError(
-                f"nodes {nodes.shape} and cells {cells.shape} are no mesh. Give nodes as (n, d) "
-                "and cells as (m, d + 1), or (n, 3) and (m, 3) on the sphere."
-            )
-        if not np.isfinite(nodes).all():
-            raise ValueError("The mesh's nodes hold NaN or infinity. Remove those nodes.")
-        if (cells != np.rint(cells)).any() or cells.min() < 0 or cells.max() >= len(nodes):
-            raise ValueError(f"cells must hold node numbers from 0 to {len(nodes) - 1}.")
-        self._nodes, self._cells = nodes, np.ascontiguousarray(cells, dtype=np.int64)
-        if self.geometry == "sphere":
-            radius = np.linalg.norm(nodes, axis=1)
-            if np.ptp(radius) > 1e-3 * radius.max():
-                raise ValueError("Triangles with 3-D nodes must lie on a sphere about the origin.")
-            if not np.allclose(radius, sphere.EARTH_RADIUS, rtol=1e-12):
-                self._nodes = sphere.onto(nodes)
-        self._nodes = np.ascontiguousarray(self._nodes)
-        unused = np.flatnonzero(np.bincount(self._cells.ravel(), minlength=len(nodes)) == 0)
-        if len(unused):
-            raise ValueError(
-                f"{len(unused)} node(s), first {unused[0]}, are in no cell. Drop them."
-            )
-        self._tessellation = Tessellation(self._nodes, self._cells)
-        sides = self._nodes[self._cells[:, 1:]] - self._nodes[self._cells[:, :1]]
-        flat = np.flatnonzero(self._tessellation.edges <= 1e-5 * np.abs(sides).max(axis=(1, 2)))
-        if len(flat):
-            raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")
+        self._tessellation = _checked_tessellation(np.array(nodes, dtype=float), np.array(cells))
 
     @property
     def nodes(self) -> Array:
         """(n, d) positions, which on the sphere are Cartesian km."""
-        return _frozen(self._nodes)
+        return _read_only(self._tessellation.nodes)
 
     @property
     def cells(self) -> Array:
         """(m, d + 1) node numbers."""
-        return _frozen(self._cells)
+        return _read_only(self._tessellation.cells)
 
     @property
     def closed(self) -> bool:
@@ -80,75 +58,96 @@ class Mesh:
     @property
     def dim(self) -> int:
         """The dimension of the cells."""
-        return self._cells.shape[1] - 1
+        return self._tessellation.dim
 
     @property
-    def geometry(self) -> str:
-        """ "plane", which includes lines and volumes, or "sphere"."""
-        return "plane" if self._nodes.shape[1] == self.dim else "sphere"
+    def geometry(self) -> Geometry:
+        """Either "plane", which includes lines and volumes, or "sphere"."""
+        return "sphere" if self._tessellation.spherical else "plane"
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cells with matplotlib, a volume as seen from above, and return the axes."""
         from xspde.plotting.figures import plot_mesh
 
-        nodes, spherical = self._nodes, self.geometry == "sphere"
-        if spherical:
-            nodes = sphere.to_lonlat(nodes)
-            west = sphere.longitude_span(nodes[:, 0])[0]
-            nodes[:, 0] = west + (nodes[:, 0] - west + 1e-9) % 360
-        return plot_mesh(nodes, self._cells, spherical, ax)
+        tessellation = self._tessellation
+        nodes = tessellation.nodes
+        if tessellation.spherical:
+            nodes = _unbroken_lonlat(nodes)
+        return plot_mesh(nodes, tessellation.cells, tessellation.spherical, ax)
 
     def __repr__(self) -> str:
         edges = self._tessellation.edges
         unit = " km" if self.geometry == "sphere" else ""
         return (
-            f"<Mesh: {len(self._nodes):,} nodes, {len(self._cells):,} cells, "
+            f"<Mesh: {len(self.nodes):,} nodes, {len(self.cells):,} cells, "
             f"edges from {edges.min():.3g} to {edges.max():.3g}{unit}>"
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Mesh, closed=self._closed), (self._nodes, self._cells)
-
-
-class Tessellation:
-    """The arrays behind a `Mesh`, and the measures of its m cells."""
-
-    def __init__(self, nodes: Array, cells: Array) -> None:
-        self.nodes, self.cells = nodes, cells
-        dim = cells.shape[1] - 1
-        self.volumes = volumes(nodes[cells[:, 1:]] - nodes[cells[:, :1]])
-        # For each cell, the edge of the regular simplex of the same size.
-        self.edges = (self.volumes / _REGULAR[dim]) ** (1 / dim)
-
-    @cached_property
-    def centres(self) -> KDTree:
-        centres = sum(self.nodes[corner] for corner in self.cells.T) / self.cells.shape[1]
-        return KDTree(centres, balanced_tree=False, compact_nodes=False)
+    def __reduce__(self) -> tuple[Callable[[Array, Array], "Mesh"], tuple[Array, Array]]:
+        # The measures and the search tree are left out of a pickle, and computed again.
+        tessellation = self._tessellation
+        return partial(Mesh, closed=self._closed), (tessellation.nodes, tessellation.cells)
 
 
 def tessellation_of(mesh: Mesh) -> Tessellation:
-    return mesh._tessellation
+    """The arrays behind a mesh, for use inside the package."""
+    return mesh._tessellation  # noqa: SLF001
 
 
-def volumes(sides: Array) -> Array:
-    """The sizes of simplices, from the sides (m, d, D) that leave one corner."""
-    dim = sides.shape[1]
-    if dim == 1:
-        return np.abs(sides[:, 0, 0])
-    if sides.shape[2] == 2:
-        return np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-    normal = np.cross(sides[:, 0], sides[:, 1])
-    if dim == 2:
-        return np.linalg.norm(normal, axis=1) / 2
-    return np.abs((normal * sides[:, 2]).sum(axis=1)) / 6
+def _checked_tessellation(nodes: Array, cells: Array) -> Tessellation:
+    """The tessellation of a user's arrays. Raises `ValueError` if they make no mesh."""
+    if nodes.ndim == 1:
+        nodes = nodes[:, None]
+    _check_arrays(nodes, cells)
+    cells = np.ascontiguousarray(cells, dtype=np.int64)
+    if nodes.shape[1] == 3 and cells.shape[1] == 3:
+        nodes = _on_the_earth(nodes)
+    nodes = np.ascontiguousarray(nodes)
+
+    unused = np.flatnonzero(~is_used(nodes, cells))
+    if len(unused):
+        raise ValueError(f"{len(unused)} node(s), first {unused[0]}, are in no cell. Drop them.")
+
+    tessellation = Tessellation(nodes, cells)
+    extents = np.abs(cell_sides(nodes, cells)).max(axis=(1, 2))
+    flat = np.flatnonzero(tessellation.edges <= _FLAT * extents)
+    if len(flat):
+        raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")
+    return tessellation
 
 
-def without_unused(nodes: Array, cells: Array) -> tuple[Array, Array]:
-    used = np.bincount(cells.ravel(), minlength=len(nodes)) > 0
-    return nodes[used], (np.cumsum(used) - 1)[cells]
+def _check_arrays(nodes: Array, cells: Array) -> None:
+    """Refuse wrong shapes, nodes that are nowhere, and cells that name no node."""
+    if (nodes.shape[1:], cells.shape[1:]) not in _ROW_SHAPES or len(cells) == 0:
+        raise ValueError(
+            f"nodes {nodes.shape} and cells {cells.shape} are no mesh. Give nodes as (n, d) "
+            "and cells as (m, d + 1), or (n, 3) and (m, 3) on the sphere."
+        )
+    if not np.isfinite(nodes).all():
+        raise ValueError("The mesh's nodes hold NaN or infinity. Remove those nodes.")
+    if (cells != np.rint(cells)).any() or cells.min() < 0 or cells.max() >= len(nodes):
+        raise ValueError(f"cells must hold node numbers from 0 to {len(nodes) - 1}.")
 
 
-def _frozen(array: Array) -> Array:
+def _on_the_earth(nodes: Array) -> Array:
+    """Nodes on any sphere about the origin, scaled to the Earth's radius."""
+    radius = np.linalg.norm(nodes, axis=1)
+    if np.ptp(radius) > _RADIUS_SPREAD * radius.max():
+        raise ValueError("Triangles with 3-D nodes must lie on a sphere about the origin.")
+    if np.allclose(radius, EARTH_RADIUS, rtol=1e-12):
+        return nodes  # to the last bit, so that a stored mesh comes back as it was
+    return sphere.onto(nodes)
+
+
+def _unbroken_lonlat(nodes: Array) -> Array:
+    """Longitudes and latitudes (n, 2) that run on across the date line."""
+    lon, lat = sphere.to_lonlat(nodes).T
+    west, _ = sphere.longitude_span(lon)
+    # The nudge keeps rounding from sending the westernmost node round to the east.
+    return np.column_stack([west + (lon - west + 1e-9) % 360, lat])
+
+
+def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view

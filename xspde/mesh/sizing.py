@@ -1,19 +1,31 @@
-"""How long the edges should be at each place."""
+"""How long the edges should be at each place.
+
+Anchors a_i (n, D) ask for edges of the sizes s_i (n,). At a place x, the wanted edge is
+
+    h(x) = min_i √(s_i² + (GRADE · |x − a_i|)²).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.common.threads import cores
+from xspde.common.threads import query_workers
 from xspde.mesh import sphere
 
 # Edges grow by this much per unit of distance. Below 0.7, neighbouring cells of a nested lattice
 # never differ by more than one halving, which its triangulation relies on.
 GRADE = 0.35
+
+_ROUNDING = 1e-9  # keeps a whole number of steps from being rounded up to one more
+_CLASSES_PER_OCTAVE = 4  # in thinning, sizes of one class count as equal
+_HASH_PRIME = 1_000_003  # mixes a box's integer coordinates into one key
+_NEIGHBOURS = 6  # how many of a site's neighbours measure its room
+_UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}  # its volume, by dimension
+_PAIR_SPACING = 4  # the spacing at a close pair, in multiples of its distance
+_MAX_PAIR_REFINEMENT = 10  # how many times finer than its room a close pair's spacing may be
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +36,20 @@ class Sizing:
     sizes: Array
 
     @cached_property
-    def _tree(self) -> Any:
-        # min_i √(size_i² + (GRADE · distance_i)²) is a nearest neighbour in one more dimension.
+    def _tree(self) -> KDTree:
+        # h(x) is the distance to the nearest neighbour, in a space of one more dimension.
         lifted = np.column_stack([GRADE * self.anchors, self.sizes])
         return KDTree(lifted, balanced_tree=False)
 
     def splits(self, centres: Array, edge: float) -> Array:
-        """Which cells are nearer to the wanted size when halved."""
+        """Which cells, of this `edge` and at `centres` (m, D), are nearer to h when halved."""
         limit = edge / np.sqrt(2)
         if limit <= self.sizes.min():
             return np.zeros(len(centres), bool)
         lifted = np.column_stack([GRADE * centres, np.zeros(len(centres))])
-        workers = cores() if len(centres) > 5000 else 1
-        return np.isfinite(self._tree.query(lifted, distance_upper_bound=limit, workers=workers)[0])
+        workers = query_workers(len(centres))
+        wanted_edge, _ = self._tree.query(lifted, distance_upper_bound=limit, workers=workers)
+        return np.isfinite(wanted_edge)  # the search gives infinity past the limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +70,23 @@ class Box:
 
     @property
     def sides(self) -> Array:
-        """Its lengths, at its widest."""
+        """The lengths of its sides: on the sphere in km, at the latitude where it is widest."""
         if not self.spherical:
             return self.high - self.low
-        widest = np.cos(np.radians(np.clip(0, self.low[1], self.high[1])))
-        return EARTH_RADIUS * np.radians(self.high - self.low) * [widest, 1]
+        widest_latitude = np.clip(0, self.low[1], self.high[1])
+        shrinkage = np.cos(np.radians(widest_latitude))
+        return EARTH_RADIUS * np.radians(self.high - self.low) * [shrinkage, 1]
 
     def spacing_for(self, count: float) -> float:
         """The spacing of a lattice that fills the box, however thin, with about `count` points."""
         sides = np.sort(self.sides)[::-1]
-        return float(max((sides[:k].prod() / count) ** (1 / k) for k in range(1, len(sides) + 1)))
+        # A side shorter than the spacing counts for nothing, so try the k longest for each k.
+        spacings = [(sides[:k].prod() / count) ** (1 / k) for k in range(1, len(sides) + 1)]
+        return float(max(spacings))
 
     def fill(self, spacing: float) -> Array:
         """Points through the box, faces included, at most `spacing` apart."""
-        counts = np.ceil(self.sides / spacing * (1 - 1e-9)).astype(int) + 1
+        counts = np.ceil(self.sides / spacing * (1 - _ROUNDING)).astype(int) + 1
         axes = map(np.linspace, self.low, self.high, counts)
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(counts))
         return sphere.to_cartesian(*points.T) if self.spherical else points
@@ -78,22 +94,28 @@ class Box:
 
 def thin(points: Array, sizes: Array) -> Array:
     """The indices of one point in each box of about its own size. The others change nothing."""
-    level = np.floor(4 * np.log2(sizes / sizes.min()))
-    boxes = np.floor((points - points.min(axis=0)) / (sizes.min() * 2 ** (level / 4))[:, None])
-    keys = level.astype(np.int64)
-    for column in boxes.astype(np.int64).T:
-        keys = keys * 1_000_003 + column
-    return np.unique(keys, return_index=True)[1]
+    size_class = np.floor(_CLASSES_PER_OCTAVE * np.log2(sizes / sizes.min()))
+    box_size = sizes.min() * 2 ** (size_class / _CLASSES_PER_OCTAVE)
+    boxes = np.floor((points - points.min(axis=0)) / box_size[:, None])
+    keys = size_class.astype(np.int64)
+    for coordinate in boxes.astype(np.int64).T:
+        keys = keys * _HASH_PRIME + coordinate
+    _, first_in_box = np.unique(keys, return_index=True)
+    return first_in_box
 
 
 def site_spacing(points: Array, dim: int, repeated: Array | bool = False) -> Array:
-    """The length whose d-th power is the room that each point has, from its nearest neighbours."""
-    count = min(7, len(points))
-    if count < 2:
+    """The length whose d-th power is the room that each point has, from its nearest neighbours.
+
+    It is shorter at a point that has a close neighbour, or that is marked as `repeated`.
+    """
+    neighbours = min(_NEIGHBOURS, len(points) - 1)
+    if neighbours < 1:
         return np.full(len(points), np.inf)
     tree = KDTree(points, balanced_tree=False)
-    distance = tree.query(points, count, workers=cores() if len(points) > 5000 else 1)[0]
-    ball = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[dim]
-    room = distance[:, -1] * (ball / (count - 1)) ** (1 / dim)
+    # Each point is its own nearest, in column 0.
+    distance, _ = tree.query(points, neighbours + 1, workers=query_workers(len(points)))
+    spacing = distance[:, -1] * (_UNIT_BALL[dim] / neighbours) ** (1 / dim)
     # A close pair, or a repeat, tells the nugget only where the cells are small.
-    return np.clip(np.where(repeated, 0, 4 * distance[:, 1]), room / 10, room)
+    pair_spacing = np.where(repeated, 0, _PAIR_SPACING * distance[:, 1])
+    return np.clip(pair_spacing, spacing / _MAX_PAIR_REFINEMENT, spacing)

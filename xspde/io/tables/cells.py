@@ -7,13 +7,16 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
 from xspde.common import warn
 
-Row = tuple[int, list[Any]]  # the line number, and the cells
+# Text, which is "" in an empty cell. Only a workbook's cells can be numbers.
+Cell: TypeAlias = str | int | float
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,37 +30,80 @@ _OTHER_FORMATS = {
     b"\x89HDF": "NetCDF or HDF. Open it with xarray.open_dataset",
     b"\x1f\x8b": "compressed. Unpack it first",
 }
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
+
+# How much of a file's beginning is searched for its encoding, its delimiter and a header.
+_ENCODING_BYTES = 2000
+_DELIMITER_CHARACTERS = 100_000
+_HEADER_ROWS = 60
+
+_DELIMITERS = "\t;|,"  # in a tie the first wins, and a comma may well be a decimal mark
+_DELIMITER_HINT = re.compile(r'"?sep=(.)"?[ \t]*(?=[\r\n])')  # a first line that Excel understands
+_BLANKS_ROUND_LINES = re.compile(r"(?m)^[ \t]+|[ \t]+(?=\r|$)")
+_NON_ASCII_WORD = re.compile(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*")
+_NUMERIC = re.compile(r"[-+\d.,]+")
 
 
-def read_rows(content: bytes, encoding: str | None, delimiter: str | None, sheet: Any) -> list[Row]:
+class Row(NamedTuple):
+    """A row's line number in the file, counted from 1, and its cells."""
+
+    line: int
+    cells: list[Cell]
+
+
+class _Evidence(NamedTuple):
+    """What speaks for a delimiter. As tuples compare, the first field counts most."""
+
+    splits_rows: bool
+    splits_header: bool  # which a decimal comma does not
+
+
+def read_rows(
+    content: bytes, encoding: str | None, delimiter: str | None, sheet: str | int | None
+) -> list[Row]:
     """The rows that are not empty. A workbook's cells keep their types."""
-    for magic, kind in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise ValueError(f"The file is not a table of text, but {kind}.")
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook(content, sheet)
-    return _delimited(_decode(content, encoding), delimiter)
+    for signature, description in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise ValueError(f"The file is not a table of text, but {description}.")
+    if content.startswith(_ZIP_SIGNATURE):
+        return _workbook_rows(content, sheet)
+    return _text_rows(_decode(content, encoding), delimiter)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    """The text in the stated or evident encoding, or else in UTF-8, or else in Windows-1252."""
+    if not encoding:
+        encoding = _evident_encoding(content)
     try:
-        return content.decode(encoding or "utf-8").replace("\ufeff", "")
+        return content.decode("utf-8" if encoding is None else encoding).replace("\ufeff", "")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}. Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        if encoding:
+        if encoding is not None:
             raise ValueError(
                 f"The file is not valid {encoding}: {error}. Give encoding=."
             ) from None
+    return _decode_as_windows(content)
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the many zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:_ENCODING_BYTES]
+    if head.count(0) <= len(head) / 4:
+        return None
+    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
+def _decode_as_windows(content: bytes) -> str:
     text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError("The file is binary, not a table. Save it as CSV, TSV or xlsx.")
     # Code pages agree on numbers, so only names can be wrong.
-    example = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", text)[:1]
+    example = _NON_ASCII_WORD.findall(text)[:1]
     warn(
         f"The file is not UTF-8, and is read as Windows-1252, which gives {example}. If that is "
         "wrong, pass its code page, as in encoding='cp1251'."
@@ -65,14 +111,15 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _delimited(text: str, delimiter: str | None) -> list[Row]:
-    text = text.rstrip("\x1a\0")
-    if hint := re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text):
-        delimiter, text = delimiter or hint[1], text[hint.end() :]
+def _text_rows(text: str, delimiter: str | None) -> list[Row]:
+    text = text.rstrip("\x1a\0")  # old programs end a file with these
+    hint = _DELIMITER_HINT.match(text)
+    if hint:
+        text = text[hint.end() :]
+        if not delimiter:
+            delimiter = hint[1]
     if delimiter is None:
-        head = text[:100_000]
-        delimiter = max("\t;|,", key=lambda option: _agreement(head, option))
-        delimiter = delimiter if _agreement(head, delimiter)[0] else " "
+        delimiter = _guess_delimiter(text[:_DELIMITER_CHARACTERS])
     try:
         return _split(text, delimiter)
     except csv.Error as error:
@@ -82,28 +129,48 @@ def _delimited(text: str, delimiter: str | None) -> list[Row]:
 
 
 def _split(text: str, delimiter: str) -> list[Row]:
+    """The rows that are not empty. A space as the delimiter stands for any run of blanks."""
     if delimiter == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r|$)", "", text).replace("\t", " ")
+        text = _BLANKS_ROUND_LINES.sub("", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [_cell(cell) for cell in cells]) for cells in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
+    rows = []
+    for values in reader:
+        cells = [_cell(value) for value in values]
+        if any(cells):
+            rows.append(Row(reader.line_num, cells))
+    return rows
 
 
-def _agreement(text: str, delimiter: str) -> tuple[bool, bool]:
-    """Whether most lines split alike, and whether a header does too: a decimal comma does not."""
+def _guess_delimiter(text: str) -> str:
+    """The delimiter that has the most evidence, or a space if none splits the rows."""
+    evidence = {delimiter: _evidence_for(delimiter, text) for delimiter in _DELIMITERS}
+    best = max(evidence, key=lambda delimiter: evidence[delimiter])
+    return best if evidence[best].splits_rows else " "
+
+
+def _evidence_for(delimiter: str, text: str) -> _Evidence:
+    """Whether a delimiter splits a third of the rows or more, and a row without numbers too."""
     try:
-        rows = [cells for _, cells in _split(text, delimiter) if not cells[0].startswith("#")]
+        rows = [row.cells for row in _split(text, delimiter)]
     except csv.Error:
-        return False, False
-    counts = Counter(len(cells) for cells in rows if len(cells) > 1)
-    if sum(counts.values()) < max(len(rows) / 3, 1):
-        return False, False
-    width = counts.most_common(1)[0][0]
-    wide = (cells for cells in rows[:60] if len(cells) >= width - 1 and len(cells) > 1)
-    return True, any(not any(re.fullmatch(r"[-+\d.,]+", c) for c in cells) for cells in wide)
+        return _Evidence(splits_rows=False, splits_header=False)
+    rows = [cells for cells in rows if not str(cells[0]).startswith("#")]
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    if widths.total() < max(len(rows) / 3, 1):
+        return _Evidence(splits_rows=False, splits_header=False)
+
+    usual_width, _ = widths.most_common(1)[0]
+    least_width = max(usual_width - 1, 2)  # a column of row numbers may have no name
+    wide_rows = [cells for cells in rows[:_HEADER_ROWS] if len(cells) >= least_width]
+    return _Evidence(splits_rows=True, splits_header=any(map(_is_all_text, wide_rows)))
 
 
-def _workbook(content: bytes, sheet: Any) -> list[Row]:
+def _is_all_text(cells: list[Cell]) -> bool:
+    return not any(_NUMERIC.fullmatch(str(cell)) for cell in cells)
+
+
+def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
+    """The rows of the chosen sheet, or else of the first that holds a table."""
     import openpyxl
 
     try:
@@ -113,25 +180,42 @@ def _workbook(content: bytes, sheet: Any) -> list[Row]:
             "The file is a damaged workbook, or another archive. Save it as xlsx."
         ) from error
     sheets = {}
-    for number, page in enumerate(book.worksheets):
-        if sheet in (None, number, page.title):
-            page.reset_dimensions()  # some programs state them wrongly
-            lines = enumerate(page.iter_rows(values_only=True), 1)
-            rows = [(line, [_cell(value) for value in cells]) for line, cells in lines]
-            sheets[page.title] = [
-                (line, cells) for line, cells in rows if any(c != "" for c in cells)
-            ]
+    for number, worksheet in enumerate(book.worksheets):
+        if sheet in (None, number, worksheet.title):
+            worksheet.reset_dimensions()  # some programs state them wrongly
+            sheets[worksheet.title] = _sheet_rows(worksheet.iter_rows(values_only=True))
     if not sheets:
         raise KeyError(f"The workbook has no sheet {sheet!r}. It has {book.sheetnames}.")
-    tables = [name for name, rows in sheets.items() if sum(len(cells) > 2 for _, cells in rows) > 2]
+
+    tables = [title for title, rows in sheets.items() if _holds_table(rows)]
+    if not tables:
+        return next(iter(sheets.values()))
     if len(tables) > 1:
         warn(
             f"The workbook has the tables {tables}. The first is read; choose another with sheet=."
         )
-    return sheets[(tables or list(sheets))[0]]
+    return sheets[tables[0]]
 
 
-def _cell(value: Any) -> Any:
+def _sheet_rows(lines: Iterable[Iterable[object]]) -> list[Row]:
+    """The rows that are not empty."""
+    rows = []
+    for line, values in enumerate(lines, start=1):
+        cells = [_cell(value) for value in values]
+        if any(cell != "" for cell in cells):
+            rows.append(Row(line, cells))
+    return rows
+
+
+def _holds_table(rows: list[Row]) -> bool:
+    """Whether a sheet has at least three rows of three cells, unlike a cover or a page of notes."""
+    return sum(len(row.cells) >= 3 for row in rows) >= 3
+
+
+def _cell(value: object) -> Cell:
+    """A number as it is, and anything else as trimmed text."""
+    if value is None:
+        return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
-    return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
+    return unicodedata.normalize("NFC", str(value)).strip()

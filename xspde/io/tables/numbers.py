@@ -1,115 +1,165 @@
-"""From a column of cells to numbers, in whichever way the file spells them."""
+"""From a column of cells to numbers, in whichever way the file spells them.
+
+A *numeral* is a number's text, tidied to digits, signs and marks. A *mark* is a point or a comma.
+Either may be the decimal mark, and the other then groups thousands. So "1,234" is ambiguous, until
+another numeral in its column or its file shows which mark is the decimal one.
+"""
 
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from xspde.common import Array, warn
+from xspde.io.tables.cells import Cell
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "..", "*", "na", "n/a", "n.a.", "n.a", "nan", "-nan"}
     | {"<na>", "null", "none", "nil", "missing", "nd", "n.d.", "\\n", "#n/a", "#na", "#nv"}
     | {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"}
 )
-_SHAPE = re.compile(
+_NUMERAL = re.compile(
     r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE | re.ASCII
 )
-_GROUPED = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{m}\d{{3}})+(\{o}\d*)?") for m, o in (".,", ",.")}
-_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "°": None})
-_OTHER = {".": ",", ",": "."}
+# Numerals in which the mark could be grouping thousands, such as 1.234,5 and 1,234.5.
+_GROUPED_BY = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+}
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "°": None})
+_ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")  # (12.5) or 12.5-
+_THOUSANDS_GAP = re.compile(r"(?<=\d)[ '](?=\d{3}(\D|$))")  # 1 234 or 1'234
+_LEADING_ZERO = re.compile(r"0\d+")
 
 
-def is_missing(cell: Any) -> bool:
+class _AmbiguousError(Exception):
+    """Nothing tells whether a numeral's mark is decimal or groups thousands."""
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell is empty, or holds one of the usual signs for a missing value."""
     return isinstance(cell, str) and cell.lower() in MISSING
 
 
-def tidy(cell: str, hemispheres: str = "") -> str | None:
-    """The cell with only digits, signs and decimal or grouping marks, if it is a number."""
-    if _SHAPE.fullmatch(cell):
-        return cell
-    text = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip().removeprefix("'")
-    text = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)  # as accountants write it
-    text = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", text)
-    if hemispheres and (found := re.fullmatch(rf"([\d.,]+) ?([{hemispheres}])", text.upper())):
-        text = "-" * (found[2] in "SW") + found[1]
-    return text if _SHAPE.fullmatch(text) else None
-
-
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
+    """Whether a cell holds a number, however it is spelt."""
     return not isinstance(cell, str) or tidy(cell, "NSEW") is not None
 
 
-def decimal_marks(texts: Iterable[str | None]) -> set[str]:
-    """The marks that some number cannot be using to group thousands."""
-    found = set()
-    for text in filter(None, texts):
-        for mark in ".,":
-            if text.count(mark) == 1 and not _GROUPED[mark].fullmatch(text):
-                found.add(mark)
-            elif mark in text and _OTHER[mark] not in text and text.count(mark) > 1:
-                found |= {_OTHER[mark]} if _GROUPED[mark].fullmatch(text) else set()
-    return found
+def tidy(cell: str, hemispheres: str = "") -> str | None:
+    """The cell's numeral, or None if it has none. It may end in a letter of `hemispheres`."""
+    if _NUMERAL.fullmatch(cell):
+        return cell
+    text = unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS).strip()
+    text = text.removeprefix("'")  # by which spreadsheets keep a number as text
+    text = _ACCOUNTANTS_MINUS.sub(r"-\1\2", text)
+    text = _THOUSANDS_GAP.sub("", text)
+    if hemispheres:
+        match = re.fullmatch(rf"([\d.,]+) ?([{hemispheres}])", text.upper())
+        if match:
+            degrees, hemisphere = match.groups()
+            text = f"-{degrees}" if hemisphere in "SW" else degrees
+    return text if _NUMERAL.fullmatch(text) else None
+
+
+def decimal_marks(numerals: Iterable[str | None]) -> set[str]:
+    """The marks that some numeral shows to be decimal."""
+    marks = set()
+    for numeral in numerals:
+        if numeral is None:
+            continue
+        for mark, other_mark in _OTHER_MARK.items():
+            count = numeral.count(mark)
+            if count == 1 and not _GROUPED_BY[mark].fullmatch(numeral):
+                marks.add(mark)  # as in 1,5
+            elif count > 1 and other_mark not in numeral and _GROUPED_BY[mark].fullmatch(numeral):
+                marks.add(other_mark)  # as in 1.234.567
+    return marks
 
 
 def parse_column(
     name: str,
-    cells: list[Any],
+    cells: list[Cell],
     lines: list[int],
-    texts: list[str | None],
-    marks: set[str],
-    given: str | None,
+    numerals: list[str | None],
+    file_marks: set[str],
+    decimal: str | None,
 ) -> Array | None:
-    """Numbers, or None for a column of text.
+    """A column's numbers, or None if it is a column of text.
 
-    `texts` are the tidied cells, and `marks` the decimal marks that the whole file shows.
+    `lines` and `numerals` go with the cells. `file_marks` are the decimal marks that the whole file
+    shows, and `decimal` is the one that the user chose, if any.
     """
+    if _are_identifiers(numerals):
+        return None
     present = [k for k, cell in enumerate(cells) if not is_missing(cell)]
-    if any(re.fullmatch(r"0\d+", text) for text in texts if text) and not decimal_marks(texts):
-        return None  # identifiers, whose leading zeros matter
-    words = [k for k in present if isinstance(cells[k], str) and texts[k] is None]
+    words = [k for k in present if isinstance(cells[k], str) and numerals[k] is None]
+    if len(words) > len(present) / 2:
+        return None
+
+    column_marks = decimal_marks(numerals) if decimal is None else {decimal}
     values = np.full(len(cells), np.nan)
+    for k in sorted(set(present) - set(words)):
+        numeral = numerals[k]
+        if numeral is None:
+            values[k] = cells[k]  # a workbook's cell, which is a number already
+            continue
+        try:
+            values[k] = _parse(numeral, column_marks, file_marks)
+        except _AmbiguousError:
+            raise ValueError(
+                f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its "
+                "mark may be decimal or group thousands. Pass decimal=',' or decimal='.'."
+            ) from None
+        except ValueError:
+            words.append(k)  # such as the date 1.2.2020
+    if not words:
+        return values
+
     if len(words) <= len(present) / 2:
-        own = {given} if given else decimal_marks(texts)
-        for k in sorted(set(present) - set(words)):
-            text = texts[k]
-            try:
-                values[k] = cells[k] if text is None else _number(text, own, marks)
-            except _AmbiguousError:
-                raise ValueError(
-                    f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its "
-                    "mark may be decimal or group thousands. Pass decimal=',' or decimal='.'."
-                ) from None
-            except ValueError:
-                words.append(k)
-    if words and len(words) <= len(present) / 2:
         warn(
             f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, "
             f"such as {cells[words[0]]!r} in line {lines[words[0]]}. Correct them, or list such "
             "marks in na_values=."
         )
-    return None if words else values
+    return None
 
 
-class _AmbiguousError(Exception):
-    pass
+def _are_identifiers(numerals: list[str | None]) -> bool:
+    """Whether these are whole numbers with leading zeros, which would be lost in a number."""
+    has_leading_zero = any(_LEADING_ZERO.fullmatch(numeral) for numeral in numerals if numeral)
+    return has_leading_zero and not decimal_marks(numerals)
 
 
-def _number(text: str, own: set[str], marks: set[str]) -> float:
-    """`own` are the decimal marks that the number's column shows."""
-    if "," not in text and (own == {"."} or "." not in text):
-        return float(text)
-    if not (sure := decimal_marks([text])):
-        # Like 1.234 or 1,234. The column decides, and failing that the file.
-        mark = "." if "." in text else ","
-        sure = own or marks
+def _parse(numeral: str, column_marks: set[str], file_marks: set[str]) -> float:
+    """A numeral's value. Raises `ValueError` if its marks make no number."""
+    if "," not in numeral and (column_marks == {"."} or "." not in numeral):
+        return float(numeral)
+    grouping_mark = _OTHER_MARK[_decimal_mark(numeral, column_marks, file_marks)]
+    if grouping_mark in numeral and not _GROUPED_BY[grouping_mark].fullmatch(numeral):
+        raise ValueError(numeral)
+    return float(numeral.replace(grouping_mark, "").replace(",", "."))
+
+
+def _decimal_mark(numeral: str, column_marks: set[str], file_marks: set[str]) -> str:
+    """The numeral decides. If it is like 1.234 its column does, and failing that its file."""
+    numeral_marks = decimal_marks([numeral])
+    if numeral_marks:
+        return "," if "," in numeral_marks else "."
+
+    has_point = "." in numeral
+    if column_marks:
+        marks = column_marks
+    elif has_point and "," in file_marks:
         # Coordinates with three decimals are often pasted into a file with decimal commas.
-        pasted = not own and mark == "." and "," in marks
-        if pasted or len(sure) > 1 or (not sure and mark == ","):
-            raise _AmbiguousError
-    decimal = min(sure, default=".")
-    if _OTHER[decimal] in text and not _GROUPED[_OTHER[decimal]].fullmatch(text):
-        raise ValueError(text)
-    return float(text.replace(_OTHER[decimal], "").replace(",", "."))
+        raise _AmbiguousError
+    else:
+        marks = file_marks
+
+    if len(marks) == 1:
+        return next(iter(marks))
+    if not marks and has_point:
+        return "."
+    raise _AmbiguousError

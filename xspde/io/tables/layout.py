@@ -1,0 +1,194 @@
+"""From a file's rows to a table: its header, its units and its data, without titles or notes."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from xspde.common import warn
+from xspde.inputs import conventions
+from xspde.io.tables.cells import Cell, Row
+from xspde.io.tables.numbers import is_missing, is_number
+
+_HEADER_SEARCH = 200  # rows from the top, among which the header must be
+_ROWS_TO_NUMBERS = 3  # numbers must begin within this many rows of a header that names coordinates
+_COORDINATE_PAIRS = (("longitude", "latitude"), ("x", "y"))
+_BRACKETED_OR_BLANK = re.compile(r"|-|[(\[].*[)\]]")
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's name, its unit or "", and its cell for each station."""
+
+    name: str
+    unit: str
+    cells: list[Cell]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns, and the line of the file that each station is on."""
+
+    columns: list[Column]
+    lines: list[int]
+
+
+def find_table(rows: list[Row]) -> Table:
+    """The table among the rows of a file."""
+    if not rows:
+        raise ValueError(
+            "The file is empty. Give a table with a header and a row for each station."
+        )
+    header_index = _find_header(rows)
+    header_cells = rows[header_index].cells
+    header = [str(cell) for cell in header_cells]
+    header[0] = header[0].lstrip("# ")
+
+    # Files that were joined together, or laid out in pages, repeat their header.
+    body = [row for row in rows[header_index + 1 :] if row.cells != header_cells]
+    body = [row for row in body if not _is_note(row)]
+    units = [""] * len(header)
+    if _begins_with_units(body):
+        unit_cells = _padded(body.pop(0).cells, len(header))[: len(header)]
+        units = [str(cell).strip("()[]") for cell in unit_cells]
+    while body and _is_summary(body[-1]):
+        summary = body.pop()
+        warn(f"Line {summary.line} sums up the table and is no station, so it is left out.")
+    if not body:
+        raise ValueError(f"The table has the header {header}, but no rows of data under it.")
+
+    if _has_row_names(body, len(header)):
+        header = ["", *header]
+        units = ["", *units]
+    _check_widths(body, len(header))
+    return Table(_columns(header, units, body), [row.line for row in body])
+
+
+def names_coordinate(name: Cell, role: str) -> bool:
+    """Whether a column of this name would be taken for `role`, such as "longitude" or "x"."""
+    return conventions.rank(role, name, {}, False) is not None
+
+
+def _find_header(rows: list[Row]) -> int:
+    """The index of the row that names the coordinates, or else of the fullest above the numbers."""
+    top_rows = [_filled_cells(row) for row in rows[:_HEADER_SEARCH]]
+    usual_width = _usual_width(top_rows)
+    # Titles and notes fill far fewer cells than the table's rows do.
+    least_width = max(2, usual_width / 2)
+    candidates = [index for index, cells in enumerate(top_rows) if len(cells) >= least_width]
+
+    for index in candidates:
+        cells = top_rows[index]
+        next_rows = top_rows[index + 1 : index + 1 + _ROWS_TO_NUMBERS]
+        # A column of row numbers may have no name.
+        spans_the_table = len(cells) >= usual_width - 1
+        if spans_the_table and _names_two_coordinates(cells) and any(map(_has_number, next_rows)):
+            return index
+
+    above_numbers = []
+    for index in candidates:
+        if sum(is_number(cell) for cell in top_rows[index]) >= 2:
+            break
+        above_numbers.append(index)
+    if not above_numbers:
+        raise ValueError(
+            "Found no header over the numbers. Add a first row that names the columns, such as "
+            "lon,lat,temperature, or pass delimiter=."
+        )
+    return max(above_numbers, key=lambda index: len(top_rows[index]))
+
+
+def _filled_cells(row: Row) -> list[Cell]:
+    return [cell for cell in row.cells if cell != ""]
+
+
+def _has_number(cells: list[Cell]) -> bool:
+    return any(is_number(cell) for cell in cells)
+
+
+def _usual_width(rows: list[list[Cell]]) -> int:
+    """The commonest length of the rows that have several cells, or 0 if there are none."""
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    return max(widths, key=lambda width: widths[width], default=0)
+
+
+def _names_two_coordinates(cells: list[Cell]) -> bool:
+    """Whether the cells name both coordinates of a pair, and not in one cell as a title might."""
+    for east_role, north_role in _COORDINATE_PAIRS:
+        east_names = {cell for cell in cells if names_coordinate(cell, east_role)}
+        north_names = {cell for cell in cells if names_coordinate(cell, north_role)}
+        if east_names and north_names and len(east_names | north_names) > 1:
+            return True
+    return False
+
+
+def _is_note(row: Row) -> bool:
+    """Whether a row is a comment, or a footnote that is alone in the first column."""
+    first = str(row.cells[0])
+    # Neither "#N/A" nor a station called "#12" is a comment.
+    if first.startswith("#") and not is_missing(first) and not first[1:2].isalnum():
+        return True
+    return all(cell == "" for cell in row.cells[1:]) and not is_number(row.cells[0])
+
+
+def _begins_with_units(body: list[Row]) -> bool:
+    """Whether the first row holds units: it has text where the next row has numbers."""
+    if len(body) < 2:
+        return False
+    first, second = body[0].cells, body[1].cells
+    if _has_number(first) or not _has_number(second):
+        return False
+    if all(_BRACKETED_OR_BLANK.fullmatch(str(cell)) for cell in first):
+        return True
+    # A station whose every number is missing has no numbers either.
+    pairs = zip(first, second, strict=False)
+    return any(is_number(below) and not is_missing(above) for above, below in pairs)
+
+
+def _is_summary(row: Row) -> bool:
+    """Whether a row begins with a word such as "Total"."""
+    return _SUMMARY.fullmatch(str(_filled_cells(row)[0])) is not None
+
+
+def _has_row_names(body: list[Row], header_width: int) -> bool:
+    """R's write.table leaves the header one cell short of rows that begin with their number."""
+    return all(
+        len(row.cells) == header_width + 1 and row.cells[-1] != "" and str(row.cells[0]) == str(k)
+        for k, row in enumerate(body, start=1)
+    )
+
+
+def _check_widths(body: list[Row], width: int) -> None:
+    """Refuse a row that has something beyond the header's last cell."""
+    for line, cells in body:
+        if any(cell != "" for cell in cells[width:]):
+            raise ValueError(
+                f"Line {line} has {len(cells)} cells, and the header {width}. Quote cells that "
+                "hold the delimiter, such as numbers with a decimal comma, or pass delimiter=."
+            )
+
+
+def _padded(cells: list[Cell], width: int) -> list[Cell]:
+    """The cells, with empty ones added if there are fewer than `width`."""
+    return cells + [""] * (width - len(cells))
+
+
+def _columns(header: list[str], units: list[str], body: list[Row]) -> list[Column]:
+    """The columns that have a name or some content, each under a name of its own."""
+    rows = [_padded(row.cells, len(header)) for row in body]
+    columns = []
+    for index, (title, unit) in enumerate(zip(header, units, strict=True)):
+        cells = [row[index] for row in rows]
+        if title == "" and all(cell == "" for cell in cells):
+            continue
+        name = " ".join(title.split())
+        if name == "":
+            name = f"column_{index + 1}"  # mostly the row numbers that R and pandas write
+        columns.append(Column(name, unit, cells))
+
+    for name, count in Counter(column.name for column in columns).items():
+        if count > 1:
+            raise ValueError(f"{count} columns are named {name!r}. Give each a name of its own.")
+    return columns
