@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
     from xspde.results.comparison import compare
     from xspde.results.fit import Fit, open_fit
-    from xspde.results.simulation import GMRF
+    from xspde.results.gmrf import GMRF
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,7 +38,7 @@ _LAZY = {
     "open_fit": "results.fit",
     "compare": "results.comparison",
     "Fit": "results.fit",
-    "GMRF": "results.simulation",
+    "GMRF": "results.gmrf",
     "Mesh": "mesh.mesh",
     "read_stations": "io.tables.stations",
 }

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from xspde.inputs.meshes import Boundary
     from xspde.mesh.mesh import Mesh
     from xspde.results.fit import Fit
-    from xspde.results.simulation import GMRF
+    from xspde.results.gmrf import GMRF
     from xspde.widgets.covariance import CovarianceWidget
     from xspde.widgets.explorer import Explorer
     from xspde.widgets.fitting import FitWidget
@@ -271,11 +271,11 @@ class SPDEAccessor:
     ) -> GMRF:
         """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
         from xspde.inputs import locations
-        from xspde.results import simulation
+        from xspde.results.gmrf import GMRF
 
         _check_model(model, (Model,))
         where = locations.find(self._dataset, coords, geometry, dim=model.dim)
-        return simulation.GMRF(model, where, mesh)
+        return GMRF(model, where, mesh)
 
     def mesh(
         self,

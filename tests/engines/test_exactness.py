@@ -38,7 +38,7 @@ def test_precision_and_variance(p, full, noise):
         gmrf.projector.toarray(), reference.projector(MESH, reference.points_of(ds)), atol=1e-12
     )
     identity = np.eye(len(expected)).reshape(p, -1, len(expected)).transpose(1, 0, 2)
-    root = gmrf._field.priors[0].colour(identity).transpose(1, 0, 2).reshape(len(expected), -1)
+    root = gmrf._field.factor()[0].colour(identity).transpose(1, 0, 2).reshape(len(expected), -1)
     np.testing.assert_allclose(root @ root.T @ expected, np.eye(len(expected)), atol=1e-8)
 
 
@@ -51,7 +51,7 @@ def test_likelihood_mean_and_sd(backend, p, full, noise, submesh):
     field = reference.mesh_covariance(MESH, model, points)
     if submesh:
         gmrf = ds.spde.gmrf(model, mesh=MESH)
-        blocks = gmrf._field.unresolved(gmrf._reader)
+        blocks = gmrf._field.submesh_covariance(gmrf._located.projector)
         field += np.einsum("nij,nm->injm", blocks, np.eye(n)).reshape(field.shape)
     design = np.kron(np.eye(p), np.column_stack([np.ones(n), points]))
     expected = reference.krige(

@@ -10,10 +10,10 @@ from xspde.engines.posterior import make_engine
 from xspde.estimation.objective import Objective
 from xspde.estimation.problem import make_space
 from xspde.fitting.problems import make_problem
-from xspde.parameters.options import FitOptions
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.meshes import given_meshing
 from xspde.inputs.options import DataOptions
+from xspde.parameters.options import FitOptions
 
 CASES = {
     "matern": {},

@@ -25,9 +25,9 @@ def test_the_discrete_covariance_converges(model):
         box = reference.stations(np.array([[-1.2, -1], [1.2, 1]]))
         gmrf = ds.spde.gmrf(model, mesh=box.spde.mesh(max_edge=edge / 0.999, extension=1))
         columns = gmrf._field.solve(
-            gmrf._reader.spread(np.eye(6).reshape(2, 3, 6).transpose(1, 0, 2))
+            gmrf._located.projector.spread(np.eye(6).reshape(2, 3, 6).transpose(1, 0, 2))
         )
-        actual = gmrf._reader.read(columns).transpose(1, 0, 2).reshape(6, 6)
+        actual = gmrf._located.projector.read(columns).transpose(1, 0, 2).reshape(6, 6)
         errors.append(np.abs(actual - exact).max() / exact.max())
     # The rate is h², but for a logarithm.
     assert errors[1] < errors[0] / 2.5 and errors[2] < errors[1] / 2.5 and errors[2] < 0.015
@@ -42,7 +42,7 @@ def test_node_samples_have_the_inverse_precision():
 
 
 def test_the_boundary_does_not_inflate_the_variance():
-    sd = grid(11, 11).spde.gmrf(PAIR)._sd / PAIR.sd.values
+    sd = grid(11, 11).spde.gmrf(PAIR)._located.sd / PAIR.sd.values
     assert np.abs(sd - 1).max() < 0.03
 
 
@@ -78,8 +78,7 @@ def test_grid_draws_have_the_models_covariance(reach, height):
 def test_the_waves_of_a_grid_add_up_to_the_covariance(reach, nu):
     model = xspde.Model.from_matern(["u", "v"], sd=1, range=reach, correlation=0.6, nu=nu)
     sampler = GridSampler(model._process, (101, 61), (0.01, -0.01))
-    (kx, _), (ky, _) = sampler._low
-    bands = zip(sampler._amplitudes[0], [(kx, ky[len(ky) // 2 :]), sampler._high], strict=True)
+    bands = [(waves.amplitudes[0], (waves.kx, waves.ky)) for waves in (sampler._low, sampler._high)]
     lags = np.array([[0, 0], [0.01, 0], [0.03, 0.02], [0.3, -0.2], [1, 0], [0, 0.6], [1, 0.6]])
     actual = np.zeros((len(lags), 2, 2))
     for band, (roots, (kx, ky)) in enumerate(bands):

@@ -41,7 +41,11 @@ def test_the_mesh_fills_the_water(mesh):
 def test_a_straight_shore_mirrors_the_field():
     mesh = SQUARE.spde.mesh(max_edge=0.012, boundary=shapely.box(-9, 0, 9, 9))
     offshore = np.array([0, 0.03, 0.1, 0.3])
-    sd = reference.stations(np.column_stack([[0.5] * 4, offshore])).spde.gmrf(MODEL, mesh=mesh)._sd
+    sd = (
+        reference.stations(np.column_stack([[0.5] * 4, offshore]))
+        .spde.gmrf(MODEL, mesh=mesh)
+        ._located.sd
+    )
     np.testing.assert_allclose(
         sd.ravel() ** 2, 1 + MODEL.correlation(2 * offshore).values.ravel(), rtol=0.03
     )

@@ -1,9 +1,17 @@
-"""Observations as arrays: n sites, p variables, R replicates and k mean coefficients."""
+"""Observations as arrays: n sites, p variables, R replicates and k mean coefficients.
+
+In each replicate, variable j at a site is
+
+    value = Σ design_c β_c + field_j + noise_j,
+
+where the sum is over the coefficients c whose `owner` is j. The noise is the nugget plus a known
+`error`.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,18 +19,44 @@ from scipy.spatial import KDTree
 from xspde.common import Array
 from xspde.mesh.sizing import site_spacing
 
-_SPACING_SAMPLE = 100_000
+_SPACING_SAMPLE = 100_000  # sites
+_SAME_SITE = 1e-7  # of the extent; points this close count as one site in the spacing
+_NULL_EIGENVALUE = 1e-12  # of the largest one
 
 
 @dataclass(frozen=True, eq=False)
 class ReplicateGroup:
     """Replicates with the same gaps, errors and covariates, which share one factorisation."""
 
-    replicates: Array
-    rows: Array
+    replicates: Array  # their numbers
+    rows: Array  # (m,): the sites at which they have any value
     observed: Array  # (m, p)
     columns: Array  # (m, p, replicates + k): the values, then the design; 0 where not observed
     error: Array  # (m, p): known variances
+
+    @property
+    def values(self) -> Array:
+        """(m, p, replicates)."""
+        return self.columns[..., : len(self.replicates)]
+
+    @property
+    def design(self) -> Array:
+        """(m, p, k)."""
+        return self.columns[..., len(self.replicates) :]
+
+
+class SiteSpacing(NamedTuple):
+    """Distinct sites that stand for a set of points, and how far apart the points lie at each."""
+
+    sites: Array  # (m, D)
+    spacing: Array  # (m,)
+
+
+class BlindSpot(NamedTuple):
+    """Replicates whose mean is not determined, and the directions in which it is not."""
+
+    replicates: Array
+    directions: Array  # (k, directions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +77,16 @@ class Data:
 
     @property
     def size(self) -> int:
+        """p, the number of variables."""
         return self.values.shape[1]
+
+    @property
+    def replicate_count(self) -> int:
+        return self.values.shape[2]
 
     @cached_property
     def observed(self) -> Array:
+        """(n, p, R)."""
         return ~np.isnan(self.values)
 
     @cached_property
@@ -60,19 +100,21 @@ class Data:
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
 
     @cached_property
-    def tree(self) -> Any:
+    def tree(self) -> KDTree:
         return KDTree(self.points, balanced_tree=False)
 
-    def spread(self, design: Array) -> Array:
-        """A design (m, k) as (m, p, k), each column under its own variable."""
-        return design[:, None, :] * (self.owner == np.arange(self.size)[:, None])
+    def design_by_variable(self, design: Array) -> Array:
+        """A design (m, k) as (m, p, k), with each column under its variable and 0 elsewhere."""
+        owned = self.owner == np.arange(self.size)[:, None]
+        return design[:, None, :] * owned
 
     @cached_property
     def groups(self) -> list[ReplicateGroup]:
+        """The replicates, in groups that share one factorisation."""
+        varying = [array for array in (self.design, self.error) if array.shape[2] > 1]
         members: dict[bytes, list[int]] = {}
-        for r in range(self.values.shape[2]):
-            own = [part[..., r] for part in (self.design, self.error) if part.shape[2] > 1]
-            key = b"".join(part.tobytes() for part in [self.observed[..., r], *own])
+        for r in range(self.replicate_count):
+            key = b"".join(array[..., r].tobytes() for array in [self.observed, *varying])
             members.setdefault(key, []).append(r)
         return [self._group(np.array(replicates)) for replicates in members.values()]
 
@@ -80,34 +122,45 @@ class Data:
         first = replicates[0]
         rows = np.flatnonzero(self.observed[..., first].any(axis=1))
         observed = self.observed[rows, :, first]
-        design = self.spread(replicate(self.design, first)[rows])
+        design = self.design_by_variable(of_replicate(self.design, first)[rows])
         columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
-        error = np.where(observed, replicate(self.error, first)[rows], 0)
-        return ReplicateGroup(
-            replicates, rows, observed, np.where(observed[..., None], columns, 0), error
-        )
+        columns = np.where(observed[..., None], columns, 0)
+        error = np.where(observed, of_replicate(self.error, first)[rows], 0)
+        return ReplicateGroup(replicates, rows, observed, columns, error)
 
     @cached_property
-    def blind_spots(self) -> list[tuple[Array, Array]]:
-        """Replicates whose mean is not determined, and the directions (k, ·) in which it is not.
+    def blind_spots(self) -> list[BlindSpot]:
+        """Where no observation bears on a combination of the mean's coefficients.
 
         That is a category that a fold took away, or a variable that a replicate lacks.
         """
-        k = len(self.owner)
-        designs = [g.columns[..., len(g.replicates) :][g.observed] for g in self.groups]
-        sets = [(g.replicates, x.T @ x) for g, x in zip(self.groups, designs, strict=True)]
-        if not self.separate:
-            sets = [(np.arange(self.values.shape[2]), sum((g for _, g in sets), np.zeros((k, k))))]
-        found = []
-        for replicates, gram in sets:
-            values, vectors = np.linalg.eigh(gram)
-            if (blind := values <= 1e-12 * values.max(initial=1)).any():
-                found.append((replicates, vectors[:, blind]))
-        return found
+        grams = []
+        for group in self.groups:
+            design = group.design[group.observed]
+            grams.append(design.T @ design)
+        if self.separate:
+            replicate_sets = [group.replicates for group in self.groups]
+        else:
+            replicate_sets = [np.arange(self.replicate_count)]
+            grams = [sum(grams, np.zeros((len(self.owner), len(self.owner))))]
+
+        spots = []
+        for replicates, gram in zip(replicate_sets, grams, strict=True):
+            eigenvalues, eigenvectors = np.linalg.eigh(gram)
+            null = eigenvalues <= _NULL_EIGENVALUE * eigenvalues.max(initial=1)
+            if null.any():
+                spots.append(BlindSpot(replicates, eigenvectors[:, null]))
+        return spots
 
     def subset(self, rows: Array) -> "Data":
-        parts = ("points", "values", "design", "error")
-        return replace(self, **{name: getattr(self, name)[rows] for name in parts})
+        """The data at some of the sites."""
+        return replace(
+            self,
+            points=self.points[rows],
+            values=self.values[rows],
+            design=self.design[rows],
+            error=self.error[rows],
+        )
 
     def without(self, held: Array) -> "Data":
         """With the values that `held` marks taken out, and the sites that this empties."""
@@ -116,38 +169,65 @@ class Data:
 
     @cached_property
     def residuals(self) -> Array:
-        """The values less their least-squares mean."""
-        result = self.values.copy()
+        """The values less their least-squares mean: (n, p, R)."""
+        residuals = self.values.copy()
         for j in range(self.size):
             rows, replicates = np.nonzero(self.observed[:, j])
             design = self.design[rows, :, replicates % self.design.shape[2]][:, self.owner == j]
-            order = np.argsort(replicates, kind="stable")
-            cuts: Any = np.flatnonzero(np.diff(replicates[order])) + 1 if self.separate else []
-            for part in np.split(order, cuts) if design.size else []:
-                at = rows[part], j, replicates[part]
-                result[at] -= design[part] @ np.linalg.lstsq(design[part], result[at])[0]
-        return result
+            if design.size == 0:
+                continue
+            if self.separate:
+                regressions = indices_by_label(replicates)
+            else:
+                regressions = [np.argsort(replicates, kind="stable")]
+            for members in regressions:
+                index = rows[members], j, replicates[members]
+                coefficients = np.linalg.lstsq(design[members], residuals[index])[0]
+                residuals[index] -= design[members] @ coefficients
+        return residuals
 
     @cached_property
-    def spacing(self) -> list[tuple[Array, Array]]:
-        """For each variable, distinct sites that stand for its own, and their local spacing."""
-        known: dict[bytes, tuple[Array, Array]] = {}
-        masks = self.present.T
-        for mask in masks:
-            if mask.tobytes() not in known:
-                points = self.points[mask]
-                share = min(1.0, _SPACING_SAMPLE / max(len(points), 1))
-                points = points[sample(len(points), _SPACING_SAMPLE)]
-                site = distinct(np.rint((points - points[:1]) / (1e-7 * self.extent or 1)))[1]
-                _, first, counts = np.unique(site, return_index=True, return_counts=True)
-                points = points[first]
-                spacing = site_spacing(points, self.dim, counts > 1) * share ** (1 / self.dim)
-                known[mask.tobytes()] = points, spacing
-        return [known[mask.tobytes()] for mask in masks]
+    def spacing(self) -> list[SiteSpacing]:
+        """For each variable. Those that have the same sites share one object."""
+        by_mask: dict[bytes, SiteSpacing] = {}
+        for mask in self.present.T:
+            if mask.tobytes() not in by_mask:
+                by_mask[mask.tobytes()] = sampled_spacing(
+                    self.points[mask],
+                    self.dim,
+                    most=_SPACING_SAMPLE,
+                    tolerance=_SAME_SITE * self.extent,
+                    refine_repeats=True,
+                )
+        return [by_mask[mask.tobytes()] for mask in self.present.T]
 
 
-def replicate(array: Array, number: int) -> Array:
-    """One replicate's part of an array whose last axis may be shared."""
+def sampled_spacing(
+    points: Array, dim: int, *, most: int, tolerance: float, refine_repeats: bool
+) -> SiteSpacing:
+    """The local spacing of some points, estimated from at `most` so many of them.
+
+    Points that agree to within `tolerance` are one site. With `refine_repeats`, such a site gets
+    the fine spacing of a close pair. Without it, the repeats count as points that the sample
+    missed, and make the spacing finer everywhere.
+    """
+    sampled = points[sample(len(points), most)]
+    rounded = np.rint((sampled - sampled[:1]) / tolerance) if tolerance > 0 else sampled
+    _, first, counts = np.unique(distinct(rounded)[1], return_index=True, return_counts=True)
+    sites = sampled[first]
+    if refine_repeats:
+        spacing = site_spacing(sites, dim, counts > 1)
+        represented = len(sampled)
+    else:
+        spacing = site_spacing(sites, dim)
+        represented = len(sites)
+    # All the points lie closer together than those of the sample.
+    fraction = represented / max(len(points), 1)
+    return SiteSpacing(sites, spacing * fraction ** (1 / dim))
+
+
+def of_replicate(array: Array, number: int) -> Array:
+    """One replicate's slice of an array whose last axis has length 1 or R."""
     return array[..., number % array.shape[-1]]
 
 
@@ -160,8 +240,11 @@ def sample(count: int, most: int) -> Array:
 
 def sample_each(masks: Iterable[Array], most: int) -> Array:
     """The rows in a sample of each mask's, so that a variable with few sites keeps them all."""
-    rows = [np.flatnonzero(mask) for mask in masks]
-    return np.unique(np.concatenate([own[sample(len(own), most)] for own in rows]))
+    samples = []
+    for mask in masks:
+        rows = np.flatnonzero(mask)
+        samples.append(rows[sample(len(rows), most)])
+    return np.unique(np.concatenate(samples))
 
 
 def distinct(points: Array) -> tuple[Array, Array]:
@@ -172,3 +255,11 @@ def distinct(points: Array) -> tuple[Array, Array]:
     inverse = np.empty(len(points), np.intp)
     inverse[order] = np.cumsum(new) - 1
     return points[order[new]], inverse
+
+
+def indices_by_label(labels: Array) -> list[Array]:
+    """For each distinct label in rising order, the indices that have it."""
+    if len(labels) == 0:
+        return []
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

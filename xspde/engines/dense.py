@@ -1,4 +1,9 @@
-"""The mesh-free engine for small data: V is formed and factored whole."""
+"""The mesh-free engine for small data: V is formed and factored whole.
+
+Between sites a and b, V_ab = C(‖s_a − s_b‖) + δ_ab R_a. The covariance C is computed as a table
+(knots, p, p) and interpolated, so V is linear in the table and the nugget. V has one row for each
+observed value, site by site, and a `Solution.field` is V⁻¹ B in that form: (values, c).
+"""
 
 from dataclasses import dataclass
 
@@ -9,8 +14,10 @@ from scipy.spatial.distance import cdist
 from xspde.common import Array
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import (
+    NUGGET,
     Coefficients,
     Engine,
+    Key,
     Solution,
     Solver,
     State,
@@ -19,42 +26,49 @@ from xspde.engines.engine import (
 )
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
-from xspde.model.process import Process
 
 MAX_VALUES = 6000  # sites × variables
+_TABLE = Key("table")
+# Lagrange interpolation through six knots at this step is good to about 1e-11.
 _STEP = 0.025
+_STENCIL = 6
+_UNIT = 1e-8  # of the extent; the knots are evenly spaced below it, and geometrically above
+_PAIRS_AT_ONCE = 2_000_000  # of a site and a target
 
 
 @dataclass(frozen=True)
-class _Ruler:
-    """Distances unit · sinh(STEP · i), between which the covariance is interpolated."""
+class _DistanceGrid:
+    """Knots at the distances unit · sinh(STEP · i), at which the covariance is tabulated."""
 
     unit: float
 
     def knots(self, longest: float) -> Array:
-        count = int(np.arcsinh(longest / self.unit) / _STEP) + 7
+        count = int(np.arcsinh(longest / self.unit) / _STEP) + _STENCIL + 1
         return self.unit * np.sinh(_STEP * np.arange(count))
 
-    def matrix(self, distance: Array, count: int) -> sparse.csr_array:
-        """Lagrange interpolation through six knots, which is good to about 1e-11."""
+    def interpolation(self, distance: Array, knot_count: int) -> sparse.csr_array:
+        """The matrix (distances, knots) from a table to its values at the flattened distances."""
         position = np.arcsinh(distance.ravel() / self.unit) / _STEP
-        first = np.maximum(position.astype(np.int32) - 2, 0)
-        offset, weights = position - first, np.ones((len(first), 6))
-        for a, b in np.ndindex(6, 6):
+        first_knot = np.maximum(position.astype(np.int32) - (_STENCIL // 2 - 1), 0)
+        offset = position - first_knot
+        weights = np.ones((len(position), _STENCIL))
+        for a, b in np.ndindex(_STENCIL, _STENCIL):
             if a != b:
                 weights[:, a] *= (offset - b) / (a - b)
-        columns = (first[:, None] + np.arange(6, dtype=np.int32)).ravel()
-        starts = np.arange(0, weights.size + 1, 6)
-        return sparse.csr_array((weights.ravel(), columns, starts), shape=(len(first), count))
+        columns = (first_knot[:, None] + np.arange(_STENCIL, dtype=np.int32)).ravel()
+        row_starts = np.arange(0, weights.size + 1, _STENCIL)
+        shape = (len(position), knot_count)
+        return sparse.csr_array((weights.ravel(), columns, row_starts), shape=shape)
 
 
-def _assemble(matrix: sparse.csr_array, table: Array, shape: tuple[int, ...]) -> Array:
-    """(a, p, b, p) from the interpolation to a × b distances."""
-    blocks = (matrix @ table.reshape(len(table), -1)).reshape(*shape, *table.shape[1:])
-    return blocks.transpose(0, 2, 1, 3)
+def _assemble(interpolation: sparse.csr_array, table: Array, rows: int, columns: int) -> Array:
+    """The covariance matrix (rows · p, columns · p), from the interpolation to their distances."""
+    knots, p, _ = table.shape
+    blocks = (interpolation @ table.reshape(knots, p * p)).reshape(rows, columns, p, p)
+    return blocks.transpose(0, 2, 1, 3).reshape(rows * p, columns * p)
 
 
-def check_size(count: int, what: str, remedy: str) -> None:
+def _check_size(count: int, what: str, remedy: str) -> None:
     if count > MAX_VALUES:
         raise ValueError(
             f"A dense computation holds at most {MAX_VALUES:,} values, and {what} make "
@@ -62,38 +76,48 @@ def check_size(count: int, what: str, remedy: str) -> None:
         )
 
 
-class DenseEngine(Engine):
+class DenseEngine(Engine[Array]):
     """On the sphere, the flat covariance is taken at chordal distances, where it stays valid."""
 
     def __init__(self, data: Data) -> None:
-        check_size(
-            data.values[..., 0].size,
+        _check_size(
+            len(data.points) * data.size,
             f"{len(data.points):,} sites of {data.size} variable(s)",
             "Use a system of SPDEs with method='sparse', or fewer sites.",
         )
-        self.points, self.ruler = data.points, _Ruler(1e-8 * data.extent or 1e-8)
+        self.points = data.points
+        self.grid = _DistanceGrid(_UNIT * data.extent if data.extent > 0 else _UNIT)
         distance = cdist(data.points, data.points)
-        self.knots = self.ruler.knots(distance.max())
-        self.matrix = self.ruler.matrix(distance, len(self.knots))
+        self.knots = self.grid.knots(distance.max())
+        self.interpolation = self.grid.interpolation(distance, len(self.knots))  # (n², knots)
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
-        process, nugget = parameters.process, parameters.nugget
-        return {"table": process.covariance(self.knots), "nugget": nugget}
+        return {_TABLE: parameters.process.covariance(self.knots), NUGGET: parameters.nugget}
 
-    def at(self, parameters: Parameters) -> State:
-        return DenseState(self, parameters.process, parameters.nugget)
+    def at(self, parameters: Parameters) -> "DenseState":
+        return DenseState(self, parameters)
 
-    def assemble(self, table: Array) -> Array:
-        n = len(self.points)
-        return _assemble(self.matrix, table, (n, n)).reshape(n * table.shape[1], -1)
+    def sum_by_knot(self, row: int, columns: Array) -> Array:
+        """(knots, c): columns (n, c) summed over the sites, by their distance from site `row`."""
+        n, matrix = len(self.points), self.interpolation
+        # That site's n rows of the CSR matrix, read as CSC, are their transpose.
+        span = slice(matrix.indptr[row * n], matrix.indptr[(row + 1) * n])
+        starts = np.arange(0, _STENCIL * n + 1, _STENCIL)
+        shape = (len(self.knots), n)
+        return sparse.csc_array((matrix.data[span], matrix.indices[span], starts), shape) @ columns
 
 
-class DenseState(State):
-    def __init__(self, engine: DenseEngine, process: Process, nugget: Array) -> None:
-        self.engine, self.process, self.nugget = engine, process, nugget
-        self.field = engine.assemble(process.covariance(engine.knots))
+class DenseState(State[Array]):
+    """The field's covariance between all the sites."""
 
-    def given(self, group: ReplicateGroup) -> Solver:
+    def __init__(self, engine: DenseEngine, parameters: Parameters) -> None:
+        self.engine = engine
+        self.process = parameters.process
+        self.nugget = parameters.nugget
+        n, table = len(engine.points), self.process.covariance(engine.knots)
+        self.covariance = _assemble(engine.interpolation, table, n, n)
+
+    def solver(self, group: ReplicateGroup) -> "DenseSolver":
         return DenseSolver(self, group)
 
     def targets(self, points: Array, scale: int | None = None) -> tuple[Array, Array]:
@@ -101,101 +125,110 @@ class DenseState(State):
 
     def between(self, a: Array, b: Array) -> Array:
         """The field's covariance between two sets of points: (a · p, b · p)."""
-        distance, ruler = cdist(a, b), self.engine.ruler
-        table = self.process.covariance(ruler.knots(distance.max(initial=0)))
-        blocks = _assemble(ruler.matrix(distance, len(table)), table, distance.shape)
-        return blocks.reshape(len(a) * len(self.nugget), len(b) * len(self.nugget))
+        grid = self.engine.grid
+        distance = cdist(a, b)
+        table = self.process.covariance(grid.knots(distance.max(initial=0)))
+        return _assemble(grid.interpolation(distance, len(table)), table, len(a), len(b))
 
 
-class DenseSolver(Solver):
+class DenseSolver(Solver[Array]):
+    """The Cholesky factor L of V."""
+
     def __init__(self, state: DenseState, group: ReplicateGroup) -> None:
-        self._state, self._group = state, group
+        self._state = state
+        self._group = group
         m, p = group.observed.shape
         noise = site_noise(np.broadcast_to(state.nugget, (m, p, p)), group, state.process.sd**2)
         self.noise_precision = invert_blocks(noise, group.observed)[0]
-        self._site, self._variable = np.nonzero(group.observed)
-        self._index = group.rows[self._site] * p + self._variable
-        self._same = np.nonzero(self._site[:, None] == self._site)
-        a, b = self._same
-        self._block = self._site[a], self._variable[a], self._variable[b]
-        matrix = state.field[np.ix_(self._index, self._index)]
-        matrix[self._same] += noise[self._block]
+
+        site, variable = np.nonzero(group.observed)
+        # The rows of the state's covariance that make those of V.
+        self._index = group.rows[site] * p + variable
+        # The pairs of values that share a site: their places in V, and in blocks (m, p, p).
+        first, second = np.nonzero(site[:, None] == site)
+        self._in_matrix = first, second
+        self._in_blocks = site[first], variable[first], variable[second]
+
+        matrix = state.covariance[np.ix_(self._index, self._index)]
+        matrix[self._in_matrix] += noise[self._in_blocks]
         self._root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         self.log_determinant = 2 * float(np.log(self._root.diagonal()).sum())
-        self.size = 2 * matrix.nbytes
+        self.nbytes = 2 * matrix.nbytes
 
     def _inverse(self) -> Array:
-        if not len(self._root):
+        if len(self._root) == 0:  # LAPACK refuses an empty matrix
             return self._root
         lower = linalg.lapack.dpotri(self._root, lower=True)[0]
         return lower + np.tril(lower, -1).T
 
-    def _blocks(self, matrix: Array) -> Array:
+    def _diagonal_blocks(self, matrix: Array) -> Array:
+        """(m, p, p), from a matrix shaped like V."""
         blocks = np.zeros_like(self.noise_precision)
-        blocks[self._block] = matrix[self._same]
+        blocks[self._in_blocks] = matrix[self._in_matrix]
         return blocks
 
     def solve(self, columns: Array) -> Solution:
-        field = linalg.cho_solve(
-            (self._root, True), columns[self._group.observed], check_finite=False
-        )
+        observed = self._group.observed
+        field = linalg.cho_solve((self._root, True), columns[observed], check_finite=False)
         weights = np.zeros(columns.shape)
-        weights[self._group.observed] = field
+        weights[observed] = field
         return Solution(weights, field)
 
     def inverse_blocks(self, *, cross: bool = True) -> Array:
-        return self._blocks(self._inverse())
+        return self._diagonal_blocks(self._inverse())
 
     def sensitivity(self, residual: Solution) -> Coefficients:
-        engine, p = self._state.engine, len(self._state.nugget)
-        n, field = len(engine.points), residual.field
-        own = (field @ field.T - field.shape[1] * self._inverse()) / 2
-        whole = np.zeros((n * p, n * p))
-        whole[np.ix_(self._index, self._index)] = own
-        pairs = whole.reshape(n, p, n, p).transpose(0, 2, 1, 3).reshape(n * n, p * p)
-        table = (engine.matrix.T @ pairs).reshape(-1, p, p)
-        return {"table": table, "nugget": self._blocks(own).sum(axis=0)}
+        engine = self._state.engine
+        n, p = len(engine.points), len(self._state.nugget)
+        # The derivative in V is ½ Σ (w wᵀ − V⁻¹), over the replicates' w = V⁻¹ r.
+        w = residual.field
+        in_matrix = (w @ w.T - w.shape[1] * self._inverse()) / 2
+        all_sites = np.zeros((n * p, n * p))
+        all_sites[np.ix_(self._index, self._index)] = in_matrix
+        by_pair = all_sites.reshape(n, p, n, p).transpose(0, 2, 1, 3).reshape(n * n, p * p)
+        return {
+            _TABLE: (engine.interpolation.T @ by_pair).reshape(-1, p, p),
+            NUGGET: self._diagonal_blocks(in_matrix).sum(axis=0),
+        }
 
-    def changes(self, residual: Solution, tangents: Coefficients) -> Array:
+    def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
         engine, rows = self._state.engine, self._group.rows
         m, p, count = residual.weights.shape
-        n = len(engine.points)
-        # For each site and knot, the sum of the weights at that distance. All parameters use it.
-        starts = engine.matrix.indptr[::n]
-        sums = np.empty((m, len(engine.knots), p * count))
-        weights = np.zeros((n, p * count))
+        weights = np.zeros((len(engine.points), p * count))
         weights[rows] = residual.weights.reshape(m, p * count)
+        # These sums serve all the parameters, so no derivative of V is ever formed.
+        sums = np.empty((m, len(engine.knots), p, count))
         for i, row in enumerate(rows):
-            span = slice(starts[row], starts[row + 1])
-            parts = (
-                engine.matrix.data[span],
-                engine.matrix.indices[span],
-                np.arange(0, 6 * n + 1, 6),
-            )
-            sums[i] = sparse.csc_array(parts, shape=(len(engine.knots), n)) @ weights
-        sums = sums.reshape(m, len(engine.knots), p, count)
-        change = np.einsum("qkij,mkjc->micq", tangents["table"], sums, optimize=True)
-        return change + np.einsum("qij,mjc->micq", tangents["nugget"], residual.weights)
+            sums[i] = engine.sum_by_knot(row, weights).reshape(-1, p, count)
+        of_field = np.einsum("qkij,mkjc->micq", tangents[_TABLE], sums, optimize=True)
+        return of_field + np.einsum("qij,mjc->micq", tangents[NUGGET], residual.weights)
 
-    def _whitened(self, targets: Array) -> tuple[Array, Array]:
-        cross = self._state.between(self._state.engine.points, targets)[self._index]
-        return cross, linalg.solve_triangular(self._root, cross, lower=True, check_finite=False)
+    def _cross_covariance(self, targets: Array) -> Array:
+        """Between the observed values and the targets: (values, t · p)."""
+        return self._state.between(self._state.engine.points, targets)[self._index]
 
-    def moments(self, solved: Solution, targets: Array) -> tuple[Array, Array]:
-        p, means, covariances = len(self._state.nugget), [], []
-        pieces = 1 + len(targets) * len(self._state.engine.points) // 2_000_000
-        for points in np.array_split(targets, pieces):
-            cross, white = self._whitened(points)
-            white = white.T.reshape(len(points), p, len(white))
-            means.append((cross.T @ solved.field).reshape(len(points), p, -1))
-            covariances.append(self._state.process.variance - white @ white.mT)
+    def _whiten(self, columns: Array) -> Array:
+        """L⁻¹ columns."""
+        return linalg.solve_triangular(self._root, columns, lower=True, check_finite=False)
+
+    def moments(self, solution: Solution, targets: Array) -> tuple[Array, Array]:
+        p = len(self._state.nugget)
+        batches = 1 + len(targets) * len(self._state.engine.points) // _PAIRS_AT_ONCE
+        means, covariances = [], []
+        for points in np.array_split(targets, batches):
+            cross = self._cross_covariance(points)
+            whitened = self._whiten(cross).T.reshape(len(points), p, len(cross))
+            means.append((cross.T @ solution.field).reshape(len(points), p, -1))
+            covariances.append(self._state.process.variance - whitened @ whitened.mT)
         return np.concatenate(means), np.concatenate(covariances)
 
     def errors(self, targets: Array, generators: draws.Streams) -> Array:
         sd = np.tile(self._state.process.sd, len(targets))
-        check_size(len(sd), "these targets", "Draw at fewer, or fit with method='sparse'.")
-        white = self._whitened(targets)[1]
-        covariance = (self._state.between(targets, targets) - white.T @ white) / np.outer(sd, sd)
-        values, vectors = linalg.eigh(covariance)
-        root = sd[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        _check_size(len(sd), "these targets", "Draw at fewer, or fit with method='sparse'.")
+        whitened = self._whiten(self._cross_covariance(targets))
+        covariance = self._state.between(targets, targets) - whitened.T @ whitened
+        # Free of units, so that rounding harms no variable more than another. It may be singular.
+        covariance /= np.outer(sd, sd)
+        eigenvalues, eigenvectors = linalg.eigh(covariance)
+        root = sd[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
         return (root @ draws.white(generators, len(sd))).reshape(len(targets), -1, len(generators))

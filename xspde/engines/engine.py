@@ -1,11 +1,16 @@
 """What a way of computing must offer, so that the rest of inference is written once.
 
-V is the covariance of one group's observations: the field's, plus a p × p block R at each site.
+V is the covariance of one group's observations: the field's, plus a p × p block R at each of its m
+sites. The work is done in three stages, each of which is reused by many of the next:
+
+    Engine (the sites)  →  State (at given parameters)  →  Solver (V factored for one group).
+
+Columns at the sites have the shape (m, p, c), and are 0 where a value is not observed.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,7 +19,23 @@ from xspde.engines.data import ReplicateGroup
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
 
-Coefficients = dict[Any, Array]
+
+class Key(NamedTuple):
+    """Names one of an engine's coefficients."""
+
+    name: str
+    scale: int | None = None  # None for what all the scales share
+
+
+# The small arrays through which the parameters enter the likelihood. Derivatives have the same
+# keys: a "sensitivity" is a derivative in the coefficients, and "tangents" are the coefficients'
+# derivatives in the q parameters, which make a first axis.
+Coefficients: TypeAlias = dict[Key, Array]
+
+NUGGET = Key("nugget")  # (p, p); every engine has it
+
+# An engine's form of t target points. Callers only pass it from a state to that state's solvers.
+Targets = TypeVar("Targets")
 
 # Keeps R invertible where a site with no nugget sits on a node, relative to the field's variance.
 _LEAST_NOISE = 1e-10
@@ -22,24 +43,30 @@ _LEAST_NOISE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """V⁻¹ B as `weights` (m, p, c), and the `field` from which the kriged B is read off."""
+    """V⁻¹ B as `weights` (m, p, c), and the `field` (..., c) from which the kriged B is read."""
 
     weights: Array
     field: Array
 
-    def combine(self, mix: Array) -> "Solution":
-        return Solution(self.weights @ mix, self.field @ mix)
+    def combine(self, combination: Array) -> "Solution":
+        """The solution for the columns B · combination."""
+        return Solution(self.weights @ combination, self.field @ combination)
+
+    def first(self, count: int) -> "Solution":
+        """The solution for the first few columns."""
+        return Solution(self.weights[..., :count], self.field[..., :count])
 
 
-class Solver(ABC):
-    """V factored for one group."""
+class Solver(ABC, Generic[Targets]):
+    """V factored for one group. A `residual` is the solution for the values less their mean."""
 
     log_determinant: float
     noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed
-    size: int  # bytes
+    nbytes: int
 
     @abstractmethod
-    def solve(self, columns: Array) -> Solution: ...
+    def solve(self, columns: Array) -> Solution:
+        """V⁻¹ columns."""
 
     @abstractmethod
     def inverse_blocks(self, *, cross: bool = True) -> Array:
@@ -50,34 +77,35 @@ class Solver(ABC):
         """The derivative of the group's log-likelihood in the engine's coefficients."""
 
     @abstractmethod
-    def changes(self, residual: Solution, tangents: Coefficients) -> Array:
-        """∂V/∂θ · V⁻¹ r for each parameter: (m, p, c, parameters)."""
+    def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
+        """∂V/∂θ · V⁻¹ r for each parameter θ: (m, p, c, q)."""
 
     @abstractmethod
-    def moments(self, solved: Solution, targets: Any) -> tuple[Array, Array]:
+    def moments(self, solution: Solution, targets: Targets) -> tuple[Array, Array]:
         """The kriged columns (t, p, c), and the covariance (t, p, p) of their error."""
 
     @abstractmethod
-    def errors(self, targets: Any, generators: Streams) -> Array:
+    def errors(self, targets: Targets, generators: Streams) -> Array:
         """Joint draws (t, p, draws) of that error."""
 
 
-class State(ABC):
+class State(ABC, Generic[Targets]):
     """An engine at given parameters."""
 
     @abstractmethod
-    def given(self, group: ReplicateGroup) -> Solver: ...
+    def solver(self, group: ReplicateGroup) -> Solver[Targets]:
+        """Factor V for one group."""
 
     def sensitivity(self) -> Coefficients:
-        """The part of one replicate's derivative that all groups share."""
+        """The term of one replicate's derivative that is the same in all the groups."""
         return {}
 
     @abstractmethod
-    def targets(self, points: Array, scale: int | None = None) -> tuple[Any, Array]:
-        """What solvers need to know of some points, and the covariance unresolved at each."""
+    def targets(self, points: Array, scale: int | None = None) -> tuple[Targets, Array]:
+        """What solvers need to know of some points, and the sub-mesh covariance (t, p, p)."""
 
 
-class Engine(ABC):
+class Engine(ABC, Generic[Targets]):
     """Everything about a set of sites that the parameters do not change."""
 
     @abstractmethod
@@ -85,29 +113,40 @@ class Engine(ABC):
         """Small arrays through which the parameters enter the likelihood."""
 
     @abstractmethod
-    def at(self, parameters: Parameters) -> State: ...
+    def at(self, parameters: Parameters) -> State[Targets]:
+        """Do the work that all the groups share at these parameters."""
 
 
-def site_noise(blocks: Array, group: ReplicateGroup, variance: Array) -> Array:
-    """R (m, p, p) with the known errors added, and the identity where not observed."""
-    both = group.observed[:, :, None] & group.observed[:, None, :]
-    noise, j = blocks * both, np.arange(len(variance))
-    diagonal = np.maximum(noise[:, j, j] + group.error, _LEAST_NOISE * variance)
+def both_observed(observed: Array) -> Array:
+    """(m, p, p): which pairs of variables are observed, from a mask (m, p)."""
+    return observed[:, :, None] & observed[:, None, :]
+
+
+def site_noise(blocks: Array, group: ReplicateGroup, field_variance: Array) -> Array:
+    """R (m, p, p): the `blocks` with the known errors added, and the identity where unobserved."""
+    noise = blocks * both_observed(group.observed)
+    j = np.arange(len(field_variance))
+    diagonal = np.maximum(noise[:, j, j] + group.error, _LEAST_NOISE * field_variance)
     noise[:, j, j] = np.where(group.observed, diagonal, 1)
     return noise
 
 
 def invert_blocks(blocks: Array, observed: Array) -> tuple[Array, float]:
-    """The observed part of each positive definite block's inverse, and the log determinant."""
-    inverse, total = np.moveaxis(blocks, 0, -1).copy(), 0.0
+    """The inverse of each positive definite block, 0 where unobserved, and the log determinant."""
     # Gauss–Jordan across all sites at once: LAPACK would be called once for each tiny block.
+    inverse = np.moveaxis(blocks, 0, -1).copy()
+    log_determinant = 0.0
     for j in range(len(inverse)):
-        pivot, column = inverse[j, j].copy(), inverse[:, j].copy()
+        pivot = inverse[j, j].copy()
         if not (pivot > 0).all():
             raise np.linalg.LinAlgError("The noise at a site is not positive definite.")
-        total += float(np.log(pivot).sum())
-        inverse[:, j], inverse[j, j], column[j] = 0, 1, 0
+        log_determinant += float(np.log(pivot).sum())
+        multipliers = inverse[:, j].copy()
+        multipliers[j] = 0
+        # Column j is eliminated, so its place can take column j of the identity.
+        inverse[:, j] = 0
+        inverse[j, j] = 1
         inverse[j] /= pivot
-        inverse -= column[:, None] * inverse[j]
-    both = observed[:, :, None] & observed[:, None, :]
-    return np.ascontiguousarray(np.moveaxis(inverse, -1, 0)) * both, total
+        inverse -= multipliers[:, None] * inverse[j]
+    inverse = np.ascontiguousarray(np.moveaxis(inverse, -1, 0))
+    return inverse * both_observed(observed), log_determinant

@@ -1,39 +1,77 @@
-"""The Gaussian log-likelihood with the mean profiled out, its gradient and its information."""
+"""The Gaussian log-likelihood with the mean profiled out, its gradient and its information.
+
+Each replicate's N values y, with the design X and the covariance V, add
+
+    −½ (N log 2π + log|V| + (y − Xβ)ᵀ V⁻¹ (y − Xβ)),
+
+where the k coefficients β are estimated by generalised least squares. Derivatives are taken in q
+parameters.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.common.threads import Runner, cores, parallel_map
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import Coefficients, Solution, Solver, State
+from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, State
 
 # From the generalised least-squares coefficients and their precision, to the posterior mode, its
 # precision and the log prior density there.
-MeanPrior = Callable[[Array, Array], tuple[Array, Array, float]]
+MeanPrior: TypeAlias = Callable[[Array, Array], tuple[Array, Array, float]]
+_Result = TypeVar("_Result")
 
 _KEPT_BYTES = 5e8  # of factors; further groups are factored again when they are needed
-_INFORMATION_NUMBERS = 2e7
-_TASKS = 32
+_INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information is computed
+_CLUSTER_TASKS = 32
+_GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
+_NULL_EIGENVALUE = 1e-12  # of the largest one
+_OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
+
+
+class MeanEstimate(NamedTuple):
+    """The mean's coefficients for the replicates of one group."""
+
+    replicates: Array
+    coefficients: Array  # (k, replicates)
+    covariance: Array  # (k, k)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """One group, conditioned on."""
+class ConditionedGroup:
+    """One group, with V factored and its mean estimated."""
 
     group: ReplicateGroup
     solver: Solver
-    solved: Solution  # for the group's columns
-    coefficients: Array  # (k, replicates)
-    covariance: Array  # (k, k): of the coefficients
+    solution: Solution  # for the group's columns
+    mean: MeanEstimate
 
     @property
-    def mix(self) -> Array:
-        """Turns the columns into the residuals from the mean."""
-        return np.vstack([np.eye(len(self.group.replicates)), -self.coefficients])
+    def to_residuals(self) -> Array:
+        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
+        return np.vstack([np.eye(len(self.group.replicates)), -self.mean.coefficients])
+
+
+@dataclass(frozen=True, eq=False)
+class _Statistics:
+    """All that the likelihood needs of one group."""
+
+    deviance: float  # −2 × the log-likelihood at a mean of zero
+    gram: Array  # (k, k): XᵀV⁻¹X
+    projections: Array  # (k, replicates): XᵀV⁻¹y
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivatives:
+    """One group's terms, where u = ∂V/∂θ V⁻¹ r has a column for each parameter."""
+
+    gradient: Array  # (q,)
+    twice_information: Array  # (q, q)
+    mean_overlap: Array  # (k, q): Σ XᵀV⁻¹u, which a shared mean has yet to take from that
 
 
 class Conditioned:
@@ -46,130 +84,170 @@ class Conditioned:
         mean_prior: MeanPrior | None = None,
         run: Runner | None = None,
     ) -> None:
-        self.data, self.state, self._run = data, state, run
+        self.data = data
+        self.state = state
+        self._run = run
         self._kept: dict[int, tuple[Solver, Solution]] = {}
-        deviances, grams, sums = zip(*self._over_groups(Conditioned._statistics), strict=True)
-        deviance = sum(deviances)
-        self.log_prior = 0.0
+        statistics = self._over_groups(Conditioned._statistics)
         if data.separate:
-            self._covariances = [pseudo_inverse(gram) for gram in grams]
-            self._coefficients = [c @ s for c, s in zip(self._covariances, sums, strict=True)]
+            self._means = _separate_means(data.groups, statistics)
+            self.log_prior = 0.0
         else:
-            precision = np.tensordot([s.shape[1] for s in sums], grams, 1)
-            shared = pseudo_inverse(precision) @ np.hstack(sums).sum(axis=1)
-            if mean_prior is not None:
-                shared, precision, self.log_prior = mean_prior(shared, precision)
-            self._covariances = [pseudo_inverse(precision)] * len(grams)
-            self._coefficients = [np.tile(shared[:, None], s.shape[1]) for s in sums]
-        for gram, total, beta in zip(grams, sums, self._coefficients, strict=True):
-            deviance += np.vdot(beta, gram @ beta - 2 * total)
+            self._means, self.log_prior = _shared_mean(data.groups, statistics, mean_prior)
+
+        deviance = sum(terms.deviance for terms in statistics)
+        for terms, mean in zip(statistics, self._means, strict=True):
+            beta = mean.coefficients
+            deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
         self.log_likelihood = -float(deviance) / 2
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_run": None}
+    def __getstate__(self) -> dict[str, object]:
+        # A cluster's client cannot be sent to its workers.
+        return vars(self) | {"_run": None}
 
-    def _over_groups(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        count = len(self.data.groups)
-        if self._run is None or count == 1:
-            # Small meshes cannot keep several cores busy each, but their groups together can.
-            many = count >= 8 * cores()
-            return parallel_map(
-                lambda index: method(self, index, *arguments), range(count), worth=many
-            )
-        batches = np.array_split(np.arange(count), min(count, _TASKS))
-        return [
-            found
-            for batch in self._run(_batch, batches, self, method, arguments)
-            for found in batch
-        ]
+    def means(self) -> list[MeanEstimate]:
+        """The estimate of the mean for each group."""
+        return self._means
 
-    def _factor(self, index: int) -> tuple[Solver, Solution]:
-        if index in self._kept:
-            return self._kept[index]
-        solver = self.state.given(self.data.groups[index])
-        found = solver, solver.solve(self.data.groups[index].columns)
-        if len(self._kept) * solver.size < _KEPT_BYTES:
-            self._kept[index] = found
-        return found
-
-    def _statistics(self, index: int) -> tuple[float, Array, Array]:
-        """The deviance at a mean of zero, XᵀV⁻¹X, and XᵀV⁻¹y for each replicate."""
-        group, (solver, solved) = self.data.groups[index], self._factor(index)
-        count = len(group.replicates)
-        deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
-        deviance += np.vdot(group.columns[..., :count], solved.weights[..., :count])
-        products = np.tensordot(group.columns[..., count:], solved.weights, ((0, 1), (0, 1)))
-        return deviance, products[:, count:], products[:, :count]
-
-    def _part(self, index: int) -> Part:
-        mean = self._coefficients[index], self._covariances[index]
-        return Part(self.data.groups[index], *self._factor(index), *mean)
-
-    def parts(self, replicates: range | None = None) -> Iterator[Part]:
+    def parts(self, replicates: range | None = None) -> Iterator[ConditionedGroup]:
         """All the groups, or those that hold some of the `replicates`."""
         for index, group in enumerate(self.data.groups):
             if replicates is None or any(r in replicates for r in group.replicates.tolist()):
-                yield self._part(index)
+                yield self._conditioned_group(index)
 
     def warm(self) -> None:
         """Do now what predictions from the kept factors would each wait for."""
         for solver, _ in self._kept.values():
             solver.inverse_blocks(cross=False)
 
-    def means(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each group: its replicates, their coefficients and the covariance of those."""
-        replicates = [group.replicates for group in self.data.groups]
-        return zip(replicates, self._coefficients, self._covariances, strict=True)
-
     def derivatives(self, tangents: Coefficients) -> tuple[Array, Array]:
-        """The gradient, and the average information ½ rᵀP V_a P V_b P r.
+        """The gradient (q,), and the average information ½ rᵀP V_a P V_b P r (q, q).
 
-        `tangents` holds the derivatives of the engine's coefficients, parameters first.
+        V_a is the derivative of V in parameter a, and P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹.
         """
-        found = self._over_groups(Conditioned._slopes, tangents)
-        gradient, information, leak = (np.sum(part, axis=0) for part in zip(*found, strict=True))
-        gradient = gradient + self.data.values.shape[2] * _chain(self.state.sensitivity(), tangents)
-        information -= leak.T @ self._covariances[0] @ leak
-        return gradient, (information + information.T) / 4
+        by_group = self._over_groups(partial(Conditioned._derivatives, tangents=tangents))
+        gradient = np.sum([terms.gradient for terms in by_group], axis=0)
+        shared_gradient = _chain_rule(self.state.sensitivity(), tangents)
+        gradient = gradient + self.data.replicate_count * shared_gradient
 
-    def _slopes(self, index: int, tangents: Coefficients) -> tuple[Array, Array, Array]:
-        """A group's gradient, twice its information, and what a shared mean takes from that."""
-        part, q = self._part(index), len(tangents["nugget"])
-        residual, count = part.solved.combine(part.mix), len(part.group.replicates)
-        gradient = _chain(part.solver.sensitivity(residual), tangents)
+        twice_information = np.sum([terms.twice_information for terms in by_group], axis=0)
+        overlap = np.sum([terms.mean_overlap for terms in by_group], axis=0)
+        twice_information -= overlap.T @ self._means[0].covariance @ overlap
+        return gradient, (twice_information + twice_information.T) / 4
+
+    def _over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
+        """Call `method(self, index)` for each group, in threads or on the cluster."""
+        count = len(self.data.groups)
+        if self._run is None or count == 1:
+            # Small meshes cannot keep several cores busy each, but their groups together can.
+            many = count >= _GROUPS_PER_CORE * cores()
+            return parallel_map(partial(method, self), range(count), worth=many)
+        batches = np.array_split(np.arange(count), min(count, _CLUSTER_TASKS))
+        results: list[_Result] = []
+        for batch_results in self._run(_run_batch, batches, self, method):
+            results.extend(batch_results)
+        return results
+
+    def _solve(self, index: int) -> tuple[Solver, Solution]:
+        """Factor a group's V and solve for its columns. The result is kept while there is room."""
+        if index in self._kept:
+            return self._kept[index]
+        group = self.data.groups[index]
+        solver = self.state.solver(group)
+        solution = solver.solve(group.columns)
+        if len(self._kept) * solver.nbytes < _KEPT_BYTES:
+            self._kept[index] = solver, solution
+        return solver, solution
+
+    def _conditioned_group(self, index: int) -> ConditionedGroup:
+        solver, solution = self._solve(index)
+        return ConditionedGroup(self.data.groups[index], solver, solution, self._means[index])
+
+    def _statistics(self, index: int) -> _Statistics:
+        group = self.data.groups[index]
+        solver, solution = self._solve(index)
+        count = len(group.replicates)
+        deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
+        deviance += np.vdot(group.values, solution.weights[..., :count])
+        products = np.tensordot(group.design, solution.weights, _OVER_VALUES)
+        return _Statistics(deviance, gram=products[:, count:], projections=products[:, :count])
+
+    def _derivatives(self, index: int, tangents: Coefficients) -> _Derivatives:
+        conditioned = self._conditioned_group(index)
+        solver = conditioned.solver
+        residual = conditioned.solution.combine(conditioned.to_residuals)
+        gradient = _chain_rule(solver.sensitivity(residual), tangents)
+
         # The information is an average, which some of many replicates estimate well enough.
-        room = _INFORMATION_NUMBERS / (q * max(residual.field[..., 0].size, 1))
-        used = int(np.clip(room, 1, count))
-        changes = part.solver.changes(
-            Solution(residual.weights[..., :used], residual.field[..., :used]), tangents
-        )
-        solved = part.solver.solve(changes.reshape(*changes.shape[:2], used * q)).weights
-        solved = solved.reshape(changes.shape)
-        information = changes.reshape(-1, q).T @ solved.reshape(-1, q)
-        overlap = np.tensordot(part.group.columns[..., count:], solved, ((0, 1), (0, 1)))
+        q = len(tangents[NUGGET])
+        count = len(conditioned.group.replicates)
+        numbers_each = q * max(residual.field[..., 0].size, 1)
+        used = int(np.clip(_INFORMATION_NUMBERS / numbers_each, 1, count))
+        u = solver.covariance_derivatives(residual.first(used), tangents)  # (m, p, used, q)
+        weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
+        twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
+
+        # Estimating the mean takes some of it away.
+        overlap = np.tensordot(conditioned.group.design, weights, _OVER_VALUES)  # (k, used, q)
+        mean_overlap = np.zeros((len(overlap), q))
         if self.data.separate:
-            information -= np.einsum(
-                "kca,kl,lcb->ab", overlap, part.covariance, overlap, optimize=True
+            twice_information -= np.einsum(
+                "kca,kl,lcb->ab", overlap, conditioned.mean.covariance, overlap, optimize=True
             )
-        leak = overlap.sum(axis=1) * (used == count and not self.data.separate)
-        return gradient, information * count / used, leak
+        elif used == count:  # among very many replicates, a shared mean takes next to nothing
+            mean_overlap = overlap.sum(axis=1)
+        return _Derivatives(gradient, twice_information * count / used, mean_overlap)
 
 
-def _batch(
-    indices: Array, conditioned: Conditioned, method: Callable[..., Any], arguments: Any
-) -> list[Any]:
-    return [method(conditioned, index, *arguments) for index in indices.tolist()]
+def _run_batch(
+    indices: Array, conditioned: Conditioned, method: Callable[[Conditioned, int], _Result]
+) -> list[_Result]:
+    return [method(conditioned, index) for index in indices.tolist()]
 
 
-def _chain(sensitivity: Coefficients, tangents: Coefficients) -> Array:
-    terms = (np.tensordot(tangents[key], value, value.ndim) for key, value in sensitivity.items())
-    return sum(terms, np.zeros(()))
+def _separate_means(
+    groups: list[ReplicateGroup], statistics: list[_Statistics]
+) -> list[MeanEstimate]:
+    """β = (XᵀV⁻¹X)⁻¹ XᵀV⁻¹y for each replicate."""
+    means = []
+    for group, terms in zip(groups, statistics, strict=True):
+        covariance = pseudo_inverse(terms.gram)
+        means.append(MeanEstimate(group.replicates, covariance @ terms.projections, covariance))
+    return means
+
+
+def _shared_mean(
+    groups: list[ReplicateGroup], statistics: list[_Statistics], mean_prior: MeanPrior | None
+) -> tuple[list[MeanEstimate], float]:
+    """One β for all the replicates, and the log of its prior density."""
+    counts = [len(group.replicates) for group in groups]
+    precision = np.tensordot(counts, [terms.gram for terms in statistics], 1)
+    projection = np.hstack([terms.projections for terms in statistics]).sum(axis=1)
+    beta = pseudo_inverse(precision) @ projection
+    log_prior = 0.0
+    if mean_prior is not None:
+        beta, precision, log_prior = mean_prior(beta, precision)
+    covariance = pseudo_inverse(precision)
+    means = [
+        MeanEstimate(group.replicates, np.tile(beta[:, None], len(group.replicates)), covariance)
+        for group in groups
+    ]
+    return means, log_prior
+
+
+def _chain_rule(sensitivity: Coefficients, tangents: Coefficients) -> Array:
+    """From a derivative in the engine's coefficients to that in the parameters: (q,)."""
+    gradient = np.zeros(len(tangents[NUGGET]))
+    for key, derivative in sensitivity.items():
+        gradient += np.tensordot(tangents[key], derivative, derivative.ndim)
+    return gradient
 
 
 def pseudo_inverse(matrix: Array) -> Array:
-    """The inverse of a positive semi-definite matrix, whatever the scales of its rows."""
-    if not matrix.size:
+    """The inverse of a positive semi-definite matrix, whatever the units of its rows."""
+    if matrix.size == 0:
         return matrix
-    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    scales = np.outer(scale, scale)
-    return np.linalg.pinv((matrix + matrix.T) / (2 * scales), 1e-12, hermitian=True) / scales
+    roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    units = np.outer(roots, roots)
+    unit_free = (matrix + matrix.T) / (2 * units)
+    return np.linalg.pinv(unit_free, _NULL_EIGENVALUE, hermitian=True) / units

@@ -1,25 +1,46 @@
-"""How fine a mesh the data and the model call for. docs/method.md gives the reasoning."""
+"""How fine a mesh the data and the model call for. docs/method.md gives the reasoning.
+
+At a site, the edge is about 1/k for the highest wavenumber k that the data tell about. That is the
+lower of two limits: that of the sites' spacing, and the wavenumber at which the spectrum sinks
+under that of the noise. Elsewhere the edge is a fraction of the range, the `cap`. A `Request`
+holds these wishes for one scale, as points (m, D) and sizes (m,).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.engines.data import Data, sample
-from xspde.gmrf.latent import displace
+from xspde.engines.data import Data, sample, sampled_spacing
+from xspde.gmrf.projector import read_positions
 from xspde.mesh import elements
 from xspde.mesh.generate import Request, generate
 from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.process import SystemSum
 
-PER_RANGE = 10  # edges to a range, where there are no data
-EXTENSION = 1.25  # ranges; the boundary then adds about 0.3% to the variance
+_PER_RANGE = 10  # edges to a range, where there are no data
+_EXTENSION = 1.25  # ranges; the boundary then adds about 0.3% to the variance
 _RESOLUTION = 1.25  # edge × the highest wavenumber that the data tell about
-_LINE = 6  # times finer in one dimension, where nodes cost next to nothing
-_MILD = 1.5  # a ratio of ranges
-_SMALL = 2000  # sites; with fewer, a finer mesh costs little
+_FINER_ON_A_LINE = 6  # times, because nodes cost next to nothing in one dimension
+_MILD_ANISOTROPY = 1.5  # a ratio of ranges
+_FEW_SITES = 2000  # with fewer, a finer mesh costs little
+_TRUSTED_EDGE = 1.6  # caps; a longer cell lies in the margin
+_EDGE_SAMPLE = 2000  # points, for a typical edge
+
+_SIMULATION_PER_RANGE = 15  # edges to a range
+_SIMULATION_REFINEMENT = 4  # times finer at most, where the locations lie close
+_SIMULATION_SAMPLE = 50_000  # locations, for their spacing
+
+_NODES_PER_SITE = 8
+_MOST_NODES = 600_000  # in a default budget, for one variable of the lowest degree
+_LEAST_NODES = 2000
+_VOLUME_COST = 3  # of a node in three dimensions, against one in two
+
+# How far a new request may differ before the mesh is made again, as ratios of lengths.
+_STALE_SIZES = 1.2
+_STALE_CAP = 1.4
+_STALE_EXTENSION = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +52,8 @@ class Meshing:
 
     meshes: tuple[Mesh, ...]
     trusted: tuple[float, ...]
-    submesh: bool = True
-    coarsened: float = 1.0
+    submesh: bool = True  # whether the variance that is too fine for the meshes is added
+    coarsened: float = 1.0  # the factor by which the edges grew to fit the budget of nodes
 
     @property
     def automatic(self) -> bool:
@@ -43,113 +64,193 @@ class Meshing:
         return sum(len(mesh.nodes) for mesh in self.meshes)
 
     def holds(self, points: Array, process: SystemSum) -> tuple[Array, Array]:
-        """Which points lie in all the meshes, and which in their trusted parts."""
-        inside, good = np.ones((2, len(points)), bool)
-        for moved in positions(points, process, self.meshes[0].geometry == "sphere"):
-            for mesh, trusted in zip(self.meshes, self.trusted, strict=True):
-                cells = elements.locate(mesh, moved)[0]
+        """Which points are read inside all the meshes, and which in their trusted cells."""
+        inside = np.ones(len(points), bool)
+        fine_enough = np.ones(len(points), bool)
+        for positions in read_positions(points, process, self.meshes[0].geometry == "sphere"):
+            for mesh, longest_edge in zip(self.meshes, self.trusted, strict=True):
+                cells = elements.locate(mesh, positions)[0]
                 inside &= cells >= 0
-                good &= tessellation_of(mesh).edges[cells] <= trusted
-        return inside, inside & good
-
-
-def positions(points: Array, process: SystemSum, spherical: bool) -> list[Array]:
-    """The points, and where each shifted variable is read for them."""
-    shifts: Any = [] if process.shift is None else process.shift[process.shift.any(axis=1)]
-    return [points, *(displace(points, shift, spherical)[0] for shift in shifts)]
+                fine_enough &= tessellation_of(mesh).edges[cells] <= longest_edge
+        return inside, inside & fine_enough
 
 
 def node_budget(sites: int, process: SystemSum, groups: int = 1) -> int:
     """Nodes for each scale: a few to a site, and fewer where each costs more."""
     system = process.systems[0]
-    volume = 3 if system.dim == 3 else 1
-    by_sites = min(8 * sites, 600_000) / (system.size * max(system.degree / 2, 1))
-    least = min(54_000 / system.size**0.6, 84_000 / system.size)
-    return int(max(max(by_sites, least) / volume / np.sqrt(groups), 2000))
+    cost_per_node = system.size * max(system.degree / 2, 1)
+    for_sites = min(_NODES_PER_SITE * sites, _MOST_NODES) / cost_per_node
+    # So many nodes factor quickly, however few the sites are.
+    cheap = min(54_000 / system.size**0.6, 84_000 / system.size)
+    budget = max(for_sites, cheap)
+    if system.dim == 3:
+        budget /= _VOLUME_COST
+    return int(max(budget / np.sqrt(groups), _LEAST_NODES))
 
 
-def base_request(points: Array, scale: SystemSum, spherical: bool, per_range: float) -> Request:
-    """The mesh for one scale without regard to data."""
+def build(wanted: Sequence[Request], budget: float, submesh: bool = True) -> Meshing:
+    """A mesh for each request, with at most about `budget` nodes."""
+    meshes, trusted, factors = [], [], []
+    for request in wanted:
+        mesh, factor = generate(request, budget)
+        meshes.append(mesh)
+        trusted.append(_TRUSTED_EDGE * request.cap * factor**0.5)
+        factors.append(factor)
+    return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors))
+
+
+def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
+    """For each scale, edges that resolve what the data say about it."""
+    noise = nugget.diagonal() + [_typical_error(data, j) for j in range(data.size)]
+    return [_data_request(data, process, scale, noise) for scale in process.scales]
+
+
+def _typical_error(data: Data, j: int) -> float:
+    """The median known variance of one variable's measurements."""
+    observed = data.observed[:, j]
+    errors = np.broadcast_to(data.error[:, j], observed.shape)[observed]
+    return float(np.median(errors)) if len(errors) > 0 else 0.0
+
+
+def _data_request(data: Data, process: SystemSum, scale: SystemSum, noise: Array) -> Request:
+    """The request for one `scale` of a process, whose measurements have the variances `noise`."""
+    # A scale that holds little of the variance can err more, in proportion to itself.
+    per_range = _PER_RANGE * max((scale.sd / process.sd).max(), 0.5)
+    request = _base_request(scale, data.spherical, per_range)
+    extent = max(data.extent, scale.ranges.max() / 10)
+    least = min(_least_edge(scale, extent), request.cap)
+    resolution = _RESOLUTION * np.clip(len(data.points) / _FEW_SITES, 0.1, 1) ** 0.2
+    if data.dim == 1:
+        resolution /= _FINER_ON_A_LINE
+
+    # Variables that have the same sites share one array of them. The finest wish there wins.
+    sites_by_id: dict[int, Array] = {}
+    sizes_by_id: dict[int, Array] = {}
+    lengths = _informed_lengths(data, process, scale, noise, request.extension)
+    for (sites, _), length in zip(data.spacing, lengths, strict=True):
+        sizes = np.clip(resolution * length, least, request.cap)
+        sites_by_id[id(sites)] = sites
+        sizes_by_id[id(sites)] = np.minimum(sizes, sizes_by_id.get(id(sites), np.inf))
+    points = np.concatenate(list(sites_by_id.values()))
+    sizes = np.concatenate(list(sizes_by_id.values()))
+
+    if len(points) < len(data.points):
+        # The spacing came from a sample, which may miss the outermost sites.
+        outermost = _outermost(data.points)
+        points = np.vstack([points, outermost])
+        sizes = np.append(sizes, np.full(len(outermost), request.cap))
+    return _with_sizes(request, scale, points, sizes)
+
+
+def _informed_lengths(
+    data: Data, process: SystemSum, scale: SystemSum, noise: Array, extension: float
+) -> list[Array]:
+    """For each variable, 1/k at its sites for the highest wavenumber k that they tell about."""
+    # To a long scale, the shorter ones are white noise.
+    shorter_spectrum = np.zeros(data.size)
+    for other in process.scales:
+        if other.ranges.max() < scale.ranges.max():
+            shorter_spectrum += other.spectrum(np.zeros(1))[0].diagonal()
+    k = np.geomspace(1e-2, 1e7, 100) / scale.ranges.max()
+    # It is made to fall, so that it can be inverted.
+    spectrum = np.minimum.accumulate(scale.spectrum(k * k).diagonal(axis1=1, axis2=2))
+    # The spacing times the highest wavenumber that matters, which is more for a smoother field.
+    sampling_limit = 2.2 * np.clip(scale.systems[0].degree, 2, 3)
+
+    lengths = []
+    for j, (_, spacing) in enumerate(data.spacing):
+        spacing = np.minimum(spacing, 1e3 * extension)  # that of a lone site is infinite
+        log_noise = np.log(noise[j] * spacing**data.dim + shorter_spectrum[j] + 1e-300)
+        log_k_in_noise = np.interp(-log_noise, -np.log(spectrum[:, j]), np.log(k))
+        # The longer of the two lengths, with a smooth change from one to the other.
+        lengths.append((np.exp(-4 * log_k_in_noise) + (spacing / sampling_limit) ** 4) ** 0.25)
+    return lengths
+
+
+def for_simulation(points: Array, process: SystemSum, spherical: bool) -> Meshing:
+    """Meshes for a model without data: edges follow the range, and the points where closer."""
+    sites, spacing = sampled_spacing(
+        points, process.dim, most=_SIMULATION_SAMPLE, tolerance=0, refine_repeats=False
+    )
+    # The spacing came from a sample, which may miss the outermost points.
+    outermost = _outermost(points)
+    anchors = np.vstack([sites, outermost])
+    lengths = np.append(spacing / 2, np.full(len(outermost), np.inf))
+    wanted = []
+    for scale in process.scales:
+        request = _base_request(scale, spherical, _SIMULATION_PER_RANGE)
+        least = min(max(request.cap / _SIMULATION_REFINEMENT, _least_edge(scale)), request.cap)
+        wanted.append(_with_sizes(request, scale, anchors, np.clip(lengths, least, request.cap)))
+    return build(wanted, node_budget(len(points), process))
+
+
+def widen(
+    meshing: Meshing, data: Data, process: SystemSum, nugget: Array, targets: Array
+) -> Meshing:
+    """Meshes that are as fine as `meshing` at the data, and also serve some targets beyond it."""
+    wanted = []
+    for request, scale in zip(requests(data, process, nugget), process.scales, strict=True):
+        added = np.vstack(read_positions(targets, scale, data.spherical))
+        at_data = np.minimum(request.sizes * meshing.coarsened, request.cap)
+        points = np.vstack([request.points, added])
+        sizes = np.append(at_data, np.full(len(added), request.cap))
+        wanted.append(replace(request, points=points, sizes=sizes))
+    nodes_now = max(len(mesh.nodes) for mesh in meshing.meshes)
+    budget = nodes_now + 2 * node_budget(len(data.points), process)
+    return build(wanted, budget, meshing.submesh)
+
+
+def _base_request(scale: SystemSum, spherical: bool, per_range: float) -> Request:
+    """A request with `per_range` edges to a range, which has no points until `_with_sizes`."""
     system = scale.systems[0]
     ranges = np.minimum(scale.ranges, 2 * EARTH_RADIUS) if spherical else scale.ranges
-    per_range *= _LINE if system.dim == 1 else 1
-    cap = max(ranges.min() / per_range, least_edge(scale))
-    points = np.vstack(positions(points, scale, spherical))
+    if system.dim == 1:
+        per_range *= _FINER_ON_A_LINE
+    cap = max(ranges.min() / per_range, _least_edge(scale))
+    extension = _EXTENSION * ranges.max()
     # A mild anisotropy keeps the isotropic lattice, so that the two likelihoods compare.
-    warp = system.diffusion(-0.5) if system.anisotropy[0] > _MILD else None
-    return Request(
-        points, np.full(len(points), cap), cap, EXTENSION * ranges.max(), spherical, warp
-    )
+    warp = system.diffusion(-0.5) if system.anisotropy[0] > _MILD_ANISOTROPY else None
+    return Request(np.empty((0, system.dim)), np.empty(0), cap, extension, spherical, warp)
 
 
-def least_edge(scale: SystemSum, extent: float = np.inf) -> float:
-    """Q's condition number is about (κ · edge)^(−2α), which must stay well under 1/ε."""
+def _with_sizes(request: Request, scale: SystemSum, points: Array, sizes: Array) -> Request:
+    """The request for edges of `sizes` wherever the scale is read for the `points`."""
+    positions = read_positions(points, scale, request.spherical)
+    return replace(request, points=np.vstack(positions), sizes=np.tile(sizes, len(positions)))
+
+
+def _least_edge(scale: SystemSum, extent: float = np.inf) -> float:
+    """Q's condition number is about (κ · edge)^(−2α), and this edge holds it to 1e12."""
     system = scale.systems[0]
     kappa = max(np.sqrt(np.abs(system.poles).min()), 2 / extent)
     return 10 ** (-6 / system.degree) / kappa
 
 
-def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
-    """For each scale, edges that resolve what the data say about it."""
-    result = []
-    noise = nugget.diagonal() + [_typical_error(data, j) for j in range(data.size)]
-    for scale in process.scales:
-        # A scale that holds little of the variance can err more, in proportion to itself.
-        per_range = PER_RANGE * max((scale.sd / process.sd).max(), 0.5)
-        request = base_request(data.points[:1], scale, data.spherical, per_range)
-        # To a long scale, the shorter ones are noise.
-        shorter = [s for s in process.scales if s.ranges.max() < scale.ranges.max()]
-        floor = sum(s.spectrum(np.zeros(1))[0].diagonal() for s in shorter) + np.zeros(data.size)
-        k = np.geomspace(1e-2, 1e7, 100) / scale.ranges.max()
-        spectrum = np.minimum.accumulate(scale.spectrum(k * k).diagonal(axis1=1, axis2=2))
-        least = min(least_edge(scale, max(data.extent, scale.ranges.max() / 10)), request.cap)
-        fine = _RESOLUTION * np.clip(len(data.points) / _SMALL, 0.1, 1) ** 0.2
-        fine /= _LINE if data.dim == 1 else 1
-        degree = min(scale.systems[0].degree, 3)
-        by_sites: dict[int, tuple[Array, Array]] = {}
-        for j, (sites, spacing) in enumerate(data.spacing):
-            spacing = np.minimum(spacing, 1e3 * request.extension)
-            level = np.log(noise[j] * spacing**data.dim + floor[j] + 1e-300)
-            drowned = np.interp(-level, -np.log(spectrum[:, j]), np.log(k))
-            length = (np.exp(-4 * drowned) + (spacing / (2.2 * max(degree, 2))) ** 4) ** 0.25
-            sizes = np.clip(fine * length, least, request.cap)
-            _, before = by_sites.get(id(sites), (sites, sizes))
-            by_sites[id(sites)] = sites, np.minimum(sizes, before)
-        points, sizes = (np.concatenate(part) for part in zip(*by_sites.values(), strict=True))
-        if len(points) < len(data.points):
-            # The spacing came from a sample, which may miss the outermost sites.
-            ends = data.points[[*data.points.argmin(axis=0), *data.points.argmax(axis=0)]]
-            points, sizes = np.vstack([points, ends]), np.append(sizes, [request.cap] * len(ends))
-        moved = positions(points, scale, data.spherical)
-        result.append(replace(request, points=np.vstack(moved), sizes=np.tile(sizes, len(moved))))
-    return result
-
-
-def _typical_error(data: Data, j: int) -> float:
-    error = np.broadcast_to(data.error[:, j], data.observed[:, j].shape)[data.observed[:, j]]
-    return float(np.median(error)) if len(error) else 0.0
-
-
-def build(wanted: Sequence[Request], budget: float, submesh: bool = True) -> Meshing:
-    meshes, factors = zip(*(generate(request, budget) for request in wanted), strict=True)
-    trusted = tuple(1.6 * r.cap * f**0.5 for r, f in zip(wanted, factors, strict=True))
-    return Meshing(meshes, trusted, submesh, max(factors))
+def _outermost(points: Array) -> Array:
+    """The points that are lowest and highest along each axis."""
+    return points[np.concatenate([points.argmin(axis=0), points.argmax(axis=0)])]
 
 
 def still_serves(before: Sequence[Request], after: Sequence[Request], coarsened: float) -> bool:
     """Whether meshes made for `before` are about as good as new ones for `after` would be."""
-    for old, new in zip(before, after, strict=True):
-        if len(old.sizes) != len(new.sizes):
-            return False
-        moved = np.abs(old.points - new.points).max() > new.cap
-        first, second = (np.eye(2) if own.warp is None else own.warp for own in (old, new))
-        turned = np.linalg.cond(np.linalg.solve(first, second)) > _MILD
-        # A mesh held back by its budget would come out the same however fine the wish.
-        coarse = coarsened < 1.2 and float(np.median(old.sizes / new.sizes)) > 1.2
-        coarse = coarse or old.cap > 1.4 * new.cap
-        if moved or turned or coarse or old.extension < 0.75 * new.extension:
-            return False
-    return True
+    return not any(_is_stale(old, new, coarsened) for old, new in zip(before, after, strict=True))
+
+
+def _is_stale(old: Request, new: Request, coarsened: float) -> bool:
+    if len(old.sizes) != len(new.sizes):
+        return True
+    moved = np.abs(old.points - new.points).max() > new.cap
+    turned = np.linalg.cond(np.linalg.solve(_warp(old), _warp(new))) > _MILD_ANISOTROPY
+    # A mesh held back by its budget would come out the same however fine the wish.
+    could_be_finer = coarsened < _STALE_SIZES
+    coarse_at_data = could_be_finer and np.median(old.sizes / new.sizes) > _STALE_SIZES
+    coarse_elsewhere = old.cap > _STALE_CAP * new.cap
+    narrow = old.extension < _STALE_EXTENSION * new.extension
+    return bool(moved or turned or coarse_at_data or coarse_elsewhere or narrow)
+
+
+def _warp(request: Request) -> Array:
+    return np.eye(2) if request.warp is None else request.warp
 
 
 def edges_per_range(meshing: Meshing, process: SystemSum, points: Array) -> Array:
@@ -159,5 +260,6 @@ def edges_per_range(meshing: Meshing, process: SystemSum, points: Array) -> Arra
 
 
 def typical_edge(mesh: Mesh, points: Array) -> float:
-    cells = elements.locate(mesh, points[sample(len(points), 2000)])[0]
+    """The median edge of the cells that hold the points."""
+    cells = elements.locate(mesh, points[sample(len(points), _EDGE_SAMPLE)])[0]
     return float(np.median(tessellation_of(mesh).edges[cells]))

@@ -1,14 +1,25 @@
-"""The GMRF engine: V = A Q⁻¹ Aᵀ + R, through the posterior precision Q + Aᵀ R⁻¹ A."""
+"""The GMRF engine: V = A Q⁻¹ Aᵀ + R, through the posterior precision Q_c = Q + Aᵀ R⁻¹ A.
 
-from collections.abc import Sequence
+For columns B (m, p, c), the kriged `field` at the nodes is μ = Q_c⁻¹ Aᵀ R⁻¹ B, of the shape
+(nodes, p, c). Then
+
+    V⁻¹ B = R⁻¹ (B − A μ),    log|V| = log|Q_c| − log|Q| + log|R|.
+
+R holds the nugget, the known errors and the sub-mesh covariance.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.engines.data import ReplicateGroup
 from xspde.engines.engine import (
+    NUGGET,
     Coefficients,
     Engine,
+    Key,
     Solution,
     Solver,
     State,
@@ -16,15 +27,20 @@ from xspde.engines.engine import (
     site_noise,
 )
 from xspde.gmrf import draws
-from xspde.gmrf import precision as prior
-from xspde.gmrf.latent import Latent, Layout, Projector
+from xspde.gmrf.latent import Latent
+from xspde.gmrf.pattern import PosteriorPattern
+from xspde.gmrf.precision import factor_precision, precision_coefficients
+from xspde.gmrf.projector import Interpolation, Projector, depends_on_parameters
 from xspde.linalg.factor import factorize
 from xspde.mesh.mesh import Mesh
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 
+_SHIFT = Key("shift")  # (p, d)
+_SITES_AT_ONCE = 32
 
-class SparseEngine(Engine):
+
+class SparseEngine(Engine[Projector]):
     """Sites on one mesh for each scale. A sum of scales can only predict at the points `cover`."""
 
     def __init__(
@@ -37,160 +53,210 @@ class SparseEngine(Engine):
         cover: Array | None = None,
     ) -> None:
         self.latent = Latent(meshes, process, submesh)
-        self._points, self._cover = points, cover
-        self._still = self._place(None) if process.shift is None else None
+        self._points = points
+        self._cover = cover
+        self._fixed = None if depends_on_parameters(process) else self._project(process)
 
-    def _place(self, shift: Array | None) -> tuple[Projector, Layout]:
-        sets = [self._points] if self._cover is None else [self._points, self._cover]
-        projectors = [self.latent.projector(points, shift) for points in sets]
-        return projectors[0], Layout(self.latent, projectors)
+    def _project(self, process: SystemSum) -> tuple[Projector, PosteriorPattern]:
+        """The projector to the sites, and the pattern that they and the cover need."""
+        projectors = [self.latent.projector(self._points, process)]
+        if self._cover is not None:
+            projectors.append(self.latent.projector(self._cover, process))
+        return projectors[0], PosteriorPattern(self.latent, projectors)
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
-        process, nugget = parameters.process, parameters.nugget
-        result: Coefficients = {"nugget": nugget}
-        for s, system in enumerate(process.systems):
-            own = prior.coefficients(self.latent.operators[s], system)
-            result |= {(name, s): value for name, value in own.items()}
-            result["submesh", s] = self.latent.submeshes[s].table(system)
-        return result if process.shift is None else result | {"shift": process.shift}
+        process = parameters.spde
+        coefficients = {NUGGET: parameters.nugget}
+        for scale, system in enumerate(process.systems):
+            for name, array in precision_coefficients(self.latent.operators[scale], system).items():
+                coefficients[Key(name, scale)] = array
+            coefficients[Key("submesh", scale)] = self.latent.submeshes[scale].table(system)
+        if process.shift is not None:
+            coefficients[_SHIFT] = process.shift
+        return coefficients
 
-    def at(self, parameters: Parameters) -> State:
-        process = parameters.process
-        placed = self._still or self._place(process.shift)
-        return SparseState(self.latent, *placed, process, self.coefficients(parameters))
+    def at(self, parameters: Parameters) -> "SparseState":
+        process = parameters.spde
+        projector, pattern = self._project(process) if self._fixed is None else self._fixed
+        return SparseState(self.latent, projector, pattern, process, self.coefficients(parameters))
 
 
-class SparseState(State):
+class SparseState(State[Projector]):
+    """The projector to all the sites, and each scale's Q and sub-mesh table."""
+
     def __init__(
         self,
         latent: Latent,
         projector: Projector,
-        layout: Layout,
+        pattern: PosteriorPattern,
         process: SystemSum,
         coefficients: Coefficients,
     ) -> None:
-        self.latent, self.projector, self.layout, self.process = latent, projector, layout, process
-        self.priors = list(map(prior.make_prior, latent.operators, process.systems))
-        self.scales = range(len(self.priors))
-        self.precisions = [coefficients["precision", s] for s in self.scales]
-        self.tables = [coefficients["submesh", s] for s in self.scales]
-        self.nugget = coefficients["nugget"]
+        self.latent = latent
+        self.projector = projector
+        self.layout = pattern
+        self.process = process
+        self.nugget = coefficients[NUGGET]
+        self.scales = range(len(process.systems))
+        # Each Q as coefficients of its basis, and factored.
+        self.precisions = [coefficients[Key("precision", scale)] for scale in self.scales]
+        self.factored = [
+            factor_precision(operators, system)
+            for operators, system in zip(latent.operators, process.systems, strict=True)
+        ]
+        self.submesh_tables = [coefficients[Key("submesh", scale)] for scale in self.scales]
 
-    def given(self, group: ReplicateGroup) -> Solver:
+    def solver(self, group: ReplicateGroup) -> "SparseSolver":
         return SparseSolver(self, group)
 
     def sensitivity(self) -> Coefficients:
-        parts = [(s, own.sensitivity()) for s, own in enumerate(self.priors)]
-        return {(name, s): value / 2 for s, part in parts for name, value in part.items()}
+        """The derivative of ½ log|Q|."""
+        sensitivity = {}
+        for scale, precision in enumerate(self.factored):
+            for name, derivative in precision.sensitivity().items():
+                sensitivity[Key(name, scale)] = derivative / 2
+        return sensitivity
 
     def targets(self, points: Array, scale: int | None = None) -> tuple[Projector, Array]:
-        projector = self.latent.projector(points, self.process.shift)
-        projector = projector if scale is None else projector.only(scale)
-        return projector, projector.submesh(self.tables)
+        projector = self.latent.projector(points, self.process)
+        if scale is not None:
+            projector = projector.only(scale)
+        return projector, projector.submesh_covariance(self.submesh_tables)
 
 
-class SparseSolver(Solver):
+class _ShiftDerivative(NamedTuple):
+    """∂A in one variable's shift along one axis: `slopes` in place of its weights."""
+
+    variable: int
+    axis: int
+    interpolation: Interpolation
+    slopes: Array  # (m, corners)
+
+
+class SparseSolver(Solver[Projector]):
+    """The Cholesky factor of Q_c."""
+
     def __init__(self, state: SparseState, group: ReplicateGroup) -> None:
-        self._state, self._projector = state, state.projector[group.rows]
-        blocks = self._projector.submesh(state.tables) + state.nugget
+        self._state = state
+        self._projector = state.projector[group.rows]
+        blocks = self._projector.submesh_covariance(state.submesh_tables) + state.nugget
         noise = site_noise(blocks, group, state.process.sd**2)
-        self.noise_precision, log_noise = invert_blocks(noise, group.observed)
-        values = state.layout.precision(state.precisions, self._projector, self.noise_precision)
-        self._factor = factorize(state.layout.analysis, values)
-        log_prior = sum(own.log_determinant for own in state.priors)
-        self.log_determinant = self._factor.log_determinant - log_prior + log_noise
-        self.size = self._factor.panels.nbytes + values.nbytes
-        self._selected: Array | None = None
+        self.noise_precision, log_det_noise = invert_blocks(noise, group.observed)
+
+        precision = state.layout.precision(state.precisions, self._projector, self.noise_precision)
+        self._factor = factorize(state.layout.analysis, precision)
+        log_det_q = sum(factored.log_determinant for factored in state.factored)
+        self.log_determinant = self._factor.log_determinant - log_det_q + log_det_noise
+        self.nbytes = self._factor.panels.nbytes + precision.nbytes
+        self._selected_inverse: Array | None = None
 
     @property
     def _inverse(self) -> Array:
-        if self._selected is None:
-            self._selected = self._factor.selected_inverse()
-        return self._selected
+        """Q_c⁻¹ on the pattern of Q_c."""
+        # Not a cached_property, whose lock in Python 3.11 would make the groups take turns.
+        if self._selected_inverse is None:
+            self._selected_inverse = self._factor.selected_inverse()
+        return self._selected_inverse
 
     def solve(self, columns: Array) -> Solution:
         field = self._factor.solve(self._projector.spread(self.noise_precision @ columns))
         return Solution(self.noise_precision @ (columns - self._projector.read(field)), field)
 
     def inverse_blocks(self, *, cross: bool = True) -> Array:
-        weight = self.noise_precision
-        if cross and len(self._projector.readings) > 1:
-            return self._blocks_by_solving()
+        if cross and not self._projector.colocated.all():
+            return self._inverse_blocks_by_solving()
         covariance = self._state.layout.covariance(self._inverse, self._projector)
-        return weight - weight @ covariance @ weight
+        return self.noise_precision - self.noise_precision @ covariance @ self.noise_precision
 
-    def _blocks_by_solving(self) -> Array:
-        """Shifted variables are read in different cells, whose covariance is not selected."""
+    def _inverse_blocks_by_solving(self) -> Array:
+        """For variables that are read in different cells, whose covariance is off the pattern."""
         m, p, _ = self.noise_precision.shape
         blocks = np.empty((m, p, p))
-        for rows in np.array_split(np.arange(m), 1 + m // 32):
-            units = np.zeros((m, p, len(rows), p))
-            units[rows, :, np.arange(len(rows))] = np.eye(p)
-            solved = self.solve(units.reshape(m, p, -1)).weights.reshape(units.shape)
-            blocks[rows] = solved[rows, :, np.arange(len(rows))]
+        for rows in np.array_split(np.arange(m), 1 + m // _SITES_AT_ONCE):
+            batch = np.arange(len(rows))
+            unit_columns = np.zeros((m, p, len(rows), p))
+            unit_columns[rows, :, batch] = np.eye(p)
+            solution = self.solve(unit_columns.reshape(m, p, -1))
+            blocks[rows] = solution.weights.reshape(unit_columns.shape)[rows, :, batch]
         return blocks
 
     def sensitivity(self, residual: Solution) -> Coefficients:
-        state, projector, count = self._state, self._projector, residual.weights.shape[2]
-        noise = residual.weights @ residual.weights.mT - count * self.inverse_blocks(cross=False)
-        result: Coefficients = {"nugget": noise.sum(axis=0) / 2}
-        for s, traces in enumerate(state.layout.traces(self._inverse)):
-            mean = residual.field[state.latent.slices[s]]
-            products = state.latent.operators[s].apply(mean)
+        state, projector = self._state, self._projector
+        weights, count = residual.weights, residual.weights.shape[2]
+        # The derivative in R is ½ Σ (w wᵀ − V⁻¹), over the replicates' w = V⁻¹ r.
+        in_noise = (weights @ weights.mT - count * self.inverse_blocks(cross=False)) / 2
+        sensitivity = {NUGGET: in_noise.sum(axis=0)}
+        for scale, traces in enumerate(state.layout.traces(self._inverse)):
+            # That in Q is −½ Σ (Q_c⁻¹ + μ μᵀ). The state adds that of ½ log|Q|.
+            mean = residual.field[state.latent.slices[scale]]
+            products = state.latent.operators[scale].apply(mean)
             quadratic = np.einsum("nic,tnjc->tij", mean, products, optimize=True)
-            result["precision", s] = -(count * traces + quadratic) / 2
-            totals = projector.shares[s].totals(noise, len(state.tables[s]))
-            result["submesh", s] = totals * projector.together / 2
-        if state.process.shift is not None:
-            result["shift"] = np.zeros_like(state.process.shift)
-            for j, axis in np.ndindex(state.process.shift.shape):
-                reading = projector.readings[j]
-                assert reading.slopes is not None
-                moved = reading.matrix(projector.count, reading.slopes[axis]) @ residual.field[:, j]
-                trace = state.layout.sandwich(self._inverse, reading, reading.slopes[axis])
-                result["shift"][j, axis] = np.vdot(residual.weights[:, j], moved) - count * (
-                    self.noise_precision[:, j, j] @ trace[:, j, j]
-                )
-        return result
+            sensitivity[Key("precision", scale)] = -(count * traces + quadratic) / 2
 
-    def changes(self, residual: Solution, tangents: Coefficients) -> Array:
+            levels = len(state.submesh_tables[scale])
+            in_table = projector.submesh_weights[scale].sum_by_level(in_noise, levels)
+            sensitivity[Key("submesh", scale)] = in_table * projector.colocated
+        if state.process.shift is not None:
+            sensitivity[_SHIFT] = self._shift_sensitivity(residual, state.process.shift.shape)
+        return sensitivity
+
+    def _shift_derivatives(self) -> Iterator[_ShiftDerivative]:
+        for variable, interpolation in enumerate(self._projector.interpolations):
+            if interpolation.slopes is not None:
+                for axis, slopes in enumerate(interpolation.slopes):
+                    yield _ShiftDerivative(variable, axis, interpolation, slopes)
+
+    def _shift_sensitivity(self, residual: Solution, shape: tuple[int, ...]) -> Array:
+        """Σ (wᵀ ∂A μ − tr(R⁻¹ ∂A Q_c⁻¹ Aᵀ)) over the replicates: (p, d)."""
+        count = residual.weights.shape[2]
+        sensitivity = np.zeros(shape)
+        for j, axis, interpolation, slopes in self._shift_derivatives():
+            matrix = interpolation.matrix(self._projector.node_count, slopes)
+            quadratic = np.vdot(residual.weights[:, j], matrix @ residual.field[:, j])
+            blocks = self._state.layout.sandwich(self._inverse, interpolation, slopes)
+            trace = self.noise_precision[:, j, j] @ blocks[:, j, j]
+            sensitivity[j, axis] = quadratic - count * trace
+        return sensitivity
+
+    def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
+        """∂V w = ∂R w + ∂A μ + A Q⁻¹ (∂Aᵀ w − ∂Q μ), for w = V⁻¹ r."""
         state, projector = self._state, self._projector
         weights, field = residual.weights, residual.field
-        change = np.einsum("qij,mjc->micq", tangents["nugget"], weights, optimize=True)
-        pull = np.zeros((*field.shape, change.shape[3]))
-        for s in state.scales:
-            nodes = state.latent.slices[s]
-            products = state.latent.operators[s].apply(field[nodes])
-            pull[nodes] = -np.einsum(
-                "qtij,tnjc->nicq", tangents["precision", s], products, optimize=True
-            )
-            for q, table in enumerate(tangents["submesh", s]):
-                if table.any():
-                    change[..., q] += projector.shares[s].of(table * projector.together) @ weights
-        for j, reading in enumerate(projector.readings):
-            for axis, slopes in enumerate([] if reading.slopes is None else reading.slopes):
-                matrix, rate = (
-                    reading.matrix(projector.count, slopes),
-                    tangents["shift"][:, j, axis],
-                )
-                change[:, j] += (matrix @ field[:, j])[..., None] * rate
-                pull[:, j] += (matrix.T @ weights[:, j])[..., None] * rate
-        # Nugget parameters do not pull on the field, and need no solve with the prior.
-        live = np.flatnonzero(pull.any(axis=(0, 1, 2)))
-        if len(live):
-            pull = pull[..., live].reshape(*field.shape[:2], -1)
-            moved = [
-                own.solve(pull[at])
-                for own, at in zip(state.priors, state.latent.slices, strict=True)
-            ]
-            change[..., live] += projector.read(np.concatenate(moved)).reshape(
-                *weights.shape, len(live)
-            )
-        return change
+        derivatives = self._noise_derivatives(weights, tangents)
 
-    def moments(self, solved: Solution, targets: Projector) -> tuple[Array, Array]:
-        return targets.read(solved.field), self._state.layout.covariance(self._inverse, targets)
+        # The forcing is the bracket, which lives at the nodes: (nodes, p, c, q).
+        forcing = np.zeros((*field.shape, derivatives.shape[3]))
+        for scale, nodes in enumerate(state.latent.slices):
+            products = state.latent.operators[scale].apply(field[nodes])
+            tangent = tangents[Key("precision", scale)]
+            forcing[nodes] = -np.einsum("qtij,tnjc->nicq", tangent, products, optimize=True)
+        for j, axis, interpolation, slopes in self._shift_derivatives():
+            matrix = interpolation.matrix(projector.node_count, slopes)
+            tangent = tangents[_SHIFT][:, j, axis]
+            derivatives[:, j] += (matrix @ field[:, j])[..., None] * tangent
+            forcing[:, j] += (matrix.T @ weights[:, j])[..., None] * tangent
+
+        # The nugget's parameters have no forcing, and need no solve with Q.
+        forced = np.flatnonzero(forcing.any(axis=(0, 1, 2)))
+        if len(forced) > 0:
+            forcing = forcing[..., forced].reshape(*field.shape[:2], -1)
+            response = projector.read(state.latent.solve(state.factored, forcing))
+            derivatives[..., forced] += response.reshape(*weights.shape, len(forced))
+        return derivatives
+
+    def _noise_derivatives(self, weights: Array, tangents: Coefficients) -> Array:
+        """∂R w: (m, p, c, q)."""
+        derivatives = np.einsum("qij,mjc->micq", tangents[NUGGET], weights, optimize=True)
+        for scale, submesh_weights in enumerate(self._projector.submesh_weights):
+            for parameter, table in enumerate(tangents[Key("submesh", scale)]):
+                if table.any():
+                    blocks = submesh_weights.covariance(table * self._projector.colocated)
+                    derivatives[..., parameter] += blocks @ weights
+        return derivatives
+
+    def moments(self, solution: Solution, targets: Projector) -> tuple[Array, Array]:
+        return targets.read(solution.field), self._state.layout.covariance(self._inverse, targets)
 
     def errors(self, targets: Projector, generators: draws.Streams) -> Array:
-        noise = draws.white(generators, targets.count, self._state.latent.block)
-        return targets.read(self._factor.colour(noise))
+        white = draws.white(generators, targets.node_count, self._state.latent.block)
+        return targets.read(self._factor.colour(white))

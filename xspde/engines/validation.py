@@ -1,67 +1,93 @@
-"""Held-out predictions of the measurements."""
+"""Held-out predictions of the measurements.
+
+With P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹, the errors of a held-out set B are P_BB⁻¹ (P y)_B, and their
+covariance is P_BB⁻¹. So leaving out one value or one site at a time needs no new factorisation.
+Means and variances are (n, p, R), like the values.
+"""
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, sample
-from xspde.engines.engine import invert_blocks
-from xspde.engines.likelihood import Part
+from xspde.engines.data import Data, distinct, indices_by_label, sample
+from xspde.engines.engine import both_observed, invert_blocks
+from xspde.engines.likelihood import ConditionedGroup
 from xspde.engines.posterior import Posterior
+
+_LEAST_PRECISION = 1e-8  # P_ii as a fraction of V⁻¹_ii; under it, P_ii is rounding error
+_SITES_AT_ONCE = 16
+_KMEANS_SAMPLE = 20_000  # sites
+_KMEANS_STEPS = 30
 
 
 def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]:
-    """Mean and variance (n, p, R) of each value given the others, with the mean estimated anew.
+    """The mean and variance of each value given the others, with the mean estimated anew.
 
-    With P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹, the errors of a held-out set B are P_BB⁻¹ (P y)_B, and
-    their covariance is P_BB⁻¹.
+    With `by_site`, all the values at a site leave together.
     """
     data = posterior.data
     mean, variance = np.full((2, *data.values.shape), np.nan)
     site = distinct(data.points)[1]
-    for part in posterior.conditioned.parts():
-        group, count = part.group, len(part.group.replicates)
-        design, weights = part.solved.weights[..., count:], part.solved.weights @ part.mix
-        own = part.solver.inverse_blocks(cross=by_site)
-        blocks = own - design @ part.covariance @ design.mT
-        diagonal = blocks.diagonal(axis1=1, axis2=2)
-        # A value that alone decides a coefficient of the mean cannot be predicted without itself.
-        usable = group.observed & (diagonal > 1e-8 * own.diagonal(axis1=1, axis2=2))
-        identity = np.eye(data.size)
-        kept = usable[:, :, None] & usable[:, None, :] & (by_site | (identity > 0))
-        covariance = invert_blocks(np.where(kept, blocks, identity), usable)[0]
-        error, spread = covariance @ weights, covariance.diagonal(axis1=1, axis2=2).copy()
+    for conditioned in posterior.conditioned.parts():
+        group = conditioned.group
+        usable, error, error_variance = _leave_rows_out(conditioned, by_site)
         if by_site:
-            _repeated_sites(part, site[group.rows], usable, error, spread)
-        at = np.ix_(group.rows, np.arange(data.size), group.replicates)
-        mean[at] = np.where(usable[..., None], group.columns[..., :count] - error, np.nan)
-        variance[at] = np.where(usable, spread, np.nan)[..., None]
+            _redo_repeated_sites(conditioned, site[group.rows], usable, error, error_variance)
+        index = np.ix_(group.rows, np.arange(data.size), group.replicates)
+        mean[index] = np.where(usable[..., None], group.values - error, np.nan)
+        variance[index] = np.where(usable, error_variance, np.nan)[..., None]
     return mean, variance
 
 
-def _repeated_sites(part: Part, site: Array, usable: Array, error: Array, spread: Array) -> None:
-    """Redo the sites that have several rows, which leave together."""
-    count = len(part.group.replicates)
-    rows, variables = np.nonzero(usable & (np.bincount(site)[site] > 1)[:, None])
-    order = np.argsort(site[rows], kind="stable")
-    sets = np.split(order, np.flatnonzero(np.diff(site[rows][order])) + 1) if len(rows) else []
-    for first in range(0, len(sets), 16):
-        batch = np.concatenate(sets[first : first + 16])
-        at = rows[batch], variables[batch]
-        units = np.zeros((*usable.shape, len(batch)))
-        units[(*at, np.arange(len(batch)))] = 1
-        solved = part.solved.weights[at]
-        inverse = part.solver.solve(units).weights[at]
-        inverse -= solved[:, count:] @ part.covariance @ solved[:, count:].T
-        covariance = np.linalg.inv(inverse * (site[at[0], None] == site[at[0]]))
-        error[at], spread[at] = covariance @ solved @ part.mix, covariance.diagonal()
+def _leave_rows_out(conditioned: ConditionedGroup, whole_rows: bool) -> tuple[Array, Array, Array]:
+    """Which values (m, p) can be predicted, their errors (m, p, replicates), and the variances."""
+    group, weights = conditioned.group, conditioned.solution.weights
+    design_weights = weights[..., len(group.replicates) :]  # V⁻¹X
+    inverse_blocks = conditioned.solver.inverse_blocks(cross=whole_rows)
+    p_blocks = inverse_blocks - design_weights @ conditioned.mean.covariance @ design_weights.mT
+
+    # A value that alone decides a coefficient of the mean cannot be predicted without itself.
+    least = _LEAST_PRECISION * inverse_blocks.diagonal(axis1=1, axis2=2)
+    usable = group.observed & (p_blocks.diagonal(axis1=1, axis2=2) > least)
+    identity = np.eye(usable.shape[1])
+    leave_together = both_observed(usable)
+    if not whole_rows:
+        leave_together &= identity > 0
+
+    covariance = invert_blocks(np.where(leave_together, p_blocks, identity), usable)[0]
+    error = covariance @ (weights @ conditioned.to_residuals)
+    return usable, error, covariance.diagonal(axis1=1, axis2=2).copy()
+
+
+def _redo_repeated_sites(
+    conditioned: ConditionedGroup, site: Array, usable: Array, error: Array, variance: Array
+) -> None:
+    """Overwrite `error` and `variance` at the sites with several rows, which leave together."""
+    count = len(conditioned.group.replicates)
+    repeated = np.bincount(site)[site] > 1
+    rows, variables = np.nonzero(usable & repeated[:, None])
+    values_by_site = indices_by_label(site[rows])
+    for start in range(0, len(values_by_site), _SITES_AT_ONCE):
+        batch = np.concatenate(values_by_site[start : start + _SITES_AT_ONCE])
+        index = rows[batch], variables[batch]
+        unit_columns = np.zeros((*usable.shape, len(batch)))
+        unit_columns[rows[batch], variables[batch], np.arange(len(batch))] = 1
+
+        weights = conditioned.solution.weights[index]
+        design_weights = weights[:, count:]
+        p_block = conditioned.solver.solve(unit_columns).weights[index]
+        p_block -= design_weights @ conditioned.mean.covariance @ design_weights.T
+        sites = site[rows[batch]]
+        covariance = np.linalg.inv(np.where(sites[:, None] == sites, p_block, 0))
+        error[index] = covariance @ weights @ conditioned.to_residuals
+        variance[index] = covariance.diagonal()
 
 
 def corrected_nugget(posterior: Posterior, weighted: bool) -> Array:
     """One step of the paper's iteration: the mean of squared error less kriging variance."""
     mean, variance = leave_one_out(posterior, by_site=False)
     excess = (posterior.data.values - mean) ** 2 - variance
-    weight = 1 / variance if weighted else variance * 0 + 1
+    weight = 1 / variance if weighted else np.where(np.isnan(variance), np.nan, 1.0)
     change = np.nansum(weight * excess, axis=(0, 2)) / np.nansum(weight, axis=(0, 2))
     return np.sqrt(np.maximum(posterior.nugget.diagonal() + change, 0))
 
@@ -73,14 +99,16 @@ def random_folds(data: Data, count: int, rng: np.random.Generator) -> Array:
 
 
 def block_folds(data: Data, count: int, rng: np.random.Generator) -> Array:
-    """Compact regions of sites, by k-means."""
+    """A fold for each row, in compact regions that k-means finds."""
     points = (data.points - data.points.mean(axis=0)) / data.extent
-    centres = kmeans2(points[sample(len(points), 20_000)], count, 30, minit="++", seed=rng)[0]
+    sampled = points[sample(len(points), _KMEANS_SAMPLE)]
+    centres = kmeans2(sampled, count, _KMEANS_STEPS, minit="++", seed=rng)[0]
+    # One more step from those centres gives every row its nearest.
     return kmeans2(points, centres, 1, minit="matrix")[1]
 
 
 def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Array]:
-    """Mean and variance of the values that `held` marks in `data`, which `posterior` lacks."""
+    """The mean and variance of the values that `held` marks in `data`, which `posterior` lacks."""
     rows = np.flatnonzero(held.any(axis=(1, 2)))
     points, design = data.points[rows], data.design[rows]
     mean, variance = posterior.predictor(points).predict(points, design, noise=True)

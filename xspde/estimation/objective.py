@@ -15,7 +15,7 @@ from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned, MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
-from xspde.gmrf.latent import OutsideError
+from xspde.gmrf.projector import OutsideError
 
 
 @dataclass(frozen=True, eq=False)

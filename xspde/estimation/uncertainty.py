@@ -4,7 +4,7 @@ With the information I and a row's gradient g in the free coordinates, its varia
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from xspde.engines.posterior import Posterior
 from xspde.estimation import calculus
 from xspde.estimation.optimiser import Optimum
 from xspde.estimation.space import Space
-from xspde.gmrf.latent import OutsideError
+from xspde.gmrf.projector import OutsideError
 from xspde.model.parameters import Parameters
 from xspde.parameters.rows import Row
 from xspde.parameters.vector import ParameterVector
@@ -119,7 +119,7 @@ def integration_weights(posterior: Posterior, others: Sequence[Alternative]) -> 
     """For the estimate and then each alternative, corrected by the posterior density there."""
     logs = [_log_density(posterior)]
     for other in others:
-        logs.append(other.offset + _log_density(replace(posterior, parameters=other.parameters)))
+        logs.append(other.offset + _log_density(posterior.with_parameters(other.parameters)))
     return special.softmax(logs)
 
 

@@ -1,4 +1,9 @@
-"""Empirical variograms and covariances, from a sample of the pairs of sites."""
+"""Empirical variograms and covariances, from a sample of the pairs of sites.
+
+For the residuals a and b at the two ends of a pair, the variogram of variables i and j is the mean
+of ½ (a_i − b_i)(a_j − b_j) over the pairs in a bin of distance. Their covariance is the mean of
+a_i b_j.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +14,10 @@ from xspde.common import Array
 from xspde.engines.data import Data, sample, sample_each
 from xspde.mesh import sphere
 
-_REPLICATES = 200
+_MAX_REPLICATES = 200
+_LEAST_PAIRS = 20_000  # of sites, however many replicates share the budget of pairs
+# Two samples of the sites, between which the fraction of close pairs is counted.
+_PILOT_SITES, _PROBE_SITES = 1000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,57 +35,94 @@ def empirical(
     data: Data, edges: Array, max_pairs: int, direction: float | None, tolerance: float
 ) -> Empirical:
     """With a `direction` in degrees, only the pairs that point within `tolerance` of it."""
-    values = data.residuals[..., sample(data.values.shape[2], _REPLICATES)]
-    first, second = _pairs(data, edges[-1], max(max_pairs // values.shape[2], 20_000))
-    lag = data.points[second] - data.points[first]
+    residuals = data.residuals[..., sample(data.replicate_count, _MAX_REPLICATES)]
+    most_pairs = max(max_pairs // residuals.shape[2], _LEAST_PAIRS)
+    tails, heads, distance = _pairs_in_bins(data, edges, most_pairs, direction, tolerance)
+    bin_count = len(edges) - 1
+    bins = np.minimum(np.searchsorted(edges, distance, "right") - 1, bin_count - 1)
+
+    a, b = residuals[tails], residuals[heads]
+    shape = (bin_count, data.size, data.size)
+    variogram_sum, variogram_count = np.zeros(shape), np.zeros(shape)
+    covariance_sum, covariance_count = np.zeros(shape), np.zeros(shape)
+    for i, j in np.ndindex(data.size, data.size):
+        variogram_sum[:, i, j], variogram_count[:, i, j] = _sum_and_count(
+            (a[:, i] - b[:, i]) * (a[:, j] - b[:, j]) / 2, bins, bin_count
+        )
+        covariance_sum[:, i, j], covariance_count[:, i, j] = _sum_and_count(
+            a[:, i] * b[:, j], bins, bin_count
+        )
+    if direction is None:
+        # Each pair counts both ways round.
+        covariance_sum = covariance_sum + covariance_sum.mT
+        covariance_count = covariance_count + covariance_count.mT
+
+    sd = [_root_mean_square(residuals[:, j]) for j in range(data.size)]
+    with np.errstate(invalid="ignore", divide="ignore"):  # an empty bin gets NaN
+        covariance = covariance_sum / covariance_count
+        return Empirical(
+            distance=_mean_distance(distance, bins, edges),
+            variogram=variogram_sum / variogram_count,
+            count=variogram_count.astype(int),
+            covariance=covariance,
+            correlation=covariance / np.outer(sd, sd),
+        )
+
+
+def _sum_and_count(products: Array, bins: Array, bin_count: int) -> tuple[Array, Array]:
+    """For each bin, the sum and the number of the products (pairs, replicates) that exist."""
+    sums = np.bincount(bins, np.nansum(products, axis=1), bin_count)
+    counts = np.bincount(bins, (~np.isnan(products)).sum(axis=1), bin_count)
+    return sums, counts
+
+
+def _root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(values[~np.isnan(values)] ** 2)))
+
+
+def _mean_distance(distance: Array, bins: Array, edges: Array) -> Array:
+    """The mean distance of each bin's pairs, or the middle of a bin that has none."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    pairs = np.bincount(bins, minlength=len(middles))
+    sums = np.bincount(bins, distance, len(middles))
+    return np.where(pairs > 0, sums / np.maximum(pairs, 1), middles)
+
+
+def _pairs_in_bins(
+    data: Data, edges: Array, most: int, direction: float | None, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The rows at the tail and the head of each pair that falls in a bin, and its distance."""
+    tails, heads = _close_pairs(data, edges[-1], most)
+    lag = data.points[heads] - data.points[tails]
     distance = np.linalg.norm(lag, axis=1)
-    distance = sphere.arc(distance) if data.spherical else distance
+    if data.spherical:
+        distance = sphere.arc(distance)
     kept = (distance >= edges[0]) & (distance <= edges[-1])
     if direction is not None:
         if data.spherical:
-            lag = (sphere.east_north(data.points[first] + lag / 2) @ lag[..., None])[..., 0]
-        along = lag @ np.array(
-            [np.cos(np.radians(direction)), np.sin(np.radians(direction))][: data.dim]
-        )
+            axes = sphere.east_north(data.points[tails] + lag / 2)
+            lag = (axes @ lag[..., None])[..., 0]
+        angle = np.radians(direction)
+        along = lag @ np.array([np.cos(angle), np.sin(angle)])[: data.dim]
         kept &= np.abs(along) >= np.cos(np.radians(tolerance)) * np.linalg.norm(lag, axis=1)
-        first, second = np.where(along < 0, (second, first), (first, second))
-    a, b, distance = values[first[kept]], values[second[kept]], distance[kept]
-    size = len(edges) - 1
-    bins = np.minimum(np.searchsorted(edges, distance, "right") - 1, size - 1)
-
-    def totals(products: Array) -> Array:
-        sums = np.nansum(products, axis=1), (~np.isnan(products)).sum(axis=1)
-        return np.array([np.bincount(bins, part, size) for part in sums])
-
-    gamma, product = np.zeros((2, 2, size, data.size, data.size))
-    for i, j in np.ndindex(data.size, data.size):
-        gamma[..., i, j] = totals((a[:, i] - b[:, i]) * (a[:, j] - b[:, j]) / 2)
-        product[..., i, j] = totals(a[:, i] * b[:, j])
-    product = product + product.mT if direction is None else product
-    sd = np.sqrt([np.mean(own[~np.isnan(own)] ** 2) for own in np.moveaxis(values, 1, 0)])
-    pairs = np.bincount(bins, minlength=size)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(
-            pairs, np.bincount(bins, distance, size) / pairs, (edges[1:] + edges[:-1]) / 2
-        )
-        covariance = product[0] / product[1]
-        return Empirical(
-            mean,
-            gamma[0] / gamma[1],
-            gamma[1].astype(int),
-            covariance,
-            covariance / np.outer(sd, sd),
-        )
+        # Turn each pair to point with the direction.
+        backwards = along < 0
+        tails, heads = np.where(backwards, heads, tails), np.where(backwards, tails, heads)
+    return tails[kept], heads[kept], distance[kept]
 
 
-def _pairs(data: Data, reach: float, most: int) -> tuple[Array, Array]:
-    """All the pairs within `reach` among as many sites as give about `most` of them."""
-    pilot = data.points[sample(len(data.points), 1000)]
-    probes = data.points[sample(len(data.points), 20_000)]
-    share = KDTree(pilot).count_neighbors(KDTree(probes), reach) / (len(pilot) * len(probes))
-    count = int(np.sqrt(2 * most / max(share, 1e-9)))
-    masks = {mask.tobytes(): mask for mask in data.present.T}.values()
-    chosen = sample_each(masks, max(count // len(masks), 2))
-    chosen = np.arange(len(data.points)) if count >= len(data.points) else chosen
-    pairs = KDTree(data.points[chosen]).query_pairs(reach, output_type="ndarray")
+def _close_pairs(data: Data, max_distance: float, most: int) -> tuple[Array, Array]:
+    """All the pairs within `max_distance`, among as many sites as give about `most` of them."""
+    n = len(data.points)
+    pilot = data.points[sample(n, _PILOT_SITES)]
+    probes = data.points[sample(n, _PROBE_SITES)]
+    close = KDTree(pilot).count_neighbors(KDTree(probes), max_distance)
+    close_fraction = max(close / (len(pilot) * len(probes)), 1e-9)
+    site_count = int(np.sqrt(2 * most / close_fraction))
+    if site_count >= n:
+        chosen = np.arange(n)
+    else:
+        distinct_masks = {mask.tobytes(): mask for mask in data.present.T}.values()
+        chosen = sample_each(distinct_masks, max(site_count // len(distinct_masks), 2))
+    pairs = KDTree(data.points[chosen]).query_pairs(max_distance, output_type="ndarray")
     return chosen[pairs[:, 0]], chosen[pairs[:, 1]]

@@ -1,7 +1,7 @@
 """All that a fit consists of. Users hold it inside the thin, public `Fit`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 from xspde.common import Array
@@ -45,7 +45,7 @@ class Fitted:
         if not parameter_uncertainty:
             return [(1.0, self.posterior)]
         others = [
-            replace(self.posterior, parameters=alternative.parameters)
+            self.posterior.with_parameters(alternative.parameters)
             for alternative in self.estimate.alternatives
         ]
         return list(zip(self._weights, [self.posterior, *others], strict=True))

@@ -48,7 +48,7 @@ def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:
     """The unit of each intercept's row, given those of the variables."""
     tags = [""]
     if inputs.data.separate:
-        tags = [f"#{replicate}" for replicate in range(inputs.data.values.shape[2])]
+        tags = [f"#{replicate}" for replicate in range(inputs.data.replicate_count)]
     return {
         f"mean[{name}]{tag}": unit
         for name, unit in zip(inputs.names, units, strict=True)

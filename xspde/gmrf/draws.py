@@ -1,17 +1,22 @@
 """Random numbers that do not depend on how the draws are batched."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.types import Seed
 
-_BATCH = 32
-Streams = Sequence[np.random.Generator]
+# One generator for each draw.
+Streams: TypeAlias = Sequence[np.random.Generator]
+_Items = TypeVar("_Items", Array, Streams)
+
+_BATCH = 32  # draws at a time
+_ZERO_PIVOT = 1e-13  # of the variance on the diagonal; a smaller pivot is rounding error
 
 
-def entropy(seed: Any) -> int:
+def entropy(seed: Seed) -> int:
     """One number that stands for a seed, a generator, or None."""
     try:
         return int(np.random.default_rng(seed).integers(2**63))
@@ -22,11 +27,11 @@ def entropy(seed: Any) -> int:
 
 
 def streams(root: int, numbers: Sequence[int]) -> Streams:
-    """A generator of its own for each numbered draw."""
+    """A separate generator for each numbered draw."""
     return [np.random.default_rng([root, int(number)]) for number in numbers]
 
 
-def batches(items: Any) -> list[Any]:
+def batches(items: _Items) -> list[_Items]:
     """A few draws at a time, because each takes a vector as long as the mesh."""
     return [items[start : start + _BATCH] for start in range(0, len(items), _BATCH)]
 
@@ -37,10 +42,15 @@ def white(generators: Streams, *shape: int) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """Lower triangular roots of matrices (..., p, p) that may be singular."""
+    """Lower triangular L with L Lᵀ = covariance, for matrices (..., p, p) that may be singular.
+
+    This is Cholesky's method, with a column of zeros wherever the pivot vanishes.
+    """
     root = np.zeros_like(covariance)
     for j in range(covariance.shape[-1]):
-        rest = covariance[..., j:, j] - (root[..., j:, :j] * root[..., j, None, :j]).sum(axis=-1)
-        alive = rest[..., :1] > 1e-13 * np.abs(covariance[..., j, j, None])
-        root[..., j:, j] = alive * rest / np.sqrt(np.where(alive, rest[..., :1], 1))
+        explained = (root[..., j:, :j] * root[..., j, None, :j]).sum(axis=-1)
+        column = covariance[..., j:, j] - explained
+        pivot = column[..., :1]
+        vanishes = pivot <= _ZERO_PIVOT * np.abs(covariance[..., j, j, None])
+        root[..., j:, j] = column / np.sqrt(np.where(vanishes, np.inf, pivot))
     return root

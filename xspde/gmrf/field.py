@@ -1,64 +1,111 @@
-"""A sum of systems on their meshes, without data: draws, variances and covariances."""
+"""A sum of systems on their meshes, without data: draws, variances and covariances.
+
+The values x at the nodes are N(0, Q⁻¹), and Q has one diagonal block for each scale. At some
+points the field is A x plus a sub-mesh term, for their projector A. Vectors have the shape
+(nodes, p, columns).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
+from xspde.common.errors import conditioning_explained
 from xspde.gmrf import draws
-from xspde.gmrf.latent import Latent, Projector
+from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
-from xspde.gmrf.precision import Prior, make_prior
+from xspde.gmrf.precision import FactoredPrecision, factor_precision
+from xspde.gmrf.projector import Projector
 from xspde.linalg.factor import factorize
+from xspde.mesh import elements
 from xspde.mesh.mesh import Mesh
 from xspde.model.process import SystemSum
 
 
 class Field:
-    """Vectors have the shape (nodes, p, columns)."""
+    """A process on one mesh for each of its scales. Each factor is computed when first needed."""
 
     def __init__(self, meshes: Sequence[Mesh], process: SystemSum) -> None:
-        self.process, self.latent = process, Latent(meshes, process)
-        self._pairs = list(zip(self.latent.operators, process.systems, strict=True))
+        self.process = process
+        self.latent = Latent(meshes, process)
+        self._factored: list[FactoredPrecision] | None = None
+
+    def projector(self, points: Array) -> Projector:
+        return self.latent.projector(points, self.process)
+
+    def factor(self) -> list[FactoredPrecision]:
+        """Factor each scale's Q, unless that has been done."""
+        if self._factored is None:
+            scales = zip(self.latent.operators, self.process.systems, strict=True)
+            self._factored = [factor_precision(operators, system) for operators, system in scales]
+        return self._factored
 
     @cached_property
-    def priors(self) -> list[Prior]:
-        return [make_prior(*pair) for pair in self._pairs]
+    def _precision_blocks(self) -> list[Array]:
+        """For each scale, Q on its pattern: (entries, p, p)."""
+        scales = zip(self.latent.operators, self.process.systems, strict=True)
+        return [operators.precision(operators.coefficients(system)) for operators, system in scales]
 
     @cached_property
-    def _values(self) -> list[Array]:
-        return [own.precision(own.coefficients(system)) for own, system in self._pairs]
+    def _selected_inverses(self) -> list[Array]:
+        """For each scale, Q⁻¹ on the pattern of Q: (entries, p, p)."""
+        with conditioning_explained():
+            scales = zip(self.latent.operators, self._precision_blocks, strict=True)
+            return [
+                factorize(operators.analysis, blocks).selected_inverse()
+                for operators, blocks in scales
+            ]
 
-    def precision(self) -> Any:
-        """Q, variable by variable."""
-
-        def block(i: int, j: int) -> Any:
-            pairs = zip(self.latent.operators, self._values, strict=True)
-            return sparse.block_diag([with_values(own.pattern, v[:, i, j]) for own, v in pairs])
-
-        size = range(self.latent.block)
-        matrix = sparse.csc_matrix(sparse.bmat([[block(i, j) for j in size] for i in size]))
+    def precision(self) -> sparse.csc_matrix:
+        """Q as one matrix, with all the nodes of the first variable before those of the second."""
+        variables = range(self.latent.block)
+        rows = []
+        for i in variables:
+            rows.append([self._precision_between(i, j) for j in variables])
+        matrix = sparse.csc_matrix(sparse.bmat(rows))
         matrix = (matrix + matrix.T) / 2  # exactly symmetric, and without stored zeros
         return matrix.tocsc()
 
-    def inverses(self) -> list[Array]:
-        """For each scale, Q⁻¹ on the pattern of Q."""
-        pairs = zip(self.latent.operators, self._values, strict=True)
-        return [factorize(own.analysis, values).selected_inverse() for own, values in pairs]
+    def _precision_between(self, i: int, j: int) -> sparse.coo_array:
+        """The block (nodes, nodes) of Q that joins variables i and j."""
+        scales = zip(self.latent.operators, self._precision_blocks, strict=True)
+        return sparse.block_diag(
+            [with_values(operators.pattern, blocks[:, i, j]) for operators, blocks in scales]
+        )
 
     def solve(self, right: Array) -> Array:
-        pairs = zip(self.priors, self.latent.slices, strict=True)
-        return np.concatenate([prior.solve(right[at]) for prior, at in pairs])
+        """Q⁻¹ right."""
+        return self.latent.solve(self.factor(), right)
 
     def draw(self, generators: draws.Streams) -> Array:
-        white = draws.white(generators, self.latent.offsets[-1], self.latent.block)
-        pairs = zip(self.priors, self.latent.slices, strict=True)
-        return np.concatenate([prior.colour(white[at]) for prior, at in pairs])
+        """Values at the nodes: (nodes, p, draws)."""
+        white = draws.white(generators, self.latent.node_count, self.latent.block)
+        scales = zip(self.factor(), self.latent.slices, strict=True)
+        return np.concatenate([precision.colour(white[nodes]) for precision, nodes in scales])
 
-    def unresolved(self, projector: Projector) -> Array:
-        """The sub-mesh covariance (n, p, p) at a projector's points."""
-        pairs = zip(self.latent.submeshes, self.process.systems, strict=True)
-        return projector.submesh([submesh.table(system) for submesh, system in pairs])
+    def node_variance(self) -> Array:
+        """The diagonal of Q⁻¹: (nodes, p)."""
+        variances = []
+        for operators, inverse in zip(self.latent.operators, self._selected_inverses, strict=True):
+            pattern = operators.pattern
+            rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+            variances.append(inverse[rows == pattern.indices].diagonal(axis1=1, axis2=2))
+        return np.concatenate(variances)
+
+    def submesh_covariance(self, projector: Projector) -> Array:
+        """The covariance (n, p, p) that the meshes are too coarse to carry, at some points."""
+        scales = zip(self.latent.submeshes, self.process.systems, strict=True)
+        return projector.submesh_covariance([submesh.table(system) for submesh, system in scales])
+
+    def sd(self, projector: Projector) -> Array:
+        """The standard deviation (n, p) at some points, with the sub-mesh term."""
+        covariance = self.submesh_covariance(projector)
+        # The scales are independent, so their covariances add.
+        for scale, inverse in enumerate(self._selected_inverses):
+            pattern = elements.index_arrays(self.latent.operators[scale].pattern)
+            columns, first_node = projector.columns(scale), self.latent.offsets[scale]
+            for interpolation in projector.interpolations:
+                covariance += interpolation.on_mesh(columns, first_node).sandwich(pattern, inverse)
+        return np.sqrt(covariance.diagonal(axis1=1, axis2=2))

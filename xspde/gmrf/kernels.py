@@ -1,4 +1,8 @@
-"""Loops over the blocks (entries, p, p) of a matrix whose CSR pattern is fixed."""
+"""Loops over the blocks of a matrix whose CSR pattern (`indptr`, `indices`) is fixed.
+
+Each p × p block is flattened. So `values` is (entries, p²), and `blocks` is (points, p²). A
+projector A is given by the `nodes` and weights of each point, both (points, corners).
+"""
 
 import numpy as np
 
@@ -6,12 +10,12 @@ from xspde.common import Array
 from xspde.common.jit import kernel
 from xspde.mesh.elements import find
 
-_STRIP = 256
+_STRIP = 256  # entries
 
 
 @kernel
 def refill(basis: Array, coefficients: Array, values: Array) -> None:
-    """values[e] = Σ_t basis[t, e] · coefficients[t], with the blocks flattened."""
+    """values[e] = Σ_t basis[t, e] · coefficients[t]."""
     # In strips that fit the cache, so that the inner loops run over vectors.
     total = np.zeros(_STRIP)
     for start in range(0, len(values), _STRIP):
@@ -20,7 +24,8 @@ def refill(basis: Array, coefficients: Array, values: Array) -> None:
             for entry in range(len(strip)):
                 total[entry] = 0.0
             for term in range(len(basis)):
-                weight, row = coefficients[term, k], basis[term, start : start + _STRIP]
+                weight = coefficients[term, k]
+                row = basis[term, start : start + _STRIP]
                 for entry in range(len(strip)):
                     total[entry] += weight * row[entry]
             for entry in range(len(strip)):
@@ -29,19 +34,24 @@ def refill(basis: Array, coefficients: Array, values: Array) -> None:
 
 @kernel
 def embed(
-    indptr: Array, indices: Array, part_indptr: Array, part_indices: Array, offset: int, at: Array
+    indptr: Array,
+    indices: Array,
+    inner_indptr: Array,
+    inner_indices: Array,
+    offset: int,
+    entries: Array,
 ) -> None:
-    """Where the entries of a pattern lie in a larger one, whose diagonal holds it at `offset`."""
-    for row in range(len(part_indptr) - 1):
-        for k in range(part_indptr[row], part_indptr[row + 1]):
-            at[k] = find(indptr, indices, row + offset, part_indices[k] + offset)
+    """Find the `entries` of a pattern that hold an inner one, set on its diagonal at `offset`."""
+    for row in range(len(inner_indptr) - 1):
+        for k in range(inner_indptr[row], inner_indptr[row + 1]):
+            entries[k] = find(indptr, indices, row + offset, inner_indices[k] + offset)
 
 
 @kernel
 def scatter(
     indptr: Array, indices: Array, nodes: Array, weights: Array, blocks: Array, values: Array
 ) -> None:
-    """values += Aᵀ blocks A, for the projector A with `weights` at `nodes`."""
+    """values += Aᵀ blocks A."""
     for point in range(len(nodes)):
         for a in range(nodes.shape[1]):
             for b in range(nodes.shape[1]):
@@ -61,7 +71,7 @@ def gather(
     values: Array,
     blocks: Array,
 ) -> None:
-    """blocks += the diagonal blocks of A values Bᵀ, for two sets of weights at `nodes`."""
+    """blocks += the diagonal blocks of A values Bᵀ. A has the weights `left`, and B `right`."""
     for point in range(len(nodes)):
         for a in range(nodes.shape[1]):
             for b in range(nodes.shape[1]):

@@ -1,7 +1,16 @@
-"""The matrices of one mesh that no parameter changes."""
+"""The matrices of one mesh that no parameter changes.
+
+With the lumped mass matrix C, the stiffness matrix G and M = C⁻¹G, block (i, j) of the precision is
+
+    Q_ij = Σ_k c_kij C M^k.
+
+So Q is linear in the basis C M^k. Under anisotropy G = Σ_a g_a G_a, and there is one basis matrix
+for each monomial in the three g_a. The basis is (terms, entries), on one CSR pattern. The
+coefficients are (terms, p, p), and Q is (entries, p, p).
+"""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,58 +22,56 @@ from xspde.mesh import elements
 from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.system import System
 
+# The xx, xy and yy components of a symmetric diffusion tensor, which give the three G_a.
 _TENSORS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
+
+# For the powers of the g_a in a monomial, the matrix that it multiplies.
+_Terms: TypeAlias = dict[tuple[int, ...], sparse.csr_array]
 
 
 class Operators:
-    """A basis in which the precision of every system shaped like `system` is linear.
-
-    With M = C⁻¹G, block (i, j) of Q is C · Σ_k c_kij M^k, so the basis is C M^k. Under anisotropy
-    G = Σ_a g_a G_a, and there is one basis matrix for each monomial in the three g_a.
-    """
+    """A basis in which the precision of every system shaped like `system` is linear."""
 
     def __init__(self, mesh: Mesh, system: System) -> None:
-        self.mesh, self.block = mesh, system.size
-        self.mass = elements.mass(mesh)
-        count = len(self.mass)
-        # Less than any factor in two or three dimensions takes, and known before any work.
-        fill = (mesh.dim - 1) * system.degree**2 * np.log2(count) + system.degree
-        check_memory(count, self.block, count * fill * self.block**2)
-        self.stencil = self.pattern = elements.adjacency(
-            tessellation_of(mesh).cells, len(self.mass)
-        )
+        self.mesh = mesh
+        self.block = system.size  # p
+        self.mass = elements.mass(mesh)  # the diagonal of C
+        _check_least_memory(len(self.mass), mesh.dim, system)
+
+        # The stencil joins a node to its neighbours, and is the pattern of G. That of Q reaches
+        # one ring of neighbours further for each power of M.
+        self.stencil = elements.adjacency(tessellation_of(mesh).cells, len(self.mass))
         tensors = [None] if system.stretch is None else list(_TENSORS)
         stiffness = [elements.stiffness(mesh, self.stencil, tensor) for tensor in tensors]
+        self.pattern = self.stencil
         for _ in range(system.degree - 1):
             self.pattern = self.pattern @ self.stencil
         self.pattern.sort_indices()
 
+        terms = _basis_terms(self.mass, stiffness, system.degree)
+        self.powers = np.array(list(terms))  # (terms, len(g)): each term's monomial
+        self.basis = np.stack([_values_on(self.pattern, matrix) for matrix in terms.values()])
+        # C and then each G_a, on the stencil.
         mass = sparse.diags_array(self.mass, format="csr")
-        steps = [matrix @ sparse.diags_array(1 / self.mass) for matrix in stiffness]
-        terms = level = {(0,) * len(steps): mass}
-        for _ in range(system.degree):
-            raised: dict[tuple[int, ...], Any] = {}
-            for powers, matrix in level.items():
-                for a, step in enumerate(steps):
-                    key = (*powers[:a], powers[a] + 1, *powers[a + 1 :])
-                    raised[key] = step @ matrix + raised[key] if key in raised else step @ matrix
-            terms, level = terms | raised, raised
-        self.powers = np.array(list(terms))
-        self.basis = np.stack([_spread(matrix, self.pattern) for matrix in terms.values()])
-        self.stencil_basis = np.stack([_spread(m, self.stencil) for m in [mass, *stiffness]])
+        self.stencil_basis = np.stack(
+            [_values_on(self.stencil, matrix) for matrix in [mass, *stiffness]]
+        )
 
     @cached_property
     def analysis(self) -> Analysis:
+        """How to factor a matrix of p × p blocks on the pattern."""
         return analyse(self.pattern, tessellation_of(self.mesh).nodes, self.block)
 
     @cached_property
     def stencil_analysis(self) -> Analysis:
+        """How to factor a matrix of single numbers on the stencil."""
         return analyse(self.stencil, tessellation_of(self.mesh).nodes)
 
     def coefficients(self, system: System) -> Array:
         """Q in the basis: (terms, p, p)."""
         monomials = np.prod(diffusion_weights(system) ** self.powers, axis=1)
-        return system.precision_polynomial()[self.powers.sum(axis=1)] * monomials[:, None, None]
+        degrees = self.powers.sum(axis=1)
+        return system.precision_polynomial()[degrees] * monomials[:, None, None]
 
     def precision(self, coefficients: Array, out: Array | None = None) -> Array:
         """The blocks of Q on the pattern: (entries, p, p)."""
@@ -84,24 +91,55 @@ class Operators:
         return (self.basis @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
 
 
+def _check_least_memory(nodes: int, dim: int, system: System) -> None:
+    """Refuse a hopeless mesh before any work, by an underestimate of its factor's size."""
+    blocks_per_node = (dim - 1) * system.degree**2 * np.log2(nodes) + system.degree
+    check_memory(nodes, system.size, nodes * blocks_per_node * system.size**2)
+
+
+def _basis_terms(mass: Array, stiffness: list[sparse.csr_array], degree: int) -> _Terms:
+    """Expand (Σ_a g_a G_a C⁻¹)^k C in monomials of the g_a, for k from 0 to `degree`."""
+    steps = [matrix @ sparse.diags_array(1 / mass) for matrix in stiffness]
+    highest: _Terms = {(0,) * len(steps): sparse.diags_array(mass, format="csr")}
+    terms = dict(highest)
+    for _ in range(degree):
+        highest = _raise_degree(highest, steps)
+        terms.update(highest)
+    return terms
+
+
+def _raise_degree(terms: _Terms, steps: list[sparse.csr_array]) -> _Terms:
+    """Multiply by Σ_a g_a steps[a], and collect the terms that have the same monomial."""
+    raised: _Terms = {}
+    for powers, matrix in terms.items():
+        for a, step in enumerate(steps):
+            monomial = (*powers[:a], powers[a] + 1, *powers[a + 1 :])
+            if monomial in raised:
+                raised[monomial] = step @ matrix + raised[monomial]
+            else:
+                raised[monomial] = step @ matrix
+    return raised
+
+
 def diffusion_weights(system: System) -> Array:
     """The g_a in G = Σ_a g_a G_a."""
     return np.ones(1) if system.stretch is None else system.diffusion()[np.triu_indices(2)]
 
 
-def with_values(pattern: Any, values: Array) -> Any:
+def with_values(pattern: sparse.csr_array, values: Array) -> sparse.csr_array:
+    """The matrix that has these values (entries,) on a pattern."""
     return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def entries_of(part: Any, whole: Any, offset: int = 0) -> Array:
-    """Where `whole` keeps the entries of `part`, which lies on its diagonal at `offset`."""
-    at = np.empty(part.nnz, np.int64)
-    kernels.embed(*elements.index_arrays(whole), *elements.index_arrays(part), offset, at)
-    return at
+def entries_of(inner: sparse.csr_array, outer: sparse.csr_array, offset: int = 0) -> Array:
+    """Where `outer` keeps the entries of `inner`, which lies on its diagonal at `offset`."""
+    entries = np.empty(inner.nnz, np.int64)
+    kernels.embed(*elements.index_arrays(outer), *elements.index_arrays(inner), offset, entries)
+    return entries
 
 
-def _spread(matrix: Any, pattern: Any) -> Array:
-    """A matrix's values on a pattern that contains its own. SciPy's products drop zeros."""
+def _values_on(pattern: sparse.csr_array, matrix: sparse.csr_array) -> Array:
+    """A matrix's values on a pattern that may be wider, because SciPy's products drop zeros."""
     values = np.zeros(pattern.nnz)
     values[entries_of(matrix, pattern)] = matrix.data
     return values

@@ -1,7 +1,15 @@
-"""The determinant of the prior precision, solves with it, and draws from it."""
+"""The factored prior precision Q of one system on one mesh: its determinant, solves and draws.
+
+With the lumped mass matrix C and M = C⁻¹G, the system is H(M) x = f, where
+
+    H_ij = b_ij (κ_ij² + M)^(α_ij/2),   Q_f = diag(C (κ_i² + M)^α_i),   Q = Hᵀ Q_f H,
+
+and κ_i and α_i belong to the noise f_i. Vectors have the shape (nodes, p, columns).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,17 +19,21 @@ from xspde.gmrf.operators import Operators, diffusion_weights, with_values
 from xspde.linalg.factor import Factor, factorize
 from xspde.model.system import System
 
-Coefficients = dict[str, Array]
+PrecisionCoefficients: TypeAlias = dict[Literal["precision", "helmholtz", "log_b"], Array]
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_PARALLEL_NODES = 2000  # on a smaller mesh, starting threads costs more than it saves
 
 
-class Prior(ABC):
-    """One system on one mesh. Vectors have the shape (nodes, p, columns)."""
+class FactoredPrecision(ABC):
+    """Q, in a form that can be solved with."""
 
     log_determinant: float
 
     @abstractmethod
-    def sensitivity(self) -> Coefficients:
-        """The derivative of log|Q| in `coefficients(operators, system)`."""
+    def sensitivity(self) -> PrecisionCoefficients:
+        """The derivative of log|Q| in the `precision_coefficients` from which it is computed."""
 
     @abstractmethod
     def solve(self, right: Array) -> Array:
@@ -32,37 +44,45 @@ class Prior(ABC):
         """Turn standard normal numbers into draws."""
 
 
-def coefficients(operators: Operators, system: System) -> Coefficients:
-    """Everything that the discrete prior takes from a system."""
+def factor_precision(operators: Operators, system: System) -> FactoredPrecision:
+    if system.sequence is None:
+        return _Full(operators, system)
+    return _Triangular(operators, system, system.sequence)
+
+
+def precision_coefficients(operators: Operators, system: System) -> PrecisionCoefficients:
+    """Everything that Q and its determinant take from a system.
+
+    "precision" is Q in the operators' basis. A triangular system's determinant comes instead from
+    the matrices κ²C + G ("helmholtz"), and from log|b_jj| ("log_b").
+    """
+    triangular = system.sequence is not None
     return {
         "precision": operators.coefficients(system),
-        "diagonal": _diagonal(system),
-        "scale": np.log(np.abs(system.b.diagonal())) if system.sequence else np.zeros(0),
+        "helmholtz": _helmholtz_coefficients(system),
+        "log_b": np.log(np.abs(system.b.diagonal())) if triangular else np.zeros(0),
     }
 
 
-def make_prior(operators: Operators, system: System) -> Prior:
-    return (_Full if system.sequence is None else _Triangular)(operators, system)
-
-
-def _diagonal(system: System) -> Array:
+def _helmholtz_coefficients(system: System) -> Array:
     """κ²C + G in the stencil's basis, for each κ_jj and then each noise: (2p, 1 + len(g))."""
-    square = np.concatenate([system.kappa.diagonal(), system.noise_kappa]) ** 2
-    return np.column_stack([square, np.tile(diffusion_weights(system), (len(square), 1))])
+    squares = np.concatenate([system.kappa.diagonal(), system.noise_kappa]) ** 2
+    return np.column_stack([squares, np.tile(diffusion_weights(system), (len(squares), 1))])
 
 
-class _Full(Prior):
+class _Full(FactoredPrecision):
     """A system with feedback has no triangle to exploit, so Q itself is factored."""
 
     def __init__(self, operators: Operators, system: System) -> None:
-        if fault := system.fault():
-            raise np.linalg.LinAlgError(fault)
+        reason = system.fault()
+        if reason is not None:
+            raise np.linalg.LinAlgError(reason)
         self._operators = operators
-        values = operators.precision(operators.coefficients(system))
-        self._factor = factorize(operators.analysis, values)
+        blocks = operators.precision(operators.coefficients(system))
+        self._factor = factorize(operators.analysis, blocks)
         self.log_determinant = self._factor.log_determinant
 
-    def sensitivity(self) -> Coefficients:
+    def sensitivity(self) -> PrecisionCoefficients:
         return {"precision": self._operators.traces(self._factor.selected_inverse())}
 
     def solve(self, right: Array) -> Array:
@@ -72,83 +92,113 @@ class _Full(Prior):
         return self._factor.colour(white)
 
 
-class _Triangular(Prior):
-    """Works through the small, well-conditioned matrices κ²C + G and never forms Q."""
+class _Triangular(FactoredPrecision):
+    """Works through the small, well-conditioned matrices κ²C + G, and never forms Q.
 
-    def __init__(self, operators: Operators, system: System) -> None:
-        self._operators, self._system = operators, system
-        self._rows = _diagonal(system)
-        self._powers = np.concatenate([system.alpha.diagonal(), system.noise_alpha])
-        basis, analysis = operators.stencil_basis, operators.stencil_analysis
-        distinct = {row[0]: row for row in self._rows[self._powers > 0]}
-        factors = self._each(
-            lambda row: factorize(analysis, (row @ basis)[:, None, None]), list(distinct.values())
-        )
-        self._factors: dict[float, Factor] = dict(zip(distinct, factors, strict=True))
+    There are 2p of them: number j is that of H_jj, and number p + j that of the noise f_j. H is
+    triangular when the variables are taken in the order `sequence`.
+    """
+
+    def __init__(self, operators: Operators, system: System, sequence: tuple[int, ...]) -> None:
+        self._operators = operators
+        self._system = system
+        self._sequence = sequence
         self._mass = operators.mass[:, None]
-        stiffness = with_values(operators.stencil, diffusion_weights(system) @ basis[1:])
-        self._laplacian = stiffness.multiply(1 / self._mass).tocsr()
+        self._helmholtz = _helmholtz_coefficients(system)
+        self._squares = self._helmholtz[:, 0]  # (2p,): κ²
+        self._orders = np.concatenate([system.alpha.diagonal(), system.noise_alpha])  # (2p,): α
+        self._factors = self._factor_helmholtz()
 
-        log_mass = np.log(operators.mass).sum()
-        total = system.size * log_mass
-        total += 2 * len(operators.mass) * np.log(np.abs(system.b.diagonal())).sum()
-        for row, power in zip(self._rows, self._powers, strict=True):
-            if power:
-                total += power * (self._factors[row[0]].log_determinant - log_mass)
-        self.log_determinant = float(total)
+        stiffness = diffusion_weights(system) @ operators.stencil_basis[1:]
+        self._laplacian = with_values(operators.stencil, stiffness).multiply(1 / self._mass).tocsr()
+        self.log_determinant = self._log_determinant()
 
-    def _each(self, function: Callable, items: list) -> list:
-        """Whole factors side by side where there are enough, which beats splitting each."""
-        worth = len(items) >= cores() and len(self._operators.mass) > 2000
+    def _factor_helmholtz(self) -> dict[float, Factor]:
+        """One factor of κ²C + G for each distinct κ² whose order is not zero."""
+        basis, analysis = self._operators.stencil_basis, self._operators.stencil_analysis
+
+        def factor(coefficients: Array) -> Factor:
+            return factorize(analysis, (coefficients @ basis)[:, None, None])
+
+        in_use = self._orders > 0
+        by_square = dict(zip(self._squares[in_use], self._helmholtz[in_use], strict=True))
+        factors = self._map_factors(factor, list(by_square.values()))
+        return dict(zip(by_square, factors, strict=True))
+
+    def _map_factors(
+        self, function: Callable[[_Item], _Result], items: list[_Item]
+    ) -> list[_Result]:
+        """Work on whole factors side by side where there are enough, which beats splitting each."""
+        worth = len(items) >= cores() and len(self._mass) > _PARALLEL_NODES
         return parallel_map(function, items, worth=worth)
 
-    def sensitivity(self) -> Coefficients:
-        basis = self._operators.stencil_basis
-        traces = self._each(
-            lambda factor: basis @ factor.selected_inverse().ravel(), list(self._factors.values())
-        )
+    def _log_determinant(self) -> float:
+        """log|Q| = p log|C| + 2 · nodes · Σ log|b_jj| + Σ α log|κ² + M|."""
+        log_mass = np.log(self._operators.mass).sum()
+        total = self._system.size * log_mass
+        total += 2 * len(self._mass) * np.log(np.abs(self._system.b.diagonal())).sum()
+        for square, order in zip(self._squares, self._orders, strict=True):
+            if order > 0:
+                total += order * (self._factors[square].log_determinant - log_mass)
+        return float(total)
+
+    def sensitivity(self) -> PrecisionCoefficients:
+        def trace(factor: Factor) -> Array:
+            """tr(K⁻¹ B) for the factored K, and each matrix B of the stencil's basis."""
+            return self._operators.stencil_basis @ factor.selected_inverse().ravel()
+
+        traces = self._map_factors(trace, list(self._factors.values()))
         by_square = dict(zip(self._factors, traces, strict=True))
-        diagonal = [by_square.get(row[0], 0 * row) for row in self._rows]
-        return {
-            "diagonal": self._powers[:, None] * np.array(diagonal),
-            "scale": np.full(self._system.size, 2.0 * len(self._mass)),
-        }
+        helmholtz = np.zeros_like(self._helmholtz)
+        for number in np.flatnonzero(self._orders):
+            helmholtz[number] = self._orders[number] * by_square[self._squares[number]]
+        return {"helmholtz": helmholtz, "log_b": np.full(self._system.size, 2.0 * len(self._mass))}
 
     def solve(self, right: Array) -> Array:
-        system = self._system
+        """H⁻¹ Q_f⁻¹ H⁻ᵀ right."""
+        p = self._system.size
         f = self._substitute(right / self._mass[:, None], transposed=True)
-        for i in range(system.size):
-            f[:, i] = self._smooth(f[:, i], system.size + i, system.noise_alpha[i])
+        for i, order in enumerate(self._system.noise_alpha):
+            f[:, i] = self._smooth(f[:, i], self._squares[p + i], order)
         return self._substitute(f, transposed=False)
 
     def colour(self, white: Array) -> Array:
-        system, f = self._system, white / np.sqrt(self._mass[:, None])
-        for i, order in enumerate(system.noise_alpha):
-            row = system.size + i
-            if order % 2:
-                f[:, i] = self._factors[self._rows[row, 0]].colour(white[:, i : i + 1])[:, 0]
-            f[:, i] = self._smooth(f[:, i], row, order // 2)
+        """Draw the noise f, and solve H x = f."""
+        p = self._system.size
+        f = white / np.sqrt(self._mass[:, None])
+        for i, order in enumerate(self._system.noise_alpha):
+            square = self._squares[p + i]
+            # Each smoothing adds two orders, so an odd order starts from a draw of order one.
+            if order % 2 == 1:
+                f[:, i] = self._factors[square].colour(white[:, i : i + 1])[:, 0]
+            f[:, i] = self._smooth(f[:, i], square, order // 2)
         return self._substitute(f, transposed=False)
 
-    def _smooth(self, x: Array, row: int, times: int) -> Array:
-        """(κ² + M)^−times x."""
+    def _smooth(self, x: Array, square: float, times: int) -> Array:
+        """(κ² + M)^−times x, for x (nodes, columns)."""
         for _ in range(times):
-            x = self._factors[self._rows[row, 0]].solve((self._mass * x)[:, None])[:, 0]
+            x = self._factors[square].solve((self._mass * x)[:, None])[:, 0]
+        return x
+
+    def _roughen(self, x: Array, square: float, times: int) -> Array:
+        """(κ² + M)^times x, for x (nodes, columns)."""
+        for _ in range(times):
+            x = square * x + self._laplacian @ x
         return x
 
     def _substitute(self, f: Array, *, transposed: bool) -> Array:
-        """H(M)⁻¹ f or H(M)⁻ᵀ f, variable by variable."""
-        system, x = self._system, np.empty_like(f)
-        assert system.sequence is not None
-        sequence = system.sequence[::-1] if transposed else system.sequence
+        """H⁻¹ f variable by variable, or the same with the blocks H_ij and H_ji exchanged."""
+        b, kappa, alpha = self._system.b, self._system.kappa, self._system.alpha
+        sequence = self._sequence
+        if transposed:
+            b, kappa, alpha = b.T, kappa.T, alpha.T
+            sequence = sequence[::-1]
+        x = np.empty_like(f)
         for turn, i in enumerate(sequence):
-            rest = f[:, i]
+            remainder = f[:, i]
             for j in sequence[:turn]:
-                entry = (j, i) if transposed else (i, j)
-                if system.b[entry]:
-                    term = x[:, j]
-                    for _ in range(system.alpha[entry] // 2):
-                        term = system.kappa[entry] ** 2 * term + self._laplacian @ term
-                    rest = rest - system.b[entry] * term
-            x[:, i] = self._smooth(rest, i, system.alpha[i, i] // 2) / system.b[i, i]
+                if b[i, j] != 0:
+                    coupling = self._roughen(x[:, j], kappa[i, j] ** 2, alpha[i, j] // 2)
+                    remainder = remainder - b[i, j] * coupling
+            x[:, i] = self._smooth(remainder, self._squares[i], alpha[i, i] // 2) / b[i, i]
         return x

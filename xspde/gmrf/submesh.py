@@ -1,4 +1,11 @@
-"""The variance that is too fine for a mesh to carry. docs/method.md derives it."""
+"""The variance that is too fine for a mesh to carry. docs/method.md derives it.
+
+In a cell of edge h it is, on average, the spectrum S beyond the wavenumber c = CUTOFF / h:
+
+    (2π)^−d ∫ S(k) / (1 + (c / ‖k‖)⁸) dk.
+
+Cells are put in levels by their size, and a table (levels, p, p) holds this for each level.
+"""
 
 from dataclasses import dataclass
 
@@ -11,47 +18,60 @@ from xspde.model.system import System
 
 # The ball of wavenumbers up to CUTOFF / h holds as many waves as a lattice of edge h has nodes.
 CUTOFF = {1: np.pi, 2: np.sqrt(8 * np.pi / np.sqrt(3)), 3: (6 * np.sqrt(2) * np.pi**2) ** (1 / 3)}
-_PER_OCTAVE = 8
+_SHARPNESS = 8  # of the smooth step at the cutoff
+_LEVELS_PER_OCTAVE = 8
+_TIE_BREAK = 0.1  # of a level, so that rounding error does not split equal cells between two
+# The integral is a sum over log k, from this far below the cutoffs to this far above them.
+_LOG_STEP, _LOG_BELOW, _LOG_ABOVE = 0.25, 3, 10
 
 
 class Submesh:
     """The missing covariance, tabulated for the sizes of one mesh's cells."""
 
     def __init__(self, mesh: Mesh) -> None:
-        logs = np.log2(tessellation_of(mesh).edges / tessellation_of(mesh).edges.max())
-        steps, self.levels = np.unique(np.rint(_PER_OCTAVE * logs + 0.1), return_inverse=True)
-        edges = tessellation_of(mesh).edges.max() * 2 ** (steps / _PER_OCTAVE)
-        cutoff, step = CUTOFF[mesh.dim] / edges, 0.25
-        k = np.exp(np.arange(np.log(cutoff.min()) - 3, np.log(cutoff.max()) + 10, step))
-        self._square = k * k
-        self._weights = SHELL[mesh.dim] * step * k**mesh.dim / (1 + (cutoff[:, None] / k) ** 8)
+        edges = tessellation_of(mesh).edges
+        octaves = np.log2(edges / edges.max())
+        rounded = np.rint(_LEVELS_PER_OCTAVE * octaves + _TIE_BREAK)
+        steps, self.levels = np.unique(rounded, return_inverse=True)  # levels: (cells,)
+        level_edges = edges.max() * 2 ** (steps / _LEVELS_PER_OCTAVE)
+        cutoffs = CUTOFF[mesh.dim] / level_edges
+
+        lowest = np.log(cutoffs.min()) - _LOG_BELOW
+        highest = np.log(cutoffs.max()) + _LOG_ABOVE
+        k = np.exp(np.arange(lowest, highest, _LOG_STEP))
+        shells = SHELL[mesh.dim] * _LOG_STEP * k**mesh.dim
+        self._squares = k * k
+        self._quadrature = shells / (1 + (cutoffs[:, None] / k) ** _SHARPNESS)  # (levels, k)
 
     def table(self, system: System) -> Array:
         """(levels, p, p): the mean over a cell of each size."""
-        return np.tensordot(self._weights, system.spectrum(self._square), 1)
+        return np.tensordot(self._quadrature, system.spectrum(self._squares), 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
-    """What some points get of a table: `amount` times the row `level`."""
+class SubmeshWeights:
+    """The sub-mesh covariance at each of n points is `weight` times the table's row `level`."""
 
-    level: Array
-    amount: Array
+    level: Array  # (n,)
+    weight: Array  # (n,)
 
-    def __getitem__(self, rows: Array) -> "Share":
-        return Share(self.level[rows], self.amount[rows])
+    def __getitem__(self, rows: Array) -> "SubmeshWeights":
+        return SubmeshWeights(self.level[rows], self.weight[rows])
 
-    def of(self, table: Array) -> Array:
-        return self.amount[:, None, None] * table[self.level]
+    def covariance(self, table: Array) -> Array:
+        """(n, p, p), from a table (levels, p, p)."""
+        return self.weight[:, None, None] * table[self.level]
 
-    def totals(self, blocks: Array, levels: int) -> Array:
-        """The transpose of `of`."""
-        flat = blocks.reshape(-1, blocks.shape[1] ** 2).T
-        sums = [np.bincount(self.level, self.amount * part, levels) for part in flat]
-        return np.transpose(sums).reshape(levels, *blocks.shape[1:])
+    def sum_by_level(self, blocks: Array, levels: int) -> Array:
+        """The transpose of `covariance`: from blocks (n, p, p) to a table (levels, p, p)."""
+        p = blocks.shape[1]
+        table = np.empty((levels, p, p))
+        for i, j in np.ndindex(p, p):
+            table[:, i, j] = np.bincount(self.level, self.weight * blocks[:, i, j], levels)
+        return table
 
 
-def profile(weights: Array) -> Array:
+def profile(barycentric: Array) -> Array:
     """How the missing variance varies in a cell: 0 at its nodes, and 1 on average."""
-    dim = weights.shape[1] - 1
-    return np.maximum(1 - (weights**2).sum(axis=1), 0) * (dim + 2) / dim
+    dim = barycentric.shape[1] - 1
+    return np.maximum(1 - (barycentric**2).sum(axis=1), 0) * (dim + 2) / dim

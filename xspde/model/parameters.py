@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xspde.common import Array
-from xspde.model.process import Process, SystemSum
+from xspde.model.process import Process, SystemSum, as_system_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,4 @@ class Parameters:
     @property
     def spde(self) -> SystemSum:
         """The process, for code that runs only where it is a sum of systems."""
-        if not isinstance(self.process, SystemSum):
-            raise TypeError("The multivariate Matérn model is not a system of SPDEs.")
-        return self.process
+        return as_system_sum(self.process)

@@ -215,3 +215,10 @@ class SystemSum(Process):
         else:
             near, far = 0.0, trials[1]
         return optimize.brentq(excess, near, far, xtol=1e-13 * far)
+
+
+def as_system_sum(process: Process) -> SystemSum:
+    """The process, for code that runs only where it is a sum of systems."""
+    if not isinstance(process, SystemSum):
+        raise TypeError("The multivariate Matérn model is not a system of SPDEs.")
+    return process

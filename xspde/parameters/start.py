@@ -71,7 +71,7 @@ def _correlation(data: Data) -> Array:
 
 
 def _margin(data: Data, j: int, nu: float) -> _Margin:
-    values = data.residuals[:, j][:, sample(data.values.shape[2], _MOST_REPLICATES)]
+    values = data.residuals[:, j][:, sample(data.replicate_count, _MOST_REPLICATES)]
     rows = ~np.isnan(values).all(axis=1)
     if rows.sum() >= _NEIGHBOURS:
         variogram = _variogram(data.points[rows], values[rows], data.extent)

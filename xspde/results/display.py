@@ -83,7 +83,7 @@ def _title(fitted: Fitted) -> str:
 def _data_fact(fitted: Fitted) -> str:
     data, meshing = fitted.inputs.data, fitted.posterior.meshing
     values = f"{data.observed.sum():,} values at {len(data.points):,} sites"
-    replicates = data.values.shape[2]
+    replicates = data.replicate_count
     if replicates > 1:
         values += f" in {replicates:,} replicates"
     meshes = "no mesh"

@@ -28,7 +28,7 @@ from xspde.widgets.region import Region, arguments_code
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
-    from xspde.results.simulation import GMRF
+    from xspde.results.gmrf import GMRF
 
 CovarianceModel: TypeAlias = Model | MultivariateMatern
 Kind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum"]

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.data import Data, sample
-from xspde.gmrf.latent import displace
+from xspde.gmrf.projector import displace
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.parameters.field.peak import smooth_peak

@@ -1,0 +1,250 @@
+"""Universal kriging and conditional draws at t targets, from data that are already factored.
+
+Write K B for the simple kriging of columns B from the sites to a target, and x for the target's
+design. With the estimated coefficients β, and the slope s = x − K X in them,
+
+    mean = K y + s β,    covariance = that of simple kriging + s Cov(β) sᵀ.
+
+Designs are (t, k, 1 or R), and means and variances are (t, p, R).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.engines.data import Data, distinct, of_replicate
+from xspde.engines.likelihood import Conditioned, ConditionedGroup
+from xspde.engines.resolution import Meshing
+from xspde.gmrf import draws
+from xspde.model.parameters import Parameters
+
+_UNDETERMINED = 1e-5  # a design's component in a blind spot that is more than rounding error
+
+
+class Route(IntEnum):
+    """How a target is served. The first two are places in `Predictor.conditioned`."""
+
+    FITTED_MESH = 0  # or the dense engine
+    WIDER_MESH = 1
+    FAR_FROM_DATA = 2  # only the mean is known there, and the field has all its variance
+    ON_LAND = 3  # outside a closed mesh, where results are NaN
+
+
+class DataAndParameters(Protocol):
+    """What a predictor needs of the `Posterior` that made it."""
+
+    @property
+    def data(self) -> Data: ...
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Factors ready for some points. `route` holds the `Route` of each point."""
+
+    posterior: DataAndParameters
+    conditioned: list[Conditioned]  # on the fitted mesh, and then on the `wider` one if any
+    route: Array
+    wider: Meshing | None
+
+    @property
+    def left_mesh(self) -> int:
+        """How many points the fitted mesh does not serve."""
+        return int(np.isin(self.route, (Route.WIDER_MESH, Route.FAR_FROM_DATA)).sum())
+
+    @property
+    def on_wider(self) -> Array:
+        """Which points the wider mesh serves."""
+        return self.route == Route.WIDER_MESH
+
+    def predict(
+        self,
+        points: Array,
+        design: Array,
+        *,
+        noise: bool = False,
+        scale: int | None = None,
+        rows: Array | slice = slice(None),
+        replicates: range | None = None,
+    ) -> tuple[Array, Array]:
+        """The mean and variance at `points`, which are the `rows` of the prepared ones.
+
+        With `noise`, they are of a new measurement. With `scale`, they are of that scale's term of
+        the field alone.
+        """
+        data, route = self.posterior.data, self.route[rows]
+        if replicates is None:
+            replicates = range(data.replicate_count)
+        if scale is not None:
+            design = 0 * design  # a scale has no mean, but a missing covariate still gives NaN
+        mean, variance = np.full((2, len(points), data.size, len(replicates)), np.nan)
+
+        for way in (Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA):
+            served = np.flatnonzero(route == way)
+            if len(served) == 0:
+                continue
+            if way == Route.FAR_FROM_DATA:
+                moments = self._far_moments(design[served], replicates, noise, scale)
+            else:
+                targets = _Targets(
+                    self.posterior, self.conditioned[way], points[served], noise, scale
+                )
+                moments = _kriged_moments(targets, design[served], replicates)
+            for r, replicate_mean, replicate_variance in moments:
+                mean[served, :, r - replicates.start] = replicate_mean
+                variance[served, :, r - replicates.start] = replicate_variance
+
+        unknown = self._undetermined(design)[..., replicates]
+        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
+
+    def _far_moments(
+        self, design: Array, replicates: range, noise: bool, scale: int | None
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """For each replicate: its number, and the mean and variance (t, p) where K is zero."""
+        data, parameters = self.posterior.data, self.posterior.parameters
+        process = parameters.process
+        if scale is not None:
+            process = process.scales[scale]
+        variance = process.sd**2
+        if noise:
+            variance = variance + parameters.nugget.diagonal()
+        for estimate in self.conditioned[Route.FITTED_MESH].means():
+            for r, beta in zip(estimate.replicates.tolist(), estimate.coefficients.T, strict=True):
+                if r in replicates:
+                    x = data.design_by_variable(of_replicate(design, r))
+                    yield r, x @ beta, variance + ((x @ estimate.covariance) * x).sum(axis=2)
+
+    def draw(self, points: Array, design: Array, generators: draws.Streams) -> Array:
+        """Joint draws (t, p, R, draws). The predictor must have been prepared as `joint`."""
+        data = self.posterior.data
+        values = np.full((len(points), data.size, data.replicate_count, len(generators)), np.nan)
+        served = np.flatnonzero(self.route != Route.ON_LAND)
+        if len(served) == 0:
+            return values
+        conditioned = self.conditioned[-1]  # the widest mesh serves all the points
+        targets = _Targets(self.posterior, conditioned, points[served], noise=False, scale=None)
+        # Targets that coincide share their sub-mesh term.
+        locations, location = distinct(points[served])
+        beta_white = draws.white(generators, len(data.owner))
+        for group in conditioned.parts():
+            kriged = _Kriged(targets, group)
+            beta_root = draws.square_root(group.mean.covariance)
+            local_root = draws.square_root(kriged.local_covariance)
+            for r, mean, slope in kriged.means(design[served]):
+                if data.separate:
+                    beta_white = draws.white(generators, len(data.owner))
+                error = kriged.error_factor @ group.solver.errors(targets.for_solver, generators)
+                error += local_root @ draws.white(generators, len(locations), data.size)[location]
+                values[served, :, r] = mean[..., None] + error + slope @ (beta_root @ beta_white)
+        values[self._undetermined(design)] = np.nan
+        return values
+
+    def _undetermined(self, design: Array) -> Array:
+        """(t, p, R): where the mean needs a coefficient that no observation bears on."""
+        data = self.posterior.data
+        unknown = np.zeros((len(design), data.size, data.replicate_count), bool)
+        for spot in data.blind_spots:
+            for r in spot.replicates:
+                x = data.design_by_variable(of_replicate(design, r))
+                unknown[..., r] = np.abs(x @ spot.directions).max(axis=2) > _UNDETERMINED
+        return unknown
+
+
+class _Targets:
+    """What all the groups share about some targets."""
+
+    def __init__(
+        self,
+        posterior: DataAndParameters,
+        conditioned: Conditioned,
+        points: Array,
+        noise: bool,
+        scale: int | None,
+    ) -> None:
+        parameters = posterior.parameters
+        self.data = posterior.data
+        self.conditioned = conditioned
+        self.for_solver, self.submesh_covariance = conditioned.state.targets(points, scale)
+        self.nugget = parameters.nugget if noise else np.zeros_like(parameters.nugget)
+        self.whole_field = scale is None or len(parameters.process.scales) == 1
+        self.on_site, self.sites = _coinciding(self.data, points)
+
+
+def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
+    """The points that lie on exactly one row of the data, and those rows.
+
+    At a site with repeated measurements the smooth field already averages them.
+    """
+    # Rounding error grows with the coordinates. The last term keeps its square above zero.
+    tolerance = 1e-9 * max(data.extent, 1e-3 * np.abs(data.points).max()) + 1e-150
+    distance, nearest = data.tree.query(points, 2, distance_upper_bound=tolerance)
+    on_site = np.flatnonzero(np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1]))
+    return on_site, nearest[on_site, 0]
+
+
+class _Kriged:
+    """One group's columns kriged to the targets.
+
+    The error is `error_factor` times that of the smooth field, plus an independent local term: the
+    sub-mesh term, and the nugget if it is asked for. A target on a site shares that site's sub-mesh
+    term, and so is pulled towards its measurement: without a nugget, the map passes through the
+    data.
+    """
+
+    def __init__(self, targets: _Targets, conditioned: ConditionedGroup) -> None:
+        self._data = targets.data
+        self._conditioned = conditioned
+        group, solver, solution = conditioned.group, conditioned.solver, conditioned.solution
+        self.columns, covariance = solver.moments(solution, targets.for_solver)
+        self.local_covariance = targets.submesh_covariance + targets.nugget  # (t, p, p)
+        self.error_factor = np.tile(np.eye(self._data.size), (len(covariance), 1, 1))
+
+        in_group = np.isin(targets.sites, group.rows)
+        on_site = targets.on_site[in_group]
+        rows = np.searchsorted(group.rows, targets.sites[in_group])
+        # The covariance of a target's local term with its site's noise. A missing value belongs
+        # to the same measurement as those beside it, and shares its nugget.
+        shared_nugget = np.where(group.observed[rows, :, None], 0, targets.nugget)
+        with_site = targets.submesh_covariance[on_site] + shared_nugget
+        self.columns[on_site] += with_site @ solution.weights[rows]
+        if targets.whole_field:
+            gain = with_site @ solver.noise_precision[rows]
+            self.local_covariance[on_site] -= gain @ with_site.mT
+            self.error_factor[on_site] -= gain
+            factor = self.error_factor[on_site]
+            covariance[on_site] = factor @ covariance[on_site] @ factor.mT
+        self.variance = (covariance + self.local_covariance).diagonal(axis1=1, axis2=2)
+
+    def means(
+        self, design: Array, replicates: range | None = None
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """For each replicate: its number, the mean (t, p), and its slope (t, p, k) in β."""
+        estimate = self._conditioned.mean
+        kriged_design = self.columns[..., len(estimate.replicates) :]
+        design_varies = design.shape[2] > 1
+        slope = None
+        for column, r in enumerate(estimate.replicates.tolist()):
+            if replicates is not None and r not in replicates:
+                continue
+            if slope is None or design_varies:
+                slope = self._data.design_by_variable(of_replicate(design, r)) - kriged_design
+            yield r, self.columns[..., column] + slope @ estimate.coefficients[:, column], slope
+
+
+def _kriged_moments(
+    targets: _Targets, design: Array, replicates: range
+) -> Iterator[tuple[int, Array, Array]]:
+    """For each replicate: its number, and the mean and variance (t, p)."""
+    for group in targets.conditioned.parts(replicates):
+        kriged = _Kriged(targets, group)
+        for r, mean, slope in kriged.means(design, replicates):
+            of_beta = np.einsum(
+                "tik,kl,til->ti", slope, group.mean.covariance, slope, optimize=True
+            )
+            yield r, mean, kriged.variance + of_beta
