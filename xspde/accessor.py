@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from xspde.fitting.progress import Progress
-    from xspde.inputs.meshes import Boundary
+    from xspde.inputs.space.coasts import Boundary
     from xspde.mesh.mesh import Mesh
     from xspde.results.fit import Fit
     from xspde.results.gmrf import GMRF
@@ -254,7 +254,7 @@ class SPDEAccessor:
         An evenly spaced planar grid needs no mesh, and there one `seed` gives a field that changes
         smoothly with the model.
         """
-        from xspde.inputs import locations
+        from xspde.inputs.space import locations
         from xspde.results import simulation
 
         _check_model(model, (Model,))
@@ -270,7 +270,7 @@ class SPDEAccessor:
         geometry: Geometry | None = None,
     ) -> GMRF:
         """The model's sparse precision on a mesh, and the projector to the Dataset's locations."""
-        from xspde.inputs import locations
+        from xspde.inputs.space import locations
         from xspde.results.gmrf import GMRF
 
         _check_model(model, (Model,))
@@ -292,9 +292,10 @@ class SPDEAccessor:
         `boundary` ends the mesh at a coast, through which no correlation passes. It is a shapely
         polygon of the water in the Dataset's coordinates, or a grid's mask that is True there.
         """
-        from xspde.inputs import meshes
+        from xspde.inputs.space import meshes
+        from xspde.inputs.variables import every_location
 
-        places = meshes.every_location(self._dataset, coords, geometry)
+        places = every_location(self._dataset, coords, geometry)
         return meshes.make_mesh(self._dataset, places, max_edge, extension, boundary)
 
     def grid(
@@ -310,10 +311,11 @@ class SPDEAccessor:
         `shape` and `spacing` are in the order of its dimensions: (y, x), or (lat, lon). On the
         sphere, `spacing` is in km at the middle latitude.
         """
-        from xspde.inputs import meshes
+        from xspde.inputs.space import grids
+        from xspde.inputs.variables import every_location
 
-        places = meshes.every_location(self._dataset, coords, geometry)
-        return meshes.make_grid(self._dataset, places, shape, spacing)
+        places = every_location(self._dataset, coords, geometry)
+        return grids.make_grid(self._dataset, places, shape, spacing)
 
     def variogram(
         self,

@@ -9,6 +9,7 @@ import xspde
 from xspde.engines.likelihood import Conditioned
 from xspde.engines.sparse import SparseEngine
 from xspde.estimation import calculus
+from xspde.model.base import process_of
 from xspde.model.parameters import Parameters
 
 MESH = reference.small_mesh()
@@ -97,13 +98,13 @@ def test_gradient_and_information(backend, p, full, noise):
     changes = np.array([slope @ alpha for slope in slopes])
 
     data = ds.spde.condition(base, nugget=1, mesh=MESH)._fitted.posterior.data
-    engine = SparseEngine([MESH], base._process, data.points, submesh=False)
+    engine = SparseEngine([MESH], process_of(base), data.points, submesh=False)
 
     def coefficients(theta):
         model, nugget = build(theta)
-        return engine.coefficients(Parameters(model._process, nugget))
+        return engine.coefficients(Parameters(process_of(model), nugget))
 
-    state = engine.at(Parameters(base._process, build(np.zeros(4))[1]))
+    state = engine.at(Parameters(process_of(base), build(np.zeros(4))[1]))
     actual = Conditioned(data, state).derivatives(calculus.tangents(coefficients, np.zeros(4)))
     np.testing.assert_allclose(actual[0], gradient, atol=1e-8 * np.abs(gradient).max())
     np.testing.assert_allclose(

@@ -11,8 +11,8 @@ from xspde.estimation.objective import Objective
 from xspde.estimation.problem import make_space
 from xspde.fitting.problems import make_problem
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.meshes import given_meshing
 from xspde.inputs.options import DataOptions
+from xspde.inputs.space.meshes import given_meshing
 from xspde.parameters.options import FitOptions
 
 CASES = {

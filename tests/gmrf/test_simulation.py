@@ -6,6 +6,7 @@ from reference import PAIR, stacked
 
 import xspde
 from xspde.gmrf.spectral import GridSampler
+from xspde.model.base import process_of
 
 
 def grid(nx, ny, width=1.0, height=1.0):
@@ -77,7 +78,7 @@ def test_grid_draws_have_the_models_covariance(reach, height):
 @pytest.mark.parametrize("reach", [0.06, 0.3, 2, 150])
 def test_the_waves_of_a_grid_add_up_to_the_covariance(reach, nu):
     model = xspde.Model.from_matern(["u", "v"], sd=1, range=reach, correlation=0.6, nu=nu)
-    sampler = GridSampler(model._process, (101, 61), (0.01, -0.01))
+    sampler = GridSampler(process_of(model), (101, 61), (0.01, -0.01))
     bands = [(waves.amplitudes[0], (waves.kx, waves.ky)) for waves in (sampler._low, sampler._high)]
     lags = np.array([[0, 0], [0.01, 0], [0.03, 0.02], [0.3, -0.2], [1, 0], [0, 0.6], [1, 0.6]])
     actual = np.zeros((len(lags), 2, 2))

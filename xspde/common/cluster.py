@@ -1,16 +1,47 @@
-"""Dask graphs in which what is large is one node, so that each worker receives it once."""
+"""Dask graphs in which what is large is one node, so that each worker receives it once.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+Dask is optional, and is imported only when something asks for it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeGuard, TypeVar
 from uuid import uuid4
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.common.threads import Runner, in_turn
+from xspde.common.types import ChunkSize
+
+if TYPE_CHECKING:
+    from dask.array import Array as LazyArray
+    from dask.delayed import Delayed
+    from dask.distributed import Client
+
+T = TypeVar("T")
+
+# The start and stop of a chunk along each axis of its array.
+Spans: TypeAlias = Sequence[tuple[int, int]]
 
 
-def _dask() -> Any:
+class _Future(Protocol):
+    def result(self) -> object: ...
+
+
+class _Call(Generic[T]):
+    """A function with its last arguments. It is a plain object, which Dask does not unpack."""
+
+    def __init__(self, function: Callable[..., T], *last_arguments: object) -> None:
+        self.function = function
+        self.last_arguments = last_arguments
+
+
+def _make_call(call: _Call[T], *first_arguments: object) -> T:
+    return call.function(*first_arguments, *call.last_arguments)
+
+
+def _dask() -> ModuleType:
     try:
         import dask
         import dask.array
@@ -19,47 +50,65 @@ def _dask() -> Any:
     return dask
 
 
-def _node(value: Any) -> Any:
-    """Opaque to Dask, which would otherwise walk through it and hash it."""
+def _node(value: object) -> "Delayed":
+    """A value as one node of a graph. Dask would otherwise walk through it and hash it."""
     return _dask().delayed(value, name=f"xspde-{uuid4().hex}", traverse=False)
 
 
-class _Parcel:
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
-
-
-def _open(parcel: _Parcel, *first: Any) -> Any:
-    return parcel.function(*first, *parcel.arguments)
-
-
-def runner(client: Any) -> Runner:
+def runner(client: "Client | None") -> Runner:
     """Runs `function(item, *shared)` for each item: here, or on a `dask.distributed` client."""
     if client is None:
         return in_turn
 
-    def run(function: Callable[..., Any], items: Sequence[Any], *shared: Any) -> list[Any]:
-        dask, parcel = _dask(), _node(_Parcel(function, *shared))
-        tasks = [dask.delayed(_open)(parcel, _node(item)) for item in items]
+    def run(function: Callable[..., T], items: Sequence[object], *shared: object) -> list[T]:
+        dask = _dask()
+        call = _node(_Call(function, *shared))
+        tasks = [dask.delayed(_make_call)(call, _node(item)) for item in items]
         return list(dask.compute(*tasks, scheduler=client))
 
     return run
 
 
-def resolved(items: list[Any]) -> list[Any]:
-    """The results of those items that are futures or delayed."""
-    items = [item.result() if type(item).__name__ == "Future" else item for item in items]
-    return list(_dask().compute(*items)) if any(hasattr(item, "dask") for item in items) else items
+def resolved(items: Sequence[object]) -> list[object]:
+    """The items, with each one that is a future or delayed replaced by its result."""
+    results = [item.result() if _is_future(item) else item for item in items]
+    if any(_is_delayed(item) for item in results):
+        return list(_dask().compute(*results))
+    return results
 
 
-def blocks(prepare: Callable[[], Any], block: Callable[..., Array], shape: Any, chunks: Any) -> Any:
+# These two go by name, because Dask's classes may not be installed.
+def _is_future(item: object) -> TypeGuard[_Future]:
+    return type(item).__name__ == "Future"
+
+
+def _is_delayed(item: object) -> bool:
+    return hasattr(item, "dask")
+
+
+def blocks(
+    prepare: Callable[[], T],
+    block: Callable[[T, Spans], Array],
+    shape: tuple[int, ...],
+    chunks: tuple[ChunkSize, ...],
+) -> "LazyArray":
     """An array whose chunks are `block(prepared, spans)`. One task prepares, for all of them."""
     dask = _dask()
-    prepared = dask.delayed(_open)(_node(_Parcel(prepare)))
-    chunks = dask.array.core.normalize_chunks(chunks, shape, dtype=float)
-    meta = np.empty((0,) * len(shape))
-    return dask.array.map_blocks(_block, prepared, block, chunks=chunks, dtype=float, meta=meta)
+    prepared = dask.delayed(_make_call)(_node(_Call(prepare)))
+    return dask.array.map_blocks(
+        _block,
+        prepared,
+        block,
+        chunks=dask.array.core.normalize_chunks(chunks, shape, dtype=float),
+        dtype=float,
+        meta=np.empty((0,) * len(shape)),
+    )
 
 
-def _block(prepared: Any, block: Callable[..., Array], block_info: Any = None) -> Array:
+def _block(
+    prepared: T,
+    block: Callable[[T, Spans], Array],
+    block_info: Mapping[None, Mapping[str, Spans]],
+) -> Array:
+    # Dask passes `block_info` to a function that names it. Its key None describes the output.
     return block(prepared, block_info[None]["array-location"])

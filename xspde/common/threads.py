@@ -93,10 +93,12 @@ def serial_blas() -> Iterator[None]:
                 _hold.limit.close()
 
 
-def parallel_map(function: Callable[[T], R], items: Iterable[T], *, worth: bool = True) -> list[R]:
-    """Map over threads where it is `worth` their start. A nested call starts no more threads."""
+def parallel_map(
+    function: Callable[[T], R], items: Iterable[T], *, threaded: bool = True
+) -> list[R]:
+    """Map over threads, if the work is large enough to be `threaded`. A nested call starts none."""
     items = list(items)
-    workers = min(cores(), len(items)) if worth else 1
+    workers = min(cores(), len(items)) if threaded else 1
     if workers < 2:
         return [function(item) for item in items]
 

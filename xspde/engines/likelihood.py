@@ -141,7 +141,7 @@ class Conditioned:
         if self._run is None or count == 1:
             # Small meshes cannot keep several cores busy each, but their groups together can.
             many = count >= _GROUPS_PER_CORE * cores()
-            return parallel_map(partial(method, self), range(count), worth=many)
+            return parallel_map(partial(method, self), range(count), threaded=many)
         batches = np.array_split(np.arange(count), min(count, _CLUSTER_TASKS))
         results: list[_Result] = []
         for batch_results in self._run(_run_batch, batches, self, method):

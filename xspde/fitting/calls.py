@@ -21,9 +21,9 @@ from xspde.fitting.mean import mean_table
 from xspde.fitting.notes import review
 from xspde.fitting.problems import labels_of, make_problem
 from xspde.fitting.progress import Progress, reporting
-from xspde.inputs import meshes
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
+from xspde.inputs.space import meshes
 from xspde.mesh.mesh import Mesh
 from xspde.model.base import BaseModel, process_of
 from xspde.model.parameters import Parameters

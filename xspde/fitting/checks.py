@@ -51,7 +51,7 @@ def warn_of_copies(inputs: Inputs) -> None:
         copies = len(rows) - len(distinct(measurements)[0])
         # Rounded values agree by chance now and then.
         if copies > max(repeats / 2, len(rows) / 100, 2):
-            coords = list(inputs.options.coords[name])
+            coords = list(inputs.coords[name])
             warn(
                 f"{copies} values of {name!r} repeat an earlier row's site and value exactly, "
                 "which pulls its nugget to zero. Unless they were measured anew, keep one row "

@@ -6,8 +6,8 @@ import numpy as np
 
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
-from xspde.inputs import meshes
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.space import meshes
 from xspde.parameters.group import Note
 
 _WILD = 7.0  # standard deviations from what the other values predict
@@ -49,7 +49,7 @@ def _coarse_mesh(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
     if meshing is None:
         return
     process = estimate.posterior.parameters.spde
-    fault = meshes.resolution_fault(meshing, process, inputs.data.points, inputs.names)
+    fault = meshes.coarseness_message(meshing, process, inputs.data.points, inputs.names)
     if fault is not None:
         yield Note(fault, alarm=True)
     elif meshing.coarsened > _COARSENED:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.jit import kernel
-from xspde.mesh.elements import find
+from xspde.mesh.elements import entry_index
 
 _STRIP = 256  # entries
 
@@ -44,7 +44,7 @@ def embed(
     """Find the `entries` of a pattern that hold an inner one, set on its diagonal at `offset`."""
     for row in range(len(inner_indptr) - 1):
         for k in range(inner_indptr[row], inner_indptr[row + 1]):
-            entries[k] = find(indptr, indices, row + offset, inner_indices[k] + offset)
+            entries[k] = entry_index(indptr, indices, row + offset, inner_indices[k] + offset)
 
 
 @kernel
@@ -55,7 +55,7 @@ def scatter(
     for point in range(len(nodes)):
         for a in range(nodes.shape[1]):
             for b in range(nodes.shape[1]):
-                entry = find(indptr, indices, nodes[point, a], nodes[point, b])
+                entry = entry_index(indptr, indices, nodes[point, a], nodes[point, b])
                 weight = weights[point, a] * weights[point, b]
                 for k in range(values.shape[1]):
                     values[entry, k] += weight * blocks[point, k]
@@ -75,7 +75,7 @@ def gather(
     for point in range(len(nodes)):
         for a in range(nodes.shape[1]):
             for b in range(nodes.shape[1]):
-                entry = find(indptr, indices, nodes[point, a], nodes[point, b])
+                entry = entry_index(indptr, indices, nodes[point, a], nodes[point, b])
                 weight = left[point, a] * right[point, b]
                 for k in range(values.shape[1]):
                     blocks[point, k] += weight * values[entry, k]

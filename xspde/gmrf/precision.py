@@ -45,9 +45,9 @@ class FactoredPrecision(ABC):
 
 
 def factor_precision(operators: Operators, system: System) -> FactoredPrecision:
-    if system.sequence is None:
+    if system.triangular_order is None:
         return _Full(operators, system)
-    return _Triangular(operators, system, system.sequence)
+    return _Triangular(operators, system, system.triangular_order)
 
 
 def precision_coefficients(operators: Operators, system: System) -> PrecisionCoefficients:
@@ -56,7 +56,7 @@ def precision_coefficients(operators: Operators, system: System) -> PrecisionCoe
     "precision" is Q in the operators' basis. A triangular system's determinant comes instead from
     the matrices κ²C + G ("helmholtz"), and from log|b_jj| ("log_b").
     """
-    triangular = system.sequence is not None
+    triangular = system.triangular_order is not None
     return {
         "precision": operators.coefficients(system),
         "helmholtz": _helmholtz_coefficients(system),
@@ -74,7 +74,7 @@ class _Full(FactoredPrecision):
     """A system with feedback has no triangle to exploit, so Q itself is factored."""
 
     def __init__(self, operators: Operators, system: System) -> None:
-        reason = system.fault()
+        reason = system.why_invalid()
         if reason is not None:
             raise np.linalg.LinAlgError(reason)
         self._operators = operators
@@ -129,8 +129,8 @@ class _Triangular(FactoredPrecision):
         self, function: Callable[[_Item], _Result], items: list[_Item]
     ) -> list[_Result]:
         """Work on whole factors side by side where there are enough, which beats splitting each."""
-        worth = len(items) >= cores() and len(self._mass) > _PARALLEL_NODES
-        return parallel_map(function, items, worth=worth)
+        threaded = len(items) >= cores() and len(self._mass) > _PARALLEL_NODES
+        return parallel_map(function, items, threaded=threaded)
 
     def _log_determinant(self) -> float:
         """log|Q| = p log|C| + 2 · nodes · Σ log|b_jj| + Σ α log|κ² + M|."""

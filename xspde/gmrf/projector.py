@@ -258,5 +258,5 @@ def _interpolation(
 
 def _shift_slopes(placements: list[_Placement], axes: Array) -> Array:
     """(d, n, m): a shift along an axis moves each point against it, down the hat functions."""
-    gradients = np.hstack([elements.slopes(mesh, cells) for mesh, cells, _ in placements])
+    gradients = np.hstack([elements.hat_gradients(mesh, cells) for mesh, cells, _ in placements])
     return np.ascontiguousarray(np.moveaxis(-gradients @ axes.mT, 2, 0))

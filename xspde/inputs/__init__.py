@@ -1,1 +1,1 @@
-"""From a Dataset to arrays: locations, values, the mean's terms, targets and meshes."""
+"""From a Dataset to arrays. Start at `inputs.Inputs`, which calls the other modules in turn."""

@@ -1,40 +1,54 @@
-"""A Dataset's variables as the arrays that inference takes, and the way back."""
+"""A Dataset read for a fit: its variables as plain arrays, and what leads back to its labels.
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+There are n sites, p variables, R replicates and k coefficients of the means.
+"""
+
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import linalg
 
-from xspde.common import Array, warn
+from xspde.common import Array
 from xspde.engines.data import Data
-from xspde.inputs import locations
-from xspde.inputs.locations import Locations
+from xspde.inputs import measurements
+from xspde.inputs.dataset import private_copy
+from xspde.inputs.mean import coefficients
+from xspde.inputs.mean.trend import Trend
+from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
-from xspde.inputs.screening import screen
+from xspde.inputs.space.locations import Locations
 from xspde.inputs.transforms import TRANSFORMS
-from xspde.inputs.trend import Trend, whiten
-
-MAX_VALUES = 200_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Support:
-    """Locations that some variables share. Those numbered `used` are the data's `rows`."""
-
-    where: Locations
-    variables: list[int]
-    used: Array
-    rows: slice
+from xspde.inputs.variables import check_size, replicate_sizes, variable_locations
 
 
 class Inputs:
-    """`data` holds the transformed values less a provisional mean, which keeps them small.
+    """A Dataset's variables as `data`, with all that is needed to label results like them.
 
-    The coefficients that users see are `origin + basis @ β`, for the β of `data.design`.
+    Attributes
+    ----------
+    names, transforms, trends
+        One for each variable.
+    coords
+        The names of each variable's coordinates.
+    where
+        The first variable's locations, whose geometry and unit all the others share.
+    replicates
+        The dimensions that are flattened into the R replicates, with their sizes.
+    dataset
+        A decoded copy of the variables, errors, covariates and coordinates.
+    supports
+        Which locations the n sites are.
+    values
+        (n, p, R) on the data's scale, NaN where not observed.
+    labels, owner, free
+        For each coefficient: its row in the summary, its variable, and whether it is estimated.
+    origin, basis
+        The coefficients that users see are `origin + basis @ β`, for the β of `data.design`.
+    offset
+        (n, p, 1 or R): the provisional mean, whose coefficients are `origin`.
+    data
+        What the engines take. Its values are transformed, and then have `offset` taken off.
     """
 
     def __init__(
@@ -45,218 +59,107 @@ class Inputs:
         dim: int | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
+        """`dim` is that of a model, and `fixed` may hold coefficients by their labels."""
         self.names = options.variables
         self.transforms = [TRANSFORMS[options.transform[name]] for name in self.names]
+
+        # Where the variables lie.
         places = variable_locations(ds, self.names, options.coords, options.geometry, dim)
-        self.replicates = _replicates(ds, self.names, places)
         self.where = places[0]
-        coords = {name: place.names for name, place in zip(self.names, places, strict=True)}
-        self.options = options.located(coords, self.where.spherical)
-        self.dataset = ds = _keep(ds, self.options, places)
+        self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}
+        self.options = options.located(self.coords, self.where.spherical)
+        self.replicates = replicate_sizes(ds, self.names, places)
 
-        values = [self._values(j, place) for j, place in enumerate(places)]
-        self.supports = self._supports(places, values)
-        self.trends = [
-            Trend.of(ds, name, options.mean[name], place, self.replicates, ~np.isnan(own))
-            for name, place, own in zip(self.names, places, values, strict=True)
-        ]
-        self.labels = [label for trend in self.trends for label in trend.labels]
-        self.values = self._gather(values, np.nan)
-        self.data = self._arrays(places, fixed or {})
+        # Their values.
+        check_size(ds, self.names)
+        self.dataset = private_copy(ds, self.options, places)
+        variables = self._read(places)
+        self.supports = measurements.find_supports(variables)
+        values = [variable.values for variable in variables]
+        self.values = measurements.at_sites(self.supports, values, fill=np.nan)
+        transformed = self._transformed()
 
-    def _values(self, j: int, where: Locations) -> Array:
-        name, array = self.names[j], self.dataset[self.names[j]]
-        flat = where.flatten(array, self.replicates)
-        values = flat[where.valid[:, None] & ~np.isnan(flat)]
-        self.transforms[j].check(name, values)
-        screen(name, values, self.transforms[j].forward(values))
-        return np.where(where.valid[:, None], flat, np.nan)
+        # Their means.
+        self.trends = [self._trend(variable) for variable in variables]
+        self.labels, self.owner = coefficients.labels_and_owners(self.trends)
+        design = self._design()
+        self.origin, self.basis, self.free = coefficients.standardise(
+            self.trends, design, transformed, {} if fixed is None else fixed
+        )
+        self.offset, design = self.offset_and_design(design)
 
-    def _supports(self, places: list[Locations], values: list[Array]) -> list[Support]:
-        supports, start, dropped = [], 0, 0
-        for where in dict.fromkeys(places):
-            members = [j for j, place in enumerate(places) if place is where]
-            seen = np.any([~np.isnan(values[j]).all(axis=1) for j in members], axis=0)
-            used = np.flatnonzero(seen)
-            supports.append(Support(where, members, used, slice(start, start + len(used))))
-            start += len(used)
-            given = [where.flatten(self.dataset[self.names[j]], self.replicates) for j in members]
-            if not np.isnan([own[~where.valid] for own in given]).all():
-                dropped += int((~where.valid).sum())
-        if not start:
-            raise ValueError(
-                f"{list(self.names)} have no values at locations with coordinates: all is NaN or "
-                "empty. Check the names and the selection."
-            )
-        if dropped:
-            warn(
-                f"{dropped} row(s) have no coordinates in {list(self.where.names)}, and are "
-                "dropped."
-            )
-        return supports
-
-    def _gather(self, parts: list[Array], fill: float) -> Array:
-        """Each variable's (locations, replicates) as one (rows, p, replicates)."""
-        width = max(part.shape[1] for part in parts)
-        result = np.full((self.supports[-1].rows.stop, len(parts), width), fill)
-        for support in self.supports:
-            for j in support.variables:
-                result[support.rows, j] = parts[j][support.used]
-        return result
-
-    def _arrays(self, places: list[Locations], fixed: Mapping[str, float]) -> Data:
-        observed = ~np.isnan(self.values)
-        self.owner = np.repeat(np.arange(len(self.names)), [len(t.labels) for t in self.trends])
-        pairs = zip(self.trends, places, strict=True)
-        own = [t.design(self.dataset, place, self.replicates, strict=False) for t, place in pairs]
-        design = np.zeros((len(self.values), len(self.owner), max(part.shape[2] for part in own)))
-        for support in self.supports:
-            for j in support.variables:
-                design[support.rows, self.owner == j] = np.nan_to_num(own[j][support.used])
-
-        values = np.stack([t.forward(self.values[:, j]) for j, t in enumerate(self.transforms)], 1)
-        self.origin = np.array([fixed.get(label, 0.0) for label in self.labels], float)
-        self.free = np.array([label not in fixed for label in self.labels], bool)
-        bases = []
-        for j, name in enumerate(self.names):
-            rows, replicates = np.nonzero(observed[:, j])
-            mine = self.owner == j
-            x = design[:, mine][rows, :, replicates % design.shape[2]]
-            y, free = values[rows, j, replicates] - x @ self.origin[mine], self.free[mine]
-            labels = [label for label in self.trends[j].labels if label not in fixed]
-            basis = np.eye(len(free))[:, free] @ whiten(name, labels, x[:, free])
-            self.origin[mine] += basis @ ((x @ basis).T @ y) / max(len(y), 1)
-            bases.append(basis)
-        self.basis = linalg.block_diag(*bases).reshape(len(self.free), self.free.sum())
-
-        errors = [self._error(j, place) for j, place in enumerate(places)]
-        points = [s.where.points[(np.cumsum(s.where.valid) - 1)[s.used]] for s in self.supports]
-        self.offset, design = self.split(design)
-        return Data(
-            points=np.concatenate(points),
+        # What the engines take.
+        self.data = Data(
+            points=np.concatenate([support.points for support in self.supports]),
             spherical=self.where.spherical,
-            values=values - self.offset,
+            values=transformed - self.offset,
             design=design,
             owner=self.owner[self.free],
-            error=self._gather(errors, 0.0),
-            separate=self.options.replicate_mean == "separate",
+            error=self._error_variances(variables),
+            separate=options.replicate_mean == "separate",
         )
 
-    def split(self, design: Array) -> tuple[Array, Array]:
-        """A design in users' terms as the provisional mean (n, p, ·) and the data's design."""
-        by_variable = self.origin * (self.owner == np.arange(len(self.names))[:, None])
-        flat = np.moveaxis(design, 1, 2)
-        return np.moveaxis(flat @ by_variable.T, 2, 1), np.moveaxis(flat @ self.basis, 2, 1)
+    def _read(self, places: list[Locations]) -> list[Measurements]:
+        return [
+            measurements.read(self.dataset, name, where, transform, self.replicates)
+            for name, where, transform in zip(self.names, places, self.transforms, strict=True)
+        ]
 
-    def _error(self, j: int, where: Locations) -> Array:
-        """Known variances on the Gaussian scale."""
-        name, column = self.names[j], self.options.error.get(self.names[j])
-        if column is None:
-            return np.zeros((len(where.raw), 1))
-        if not set(self.dataset[column].dims) <= set(self.dataset[name].dims):
-            raise ValueError(
-                f"The error {column!r} has dimensions that {name!r} lacks. Align them."
+    def _transformed(self) -> Array:
+        """The values (n, p, R) on the Gaussian scale."""
+        columns = [
+            transform.forward(self.values[:, j]) for j, transform in enumerate(self.transforms)
+        ]
+        return np.stack(columns, axis=1)
+
+    def _trend(self, variable: Measurements) -> Trend:
+        return Trend.of(self.dataset, variable, self.options.mean[variable.name], self.replicates)
+
+    def _design(self) -> Array:
+        """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""
+        terms = {}
+        for support in self.supports:
+            for j in support.variables:
+                everywhere = self.trends[j].design(
+                    self.dataset, support.where, self.replicates, strict=False
+                )
+                terms[j] = everywhere[support.used]
+        replicates = max(columns.shape[2] for columns in terms.values())
+        design = np.zeros((len(self.values), len(self.owner), replicates))
+        for support in self.supports:
+            for j in support.variables:
+                design[support.rows, self.owner == j] = np.nan_to_num(terms[j])
+        return design
+
+    def _error_variances(self, variables: list[Measurements]) -> Array:
+        """The known variances (n, p, 1 or R)."""
+        variances = []
+        for variable in variables:
+            column = self.options.error.get(variable.name)
+            variances.append(
+                measurements.error_variance(self.dataset, variable, column, self.replicates)
             )
-        values = where.flatten(self.dataset[name], self.replicates)
-        observed = ~np.isnan(values) & where.valid[:, None]
-        sd = where.flatten(self.dataset[column], self.replicates)
-        if wrong := (observed & ~(sd >= 0)).sum():
-            raise ValueError(
-                f"The error {column!r} is missing or negative at {wrong} observation(s) of "
-                f"{name!r}. Give each a standard deviation of 0 or more, or set {name!r} to NaN."
-            )
-        if self.options.transform[name]:
-            sd = sd * self.transforms[j].slope(np.where(observed, values, 1))
-        return np.nan_to_num(sd) ** 2
+        return measurements.at_sites(self.supports, variances, fill=0.0)
+
+    def offset_and_design(self, design: Array) -> tuple[Array, Array]:
+        """A design (m, k, ·) in users' units as the provisional mean (m, p, ·) and β's design."""
+        is_owner = self.owner[:, None] == np.arange(len(self.names))
+        origin_by_variable = np.where(is_owner, self.origin[:, None], 0.0)  # (k, p)
+        return (design.mT @ origin_by_variable).mT, (design.mT @ self.basis).mT
 
     @cached_property
     def log_jacobian(self) -> float:
-        columns = zip(self.transforms, np.moveaxis(self.values, 1, 0), strict=True)
-        return float(sum(np.log(t.slope(v[~np.isnan(v)])).sum() for t, v in columns))
+        """What the transforms add to a log density, on the way back to the data's scale."""
+        total = 0.0
+        for j, transform in enumerate(self.transforms):
+            values = self.values[:, j]
+            total += np.log(transform.slope(values[~np.isnan(values)])).sum()
+        return float(total)
 
-    def attrs(self, name: str, label: str | None = None) -> dict[str, Any]:
-        """A variable's units, and its long name with `label` added."""
+    def attrs(self, name: str, label: str | None = None) -> dict[str, str]:
+        """A variable's attributes. With a `label`, its units and its long name with that added."""
         source = self.dataset[name].attrs
         if label is None:
             return dict(source)
         units = {"units": source["units"]} if "units" in source else {}
         return units | {"long_name": f"{source.get('long_name', name)}, {label}"}
-
-
-def variable_locations(
-    ds: xr.Dataset, names: tuple[str, ...], coords: Any, geometry: str | None, dim: int | None
-) -> list[Locations]:
-    """Each variable's locations, as one object for those that share them."""
-    found: dict[Any, Locations] = {}
-    places = []
-    for name in names:
-        key = ds[name].dims, str(coords.get(name) if isinstance(coords, Mapping) else None)
-        where = found.get(key) or locations.find(ds, coords, geometry, variable=name, dim=dim)
-        found[key] = found.setdefault(where.names, where)
-        places.append(found[key])
-    first = places[0]
-    for name, where in zip(names, places, strict=True):
-        units = {where.unit, first.unit} - {None}
-        if (where.spherical, where.dim) != (first.spherical, first.dim) or len(units) > 1:
-            raise ValueError(
-                f"{names[0]!r} lies on {list(first.names)} and {name!r} on {list(where.names)}, "
-                "which differ in kind or units. Convert one to the other's."
-            )
-    return places
-
-
-def _replicates(
-    ds: xr.Dataset, names: tuple[str, ...], places: list[Locations]
-) -> dict[Hashable, int]:
-    extra = [
-        {dim: size for dim, size in ds[name].sizes.items() if dim not in where.dims}
-        for name, where in zip(names, places, strict=True)
-    ]
-    for name, own in zip(names, extra, strict=True):
-        if own != extra[0]:
-            raise ValueError(
-                f"Besides their locations, {names[0]!r} has the dimensions {list(extra[0])} and "
-                f"{name!r} has {list(own)}. Replicates must be shared: list the variables that "
-                "have them, and use the others as covariates in `mean`."
-            )
-    if (count := sum(ds[name].size for name in names)) > MAX_VALUES:
-        raise ValueError(
-            f"{list(names)} hold {count:,} values, over the limit of {MAX_VALUES:,}. Select fewer "
-            "replicates or a smaller region, or coarsen the grid."
-        )
-    return extra[0]
-
-
-def _keep(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> xr.Dataset:
-    """A private copy of what the fit uses, so that later changes to `ds` do not reach it."""
-    numbers = dict.fromkeys(options.variables, "The variable")
-    numbers |= dict.fromkeys(options.error.values(), "The error")
-    dims = {dim for name in options.variables for dim in ds[name].dims}
-    wanted = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
-    wanted += [name for where in places for name in where.names]
-    coords = locations.plain_coordinates(ds, [name for name in wanted if name not in numbers])
-    covariates = [name for name in options.covariates if name in ds.variables]
-    arrays: dict[Hashable, xr.Variable] = {}
-    for name in [*numbers, *covariates]:
-        array = ds[name]
-        if (
-            name not in numbers
-            and not locations.is_numeric(array)
-            and array.dtype.kind not in "mMc"
-        ):
-            # As text, because categories that are numbers would otherwise become a slope.
-            (coords if name in coords else arrays)[name] = xr.Variable(
-                array.dims, locations.labels(array)
-            )
-        elif name not in coords:
-            values = locations.numeric(array, numbers.get(name, "The covariate"))
-            kept = ("units", "long_name", "standard_name")
-            attrs = {key: str(array.attrs[key]) for key in kept if key in array.attrs}
-            arrays[name] = xr.Variable(array.dims, _masked(values, array.attrs), attrs)
-    return xr.Dataset(arrays, coords)
-
-
-def _masked(values: Array, attrs: Mapping[Any, Any]) -> Array:
-    """Honour marks for missing data that were left undecoded."""
-    marks = [np.ravel(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs]
-    return np.where(np.isin(values, np.concatenate(marks)), np.nan, values) if marks else values

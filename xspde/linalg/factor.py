@@ -48,7 +48,7 @@ class Factor:
             supernodal.invert(analysis.tree, sequence, self.panels, work, analysis.mirror, inverse)
 
         for stage in reversed(analysis.stages):
-            parallel_map(run, stage, worth=analysis.parallel)
+            parallel_map(run, stage, threaded=analysis.parallel)
         return inverse
 
     @serial_blas()
@@ -68,7 +68,7 @@ class Factor:
         columns = ordered.shape[2]
         batch_size = max(_MIN_BATCH, math.ceil(columns / cores()))
         batches = [slice(start, start + batch_size) for start in range(0, columns, batch_size)]
-        parallel_map(run, batches, worth=analysis.parallel)
+        parallel_map(run, batches, threaded=analysis.parallel)
         return result
 
 
@@ -97,7 +97,7 @@ def _embedded(analysis: Analysis, values: Array, panels: Array) -> Array:
         return supernodal.factorize(analysis.tree, sequence, values, panels, work, pivots)
 
     for stage in analysis.stages:
-        if not all(parallel_map(run, stage, worth=analysis.parallel)):
+        if not all(parallel_map(run, stage, threaded=analysis.parallel)):
             raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
     return pivots
 

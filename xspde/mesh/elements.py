@@ -65,7 +65,7 @@ def _all_slopes(nodes: Array, cells: Array, gradients: Array, sides: Array) -> N
         _slopes(nodes, cells[c], gradients[c], sides)
 
 
-def slopes(mesh: Mesh, cells: Array | slice = slice(None)) -> Array:
+def hat_gradients(mesh: Mesh, cells: Array | slice = slice(None)) -> Array:
     """The gradients of the hat functions in the chosen cells: (m, d + 1, D)."""
     tessellation = tessellation_of(mesh)
     corners = tessellation.cells[cells]
@@ -101,7 +101,7 @@ def adjacency(corners: Array, count: int) -> sparse.csr_array:
 
 
 @kernel
-def find(indptr: Array, indices: Array, row: int, column: int) -> int:
+def entry_index(indptr: Array, indices: Array, row: int, column: int) -> int:
     """The index in a sorted CSR pattern's data of the entry (row, column), which must exist."""
     low, high = indptr[row], indptr[row + 1] - 1
     while low < high:
@@ -133,7 +133,9 @@ def _stiffen(
                 product = 0.0
                 for x in range(left.shape[2]):
                     product += left[c, a, x] * right[c, b, x]
-                values[find(indptr, indices, cells[c, a], cells[c, b])] += volumes[c] * product
+                values[entry_index(indptr, indices, cells[c, a], cells[c, b])] += (
+                    volumes[c] * product
+                )
 
 
 def stiffness(
@@ -141,7 +143,7 @@ def stiffness(
 ) -> sparse.csr_array:
     """G (n, n) on the mesh's `adjacency`. On the sphere, the tensor T is in east and north."""
     tessellation = tessellation_of(mesh)
-    gradients = slopes(mesh)
+    gradients = hat_gradients(mesh)
     if tensor is None:
         fluxes = gradients
     else:

@@ -56,10 +56,6 @@ class BaseModel(Generic[ProcessT]):
         return hash(repr(self))
 
     @property
-    def _process(self) -> ProcessT:
-        return self._state.process
-
-    @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names."""
         return self._state.variables
@@ -67,12 +63,12 @@ class BaseModel(Generic[ProcessT]):
     @property
     def dim(self) -> int:
         """The dimension of space: 2 for the plane and the sphere."""
-        return self._process.dim
+        return self._state.process.dim
 
     @property
     def sd(self) -> xr.DataArray:
         """Each variable's standard deviation in flat space."""
-        return self._by_variable("sd", self._process.sd)
+        return self._by_variable("sd", self._state.process.sd)
 
     @property
     def range(self) -> xr.DataArray:
@@ -81,12 +77,12 @@ class BaseModel(Generic[ProcessT]):
         For any other margin, it is the distance at which the correlation has fallen to the value
         that a Matérn field of the same smoothness has at its range: 0.14 for ν = 1.
         """
-        return self._by_variable("range", self._process.ranges)
+        return self._by_variable("range", self._state.process.ranges)
 
     @property
     def nu(self) -> xr.DataArray:
         """Each variable's smoothness, from the decay of its spectrum."""
-        return self._by_variable("nu", self._process.smoothness)
+        return self._by_variable("nu", self._state.process.smoothness)
 
     def covariance(
         self,
@@ -135,7 +131,7 @@ class BaseModel(Generic[ProcessT]):
         Wavenumbers are in radians per unit of length. Anisotropy and asymmetry are left out.
         """
         k = _magnitudes("wavenumber", wavenumber)
-        values = self._process.spectrum(k * k) / (2 * np.pi) ** self.dim
+        values = self._state.process.spectrum(k * k) / (2 * np.pi) ** self.dim
         return self._by_pair("spectrum", values, "wavenumber", {"wavenumber": k})
 
     def plot(
@@ -152,7 +148,7 @@ class BaseModel(Generic[ProcessT]):
         if kind == "ellipse":
             return plot_ellipses(self._range_outlines())
 
-        ranges = self._process.ranges
+        ranges = self._state.process.ranges
         if kind == "spectrum":
             # From where the spectrum is flat to far down its tail.
             k = np.geomspace(0.1 / ranges.max(), 100 / ranges.min(), _PLOTTED_WAVENUMBERS)
@@ -160,7 +156,7 @@ class BaseModel(Generic[ProcessT]):
 
         if not max_distance:
             max_distance = _PLOTTED_RANGES * ranges.max()
-        if self._process.isotropic:
+        if self._state.process.isotropic:
             distances = max_distance * np.linspace(0, 1, _PLOTTED_LAGS)
             return plot_curves({"along x": self._curve(kind, distances, 0)}, kind, "distance")
 
@@ -169,7 +165,7 @@ class BaseModel(Generic[ProcessT]):
         return plot_curves(curves, kind, "lag")
 
     def _at_distances(self, distance: Array, geometry: Geometry) -> xr.DataArray:
-        process = self._process
+        process = self._state.process
         if geometry == "sphere" or distance.any():
             process.require_isotropy()
         if geometry == "sphere":
@@ -183,7 +179,7 @@ class BaseModel(Generic[ProcessT]):
 
     def _at_lags(self, lag: Array) -> xr.DataArray:
         coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
-        return self._by_pair("covariance", self._process.lag_covariance(lag), "lag", coords)
+        return self._by_pair("covariance", self._state.process.lag_covariance(lag), "lag", coords)
 
     def _curve(self, kind: PlotKind, lags: Array, axis: int) -> xr.DataArray:
         """The correlation, covariance or variogram at signed lags along one axis."""
@@ -203,7 +199,7 @@ class BaseModel(Generic[ProcessT]):
 
         if self.dim != 2:
             raise ValueError(f"An ellipse needs dim=2, and dim is {self.dim}. Plot another kind.")
-        scales = self._process.scales
+        scales = self._state.process.scales
         outlines = {}
         for number, scale in enumerate(scales, start=1):
             for name, ellipse in zip(self.variables, scale.range_ellipses(), strict=True):
@@ -224,7 +220,7 @@ class BaseModel(Generic[ProcessT]):
 
 def process_of(model: BaseModel[ProcessT]) -> ProcessT:
     """The plain arrays behind a public model: a `SystemSum` for a `Model`."""
-    return model._process  # noqa: SLF001
+    return model._state.process  # noqa: SLF001
 
 
 def _magnitudes(name: str, values: object) -> Array:

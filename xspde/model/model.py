@@ -155,27 +155,27 @@ class Model(BaseModel[SystemSum]):
     @property
     def shift(self) -> Array | None:
         """p × dim, or None."""
-        return None if self._process.shift is None else self._process.shift.copy()
+        return None if self._state.process.shift is None else self._state.process.shift.copy()
 
     @property
     def scales(self) -> tuple["Model", ...]:
         """The models that were summed, or this one alone."""
-        if len(self._process.systems) == 1:
+        if len(self._state.process.systems) == 1:
             return (self,)
         return tuple(
             _model_of_state(ModelState(self.variables, scale, (call,)))
-            for scale, call in zip(self._process.scales, self._state.calls, strict=True)
+            for scale, call in zip(self._state.process.scales, self._state.calls, strict=True)
         )
 
     @property
     def _system(self) -> System:
-        if len(self._process.systems) > 1:
+        if len(self._state.process.systems) > 1:
             raise AttributeError("Each scale of a sum has its own equations. Use model.scales[k].")
-        return self._process.systems[0]
+        return self._state.process.systems[0]
 
     def to_matern(self) -> "Match[MultivariateMatern]":
         """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
-        nearest = matching.nearest_matern(self.variables, self._process)
+        nearest = matching.nearest_matern(self.variables, self._state.process)
         model = MultivariateMatern(
             self.variables,
             sd=nearest.sd,
@@ -184,7 +184,7 @@ class Model(BaseModel[SystemSum]):
             correlation=nearest.correlation,
             dim=self.dim,
         )
-        return matching.assess(model, process_of(model), source=self._process)
+        return matching.assess(model, process_of(model), source=self._state.process)
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
@@ -196,7 +196,7 @@ class Model(BaseModel[SystemSum]):
             )
         if not _same_shift(self.shift, other.shift):
             raise ValueError("The scales of a sum move together. Give both models the same shift.")
-        process = SystemSum(self._process.systems + other._process.systems, self.shift)
+        process = SystemSum(self._state.process.systems + process_of(other).systems, self.shift)
         calls = self._state.calls + other._state.calls
         return _model_of_state(ModelState(self.variables, process, calls))
 
@@ -249,7 +249,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
 
     def to_spde(self) -> Match[Model]:
         """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
-        nearest = matching.nearest_system(self.variables, self._process)
+        nearest = matching.nearest_system(self.variables, self._state.process)
         model = Model.from_matern(
             self.variables,
             sd=nearest.sd,
@@ -258,7 +258,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
             correlation=nearest.correlation,
             dim=self.dim,
         )
-        return matching.assess(model, process_of(model), source=self._process)
+        return matching.assess(model, process_of(model), source=self._state.process)
 
 
 def model_of(variables: tuple[str, ...], process: Process) -> Model | MultivariateMatern:

@@ -61,7 +61,7 @@ class System:
         return int((equation_orders + self.noise_alpha).max())
 
     @cached_property
-    def sequence(self) -> tuple[int, ...] | None:
+    def triangular_order(self) -> tuple[int, ...] | None:
         """An order of the variables in which the system is triangular, if there is one."""
         if not self.coupled.diagonal().all():
             return None
@@ -131,7 +131,7 @@ class System:
     def poles(self) -> Array:
         """The λ at which the spectrum is infinite. A valid system has none in [0, ∞)."""
         noise_poles = -(self.noise_kappa[self.noise_alpha > 0] ** 2)
-        if self.sequence is None:
+        if self.triangular_order is None:
             return np.concatenate([self._determinant_roots(), noise_poles])
         # The determinant of a triangular H is the product of its diagonal.
         roots = -(self.kappa.diagonal()[self.alpha.diagonal() > 0] ** 2)
@@ -148,7 +148,7 @@ class System:
         """The covariance (n, p, p) at distances in the space where the field is isotropic."""
         return hankel.transform(self.spectrum, self.poles, distance, self.dim)
 
-    def fault(self) -> str | None:
+    def why_invalid(self) -> str | None:
         """Why the system defines no field of finite variance, or None if it does."""
         probes = _PROBE_SQUARES * self._typical_kappa_squared
         for square, operator in zip(probes, self._operator(probes), strict=True):
@@ -169,7 +169,7 @@ class System:
                     f"The system is invalid: b has only zeros for {name!r}, so its operator is "
                     "singular. Give the diagonal of b non-zero values."
                 )
-        reason = self.fault()
+        reason = self.why_invalid()
         if reason is not None:
             raise ValueError(f"The system for {list(variables)} is invalid: {reason}.")
         for name, order in zip(variables, self.orders, strict=True):
@@ -214,7 +214,7 @@ class System:
 
     def _is_singular(self, operator: Array) -> bool:
         """Whether one (p, p) value of H is singular, whatever the units of its rows and columns."""
-        if self.sequence is not None:
+        if self.triangular_order is not None:
             return not operator.diagonal().all()
         for axis in (0, 1):
             largest = np.abs(operator).max(axis=axis, keepdims=True)

@@ -34,12 +34,10 @@ def compare(
     client
         A `dask.distributed` client, to share out the scoring.
     """
-    if isinstance(fits, Mapping):
-        keys, listed = list(fits), cluster.resolved(list(fits.values()))
-    else:
-        listed = cluster.resolved(list(fits))
-        keys = list(range(len(listed)))
-    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    keys = list(named)
+    listed = [fit for fit in cluster.resolved(list(named.values())) if isinstance(fit, Fit)]
+    if not listed or len(listed) != len(keys):
         raise TypeError("compare takes a list or a mapping of one or more fits.")
     for key, fit in zip(keys[1:], listed[1:], strict=True):
         difference = _difference(listed[0], fit)

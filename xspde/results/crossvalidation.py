@@ -1,8 +1,11 @@
-"""Labelled cross-validation and its scores."""
+"""Labelled cross-validation and its scores.
+
+Arrays are shaped like the data's values, (n, p, R) for n sites, p variables and R replicates.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +13,21 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.threads import Runner
+from xspde.common.types import Folds, Seed
 from xspde.engines import validation
+from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
-from xspde.estimation.estimate import estimate
-from xspde.estimation.problem import Problem
+from xspde.estimation.estimate import Estimate
 from xspde.gmrf import draws
-from xspde.inputs import targets
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.measurements import Support
 from xspde.inputs.transforms import Transform
 from xspde.model import arguments
-from xspde.results import ensembles
+from xspde.results import labelling
+
+# Estimates the parameters again from part of the data. It must be picklable, for a cluster.
+Refit = Callable[[Data], Estimate]
 
 SCORES = {
     "rmse": "root mean squared error",
@@ -29,151 +37,215 @@ SCORES = {
     "coverage": "share inside the central predictive interval",
     "relative_error": "norm of the errors over that of the predictions",
 }
+_TINY = 1e-300  # keeps the relative error defined when every prediction is zero
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldOut:
+    """Each value's Gaussian given the other folds, on the transformed scale, or else NaN."""
+
+    mean: Array
+    variance: Array
+    asked: Array  # whether a value was held out
+    fold_numbers: Array | None  # None for the closed forms
+
+
+class _FoldResult(NamedTuple):
+    mean: Array  # of just the values that the fold holds out
+    variance: Array
+    converged: bool
 
 
 def cross_validate(
     inputs: Inputs,
     posterior: Posterior,
-    refit: Problem | None,
+    refit: Refit | None,
     *,
-    folds: Any,
+    folds: Folds,
     k: int,
-    seed: Any,
+    seed: Seed,
     level: float,
-    run: Callable[..., list[Any]],
+    run: Runner,
 ) -> xr.Dataset:
+    """The result of `Fit.cross_validate`. Without `refit`, every fold keeps the parameters."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
-    data, assigned = inputs.data, None
     with conditioning_explained():
         if isinstance(folds, str) and folds in ("loo", "site"):
             if refit is not None:
                 raise ValueError(
                     f"folds={folds!r} would refit once a site. Refit a number of folds."
                 )
-            mean, variance = validation.leave_one_out(posterior, by_site=folds == "site")
-            asked = data.observed
+            held_out = _in_closed_form(inputs, posterior, by_site=folds == "site")
         else:
-            assigned = _assign(inputs, folds, k, seed)
-            asked = data.observed & (assigned >= 0)
-            masks = [asked & (assigned == fold) for fold in np.unique(assigned[asked])]
-            for held in masks:
-                _check_fold(inputs, held)
-            mean, variance = np.full((2, *asked.shape), np.nan)
-            for held, found in zip(masks, run(_fold, masks, posterior, refit), strict=True):
-                mean[held], variance[held], converged = found
-                if not converged:
-                    warn("The refit of a fold did not converge. Raise max_steps in the fit.")
-    if lost := (asked & np.isnan(mean)).sum():
+            fold_numbers = _fold_numbers(inputs, folds, k, seed)
+            held_out = _fold_by_fold(inputs, posterior, refit, fold_numbers, run)
+    unpredictable = np.count_nonzero(held_out.asked & np.isnan(held_out.mean))
+    if unpredictable:
         warn(
-            f"{lost} value(s) alone decide a coefficient of the mean, such as a category of one. "
-            "They cannot be predicted, and are left out of the scores."
+            f"{unpredictable} value(s) alone decide a coefficient of the mean, such as a category "
+            "of one. They cannot be predicted, and are left out of the scores."
         )
-    return _label(inputs, mean + inputs.offset, variance, assigned, level)
+    return _label(inputs, held_out, level)
 
 
-def _fold(held: Array, posterior: Posterior, refit: Problem | None) -> tuple[Array, Array, bool]:
-    rest, converged = posterior.data.without(held), True
-    if refit is None:
-        fitted = replace(posterior, data=rest)
-    else:
-        result = estimate(rest, refit)
-        fitted, converged = result.posterior, result.converged
-    return *validation.held_out(fitted, posterior.data, held), converged
+def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
+    mean, variance = validation.leave_one_out(posterior, by_site=by_site)
+    return _HeldOut(mean + inputs.offset, variance, inputs.data.observed, fold_numbers=None)
+
+
+def _fold_by_fold(
+    inputs: Inputs, posterior: Posterior, refit: Refit | None, fold_numbers: Array, run: Runner
+) -> _HeldOut:
+    asked = inputs.data.observed & (fold_numbers >= 0)
+    masks = [asked & (fold_numbers == fold) for fold in np.unique(fold_numbers[asked])]
+    for held in masks:
+        _check_fold(inputs, held)
+    results = run(_predict_fold, masks, posterior, refit)
+
+    mean = np.full(asked.shape, np.nan)
+    variance = np.full(asked.shape, np.nan)
+    for held, result in zip(masks, results, strict=True):
+        mean[held] = result.mean
+        variance[held] = result.variance
+        if not result.converged:
+            warn("The refit of a fold did not converge. Raise max_steps in the fit.")
+    return _HeldOut(mean + inputs.offset, variance, asked, fold_numbers)
 
 
 def _check_fold(inputs: Inputs, held: Array) -> None:
-    left = (inputs.data.observed & ~held).any(axis=(0, 2))
-    for name in np.array(inputs.names)[~left & held.any(axis=(0, 2))]:
-        raise ValueError(f"One fold holds every value of {str(name)!r}. Use more, or other, folds.")
+    remaining = inputs.data.observed & ~held
+    for j, name in enumerate(inputs.names):
+        if held[:, j].any() and not remaining[:, j].any():
+            raise ValueError(f"One fold holds every value of {name!r}. Use more, or other, folds.")
 
 
-def _assign(inputs: Inputs, folds: Any, k: int, seed: Any) -> Array:
-    """Each value's fold, or -1 if it is never held out: (n, p, R)."""
-    data = inputs.data
-    if isinstance(folds, xr.DataArray | xr.Dataset) or (
-        isinstance(folds, str) and folds in inputs.dataset.variables
-    ):
-        return _given(inputs, inputs.dataset[folds] if isinstance(folds, str) else folds)
-    if isinstance(folds, str):
-        arguments.choice("folds", folds, ("loo", "site", "random", "block"))
+def _predict_fold(held: Array, posterior: Posterior, refit: Refit | None) -> _FoldResult:
+    training = posterior.data.without(held)
+    if refit is None:
+        trained = posterior.with_data(training)
+        converged = True
     else:
-        folds, k = "random", arguments.count("folds", folds, 2)
-    if arguments.count("k", k, 2) > len(data.points):
-        raise ValueError(f"{k} folds are more than the {len(data.points)} sites. Use fewer.")
-    split = validation.random_folds if folds == "random" else validation.block_folds
-    rows = split(data, k, np.random.default_rng(draws.entropy(seed)))
-    return np.broadcast_to(rows[:, None, None], data.values.shape)
+        estimate = refit(training)
+        trained = estimate.posterior
+        converged = estimate.converged
+    mean, variance = validation.held_out(trained, posterior.data, held)
+    return _FoldResult(mean, variance, converged)
 
 
-def _given(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
+def _fold_numbers(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
+    """Each value's fold, or -1 if it is never held out."""
+    if isinstance(folds, xr.DataArray | xr.Dataset):
+        return _labelled_folds(inputs, folds)
+    if not isinstance(folds, str):
+        return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
+    if folds in inputs.dataset.variables:
+        return _labelled_folds(inputs, inputs.dataset[folds])
+    arguments.choice("folds", folds, ("loo", "site", "random", "block"))
+    return _folds_of_sites(inputs.data, folds, arguments.count("k", k, 2), seed)
+
+
+def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
+    if count > len(data.points):
+        raise ValueError(f"{count} folds are more than the {len(data.points)} sites. Use fewer.")
+    split = validation.random_folds if kind == "random" else validation.block_folds
+    by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
+    return np.broadcast_to(by_site[:, None, None], data.values.shape)
+
+
+def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
+    """Number the folds that a user labelled, for all variables at once or for each."""
     labels = np.full(inputs.values.shape, None, object)
     for support in inputs.supports:
         for j in support.variables:
             name = inputs.names[j]
-            own = folds.get(name) if isinstance(folds, xr.Dataset) else folds
-            if own is None:
-                continue
-            like = inputs.dataset[name]
-            if any(like.sizes.get(dim) != size for dim, size in own.sizes.items()):
-                raise ValueError(f"folds has the sizes {dict(own.sizes)}. Shape it like {name!r}.")
-            own = xr.align(like, own, join="left")[1]
-            values = support.where.flatten(own, inputs.replicates)[support.used]
-            # A mask holds out where it is true, once.
-            labels[support.rows, j] = np.where(values, 0, np.nan) if own.dtype == bool else values
-    assigned = pd.factorize(labels.ravel(), sort=True)[0].reshape(labels.shape)
-    if not (inputs.data.observed & (assigned >= 0)).any():
+            array = folds.get(name) if isinstance(folds, xr.Dataset) else folds
+            if array is not None:
+                labels[support.rows, j] = _labels_at_sites(inputs, support, name, array)
+    numbers, _ = pd.factorize(labels.ravel(), sort=True)  # -1 for None and NaN
+    numbers = numbers.reshape(labels.shape)
+    if not (inputs.data.observed & (numbers >= 0)).any():
         raise ValueError("folds holds out no observed value. Label some, or mark them True.")
-    return assigned
+    return numbers
 
 
-def _label(
-    inputs: Inputs, mean: Array, variance: Array, assigned: Array | None, level: float
-) -> xr.Dataset:
-    fields, scores, ds = {}, {}, inputs.dataset
+def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.DataArray) -> Array:
+    variable = inputs.dataset[name]
+    if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
+        raise ValueError(f"folds has the sizes {dict(folds.sizes)}. Shape it like {name!r}.")
+    _, folds = xr.align(variable, folds, join="left")
+    labels = support.where.flatten(folds, inputs.replicates)[support.used]
+    if folds.dtype == bool:
+        return np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
+    return labels
+
+
+def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:
+    fields: dict[str, xr.Variable] = {}
+    scores = {}
     for support in inputs.supports:
         for j in support.variables:
-            name, transform = inputs.names[j], inputs.transforms[j]
-            own = [part[support.rows, j] for part in (mean, variance, inputs.values)]
-            centre, spread = transform.moments(*own[:2])
-            parts = {
-                "": (centre, inputs.attrs(name)),
-                "_sd": (np.sqrt(spread), inputs.attrs(name, "standard deviation")),
-                "_pit": (transform.cdf(*own), {"long_name": "probability integral transform"}),
-            }
-            if assigned is not None:
-                fold = np.where(np.isnan(centre), np.nan, assigned[support.rows, j])
-                parts["_fold"] = fold, {"long_name": "fold"}
-            for suffix, (values, attrs) in parts.items():
-                whole = np.full((values.shape[1], len(support.where.raw)), np.nan)
-                whole[:, support.used] = values.T
-                fields[name + suffix] = targets.label(
-                    inputs, ds, support.where, name, whole, {}, attrs
-                )
-            scores[name] = _scores(
-                transform, *(part[~np.isnan(centre)] for part in own), level=level
+            fields |= _variable_fields(inputs, held_out, support, j)
+            scores[inputs.names[j]] = _scores(
+                inputs.transforms[j],
+                held_out.mean[support.rows, j],
+                held_out.variance[support.rows, j],
+                inputs.values[support.rows, j],
+                level,
             )
-    for k, (score, meaning) in enumerate(SCORES.items()):
+    for score, meaning in SCORES.items():
         if score in fields:
             raise ValueError(f"The variable {score!r} has the name of a score. Rename it.")
-        values = np.array([scores[name][k] for name in inputs.names])
+        values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
-    coords = targets.coordinates(inputs, [support.where for support in inputs.supports])
-    return ensembles.assemble(fields, coords | {"variable": list(inputs.names)})
+    coords = labelling.coordinates(inputs, [support.where for support in inputs.supports])
+    return labelling.assemble(fields, coords | {"variable": list(inputs.names)})
 
 
-def _scores(transform: Transform, *given: Array, level: float) -> list[Any]:
-    mean, variance, values = given
-    if not len(values):
-        return [np.nan] * len(SCORES)
-    predicted = transform.moments(mean, variance)[0]
+def _variable_fields(
+    inputs: Inputs, held_out: _HeldOut, support: Support, j: int
+) -> dict[str, xr.Variable]:
+    """The fields of the result for variable j, shaped like its data."""
+    name, transform = inputs.names[j], inputs.transforms[j]
+
+    def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
+        values = np.full((at_sites.shape[1], len(support.where.raw)), np.nan)
+        values[:, support.used] = at_sites.T
+        return labelling.label(inputs, inputs.dataset, support.where, name, values, {}, attrs)
+
+    mean = held_out.mean[support.rows, j]
+    variance = held_out.variance[support.rows, j]
+    predicted, predicted_variance = transform.moments(mean, variance)
+    pit = transform.cdf(mean, variance, inputs.values[support.rows, j])
+    fields = {
+        name: label(predicted, inputs.attrs(name)),
+        f"{name}_sd": label(np.sqrt(predicted_variance), inputs.attrs(name, "standard deviation")),
+        f"{name}_pit": label(pit, {"long_name": "probability integral transform"}),
+    }
+    if held_out.fold_numbers is not None:
+        folds = np.where(np.isnan(predicted), np.nan, held_out.fold_numbers[support.rows, j])
+        fields[f"{name}_fold"] = label(folds, {"long_name": "fold"})
+    return fields
+
+
+def _scores(
+    transform: Transform, mean: Array, variance: Array, values: Array, level: float
+) -> dict[str, float]:
+    """The `SCORES` of one variable, over those of its values that have a prediction."""
+    predicted, _ = transform.moments(mean, variance)
+    scored = ~np.isnan(predicted)
+    if not scored.any():
+        return dict.fromkeys(SCORES, np.nan)
+    mean, variance, values, predicted = (
+        array[scored] for array in (mean, variance, values, predicted)
+    )
     error = predicted - values
-    return [
-        np.sqrt(np.mean(error**2)),
-        np.mean(np.abs(error)),
-        np.mean(transform.crps(*given)),
-        -np.mean(transform.log_density(*given)),
-        np.mean(np.abs(transform.cdf(*given) - 0.5) <= level / 2),
-        np.sqrt(np.sum(error**2) / max(np.sum(predicted**2), 1e-300)),
-    ]
+    return {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "mae": np.mean(np.abs(error)),
+        "crps": np.mean(transform.crps(mean, variance, values)),
+        "log_score": -np.mean(transform.log_density(mean, variance, values)),
+        "coverage": np.mean(np.abs(transform.cdf(mean, variance, values) - 0.5) <= level / 2),
+        "relative_error": np.sqrt(np.sum(error**2) / max(np.sum(predicted**2), _TINY)),
+    }

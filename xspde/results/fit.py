@@ -12,10 +12,12 @@ from xspde.common import cluster
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
-from xspde.inputs import locations, meshes, targets
+from xspde.inputs import targets
+from xspde.inputs.dataset import as_dataset
+from xspde.inputs.space import grids
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
-from xspde.results import crossvalidation, prediction
+from xspde.results import crossvalidation, draws, prediction
 from xspde.results.display import display_of
 from xspde.results.variogram import variogram
 
@@ -48,7 +50,7 @@ class Fit:
     @property
     def coords(self) -> dict[str, tuple[str, ...]]:
         """For each variable, the names of its coordinates: east first, then north."""
-        return dict(self._fitted.inputs.options.coords)
+        return dict(self._fitted.inputs.coords)
 
     @property
     def geometry(self) -> Geometry:
@@ -170,7 +172,7 @@ class Fit:
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
         """
-        return prediction.simulate(
+        return draws.simulate(
             self._fitted.inputs,
             self._fitted.mixture(parameter_uncertainty),
             self._target(at),
@@ -240,7 +242,7 @@ class Fit:
         places = [support.where for support in inputs.supports]
         gridded = len(places) == 1 and len(places[0].dims) > 1
         if at is None and not gridded and not inputs.options.covariates:
-            at = meshes.make_grid(inputs.dataset, places, None, None)
+            at = grids.make_grid(inputs.dataset, places, None, None)
         at = self._target(at)
         axes = {
             self.variables[j]: target.where.names
@@ -259,7 +261,7 @@ class Fit:
         file.write(self._fitted, path)
 
     def _target(self, at: Table | None) -> xr.Dataset:
-        return self._fitted.inputs.dataset if at is None else locations.as_dataset(at)
+        return self._fitted.inputs.dataset if at is None else as_dataset(at)
 
     def __repr__(self) -> str:
         return display_of(self._fitted).text()

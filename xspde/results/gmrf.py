@@ -15,8 +15,8 @@ from xspde.engines.data import distinct
 from xspde.fitting.combinations import check_simulation
 from xspde.gmrf import draws
 from xspde.gmrf.field import Field
-from xspde.inputs import meshes
-from xspde.inputs.locations import Locations
+from xspde.inputs.space import meshes
+from xspde.inputs.space.locations import Locations
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh
 from xspde.model.base import process_of

@@ -1,28 +1,85 @@
-"""Predictive distributions on the data's scale, mixed over sets of parameters."""
+"""Predictions mixed over several sets of parameters, to allow for their uncertainty.
+
+With weights w_c and each component's Gaussian N(m_c, v_c) on the transformed scale, a value on the
+data's scale has the cdf F(y) = Σ w_c F(y | m_c, v_c). Without parameter uncertainty there is one
+component, of weight 1.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspde.common import Array
+from xspde.common import Array, warn
+from xspde.common.errors import conditioning_explained
+from xspde.engines.posterior import Posterior
+from xspde.engines.predictor import Predictor
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.space import meshes
 from xspde.inputs.transforms import Transform
+from xspde.model.process import SystemSum
+
+# Weights with their posteriors. The first is at the estimate, and the others are alternatives.
+Mixture = list[tuple[float, Posterior]]
+
+_BISECTIONS = 30  # narrow a quantile to 1e-9 of the spread between the components' own
 
 
-def moments(
-    transform: Transform, weights: Array, means: Array, variances: Array
-) -> tuple[Array, Array]:
-    """Mean and sd. The Gaussians' `means` and `variances` run over `weights` first."""
-    first, second = transform.moments(means, variances)
-    mean = np.tensordot(weights, first, 1)
-    return mean, np.sqrt(np.tensordot(weights, second + (first - mean) ** 2, 1))
+def at_estimate(components: Mixture) -> Posterior:
+    _, posterior = components[0]
+    return posterior
 
 
-def quantile(
-    transform: Transform, weights: Array, means: Array, variances: Array, level: float
-) -> Array:
-    """By bisection between the components' own quantiles."""
-    own = transform.quantile(means, variances, level)
-    low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(30 * (len(weights) > 1)):
-        middle = (low + high) / 2
-        below = np.tensordot(weights, transform.cdf(means, variances, middle), 1) < level
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
+def main_predictor(
+    inputs: Inputs, components: Mixture, points: Array, *, joint: bool = False
+) -> Predictor:
+    """The predictor at the estimate. It warns if the fit's mesh does not serve the points."""
+    posterior = at_estimate(components)
+    with conditioning_explained():
+        predictor = posterior.predictor(points, joint=joint)
+    mesh_was_given = posterior.meshing is not None and not posterior.meshing.automatic
+    if mesh_was_given and predictor.left_mesh:
+        warn(
+            "Some targets lie outside the mesh that was given. They are predicted on an automatic "
+            "mesh that covers them."
+        )
+    if predictor.wider is not None and isinstance(posterior.process, SystemSum):
+        served = points[predictor.on_wider]
+        meshes.warn_if_coarse(predictor.wider, posterior.process, served, inputs.names)
+    return predictor
+
+
+def alternative_predictor(posterior: Posterior, points: Array, *, joint: bool = False) -> Predictor:
+    """The predictor of a copy of an alternative, so that its factor is freed after use."""
+    with conditioning_explained():
+        return replace(posterior).predictor(points, joint=joint)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianMixture:
+    """The predictive distributions of many values, on the transformed scale."""
+
+    weights: Array  # (components,)
+    means: Array  # (components, …)
+    variances: Array  # (components, …)
+
+    def mean_and_sd(self, transform: Transform) -> tuple[Array, Array]:
+        """On the data's scale, by the law of total variance."""
+        means, variances = transform.moments(self.means, self.variances)
+        mean = self._average(means)
+        return mean, np.sqrt(self._average(variances + (means - mean) ** 2))
+
+    def quantile(self, transform: Transform, level: float) -> Array:
+        """On the data's scale, by bisection between the components' own quantiles."""
+        quantiles = transform.quantile(self.means, self.variances, level)
+        if len(self.weights) == 1:
+            return quantiles[0]
+        low, high = quantiles.min(axis=0), quantiles.max(axis=0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            too_low = self._average(transform.cdf(self.means, self.variances, middle)) < level
+            low = np.where(too_low, middle, low)
+            high = np.where(too_low, high, middle)
+        return (low + high) / 2
+
+    def _average(self, values: Array) -> Array:
+        return np.tensordot(self.weights, values, axes=1)

@@ -9,10 +9,10 @@ import xarray as xr
 from xspde.common import Array
 from xspde.common.types import Seed
 from xspde.gmrf import draws, spectral
-from xspde.inputs.locations import Locations
+from xspde.inputs.space.locations import Locations
 from xspde.model.base import process_of
 from xspde.model.model import Model
-from xspde.results import ensembles
+from xspde.results import ensembles, labelling
 from xspde.results.gmrf import LocatedField, MeshChoice
 
 _EVEN = 0.01  # of a step: how far a coordinate may lie from its place on an even grid
@@ -31,7 +31,7 @@ def simulate(
     values = ensembles.draw(partial(_sampler, model, where, mesh), shape, size, seed, chunks)
     samples = ensembles.sample_dimension(size, where.dims)
     fields = {name: where.wrap(values[:, j], samples) for j, name in enumerate(model.variables)}
-    return ensembles.assemble(fields, where.coords)
+    return labelling.assemble(fields, where.coords)
 
 
 def _sampler(model: Model, where: Locations, mesh: MeshChoice) -> ensembles.Sampler:

@@ -1,10 +1,11 @@
 """Labelled empirical variograms."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from xspde.common import Array
 from xspde.estimation.variogram import empirical
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
@@ -13,30 +14,46 @@ from xspde.model import arguments
 def variogram(
     inputs: Inputs,
     *,
-    bins: Any = 15,
+    bins: int | Sequence[float] = 15,
     max_distance: float | None = None,
     direction: float | None = None,
     tolerance: float = 22.5,
     max_pairs: int = 1_000_000,
 ) -> xr.Dataset:
-    data, names = inputs.data, inputs.names
-    for name, seen in zip(names, data.present.T, strict=True):
-        if seen.sum() < 2 or not data.extent:
+    """The result of `Dataset.spde.variogram`, which describes the arguments."""
+    data = inputs.data
+    for j, name in enumerate(inputs.names):
+        if data.present[:, j].sum() < 2 or data.extent == 0:
             raise ValueError(f"{name!r} has no pair of sites, so no variogram. Leave it out.")
-    if np.ndim(bins) == 0:
-        reach = data.extent / 3 if max_distance is None else max_distance
-        reach = arguments.positive("max_distance", reach, names[:1])[0]
-        edges = np.linspace(0, reach, arguments.count("bins", bins) + 1)
-    else:
-        edges = np.array(bins, float)
-        if max_distance is not None or len(edges) < 2 or not (np.diff(edges) > 0).all():
-            raise ValueError("bins must be a count, or rising edges without a max_distance.")
+    edges = _bin_edges(inputs, bins, max_distance)
     if direction is not None and data.dim == 3:
         raise ValueError("direction is an angle in the plane. In a volume, leave it out.")
-    found = empirical(data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance)
+    binned = empirical(data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance)
+
     dims = ("distance", "variable_i", "variable_j")
     unit = {"units": inputs.where.unit} if inputs.where.unit else {}
     return xr.Dataset(
-        {n: (dims, getattr(found, n)) for n in ("variogram", "count", "covariance", "correlation")},
-        {"distance": ("distance", found.distance, unit)} | {dim: list(names) for dim in dims[1:]},
+        {
+            "variogram": (dims, binned.variogram),
+            "count": (dims, binned.count),
+            "covariance": (dims, binned.covariance),
+            "correlation": (dims, binned.correlation),
+        },
+        coords={
+            "distance": ("distance", binned.distance, unit),
+            "variable_i": list(inputs.names),
+            "variable_j": list(inputs.names),
+        },
     )
+
+
+def _bin_edges(inputs: Inputs, bins: int | Sequence[float], max_distance: float | None) -> Array:
+    if np.ndim(bins) == 0:
+        if max_distance is None:
+            max_distance = inputs.data.extent / 3  # longer pairs are few, and all near the edges
+        last_edge = arguments.positive("max_distance", max_distance, inputs.names[:1])[0]
+        return np.linspace(0, last_edge, arguments.count("bins", bins) + 1)
+    edges = np.array(bins, float)
+    if max_distance is not None or len(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise ValueError("bins must be a count, or rising edges without a max_distance.")
+    return edges

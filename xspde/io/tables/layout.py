@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from xspde.common import warn
-from xspde.inputs import conventions
+from xspde.inputs.space import conventions
 from xspde.io.tables.cells import Cell, Row
 from xspde.io.tables.numbers import is_missing, is_number
 

@@ -1,0 +1,1 @@
+"""The variables' means: their terms, and the basis in which their coefficients are estimated."""

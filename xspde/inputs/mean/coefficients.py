@@ -1,0 +1,110 @@
+"""A well-conditioned basis for the means' coefficients.
+
+Users' terms X (n, k), such as an easting in metres, can be huge and nearly collinear. Their
+coefficients b are therefore estimated as
+
+    b = origin + basis @ β.
+
+`origin` (k,) holds the fixed coefficients and a least-squares fit of the others, so that what is
+left of the values is small. `basis` (k, free) gives X @ basis orthogonal columns of unit mean
+square over each variable's observations.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xspde.common import Array
+from xspde.inputs.mean.trend import Trend
+
+# A term is collinear if what the earlier ones leave of it is under these shares of its norm
+# (which is rounding) and of its norm about its mean.
+_ROUNDING = 1e-11
+_COLLINEAR = 1e-6
+
+
+class Standardisation(NamedTuple):
+    origin: Array  # (k,)
+    basis: Array  # (k, free)
+    free: Array  # (k,): whether each coefficient is estimated
+
+
+def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
+    """Each coefficient's row in the summary, and the number of its variable."""
+    labels = []
+    owners = []
+    for j, trend in enumerate(trends):
+        labels += trend.labels
+        owners += [j] * len(trend.labels)
+    return labels, np.array(owners, int)
+
+
+def standardise(
+    trends: list[Trend], design: Array, values: Array, fixed: Mapping[str, float]
+) -> Standardisation:
+    """For a design (n, k, 1 or R), and transformed values (n, p, R) that are NaN if missing."""
+    _, owner = labels_and_owners(trends)
+    by_variable = []
+    for j, trend in enumerate(trends):
+        sites, replicates = np.nonzero(~np.isnan(values[:, j]))
+        # The remainder is 0 where the replicates share one design.
+        terms = design[:, owner == j][sites, :, replicates % design.shape[2]]
+        by_variable.append(_standardise_one(trend, terms, values[sites, j, replicates], fixed))
+
+    origins, bases, frees = zip(*by_variable, strict=True)
+    free = np.concatenate(frees)
+    # The reshape is for means without terms, whose empty blocks SciPy may give a row.
+    basis = linalg.block_diag(*bases).reshape(len(free), free.sum())
+    return Standardisation(np.concatenate(origins), basis, free)
+
+
+def _standardise_one(
+    trend: Trend, terms: Array, values: Array, fixed: Mapping[str, float]
+) -> Standardisation:
+    """For one variable's `terms` (observations, k) and `values` (observations,)."""
+    origin = np.array([fixed.get(label, 0.0) for label in trend.labels], float)
+    free = np.array([label not in fixed for label in trend.labels], bool)
+    free_labels = [label for label in trend.labels if label not in fixed]
+    basis = np.eye(len(free))[:, free] @ _whiten(trend.variable, free_labels, terms[:, free])
+    # With orthogonal columns, least squares is a projection on each.
+    residuals = values - terms @ origin
+    origin += basis @ ((terms @ basis).T @ residuals) / max(len(values), 1)
+    return Standardisation(origin, basis, free)
+
+
+def _whiten(variable: str, labels: list[str], terms: Array) -> Array:
+    """The T for which `terms @ T` has orthogonal columns of unit mean square."""
+    observations, count = terms.shape
+    if count == 0:
+        return np.zeros((0, 0))
+    if observations == 0:
+        raise ValueError(
+            f"The variable {variable!r} is empty: all its values are NaN. Leave it out."
+        )
+    if observations < count:
+        raise ValueError(
+            f"{variable!r} has {observations} observation(s), too few for a mean with {count} "
+            "coefficient(s). Use a simpler mean, such as 'zero'."
+        )
+    triangle = np.asarray(np.linalg.qr(terms, mode="r"))
+    _check_independent(variable, labels, terms, triangle)
+    return np.linalg.inv(triangle) * np.sqrt(observations)
+
+
+def _check_independent(variable: str, labels: list[str], terms: Array, triangle: Array) -> None:
+    """Name the first term that follows from earlier ones. `triangle` is R of the terms' QR."""
+    norms = np.linalg.norm(terms, axis=0)
+    negligible = _ROUNDING * norms + _COLLINEAR * np.sqrt(len(terms)) * terms.std(axis=0)
+    dependent = np.flatnonzero(np.abs(triangle.diagonal()) <= negligible)
+    if len(dependent) == 0:
+        return
+    k = dependent[0]
+    weights = np.linalg.lstsq(triangle[:k, :k], triangle[:k, k])[0]
+    involved = np.flatnonzero(np.abs(weights) * norms[:k] > 10 * negligible[k])
+    sources = str([labels[i] for i in involved]) if len(involved) else "nothing, being all zero"
+    raise ValueError(
+        f"The terms of the mean of {variable!r} are collinear: at its sites {labels[k]} "
+        f"follows from {sources}. Drop one of them."
+    )

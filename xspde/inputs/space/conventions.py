@@ -1,0 +1,94 @@
+"""What marks a variable as a coordinate: its CF attributes, and the usual names."""
+
+import re
+from collections.abc import Hashable
+from enum import IntEnum
+from typing import NamedTuple
+
+from xspde.inputs.decoding import Attrs
+
+
+class Role(NamedTuple):
+    """The marks of one kind of coordinate."""
+
+    names: tuple[str, ...]
+    standard_name: str
+    units: str | None = None  # a regular expression
+    axis: str | None = None
+
+
+class Rank(IntEnum):
+    """The evidence that a variable plays a role, from the surest to the weakest."""
+
+    NAME = 0  # it has one of the usual names
+    ATTRIBUTES = 1  # its standard_name or its units say so
+    AXIS = 2  # its axis attribute says so
+    WORD = 3  # a usual name is a word in its own, as in station_lon
+
+
+ROLES = {
+    "longitude": Role(("lon", "long", "longitude", "lng"), "longitude", r"degrees?_?e(ast)?"),
+    "latitude": Role(("lat", "latitude"), "latitude", r"degrees?_?n(orth)?"),
+    "x": Role(("x", "easting"), "projection_x_coordinate", axis="X"),
+    "y": Role(("y", "northing"), "projection_y_coordinate", axis="Y"),
+    "z": Role(("z",), "altitude", axis="Z"),
+}
+# A name with one of these words, such as lat_bnds, says something about a coordinate.
+_NOT_POSITIONS = {"bnds", "bounds", "vertices", "err", "error", "sd", "std", "sigma", "qc", "flag"}
+_LENGTH_SPELLINGS = {"m": r"m|met(er|re)s?", "km": r"km|kilomet(er|re)s?"}
+
+
+def rank(role: str, name: Hashable, attrs: Attrs, is_coordinate: bool) -> Rank | None:
+    """How surely a variable plays one of the `ROLES`, or None if nothing says that it does."""
+    marks = ROLES[role]
+    plain_name = str(name).strip().lower()
+    units = str(attrs.get("units", "")).strip().lower()
+    standard_name = str(attrs.get("standard_name", ""))
+
+    units_match = marks.units is not None and re.fullmatch(marks.units, units) is not None
+    if standard_name == marks.standard_name or units_match:
+        return Rank.NAME if plain_name in marks.names else Rank.ATTRIBUTES
+    if standard_name.startswith("grid_l"):
+        return None  # a rotated pole's degrees are neither lengths nor the Earth's
+    if plain_name in marks.names:
+        return Rank.NAME
+    if marks.axis and attrs.get("axis") == marks.axis and not units.startswith("degree"):
+        return Rank.AXIS
+    if _has_telling_word(plain_name, marks, is_coordinate):
+        return Rank.WORD
+    return None
+
+
+def _has_telling_word(plain_name: str, marks: Role, is_coordinate: bool) -> bool:
+    words = set(re.split(r"[^a-z]+", plain_name))
+    telling = set(marks.names) - {"long"}  # as in long_term_mean
+    if not is_coordinate:
+        # In a data variable's name, x and y mostly mark components, as in x_wind.
+        telling = {word for word in telling if len(word) > 1}
+    return not words.isdisjoint(telling) and words.isdisjoint(_NOT_POSITIONS)
+
+
+def could_be(role: str, name: Hashable, attrs: Attrs) -> bool:
+    """Whether anything says that a coordinate plays this role."""
+    return rank(role, name, attrs, is_coordinate=True) is not None
+
+
+def is_surely_position(name: Hashable, attrs: Attrs) -> bool:
+    """Whether a data variable is a horizontal coordinate by its whole name or its CF attributes."""
+    return any(
+        rank(role, name, attrs, is_coordinate=False) in (Rank.NAME, Rank.ATTRIBUTES)
+        for role in ("longitude", "latitude", "x", "y")
+    )
+
+
+def in_radians(attrs: Attrs) -> bool:
+    return str(attrs.get("units")).startswith("rad")
+
+
+def length_unit(attrs: Attrs) -> str | None:
+    """The `units` attribute, in one spelling for metres and kilometres."""
+    units = str(attrs.get("units", "")).strip()
+    for unit, spellings in _LENGTH_SPELLINGS.items():
+        if re.fullmatch(spellings, units.lower()):
+            return unit
+    return units if units else None

@@ -1,0 +1,108 @@
+"""Regular grids that cover a Dataset's locations.
+
+Arrays here run over the coordinates, as in (x, y). Users give `shape` and `spacing` in the order
+of the grid's dimensions, which is the reverse.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import EARTH_RADIUS, Array
+from xspde.inputs import decoding
+from xspde.inputs.space import conventions
+from xspde.inputs.space.locations import MAX_LOCATIONS, Locations
+from xspde.mesh import sphere
+from xspde.model import arguments
+
+_DEFAULT_COUNT = {1: 500, 2: 200, 3: 40}  # cells along the longest side, by dimension
+_MIN_COSINE = 0.05  # keeps a degree of longitude from having no length at a pole
+_ROUNDING = 1e-9  # of a step: a side this near to a whole number of steps gets no further cell
+
+
+@dataclass(frozen=True, eq=False)
+class _Region:
+    """The box from `low` to `high`, in the coordinates' own units."""
+
+    low: Array
+    high: Array
+    unit_length: Array  # of each coordinate: 1 in the plane, and km to a degree on the sphere
+
+    @property
+    def sides(self) -> Array:
+        return (self.high - self.low) * self.unit_length
+
+
+def make_grid(
+    ds: xr.Dataset,
+    places: list[Locations],
+    shape: int | Sequence[int] | None,
+    spacing: float | Sequence[float] | None,
+) -> xr.Dataset:
+    """The grid of `Dataset.spde.grid`."""
+    where = places[0]
+    dims = where.names[::-1]
+    region = _region(places)
+    low, high = region.low, region.high
+    if shape is not None and spacing is not None:
+        raise ValueError("Give shape or spacing, not both.")
+    if shape is not None:
+        counts = arguments.numbers("shape", shape, dims)[::-1]
+        if (counts < 1).any() or (counts % 1).any():
+            raise ValueError(f"shape is {shape!r}. Give positive whole numbers, for {dims}.")
+    elif spacing is not None:
+        step = arguments.positive("spacing", spacing, dims)[::-1]
+        counts = np.ceil(region.sides / step - _ROUNDING) + 1
+        # The far end moves out to a whole number of steps.
+        high = low + (counts - 1) * step / region.unit_length
+        if where.spherical:
+            high = np.minimum(high, [low[0] + 360, 90])
+    else:
+        most_steps = _DEFAULT_COUNT[where.dim] - 1
+        counts = np.ceil(region.sides / region.sides.max() * most_steps) + 1
+    _check_size(counts.prod(), where)
+
+    axes = {}
+    for k, name in enumerate(where.names):
+        values = np.linspace(low[k], high[k], int(counts[k]))
+        axes[name] = (name, values, _axis_attrs(ds[name].attrs, where.spherical))
+    return xr.Dataset(coords={dim: axes[dim] for dim in dims}, attrs={"geometry": where.geometry})
+
+
+def _region(places: list[Locations]) -> _Region:
+    where = places[0]
+    raw = np.concatenate([place.raw[place.valid] for place in places])
+    low, high = raw.min(axis=0), raw.max(axis=0)
+    unit_length = np.ones(where.dim)
+    if where.spherical:
+        low[0], high[0] = sphere.longitude_span(raw[:, 0])
+        middle_latitude = np.radians(low[1] + high[1]) / 2
+        cosine = max(np.cos(middle_latitude), _MIN_COSINE)
+        unit_length = np.radians(EARTH_RADIUS) * np.array([cosine, 1])
+    if not (high > low).any():
+        raise ValueError("All the locations coincide, so no grid covers them. Make one by hand.")
+
+    # Sites along one line still get a map, a tenth of its length to either side.
+    longest_side = ((high - low) * unit_length).max()
+    pad = np.where(high > low, 0, longest_side / unit_length / 10)
+    low, high = low - pad, high + pad
+    if where.spherical:
+        low[1], high[1] = max(low[1], -90), min(high[1], 90)
+    return _Region(low, high, unit_length)
+
+
+def _check_size(cells: float, where: Locations) -> None:
+    if cells > MAX_LOCATIONS:
+        raise ValueError(
+            f"That grid has {cells:,.0f} cells, over the limit of {MAX_LOCATIONS:,}. Use a smaller "
+            f"shape, or a larger spacing (in {where.unit or 'the units of the coordinates'})."
+        )
+
+
+def _axis_attrs(source: decoding.Attrs, spherical: bool) -> dict[str, object]:
+    attrs = {key: value for key, value in source.items() if key in decoding.DESCRIPTIVE_ATTRS}
+    if spherical and conventions.in_radians(source):
+        attrs["units"] = "degrees"  # locations are converted as they are read
+    return attrs

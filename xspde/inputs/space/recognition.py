@@ -1,0 +1,118 @@
+"""Which of a Dataset's variables are the coordinates, and whether they are on the sphere."""
+
+from collections.abc import Hashable
+from typing import NamedTuple, cast
+
+import xarray as xr
+
+from xspde.common.types import Geometry, Names
+from xspde.inputs.space import conventions
+
+_ADVICE = "Name them, as in coords=('a', 'b')."
+
+
+class NotFoundError(ValueError):
+    """There are no coordinates of the kind that is needed."""
+
+
+class Axes(NamedTuple):
+    """The names of the coordinates. On the sphere they are the longitude's, then the latitude's."""
+
+    names: tuple[str, ...]
+    spherical: bool
+
+
+def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None) -> Axes:
+    """Check the coordinates that a user named, and tell their geometry unless that is given."""
+    names = (coords,) if isinstance(coords, str) else tuple(coords)
+    if len(set(names)) != len(names) or not 1 <= len(names) <= 3:
+        raise ValueError(f"coords is {coords!r}. Give one, two or three different names.")
+    for name in names:
+        if name not in ds.variables:
+            raise KeyError(f"coords names {name!r}, but the Dataset has {list(ds.variables)}.")
+
+    roles = [_geographic_role(ds, name) for name in names]
+    looks_planar = len(names) == 1 or not any(roles)
+    if geometry == "plane" or (geometry is None and looks_planar):
+        return Axes(names, spherical=False)
+
+    mixed_with_lengths = geometry is None and None in roles
+    role_repeats = roles.count("longitude") > 1 or roles.count("latitude") > 1
+    if len(names) != 2 or mixed_with_lengths or role_repeats:
+        raise ValueError(
+            f"coords {list(names)} are neither a longitude and a latitude nor all lengths. Convert "
+            "them to one unit of length and pass geometry='plane', or give longitude and latitude "
+            "with geometry='sphere'."
+        )
+    if roles[0] == "latitude" or roles[1] == "longitude":
+        names = names[::-1]
+    return Axes(names, spherical=True)
+
+
+def _geographic_role(ds: xr.Dataset, name: str) -> str | None:
+    for role in ("longitude", "latitude"):
+        if conventions.could_be(role, name, ds[name].attrs):
+            return role
+    return None
+
+
+def recognise(
+    ds: xr.Dataset, geometry: Geometry | None, variable: str | None, dim: int | None
+) -> Axes:
+    """The coordinates of `variable`, or of the Dataset, by convention. `dim` is that of a model."""
+    usable = _usable_names(ds, variable)
+    candidates = {role: _surest(ds, usable, role) for role in conventions.ROLES}
+    present = {role for role, names in candidates.items() if names}
+    has_degrees = {"longitude", "latitude"} <= present
+    has_lengths = {"x", "y"} <= present
+
+    def pick(*roles: str) -> tuple[str, ...]:
+        return tuple(_only_one(ds, role, candidates[role]) for role in roles)
+
+    if has_lengths and dim == 3 and "z" in present:
+        return Axes(pick("x", "y", "z"), spherical=False)
+    if has_degrees and not (has_lengths and geometry == "plane"):
+        return Axes(pick("longitude", "latitude"), spherical=geometry != "plane")
+    if has_lengths:
+        return Axes(pick("x", "y"), spherical=geometry == "sphere")
+    # A lone x among the data variables more often means that y has a name we do not know.
+    only_x = present - {"z"} == {"x"}
+    if only_x and geometry != "sphere" and (dim == 1 or candidates["x"][0] in ds.coords):
+        return Axes(pick("x"), spherical=False)
+
+    subject = repr(variable) if variable else "the Dataset"
+    raise NotFoundError(
+        f"Found no coordinates for {subject} among {usable}: the usual names are lon and lat, x "
+        f"and y, or easting and northing. {_ADVICE}"
+    )
+
+
+def _usable_names(ds: xr.Dataset, variable: str | None) -> list[Hashable]:
+    """The other variables that lie on the dimensions of `variable`, or all if that is None."""
+    if variable is None:
+        return list(ds.variables)
+    dims = set(ds[variable].dims)
+    return [
+        name for name, other in ds.variables.items() if name != variable and set(other.dims) <= dims
+    ]
+
+
+def _surest(ds: xr.Dataset, names: list[Hashable], role: str) -> list[Hashable]:
+    """Those names that share the best evidence of playing a role."""
+    ranks = {}
+    for name in names:
+        rank = conventions.rank(role, name, ds.variables[name].attrs, name in ds.coords)
+        if rank is not None:
+            ranks[name] = rank
+    best = min(ranks.values(), default=None)
+    return [name for name, rank in ranks.items() if rank == best]
+
+
+def _only_one(ds: xr.Dataset, role: str, candidates: list[Hashable]) -> str:
+    """The first candidate, provided that any others hold the same values."""
+    first, *others = candidates
+    if not all(ds.variables[first].broadcast_equals(ds.variables[name]) for name in others):
+        raise ValueError(
+            f"{candidates} could each be the {role}, and cannot be told apart. {_ADVICE}"
+        )
+    return cast(str, first)  # xarray allows any hashable name, and we only ever use it as a key
