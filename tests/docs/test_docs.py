@@ -5,6 +5,7 @@ import inspect
 import re
 
 import pytest
+import write_combinations
 from conftest import ROOT
 
 import xspde
@@ -50,3 +51,14 @@ def test_the_reference_is_complete(owner):
             assert f"`{name}({listed})`" in section
         else:
             assert name in (PAGES["reference.md"] if owner is xspde else section)
+
+
+def test_the_table_of_combinations_is_current():
+    assert PAGES["extensions.md"].endswith(write_combinations.section())
+
+
+def test_the_guide_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+\.py)`", PAGES["development.md"])
+    assert paths
+    for path in paths:
+        assert (ROOT / path).exists() or (ROOT / "xspde" / path).exists(), path
