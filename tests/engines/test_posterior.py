@@ -13,7 +13,7 @@ MESH = reference.small_mesh()
 
 
 def posterior_of(ds, nugget):
-    return ds.spde.condition(PAIR, nugget=nugget, mesh=MESH)._posterior
+    return ds.spde.condition(PAIR, nugget=nugget, mesh=MESH)._fitted.posterior
 
 
 def test_other_parameters_and_other_data():

@@ -45,10 +45,11 @@ class FullForm:
             tied_start = np.array([coordinate.start for coordinate in self._tied.coordinates])
             operator = self._tied_operator(tied_start)
             departure = (start_constant - operator.constant) / operator.unit
-        self.coordinates = self._tied.coordinates + [
-            Coordinate(f"b[{names[i]},{names[j]}]{template.tag}", departure[i, j], -100, 100)
-            for i, j in np.argwhere(self._off_diagonal)
-        ]
+        self.coordinates = list(self._tied.coordinates)
+        for i, j in np.argwhere(self._off_diagonal):
+            moved = "kappa" if i > j else "b"  # below the diagonal, b is B₁
+            name = f"{moved}[{names[i]},{names[j]}]{template.tag}"
+            self.coordinates.append(Coordinate(name, departure[i, j], -100, 100))
 
     def _tied_operator(self, theta: Array) -> _Operator:
         tied, sd = self._tied.build(theta), self._tied.sd(theta)
