@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import pandas as pd
 import xarray as xr
 
 from xspde.common.types import (
@@ -23,7 +24,7 @@ from xspde.common.types import (
     Structure,
     Transforms,
 )
-from xspde.model.model import Model, MultivariateMatern
+from xspde.model.model import Model, MultivariateMatern, in_unit
 from xspde.priors import Distribution
 
 if TYPE_CHECKING:
@@ -41,17 +42,25 @@ if TYPE_CHECKING:
     from xspde.widgets.simulation import SimulationWidget
 
 
+@pd.api.extensions.register_dataframe_accessor("spde")
 @xr.register_dataset_accessor("spde")
 class SPDEAccessor:
-    """Fit, cokrige and simulate the Dataset's variables.
+    """Fit, cokrige and simulate the Dataset's variables. A (Geo)DataFrame has the same methods.
 
     Every method finds the locations by CF attributes or by the usual names. `coords=("a", "b")`
     names them, and `geometry="plane"` or `"sphere"` overrides the guess. On the sphere every length
     is in km. Dimensions other than the locations' hold independent replicates.
     """
 
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
+    def __init__(self, dataset: xr.Dataset | pd.DataFrame) -> None:
+        self._table = dataset
+
+    @property
+    def _dataset(self) -> xr.Dataset:
+        # Anew for each call, because the user may have changed the table since the last.
+        from xspde.inputs.forms.tables import as_dataset
+
+        return as_dataset(self._table)
 
     def fit(
         self,
@@ -81,6 +90,7 @@ class SPDEAccessor:
         max_nodes: int | None = None,
         max_steps: int = 100,
         client: Client | None = None,
+        replicates: str | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -142,14 +152,18 @@ class SPDEAccessor:
             The budgets of the mesh, and of the optimiser on each mesh.
         client
             A `dask.distributed` client, to share out replicates whose gaps differ.
+        replicates
+            The column, such as a date, whose values tell independent fields apart in a long
+            table. It may also be a dimension along which the sites differ.
         """
         from xspde.fitting import calls
         from xspde.inputs.options import DataOptions
         from xspde.parameters.options import FitOptions, checked_fixed, checked_prior
         from xspde.results.fit import Fit
 
+        ds = self._dataset
         data_options = DataOptions.parse(
-            self._dataset,
+            ds,
             variables,
             coords=coords,
             geometry=geometry,
@@ -157,6 +171,7 @@ class SPDEAccessor:
             error=error,
             transform=transform,
             replicate_mean=replicate_mean,
+            replicates=replicates,
         )
         options = FitOptions(
             structure=structure,
@@ -177,7 +192,7 @@ class SPDEAccessor:
             max_steps=max_steps,
         )
         fitted = calls.fit(
-            self._dataset,
+            ds,
             data_options,
             options,
             start=start,
@@ -201,6 +216,7 @@ class SPDEAccessor:
         method: Method | None = None,
         submesh: bool = True,
         max_nodes: int | None = None,
+        replicates: str | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -214,8 +230,9 @@ class SPDEAccessor:
         from xspde.results.fit import Fit
 
         _check_model(model, (Model, MultivariateMatern))
+        ds = self._dataset
         data_options = DataOptions.parse(
-            self._dataset,
+            ds,
             model.variables,
             coords=coords,
             geometry=geometry,
@@ -223,9 +240,10 @@ class SPDEAccessor:
             error=error,
             transform=transform,
             replicate_mean=replicate_mean,
+            replicates=replicates,
         )
         fitted = calls.condition(
-            self._dataset,
+            ds,
             data_options,
             model,
             nugget=nugget,
@@ -259,7 +277,7 @@ class SPDEAccessor:
 
         _check_model(model, (Model,))
         where = locations.find(self._dataset, coords, geometry, dim=model.dim)
-        return simulation.simulate(model, where, size, seed, mesh, chunks)
+        return simulation.simulate(in_unit(model, where.unit), where, size, seed, mesh, chunks)
 
     def gmrf(
         self,
@@ -275,7 +293,7 @@ class SPDEAccessor:
 
         _check_model(model, (Model,))
         where = locations.find(self._dataset, coords, geometry, dim=model.dim)
-        return GMRF(model, where, mesh)
+        return GMRF(in_unit(model, where.unit), where, mesh)
 
     def mesh(
         self,
@@ -295,8 +313,9 @@ class SPDEAccessor:
         from xspde.inputs.space import meshes
         from xspde.inputs.variables import every_location
 
-        places = every_location(self._dataset, coords, geometry)
-        return meshes.make_mesh(self._dataset, places, max_edge, extension, boundary)
+        ds = self._dataset
+        places = every_location(ds, coords, geometry)
+        return meshes.make_mesh(ds, places, max_edge, extension, boundary)
 
     def grid(
         self,
@@ -314,8 +333,9 @@ class SPDEAccessor:
         from xspde.inputs.space import grids
         from xspde.inputs.variables import every_location
 
-        places = every_location(self._dataset, coords, geometry)
-        return grids.make_grid(self._dataset, places, shape, spacing)
+        ds = self._dataset
+        places = every_location(ds, coords, geometry)
+        return grids.make_grid(ds, places, shape, spacing)
 
     def variogram(
         self,
@@ -329,6 +349,7 @@ class SPDEAccessor:
         mean: Mean = "constant",
         transform: Transforms | None = None,
         replicate_mean: ReplicateMean = "shared",
+        replicates: str | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> xr.Dataset:
@@ -349,21 +370,24 @@ class SPDEAccessor:
         `variogram` (half the mean product of differences) with its `count` of pairs, `covariance`
         and `correlation`, on (distance, variable_i, variable_j).
         """
-        from xspde.inputs.inputs import Inputs
         from xspde.inputs.options import DataOptions
+        from xspde.inputs.reading import read_inputs
         from xspde.results.variogram import variogram
 
+        ds = self._dataset
         options = DataOptions.parse(
-            self._dataset,
+            ds,
             variables,
             coords=coords,
             geometry=geometry,
             mean=mean,
             transform=transform,
             replicate_mean=replicate_mean,
+            replicates=replicates,
         )
+        inputs, _ = read_inputs(ds, options)
         return variogram(
-            Inputs(self._dataset, options),
+            inputs,
             bins=bins,
             max_distance=max_distance,
             direction=direction,
@@ -394,9 +418,11 @@ class SPDEAccessor:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
         from xspde.widgets.simulation import SimulationWidget
 
+        region = self._region(boundary, coords, geometry)
         if model is not None:
             _check_model(model, (Model,))
-        return SimulationWidget(self._region(boundary, coords, geometry), model)
+            model = in_unit(model, region.unit or None)
+        return SimulationWidget(region, model)
 
     def fit_widget(
         self,
@@ -422,9 +448,11 @@ class SPDEAccessor:
         from xspde.results.fit import Fit
         from xspde.widgets.covariance import CovarianceWidget
 
+        region = self._region(boundary, coords, geometry)
         if not isinstance(model_or_fit, Fit):
             _check_model(model_or_fit, (Model, MultivariateMatern))
-        return CovarianceWidget(self._region(boundary, coords, geometry), model_or_fit)
+            model_or_fit = in_unit(model_or_fit, region.unit or None)
+        return CovarianceWidget(region, model_or_fit)
 
     def _region(
         self, boundary: Boundary | None, coords: Coords | None, geometry: Geometry | None

@@ -10,8 +10,8 @@ from xspde.engines.posterior import make_engine
 from xspde.estimation.objective import Objective
 from xspde.estimation.problem import make_space
 from xspde.fitting.problems import make_problem
-from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
+from xspde.inputs.reading import read_inputs
 from xspde.inputs.space.meshes import given_meshing
 from xspde.parameters.options import FitOptions
 
@@ -46,7 +46,7 @@ def objective(options, replicate_mean="shared"):
     values = reference.draw(reference.PAIR, points, 0.2, size=3)
     values["u"][:5, 0] = values["v"][3:9] = np.nan
     ds = reference.stations(points).assign({k: (("site", "time"), v) for k, v in values.items()})
-    inputs = Inputs(ds, DataOptions.parse(ds, None, replicate_mean=replicate_mean))
+    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None, replicate_mean=replicate_mean))
     meshes = [reference.small_mesh(9), reference.small_mesh(6)][: options.scales]
     meshes = [xspde.Mesh(1.5 * mesh.nodes - 0.25, mesh.cells) for mesh in meshes]
     meshing = given_meshing(meshes, inputs.where, options.scales, True)

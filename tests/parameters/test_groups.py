@@ -7,8 +7,8 @@ import pytest
 import reference
 
 from xspde.fitting.problems import labels_of
-from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
+from xspde.inputs.reading import read_inputs
 from xspde.parameters import vector
 from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
@@ -32,7 +32,7 @@ def test_the_cases_cover_every_group():
 @pytest.mark.parametrize("case", CASES)
 def test_each_coordinate_moves_its_row_and_survives_storage(case):
     ds = reference.simulated(n=30)
-    inputs = Inputs(ds, DataOptions.parse(ds, None))
+    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None))
     groups = vector.ParameterVector.for_fit(
         Setup(inputs.names, inputs.data, FitOptions(**CASES[case]))
     )

@@ -11,6 +11,8 @@ import xspde
 
 INTERFACES = sorted(pinned.DATA.glob("interface-v*.json"))
 STORED = sorted(path.stem.removesuffix("-results") for path in pinned.DATA.glob("*-results.nc"))
+# Defaults that are spelt anew. This one is still 1 in two dimensions, the only ones where 1 works.
+SAME_MEANING = {("Model.from_matern", "nu KEYWORD_ONLY 1"): "nu KEYWORD_ONLY None"}
 
 
 @pytest.mark.parametrize("path", INTERFACES, ids=lambda path: path.stem)
@@ -21,6 +23,7 @@ def test_every_released_call_is_still_accepted(path):
         if released is None:
             assert today[name] is None, name
             continue
+        released = [SAME_MEANING.get((name, line), line) for line in released]
         assert [line for line in today[name] if line in released] == released, name
         for added in set(today[name]) - set(released):
             assert " KEYWORD_ONLY " in added and not added.endswith(" required"), (name, added)

@@ -122,10 +122,10 @@ class Data:
         first = replicates[0]
         rows = np.flatnonzero(self.observed[..., first].any(axis=1))
         observed = self.observed[rows, :, first]
-        design = self.design_by_variable(of_replicate(self.design, first)[rows])
+        design = self.design_by_variable(_of_replicate(self.design, first)[rows])
         columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
         columns = np.where(observed[..., None], columns, 0)
-        error = np.where(observed, of_replicate(self.error, first)[rows], 0)
+        error = np.where(observed, _of_replicate(self.error, first)[rows], 0)
         return ReplicateGroup(replicates, rows, observed, columns, error)
 
     @cached_property
@@ -226,7 +226,7 @@ def sampled_spacing(
     return SiteSpacing(sites, spacing * fraction ** (1 / dim))
 
 
-def of_replicate(array: Array, number: int) -> Array:
+def _of_replicate(array: Array, number: int) -> Array:
     """One replicate's slice of an array whose last axis has length 1 or R."""
     return array[..., number % array.shape[-1]]
 

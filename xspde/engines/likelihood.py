@@ -8,7 +8,7 @@ where the k coefficients β are estimated by generalised least squares. Derivati
 parameters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -109,7 +109,7 @@ class Conditioned:
         """The estimate of the mean for each group."""
         return self._means
 
-    def parts(self, replicates: range | None = None) -> Iterator[ConditionedGroup]:
+    def parts(self, replicates: Container[int] | None = None) -> Iterator[ConditionedGroup]:
         """All the groups, or those that hold some of the `replicates`."""
         for index, group in enumerate(self.data.groups):
             if replicates is None or any(r in replicates for r in group.replicates.tolist()):

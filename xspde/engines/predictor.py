@@ -5,7 +5,8 @@ design. With the estimated coefficients β, and the slope s = x − K X in them,
 
     mean = K y + s β,    covariance = that of simple kriging + s Cov(β) sᵀ.
 
-Designs are (t, k, 1 or R), and means and variances are (t, p, R).
+Each target has m slots, whose `replicates` are as in `requests`. Designs are (t, k, 1 or m), and
+means and variances are (t, p, m).
 """
 
 from collections.abc import Iterator
@@ -16,8 +17,9 @@ from typing import Protocol
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, of_replicate
+from xspde.engines.data import Data, distinct
 from xspde.engines.likelihood import Conditioned, ConditionedGroup
+from xspde.engines.requests import Request, requests
 from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
@@ -67,11 +69,11 @@ class Predictor:
         self,
         points: Array,
         design: Array,
+        replicates: Array,
         *,
         noise: bool = False,
         scale: int | None = None,
         rows: Array | slice = slice(None),
-        replicates: range | None = None,
     ) -> tuple[Array, Array]:
         """The mean and variance at `points`, which are the `rows` of the prepared ones.
 
@@ -79,32 +81,29 @@ class Predictor:
         the field alone.
         """
         data, route = self.posterior.data, self.route[rows]
-        if replicates is None:
-            replicates = range(data.replicate_count)
         if scale is not None:
             design = 0 * design  # a scale has no mean, but a missing covariate still gives NaN
-        mean, variance = np.full((2, len(points), data.size, len(replicates)), np.nan)
+        mean, variance = np.full((2, len(points), data.size, replicates.shape[1]), np.nan)
 
         for way in (Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA):
-            served = np.flatnonzero(route == way)
-            if len(served) == 0:
-                continue
-            if way == Route.FAR_FROM_DATA:
-                moments = self._far_moments(design[served], replicates, noise, scale)
-            else:
-                targets = _Targets(
-                    self.posterior, self.conditioned[way], points[served], noise, scale
-                )
-                moments = _kriged_moments(targets, design[served], replicates)
-            for r, replicate_mean, replicate_variance in moments:
-                mean[served, :, r - replicates.start] = replicate_mean
-                variance[served, :, r - replicates.start] = replicate_variance
+            for request in requests(replicates, np.flatnonzero(route == way)):
+                if way == Route.FAR_FROM_DATA:
+                    moments = self._far_moments(request, design, noise, scale)
+                else:
+                    conditioned = self.conditioned[way]
+                    targets = _Targets(
+                        self.posterior, conditioned, points[request.rows], noise, scale
+                    )
+                    moments = _kriged_moments(targets, request, design)
+                for r, replicate_mean, replicate_variance in moments:
+                    mean[request.rows, :, request.slots[r]] = replicate_mean
+                    variance[request.rows, :, request.slots[r]] = replicate_variance
 
-        unknown = self._undetermined(design)[..., replicates]
+        unknown = self._undetermined(design, replicates)
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
     def _far_moments(
-        self, design: Array, replicates: range, noise: bool, scale: int | None
+        self, request: Request, design: Array, noise: bool, scale: int | None
     ) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, and the mean and variance (t, p) where K is zero."""
         data, parameters = self.posterior.data, self.posterior.parameters
@@ -116,43 +115,51 @@ class Predictor:
             variance = variance + parameters.nugget.diagonal()
         for estimate in self.conditioned[Route.FITTED_MESH].means():
             for r, beta in zip(estimate.replicates.tolist(), estimate.coefficients.T, strict=True):
-                if r in replicates:
-                    x = data.design_by_variable(of_replicate(design, r))
+                if r in request.slots:
+                    x = data.design_by_variable(request.design(design, r))
                     yield r, x @ beta, variance + ((x @ estimate.covariance) * x).sum(axis=2)
 
-    def draw(self, points: Array, design: Array, generators: draws.Streams) -> Array:
-        """Joint draws (t, p, R, draws). The predictor must have been prepared as `joint`."""
+    def draw(
+        self, points: Array, design: Array, replicates: Array, generators: draws.Streams
+    ) -> Array:
+        """Joint draws (t, p, m, draws). The predictor must have been prepared as `joint`."""
         data = self.posterior.data
-        values = np.full((len(points), data.size, data.replicate_count, len(generators)), np.nan)
-        served = np.flatnonzero(self.route != Route.ON_LAND)
-        if len(served) == 0:
-            return values
+        values = np.full((len(points), data.size, replicates.shape[1], len(generators)), np.nan)
         conditioned = self.conditioned[-1]  # the widest mesh serves all the points
-        targets = _Targets(self.posterior, conditioned, points[served], noise=False, scale=None)
-        # Targets that coincide share their sub-mesh term.
-        locations, location = distinct(points[served])
         beta_white = draws.white(generators, len(data.owner))
-        for group in conditioned.parts():
-            kriged = _Kriged(targets, group)
-            beta_root = draws.square_root(group.mean.covariance)
-            local_root = draws.square_root(kriged.local_covariance)
-            for r, mean, slope in kriged.means(design[served]):
-                if data.separate:
-                    beta_white = draws.white(generators, len(data.owner))
-                error = kriged.error_factor @ group.solver.errors(targets.for_solver, generators)
-                error += local_root @ draws.white(generators, len(locations), data.size)[location]
-                values[served, :, r] = mean[..., None] + error + slope @ (beta_root @ beta_white)
-        values[self._undetermined(design)] = np.nan
+        for request in requests(replicates, np.flatnonzero(self.route != Route.ON_LAND)):
+            served = points[request.rows]
+            targets = _Targets(self.posterior, conditioned, served, noise=False, scale=None)
+            # Targets that coincide share their sub-mesh term.
+            locations, location = distinct(served)
+            for group in conditioned.parts(request.slots):
+                kriged = _Kriged(targets, group)
+                beta_root = draws.square_root(group.mean.covariance)
+                local_root = draws.square_root(kriged.local_covariance)
+                for r, mean, slope in kriged.means(request, design):
+                    if data.separate:
+                        beta_white = draws.white(generators, len(data.owner))
+                    error = kriged.error_factor @ group.solver.errors(
+                        targets.for_solver, generators
+                    )
+                    error += (
+                        local_root @ draws.white(generators, len(locations), data.size)[location]
+                    )
+                    drawn = mean[..., None] + error + slope @ (beta_root @ beta_white)
+                    values[request.rows, :, request.slots[r]] = drawn
+        values[self._undetermined(design, replicates)] = np.nan
         return values
 
-    def _undetermined(self, design: Array) -> Array:
-        """(t, p, R): where the mean needs a coefficient that no observation bears on."""
+    def _undetermined(self, design: Array, replicates: Array) -> Array:
+        """(t, p, m): where the mean needs a coefficient that no observation bears on."""
         data = self.posterior.data
-        unknown = np.zeros((len(design), data.size, data.replicate_count), bool)
-        for spot in data.blind_spots:
-            for r in spot.replicates:
-                x = data.design_by_variable(of_replicate(design, r))
-                unknown[..., r] = np.abs(x @ spot.directions).max(axis=2) > _UNDETERMINED
+        unknown = np.zeros((len(design), data.size, replicates.shape[1]), bool)
+        directions = {r: spot.directions for spot in data.blind_spots for r in spot.replicates}
+        for request in requests(replicates, np.arange(len(design))):
+            for r in request.slots.keys() & directions.keys():
+                x = data.design_by_variable(request.design(design, r))
+                blind = np.abs(x @ directions[r]).max(axis=2) > _UNDETERMINED
+                unknown[request.rows, :, request.slots[r]] = blind
         return unknown
 
 
@@ -221,29 +228,27 @@ class _Kriged:
             covariance[on_site] = factor @ covariance[on_site] @ factor.mT
         self.variance = (covariance + self.local_covariance).diagonal(axis1=1, axis2=2)
 
-    def means(
-        self, design: Array, replicates: range | None = None
-    ) -> Iterator[tuple[int, Array, Array]]:
+    def means(self, request: Request, design: Array) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, the mean (t, p), and its slope (t, p, k) in β."""
         estimate = self._conditioned.mean
         kriged_design = self.columns[..., len(estimate.replicates) :]
         design_varies = design.shape[2] > 1
         slope = None
         for column, r in enumerate(estimate.replicates.tolist()):
-            if replicates is not None and r not in replicates:
+            if r not in request.slots:
                 continue
             if slope is None or design_varies:
-                slope = self._data.design_by_variable(of_replicate(design, r)) - kriged_design
+                slope = self._data.design_by_variable(request.design(design, r)) - kriged_design
             yield r, self.columns[..., column] + slope @ estimate.coefficients[:, column], slope
 
 
 def _kriged_moments(
-    targets: _Targets, design: Array, replicates: range
+    targets: _Targets, request: Request, design: Array
 ) -> Iterator[tuple[int, Array, Array]]:
     """For each replicate: its number, and the mean and variance (t, p)."""
-    for group in targets.conditioned.parts(replicates):
+    for group in targets.conditioned.parts(request.slots):
         kriged = _Kriged(targets, group)
-        for r, mean, slope in kriged.means(design, replicates):
+        for r, mean, slope in kriged.means(request, design):
             of_beta = np.einsum(
                 "tik,kl,til->ti", slope, group.mean.covariance, slope, optimize=True
             )

@@ -111,5 +111,6 @@ def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Arra
     """The mean and variance of the values that `held` marks in `data`, which `posterior` lacks."""
     rows = np.flatnonzero(held.any(axis=(1, 2)))
     points, design = data.points[rows], data.design[rows]
-    mean, variance = posterior.predictor(points).predict(points, design, noise=True)
+    replicates = np.arange(data.replicate_count)[None]
+    mean, variance = posterior.predictor(points).predict(points, design, replicates, noise=True)
     return mean[held[rows]], (variance + data.error[rows])[held[rows]]

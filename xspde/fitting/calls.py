@@ -23,9 +23,10 @@ from xspde.fitting.problems import labels_of, make_problem
 from xspde.fitting.progress import Progress, reporting
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
+from xspde.inputs.reading import read_inputs
 from xspde.inputs.space import meshes
 from xspde.mesh.mesh import Mesh
-from xspde.model.base import BaseModel, process_of
+from xspde.model.base import BaseModel, process_in
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.parameters.nugget import given_covariance, known_sds
@@ -49,10 +50,10 @@ def fit(
     names = data_options.variables
     if start is not None and not (isinstance(start, BaseModel) and start.variables == names):
         raise ValueError(f"start must be a Model of {list(names)}, in that order.")
-    process = None if start is None else process_of(start)
-    dim = None if process is None else process.dim
+    dim = None if start is None else start.dim
 
-    inputs = Inputs(ds, data_options, dim=dim, fixed=options.fixed)
+    inputs, input_notes = read_inputs(ds, data_options, dim=dim, fixed=options.fixed)
+    process = None if start is None else process_in(start, inputs.where.unit)
     checks.check_estimable(inputs)
     meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
     problem = make_problem(inputs, options, process, meshing)
@@ -62,7 +63,7 @@ def fit(
         problem = replace(problem, run=cluster.runner(client))
 
     with reporting(progress, inputs.log_jacobian) as report, conditioning_explained():
-        return _finish(inputs, options, estimate(inputs.data, problem, report))
+        return _finish(inputs, input_notes, options, estimate(inputs.data, problem, report))
 
 
 def condition(
@@ -78,10 +79,10 @@ def condition(
     max_nodes: int | None,
 ) -> Fitted:
     check_computation(method, max_nodes)
-    inputs = Inputs(ds, data_options, dim=model.dim)
+    inputs, input_notes = read_inputs(ds, data_options, dim=model.dim)
     covariance = given_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
-    parameters = Parameters(process_of(model), covariance, correlated)
+    parameters = Parameters(process_in(model, inputs.where.unit), covariance, correlated)
     combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
 
     meshing = None
@@ -93,7 +94,8 @@ def condition(
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        return _finish(inputs, None, Estimate(Posterior(inputs.data, parameters, meshing), table))
+        result = Estimate(Posterior(inputs.data, parameters, meshing), table)
+        return _finish(inputs, input_notes, None, result)
 
 
 def _automatic_meshing(
@@ -106,11 +108,14 @@ def _automatic_meshing(
     return resolution.build(requests, budget, submesh)
 
 
-def _finish(inputs: Inputs, options: FitOptions | None, result: Estimate) -> Fitted:
+def _finish(
+    inputs: Inputs, input_notes: list[str], options: FitOptions | None, result: Estimate
+) -> Fitted:
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
     notes = review(inputs, result)
     for note in notes:
         if note.alarm:
             warn(note.text)
     result = replace(result, table=result.table | mean_table(inputs, result.posterior))
-    return Fitted(inputs, options, result, log_likelihood, tuple(note.text for note in notes))
+    texts = (*input_notes, *(note.text for note in notes))
+    return Fitted(inputs, options, result, log_likelihood, texts)

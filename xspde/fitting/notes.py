@@ -73,7 +73,9 @@ def _outliers(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
                 continue
             row, replicate = np.unravel_index(surprise.argmax(), surprise.shape)
             worst = inputs.values[support.rows][row, j, replicate]
-            position = zip(support.where.names, support.where.raw[support.used[row]], strict=True)
+            position = zip(
+                support.where.names, support.where.raw[support.site_locations[row]], strict=True
+            )
             place = ", ".join(f"{axis} {value:.6g}" for axis, value in position)
             yield Note(
                 f"{count} value(s) of {inputs.names[j]!r} lie over {_WILD:g} sd from what the "

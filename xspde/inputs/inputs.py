@@ -12,14 +12,15 @@ import xarray as xr
 from xspde.common import Array
 from xspde.engines.data import Data
 from xspde.inputs import measurements
-from xspde.inputs.dataset import private_copy
+from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.mean import coefficients
 from xspde.inputs.mean.trend import Trend
 from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
+from xspde.inputs.replicates import find_replicates
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.transforms import TRANSFORMS
-from xspde.inputs.variables import check_size, replicate_sizes, variable_locations
+from xspde.inputs.variables import variable_locations
 
 
 class Inputs:
@@ -34,7 +35,7 @@ class Inputs:
     where
         The first variable's locations, whose geometry and unit all the others share.
     replicates
-        The dimensions that are flattened into the R replicates, with their sizes.
+        What the R replicates are, and their labels.
     dataset
         A decoded copy of the variables, errors, covariates and coordinates.
     supports
@@ -52,31 +53,27 @@ class Inputs:
     """
 
     def __init__(
-        self,
-        ds: xr.Dataset,
-        options: DataOptions,
-        *,
-        dim: int | None = None,
-        fixed: Mapping[str, float] | None = None,
+        self, dataset: xr.Dataset, options: DataOptions, *, fixed: Mapping[str, float] | None = None
     ) -> None:
-        """`dim` is that of a model, and `fixed` may hold coefficients by their labels."""
+        """From a fit's own copy of the data. `fixed` may hold coefficients by their labels."""
+        self.dataset = dataset
+        self.options = options
         self.names = options.variables
         self.transforms = [TRANSFORMS[options.transform[name]] for name in self.names]
 
         # Where the variables lie.
-        places = variable_locations(ds, self.names, options.coords, options.geometry, dim)
+        places = variable_locations(
+            dataset, self.names, options.coords, options.geometry, label=options.replicates
+        )
         self.where = places[0]
         self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}
-        self.options = options.located(self.coords, self.where.spherical)
-        self.replicates = replicate_sizes(ds, self.names, places)
+        self.replicates = find_replicates(dataset, self.names, places, options.replicates)
 
         # Their values.
-        check_size(ds, self.names)
-        self.dataset = private_copy(ds, self.options, places)
         variables = self._read(places)
-        self.supports = measurements.find_supports(variables)
+        self.supports = measurements.find_supports(variables, self.replicates)
         values = [variable.values for variable in variables]
-        self.values = measurements.at_sites(self.supports, values, fill=np.nan)
+        self.values = measurements.values_at_sites(self.supports, values)
         transformed = self._transformed()
 
         # Their means.
@@ -113,23 +110,18 @@ class Inputs:
         return np.stack(columns, axis=1)
 
     def _trend(self, variable: Measurements) -> Trend:
-        return Trend.of(self.dataset, variable, self.options.mean[variable.name], self.replicates)
+        return Trend.of(
+            self.dataset, variable, self.options.mean[variable.name], self.replicates.dims
+        )
 
     def _design(self) -> Array:
         """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""
-        terms = {}
-        for support in self.supports:
-            for j in support.variables:
-                everywhere = self.trends[j].design(
-                    self.dataset, support.where, self.replicates, strict=False
-                )
-                terms[j] = everywhere[support.used]
-        replicates = max(columns.shape[2] for columns in terms.values())
-        design = np.zeros((len(self.values), len(self.owner), replicates))
-        for support in self.supports:
-            for j in support.variables:
-                design[support.rows, self.owner == j] = np.nan_to_num(terms[j])
-        return design
+        columns = []
+        for j, trend in enumerate(self.trends):
+            (where,) = (support.where for support in self.supports if j in support.variables)
+            terms = trend.design(self.dataset, where, self.replicates.dims, strict=False)
+            columns += [(j, np.nan_to_num(terms[:, k])) for k in range(terms.shape[1])]
+        return measurements.terms_at_sites(self.supports, columns, self.replicates)
 
     def _error_variances(self, variables: list[Measurements]) -> Array:
         """The known variances (n, p, 1 or R)."""
@@ -137,9 +129,11 @@ class Inputs:
         for variable in variables:
             column = self.options.error.get(variable.name)
             variances.append(
-                measurements.error_variance(self.dataset, variable, column, self.replicates)
+                measurements.error_variance(self.dataset, variable, column, self.replicates.dims)
             )
-        return measurements.at_sites(self.supports, variances, fill=0.0)
+        return measurements.terms_at_sites(
+            self.supports, list(enumerate(variances)), self.replicates
+        )
 
     def offset_and_design(self, design: Array) -> tuple[Array, Array]:
         """A design (m, k, ·) in users' units as the provisional mean (m, p, ·) and β's design."""
@@ -160,6 +154,6 @@ class Inputs:
         """A variable's attributes. With a `label`, its units and its long name with that added."""
         source = self.dataset[name].attrs
         if label is None:
-            return dict(source)
+            return {key: source[key] for key in DESCRIPTIVE_ATTRS if key in source}
         units = {"units": source["units"]} if "units" in source else {}
         return units | {"long_name": f"{source.get('long_name', name)}, {label}"}

@@ -1,18 +1,23 @@
 """Each variable's values and known errors, and how their locations become the data's sites.
 
-A variable comes as (locations, R) for R replicates. The data's n sites are the locations at which
-something was measured, one set of locations after another.
+A variable comes as (locations, R) for R replicates, or with fewer columns where its locations carry
+their replicates' labels. The data's n sites are the places at which something was measured, one
+set of locations after another.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.engines.data import distinct
+from xspde.inputs.replicates import Replicates
 from xspde.inputs.screening import screen
 from xspde.inputs.space.locations import Locations, Sizes
 from xspde.inputs.transforms import IDENTITY, Transform
+from xspde.inputs.variables import MAX_VALUES
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,33 +37,66 @@ class Measurements:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Locations that some variables share. Those numbered `used` are the data's `rows`."""
+    """Locations that some variables share, and the `rows` of the data that they become."""
 
     where: Locations
     variables: list[int]
-    used: Array
     rows: slice
+    used: Array  # the numbers of the locations that have a value
+    site: Array  # for each of those, its row among `rows`
+    label: Array  # for each of those, the number of its label
+    label_count: int  # 1 unless the locations carry labels
+
+    @property
+    def size(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    @property
+    def site_locations(self) -> Array:
+        """For each of the rows, the number of a location that lies there."""
+        locations = np.empty(self.size, int)
+        locations[self.site] = self.used
+        return locations
 
     @property
     def points(self) -> Array:
-        """The Cartesian positions of the used locations."""
-        return self.where.points[self.where.point_rows(self.used)]
+        """The Cartesian positions of the rows."""
+        return self.where.points[self.where.point_rows(self.site_locations)]
+
+    def gather(self, values: Array, fill: float | None) -> Array:
+        """From (locations, c) to (rows, labels · c), with `fill` where a site lacks a label."""
+        dtype = object if fill is None else float
+        gathered = np.full((self.size, self.label_count, values.shape[1]), fill, dtype)
+        gathered[self.site, self.label] = values[self.used]
+        return gathered.reshape(self.size, self.label_count * values.shape[1])
+
+    def scatter(self, at_sites: Array) -> Array:
+        """The way back from `gather`, with NaN at the locations that are not used."""
+        columns = at_sites.shape[1] // self.label_count
+        values = np.full((len(self.where.raw), columns), np.nan)
+        by_label = at_sites.reshape(self.size, self.label_count, columns)
+        values[self.used] = by_label[self.site, self.label]
+        return values
 
 
 def read(
-    ds: xr.Dataset, name: str, where: Locations, transform: Transform, replicates: Sizes
+    ds: xr.Dataset, name: str, where: Locations, transform: Transform, replicates: Replicates
 ) -> Measurements:
     """One variable, checked against its transform and screened for suspect values."""
-    values = where.flatten(ds[name], replicates)
+    values = where.flatten(ds[name], replicates.dims)
     lost_values = not np.isnan(values[~where.valid]).all()
-    values = np.where(where.valid[:, None], values, np.nan)
+    unlabelled = where.valid & (replicates.label_at(where) < 0)
+    if not np.isnan(values[unlabelled]).all():
+        count = np.count_nonzero(~np.isnan(values[unlabelled]))
+        warn(f"{count} value(s) of {name!r} have no {replicates.column!r}, and are dropped.")
+    values = np.where((where.valid & ~unlabelled)[:, None], values, np.nan)
     measured = values[~np.isnan(values)]
     transform.check(name, measured)
     screen(name, measured, transform.forward(measured))
     return Measurements(name, where, transform, values, lost_values)
 
 
-def find_supports(variables: list[Measurements]) -> list[Support]:
+def find_supports(variables: list[Measurements], replicates: Replicates) -> list[Support]:
     """Group the variables by their locations, and give each group its rows among the sites."""
     groups: dict[Locations, list[int]] = {}
     for j, variable in enumerate(variables):
@@ -70,8 +108,13 @@ def find_supports(variables: list[Measurements]) -> list[Support]:
     for where, members in groups.items():
         measured = np.any([variables[j].observed.any(axis=1) for j in members], axis=0)
         used = np.flatnonzero(measured)
-        supports.append(Support(where, members, used, slice(sites, sites + len(used))))
-        sites += len(used)
+        label = replicates.label_at(where)[used]
+        site = np.arange(len(used))
+        if replicates.column is not None and len(used):
+            site = _shared_sites(where.points[where.point_rows(used)], label)
+        rows = slice(sites, sites + int(site.max(initial=-1)) + 1)
+        supports.append(Support(where, members, rows, used, site, label, replicates.label_count))
+        sites = rows.stop
         if any(variables[j].lost_values for j in members):
             dropped += int((~where.valid).sum())
 
@@ -80,21 +123,63 @@ def find_supports(variables: list[Measurements]) -> list[Support]:
             f"{[variable.name for variable in variables]} have no values at locations with "
             "coordinates: all is NaN or empty. Check the names and the selection."
         )
+    if sites * len(variables) * replicates.count > MAX_VALUES:
+        raise ValueError(
+            f"{sites:,} sites in {replicates.count:,} replicates make a table of more than "
+            f"{MAX_VALUES:,} values. Select fewer, or label them by month or year."
+        )
     if dropped:
         coordinates = list(variables[0].where.names)
         warn(f"{dropped} row(s) have no coordinates in {coordinates}, and are dropped.")
     return supports
 
 
-def at_sites(supports: list[Support], arrays: list[Array], fill: float) -> Array:
-    """Each variable's (locations, 1 or R) as one (n, p, 1 or R), with `fill` at others' sites."""
-    sites = supports[-1].rows.stop
-    replicates = max(array.shape[1] for array in arrays)
-    result = np.full((sites, len(arrays), replicates), fill)
+def _shared_sites(points: Array, label: Array) -> Array:
+    """A site for each row of a long table, numbered in the order in which they first appear.
+
+    Rows at one place share a site, unless they have the same label: those are repeated
+    measurements, and the second of each label goes to a second site there.
+    """
+    rows = pd.DataFrame({"place": distinct(points)[1], "label": label})
+    rows["repeat"] = rows.groupby(["place", "label"]).cumcount()
+    return rows.groupby(["place", "repeat"], sort=False).ngroup().to_numpy()
+
+
+def values_at_sites(supports: list[Support], arrays: list[Array]) -> Array:
+    """Each variable's values at its locations as one (n, p, R), NaN where it has none."""
+    replicates = supports[0].label_count * arrays[0].shape[1]
+    values = np.full((supports[-1].rows.stop, len(arrays), replicates), np.nan)
     for support in supports:
         for j in support.variables:
-            result[support.rows, j] = arrays[j][support.used]
+            values[support.rows, j] = support.gather(arrays[j], np.nan)
+    return values
+
+
+def terms_at_sites(
+    supports: list[Support], terms: list[tuple[int, Array]], replicates: Replicates
+) -> Array:
+    """Terms at the locations of their variables j as one (n, terms, 1 or R), and 0 elsewhere.
+
+    The last axis has length 1 if each term is the same in all the replicates of a site.
+    """
+    support_of = {j: support for support in supports for j in support.variables}
+    varies = any(not _same_in_replicates(support_of[j], values) for j, values in terms)
+    result = np.zeros((supports[-1].rows.stop, len(terms), replicates.count if varies else 1))
+    columns = replicates.count // replicates.label_count
+    for k, (j, values) in enumerate(terms):
+        support = support_of[j]
+        if varies and (support.label_count > 1 or values.shape[1] > 1):
+            at_locations = np.broadcast_to(values, (len(values), columns))
+            result[support.rows, k] = support.gather(at_locations, 0.0)
+        else:
+            result[support.rows, k] = values[support.site_locations]
     return result
+
+
+def _same_in_replicates(support: Support, values: Array) -> bool:
+    if values.shape[1] > 1:
+        return False
+    return np.array_equal(values[support.site_locations][support.site], values[support.used])
 
 
 def error_variance(

@@ -24,6 +24,7 @@ class DataOptions:
     error: dict[str, str]  # the name of its standard deviation, for a variable that has one
     transform: dict[str, str | None]
     replicate_mean: ReplicateMean
+    replicates: str | None = None  # the variable or dimension that labels them
 
     @classmethod
     def parse(
@@ -37,14 +38,17 @@ class DataOptions:
         error: str | Mapping[str, str | None] | None = None,
         transform: Transforms | None = None,
         replicate_mean: ReplicateMean = "shared",
+        replicates: str | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
             raise TypeError("error must map each variable to the name of its standard deviation.")
         if variables is None:
-            variables = default_variables(ds, coords, geometry, _names_with_a_job(mean, error))
+            taken = [*_names_with_a_job(mean, error), replicates]
+            variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
+        _check_replicates(ds, replicates, names)
         errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
         _check_present(ds, [*names, *filter(None, errors.values())])
         _check_result_names(names)
@@ -56,6 +60,7 @@ class DataOptions:
             mean=_means(mean, names),
             error={name: column for name, column in errors.items() if column is not None},
             replicate_mean=replicate_mean,
+            replicates=replicates,
         )
 
     @property
@@ -78,6 +83,21 @@ def _names_with_a_job(mean: Mean, error: str | Mapping[str, str | None] | None) 
     for terms in means:
         names += _covariates(terms)
     return names
+
+
+def _check_replicates(ds: xr.Dataset, replicates: str | None, names: tuple[str, ...]) -> None:
+    if replicates is None:
+        return
+    if not isinstance(replicates, str):
+        raise TypeError(
+            f"replicates is {replicates!r}. Give the name of one column, coordinate or dimension."
+        )
+    if replicates not in ds.variables and replicates not in ds.dims:
+        raise KeyError(
+            f"replicates names {replicates!r}, but the Dataset has {list(ds.variables)}."
+        )
+    if replicates in names:
+        raise ValueError(f"{replicates!r} labels the replicates, so it cannot be modelled too.")
 
 
 def _check_present(ds: xr.Dataset, names: list[str]) -> None:

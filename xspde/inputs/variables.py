@@ -4,9 +4,13 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
+from xspde.common import units
 from xspde.common.types import Coords, Geometry
-from xspde.inputs import decoding
-from xspde.inputs.space import conventions, locations
+from xspde.inputs import roles
+from xspde.inputs.decoding import numbers
+from xspde.inputs.forms import ragged
+from xspde.inputs.replicates import column_dims
+from xspde.inputs.space import locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 
@@ -16,14 +20,17 @@ MAX_VALUES = 200_000_000
 def default_variables(
     ds: xr.Dataset, coords: Coords | None, geometry: Geometry | None, taken: Iterable[str | None]
 ) -> list[str]:
-    """The numeric data variables that have locations, and are neither coordinates nor `taken`."""
-    excluded = list(taken)
+    """The numeric data variables that have locations, and are neither bookkeeping nor `taken`."""
+    # Of a ragged array, those are its samples, and not what it says of each station.
+    per_station = ragged.instance_variables(ds)
+    ds = ragged.as_long_table(ds, None)
+    excluded = [*taken, *per_station]
     located = []
     failures = []
     for name, array in ds.data_vars.items():
-        if name in excluded or not array.dims or not decoding.is_numeric(array):
+        if name in excluded or not array.dims or not numbers.is_numeric(array):
             continue
-        if conventions.is_surely_position(name, array.attrs):
+        if roles.is_bookkeeping(ds, name):
             continue
         try:
             where = locations.find(ds, coords, geometry, variable=str(name))
@@ -40,8 +47,9 @@ def default_variables(
     if failures:
         raise failures[0]
     raise ValueError(
-        f"The Dataset has no numeric variable to model among {list(ds.data_vars)}. Convert "
-        "text to numbers, or add a variable."
+        f"The Dataset has no numeric variable to model among {list(ds.data_vars)}. Flags, counts "
+        "of rows, identifiers and coordinates are modelled only if they are named. Name one, or "
+        "convert text to numbers."
     )
 
 
@@ -50,28 +58,47 @@ def variable_locations(
     names: tuple[str, ...],
     coords: Coords | None,
     geometry: Geometry | None,
-    dim: int | None,
+    dim: int | None = None,
+    label: str | None = None,
 ) -> list[Locations]:
-    """Each variable's locations, as one object for those that share them."""
+    """Each variable's locations in the first one's system, as one object for those that share them.
+
+    `dim` is that of a model, and `label` is the option `replicates`.
+    """
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
     by_coordinates: dict[tuple[str, ...], Locations] = {}
-    places = []
+    places: list[Locations] = []
     for name in names:
         named_coords = coords.get(name) if isinstance(coords, Mapping) else None
         search = ds[name].dims, str(named_coords)
         if search not in by_search:
             where = locations.find(ds, coords, geometry, variable=name, dim=dim)
+            along = column_dims(ds, label, where)
+            if not set(along) <= set(ds[name].dims):
+                raise ValueError(
+                    f"replicates={label!r} has the dimensions {along}, which {name!r} does not. "
+                    "Give each of its values a label."
+                )
+            if not set(along) <= set(where.dims):
+                where = locations.find(ds, where.names, where.geometry, variable=name, along=along)
+            if places:
+                where = _in_system_of(places[0], names[0], where, name)
             by_search[search] = by_coordinates.setdefault(where.names, where)
         places.append(by_search[search])
-
-    first = places[0]
-    for name, where in zip(names, places, strict=True):
-        if where.geometry != first.geometry or where.dim != first.dim or where.unit_differs(first):
-            raise ValueError(
-                f"{names[0]!r} lies on {list(first.names)} and {name!r} on {list(where.names)}, "
-                "which differ in kind or units. Convert one to the other's."
-            )
     return places
+
+
+def _in_system_of(first: Locations, first_name: str, where: Locations, name: str) -> Locations:
+    message = (
+        f"{first_name!r} lies on {list(first.names)} and {name!r} on {list(where.names)}, which "
+        "differ in kind or units. Convert one to the other's."
+    )
+    if where.geometry != first.geometry or where.dim != first.dim:
+        raise ValueError(message)
+    try:
+        return where.in_system_of(first)
+    except units.UnitMismatchError:
+        raise ValueError(message) from None
 
 
 def every_location(
@@ -100,29 +127,9 @@ def _sets_by_variable(
     """The distinct locations of the default variables, or none if those cannot be read."""
     try:
         names = tuple(default_variables(ds, coords, geometry, taken=[]))
-        return list(dict.fromkeys(variable_locations(ds, names, coords, geometry, dim=None)))
+        return list(dict.fromkeys(variable_locations(ds, names, coords, geometry)))
     except ValueError:
         return []
-
-
-def replicate_sizes(
-    ds: xr.Dataset, names: tuple[str, ...], places: list[Locations]
-) -> dict[Hashable, int]:
-    """The dimensions that the variables have besides those of their locations."""
-    shared = _other_sizes(ds[names[0]], places[0])
-    for name, where in zip(names, places, strict=True):
-        sizes = _other_sizes(ds[name], where)
-        if sizes != shared:
-            raise ValueError(
-                f"Besides their locations, {names[0]!r} has the dimensions {list(shared)} and "
-                f"{name!r} has {list(sizes)}. Replicates must be shared: list the variables that "
-                "have them, and use the others as covariates in `mean`."
-            )
-    return shared
-
-
-def _other_sizes(array: xr.DataArray, where: Locations) -> dict[Hashable, int]:
-    return {dim: size for dim, size in array.sizes.items() if dim not in where.dims}
 
 
 def check_size(ds: xr.Dataset, names: tuple[str, ...]) -> None:

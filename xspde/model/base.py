@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Generic, Literal, NoReturn, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, units
 from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
 from xspde.model.process import Process
@@ -31,8 +31,9 @@ class ModelState(Generic[ProcessT]):
 
     variables: tuple[str, ...]
     process: ProcessT
-    # For each scale, the Python call that rebuilds it exactly. Models are compared by these.
+    # For each scale, the Python call that rebuilds its numbers exactly, up to the last bracket.
     calls: tuple[str, ...]
+    length_unit: str | None
 
 
 class BaseModel(Generic[ProcessT]):
@@ -47,13 +48,17 @@ class BaseModel(Generic[ProcessT]):
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
 
     def __repr__(self) -> str:
-        return " + ".join(self._state.calls)
+        ending = ")" if self.length_unit is None else f", length_unit={self.length_unit!r})"
+        return " + ".join(call + ending for call in self._state.calls)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and repr(other) == repr(self)
+        if not isinstance(other, BaseModel) or other._state.calls != self._state.calls:
+            return False
+        # A model without a unit takes that of whatever it meets.
+        return len({self.length_unit, other.length_unit} - {None}) <= 1
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(self._state.calls)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -64,6 +69,11 @@ class BaseModel(Generic[ProcessT]):
     def dim(self) -> int:
         """The dimension of space: 2 for the plane and the sphere."""
         return self._state.process.dim
+
+    @property
+    def length_unit(self) -> str | None:
+        """The unit of its lengths, such as "km". With None they are in that of the data."""
+        return self._state.length_unit
 
     @property
     def sd(self) -> xr.DataArray:
@@ -169,7 +179,7 @@ class BaseModel(Generic[ProcessT]):
         if geometry == "sphere" or distance.any():
             process.require_isotropy()
         if geometry == "sphere":
-            values = process.covariance_on_sphere(distance)
+            values = process_in(self, "km").covariance_on_sphere(distance)
         elif process.isotropic:
             values = process.covariance(distance)
         else:
@@ -221,6 +231,18 @@ class BaseModel(Generic[ProcessT]):
 def process_of(model: BaseModel[ProcessT]) -> ProcessT:
     """The plain arrays behind a public model: a `SystemSum` for a `Model`."""
     return model._state.process  # noqa: SLF001
+
+
+def process_in(model: BaseModel[ProcessT], unit: str | None) -> ProcessT:
+    """Those arrays with their lengths in another unit, if that and the model's own are known."""
+    try:
+        factor = units.conversion(model.length_unit, unit)
+    except units.UnitMismatchError:
+        raise ValueError(
+            f"The model's lengths are in {model.length_unit}, which cannot be converted to the "
+            f"{unit} that they meet here. Fit or make the model in {unit}."
+        ) from None
+    return process_of(model) if factor == 1 else process_of(model).rescaled(factor)
 
 
 def _magnitudes(name: str, values: object) -> Array:

@@ -8,7 +8,8 @@ positive semi-definite at every wavenumber.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -69,6 +70,9 @@ class MaternProcess(Process):
     @property
     def isotropic(self) -> bool:
         return True
+
+    def rescaled(self, factor: float) -> Self:
+        return replace(self, kappa=self.kappa / factor)
 
     @property
     def scales(self) -> tuple["MaternProcess"]:

@@ -6,13 +6,14 @@ They check users' arguments and name the variables. The mathematics is in their 
 from collections.abc import Mapping
 from functools import reduce
 from operator import add
+from typing import TypeVar, cast
 
 import numpy as np
 
-from xspde.common import Array
+from xspde.common import Array, units
 from xspde.common.types import Names, PerPair, PerVariable
 from xspde.model import arguments, matching, matern
-from xspde.model.base import BaseModel, ModelState, process_of
+from xspde.model.base import BaseModel, ModelState, process_in, process_of
 from xspde.model.gneiting import MaternProcess
 from xspde.model.matching import Match
 from xspde.model.process import Process, SystemSum
@@ -47,6 +48,9 @@ class Model(BaseModel[SystemSum]):
     shift
         p × dim, or a mapping from variable to a vector (east and north, in km, on the sphere).
         Each variable's pattern is moved that far, so C_ij peaks at the lag shift_j − shift_i.
+    length_unit
+        Such as "km". The model is then converted for data in another unit. A fitted model has
+        that of its data.
 
     `a + b` is the sum of two independent models of the same variables: a field on two scales.
 
@@ -69,6 +73,7 @@ class Model(BaseModel[SystemSum]):
         dim: int = 2,
         anisotropy: tuple[float, float] | None = None,
         shift: arguments.VectorPerVariable | None = None,
+        length_unit: str | None = None,
     ) -> None:
         names = arguments.names(variables)
         dim = arguments.dimension(dim)
@@ -83,7 +88,9 @@ class Model(BaseModel[SystemSum]):
         )
         system.check(names)
         call = _model_call(names, system, anisotropy, shift)
-        super().__init__(ModelState(names, SystemSum((system,), shift), (call,)))
+        super().__init__(
+            ModelState(names, SystemSum((system,), shift), (call,), _unit(length_unit))
+        )
 
     @classmethod
     def from_matern(
@@ -93,16 +100,17 @@ class Model(BaseModel[SystemSum]):
         sd: PerVariable,
         range: PerVariable,
         correlation: PerPair = 0,
-        nu: PerVariable = 1,
+        nu: PerVariable | None = None,
         dim: int = 2,
         anisotropy: tuple[float, float] | None = None,
         shift: arguments.VectorPerVariable | None = None,
+        length_unit: str | None = None,
     ) -> "Model":
         """The system with exactly these Matérn margins and co-located correlations.
 
         `sd`, `range` (√(8ν)/κ) and `nu` are scalars or one for each variable, and `correlation`
         is a scalar or p × p: under a `shift`, that at the peak. Where no system has them, the error
-        says what is attainable.
+        says what is attainable. By default `nu` is 2 − dim/2, which is 1 in two dimensions.
 
         Examples
         --------
@@ -117,10 +125,10 @@ class Model(BaseModel[SystemSum]):
             arguments.positive("sd", sd, names),
             arguments.positive("range", range, names),
             arguments.correlations(correlation, names),
-            arguments.positive("nu", nu, names),
+            arguments.positive("nu", 2 - dim / 2 if nu is None else nu, names),
             dim,
         )
-        return _model_of_system(cls, names, system, anisotropy, shift)
+        return _model_of_system(cls, names, system, anisotropy, shift, length_unit)
 
     @property
     def b(self) -> Array:
@@ -163,7 +171,7 @@ class Model(BaseModel[SystemSum]):
         if len(self._state.process.systems) == 1:
             return (self,)
         return tuple(
-            _model_of_state(ModelState(self.variables, scale, (call,)))
+            _model_of_state(ModelState(self.variables, scale, (call,), self.length_unit))
             for scale, call in zip(self._state.process.scales, self._state.calls, strict=True)
         )
 
@@ -183,6 +191,7 @@ class Model(BaseModel[SystemSum]):
             nu=nearest.nu,
             correlation=nearest.correlation,
             dim=self.dim,
+            length_unit=self.length_unit,
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
@@ -194,11 +203,13 @@ class Model(BaseModel[SystemSum]):
                 f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
                 f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
             )
+        other = in_unit(other, self.length_unit)
         if not _same_shift(self.shift, other.shift):
             raise ValueError("The scales of a sum move together. Give both models the same shift.")
         process = SystemSum(self._state.process.systems + process_of(other).systems, self.shift)
         calls = self._state.calls + other._state.calls
-        return _model_of_state(ModelState(self.variables, process, calls))
+        unit = self.length_unit or other.length_unit
+        return _model_of_state(ModelState(self.variables, process, calls, unit))
 
 
 class MultivariateMatern(BaseModel[MaternProcess]):
@@ -216,6 +227,8 @@ class MultivariateMatern(BaseModel[MaternProcess]):
         parsimonious model.
     correlation
         At one place: a scalar, or p × p.
+    length_unit
+        As for `Model`.
     """
 
     def __init__(
@@ -227,6 +240,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
         nu: PerVariable | PerPair = 1,
         correlation: PerPair = 0,
         dim: int = 2,
+        length_unit: str | None = None,
     ) -> None:
         names = arguments.names(variables)
         sd = arguments.positive("sd", sd, names)
@@ -245,7 +259,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
             "dim": dim,
         }
         call = _call("MultivariateMatern", names, keywords)
-        super().__init__(ModelState(names, process, (call,)))
+        super().__init__(ModelState(names, process, (call,), _unit(length_unit)))
 
     def to_spde(self) -> Match[Model]:
         """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
@@ -257,15 +271,20 @@ class MultivariateMatern(BaseModel[MaternProcess]):
             nu=nearest.nu,
             correlation=nearest.correlation,
             dim=self.dim,
+            length_unit=self.length_unit,
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
 
-def model_of(variables: tuple[str, ...], process: Process) -> Model | MultivariateMatern:
+def model_of(
+    variables: tuple[str, ...], process: Process, length_unit: str | None
+) -> Model | MultivariateMatern:
     """The public model that names the variables of a process. `process_of` goes the other way."""
     if isinstance(process, SystemSum):
         scales = [
-            _model_of_system(Model, variables, system, _anisotropy_of(system), process.shift)
+            _model_of_system(
+                Model, variables, system, _anisotropy_of(system), process.shift, length_unit
+            )
             for system in process.systems
         ]
         return reduce(add, scales)
@@ -277,8 +296,25 @@ def model_of(variables: tuple[str, ...], process: Process) -> Model | Multivaria
             nu=process.nu,
             correlation=process.correlation,
             dim=process.dim,
+            length_unit=length_unit,
         )
     raise TypeError(f"A {type(process).__name__} has no public model.")
+
+
+ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
+
+
+def in_unit(model: ModelT, unit: str | None) -> ModelT:
+    """The same field with its lengths in another unit, if that and the model's own are known."""
+    if unit is None or model.length_unit in (None, unit):
+        return model
+    return cast(ModelT, model_of(model.variables, process_in(model, unit), unit))
+
+
+def _unit(length_unit: str | None) -> str | None:
+    if not isinstance(length_unit, str | None):
+        raise TypeError(f"length_unit is {length_unit!r}. Give a name such as 'km', or None.")
+    return units.spelling(length_unit)
 
 
 def _model_of_system(
@@ -287,6 +323,7 @@ def _model_of_system(
     system: System,
     anisotropy: tuple[float, float] | None,
     shift: arguments.VectorPerVariable | None,
+    length_unit: str | None,
 ) -> Model:
     """A model with the equations of `system`, checked as a user's would be."""
     return model_class(
@@ -299,6 +336,7 @@ def _model_of_system(
         dim=system.dim,
         anisotropy=anisotropy,
         shift=shift,
+        length_unit=length_unit,
     )
 
 
@@ -373,7 +411,7 @@ def _model_call(
 
 def _call(class_name: str, variables: tuple[str, ...], keywords: Mapping[str, object]) -> str:
     listed = ", ".join(f"{keyword}={value!r}" for keyword, value in keywords.items())
-    return f"{class_name}({list(variables)!r}, {listed})"
+    return f"{class_name}({list(variables)!r}, {listed}"
 
 
 def _checked_shift(

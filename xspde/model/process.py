@@ -11,8 +11,9 @@ where C^m is the isotropic covariance of the scale m, D_m is its (d, d) tensor o
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import optimize
@@ -83,6 +84,10 @@ class Process(ABC):
     @abstractmethod
     def range_ellipses(self) -> list[RangeEllipse]:
         """One for each variable. Ask this of each of the `scales`, not of their sum."""
+
+    @abstractmethod
+    def rescaled(self, factor: float) -> Self:
+        """The same field, where each length is `factor` times the number that it was."""
 
     def covariance_on_sphere(self, distance: Array) -> Array:
         """(n, p, p) at great-circle distances in km, for a process that is defined there."""
@@ -179,6 +184,12 @@ class SystemSum(Process):
             RangeEllipse(centre, float(range_), system.anisotropy)
             for centre, range_ in zip(centres, self.ranges, strict=True)
         ]
+
+    def rescaled(self, factor: float) -> Self:
+        systems = tuple(system.rescaled(factor) for system in self.systems)
+        return replace(
+            self, systems=systems, shift=None if self.shift is None else factor * self.shift
+        )
 
     def covariance_on_sphere(self, distance: Array) -> Array:
         if self.dim != 2:

@@ -9,7 +9,7 @@ For p variables, `b`, `kappa`, `alpha` and `coupled` are (p, p), with a row to a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
@@ -91,6 +91,17 @@ class System:
         length = np.hypot(cosine, sine)
         slope = np.sinh(length) / length if length != 0 else 1.0
         return np.cosh(length) * np.eye(2) + slope * logarithm
+
+    def rescaled(self, factor: float) -> "System":
+        """The same field, where each length is `factor` times the number that it was."""
+        # Each operator shrinks by the factor to its order, and white noise grows by it to dim/2.
+        powers = self.alpha + self.noise_alpha[:, None] - self.dim / 2
+        return replace(
+            self,
+            b=self.b * factor**powers,
+            kappa=self.kappa / factor,
+            noise_kappa=self.noise_kappa / factor,
+        )
 
     def operator_polynomial(self) -> Array:
         """H(λ) as coefficients (3, p, p), lowest power first."""

@@ -1,6 +1,6 @@
 """The figures behind `fit.plot()`, `model.plot()` and `mesh.plot()`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from xspde.common import Array
 from xspde.plotting import style
+from xspde.plotting.overlay import Overlay
 from xspde.plotting.style import caption, plain
 
 _MOST_STATIONS = 3000  # more would hide the map
@@ -27,25 +28,6 @@ _ELLIPSES_SIZE = (5.2, 4.6)
 _MESH_SIZE = (6.5, 5.5)
 
 
-class PlottedFit(Protocol):
-    """What is drawn of a `Fit`."""
-
-    @property
-    def variables(self) -> tuple[str, ...]: ...
-
-    @property
-    def dataset(self) -> xr.Dataset: ...
-
-    @property
-    def coords(self) -> Mapping[str, Sequence[str]]: ...
-
-    @property
-    def geometry(self) -> str: ...
-
-    @property
-    def model(self) -> object: ...
-
-
 @runtime_checkable
 class _SumOfScales(Protocol):
     """A `Model`. The other kind, a `MultivariateMatern`, has no anisotropy to draw."""
@@ -56,31 +38,24 @@ class _SumOfScales(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Variable:
-    """What one row of a fit's figure shows. Of replicates, it is the first."""
+    """What one row of a fit's figure shows."""
 
     name: str
     mean: xr.DataArray
     sd: xr.DataArray
     targets: list[xr.DataArray]  # the coordinates of `mean` and `sd`, east first
-    sites: list[Array]  # the coordinates of `observed`, each (n,)
-    observed: Array  # (n,), with no gaps
-    scattered: bool  # whether the sites are stations, not the cells of a grid
-    replicate_dims: list[Hashable]
+    data: Overlay
 
 
-def plot_fit(fit: PlottedFit, maps: xr.Dataset, axes_of: Mapping[str, Sequence[str]]) -> Figure:
-    """One row for each variable: its mean with the observations, and its sd.
-
-    `axes_of` names each variable's coordinates in `maps`: two for a map, or one for a transect.
-    """
-    variables = [_select_variable(fit, name, maps, axes_of[name]) for name in fit.variables]
+def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure:
+    """One row for each variable: its mean with the observations, and its sd."""
+    variables = [_select_variable(name, maps, overlay) for name, overlay in overlays.items()]
     if all(len(variable.targets) == 2 for variable in variables):
         figure, axes = style.panels(len(variables), 2, _MAP_SIZE)
-        spherical = fit.geometry == "sphere"
-        scales = _anisotropic_scales(fit.model)
         for (mean_ax, sd_ax), variable in zip(axes, variables, strict=True):
-            _draw_mean(mean_ax, variable, spherical)
-            _draw_sd(sd_ax, variable, scales, spherical)
+            scales = _anisotropic_scales(model) if variable.data.in_fitted_system else []
+            _draw_mean(mean_ax, variable, variable.data.spherical)
+            _draw_sd(sd_ax, variable, scales, variable.data.spherical)
     else:
         figure, axes = style.panels(len(variables), 1, _TRANSECT_SIZE)
         for ax, variable in zip(axes[:, 0], variables, strict=True):
@@ -88,28 +63,10 @@ def plot_fit(fit: PlottedFit, maps: xr.Dataset, axes_of: Mapping[str, Sequence[s
     return style.finish(figure)
 
 
-def _select_variable(
-    fit: PlottedFit, name: str, maps: xr.Dataset, target_names: Sequence[str]
-) -> _Variable:
-    targets = [maps[coordinate] for coordinate in target_names]
-    spatial_dims = {dim for coordinate in targets for dim in coordinate.dims}
-    replicate_dims = [dim for dim in maps[name].dims if dim not in spatial_dims]
-    first_replicate = dict.fromkeys(replicate_dims, 0)
-
-    dataset = fit.dataset
-    observed = dataset[name].isel(first_replicate)
-    sites = _values_like(observed, [dataset[coordinate] for coordinate in fit.coords[name]])
-    present = ~np.isnan(observed.values)
-    return _Variable(
-        name=name,
-        mean=maps[name].isel(first_replicate),
-        sd=maps[f"{name}_sd"].isel(first_replicate),
-        targets=targets,
-        sites=[coordinate[present] for coordinate in sites],
-        observed=observed.values[present],
-        scattered=observed.ndim == 1,
-        replicate_dims=replicate_dims,
-    )
+def _select_variable(name: str, maps: xr.Dataset, overlay: Overlay) -> _Variable:
+    first = {dim: 0 for dim in maps[name].dims if dim not in overlay.shown.dims}
+    mean, sd = (maps[key].isel(first).where(overlay.shown) for key in (name, f"{name}_sd"))
+    return _Variable(name, mean, sd, [maps[axis] for axis in overlay.axes], overlay)
 
 
 def _values_like(field: xr.DataArray, coordinates: Sequence[xr.DataArray]) -> list[Array]:
@@ -132,7 +89,7 @@ def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
         ax.scatter(
             x,
             y,
-            c=variable.observed,
+            c=variable.data.values,
             cmap=style.MEAN,
             norm=norm,
             s=14,
@@ -156,11 +113,11 @@ def _draw_sd(ax: Axes, variable: _Variable, scales: list[style.Scale], spherical
 
 
 def _shows_stations(variable: _Variable) -> bool:
-    return variable.scattered and len(variable.observed) <= _MOST_STATIONS
+    return variable.data.scattered and len(variable.data.values) <= _MOST_STATIONS
 
 
 def _station_positions(variable: _Variable, spherical: bool) -> tuple[Array, Array]:
-    x, y = variable.sites
+    x, y = variable.data.sites.T
     return style.beside(x, variable.targets[0], spherical), y
 
 
@@ -181,7 +138,8 @@ def _draw_map(
         east = np.unwrap(east, period=360, axis=1)
     norm = Normalize()
     image: Collection
-    if field.ndim == 2 and np.isfinite(east).all() and np.isfinite(north).all():
+    is_grid = field.ndim == 2 and variable.data.shown.all()
+    if is_grid and np.isfinite(east).all() and np.isfinite(north).all():
         image = ax.pcolormesh(east, north, field.values, cmap=colours, norm=norm, rasterized=True)
     else:
         image = ax.scatter(east, north, c=field.values, cmap=colours, norm=norm, s=22)
@@ -192,8 +150,8 @@ def _draw_map(
     ax.locator_params(nbins=5)
     ax.figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
     title = plain(field.attrs.get("long_name", variable.name))
-    for dim in variable.replicate_dims:
-        title += f", first {plain(dim)}"
+    if variable.data.replicate:
+        title += f", {plain(variable.data.replicate)}"
     ax.set_title(title, fontsize=11)
     return norm
 
@@ -206,7 +164,7 @@ def _draw_transect(ax: Axes, variable: _Variable) -> None:
     sd = variable.sd.values[order]
     ax.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.25, label="± 2 sd")
     ax.plot(x, mean, label="mean")
-    ax.plot(variable.sites[0], variable.observed, "k.", markersize=3, label="observed")
+    ax.plot(variable.data.sites[:, 0], variable.data.values, "k.", markersize=3, label="observed")
     ax.set(xlabel=_axis_label(coordinate), ylabel=_axis_label(variable.mean))
     ax.legend(fontsize=9)
 

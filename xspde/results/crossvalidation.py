@@ -3,7 +3,8 @@
 Arrays are shaped like the data's values, (n, p, R) for n sites, p variables and R replicates.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -174,10 +175,11 @@ def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.Data
     if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
         raise ValueError(f"folds has the sizes {dict(folds.sizes)}. Shape it like {name!r}.")
     _, folds = xr.align(variable, folds, join="left")
-    labels = support.where.flatten(folds, inputs.replicates)[support.used]
+    labels = support.where.flatten(folds, inputs.replicates.dims)
     if folds.dtype == bool:
-        return np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
-    return labels
+        labels = np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
+    columns = math.prod(inputs.replicates.dims.values())
+    return support.gather(np.broadcast_to(labels, (len(labels), columns)), None)
 
 
 def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:
@@ -199,8 +201,18 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:
         values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
-    coords = labelling.coordinates(inputs, [support.where for support in inputs.supports])
-    return labelling.assemble(fields, coords | {"variable": list(inputs.names)})
+    return labelling.assemble(fields, _coordinates(inputs) | {"variable": list(inputs.names)})
+
+
+def _coordinates(inputs: Inputs) -> dict[Hashable, object]:
+    """Those of the data."""
+    coords: dict[Hashable, object] = {}
+    for support in inputs.supports:
+        coords.update(support.where.coords)
+    for axis in inputs.replicates.axes:
+        if axis.dim in inputs.replicates.dims:
+            coords.update(axis.coords)
+    return coords
 
 
 def _variable_fields(
@@ -210,17 +222,17 @@ def _variable_fields(
     name, transform = inputs.names[j], inputs.transforms[j]
 
     def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
-        values = np.full((at_sites.shape[1], len(support.where.raw)), np.nan)
-        values[:, support.used] = at_sites.T
-        return labelling.label(inputs, inputs.dataset, support.where, name, values, {}, attrs)
+        values, slots = support.scatter(at_sites).T, inputs.replicates.dims
+        return labelling.label(inputs.dataset, support.where, slots, name, values, {}, attrs)
 
     mean = held_out.mean[support.rows, j]
     variance = held_out.variance[support.rows, j]
     predicted, predicted_variance = transform.moments(mean, variance)
     pit = transform.cdf(mean, variance, inputs.values[support.rows, j])
+    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name)
     fields = {
-        name: label(predicted, inputs.attrs(name)),
-        f"{name}_sd": label(np.sqrt(predicted_variance), inputs.attrs(name, "standard deviation")),
+        name: label(predicted, mean_attrs),
+        f"{name}_sd": label(np.sqrt(predicted_variance), sd_attrs),
         f"{name}_pit": label(pit, {"long_name": "probability integral transform"}),
     }
     if held_out.fold_numbers is not None:

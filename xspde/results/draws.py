@@ -1,11 +1,12 @@
 """Labelled joint draws of the fields given the data.
 
 A draw is joint over all the targets, so their t points are taken as one list. There are p
-variables, R replicates and k coefficients of the means.
+variables, m replicates at each point, and k coefficients of the means.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ from xspde.engines.predictor import Predictor
 from xspde.gmrf.draws import Streams, batches
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.targets import find_targets
+from xspde.inputs.targets.finding import Target, find_targets
 from xspde.inputs.transforms import Transform
 from xspde.results import ensembles, labelling, mixture
 from xspde.results.mixture import Mixture
@@ -33,39 +34,66 @@ def simulate(
 ) -> xr.Dataset:
     """The result of `Fit.simulate`."""
     targets = find_targets(inputs, at, mixture.at_estimate(components).process.ranges.max())
-    places = [target.where for target in targets]
-    dims = list(inputs.replicates)
-    for where in places:
-        dims.extend(where.dims)
+    dims = [dim for target in targets for dim in (*target.selection.sizes, *target.where.dims)]
     before = ensembles.sample_dimension(size, dims)
 
-    points = np.concatenate([where.points for where in places])
-    design = _concatenate([target.design for target in targets])
-    offset = _concatenate([target.offset for target in targets])
-    prepare = partial(_prepare, inputs, components, points, design, offset)
-    _, variables, replicates = inputs.values.shape
-    draws = ensembles.draw(prepare, (variables, replicates, len(points)), size, seed, chunks)
+    joined = _join(targets)
+    shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
+    draws = ensembles.draw(partial(_prepare, inputs, components, joined), shape, size, seed, chunks)
 
     fields = {}
     start = 0
     for target in targets:
-        where = target.where
+        where, selection = target.where, target.selection
         stop = start + len(where.points)
         for j in target.variables:
             name = inputs.names[j]
-            values = _at_every_location(where, draws[:, j, :, start:stop])
+            values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
             attrs = inputs.attrs(name)
-            fields[name] = labelling.label(inputs, at, where, name, values, before, attrs)
+            fields[name] = labelling.label(at, where, selection.sizes, name, values, before, attrs)
         start = stop
-    return labelling.assemble(fields, labelling.coordinates(inputs, places))
+    return labelling.assemble(fields, labelling.coordinates(targets))
 
 
-def _concatenate(arrays: list[Array]) -> Array:
-    """Join arrays (points, ·, 1 or R) along their points."""
-    replicates = max(array.shape[2] for array in arrays)
-    return np.concatenate(
-        [np.broadcast_to(array, (*array.shape[:2], replicates)) for array in arrays]
+class _Joined(NamedTuple):
+    points: Array
+    design: Array  # (t, k, 1 or m)
+    offset: Array  # (t, p, 1 or m)
+    replicates: Array  # (1 or t, m)
+
+
+def _join(targets: list[Target]) -> _Joined:
+    """A target that asks for fewer replicates than another gets empty slots."""
+    slots = max(target.selection.count for target in targets)
+    replicates = targets[0].replicates
+    if len(replicates) > 1 or any(not np.array_equal(t.replicates, replicates) for t in targets):
+        by_target = [
+            np.broadcast_to(_padded(target.replicates, slots, -1), (len(target.design), slots))
+            for target in targets
+        ]
+        replicates = np.concatenate(by_target)
+    return _Joined(
+        points=np.concatenate([target.where.points for target in targets]),
+        design=_concatenate([target.design for target in targets], slots),
+        offset=_concatenate([target.offset for target in targets], slots),
+        replicates=replicates,
     )
+
+
+def _concatenate(arrays: list[Array], slots: int) -> Array:
+    """Join arrays (points, ·, 1 or their own m) along their points."""
+    if all(array.shape[2] == 1 for array in arrays):
+        return np.concatenate(arrays)
+    widened = [
+        array.repeat(slots, axis=2) if array.shape[2] == 1 else _padded(array, slots, 0)
+        for array in arrays
+    ]
+    return np.concatenate(widened)
+
+
+def _padded(array: Array, slots: int, fill: int) -> Array:
+    filling = np.full((*array.shape[:-1], slots - array.shape[-1]), fill)
+    return np.concatenate([array, filling], axis=-1)
 
 
 def _at_every_location(where: Locations, values: Array) -> Array:
@@ -84,22 +112,20 @@ class _ConditionalSampler:
 
     predictor: Predictor  # at the estimate
     components: Mixture
-    points: Array
-    design: Array  # (t, k, 1 or R)
-    offset: Array  # (t, p, 1 or R)
+    targets: _Joined
     transforms: list[Transform]
 
     def __call__(self, generators: Streams) -> Array:
-        """One draw for each generator, on the data's scale: (draws, p, R, t)."""
+        """One draw for each generator, on the data's scale: (draws, p, m, t)."""
         picks = self._pick_components(generators)
-        _, variables, replicates = self.predictor.posterior.data.values.shape
-        values = np.empty((len(self.points), variables, replicates, len(generators)))
+        points, design, offset, replicates = self.targets
+        values = np.empty((len(points), len(self.transforms), replicates.shape[1], len(generators)))
         for component in np.unique(picks):
             predictor = self._predictor(component)
             for batch in batches(np.flatnonzero(picks == component)):
                 streams = [generators[i] for i in batch]
-                values[..., batch] = predictor.draw(self.points, self.design, streams)
-        values += self.offset[..., None]
+                values[..., batch] = predictor.draw(points, design, replicates, streams)
+        values += offset[..., None]
         for j, transform in enumerate(self.transforms):
             values[:, j] = transform.backward(values[:, j])
         return values.transpose(3, 1, 2, 0)
@@ -114,11 +140,9 @@ class _ConditionalSampler:
         if component == 0:
             return self.predictor
         _, posterior = self.components[component]
-        return mixture.alternative_predictor(posterior, self.points, joint=True)
+        return mixture.alternative_predictor(posterior, self.targets.points, joint=True)
 
 
-def _prepare(
-    inputs: Inputs, components: Mixture, points: Array, design: Array, offset: Array
-) -> _ConditionalSampler:
-    predictor = mixture.main_predictor(inputs, components, points, joint=True)
-    return _ConditionalSampler(predictor, components, points, design, offset, inputs.transforms)
+def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
+    predictor = mixture.main_predictor(inputs, components, targets.points, joint=True)
+    return _ConditionalSampler(predictor, components, targets, inputs.transforms)

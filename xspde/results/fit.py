@@ -1,20 +1,22 @@
 """The result of `fit` and `condition`."""
 
 import os
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import cluster
+from xspde.common import SPDEWarning, cluster
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
-from xspde.inputs import targets
-from xspde.inputs.dataset import as_dataset
+from xspde.inputs.forms.tables import Table
 from xspde.inputs.space import grids
+from xspde.inputs.targets.finding import find_targets, target_dataset
+from xspde.inputs.targets.overlay import overlays
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, draws, prediction
@@ -24,8 +26,6 @@ from xspde.results.variogram import variogram
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
-
-Table: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
 
 class VariogramOptions(TypedDict, total=False):
@@ -60,7 +60,9 @@ class Fit:
     @property
     def model(self) -> Model | MultivariateMatern:
         """The model, on the transformed scale if there is one."""
-        return model_of(self.variables, self._fitted.posterior.process)
+        return model_of(
+            self.variables, self._fitted.posterior.process, self._fitted.inputs.where.unit
+        )
 
     @property
     def mesh(self) -> Mesh | tuple[Mesh, ...] | None:
@@ -133,8 +135,9 @@ class Fit:
         Parameters
         ----------
         at
-            A Dataset of stations or a grid, with any covariates of the mean. By default the
-            data's own locations, which fills their gaps.
+            Stations or a grid, with any covariates of the mean: a Dataset, a raster or a
+            (Geo)DataFrame, in any declared CRS. If it has labels of the replicates, such as a
+            date, it gets those. By default the data's own locations, which fills their gaps.
         noise
             Predict a new measurement, nugget included, and not the field.
         quantiles
@@ -232,7 +235,7 @@ class Fit:
         """A matplotlib figure of each variable's mean and sd, with the stations on top.
 
         By default it shows a grid over the data; or their own locations, if they are a grid or the
-        mean has covariates.
+        mean has covariates. Of several replicates it shows the first that `at` asks for.
         """
         from xspde.plotting.figures import plot_fit
 
@@ -240,16 +243,16 @@ class Fit:
         if inputs.where.dim == 3:
             raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
         places = [support.where for support in inputs.supports]
-        gridded = len(places) == 1 and len(places[0].dims) > 1
+        gridded = len(places) == 1 and len(set(places[0].dims) - {inputs.replicates.column}) > 1
         if at is None and not gridded and not inputs.options.covariates:
             at = grids.make_grid(inputs.dataset, places, None, None)
         at = self._target(at)
-        axes = {
-            self.variables[j]: target.where.names
-            for target in targets.find_targets(inputs, at, np.inf)
-            for j in target.variables
-        }
-        return plot_fit(self, self.predict(at), axes)
+        maps = self.predict(at)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SPDEWarning)  # the prediction gave them
+            targets = find_targets(inputs, at, np.inf)
+        data = dict(pair for target in targets for pair in overlays(inputs, target))
+        return plot_fit(self.model, maps, {name: data[name] for name in self.variables})
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Store the fit whole, data included, for `xspde.open_fit`.
@@ -261,7 +264,7 @@ class Fit:
         file.write(self._fitted, path)
 
     def _target(self, at: Table | None) -> xr.Dataset:
-        return self._fitted.inputs.dataset if at is None else as_dataset(at)
+        return target_dataset(self._fitted.inputs, at)
 
     def __repr__(self) -> str:
         return display_of(self._fitted).text()

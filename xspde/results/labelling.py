@@ -7,38 +7,45 @@ import xarray as xr
 from xspde.common import Array
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations, Sizes, dimension_order
+from xspde.inputs.targets.finding import Target
 
 
 def label(
-    inputs: Inputs,
     at: xr.Dataset,
     where: Locations,
+    slots: Sizes,
     name: str,
     values: Array,
     before: Sizes,
     attrs: Mapping[str, str],
 ) -> xr.Variable:
-    """Label values (*before, replicates, locations) for the variable `name`.
+    """Label values (*before, slots, locations) for the variable `name`.
 
     The dimensions `before` come first. The others are in the order that `at` has, if it has all.
     """
-    variable = where.wrap(values, {**before, **inputs.replicates}, attrs)
-    dims = {*inputs.replicates, *where.dims}
+    variable = where.wrap(values, {**before, **slots}, attrs)
+    dims = {*slots, *where.dims}
     if not dims <= set(at.dims):
         return variable
     return variable.transpose(*before, *dimension_order(at, dims, name), ...)
 
 
-def coordinates(inputs: Inputs, places: list[Locations]) -> dict[Hashable, object]:
-    """The coordinates of a result: those of its locations, and those of the fit's replicates."""
+def coordinates(targets: list[Target]) -> dict[Hashable, object]:
+    """The coordinates of a result: those of its locations, and those of its replicates."""
     coords: dict[Hashable, object] = {}
-    for where in places:
-        coords.update(where.coords)
-    for name in inputs.dataset.coords:
-        coordinate = inputs.dataset.variables[name]
-        if coordinate.dims and set(coordinate.dims) <= set(inputs.replicates):
-            coords[name] = coordinate
+    for target in targets:
+        coords.update(target.where.coords | target.selection.coords)
     return coords
+
+
+def mean_and_sd_attrs(inputs: Inputs, name: str) -> tuple[dict[str, str], dict[str, str]]:
+    """The attributes of a prediction and of its sd, which CF links to one another."""
+    of_mean = inputs.attrs(name) | {"ancillary_variables": f"{name}_sd"}
+    of_sd = inputs.attrs(name, "standard deviation")
+    # A name that has a modifier already cannot take another.
+    if len(of_mean.get("standard_name", "").split()) == 1:
+        of_sd["standard_name"] = f"{of_mean['standard_name']} standard_error"
+    return of_mean, of_sd
 
 
 def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, object]) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """Labelled maps: the predictive mean, sd and quantiles of each variable, and of each scale.
 
-All the maps of one target are computed as one array (layers, p, R, *the target's shape), for p
-variables and R replicates. Dask can then cut it into chunks that share one factorisation.
+All the maps of one target are computed as one array (layers, p, m, *the target's shape), for p
+variables and m replicates. Dask can then cut it into chunks that share one factorisation.
 """
 
 import math
@@ -17,8 +17,8 @@ from xspde.common import Array, cluster
 from xspde.common.types import Chunks, ChunkSize, Numbers
 from xspde.engines.predictor import Predictor
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.space.locations import Locations, Sizes
-from xspde.inputs.targets import Target, find_targets
+from xspde.inputs.space.locations import Sizes
+from xspde.inputs.targets.finding import Target, find_targets
 from xspde.inputs.transforms import IDENTITY, Transform
 from xspde.model.process import Process, SystemSum
 from xspde.results import ensembles, labelling, mixture
@@ -43,12 +43,11 @@ def predict(
     layers = _Layers(_quantile_levels(quantiles), _count_scales(process) if by_scale else 0)
     fields: dict[str, xr.Variable] = {}
     for target in targets:
-        chunk_sizes = _chunk_sizes(inputs, at, target.where, chunks)
+        chunk_sizes = _chunk_sizes(at, target, chunks)
         maps = _compute(inputs, components, target, layers, noise, chunk_sizes)
         for j in target.variables:
-            fields |= _label(inputs, at, target.where, inputs.names[j], layers, maps[:, j])
-    coords = labelling.coordinates(inputs, [target.where for target in targets])
-    return labelling.assemble(fields, coords | layers.coords)
+            fields |= _label(inputs, at, target, inputs.names[j], layers, maps[:, j])
+    return labelling.assemble(fields, labelling.coordinates(targets) | layers.coords)
 
 
 def _quantile_levels(quantiles: Numbers | None) -> Array:
@@ -108,7 +107,7 @@ def _following(start: int, count: int) -> slice:
 
 
 class _Gaussian(NamedTuple):
-    mean: Array  # (points, p, R)
+    mean: Array  # (points, p, m)
     variance: Array
 
 
@@ -131,17 +130,17 @@ class _Mapper:
     layers: _Layers
     noise: bool
 
-    def __call__(self, cells: Array, replicates: range) -> Array:
-        """The maps (layers, p, replicates, cells) at the flattened locations `cells`."""
+    def __call__(self, cells: Array, slots: range) -> Array:
+        """The maps (layers, p, slots, cells) at the flattened locations `cells`."""
         where, layers = self.target.where, self.layers
         valid = where.valid[cells]
-        kriged = self._krige(where.point_rows(cells[valid]), replicates)
+        kriged = self._krige(where.point_rows(cells[valid]), slots)
         weights = np.array([component.weight for component in kriged])
 
-        maps = np.full((layers.count, len(self.transforms), len(replicates), len(cells)), np.nan)
+        maps = np.full((layers.count, len(self.transforms), len(slots), len(cells)), np.nan)
         for j in self.target.variables:
             transform = self.transforms[j]
-            values = np.empty((layers.count, np.count_nonzero(valid), len(replicates)))
+            values = np.empty((layers.count, np.count_nonzero(valid), len(slots)))
             total = _mix(weights, [component.total for component in kriged], j)
             values[layers.mean], values[layers.sd] = total.mean_and_sd(transform)
             for k, level in enumerate(layers.levels):
@@ -154,18 +153,18 @@ class _Mapper:
             maps[:, j][..., valid] = values.mT
         return maps
 
-    def _krige(self, rows: Array, replicates: range) -> list[_Kriged]:
+    def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
         """Each component's predictions at these rows of the target's points."""
         points = self.target.where.points[rows]
-        design = self.target.design[rows]
-        offset = self.target.offset[rows]
+        design, offset = self.target.design[rows], self.target.offset[rows]
         if offset.shape[2] > 1:
-            offset = offset[..., replicates]
+            design, offset = design[..., slots], offset[..., slots]
+        replicates = self.target.replicates[:, slots]
+        if len(replicates) > 1:
+            replicates = replicates[rows]
 
         def krige(weight: float, predictor: Predictor, prepared_rows: Array | slice) -> _Kriged:
-            moments = partial(
-                predictor.predict, points, design, rows=prepared_rows, replicates=replicates
-            )
+            moments = partial(predictor.predict, points, design, replicates, rows=prepared_rows)
             mean, variance = moments(noise=self.noise)
             scales = [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)]
             return _Kriged(weight, _Gaussian(mean + offset, variance), scales)
@@ -195,8 +194,7 @@ def _compute(
     chunk_sizes: tuple[ChunkSize, ...] | None,
 ) -> Array:
     """All the maps of a target, which with `chunk_sizes` are a Dask array."""
-    _, variables, replicates = inputs.values.shape
-    shape = (layers.count, variables, replicates, *target.where.shape)
+    shape = (layers.count, len(inputs.names), target.selection.count, *target.where.shape)
     prepare = partial(_prepare, inputs, components, target, layers, noise)
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
@@ -227,18 +225,19 @@ def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:
 
 def _block(mapper: _Mapper, spans: cluster.Spans) -> Array:
     """One chunk of the maps. It has all the layers and variables."""
-    _layers, _variables, replicates, *space = (range(start, stop) for start, stop in spans)
+    _layers, _variables, slots, *space = (range(start, stop) for start, stop in spans)
     if space:
         cells = np.ravel(np.ravel_multi_index(np.ix_(*space), mapper.target.where.shape))
     else:
         cells = np.array([0])  # scalar coordinates give a single location
-    return mapper(cells, replicates).reshape([stop - start for start, stop in spans])
+    return mapper(cells, slots).reshape([stop - start for start, stop in spans])
 
 
 def _chunk_sizes(
-    inputs: Inputs, at: xr.Dataset, where: Locations, chunks: Chunks | None
+    at: xr.Dataset, target: Target, chunks: Chunks | None
 ) -> tuple[ChunkSize, ...] | None:
     """The chunks of the replicates and of each dimension of space, or None if it is not lazy."""
+    where, slots = target.where, target.selection.sizes
     by_dim: dict[Hashable, ChunkSize] = {}
     if chunks is None:
         for variable in at.variables.values():
@@ -247,7 +246,7 @@ def _chunk_sizes(
         if not by_dim:
             return None
     elif isinstance(chunks, Mapping):
-        unknown = set(chunks) - set(at.dims) - set(inputs.replicates)
+        unknown = set(chunks) - set(at.dims) - set(slots)
         if unknown:
             raise ValueError(
                 f"chunks names {list(unknown)}, which the result does not have. Drop it."
@@ -256,28 +255,35 @@ def _chunk_sizes(
     else:
         by_dim = dict.fromkeys(where.dims, chunks)
     space = [by_dim.get(dim, _WHOLE) for dim in where.dims]
-    return _replicate_chunk(inputs.replicates, by_dim), *space
+    return _replicate_chunk(slots, by_dim), *space
 
 
-def _replicate_chunk(replicates: Sizes, by_dim: Mapping[Hashable, ChunkSize]) -> int:
+def _replicate_chunk(replicates: Sizes, by_dim: Mapping[Hashable, ChunkSize]) -> ChunkSize:
     """The replicates are flat in the maps, so only their first dimension can be cut."""
     if not replicates:
         return _WHOLE
     first, *others = replicates
-    longest = int(np.max(by_dim.get(first, _WHOLE)))
+    size = by_dim.get(first, _WHOLE)
+    if size is None:
+        return _WHOLE
+    if isinstance(size, str):
+        # Dask's own choice, as for "auto", could cut through the other dimensions.
+        return math.prod(replicates[dim] for dim in others) if others else size
+    longest = int(np.max(size))
     if longest < 0:
         return _WHOLE
     return longest * math.prod(replicates[dim] for dim in others)
 
 
 def _label(
-    inputs: Inputs, at: xr.Dataset, where: Locations, name: str, layers: _Layers, maps: Array
+    inputs: Inputs, at: xr.Dataset, target: Target, name: str, layers: _Layers, maps: Array
 ) -> dict[str, xr.Variable]:
-    """The fields of the result for one variable's maps (layers, R, *shape)."""
-    label = partial(labelling.label, inputs, at, where, name)
+    """The fields of the result for one variable's maps (layers, m, *shape)."""
+    label = partial(labelling.label, at, target.where, target.selection.sizes, name)
+    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name)
     fields = {
-        name: label(maps[layers.mean], {}, inputs.attrs(name)),
-        f"{name}_sd": label(maps[layers.sd], {}, inputs.attrs(name, "standard deviation")),
+        name: label(maps[layers.mean], {}, mean_attrs),
+        f"{name}_sd": label(maps[layers.sd], {}, sd_attrs),
     }
     if len(layers.levels):
         fields[f"{name}_quantile"] = label(

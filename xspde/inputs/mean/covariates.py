@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
-from xspde.inputs import decoding
+from xspde.inputs.decoding import labels, numbers
+from xspde.inputs.decoding.numbers import Attrs
 from xspde.inputs.measurements import Measurements
-from xspde.inputs.screening import screen
+from xspde.inputs.screening import screen, screen_target
 from xspde.inputs.space.locations import Locations, Sizes
 
 _MAX_CATEGORIES = 200
@@ -24,14 +25,20 @@ class Covariate:
 
     name: str
     variable: str
+    attrs: Attrs  # as the data have them
     categories: list[str] | None  # None for numbers. The first is the reference, and has no term.
+    span: tuple[float, float] | None = None  # of its numbers in the data
+    date_format: str | None = None  # if its categories are dates
 
     @classmethod
     def of(
         cls, ds: xr.Dataset, name: str, variable: Measurements, replicates: Sizes
     ) -> "Covariate":
         """The covariate `name`, as it is at a variable's observations."""
-        values = _read(ds, name, variable.name, variable.where, replicates, "the Dataset")
+        array = _find(ds, name, variable.name, variable.where, replicates, "the Dataset")
+        categorical = labels.is_categorical(array)
+        decoded = _text(array) if categorical else numbers.decode(array, "The covariate").values
+        values = _flatten(array, decoded, variable.where, replicates)
         values = np.broadcast_to(values, variable.values.shape)[variable.observed]
         missing = pd.isna(values).sum()
         if missing:
@@ -40,10 +47,12 @@ class Covariate:
                 f"{variable.name!r}. Fill it in, or drop those with "
                 f"ds[{variable.name!r}].where(ds[{name!r}].notnull())."
             )
-        if values.dtype == object:
-            return cls(name, variable.name, _categories(name, values))
+        if categorical:
+            categories, spelling = _categories(name, values), labels.date_format(array)
+            return cls(name, variable.name, array.attrs, categories, date_format=spelling)
         screen(name, values, values, outliers=False)
-        return cls(name, variable.name, None)
+        span = (values.min(), values.max()) if values.size else None
+        return cls(name, variable.name, array.attrs, None, span)
 
     @property
     def terms(self) -> list[str]:
@@ -57,65 +66,92 @@ class Covariate:
     ) -> list[Array]:
         """Each term's (locations, 1 or R), NaN where the covariate is missing.
 
-        A category that the data do not have is an error if `strict`, and otherwise NaN too.
+        If `strict`, a category that the data do not have is an error, and a likely sentinel draws
+        a warning. Otherwise that category is NaN too.
         """
-        values = _read(ds, self.name, self.variable, where, replicates, "the target")
-        has_labels = values.dtype == object
-        if has_labels != (self.categories is not None):
-            kind = "numbers" if self.categories is None else f"the categories {self.categories}"
-            raise TypeError(f"The covariate {self.name!r} was fitted as {kind}. Give it as those.")
+        array = _find(ds, self.name, self.variable, where, replicates, "the target")
         if self.categories is None:
-            return [values]
+            return [_flatten(array, self._numbers(array, strict), where, replicates)]
+        codes = _flatten(array, self._codes(array, self.categories, strict), where, replicates)
+        return [np.where(codes < 0, np.nan, codes == k) for k in range(1, len(self.categories))]
 
-        codes = pd.Index(self.categories).get_indexer(values.ravel()).reshape(values.shape)
-        unmatched = codes < 0
-        if strict:
-            unknown = values[unmatched & ~pd.isna(values)]
-            if unknown.size:
-                raise ValueError(
-                    f"The covariate {self.name!r} has the category {unknown[0]!r} at the target, "
-                    f"but {self.variable!r} was observed only in {self.categories}. Recode it, or "
-                    "set it to None."
-                )
-        return [np.where(unmatched, np.nan, codes == k) for k in range(1, len(self.categories))]
+    def _numbers(self, array: xr.DataArray, strict: bool) -> Array:
+        if not numbers.is_numeric(array):
+            raise TypeError(f"The covariate {self.name!r} was fitted as numbers. Give it as those.")
+        values = numbers.decode(array, "The covariate").values
+        if strict and self.span is not None:
+            screen_target(self.name, values[~np.isnan(values)], *self.span)
+        what = f"The target's covariate {self.name!r}"
+        return numbers.in_units(values, array, self.attrs.get("units"), what, "the data's")
+
+    def _codes(self, array: xr.DataArray, categories: list[str], strict: bool) -> Array:
+        """The number of each value's category, or -1."""
+        both_explained = "flag_meanings" in array.attrs and "flag_meanings" in self.attrs
+        if numbers.is_numeric(array) and labels.has_flags(self.attrs) and not both_explained:
+            # Bare codes mean what they do in the data.
+            flags = {key: self.attrs.get(key, "") for key in ("flag_values", "flag_meanings")}
+            array = array.assign_attrs(flags)
+        if not labels.is_categorical(array):
+            raise TypeError(
+                f"The covariate {self.name!r} was fitted as the categories {categories}. Give it "
+                "as those."
+            )
+        spelling = labels.date_format(array) if self.date_format is None else self.date_format
+        if self.date_format is not None:
+            array = array.assign_attrs(date_format=self.date_format)
+        which, given = pd.factorize(_text(array).ravel())
+        found = labels.positions(categories, given.tolist(), spelling)
+        if strict and (found < 0).any():
+            raise ValueError(
+                f"The covariate {self.name!r} has the category {given[found < 0][0]!r} at the "
+                f"target, but {self.variable!r} was observed only in {categories}. Recode it, or "
+                "set it to None."
+            )
+        return np.append(found, -1)[which].reshape(array.shape)  # a missing value has the code -1
 
 
-def _read(
+def _find(
     ds: xr.Dataset, name: str, variable: str, where: Locations, replicates: Sizes, source: str
-) -> Array:
-    """(locations, 1 or R): floats, or labels as objects with None where missing.
-
-    `source` is what messages call `ds`.
-    """
+) -> xr.DataArray:
+    """The covariate, on dimensions that fit. `source` is what messages call `ds`."""
     if name not in ds.variables:
         raise KeyError(
             f"The mean of {variable!r} needs the covariate {name!r}, which is missing from "
             f"{source} (it has {list(ds.variables)}). Add it at those locations."
         )
     array = ds[name]
+    extra = [dim for dim in array.dims if dim not in where.dims and dim not in replicates]
+    # A raster's single band is no dimension of its values.
+    array = array.isel({dim: 0 for dim in extra if array.sizes[dim] == 1})
     for dim, size in array.sizes.items():
         if dim not in where.dims and replicates.get(dim) != size:
             raise ValueError(
                 f"The covariate {name!r} has the dimensions {dict(array.sizes)}, which do not "
                 f"match those of {variable!r}. Interpolate it to the locations of {variable!r}."
             )
-    if decoding.is_categorical(array):
-        text = decoding.labels(array)
-        values = np.where(text == "", np.array(None), text.astype(object))
-    else:
-        values = decoding.numeric(array, "The covariate")
+    return array
+
+
+def _text(array: xr.DataArray) -> Array:
+    """The labels as objects, with None where missing."""
+    text = labels.labels(array)
+    return np.where(np.char.strip(text) == "", np.array(None), text.astype(object))
+
+
+def _flatten(array: xr.DataArray, values: Array, where: Locations, replicates: Sizes) -> Array:
+    """Values that are shaped like the array, as (locations, 1 or R)."""
     return where.flatten(xr.DataArray(xr.Variable(array.dims, values)), replicates)
 
 
-def _categories(name: str, labels: Array) -> list[str]:
-    categories = sorted(set(labels))
+def _categories(name: str, values: Array) -> list[str]:
+    categories = sorted(set(values))
     text = pd.Series(categories)
     share_of_numbers = pd.to_numeric(text, errors="coerce").notna().mean()
     looks_numeric = len(categories) > _MAX_NUMERIC_CATEGORIES and share_of_numbers > _MOSTLY_NUMBERS
     if len(categories) > _MAX_CATEGORIES or looks_numeric:
         raise ValueError(
-            f"The covariate {name!r} holds text, and would make {len(categories)} categories. If "
-            "it is numeric, convert it to numbers. Otherwise merge some categories."
+            f"The covariate {name!r} holds text or dates, and would make {len(categories)} "
+            "categories. For a slope, convert it to numbers. Otherwise merge some."
         )
     spellings = text.str.normalize("NFKC").str.casefold().str.strip(" .")
     alike = [categories[i] for i in np.flatnonzero(spellings.duplicated(keep=False))]

@@ -5,7 +5,10 @@ from collections.abc import Hashable
 from enum import IntEnum
 from typing import NamedTuple
 
-from xspde.inputs.decoding import Attrs
+import numpy as np
+import xarray as xr
+
+from xspde.inputs.decoding.numbers import Attrs
 
 
 class Role(NamedTuple):
@@ -20,6 +23,7 @@ class Role(NamedTuple):
 class Rank(IntEnum):
     """The evidence that a variable plays a role, from the surest to the weakest."""
 
+    GEOMETRY = -1  # it was read from a table's points
     NAME = 0  # it has one of the usual names
     ATTRIBUTES = 1  # its standard_name or its units say so
     AXIS = 2  # its axis attribute says so
@@ -35,7 +39,9 @@ ROLES = {
 }
 # A name with one of these words, such as lat_bnds, says something about a coordinate.
 _NOT_POSITIONS = {"bnds", "bounds", "vertices", "err", "error", "sd", "std", "sigma", "qc", "flag"}
-_LENGTH_SPELLINGS = {"m": r"m|met(er|re)s?", "km": r"km|kilomet(er|re)s?"}
+_VERTICAL_NAMES = ("z", "depth", "level", "lev")
+# The attribute that marks a coordinate which was read from points.
+FROM_GEOMETRY = "from_geometry"
 
 
 def rank(role: str, name: Hashable, attrs: Attrs, is_coordinate: bool) -> Rank | None:
@@ -46,6 +52,8 @@ def rank(role: str, name: Hashable, attrs: Attrs, is_coordinate: bool) -> Rank |
     standard_name = str(attrs.get("standard_name", ""))
 
     units_match = marks.units is not None and re.fullmatch(marks.units, units) is not None
+    if standard_name == marks.standard_name and FROM_GEOMETRY in attrs:
+        return Rank.GEOMETRY
     if standard_name == marks.standard_name or units_match:
         return Rank.NAME if plain_name in marks.names else Rank.ATTRIBUTES
     if standard_name.startswith("grid_l"):
@@ -76,19 +84,32 @@ def could_be(role: str, name: Hashable, attrs: Attrs) -> bool:
 def is_surely_position(name: Hashable, attrs: Attrs) -> bool:
     """Whether a data variable is a horizontal coordinate by its whole name or its CF attributes."""
     return any(
-        rank(role, name, attrs, is_coordinate=False) in (Rank.NAME, Rank.ATTRIBUTES)
+        rank(role, name, attrs, is_coordinate=False) in (Rank.GEOMETRY, Rank.NAME, Rank.ATTRIBUTES)
         for role in ("longitude", "latitude", "x", "y")
     )
 
 
+def could_be_vertical(name: Hashable, attrs: Attrs) -> bool:
+    """Whether a variable is a depth or a height by its name or its CF attributes."""
+    if attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("standard_name") == "depth":
+        return True
+    return not set(words(name)).isdisjoint(_VERTICAL_NAMES)
+
+
+def words(name: Hashable) -> list[str]:
+    """The words of a name in lower case, as in "sampleDate" or "Depth (cm)"."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))]
+
+
+def is_geometry(variable: xr.Variable) -> bool:
+    """Whether it holds shapely's geometries."""
+    if variable.dtype.name == "geometry":
+        return True
+    if variable.dtype != object or variable.ndim != 1:
+        return False
+    first = next((value for value in np.asarray(variable.values) if value is not None), None)
+    return type(first).__module__.startswith("shapely")
+
+
 def in_radians(attrs: Attrs) -> bool:
     return str(attrs.get("units")).startswith("rad")
-
-
-def length_unit(attrs: Attrs) -> str | None:
-    """The `units` attribute, in one spelling for metres and kilometres."""
-    units = str(attrs.get("units", "")).strip()
-    for unit, spellings in _LENGTH_SPELLINGS.items():
-        if re.fullmatch(spellings, units.lower()):
-            return unit
-    return units if units else None

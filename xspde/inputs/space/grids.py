@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xspde.common import EARTH_RADIUS, Array
-from xspde.inputs import decoding
+from xspde.common import EARTH_RADIUS, Array, units
+from xspde.inputs.decoding import numbers
 from xspde.inputs.space import conventions
-from xspde.inputs.space.locations import MAX_LOCATIONS, Locations
+from xspde.inputs.space.locations import MAX_LOCATIONS, Locations, axis_attrs
 from xspde.mesh import sphere
 from xspde.model import arguments
 
@@ -67,8 +67,11 @@ def make_grid(
     axes = {}
     for k, name in enumerate(where.names):
         values = np.linspace(low[k], high[k], int(counts[k]))
-        axes[name] = (name, values, _axis_attrs(ds[name].attrs, where.spherical))
-    return xr.Dataset(coords={dim: axes[dim] for dim in dims}, attrs={"geometry": where.geometry})
+        axes[name] = (name, values, _axis_attrs(ds, where, k))
+    grid = xr.Dataset(coords={dim: axes[dim] for dim in dims}, attrs={"geometry": where.geometry})
+    if where.crs is None:
+        return grid
+    return grid.assign_coords(where.crs.coordinates).assign_attrs(where.crs.reference)
 
 
 def _region(places: list[Locations]) -> _Region:
@@ -101,8 +104,14 @@ def _check_size(cells: float, where: Locations) -> None:
         )
 
 
-def _axis_attrs(source: decoding.Attrs, spherical: bool) -> dict[str, object]:
-    attrs = {key: value for key, value in source.items() if key in decoding.DESCRIPTIVE_ATTRS}
-    if spherical and conventions.in_radians(source):
-        attrs["units"] = "degrees"  # locations are converted as they are read
-    return attrs
+def _axis_attrs(ds: xr.Dataset, where: Locations, axis: int) -> dict[str, object]:
+    source = ds[where.names[axis]].attrs
+    attrs = {key: value for key, value in source.items() if key in numbers.DESCRIPTIVE_ATTRS}
+    # Locations are converted as they are read.
+    if where.spherical and conventions.in_radians(source):
+        attrs["units"] = "degrees"
+    elif not where.in_degrees and units.spelling(source.get("units")) not in (None, where.unit):
+        attrs["units"] = where.unit
+    if where.crs is None or axis > 1:
+        return attrs
+    return {**axis_attrs(where.crs)[axis], **attrs}

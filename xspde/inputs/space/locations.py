@@ -1,17 +1,18 @@
 """Where a Dataset's values lie: its coordinates, read as a flat list of locations."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, units
 from xspde.common.types import Coords, Geometry
-from xspde.inputs import decoding
-from xspde.inputs.space import conventions, recognition
+from xspde.inputs.decoding import labels, numbers
+from xspde.inputs.space import conventions, crs, recognition
+from xspde.inputs.space.crs import CRS
 from xspde.inputs.space.recognition import Axes, NotFoundError
 from xspde.mesh import sphere
 from xspde.model import arguments
@@ -21,6 +22,7 @@ Sizes = Mapping[Hashable, int]
 
 MAX_LOCATIONS = 50_000_000
 MAX_LONGITUDE = 750  # admits any convention moved by a whole turn
+_WHOLE_TURN = 360  # a longitude up to this is valid, whatever convention its attributes recall
 _MAX_LATITUDE = 90 + 1e-5  # admits a pole that was rounded to single precision
 
 
@@ -32,9 +34,11 @@ class Locations:
     spherical: bool
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
-    raw: Array  # (locations, d), as in the Dataset: longitude and latitude on the sphere
+    raw: Array  # (locations, d) in `crs`: longitude and latitude on the sphere
     unit: str | None  # of distances
+    crs: CRS | None  # of `raw`, if it is known
     coords: dict[Hashable, xr.Variable]  # all that a result on these dimensions keeps
+    declared: CRS | None  # what such a result says that it is in
 
     @cached_property
     def valid(self) -> Array:
@@ -55,11 +59,15 @@ class Locations:
     def geometry(self) -> Geometry:
         return "sphere" if self.spherical else "plane"
 
-    def point_rows(self, numbers: Array) -> Array:
+    @property
+    def in_degrees(self) -> bool:
+        return self.spherical or self.unit == "degree"
+
+    def point_rows(self, which: Array) -> Array:
         """The rows of `points` that hold the valid locations with these numbers."""
         if self.valid.all():
-            return numbers
-        return (np.cumsum(self.valid) - 1)[numbers]
+            return which
+        return (np.cumsum(self.valid) - 1)[which]
 
     def flatten(self, array: xr.DataArray, replicates: Sizes) -> Array:
         """The values as (locations, replicates), or one column if all replicates share them."""
@@ -75,6 +83,8 @@ class Locations:
     ) -> xr.Variable:
         """Label values (…, locations) that are flat in the locations and in the dims `before`."""
         shape = (*before.values(), *self.shape)
+        if self.declared is not None:
+            attrs = {**({} if attrs is None else attrs), **self.declared.reference}
         return xr.Variable((*before, *self.dims), values.reshape(shape), attrs)
 
     def describe(self) -> str:
@@ -83,9 +93,54 @@ class Locations:
         spans = zip(self.names, raw.min(axis=0), raw.max(axis=0), strict=True)
         return ", ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
 
-    def unit_differs(self, other: "Locations") -> bool:
-        """Whether both declare a unit, and not the same one."""
-        return self.unit is not None and other.unit is not None and self.unit != other.unit
+    def in_system_of(self, other: "Locations") -> "Locations":
+        """These positions in the CRS and the unit of others. Their own labels stay as they are.
+
+        A CRS or a unit that only one of the two declares is taken to be that of both. Raises
+        `UnitMismatchError` where nothing says how to convert.
+        """
+        if self.crs is not None and other.crs is not None and not self.crs.same_as(other.crs):
+            raw = self.raw * units.conversion(self.raw_unit, self.crs.unit)
+            raw[:, :2] = self.crs.transform(raw[:, :2], other.crs)
+            raw *= units.conversion(other.crs.unit, other.raw_unit)
+        elif self.in_degrees != other.in_degrees:
+            raise units.UnitMismatchError
+        else:
+            raw = self.raw * units.conversion(self.raw_unit, other.raw_unit)
+        moved = replace(self, raw=raw, spherical=other.spherical, unit=other.unit, crs=other.crs)
+        if self.declared is None and other.crs is not None:
+            coords = self.coords | other.crs.coordinates
+            return replace(moved, declared=other.crs, coords=coords).with_axes(other.crs)
+        return moved
+
+    @property
+    def raw_unit(self) -> str | None:
+        return "degree" if self.spherical else self.unit
+
+    def with_axes(self, system: CRS) -> "Locations":
+        """With the attributes that GDAL needs on a grid's axes in order to place it."""
+        if self.dim != 2 or not set(self.names) <= set(self.dims):
+            return self
+        coords = dict(self.coords)
+        for name, attrs in zip(self.names, axis_attrs(system), strict=True):
+            coords[name] = xr.Variable(name, coords[name].values, attrs | coords[name].attrs)
+        return replace(self, coords=coords)
+
+
+def axis_attrs(system: CRS) -> list[dict[str, str]]:
+    """CF's attributes for the east and the north axis of a grid."""
+    if system.rotated:
+        return [{"axis": "X"}, {"axis": "Y"}]
+    if system.geographic:
+        return [
+            {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
+            {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
+        ]
+    unit = {} if system.unit is None else {"units": system.unit}
+    return [
+        {"axis": "X", "standard_name": "projection_x_coordinate"} | unit,
+        {"axis": "Y", "standard_name": "projection_y_coordinate"} | unit,
+    ]
 
 
 def find(
@@ -95,22 +150,27 @@ def find(
     *,
     variable: str | None = None,
     dim: int | None = None,
+    along: Collection[Hashable] = (),
 ) -> Locations:
-    """The locations of one variable, or of the whole Dataset. `dim` is that of a model."""
+    """The locations of one variable, or of the whole Dataset. `dim` is that of a model.
+
+    They also span the dimensions `along`, even where they only repeat on those.
+    """
     arguments.choice("geometry", geometry, (None, "plane", "sphere"))
     if isinstance(coords, Mapping):
         coords = coords.get(variable) if variable else next(iter(coords.values()), None)
+    declared = crs.declared(ds, variable)
     if coords is None:
-        axes = recognition.recognise(ds, geometry, variable, dim)
+        axes = recognition.recognise(ds, geometry, variable, dim, declared)
     else:
-        axes = recognition.named(ds, coords, geometry)
+        axes = recognition.named(ds, coords, geometry, declared)
     count = len(axes.names)
     if dim is not None and count != dim:
         raise NotFoundError(
             f"The model has dim={dim}, but the locations {list(axes.names)} have {count} "
             f"coordinate(s). Make the model with dim={count}, or name the coordinates."
         )
-    return _read(ds, axes, variable)
+    return _read(ds, axes, variable, declared, along)
 
 
 def dimension_order(
@@ -127,41 +187,100 @@ def dimension_order(
     return [dim for dim in ds.sizes if dim in dims]
 
 
-def _read(ds: xr.Dataset, axes: Axes, variable: str | None) -> Locations:
+def decoded_coordinate(ds: xr.Dataset, name: str) -> xr.Variable:
+    """A coordinate as floats, without the attributes that said how it was encoded."""
+    array = ds[name]
+    is_longitude = conventions.could_be("longitude", name, array.attrs)
+    always_valid = _WHOLE_TURN if is_longitude else -1
+    values = numbers.decode(array, "The coordinate", always_valid=always_valid).values
+    dropped = (*numbers.ENCODING_ATTRS, "bounds")
+    attrs = {key: value for key, value in array.attrs.items() if key not in dropped}
+    return xr.Variable(array.dims, values, attrs)
+
+
+def _read(
+    ds: xr.Dataset,
+    axes: Axes,
+    variable: str | None,
+    declared: CRS | None,
+    along: Collection[Hashable],
+) -> Locations:
     names = axes.names
-    ds = _without_copies(ds, names)
-    sizes = _spanned_sizes(ds, names, variable)
-    columns = [_coordinate(ds, name).set_dims(sizes).values.flatten() for name in names]
+    decoded = xr.Dataset(coords={name: decoded_coordinate(ds, name) for name in names})
+    positions = _without_copies(decoded, names, along)
+    # Coordinates that need no decoding stay as they are in results, whole numbers included.
+    changed = {
+        name: positions.variables[name]
+        for name in names
+        if not positions.variables[name].equals(ds.variables[name])
+    }
+    ds = ds.assign_coords(changed)
+    sizes = _spanned_sizes(ds, names, variable, along)
+    columns = [positions.variables[name].set_dims(sizes).values.flatten() for name in names]
+
+    system = _system(ds, axes, declared)
+    unit: str | None
     if axes.spherical:
-        columns = _longitude_and_latitude(ds, names, columns)
-    coords = [name for name in [*ds.coords, *names] if set(ds.variables[name].dims) <= set(sizes)]
-    return Locations(
+        columns, unit = _longitude_and_latitude(ds, names, columns), "km"
+    else:
+        columns, unit = _in_one_unit(ds, names, columns, system)
+
+    kept = [name for name in [*ds.coords, *names] if set(ds.variables[name].dims) <= set(sizes)]
+    coords = labels.plain_coordinates(ds, kept)
+    # A projection still describes the axes of a grid that is read by its longitudes and latitudes.
+    describes_grid = declared is not None and not set(names) <= set(sizes) and len(sizes) > 1
+    shown = declared if describes_grid else system
+    if shown is not None:
+        coords |= shown.coordinates
+    where = Locations(
         names=names,
         spherical=axes.spherical,
         dims=tuple(sizes),
         shape=tuple(sizes.values()),
         raw=np.column_stack(columns),
-        unit="km" if axes.spherical else _shared_unit(ds, names),
-        coords=decoding.plain_coordinates(ds, coords),
+        unit=unit,
+        crs=system,
+        coords=coords,
+        declared=shown,
     )
+    return where if system is None else where.with_axes(system)
 
 
-def _coordinate(ds: xr.Dataset, name: str) -> xr.Variable:
-    return xr.Variable(ds.variables[name].dims, decoding.numeric(ds[name], "The coordinate"))
+def _system(ds: xr.Dataset, axes: Axes, declared: CRS | None) -> CRS | None:
+    """The CRS of these coordinates, which need not be the one that the Dataset declares."""
+    names = axes.names
+    if len(names) < 2:
+        return None
+    if recognition.declared_degrees(ds, names, declared):
+        return declared
+    if axes.spherical or conventions.could_be("longitude", names[0], ds[names[0]].attrs):
+        applies = declared is not None and declared.geographic and not declared.rotated
+        return declared if applies else crs.LONGITUDE_LATITUDE
+    if declared is None or declared.geographic:
+        return None
+    # The CRS of a table's points says nothing of its other columns.
+    east = ds.variables[names[0]]
+    for other in ds.variables.values():
+        is_east = other.attrs.get("standard_name") == conventions.ROLES["x"].standard_name
+        if is_east and conventions.FROM_GEOMETRY in other.attrs and not other.equals(east):
+            return None
+    return declared
 
 
-def _without_copies(ds: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+def _without_copies(
+    ds: xr.Dataset, names: tuple[str, ...], kept: Collection[Hashable]
+) -> xr.Dataset:
     """Drop a dimension along which the locations only repeat, as concatenating times leaves them.
 
     It holds replicates, which would otherwise be taken for one field.
     """
     for dim in ds.variables[names[0]].dims:
         could_repeat = all(dim in ds[name].dims and ds[name].ndim > 1 for name in names)
-        if not could_repeat or ds.sizes[dim] < 2:
+        if not could_repeat or ds.sizes[dim] < 2 or dim in kept:
             continue
         # These reductions skip NaN, so a station may be absent at some times.
-        lowest = {name: _coordinate(ds, name).reduce(np.fmin.reduce, [dim]) for name in names}
-        highest = {name: _coordinate(ds, name).reduce(np.fmax.reduce, [dim]) for name in names}
+        lowest = {name: ds.variables[name].reduce(np.fmin.reduce, [dim]) for name in names}
+        highest = {name: ds.variables[name].reduce(np.fmax.reduce, [dim]) for name in names}
         if all(lowest[name].equals(highest[name]) for name in names):
             ds = ds.assign_coords(
                 {name: (once.dims, once.values, ds[name].attrs) for name, once in lowest.items()}
@@ -169,9 +288,11 @@ def _without_copies(ds: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     return ds
 
 
-def _spanned_sizes(ds: xr.Dataset, names: tuple[str, ...], variable: str | None) -> Sizes:
+def _spanned_sizes(
+    ds: xr.Dataset, names: tuple[str, ...], variable: str | None, along: Collection[Hashable]
+) -> Sizes:
     """The dimensions that the coordinates span together."""
-    spanned: set[Hashable] = set()
+    spanned = set(along)
     for name in names:
         spanned.update(ds.variables[name].dims)
     if variable is not None and not spanned <= set(ds[variable].dims):
@@ -189,16 +310,21 @@ def _spanned_sizes(ds: xr.Dataset, names: tuple[str, ...], variable: str | None)
     return sizes
 
 
-def _shared_unit(ds: xr.Dataset, names: tuple[str, ...]) -> str | None:
-    """The one unit of planar coordinates, if they declare it."""
-    declared = [conventions.length_unit(ds.variables[name].attrs) for name in names]
-    units = {unit for unit in declared if unit is not None}
-    if len(units) == 1:
-        return units.pop()
-    # Degrees east and degrees north may be taken as a plane.
-    if not all(unit.startswith("degree") for unit in units):
-        raise ValueError(f"The coordinates {list(names)} have the units {units}. Convert to one.")
-    return None
+def _in_one_unit(
+    ds: xr.Dataset, names: tuple[str, ...], columns: list[Array], system: CRS | None
+) -> tuple[list[Array], str | None]:
+    """Planar coordinates in the first unit that they declare, or else in that of their CRS."""
+    declared = [units.spelling(ds.variables[name].attrs.get("units")) for name in names]
+    if system is not None:
+        declared[:2] = [system.unit if unit is None else unit for unit in declared[:2]]
+    unit = next((unit for unit in declared if unit is not None), None)
+    try:
+        factors = [units.conversion(own, unit) for own in declared]
+    except units.UnitMismatchError:
+        raise ValueError(
+            f"The coordinates {list(names)} have the units {declared}. Convert to one."
+        ) from None
+    return [column * factor for column, factor in zip(columns, factors, strict=True)], unit
 
 
 def _longitude_and_latitude(

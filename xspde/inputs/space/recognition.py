@@ -5,8 +5,10 @@ from typing import NamedTuple, cast
 
 import xarray as xr
 
+from xspde.common import units
 from xspde.common.types import Geometry, Names
 from xspde.inputs.space import conventions
+from xspde.inputs.space.crs import CRS
 
 _ADVICE = "Name them, as in coords=('a', 'b')."
 
@@ -22,7 +24,7 @@ class Axes(NamedTuple):
     spherical: bool
 
 
-def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None) -> Axes:
+def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | None) -> Axes:
     """Check the coordinates that a user named, and tell their geometry unless that is given."""
     names = (coords,) if isinstance(coords, str) else tuple(coords)
     if len(set(names)) != len(names) or not 1 <= len(names) <= 3:
@@ -32,6 +34,8 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None) -> Axes:
             raise KeyError(f"coords names {name!r}, but the Dataset has {list(ds.variables)}.")
 
     roles = [_geographic_role(ds, name) for name in names]
+    if len(names) == 2 and not any(roles) and declared_degrees(ds, names, crs):
+        roles = ["latitude" if _is_northing(ds, name) else "longitude" for name in names]
     looks_planar = len(names) == 1 or not any(roles)
     if geometry == "plane" or (geometry is None and looks_planar):
         return Axes(names, spherical=False)
@@ -56,8 +60,32 @@ def _geographic_role(ds: xr.Dataset, name: str) -> str | None:
     return None
 
 
+def _is_northing(ds: xr.Dataset, name: str) -> bool:
+    return conventions.could_be("y", name, ds[name].attrs)
+
+
+def declared_degrees(ds: xr.Dataset, names: tuple[str, ...], crs: CRS | None) -> bool:
+    """Whether a geographic CRS makes degrees of an x and a y, as it does in a GeoTIFF."""
+    if crs is None or not crs.geographic or len(names) != 2:
+        return False
+    for name in names:
+        attrs = ds[name].attrs
+        is_axis = conventions.could_be("x", name, attrs) or _is_northing(ds, name)
+        if not is_axis or units.spelling(attrs.get("units")) not in (None, "degree"):
+            return False
+    # Beside a longitude, the CRS is that one's, and x is something else.
+    return crs.rotated or not any(
+        conventions.rank("longitude", name, other.attrs, name in ds.coords) is not None
+        for name, other in ds.variables.items()
+    )
+
+
 def recognise(
-    ds: xr.Dataset, geometry: Geometry | None, variable: str | None, dim: int | None
+    ds: xr.Dataset,
+    geometry: Geometry | None,
+    variable: str | None,
+    dim: int | None,
+    crs: CRS | None,
 ) -> Axes:
     """The coordinates of `variable`, or of the Dataset, by convention. `dim` is that of a model."""
     usable = _usable_names(ds, variable)
@@ -74,12 +102,21 @@ def recognise(
     if has_degrees and not (has_lengths and geometry == "plane"):
         return Axes(pick("longitude", "latitude"), spherical=geometry != "plane")
     if has_lengths:
-        return Axes(pick("x", "y"), spherical=geometry == "sphere")
+        names = pick("x", "y")
+        if geometry is None:
+            return Axes(names, spherical=declared_degrees(ds, names, crs))
+        return Axes(names, spherical=geometry == "sphere")
     # A lone x among the data variables more often means that y has a name we do not know.
     only_x = present - {"z"} == {"x"}
     if only_x and geometry != "sphere" and (dim == 1 or candidates["x"][0] in ds.coords):
         return Axes(pick("x"), spherical=False)
 
+    shapes = [name for name in usable if conventions.is_geometry(ds.variables[name])]
+    if shapes:
+        raise NotFoundError(
+            f"{shapes[0]!r} holds lines or polygons, and a location is a point. Give each row one, "
+            "as with table.set_geometry(table.representative_point()) in a GeoDataFrame."
+        )
     subject = repr(variable) if variable else "the Dataset"
     raise NotFoundError(
         f"Found no coordinates for {subject} among {usable}: the usual names are lon and lat, x "

@@ -5,6 +5,8 @@ Users' names go into the record, because NetCDF forbids some, and others could c
 
 import xarray as xr
 
+from xspde.inputs.decoding.times import is_time
+from xspde.io.fits import times
 from xspde.parameters.group import Stored
 
 
@@ -15,8 +17,13 @@ def store(ds: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[str, Stored]]:
     listing = []
     for k, (name, variable) in enumerate(ds.variables.items()):
         dims = [numbered[dim] for dim in variable.dims]
-        arrays[f"data_{k}"] = xr.Variable(dims, variable.values, {"long_name": str(name)})
-        listing.append({"name": name, "coordinate": name in ds.coords, "attrs": variable.attrs})
+        entry = {"name": name, "coordinate": name in ds.coords, "attrs": variable.attrs}
+        if is_time(variable):
+            values, entry["times"] = times.store(variable)
+        else:
+            values = variable.values
+        arrays[f"data_{k}"] = xr.Variable(dims, values, {"long_name": str(name)})
+        listing.append(entry)
     return arrays, {"dimensions": list(numbered), "data": listing}
 
 
@@ -25,9 +32,8 @@ def restore(stored: xr.Dataset, record: Stored) -> xr.Dataset:
     variables, coords = {}, {}
     for k, entry in enumerate(record["data"]):
         array = stored[f"data_{k}"]
-        variable = xr.Variable(
-            [named[str(dim)] for dim in array.dims], array.values, entry["attrs"]
-        )
+        values = times.restore(array.values, entry["times"]) if "times" in entry else array.values
+        variable = xr.Variable([named[str(dim)] for dim in array.dims], values, entry["attrs"])
         if entry["coordinate"]:
             coords[entry["name"]] = variable
         else:

@@ -85,4 +85,6 @@ def _plain(value: object) -> Stored:
         return dict(zip(value["variable"].values.tolist(), value.values.tolist(), strict=True))
     if isinstance(value, Mapping):
         return dict(value)
-    return np.asarray(value).tolist()
+    plain = np.asarray(value).tolist()
+    # An attribute may be any object, of which only its text can be kept.
+    return str(value) if plain is value or isinstance(value, np.datetime64) else plain

@@ -6,7 +6,6 @@ from xspde.parameters.group import Stored
 
 _UNCHANGED = (
     "dimensions",
-    "data",
     "meshing",
     "summary",
     "log_likelihood",
@@ -14,10 +13,22 @@ _UNCHANGED = (
     "notes",
     "nugget_trace",
 )
+_NOT_APPLIED = (
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "flag_values",
+    "nodata",
+    "nodatavals",
+)
 
 
 def upgrade(old: Stored) -> Stored:
     return {key: old[key] for key in _UNCHANGED} | {
+        "data": [_as_it_was_read(entry) for entry in old["data"]],
         "data_options": old["options"],
         "fit_options": old["settings"],
         "parameters": _by_group(old),
@@ -27,6 +38,12 @@ def upgrade(old: Stored) -> Stored:
             for entry in old["alternatives"]
         ],
     }
+
+
+def _as_it_was_read(entry: Stored) -> Stored:
+    """Version 1 kept attributes of coordinates that it did not apply, and its fit rests on that."""
+    attrs = {key: value for key, value in entry["attrs"].items() if key not in _NOT_APPLIED}
+    return entry | {"attrs": attrs}
 
 
 def _by_group(old: Stored) -> Stored:

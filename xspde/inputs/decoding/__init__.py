@@ -1,0 +1,1 @@
+"""What one variable means, by one path for values, coordinates, covariates and errors."""

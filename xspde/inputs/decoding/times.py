@@ -1,0 +1,76 @@
+"""Labels of time, in any of the types that xarray holds, and the matching of labels."""
+
+import datetime
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common import Array
+
+_TIME_OBJECTS = (datetime.date, pd.Period, cftime.datetime)  # a Timestamp is a date too
+
+
+def is_time(variable: xr.Variable) -> bool:
+    """Whether it holds dates or periods, with or without a zone, in any calendar."""
+    if isinstance(variable.dtype, pd.PeriodDtype) or variable.dtype.kind == "M":
+        return True
+    if variable.dtype != object:
+        return False
+    present = as_index(variable).dropna()
+    return len(present) > 0 and isinstance(present[0], _TIME_OBJECTS)
+
+
+def as_index(variable: xr.Variable) -> pd.Index:
+    """The flattened values, with their zone or frequency."""
+    data = variable.data
+    if isinstance(data, pd.Categorical):
+        return pd.Index(data.astype(object).tolist())
+    if isinstance(data, pd.api.extensions.ExtensionArray):
+        return pd.Index(data.ravel())
+    return pd.Index(np.ravel(variable.values))
+
+
+def positions(known: pd.Index, asked: pd.Index, *, scalar: bool) -> Array:
+    """Where each label that is `asked` for lies among the distinct `known` ones, or else -1.
+
+    Dates match whatever their type, so that text finds a date and a day finds its month.
+    """
+    found = known.astype(object).get_indexer(asked.astype(object))
+    if (found >= 0).all() or pd.api.types.is_numeric_dtype(asked.dtype):
+        return found
+    known_dates, asked_dates = _as_dates(known), _as_dates(asked)
+    if known_dates is None or asked_dates is None or not known_dates.is_unique:
+        return found
+    if isinstance(known, pd.PeriodIndex):
+        return known.get_indexer(asked_dates.tz_localize(None).to_period(known.freq))
+    if known_dates.tz is None:
+        return known_dates.get_indexer(asked_dates.tz_localize(None))
+    if asked_dates.tz is not None:
+        return known_dates.get_indexer(asked_dates)
+
+    by_clock = known_dates.get_indexer(
+        asked_dates.tz_localize(known_dates.tz, ambiguous="NaT", nonexistent="NaT")
+    )
+    # xarray turns one time that is selected from zoned ones into UTC without a zone.
+    in_utc = known_dates.get_indexer(asked_dates.tz_localize("UTC"))
+    if scalar and asked.dtype.kind == "M" and in_utc[0] >= 0:
+        return in_utc
+    return by_clock
+
+
+def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    if pd.api.types.is_numeric_dtype(labels.dtype):
+        return None
+    try:
+        # Through text, which also reads the dates of other calendars where they exist.
+        return pd.DatetimeIndex(
+            pd.to_datetime(labels.astype(str), format="ISO8601", errors="coerce")
+        )
+    except (TypeError, ValueError):  # the zones are mixed
+        return None

@@ -1,0 +1,144 @@
+"""Signs that one field is about to be made of several: times, depths or runs in one table.
+
+A column that tells the rows of a site apart is such a sign. So is evidence from the values: in one
+field, a row is more like a near neighbour with another label than like a farther one with its own.
+"""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.engines.data import distinct, indices_by_label, sample
+from xspde.inputs import roles
+from xspde.inputs.decoding import numbers
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.measurements import Support
+from xspde.inputs.replicates import label_index
+from xspde.inputs.space import conventions
+
+_REVISITED = 0.2  # the share of rows that repeat a site under another label
+_ROWS_PER_LABEL = 5  # on average; with fewer, a column is a measurement or an identifier
+_ROWS_PER_SURVEY = 50  # with as many in each year, over the same region, each year is a survey
+_INTERLEAVED = 0.4  # the share of rows whose nearest neighbour has another label
+_MOST_ROWS = 20_000  # for the evidence
+_NEIGHBOURS = 12
+_SIGNIFICANT = 3.5  # standard errors
+
+
+class _Column(NamedTuple):
+    name: Hashable
+    variable: xr.Variable
+    labels: Array  # a number for each row
+    revisited: bool  # whether it tells apart the rows of many sites
+
+
+def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
+    """At most one message for each set of locations. `ds` is the user's whole Dataset."""
+    for support in inputs.supports:
+        if set(support.where.names) <= set(support.where.dims):
+            continue  # a grid has each location once
+        messages = [_message(inputs, support, column) for column in _columns(ds, inputs, support)]
+        first = next((message for message in messages if message is not None), None)
+        if first is not None:
+            yield first
+
+
+def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_Column]:
+    """The unused variables and dimensions that could label fields, those of time first."""
+    where = support.where
+    used = {*inputs.names, *inputs.options.error.values(), *where.names, inputs.replicates.column}
+    names = [name for name, own in ds.variables.items() if set(own.dims) <= set(where.dims)]
+    if len(where.dims) > 1:
+        names += [dim for dim in where.dims if dim not in ds.variables]
+    variables = {name: ds[name].variable for name in names if name not in used and ds[name].ndim}
+
+    positions = where.points[where.point_rows(support.used)]
+    place = distinct(np.column_stack([positions, support.label]))[1]
+    rows, places = len(place), place.max(initial=-1) + 1
+    for name in sorted(variables, key=lambda name: not roles.is_time_like(name, variables[name])):
+        variable = variables[name]
+        named_so = roles.is_time_like(name, variable) or roles.is_replicate_like(name)
+        if conventions.is_geometry(variable) or not (
+            named_so or rows - places >= _REVISITED * rows
+        ):
+            continue
+        codes = pd.factorize(label_index(ds[name]))[0].reshape(variable.shape)
+        labels = where.flatten(xr.DataArray(codes, dims=variable.dims), {})[support.used, 0]
+        told_apart = len(distinct(np.column_stack([place, labels]))[0]) - places
+        if len(np.unique(labels)) > 1:
+            yield _Column(name, variable, labels, told_apart >= _REVISITED * rows)
+
+
+def _message(inputs: Inputs, support: Support, column: _Column) -> str | None:
+    name, where = column.name, support.where
+    in_mean = name in inputs.options.covariates
+    vertical = conventions.could_be_vertical(name, column.variable.attrs)
+    if vertical and numbers.is_numeric(xr.DataArray(column.variable)):
+        if not column.revisited or in_mean or where.dim == 3:
+            return None
+        volume = (
+            f"pass coords={(*where.names, name)} for a volume, or " if not where.spherical else ""
+        )
+        return (
+            f"The rows of a site differ in {name!r}, which is ignored: they are taken as repeated "
+            f"measurements at one point. Select one {name!r}, {volume}pass replicates={name!r} for "
+            "a map of each."
+        )
+    if inputs.replicates.column is not None or not _holds_fields(inputs, support, column, in_mean):
+        return None
+    return (
+        f"The data hold {len(np.unique(column.labels)):,} values of {name!r}, which are pooled "
+        f"into one field, so their differences become noise. Pass replicates={name!r} for a map "
+        f"of each. If one field is meant, drop {name!r} from the data."
+    )
+
+
+def _holds_fields(inputs: Inputs, support: Support, column: _Column, in_mean: bool) -> bool:
+    where = support.where
+    is_time = roles.is_time_like(column.name, column.variable) and not in_mean
+    if is_time and (column.revisited or (column.name in where.dims and len(where.dims) > 1)):
+        return True
+    rows_per_label = len(column.labels) / len(np.unique(column.labels))
+    named_so = roles.is_time_like(column.name, column.variable) or roles.is_replicate_like(
+        column.name
+    )
+    if rows_per_label < _ROWS_PER_LABEL or not (named_so or column.revisited):
+        return False
+
+    chosen = sample(len(support.used), _MOST_ROWS)
+    points = where.points[where.point_rows(support.used[chosen])]
+    rows, same, other = _neighbours(points, column.labels[chosen])
+    yearly = is_time and "year" in conventions.words(column.name)
+    if yearly and rows_per_label >= _ROWS_PER_SURVEY and len(rows) >= _INTERLEAVED * len(chosen):
+        return True
+    for j in support.variables:
+        values = support.scatter(inputs.data.residuals[support.rows, j])[support.used[chosen], 0]
+        lead = np.abs(values[rows] - values[other]) - np.abs(values[rows] - values[same])
+        # A sign test. In one field, the farther neighbour wins at most half of the time.
+        wins, losses = (lead > 0).sum(), (lead < 0).sum()
+        if wins - losses > _SIGNIFICANT * np.sqrt(wins + losses):
+            return True
+    return False
+
+
+def _neighbours(points: Array, labels: Array) -> tuple[Array, Array, Array]:
+    """The rows whose nearest neighbour with another label is nearer than that with their own.
+
+    Also returns those two neighbours of each.
+    """
+    same = np.arange(len(points))
+    same_distance = np.full(len(points), -1.0)  # for a row that is alone with its label
+    for members in indices_by_label(labels):
+        if len(members) > 1:
+            distances, nearest = KDTree(points[members]).query(points[members], 2)
+            same[members], same_distance[members] = members[nearest[:, 1]], distances[:, 1]
+
+    distances, nearest = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))
+    distances[labels[nearest] == labels[:, None]] = np.inf
+    rows = np.flatnonzero(distances.min(axis=1) < same_distance)
+    return rows, same[rows], nearest[rows, distances[rows].argmin(axis=1)]

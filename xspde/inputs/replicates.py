@@ -1,0 +1,123 @@
+"""Which independent fields the data hold, and their labels.
+
+Replicates lie along the dimensions that a variable has besides those of its locations. In a long
+table they are told apart instead by a *column*, which gives each location a label. With both, the
+R replicates are numbered label by label, and within each label along the other dimensions.
+"""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common import Array
+from xspde.inputs.decoding import labels, numbers, times
+from xspde.inputs.space.locations import Locations
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One way in which the replicates differ."""
+
+    dim: Hashable
+    size: int
+    # The variables that label it, each on `dim`. A target may ask for replicates by any of `keys`.
+    coords: dict[Hashable, xr.Variable]
+    keys: tuple[Hashable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    dims: dict[Hashable, int]  # the variables' dimensions besides those of their locations
+    axes: tuple[Axis, ...]  # the column's if there is one, and then one for each of `dims`
+    column: str | None = None
+    label_numbers: xr.DataArray | None = None  # shaped like the column: -1 where it is missing
+
+    @property
+    def count(self) -> int:
+        return math.prod(axis.size for axis in self.axes)
+
+    @property
+    def label_count(self) -> int:
+        return 1 if self.column is None else self.axes[0].size
+
+    def describe(self, number: int) -> str:
+        """One replicate in words, such as "date 2005-01-01"."""
+        positions = np.unravel_index(number, [axis.size for axis in self.axes]) if self.axes else ()
+        words = []
+        for axis, position in zip(self.axes, positions, strict=True):
+            if axis.keys:
+                key = axis.keys[0]
+                label = times.as_index(axis.coords[key]).astype(str)[position]
+                words.append(f"{key} {label}")
+            else:
+                words.append(f"{axis.dim} number {position + 1}")
+        return ", ".join(words)
+
+    def label_at(self, where: Locations) -> Array:
+        """The number of each location's label, or -1 where it has none."""
+        if self.label_numbers is None:
+            return np.zeros(len(where.raw), int)
+        return where.flatten(self.label_numbers, {})[:, 0]
+
+
+def column_dims(ds: xr.Dataset, name: str | None, where: Locations) -> tuple[Hashable, ...]:
+    """The dimensions of `name` if it labels locations, and none if it labels a whole dimension."""
+    if name is None:
+        return ()
+    variable = ds[name].variable
+    has_own_dimension = variable.ndim == 1 and variable.dims[0] not in where.dims
+    return () if has_own_dimension and times.as_index(variable).is_unique else variable.dims
+
+
+def find_replicates(
+    ds: xr.Dataset, names: tuple[str, ...], places: list[Locations], label: str | None
+) -> Replicates:
+    """The replicates of some variables. `label` is the option `replicates`."""
+    dims = _other_sizes(ds[names[0]], places[0])
+    for name, where in zip(names, places, strict=True):
+        sizes = _other_sizes(ds[name], where)
+        if sizes != dims:
+            raise ValueError(
+                f"Besides their locations, {names[0]!r} has the dimensions {list(dims)} and "
+                f"{name!r} has {list(sizes)}. Replicates must be shared: list the variables that "
+                "have them, and use the others as covariates in `mean`."
+            )
+    axes = tuple(_dimension_axis(ds, dim, label) for dim in dims)
+    if label is None or not column_dims(ds, label, places[0]):
+        return Replicates(dims, axes)
+
+    column = ds[label]
+    # A dimension keeps its order, and a column's labels are sorted.
+    codes, distinct = pd.factorize(label_index(column), sort=label not in ds.dims)
+    coords: dict[Hashable, xr.Variable] = {}
+    if label in ds.variables:
+        coords[label] = xr.Variable(label, distinct, column.attrs)
+    axis = Axis(label, len(distinct), coords, tuple(coords))
+    label_numbers = xr.DataArray(codes.reshape(column.shape), dims=column.dims)
+    return Replicates(dims, (axis, *axes), label, label_numbers)
+
+
+def label_index(array: xr.DataArray) -> pd.Index:
+    """The flattened labels, with empty text and fill values as missing."""
+    if numbers.is_numeric(array) and any(key in array.attrs for key in numbers.ENCODING_ATTRS):
+        return pd.Index(numbers.decode(array, "The label").values.ravel())
+    index = times.as_index(array.variable)
+    if array.dtype.kind in "UO":
+        return index.where(index != "")
+    return index
+
+
+def _dimension_axis(ds: xr.Dataset, dim: Hashable, label: str | None) -> Axis:
+    names = [name for name, other in ds.variables.items() if other.dims == (dim,)]
+    names = [name for name in names if name in ds.coords or name == label]
+    coords = labels.plain_coordinates(ds, names)
+    keys = tuple(name for name in dict.fromkeys([label, dim]) if name in coords)
+    return Axis(dim, ds.sizes[dim], coords, keys)
+
+
+def _other_sizes(array: xr.DataArray, where: Locations) -> dict[Hashable, int]:
+    return {dim: size for dim, size in array.sizes.items() if dim not in where.dims}

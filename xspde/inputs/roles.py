@@ -1,0 +1,102 @@
+"""What a variable is for, by its CF attributes and its name, if it is no measurement."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xspde.inputs.decoding import times
+from xspde.inputs.space import conventions
+
+_BOOKKEEPING_ATTRS = (
+    "flag_values",
+    "flag_masks",
+    "flag_meanings",
+    "sample_dimension",
+    "instance_dimension",
+    "cf_role",
+    "axis",
+)
+_BOOKKEEPING_STANDARD_NAMES = re.compile(
+    r".*(status_flag|quality_flag|number_of_observations|standard_error)|time|realization"
+)
+# Attributes that list other variables which say something about their own.
+_LISTING_ATTRS = ("ancillary_variables", "bounds")
+
+_FLAG_WORDS = {"qc", "qa", "flag", "flags", "censored"}
+_IDENTIFIER_WORDS = {"id", "fid", "objectid", "stationid", "siteid", "wmo", "code"}
+_IDENTIFIER_NAMES = re.compile(
+    r"(station|site|sample|plot|point|row)([ _.]?(no|nr|num|number))?|index|column_\d+|unnamed: \d+"
+)
+_COUNT_NAMES = re.compile(r"row_?size|(n|num)_?obs")
+_TIME_NAMES = {
+    "time",
+    "date",
+    "datetime",
+    "timestamp",
+    "year",
+    "month",
+    "week",
+    "day",
+    "doy",
+    "hour",
+}
+_REPLICATE_NAMES = {"replicate", "member", "realization", "realisation", "run", "survey", "season"}
+
+
+def is_bookkeeping(ds: xr.Dataset, name: Hashable) -> bool:
+    """Whether a variable is a coordinate, a flag, a count of rows or an identifier."""
+    variable = ds.variables[name]
+    attrs = variable.attrs
+    # A flux may be positive up or down too, so a vertical coordinate needs its name as well.
+    vertical = "positive" in attrs and conventions.could_be_vertical(name, {})
+    if vertical or conventions.is_surely_position(name, attrs):
+        return True
+    if any(key in attrs for key in _BOOKKEEPING_ATTRS) or str(name) in _listed(ds):
+        return True
+    if _BOOKKEEPING_STANDARD_NAMES.fullmatch(str(attrs.get("standard_name", ""))):
+        return True
+
+    plain = str(name).strip().lower()
+    if plain in _TIME_NAMES | _REPLICATE_NAMES or " since " in str(attrs.get("units", "")):
+        return True
+    counts_another = plain.startswith("n_") and any(
+        str(other).lower().startswith(plain.removeprefix("n_")) for other in ds.data_vars
+    )
+    named_so = (
+        counts_another
+        or not set(conventions.words(name)).isdisjoint(_FLAG_WORDS | _IDENTIFIER_WORDS)
+        or _IDENTIFIER_NAMES.fullmatch(plain) is not None
+        or _COUNT_NAMES.fullmatch(plain) is not None
+    )
+    # A name alone can mislead, as that of temperature_qc does if it holds checked temperatures.
+    return named_so and _is_whole(variable)
+
+
+def is_time_like(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable labels times: by its type, its CF attributes or its name."""
+    attrs = variable.attrs
+    if times.is_time(variable) or attrs.get("axis") == "T" or attrs.get("standard_name") == "time":
+        return True
+    if " since " in str(attrs.get("units", "")):
+        return True
+    return not set(conventions.words(name)[-1:]).isdisjoint(_TIME_NAMES)
+
+
+def is_replicate_like(name: Hashable) -> bool:
+    return not set(conventions.words(name)).isdisjoint(_REPLICATE_NAMES)
+
+
+def _listed(ds: xr.Dataset) -> set[str]:
+    names = set()
+    for variable in ds.variables.values():
+        for key in _LISTING_ATTRS:
+            names.update(str(variable.attrs.get(key, "")).split())
+    return names
+
+
+def _is_whole(variable: xr.Variable) -> bool:
+    if variable.dtype.kind != "f":
+        return True
+    return not (np.asarray(variable.values) % 1 > 0).any()

@@ -1,0 +1,1 @@
+"""Where and for which replicates a fit is asked to predict."""

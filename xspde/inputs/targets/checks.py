@@ -1,0 +1,98 @@
+"""Signs that a target is not what its user means: other units, or a depth or time that is lost."""
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import warn
+from xspde.engines.data import distinct, sample
+from xspde.inputs import roles
+from xspde.inputs.decoding import numbers, times
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.space import conventions
+from xspde.inputs.space.locations import Locations
+
+# A target is taken for a slip of units or axes if it lies further from the sites than both this
+# many diagonals of their box and this many ranges.
+_FAR_DIAGONALS = 3
+_FAR_RANGES = {"plane": 20, "sphere": 5}
+_DISTANCE_SAMPLE = 500  # points of the target by which that is judged
+
+_SPECK = 0.02  # of the data's diagonal
+_CORNER = 0.1  # of a side of the data's box
+
+
+def check_distance(inputs: Inputs, where: Locations, longest_range: float) -> None:
+    if not where.valid.any():
+        return
+    points = where.points[sample(len(where.points), _DISTANCE_SAMPLE)]
+    distances, _ = inputs.data.tree.query(points)
+    # A global map of regional data is a fair wish, but a planar one that large is a slip.
+    distance = np.min(distances) if where.spherical else np.median(distances)
+    limit = max(_FAR_DIAGONALS * inputs.data.extent, _FAR_RANGES[where.geometry] * longest_range)
+    if distance > limit:
+        raise ValueError(
+            f"The target lies far outside the data. In the data's coordinates it has "
+            f"{where.describe()}, and the data have {inputs.where.describe()}. Check its units (km "
+            "against m), its CRS and the order of its axes."
+        )
+
+
+def warn_of_speck(inputs: Inputs, where: Locations) -> None:
+    """A target in km shrinks towards the origin of data in metres, and gets a flat map."""
+    if where.spherical or len(where.points) < 2:
+        return
+    low, high = inputs.data.points.min(axis=0), inputs.data.points.max(axis=0)
+    size = float(np.linalg.norm(np.ptp(where.points, axis=0)))
+    if not 0 < size < _SPECK * inputs.data.extent:
+        return
+    centre = where.points.mean(axis=0)
+    margin = _CORNER * (high - low)
+    in_corner = ((centre < low + margin) | (centre > high - margin)).all()
+    enlarged = 1000 * centre
+    fits_enlarged = ((enlarged > low - margin) & (enlarged < high + margin)).all()
+    if in_corner or (fits_enlarged and 1000 * size < 2 * inputs.data.extent):
+        warn(
+            f"The target is a speck beside the extent of the data: it has {where.describe()}, and "
+            f"the data have {inputs.where.describe()}. If it is in other units, such as km against "
+            "m, convert it, or give the coordinates of both the attribute 'units'."
+        )
+
+
+def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
+    """A fit in two dimensions gives the same value at every depth."""
+    used = {*where.names, *inputs.names, *inputs.options.covariates}
+    for axis in inputs.replicates.axes:
+        used.update(str(name) for name in axis.coords)
+    for name, variable in at.variables.items():
+        if name in used or where.dim == 3 or variable.size < 2:
+            continue
+        if not (
+            conventions.could_be_vertical(name, variable.attrs) and numbers.is_numeric(at[name])
+        ):
+            continue
+        if set(variable.dims) <= set(where.dims):
+            # One height for each place is the ground's, and no third dimension.
+            heights = where.flatten(at[name], {})[where.valid].astype(float)
+            places = len(distinct(where.points)[0])
+            differs = len(distinct(np.hstack([where.points, np.nan_to_num(heights)]))[0]) > places
+        else:
+            differs = name in at.dims
+        if differs:
+            coords = (*inputs.where.names, name)
+            warn(
+                f"The target's {name!r} is ignored, because the fit is in "
+                f"{list(inputs.where.names)} alone. For a volume, fit with coords={coords}."
+            )
+
+
+def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:
+    """A fit of one time would give its map under the label of any other."""
+    for name, own in inputs.dataset.variables.items():
+        if own.ndim > 0 or name not in at.variables or not roles.is_time_like(name, own):
+            continue
+        known, asked = times.as_index(own), times.as_index(at.variables[name]).dropna().unique()
+        if (times.positions(known, asked, scalar=at[name].ndim == 0) < 0).any():
+            warn(
+                f"The fit is of the {name!r} {known[0]} alone, and the target has others. The "
+                f"result is the map of that one. Fit those, or drop {name!r} from the target."
+            )

@@ -1,0 +1,179 @@
+"""A target's locations, replicates and covariates, in the terms of the fit.
+
+`at` is always the user's Dataset of those locations.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array, units, warn
+from xspde.inputs.forms import ragged
+from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.space import conventions, crs, locations
+from xspde.inputs.space.locations import Locations
+from xspde.inputs.space.recognition import NotFoundError
+from xspde.inputs.targets import checks
+from xspde.inputs.targets.selection import Selection, select
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Locations for some of the variables. The arrays cover only the t valid locations."""
+
+    given: Locations  # in their own CRS and unit
+    where: Locations  # in those of the fit
+    selection: Selection  # of m replicates at each location
+    variables: list[int]
+    design: Array  # (t, k, 1 or m), in the terms of `Data.design`
+    offset: Array  # (t, p, 1 or m): the provisional mean, NaN where a covariate is missing
+
+    @property
+    def replicates(self) -> Array:
+        """(1 or t, m): the replicate that each value is of, or -1."""
+        numbers = self.selection.numbers
+        return numbers if len(numbers) == 1 else numbers[self.where.valid]
+
+
+def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
+    """What a user passed as `at`. None stands for the data's own locations."""
+    if at is None:
+        return inputs.dataset
+    ds = as_dataset(at)
+    covariates = inputs.options.covariates
+    lacking = [name for name in covariates if name not in ds.variables]
+    if isinstance(at, xr.DataArray) and UNNAMED in ds.data_vars and len(lacking) == 1:
+        ds = ds.rename({UNNAMED: lacking[0]})  # as a raster that was just opened
+    needed = [*covariates, *inputs.names, *(axis.dim for axis in inputs.replicates.axes)]
+    return ragged.as_long_table(ds, needed)
+
+
+def find_targets(inputs: Inputs, at: xr.Dataset, longest_range: float) -> list[Target]:
+    """Each variable goes to its own locations in `at`, or else to the only ones there."""
+    targets = []
+    for found, variables in _group_by_locations(inputs, at).items():
+        given = _with_projection(inputs, found)
+        where = _in_fitted_system(inputs, given)
+        if at is not inputs.dataset:
+            checks.check_distance(inputs, where, longest_range)
+            if given.unit is None or inputs.where.unit is None:
+                checks.warn_of_speck(inputs, where)
+            checks.warn_of_depths(inputs, at, where)
+            checks.warn_of_other_times(inputs, at)
+        targets.append(_target(inputs, at, given, where, variables))
+    return targets
+
+
+def _group_by_locations(inputs: Inputs, at: xr.Dataset) -> dict[Locations, list[int]]:
+    """Each set of locations in `at`, in its own system, with the variables to predict there."""
+    by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
+    by_coordinates: dict[tuple[str, ...], Locations] = {}
+    groups: dict[Locations, list[int]] = {}
+    for j, name in enumerate(inputs.names):
+        search = inputs.coords[name], at[name].dims if name in at.data_vars else None
+        if search not in by_search:
+            where = _locate(inputs, at, name)
+            by_search[search] = by_coordinates.setdefault(where.names, where)
+        groups.setdefault(by_search[search], []).append(j)
+    return groups
+
+
+def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
+    """By the variable's own coordinates, or another variable's, or any that are recognised."""
+    fitted = inputs.where
+    variable = name if name in at.data_vars else None
+    declared = None if at is inputs.dataset else crs.declared(at, variable)
+    # A table's points outrank its columns, which may be left from before a change of CRS.
+    points = [
+        str(key) for key, own in at.variables.items() if conventions.FROM_GEOMETRY in own.attrs
+    ]
+    if declared is not None and fitted.crs is not None and len(points) >= fitted.dim:
+        return locations.find(at, points[: fitted.dim], variable=variable)
+
+    # Coordinates that may be projected are read as they are, and transformed afterwards.
+    own_geometry = None if fitted.in_degrees else fitted.geometry
+    for coords in [inputs.coords[name], *inputs.coords.values()]:
+        if all(coordinate in at.variables for coordinate in coords):
+            geometry = fitted.geometry if declared is None or declared.geographic else own_geometry
+            return locations.find(at, coords, geometry, variable=variable)
+    try:
+        return locations.find(at, None, own_geometry, variable=variable, dim=fitted.dim)
+    except NotFoundError as error:
+        raise ValueError(_other_coordinates(inputs, list(at.variables))) from error
+
+
+def _with_projection(inputs: Inputs, where: Locations) -> Locations:
+    """Data that are fitted in degrees may have projected coordinates too, and a target those."""
+    projection = crs.declared(inputs.dataset, None)
+    if not inputs.where.in_degrees or where.crs or projection is None or projection.geographic:
+        return where
+    coords = where.coords | projection.coordinates
+    return replace(where, crs=projection, declared=projection, coords=coords).with_axes(projection)
+
+
+def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
+    fitted = inputs.where
+    try:
+        return where.in_system_of(fitted)
+    except units.UnitMismatchError:
+        if where.in_degrees != fitted.in_degrees:
+            raise ValueError(_other_coordinates(inputs, list(where.names))) from None
+        raise ValueError(
+            f"The target's coordinates are in {where.unit} ({where.describe()}), and the data's in "
+            f"{fitted.unit} ({fitted.describe()}). Convert the target."
+        ) from None
+
+
+def _other_coordinates(inputs: Inputs, names: list[Hashable]) -> str:
+    fitted = inputs.where
+    if fitted.in_degrees:
+        remedy = (
+            "Declare the target's CRS, as with at.rio.write_crs(...), or fit in the data's "
+            "projected coordinates with geometry='plane'."
+        )
+    else:
+        remedy = "Give the target the fit's coordinates, or declare the CRS of the data."
+    return (
+        f"The fit is in {list(fitted.names)} ({fitted.geometry}), but the target has other "
+        f"coordinates: {names}. {remedy}"
+    )
+
+
+def _target(
+    inputs: Inputs, at: xr.Dataset, given: Locations, where: Locations, variables: list[int]
+) -> Target:
+    selection = select(inputs.replicates, at, where)
+    # The data's own gaps may have categories that no observation has, which is no user's slip.
+    strict = at is not inputs.dataset
+    # A replicate's labels may be covariates too, and the fit knows them.
+    at = at.assign_coords({k: v for k, v in selection.coords.items() if k not in at.variables})
+    terms = {
+        j: inputs.trends[j].design(at, where, selection.sizes, strict=strict)[where.valid]
+        for j in variables
+    }
+    replicates = max(columns.shape[2] for columns in terms.values())
+    design = np.zeros((len(where.points), len(inputs.owner), replicates))
+    missing = np.zeros((len(where.points), len(inputs.names), replicates), bool)
+    for j, columns in terms.items():
+        design[:, inputs.owner == j] = np.nan_to_num(columns)
+        missing[:, j] = np.isnan(columns).any(axis=1)
+    if missing.any():
+        _report_missing(inputs, variables, missing)
+    offset, design = inputs.offset_and_design(design)
+    return Target(given, where, selection, variables, design, np.where(missing, np.nan, offset))
+
+
+def _report_missing(inputs: Inputs, variables: list[int], missing: Array) -> None:
+    """`missing` (t, p, 1 or m) marks where a variable's mean lacks a covariate."""
+    names: set[str] = set()
+    for j in variables:
+        if missing[:, j].any():
+            names.update(covariate.name for covariate in inputs.trends[j].covariates)
+    count = missing.any(axis=(1, 2)).sum()
+    message = f"A covariate among {sorted(names)} is missing (NaN) at {count} target location(s)"
+    if missing[:, variables].all():
+        raise ValueError(f"{message}, which is all of them. Fill it in.")
+    warn(f"{message}, so the result is NaN there.")

@@ -1,0 +1,34 @@
+"""The data as they are drawn over a target's map, which shows one replicate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.targets.finding import Target
+from xspde.plotting.overlay import Overlay
+
+
+def overlays(inputs: Inputs, target: Target) -> Iterator[tuple[str, Overlay]]:
+    """For each of the target's variables, in the target's own coordinates."""
+    given = target.given
+    first_slot = np.broadcast_to(target.selection.numbers[:, 0], len(given.raw))
+    replicate = first_slot[np.argmax(first_slot >= 0)]
+    shown = xr.Variable(given.dims, (first_slot == replicate).reshape(given.shape))
+    for support in inputs.supports:
+        sites = support.where.in_system_of(given).raw[support.site_locations]
+        for j in set(support.variables) & set(target.variables):
+            values = inputs.values[support.rows, j, replicate]
+            present = ~np.isnan(values)
+            overlay = Overlay(
+                axes=given.names,
+                spherical=given.spherical,
+                in_fitted_system=np.array_equal(given.raw, target.where.raw, equal_nan=True),
+                shown=shown,
+                replicate=inputs.replicates.describe(replicate),
+                sites=sites[present],
+                values=values[present],
+                scattered=len(set(support.where.dims) - {inputs.replicates.column}) <= 1,
+            )
+            yield inputs.names[j], overlay

@@ -1,0 +1,19 @@
+"""What a figure needs to know of the data that lie under one variable's map."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xspde.common import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    axes: tuple[str, ...]  # the map's coordinates, east first: two, or one for a transect
+    spherical: bool  # whether those are longitude and latitude
+    in_fitted_system: bool  # whether they have the model's lengths and directions
+    shown: xr.Variable  # which of the map's locations are of the replicate that is drawn
+    replicate: str  # its description, or empty if there is only one
+    sites: Array  # (n, d), in the map's coordinates
+    values: Array  # (n,), with no gaps
+    scattered: bool  # whether the sites are stations, not the cells of a grid
