@@ -100,8 +100,29 @@ def test_an_ambiguous_mark_is_asked_about():
 
 
 def test_a_stray_word_is_pointed_at():
-    with pytest.warns(xspde.SPDEWarning, match="'T' is read as text.*'<0.5' in line 3"):
-        assert read(PLAIN.replace("46.9,", "46.9,<0.5"))["T"][1] == "<0.5"
+    with pytest.warns(xspde.SPDEWarning, match="'T' is read as text.*'lost' in line 3"):
+        assert read(PLAIN.replace("46.9,", "46.9,lost"))["T"][1] == "lost"
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("stray", "name"), [(b"B\xe9rn", "Bérn"), (b"Bern\xa0", "Bern"), (b"Bern\x81", "Bern\ufffd")]
+)
+def test_a_stray_byte_does_not_garble_utf8(mark, line_end, stray, name):
+    content = mark + PLAIN.replace("\n", line_end).encode().replace(b"Bern", stray)
+    with pytest.warns(xspde.SPDEWarning, match="UTF-8 but for 1 stray.*line 3"):
+        assert list(read(content)["name"].values) == ["Zürich", name, "Sion"]
+    with pytest.raises(ValueError, match="not valid utf-8"):
+        read(content, encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"), [("Её Сочи Москва", "cp1251"), ("联通 北京 上海 乌鲁木齐", "gbk")]
+)
+def test_a_code_page_that_is_partly_utf8_by_chance(names, encoding):
+    with pytest.warns(xspde.SPDEWarning, match="not UTF-8, and is read as Windows-1252"):
+        read(PLAIN.replace("Zürich", names).encode(encoding))
 
 
 @pytest.mark.parametrize(

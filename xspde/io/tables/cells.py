@@ -19,7 +19,6 @@ Cell: TypeAlias = str | int | float
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
@@ -36,6 +35,11 @@ _ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
 _ENCODING_BYTES = 2000
 _DELIMITER_CHARACTERS = 100_000
 _HEADER_ROWS = 60
+
+_FEW_BYTES = 3  # so many stray bytes do not outweigh even one character of UTF-8
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")  # as "surrogateescape" decodes one
+_NON_ASCII = re.compile(r"[^\x00-\x7f]")
+_LINE_END = re.compile(r"\r\n?|\n")
 
 _DELIMITERS = "\t;|,"  # in a tie the first wins, and a comma may well be a decimal mark
 _DELIMITER_HINT = re.compile(r'"?sep=(.)"?[ \t]*(?=[\r\n])')  # a first line that Excel understands
@@ -74,20 +78,18 @@ def _decode(content: bytes, encoding: str | None) -> str:
     """The text in the stated or evident encoding, or else in UTF-8, or else in Windows-1252."""
     if not encoding:
         encoding = _evident_encoding(content)
+    if encoding is None:
+        return _decode_undeclared(content).replace("\ufeff", "")
     try:
-        return content.decode("utf-8" if encoding is None else encoding).replace("\ufeff", "")
+        return content.decode(encoding).replace("\ufeff", "")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}. Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(
-                f"The file is not valid {encoding}: {error}. Give encoding=."
-            ) from None
-    return _decode_as_windows(content)
+        raise ValueError(f"The file is not valid {encoding}: {error}. Give encoding=.") from None
 
 
 def _evident_encoding(content: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the many zero bytes of UTF-16."""
+    """UTF-16 or UTF-32, if a byte-order mark shows it, or the many zero bytes of UTF-16."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
@@ -98,10 +100,41 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-le" if zeros_come_second else "utf-16-be"
 
 
-def _decode_as_windows(content: bytes) -> str:
-    text = content.decode("cp1252", errors="replace")
+def _decode_undeclared(content: bytes) -> str:
+    """The text in UTF-8 if it is that but for a few bytes, and otherwise in Windows-1252."""
+    text = content.decode("utf-8", errors="surrogateescape")
+    stray_count = len(_STRAY_BYTE.findall(text))
+    if stray_count == 0:
+        return text
     if "\0" in text:
         raise ValueError("The file is binary, not a table. Save it as CSV, TSV or xlsx.")
+    # A code page's letters seldom make a character of UTF-8 by chance.
+    valid_count = len(_NON_ASCII.findall(text)) - stray_count
+    mostly_valid = valid_count > 0 and stray_count <= max(valid_count, _FEW_BYTES)
+    if mostly_valid or content.startswith(codecs.BOM_UTF8):
+        return _mend_stray_bytes(text, stray_count)
+    return _decode_as_windows(content)
+
+
+def _mend_stray_bytes(text: str, count: int) -> str:
+    """Read each stray byte as Windows-1252, from which it was most likely pasted."""
+    mended = _STRAY_BYTE.sub(_as_windows, text)
+    first = next(_STRAY_BYTE.finditer(text)).start()
+    line = len(_LINE_END.findall(text, 0, first)) + 1
+    warn(
+        f"The file is UTF-8 but for {count} stray byte(s). The first is in line {line}, and is "
+        f"read as {mended[first]!r}. Correct it if that is wrong, or pass encoding= if the whole "
+        "file is in a code page."
+    )
+    return mended
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def _decode_as_windows(content: bytes) -> str:
+    text = content.decode("cp1252", errors="replace")
     # Code pages agree on numbers, so only names can be wrong.
     example = _NON_ASCII_WORD.findall(text)[:1]
     warn(

@@ -32,6 +32,7 @@ _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "°": None})
 _ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")  # (12.5) or 12.5-
 _THOUSANDS_GAP = re.compile(r"(?<=\d)[ '](?=\d{3}(\D|$))")  # 1 234 or 1'234
 _LEADING_ZERO = re.compile(r"0\d+")
+_LIMIT_SIGN = re.compile(r"[<>≤≥]")
 
 
 class _AmbiguousError(Exception):
@@ -119,12 +120,21 @@ def parse_column(
         return values
 
     if len(words) <= len(present) / 2:
-        warn(
-            f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, "
-            f"such as {cells[words[0]]!r} in line {lines[words[0]]}. Correct them, or list such "
-            "marks in na_values=."
-        )
+        _warn_of_words(name, cells, lines, words)
     return None
+
+
+def _warn_of_words(name: str, cells: list[Cell], lines: list[int], words: list[int]) -> None:
+    # A limit that is taken for missing biases a fit, so that is never advised.
+    garbled_limits = [k for k in words if _LIMIT_SIGN.search(str(cells[k]))]
+    if garbled_limits:
+        example, advice = garbled_limits[0], "Write a limit as a sign and a number, as in '<0.5'."
+    else:
+        example, advice = words[0], "Correct them, or list marks for missing values in na_values=."
+    warn(
+        f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, "
+        f"such as {cells[example]!r} in line {lines[example]}. {advice}"
+    )
 
 
 def _are_identifiers(numerals: list[str | None]) -> bool:

@@ -1,0 +1,235 @@
+"""From columns of cells to dates.
+
+01/02/2020 is ambiguous, until another date in its column, or in a column of the same *layout* (the
+same mark between the numbers, and as many digits in the year), shows whether the day comes first.
+A column that cannot be read for certain stays text.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import pandas as pd
+
+from xspde.common import warn
+from xspde.io.tables.cells import Cell
+from xspde.io.tables.numbers import is_missing
+from xspde.io.tables.spellings import Order, SpeltDate
+
+_SAMPLE = 100  # cells that are tried before a whole column is
+_DATE_NAME = re.compile(r"date|datum|fecha|time|zeit|day|month", re.IGNORECASE)
+_IDENTIFIER_NAME = re.compile(
+    r"(?<![a-z])(id|no|nr|code|version|plot|sample|site|station)(?![a-z])", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Dates:
+    """A column's dates, which are NaT where missing, and the strftime format of their spelling."""
+
+    values: pd.DatetimeIndex
+    date_format: str
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column in which most cells look like dates."""
+
+    name: str
+    texts: list[str]  # "" where missing
+    lines: list[int]
+    spelt: dict[str, SpeltDate]  # the distinct texts that look like dates
+
+    @cached_property
+    def unordered(self) -> list[SpeltDate]:
+        """The dates such as 01/02/2020."""
+        return [date for date in self.spelt.values() if date.needs_order]
+
+    @cached_property
+    def layouts(self) -> set[tuple[str, int]]:
+        return {(date.part("mark"), len(date.part("year"))) for date in self.unordered}
+
+    @cached_property
+    def shown_order(self) -> Order | None:
+        """The order that more of the dates need, because one of their numbers is no month."""
+        day_first = sum(int(date.part("left")) > 12 for date in self.unordered)
+        month_first = sum(int(date.part("middle")) > 12 for date in self.unordered)
+        if day_first == month_first == 0:
+            return None
+        return "dmy" if day_first >= month_first else "mdy"
+
+    def warn_of(self, text: str, problem: str) -> None:
+        line = self.lines[self.texts.index(text)]
+        warn(
+            f"The column {self.name!r} is read as text and not as dates, because {text!r} in line "
+            f"{line} {problem}"
+        )
+
+
+def parse_columns(
+    cells: Mapping[str, list[Cell]], lines: list[int], dayfirst: bool | None
+) -> dict[str, Dates]:
+    """The dates of each column that has them. `dayfirst` is the user's choice, if any."""
+    candidates = [_candidate(name, cells[name], lines) for name in cells]
+    columns = [column for column in candidates if column is not None]
+    found = {}
+    for column in columns:
+        if dayfirst is None:
+            order = _evident_order(column, columns)
+        else:
+            order = "dmy" if dayfirst else "mdy"
+        dates = None if order is None else _parse(column, order)
+        if dates is not None:
+            found[column.name] = dates
+    return found
+
+
+def _candidate(name: str, cells: list[Cell], lines: list[int]) -> _Column | None:
+    present = [cell for cell in cells if not is_missing(cell)]
+    sample = present[:_SAMPLE] + present[:: len(present) // _SAMPLE + 1]
+    if not any(SpeltDate.find(str(cell)) for cell in sample):
+        return None
+
+    texts = ["" if is_missing(cell) else " ".join(str(cell).split()) for cell in cells]
+    # By an apostrophe, spreadsheets keep a date as text.
+    found = {text: SpeltDate.find(text.removeprefix("'")) for text in dict.fromkeys(texts)}
+    spelt = {text: date for text, date in found.items() if date is not None}
+    if sum(text in spelt for text in texts) <= len(present) / 2:
+        return None
+    dates = list(spelt.values())
+    if all(map(_is_season, dates)) or _are_identifiers(name, dates):
+        return None
+    return _Column(name, texts, lines, spelt)
+
+
+def _is_season(date: SpeltDate) -> bool:
+    """Whether it names two years running, as the winter 2010-11 does."""
+    if date.has_day or not date.part("month") or date.match.start("year") > 0:
+        return False
+    return int(date.part("month")) == (int(date.part("year")) + 1) % 100
+
+
+def _are_identifiers(name: str, dates: list[SpeltDate]) -> bool:
+    """Plots, samples and versions are numbered like 1-2-10, 1.2.10 and 2020-01 too."""
+    if _DATE_NAME.search(name) or not all(map(_could_be_identifier, dates)):
+        return False
+    lacks_zeros = any(1 in (len(date.part("left")), len(date.part("middle"))) for date in dates)
+    return _IDENTIFIER_NAME.search(name) is not None or (lacks_zeros and not _has_slash(dates))
+
+
+def _could_be_identifier(date: SpeltDate) -> bool:
+    if date.part("name") or date.part("hour"):
+        return False
+    return len(date.part("year")) == 2 or not date.has_day
+
+
+def _has_slash(dates: list[SpeltDate]) -> bool:
+    return any(date.part("mark") == "/" for date in dates)
+
+
+def _evident_order(column: _Column, columns: list[_Column]) -> Order | None:
+    """The order that the column shows, or else its file. Warns and gives None if neither does."""
+    order = column.shown_order
+    if order is None:
+        shown = {other.shown_order for other in columns if other.layouts == column.layouts} - {None}
+        order = shown.pop() if len(shown) == 1 else None
+    if order is None:
+        for text, date in column.spelt.items():
+            if date.needs_order and int(date.part("left")) != int(date.part("middle")):
+                column.warn_of(
+                    text,
+                    "is ambiguous: no date shows whether the day or the month comes first. Pass "
+                    "dayfirst=True or dayfirst=False.",
+                )
+                return None
+        order = "dmy"  # either gives the same dates
+
+    if _year_may_come_first(column.unordered, order):
+        text = next(text for text, date in column.spelt.items() if date.needs_order)
+        column.warn_of(
+            text,
+            "is ambiguous: it may begin with its year. If it does, write the years with four "
+            f"digits, and otherwise pass dayfirst={order == 'dmy'}.",
+        )
+        return None
+    return order
+
+
+def _year_may_come_first(dates: list[SpeltDate], order: Order) -> bool:
+    """Whether dates such as 20-12-30 and 20-12-31 lie closer together if 20 is their year."""
+    if not dates or any(len(date.part("left") + date.part("year")) != 4 for date in dates):
+        return False
+    year_first = [date.value("ymd") for date in dates]
+    if None in year_first:
+        return False
+    return _span(year_first) < _span([date.value(order) for date in dates])
+
+
+def _span(values: list[datetime | None]) -> timedelta:
+    days = [value.date() for value in values if value is not None]
+    return max(days) - min(days) if days else timedelta()
+
+
+def _parse(column: _Column, order: Order) -> Dates | None:
+    """The dates. Warns and gives None if a cell is no date, or does not go with the others."""
+    values = {text: date.value(order) for text, date in column.spelt.items()}
+    fault = _bad_cell(column, values, order) or _odd_cell(column) or _swapped_cell(column)
+    if fault is not None:
+        column.warn_of(*fault)
+        return None
+
+    zones = {value.tzinfo for value in values.values() if value is not None}
+    try:
+        index = pd.to_datetime([values.get(text) for text in column.texts], utc=len(zones) > 1)
+    except pd.errors.OutOfBoundsDatetime:
+        return None  # pandas 2 holds only the years 1678 to 2261
+    fullest = max(column.spelt.values(), key=lambda date: date.detail)
+    return Dates(index, fullest.strftime_format(order, keep_zone=len(zones) == 1))
+
+
+def _bad_cell(
+    column: _Column, values: Mapping[str, datetime | None], order: Order
+) -> tuple[str, str] | None:
+    """The first cell that is no date, and what to say of it."""
+    bad = [text for text in column.texts if text and values.get(text) is None]
+    if not bad:
+        return None
+    date = column.spelt.get(bad[0])
+    if date is not None and date.value("mdy" if order == "dmy" else "dmy") is not None:
+        first = "day" if order == "dmy" else "month"
+        return bad[0], f"is no date with the {first} first. Correct it, or check dayfirst=."
+    return bad[0], (
+        f"is no date. Correct the {len(bad)} such cell(s), or list marks for missing dates in "
+        "na_values=."
+    )
+
+
+def _odd_cell(column: _Column) -> tuple[str, str] | None:
+    """The first cell that lacks a day or a zone where others have one, and what to say of it."""
+    without = {
+        "day": [text for text, date in column.spelt.items() if not date.has_day],
+        "time zone": [text for text, date in column.spelt.items() if not date.part("zone")],
+    }
+    for part, texts in without.items():
+        if 0 < len(texts) < len(column.spelt):
+            return texts[0], f"has no {part}, while other cells have one. Spell them all alike."
+    return None
+
+
+def _swapped_cell(column: _Column) -> tuple[str, str] | None:
+    """A date whose day and month a spreadsheet seems to have swapped, and what to say of it.
+
+    One that expects the other order converts the days up to the 12th, and leaves the rest as text.
+    """
+    left_alone = [max(int(d.part("left")), int(d.part("middle"))) > 12 for d in column.unordered]
+    converted = {text: date for text, date in column.spelt.items() if date.part("day")}
+    if not left_alone or not all(left_alone):
+        return None
+    if not converted or any(int(date.part("day")) > 12 for date in converted.values()):
+        return None
+    return next(iter(converted)), (
+        "may have its day and month swapped: a spreadsheet has converted only the dates that can "
+        "be read both ways. Check them, and spell them all alike."
+    )
