@@ -80,6 +80,7 @@ def test_the_format_keeps_different_times_apart():
 def test_zones(zones, expected):
     cells = [f"2020-03-29T10:00{zone}" for zone in zones]
     ds = read({"t": [*cells, ""]})
+    assert isinstance(ds.t.dtype, pd.DatetimeTZDtype)
     times = ds.to_dataframe().t
     assert [time.isoformat() for time in times] == [*(f"2020-03-29T{t}" for t in expected), "NaT"]
     if zones[0] == zones[1]:

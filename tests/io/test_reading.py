@@ -118,7 +118,8 @@ def test_a_stray_byte_does_not_garble_utf8(mark, line_end, stray, name):
 
 
 @pytest.mark.parametrize(
-    ("names", "encoding"), [("Её Сочи Москва", "cp1251"), ("联通 北京 上海 乌鲁木齐", "gbk")]
+    ("names", "encoding"),
+    [("Её Сочи Москва", "cp1251"), ("联通 北京 上海", "gbk"), ("通州", "gbk")],
 )
 def test_a_code_page_that_is_partly_utf8_by_chance(names, encoding):
     with pytest.warns(xspde.SPDEWarning, match="not UTF-8, and is read as Windows-1252"):

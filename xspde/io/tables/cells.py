@@ -38,7 +38,7 @@ _HEADER_ROWS = 60
 
 _FEW_BYTES = 3  # so many stray bytes do not outweigh even one character of UTF-8
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")  # as "surrogateescape" decodes one
-_NON_ASCII = re.compile(r"[^\x00-\x7f]")
+_NON_ASCII = re.compile(r"[^\x00-\x7f]+")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 _DELIMITERS = "\t;|,"  # in a tie the first wins, and a comma may well be a decimal mark
@@ -108,8 +108,8 @@ def _decode_undeclared(content: bytes) -> str:
         return text
     if "\0" in text:
         raise ValueError("The file is binary, not a table. Save it as CSV, TSV or xlsx.")
-    # A code page's letters seldom make a character of UTF-8 by chance.
-    valid_count = len(_NON_ASCII.findall(text)) - stray_count
+    # A code page's letters can make a character of UTF-8 by chance, but seldom a whole word.
+    valid_count = sum(len(run) for run in _NON_ASCII.findall(text) if not _STRAY_BYTE.search(run))
     mostly_valid = valid_count > 0 and stray_count <= max(valid_count, _FEW_BYTES)
     if mostly_valid or content.startswith(codecs.BOM_UTF8):
         return _mend_stray_bytes(text, stray_count)

@@ -64,7 +64,7 @@ def to_dataset(
     numerals = {name: _numerals(name, cells[name]) for name in cells}
     file_marks = {mark for name in cells for mark in numbers.decimal_marks(numerals[name])}
     reader = _NumberReader(table.lines, file_marks, decimal, missing_numbers)
-    marks = {*missing_numbers, *(f"{number:.15g}" for number in missing_numbers)}
+    marks: set[Cell] = {*missing_numbers, *(f"{number:.15g}" for number in missing_numbers)}
     date_cells = {name: _blanked(cells[name], marks) for name in cells}
     date_columns = dates.parse_columns(date_cells, table.lines, dayfirst)
 
@@ -105,7 +105,7 @@ def _date_variable(dim: str, column: dates.Dates, unit: str) -> xr.Variable:
     if unit:
         attrs["comment"] = unit  # xarray cannot write dates that have `units`
     # NumPy's dates cannot hold a zone.
-    values = column.values.to_numpy() if column.values.tz is None else column.values.array
+    values = column.values.to_numpy() if column.values.tz is None else column.values
     return xr.Variable(dim, values, attrs)
 
 
