@@ -71,20 +71,20 @@ def test_the_format_keeps_different_times_apart():
 @pytest.mark.parametrize(
     ("zones", "expected"),
     [
-        (("+01:00", "+01:00"), ["10:00:00+01:00", "10:00:00+01:00"]),
-        (("-0330", "-0330"), ["10:00:00-03:30", "10:00:00-03:30"]),
-        (("Z", " UTC"), ["10:00:00+00:00", "10:00:00+00:00"]),
-        (("+01:00", "+02"), ["09:00:00+00:00", "08:00:00+00:00"]),
+        (("+01:00", "+01:00"), ["09:00:00", "09:00:00"]),
+        (("-0330", "-0330"), ["13:30:00", "13:30:00"]),
+        (("Z", " UTC"), ["10:00:00", "10:00:00"]),
+        (("+01:00", "+02"), ["09:00:00", "08:00:00"]),
     ],
 )
-def test_zones(zones, expected):
+def test_zones_become_utc(zones, expected, tmp_path):
     cells = [f"2020-03-29T10:00{zone}" for zone in zones]
     ds = read({"t": [*cells, ""]})
-    assert isinstance(ds.t.dtype, pd.DatetimeTZDtype)
+    assert ds.t.time_zone == "UTC"
+    ds.to_netcdf(tmp_path / "table.nc")
     times = ds.to_dataframe().t
     assert [time.isoformat() for time in times] == [*(f"2020-03-29T{t}" for t in expected), "NaT"]
-    if zones[0] == zones[1]:
-        assert times[0].strftime(ds.t.date_format) == cells[0]
+    assert pd.Timestamp(times[0].strftime(ds.t.date_format)) == pd.Timestamp(cells[0])
 
 
 def test_a_workbooks_dates():

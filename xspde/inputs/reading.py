@@ -40,15 +40,17 @@ def read_inputs(
 def _limit_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
     """`read_stations` marks the cells such as "<0.5" in a variable beside their own."""
     for name in inputs.names:
-        marks = f"{name}_censored"
+        listed = str(ds[name].attrs.get("ancillary_variables", "")).split()
+        marks = next(
+            (key for key in listed if key.startswith(f"{name}_censored")), f"{name}_censored"
+        )
         if marks not in ds.variables or not numbers.is_numeric(ds[marks]):
             continue
-        is_limit = xr.Variable(ds[marks].dims, np.nan_to_num(ds[marks].values.astype(float)) != 0)
-        count = int((is_limit & inputs.dataset[name].variable.notnull()).sum())
+        count = np.count_nonzero(np.nan_to_num(ds[marks].values.astype(float)))
         if count:
             yield (
                 f"{count} value(s) of {name!r} are limits and not measurements, as {marks!r} "
-                "shows. They are fitted at their limits, which biases the map towards those. Do "
-                "not drop them, which is worse. To see how much it matters, compare with a fit in "
-                "which the non-detects are halved."
+                "shows. They are fitted at their limits, which biases the map, and leaving them "
+                "out biases it more. To see how much it matters, compare with a fit in which the "
+                "non-detects are halved."
             )

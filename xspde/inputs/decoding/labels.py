@@ -87,7 +87,7 @@ def _key(label: str, date_format: str | None) -> str:
         for spelling in (date_format, "ISO8601"):
             date = pd.to_datetime(label, format=spelling, errors="coerce")
             if pd.notna(date):
-                return date.isoformat()
+                return (date if date.tz is None else date.tz_convert(None)).isoformat()
     return spelling_key(label)
 
 

@@ -32,6 +32,18 @@ def as_index(variable: xr.Variable) -> pd.Index:
     return pd.Index(np.ravel(variable.values))
 
 
+def with_declared_zone(variable: xr.Variable) -> pd.Index:
+    """The same, in the zone that `read_stations` notes in an attribute."""
+    index = as_index(variable)
+    if (
+        isinstance(index, pd.DatetimeIndex)
+        and index.tz is None
+        and variable.attrs.get("time_zone") == "UTC"
+    ):
+        return index.tz_localize("UTC")
+    return index
+
+
 def positions(known: pd.Index, asked: pd.Index, *, scalar: bool) -> Array:
     """Where each label that is `asked` for lies among the distinct `known` ones, or else -1.
 

@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from xspde.common import EARTH_RADIUS
-from xspde.inputs.space import locations
+from xspde.common import EARTH_RADIUS, units
+from xspde.inputs.space import crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.mesh import coast
 from xspde.mesh.mesh import Mesh
@@ -54,6 +54,13 @@ def _mask_polygon(
             "A mask must be a 2-D grid with coordinates, True in the water and False on land, "
             "such as ds.sst.isel(time=0).notnull()."
         )
+    try:
+        cells = cells.in_system_of(where)
+    except units.UnitMismatchError:
+        raise ValueError(
+            f"The mask has {cells.describe()}, which is another kind of coordinates than the "
+            f"data's {list(where.names)}. Give it the data's, or declare the CRS of both."
+        ) from None
     x, y = cells.raw.T.reshape(2, *cells.shape)
     if where.spherical:
         margin /= np.radians(EARTH_RADIUS)  # from km to degrees
@@ -67,4 +74,7 @@ def _mask_locations(ds: xr.Dataset, where: Locations, mask: xr.DataArray) -> Loc
         if name not in grid.variables and set(ds[name].dims) <= set(mask.dims):
             grid = grid.assign_coords({name: ds[name]})
     coords = where.names if set(where.names) <= set(grid.variables) else None
-    return locations.find(grid, coords, where.geometry, variable="_mask")
+    # A mask in a CRS of its own is read in that, and transformed afterwards.
+    has_own_system = where.crs is not None and crs.declared(grid, "_mask") is not None
+    geometry = None if has_own_system and where.spherical else where.geometry
+    return locations.find(grid, coords, geometry, variable="_mask")

@@ -78,7 +78,9 @@ def _positions(
 
 
 def _by_label(axis: Axis, key: Hashable, asked: xr.DataArray) -> xr.Variable:
-    known, wanted = times.as_index(axis.coords[key]), label_index(asked)
+    known, wanted = times.with_declared_zone(axis.coords[key]), label_index(asked)
+    if "time_zone" in asked.attrs:
+        wanted = times.with_declared_zone(asked.variable)
     if asked.dims == (axis.dim,) and known.equals(wanted):
         return xr.Variable(axis.dim, np.arange(axis.size))  # also if some labels repeat
     if not known.is_unique:

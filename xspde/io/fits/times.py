@@ -14,6 +14,17 @@ from xspde.common import Array
 from xspde.inputs.decoding import times
 from xspde.parameters.group import Stored
 
+_CFTIME_FIELDS = (
+    "year",
+    "month",
+    "day",
+    "hour",
+    "minute",
+    "second",
+    "microsecond",
+    "has_year_zero",
+)
+
 
 def store(variable: xr.Variable) -> tuple[Array, Stored]:
     """NumPy's times are their ticks. Others are places in a list of `labels`, or -1 if missing."""
@@ -38,8 +49,8 @@ def _store_one(label: datetime.date | pd.Period | cftime.datetime) -> Stored:
     if isinstance(label, pd.Period):
         return {"period": label.ordinal, "frequency": label.freqstr}
     if isinstance(label, cftime.datetime):
-        fields = [*label.timetuple()[:6], label.microsecond]
-        return {"fields": fields, "calendar": label.calendar, "year_zero": label.has_year_zero}
+        fields = {name: getattr(label, name) for name in _CFTIME_FIELDS}
+        return {"calendar": label.calendar, "fields": fields}
     if isinstance(label, datetime.datetime):
         # Only a named zone needs more than the offset in the text.
         zone = getattr(label.tzinfo, "key", getattr(label.tzinfo, "zone", None))
@@ -56,7 +67,7 @@ def _restore_one(entry: Stored) -> datetime.date | pd.Period | cftime.datetime:
     if "calendar" in entry:
         # xarray expects the subclass of each calendar, which only this function gives.
         example = cftime.num2date(0, "days since 2000-01-01", entry["calendar"])
-        return type(example)(*entry["fields"], has_year_zero=entry["year_zero"])
+        return type(example)(**entry["fields"])
     if "instant" in entry:
         instant = pd.Timestamp(entry["instant"]).as_unit(entry["unit"])
         return instant if entry["zone"] is None else instant.tz_convert(entry["zone"])

@@ -182,11 +182,13 @@ def _parse(column: _Column, order: Order) -> Dates | None:
 
     zones = {value.tzinfo for value in values.values() if value is not None}
     try:
-        index = pd.to_datetime([values.get(text) for text in column.texts], utc=len(zones) > 1)
+        index = pd.to_datetime(
+            [values.get(text) for text in column.texts], utc=bool(zones - {None})
+        )
     except pd.errors.OutOfBoundsDatetime:
         return None  # pandas 2 holds only the years 1678 to 2261
     fullest = max(column.spelt.values(), key=lambda date: date.detail)
-    return Dates(index, fullest.strftime_format(order, keep_zone=len(zones) == 1))
+    return Dates(index, fullest.strftime_format(order))
 
 
 def _bad_cell(

@@ -95,8 +95,8 @@ class SpeltDate:
         except ValueError:
             return None
 
-    def strftime_format(self, order: Order, keep_zone: bool) -> str:
-        """The format that spells dates like this one. `keep_zone` leaves the zone as it is."""
+    def strftime_format(self, order: Order) -> str:
+        """The format that spells dates like this one, in UTC if it has a zone."""
         directives = _DIRECTIVES | {
             "year": "%Y" if len(self.part("year")) == 4 else "%y",
             "name": "%B" if self.part("name").lower() in set(_MONTH_NAMES) - {"may"} else "%b",
@@ -105,8 +105,8 @@ class SpeltDate:
             "hour": "%I" if self.part("half") else "%H",
             "half": "%p",
         }
-        if not keep_zone:
-            directives["zone"] = "%z"
+        if self.part("sign"):
+            directives["zone"] = "+00:00"
         text = self.match.string
         # From the right, so that the places of the other parts stay true.
         for name in sorted(filter(self.part, directives), key=self.match.start, reverse=True):

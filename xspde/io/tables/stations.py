@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Protocol, runtime_checkable
 
+import pandas as pd
 import xarray as xr
 
+from xspde.inputs.space.crs import CRSLike, declared, from_user
+from xspde.io.tables import frames
 from xspde.io.tables.cells import read_rows
 from xspde.io.tables.layout import find_table
 from xspde.io.tables.variables import to_dataset
@@ -18,7 +21,7 @@ class _OpenFile(Protocol):
 
 
 def read_stations(
-    path: str | os.PathLike[str] | IO[bytes],
+    path: str | os.PathLike[str] | IO[bytes] | pd.DataFrame,
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -26,6 +29,7 @@ def read_stations(
     sheet: str | int | None = None,
     na_values: Iterable[str | float] | float = (),
     dayfirst: bool | None = None,
+    crs: CRSLike | None = None,
 ) -> xr.Dataset:
     """Read a CSV, TSV or xlsx table with one row to a station, on the dimension `station`.
 
@@ -39,20 +43,43 @@ def read_stations(
     Parameters
     ----------
     path
-        A file, or an open binary one.
+        A file, an open binary one, or a DataFrame. With xspde[geo], also a GeoDataFrame, or a
+        GeoPackage, shapefile or GeoJSON of points.
+    sheet
+        A workbook's sheet, or a GeoPackage's layer.
     na_values
         Marks for missing values besides the usual ones, such as -999.
     dayfirst
         Whether 01/02/2020 is the first of February. By default the file's other dates decide.
+    crs
+        The system of the coordinates, such as "EPSG:32633", where the table does not say.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}. Choose '.' or ','.")
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst is {dayfirst!r}. Choose True or False.")
-    table = find_table(read_rows(_content(path), encoding, delimiter, sheet))
     if isinstance(na_values, str | int | float):
         na_values = [na_values]
-    return to_dataset(table, decimal, dayfirst, list(na_values))
+
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in frames.LAYER_SUFFIXES:
+        path = frames.read_layer(Path(path).expanduser(), sheet, encoding)
+    if isinstance(path, pd.DataFrame):
+        table, typed = frames.split(path)
+    else:
+        table = find_table(read_rows(_content(path), encoding, delimiter, sheet))
+        typed = xr.Dataset()
+    ds = to_dataset(table, typed, decimal, dayfirst, list(na_values))
+    return ds if crs is None else _with_crs(ds, crs)
+
+
+def _with_crs(ds: xr.Dataset, crs: CRSLike) -> xr.Dataset:
+    given, own = from_user(crs), declared(ds, None)
+    if own is not None and not own.same_as(given):
+        raise ValueError(
+            f"The table is in {own.describe()}, and crs says {given.describe()}. It only declares "
+            "a system, so leave it out, or transform the table first with to_crs."
+        )
+    return ds.assign_coords(given.coordinates)
 
 
 def _content(path: str | os.PathLike[str] | _OpenFile) -> bytes:

@@ -53,9 +53,16 @@ class _NumberReader:
 
 
 def to_dataset(
-    table: Table, decimal: str | None, dayfirst: bool | None, na_values: list[str | float]
+    table: Table,
+    typed: xr.Dataset,
+    decimal: str | None,
+    dayfirst: bool | None,
+    na_values: list[str | float],
 ) -> xr.Dataset:
-    """A variable for each column, and then one of flags for each column that has limits."""
+    """A variable for each column, and then one of flags for each column that has limits.
+
+    `typed` holds the columns that need no reading, on one dimension.
+    """
     missing_words = {value for value in na_values if isinstance(value, str)}
     missing_numbers = [value for value in na_values if not isinstance(value, str)]
     cells = {column.name: _blanked(column.cells, missing_words) for column in table.columns}
@@ -68,7 +75,7 @@ def to_dataset(
     date_cells = {name: _blanked(cells[name], marks) for name in cells}
     date_columns = dates.parse_columns(date_cells, table.lines, dayfirst)
 
-    dim = next(name for name in _DIMENSION_NAMES if name not in cells)
+    dim = next(name for name in _DIMENSION_NAMES if name not in cells and name not in typed)
     variables = {}
     flags = {}
     for column in table.columns:
@@ -80,11 +87,19 @@ def to_dataset(
             attrs = {"units": column.unit} if column.unit else {}
             variables[name] = xr.Variable(dim, values, attrs)
 
-    ds = xr.Dataset(variables)
+    ds = _without_marks(typed, missing_numbers).rename_dims(dict.fromkeys(typed.dims, dim))
+    ds = ds.assign(variables)
     for name, column_flags in flags.items():
         if column_flags is not None:
             ds = _with_flags(ds, name, column_flags)
     return ds
+
+
+def _without_marks(ds: xr.Dataset, marks: list[float]) -> xr.Dataset:
+    marked = [
+        name for name in ds.data_vars if ds[name].dtype.kind in "fiu" and ds[name].isin(marks).any()
+    ]
+    return ds.assign({name: ds[name].where(~ds[name].isin(marks)) for name in marked})
 
 
 def _blanked(cells: list[Cell], marks: Container[Cell]) -> list[Cell]:
@@ -104,9 +119,10 @@ def _date_variable(dim: str, column: dates.Dates, unit: str) -> xr.Variable:
     attrs = {"date_format": column.date_format}
     if unit:
         attrs["comment"] = unit  # xarray cannot write dates that have `units`
-    # NumPy's dates cannot hold a zone.
-    values = column.values.to_numpy() if column.values.tz is None else column.values
-    return xr.Variable(dim, values, attrs)
+    if column.values.tz is None:
+        return xr.Variable(dim, column.values.to_numpy(), attrs)
+    # xarray can neither write nor concatenate times that have a zone.
+    return xr.Variable(dim, column.values.tz_convert(None).to_numpy(), attrs | {"time_zone": "UTC"})
 
 
 def _with_flags(ds: xr.Dataset, name: str, flags: Array) -> xr.Dataset:
