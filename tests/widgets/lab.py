@@ -9,8 +9,11 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nbformat
+
+import xspde
 
 FLAGS = [
     "--disable-background-networking",
@@ -78,6 +81,8 @@ def running(folder):
         "JUPYTERLAB_SETTINGS_DIR": str(folder / "settings"),
         "JUPYTERLAB_WORKSPACES_DIR": str(folder / "workspaces"),
         "JUPYTER_RUNTIME_DIR": str(folder / "runtime"),
+        # The kernel must import the xspde under test, whichever one is installed.
+        "PYTHONPATH": str(Path(xspde.__file__).parents[1]),
     }
     with (folder / "server.log").open("w") as log:
         server = subprocess.Popen(command, env=os.environ | private, stdout=log, stderr=log)

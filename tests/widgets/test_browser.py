@@ -2,11 +2,15 @@
 
 import io
 
+import drawn
 import lab as jupyter
 import numpy as np
 import pytest
 import reference
 from PIL import Image
+
+import xspde
+from xspde.widgets.region import Region
 
 pytestmark = [
     pytest.mark.skipif(not jupyter.chromium(), reason="chromium is not on PATH"),
@@ -18,6 +22,7 @@ ds = xr.Dataset(coords=axes)
 north, east = (ds.northing - 4.2e6) / 3e4, (ds.easting - 5e5) / 5e4
 ds["<b>x</b>"] = (2 * north + east).where((north > 0.3) | (east > 0.3))
 ds.spde.explore()"""
+SURFACE = 'import xspde\nxspde.datasets.load("surface").spde.explore()'
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +58,18 @@ def eventually(page, condition):
 
 def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
+
+
+def checkbox(page, name, *, covariate=False):
+    """A name comes first among the variables, and again among the covariates."""
+    cells = page.locator(f".widget-hbox:has(> .widget-html [title={name}]) > .widget-checkbox input")
+    return cells.last if covariate else cells.first
+
+
+def upload(page, path):
+    with page.expect_file_chooser() as chooser:
+        page.get_by_text("Upload stations").click()
+    chooser.value.set_files(path)
 
 
 def test_maps_sliders_and_clicks(lab):
@@ -103,9 +120,7 @@ def test_stop_upload_fit_and_download(lab):
 
     table = reference.simulated(n=60).to_dataframe().rename(columns={"u": "zinc"})
     table.to_csv(lab.folder / "mine.csv", sep=";", decimal=",", index=False, encoding="utf-16")
-    with page.expect_file_chooser() as chooser:
-        page.get_by_text("Upload stations").click()
-    chooser.value.set_files(lab.folder / "mine.csv")
+    upload(page, lab.folder / "mine.csv")
     page.get_by_text("Read 60 rows from mine.csv").wait_for()
     button(page, "Fit").click()
     page.get_by_text("zinc, mean").wait_for()
@@ -121,4 +136,75 @@ def test_stop_upload_fit_and_download(lab):
     page.get_by_role("tab", name="Simulation").click()
     page.wait_for_timeout(1000)
     assert "from_matern" not in page.locator(".xspde:not(.lm-mod-hidden) pre").text_content()
+    page.close()
+
+
+def test_dots_and_images_follow_the_view_and_the_variables(lab):
+    ds = xspde.datasets.load("surface")
+    maps = ds.spde.fit(["temperature", "dew_point"]).predict(Region(ds).grid)
+    page = lab.open(SURFACE)
+    drawn.expect_map(page, "dew_point [", dots=ds.dew_point)
+    button(page, "Fit").click()
+    drawn.expect_map(page, "dew_point, mean", dots=ds.dew_point, image=maps.dew_point)
+
+    checkbox(page, "dew_point").uncheck()
+    checkbox(page, "pressure").check()
+    for _ in range(3):  # bqplot's faults depend on when the kernel's messages arrive
+        button(page, "Data").click()
+        drawn.expect_map(page, "pressure [", dots=ds.pressure)
+        button(page, "Mean").click()
+        drawn.expect_map(page, "dew_point, mean", dots=ds.dew_point, image=maps.dew_point)
+        button(page, "Sd").click()
+        drawn.expect_map(page, "dew_point, sd", sites=ds.dew_point, image=maps.dew_point_sd)
+    page.close()
+
+
+def test_dots_and_charts_follow_a_new_fit_and_an_upload(lab):
+    ds = xspde.datasets.load("surface")
+    page = lab.open(SURFACE)
+    checkbox(page, "elevation", covariate=True).check()
+    button(page, "Fit").click()
+    fit = ds.spde.fit(["temperature", "dew_point"], mean=["elevation"])
+    maps = fit.predict()
+    drawn.expect_map(page, "temperature, mean", dots=maps.temperature)
+    for _ in range(3):
+        button(page, "Sd").click()
+        drawn.expect_map(page, "temperature, sd", dots=maps.temperature_sd)
+        button(page, "Mean").click()
+        drawn.expect_map(page, "temperature, mean", dots=maps.temperature)
+
+    checkbox(page, "dew_point").uncheck()
+    checkbox(page, "pressure").check()
+    button(page, "Fit").click()
+    fit = ds.spde.fit(["temperature", "pressure"], mean=["elevation"])
+    drawn.expect_map(page, "pressure, mean", dots=fit.predict().pressure)
+    button(page, "Validation").click()
+    checked = ds.pressure.notnull() & ds.elevation.notnull()
+    predicted = fit.cross_validate().pressure
+    drawn.expect_points(page, "pressure: RMSE", predicted[checked], ds.pressure[checked])
+
+    few = ds.isel(station=slice(100))
+    few.to_dataframe().to_csv(lab.folder / "few.csv")
+    upload(page, lab.folder / "few.csv")
+    drawn.expect_map(page, "dew_point", dots=few.dew_point)
+    page.close()
+
+
+def test_reused_charts_follow_the_kind_of_curve(lab):
+    ds = xspde.datasets.load("surface")
+    options = {"sd": 5, "range": 1000}
+    page = lab.open(
+        f"import xspde\nmodel = xspde.Model.from_matern('temperature', **{options})\n"
+        "xspde.datasets.load('surface').spde.covariance_widget(model)"
+    )
+    data = ds.spde.variogram("temperature", max_distance=1500, max_pairs=300_000).squeeze()
+    for kind in ("variogram", "correlation", "covariance", "correlation"):
+        button(page, "Spectrum").click()
+        button(page, kind.capitalize()).click()
+        curve = xspde.Model.from_matern("temperature", **options).covariance(
+            np.linspace(0, 1500, 120), geometry="sphere"
+        )
+        y = curve.values.ravel()
+        y = {"variogram": y[0] - y, "correlation": y / y[0], "covariance": y}[kind]
+        drawn.expect_points(page, "temperature", data.distance, data[kind], (curve.distance, y))
     page.close()

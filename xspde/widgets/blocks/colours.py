@@ -1,4 +1,4 @@
-"""From values to colours: their limits, a PNG of them, and a colour bar."""
+"""From values to colours: their limits, CSS or a PNG of them, and a colour bar."""
 
 import io
 from functools import cache
@@ -31,17 +31,14 @@ def colour_limits(*arrays: Array | None) -> tuple[float, float]:
     return float(low) - 0.5, float(low) + 0.5
 
 
-def colour_stops(colour_map: str) -> list[str]:
-    """A few evenly spaced colours of a matplotlib colour map, as CSS."""
-    return ["#" + bytes(rgb).hex() for rgb in _palette(colour_map)[::_COLOURS_PER_STOP]]
+def as_css(values: Array, limits: tuple[float, float], colour_map: str) -> list[str]:
+    """The colour of each of the finite values (n,), which is the one that `as_png` gives it."""
+    return _hex_codes(_palette(colour_map)[_palette_indices(values, limits)])
 
 
 def as_png(values: Array, limits: tuple[float, float], colour_map: str) -> bytes:
     """Values whose rows run from south to north as a PNG, north up, with NaN transparent."""
-    low, high = limits
-    last_colour = _COLOUR_COUNT - 1
-    scaled = np.clip((values[::-1] - low) * (last_colour / (high - low)), 0, last_colour)
-    indices = np.where(np.isnan(scaled), _TRANSPARENT, scaled + 0.5).astype(np.uint8)
+    indices = _palette_indices(values[::-1], limits)
     zoom = max(1, _SHARP_SIZE // max(indices.shape))
     image = Image.fromarray(indices.repeat(zoom, axis=0).repeat(zoom, axis=1))
     transparent_rgb = bytes(3)
@@ -51,8 +48,10 @@ def as_png(values: Array, limits: tuple[float, float], colour_map: str) -> bytes
     return buffer.getvalue()
 
 
-def colour_bar(stops: list[str], low: float, high: float) -> str:
+def colour_bar(limits: tuple[float, float], colour_map: str) -> str:
     """A bar in HTML, because bqplot's is too short for its labels in a small figure."""
+    low, high = limits
+    stops = _hex_codes(_palette(colour_map)[::_COLOURS_PER_STOP])
     labels = "".join(
         f'<span style="position:absolute;left:{100 * (tick - low) / (high - low):.1f}%;'
         f'transform:translateX(-50%)">{tick:.6g}</span>'
@@ -62,6 +61,18 @@ def colour_bar(stops: list[str], low: float, high: float) -> str:
         f'<div style="height:10px;background:linear-gradient(90deg,{",".join(stops)})"></div>'
         f'<div style="position:relative;height:16px;font-size:10px;line-height:16px">{labels}</div>'
     )
+
+
+def _palette_indices(values: Array, limits: tuple[float, float]) -> Array:
+    """Each value's entry in the palette. Values beyond the limits get the colour at that end."""
+    low, high = limits
+    last_colour = _COLOUR_COUNT - 1
+    scaled = np.clip((values - low) * (last_colour / (high - low)), 0, last_colour)
+    return np.where(np.isnan(scaled), _TRANSPARENT, np.rint(scaled)).astype(np.uint8)
+
+
+def _hex_codes(colours: Array) -> list[str]:
+    return ["#" + bytes(rgb).hex() for rgb in colours]
 
 
 @cache

@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 
 from xspde.common import Array
 from xspde.plotting import style
-from xspde.widgets.blocks.colours import as_png, colour_bar, colour_stops
+from xspde.widgets.blocks.colours import as_css, as_png, colour_bar
 from xspde.widgets.blocks.layout import html
 from xspde.widgets.blocks.rasters import Dots, Raster
 from xspde.widgets.blocks.ticks import number_format, ticks
@@ -24,6 +24,8 @@ _MARGIN = {"top": 6, "bottom": 38, "left": 62, "right": 16}
 _LEAST_HEIGHT = 110  # pixels
 _MOST_HEIGHT_OVER_WIDTH = 1.1
 _PADDING_FACTOR = 1.04  # keeps the outermost stations off the frame
+_NO_DOTS = Dots(np.zeros(0), np.zeros(0))
+_NO_POINTS = np.zeros((0, 2))
 
 
 def map_width(count: int) -> int:
@@ -67,11 +69,10 @@ class Map(w.VBox):
             _axis(region.y, scales["y"], "left", "46px", 1.5 * inner_height),
         ]
 
-        self._colour_scale = bq.ColorScale(min=0, max=1)
         self._image = bq.Image(image=w.Image(), scales=scales, visible=False)
-        self._dots = bq.Scatter(
-            scales=scales | {"color": self._colour_scale}, stroke="black", stroke_width=0.5
-        )
+        # The dots get finished colours, never a `ColorScale`. When such a scale changes, bqplot
+        # colours the values that it has then, but paints them a frame later, over any new ones.
+        self._dots = bq.Scatter(scales=scales, stroke="black", stroke_width=0.5)
         self._outline = bq.Lines(
             scales=scales, colors=["#333"], stroke_width=1, line_style="dashed"
         )
@@ -117,20 +118,13 @@ class Map(w.VBox):
     ) -> None:
         """Replace what the map shows. `pin` marks a point, and `outline` (n, 2) is dashed."""
         self._title_line.value = f"<b>{html(title)}</b>"
-        self._show_colours(limits, colour_map)
+        self._bar.value = colour_bar(limits, colour_map)
         if raster is not None:
             self._show_raster(raster, limits, colour_map)
         self._image.visible = raster is not None
-        # A mark that is empty, and stays so, needs no message to the browser.
-        if stations is not None or len(self._dots.x) > 0:
-            self._show_stations(stations)
-        if outline is not None or len(self._outline.x) > 0:
-            with self._outline.hold_sync():
-                self._outline.x, self._outline.y = ([], []) if outline is None else outline.T
-        if pin is not None:
-            with self._pin.hold_sync():
-                self._pin.x = [pin[0]]
-                self._pin.y = [pin[1]]
+        self._show_stations(_NO_DOTS if stations is None else stations, limits, colour_map)
+        _place(self._outline, _NO_POINTS if outline is None else outline)
+        _place(self._pin, _NO_POINTS if pin is None else np.array([pin]))
         self._contents = _Contents(title, raster, limits, colour_map, stations, pin)
 
     def draw(self, ax: Axes) -> None:
@@ -171,13 +165,6 @@ class Map(w.VBox):
         ax.set_aspect(style.aspect(region.y, region.spherical))
         ax.locator_params(nbins=4)
 
-    def _show_colours(self, limits: tuple[float, float], colour_map: str) -> None:
-        stops = colour_stops(colour_map)
-        with self._colour_scale.hold_sync():
-            self._colour_scale.colors = stops
-            self._colour_scale.min, self._colour_scale.max = limits
-        self._bar.value = colour_bar(stops, *limits)
-
     def _show_raster(self, raster: Raster, limits: tuple[float, float], colour_map: str) -> None:
         png = as_png(raster.values, limits, colour_map)
         # Changing an image's value in place never redraws it.
@@ -188,15 +175,21 @@ class Map(w.VBox):
             self._image.y = raster.y
         old_image.close()
 
-    def _show_stations(self, stations: Dots | None) -> None:
-        if stations is None:
-            stations = Dots(np.zeros(0), np.zeros(0))
+    def _show_stations(self, stations: Dots, limits: tuple[float, float], colour_map: str) -> None:
         with self._dots.hold_sync():
             self._dots.x = stations.east
             self._dots.y = stations.north
-            self._dots.color = stations.values
-            self._dots.colors = ["white"]  # for dots without values
             self._dots.default_size = _dot_area(stations)
+            if stations.values is None:
+                self._dots.colors = ["white"]
+            else:
+                self._dots.colors = as_css(stations.values, limits, colour_map)
+
+
+def _place(mark: bq.Mark, points: Array) -> None:
+    """Move a mark to these points (n, 2), in one message to the browser."""
+    with mark.hold_sync():
+        mark.x, mark.y = points.T
 
 
 def _dot_area(stations: Dots) -> int:
