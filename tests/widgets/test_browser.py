@@ -62,7 +62,9 @@ def button(page, name):
 
 def checkbox(page, name, *, covariate=False):
     """A name comes first among the variables, and again among the covariates."""
-    cells = page.locator(f".widget-hbox:has(> .widget-html [title={name}]) > .widget-checkbox input")
+    cells = page.locator(
+        f".widget-hbox:has(> .widget-html [title={name}]) > .widget-checkbox input"
+    )
     return cells.last if covariate else cells.first
 
 

@@ -3,9 +3,13 @@
 import asyncio
 import base64
 import io
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import ipywidgets
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import shapely
@@ -13,8 +17,12 @@ import xarray as xr
 from PIL import Image
 
 import xspde
+from xspde.accessor import SPDEAccessor
+from xspde.common import warn
 from xspde.widgets import presets
 from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.remarks import collected_remarks
+from xspde.widgets.region import Region
 
 NAME = "<b>x</b>'\"$\n"
 
@@ -197,6 +205,155 @@ def test_covariates_give_maps_at_the_stations(data):
     widget._form.covariates.value = ["rock"]
     assert "mean[v,rock=b]" in widget.run().summary().index
     assert len(widget._views.children[0]._dots.x) == 50
+
+
+def test_a_refused_fit_is_not_taken_for_the_previous_one(data):
+    widget = data.spde.fit_widget()
+    first = widget.run()
+    widget._form.menus["transform"].value = "log"
+    assert widget.run() is None and widget.fit is first
+    assert "not positive" in widget.message and "previous fit" in widget.message
+
+
+def pair(**options):
+    defaults = {"sd": 1, "range": 20, "correlation": 0.5}
+    return xspde.Model.from_matern(["u", "v"], **defaults | options)
+
+
+@pytest.mark.parametrize("sd", [1, 5, 0.004])
+def test_the_sliders_show_a_second_scale_of_any_strength(sd):
+    widget = plane().spde.simulation_widget()
+    first = pair()
+    widget.model = first + (first if sd == 1 else pair(sd=sd))
+    more = widget._matern.more
+    assert (more.sd.value, more.range.value) == pytest.approx((sd, 1))
+    assert more.sd.step <= sd  # or the browser would round it to 0
+    widget.model = first
+    assert more.sd.value == 0
+
+
+def test_a_move_keeps_a_ratio_and_a_shift_beyond_the_sliders_ends():
+    model = pair(anisotropy=(12, 30), shift=[[0, 0], [-45, 40]])
+    widget = plane().spde.simulation_widget(model)
+    widget._matern.sds[0].value = 2
+    assert widget.model.sd[0] == pytest.approx(2)
+    assert widget.model.anisotropy == pytest.approx((12, 30))
+    np.testing.assert_allclose(widget.model.shift, model.shift)
+
+
+@pytest.mark.parametrize("names", ["xy", ("lon", "lat")])
+@pytest.mark.parametrize("shift", [None, [[0, 0], [0.2, 0.1]]])
+def test_the_code_gives_the_charts_curves_with_the_nugget(names, shift):
+    ds = reference.simulated(n=40).rename(dict(zip("xy", names, strict=True)))
+    model = pair(range=0.4 if names == "xy" else 40, shift=shift)
+    fit = ds.spde.condition(model, nugget=[0.5, 1], nugget_correlation=0 if shift else 0.4)
+    widget = ds.spde.covariance_widget(fit)
+    for kind in ("correlation", "covariance", "spectrum", "variogram"):
+        widget._kind.value = kind
+        curves = run(widget, ds)["curves"].values
+        if kind == "spectrum":
+            curves = np.log10(np.abs(curves))
+        charted = [[chart._curve.y for chart in row.children] for row in widget._charts.children]
+        np.testing.assert_allclose(curves.transpose(1, 2, 0), charted, atol=1e-12)
+    if shift is None:
+        np.testing.assert_allclose(curves[0], [[0.25, 0.2], [0.2, 1]])
+
+
+def test_the_explorer_takes_a_model_whole_or_not_at_all():
+    explorer = plane().spde.explore()
+    simulated = explorer.model
+    for wrong in (xspde.Model.from_matern("u", sd=1, range=9, nu=1.5, dim=1), "matern"):
+        with pytest.raises(ValueError, match="dim=2"):
+            explorer.model = wrong
+        assert explorer.model == explorer.simulation.model == simulated
+    matern = xspde.MultivariateMatern(["u", "v"], sd=2, range=20, nu=0.7)
+    for model in (matern, xspde.Model.from_matern(list("abcde"), sd=1, range=20)):
+        explorer.model = model
+        assert explorer.model == model and explorer.simulation.model == simulated
+        assert "previous model" in explorer.simulation.message
+    explorer.model = simulated
+    assert explorer.simulation.message == ""
+
+
+@pytest.fixture
+def warns_of_short_ranges(monkeypatch):
+    """Make `simulate` and `gmrf` warn of a range under 10."""
+
+    def with_warning(method):
+        def call(self, model, **options):
+            if model.range.min() < 10:
+                warn("Too <short>.")
+            return method(self, model, **options)
+
+        return call
+
+    for name in ("simulate", "gmrf"):
+        monkeypatch.setattr(SPDEAccessor, name, with_warning(getattr(SPDEAccessor, name)))
+
+
+def test_warnings_stay_in_the_message_as_long_as_they_hold(warns_of_short_ranges):
+    async def in_a_notebook():
+        simulation = plane().spde.simulation_widget(pair())
+        covariance = plane().spde.covariance_widget(pair())
+
+        async def messages():
+            await asyncio.gather(simulation._latest._task, covariance._latest._task)
+            return simulation.message, covariance.message
+
+        simulation.model = covariance.model = pair(range=8)
+        assert await messages() == ("Too <short>.", "Too <short>.")
+        assert "Too &lt;short&gt;." in simulation._message_line.value
+        simulation._redraw(None)
+        covariance.point = (10, 10)  # served by the GMRF that was kept
+        assert await messages() == ("Too <short>.", "Too <short>.")
+        simulation.model = covariance.model = pair()
+        assert await messages() == ("", "")
+
+    asyncio.run(in_a_notebook())
+
+
+def test_each_thread_keeps_its_own_warnings():
+    all_inside = threading.Barrier(3, timeout=60)
+
+    def collect(message):
+        with collected_remarks() as remarks:
+            all_inside.wait()
+            warn(message)
+            all_inside.wait()
+        return remarks
+
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(2) as pool:
+        warnings.simplefilter("always")
+        collected = pool.map(collect, "ab")
+        all_inside.wait()
+        warn("the user's own")
+        all_inside.wait()
+        assert list(collected) == [["a"], ["b"]]
+    assert [str(warning.message) for warning in caught] == ["the user's own"]
+
+
+def test_flags_and_dates_are_not_mapped(data):
+    flags = ("site", np.int8([0, 1] * 25), {"flag_values": np.int8([-1, 0, 1])})
+    dates = ("site", pd.to_datetime(["2020-01-01", "2020-06-01"] * 25))
+    ds = xr.Dataset({"date": dates, "v_censored": flags, "v": data.v})
+    explorer = ds.spde.explore()
+    assert list(explorer.fitting._form.variables.boxes) == ["v"]
+    assert explorer.simulation.model.variables == ("v",)
+    assert explorer.fitting.run().variables == ("v",)
+    explorer.fitting._offer(None)
+    explorer.selected_index = 2
+    assert len(explorer.covariance._answer.points.x) > 0
+
+
+@pytest.mark.parametrize("attribute", ["crs_wkt", "grid_mapping_name"])
+def test_a_grid_keeps_its_coordinate_system(attribute):
+    declared = {"crs_wkt": 'LOCAL_CS["site",UNIT["metre",1]]', "grid_mapping_name": "mercator"}
+    ds = plane().assign_coords(spatial_ref=((), 0, {attribute: declared[attribute]}), band=1)
+    for source in (ds, ds.reset_coords("spatial_ref")):
+        region = Region(source)
+        assert set(region.grid.coords) == {"x", "y", "spatial_ref"}
+        assert region.grid.spatial_ref.attrs == ds.spatial_ref.attrs
+        xr.testing.assert_identical(eval(region.grid_code, {"xr": xr, "ds": source}), region.grid)
 
 
 def test_matplotlib_figures(weather_fit):

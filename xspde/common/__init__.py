@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 EARTH_RADIUS = 6371.0  # km
+# While this holds a list, `warn` appends to it instead. Each thread and task has its own.
+WARNING_SINK: ContextVar[list[str] | None] = ContextVar("WARNING_SINK", default=None)
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
@@ -20,6 +23,10 @@ class SPDEWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `SPDEWarning` that points at the user's line, however deep we are."""
+    sink = WARNING_SINK.get()
+    if sink is not None:
+        sink.append(message)
+        return
     level = 1
     frame = inspect.currentframe()
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

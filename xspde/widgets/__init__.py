@@ -6,5 +6,5 @@ The accessor imports them on first use, and hands each a `Region`.
 - `simulation` draws the model that its `controls` or one of its `presets` give.
 - `covariance` shows what `curves` computes.
 - `explorer` joins those three in tabs.
-- `blocks` holds the maps, charts and sliders that they share.
+- `blocks` holds the maps, charts, sliders and message line that they share.
 """

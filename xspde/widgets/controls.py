@@ -18,6 +18,8 @@ from xspde.widgets.blocks.layout import SIDE_WIDTH, heading, label, on_change
 from xspde.widgets.blocks.sliders import log_slider, on_move, rounded, slider, widen_and_set
 from xspde.widgets.region import Region, arguments_code
 
+_SECOND_SD_STEP = 0.05
+
 
 class _MaternArguments(TypedDict, total=False):
     """The keywords of `Model.from_matern`. They are printed in the order in which they are set."""
@@ -124,7 +126,7 @@ class _MoreControls(w.VBox):
             (_shift_slider("shift x", largest_shift), _shift_slider("shift y", largest_shift))
             for _ in names[1:]
         ]
-        self.sd = slider(w.FloatSlider, "× sd", max=3, step=0.05)
+        self.sd = slider(w.FloatSlider, "× sd", max=3, step=_SECOND_SD_STEP, readout_format=".3g")
         self.range = slider(
             w.FloatLogSlider, "× range", value=0.1, min=-2, max=2, step=0.05, readout_format=".2g"
         )
@@ -161,18 +163,22 @@ class _MoreControls(w.VBox):
     def adopt(self, model: Model) -> None:
         """Show a model's anisotropy and shift, and its last scale against its first."""
         first = model.scales[0]
-        last = model.scales[-1]
         ratio, angle = (1, 0) if first.anisotropy is None else first.anisotropy
-        self.ratio.value = ratio
+        widen_and_set(self.ratio, ratio)
         self.angle.value = round(angle)
         shift = _shift_or_zeros(model)
         for (east, north), vector in zip(self.shifts, shift[1:] - shift[0], strict=True):
-            east.value, north.value = vector
-        if last is first:
+            widen_and_set(east, vector[0])
+            widen_and_set(north, vector[1])
+        if len(model.scales) == 1:
             self.sd.value = 0.0
-        else:
-            self.sd.value = float((last.sd / first.sd).mean())
-            widen_and_set(self.range, float((last.range / first.range).mean()))
+            return
+        last = model.scales[-1]
+        relative_sd = float((last.sd / first.sd).mean())
+        # The browser rounds to the step, and must not round a weak scale to 0, which is "off".
+        self.sd.step = min(_SECOND_SD_STEP, rounded(relative_sd, 1))
+        widen_and_set(self.sd, relative_sd)
+        widen_and_set(self.range, float((last.range / first.range).mean()))
 
 
 def _shift_slider(name: str, largest: float) -> w.FloatSlider:

@@ -29,6 +29,7 @@ from xspde.widgets.curves import (
     Curves,
     Kind,
     Request,
+    axis_labels,
     is_isotropic,
     max_distance,
     request_code,
@@ -67,7 +68,7 @@ class CovarianceWidget(Panel):
         self._names: tuple[str, ...] = ()
         self._answer: Answer | None = None
         self._calculator = Calculator(region)
-        self._latest = Latest(self._plan_answer, self._show_answer, self._show_error)
+        self._latest = Latest(self._plan_answer, self._show_answer, self._show_failure)
         self._active = False  # so that the settings below cost one update, and not one each
         self._lay_out()
         self.point = _middle_of_water(region) if region.has_coast else region.centre
@@ -157,6 +158,12 @@ class CovarianceWidget(Panel):
     def _point_changed(self, _change: traitlets.Bunch) -> None:
         self._refresh()
 
+    @traitlets.validate("model")
+    def _check_model(self, proposal: traitlets.Bunch) -> CovarianceModel:
+        if not isinstance(proposal.value, CovarianceModel):
+            raise ValueError("model is a Model or a MultivariateMatern. For a fit, call show(fit).")
+        return proposal.value
+
     @traitlets.observe("model")
     def _model_changed(self, _change: traitlets.Bunch) -> None:
         self._refresh()
@@ -196,24 +203,29 @@ class CovarianceWidget(Panel):
 
     def _plan_answer(self) -> Callable[[], Answer]:
         request = self._request()
-        if self._answer is None or self._answer.model != request.model:
+        if self._answer is None or self._answer.request.model != request.model:
             self._say("Computing…")
         return partial(self._calculator.answer, request)
 
     # Showing an update
 
     def _show_answer(self, answer: Answer) -> None:
-        if answer.model.variables != self._names:
+        model = answer.request.model
+        if model.variables != self._names:
             return  # the charts were remade for other variables while this was computed
         self._answer = answer
         if len(self._names) > _MOST_CHARTED_VARIABLES:
             self._say(f"The panel shows the first {_MOST_CHARTED_VARIABLES} variables.")
         else:
             self._say()
-        layout.set_visible(self._direction, not is_isotropic(answer.model))
+        self._show_remarks(answer.remarks)
+        layout.set_visible(self._direction, not is_isotropic(model))
         self._show_charts(answer)
         self._show_maps(answer)
         self._show_code(self.code)
+
+    def _show_failure(self, error: Exception) -> None:
+        self._show_error(error, "The charts and maps were not updated.")
 
     def _show_charts(self, answer: Answer) -> None:
         legend = f'<span style="color:{CURVE_COLOUR}">━</span> model'
@@ -221,11 +233,12 @@ class CovarianceWidget(Panel):
             legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data'
         self._legend.value = legend
         names = self._names
+        labels = axis_labels(answer.request, self._region)
         for i, row in enumerate(self._charts.children):
             for j, chart in enumerate(row.children):
                 title = names[i] if i == j else f"{names[i]} × {names[j]}"
                 points = None if answer.points is None else _of_pair(answer.points, i, j)
-                chart.show(title, answer.axis_labels, _of_pair(answer.curves, i, j), points)
+                chart.show(title, labels, _of_pair(answer.curves, i, j), points)
 
     def _show_maps(self, answer: Answer) -> None:
         if answer.maps is None:
@@ -235,11 +248,14 @@ class CovarianceWidget(Panel):
         maps = answer.maps.sel(variable_i=self._reference.value)
         for view, name in zip(self._maps.children, self._names, strict=True):
             raster = as_raster(self._region, maps.sel(variable_j=name), self._region.grid)
-            outline = self._range_ellipse(answer.model, name)
-            view.show(name, raster, (-1, 1), style.SIGNED, pin=self.point, outline=outline)
+            outline = self._range_ellipse(answer.request, name)
+            view.show(
+                name, raster, (-1, 1), style.SIGNED, pin=answer.request.point, outline=outline
+            )
 
-    def _range_ellipse(self, model: CovarianceModel, name: str) -> Array | None:
+    def _range_ellipse(self, request: Request, name: str) -> Array | None:
         """Points (n, 2) at a variable's range from its peak, if a scale is anisotropic."""
+        model = request.model
         if not isinstance(model, Model):
             return None
         anisotropic = [scale for scale in model.scales if scale.anisotropy is not None]
@@ -250,7 +266,7 @@ class CovarianceWidget(Panel):
             variable = self._names.index(name)
             reference = self._names.index(self._reference.value)
             offsets = offsets + (model.shift[variable] - model.shift[reference])
-        return style.around(offsets, self.point, self._region.spherical)
+        return style.around(offsets, request.point, self._region.spherical)
 
     def _picture(self) -> bytes:
         self._catch_up()

@@ -7,22 +7,24 @@ For p variables with C_ij(h) = Cov(x_i(s), x_j(s + h)), the curves are
     variogram      T_ij − (C_ij(h) + C_ji(h)) / 2
     spectrum       log₁₀ |S_ij(k)|, against log₁₀ k
 
-T is C(0), plus a fit's nugget variances on its diagonal. So a fit's curves are those of
-measurements, as the data's points are.
+T is C(0), plus the covariance of a fit's nugget. So a fit's curves are those of measurements, as
+the data's points are.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, warn
 from xspde.common.types import Geometry
 from xspde.model.model import Model, MultivariateMatern
+from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.blocks.sliders import rounded
 from xspde.widgets.region import Region, arguments_code
 
@@ -77,11 +79,11 @@ class Curves:
 class Answer:
     """All that one update computes. Only a `Model` has `maps`, and only data give `points`."""
 
-    model: CovarianceModel
+    request: Request
     curves: Curves
     points: Curves | None
     maps: xr.DataArray | None
-    axis_labels: tuple[str, str]
+    remarks: list[str]
 
 
 class Calculator:
@@ -94,16 +96,15 @@ class Calculator:
 
     def answer(self, request: Request) -> Answer:
         """Compute the maps, the model's curves and the data's points."""
-        maps = self._correlation_maps(request)
-        if request.kind == "spectrum":
-            labels = ("log₁₀ wavenumber", "log₁₀ |spectrum|")
-            return Answer(request.model, _log_spectrum(request), None, maps, labels)
-        curves = _model_curves(request, self._region)
-        points = self._data_points(request)
-        x_label = "distance" if request.direction is None else "lag"
-        if self._region.unit:
-            x_label += f" [{self._region.unit}]"
-        return Answer(request.model, curves, points, maps, (x_label, request.kind))
+        with collected_remarks() as remarks:
+            maps = self._correlation_maps(request)
+            if request.kind == "spectrum":
+                curves = _log_spectrum(request)
+                points = None
+            else:
+                curves = _model_curves(request, self._region)
+                points = self._data_points(request)
+        return Answer(request, curves, points, maps, remarks)
 
     def _correlation_maps(self, request: Request) -> xr.DataArray | None:
         model = request.model
@@ -130,14 +131,19 @@ class _LastValue(Generic[_Value]):
 
     def __init__(self) -> None:
         # One tuple, so that a second thread never sees a key with another key's value.
-        self._entry: tuple[object, _Value] | None = None
+        self._entry: tuple[object, _Value, list[str]] | None = None
 
     def get(self, key: object, make: Callable[[], _Value]) -> _Value:
+        """The value. The warnings of its making hold as long as it does, and are given again."""
         entry = self._entry
         if entry is None or entry[0] != key:
-            entry = (key, make())
+            with collected_remarks() as remarks:
+                entry = (key, make(), remarks)
             self._entry = entry
-        return entry[1]
+        _, value, remarks = entry
+        for remark in remarks:
+            warn(remark)
+        return value
 
 
 def is_isotropic(model: CovarianceModel) -> bool:
@@ -150,6 +156,16 @@ def is_isotropic(model: CovarianceModel) -> bool:
 def max_distance(model: CovarianceModel, region: Region) -> float:
     """Where the curves end: past the longest range, but at most half way across the region."""
     return rounded(min(1.5 * float(model.range.max()), region.size / 2), 2)
+
+
+def axis_labels(request: Request, region: Region) -> tuple[str, str]:
+    """The labels of the charts' x and y axes."""
+    if request.kind == "spectrum":
+        return "log₁₀ wavenumber", "log₁₀ |spectrum|"
+    x_label = "distance" if request.direction is None else "lag"
+    if region.unit:
+        x_label += f" [{region.unit}]"
+    return x_label, request.kind
 
 
 def request_code(request: Request, region: Region, reference: str) -> str:
@@ -175,23 +191,30 @@ def request_code(request: Request, region: Region, reference: str) -> str:
 
 
 def _curves_code(request: Request, region: Region) -> list[str]:
+    """The Python that does what `_model_curves` does, or that gives the spectrum."""
     if request.kind == "spectrum":
         low, high = _wavenumber_limits(request)
-        return [f"curves = model.spectrum(np.geomspace({low:.3g}, {high:.3g}, {_CURVE_POINTS}))"]
+        return [f"curves = model.spectrum(np.geomspace({low!r}, {high!r}, {_CURVE_POINTS}))"]
     end = request.max_distance
     if request.direction is None:
-        arguments = f"np.linspace(0, {end!r}, {_CURVE_POINTS})"
+        where = f"np.linspace(0, {end!r}, {_CURVE_POINTS})"
     else:
-        heading = _unit_vector(request.direction).round(6).tolist()
-        arguments = f"lag=np.outer(np.linspace(-{end!r}, {end!r}, {_CURVE_POINTS}), {heading})"
-    if _curve_geometry(request, region) == "sphere":
-        arguments += ", geometry='sphere'"
+        heading = _unit_vector(request.direction).tolist()
+        where = f"lag=np.outer(np.linspace(-{end!r}, {end!r}, {_CURVE_POINTS}), {heading})"
+    geometry = ", geometry='sphere'" if _curve_geometry(request, region) == "sphere" else ""
+    covariance = f"model.covariance({where}{geometry})"
+    if request.kind == "covariance":
+        return [f"curves = {covariance}"]
+
+    lines = [f"covariance = {covariance}", f"total = model.covariance(0{geometry}).values[0]"]
+    if request.fit is not None:
+        nugget = _nugget_covariance(request.fit).tolist()
+        lines.append(f"total = total + {nugget}  # the fit's nugget")
     if request.kind == "variogram":
-        return [
-            f"curves = model.covariance({arguments})",
-            "curves = model.covariance(0).values - curves",
-        ]
-    return [f"curves = model.{request.kind}({arguments})"]
+        curves = "total - (covariance + covariance.values.mT) / 2"
+    else:
+        curves = "covariance / np.sqrt(np.outer(total.diagonal(), total.diagonal()))"
+    return [*lines, f"curves = ({curves}).rename({request.kind!r})"]
 
 
 def _model_curves(request: Request, region: Region) -> Curves:
@@ -207,13 +230,25 @@ def _model_curves(request: Request, region: Region) -> Curves:
 
     total = model.covariance(0, geometry=geometry).values[0]
     if request.fit is not None:
-        total = total + np.diag(request.fit.nugget.values**2)
+        total = total + _nugget_covariance(request.fit)
     if request.kind == "variogram":
         return Curves(h, total - (covariance + covariance.mT) / 2)
     if request.kind == "correlation":
         variances = total.diagonal()
         return Curves(h, covariance / np.sqrt(np.outer(variances, variances)))
     return Curves(h, covariance)
+
+
+def _nugget_covariance(fit: Fit) -> Array:
+    """The covariance (p, p) of the measurement noise at one site."""
+    names = fit.variables
+    estimates = fit.summary()["estimate"]
+    correlation = np.eye(len(names))
+    for i, j in combinations(range(len(names)), 2):
+        row = f"nugget_correlation[{names[i]},{names[j]}]"
+        correlation[i, j] = correlation[j, i] = estimates.get(row, 0.0)
+    sd = fit.nugget.values
+    return correlation * np.outer(sd, sd)
 
 
 def _curve_geometry(request: Request, region: Region) -> Geometry:
@@ -225,7 +260,7 @@ def _curve_geometry(request: Request, region: Region) -> Geometry:
 
 def _unit_vector(degrees: float) -> Array:
     angle = np.radians(degrees)
-    return np.array([np.cos(angle), np.sin(angle)])
+    return np.array([np.cos(angle), np.sin(angle)]).round(6)  # short enough to print
 
 
 def _log_spectrum(request: Request) -> Curves:
@@ -236,7 +271,8 @@ def _log_spectrum(request: Request) -> Curves:
 
 
 def _wavenumber_limits(request: Request) -> tuple[float, float]:
-    return _LOWEST_WAVENUMBER / request.max_distance, _HIGHEST_WAVENUMBER / request.max_distance
+    end = request.max_distance
+    return rounded(_LOWEST_WAVENUMBER / end), rounded(_HIGHEST_WAVENUMBER / end)
 
 
 def _variogram(request: Request, region: Region) -> xr.Dataset | None:

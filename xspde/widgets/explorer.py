@@ -14,7 +14,7 @@ from xspde.widgets.covariance import CovarianceWidget, TabState
 from xspde.widgets.curves import CovarianceModel
 from xspde.widgets.fitting import FitWidget
 from xspde.widgets.region import Region
-from xspde.widgets.simulation import MOST_VARIABLES, SimulationWidget
+from xspde.widgets.simulation import SimulationWidget
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
@@ -51,9 +51,10 @@ class Explorer(w.Tab):
 
     @model.setter
     def model(self, model: CovarianceModel) -> None:
+        if not isinstance(model, CovarianceModel) or model.dim != 2:
+            raise ValueError("The Explorer shows a Model or a MultivariateMatern with dim=2.")
         self.covariance.model = model
-        if len(model.variables) <= MOST_VARIABLES:
-            self.simulation.model = model
+        self.simulation.follow(model)
 
     @property
     def fit(self) -> Fit | None:

@@ -7,7 +7,7 @@ import io
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import ipywidgets as w
 import numpy as np
@@ -21,8 +21,9 @@ from xspde.widgets.blocks.latest import Latest, running_loop
 from xspde.widgets.blocks.maps import Map, map_width
 from xspde.widgets.blocks.panel import REFUSALS, Panel
 from xspde.widgets.blocks.picture import picture
+from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.form import Form
-from xspde.widgets.job import FitJob, Results, Step, StoppedError, collected_warnings
+from xspde.widgets.job import FitJob, Results, Step, StoppedError
 from xspde.widgets.region import Region
 from xspde.widgets.results import (
     download_links,
@@ -38,6 +39,14 @@ if TYPE_CHECKING:
 
 _VIEWS_BEFORE_A_FIT = ("Data",)
 _VIEWS = ("Data", "Mean", "Sd", "Draw", "Mesh", "Validation")
+
+
+class _Draw(NamedTuple):
+    """A draw from the fit of `results`."""
+
+    results: Results
+    fields: xr.Dataset
+    remarks: list[str]
 
 
 class FitWidget(Panel):
@@ -82,7 +91,8 @@ class FitWidget(Panel):
         with self._fitting():
             results = self._job().run(self._show_step, self._stop_asked)
             self._show_results(results)
-        return self.fit
+            return results.fit
+        return None  # `_fitting` has shown why
 
     # The controls
 
@@ -167,7 +177,7 @@ class FitWidget(Panel):
             return
         file = self._upload.value[0]
         try:
-            with collected_warnings() as remarks:
+            with collected_remarks() as remarks:
                 region = Region(read_stations(io.BytesIO(file["content"])))
         except REFUSALS as error:
             self._show_error(error)
@@ -215,15 +225,13 @@ class FitWidget(Panel):
         self._steps = []
         self._set_busy(True)
         self._say("Fitting… The very first fit also compiles, which takes about half a minute.")
+        aftermath = [] if self.fit is None else ["The previous fit is still shown."]
         try:
             yield
         except StoppedError:
-            if self.fit is None:
-                self._say("Stopped.")
-            else:
-                self._say("Stopped. The previous fit is still shown.")
+            self._say("Stopped.", *aftermath)
         except Exception as error:  # nothing else would ever show it
-            self._show_error(error)
+            self._show_error(error, *aftermath)
         finally:
             self._set_busy(False)
 
@@ -272,6 +280,7 @@ class FitWidget(Panel):
         view = self._view.value
         results = self._results
         layout.set_visible(self._new_draw, view == "Draw")
+        self._show_remarks([])  # only a draw has any of its own
         if results is None or view == "Data":
             self._show_data()
         elif view == "Mean":
@@ -317,18 +326,26 @@ class FitWidget(Panel):
         self._seed += 1
         self._latest_draw.request()
 
-    def _plan_draw(self) -> Callable[[], tuple[Results, xr.Dataset]]:
+    def _plan_draw(self) -> Callable[[], _Draw]:
         results = self._results
         seed = self._seed
         assert results is not None, "the Draw view is offered only after a fit"
-        return lambda: (results, results.fit.simulate(results.target, seed=seed))
 
-    def _show_draw(self, outcome: tuple[Results, xr.Dataset]) -> None:
-        results, draw = outcome
+        def simulate() -> _Draw:
+            with collected_remarks() as remarks:
+                fields = results.fit.simulate(results.target, seed=seed)
+            return _Draw(results, fields, remarks)
+
+        return simulate
+
+    def _show_draw(self, draw: _Draw) -> None:
+        results, fields, remarks = draw
         if results is not self._results or self._view.value != "Draw":
             return  # the user moved on while this was computed
         for name, view in self._map_for_each(results.fit.variables):
-            show_field(view, self._region, name, draw[name], draw, title=f"{name}, draw")
+            show_field(view, self._region, name, fields[name], fields, title=f"{name}, draw")
+        already_shown = {*results.remarks, *results.fit.notes}
+        self._show_remarks([remark for remark in remarks if remark not in already_shown])
 
     def _map_for_each(self, names: Sequence[str]) -> Iterator[tuple[str, Map]]:
         return zip(names, self._maps(len(names)), strict=True)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 import xarray as xr
 
-from xspde.common import SPDEWarning
+from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.region import Region, arguments_code
 
 if TYPE_CHECKING:
@@ -94,7 +92,7 @@ class FitJob:
         region = self.region
         # Covariates are known only at the data's locations.
         target = None if self.has_covariates else region.grid
-        with collected_warnings() as messages:
+        with collected_remarks() as messages:
             mesh = region.mesh() if region.has_coast else None
             fit = region.ds.spde.fit(self.variables, mesh=mesh, progress=progress, **self.options)
             stop_if_asked()
@@ -102,21 +100,5 @@ class FitJob:
             checks = fit.cross_validate()
             stop_if_asked()
         # The fit's table already shows its notes.
-        remarks = [message for message in messages if message not in fit.notes]
+        remarks = [message for message in dict.fromkeys(messages) if message not in fit.notes]
         return Results(fit, target, maps, checks, self.code, remarks)
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Collect the library's warnings, which from a callback would reach no one.
-
-    The list is filled, without repeats, when the block ends.
-    """
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SPDEWarning)
-        yield messages
-    for warning in caught:
-        message = str(warning.message)
-        if warning.category is SPDEWarning and message not in messages:
-            messages.append(message)

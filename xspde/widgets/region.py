@@ -103,7 +103,7 @@ class Region:
         return {*x.dims, *y.dims}
 
     def variables(self) -> list[str]:
-        """The numeric data variables that vary over the locations."""
+        """The numeric data variables that vary over the locations, other than flags."""
         location_dims = self.location_dims()
         return [
             str(name)
@@ -111,6 +111,7 @@ class Region:
             if array.dtype.kind in "fiu"
             and location_dims <= set(array.dims)
             and name not in self.grid.coords
+            and "flag_values" not in array.attrs
         ]
 
     def cell_counts(self, along_longer_side: int) -> tuple[int, int]:
@@ -141,12 +142,21 @@ class Region:
         """The Dataset's grid if it has a small one, and otherwise a new grid over the box."""
         x, y = self.coordinates(self.ds)
         if self.gridded and 1 < x.size * y.size <= _MOST_GRID_CELLS:
-            names = [str(y.name), str(x.name)]
+            names = [str(y.name), str(x.name), *crs_names(self.ds)]
             grid = xr.Dataset(coords={name: self.ds[name].variable for name in names})
             return grid, f"xr.Dataset(coords={{name: ds[name].variable for name in {names!r}}})"
         columns, rows = self.cell_counts(_CELLS_ALONG_LONGER_SIDE)
         options = {"shape": (rows, columns), **self.location_options}
         return self.ds.spde.grid(**options), f"ds.spde.grid({arguments_code(**options)})"
+
+
+def crs_names(ds: xr.Dataset) -> list[str]:
+    """The scalars that declare a coordinate system, such as `spatial_ref`."""
+    return [
+        str(name)
+        for name, variable in ds.variables.items()
+        if variable.ndim == 0 and {"crs_wkt", "grid_mapping_name"} & set(variable.attrs)
+    ]
 
 
 def is_grid(x: xr.DataArray, y: xr.DataArray) -> bool:

@@ -17,7 +17,7 @@ from xspde.widgets.blocks.colours import colour_limits
 from xspde.widgets.blocks.maps import MOST_DOTS, Map
 from xspde.widgets.blocks.rasters import Dots, as_dots, as_raster, over_region, pixel_positions
 from xspde.widgets.job import Results
-from xspde.widgets.region import Region
+from xspde.widgets.region import Region, crs_names
 
 if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
@@ -142,11 +142,12 @@ def download_links(results: Results) -> str:
         path = Path(folder, "fit.nc")
         results.fit.to_netcdf(path)
         stored_fit = path.read_bytes()
+    maps = results.maps.drop_vars(crs_names(results.maps)).to_dataframe()
     # The byte order mark of "utf-8-sig" tells Excel the encoding.
     files = {
         "fit.nc": stored_fit,
         "parameters.csv": results.fit.summary().to_csv().encode("utf-8-sig"),
-        "maps.csv": results.maps.to_dataframe().to_csv(float_format="%.9g").encode("utf-8-sig"),
+        "maps.csv": maps.to_csv(float_format="%.9g").encode("utf-8-sig"),
         "fit.py": results.code.encode(),
     }
     return "".join(

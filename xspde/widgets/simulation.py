@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import ipywidgets as w
 import numpy as np
@@ -17,16 +18,26 @@ from xspde.widgets.blocks.maps import Map, map_width
 from xspde.widgets.blocks.panel import REFUSALS, Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
+from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.blocks.sliders import rounded, slider
 from xspde.widgets.controls import MaternControls, SystemControls
 from xspde.widgets.region import Region, arguments_code
 
-MOST_VARIABLES = 4
+_MOST_VARIABLES = 4
+_SCOPE = f"The simulation widget shows a Model with dim=2 and up to {_MOST_VARIABLES} variables."
 _MATERN_MODE = "Range and sd"
 _SYSTEM_MODE = "b, κ and α"
 _SPARE_NAMES = ("u", "v", "w", "q", "r", "s")
 _EDGES_ALONG_A_SIDE = 75  # few enough for a draw on a mesh to follow a slider
 _COLOUR_LIMIT = 3  # standard deviations
+
+
+class _Draw(NamedTuple):
+    """A draw from `model`."""
+
+    model: Model
+    fields: xr.Dataset
+    remarks: list[str]
 
 
 class SimulationWidget(Panel):
@@ -39,10 +50,10 @@ class SimulationWidget(Panel):
         self._region = region
         self._names: tuple[str, ...] = ()
         self._seed = 0
-        self._draw = xr.Dataset()
+        self._fields = xr.Dataset()
         self._model_code = ""
         self._quiet = False
-        self._latest = Latest(self._plan_draw, self._show_draw, self._show_error)
+        self._latest = Latest(self._plan_draw, self._show_draw, self._show_failure)
 
         # On the sphere or by a coast a draw needs a mesh. It is made once, because another mesh
         # would bring other noise, and the field would jump as a slider moves.
@@ -68,7 +79,7 @@ class SimulationWidget(Panel):
     def dataset(self) -> xr.Dataset:
         """The draw."""
         self._latest.flush()
-        return self._draw
+        return self._fields
 
     @property
     def code(self) -> str:
@@ -89,6 +100,14 @@ class SimulationWidget(Panel):
         lines.append(f"draw = grid.spde.simulate({arguments})")
         return "\n".join(lines)
 
+    def follow(self, model: object) -> None:
+        """Turn to the Explorer's model, or say that the maps are not of it."""
+        if _can_show(model):
+            self._say()
+            self.model = model
+        else:
+            self._say(_SCOPE, "These maps are still of the previous model.", kind="warning")
+
     # The controls
 
     def _lay_out(self) -> None:
@@ -97,7 +116,7 @@ class SimulationWidget(Panel):
         )
         self._controls_box = w.VBox()
         self._count = slider(
-            w.IntSlider, "variables", min=1, max=MOST_VARIABLES, continuous_update=False
+            w.IntSlider, "variables", min=1, max=_MOST_VARIABLES, continuous_update=False
         )
         self._preset = w.Dropdown(
             options=["The paper's systems…", *presets.TABLES], layout=layout.CONTROL_LAYOUT
@@ -156,13 +175,9 @@ class SimulationWidget(Panel):
 
     @traitlets.validate("model")
     def _check_model(self, proposal: traitlets.Bunch) -> Model:
-        model = proposal.value
-        if not isinstance(model, Model) or model.dim != 2 or len(model.variables) > MOST_VARIABLES:
-            raise ValueError(
-                f"The simulation widget shows a Model with dim=2 and up to {MOST_VARIABLES} "
-                "variables. For others, call ds.spde.simulate."
-            )
-        return model
+        if not _can_show(proposal.value):
+            raise ValueError(f"{_SCOPE} For others, call ds.spde.simulate.")
+        return proposal.value
 
     @traitlets.observe("model")
     def _model_changed(self, _change: traitlets.Bunch) -> None:
@@ -230,32 +245,43 @@ class SimulationWidget(Panel):
         self._seed += 1
         self._latest.request()
 
-    def _plan_draw(self) -> Callable[[], tuple[Model, xr.Dataset]]:
+    def _plan_draw(self) -> Callable[[], _Draw]:
         model = self.model
         seed = self._seed
         region = self._region
 
-        def simulate() -> tuple[Model, xr.Dataset]:
+        def simulate() -> _Draw:
             options = region.location_options
-            return model, region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
+            with collected_remarks() as remarks:
+                fields = region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
+            return _Draw(model, fields, remarks)
 
         return simulate
 
-    def _show_draw(self, result: tuple[Model, xr.Dataset]) -> None:
-        model, self._draw = result
+    def _show_draw(self, draw: _Draw) -> None:
+        model, fields, remarks = draw
         if model.variables != self._names:
             return  # the maps were remade for other variables while this was computed
+        self._fields = fields
         ds = self._region.ds
         for view, name, sd in zip(self._maps.children, self._names, model.sd.values, strict=True):
             units = ds[name].attrs.get("units") if name in ds else None
             title = style.caption(name, {"units": units})
-            raster = as_raster(self._region, self._draw[name], self._draw)
+            raster = as_raster(self._region, fields[name], fields)
             view.show(title, raster, (-_COLOUR_LIMIT * sd, _COLOUR_LIMIT * sd), style.MEAN)
+        self._show_remarks(remarks)
         self._show_code(self.code)
+
+    def _show_failure(self, error: Exception) -> None:
+        self._show_error(error, "The maps were not updated.")
 
     def _picture(self) -> bytes:
         self._latest.flush()
         return picture(self._maps.children)
+
+
+def _can_show(model: object) -> bool:
+    return isinstance(model, Model) and model.dim == 2 and len(model.variables) <= _MOST_VARIABLES
 
 
 def _starting_sd(region: Region, name: str) -> float:

@@ -43,11 +43,13 @@ def log_slider(
     )
 
 
-def widen_and_set(control: w.FloatLogSlider, value: float) -> None:
-    """Set a logarithmic slider to a value that may lie beyond its ends."""
-    exponent = np.log10(value)
-    control.min = min(control.min, exponent)
-    control.max = max(control.max, exponent)
+def widen_and_set(control: w.FloatSlider | w.FloatLogSlider, value: float) -> None:
+    """Set a slider to a value that may lie beyond its ends, which then move out by whole steps."""
+    position = np.log10(value) if isinstance(control, w.FloatLogSlider) else value
+    if position < control.min:
+        control.min -= np.ceil((control.min - position) / control.step) * control.step
+    if position > control.max:
+        control.max += np.ceil((position - control.max) / control.step) * control.step
     control.value = float(value)
 
 
