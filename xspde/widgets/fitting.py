@@ -160,6 +160,7 @@ class FitWidget(Panel):
         self._region = region
         self._results = None
         self.fit = None
+        self._say()
         self._form = Form(region, self._form_changed)
         layout.refill(self._form_box, [self._form])
         layout.refill(self._views, [])
