@@ -52,7 +52,3 @@ def _warn_of(name: str, values: Array, suspects: Array, rest: Array, reason: str
         f"The rest lie between {rest[0]:g} and {rest[-1]:g}. They are used as they are. If "
         f"they are wrong, set them to NaN with ds[{name!r}].where(...)."
     )
-
-
-def screen_target(name: str, values: Array, low: float, high: float) -> None:
-    """Placeholder, replaced at the merge."""
