@@ -16,6 +16,7 @@ from xspde.engines.resolution import Meshing
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
 from xspde.fitting import checks, combinations
+from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.mean import mean_table
 from xspde.fitting.notes import review
@@ -112,7 +113,7 @@ def _finish(
     inputs: Inputs, input_notes: list[str], options: FitOptions | None, result: Estimate
 ) -> Fitted:
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
-    notes = review(inputs, result)
+    notes = review(Evidence(inputs, options, result))
     for note in notes:
         if note.alarm:
             warn(note.text)

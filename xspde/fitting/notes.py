@@ -1,55 +1,184 @@
-"""What a user should know of a result before trusting it."""
+"""What a user should know of a result before trusting it. docs/fitting.md lists the messages."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from xspde.engines.validation import leave_one_out
-from xspde.estimation.estimate import Estimate
+from xspde.fitting.evidence import Evidence
+from xspde.fitting.explosion import explosion_message
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import meshes
+from xspde.inputs.transforms import IDENTITY
 from xspde.parameters.group import Note
+from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
 _COARSENED = 2  # times the edges that the data could use
+_CHANCE = 1e-4  # of a false alarm about the replicates' means
+
+# The gain over the mean alone is in doubt if chance could give it, and it is small for each value.
+_NO_GAIN, _NO_GAIN_EACH = 4.0, 0.05
+_SLIGHT_GAIN, _SLIGHT_GAIN_EACH = 10.0, 0.2
+
+# Ranges, in extents of the data. Smooth fields often have a long one, and good maps.
+_LONG = 2
+_FAR_TOO_LONG = 5
+_ABSURDLY_LONG = 25  # more than any fit gives
+_ABSURDLY_SHORT = 0.2  # of the sites' spacing
+_LEAST_SITES = 5  # to judge a given range by
+_MISFIT = 1.5  # the mean square of held-out errors, over what the model expects
 
 
-def review(inputs: Inputs, estimate: Estimate) -> list[Note]:
+def review(evidence: Evidence) -> list[Note]:
     """The alarms, and then the other notes."""
-    notes = [note for check in _CHECKS for note in check(inputs, estimate)]
+    notes = []
+    for j in range(evidence.data.size):
+        for variable_check in _VARIABLE_CHECKS:
+            notes += variable_check(evidence, j)
+    for check in _CHECKS:
+        notes += check(evidence)
     return sorted(notes, key=lambda note: not note.alarm)
 
 
-def _empty_replicates(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
-    data = inputs.data
-    if not data.separate:
+def _empty_replicates(evidence: Evidence, j: int) -> Iterator[Note]:
+    data = evidence.data
+    empty = int((~data.observed[:, j].any(axis=0)).sum())
+    if data.separate and empty and j in data.owner:
+        yield Note(
+            f"{evidence.inputs.names[j]!r} has no values in {empty} replicate(s), so it has no "
+            "mean there, and predictions are NaN. Drop them, or use replicate_mean='shared'.",
+            alarm=True,
+        )
+
+
+def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
+    data, inputs = evidence.data, evidence.inputs
+    if data.separate or evidence.chance_of_replicate_means(j) >= _CHANCE:
         return
-    for j, name in enumerate(inputs.names):
-        empty = int((~data.observed[:, j].any(axis=0)).sum())
-        if empty and j in data.owner:
-            yield Note(
-                f"{name!r} has no values in {empty} replicate(s), so it has no mean there, and "
-                "predictions are NaN. Drop them, or use replicate_mean='shared'.",
-                alarm=True,
-            )
+    means = np.nanmean(inputs.values[:, j, data.observed[:, j].any(axis=0)], axis=0)
+    remedy = "replicate_mean='separate'"
+    if j not in data.owner:
+        remedy += " and a mean that is estimated"
+    yield Note(
+        f"The replicates of {inputs.names[j]!r} clearly differ in their means, from "
+        f"{means.min():.4g} to {means.max():.4g}, but share one mean in the model. The field takes "
+        f"up the difference, which distorts sds, ranges and correlations. Use {remedy}.",
+        alarm=True,
+    )
 
 
-def _search(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
-    if not estimate.converged:
+def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
+    options, inputs = evidence.options, evidence.inputs
+    if options is not None and np.isnan(known_sds(options, inputs.names)[j]):
+        return
+    rows = evidence.conflicting_rows(j)
+    if len(rows):
+        yield Note(
+            f"{inputs.names[j]!r} has differing values at the same site, or almost the same, in "
+            f"{len(rows)} row(s), such as at {_place(inputs, rows[0])}. A nugget of "
+            f"{np.sqrt(evidence.estimate.posterior.nugget[j, j]):g} cannot explain that, and the "
+            "result is distorted. Estimate the nugget, give a larger one, or average the repeats.",
+            alarm=True,
+        )
+
+
+def _range(evidence: Evidence, j: int) -> Iterator[Note]:
+    """At most one note: a field that the data do not show has no range to speak of."""
+    options, name = evidence.options, evidence.inputs.names[j]
+    if options is None or f"range[{name}]" in options.fixed:
+        note = _slip_of_units(evidence, j)
+    else:
+        note = _no_structure(evidence, j) or _long_range(evidence, j)
+    if note is not None:
+        yield note
+
+
+def _no_structure(evidence: Evidence, j: int) -> Note | None:
+    gain, count = evidence.spatial_gain(j), int(evidence.data.observed[:, j].sum())
+    if gain >= min(_SLIGHT_GAIN, _SLIGHT_GAIN_EACH * count):
+        return None
+    inputs, range_, spacing = evidence.inputs, evidence.process.ranges[j], evidence.spacing(j)
+    if range_ < spacing:
+        cause = (
+            f"Its range, {_length(inputs, range_)}, is under the sites' spacing of "
+            f"{_length(inputs, spacing)}, so the field cannot be told from noise (the nugget)"
+        )
+    else:
+        cause = "Its field cannot be told from noise (the nugget)"
+    alarm = gain < min(_NO_GAIN, _NO_GAIN_EACH * count)
+    return Note(
+        f"{inputs.names[j]!r} shows {'no' if alarm else 'little'} spatial structure: other sites "
+        f"predict a value hardly better than the mean does. {cause}, and the map adds little to "
+        "the mean. Check the coordinates and any outliers, try a transform, or add closer sites.",
+        alarm,
+    )
+
+
+def _long_range(evidence: Evidence, j: int) -> Note | None:
+    inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
+    row = f"range[{inputs.names[j]}]"
+    already_said = any(note.text.startswith(row) for note in evidence.estimate.at_bound)
+    if range_ <= _LONG * extent or already_said:
+        return None
+    return Note(
+        f"The range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {range_ / extent:.1f} "
+        "times the extent of the data, which suggests a trend or a smoother field. Maps between "
+        "the sites can be good, but the range, the sd and maps beyond the data are poorly "
+        "determined. Try mean='linear', a covariate or a higher nu.",
+        alarm=bool(range_ > _FAR_TOO_LONG * extent),
+    )
+
+
+def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
+    inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
+    if len(evidence.data.spacing[j].sites) < _LEAST_SITES:
+        return None
+    spacing = evidence.spacing(j)
+    if range_ > _ABSURDLY_LONG * extent:
+        finding = f"far beyond the data's extent of {_length(inputs, extent)}"
+        # A regional model may well be used on a small plot, whose values then bear it out.
+        alarm = bool(np.nanmean(evidence.surprises(j) ** 2) > _MISFIT)
+    elif range_ < _ABSURDLY_SHORT * spacing:
+        finding = f"far under the sites' spacing of {_length(inputs, spacing)}"
+        alarm = True
+    else:
+        return None
+    return Note(
+        f"The given range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {finding}, so the "
+        "map is almost flat. That suggests a slip of units, such as m against km. Give the range "
+        "in the coordinates' unit, or in km for longitude and latitude.",
+        alarm,
+    )
+
+
+def _explosion(evidence: Evidence, j: int) -> Iterator[Note]:
+    inputs = evidence.inputs
+    transform = inputs.transforms[j]
+    if transform is IDENTITY or not evidence.estimate.count:
+        return  # `predict` checks the maps of a given model, which saves the held-out values here
+    largest = float(np.nanmax(inputs.values[:, j]))
+    message = explosion_message(inputs.names[j], transform, largest, evidence.held_out_map(j))
+    if message is not None:
+        yield Note(message, alarm=True)
+
+
+def _search(evidence: Evidence) -> Iterator[Note]:
+    if not evidence.estimate.converged:
         yield Note(
             "The fit did not converge. Raise max_steps, simplify the structure, or fix a "
             "parameter.",
             alarm=True,
         )
-    yield from estimate.at_bound
+    yield from evidence.estimate.at_bound
 
 
-def _coarse_mesh(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
-    meshing = estimate.posterior.meshing
+def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
+    posterior = evidence.estimate.posterior
+    meshing = posterior.meshing
     if meshing is None:
         return
-    process = estimate.posterior.parameters.spde
-    fault = meshes.coarseness_message(meshing, process, inputs.data.points, inputs.names)
+    process, points = posterior.parameters.spde, evidence.data.points
+    fault = meshes.coarseness_message(meshing, process, points, evidence.inputs.names)
     if fault is not None:
         yield Note(fault, alarm=True)
     elif meshing.coarsened > _COARSENED:
@@ -60,28 +189,37 @@ def _coarse_mesh(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
         )
 
 
-def _outliers(inputs: Inputs, estimate: Estimate) -> Iterator[Note]:
-    if not estimate.count:
+def _outliers(evidence: Evidence) -> Iterator[Note]:
+    if not evidence.estimate.count:
         return  # a given model need not suit the data
-    mean, variance = leave_one_out(estimate.posterior, by_site=False)
-    all_surprises = np.nan_to_num(np.abs(inputs.data.values - mean) / np.sqrt(variance))
-    for support in inputs.supports:
-        for j in support.variables:
-            surprise = all_surprises[support.rows, j]
-            count = (surprise > _WILD).sum()
-            if not count:
-                continue
-            row, replicate = np.unravel_index(surprise.argmax(), surprise.shape)
-            worst = inputs.values[support.rows][row, j, replicate]
-            position = zip(
-                support.where.names, support.where.raw[support.site_locations[row]], strict=True
-            )
-            place = ", ".join(f"{axis} {value:.6g}" for axis, value in position)
-            yield Note(
-                f"{count} value(s) of {inputs.names[j]!r} lie over {_WILD:g} sd from what the "
-                f"others predict, the worst {worst:g} at {place}. cross_validate() shows them all.",
-                alarm=False,
-            )
+    inputs = evidence.inputs
+    for j, name in enumerate(inputs.names):
+        surprise = np.nan_to_num(evidence.surprises(j))
+        count = (surprise > _WILD).sum()
+        if not count:
+            continue
+        row, replicate = np.unravel_index(surprise.argmax(), surprise.shape)
+        yield Note(
+            f"{count} value(s) of {name!r} lie over {_WILD:g} sd from what the others predict, "
+            f"the worst {inputs.values[row, j, replicate]:g} at {_place(inputs, int(row))}. "
+            "cross_validate() shows them all.",
+            alarm=False,
+        )
 
 
-_CHECKS = (_empty_replicates, _search, _coarse_mesh, _outliers)
+def _place(inputs: Inputs, row: int) -> str:
+    """A site's coordinates, as the user gave them."""
+    support = next(support for support in inputs.supports if row < support.rows.stop)
+    position = support.where.raw[support.site_locations[row - support.rows.start]]
+    pairs = zip(support.where.names, position, strict=True)
+    return ", ".join(f"{axis} {value:.6g}" for axis, value in pairs)
+
+
+def _length(inputs: Inputs, value: float) -> str:
+    number = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{number} {inputs.where.unit}" if inputs.where.unit else number
+
+
+# Causes come before their symptoms, such as a parameter at its bound.
+_VARIABLE_CHECKS = (_empty_replicates, _replicate_means, _repeats_without_noise, _range, _explosion)
+_CHECKS = (_search, _coarse_mesh, _outliers)

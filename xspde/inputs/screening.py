@@ -10,24 +10,27 @@ from xspde.common import Array, warn
 
 # What files use to mark missing data, with either sign.
 _TYPED_SENTINELS = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 8888]
-_MACHINE_SENTINELS = [32767, 32768, 65535, 1e20, 1e30, 1e36, 9.96921e36]
+_MACHINE_SENTINELS = [255, 32767, 32768, 65535, 1e20, 1e30, 1e36, 9.96921e36, 3.4028235e38]
 _SENTINELS = np.array(_TYPED_SENTINELS + _MACHINE_SENTINELS)
 
 _SENTINEL_WIDTHS = 0.5  # a 99 that is nearer to the bulk may well be a measurement
 _OUTLIER_WIDTHS = 8
 _MIN_FOR_BULK = 4  # distinct values
+_SENTINEL_FACTOR = 8  # times the size of values that are too few to have a bulk
 _MIN_FOR_OUTLIERS = 20  # with fewer distinct values, none can be spared as an extreme
 _EXTREME_ONE_IN = 50  # at each end
 _MAX_LISTED = 5
+_LIKE_SENTINELS = "look like a sentinel for missing data"
 
 
 def screen(name: str, values: Array, transformed: Array, *, outliers: bool = True) -> None:
     """Warn of sentinels for missing data, and of outliers, as judged on the transformed scale."""
     distinct, first = np.unique(values, return_index=True)
     transformed = transformed[first]
-    is_sentinel = np.isclose(np.abs(distinct)[:, None], _SENTINELS, rtol=1e-6).any(axis=1)
+    is_sentinel = _is_sentinel(distinct)
     ordinary = transformed[~is_sentinel]  # in rising order
     if len(ordinary) < _MIN_FOR_BULK:
+        _screen_few(name, values, distinct[is_sentinel], distinct[~is_sentinel])
         return
     has_extremes = len(ordinary) >= _MIN_FOR_OUTLIERS
     extremes = max(len(ordinary) // _EXTREME_ONE_IN, 1) if has_extremes else 0
@@ -38,9 +41,36 @@ def screen(name: str, values: Array, transformed: Array, *, outliers: bool = Tru
     sentinels = distinct[is_sentinel & (widths_beyond > _SENTINEL_WIDTHS)]
     far = distinct[~is_sentinel & (widths_beyond > _OUTLIER_WIDTHS)]
     if sentinels.size:
-        _warn_of(name, values, sentinels, rest, "look like a sentinel for missing data")
+        _warn_of(name, values, sentinels, rest, _LIKE_SENTINELS)
     if far.size and outliers and has_extremes:
         _warn_of(name, values, far, rest, "lie far from all the others")
+
+
+def screen_target(name: str, values: Array, low: float, high: float) -> None:
+    """Warn of sentinels in a target's covariate, which lay from `low` to `high` in the data."""
+    beyond = np.unique(values[np.isfinite(values) & ((values < low) | (values > high))])
+    is_sentinel = _is_sentinel(beyond)
+    # Terrain that rises above the stations passes through 999 m, so its other values count too.
+    rest = np.sort(np.append(beyond[~is_sentinel], [low, high]))
+    distance = np.maximum(rest[0] - beyond, beyond - rest[-1])
+    sentinels = beyond[is_sentinel & (distance > _SENTINEL_WIDTHS * (high - low))]
+    if sentinels.size:
+        _warn_of(name, values, sentinels, rest, f"{_LIKE_SENTINELS}, in the target")
+
+
+def _screen_few(name: str, values: Array, candidates: Array, rest: Array) -> None:
+    """Among a few values, such as 0 and 1, a sentinel stands out by its size or its sign."""
+    if not rest.size:
+        return
+    large = np.abs(candidates) > _SENTINEL_FACTOR * np.abs(rest).max()
+    sentinels = candidates[large | ((candidates < 0) & (rest[0] >= 0))]
+    if sentinels.size:
+        _warn_of(name, values, sentinels, rest, _LIKE_SENTINELS)
+
+
+def _is_sentinel(values: Array) -> Array:
+    sizes = np.abs(values)
+    return np.any([np.isclose(sizes, sentinel, rtol=1e-6) for sentinel in _SENTINELS], axis=0)
 
 
 def _warn_of(name: str, values: Array, suspects: Array, rest: Array, reason: str) -> None:

@@ -61,7 +61,7 @@ class _Log(Transform):
         if wrong.size:
             raise ValueError(
                 f"{name!r} has {wrong.size} value(s) that are not positive, such as {wrong[0]:g}, "
-                "so it has no log. Set them to NaN, add a constant, or use transform='sqrt'."
+                "so it has no log. Use transform='sqrt' for true zeros, and NaN for missing data."
             )
 
     def forward(self, values: Array) -> Array:

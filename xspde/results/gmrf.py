@@ -108,7 +108,6 @@ class LocatedField:
         self.rows = np.flatnonzero(where.valid)
         if meshing is None:
             meshing = resolution.for_simulation(points, process, where.spherical)
-            meshes.warn_if_coarse(meshing, process, points, model.variables)
         elif meshing.meshes[0].closed:
             inside = meshing.holds(points, process)[0]
             self.rows = self.rows[inside]
@@ -116,6 +115,8 @@ class LocatedField:
         self.points = points
         self.field = Field(meshing.meshes, process)
         self.projector = self.field.projector(points)
+        if len(points):
+            meshes.warn_if_coarse(meshing, process, points, model.variables)
 
     @cached_property
     def sd(self) -> Array:

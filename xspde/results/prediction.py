@@ -16,6 +16,7 @@ import xarray as xr
 from xspde.common import Array, cluster
 from xspde.common.types import Chunks, ChunkSize, Numbers
 from xspde.engines.predictor import Predictor
+from xspde.fitting.explosion import warn_if_exploded
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Sizes
 from xspde.inputs.targets.finding import Target, find_targets
@@ -126,7 +127,9 @@ class _Mapper:
     predictor: Predictor  # at the estimate, prepared for all the target's points
     components: Mixture
     target: Target
+    names: tuple[str, ...]
     transforms: list[Transform]
+    largest: Array  # (p,): of the observed values
     layers: _Layers
     noise: bool
 
@@ -143,6 +146,7 @@ class _Mapper:
             values = np.empty((layers.count, np.count_nonzero(valid), len(slots)))
             total = _mix(weights, [component.total for component in kriged], j)
             values[layers.mean], values[layers.sd] = total.mean_and_sd(transform)
+            warn_if_exploded(self.names[j], transform, self.largest[j], values[layers.mean])
             for k, level in enumerate(layers.levels):
                 values[layers.quantiles][k] = total.quantile(transform, level)
             for s in range(layers.scales):
@@ -212,7 +216,10 @@ def _prepare(
     inputs: Inputs, components: Mixture, target: Target, layers: _Layers, noise: bool
 ) -> _Mapper:
     predictor = mixture.main_predictor(inputs, components, target.where.points)
-    return _Mapper(predictor, components, target, inputs.transforms, layers, noise)
+    largest = np.nanmax(inputs.values, axis=(0, 2), initial=0)
+    return _Mapper(
+        predictor, components, target, inputs.names, inputs.transforms, largest, layers, noise
+    )
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:

@@ -1,0 +1,190 @@
+"""The statistics by which a result is judged. `notes.py` says what they mean to the user."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+
+from xspde.common import Array
+from xspde.engines.data import Data, distinct, sample
+from xspde.engines.validation import leave_one_out
+from xspde.estimation.estimate import Estimate
+from xspde.inputs.inputs import Inputs
+from xspde.model import matern
+from xspde.model.process import Process
+from xspde.parameters.options import FitOptions
+from xspde.parameters.start import guess_from
+
+_NO_NOISE = 1e-3  # of the data's sd
+_ALMOST_COINCIDE = 0.05  # of the sites' spacing
+_ROUGH_RANGE = 2  # spacings
+_CONFLICT = 5  # standard deviations of a difference
+
+_SLIGHT_SHIFT = 0.5  # of the sd within a replicate: the least sd of their means that matters
+_RANGE_MARGIN = 2.0  # times the variogram's range, which is rough and stops at the extent
+_MOST_REPLICATES = 200
+_MOST_SITES = 60  # of a replicate, for their average correlation
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A result, with what several checks need computed once. `j` numbers a variable."""
+
+    inputs: Inputs
+    options: FitOptions | None  # None for a model that was given
+    estimate: Estimate
+
+    @property
+    def data(self) -> Data:
+        return self.inputs.data
+
+    @property
+    def process(self) -> Process:
+        return self.estimate.posterior.process
+
+    def spacing(self, j: int) -> float:
+        return float(np.median(self.data.spacing[j].spacing))
+
+    def noise(self, j: int) -> Array:
+        """(n, R): the variance of the nugget and the known error."""
+        variance = self.estimate.posterior.nugget[j, j] + self.data.error[:, j]
+        return np.broadcast_to(variance, self.data.values[:, j].shape)
+
+    @cached_property
+    def held_out(self) -> tuple[Array, Array]:
+        """The mean and variance (n, p, R) of each value, from the others.
+
+        A site's variables leave together, because a map has none of them to go by. With shifts or
+        repeated sites that would take a solve for each, so there the values leave one by one.
+        """
+        points = self.data.points
+        several = self.data.size > 1 and self.process.symmetric
+        by_site = several and len(distinct(points)[0]) == len(points)
+        return leave_one_out(self.estimate.posterior, by_site=by_site)
+
+    def surprises(self, j: int) -> Array:
+        """(n, R): the size of each held-out error, in its own standard deviations."""
+        mean, variance = self.held_out
+        return np.abs(self.data.values[:, j] - mean[:, j]) / np.sqrt(variance[:, j])
+
+    def held_out_map(self, j: int) -> Array:
+        """(n, R): what a map from the other values would show at each, on the data's scale."""
+        mean, variance = self.held_out
+        of_field = np.maximum(variance[:, j] - self.noise(j), 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = self.inputs.transforms[j].moments(
+                mean[:, j] + self.inputs.offset[:, j], of_field
+            )
+        return moments[0]
+
+    def spatial_gain(self, j: int) -> float:
+        """N log(S₀ / S), for the held-out squared errors S₀ of the mean alone and S of the model.
+
+        It is like a deviance: a few at most for pure noise, however many the N values are.
+        """
+        data = self.data
+        errors = data.values[:, j] - self.held_out[0][:, j]
+        usable = ~np.isnan(errors)
+        count = int(data.observed[:, j].sum())
+        means = int(data.observed[:, j].any(axis=0).sum()) if data.separate else 1
+        coefficients = means * int((data.owner == j).sum())
+        if not usable.any() or count <= coefficients:
+            return 0.0
+        # A held-out residual is the fitted one over 1 − leverage, here the average leverage.
+        of_mean = data.residuals[:, j][usable] / (1 - coefficients / count)
+        weights = 1 / (self.process.variance[j, j] + self.noise(j)[usable])
+        return float(usable.sum() * np.log(weights @ of_mean**2 / (weights @ errors[usable] ** 2)))
+
+    def conflicting_rows(self, j: int) -> Array:
+        """The rows that have no noise, yet differ from one at or almost at the same site.
+
+        Such rows wreck a fit, so it is not asked how much they may differ. They may do so as much
+        as in a field with the data's variance and a short range.
+        """
+        data = self.data
+        residuals, noise = data.residuals[:, j], self.noise(j)
+        if not data.observed[:, j].any():
+            return np.empty(0, int)
+        variance = np.nanvar(residuals)
+        exact = data.observed[:, j] & (noise <= _NO_NOISE**2 * variance)
+        if not exact.any():
+            return np.empty(0, int)
+        shortest = min(scale.ranges[j] for scale in self.process.scales)
+        spacing = min(self.spacing(j), self.process.ranges[j] / _ALMOST_COINCIDE)
+        rough = min(shortest, _ROUGH_RANGE * spacing)
+
+        conflicting = np.zeros(len(residuals), bool)
+        for group in data.groups:
+            rows = np.flatnonzero(exact[:, group.replicates[0]])
+            first, second, distance = _close_pairs(data.points[rows], _ALMOST_COINCIDE * spacing)
+            one, other = (np.ix_(rows[side], group.replicates) for side in (first, second))
+            correlation = _correlation(distance, rough, self.process.smoothness[j])
+            allowed = 2 * variance * (1 - correlation[:, None] + _NO_NOISE**2)
+            differ = (residuals[one] - residuals[other]) ** 2 > _CONFLICT**2 * allowed
+            conflicting[rows[first]] |= differ.any(axis=1)
+        return np.flatnonzero(conflicting)
+
+    def chance_of_replicate_means(self, j: int) -> float:
+        """The probability that replicates of one stationary field have means so far apart.
+
+        A fit takes differing means for a long range, so the range comes from the variogram, which
+        compares values within a replicate only.
+        """
+        data = self.data
+        replicates = np.flatnonzero(data.observed[:, j].sum(axis=0) > 1)
+        if len(replicates) < 2:
+            return 1.0
+        replicates = replicates[sample(len(replicates), _MOST_REPLICATES)]
+        residuals = data.residuals[:, j, replicates]
+        means, within = _means_and_spread(residuals)
+        slight = means.std(ddof=1) <= _SLIGHT_SHIFT * np.nanstd(residuals, axis=0).mean()
+        if slight or within == 0 or data.extent == 0:
+            return 1.0
+
+        # A replicate's mean has this share of the variance, and its values about it have the rest.
+        range_, nu = _RANGE_MARGIN * self._variogram_ranges[j], self.process.smoothness[j]
+        sites = [data.points[data.observed[:, j, r]] for r in replicates]
+        shares = np.array([_average_correlation(points, range_, nu) for points in sites])
+        weights = (1 - shares.mean()) / (within * shares)
+        deviations = means - np.average(means, weights=1 / shares)
+        return float(stats.chi2.sf(weights @ deviations**2, len(means) - 1))
+
+    @cached_property
+    def _variogram_ranges(self) -> Array:
+        return guess_from(self.data, self.process.smoothness).range
+
+
+def _means_and_spread(values: Array) -> tuple[Array, float]:
+    """The mean of each replicate of `values` (n, R), and the variance about those means.
+
+    A pattern that all the replicates share, such as that of the terrain, is taken out first.
+    """
+    centred = values - np.nanmean(values, axis=0)
+    visits = np.count_nonzero(~np.isnan(values), axis=1)[:, None]
+    pattern = np.nansum(centred, axis=1, keepdims=True) / np.maximum(visits, 1)
+    pattern[visits < 2] = 0
+    squares = (centred - pattern) ** 2 * visits / np.maximum(visits - 1, 1)
+    return np.nanmean(values - pattern, axis=0), float(np.nanmean(squares))
+
+
+def _correlation(distance: Array, range_: float, nu: float) -> Array:
+    return matern.correlation(np.sqrt(8 * nu) * distance / range_, nu)
+
+
+def _average_correlation(points: Array, range_: float, nu: float) -> float:
+    """Over all the pairs of points, with those of a point and itself."""
+    distance = pdist(points[sample(len(points), _MOST_SITES)])
+    between = float(_correlation(distance, range_, nu).mean())
+    return between + (1 - between) / len(points)
+
+
+def _close_pairs(points: Array, limit: float) -> tuple[Array, Array, Array]:
+    """The points whose nearest neighbour lies within `limit`, those neighbours, and how near."""
+    distance, nearest = KDTree(points).query(points, 2, distance_upper_bound=limit)
+    first = np.flatnonzero(np.isfinite(distance[:, 1]))
+    # Among points that coincide, a point need not come first in its own list.
+    second = np.where(nearest[first, 1] == first, nearest[first, 0], nearest[first, 1])
+    return first, second, distance[first, 1]
