@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lab notebooks paper bench lint
+.PHONY: demo test oldest lab notebooks paper bench lint
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
@@ -15,6 +15,10 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+
+# Quick tests with the oldest dependencies that pyproject.toml allows.
+oldest:
+	$(PYTHON) tools/check_lower_bounds.py
 
 lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab notebooks

@@ -4,21 +4,26 @@ channels:
 dependencies:
   - python=3.12
   - pip
+  - geopandas>=1.0
   - ipykernel>=7.4
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - matplotlib-base>=3.9
-  - netcdf4>=1.7
+  - netcdf4>=1.7.2
   - numba>=0.60
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2.2
   - pillow>=10
+  - pint>=0.24.4
+  - psutil>=7.0
+  - pyproj>=3.6
+  - rioxarray>=0.17
   - scikit-sparse>=0.4.16
-  - scipy>=1.13
-  - shapely>=2.0
-  - threadpoolctl>=3.2
+  - scipy>=1.14
+  - shapely>=2.0.4
+  - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2024.7
+  - xarray>=2025.4
   - pip:
       - bqplot>=0.13

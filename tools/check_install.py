@@ -1,15 +1,36 @@
-"""Run the README's example outside the checkout: from a wheel, a git URL and Binder's scripts."""
+"""Run the README's example outside the checkout: from a wheel, a git URL and Binder's scripts.
+
+The wheel is built from the sdist, and neither may hold more than the package.
+"""
 
 import os
 import re
 import subprocess
 import sys
+import tarfile
 import tempfile
 import venv
 import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+BESIDE_THE_PACKAGE = {".gitignore", "LICENSE", "PKG-INFO", "README.md", "pyproject.toml"}
+
+
+def build(folder: str) -> Path:
+    """Make the sdist and from it the wheel, check what they hold, and return the wheel."""
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
+    (sdist,) = Path(folder).glob("*.tar.gz")
+    (wheel,) = Path(folder).glob("*.whl")
+    with tarfile.open(sdist) as archive:
+        in_sdist = {name.partition("/")[2] for name in archive.getnames()}
+    with zipfile.ZipFile(wheel) as archive:
+        in_wheel = {name for name in archive.namelist() if ".dist-info/" not in name}
+    # The data under the GPL, and all that is made from them, lie outside the package.
+    stray = {name for name in in_sdist | in_wheel if not name.startswith("xspde/")}
+    assert stray <= BESIDE_THE_PACKAGE, stray - BESIDE_THE_PACKAGE
+    assert in_wheel == in_sdist - stray, in_wheel ^ (in_sdist - stray)
+    return wheel
 
 
 def main() -> None:
@@ -19,10 +40,7 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         pip = ["-m", "pip", "--quiet"]
-        subprocess.run([sys.executable, *pip, "wheel", "--no-deps", "-w", folder, ROOT], check=True)
-        (wheel,) = Path(folder).glob("*.whl")
-        stray = [name for name in zipfile.ZipFile(wheel).namelist() if not name.startswith("xspde")]
-        assert not stray, stray
+        wheel = build(folder)
         venv.create(Path(folder, "env"), with_pip=True)
         python = Path(folder, "env", "bin", "python")
         for source in (["--only-binary=:all:", wheel], [f"git+{ROOT.as_uri()}"]):

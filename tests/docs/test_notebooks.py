@@ -26,7 +26,8 @@ def test_a_notebook_runs_without_warnings_in_binders_memory(path):
 def test_binder_has_the_projects_dependencies():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = {name.lower() for name in project["dependencies"] + extras["cholmod"] + extras["lab"]}
+    optional = extras["cholmod"] + extras["geo"] + extras["lab"]
+    wanted = {name.lower() for name in project["dependencies"] + optional}
     listed = yaml.safe_load((ROOT / "binder/environment.yml").read_text())["dependencies"]
     listed += listed.pop()["pip"]
     assert any(re.fullmatch(r"python=3\.1\d", name) for name in listed)

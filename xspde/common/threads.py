@@ -12,6 +12,8 @@ from typing import Protocol, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from xspde.common.blas import is_accelerate
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -59,8 +61,26 @@ def _find_blas(with_cholmod: bool) -> ThreadpoolController:
 
 
 def _blas_threads() -> int:
+    """How many threads of ours can call BLAS at once, without more threads than cores."""
     counts = [library.num_threads for library in _blas().lib_controllers]
-    return max(1, min(counts, default=os.cpu_count() or 1))
+    if not counts or is_accelerate():
+        counts.append(_threads_beside_unheld_blas())
+    return max(1, min(counts))
+
+
+def _threads_beside_unheld_blas() -> int:
+    """For a BLAS that threadpoolctl cannot hold. It takes all the cores, unless told otherwise."""
+    machine = os.cpu_count() or 1
+    # Only Accelerate reads this variable, and only as it loads.
+    each = _thread_setting("VECLIB_MAXIMUM_THREADS") if sys.platform == "darwin" else None
+    if each is None:
+        return 1
+    return min(machine, _thread_setting("OMP_NUM_THREADS") or machine) // each
+
+
+def _thread_setting(variable: str) -> int | None:
+    text = os.environ.get(variable, "").strip()
+    return int(text) if text.isdecimal() and int(text) > 0 else None
 
 
 def cores() -> int:

@@ -14,6 +14,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
 
+from xspde.common.blas import integer_bits
+
 # The characters by which Fortran's routines take their options.
 LOWER = ord("L")
 LEFT = ord("L")
@@ -21,7 +23,8 @@ RIGHT = ord("R")
 PLAIN = ord("N")
 TRANSPOSED = ord("T")
 
-_SCALAR_TYPES = {"c": types.int8, "i": types.int32, "d": types.float64}
+_INTEGER = types.Integer.from_bitwidth(integer_bits())
+_SCALAR_TYPES = {"c": types.int8, "i": _INTEGER, "d": types.float64}
 
 # numba calls an intrinsic with its arguments' types. It returns its signature, and a function
 # that writes its machine code.
@@ -78,7 +81,7 @@ def _routine(library: str, name: str, kinds: str) -> Callable[[tuple[object, ...
 
     @intrinsic
     def call(typing_context: Context, arguments: types.BaseTuple) -> _Intrinsic:
-        return types.int32(arguments), generate
+        return _INTEGER(arguments), generate
 
     return call
 

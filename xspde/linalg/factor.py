@@ -129,8 +129,10 @@ def _cholmod(analysis: Analysis, values: Array, panels: Array) -> Array:
     """Fill the zeroed `panels` from CHOLMOD's factor, and return the diagonal of L."""
     if not cholmod.available():
         raise ImportError(
-            "XSPDE_BACKEND=cholmod needs scikit-sparse. Install the extra xspde[cholmod], "
-            "or unset the variable."
+            "XSPDE_BACKEND=cholmod needs scikit-sparse. Unset the variable, or install "
+            "SuiteSparse's headers and then the extra xspde[cholmod]. Debian 12's SuiteSparse is "
+            "too old for scikit-sparse 0.5, so there run: apt install build-essential "
+            "libsuitesparse-dev, and then pip install 'xspde[cholmod]' 'scikit-sparse<0.5'."
         )
     if analysis not in _cholmod_states:
         numbers = np.arange(1, values.size + 1).reshape(values.shape)

@@ -9,6 +9,7 @@ from xspde.mesh.mesh import Mesh
 from xspde.parameters.group import Stored
 
 _CELL_NAMES = {1: "edge", 2: "face", 3: "volume"}
+_PROJECTED = ("projection_x_coordinate", "projection_y_coordinate")
 _LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 _LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 _TETRAHEDRA = {
@@ -58,6 +59,13 @@ def _topology(name: str, mesh: Mesh) -> dict[str, xr.Variable]:
         arrays[f"{node}_lon"] = xr.Variable(node, lon, _LONGITUDE)
         arrays[f"{node}_lat"] = xr.Variable(node, lat, _LATITUDE)
         node_coordinates = [f"{node}_lon", f"{node}_lat"]
+    else:
+        if mesh.dim == 1:
+            # Readers of UGRID take a line as a network in the plane.
+            arrays[f"{node}_offset"] = xr.Variable(node, np.zeros(len(mesh.nodes)))
+            node_coordinates.append(f"{node}_offset")
+        for coordinate, standard_name in zip(node_coordinates, _PROJECTED, strict=False):
+            arrays[coordinate].attrs["standard_name"] = standard_name
 
     cell = _CELL_NAMES[mesh.dim]
     role = f"{cell}_node_connectivity"
