@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_info
 
 from xspde.common.jit import kernel
-from xspde.linalg import schedule, symbolic
+from xspde.linalg import cholmod, schedule, symbolic
 from xspde.linalg.factor import factorize
 from xspde.linalg.symbolic import analyse
 
@@ -73,6 +73,13 @@ def test_kernels_work_where_no_cache_can_be_written():
     # numba finds no place to cache a function without a file, just as in a read-only install.
     double = eval("lambda x: 2 * x")
     assert kernel(double)(21) == 42
+
+
+def test_a_missing_cholmod_says_how_to_install_it(monkeypatch):
+    monkeypatch.setenv("XSPDE_BACKEND", "cholmod")
+    monkeypatch.setattr(cholmod, "available", lambda: False)
+    with pytest.raises(ImportError, match=r"Debian 12.*scikit-sparse<0.5"):
+        check(5, 1, 2, 0.5, 0)
 
 
 def test_unknown_backend_is_named(monkeypatch):

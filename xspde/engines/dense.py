@@ -11,7 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from xspde.common import Array
+from xspde.common import Array, memory
+from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import (
     NUGGET,
@@ -33,7 +34,8 @@ _TABLE = Key("table")
 _STEP = 0.025
 _STENCIL = 6
 _UNIT = 1e-8  # of the extent; the knots are evenly spaced below it, and geometrically above
-_PAIRS_AT_ONCE = 2_000_000  # of a site and a target
+_PAIRS_AT_ONCE = 500_000  # of a site and a target
+_SUMS_AT_ONCE = 5_000_000  # by knot, for the derivatives
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,14 @@ def _assemble(interpolation: sparse.csr_array, table: Array, rows: int, columns:
     return blocks.transpose(0, 2, 1, 3).reshape(rows * p, columns * p)
 
 
-def _check_size(count: int, what: str, remedy: str) -> None:
+def _check_size(load: footprint.Load, variables: int, what: str, remedy: str) -> None:
+    count = load.sites * variables
     if count > MAX_VALUES:
         raise ValueError(
             f"A dense computation holds at most {MAX_VALUES:,} values, and {what} make "
             f"{count:,}. {remedy}"
         )
+    memory.check(footprint.dense_bytes(variables, load), f"A dense computation for {what}", remedy)
 
 
 class DenseEngine(Engine[Array]):
@@ -81,7 +85,8 @@ class DenseEngine(Engine[Array]):
 
     def __init__(self, data: Data) -> None:
         _check_size(
-            len(data.points) * data.size,
+            footprint.Load.of(data),
+            data.size,
             f"{len(data.points):,} sites of {data.size} variable(s)",
             "Use a system of SPDEs with method='sparse', or fewer sites.",
         )
@@ -197,11 +202,15 @@ class DenseSolver(Solver[Array]):
         weights = np.zeros((len(engine.points), p * count))
         weights[rows] = residual.weights.reshape(m, p * count)
         # These sums serve all the parameters, so no derivative of V is ever formed.
-        sums = np.empty((m, len(engine.knots), p, count))
-        for i, row in enumerate(rows):
-            sums[i] = engine.sum_by_knot(row, weights).reshape(-1, p, count)
-        of_field = np.einsum("qkij,mkjc->micq", tangents[_TABLE], sums, optimize=True)
-        return of_field + np.einsum("qij,mjc->micq", tangents[NUGGET], residual.weights)
+        derivatives = np.einsum("qij,mjc->micq", tangents[NUGGET], residual.weights)
+        batches = 1 + len(engine.knots) * residual.weights.size // _SUMS_AT_ONCE
+        for batch in np.array_split(np.arange(m), batches):
+            sums = np.empty((len(batch), len(engine.knots), p, count))
+            for i, row in enumerate(rows[batch]):
+                sums[i] = engine.sum_by_knot(row, weights).reshape(-1, p, count)
+            of_field = np.einsum("qkij,mkjc->micq", tangents[_TABLE], sums, optimize=True)
+            derivatives[batch] += of_field
+        return derivatives
 
     def _cross_covariance(self, targets: Array) -> Array:
         """Between the observed values and the targets: (values, t · p)."""
@@ -224,7 +233,8 @@ class DenseSolver(Solver[Array]):
 
     def errors(self, targets: Array, generators: draws.Streams) -> Array:
         sd = np.tile(self._state.process.sd, len(targets))
-        _check_size(len(sd), "these targets", "Draw at fewer, or fit with method='sparse'.")
+        remedy = "Draw at fewer, or fit with method='sparse'."
+        _check_size(footprint.Load(len(targets)), len(self._state.nugget), "these targets", remedy)
         whitened = self._whiten(self._cross_covariance(targets))
         covariance = self._state.between(targets, targets) - whitened.T @ whitened
         # Free of units, so that rounding harms no variable more than another. It may be singular.

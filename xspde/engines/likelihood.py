@@ -15,8 +15,9 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from xspde.common import Array
-from xspde.common.threads import Runner, cores, parallel_map
+from xspde.common import Array, memory
+from xspde.common.threads import Runner, parallel_map
+from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, State
 
@@ -25,10 +26,8 @@ from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, State
 MeanPrior: TypeAlias = Callable[[Array, Array], tuple[Array, Array, float]]
 _Result = TypeVar("_Result")
 
-_KEPT_BYTES = 5e8  # of factors; further groups are factored again when they are needed
 _INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information is computed
 _CLUSTER_TASKS = 32
-_GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
 _NULL_EIGENVALUE = 1e-12  # of the largest one
 _OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
 
@@ -88,6 +87,9 @@ class Conditioned:
         self.state = state
         self._run = run
         self._kept: dict[int, tuple[Solver, Solution]] = {}
+        self._at_once = footprint.groups_at_once(len(data.groups))
+        self._kept_bytes = footprint.kept_bytes()
+        self._information_bytes = footprint.information_bytes() / self._at_once
         statistics = self._over_groups(Conditioned._statistics)
         if data.separate:
             self._means = _separate_means(data.groups, statistics)
@@ -139,9 +141,7 @@ class Conditioned:
         """Call `method(self, index)` for each group, in threads or on the cluster."""
         count = len(self.data.groups)
         if self._run is None or count == 1:
-            # Small meshes cannot keep several cores busy each, but their groups together can.
-            many = count >= _GROUPS_PER_CORE * cores()
-            return parallel_map(partial(method, self), range(count), threaded=many)
+            return parallel_map(partial(method, self), range(count), threaded=self._at_once > 1)
         batches = np.array_split(np.arange(count), min(count, _CLUSTER_TASKS))
         results: list[_Result] = []
         for batch_results in self._run(_run_batch, batches, self, method):
@@ -155,7 +155,7 @@ class Conditioned:
         group = self.data.groups[index]
         solver = self.state.solver(group)
         solution = solver.solve(group.columns)
-        if len(self._kept) * solver.nbytes < _KEPT_BYTES:
+        if len(self._kept) * solver.nbytes < self._kept_bytes:
             self._kept[index] = solver, solution
         return solver, solution
 
@@ -182,7 +182,10 @@ class Conditioned:
         q = len(tangents[NUGGET])
         count = len(conditioned.group.replicates)
         numbers_each = q * max(residual.field[..., 0].size, 1)
-        used = int(np.clip(_INFORMATION_NUMBERS / numbers_each, 1, count))
+        at_sites = q * residual.weights[..., 0].size
+        bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
+        most = min(_INFORMATION_NUMBERS / numbers_each, self._information_bytes / bytes_each)
+        used = int(np.clip(most, 1, count))
         u = solver.covariance_derivatives(residual.first(used), tangents)  # (m, p, used, q)
         weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
         twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)

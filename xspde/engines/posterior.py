@@ -27,6 +27,7 @@ def make_engine(
     """The sparse engine on a meshing, or the dense one without."""
     if meshing is None:
         return DenseEngine(data)
+    resolution.check_memory(meshing, data, as_system_sum(process))
     return SparseEngine(
         meshing.meshes, as_system_sum(process), data.points, submesh=meshing.submesh, cover=cover
     )

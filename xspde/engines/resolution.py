@@ -8,10 +8,12 @@ holds these wishes for one scale, as points (m, D) and sizes (m,).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from xspde.common import EARTH_RADIUS, Array
+from xspde.common import EARTH_RADIUS, Array, memory
+from xspde.engines import footprint
 from xspde.engines.data import Data, sample, sampled_spacing
 from xspde.gmrf.projector import read_positions
 from xspde.mesh import elements
@@ -36,6 +38,9 @@ _NODES_PER_SITE = 8
 _MOST_NODES = 600_000  # in a default budget, for one variable of the lowest degree
 _LEAST_NODES = 2000
 _VOLUME_COST = 3  # of a node in three dimensions, against one in two
+# Of the free memory. The rest is for the maps, and for a second factor: of a fold or a wider mesh.
+_MEMORY_SHARE = 0.55
+_BUDGET_STEP = 0.85  # coarse, so that a little more or less free memory gives the same mesh
 
 # How far a new request may differ before the mesh is made again, as ratios of lengths.
 _STALE_SIZES = 1.2
@@ -54,6 +59,7 @@ class Meshing:
     trusted: tuple[float, ...]
     submesh: bool = True  # whether the variance that is too fine for the meshes is added
     coarsened: float = 1.0  # the factor by which the edges grew to fit the budget of nodes
+    short_of_memory: bool = False  # whether they grew because memory set that budget
 
     @property
     def automatic(self) -> bool:
@@ -75,7 +81,49 @@ class Meshing:
         return inside, inside & fine_enough
 
 
-def node_budget(sites: int, process: SystemSum, groups: int = 1) -> int:
+class Budget(NamedTuple):
+    """The most nodes for each scale, and whether it is memory that allows no more."""
+
+    nodes: float
+    set_by_memory: bool = False
+
+
+def node_budget(data: Data, process: SystemSum, max_nodes: int | None) -> Budget:
+    """The user's `max_nodes`, or else what the data call for and the memory holds."""
+    if max_nodes is None:
+        load = footprint.Load.of(data)
+        return _within_memory(_default_nodes(load.sites, process, load.groups), process, load)
+    # A mesh that cannot even be made is far too large to use, and `check_memory` will say so.
+    return Budget(min(max_nodes, footprint.most_nodes(data.dim)))
+
+
+def _within_memory(wanted: float, process: SystemSum, load: footprint.Load) -> Budget:
+    def peak(nodes: float) -> float:
+        return footprint.sparse_bytes([nodes] * len(process.systems), process, load)
+
+    least = peak(min(wanted, _LEAST_NODES))
+    remedy = "Take fewer locations, replicates or variables, or use a machine with more memory."
+    memory.check(least, f"Even on a coarse mesh, {load.sites:,} locations", remedy)
+    free = memory.available(least + (peak(wanted) - least) / _MEMORY_SHARE)
+    nodes = wanted
+    while nodes > _LEAST_NODES and peak(nodes) - least > _MEMORY_SHARE * (free - least):
+        nodes = max(int(_BUDGET_STEP * nodes), _LEAST_NODES)
+    return Budget(nodes, set_by_memory=nodes < wanted)
+
+
+def check_memory(meshing: Meshing, data: Data, process: SystemSum) -> None:
+    """Refuse to compute on these meshes if there is no room for it."""
+    nodes = [len(mesh.nodes) for mesh in meshing.meshes]
+    coarser = "Lower max_nodes" if meshing.automatic else "Give a coarser mesh"
+    memory.check(
+        footprint.sparse_bytes(nodes, process, footprint.Load.of(data)),
+        f"A mesh of {meshing.nodes:,} nodes for {data.size} variable(s) at {len(data.points):,} "
+        "sites",
+        f"{coarser}, take fewer variables or a lower smoothness, or delete earlier fits.",
+    )
+
+
+def _default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     """Nodes for each scale: a few to a site, and fewer where each costs more."""
     system = process.systems[0]
     cost_per_node = system.size * max(system.degree / 2, 1)
@@ -88,15 +136,16 @@ def node_budget(sites: int, process: SystemSum, groups: int = 1) -> int:
     return int(max(budget / np.sqrt(groups), _LEAST_NODES))
 
 
-def build(wanted: Sequence[Request], budget: float, submesh: bool = True) -> Meshing:
-    """A mesh for each request, with at most about `budget` nodes."""
+def build(wanted: Sequence[Request], budget: Budget, submesh: bool = True) -> Meshing:
+    """A mesh for each request, with at most about the budget's nodes."""
     meshes, trusted, factors = [], [], []
     for request in wanted:
-        mesh, factor = generate(request, budget)
+        mesh, factor = generate(request, budget.nodes)
         meshes.append(mesh)
         trusted.append(_TRUSTED_EDGE * request.cap * factor**0.5)
         factors.append(factor)
-    return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors))
+    short_of_memory = budget.set_by_memory and max(factors) > 1
+    return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors), short_of_memory)
 
 
 def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
@@ -181,7 +230,8 @@ def for_simulation(points: Array, process: SystemSum, spherical: bool) -> Meshin
         request = _base_request(scale, spherical, _SIMULATION_PER_RANGE)
         least = min(max(request.cap / _SIMULATION_REFINEMENT, _least_edge(scale)), request.cap)
         wanted.append(_with_sizes(request, scale, anchors, np.clip(lengths, least, request.cap)))
-    return build(wanted, node_budget(len(points), process))
+    nodes = _default_nodes(len(points), process)
+    return build(wanted, _within_memory(nodes, process, footprint.Load(len(points))))
 
 
 def widen(
@@ -196,8 +246,8 @@ def widen(
         sizes = np.append(at_data, np.full(len(added), request.cap))
         wanted.append(replace(request, points=points, sizes=sizes))
     nodes_now = max(len(mesh.nodes) for mesh in meshing.meshes)
-    budget = nodes_now + 2 * node_budget(len(data.points), process)
-    return build(wanted, budget, meshing.submesh)
+    nodes = nodes_now + 2 * _default_nodes(len(data.points), process)
+    return build(wanted, _within_memory(nodes, process, footprint.Load.of(data)), meshing.submesh)
 
 
 def _base_request(scale: SystemSum, spherical: bool, per_range: float) -> Request:

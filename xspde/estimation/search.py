@@ -65,6 +65,7 @@ class Search:
     def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
         """Maximise from a position, within one stage."""
         space, problem = self.space, self.problem
+        self._latest = None  # free the last stage's factor first
         engine = make_engine(stage.data, space.parameters(position).process, stage.meshing)
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run)
         evaluate = partial(self._evaluate, objective, stage)
@@ -115,14 +116,13 @@ class Search:
         data, options = self.data, self.problem.options
         position = self.space.start
         parameters = self.space.parameters(position)
-        budget = options.max_nodes
-        if budget is None:
-            budget = resolution.node_budget(len(data.points), parameters.spde, len(data.groups))
+        allowed = resolution.node_budget(data, parameters.spde, options.max_nodes)
+        budget = allowed.nodes
         early = [budget / ratio for ratio in _COARSER if budget / ratio >= _LEAST_NODES]
 
         requests = resolution.requests(data, parameters.spde, parameters.nugget)
         for nodes in early + [budget] * _REMESHES:
-            meshing = resolution.build(requests, nodes, options.submesh)
+            meshing = resolution.build(requests, allowed._replace(nodes=nodes), options.submesh)
             final = nodes == budget or meshing.coarsened == 1
             if not final:
                 stage = Stage(_sample_of(data, int(_SITES_PER_NODE * nodes)), meshing)

@@ -100,11 +100,10 @@ def condition(
 
 
 def _automatic_meshing(
-    inputs: Inputs, parameters: Parameters, submesh: bool, budget: int | None
+    inputs: Inputs, parameters: Parameters, submesh: bool, max_nodes: int | None
 ) -> Meshing:
     data = inputs.data
-    if budget is None:
-        budget = resolution.node_budget(len(data.points), parameters.spde, len(data.groups))
+    budget = resolution.node_budget(data, parameters.spde, max_nodes)
     requests = resolution.requests(data, parameters.spde, parameters.nugget)
     return resolution.build(requests, budget, submesh)
 

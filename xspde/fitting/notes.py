@@ -181,6 +181,12 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
     fault = meshes.coarseness_message(meshing, process, points, evidence.inputs.names)
     if fault is not None:
         yield Note(fault, alarm=True)
+    elif meshing.short_of_memory:
+        yield Note(
+            f"Too little memory made the edges {meshing.coarsened:.1f} times as long as these data "
+            "could use. For finer detail, take a smaller region or a machine with more memory.",
+            alarm=False,
+        )
     elif meshing.coarsened > _COARSENED:
         yield Note(
             f"The node budget made the edges {meshing.coarsened:.1f} times as long as these data "

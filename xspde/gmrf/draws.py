@@ -12,7 +12,7 @@ from xspde.common.types import Seed
 Streams: TypeAlias = Sequence[np.random.Generator]
 _Items = TypeVar("_Items", Array, Streams)
 
-_BATCH = 32  # draws at a time
+BATCH = 32  # draws at a time
 _ZERO_PIVOT = 1e-13  # of the variance on the diagonal; a smaller pivot is rounding error
 
 
@@ -33,7 +33,7 @@ def streams(root: int, numbers: Sequence[int]) -> Streams:
 
 def batches(items: _Items) -> list[_Items]:
     """A few draws at a time, because each takes a vector as long as the mesh."""
-    return [items[start : start + _BATCH] for start in range(0, len(items), _BATCH)]
+    return [items[start : start + BATCH] for start in range(0, len(items), BATCH)]
 
 
 def white(generators: Streams, *shape: int) -> Array:

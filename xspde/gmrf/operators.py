@@ -92,9 +92,11 @@ class Operators:
 
 
 def _check_least_memory(nodes: int, dim: int, system: System) -> None:
-    """Refuse a hopeless mesh before any work, by an underestimate of its factor's size."""
+    """Refuse a hopeless mesh before any work, by an underestimate of its factor and operators."""
     blocks_per_node = (dim - 1) * system.degree**2 * np.log2(nodes) + system.degree
-    check_memory(nodes, system.size, nodes * blocks_per_node * system.size**2)
+    operators_per_node = 20 * (system.degree + 1) ** dim
+    numbers_per_node = blocks_per_node * system.size**2 + operators_per_node
+    check_memory(nodes, system.size, nodes * numbers_per_node)
 
 
 def _basis_terms(mass: Array, stiffness: list[sparse.csr_array], degree: int) -> _Terms:

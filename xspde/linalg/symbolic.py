@@ -16,12 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.common.jit import kernel
 from xspde.linalg.ordering import dissect
 from xspde.linalg.schedule import schedule
-
-MAX_FACTOR_BYTES = 12e9
 
 # Dissection stops at pieces of this size, because BLAS gains little on smaller ones.
 _LEAF_COLUMNS = 32
@@ -109,9 +107,10 @@ def analyse(
     depth = np.diff(row_start) * block
     front_size = width + depth
     panel = np.concatenate([[0], np.cumsum(width * front_size)])
-    check_memory(n, block, panel[-1])
     flops = width**3 / 3 + width * depth * front_size.astype(float)
     plan = schedule(parent, cost=flops + _FLOPS_PER_COPY * front_size**2, update_size=depth**2)
+    # The matrix and its selected inverse lie beside the factor.
+    check_memory(n, block, panel[-1] + plan.workspace + 2 * pattern.nnz * block**2)
 
     tree = Tree(
         first=first,
@@ -131,13 +130,12 @@ def analyse(
 
 
 def check_memory(nodes: int, block: int, numbers: float) -> None:
-    """Refuse a factor of this many numbers if it is past the limit."""
-    if 8 * numbers > MAX_FACTOR_BYTES:
-        raise ValueError(
-            f"A mesh of {nodes:,} nodes with {block} variable(s) needs {8e-9 * numbers:.0f} GB of "
-            f"memory or more, over the limit of {1e-9 * MAX_FACTOR_BYTES:.0f} GB. Use a coarser "
-            "mesh (lower max_nodes), fewer variables or a lower smoothness."
-        )
+    """Refuse work on a mesh if there is no room for this many numbers."""
+    memory.check(
+        memory.NUMBER * numbers,
+        f"A mesh of {nodes:,} nodes with {block} variable(s)",
+        "Use a coarser mesh (lower max_nodes), fewer variables or a lower smoothness.",
+    )
 
 
 def _trace_entries(

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.types import Seed
+from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
 from xspde.gmrf.draws import Streams, batches
 from xspde.inputs.inputs import Inputs
@@ -39,7 +40,9 @@ def simulate(
 
     joined = _join(targets)
     shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
-    draws = ensembles.draw(partial(_prepare, inputs, components, joined), shape, size, seed, chunks)
+    working = footprint.target_bytes(len(joined.points), len(inputs.names))
+    prepare = partial(_prepare, inputs, components, joined)
+    draws = ensembles.draw(prepare, shape, size, seed, chunks, working)
 
     fields = {}
     start = 0

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from xspde.common import Array, cluster
+from xspde.common import Array, cluster, memory
 from xspde.common.errors import conditioning_explained
 from xspde.common.types import Seed
 from xspde.gmrf import draws
@@ -14,8 +14,8 @@ from xspde.model import arguments
 # Makes one draw from each generator, and stacks them along the first axis.
 Sampler = Callable[[draws.Streams], Array]
 
-MAX_BYTES = 8e9
-_BYTES_PER_NUMBER = 8
+_RESULT_COPIES = 3  # that are alive while it is computed
+_BATCH_COPIES = 4  # of the draws that are made together
 
 
 def count(size: int | None) -> int:
@@ -32,14 +32,9 @@ def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashab
     return {"sample": size}
 
 
-def check_memory(numbers: float, remedy: str) -> None:
-    """Refuse a result of so many numbers, if it is too large to hold."""
-    needed = _BYTES_PER_NUMBER * numbers
-    if needed > MAX_BYTES:
-        raise ValueError(
-            f"The result would take {needed / 1e9:,.0f} GB of memory, over the limit of "
-            f"{MAX_BYTES / 1e9:.0f} GB. {remedy}"
-        )
+def check_memory(numbers: float, remedy: str, working: float = 0) -> None:
+    """Refuse a result of so many numbers, if there is no room for it and `working` bytes more."""
+    memory.check(_RESULT_COPIES * memory.NUMBER * numbers + working, "The result", remedy)
 
 
 def draw(
@@ -48,17 +43,22 @@ def draw(
     size: int | None,
     seed: Seed,
     chunks: int | None,
+    working: float = 0,
 ) -> Array:
     """Draws (draws, *shape), which with `chunks` are a Dask array.
 
-    Each draw has its own stream of random numbers, so the chunks do not change it.
+    Each draw has its own stream of random numbers, so the chunks do not change it. The sampler
+    needs `working` bytes besides its draws.
     """
     total = count(size)
     block = partial(_block, draws.entropy(seed))
     if chunks is not None:
         chunk_shape = (arguments.count("chunks", chunks), *shape)
         return cluster.blocks(prepare, block, (total, *shape), chunk_shape)
-    check_memory(total * np.prod(shape, dtype=float), "Draw fewer, or pass chunks= to use Dask.")
+    numbers_each = np.prod(shape, dtype=float)
+    working += _BATCH_COPIES * memory.NUMBER * numbers_each * min(total, draws.BATCH)
+    remedy = "Draw fewer or at fewer locations, or pass chunks= to use Dask."
+    check_memory(total * numbers_each, remedy, working)
     with conditioning_explained():
         return block(prepare(), [(0, total)])
 

@@ -15,6 +15,7 @@ import xarray as xr
 
 from xspde.common import Array, cluster
 from xspde.common.types import Chunks, ChunkSize, Numbers
+from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
 from xspde.fitting.explosion import warn_if_exploded
 from xspde.inputs.inputs import Inputs
@@ -202,7 +203,8 @@ def _compute(
     prepare = partial(_prepare, inputs, components, target, layers, noise)
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
-        ensembles.check_memory(math.prod(shape) * len(components), remedy)
+        working = footprint.target_bytes(len(target.where.points), variables)
+        ensembles.check_memory(math.prod(shape) * len(components), remedy, working)
         return _block(prepare(), [(0, size) for size in shape])
     if len(components) > 1:
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, warn
-from xspde.engines import resolution
+from xspde.engines import footprint, resolution
 from xspde.engines.resolution import Meshing
 from xspde.inputs.space.locations import MAX_LONGITUDE, Locations
 from xspde.mesh import lattices, sphere
@@ -50,12 +50,13 @@ def make_mesh(
     margin = diagonal / 2 if extension is None else _length("extension", extension, zero=True)
     margin = max(margin, edge)
     request = Request(points, np.full(len(points), edge), edge, margin, where.spherical)
+    most = min(MAX_NODES, footprint.most_nodes(where.dim))
     try:
-        lattice, _ = generate(request, MAX_NODES, coarsen=False)
+        lattice, _ = generate(request, most, coarsen=False)
     except lattices.OverBudgetError:
         raise ValueError(
             f"max_edge={max_edge} over a region {diagonal:.4g} {where.unit or 'units'} across "
-            f"needs more than the limit of {MAX_NODES:,} nodes. Raise max_edge."
+            f"needs more than the limit of {most:,} nodes. Raise max_edge."
         ) from None
     if boundary is None:
         return lattice
@@ -117,6 +118,8 @@ def coarseness_message(
         return None
     subject = "The mesh" if meshing.automatic else "The given mesh"
     remedy = "Raise max_nodes" if meshing.automatic else "Give a finer one"
+    if meshing.short_of_memory:
+        remedy = "Use a machine with more memory"
     return (
         f"{subject} cannot resolve {names[worst]!r}: its range spans only "
         f"{edges_per_range[worst]:.2g} edge(s), so detail and uncertainty are rough. {remedy}, or "

@@ -1,0 +1,96 @@
+"""Jobs on a machine with little memory get a coarser mesh or a refusal."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+import xarray as xr
+from conftest import ROOT
+from reference import PAIR
+
+from xspde.common import memory
+from xspde.engines import dense, footprint, resolution
+from xspde.model.base import process_of
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    def set_gigabytes(size):
+        monkeypatch.setattr(memory, "_limits_and_uses", lambda: [(size * 1e9, 2e8)])
+
+    return set_gigabytes
+
+
+def noise(sites):
+    x, y, u, v = np.random.default_rng(0).random((4, sites))
+    return xr.Dataset({"u": ("site", u), "v": ("site", v)}, {"x": ("site", x), "y": ("site", y)})
+
+
+def grid(side):
+    return xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, side)))
+
+
+@pytest.mark.parametrize("sites", [10_000, 60_000, 1_000_000])
+def test_a_large_machine_keeps_the_default_budget(machine, sites):
+    machine(24)
+    process = process_of(PAIR)
+    wanted = resolution._default_nodes(sites, process)
+    assert resolution._within_memory(wanted, process, footprint.Load(sites)) == (wanted, False)
+
+
+def test_an_automatic_mesh_is_coarser_and_says_why(machine):
+    ds = noise(5000)
+    machine(24)
+    roomy = ds.spde.condition(PAIR, nugget=0.01)
+    machine(0.7)
+    tight = ds.spde.condition(PAIR, nugget=0.01)
+    assert len(tight.mesh.nodes) < 0.6 * len(roomy.mesh.nodes)
+    assert "Too little memory" in str(tight) and "memory" not in str(roomy)
+    assert "memory" not in str(noise(30).spde.condition(PAIR, nugget=0.3))
+
+
+def test_what_cannot_fit_is_refused(machine):
+    ds = noise(5000)
+    mesh = ds.spde.mesh(max_edge=0.006, extension=0.1)
+    fit = noise(30).spde.condition(PAIR, nugget=0.3)
+    machine(0.7)
+    for job, words in [
+        (lambda: ds.spde.fit(mesh=mesh), "Give a coarser mesh"),
+        (lambda: ds.spde.condition(PAIR, nugget=0.01, max_nodes=3_000_000), "Lower max_nodes"),
+        (lambda: noise(1500).spde.fit(method="dense"), "method='sparse'"),
+        (lambda: noise(300_000).spde.condition(PAIR, nugget=0.1), "fewer locations"),
+        (lambda: fit.predict(grid(700)), "Predict in parts"),
+        (lambda: fit.simulate(grid(700)), "fewer locations"),
+        (lambda: grid(100).spde.simulate(PAIR, size=1000), "Draw fewer"),
+    ]:
+        with pytest.raises(ValueError, match=rf"GB of memory.*limit of 0.70 GB.*{words}"):
+            job()
+    with pytest.raises(ValueError, match="Raise max_edge"):
+        ds.spde.mesh(max_edge=0.001, extension=0.1)
+
+
+@pytest.mark.parametrize("method", ["sparse", "dense"])
+def test_saving_memory_leaves_the_estimates_alone(monkeypatch, method):
+    rng = np.random.default_rng(0)
+    points = rng.random((40, 2))
+    values = reference.draw(PAIR, points, 0.2, size=12)["u"]
+    values[:5, 0] = values[5:9, 1] = np.nan
+    ds = reference.stations(points).assign(u=(("site", "time"), values))
+    options = {"method": "dense"} if method == "dense" else {"mesh": reference.small_mesh(12)}
+    roomy = ds.spde.fit("u", **options)
+    monkeypatch.setattr(memory, "limit", lambda: 1.0)
+    monkeypatch.setattr(dense, "_SUMS_AT_ONCE", 3000)
+    tight = ds.spde.fit("u", **options)
+    assert tight.log_likelihood == pytest.approx(roomy.log_likelihood, abs=0.01)
+    np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=0.01)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The tool reads Linux's counters.")
+def test_a_large_fit_stays_within_two_gigabytes():
+    command = [sys.executable, ROOT / "tools" / "check_memory.py", "two"]
+    environment = os.environ | {"MEM_LIMIT": "2000000000", "PYTHONPATH": str(ROOT)}
+    report = subprocess.check_output(command, env=environment, text=True)
+    assert 0.6 < float(report.split()[-2]) < 1.7  # the server needs the rest

@@ -1,0 +1,136 @@
+"""How much memory a computation takes at its peak, estimated before it starts.
+
+There are N nodes, n sites and p variables, and the precision has the degree α in the Laplacian.
+The formulas count 8-byte numbers. Their constants are fitted to measured peaks, temporaries
+included, and `tools/check_memory.py` compares them with new measurements.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xspde.common import memory
+from xspde.common.threads import cores
+from xspde.engines.data import Data
+from xspde.model.process import SystemSum
+from xspde.model.system import System
+
+INFORMATION_COPIES = 5  # arrays that are alive while a group's information is computed
+
+_GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
+_MOST_KEPT_BYTES = 5e8
+_OPTIONAL_SHARE = 0.1  # of the limit, for each use of memory that only saves time or adds digits
+_MESHING_BYTES = {1: 300, 2: 600, 3: 3500}  # for each node, by dimension, while a mesh is made
+
+
+class Load(NamedTuple):
+    """The sizes of some data that decide their memory."""
+
+    sites: int
+    replicates: int = 1
+    groups: int = 1
+    columns: int = 1  # of the widest group: its replicates, and the mean's coefficients
+
+    @classmethod
+    def of(cls, data: Data) -> "Load":
+        columns = max(group.columns.shape[2] for group in data.groups)
+        return cls(len(data.points), data.replicate_count, len(data.groups), columns)
+
+
+def groups_at_once(groups: int) -> int:
+    """Small meshes cannot keep several cores busy each, but their groups together can."""
+    return cores() if groups >= _GROUPS_PER_CORE * cores() else 1
+
+
+def kept_bytes() -> float:
+    """For the factors of replicate groups. Further groups are factored again when needed."""
+    return min(_MOST_KEPT_BYTES, _OPTIONAL_SHARE * memory.limit())
+
+
+def information_bytes() -> float:
+    """For the information of more replicates than one."""
+    return _OPTIONAL_SHARE * memory.limit()
+
+
+def most_nodes(dim: int) -> int:
+    """How large a mesh can be made at all."""
+    return int(memory.available() / _MESHING_BYTES[dim])
+
+
+def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> float:
+    """The peak of a fit whose scales have meshes of so many `nodes`."""
+    p, total = process.systems[0].size, sum(nodes)
+    scales = list(zip(nodes, process.systems, strict=True))
+    # The posterior's separators cut through the meshes of all the scales.
+    joining = sum(np.sqrt(nodes)) ** 2 / max(total, 1)
+    shared = factor = workspace = 0.0
+    for count, system in scales:
+        fill, update = _factor_per_node(count, system.dim, system.degree)
+        shared += count * _prior_per_node(count, system)
+        factor += count * p**2 * (joining * fill + _neighbours(system))  # with the inverse
+        workspace += count * p**2 * (joining * update + _neighbours(system))  # with Q's values
+
+    terms = max(_basis_terms(system) for system in process.systems)
+    solves = p * load.columns * ((4 + 2 * terms) * total + 6 * load.sites)
+    parameters = len(scales) * p * (p + 2)
+    information = INFORMATION_COPIES * parameters * p * (total + load.sites)  # of one replicate
+    at_sites = len(scales) * (35 + 6 * p**2) * load.sites
+    one_group = factor + workspace + solves + information + at_sites
+    all_replicates = p * load.replicates * (total + 5 * load.sites)
+    numbers = shared + groups_at_once(load.groups) * one_group + all_replicates
+    return memory.NUMBER * numbers + _optional_bytes(load, factor, information)
+
+
+def dense_bytes(variables: int, load: Load) -> float:
+    """The peak of a fit without a mesh."""
+    p, n = variables, load.sites
+    interpolation = 14 * n**2
+    information = INFORMATION_COPIES * p * (p + 2) * p * n
+    one_group = 7 * (p * n) ** 2 + 10 * p * n * load.columns
+    numbers = interpolation + groups_at_once(load.groups) * one_group + 6 * p * n * load.replicates
+    return memory.NUMBER * numbers + _optional_bytes(load, (p * n) ** 2, information)
+
+
+def target_bytes(targets: int, variables: int) -> float:
+    """What it takes to read a field and its covariance at some points, besides the result."""
+    return memory.NUMBER * targets * (20 + 8 * variables + 10 * variables**2)
+
+
+def _optional_bytes(load: Load, factor: float, information: float) -> float:
+    """For kept factors and further replicates' information, from the numbers in one of each."""
+    factor_bytes = memory.NUMBER * factor
+    kept = min((load.groups - 1) * factor_bytes, kept_bytes() + factor_bytes)
+    further = min(load.columns, load.replicates) - 1
+    return kept + min(memory.NUMBER * further * information, information_bytes())
+
+
+def _factor_per_node(nodes: float, dim: int, degree: int) -> tuple[float, float]:
+    """The blocks in the factor and in its workspace, under nested dissection."""
+    if dim == 1:
+        return 35, 1
+    if dim == 2:
+        levels = np.log2(max(nodes / (18 * degree**2), 4))
+        return 4 * degree**2 * levels, 15 * degree**2
+    separator = degree**2 * nodes ** (1 / 3)
+    return 13 * separator, 13 * separator
+
+
+def _prior_per_node(nodes: float, system: System) -> float:
+    """The numbers in the mesh, its operators and the factors of Q."""
+    operators = (7 + _basis_terms(system)) * _neighbours(system)
+    if system.triangular_order is None:
+        return operators + system.size**2 * _factor_per_node(nodes, system.dim, system.degree)[0]
+    helmholtz_factors = system.size + np.count_nonzero(system.noise_alpha)
+    return operators + helmholtz_factors * (20 + _factor_per_node(nodes, system.dim, 1)[0])
+
+
+def _neighbours(system: System) -> int:
+    """The blocks in a row of Q: the nodes of the lattice within α edges."""
+    return (system.degree + 1) ** (system.dim + 1) - system.degree ** (system.dim + 1)
+
+
+def _basis_terms(system: System) -> int:
+    """The fixed matrices of which Q is a combination."""
+    a = system.degree
+    return a + 1 if system.stretch is None else (a + 1) * (a + 2) * (a + 3) // 6
