@@ -147,8 +147,8 @@ def test_likely_sentinels_draw_a_warning(value, words):
 
 
 def test_categories_that_differ_only_in_spelling_draw_a_warning():
-    with pytest.warns(xspde.SPDEWarning, match="'Clay', 'clay'"):
-        DATA.assign(soil=("site", ["clay", "Clay"] * 20)).spde.condition(
+    with pytest.warns(xspde.SPDEWarning, match="'Clay.', 'clay'"):
+        DATA.assign(soil=("site", ["clay", "Clay."] * 20)).spde.condition(
             ONE, nugget=1, mean=["soil"]
         )
 

@@ -195,7 +195,7 @@ def test_a_fit_warns_of_limits():
 def test_a_sentinel_in_a_targets_covariate():
     at = data(1)
     at.height[3] = -9999
-    with pytest.warns(xspde.SPDEWarning, match="-9999.*sentinel"):
+    with pytest.warns(xspde.SPDEWarning, match="sentinel.*-9999"):
         condition(data()).predict(at)
 
 

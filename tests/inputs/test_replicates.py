@@ -181,7 +181,7 @@ def test_labels_come_back_as_given_also_from_a_file(kind, form, tmp_path):
         assert [(type(a), a, str(a)) for a in found] == [(type(a), a, str(a)) for a in labels]
         xr.testing.assert_allclose(maps, fit.predict(GRID))
         chosen = own.predict(GRID.assign_coords(date=labels[[2, 0]]))
-        np.testing.assert_allclose(chosen.u, maps.u[[2, 0]])
+        np.testing.assert_allclose(chosen.u.transpose("date", ...), maps.u[[2, 0]])
         one = own.predict(maps.isel(date=1))
         np.testing.assert_allclose(one.u, maps.u[1])
 
@@ -199,7 +199,7 @@ def test_times_that_were_read_as_utc_match_by_the_instant():
     fit = condition(xspde.read_stations(table), replicates="date")
     asked = pd.DatetimeIndex(["2020-03-29T02:00+01:00"])
     np.testing.assert_allclose(
-        fit.predict(GRID.assign_coords(date=asked)).u[0], fit.predict(GRID).u[2]
+        fit.predict(GRID.assign_coords(date=asked)).u.squeeze(), fit.predict(GRID).u[2]
     )
 
 

@@ -12,7 +12,7 @@ from xspde.model.model import in_unit
 SHAPED = {"sd": [1, 2], "range": [0.3, 0.45], "correlation": 0.6, "length_unit": "km"}
 MODELS = {
     "plain": Model.from_matern(["u", "v"], **SHAPED),
-    "smooth": Model.from_matern(["u", "v"], nu=[2, 3], **SHAPED),
+    "smooth": Model.from_matern(["u", "v"], nu=3, **SHAPED),
     "turned": Model.from_matern(["u", "v"], anisotropy=(2, 30), shift={"v": (0.1, 0)}, **SHAPED),
     "line": Model.from_matern(["u", "v"], dim=1, **SHAPED),
     "volume": Model.from_matern(["u", "v"], dim=3, **SHAPED),

@@ -203,7 +203,7 @@ def _compute(
     prepare = partial(_prepare, inputs, components, target, layers, noise)
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
-        working = footprint.target_bytes(len(target.where.points), variables)
+        working = footprint.target_bytes(len(target.where.points), len(inputs.names))
         ensembles.check_memory(math.prod(shape) * len(components), remedy, working)
         return _block(prepare(), [(0, size) for size in shape])
     if len(components) > 1:
