@@ -166,6 +166,7 @@ def test_dates_that_were_text_are_the_same_categories():
         ("u_qc", {}),
         ("Station_ID", {}),
         ("year", {}),
+        ("Xloc", {}),
     ],
 )
 def test_bookkeeping_is_modelled_only_by_name(name, attrs):

@@ -184,6 +184,8 @@ def test_labels_come_back_as_given_also_from_a_file(kind, form, tmp_path):
         np.testing.assert_allclose(chosen.u.transpose("date", ...), maps.u[[2, 0]])
         one = own.predict(maps.isel(date=1))
         np.testing.assert_allclose(one.u, maps.u[1])
+    drawn = fit.plot(GRID).axes[0].collections[0].get_array()
+    np.testing.assert_allclose(drawn, maps.u[0])
 
 
 @pytest.mark.parametrize("date", ["2020-03-29", datetime.date(2020, 3, 29), DAYS[1].to_numpy()])
@@ -247,6 +249,6 @@ def test_chosen_replicates_may_be_lazy(chunks):
 def test_the_figure_shows_the_stations_of_its_own_date():
     table = long()
     figure = condition(table, replicates="date").plot(GRID.assign_coords(date=DAYS[2]))
-    assert figure.axes[0].get_title() == "u, date 2020-03-30"
+    assert figure.axes[0].get_title() == "u\ndate 2020-03-30"
     dots = figure.axes[0].collections[1].get_array()
     assert sorted(dots) == sorted(table.u[table.date == DAYS[2]])

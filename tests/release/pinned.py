@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
 
@@ -76,6 +77,17 @@ def replicates():
     return ds.assign(u=np.exp(ds.u), height=ds.x**2, error=0.1 * ds.y)
 
 
+def table():
+    """A long table in metres, with zoned dates and a flag for a covariate."""
+    days = pd.date_range("2020-03-28", periods=3, tz="Europe/Berlin")
+    rows = stations(size=3).to_dataframe().reset_index()[10:]
+    ds = xspde.read_stations(rows.assign(date=days[rows["sample"]]), crs="EPSG:32632")
+    flags = {"flag_values": [1, 5], "flag_meanings": "clay sand"}
+    return ds.assign(
+        soil=xr.where(ds.x < 0.5, 1, 5).assign_attrs(flags), x=1e4 * ds.x, y=1e4 * ds.y
+    )
+
+
 def scales():
     return stations(PAIR + xspde.Model.from_matern(["u", "v"], sd=1, range=2), 60)
 
@@ -108,6 +120,7 @@ CASES = {
             "max_nodes": 800,
         },
     ),
+    "table": lambda: (table(), {"replicates": "date", "mean": ["soil"], "max_nodes": 800}),
     "coast": coast,
     "directions": lambda: (
         directions(),
@@ -121,6 +134,8 @@ def results(fit):
     target = fit.dataset.spde.grid(shape=5)
     if "height" in fit.dataset:
         target["height"] = target.x**2 + 0 * target.y
+    if "soil" in fit.dataset:
+        target["soil"] = xr.where(target.x < 5000, 1, 5)
     parts = {
         "map": fit.predict(target, quantiles=0.9),
         "mixed": fit.predict(target, noise=True, parameter_uncertainty=True),

@@ -44,6 +44,17 @@ class Replicates:
     def label_count(self) -> int:
         return 1 if self.column is None else self.axes[0].size
 
+    def first_labels(self, at: xr.Dataset) -> dict[Hashable, xr.Variable]:
+        """The coordinates with which a target that asks for all would ask for the first alone."""
+        first = {}
+        for axis in self.axes:
+            is_asked = any(
+                name in at.variables or name in at.dims for name in (axis.dim, *axis.keys)
+            )
+            if axis.keys and not is_asked and times.as_index(axis.coords[axis.keys[0]]).is_unique:
+                first[axis.keys[0]] = axis.coords[axis.keys[0]][0]
+        return first
+
     def describe(self, number: int) -> str:
         """One replicate in words, such as "date 2005-01-01"."""
         positions = np.unravel_index(number, [axis.size for axis in self.axes]) if self.axes else ()
@@ -52,6 +63,7 @@ class Replicates:
             if axis.keys:
                 key = axis.keys[0]
                 label = times.as_index(axis.coords[key]).astype(str)[position]
+                label = label.removesuffix(".0")  # tables are read as floats, years too
                 words.append(f"{key} {label}")
             else:
                 words.append(f"{axis.dim} number {position + 1}")

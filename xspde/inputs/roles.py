@@ -29,6 +29,8 @@ _IDENTIFIER_WORDS = {"id", "fid", "objectid", "stationid", "siteid", "wmo", "cod
 _IDENTIFIER_NAMES = re.compile(
     r"(station|site|sample|plot|point|row)([ _.]?(no|nr|num|number))?|index|column_\d+|unnamed: \d+"
 )
+# A second pair of coordinates, beside the one that is recognised.
+_POSITION_NAMES = re.compile(r"[xy][ _.]?(loc|pos|coord|utm|k?m)|(utm|coord|point)[ _.]?[xy]")
 _COUNT_NAMES = re.compile(r"row_?size|(n|num)_?obs")
 _TIME_NAMES = {
     "time",
@@ -61,13 +63,14 @@ def is_bookkeeping(ds: xr.Dataset, name: Hashable) -> bool:
     plain = str(name).strip().lower()
     if plain in _TIME_NAMES | _REPLICATE_NAMES or " since " in str(attrs.get("units", "")):
         return True
+    if _IDENTIFIER_NAMES.fullmatch(plain) or _POSITION_NAMES.fullmatch(plain):
+        return True
     counts_another = plain.startswith("n_") and any(
         str(other).lower().startswith(plain.removeprefix("n_")) for other in ds.data_vars
     )
     named_so = (
         counts_another
         or not set(conventions.words(name)).isdisjoint(_FLAG_WORDS | _IDENTIFIER_WORDS)
-        or _IDENTIFIER_NAMES.fullmatch(plain) is not None
         or _COUNT_NAMES.fullmatch(plain) is not None
     )
     # A name alone can mislead, as that of temperature_qc does if it holds checked temperatures.

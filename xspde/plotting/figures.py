@@ -151,7 +151,7 @@ def _draw_map(
     ax.figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
     title = plain(field.attrs.get("long_name", variable.name))
     if variable.data.replicate:
-        title += f", {plain(variable.data.replicate)}"
+        title += f"\n{plain(variable.data.replicate)}"
     ax.set_title(title, fontsize=11)
     return norm
 

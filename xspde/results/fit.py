@@ -247,6 +247,8 @@ class Fit:
         if at is None and not gridded and not inputs.options.covariates:
             at = grids.make_grid(inputs.dataset, places, None, None)
         at = self._target(at)
+        if at is not inputs.dataset:
+            at = at.assign_coords(inputs.replicates.first_labels(at))  # saves mapping the others
         maps = self.predict(at)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SPDEWarning)  # the prediction gave them
