@@ -59,8 +59,9 @@ def test_a_target_in_any_crs(data_crs, target_crs):
     np.testing.assert_allclose(maps.u, at_points(fit, grid, data_crs), atol=1e-6)
     assert maps.u.rio.crs == maps.u_sd.rio.crs == grid.rio.crs
     np.testing.assert_array_equal(maps.x, grid.x)
-    at_stations = fit.predict(stations().to_crs(target_crs))
-    np.testing.assert_allclose(at_stations.u, fit.predict().u, atol=1e-5)
+    table = stations().to_crs(target_crs)
+    for at in (table, table.geometry):
+        np.testing.assert_allclose(fit.predict(at).u, fit.predict().u, atol=1e-5)
 
 
 @pytest.mark.parametrize("crs", [UTM, "EPSG:4326"])
@@ -87,6 +88,26 @@ def test_gdal_finds_every_result_in_its_place(crs, kind, tmp_path):
         assert value == pytest.approx(result.u.values[5, 2])
 
 
+@pytest.mark.parametrize("in_km", ["data", "target"])
+def test_a_map_in_km_is_placed_too(in_km, tmp_path):
+    def to_km(ds):
+        return ds.assign_coords({k: (ds[k] / 1000).assign_attrs(units="km") for k in "yx"})
+
+    ds = xspde.read_stations(stations())
+    grid = ds.spde.grid(shape=(8, 9))
+    expected = condition(ds).predict(grid).u
+    if in_km == "data":
+        maps = condition(to_km(ds)).predict(to_km(ds).spde.grid(shape=(8, 9)))
+    else:
+        maps = condition(ds).predict(to_km(grid.drop_vars("spatial_ref").drop_attrs()))
+    maps.u.rio.to_raster(tmp_path / "u.tif")
+    maps.to_netcdf(tmp_path / "u.nc")
+    for source in (tmp_path / "u.tif", f"netcdf:{tmp_path / 'u.nc'}:u"):
+        with rasterio.open(source) as file:
+            (value,) = next(file.sample([moved(grid.x[2].item(), grid.y[5].item(), UTM, file.crs)]))
+        assert value == pytest.approx(expected.values[5, 2])
+
+
 def test_a_geographic_raster_is_on_the_sphere(tmp_path):
     grid = raster("EPSG:4326")
     grid.copy(data=np.random.default_rng(0).normal(size=grid.shape)).rio.to_raster(
@@ -100,9 +121,11 @@ def test_a_geographic_raster_is_on_the_sphere(tmp_path):
     assert condition(ds).log_likelihood == pytest.approx(condition(plain).log_likelihood)
 
 
-def test_a_cf_grid_mapping_without_wkt_and_in_km():
+@pytest.mark.parametrize("origin", [(4321, 3210), (4_321_000, 3_210_000)])
+def test_a_cf_grid_mapping_without_wkt_and_in_km(origin):
     grid = raster(LAEA)
     mapping = {key: value for key, value in pyproj.CRS(LAEA).to_cf().items() if key != "crs_wkt"}
+    mapping["false_easting"], mapping["false_northing"] = origin
     cf = xr.Dataset(
         {
             "mask": (("y", "x"), grid.values, {"grid_mapping": "lambert"}),

@@ -31,7 +31,7 @@ _MISFIT = 1.5  # the mean square of held-out errors, over what the model expects
 
 def review(evidence: Evidence) -> list[Note]:
     """The alarms, and then the other notes."""
-    notes = []
+    notes: list[Note] = []
     for j in range(evidence.data.size):
         for variable_check in _VARIABLE_CHECKS:
             notes += variable_check(evidence, j)

@@ -14,6 +14,8 @@ UNNAMED = "values"  # what a DataArray without a name is called
 
 def as_dataset(table: Table) -> xr.Dataset:
     """Points become coordinates, and pint's units attributes. The table is left as it was."""
+    if isinstance(table, pd.Series) and table.dtype.name == "geometry":
+        table = table.to_frame("geometry")
     if isinstance(table, pd.DataFrame):
         return _from_frame(table)
     if isinstance(table, xr.DataArray):

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 # Whatever pyproj takes for one, such as "EPSG:32633", 4326 or WKT.
 CRSLike: TypeAlias = Union[str, int, "pyproj.CRS"]
 
+_USUAL_NAME = "spatial_ref"  # of a grid mapping, in rioxarray
+_ORIGIN_ATTRS = {"false_easting", "false_northing"}
+_FARTHEST_ORIGIN = 1e8  # m
 _DEFINING_ATTRS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code", "proj4_params")
 _GEOGRAPHIC_TEXT = re.compile(r"\s*(GEOG(CS|CRS)|(\+init=)?EPSG:4326$|OGC:CRS84)", re.IGNORECASE)
 
@@ -103,6 +106,39 @@ class CRS:
         attrs = {key: value for key, value in self.attrs.items() if key != "GeoTransform"}
         return {self.name: xr.Variable((), 0, attrs)}
 
+    def in_unit(self, unit: str | None) -> "CRS":
+        """This projection for coordinates in another unit, as CF allows and GeoTIFF does not."""
+        try:
+            same = units.conversion(unit, self.unit) == 1
+        except units.UnitMismatchError:
+            return self
+        if same:
+            return self
+        metres = units.conversion(unit, "m")
+        source = self if self.text is not None else self._with_origin_in_metres(metres)
+        definition = _pyproj().CRS(source.understood()).to_2d().to_json_dict()
+        projected = definition.get("source_crs", definition)  # inside a shift of the datum
+        for axis in projected["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": "LinearUnit", "name": unit, "conversion_factor": metres}
+        projected.pop("id", None)
+        wkt = _pyproj().CRS.from_json_dict(definition).to_wkt()
+
+        attrs = source.understood().to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
+        for key in attrs.keys() & _ORIGIN_ATTRS:
+            attrs[key] *= units.conversion(source.unit, unit)
+        return CRS(self.name or _USUAL_NAME, attrs)
+
+    def _with_origin_in_metres(self, metres: float) -> "CRS":
+        """CF gives the false origin in the coordinates' unit, and pyproj takes it for metres."""
+        origin = {
+            key: float(np.ravel(np.array(self.attrs[key]))[0])
+            for key in _ORIGIN_ATTRS
+            if key in self.attrs
+        }
+        if any(abs(value) * metres > _FARTHEST_ORIGIN for value in origin.values()):
+            return self  # the file has it in metres after all
+        return CRS(self.name, self.attrs | {key: value * metres for key, value in origin.items()})
+
     def describe(self) -> str:
         return repr(self.name) if self.parsed is None else self.parsed.name
 
@@ -169,13 +205,13 @@ def _from_attribute(value: object) -> CRS | None:
 
 
 def from_user(crs: CRSLike) -> CRS:
-    """A user's CRS as a grid mapping, under the name that rioxarray gives one."""
+    """A user's CRS as a grid mapping."""
     pyproj = _pyproj()
     try:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise ValueError(f"crs is {crs!r}. Give one such as 'EPSG:32633'.") from None
-    return CRS("spatial_ref", {**parsed.to_cf(), "spatial_ref": parsed.to_wkt()})
+    return CRS(_USUAL_NAME, {**parsed.to_cf(), "spatial_ref": parsed.to_wkt()})
 
 
 def _pyproj() -> ModuleType:

@@ -109,8 +109,8 @@ class Locations:
             raw = self.raw * units.conversion(self.raw_unit, other.raw_unit)
         moved = replace(self, raw=raw, spherical=other.spherical, unit=other.unit, crs=other.crs)
         if self.declared is None and other.crs is not None:
-            coords = self.coords | other.crs.coordinates
-            return replace(moved, declared=other.crs, coords=coords).with_axes(other.crs)
+            own = other.crs.in_unit(self.raw_unit)
+            return replace(moved, declared=own, coords=self.coords | own.coordinates).with_axes(own)
         return moved
 
     @property
@@ -136,10 +136,11 @@ def axis_attrs(system: CRS) -> list[dict[str, str]]:
             {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
             {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
         ]
+    # No `axis`: GDAL takes an X axis in any other unit than metres for a longitude.
     unit = {} if system.unit is None else {"units": system.unit}
     return [
-        {"axis": "X", "standard_name": "projection_x_coordinate"} | unit,
-        {"axis": "Y", "standard_name": "projection_y_coordinate"} | unit,
+        {"standard_name": "projection_x_coordinate"} | unit,
+        {"standard_name": "projection_y_coordinate"} | unit,
     ]
 
 
@@ -224,6 +225,7 @@ def _read(
         columns, unit = _longitude_and_latitude(ds, names, columns), "km"
     else:
         columns, unit = _in_one_unit(ds, names, columns, system)
+        system = None if system is None else system.in_unit(unit)
 
     kept = [name for name in [*ds.coords, *names] if set(ds.variables[name].dims) <= set(sizes)]
     coords = labels.plain_coordinates(ds, kept)

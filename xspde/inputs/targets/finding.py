@@ -110,6 +110,7 @@ def _with_projection(inputs: Inputs, where: Locations) -> Locations:
     projection = crs.declared(inputs.dataset, None)
     if not inputs.where.in_degrees or where.crs or projection is None or projection.geographic:
         return where
+    projection = projection.in_unit(where.unit)
     coords = where.coords | projection.coordinates
     return replace(where, crs=projection, declared=projection, coords=coords).with_axes(projection)
 
