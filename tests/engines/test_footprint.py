@@ -11,8 +11,11 @@ import xarray as xr
 from conftest import ROOT
 from reference import PAIR
 
+from xspde import Model
 from xspde.common import memory
 from xspde.engines import dense, footprint, resolution
+from xspde.gmrf.operators import Operators
+from xspde.linalg import schedule
 from xspde.model.base import process_of
 
 
@@ -39,6 +42,20 @@ def test_a_large_machine_keeps_the_default_budget(machine, sites):
     process = process_of(PAIR)
     wanted = resolution._default_nodes(sites, process)
     assert resolution._within_memory(wanted, process, footprint.Load(sites)) == (wanted, False)
+
+
+@pytest.mark.parametrize("cores", [1, 2, 16])
+@pytest.mark.parametrize(("dim", "edge"), [(2, 0.015), (3, 0.15)])
+def test_the_estimate_bounds_the_factor_and_its_workspace(monkeypatch, dim, edge, cores):
+    for module in (footprint, schedule):
+        monkeypatch.setattr(module, "cores", lambda: cores)
+    axes = list("xyz"[:dim])
+    corners = xr.Dataset(coords={axis: ("site", [0.0, 1.0]) for axis in axes})
+    mesh = corners.spde.mesh(coords=axes, max_edge=edge, extension=0.3)
+    model = Model.from_matern("u", sd=1, range=1, nu=2 - dim / 2, dim=dim)
+    analysis = Operators(mesh, process_of(model).systems[0]).analysis
+    estimate = len(mesh.nodes) * sum(footprint._factor_per_node(len(mesh.nodes), dim, degree=2))
+    assert 0.4 < (analysis.tree.panel[-1] + analysis.workspace) / estimate < 1.1
 
 
 def test_an_automatic_mesh_is_coarser_and_says_why(machine):

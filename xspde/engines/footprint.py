@@ -109,11 +109,13 @@ def _factor_per_node(nodes: float, dim: int, degree: int) -> tuple[float, float]
     """The blocks in the factor and in its workspace, under nested dissection."""
     if dim == 1:
         return 35, 1
+    # Subtrees that are eliminated side by side cannot share their workspace.
+    apart = np.sqrt(np.log2(cores()))
     if dim == 2:
         levels = np.log2(max(nodes / (18 * degree**2), 4))
-        return 4 * degree**2 * levels, 15 * degree**2
+        return 4 * degree**2 * levels, 18 * degree**2 * (1 + 1.5 * apart)
     separator = degree**2 * nodes ** (1 / 3)
-    return 13 * separator, 13 * separator
+    return 15 * separator, 30 * separator * (1 + 0.5 * apart)
 
 
 def _prior_per_node(nodes: float, system: System) -> float:

@@ -183,7 +183,7 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
         yield Note(fault, alarm=True)
     elif meshing.short_of_memory:
         yield Note(
-            f"Too little memory made the edges {meshing.coarsened:.1f} times as long as these data "
+            f"Too little memory made the edges {meshing.coarsened:.2f} times as long as these data "
             "could use. For finer detail, take a smaller region or a machine with more memory.",
             alarm=False,
         )
