@@ -1,14 +1,9 @@
 """Jobs on a machine with little memory get a coarser mesh or a refusal."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import reference
 import xarray as xr
-from conftest import ROOT
 from reference import PAIR
 
 from xspde import Model
@@ -105,9 +100,13 @@ def test_saving_memory_leaves_the_estimates_alone(monkeypatch, method):
     np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=0.01)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="The tool reads Linux's counters.")
-def test_a_large_fit_stays_within_two_gigabytes():
-    command = [sys.executable, ROOT / "tools" / "check_memory.py", "two"]
-    environment = os.environ | {"MEM_LIMIT": "2000000000", "PYTHONPATH": str(ROOT)}
-    report = subprocess.check_output(command, env=environment, text=True)
-    assert 0.6 < float(report.split()[-2]) < 1.7  # the server needs the rest
+def test_data_and_grids_that_would_not_fit_are_refused_before_they_are_read(machine):
+    machine(2)
+    axis = np.linspace(0, 1, 6000)
+    with pytest.raises(ValueError, match="36,000,000 locations would take"):
+        xr.Dataset(coords={"y": axis, "x": axis}).spde.simulate(PAIR)
+    series = noise(6000).assign(u=(("time", "site"), np.broadcast_to(axis, (6000, 6000))))
+    with pytest.raises(ValueError, match="36,000,000 values .* would take"):
+        series.spde.fit("u")
+    with pytest.raises(ValueError, match="8,000 sites in 8,000 replicates would take"):
+        noise(8000).assign(day=("site", np.arange(8000))).spde.fit("u", replicates="day")

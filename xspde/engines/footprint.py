@@ -2,7 +2,7 @@
 
 There are N nodes, n sites and p variables, and the precision has the degree α in the Laplacian.
 The formulas count 8-byte numbers. Their constants are fitted to measured peaks, temporaries
-included, and `tools/check_memory.py` compares them with new measurements.
+included, and `benchmarks/peak_memory.py` compares them with new measurements.
 """
 
 from collections.abc import Sequence

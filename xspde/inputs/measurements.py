@@ -17,7 +17,7 @@ from xspde.inputs.replicates import Replicates
 from xspde.inputs.screening import screen
 from xspde.inputs.space.locations import Locations, Sizes
 from xspde.inputs.transforms import IDENTITY, Transform
-from xspde.inputs.variables import MAX_VALUES
+from xspde.inputs.variables import check_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +123,11 @@ def find_supports(variables: list[Measurements], replicates: Replicates) -> list
             f"{[variable.name for variable in variables]} have no values at locations with "
             "coordinates: all is NaN or empty. Check the names and the selection."
         )
-    if sites * len(variables) * replicates.count > MAX_VALUES:
-        raise ValueError(
-            f"{sites:,} sites in {replicates.count:,} replicates make a table of more than "
-            f"{MAX_VALUES:,} values. Select fewer, or label them by month or year."
+    if replicates.column is not None:
+        check_values(
+            sites * len(variables) * replicates.count,
+            f"{sites:,} sites in {replicates.count:,} replicates",
+            "Select fewer, or label them by month or year.",
         )
     if dropped:
         coordinates = list(variables[0].where.names)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
-from xspde.common import units
+from xspde.common import memory, units
 from xspde.common.types import Coords, Geometry
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
@@ -14,7 +14,8 @@ from xspde.inputs.space import locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 
-MAX_VALUES = 200_000_000
+_MAX_VALUES = 200_000_000
+_VALUE_BYTES = 100  # at the peak of reading one
 
 
 def default_variables(
@@ -135,8 +136,11 @@ def _sets_by_variable(
 def check_size(ds: xr.Dataset, names: tuple[str, ...]) -> None:
     """Refuse data that are too large, before any of their values are loaded."""
     count = sum(ds[name].size for name in names)
-    if count > MAX_VALUES:
-        raise ValueError(
-            f"{list(names)} hold {count:,} values, over the limit of {MAX_VALUES:,}. Select fewer "
-            "replicates or a smaller region, or coarsen the grid."
-        )
+    remedy = "Select fewer replicates or a smaller region, or coarsen the grid."
+    check_values(count, f"The {count:,} values of {list(names)}", remedy)
+
+
+def check_values(count: int, what: str, remedy: str) -> None:
+    if count > _MAX_VALUES:
+        raise ValueError(f"{what} are over the limit of {_MAX_VALUES:,} values. {remedy}")
+    memory.check(count * _VALUE_BYTES, what, remedy)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, units
+from xspde.common import Array, memory, units
 from xspde.common.types import Coords, Geometry
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.space import conventions, crs, recognition
@@ -21,6 +21,7 @@ from xspde.model import arguments
 Sizes = Mapping[Hashable, int]
 
 MAX_LOCATIONS = 50_000_000
+_LOCATION_BYTES = 90  # at the peak of reading one
 MAX_LONGITUDE = 750  # admits any convention moved by a whole turn
 _WHOLE_TURN = 360  # a longitude up to this is valid, whatever convention its attributes recall
 _MAX_LATITUDE = 90 + 1e-5  # admits a pole that was rounded to single precision
@@ -309,6 +310,7 @@ def _spanned_sizes(
             f"{list(names)} make a grid of {count:,.0f} locations, over the limit of "
             f"{MAX_LOCATIONS:,}. If they are stations, put them on one dimension."
         )
+    memory.check(count * _LOCATION_BYTES, f"{count:,} locations", "Take a part, or a coarser grid.")
     return sizes
 
 
