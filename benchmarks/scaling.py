@@ -61,8 +61,8 @@ def kernels():
     whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
 
     part, state = next(posterior.conditioned.parts()), posterior.conditioned.state
-    values = state.layout.precision(state.precisions, state.projector, part.solver.noise_precision)
-    matrix = factor.lower_triangle(state.layout.analysis, values)
+    values = state.pattern.precision(state.precisions, state.projector, part.solver.noise_precision)
+    matrix = factor.lower_triangle(state.pattern.analysis, values)
     if not cholmod.available():
         print("The kernels are timed against CHOLMOD. Install scikit-sparse.")
         return
@@ -70,8 +70,8 @@ def kernels():
     with serial_blas():
         serial = best(lambda: handle.factorize(matrix))
     theirs = min(serial, best(lambda: handle.factorize(matrix)))
-    ours = best(lambda: factor.factorize(state.layout.analysis, values))
-    print(f"{len(fit.mesh.nodes):,} nodes, {state.layout.analysis.flops / 1e9:.1f} Gflop")
+    ours = best(lambda: factor.factorize(state.pattern.analysis, values))
+    print(f"{len(fit.mesh.nodes):,} nodes, {state.pattern.analysis.flops / 1e9:.1f} Gflop")
     print(f"factorisation: embedded {ours:.2f} s, CHOLMOD {theirs:.2f} s")
     print(f"likelihood, gradient and information: {whole:.2f} s, {whole / theirs:.1f} × CHOLMOD's")
 

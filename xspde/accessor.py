@@ -418,11 +418,9 @@ class SPDEAccessor:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
         from xspde.widgets.simulation import SimulationWidget
 
-        region = self._region(boundary, coords, geometry)
         if model is not None:
             _check_model(model, (Model,))
-            model = in_unit(model, region.unit or None)
-        return SimulationWidget(region, model)
+        return SimulationWidget(self._region(boundary, coords, geometry), model)
 
     def fit_widget(
         self,
@@ -448,11 +446,9 @@ class SPDEAccessor:
         from xspde.results.fit import Fit
         from xspde.widgets.covariance import CovarianceWidget
 
-        region = self._region(boundary, coords, geometry)
         if not isinstance(model_or_fit, Fit):
             _check_model(model_or_fit, (Model, MultivariateMatern))
-            model_or_fit = in_unit(model_or_fit, region.unit or None)
-        return CovarianceWidget(region, model_or_fit)
+        return CovarianceWidget(self._region(boundary, coords, geometry), model_or_fit)
 
     def _region(
         self, boundary: Boundary | None, coords: Coords | None, geometry: Geometry | None

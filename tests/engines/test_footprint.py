@@ -106,7 +106,7 @@ def test_data_and_grids_that_would_not_fit_are_refused_before_they_are_read(mach
     with pytest.raises(ValueError, match="36,000,000 locations would take"):
         xr.Dataset(coords={"y": axis, "x": axis}).spde.simulate(PAIR)
     series = noise(6000).assign(u=(("time", "site"), np.broadcast_to(axis, (6000, 6000))))
-    with pytest.raises(ValueError, match="36,000,000 values .* would take"):
+    with pytest.raises(ValueError, match=r"36,000,000 values .* would take"):
         series.spde.fit("u")
     with pytest.raises(ValueError, match="8,000 sites in 8,000 replicates would take"):
         noise(8000).assign(day=("site", np.arange(8000))).spde.fit("u", replicates="day")

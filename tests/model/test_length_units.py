@@ -88,3 +88,10 @@ def test_a_model_without_a_unit_takes_the_datas():
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (2, 1), (3, 0.5)])
 def test_the_default_smoothness_suits_the_dimension(dim, nu):
     assert Model.from_matern("u", sd=1, range=1, dim=dim).nu.item() == nu
+
+
+def test_the_widgets_show_a_model_in_their_own_unit():
+    explorer = located(reference.simulated(), 1000, "metres").spde.explore()
+    explorer.model = MODELS["plain"]
+    for model in (explorer.simulation.model, explorer.covariance.model):
+        np.testing.assert_allclose(model.range, [300, 450])

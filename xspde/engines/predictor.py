@@ -5,7 +5,7 @@ design. With the estimated coefficients β, and the slope s = x − K X in them,
 
     mean = K y + s β,    covariance = that of simple kriging + s Cov(β) sᵀ.
 
-Each target has m slots, whose `replicates` are as in `requests`. Designs are (t, k, 1 or m), and
+Each target has m slots, whose `replicates` are as in `slots.py`. Designs are (t, k, 1 or m), and
 means and variances are (t, p, m).
 """
 
@@ -19,8 +19,8 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.data import Data, distinct
 from xspde.engines.likelihood import Conditioned, ConditionedGroup
-from xspde.engines.requests import Request, requests
 from xspde.engines.resolution import Meshing
+from xspde.engines.slots import SlotGroup, slot_groups
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 
@@ -86,24 +86,24 @@ class Predictor:
         mean, variance = np.full((2, len(points), data.size, replicates.shape[1]), np.nan)
 
         for way in (Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA):
-            for request in requests(replicates, np.flatnonzero(route == way)):
+            for wanted in slot_groups(replicates, np.flatnonzero(route == way)):
                 if way == Route.FAR_FROM_DATA:
-                    moments = self._far_moments(request, design, noise, scale)
+                    moments = self._far_moments(wanted, design, noise, scale)
                 else:
                     conditioned = self.conditioned[way]
                     targets = _Targets(
-                        self.posterior, conditioned, points[request.rows], noise, scale
+                        self.posterior, conditioned, points[wanted.rows], noise, scale
                     )
-                    moments = _kriged_moments(targets, request, design)
+                    moments = _kriged_moments(targets, wanted, design)
                 for r, replicate_mean, replicate_variance in moments:
-                    mean[request.rows, :, request.slots[r]] = replicate_mean
-                    variance[request.rows, :, request.slots[r]] = replicate_variance
+                    mean[wanted.rows, :, wanted.slots[r]] = replicate_mean
+                    variance[wanted.rows, :, wanted.slots[r]] = replicate_variance
 
         unknown = self._undetermined(design, replicates)
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
     def _far_moments(
-        self, request: Request, design: Array, noise: bool, scale: int | None
+        self, wanted: SlotGroup, design: Array, noise: bool, scale: int | None
     ) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, and the mean and variance (t, p) where K is zero."""
         data, parameters = self.posterior.data, self.posterior.parameters
@@ -115,8 +115,8 @@ class Predictor:
             variance = variance + parameters.nugget.diagonal()
         for estimate in self.conditioned[Route.FITTED_MESH].means():
             for r, beta in zip(estimate.replicates.tolist(), estimate.coefficients.T, strict=True):
-                if r in request.slots:
-                    x = data.design_by_variable(request.design(design, r))
+                if r in wanted.slots:
+                    x = data.design_by_variable(wanted.design(design, r))
                     yield r, x @ beta, variance + ((x @ estimate.covariance) * x).sum(axis=2)
 
     def draw(
@@ -127,16 +127,16 @@ class Predictor:
         values = np.full((len(points), data.size, replicates.shape[1], len(generators)), np.nan)
         conditioned = self.conditioned[-1]  # the widest mesh serves all the points
         beta_white = draws.white(generators, len(data.owner))
-        for request in requests(replicates, np.flatnonzero(self.route != Route.ON_LAND)):
-            served = points[request.rows]
+        for wanted in slot_groups(replicates, np.flatnonzero(self.route != Route.ON_LAND)):
+            served = points[wanted.rows]
             targets = _Targets(self.posterior, conditioned, served, noise=False, scale=None)
             # Targets that coincide share their sub-mesh term.
             locations, location = distinct(served)
-            for group in conditioned.parts(request.slots):
+            for group in conditioned.parts(wanted.slots):
                 kriged = _Kriged(targets, group)
                 beta_root = draws.square_root(group.mean.covariance)
                 local_root = draws.square_root(kriged.local_covariance)
-                for r, mean, slope in kriged.means(request, design):
+                for r, mean, slope in kriged.means(wanted, design):
                     if data.separate:
                         beta_white = draws.white(generators, len(data.owner))
                     error = kriged.error_factor @ group.solver.errors(
@@ -146,7 +146,7 @@ class Predictor:
                         local_root @ draws.white(generators, len(locations), data.size)[location]
                     )
                     drawn = mean[..., None] + error + slope @ (beta_root @ beta_white)
-                    values[request.rows, :, request.slots[r]] = drawn
+                    values[wanted.rows, :, wanted.slots[r]] = drawn
         values[self._undetermined(design, replicates)] = np.nan
         return values
 
@@ -155,11 +155,11 @@ class Predictor:
         data = self.posterior.data
         unknown = np.zeros((len(design), data.size, replicates.shape[1]), bool)
         directions = {r: spot.directions for spot in data.blind_spots for r in spot.replicates}
-        for request in requests(replicates, np.arange(len(design))):
-            for r in request.slots.keys() & directions.keys():
-                x = data.design_by_variable(request.design(design, r))
+        for wanted in slot_groups(replicates, np.arange(len(design))):
+            for r in wanted.slots.keys() & directions.keys():
+                x = data.design_by_variable(wanted.design(design, r))
                 blind = np.abs(x @ directions[r]).max(axis=2) > _UNDETERMINED
-                unknown[request.rows, :, request.slots[r]] = blind
+                unknown[wanted.rows, :, wanted.slots[r]] = blind
         return unknown
 
 
@@ -228,27 +228,27 @@ class _Kriged:
             covariance[on_site] = factor @ covariance[on_site] @ factor.mT
         self.variance = (covariance + self.local_covariance).diagonal(axis1=1, axis2=2)
 
-    def means(self, request: Request, design: Array) -> Iterator[tuple[int, Array, Array]]:
+    def means(self, wanted: SlotGroup, design: Array) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, the mean (t, p), and its slope (t, p, k) in β."""
         estimate = self._conditioned.mean
         kriged_design = self.columns[..., len(estimate.replicates) :]
         design_varies = design.shape[2] > 1
         slope = None
         for column, r in enumerate(estimate.replicates.tolist()):
-            if r not in request.slots:
+            if r not in wanted.slots:
                 continue
             if slope is None or design_varies:
-                slope = self._data.design_by_variable(request.design(design, r)) - kriged_design
+                slope = self._data.design_by_variable(wanted.design(design, r)) - kriged_design
             yield r, self.columns[..., column] + slope @ estimate.coefficients[:, column], slope
 
 
 def _kriged_moments(
-    targets: _Targets, request: Request, design: Array
+    targets: _Targets, wanted: SlotGroup, design: Array
 ) -> Iterator[tuple[int, Array, Array]]:
     """For each replicate: its number, and the mean and variance (t, p)."""
-    for group in targets.conditioned.parts(request.slots):
+    for group in targets.conditioned.parts(wanted.slots):
         kriged = _Kriged(targets, group)
-        for r, mean, slope in kriged.means(request, design):
+        for r, mean, slope in kriged.means(wanted, design):
             of_beta = np.einsum(
                 "tik,kl,til->ti", slope, group.mean.covariance, slope, optimize=True
             )

@@ -94,7 +94,7 @@ class SparseState(State[Projector]):
     ) -> None:
         self.latent = latent
         self.projector = projector
-        self.layout = pattern
+        self.pattern = pattern
         self.process = process
         self.nugget = coefficients[NUGGET]
         self.scales = range(len(process.systems))
@@ -143,8 +143,8 @@ class SparseSolver(Solver[Projector]):
         noise = site_noise(blocks, group, state.process.sd**2)
         self.noise_precision, log_det_noise = invert_blocks(noise, group.observed)
 
-        precision = state.layout.precision(state.precisions, self._projector, self.noise_precision)
-        self._factor = factorize(state.layout.analysis, precision)
+        precision = state.pattern.precision(state.precisions, self._projector, self.noise_precision)
+        self._factor = factorize(state.pattern.analysis, precision)
         log_det_q = sum(factored.log_determinant for factored in state.factored)
         self.log_determinant = self._factor.log_determinant - log_det_q + log_det_noise
         self.nbytes = self._factor.panels.nbytes + precision.nbytes
@@ -165,7 +165,7 @@ class SparseSolver(Solver[Projector]):
     def inverse_blocks(self, *, cross: bool = True) -> Array:
         if cross and not self._projector.colocated.all():
             return self._inverse_blocks_by_solving()
-        covariance = self._state.layout.covariance(self._inverse, self._projector)
+        covariance = self._state.pattern.covariance(self._inverse, self._projector)
         return self.noise_precision - self.noise_precision @ covariance @ self.noise_precision
 
     def _inverse_blocks_by_solving(self) -> Array:
@@ -186,7 +186,7 @@ class SparseSolver(Solver[Projector]):
         # The derivative in R is ½ Σ (w wᵀ − V⁻¹), over the replicates' w = V⁻¹ r.
         in_noise = (weights @ weights.mT - count * self.inverse_blocks(cross=False)) / 2
         sensitivity = {NUGGET: in_noise.sum(axis=0)}
-        for scale, traces in enumerate(state.layout.traces(self._inverse)):
+        for scale, traces in enumerate(state.pattern.traces(self._inverse)):
             # That in Q is −½ Σ (Q_c⁻¹ + μ μᵀ). The state adds that of ½ log|Q|.
             mean = residual.field[state.latent.slices[scale]]
             products = state.latent.operators[scale].apply(mean)
@@ -213,7 +213,7 @@ class SparseSolver(Solver[Projector]):
         for j, axis, interpolation, slopes in self._shift_derivatives():
             matrix = interpolation.matrix(self._projector.node_count, slopes)
             quadratic = np.vdot(residual.weights[:, j], matrix @ residual.field[:, j])
-            blocks = self._state.layout.sandwich(self._inverse, interpolation, slopes)
+            blocks = self._state.pattern.sandwich(self._inverse, interpolation, slopes)
             trace = self.noise_precision[:, j, j] @ blocks[:, j, j]
             sensitivity[j, axis] = quadratic - count * trace
         return sensitivity
@@ -255,7 +255,7 @@ class SparseSolver(Solver[Projector]):
         return derivatives
 
     def moments(self, solution: Solution, targets: Projector) -> tuple[Array, Array]:
-        return targets.read(solution.field), self._state.layout.covariance(self._inverse, targets)
+        return targets.read(solution.field), self._state.pattern.covariance(self._inverse, targets)
 
     def errors(self, targets: Projector, generators: draws.Streams) -> Array:
         white = draws.white(generators, targets.node_count, self._state.latent.block)

@@ -306,6 +306,7 @@ ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
 
 def in_unit(model: ModelT, unit: str | None) -> ModelT:
     """The same field with its lengths in another unit, if that and the model's own are known."""
+    unit = units.spelling(unit)
     if unit is None or model.length_unit in (None, unit):
         return model
     return cast(ModelT, model_of(model.variables, process_in(model, unit), unit))

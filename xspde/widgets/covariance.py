@@ -12,7 +12,7 @@ import traitlets
 import xarray as xr
 
 from xspde.common import Array
-from xspde.model.model import Model
+from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, Chart, Series
@@ -162,7 +162,7 @@ class CovarianceWidget(Panel):
     def _check_model(self, proposal: traitlets.Bunch) -> CovarianceModel:
         if not isinstance(proposal.value, CovarianceModel):
             raise ValueError("model is a Model or a MultivariateMatern. For a fit, call show(fit).")
-        return proposal.value
+        return in_unit(proposal.value, self._region.unit)
 
     @traitlets.observe("model")
     def _model_changed(self, _change: traitlets.Bunch) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import traitlets
 import xarray as xr
 
-from xspde.model.model import Model
+from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.widgets import presets
 from xspde.widgets.blocks import layout
@@ -177,7 +177,7 @@ class SimulationWidget(Panel):
     def _check_model(self, proposal: traitlets.Bunch) -> Model:
         if not _can_show(proposal.value):
             raise ValueError(f"{_SCOPE} For others, call ds.spde.simulate.")
-        return proposal.value
+        return in_unit(proposal.value, self._region.unit)
 
     @traitlets.observe("model")
     def _model_changed(self, _change: traitlets.Bunch) -> None:

@@ -15,7 +15,7 @@ from xspde.engines.data import indices_by_label
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class SlotGroup:
     """Replicates that are all wanted at the same targets, and so are kriged together."""
 
     rows: Array  # of the targets
@@ -26,15 +26,15 @@ class Request:
         return design[self.rows, :, self.slots[replicate] % design.shape[2]]
 
 
-def requests(replicates: Array, rows: Array) -> Iterator[Request]:
-    """The requests that fill the slots of these targets."""
+def slot_groups(replicates: Array, rows: Array) -> Iterator[SlotGroup]:
+    """The groups that fill the slots of these targets."""
     if len(rows) == 0:
         return
     if len(replicates) == 1:
         slots = np.flatnonzero(replicates[0] >= 0)
         numbers = replicates[0, slots].tolist()
         if len(set(numbers)) == len(numbers):
-            yield Request(rows, dict(zip(numbers, slots, strict=True)))
+            yield SlotGroup(rows, dict(zip(numbers, slots, strict=True)))
             return
         wanted = np.broadcast_to(replicates, (len(rows), replicates.shape[1]))
     else:
@@ -43,4 +43,4 @@ def requests(replicates: Array, rows: Array) -> Iterator[Request]:
     places, slots = np.nonzero(wanted >= 0)
     for members in indices_by_label(wanted[places, slots]):
         number = int(wanted[places[members[0]], slots[members[0]]])
-        yield Request(rows[places[members]], {number: slots[members]})
+        yield SlotGroup(rows[places[members]], {number: slots[members]})
