@@ -133,7 +133,8 @@ def test_results_keep_the_targets_layout_and_the_datas_units():
     )
     maps = fit.predict(at, quantiles=[0.025, 0.5])
     assert maps.u.dims == ("x", "y") and maps.u_quantile.dims == ("quantile", "x", "y")
-    assert maps.u.attrs == ds.u.attrs and maps.u_sd.units == "K" and maps.level == 5
+    assert maps.u.attrs == ds.u.attrs | {"ancillary_variables": "u_sd"}
+    assert maps.u_sd.units == "K" and maps.level == 5
     single = fit.predict(xr.Dataset(coords={"x": 0.8, "y": 0.5}))
     assert single.u.item() == pytest.approx(maps.u.sel(x=0.8, y=0.5).item())
     np.testing.assert_allclose(maps.u_quantile[0], maps.u - 1.959964 * maps.u_sd, atol=1e-6)
