@@ -72,7 +72,7 @@ def measure(name: str) -> None:
     posterior = fitted_of(fit).estimate.posterior
     load = footprint.Load.of(posterior.data)
     if posterior.meshing is None:
-        nodes, estimate = [], footprint.dense_bytes(job.variables, load)
+        nodes, estimate = [], footprint.dense_bytes(posterior.process, load)
     else:
         nodes = [len(mesh.nodes) for mesh in posterior.meshing.meshes]
         estimate = footprint.sparse_bytes(nodes, posterior.parameters.spde, load)

@@ -10,19 +10,19 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 import xspde
 
 matplotlib.use("Agg")
 BASELINE_AND_DEFAULT = [{"structure": "independent"}, {}]
+LEVELS = (np.arange(100) + 0.5) / 100
 SCORES = ["rmse", "crps", "coverage"]
 
 
-def fitted(ds, *variables, **options):
+def fitted(ds, *variables, automatic=False, **options):
     start = time.perf_counter()
-    fit = ds.spde.fit(*variables, progress=False, **options)
-    print(f"{fit}\n[{time.perf_counter() - start:.0f} s]\n", flush=True)
+    fit = (ds.spde.autofit if automatic else ds.spde.fit)(*variables, progress=False, **options)
+    print(f"{fit}\n[{time.perf_counter() - start:.1f} s]\n", flush=True)
     return fit
 
 
@@ -45,10 +45,12 @@ def jura(folder):
         xspde.read_stations(folder / f"jura_{part}.csv") for part in ("train", "validation")
     )
     ds = xr.concat([train, test.assign(Cd=test.Cd * np.nan)], "station")
-    for nugget in ("correlated", "estimate"):
-        fit = fitted(ds, ["Cd", "Ni", "Zn"], transform="log", nugget=nugget)
+    fitted(train, ["Cd", "Co", "Cr", "Cu", "Ni", "Pb", "Zn"], coords=("Xloc", "Yloc"))
+    logs = {"transform": "log"}
+    for options in (logs, logs | {"nugget": "correlated"}, {"automatic": True}):
+        fit = fitted(ds, ["Cd", "Ni", "Zn"], coords=("Xloc", "Yloc"), **options)
         median = fit.predict(test, quantiles=0.5).Cd_quantile[0]
-        print(f"nugget={nugget}: MAE of the median of Cd {abs(median - test.Cd).mean():.4f}\n")
+        print(f"{options}: MAE of the median of Cd {abs(median - test.Cd).mean():.4f}\n")
     return fit
 
 
@@ -69,8 +71,8 @@ def argo(folder):
 
 
 def colorado(folder):
-    ds = xr.open_dataset(folder / "colorado_monthly.nc").sel(time=slice("1995", "1997"))
-    fit = fitted(ds, ["tmin", "tmax"], mean=["elev"], replicate_mean="separate")
+    ds = xr.open_dataset(folder / "colorado_monthly.nc")
+    fit = fitted(ds, ["tmin", "tmax", "ppt"], mean=["elev"], replicate_mean="separate")
     print(fit.cross_validate("site")[SCORES].to_dataframe())
     return fit
 
@@ -98,23 +100,28 @@ def reports(folder):
 
 
 def modis(folder):
-    """The model is the one of lowest AIC, which sees the training cells alone."""
     ds, fits = xr.open_dataset(folder / "heaton_modis_lst.nc"), []
-    for options in ({}, {"scales": 2}):
+    for options in ({}, {"scales": 2}, {"automatic": True}):
         fits.append(fitted(ds, "train", **options))
-    fit = min(fits, key=lambda fit: fit.aic)
     for own in fits:
         start = time.perf_counter()
-        maps = own.predict(noise=True).where(ds.train.isnull() & ds.truth.notnull())
-        z = ((ds.truth - maps.train) / maps.train_sd).values.ravel()
-        z, sd = z[~np.isnan(z)], maps.train_sd.values.ravel()[~np.isnan(z)]
-        crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-        print(
-            f"AIC {own.aic:.0f}{' (chosen)' * (own is fit)}: RMSE "
-            f"{np.sqrt(np.mean((z * sd) ** 2)):.3f}, CRPS {crps.mean():.3f}, coverage "
-            f"{np.mean(abs(z) < 1.96):.3f}, predicted in {time.perf_counter() - start:.0f} s"
+        maps = own.predict(noise=True, quantiles=[0.025, 0.975, *LEVELS])
+        seconds = time.perf_counter() - start
+        truth = ds.truth.where(ds.train.isnull())
+        low, high, quantiles = (
+            maps.train_quantile[0],
+            maps.train_quantile[1],
+            maps.train_quantile[2:],
         )
-    return fit
+        # The CRPS is twice the mean of the quantiles' pinball losses.
+        excess = truth - quantiles
+        crps = 2 * (excess * (quantiles["quantile"] - (excess < 0))).mean()
+        inside = ((low <= truth) & (truth <= high)).sum() / truth.count()
+        print(
+            f"AIC {own.aic:.0f}: RMSE {np.sqrt(((truth - maps.train) ** 2).mean()):.3f}, CRPS "
+            f"{crps:.3f}, coverage {inside:.3f}, predicted in {seconds:.0f} s"
+        )
+    return fits[-1]
 
 
 CASES = {case.__name__: case for case in (jura, ghcn, argo, colorado, gps, era, reports, modis)}

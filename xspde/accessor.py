@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -14,6 +14,7 @@ from xspde.common.types import (
     Mean,
     Method,
     Names,
+    Nu,
     Nugget,
     NuggetEstimator,
     PerPair,
@@ -30,6 +31,7 @@ from xspde.priors import Distribution
 if TYPE_CHECKING:
     from distributed import Client
 
+    from xspde.fitting.keywords import FitKeywords
     from xspde.fitting.progress import Progress
     from xspde.inputs.space.coasts import Boundary
     from xspde.mesh.mesh import Mesh
@@ -76,7 +78,7 @@ class SPDEAccessor:
         prior: Mapping[str, Distribution] | PriorPreset | None = None,
         mesh: Mesh | Sequence[Mesh] | None = None,
         progress: Progress = True,
-        nu: PerVariable | None = None,
+        nu: Nu | None = None,
         alpha: PerVariable | PerPair | None = None,
         noise_alpha: PerVariable | None = None,
         noise_kappa: PerVariable | Literal["estimate"] | None = None,
@@ -115,7 +117,8 @@ class SPDEAccessor:
             For each variable, the name of its known standard deviation at each observation. It
             adds to the nugget.
         transform
-            "log" or "sqrt", or a mapping by variable. Predictions come back on the data's scale.
+            "log", "sqrt" or "boxcox", whose power is estimated; or a mapping by variable.
+            Predictions come back on the data's scale.
         start
             A model to start from, which also gives the smoothness unless that is set.
         fixed
@@ -127,9 +130,10 @@ class SPDEAccessor:
             By default the fit makes its own, and adapts it.
         progress
             Whether to show a bar. A function is called after each step with an object that has
-            `number`, `log_likelihood`, `nodes` and `sites`; what it raises stops the fit.
+            `number`, `log_likelihood`, `nodes`, `sites` and `stage`; what it raises stops the fit.
         nu
-            The smoothness, one for all or one each: 1 (the default), 2, 3 or 4 in two dimensions.
+            The smoothness, from 0.2 to 4 or "estimate", one for all or one each. The default, which
+            is 1 in two dimensions, is the quickest.
         alpha, noise_alpha
             The smoothness as the paper's orders, instead of `nu`.
         noise_kappa
@@ -145,7 +149,8 @@ class SPDEAccessor:
         nugget_estimator
             "weighted" or "simple", for nugget="bias-correction".
         method
-            "sparse", or "dense" for the mesh-free model on small data.
+            "sparse" for a mesh, or "dense" for none on small data. By default the fit is dense
+            where that is clearly cheaper, unless an option sets up a mesh.
         submesh
             Whether to add the variance that is too fine for the mesh to each value.
         max_nodes, max_steps
@@ -156,51 +161,61 @@ class SPDEAccessor:
             The column, such as a date, whose values tell independent fields apart in a long
             table. It may also be a dimension along which the sites differ.
         """
-        from xspde.fitting import calls
-        from xspde.inputs.options import DataOptions
-        from xspde.parameters.options import FitOptions, checked_fixed, checked_prior
+        from xspde.common import cluster
+        from xspde.fitting import calls, keywords
+        from xspde.fitting.progress import reporting
         from xspde.results.fit import Fit
 
         ds = self._dataset
-        data_options = DataOptions.parse(
-            ds,
-            variables,
-            coords=coords,
-            geometry=geometry,
+        given = keywords.FitKeywords(
+            structure=structure,
             mean=mean,
+            nugget=nugget,
             error=error,
             transform=transform,
-            replicate_mean=replicate_mean,
-            replicates=replicates,
-        )
-        options = FitOptions(
-            structure=structure,
+            start=start,
+            fixed=fixed,
+            prior=prior,
+            mesh=mesh,
             nu=nu,
             alpha=alpha,
             noise_alpha=noise_alpha,
             noise_kappa=noise_kappa,
-            nugget=nugget,
-            nugget_estimator=nugget_estimator,
             scales=scales,
-            anisotropic=bool(anisotropic),
-            asymmetric=bool(asymmetric),
-            fixed=checked_fixed(fixed),
-            prior=checked_prior(prior),
+            anisotropic=anisotropic,
+            asymmetric=asymmetric,
+            replicate_mean=replicate_mean,
+            nugget_estimator=nugget_estimator,
             method=method,
-            submesh=bool(submesh),
+            submesh=submesh,
             max_nodes=max_nodes,
             max_steps=max_steps,
+            replicates=replicates,
+            coords=coords,
+            geometry=geometry,
         )
-        fitted = calls.fit(
-            ds,
-            data_options,
-            options,
-            start=start,
-            mesh=mesh,
-            progress=progress,
-            client=client,
-        )
-        return Fit(fitted)
+        call = keywords.parse(ds, variables, given)
+        run = None if client is None else cluster.runner(client)
+        with reporting(progress) as reporter:
+            return Fit(calls.fit(ds, call, reporter, run))
+
+    def autofit(self, variables: Names | None = None, **options: Unpack[FitKeywords]) -> Fit:
+        """Choose a model from the data alone, and fit it.
+
+        It decides the transform, smoothness, anisotropy, scales, trend, correlated nugget,
+        replicate means and structure, and prefers the simpler model in a near tie. The fit shows
+        its reasons. Its `selection` lists the candidates, and its `code` fits the winner again.
+
+        Parameters
+        ----------
+        options
+            Any of `fit`. Those that are passed are held, even at their defaults. A `client` also
+            shares out the candidates.
+        """
+        from xspde.fitting.selection.autofit import autofit
+        from xspde.results.fit import Fit
+
+        return Fit(autofit(self._dataset, variables, options))
 
     def condition(
         self,

@@ -185,7 +185,8 @@ def test_east_and_north_on_the_sphere():
         ({"asymmetric": True, "variables": "u"}, "two or more variables"),
         ({"asymmetric": True, "nugget": "correlated"}, "nugget='correlated'"),
         ({"asymmetric": True, "structure": "independent"}, "structure='independent'"),
-        ({"scales": 2, "method": "dense"}, "scales needs method='sparse'"),
+        ({"scales": 2, "structure": "parsimonious"}, "need a system of SPDEs"),
+        ({"nu": "estimate", "structure": "full"}, "needs whole orders"),
         ({"anisotropic": True, "coords": "x"}, "two dimensions"),
     ],
 )

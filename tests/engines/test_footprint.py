@@ -8,7 +8,8 @@ from reference import PAIR
 
 from xspde import Model
 from xspde.common import memory
-from xspde.engines import dense, footprint, resolution
+from xspde.engines import footprint, resolution
+from xspde.engines.dense import engine as dense
 from xspde.gmrf.operators import Operators
 from xspde.linalg import schedule
 from xspde.model.base import process_of
@@ -35,7 +36,7 @@ def grid(side):
 def test_a_large_machine_keeps_the_default_budget(machine, sites):
     machine(24)
     process = process_of(PAIR)
-    wanted = resolution._default_nodes(sites, process)
+    wanted = resolution.default_nodes(sites, process)
     assert resolution._within_memory(wanted, process, footprint.Load(sites)) == (wanted, False)
 
 
@@ -72,7 +73,7 @@ def test_what_cannot_fit_is_refused(machine):
     for job, words in [
         (lambda: ds.spde.fit(mesh=mesh), "Give a coarser mesh"),
         (lambda: ds.spde.condition(PAIR, nugget=0.01, max_nodes=3_000_000), "Lower max_nodes"),
-        (lambda: noise(1500).spde.fit(method="dense"), "method='sparse'"),
+        (lambda: noise(2900).spde.fit(method="dense"), "method='sparse'"),
         (lambda: noise(300_000).spde.condition(PAIR, nugget=0.1), "fewer locations"),
         (lambda: fit.predict(grid(700)), "Predict in parts"),
         (lambda: fit.simulate(grid(700)), "fewer locations"),
@@ -94,7 +95,7 @@ def test_saving_memory_leaves_the_estimates_alone(monkeypatch, method):
     options = {"method": "dense"} if method == "dense" else {"mesh": reference.small_mesh(12)}
     roomy = ds.spde.fit("u", **options)
     monkeypatch.setattr(memory, "limit", lambda: 1.0)
-    monkeypatch.setattr(dense, "_SUMS_AT_ONCE", 3000)
+    monkeypatch.setattr(dense, "_NUMBERS_AT_ONCE", 3000)
     tight = ds.spde.fit("u", **options)
     assert tight.log_likelihood == pytest.approx(roomy.log_likelihood, abs=0.01)
     np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=0.01)

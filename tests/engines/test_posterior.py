@@ -7,8 +7,6 @@ import pytest
 import reference
 from reference import PAIR
 
-from xspde.engines.posterior import Posterior
-
 MESH = reference.small_mesh()
 
 
@@ -31,6 +29,6 @@ def test_other_parameters_and_other_data():
 
 def test_a_factor_is_reused_only_on_request():
     first = posterior_of(reference.simulated(n=20), 0.2)
-    again = Posterior.reusing(first.conditioned, first.parameters, first.meshing, None)
+    again = replace(first).reusing(first.conditioned)
     assert again.conditioned is first.conditioned
     assert replace(again).conditioned is not first.conditioned

@@ -1,5 +1,7 @@
 """The gradient that the optimiser sees, against finite differences, for every option."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference
@@ -15,6 +17,7 @@ from xspde.inputs.reading import read_inputs
 from xspde.inputs.space.meshes import given_meshing
 from xspde.parameters.options import FitOptions
 
+EVERYTHING = {"scales": 2, "anisotropic": True, "asymmetric": True, "structure": "triangular"}
 CASES = {
     "matern": {},
     "triangular": {"structure": "triangular"},
@@ -33,24 +36,32 @@ CASES = {
     "fixed angle": {"anisotropic": True, "structure": "full", "fixed": {"angle": 170.0}},
     "asymmetric": {"asymmetric": True},
     "two scales": {"scales": 2},
-    "everything": {"scales": 2, "anisotropic": True, "asymmetric": True, "structure": "triangular"},
+    "everything": EVERYTHING,
     "pc": {"prior": "pc"},
+    "free smoothness": {"nu": "estimate"},
+    "fractional": {"nu": [0.4, 3.5], "structure": "triangular"},
+    "one free, one fixed": {"nu": {"u": "estimate", "v": 1.5}, "fixed": {"range[u]": 0.4}},
+    "free smoothness, with everything": {"nu": "estimate"} | EVERYTHING,
+    "dense, with everything": {"nu": "estimate", "method": "dense"} | EVERYTHING,
+    "dense, anisotropic": {"method": "dense", "anisotropic": True, "nu": [2, 1]},
     "dense": {"method": "dense", "structure": "triangular", "nugget": "correlated"},
     "parsimonious": {"method": "dense", "structure": "parsimonious"},
     "bivariate": {"method": "dense", "structure": "bivariate"},
 }
 
 
-def objective(options, replicate_mean="shared"):
+def objective(options, change=None, **data_options):
     points = np.random.default_rng(0).random((30, 2))
     values = reference.draw(reference.PAIR, points, 0.2, size=3)
     values["u"][:5, 0] = values["v"][3:9] = np.nan
     ds = reference.stations(points).assign({k: (("site", "time"), v) for k, v in values.items()})
-    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None, replicate_mean=replicate_mean))
+    ds = ds if change is None else change(ds)
+    inputs, _ = read_inputs(ds, DataOptions.parse(ds, ["u", "v"], **data_options))
     meshes = [reference.small_mesh(9), reference.small_mesh(6)][: options.scales]
     meshes = [xspde.Mesh(1.5 * mesh.nodes - 0.25, mesh.cells) for mesh in meshes]
-    meshing = given_meshing(meshes, inputs.where, options.scales, True)
-    meshing = None if options.method == "dense" else meshing
+    meshing = None
+    if options.method != "dense":
+        meshing = given_meshing(meshes, inputs.where, options.scales, True)
     problem = make_problem(inputs, options, None, meshing)
     space = make_space(inputs.data, problem)
     engine = make_engine(inputs.data, space.parameters(space.start).process, meshing)
@@ -73,4 +84,25 @@ def test_gradient(case):
 
 
 def test_gradient_with_a_mean_for_each_replicate():
-    check(objective(FitOptions(), "separate"))
+    check(objective(FitOptions(), replicate_mean="separate"))
+
+
+def skewed(ds):
+    return ds.assign(u=np.maximum(ds.u + 1.5, 0) ** 2, v=np.exp(ds.v / 4), error=0.1 + ds.x / 5)
+
+
+@pytest.mark.parametrize("method", ["sparse", "dense"])
+@pytest.mark.parametrize("transform", ["boxcox", {"u": "boxcox", "v": "log"}])
+@pytest.mark.parametrize("error", [None, {"u": "error"}])
+def test_gradient_in_the_power(method, transform, error):
+    function = objective(FitOptions(method=method), skewed, transform=transform, error=error)
+    # A part of the data has a Jacobian, and the whole has none.
+    part = function.data.of_replicates(np.array([0, 2]))
+    check(replace(function, data=part))
+
+
+def test_gradient_on_the_sphere():
+    def spread(ds):
+        return ds.assign_coords(lon=160 + 40 * ds.x, lat=20 + 40 * ds.y).drop_vars(["x", "y"])
+
+    check(objective(FitOptions(method="dense", nu="estimate", **EVERYTHING), spread))

@@ -65,6 +65,11 @@ FITS = {
     "volume": lambda: in_dimension(3),
     "dense": lambda: reference.simulated().spde.fit(structure="parsimonious", nu=0.8, prior="pc"),
     "every extension": every_extension,
+    "chosen dense": lambda: reference.simulated().spde.fit(nu="estimate"),
+    "fractional and powered": lambda: np.exp(reference.simulated() / 2).spde.fit(
+        nu=[0.6, "estimate"], transform="boxcox", mesh=MESH
+    ),
+    "autofit": lambda: np.exp(reference.simulated()).spde.autofit("u"),
     "coast": lambda: reference.simulated(n=20).spde.condition(
         PAIR,
         nugget=0.1,
@@ -77,6 +82,7 @@ FITS = {
 def assert_same(a, b):
     assert (repr(a), a.model, a.aic, a.coords) == (repr(b), b.model, b.aic, b.coords)
     pd.testing.assert_frame_equal(a.summary(), b.summary())
+    assert (a.code, a.explanation, str(a.selection)) == (b.code, b.explanation, str(b.selection))
     xr.testing.assert_identical(a.dataset, b.dataset)
     xr.testing.assert_identical(a.nugget_trace, b.nugget_trace)
     for call in (

@@ -105,4 +105,5 @@ def test_submesh_variance_is_the_spectrum_past_the_cutoff():
         )
 
     expected = integrate.quad_vec(density, 1, 1e5, points=[100, 200, 1000], epsrel=1e-6)[0]
-    np.testing.assert_allclose(Submesh(mesh).table(reference.PAIR._system)[0], expected, rtol=1e-3)
+    system = reference.PAIR._system
+    np.testing.assert_allclose(Submesh(mesh, system).table(system)[0], expected, rtol=1e-3)

@@ -84,7 +84,11 @@ def test_range_of_a_margin_that_is_not_matern():
         ({"b": [[1, 0.8], [0.8, 1]], "kappa": [[1, 2], [2, 1]]}, "singular.*wavenumber"),
         ({"kappa": [[0, 0], [1, 1]]}, "singular"),
         ({"kappa": -1}, "not negative"),
-        ({"alpha": 3}, "alpha holds 3"),
+        ({"alpha": 3, "noise_alpha": 1}, "has white noise"),
+        ({"alpha": [[1.5, 0], [2, 2]]}, "each column one order"),
+        ({"alpha": 1.5, "b": [[1, 0.1], [0.5, 1]]}, "is triangular"),
+        ({"alpha": 1.1}, "nu from 0.2 to 4"),
+        ({"alpha": np.nan}, "alpha is"),
         ({"alpha": 0}, "white noise"),
         ({"alpha": 0, "noise_alpha": 1}, "infinite variance"),
         ({"alpha": [[2, 0], [4, 2]]}, "'v' has infinite variance"),
@@ -104,8 +108,8 @@ def test_invalid_systems_are_refused(given, words):
     [
         ({"range": [1, 10], "correlation": 0.9}, r"between ±0\.465"),
         ({"correlation": 1}, "between"),
-        ({"nu": 1.5}, "nu in 1, 2, 3, 4"),
-        ({"nu": 2, "range": [1, 2], "correlation": 0.3}, "Attainable"),
+        ({"nu": [1, 4.5]}, "nu=4.5 of 'v'.*from 0.2 to 4"),
+        ({"nu": [0.2, 4], "correlation": 0.9}, "between"),
         ({"sd": [1, 0]}, "sd of 'v'"),
     ],
 )

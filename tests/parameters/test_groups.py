@@ -19,6 +19,7 @@ CASES = {
     "free noise": {"structure": "triangular", "noise_alpha": 1, "noise_kappa": "estimate"},
     "two scales": {"scales": 2, "anisotropic": True, "asymmetric": True},
     "correlated nugget": {"nugget": "correlated"},
+    "free smoothness": {"nu": "estimate", "structure": "triangular", "scales": 2},
     "parsimonious": {"structure": "parsimonious"},
     "bivariate": {"structure": "bivariate"},
 }
@@ -31,8 +32,8 @@ def test_the_cases_cover_every_group():
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_coordinate_moves_its_row_and_survives_storage(case):
-    ds = reference.simulated(n=30)
-    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None))
+    ds = np.exp(reference.simulated(n=30) / 3)
+    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None, transform={"v": "boxcox"}))
     groups = vector.ParameterVector.for_fit(
         Setup(inputs.names, inputs.data, FitOptions(**CASES[case]))
     )

@@ -122,6 +122,10 @@ CASES = {
     ),
     "table": lambda: (table(), {"replicates": "date", "mean": ["soil"], "max_nodes": 800}),
     "coast": coast,
+    "fractional": lambda: (
+        np.exp(stations() / 2),
+        {"nu": [0.6, "estimate"], "transform": "boxcox", "max_nodes": 800},
+    ),
     "directions": lambda: (
         directions(),
         {"anisotropic": True, "asymmetric": True, "max_nodes": 1200},
@@ -156,9 +160,14 @@ def record(version):
     (DATA / f"interface-v{version}.json").write_text(json.dumps(interface(), indent=1) + "\n")
     for name, case in CASES.items():
         ds, options = case()
-        fit = ds.spde.fit(["u", "v"], progress=False, **options)
-        fit.to_netcdf(DATA / f"{name}-v{version}.nc")
-        results(fit).to_netcdf(DATA / f"{name}-v{version}-results.nc")
+        store(ds.spde.fit(["u", "v"], progress=False, **options), f"{name}-v{version}")
+    # It goes dense by itself, on the sphere.
+    store(np.exp(sphere()).spde.autofit(nu=0.7, progress=False), f"autofit-v{version}")
+
+
+def store(fit, name):
+    fit.to_netcdf(DATA / f"{name}.nc")
+    results(fit).to_netcdf(DATA / f"{name}-results.nc")
 
 
 if __name__ == "__main__":

@@ -102,3 +102,12 @@ def test_a_worker_that_dies_midway_changes_nothing(client, fit):
     np.testing.assert_allclose(
         np.concatenate(client.gather(futures)), fit.simulate(size=120, seed=5).u, atol=1e-10
     )
+
+
+def test_autofit_shares_out_its_candidates(client, data):
+    skewed, steps = np.exp(data / 2), []
+    shared = skewed.spde.autofit(client=client, progress=steps.append)
+    alone = skewed.spde.autofit(progress=False)
+    assert shared.code == alone.code
+    np.testing.assert_allclose(shared.selection.score, alone.selection.score, atol=1e-4)
+    assert "anisotropy" in {step.stage for step in steps}

@@ -98,7 +98,7 @@ def test_scores():
     assert scores.relative_error == pytest.approx(np.sqrt((error**2).sum() / (checks.v**2).sum()))
 
 
-@pytest.mark.parametrize("kind", TRANSFORMS)
+@pytest.mark.parametrize("kind", [None, "log", "sqrt"])
 def test_a_transforms_formulas_equal_integrals(kind):
     transform, given = TRANSFORMS[kind], (np.array([0.7]), np.array([0.3]))
     y = np.linspace(-8 if kind is None else 1e-9, 80, 400_001)

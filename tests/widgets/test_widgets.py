@@ -172,8 +172,34 @@ def test_direction_shift_and_second_scale_reach_every_tab():
         curve.x[curve.y.argmax()] == pytest.approx(10, abs=1) and explorer.covariance.message == ""
     )
     other = plane().spde.simulation_widget(model)
-    other._matern.nu.value = 3
+    other._matern.nus[0].value = 3
     assert other.model.shift[1, 1] == 10 and other.model.scales[1].sd[0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("structure", ["matern", "triangular"])
+def test_an_estimated_smoothness_and_power_reach_every_tab(structure):
+    ds = np.exp(reference.simulated(n=50) / 2)
+    explorer = ds.spde.explore()
+    fitting, simulation, _ = explorer.children
+    choices = {"nu": "estimate", "transform": "boxcox", "structure": structure}
+    for keyword, value in choices.items():
+        fitting._form.menus[keyword].value = value
+    fitting.run()
+    nu = fitting.fit.model.nu.values
+    assert "power[u]" in fitting.fit.summary().index and simulation.model == fitting.fit.model
+    assert run(fitting, ds)["fit"].aic == pytest.approx(fitting.fit.aic)
+    if structure == "matern":
+        np.testing.assert_allclose([own.value for own in simulation._matern.nus], nu)
+    else:
+        np.testing.assert_allclose(simulation._system.build()[0].nu, nu, atol=1e-3)
+
+
+def test_each_variable_has_its_own_smoothness():
+    widget = plane().spde.simulation_widget()
+    before = widget.dataset.u.values.ravel()
+    widget._matern.nus[0].value = 0.85
+    assert widget.model.nu.values == pytest.approx([0.85, 1]) and "nu=[0.85, 1.0]" in widget.code
+    assert 0.97 < np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 1
 
 
 def test_a_coast_reaches_every_tab(data):

@@ -3,6 +3,8 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -33,3 +35,13 @@ def warn(message: str) -> None:
         level += 1
         frame = frame.f_back
     warnings.warn(message, SPDEWarning, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings that this thread or task would give."""
+    token = WARNING_SINK.set([])
+    try:
+        yield
+    finally:
+        WARNING_SINK.reset(token)

@@ -17,7 +17,7 @@ ReplicateMean: TypeAlias = Literal["shared", "separate"]
 NuggetEstimator: TypeAlias = Literal["weighted", "simple"]
 NuggetKind: TypeAlias = Literal["estimate", "correlated", "bias-correction"]
 PriorPreset: TypeAlias = Literal["pc", "paper"]
-TransformName: TypeAlias = Literal["log", "sqrt"]
+TransformName: TypeAlias = Literal["log", "sqrt", "boxcox"]
 MeanName: TypeAlias = Literal["zero", "constant", "linear"]
 
 Names: TypeAlias = str | Sequence[str]
@@ -33,7 +33,10 @@ PerPair: TypeAlias = Numbers | Sequence[Sequence[float]]
 Terms: TypeAlias = MeanName | Sequence[str]
 Mean: TypeAlias = Terms | Mapping[str, Terms]
 Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
-Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, float | Literal["estimate"]]
+# A number, or the wish to have it estimated.
+Estimable: TypeAlias = float | Literal["estimate"]
+Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, Estimable]
+Nu: TypeAlias = Numbers | Estimable | Sequence[Estimable] | Mapping[str, Estimable]
 
 Seed: TypeAlias = int | np.random.Generator | None
 Folds: TypeAlias = Literal["loo", "site", "random", "block"] | str | int | xr.DataArray | xr.Dataset

@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.mesh.sizing import site_spacing
+from xspde.model.boxcox import PoweredValues
 
 _SPACING_SAMPLE = 100_000  # sites
 _SAME_SITE = 1e-7  # of the extent; points this close count as one site in the spacing
@@ -70,6 +71,7 @@ class Data:
     owner: Array  # (k,): the variable whose mean each coefficient belongs to
     error: Array  # (n, p, 1 or R): known variances
     separate: bool = False  # whether each replicate has its own mean coefficients
+    powered: PoweredValues | None = None  # if some values have a Box–Cox transform
 
     @property
     def dim(self) -> int:
@@ -160,7 +162,44 @@ class Data:
             values=self.values[rows],
             design=self.design[rows],
             error=self.error[rows],
+            powered=None if self.powered is None else self.powered[rows,],
         )
+
+    def of_replicates(self, numbers: Array) -> "Data":
+        """Some of the replicates, at all the sites."""
+        index = slice(None), slice(None), numbers
+        return replace(
+            self,
+            values=self.values[index],
+            design=self.design if self.design.shape[2] == 1 else self.design[index],
+            error=self.error if self.error.shape[2] == 1 else self.error[index],
+            powered=None if self.powered is None else self.powered[index],
+        )
+
+    def with_power(self, power: Array | None) -> "Data":
+        """The data under other Box–Cox powers (p,)."""
+        old = self.powered
+        if old is None or power is None or np.array_equal(power, old.power, equal_nan=True):
+            return self
+        error = self.error
+        if error[:, ~np.isnan(power)].any():
+            error = error * np.exp(2 * np.nan_to_num(power - old.power)[:, None] * old.log_slope)
+        values = self.values + (old.at(power) - old.at(old.power))
+        return replace(self, values=values, error=error, powered=replace(old, power=power))
+
+    @cached_property
+    def log_jacobian_slope(self) -> Array:
+        """(p,): the derivative of the Box–Cox transforms' log Jacobian in their powers."""
+        if self.powered is None:
+            return np.zeros(self.size)
+        return np.sum(self.powered.log_slope, axis=(0, 2), where=self.observed)
+
+    @property
+    def log_jacobian(self) -> float:
+        """That Jacobian. It is zero for all of a Dataset's values, but not for a part of them."""
+        if self.powered is None:
+            return 0.0
+        return float(np.nan_to_num(self.powered.power - 1) @ self.log_jacobian_slope)
 
     def without(self, held: Array) -> "Data":
         """With the values that `held` marks taken out, and the sites that this empties."""

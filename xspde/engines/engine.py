@@ -33,6 +33,7 @@ class Key(NamedTuple):
 Coefficients: TypeAlias = dict[Key, Array]
 
 NUGGET = Key("nugget")  # (p, p); every engine has it
+POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
 
 # An engine's form of t target points. Callers only pass it from a state to that state's solvers.
 Targets = TypeVar("Targets")
@@ -63,6 +64,7 @@ class Solver(ABC, Generic[Targets]):
     log_determinant: float
     noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed
     nbytes: int
+    most_informing: float = np.inf  # replicates whose information is worth averaging
 
     @abstractmethod
     def solve(self, columns: Array) -> Solution:
@@ -107,6 +109,12 @@ class State(ABC, Generic[Targets]):
 
 class Engine(ABC, Generic[Targets]):
     """Everything about a set of sites that the parameters do not change."""
+
+    needs_precise_tangents = True  # if the terms of its gradient nearly cancel
+
+    def suits(self, parameters: Parameters) -> bool:
+        """Whether it computes at these parameters what an engine made for them would."""
+        return True
 
     @abstractmethod
     def coefficients(self, parameters: Parameters) -> Coefficients:

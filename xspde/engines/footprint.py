@@ -13,7 +13,7 @@ import numpy as np
 from xspde.common import memory
 from xspde.common.threads import cores
 from xspde.engines.data import Data
-from xspde.model.process import SystemSum
+from xspde.model.process import Process, SystemSum
 from xspde.model.system import System
 
 INFORMATION_COPIES = 5  # arrays that are alive while a group's information is computed
@@ -22,6 +22,8 @@ _GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
 _MOST_KEPT_BYTES = 5e8
 _OPTIONAL_SHARE = 0.1  # of the limit, for each use of memory that only saves time or adds digits
 _MESHING_BYTES = {1: 300, 2: 600, 3: 3500}  # for each node, by dimension, while a mesh is made
+_DENSE_KNOTS = 600  # in a typical table
+_DENSE_BATCH = 3e6  # numbers
 
 
 class Load(NamedTuple):
@@ -31,11 +33,18 @@ class Load(NamedTuple):
     replicates: int = 1
     groups: int = 1
     columns: int = 1  # of the widest group: its replicates, and the mean's coefficients
+    group_sites: int | None = None  # of the group that has most, if there are data
 
     @classmethod
     def of(cls, data: Data) -> "Load":
         columns = max(group.columns.shape[2] for group in data.groups)
-        return cls(len(data.points), data.replicate_count, len(data.groups), columns)
+        sites = max(len(group.rows) for group in data.groups)
+        return cls(len(data.points), data.replicate_count, len(data.groups), columns, sites)
+
+    @property
+    def dense_sites(self) -> int:
+        """The sites of the largest matrix in a dense computation."""
+        return self.sites if self.group_sites is None else self.group_sites
 
 
 def groups_at_once(groups: int) -> int:
@@ -82,13 +91,17 @@ def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> floa
     return memory.NUMBER * numbers + _optional_bytes(load, factor, information)
 
 
-def dense_bytes(variables: int, load: Load) -> float:
+def dense_bytes(process: Process, load: Load) -> float:
     """The peak of a fit without a mesh."""
-    p, n = variables, load.sites
-    interpolation = 14 * n**2
-    information = INFORMATION_COPIES * p * (p + 2) * p * n
-    one_group = 7 * (p * n) ** 2 + 10 * p * n * load.columns
-    numbers = interpolation + groups_at_once(load.groups) * one_group + 6 * p * n * load.replicates
+    p, n = len(process.smoothness), load.dense_sites
+    parameters = len(process.scales) * p * (p + 2)
+    information = INFORMATION_COPIES * parameters * p * n
+    tangents = 3 * parameters * _DENSE_KNOTS * p**2
+    # The factor and the inverse; and where the places move, the slopes and their gradients.
+    matrices = 2.5 if process.isotropic else 5.5
+    one_group = matrices * (p * n) ** 2 + 10 * p * n * load.columns + information + _DENSE_BATCH
+    all_replicates = 6 * p * load.sites * load.replicates
+    numbers = tangents + groups_at_once(load.groups) * one_group + all_replicates
     return memory.NUMBER * numbers + _optional_bytes(load, (p * n) ** 2, information)
 
 
@@ -123,6 +136,10 @@ def _prior_per_node(nodes: float, system: System) -> float:
     operators = (7 + _basis_terms(system)) * _neighbours(system)
     if system.triangular_order is None:
         return operators + system.size**2 * _factor_per_node(nodes, system.dim, system.degree)[0]
+    if system.fractional:
+        filter_ = 40 + 2 * 19 * (2 + system.size**2)  # its patterns, and matrices half way through
+        factors = system.size * (40 + _factor_per_node(nodes, system.dim, system.degree // 2)[0])
+        return operators + filter_ + factors
     helmholtz_factors = system.size + np.count_nonzero(system.noise_alpha)
     return operators + helmholtz_factors * (20 + _factor_per_node(nodes, system.dim, 1)[0])
 

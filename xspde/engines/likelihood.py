@@ -19,7 +19,7 @@ from xspde.common import Array, memory
 from xspde.common.threads import Runner, parallel_map
 from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, State
+from xspde.engines.engine import NUGGET, POWER, Coefficients, Solution, Solver, State
 
 # From the generalised least-squares coefficients and their precision, to the posterior mode, its
 # precision and the log prior density there.
@@ -101,7 +101,7 @@ class Conditioned:
         for terms, mean in zip(statistics, self._means, strict=True):
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
-        self.log_likelihood = -float(deviance) / 2
+        self.log_likelihood = -float(deviance) / 2 + data.log_jacobian
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster's client cannot be sent to its workers.
@@ -131,6 +131,8 @@ class Conditioned:
         gradient = np.sum([terms.gradient for terms in by_group], axis=0)
         shared_gradient = _chain_rule(self.state.sensitivity(), tangents)
         gradient = gradient + self.data.replicate_count * shared_gradient
+        if POWER in tangents:
+            gradient += tangents[POWER] @ self.data.log_jacobian_slope
 
         twice_information = np.sum([terms.twice_information for terms in by_group], axis=0)
         overlap = np.sum([terms.mean_overlap for terms in by_group], axis=0)
@@ -185,8 +187,12 @@ class Conditioned:
         at_sites = q * residual.weights[..., 0].size
         bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
         most = min(_INFORMATION_NUMBERS / numbers_each, self._information_bytes / bytes_each)
-        used = int(np.clip(most, 1, count))
+        used = int(np.clip(min(most, solver.most_informing), 1, count))
         u = solver.covariance_derivatives(residual.first(used), tangents)  # (m, p, used, q)
+        if POWER in tangents:
+            in_power, stand_in = _power_derivatives(self.data, conditioned, residual)
+            gradient += tangents[POWER] @ in_power
+            u += stand_in[..., :used, None] * tangents[POWER].T[:, None]
         weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
         twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
 
@@ -200,6 +206,26 @@ class Conditioned:
         elif used == count:  # among very many replicates, a shared mean takes next to nothing
             mean_overlap = overlap.sum(axis=1)
         return _Derivatives(gradient, twice_information * count / used, mean_overlap)
+
+
+def _power_derivatives(
+    data: Data, conditioned: ConditionedGroup, residual: Solution
+) -> tuple[Array, Array]:
+    """A group's derivative in each power (p,), and what stands for ∂V/∂θ V⁻¹ r: (m, p, c).
+
+    A power moves the values by ∂y, and their known errors by ∂V. In the information, moving the
+    values is like a ∂V V⁻¹ r of −2 ∂y.
+    """
+    assert data.powered is not None
+    group, w = conditioned.group, residual.weights
+    powered = data.powered[np.ix_(group.rows, np.arange(data.size), group.replicates)]
+    of_values = powered.slope() * group.observed[..., None]
+    of_error = 2 * group.error[..., None] * powered.log_slope
+    derivative = -w * of_values
+    if of_error.any():
+        inverse = conditioned.solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
+        derivative += of_error * (w**2 - inverse[..., None]) / 2
+    return derivative.sum(axis=(0, 2)), of_error * w - 2 * of_values
 
 
 def _run_batch(

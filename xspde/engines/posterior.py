@@ -1,14 +1,14 @@
 """The field given the data at given parameters, and the choice of a mesh for each target."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines import resolution
+from xspde.engines import choice, resolution
 from xspde.engines.data import Data
-from xspde.engines.dense import DenseEngine
+from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned, MeanPrior
 from xspde.engines.predictor import Predictor, Route
@@ -22,11 +22,16 @@ _FAR = 4.0  # ranges from every site, where the correlation is under 1e-3 for an
 
 
 def make_engine(
-    data: Data, process: Process, meshing: Meshing | None, cover: Array | None = None
+    data: Data,
+    process: Process,
+    meshing: Meshing | None,
+    cover: Array | None = None,
+    *,
+    chordal: bool = False,
 ) -> Engine:
     """The sparse engine on a meshing, or the dense one without."""
     if meshing is None:
-        return DenseEngine(data)
+        return DenseEngine(data, process, chordal=chordal)
     resolution.check_memory(meshing, data, as_system_sum(process))
     return SparseEngine(
         meshing.meshes, as_system_sum(process), data.points, submesh=meshing.submesh, cover=cover
@@ -35,27 +40,28 @@ def make_engine(
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Data under given parameters. Without a meshing, it is computed densely."""
+    """Data under given parameters. Without a meshing, it is computed densely.
+
+    `asked_dense` says that a user chose that. The sphere then has chordal distances, and there is
+    no mesh. Otherwise the dense engine only stands in for a mesh, which is made when it is needed.
+    """
 
     data: Data
     parameters: Parameters
     meshing: Meshing | None
     mean_prior: MeanPrior | None = None
+    asked_dense: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "data", self.data.with_power(self.parameters.power))
 
     def __reduce__(self) -> tuple[type["Posterior"], tuple[object, ...]]:
         # The factor is far larger than what it is made from, so a pickle leaves it out.
-        return Posterior, (self.data, self.parameters, self.meshing, self.mean_prior)
+        return Posterior, tuple(getattr(self, field.name) for field in fields(self))
 
-    @classmethod
-    def reusing(
-        cls,
-        conditioned: Conditioned,
-        parameters: Parameters,
-        meshing: Meshing | None,
-        mean_prior: MeanPrior | None,
-    ) -> "Posterior":
-        """The posterior of data that are already conditioned on these parameters and meshes."""
-        posterior = cls(conditioned.data, parameters, meshing, mean_prior)
+    def reusing(self, conditioned: Conditioned) -> "Posterior":
+        """This posterior, for which the data are already conditioned."""
+        posterior = self.with_data(conditioned.data)
         object.__setattr__(posterior, "conditioned", conditioned)  # fills the property's cache
         return posterior
 
@@ -80,8 +86,23 @@ class Posterior:
         return self._condition(self.meshing)
 
     def _condition(self, meshing: Meshing | None, cover: Array | None = None) -> Conditioned:
-        engine = make_engine(self.data, self.process, meshing, cover)
+        engine = make_engine(self.data, self.process, meshing, cover, chordal=self.asked_dense)
         return Conditioned(self.data, engine.at(self.parameters), self.mean_prior)
+
+    @cached_property
+    def on_mesh(self) -> "Posterior":
+        """This posterior on an automatic mesh, if the dense engine stands in for one."""
+        if self.meshing is not None or self.asked_dense:
+            return self
+        meshing = resolution.automatic(self.data, self.parameters.spde, self.nugget)
+        return replace(self, meshing=meshing)
+
+    def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
+        """This posterior, or the one on a mesh if so many targets would take too long densely."""
+        if self.meshing is not None or self.asked_dense:
+            return self
+        dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
+        return self if dense_will_do else self.on_mesh
 
     def predictor(self, points: Array, *, joint: bool = False) -> Predictor:
         """Prepare for these points, on a wider mesh where the posterior's does not serve them.

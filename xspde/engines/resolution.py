@@ -38,6 +38,7 @@ _NODES_PER_SITE = 8
 _MOST_NODES = 600_000  # in a default budget, for one variable of the lowest degree
 _LEAST_NODES = 2000
 _VOLUME_COST = 3  # of a node in three dimensions, against one in two
+_FRACTIONAL_COST = 1.5  # beyond that of its degree; the sub-mesh variance makes up for the nodes
 # Of the free memory. The rest is for the maps, and for a second factor: of a fold or a wider mesh.
 _MEMORY_SHARE = 0.55
 _BUDGET_STEP = 0.85  # coarse, so that a little more or less free memory gives the same mesh
@@ -92,7 +93,7 @@ def node_budget(data: Data, process: SystemSum, max_nodes: int | None) -> Budget
     """The user's `max_nodes`, or else what the data call for and the memory holds."""
     if max_nodes is None:
         load = footprint.Load.of(data)
-        return _within_memory(_default_nodes(load.sites, process, load.groups), process, load)
+        return _within_memory(default_nodes(load.sites, process, load.groups), process, load)
     # A mesh that cannot even be made is far too large to use, and `check_memory` will say so.
     return Budget(min(max_nodes, footprint.most_nodes(data.dim)))
 
@@ -123,7 +124,7 @@ def check_memory(meshing: Meshing, data: Data, process: SystemSum) -> None:
     )
 
 
-def _default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
+def default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     """Nodes for each scale: a few to a site, and fewer where each costs more."""
     system = process.systems[0]
     cost_per_node = system.size * max(system.degree / 2, 1)
@@ -131,6 +132,8 @@ def _default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     # So many nodes factor quickly, however few the sites are.
     cheap = min(54_000 / system.size**0.6, 84_000 / system.size)
     budget = max(for_sites, cheap)
+    if system.fractional:
+        budget = max(for_sites / _FRACTIONAL_COST, cheap / _FRACTIONAL_COST**2)
     if system.dim == 3:
         budget /= _VOLUME_COST
     return int(max(budget / np.sqrt(groups), _LEAST_NODES))
@@ -146,6 +149,19 @@ def build(wanted: Sequence[Request], budget: Budget, submesh: bool = True) -> Me
         factors.append(factor)
     short_of_memory = budget.set_by_memory and max(factors) > 1
     return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors), short_of_memory)
+
+
+def automatic(
+    data: Data,
+    process: SystemSum,
+    nugget: Array,
+    *,
+    submesh: bool = True,
+    max_nodes: int | None = None,
+) -> Meshing:
+    """The meshes for a model whose parameters are known."""
+    budget = node_budget(data, process, max_nodes)
+    return build(requests(data, process, nugget), budget, submesh)
 
 
 def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
@@ -204,7 +220,7 @@ def _informed_lengths(
     # It is made to fall, so that it can be inverted.
     spectrum = np.minimum.accumulate(scale.spectrum(k * k).diagonal(axis1=1, axis2=2))
     # The spacing times the highest wavenumber that matters, which is more for a smoother field.
-    sampling_limit = 2.2 * np.clip(scale.systems[0].degree, 2, 3)
+    sampling_limit = 2.2 * np.clip(scale.systems[0].decay, 2, 3)
 
     lengths = []
     for j, (_, spacing) in enumerate(data.spacing):
@@ -230,7 +246,7 @@ def for_simulation(points: Array, process: SystemSum, spherical: bool) -> Meshin
         request = _base_request(scale, spherical, _SIMULATION_PER_RANGE)
         least = min(max(request.cap / _SIMULATION_REFINEMENT, _least_edge(scale)), request.cap)
         wanted.append(_with_sizes(request, scale, anchors, np.clip(lengths, least, request.cap)))
-    nodes = _default_nodes(len(points), process)
+    nodes = default_nodes(len(points), process)
     return build(wanted, _within_memory(nodes, process, footprint.Load(len(points))))
 
 
@@ -246,7 +262,7 @@ def widen(
         sizes = np.append(at_data, np.full(len(added), request.cap))
         wanted.append(replace(request, points=points, sizes=sizes))
     nodes_now = max(len(mesh.nodes) for mesh in meshing.meshes)
-    nodes = nodes_now + 2 * _default_nodes(len(data.points), process)
+    nodes = nodes_now + 2 * default_nodes(len(data.points), process)
     return build(wanted, _within_memory(nodes, process, footprint.Load.of(data)), meshing.submesh)
 
 
@@ -273,7 +289,9 @@ def _least_edge(scale: SystemSum, extent: float = np.inf) -> float:
     """Q's condition number is about (κ · edge)^(−2α), and this edge holds it to 1e12."""
     system = scale.systems[0]
     kappa = max(np.sqrt(np.abs(system.poles).min()), 2 / extent)
-    return 10 ** (-6 / system.degree) / kappa
+    # The second root of a fractional system's quadratic lies far out, and costs about one order.
+    order = min(system.decay + 1, system.degree)
+    return 10 ** (-6 / order) / kappa
 
 
 def _outermost(points: Array) -> Array:

@@ -12,17 +12,21 @@ Key = TypeVar("Key")
 _STEP = 1e-3  # for coordinates of order one
 
 
-def tangents(function: Callable[[Array], Mapping[Key, Array]], at: Array) -> dict[Key, Array]:
+def tangents(
+    function: Callable[[Array], Mapping[Key, Array]], at: Array, *, precise: bool = True
+) -> dict[Key, Array]:
     """The derivatives of some arrays in each coordinate of `at`, which becomes their first axis.
 
-    f′ = (8 (f₁ − f₋₁) − (f₂ − f₋₂)) / 12h is of fourth order, and good to about 1e-11 here.
+    f′ = (8 (f₁ − f₋₁) − (f₂ − f₋₂)) / 12h is of fourth order, and good to about 1e-11 here. Unless
+    that is wanted, (f₁ − f₋₁) / 2h takes half the work, and is good to about 1e-8.
     """
+    size, weights = (_STEP, (8 / 12, -1 / 12)) if precise else (_STEP / 10, (1 / 2,))
     derivatives: dict[Key, list[Array]] = {}
-    for step in _STEP * np.eye(len(at)):
-        far_below, below, above, far_above = (function(at + k * step) for k in (-2, -1, 1, 2))
-        for key in below:
-            difference = 8 * (above[key] - below[key]) - (far_above[key] - far_below[key])
-            derivatives.setdefault(key, []).append(difference / (12 * _STEP))
+    for step in size * np.eye(len(at)):
+        pairs = [(function(at + k * step), function(at - k * step)) for k in (1, 2)[: len(weights)]]
+        for key in pairs[0][0]:
+            differences = [above[key] - below[key] for above, below in pairs]
+            derivatives.setdefault(key, []).append(np.tensordot(weights, differences, 1) / size)
     return {key: np.array(rows) for key, rows in derivatives.items()}
 
 

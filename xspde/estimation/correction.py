@@ -38,7 +38,7 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
 
     settled = False
     while not settled and len(trace) <= _MOST_ITERATIONS:
-        posterior = Posterior(data, parameters, meshing, problem.mean_prior)
+        posterior = Posterior(data, parameters, meshing, problem.mean_prior, problem.options.dense)
         variance = parameters.nugget.diagonal()
         change = validation.corrected_nugget(posterior, weighted) ** 2 - variance
         # A step that turns back has overshot. Without shorter ones the iteration can cycle.

@@ -16,6 +16,7 @@ from xspde.common import Array
 _DAMPING = 1e-3  # keeps a direction that the data say nothing about from wandering
 _NEAR = 2.0  # a predicted gain under which the top is close
 _STALL = 0.05  # a gain that rounding, or a kink, may keep us from collecting
+_HOPE = 4.0  # times the predicted gain, that the rest of a climb may yet bring
 _LEAST_RADIUS, _MOST_RADIUS = 1e-4, 2.0
 _POOR, _GOOD = 0.2, 0.6  # shares of the predicted gain that shrink and widen the region
 
@@ -50,8 +51,9 @@ def maximise(
     *,
     tolerance: float,
     steps: int,
+    goal: float = -np.inf,
 ) -> Optimum:
-    """Climb until the predicted gain is under `tolerance`.
+    """Climb until the predicted gain is under `tolerance`, or far too small to reach the `goal`.
 
     The objective raises `LinAlgError` where it is not defined.
     """
@@ -67,7 +69,8 @@ def maximise(
     for taken in range(steps + 1):
         room = bounds[0] - position, bounds[1] - position
         possible_gain = _newton_step(gradient, curvature, room, 1.0).predicted_gain
-        if possible_gain < tolerance or radius < _LEAST_RADIUS or taken == steps:
+        hopeless = taken > 0 and value + _HOPE * possible_gain < goal
+        if possible_gain < tolerance or hopeless or radius < _LEAST_RADIUS or taken == steps:
             break
         step, predicted_gain = _newton_step(gradient, curvature, room, radius)
         point = _attempt(objective, position + step)

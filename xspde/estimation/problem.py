@@ -1,9 +1,11 @@
 """What is to be estimated."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from xspde.common import Array
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
 from xspde.engines.likelihood import MeanPrior
@@ -19,6 +21,16 @@ from xspde.parameters.vector import ParameterVector, summary_rows
 Value = TypeVar("Value")
 
 
+class Effort(NamedTuple):
+    """How far to climb on a given meshing or densely, in log-likelihood."""
+
+    tolerance: float
+    goal: float = -math.inf  # the climb is given up if it has no prospect of reaching this
+
+
+FULL_EFFORT = Effort(2e-4)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything but the data, so that one problem serves every fold."""
@@ -30,12 +42,16 @@ class Problem:
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
     cautious: bool = False  # see `Setup`
+    start_nugget: Array | None = None
+    mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
+    effort: Effort = FULL_EFFORT
 
 
 def make_space(data: Data, problem: Problem) -> Space:
     """The free coordinates, starting from the data or from `problem.start`."""
     options = problem.options
-    setup = Setup(problem.labels.names, data, options, problem.start, problem.cautious)
+    names = problem.labels.names
+    setup = Setup(names, data, options, problem.start, problem.cautious, problem.start_nugget)
     vector = ParameterVector.for_fit(setup)
     rows = summary_rows(problem.labels, vector.build(vector.start))
 

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines import resolution
-from xspde.engines.data import Data, sample_each
+from xspde.common.threads import serial_blas
+from xspde.engines import choice, resolution
+from xspde.engines.data import Data, sample, sample_each
+from xspde.engines.engine import Engine
 from xspde.engines.posterior import Posterior, make_engine
 from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
@@ -27,6 +29,9 @@ _COARSER = (125, 25, 5)  # the early stages have this many times fewer nodes
 _LEAST_NODES = 1200
 _SITES_PER_NODE = 8  # in an early stage
 _REMESHES = 4
+_ENGINES = 2  # in a stage: the second is for an optimum that the first does not suit
+_MANY_GROUPS = 100
+_LEAST_REPLICATES = 20  # in an early stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +53,65 @@ class Search:
         self._latest: Evaluation | None = None
 
     def run(self) -> tuple[Meshing | None, Optimum]:
-        meshing = self.problem.meshing
-        if meshing is None and not self.problem.options.dense:
+        meshing, tolerance = self.problem.meshing, self.problem.effort.tolerance
+        if meshing is None and not self._goes_dense():
             return self._adapt()
-        return meshing, self.climb(Stage(self.data, meshing), self.space.start, TOLERANCE / 10)
+        position = self.space.start
+        if meshing is None and len(self.data.groups) >= _MANY_GROUPS:
+            position = self._climb_on_some_replicates(position)
+            tolerance = max(tolerance, 10 * TOLERANCE)  # as on a large mesh
+        return meshing, self.climb(Stage(self.data, meshing), position, tolerance)
+
+    def _goes_dense(self) -> bool:
+        options = self.problem.options
+        if options.dense or self.problem.mesh_free:
+            return True
+        start = self.space.parameters(self.space.start)
+        return options.any_engine and choice.dense_is_cheaper(self.data, start.spde)
+
+    def _climb_on_some_replicates(self, position: Array) -> Array:
+        """Each group has its own factor, so early steps take ever larger samples of them."""
+        count = self.data.replicate_count
+        for ratio in _COARSER:
+            if count >= ratio * _LEAST_REPLICATES:
+                stage = Stage(self.data.of_replicates(sample(count, count // ratio)), None)
+                position = self.climb(stage, position, _ROUGH_TOLERANCE).position
+        return position
 
     def posterior(
         self, optimum: Optimum, parameters: Parameters, meshing: Meshing | None
     ) -> Posterior:
         """The posterior at the optimum, which `parameters` describe."""
-        latest, mean_prior = self._latest, self.problem.mean_prior
+        latest, problem = self._latest, self.problem
+        asked_dense = problem.options.dense
+        posterior = Posterior(self.data, parameters, meshing, problem.mean_prior, asked_dense)
         if latest is not None and np.array_equal(latest.position, optimum.position):
-            return Posterior.reusing(latest.conditioned, parameters, meshing, mean_prior)
-        return Posterior(self.data, parameters, meshing, mean_prior)
+            return posterior.reusing(latest.conditioned)
+        return posterior
 
+    @serial_blas()  # its products are small, and large work has threads of our own
     def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
         """Maximise from a position, within one stage."""
+        chordal = self.problem.options.dense
+        for _ in range(_ENGINES):
+            self._latest = None  # free the last factor first
+            process = self.space.parameters(position).process
+            engine = make_engine(stage.data, process, stage.meshing, chordal=chordal)
+            optimum = self._climb_with(engine, stage, position, tolerance)
+            position = optimum.position
+            if engine.suits(self.space.parameters(position)):
+                return optimum
+        self._latest = None
+        return optimum
+
+    def _climb_with(
+        self, engine: Engine, stage: Stage, position: Array, tolerance: float
+    ) -> Optimum:
         space, problem = self.space, self.problem
-        self._latest = None  # free the last stage's factor first
-        engine = make_engine(stage.data, space.parameters(position).process, stage.meshing)
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run)
         evaluate = partial(self._evaluate, objective, stage)
-        newton = partial(maximise, evaluate, steps=problem.options.max_steps)
+        goal = problem.effort.goal if stage.data is self.data else -np.inf
+        newton = partial(maximise, evaluate, steps=problem.options.max_steps, goal=goal)
 
         rough = self._rough_groups()
         if not rough or stage.meshing is None or tolerance >= _ROUGH_TOLERANCE:

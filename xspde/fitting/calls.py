@@ -2,26 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import cluster, warn
+from xspde.common import warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
-from xspde.engines import resolution
+from xspde.engines import choice, resolution
 from xspde.engines.posterior import Posterior
-from xspde.engines.resolution import Meshing
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
 from xspde.fitting import checks, combinations
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
+from xspde.fitting.keywords import Call
 from xspde.fitting.mean import mean_table
 from xspde.fitting.notes import review
 from xspde.fitting.problems import labels_of, make_problem
-from xspde.fitting.progress import Progress, reporting
+from xspde.fitting.progress import Reporter
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.reading import read_inputs
@@ -31,39 +31,24 @@ from xspde.model.base import BaseModel, process_in
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.parameters.nugget import given_covariance, known_sds
-from xspde.parameters.options import FitOptions, check_computation
+from xspde.parameters.options import FitOptions, check_computation, leaves_engine_open
 from xspde.parameters.vector import summary_rows
 
-if TYPE_CHECKING:
-    from distributed import Client
 
-
-def fit(
-    ds: xr.Dataset,
-    data_options: DataOptions,
-    options: FitOptions,
-    *,
-    start: BaseModel[Process] | None,
-    mesh: Mesh | Sequence[Mesh] | None,
-    progress: Progress,
-    client: "Client | None",
-) -> Fitted:
-    names = data_options.variables
-    if start is not None and not (isinstance(start, BaseModel) and start.variables == names):
-        raise ValueError(f"start must be a Model of {list(names)}, in that order.")
+def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> Fitted:
+    """With `run`, replicates are shared out over a cluster."""
+    data_options, options, start, mesh = call
     dim = None if start is None else start.dim
-
     inputs, input_notes = read_inputs(ds, data_options, dim=dim, fixed=options.fixed)
     process = None if start is None else process_in(start, inputs.where.unit)
     checks.check_estimable(inputs)
     meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
-    problem = make_problem(inputs, options, process, meshing)
-    if np.isnan(known_sds(options, names)).any():
+    problem = replace(make_problem(inputs, options, process, meshing), run=run)
+    if np.isnan(known_sds(options, inputs.names)).any():
         checks.warn_of_copies(inputs)
-    if client is not None:
-        problem = replace(problem, run=cluster.runner(client))
 
-    with reporting(progress, inputs.log_jacobian) as report, conditioning_explained():
+    report = reporter.at(log_jacobian=inputs.log_jacobian)
+    with conditioning_explained():
         return _finish(inputs, input_notes, options, estimate(inputs.data, problem, report))
 
 
@@ -87,30 +72,28 @@ def condition(
     combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
 
     meshing = None
-    if method != "dense" and isinstance(parameters.process, SystemSum):
-        scales = len(parameters.process.systems)
+    asked_dense = method == "dense" or not isinstance(parameters.process, SystemSum)
+    if not asked_dense:
+        scales = len(parameters.spde.systems)
         meshing = meshes.given_meshing(mesh, inputs.where, scales, submesh)
-        if meshing is None:
-            meshing = _automatic_meshing(inputs, parameters, submesh, max_nodes)
+        goes_dense = leaves_engine_open(method, submesh, max_nodes) and choice.dense_is_cheaper(
+            inputs.data, parameters.spde
+        )
+        if meshing is None and not goes_dense:
+            meshing = resolution.automatic(
+                inputs.data, parameters.spde, covariance, submesh=submesh, max_nodes=max_nodes
+            )
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        result = Estimate(Posterior(inputs.data, parameters, meshing), table)
+        result = Estimate(Posterior(inputs.data, parameters, meshing, None, asked_dense), table)
         return _finish(inputs, input_notes, None, result)
-
-
-def _automatic_meshing(
-    inputs: Inputs, parameters: Parameters, submesh: bool, max_nodes: int | None
-) -> Meshing:
-    data = inputs.data
-    budget = resolution.node_budget(data, parameters.spde, max_nodes)
-    requests = resolution.requests(data, parameters.spde, parameters.nugget)
-    return resolution.build(requests, budget, submesh)
 
 
 def _finish(
     inputs: Inputs, input_notes: list[str], options: FitOptions | None, result: Estimate
 ) -> Fitted:
+    inputs = inputs.with_power(result.posterior.parameters.power)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
     notes = review(Evidence(inputs, options, result))
     for note in notes:

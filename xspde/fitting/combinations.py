@@ -7,11 +7,13 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.types import Method
+from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.resolution import Meshing
 from xspde.inputs.inputs import Inputs
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.parameters.options import FitOptions
+from xspde.parameters.orders import is_fractional
 
 _POLAR_LATITUDE = 80
 
@@ -26,13 +28,17 @@ class Feature(Enum):
     NO_SPDE = "a multivariate Matérn model"
     BIVARIATE = '`structure="bivariate"`'
     INDEPENDENT = '`structure="independent"`'
+    FULL = '`structure="full"`'
     NU = "`nu`"
+    FRACTIONAL = "a `nu` that is estimated or fractional"
+    BOXCOX = '`transform="boxcox"`'
+    GIVEN_MODEL = "`condition`"
     ORDERS = "`alpha`, `noise_alpha`"
     NOISE_KAPPA = "`noise_kappa`"
     SCALES = "`scales`"
     ANISOTROPIC = "`anisotropic`"
     ASYMMETRIC = "`asymmetric`"
-    DIRECTED_MODEL = "a given model with a direction"
+    ANISOTROPIC_MODEL = "a given anisotropic model"
     ASYMMETRIC_MODEL = "a given model with a `shift`"
     CORRELATED_NUGGET = "a correlated nugget"
     PAPER_PRIORS = '`prior="paper"`'
@@ -42,6 +48,7 @@ class Feature(Enum):
     MANY_VARIABLES = "three or more variables"
     NO_SURFACE = "a line or a volume"
     POLAR = f"sites beyond latitude {_POLAR_LATITUDE}°"
+    WIDE_AND_DENSE = f'`method="dense"` across more than {WIDEST_REGION}° of longitude'
 
 
 @dataclass(frozen=True)
@@ -85,16 +92,37 @@ CONFLICTS = (
         "Give nu, or alpha and noise_alpha.",
     ),
     Conflict((Feature.DENSE,), (Feature.MESH,), "method='dense' uses no mesh"),
-    Conflict((Feature.SCALES,), (Feature.DENSE,), "scales needs method='sparse'"),
-    Conflict((Feature.ANISOTROPIC,), (Feature.DENSE,), "anisotropic needs method='sparse'"),
-    Conflict((Feature.ASYMMETRIC,), (Feature.DENSE,), "asymmetric needs method='sparse'"),
     Conflict(
-        (Feature.DIRECTED_MODEL,),
-        (Feature.DENSE,),
-        "an anisotropic or shifted model needs method='sparse'",
+        (Feature.NO_SPDE,),
+        (Feature.SCALES, Feature.ANISOTROPIC, Feature.ASYMMETRIC),
+        "scales, anisotropic and asymmetric need a system of SPDEs",
+        "Use structure='matern', with nu='estimate' for a free smoothness.",
     ),
     Conflict(
-        (Feature.ANISOTROPIC, Feature.ASYMMETRIC, Feature.DIRECTED_MODEL),
+        (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
+        (Feature.WIDE_AND_DENSE,),
+        "an anisotropy round so much of the globe has no closed form",
+        "Leave method out.",
+    ),
+    Conflict(
+        (Feature.FRACTIONAL,),
+        (Feature.FULL,),
+        "a system with feedback needs whole orders",
+        "Give nu=1 or another whole order, or use structure='triangular'.",
+    ),
+    Conflict(
+        (Feature.BOXCOX,),
+        (Feature.GIVEN_MODEL,),
+        "the scale of transform='boxcox' is estimated from the data, so no model is given on it",
+        "Use 'log' or 'sqrt', or call fit and hold values with fixed.",
+    ),
+    Conflict(
+        (
+            Feature.ANISOTROPIC,
+            Feature.ASYMMETRIC,
+            Feature.ANISOTROPIC_MODEL,
+            Feature.ASYMMETRIC_MODEL,
+        ),
         (Feature.POLAR,),
         "an anisotropic or asymmetric model measures directions from east and north, which fails "
         f"beyond latitude {_POLAR_LATITUDE}°",
@@ -132,10 +160,15 @@ CONFLICTS = (
 )
 
 
-def check_fit(inputs: Inputs, options: FitOptions, meshing: Meshing | None) -> None:
+def check_fit(
+    inputs: Inputs, options: FitOptions, start: Process | None, meshing: Meshing | None
+) -> None:
     data = inputs.data
     _refuse_conflicts(
         {
+            Feature.FRACTIONAL: is_fractional(options, inputs.names, data.dim, start),
+            Feature.FULL: options.structure == "full",
+            Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
             Feature.DENSE: options.dense,
             Feature.SPARSE: options.method == "sparse",
             Feature.MESH: meshing is not None,
@@ -159,7 +192,7 @@ def check_fit(inputs: Inputs, options: FitOptions, meshing: Meshing | None) -> N
             Feature.ONE_VARIABLE: data.size == 1,
             Feature.MANY_VARIABLES: data.size > 2,
             Feature.NO_SURFACE: data.dim != 2,
-            Feature.POLAR: _is_polar(data.points, data.spherical),
+            Feature.POLAR: is_polar(data.points, data.spherical),
         }
     )
 
@@ -175,17 +208,24 @@ def check_condition(
             Feature.SPARSE: method == "sparse",
             Feature.MESH: has_mesh,
             Feature.NO_SPDE: not has_spde,
-            Feature.DIRECTED_MODEL: not process.isotropic,
+            Feature.GIVEN_MODEL: True,
+            Feature.BOXCOX: data.powered is not None,
+            Feature.WIDE_AND_DENSE: method == "dense" and is_wide(data.points, data.spherical),
+            Feature.ANISOTROPIC_MODEL: process.stretched,
             Feature.ASYMMETRIC_MODEL: not process.symmetric,
             Feature.CORRELATED_NUGGET: parameters.correlated_nugget,
-            Feature.POLAR: _is_polar(data.points, data.spherical),
+            Feature.POLAR: is_polar(data.points, data.spherical),
         }
     )
 
 
 def check_simulation(process: Process, points: Array, spherical: bool) -> None:
     _refuse_conflicts(
-        {Feature.DIRECTED_MODEL: not process.isotropic, Feature.POLAR: _is_polar(points, spherical)}
+        {
+            Feature.ANISOTROPIC_MODEL: process.stretched,
+            Feature.ASYMMETRIC_MODEL: not process.symmetric,
+            Feature.POLAR: is_polar(points, spherical),
+        }
     )
 
 
@@ -198,7 +238,7 @@ def _refuse_conflicts(features: dict[Feature, bool]) -> None:
             )
 
 
-def _is_polar(points: Array, spherical: bool) -> bool:
+def is_polar(points: Array, spherical: bool) -> bool:
     if not spherical or not len(points):
         return False
     radius = np.linalg.norm(points[0])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from xspde.common import Array
 from xspde.engines.data import Data
@@ -15,6 +16,28 @@ from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
 
 
+class SelectionLine(NamedTuple):
+    """One candidate. Its figures are on the sample, and NaN if it failed."""
+
+    candidate: str
+    options: str
+    parameters: float
+    log_likelihood: float
+    aic: float
+    score: float
+    outcome: str
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the search of `autofit` leaves behind."""
+
+    lines: tuple[SelectionLine, ...]
+    sentences: tuple[str, ...]
+    code: str
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     inputs: Inputs
@@ -22,6 +45,7 @@ class Fitted:
     estimate: Estimate  # its table has the mean's rows too
     log_likelihood: float  # of the data on their own scale
     notes: tuple[str, ...]
+    selection: Selection | None = None  # if `autofit` chose the model
 
     @property
     def posterior(self) -> Posterior:
@@ -34,7 +58,7 @@ class Fitted:
     @property
     def parameter_count(self) -> int:
         """How many numbers were estimated, with the mean's coefficients."""
-        return self.estimate.count + mean_count(self.inputs)
+        return self.estimate.count + mean_count(self.inputs.data)
 
     @property
     def aic(self) -> float:

@@ -5,6 +5,7 @@ The optimiser never sees them. They are solved for at each evaluation, by genera
 
 import numpy as np
 
+from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.uncertainty import Z95, Entry
 from xspde.inputs.inputs import Inputs
@@ -56,9 +57,8 @@ def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:
     }
 
 
-def mean_count(inputs: Inputs) -> int:
-    """How many coefficients were estimated."""
-    data = inputs.data
+def mean_count(data: Data) -> int:
+    """How many coefficients are estimated."""
     if not data.separate:
         return len(data.owner)
     has_values = np.asarray(data.observed.any(axis=0))  # (p, replicates)

@@ -15,7 +15,7 @@ from xspde.parameters.rows import Labels
 def make_problem(
     inputs: Inputs, options: FitOptions, start: Process | None, meshing: Meshing | None
 ) -> Problem:
-    combinations.check_fit(inputs, options, meshing)
+    combinations.check_fit(inputs, options, start, meshing)
     return Problem(
         labels=labels_of(inputs),
         options=_without_mean(options, inputs.labels),

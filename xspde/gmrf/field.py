@@ -1,8 +1,8 @@
 """A sum of systems on their meshes, without data: draws, variances and covariances.
 
-The values x at the nodes are N(0, Q⁻¹), and Q has one diagonal block for each scale. At some
-points the field is A x plus a sub-mesh term, for their projector A. Vectors have the shape
-(nodes, p, columns).
+The latent vector z is Gaussian with the precision Q, which has one diagonal block for each scale.
+At some points the field is A N z plus a sub-mesh term, for their projector A and the filter N.
+Vectors have the shape (nodes, p, columns).
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.common.errors import conditioning_explained
 from xspde.gmrf import draws
+from xspde.gmrf.filter import Filter, Passage
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
 from xspde.gmrf.precision import FactoredPrecision, factor_precision
@@ -30,6 +31,7 @@ class Field:
     def __init__(self, meshes: Sequence[Mesh], process: SystemSum) -> None:
         self.process = process
         self.latent = Latent(meshes, process)
+        self.filter = self.latent.filter(process)
         self._factored: list[FactoredPrecision] | None = None
 
     def projector(self, points: Array) -> Projector:
@@ -80,7 +82,7 @@ class Field:
         return self.latent.solve(self.factor(), right)
 
     def draw(self, generators: draws.Streams) -> Array:
-        """Values at the nodes: (nodes, p, draws)."""
+        """The latent vector: (nodes, p, draws)."""
         white = draws.white(generators, self.latent.node_count, self.latent.block)
         scales = zip(self.factor(), self.latent.slices, strict=True)
         return np.concatenate([precision.colour(white[nodes]) for precision, nodes in scales])
@@ -99,12 +101,23 @@ class Field:
         scales = zip(self.latent.submeshes, self.process.systems, strict=True)
         return projector.submesh_covariance([submesh.table(system) for submesh, system in scales])
 
+    def _covariance_at_nodes(self, scale: int) -> tuple[tuple[Array, Array], Array]:
+        """One scale's N Q⁻¹ Nᵀ between neighbours at least, as a pattern and its blocks."""
+        operators, inverse = self.latent.operators[scale], self._selected_inverses[scale]
+        system, stencil = self.process.systems[scale], operators.stencil
+        if not system.fractional:
+            return elements.index_arrays(operators.pattern), inverse
+        filter_ = Filter(stencil, [operators], [operators.filter_coefficients(system)])
+        passage = Passage(stencil, stencil)
+        half = passage.half_covariance(filter_, operators.pattern, inverse)
+        return elements.index_arrays(stencil), passage.covariance(filter_.values, half)
+
     def sd(self, projector: Projector) -> Array:
         """The standard deviation (n, p) at some points, with the sub-mesh term."""
         covariance = self.submesh_covariance(projector)
         # The scales are independent, so their covariances add.
-        for scale, inverse in enumerate(self._selected_inverses):
-            pattern = elements.index_arrays(self.latent.operators[scale].pattern)
+        for scale in range(len(self.process.systems)):
+            pattern, inverse = self._covariance_at_nodes(scale)
             columns, first_node = projector.columns(scale), self.latent.offsets[scale]
             for interpolation in projector.interpolations:
                 covariance += interpolation.on_mesh(columns, first_node).sandwich(pattern, inverse)

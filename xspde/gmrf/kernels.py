@@ -79,3 +79,35 @@ def gather(
                 weight = left[point, a] * right[point, b]
                 for k in range(values.shape[1]):
                     blocks[point, k] += weight * values[entry, k]
+
+
+@kernel
+def multiply(
+    left_pattern: tuple[Array, Array],
+    left: Array,
+    right_pattern: tuple[Array, Array],
+    right: Array,
+    pattern: tuple[Array, Array],
+    product: Array,
+) -> None:
+    """product += left · right, where its pattern has entries.
+
+    Here `right` and `product` are (entries, p, p), and `left` has diagonal blocks (entries, p).
+    """
+    left_indptr, left_indices = left_pattern
+    right_indptr, right_indices = right_pattern
+    indptr, indices = pattern
+    p = left.shape[1]
+    entry_of = np.full(len(indptr) - 1, -1)  # by column, for the current row
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            entry_of[indices[entry]] = entry
+        for a in range(left_indptr[row], left_indptr[row + 1]):
+            middle = left_indices[a]
+            for b in range(right_indptr[middle], right_indptr[middle + 1]):
+                entry = entry_of[right_indices[b]]
+                if entry < indptr[row]:  # none, or left over from an earlier row
+                    continue
+                for i in range(p):
+                    for j in range(p):
+                        product[entry, i, j] += left[a, i] * right[b, i, j]

@@ -4,11 +4,14 @@ It has the shape (nodes, p, columns), and scale s holds the rows `slices[s]`.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from xspde.common import Array
+from xspde.gmrf.filter import Filter
 from xspde.gmrf.operators import Operators
 from xspde.gmrf.precision import FactoredPrecision
 from xspde.gmrf.projector import Projector, make_projector
@@ -29,17 +32,33 @@ class Latent:
         self.operators = [
             Operators(mesh, system) for mesh, system in zip(meshes, process.systems, strict=True)
         ]
-        self.submeshes = [Submesh(mesh) for mesh in meshes]
+        self.submeshes = [
+            Submesh(mesh, system) for mesh, system in zip(meshes, process.systems, strict=True)
+        ]
         self.offsets = np.cumsum([0] + [len(mesh.nodes) for mesh in meshes])
         self.slices = [slice(start, stop) for start, stop in pairwise(self.offsets)]
+        self.is_filtered = process.fractional
         self._with_submesh = submesh
 
     @property
     def node_count(self) -> int:
         return int(self.offsets[-1])
 
+    @cached_property
+    def stencil(self) -> sparse.csr_array:
+        """Each scale's stencil on the diagonal."""
+        return sparse.block_diag([operators.stencil for operators in self.operators], format="csr")
+
+    def filter(self, process: SystemSum) -> Filter | None:
+        """The way from this vector to the field at the nodes, or None if they are the same."""
+        if not self.is_filtered:
+            return None
+        scales = zip(self.operators, process.systems, strict=True)
+        coefficients = [operators.filter_coefficients(system) for operators, system in scales]
+        return Filter(self.stencil, self.operators, coefficients)
+
     def projector(self, points: Array, process: SystemSum) -> Projector:
-        """The way from this vector to the process at some points (n, D)."""
+        """The way from the field at the nodes to the process at some points (n, D)."""
         return make_projector(
             self.meshes, self.offsets, self.submeshes, points, process, submesh=self._with_submesh
         )

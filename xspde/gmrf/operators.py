@@ -6,21 +6,22 @@ With the lumped mass matrix C, the stiffness matrix G and M = C⁻¹G, block (i,
 
 So Q is linear in the basis C M^k. Under anisotropy G = Σ_a g_a G_a, and there is one basis matrix
 for each monomial in the three g_a. The basis is (terms, entries), on one CSR pattern. The
-coefficients are (terms, p, p), and Q is (entries, p, p).
+coefficients are (terms, p, p), and Q is (entries, p, p). For a fractional system, Q is that of the
+latent vector in `rational.py`.
 """
 
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
-from xspde.gmrf import kernels
+from xspde.gmrf import kernels, rational
 from xspde.linalg.symbolic import Analysis, analyse, check_memory
 from xspde.mesh import elements
 from xspde.mesh.mesh import Mesh, tessellation_of
-from xspde.model.system import System
+from xspde.model.system import System, transposed_product
 
 # The xx, xy and yy components of a symmetric diffusion tensor, which give the three G_a.
 _TENSORS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
@@ -29,12 +30,24 @@ _TENSORS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
 _Terms: TypeAlias = dict[tuple[int, ...], sparse.csr_array]
 
 
+# A fractional system is approximated up to this λ · edge², for the edge at this quantile of cells.
+_TOP_SQUARE, _FINE_CELLS = 2.0, 0.1
+
+
+class HalfBasis(NamedTuple):
+    """The terms of the basis up to half its degree, on their own pattern."""
+
+    values: Array  # (terms, entries)
+    analysis: Analysis  # for a matrix of single numbers
+
+
 class Operators:
     """A basis in which the precision of every system shaped like `system` is linear."""
 
     def __init__(self, mesh: Mesh, system: System) -> None:
         self.mesh = mesh
         self.block = system.size  # p
+        self.steep = system.steep  # kept as the orders move, because the pattern depends on it
         self.mass = elements.mass(mesh)  # the diagonal of C
         _check_least_memory(len(self.mass), mesh.dim, system)
 
@@ -43,10 +56,7 @@ class Operators:
         self.stencil = elements.adjacency(tessellation_of(mesh).cells, len(self.mass))
         tensors = [None] if system.stretch is None else list(_TENSORS)
         stiffness = [elements.stiffness(mesh, self.stencil, tensor) for tensor in tensors]
-        self.pattern = self.stencil
-        for _ in range(system.degree - 1):
-            self.pattern = self.pattern @ self.stencil
-        self.pattern.sort_indices()
+        self.pattern = _reach(self.stencil, system.degree)
 
         terms = _basis_terms(self.mass, stiffness, system.degree)
         self.powers = np.array(list(terms))  # (terms, len(g)): each term's monomial
@@ -67,11 +77,45 @@ class Operators:
         """How to factor a matrix of single numbers on the stencil."""
         return analyse(self.stencil, tessellation_of(self.mesh).nodes)
 
+    @cached_property
+    def half(self) -> HalfBasis:
+        degrees = self.powers.sum(axis=1)
+        pattern = _reach(self.stencil, degrees.max() // 2)
+        values = self.basis[: np.count_nonzero(degrees <= degrees.max() // 2)]
+        analysis = analyse(pattern, tessellation_of(self.mesh).nodes)
+        return HalfBasis(values[:, entries_of(pattern, self.pattern)], analysis)
+
+    @cached_property
+    def filter_basis(self) -> Array:
+        """The identity and then each C⁻¹G_a, on the stencil."""
+        return self.stencil_basis / np.repeat(self.mass, np.diff(self.stencil.indptr))
+
+    @cached_property
+    def _top_square(self) -> float:
+        return _TOP_SQUARE / float(np.quantile(tessellation_of(self.mesh).edges, _FINE_CELLS)) ** 2
+
+    def rational(self, system: System) -> rational.Rational:
+        """A fractional system as this mesh has it."""
+        return rational.approximate(system, self._top_square, self.steep)
+
+    def in_basis(self, polynomial: Array, system: System) -> Array:
+        """C times a polynomial in M, as coefficients of the basis's first terms."""
+        powers = self.powers[self.powers.sum(axis=1) < len(polynomial)]
+        monomials = np.prod(diffusion_weights(system) ** powers, axis=1)
+        return (polynomial[powers.sum(axis=1)].T * monomials).T
+
     def coefficients(self, system: System) -> Array:
         """Q in the basis: (terms, p, p)."""
-        monomials = np.prod(diffusion_weights(system) ** self.powers, axis=1)
-        degrees = self.powers.sum(axis=1)
-        return system.precision_polynomial()[degrees] * monomials[:, None, None]
+        if not system.fractional:
+            return self.in_basis(system.precision_polynomial(), system)
+        operator = self.rational(system).operator
+        return self.in_basis(transposed_product(operator, operator), system)
+
+    def filter_coefficients(self, system: System) -> Array:
+        """The filter of each variable in `filter_basis`: (terms, p)."""
+        if system.fractional:
+            return self.in_basis(self.rational(system).filter, system)
+        return self.in_basis(np.outer([1.0, 0.0], np.ones(self.block)), system)
 
     def precision(self, coefficients: Array, out: Array | None = None) -> Array:
         """The blocks of Q on the pattern: (entries, p, p)."""
@@ -86,9 +130,25 @@ class Operators:
         products = [with_values(self.pattern, values) @ flat for values in self.basis]
         return np.stack(products).reshape(-1, *x.shape)
 
+    def apply_filters(self, x: Array, *, transposed: bool = False) -> Array:
+        """The same for each matrix of `filter_basis`, or for its transpose."""
+        flat = x.reshape(len(x), -1)
+        matrices = [with_values(self.stencil, values) for values in self.filter_basis]
+        products = [(matrix.T if transposed else matrix) @ flat for matrix in matrices]
+        return np.stack(products).reshape(-1, *x.shape)
+
     def traces(self, blocks: Array) -> Array:
         """The derivative of tr(Q X) in the coefficients, for X given on the pattern."""
         return (self.basis @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+
+
+def _reach(stencil: sparse.csr_array, rings: int) -> sparse.csr_array:
+    """The pattern that joins each node to so many rings of neighbours."""
+    pattern = stencil
+    for _ in range(rings - 1):
+        pattern = pattern @ stencil
+    pattern.sort_indices()
+    return pattern
 
 
 def _check_least_memory(nodes: int, dim: int, system: System) -> None:

@@ -2,22 +2,34 @@
 
 A matrix on the pattern is an array of blocks (entries, p, p). With one scale the pattern is that
 of Q, because a cell's corners are neighbours. With several, each point joins the corners of its
-cells in all the scales.
+cells in all the scales. With a filter N the sum is Q + Nᵀ Aᵀ R⁻¹ A N, and what concerns the field
+at the nodes has a narrower pattern of its own.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
 from xspde.gmrf import kernels
+from xspde.gmrf.filter import Filter, Passage
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import entries_of
 from xspde.gmrf.projector import Interpolation, Projector
+from xspde.linalg.factor import Factor
 from xspde.linalg.symbolic import Analysis, analyse
 from xspde.mesh import elements
 from xspde.mesh.mesh import tessellation_of
+
+
+class PosteriorInverse(NamedTuple):
+    """The posterior covariance Σ of the latent vector, and what the filter makes of it."""
+
+    latent: Array  # Σ on the pattern
+    half: Array  # Σ Nᵀ
+    field: Array  # N Σ Nᵀ on the field's pattern
 
 
 class PosteriorPattern:
@@ -25,36 +37,68 @@ class PosteriorPattern:
 
     def __init__(self, latent: Latent, projectors: Sequence[Projector]) -> None:
         self._latent = latent
+        self.passage = None
+        if latent.is_filtered:
+            self.passage = Passage(latent.stencil, _joined(latent.stencil, projectors))
+
         # For each scale, the entries that hold its Q.
         self._entries: Sequence[Array | slice]
         if len(latent.operators) == 1:
             self._entries = [slice(None)]
             self.analysis = latent.operators[0].analysis
         else:
-            pattern = _joined_pattern(latent, projectors)
+            pattern = sparse.block_diag([own.pattern for own in latent.operators], format="csr")
+            if self.passage is not None:
+                pattern = pattern + self.passage.least_outer()
+            pattern = _joined(pattern, projectors)
             scales = zip(latent.operators, latent.offsets[:-1].tolist(), strict=True)
             self._entries = [
                 entries_of(operators.pattern, pattern, offset) for operators, offset in scales
             ]
             self.analysis = _analyse_scales(latent, pattern)
-        self._indices = elements.index_arrays(self.analysis.pattern)
+        of_field = self.analysis.pattern if self.passage is None else self.passage.inner
+        self._field_indices = elements.index_arrays(of_field)
 
     def precision(
-        self, coefficients: Sequence[Array], projector: Projector, noise_precision: Array
+        self,
+        coefficients: Sequence[Array],
+        filter_: Filter | None,
+        projector: Projector,
+        noise_precision: Array,
     ) -> Array:
-        """Q + Aᵀ R⁻¹ A, from each scale's `Operators.coefficients` and R⁻¹ (n, p, p)."""
-        p = self._latent.block
+        """The posterior's, from each scale's `Operators.coefficients` and R⁻¹ (n, p, p)."""
         blocks = self._prior_precision(coefficients)
+        if self.passage is None or filter_ is None:
+            self._scatter(projector, noise_precision, blocks)
+        else:
+            of_data = self.data_precision(projector, noise_precision)
+            self.passage.add_precision(filter_, of_data, self.analysis.pattern, blocks)
+        return blocks
+
+    def data_precision(self, projector: Projector, noise_precision: Array) -> Array:
+        """Aᵀ R⁻¹ A on the field's pattern."""
+        blocks = np.zeros((len(self._field_indices[1]), *noise_precision.shape[1:]))
+        self._scatter(projector, noise_precision, blocks)
+        return blocks
+
+    def _scatter(self, projector: Projector, noise_precision: Array, blocks: Array) -> None:
+        p = self._latent.block
         for interpolation in projector.interpolations:
             at_points = noise_precision * interpolation.pair_mask
             kernels.scatter(
-                *self._indices,
+                *self._field_indices,
                 interpolation.nodes,
                 interpolation.weights,
                 at_points.reshape(-1, p * p),
                 blocks.reshape(-1, p * p),
             )
-        return blocks
+
+    def inverse(self, factor: Factor, filter_: Filter | None) -> "PosteriorInverse":
+        latent = factor.selected_inverse()
+        if self.passage is None or filter_ is None:
+            return PosteriorInverse(latent, latent, latent)
+        half = self.passage.half_covariance(filter_, self.analysis.pattern, latent)
+        return PosteriorInverse(latent, half, self.passage.covariance(filter_.values, half))
 
     def _prior_precision(self, coefficients: Sequence[Array]) -> Array:
         operators, p = self._latent.operators, self._latent.block
@@ -73,8 +117,8 @@ class PosteriorPattern:
     def sandwich(
         self, inverse: Array, interpolation: Interpolation, left: Array | None = None
     ) -> Array:
-        """The diagonal blocks of A · inverse · Aᵀ, with other weights on the `left` if given."""
-        return interpolation.sandwich(self._indices, inverse, left)
+        """The diagonal blocks of A · the field's inverse · Aᵀ, or with other weights `left`."""
+        return interpolation.sandwich(self._field_indices, inverse, left)
 
     def covariance(self, inverse: Array, projector: Projector) -> Array:
         """The covariance (n, p, p) of what a projector reads at each point."""
@@ -84,13 +128,12 @@ class PosteriorPattern:
         return total
 
 
-def _joined_pattern(latent: Latent, projectors: Sequence[Projector]) -> sparse.csr_array:
-    """Each scale's pattern on the diagonal, and entries between the nodes of every point."""
+def _joined(pattern: sparse.csr_array, projectors: Sequence[Projector]) -> sparse.csr_array:
+    """A pattern, with entries between the nodes of every point."""
     nodes: list[Array] = []
     for projector in projectors:
         nodes.extend(interpolation.nodes for interpolation in projector.interpolations)
-    pattern = sparse.block_diag([operators.pattern for operators in latent.operators], format="csr")
-    pattern = pattern + elements.adjacency(np.vstack(nodes), latent.node_count)
+    pattern = pattern + elements.adjacency(np.vstack(nodes), pattern.shape[0])
     pattern.sort_indices()
     return pattern
 

@@ -235,13 +235,12 @@ def _submesh_weights(
     finest = np.min(edges, axis=0)
     by_scale = []
     for submesh, edge, placement in zip(submeshes, edges, placements, strict=True):
-        weight = np.zeros(len(edge))
+        share = np.zeros(len(edge))
         if in_use:
-            weight[edge <= _SUBMESH_EDGE_RATIO * finest] = 1
+            share[edge <= _SUBMESH_EDGE_RATIO * finest] = 1
         # Under a shift it is the cell's average, so that the likelihood stays continuous.
-        if process.shift is None:
-            weight *= profile(placement.barycentric)
-        by_scale.append(SubmeshWeights(submesh.levels[placement.cells], weight))
+        in_cell = profile(placement.barycentric) if process.shift is None else np.ones(len(edge))
+        by_scale.append(submesh.weights(placement.cells, share, in_cell))
     return tuple(by_scale)
 
 

@@ -222,7 +222,8 @@ def _beyond_nyquist(system: System, cell: Array) -> Array:
     angles = (np.arange(rays) + 0.5) * np.pi / rays
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     nyquist = np.pi / (np.abs(directions @ system.diffusion(-0.5)) * cell).max(axis=1)
-    t = np.arange(-t_limit, t_limit + step, step)
+    least_nu = min(system.orders.min() - 1, 1)  # the integrand falls as exp(−ν t)
+    t = np.arange(-t_limit, t_limit / least_nu + step, step)
     squares = nyquist[:, None] ** 2 * (1 + np.exp(t))
     weights = nyquist[:, None] ** 2 * np.exp(t) * step / (4 * np.pi * rays)
     return np.tensordot(weights.ravel(), system.spectrum(squares.ravel()), 1)

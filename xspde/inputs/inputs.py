@@ -4,7 +4,7 @@ There are n sites, p variables, R replicates and k coefficients of the means.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
+from copy import copy
 
 import numpy as np
 import xarray as xr
@@ -19,8 +19,9 @@ from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import find_replicates
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.transforms import TRANSFORMS
+from xspde.inputs.transforms import TRANSFORMS, powered_values
 from xspde.inputs.variables import variable_locations
+from xspde.parameters.power import fixed_power
 
 
 class Inputs:
@@ -55,11 +56,11 @@ class Inputs:
     def __init__(
         self, dataset: xr.Dataset, options: DataOptions, *, fixed: Mapping[str, float] | None = None
     ) -> None:
-        """From a fit's own copy of the data. `fixed` may hold coefficients by their labels."""
+        """From a fit's own copy of the data. `fixed` may hold coefficients and powers by name."""
         self.dataset = dataset
         self.options = options
         self.names = options.variables
-        self.transforms = [TRANSFORMS[options.transform[name]] for name in self.names]
+        fixed = {} if fixed is None else fixed
 
         # Where the variables lie.
         places = variable_locations(
@@ -70,7 +71,8 @@ class Inputs:
         self.replicates = find_replicates(dataset, self.names, places, options.replicates)
 
         # Their values.
-        variables = self._read(places)
+        variables = self._read(places, fixed)
+        self.transforms = [variable.transform for variable in variables]
         self.supports = measurements.find_supports(variables, self.replicates)
         values = [variable.values for variable in variables]
         self.values = measurements.values_at_sites(self.supports, values)
@@ -81,7 +83,7 @@ class Inputs:
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         design = self._design()
         self.origin, self.basis, self.free = coefficients.standardise(
-            self.trends, design, transformed, {} if fixed is None else fixed
+            self.trends, design, transformed, fixed
         )
         self.offset, design = self.offset_and_design(design)
 
@@ -94,13 +96,26 @@ class Inputs:
             owner=self.owner[self.free],
             error=self._error_variances(variables),
             separate=options.replicate_mean == "separate",
+            powered=powered_values(self.transforms, self.values),
         )
 
-    def _read(self, places: list[Locations]) -> list[Measurements]:
-        return [
-            measurements.read(self.dataset, name, where, transform, self.replicates)
-            for name, where, transform in zip(self.names, places, self.transforms, strict=True)
-        ]
+    def _read(self, places: list[Locations], fixed: Mapping[str, float]) -> list[Measurements]:
+        variables = []
+        for name, where in zip(self.names, places, strict=True):
+            transform, power = TRANSFORMS[self.options.transform[name]], fixed_power(name, fixed)
+            variables.append(
+                measurements.read(self.dataset, name, where, transform, power, self.replicates)
+            )
+        return variables
+
+    def with_power(self, power: Array | None) -> "Inputs":
+        """These inputs under other Box–Cox powers (p,). The `offset` stays."""
+        if power is None:
+            return self
+        moved = copy(self)
+        moved.transforms = [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
+        moved.data = self.data.with_power(power)
+        return moved
 
     def _transformed(self) -> Array:
         """The values (n, p, R) on the Gaussian scale."""
@@ -141,13 +156,17 @@ class Inputs:
         origin_by_variable = np.where(is_owner, self.origin[:, None], 0.0)  # (k, p)
         return (design.mT @ origin_by_variable).mT, (design.mT @ self.basis).mT
 
-    @cached_property
+    @property
     def log_jacobian(self) -> float:
         """What the transforms add to a log density, on the way back to the data's scale."""
+        return self.log_jacobian_of(self.values)
+
+    def log_jacobian_of(self, values: Array) -> float:
+        """The same for some of the values (·, p, ·)."""
         total = 0.0
         for j, transform in enumerate(self.transforms):
-            values = self.values[:, j]
-            total += np.log(transform.slope(values[~np.isnan(values)])).sum()
+            own = values[:, j]
+            total += np.log(transform.slope(own[~np.isnan(own)])).sum()
         return float(total)
 
     def attrs(self, name: str, label: str | None = None) -> dict[str, str]:

@@ -80,9 +80,14 @@ class Support:
 
 
 def read(
-    ds: xr.Dataset, name: str, where: Locations, transform: Transform, replicates: Replicates
+    ds: xr.Dataset,
+    name: str,
+    where: Locations,
+    transform: Transform,
+    power: float | None,
+    replicates: Replicates,
 ) -> Measurements:
-    """One variable, checked against its transform and screened for suspect values."""
+    """One variable, checked against its transform and screened. `power` is a fixed Box–Cox one."""
     values = where.flatten(ds[name], replicates.dims)
     lost_values = not np.isnan(values[~where.valid]).all()
     unlabelled = where.valid & (replicates.label_at(where) < 0)
@@ -92,6 +97,7 @@ def read(
     values = np.where((where.valid & ~unlabelled)[:, None], values, np.nan)
     measured = values[~np.isnan(values)]
     transform.check(name, measured)
+    transform = transform.suited_to(measured, power)
     screen(name, measured, transform.forward(measured))
     return Measurements(name, where, transform, values, lost_values)
 

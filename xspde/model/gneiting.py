@@ -67,12 +67,11 @@ class MaternProcess(Process):
     def ranges(self) -> Array:
         return self.cross_ranges.diagonal()
 
-    @property
-    def isotropic(self) -> bool:
-        return True
-
     def rescaled(self, factor: float) -> Self:
         return replace(self, kappa=self.kappa / factor)
+
+    def amplified(self, factors: Array) -> Self:
+        return replace(self, colocated=self.colocated * np.outer(factors, factors))
 
     @property
     def scales(self) -> tuple["MaternProcess"]:

@@ -1,10 +1,11 @@
-"""From an isotropic rational spectrum to its covariance, in flat space and on the sphere.
+"""From an isotropic spectrum to its covariance, in flat space and on the sphere.
 
     C(h) = (2π)^−d ∫ S(‖k‖²) exp(ik·h) dk                     in d flat dimensions,
     C(θ) = Σ_l (2l + 1) S(l(l + 1)/R²) P_l(cos θ) / 4πR²      on the sphere of radius R.
 
 A spectrum maps values (m,) of λ = ‖k‖², real or complex, to (m, p, p). Its poles are the λ at which
-it is infinite. Distances are (n,), and covariances are (n, p, p).
+it is infinite. The variance beyond a wavenumber k falls at least as fast as k^−tail. Distances are
+(n,), and covariances are (n, p, p).
 """
 
 from collections.abc import Callable
@@ -27,13 +28,13 @@ _LOG_TAIL = 27  # the integral stops where its integrand is down by exp(−27), 
 _STEPS_PER_ANGLE = 5.5  # the trapezoidal rule's error is then exp(−2π · 5.5), about 1e-15
 _VANISHED = 40  # a wave that is damped by exp(−40) is not evaluated
 _MOST_WAVES = 1_000_000  # values held at once; poles near the real axis need very many nodes
-_MOST_DIRECT = 1000  # more distances than this are interpolated
+_MOST_DIRECT = 1500  # more distances than this are interpolated
 
 _HANDOVER_DEGREE = 2000  # where the sphere's series hands over to its flat limit
-_LAST_DEGREE = 2 * _HANDOVER_DEGREE  # where the window has closed
 _NEAR_ANGLE = 1.0  # in radians; further off, the high degrees cancel
 _PANEL_WIDTH = 20  # in the degree l: about three periods of J₀(lθ) at the most
 _PANEL_NODES = 24
+_MOST_KEPT = 500_000  # distances × degrees, for weights that are worth keeping for the next call
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,14 @@ class _Ray:
         return np.exp(np.arange(self.start, self.stop, self.step) + 1j * self.angle)
 
 
-def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int) -> Array:
+def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int, tail: float) -> Array:
     """The covariance in flat space.
 
     The path is turned into the complex plane, halfway to the nearest pole. The integrand then
     decays instead of oscillating, and the trapezoidal rule in log k converges geometrically.
     Unlike partial fractions, this does not care whether poles coincide.
     """
-    ray = _ray_between(poles, dim)
+    ray = _ray_between(poles, dim, tail)
     k = ray.nodes()
     spectra = spectrum(k * k)
     weights = SHELL[dim] * ray.step * k**dim
@@ -77,7 +78,7 @@ def transform(spectrum: Spectrum, poles: Array, distance: Array, dim: int) -> Ar
     return covariance.reshape(-1, *spectra.shape[1:])
 
 
-def _ray_between(poles: Array, dim: int) -> _Ray:
+def _ray_between(poles: Array, dim: int, tail: float) -> _Ray:
     """A ray between the real axis and the poles, long enough to hold the whole integral.
 
     Its angle is rounded down to π over a power of two, and its ends out to multiples of four.
@@ -88,7 +89,7 @@ def _ray_between(poles: Array, dim: int) -> _Ray:
     angle = np.pi / 4 * 2**halvings
     wavenumbers = np.sqrt(np.abs(poles))
     start = np.log(wavenumbers.min()) - _LOG_TAIL / dim
-    stop = np.log(wavenumbers.max()) + _LOG_TAIL
+    stop = np.log(wavenumbers.max()) + _LOG_TAIL / tail
     return _Ray(4 * int(np.floor(start / 4)), 4 * int(np.ceil(stop / 4)), float(angle))
 
 
@@ -127,7 +128,9 @@ def _waves(distance_bytes: bytes, ray: _Ray, dim: int) -> Array:
     return waves
 
 
-def on_sphere(spectrum: Spectrum, poles: Array, distance: Array) -> Array:
+def on_sphere(
+    spectrum: Spectrum, poles: Array, distance: Array, tail: float, handover: int = _HANDOVER_DEGREE
+) -> Array:
     """The covariance on the Earth, at great-circle distances in km.
 
     The terms fall slowly, so only the low degrees are summed. A smooth window hands the others
@@ -136,42 +139,57 @@ def on_sphere(spectrum: Spectrum, poles: Array, distance: Array) -> Array:
     # Angles past π wrap round. Small ones are kept as they are, where arccos would lose digits.
     theta = distance / EARTH_RADIUS
     theta = np.where(distance < EARTH_RADIUS, theta, np.arccos(np.cos(theta)))
-    covariance = _low_degrees_on_sphere(spectrum, theta)
+
+    # The narrow peak of a long range needs a fine first panel. Most models share the coarsest.
+    peak_width = EARTH_RADIUS * np.sqrt(np.abs(poles).min())
+    first_edge = 10 ** min(np.floor(np.log10(peak_width)) - 1, -3)
+    low_degrees = _kept_low_degrees if len(theta) * handover <= _MOST_KEPT else _low_degrees
+    squares, weights = low_degrees(theta.tobytes(), handover, first_edge)
+    covariance = np.tensordot(weights, spectrum(squares), 1)
 
     near = theta < _NEAR_ANGLE
-    flat = transform(spectrum, poles, theta[near] * EARTH_RADIUS, 2)
-    high_degrees = flat - _low_degrees_in_plane(spectrum, poles, theta[near])
-    hilb_factor = np.sqrt(1 / np.sinc(theta[near] / np.pi))
-    covariance[near] += hilb_factor[:, None, None] * high_degrees
+    flat = transform(spectrum, poles, theta[near] * EARTH_RADIUS, 2, tail)
+    covariance[near] += _hilb_factor(theta[near])[:, None, None] * flat
     return covariance
 
 
-def _window(degree: Array) -> Array:
-    """It falls smoothly from 1 at the degree zero to 0 at the last degree."""
-    return special.erfc((degree - _HANDOVER_DEGREE) / (_HANDOVER_DEGREE / 6)) / 2
+def _hilb_factor(theta: Array) -> Array:
+    return np.sqrt(1 / np.sinc(theta / np.pi))
 
 
-def _low_degrees_on_sphere(spectrum: Spectrum, theta: Array) -> Array:
-    """The Legendre series under the window."""
-    degree = np.arange(_LAST_DEGREE) + 0.5  # l + ½, whose square less ¼ is l(l + 1)
-    weights = degree * _window(degree) / (2 * np.pi * EARTH_RADIUS**2)
-    terms = spectrum((degree**2 - 0.25) / EARTH_RADIUS**2) * weights[:, None, None]
-    polynomials = legendre.legvander(np.cos(theta), _LAST_DEGREE - 1)
-    return np.tensordot(polynomials, terms, 1)
+def _low_degrees(theta_bytes: bytes, handover: int, first_edge: float) -> tuple[Array, Array]:
+    """What the sphere adds to the flat transform, as values (m,) of λ and their weights (n, m).
+
+    That is the Legendre series under the window, less the flat transform under the window.
+    """
+    theta = np.frombuffer(theta_bytes)
+    last = 2 * handover  # where the window has closed
+
+    def density(degree: Array) -> Array:
+        window = special.erfc((degree - handover) / (handover / 6)) / 2
+        return degree * window / (2 * np.pi * EARTH_RADIUS**2)
+
+    halves = np.arange(last) + 0.5  # l + ½, whose square less ¼ is l(l + 1)
+    series = legendre.legvander(np.cos(theta), last - 1) * density(halves)
+
+    degree, panel_weights = _panels(first_edge, last)
+    near = theta < _NEAR_ANGLE
+    flat = np.zeros((len(theta), len(degree)))
+    flat[near] = _hilb_factor(theta[near])[:, None] * special.j0(theta[near, None] * degree)
+    flat *= panel_weights * density(degree)
+
+    squares = np.concatenate([halves**2 - 0.25, degree**2]) / EARTH_RADIUS**2
+    return squares, np.hstack([series, -flat])
 
 
-def _low_degrees_in_plane(spectrum: Spectrum, poles: Array, theta: Array) -> Array:
-    """The flat transform under the window, by Gauss–Legendre panels in the degree kR."""
-    # The first panels grow geometrically, to follow the narrow peak of a long range.
-    first_edge = min(1.0, 0.1 * EARTH_RADIUS * np.sqrt(np.abs(poles).min()))
+_kept_low_degrees = lru_cache(maxsize=2)(_low_degrees)
+
+
+def _panels(first_edge: float, last: int) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights in the degree kR. The first panels grow geometrically."""
     growing = np.geomspace(first_edge, _PANEL_WIDTH, 16)
-    even = np.arange(2 * _PANEL_WIDTH, _LAST_DEGREE + 1, _PANEL_WIDTH)
+    even = np.arange(2 * _PANEL_WIDTH, last + 1, _PANEL_WIDTH)
     edges = np.concatenate([[0], growing, even])
     widths = np.diff(edges)[:, None]
-
-    nodes, node_weights = legendre.leggauss(_PANEL_NODES)  # on [−1, 1]
-    degree = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
-    weights = (widths * node_weights / 2).ravel() * degree * _window(degree)
-    terms = spectrum((degree / EARTH_RADIUS) ** 2) * weights[:, None, None]
-    waves = special.j0(theta[:, None] * degree)
-    return np.tensordot(waves, terms, 1) / (2 * np.pi * EARTH_RADIUS**2)
+    nodes, weights = legendre.leggauss(_PANEL_NODES)  # on [−1, 1]
+    return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()

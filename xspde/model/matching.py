@@ -25,7 +25,6 @@ ModelT = TypeVar("ModelT")
 
 _EXACT = 1e-6  # the accuracy of a system's covariance, below which no error can be told
 _WEAKENING_FACTORS = np.linspace(1, 0, 101)
-_BARELY_CORRELATED = 1e-6  # a factor that shows which pairs are correlated, and passes any bound
 _CROSS_RANGE_BOUNDS = (-3, 3)  # on the log of a cross range over its starting value
 
 
@@ -60,7 +59,8 @@ def nearest_matern(variables: Sequence[str], source: SystemSum) -> MaternValues:
     ranges = np.sqrt(np.outer(source.ranges, source.ranges))
     for i, j in matern.pairs_where(tail[1] > 0):
         # The cross spectrum falls as λ^−(ν + d/2). A ν below the pair's mean would be invalid.
-        order = np.rint(np.log10(tail[0, i, j] / tail[1, i, j]))
+        order = np.log10(tail[0, i, j] / tail[1, i, j])
+        order = nu[i, j] + source.dim / 2 if source.fractional else np.rint(order)
         nu[i, j] = nu[j, i] = max(order - source.dim / 2, nu[i, j])
         cross_range = _fit_cross_range(distances, correlations[:, i, j], nu[i, j], ranges[i, j])
         ranges[i, j] = ranges[j, i] = cross_range
@@ -77,19 +77,16 @@ def nearest_matern(variables: Sequence[str], source: SystemSum) -> MaternValues:
 
 def nearest_system(variables: Sequence[str], source: MaternProcess) -> MaternValues:
     """Keep each sd, range and correlation, with the nearest smoothness that a system can have."""
+    nu = np.clip(source.smoothness, matern.LEAST_NU, matern.MOST_NU)
 
-    def is_valid(rho: Array, nu: Array) -> bool:
+    def is_valid(rho: Array) -> bool:
         try:
             matern.match(variables, source.sd, source.ranges, rho, nu, source.dim).check(variables)
         except ValueError:
             return False
         return True
 
-    nu = _nearest_smoothness(source, matern.attainable_smoothness(source.dim))
-    # Correlated variables of odd order need equal ranges. The even orders never fail.
-    if not is_valid(_weakened(source.correlation, _BARELY_CORRELATED), nu):
-        nu = _nearest_smoothness(source, matern.even_order_smoothness(source.dim))
-    correlation = _strongest_valid(source.correlation, lambda rho: is_valid(rho, nu))
+    correlation = _strongest_valid(source.correlation, is_valid)
     return MaternValues(source.sd, source.ranges, nu, correlation)
 
 
@@ -123,12 +120,6 @@ def _fit_cross_range(distances: Array, correlations: Array, nu: float, start: fl
     # Weak correlations have tiny gradients, which the default `gtol` would take for convergence.
     solution = optimize.least_squares(residuals, [0.0], bounds=_CROSS_RANGE_BOUNDS, gtol=1e-14)
     return start * float(np.exp(solution.x[0]))
-
-
-def _nearest_smoothness(process: Process, choices: Array) -> Array:
-    """For each variable, the choice that is nearest in ratio to its ν."""
-    log_ratios = np.log(choices / process.smoothness[:, None])
-    return choices[np.abs(log_ratios).argmin(axis=1)]
 
 
 def _weakened(correlation: Array, factor: float) -> Array:

@@ -4,8 +4,8 @@ A Matérn field of smoothness ν and range √(8ν)/κ in d dimensions has the c
 
     M(κh; ν) = 2^(1−ν) (κh)^ν K_ν(κh) / Γ(ν),    S(λ) = A / (κ² + λ)^(ν + d/2).
 
-It solves an SPDE whose order ν + d/2 is a whole number. In a *tied* system, every equation applies
-the same operator to a variable, so that
+It solves an SPDE of the order ν + d/2. In a *tied* system, every equation applies the same operator
+to a variable, so that
 
     x_j = (κ_j² − Δ)^(−α_j/2) Σ_i (b⁻¹)_ji f_i.
 
@@ -13,6 +13,7 @@ Here κ, α, ν, sd and the ranges are (p,), and b and the correlations are (p, 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,7 @@ from xspde.model.hankel import SHELL
 from xspde.model.system import System
 
 MAX_ORDER = 5  # an operator of order 4, with a noise of order 1
+LEAST_NU, MOST_NU = 0.2, 4.0  # of a fractional system
 
 # K_ν is infinite at zero, and SciPy gives NaN for huge arguments. There, M is 1 or 0.
 _SMALLEST_SCALED = 1e-12
@@ -32,6 +34,7 @@ _LOG_STEP = 0.25  # of the trapezoidal rule in log k, which converges geometrica
 # Allowances for rounding.
 _SAME_KAPPA = 1e-9
 _DEFINITE = 1e-12
+_PAST_LIMIT = 1e-6
 
 
 def correlation(scaled: Array, nu: Array | float) -> Array:
@@ -49,30 +52,36 @@ def amplitude(kappa: Array, nu: Array, dim: int) -> Array:
     return (4 * np.pi) ** (dim / 2) * gamma_ratio * kappa ** (2 * nu)
 
 
-def attainable_smoothness(dim: int) -> Array:
-    """Every ν that a Matérn margin of a system can have."""
-    nu = np.arange(1, MAX_ORDER + 1) - dim / 2
-    return nu[nu > 0]
+def are_fractional(alpha: Array) -> bool:
+    """Whether some of an operator's orders make no polynomial of at most the second degree."""
+    return not np.isin(alpha, (0, 2, 4)).all()
 
 
-def even_order_smoothness(dim: int) -> Array:
-    """The ν that need only white noise. They allow correlated variables any ranges."""
-    return np.array([2, 4]) - dim / 2
-
-
-def split_order(nu: Array, dim: int) -> tuple[Array, Array]:
-    """The orders of the operator and of the noise that give each smoothness."""
+def has_whole_orders(nu: Array, dim: int) -> bool:
+    """Whether the paper's operators and noises give each smoothness."""
     order = nu + dim / 2
-    if not np.all((order == np.rint(order)) & (nu > 0) & (order <= MAX_ORDER)):
-        attainable = ", ".join(f"{value:g}" for value in attainable_smoothness(dim))
-        raise ValueError(
-            f"nu={np.unique(nu).tolist()} is not attainable: in {dim} dimension(s) a system of "
-            f"SPDEs has nu in {attainable}."
-        )
+    return bool(np.all((order == np.rint(order)) & (order <= MAX_ORDER)))
+
+
+def split_order(variables: Sequence[str], nu: Array, dim: int) -> tuple[Array, Array]:
+    """The orders of the operator and of the noise that give each smoothness."""
+    if not has_whole_orders(nu, dim):
+        return fractional_order(variables, nu, dim)
     # An operator's order is even, so the noise takes the odd one left over.
-    whole_order = order.astype(int)
+    whole_order = (nu + dim / 2).astype(int)
     noise_alpha = whole_order % 2
     return whole_order - noise_alpha, noise_alpha
+
+
+def fractional_order(variables: Sequence[str], nu: Array, dim: int) -> tuple[Array, Array]:
+    """Those orders with white noise."""
+    for name, value in zip(variables, nu, strict=True):
+        if not LEAST_NU - _PAST_LIMIT <= value <= MOST_NU + _PAST_LIMIT:
+            raise ValueError(
+                f"nu={value:g} of {name!r} is not attainable. A system of SPDEs has nu from "
+                f"{LEAST_NU:g} to {MOST_NU:g}."
+            )
+    return nu + dim / 2, np.zeros(len(nu), int)
 
 
 def pairs_where(condition: Array) -> list[tuple[int, int]]:
@@ -83,7 +92,8 @@ def pairs_where(condition: Array) -> list[tuple[int, int]]:
 def overlaps(kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array, dim: int) -> Array:
     """[j, k, i]: the covariance of noise i smoothed by operator j, with it smoothed by k."""
     # Far enough to each side of the typical κ for the integrands to have vanished.
-    log_offsets = np.arange(-8 - 30 / dim, 40, _LOG_STEP)
+    tail = np.clip(2 * (alpha + noise_alpha).min() - dim, 2 * LEAST_NU, 1)
+    log_offsets = np.arange(-8 - 30 / dim, 40 / tail, _LOG_STEP)
     k = np.exp(np.log(kappa).mean() + log_offsets)
     weights = SHELL[dim] * _LOG_STEP * k**dim
     square = (k * k)[:, None]
@@ -103,7 +113,10 @@ def tied_system(
 ) -> System:
     """κ_ij = κ_j and α_ij = α_j, and b such that noise i gives x_j the sd `mixing[j, i]`."""
     # [j, i]: the variance of noise i smoothed by operator j.
-    variances = np.einsum("jji->ji", overlaps(kappa, alpha, noise_alpha, noise_kappa, dim))
+    if noise_alpha.any():
+        variances = np.einsum("jji->ji", overlaps(kappa, alpha, noise_alpha, noise_kappa, dim))
+    else:
+        variances = 1 / amplitude(kappa, alpha - dim / 2, dim)[:, None]
     b = np.linalg.inv(mixing / np.sqrt(variances))
     each_equation = (len(kappa), 1)
     return System(
@@ -114,6 +127,22 @@ def tied_system(
         noise_kappa=noise_kappa,
         coupled=coupled,
         dim=dim,
+        fractional=are_fractional(alpha),
+    )
+
+
+def with_smoothness(system: System, nu: Array) -> System:
+    """A fractional system, whose margins keep their range and sd if it is tied. Noise is white."""
+    old_nu, kappa = system.alpha.diagonal() - system.dim / 2, system.kappa.diagonal()
+    factor = np.sqrt(nu / old_nu)
+    gain = amplitude(kappa * factor, nu, system.dim) / amplitude(kappa, old_nu, system.dim)
+    return replace(
+        system,
+        b=system.b / np.sqrt(gain),
+        kappa=system.kappa * factor,
+        alpha=np.tile(nu + system.dim / 2, (system.size, 1)),
+        noise_kappa=kappa * factor,
+        fractional=True,
     )
 
 
@@ -121,9 +150,10 @@ def match(
     variables: Sequence[str], sd: Array, ranges: Array, rho: Array, nu: Array, dim: int
 ) -> System:
     """The triangular system with exactly these margins and co-located correlations."""
-    alpha, noise_alpha = split_order(nu, dim)
+    alpha, noise_alpha = split_order(variables, nu, dim)
     kappa = np.sqrt(8 * nu) / ranges
-    _check_shared_noises(variables, rho, nu, kappa, noise_alpha, dim)
+    if not _can_share_noises(rho, kappa, noise_alpha):
+        alpha, noise_alpha = fractional_order(variables, nu, dim)
 
     # Two variables that are driven by one and the same noise are as correlated as they can be.
     overlap = np.einsum("jkj->jk", overlaps(kappa, alpha, noise_alpha, kappa, dim))
@@ -135,21 +165,14 @@ def match(
     return tied_system(mixing, kappa, alpha, noise_alpha, kappa, coupled, dim)
 
 
-def _check_shared_noises(
-    variables: Sequence[str], rho: Array, nu: Array, kappa: Array, noise_alpha: Array, dim: int
-) -> None:
+def _can_share_noises(rho: Array, kappa: Array, noise_alpha: Array) -> bool:
     """Correlated variables share a noise. Unless it is white, its order and κ must suit both."""
     for i, j in pairs_where(rho != 0):
         both_white = noise_alpha[i] == 0 and noise_alpha[j] == 0
         alike = noise_alpha[i] == noise_alpha[j] and abs(kappa[i] / kappa[j] - 1) < _SAME_KAPPA
         if not (both_white or alike):
-            even = " or ".join(f"{value:g}" for value in even_order_smoothness(dim))
-            raise ValueError(
-                f"No system has exactly Matérn margins for the correlated {variables[i]!r} and "
-                f"{variables[j]!r} with nu={nu[i]:g} and {nu[j]:g} and these ranges. Attainable: "
-                f"any ranges with nu in {even}; any other nu if both share it and "
-                "their range; or correlation 0."
-            )
+            return False
+    return True
 
 
 def _check_correlations(variables: Sequence[str], rho: Array, bounds: Array) -> None:

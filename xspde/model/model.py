@@ -34,7 +34,8 @@ class Model(BaseModel[SystemSum]):
     b, kappa
         p × p, a row to an equation. Where `b` is 0, `kappa` and `alpha` are ignored.
     alpha
-        0, 2 or 4: one for all, or p × p.
+        One for all, or p × p: 0, 2 or 4. A triangular system with white noise may instead give
+        each column one order ν + dim/2, for any ν from 0.2 to 4.
     noise_alpha
         The order α_i of each noise, 0 for white noise.
     noise_kappa
@@ -83,9 +84,12 @@ class Model(BaseModel[SystemSum]):
         shift = _checked_shift(shift, names, dim)
 
         coupled = b != 0
+        fractional = matern.are_fractional(alpha)
         system = System(
-            b, kappa, alpha, noise_alpha, noise_kappa, coupled, dim, stretch(anisotropy)
+            b, kappa, alpha, noise_alpha, noise_kappa, coupled, dim, stretch(anisotropy), fractional
         )
+        if fractional:
+            _check_fractional(names, system)
         system.check(names)
         call = _model_call(names, system, anisotropy, shift)
         super().__init__(
@@ -110,7 +114,8 @@ class Model(BaseModel[SystemSum]):
 
         `sd`, `range` (√(8ν)/κ) and `nu` are scalars or one for each variable, and `correlation`
         is a scalar or p × p: under a `shift`, that at the peak. Where no system has them, the error
-        says what is attainable. By default `nu` is 2 − dim/2, which is 1 in two dimensions.
+        says what is attainable. `nu` lies from 0.2 to 4. By default it is 2 − dim/2, which is 1 in
+        two dimensions, and the quickest to compute with.
 
         Examples
         --------
@@ -355,11 +360,22 @@ def _checked_operator(
     b = arguments.numbers("b", b, variables, rank=2) + 0.0  # no negative zeros
     coupled = b != 0
     alpha = np.where(coupled, arguments.numbers("alpha", alpha, variables, rank=2), 0)
-    alpha = arguments.orders("alpha", alpha, (0, 2, 4))
+    if not matern.are_fractional(alpha):
+        alpha = alpha.astype(int)
     kappa = np.where(coupled, arguments.numbers("kappa", kappa, variables, rank=2), 0.0)
     if not (np.isfinite(b).all() and np.isfinite(kappa).all() and (kappa >= 0).all()):
         raise ValueError("b must be finite, and kappa finite and not negative.")
     return b, kappa, alpha
+
+
+def _check_fractional(variables: tuple[str, ...], system: System) -> None:
+    one_per_column = (system.alpha == system.alpha.diagonal())[system.coupled].all()
+    if system.triangular_order is None or system.noise_alpha.any() or not one_per_column:
+        raise ValueError(
+            f"alpha is {system.alpha.tolist()}. Each entry must be one of [0, 2, 4], unless the "
+            "system is triangular, has white noise, and gives each column one order."
+        )
+    matern.fractional_order(variables, system.alpha.diagonal() - system.dim / 2, system.dim)
 
 
 def _checked_noise(

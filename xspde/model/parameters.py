@@ -1,6 +1,8 @@
 """The values of all the parameters, as one object that passes between the layers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from xspde.common import Array
 from xspde.model.process import Process, SystemSum, as_system_sum
@@ -13,6 +15,12 @@ class Parameters:
     process: Process
     nugget: Array  # (p, p): the covariance of the measurement noise at one site
     correlated_nugget: bool = False  # whether the entries off its diagonal are in use
+    power: Array | None = None  # (p,): of the Box–Cox transforms, NaN for a variable without one
+
+    def amplified(self, factors: Array) -> "Parameters":
+        """For variables that are each so many (p,) times as large."""
+        nugget = self.nugget * np.outer(factors, factors)
+        return replace(self, process=self.process.amplified(factors), nugget=nugget)
 
     @property
     def spde(self) -> SystemSum:

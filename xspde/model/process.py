@@ -55,9 +55,14 @@ class Process(ABC):
         """√(8ν)/κ, or the distance at which the correlation has fallen as far as it has there."""
 
     @property
-    @abstractmethod
     def isotropic(self) -> bool:
         """Whether the covariance depends on the distance alone: no anisotropy and no shift."""
+        return self.symmetric and not self.stretched
+
+    @property
+    def stretched(self) -> bool:
+        """Whether it has an anisotropy."""
+        return False
 
     @property
     def symmetric(self) -> bool:
@@ -88,6 +93,10 @@ class Process(ABC):
     @abstractmethod
     def rescaled(self, factor: float) -> Self:
         """The same field, where each length is `factor` times the number that it was."""
+
+    @abstractmethod
+    def amplified(self, factors: Array) -> Self:
+        """The field whose variables are each so many (p,) times as large."""
 
     def covariance_on_sphere(self, distance: Array) -> Array:
         """(n, p, p) at great-circle distances in km, for a process that is defined there."""
@@ -144,12 +153,16 @@ class SystemSum(Process):
         return np.array(ranges)
 
     @property
-    def isotropic(self) -> bool:
-        return self.symmetric and all(system.stretch is None for system in self.systems)
+    def stretched(self) -> bool:
+        return any(system.stretch is not None for system in self.systems)
 
     @property
     def symmetric(self) -> bool:
         return self.shift is None
+
+    @property
+    def fractional(self) -> bool:
+        return any(system.fractional for system in self.systems)
 
     @cached_property
     def scales(self) -> tuple["SystemSum", ...]:
@@ -191,10 +204,14 @@ class SystemSum(Process):
             self, systems=systems, shift=None if self.shift is None else factor * self.shift
         )
 
+    def amplified(self, factors: Array) -> Self:
+        return replace(self, systems=tuple(replace(own, b=own.b / factors) for own in self.systems))
+
     def covariance_on_sphere(self, distance: Array) -> Array:
         if self.dim != 2:
             return super().covariance_on_sphere(distance)  # which refuses
-        return hankel.on_sphere(self.spectrum, self._poles, distance)
+        tail = min(system.tail for system in self.systems)
+        return hankel.on_sphere(self.spectrum, self._poles, distance, tail)
 
     @property
     def _poles(self) -> Array:

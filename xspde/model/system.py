@@ -6,6 +6,9 @@ In Fourier space the system is H(λ) x = f, and the spectrum of x is S = H⁻¹ 
 
 For p variables, `b`, `kappa`, `alpha` and `coupled` are (p, p), with a row to an equation, and
 `noise_alpha` and `noise_kappa` are (p,). A polynomial in λ is (terms, p, p), lowest power first.
+
+In the paper's systems α_ij is even, and H is a polynomial. A *fractional* system is triangular, has
+white noise, and gives each column of H one order, which may be any number.
 """
 
 from collections.abc import Sequence
@@ -38,6 +41,7 @@ class System:
     `coupled` marks the entries that may be non-zero, so that the sparsity of a system under
     estimation does not depend on the values it passes through. `stretch` is
     log(ratio) · (cos 2φ, sin 2φ) for an anisotropy whose long axis points at the angle φ.
+    For the same reason a system stays `fractional` while its orders pass through even numbers.
     """
 
     b: Array
@@ -48,6 +52,7 @@ class System:
     coupled: Array
     dim: int
     stretch: tuple[float, float] | None = None
+    fractional: bool = False
 
     @property
     def size(self) -> int:
@@ -57,8 +62,20 @@ class System:
     @property
     def degree(self) -> int:
         """The precision's degree in λ, which is how many rings of neighbours a node has."""
+        if self.fractional:
+            return 6 if self.steep.any() else 4  # twice that of P in `gmrf/rational.py`
         equation_orders = np.where(self.coupled, self.alpha, 0).max(axis=1)
         return int((equation_orders + self.noise_alpha).max())
+
+    @property
+    def steep(self) -> Array:
+        """(p,): the columns of H that grow faster than a quadratic in λ."""
+        return self.alpha.diagonal() > 4
+
+    @property
+    def decay(self) -> float:
+        """The highest power of λ at which the spectrum falls: the degree, for whole orders."""
+        return float(self.orders.max()) if self.fractional else self.degree
 
     @cached_property
     def triangular_order(self) -> tuple[int, ...] | None:
@@ -70,6 +87,13 @@ class System:
             return tuple(TopologicalSorter(drivers).static_order())
         except CycleError:
             return None
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether the noise is white, and every equation applies one operator to each variable."""
+        same = (self.kappa == self.kappa.diagonal()) & (self.alpha == self.alpha.diagonal())
+        triangular = self.triangular_order is not None
+        return bool(triangular and same[self.coupled].all() and not self.noise_alpha.any())
 
     @property
     def anisotropy(self) -> tuple[float, float]:
@@ -104,7 +128,7 @@ class System:
         )
 
     def operator_polynomial(self) -> Array:
-        """H(λ) as coefficients (3, p, p), lowest power first."""
+        """H(λ) as coefficients (3, p, p), lowest power first. It must not be fractional."""
         # Each entry is b times 1, κ² + λ or κ⁴ + 2κ²λ + λ².
         kappa_squared = self._kappa_squared
         power = self.alpha // 2
@@ -127,14 +151,16 @@ class System:
             multiplied = self.noise_kappa[:, None] ** 2 * unchanged + times_lambda
             weighted = np.where((self.noise_alpha > order)[:, None], multiplied, unchanged)
 
-        product = np.zeros((len(operator) + len(weighted) - 1, self.size, self.size))
-        for power, coefficient in enumerate(operator):
-            product[power : power + len(weighted)] += coefficient.T @ weighted
-        return product[: self.degree + 1]
+        return transposed_product(operator, weighted)[: self.degree + 1]
+
+    def operator(self, square: Array) -> Array:
+        """H(λ) as (n, p, p)."""
+        power = self.alpha / 2 if self.fractional else self.alpha // 2
+        return self.b * (self._kappa_squared + square[:, None, None]) ** power
 
     def spectrum(self, square: Array) -> Array:
         """H⁻¹ S_f H⁻ᵀ at real or complex λ, without the factor (2π)^−d: (n, p, p)."""
-        inverse = np.linalg.inv(self._operator(square))
+        inverse = np.linalg.inv(self.operator(square))
         noise_precision = (self.noise_kappa**2 + square[:, None, None]) ** self.noise_alpha
         return (inverse / noise_precision) @ inverse.mT
 
@@ -151,18 +177,25 @@ class System:
     @cached_property
     def orders(self) -> Array:
         """Each variable's total order ν + d/2: its spectrum falls as λ to minus this power."""
+        if self.fractional:
+            return self.alpha.diagonal()
         last_bend = np.concatenate([np.abs(self.poles), self.kappa[self.coupled] ** 2]).max()
         tail = self.spectrum(FAR_SQUARES * last_bend).diagonal(axis1=1, axis2=2)
         return np.rint(np.log10(tail[0] / tail[1]))
 
     def covariance(self, distance: Array) -> Array:
         """The covariance (n, p, p) at distances in the space where the field is isotropic."""
-        return hankel.transform(self.spectrum, self.poles, distance, self.dim)
+        return hankel.transform(self.spectrum, self.poles, distance, self.dim, self.tail)
+
+    @property
+    def tail(self) -> float:
+        """The variance beyond a wavenumber k falls at least as fast as k to minus this power."""
+        return min(2 * float(self.orders.min()) - self.dim, 1.0) if self.fractional else 1.0
 
     def why_invalid(self) -> str | None:
         """Why the system defines no field of finite variance, or None if it does."""
         probes = _PROBE_SQUARES * self._typical_kappa_squared
-        for square, operator in zip(probes, self._operator(probes), strict=True):
+        for square, operator in zip(probes, self.operator(probes), strict=True):
             if self._is_singular(operator):
                 return _singular_at(square)
         if not (self.alpha[self.coupled].any() or self.noise_alpha.any()):
@@ -202,10 +235,6 @@ class System:
         squares = self.kappa[self.coupled & (self.alpha > 0)] ** 2
         return float(np.median(squares[squares > 0])) if squares.any() else 1.0
 
-    def _operator(self, square: Array) -> Array:
-        """H(λ) as (n, p, p)."""
-        return self.b * (self._kappa_squared + square[:, None, None]) ** (self.alpha // 2)
-
     def _determinant_roots(self) -> Array:
         """The finite roots of det H(λ), as the eigenvalues of its companion pencil."""
         # Scaling λ, the variables and the equations to about one keeps the roots accurate.
@@ -231,6 +260,14 @@ class System:
             largest = np.abs(operator).max(axis=axis, keepdims=True)
             operator = operator / np.maximum(largest, 1e-300)  # a line of zeros stays so
         return bool(np.linalg.svd(operator, compute_uv=False)[-1] < _SINGULAR_VALUE)
+
+
+def transposed_product(left: Array, right: Array) -> Array:
+    """The polynomial left(λ)ᵀ right(λ)."""
+    product = np.zeros((len(left) + len(right) - 1, *left.shape[1:]))
+    for power, coefficient in enumerate(left):
+        product[power : power + len(right)] += coefficient.T @ right
+    return product
 
 
 def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | None:

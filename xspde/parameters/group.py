@@ -64,6 +64,7 @@ class Setup:
     options: FitOptions
     start: Process | None = None
     cautious: bool = False  # on a second attempt, after `ParameterGroup.reportable` gave None
+    start_nugget: Array | None = None  # (p, p)
 
     @cached_property
     def orders(self) -> Orders:

@@ -43,13 +43,18 @@ class Nugget(ParameterGroup):
         self._local = guess.local[self._free]
         self._correlated = setup.options.nugget_kind == "correlated"
 
-        start = np.log((guess.nugget / guess.local) ** 2 + _SOFT)
+        sd, correlation = guess.nugget, np.eye(len(names))
+        if setup.start_nugget is not None:
+            sd = np.sqrt(setup.start_nugget.diagonal())
+            if sd.all():
+                correlation = setup.start_nugget / np.outer(sd, sd)
+        start = np.log((sd / guess.local) ** 2 + _SOFT)
         self.coordinates = [
             Coordinate(_sd_name(names[j]), start[j], _LOWER, _UPPER, _NO_NOISE) for j in self._free
         ]
         if self._correlated:
-            uncorrelated = np.eye(len(names))
-            self.coordinates += correlation_coordinates(names, uncorrelated, _correlation_name)
+            root = np.linalg.cholesky(correlation)
+            self.coordinates += correlation_coordinates(names, root, _correlation_name)
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         sizes, correlations = np.split(theta, [len(self._free)])

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspde.common.types import (
     Method,
+    Nu,
     Nugget,
     NuggetEstimator,
     NuggetKind,
@@ -32,7 +33,7 @@ class FitOptions:
     """
 
     structure: Structure = "matern"
-    nu: PerVariable | None = None
+    nu: Nu | None = None
     alpha: PerVariable | PerPair | None = None
     noise_alpha: PerVariable | None = None
     noise_kappa: PerVariable | Literal["estimate"] | None = None
@@ -67,6 +68,11 @@ class FitOptions:
         return self.method == "dense" or not self.has_spde
 
     @property
+    def any_engine(self) -> bool:
+        """Whether no option asks for one engine, so that the cheaper may be taken."""
+        return leaves_engine_open(self.method, self.submesh, self.max_nodes)
+
+    @property
     def nugget_kind(self) -> NuggetKind | None:
         """How the nugget is estimated, or None where it is given by variable or as a number."""
         return self.nugget if isinstance(self.nugget, str) else None
@@ -75,6 +81,11 @@ class FitOptions:
     def named_priors(self) -> Mapping[str, Distribution]:
         """The priors that were given by name. A preset has none yet."""
         return {} if isinstance(self.prior, str) else self.prior
+
+
+def leaves_engine_open(method: Method | None, submesh: bool, max_nodes: int | None) -> bool:
+    """Whoever sets up a mesh wants one."""
+    return method is None and submesh and max_nodes is None
 
 
 def check_computation(method: Method | None, max_nodes: int | None) -> None:

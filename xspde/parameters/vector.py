@@ -11,14 +11,24 @@ from xspde.model.process import SystemSum
 from xspde.parameters.field.anisotropy import Anisotropy
 from xspde.parameters.field.gneiting import Gneiting
 from xspde.parameters.field.shift import Shift
+from xspde.parameters.field.smoothness import Smoothness
 from xspde.parameters.field.systems import Systems
 from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import Nugget
+from xspde.parameters.power import Power
 from xspde.parameters.rows import Labels, Row
 from xspde.priors import Distribution
 
 # In the order in which they are applied: each builds on what those before it made.
-GROUPS: tuple[type[ParameterGroup], ...] = (Systems, Gneiting, Anisotropy, Shift, Nugget)
+GROUPS: tuple[type[ParameterGroup], ...] = (
+    Systems,
+    Smoothness,
+    Gneiting,
+    Anisotropy,
+    Shift,
+    Nugget,
+    Power,
+)
 
 _EMPTY = Parameters(SystemSum(()), np.zeros((0, 0)))
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from xspde.common import Array, cluster
+from xspde.common import Array, cluster, warn
 from xspde.common.types import Folds
+from xspde.inputs.transforms import has_many_zeros
 from xspde.results.fit import Fit, fitted_of
 
 if TYPE_CHECKING:
@@ -23,6 +24,9 @@ def compare(
     client: "Client | None" = None,
 ) -> pd.DataFrame:
     """A table with one row for each fit: its likelihood, AIC and cross-validation scores.
+
+    Where zeros keep the AICs of different transforms from comparing, `delta_aic` is NaN and a
+    column `note` says why.
 
     Parameters
     ----------
@@ -49,7 +53,27 @@ def compare(
     rows = cluster.runner(client)(_row, listed, folds)
     table = pd.DataFrame(rows, pd.Index(keys, name="fit", tupleize_cols=False))
     table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table.aic - table.aic.min())
+    reason = _why_aic_misleads(listed)
+    if reason is not None:
+        warn(reason)
+        table = table.assign(delta_aic=np.nan, note=reason)
     return table
+
+
+def _why_aic_misleads(fits: list[Fit]) -> str | None:
+    """A zero has no density under a root or a power, so each transform counts it in its own way."""
+    for name in fits[0].variables:
+        inputs = [fitted_of(fit).inputs for fit in fits]
+        kinds = {own.options.transform[name] for own in inputs}
+        values = inputs[0].values[:, inputs[0].names.index(name)]
+        zeros = np.count_nonzero(values == 0)
+        if len(kinds) > 1 and zeros > 0 and ("sqrt" in kinds or has_many_zeros(values)):
+            return (
+                f"{name!r} has {zeros:,} exact zero(s), which have no density under a transform, "
+                "so the likelihoods and AICs of its different transforms do not compare. Judge "
+                "them by crps."
+            )
+    return None
 
 
 def _row(fit: Fit, folds: Folds | None) -> dict[str, object]:

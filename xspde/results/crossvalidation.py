@@ -23,7 +23,6 @@ from xspde.estimation.estimate import Estimate
 from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
-from xspde.inputs.transforms import Transform
 from xspde.model import arguments
 from xspde.results import labelling
 
@@ -47,6 +46,7 @@ class _HeldOut:
 
     mean: Array
     variance: Array
+    power: Array  # of that scale, if it is a Box–Cox one: each refit has its own
     asked: Array  # whether a value was held out
     fold_numbers: Array | None  # None for the closed forms
 
@@ -54,6 +54,7 @@ class _HeldOut:
 class _FoldResult(NamedTuple):
     mean: Array  # of just the values that the fold holds out
     variance: Array
+    power: Array
     converged: bool
 
 
@@ -92,7 +93,13 @@ def cross_validate(
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
     mean, variance = validation.leave_one_out(posterior, by_site=by_site)
-    return _HeldOut(mean + inputs.offset, variance, inputs.data.observed, fold_numbers=None)
+    power = _power_by_value(posterior, mean.shape)
+    return _HeldOut(mean + inputs.offset, variance, power, inputs.data.observed, fold_numbers=None)
+
+
+def _power_by_value(posterior: Posterior, shape: tuple[int, ...]) -> Array:
+    power = posterior.parameters.power
+    return np.broadcast_to(np.nan if power is None else power[:, None], shape)
 
 
 def _fold_by_fold(
@@ -106,12 +113,14 @@ def _fold_by_fold(
 
     mean = np.full(asked.shape, np.nan)
     variance = np.full(asked.shape, np.nan)
+    power = _power_by_value(posterior, asked.shape).copy()
     for held, result in zip(masks, results, strict=True):
         mean[held] = result.mean
         variance[held] = result.variance
+        power[held] = result.power
         if not result.converged:
             warn("The refit of a fold did not converge. Raise max_steps in the fit.")
-    return _HeldOut(mean + inputs.offset, variance, asked, fold_numbers)
+    return _HeldOut(mean + inputs.offset, variance, power, asked, fold_numbers)
 
 
 def _check_fold(inputs: Inputs, held: Array) -> None:
@@ -130,8 +139,9 @@ def _predict_fold(held: Array, posterior: Posterior, refit: Refit | None) -> _Fo
         estimate = refit(training)
         trained = estimate.posterior
         converged = estimate.converged
-    mean, variance = validation.held_out(trained, posterior.data, held)
-    return _FoldResult(mean, variance, converged)
+    data = posterior.data.with_power(trained.parameters.power)
+    mean, variance = validation.held_out(trained, data, held)
+    return _FoldResult(mean, variance, _power_by_value(trained, held.shape)[held], converged)
 
 
 def _fold_numbers(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
@@ -188,13 +198,7 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:
     for support in inputs.supports:
         for j in support.variables:
             fields |= _variable_fields(inputs, held_out, support, j)
-            scores[inputs.names[j]] = _scores(
-                inputs.transforms[j],
-                held_out.mean[support.rows, j],
-                held_out.variance[support.rows, j],
-                inputs.values[support.rows, j],
-                level,
-            )
+            scores[inputs.names[j]] = _scores(inputs, held_out, j, level)
     for score, meaning in SCORES.items():
         if score in fields:
             raise ValueError(f"The variable {score!r} has the name of a score. Rename it.")
@@ -219,7 +223,8 @@ def _variable_fields(
     inputs: Inputs, held_out: _HeldOut, support: Support, j: int
 ) -> dict[str, xr.Variable]:
     """The fields of the result for variable j, shaped like its data."""
-    name, transform = inputs.names[j], inputs.transforms[j]
+    name = inputs.names[j]
+    transform = inputs.transforms[j].with_power(held_out.power[support.rows, j])
 
     def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
         values, slots = support.scatter(at_sites).T, inputs.replicates.dims
@@ -241,17 +246,17 @@ def _variable_fields(
     return fields
 
 
-def _scores(
-    transform: Transform, mean: Array, variance: Array, values: Array, level: float
-) -> dict[str, float]:
+def _scores(inputs: Inputs, held_out: _HeldOut, j: int, level: float) -> dict[str, float]:
     """The `SCORES` of one variable, over those of its values that have a prediction."""
-    predicted, _ = transform.moments(mean, variance)
-    scored = ~np.isnan(predicted)
+    scored = ~np.isnan(held_out.mean[:, j] + held_out.variance[:, j])
     if not scored.any():
         return dict.fromkeys(SCORES, np.nan)
-    mean, variance, values, predicted = (
-        array[scored] for array in (mean, variance, values, predicted)
+    mean, variance, power, values = (
+        array[:, j][scored]
+        for array in (held_out.mean, held_out.variance, held_out.power, inputs.values)
     )
+    transform = inputs.transforms[j].with_power(power)
+    predicted, _ = transform.moments(mean, variance)
     error = predicted - values
     return {
         "rmse": np.sqrt(np.mean(error**2)),

@@ -15,6 +15,7 @@ from xspde.parameters.vector import summary_rows
 
 _MOST_LINES = 120
 _CELL_STYLE = "padding:1px 10px;line-height:1.5;white-space:nowrap"
+_REASONS_STYLE = "margin-top:6px;max-width:46em"
 
 
 class Line(NamedTuple):
@@ -38,6 +39,7 @@ class Display:
     facts: list[str]
     lines: list[Line]
     notes: tuple[str, ...]
+    reasons: tuple[str, ...]  # for which `autofit` chose the model
 
     def text(self) -> str:
         table = [Line("", "estimate", "", "95% interval", ""), *self.lines]
@@ -48,12 +50,15 @@ class Display:
             cells[_RIGHT] = line.estimate.rjust(widths[_RIGHT])
             rows.append("  ".join(cells).rstrip())
         notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([self.title, *self.facts, "", *rows, *notes])
+        reasons = ["", *self.reasons] if self.reasons else []
+        return "\n".join([self.title, *self.facts, *reasons, "", *rows, *notes])
 
     def html(self) -> str:
         head = _html_row("th", Line("", "estimate", "sd", "95% interval", "unit"))
         body = "".join(_html_row("td", line) for line in self.lines)
         facts = "".join(f"<div>{_escaped(fact)}</div>" for fact in self.facts)
+        if self.reasons:
+            facts += f'<div style="{_REASONS_STYLE}">{_escaped(" ".join(self.reasons))}</div>'
         notes = "".join(f"<div><strong>Note:</strong> {_escaped(n)}</div>" for n in self.notes)
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5">'
@@ -68,7 +73,8 @@ def display_of(fitted: Fitted) -> Display:
     lines = _lines(fitted)
     if len(lines) > _MOST_LINES:
         facts.append(f"The first {_MOST_LINES} of {len(lines)} rows; summary() has all.")
-    return Display(_title(fitted), facts, lines[:_MOST_LINES], fitted.notes)
+    reasons = () if fitted.selection is None else fitted.selection.sentences
+    return Display(_title(fitted), facts, lines[:_MOST_LINES], fitted.notes, reasons)
 
 
 def _title(fitted: Fitted) -> str:

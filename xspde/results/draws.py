@@ -116,21 +116,21 @@ class _ConditionalSampler:
     predictor: Predictor  # at the estimate
     components: Mixture
     targets: _Joined
-    transforms: list[Transform]
+    transforms: list[list[Transform]]  # of each component
 
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
         picks = self._pick_components(generators)
         points, design, offset, replicates = self.targets
-        values = np.empty((len(points), len(self.transforms), replicates.shape[1], len(generators)))
+        values = np.empty((len(points), offset.shape[1], replicates.shape[1], len(generators)))
         for component in np.unique(picks):
             predictor = self._predictor(component)
             for batch in batches(np.flatnonzero(picks == component)):
                 streams = [generators[i] for i in batch]
-                values[..., batch] = predictor.draw(points, design, replicates, streams)
-        values += offset[..., None]
-        for j, transform in enumerate(self.transforms):
-            values[:, j] = transform.backward(values[:, j])
+                drawn = predictor.draw(points, design, replicates, streams) + offset[..., None]
+                for j, transform in enumerate(self.transforms[component]):
+                    drawn[:, j] = transform.backward(drawn[:, j])
+                values[..., batch] = drawn
         return values.transpose(3, 1, 2, 0)
 
     def _pick_components(self, generators: Streams) -> Array:
@@ -148,4 +148,5 @@ class _ConditionalSampler:
 
 def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
     predictor = mixture.main_predictor(inputs, components, targets.points, joint=True)
-    return _ConditionalSampler(predictor, components, targets, inputs.transforms)
+    transforms = [mixture.transforms_of(inputs, posterior) for _, posterior in components]
+    return _ConditionalSampler(predictor, components, targets, transforms)

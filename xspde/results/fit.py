@@ -37,7 +37,7 @@ class VariogramOptions(TypedDict, total=False):
 
 
 class Fit:
-    """A model with the data it is conditioned on, made by `Dataset.spde.fit` or `.condition`."""
+    """A model with the data it is conditioned on, made by `fit`, `autofit` or `condition`."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -66,8 +66,11 @@ class Fit:
 
     @property
     def mesh(self) -> Mesh | tuple[Mesh, ...] | None:
-        """The mesh: a tuple of them for several scales, and None for a dense fit."""
-        meshing = self._fitted.posterior.meshing
+        """The mesh: a tuple of them for several scales, and None if a dense fit was asked for.
+
+        A fit that went dense by itself makes the mesh that it would have used.
+        """
+        meshing = self._fitted.posterior.on_mesh.meshing
         if meshing is None:
             return None
         return meshing.meshes[0] if len(meshing.meshes) == 1 else meshing.meshes
@@ -111,6 +114,27 @@ class Fit:
     def aic(self) -> float:
         """Akaike's criterion, counting the mean's coefficients. Lower is better."""
         return self._fitted.aic
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """The candidates that `autofit` tried, in order, or None for another fit.
+
+        The figures are of the sample that they were compared on. `score` decides: it is the AIC,
+        with a higher price for the mean's coefficients.
+        """
+        selection = self._fitted.selection
+        return None if selection is None else pd.DataFrame(list(selection.lines))
+
+    @property
+    def explanation(self) -> str | None:
+        """Why `autofit` chose this model, in a few sentences, or None for another fit."""
+        selection = self._fitted.selection
+        return None if selection is None else " ".join(selection.sentences)
+
+    @property
+    def code(self) -> str | None:
+        """The call of `fit` on `ds` that gives what `autofit` chose, or None for another fit."""
+        return None if self._fitted.selection is None else self._fitted.selection.code
 
     def summary(self) -> pd.DataFrame:
         """Every parameter's `estimate` and `sd`, and its 95% interval from `lower` to `upper`."""

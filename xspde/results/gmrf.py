@@ -15,6 +15,7 @@ from xspde.engines.data import distinct
 from xspde.fitting.combinations import check_simulation
 from xspde.gmrf import draws
 from xspde.gmrf.field import Field
+from xspde.gmrf.filter import filtered
 from xspde.inputs.space import meshes
 from xspde.inputs.space.locations import Locations
 from xspde.mesh import sphere
@@ -56,7 +57,8 @@ class GMRF:
         """From one variable's nodes to the flattened locations, as a SciPy CSR matrix.
 
         For an asymmetric model, which reads each variable at a different place, it takes the whole
-        vector to all variables' locations.
+        vector to all variables' locations. So it does for a fractional one, whose vector it also
+        filters.
         """
         return self._located.projector_matrix()
 
@@ -127,13 +129,17 @@ class LocatedField:
         """The projector, with an empty row for each location that it does not serve."""
         to_locations = sparse.eye_array(self.location_count, format="csc")[:, self.rows]
         blocks = [to_locations @ matrix for matrix in self.projector.matrices()]
+        if self.field.filter is not None:
+            variables = range(self.field.latent.block)
+            blocks = [blocks[j % len(blocks)] @ self.field.filter.matrix(j) for j in variables]
         return sparse.csr_matrix(sparse.block_diag(blocks))
 
     def correlation(self, point: Array) -> Array:
         """(locations, p, p): of each variable there, with each at one Cartesian point (1, D)."""
         to_point = self.field.projector(point)
         identity = np.eye(self.field.latent.block)
-        with_nodes = self.field.solve(to_point.spread(identity[None]))  # Q⁻¹ Aᵀ
+        spread = filtered(self.field.filter, to_point.spread(identity[None]), transposed=True)
+        with_nodes = filtered(self.field.filter, self.field.solve(spread))  # N Q⁻¹ Nᵀ Aᵀ
         at_point = to_point.read(with_nodes)[0] + self.field.submesh_covariance(to_point)[0]
         sd_products = self.sd[..., None] * at_point.diagonal() ** 0.5
         return self._at_all_locations(self.projector.read(with_nodes) / sd_products)
@@ -141,7 +147,10 @@ class LocatedField:
     def draw(self, generators: draws.Streams) -> Array:
         """(draws, p, locations)."""
         root, site = self._submesh_root, self._site
-        batches = [self.projector.read(self.field.draw(some)) for some in draws.batches(generators)]
+        batches = [
+            self.projector.read(filtered(self.field.filter, self.field.draw(some)))
+            for some in draws.batches(generators)
+        ]
         values = np.concatenate(batches, axis=2)
         values += root @ draws.white(generators, *root.shape[:2])[site]
         return self._at_all_locations(values).T

@@ -29,11 +29,37 @@ def at_estimate(components: Mixture) -> Posterior:
     return posterior
 
 
+def transforms_of(inputs: Inputs, posterior: Posterior) -> list[Transform]:
+    """Those of one component, which has Box–Cox powers of its own."""
+    power = posterior.parameters.power
+    if power is None:
+        return inputs.transforms
+    return [own.with_power(power[j]) for j, own in enumerate(inputs.transforms)]
+
+
+def mixed_transforms(inputs: Inputs, components: Mixture) -> list[Transform]:
+    """For arrays (components, ·, ·) of the components that have any weight."""
+    powers = [posterior.parameters.power for _, posterior in with_weight(components)]
+    if powers[0] is None:
+        return inputs.transforms
+    by_variable = np.array(powers).T[..., None, None]
+    return [own.with_power(by_variable[j]) for j, own in enumerate(inputs.transforms)]
+
+
+def with_weight(components: Mixture) -> Mixture:
+    """The estimate, and the alternatives that count."""
+    first, *alternatives = components
+    return [first, *(component for component in alternatives if component[0] > 0)]
+
+
 def main_predictor(
     inputs: Inputs, components: Mixture, points: Array, *, joint: bool = False
 ) -> Predictor:
     """The predictor at the estimate. It warns if the fit's mesh does not serve the points."""
-    posterior = at_estimate(components)
+    posterior = at_estimate(components).serving(len(points), joint=joint)
+    if posterior is not at_estimate(components) and posterior.meshing is not None:
+        spde, sites = posterior.parameters.spde, posterior.data.points
+        meshes.warn_if_coarse(posterior.meshing, spde, sites, inputs.names)
     with conditioning_explained():
         predictor = posterior.predictor(points, joint=joint)
     mesh_was_given = posterior.meshing is not None and not posterior.meshing.automatic
@@ -51,7 +77,7 @@ def main_predictor(
 def alternative_predictor(posterior: Posterior, points: Array, *, joint: bool = False) -> Predictor:
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
-        return replace(posterior).predictor(points, joint=joint)
+        return replace(posterior).serving(len(points), joint=joint).predictor(points, joint=joint)
 
 
 @dataclass(frozen=True, eq=False)

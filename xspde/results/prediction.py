@@ -174,13 +174,12 @@ class _Mapper:
             scales = [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)]
             return _Kriged(weight, _Gaussian(mean + offset, variance), scales)
 
-        (main_weight, _), *alternatives = self.components
+        (main_weight, _), *alternatives = mixture.with_weight(self.components)
         kriged = [krige(main_weight, self.predictor, rows)]
         for weight, posterior in alternatives:
-            if weight > 0:
-                # An alternative is prepared for just these points, so it takes all its rows.
-                predictor = mixture.alternative_predictor(posterior, points)
-                kriged.append(krige(weight, predictor, slice(None)))
+            # An alternative is prepared for just these points, so it takes all its rows.
+            predictor = mixture.alternative_predictor(posterior, points)
+            kriged.append(krige(weight, predictor, slice(None)))
         return kriged
 
 
@@ -219,9 +218,8 @@ def _prepare(
 ) -> _Mapper:
     predictor = mixture.main_predictor(inputs, components, target.where.points)
     largest = np.nanmax(inputs.values, axis=(0, 2), initial=0)
-    return _Mapper(
-        predictor, components, target, inputs.names, inputs.transforms, largest, layers, noise
-    )
+    transforms = mixture.mixed_transforms(inputs, components)
+    return _Mapper(predictor, components, target, inputs.names, transforms, largest, layers, noise)
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:

@@ -19,6 +19,8 @@ from xspde.widgets.blocks.sliders import log_slider, on_move, rounded, slider, w
 from xspde.widgets.region import Region, arguments_code
 
 _SECOND_SD_STEP = 0.05
+_LEAST_NU, _MOST_NU = 0.2, 4.0
+_WHOLE_ORDERS = (0, 2, 4)
 
 
 class _MaternArguments(TypedDict, total=False):
@@ -27,13 +29,13 @@ class _MaternArguments(TypedDict, total=False):
     sd: list[float]
     range: list[float]
     correlation: float | list[list[float]]
-    nu: int
+    nu: float | list[float]
     anisotropy: tuple[float, float]
     shift: list[list[float]]
 
 
 class MaternControls(w.VBox):
-    """Sliders for each variable's range and sd, each pair's correlation, and the smoothness."""
+    """Sliders for each variable's range, sd and smoothness, and each pair's correlation."""
 
     def __init__(
         self,
@@ -55,19 +57,22 @@ class MaternControls(w.VBox):
             pair: slider(w.FloatSlider, "correlation", value=0.6, min=-0.99, max=0.99, step=0.01)
             for pair in combinations(range(len(names)), 2)
         }
-        self.nu = slider(w.IntSlider, "smoothness", value=1, min=1, max=3)
+        self.nus = [
+            slider(w.FloatSlider, "smoothness", value=1, min=_LEAST_NU, max=_MOST_NU, step=0.05)
+            for _ in names
+        ]
         self.more = _MoreControls(region, names)
 
         children = []
-        for name, range_slider, sd_slider in zip(names, self.ranges, self.sds, strict=True):
-            children += [heading(name), range_slider, sd_slider]
+        for j, name in enumerate(names):
+            children += [heading(name), self.ranges[j], self.sds[j], self.nus[j]]
         for (i, j), control in self.pairs.items():
             children += [heading(f"{names[i]} with {names[j]}"), control]
-        children += [heading("All variables"), self.nu]
         children.append(w.Accordion([self.more], titles=["Direction, shift, second scale"]))
         super().__init__(children)
 
-        for control in [*self.ranges, *self.sds, *self.pairs.values(), self.nu, *self.more.sliders]:
+        margins = [*self.ranges, *self.sds, *self.nus]
+        for control in [*margins, *self.pairs.values(), *self.more.sliders]:
             on_move(control, changed)
 
     def build(self) -> tuple[Model, str]:
@@ -91,9 +96,8 @@ class MaternControls(w.VBox):
         for (i, j), control in self.pairs.items():
             peak_lag = shift[j] - shift[i]
             control.value = first.correlation(lag=peak_lag).values[0, i, j]
-        nu = round(float(first.nu.min()))
-        self.nu.max = max(self.nu.max, nu)
-        self.nu.value = nu
+        for control, value in zip(self.nus, first.nu.values, strict=True):
+            control.value = float(value)
 
     def _arguments(self) -> _MaternArguments:
         arguments = _MaternArguments(
@@ -108,7 +112,8 @@ class MaternControls(w.VBox):
             for (i, j), control in self.pairs.items():
                 matrix[i, j] = matrix[j, i] = rounded(control.value)
             arguments["correlation"] = matrix.tolist()
-        arguments["nu"] = self.nu.value
+        nu = [rounded(control.value) for control in self.nus]
+        arguments["nu"] = nu[0] if len(set(nu)) == 1 else nu
         return arguments
 
 
@@ -198,7 +203,7 @@ class SystemControls(w.VBox):
     def __init__(self, names: Sequence[str], changed: Callable[[], None]) -> None:
         self._names = list(names)
         count = len(names)
-        operator_order = partial(w.Dropdown, options=(0, 2, 4), value=2)
+        operator_order = partial(w.Dropdown, options=_WHOLE_ORDERS, value=2)
         noise_order = partial(w.Dropdown, options=range(5))
         self.b = [_table_row(w.FloatText, count, changed) for _ in names]
         self.kappa = [_table_row(w.FloatText, count, changed) for _ in names]
@@ -229,11 +234,12 @@ class SystemControls(w.VBox):
         # Unused entries get a κ and an α that make sense once their b is set.
         used = first.b != 0
         kappa = np.where(used, first.kappa, first.kappa.diagonal())
-        alpha = np.where(used, first.alpha, 2)
+        is_whole = np.isin(first.alpha, _WHOLE_ORDERS).all()
+        alpha = np.where(used, first.alpha, 2 if is_whole else first.alpha.diagonal())
         for i, j in product(range(len(self._names)), repeat=2):
             _set_number(self.b[i][j], first.b[i, j], typical=first.b[i, i])
             _set_number(self.kappa[i][j], kappa[i, j], typical=first.b[i, i])
-            self.alpha[i][j].value = int(alpha[i, j])
+            _set_order(self.alpha[i][j], rounded(alpha[i, j], 4))
         for cell, order in zip(self.noise_alpha, first.noise_alpha, strict=True):
             cell.value = int(order)
 
@@ -251,6 +257,12 @@ def _table_row(
 
 def _values(cells: Sequence[w.ValueWidget]) -> list[float]:
     return [cell.value for cell in cells]
+
+
+def _set_order(cell: w.Dropdown, order: float) -> None:
+    """Set a menu of orders, which gains an entry for a fractional one."""
+    cell.options = sorted({*_WHOLE_ORDERS, order})
+    cell.value = order
 
 
 def _set_number(cell: w.FloatText, value: float, *, typical: float) -> None:

@@ -58,9 +58,9 @@ class Form(w.VBox):
         # The first entry of each menu is the default of `fit`.
         self.menus = {
             "structure": _menu("structure", ["matern", "triangular", "full", "independent"]),
-            "nu": _menu("smoothness", [1, 2, 3]),
+            "nu": _menu("smoothness", [1, "estimate", 0.5, 1.5, 2, 3]),
             "mean": _menu("mean", ["constant", "linear", "zero"]),
-            "transform": _menu("transform", ["none", "log", "sqrt"]),
+            "transform": _menu("transform", ["none", "log", "sqrt", "boxcox"]),
             "nugget": _menu("nugget", ["estimate", "correlated"]),
             "scales": _menu("scales", [1, 2]),
             "anisotropic": _menu("directions", {"all alike": False, "anisotropic": True}),

@@ -309,4 +309,6 @@ def _suits_sliders(model: Model) -> bool:
     ranges = model.range.values
     one_range = np.allclose(ranges, ranges[0], atol=0)
     one_smoothness = bool(np.ptp(model.nu.values) == 0)
-    return one_kappa_per_column and one_smoothness and (white_noise or one_range)
+    one_order_per_column = bool((model.alpha == model.alpha.diagonal())[used].all())
+    tied = one_kappa_per_column and one_order_per_column
+    return tied and (white_noise or (one_range and one_smoothness))

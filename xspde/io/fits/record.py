@@ -12,7 +12,7 @@ from xspde.common import SPDEWarning
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
 from xspde.estimation.uncertainty import Alternative, Entry
-from xspde.fitting.fitted import Fitted
+from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
@@ -31,6 +31,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "fit_options": options.store(fitted.options),
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
+        "asked_dense": posterior.asked_dense,
         "alternatives": [
             {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
             for alternative in estimate.alternatives
@@ -41,6 +42,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "converged": bool(estimate.converged),
         "notes": fitted.notes,
         "nugget_trace": estimate.nugget_trace,
+        "selection": _store_selection(fitted.selection),
     }
     text = xr.Variable((), json.dumps(record, default=_plain), {"long_name": "the fit, as JSON"})
     return xr.Dataset({**data_arrays, **mesh_arrays, "fit": text})
@@ -59,11 +61,14 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         warnings.simplefilter("ignore", SPDEWarning)  # they were given when the fit was made
         inputs = Inputs(data.restore(stored, record), data_options, fixed=fixed)
 
+    parameters = vector.restore(record["parameters"])
+    inputs = inputs.with_power(parameters.power)
     posterior = Posterior(
         inputs.data,
-        vector.restore(record["parameters"]),
+        parameters,
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),
+        record["asked_dense"],
     )
     estimate = Estimate(
         posterior,
@@ -76,7 +81,22 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         ],
         nugget_trace=record["nugget_trace"],
     )
-    return Fitted(inputs, fit_options, estimate, record["log_likelihood"], tuple(record["notes"]))
+    notes, selection = tuple(record["notes"]), _restore_selection(record["selection"])
+    return Fitted(inputs, fit_options, estimate, record["log_likelihood"], notes, selection)
+
+
+def _store_selection(selection: Selection | None) -> Stored | None:
+    if selection is None:
+        return None
+    lines = [line._asdict() for line in selection.lines]
+    return {"candidates": lines, "sentences": selection.sentences, "code": selection.code}
+
+
+def _restore_selection(stored: Stored | None) -> Selection | None:
+    if stored is None:
+        return None
+    lines = tuple(SelectionLine(**line) for line in stored["candidates"])
+    return Selection(lines, tuple(stored["sentences"]), stored["code"])
 
 
 def _plain(value: object) -> Stored:

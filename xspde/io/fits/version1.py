@@ -32,6 +32,8 @@ def upgrade(old: Stored) -> Stored:
         "data_options": old["options"],
         "fit_options": old["settings"],
         "parameters": _by_group(old),
+        "asked_dense": old["meshing"] is None,
+        "selection": None,
         "parameter_count": old["parameters"],
         "alternatives": [
             {"parameters": _by_group(entry), "offset": entry["offset"]}

@@ -12,7 +12,6 @@ from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 from xspde.parameters.field.margins import scale_tags
-from xspde.parameters.field.systems import given_systems
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
@@ -29,10 +28,10 @@ class Anisotropy(ParameterGroup):
         return options.anisotropic
 
     def __init__(self, setup: Setup) -> None:
-        systems = given_systems(setup)
+        systems = setup.start.systems if isinstance(setup.start, SystemSum) else None
         self.coordinates = []
         for scale, tag in enumerate(scale_tags(setup.options.scales)):
-            stretch = None if systems is None else systems[scale].stretch
+            stretch = None if systems is None else systems[scale % len(systems)].stretch
             for start in (0.0, 0.0) if stretch is None else stretch:
                 coordinate = Coordinate(f"ratio{tag}", start, -_BOUND, _BOUND, nudge=_NUDGE)
                 self.coordinates.append(coordinate)

@@ -14,13 +14,14 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.types import PriorPreset
-from xspde.model import arguments, matern
+from xspde.model import matern
 from xspde.model.gneiting import MaternProcess, correlation_bound
 from xspde.model.parameters import Parameters
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
 from xspde.parameters.group import NOT_NEEDED, Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
+from xspde.parameters.orders import given_smoothness
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution
 
@@ -93,8 +94,8 @@ class Gneiting(ParameterGroup):
         names, given = self._setup.names, self._setup.options.nu
         if given is None:
             return fixed
-        nu = arguments.positive("nu", given, names)
-        return {**fixed, **{f"nu[{name}]": float(nu[j]) for j, name in enumerate(names)}}
+        pairs = zip(names, given_smoothness(given, names).tolist(), strict=True)
+        return {**fixed, **{f"nu[{name}]": nu for name, nu in pairs if not np.isnan(nu)}}
 
     def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
         # The table of combinations leaves only "pc" for a model without b and κ.

@@ -103,7 +103,7 @@ class Systems(ParameterGroup):
         return replace(parameters, process=SystemSum(tuple(systems)))
 
 
-def given_systems(setup: Setup) -> tuple[System, ...] | None:
+def _given_systems(setup: Setup) -> tuple[System, ...] | None:
     """The start's systems, if it has one for each scale of the fit."""
     if isinstance(setup.start, SystemSum) and len(setup.start.systems) == setup.options.scales:
         return setup.start.systems
@@ -112,7 +112,7 @@ def given_systems(setup: Setup) -> tuple[System, ...] | None:
 
 def _starts(setup: Setup) -> list[System | Guess]:
     """For each scale, the shortest first. The guessed range and variance are spread over them."""
-    systems = given_systems(setup)
+    systems = _given_systems(setup)
     if systems is not None:
         return list(systems)
     count = setup.options.scales

@@ -181,7 +181,7 @@ class TriangularForm:
         return bool(
             system.coupled.diagonal().all()
             and not (system.coupled & ~(self._lower | self._feedback)).any()
-            and (system.alpha == self._orders.alpha)[system.coupled].all()
+            and np.isclose(system.alpha, self._orders.alpha)[system.coupled].all()
             and (system.noise_alpha == self._orders.noise_alpha).all()
         )
 

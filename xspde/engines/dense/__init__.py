@@ -1,0 +1,1 @@
+"""The mesh-free engine for small data, in which V is formed and factored whole."""

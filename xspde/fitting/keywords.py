@@ -1,0 +1,122 @@
+"""The keyword arguments of `fit`: their types, their checked form, and their code."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypedDict, cast
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import types
+from xspde.common.types import Names
+from xspde.fitting.progress import Progress
+from xspde.inputs.options import DataOptions
+from xspde.mesh.mesh import Mesh
+from xspde.model.model import Model, MultivariateMatern
+from xspde.parameters.options import FitOptions, checked_fixed, checked_prior
+from xspde.priors import Distribution
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SWITCHES = ("anisotropic", "asymmetric", "submesh")
+_NO_EFFECT = ("progress", "client")  # on the result
+
+
+class FitKeywords(TypedDict, total=False):
+    """See `Dataset.spde.fit`."""
+
+    structure: types.Structure
+    mean: types.Mean
+    nugget: types.Nugget
+    error: Mapping[str, str] | None
+    transform: types.Transforms | None
+    start: Model | MultivariateMatern | None
+    fixed: Mapping[str, float] | None
+    prior: Mapping[str, Distribution] | types.PriorPreset | None
+    mesh: Mesh | Sequence[Mesh] | None
+    progress: Progress
+    nu: types.Nu | None
+    alpha: types.PerVariable | types.PerPair | None
+    noise_alpha: types.PerVariable | None
+    noise_kappa: types.PerVariable | Literal["estimate"] | None
+    scales: int
+    anisotropic: bool
+    asymmetric: bool
+    replicate_mean: types.ReplicateMean
+    nugget_estimator: types.NuggetEstimator
+    method: types.Method | None
+    submesh: bool
+    max_nodes: int | None
+    max_steps: int
+    client: "Client | None"
+    replicates: str | None
+    coords: types.Coords | None
+    geometry: types.Geometry | None
+
+
+class Call(NamedTuple):
+    """The arguments that say what is to be fitted, checked."""
+
+    data_options: DataOptions
+    options: FitOptions
+    start: Model | MultivariateMatern | None
+    mesh: Mesh | Sequence[Mesh] | None
+
+
+def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Call:
+    """A keyword that is left out has its default."""
+    for name in keywords:
+        if name not in FitKeywords.__optional_keys__:
+            raise TypeError(f"There is no option {name!r}. The options are those of ds.spde.fit.")
+    data_options = DataOptions.parse(ds, variables, **_fields_of(DataOptions, keywords))
+    given = _fields_of(FitOptions, keywords)
+    given |= {name: bool(given[name]) for name in _SWITCHES if name in given}
+    given["fixed"] = checked_fixed(keywords.get("fixed"))
+    given["prior"] = checked_prior(keywords.get("prior"))
+    options = FitOptions(**given)
+
+    start, names = keywords.get("start"), data_options.variables
+    is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
+    if start is not None and not is_model:
+        raise ValueError(f"start must be a Model of {list(names)}, in that order.")
+    return Call(data_options, options, start, keywords.get("mesh"))
+
+
+def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict:
+    names = {field.name for field in fields(owner)}
+    return {name: value for name, value in keywords.items() if name in names}
+
+
+def without(keywords: FitKeywords, names: Iterable[str]) -> FitKeywords:
+    left_out = set(names)
+    return cast(FitKeywords, {name: own for name, own in keywords.items() if name not in left_out})
+
+
+def code(variables: Sequence[str], keywords: FitKeywords) -> str:
+    """The call as Python. An object, such as a mesh, goes by the name of its keyword."""
+    arguments = [repr(list(variables))]
+    for name, value in keywords.items():
+        if name not in _NO_EFFECT:
+            try:
+                arguments.append(f"{name}={_literal(value)!r}")
+            except TypeError:
+                arguments.append(f"{name}={name}")
+    return f"ds.spde.fit({', '.join(arguments)})"
+
+
+def _literal(value: object) -> object:
+    """The value in Python's own types. Raises `TypeError` if it has no such form."""
+    if isinstance(value, xr.DataArray) and value.dims == ("variable",):
+        return dict(zip(value["variable"].values.tolist(), value.values.tolist(), strict=True))
+    if isinstance(value, np.ndarray | np.generic | xr.DataArray):
+        return np.asarray(value).tolist()
+    if isinstance(value, Mapping):
+        return {_literal(key): _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_literal(item) for item in value)
+    if value is None or type(value) in (str, bool, int, float):
+        return value
+    raise TypeError(f"A {type(value).__name__} has no literal.")

@@ -1,0 +1,1 @@
+"""How `autofit` chooses a model. docs/autofit.md describes the search."""

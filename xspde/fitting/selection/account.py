@@ -1,0 +1,65 @@
+"""A search as a table and as a few sentences."""
+
+import numpy as np
+
+from xspde.fitting import keywords
+from xspde.fitting.fitted import Fitted, Selection, SelectionLine
+from xspde.fitting.selection import transforms
+from xspde.fitting.selection.questions import listed
+from xspde.fitting.selection.sampling import Sample
+from xspde.fitting.selection.search import Stepwise
+from xspde.fitting.selection.trials import Failure, Trial
+
+
+def describe(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> Selection:
+    lines = tuple(_line(search, result, winner) for result in search.tried)
+    code = keywords.code(fitted.inputs.names, winner.candidate.keywords)
+    return Selection(lines, _sentences(search, sample, winner, fitted), code)
+
+
+def _line(search: Stepwise, result: Trial | Failure, winner: Trial) -> SelectionLine:
+    candidate, held = result.candidate, search.tried[0].candidate.keywords
+    chosen = [f"{name}={value!r}" for name, value in candidate.keywords.items() if name not in held]
+    described = candidate.label, ", ".join(chosen)
+    if isinstance(result, Failure):
+        return SelectionLine(
+            *described, np.nan, np.nan, np.nan, np.nan, f"failed: {result.reason}", False
+        )
+    outcome = "not taken"
+    if result is winner:
+        outcome = "chosen"
+    elif result in search.leaders:
+        outcome = "the best so far"
+    figures = result.count, float(result.log_likelihood), float(result.aic), float(result.score)
+    return SelectionLine(*described, *figures, outcome, result is winner)
+
+
+def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> tuple[str, ...]:
+    chosen = winner.candidate.keywords
+    taken = [question for question in search.asked if question.is_taken(chosen)]
+    sentences = [_how(len(search.tried), sample, fitted)]
+    if search.transformable and "transform" in chosen:
+        sentences.append(transforms.sentence(fitted))
+    sentences += [question.sentence(fitted) for question in taken]
+    if len(sentences) == 1:
+        sentences.append("The plain model won.")
+
+    failed = [result.candidate.label for result in search.tried if isinstance(result, Failure)]
+    idle = [own.label for own in search.asked if own not in taken and own.label not in failed]
+    if search.transformable and "transform" not in chosen:
+        idle.insert(0, "a transform")
+    if idle:
+        sentences.append(f"There was no clear gain from {listed(idle, 'or')}.")
+    if failed:
+        sentences.append(f"The model with {listed(failed, 'or')} could not be fitted.")
+    return tuple(sentences)
+
+
+def _how(count: int, sample: Sample, fitted: Fitted) -> str:
+    data, parts = fitted.inputs.data, []
+    if len(sample.rows) < len(data.points):
+        parts.append(f"{len(sample.rows):,} of the {len(data.points):,} sites")
+    if len(sample.replicates) < data.replicate_count:
+        parts.append(f"{len(sample.replicates):,} of the {data.replicate_count:,} replicates")
+    on = f", on {listed(parts, 'and')}" if parts else ""
+    return f"autofit compared {count} model{'s' if count > 1 else ''} by likelihood{on}."

@@ -1,0 +1,70 @@
+"""The course of `Dataset.spde.autofit`: the search on a sample, and the winner's fit to all."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import cluster, muted, warn
+from xspde.common.threads import Runner
+from xspde.common.types import Names
+from xspde.fitting import calls, checks, keywords
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.progress import Reporter, reporting
+from xspde.fitting.selection import account, sampling
+from xspde.fitting.selection.sampling import Sample
+from xspde.fitting.selection.search import Stepwise
+from xspde.fitting.selection.trials import Bench, Trial
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.reading import read_inputs
+from xspde.model.base import process_of
+from xspde.model.model import Model
+
+
+def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitted:
+    held = given.copy()
+    progress, client = held.pop("progress", True), held.pop("client", None)
+    run = None if client is None else cluster.runner(client)
+    call = keywords.parse(ds, variables, held)
+    # The winner's fit reads the data again, and warns of what is amiss on its own scale.
+    with muted():
+        dim = None if call.start is None else call.start.dim
+        inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
+    checks.check_estimable(inputs)
+
+    # A given mesh may have a coast, so it is the one that all the candidates share.
+    sample = Sample.whole(inputs.data) if call.mesh is not None else _dense_sample(inputs)
+    with reporting(progress) as reporter:
+        bench = Bench(inputs.dataset, inputs.options, sample)
+        search = Stepwise(bench, held, call.options, inputs, reporter, run)
+        search.run()
+        winner, fitted = _fit_winner(ds, inputs.names, search.leaders, reporter, run)
+    return replace(fitted, selection=account.describe(search, sample, winner, fitted))
+
+
+def _dense_sample(inputs: Inputs) -> Sample:
+    plain = Model.from_matern(inputs.names, sd=1, range=1, dim=inputs.data.dim)
+    return sampling.draw(inputs.data, process_of(plain))
+
+
+def _fit_winner(
+    ds: xr.Dataset,
+    names: tuple[str, ...],
+    leaders: list[Trial],
+    reporter: Reporter,
+    run: Runner | None,
+) -> tuple[Trial, Fitted]:
+    """The best model that all the data can be fitted with. It starts afresh, as its code would."""
+    *earlier, leader = leaders
+    try:
+        call = keywords.parse(ds, names, leader.candidate.keywords)
+        return leader, calls.fit(ds, call, reporter, run)
+    except (ValueError, MemoryError, np.linalg.LinAlgError) as error:
+        if not earlier:
+            raise
+        warn(
+            f"The model with {leader.candidate.label} could not be fitted to all the data, so a "
+            f"simpler one is. {error}"
+        )
+    return _fit_winner(ds, names, earlier, reporter, run)

@@ -1,0 +1,161 @@
+"""What `autofit` decides. A new option joins the search as one more `Question` in `ROUNDS`."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from xspde.fitting.combinations import is_polar
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.keywords import FitKeywords
+from xspde.inputs.inputs import Inputs
+from xspde.parameters.options import FitOptions
+
+_MOST_TRIANGULAR = 3  # variables; with more, the system has too many parameters to gain from
+_MOST_WITHOUT_MEAN = 0.05  # of the replicates, which a mean of their own would leave unpredicted
+
+
+def listed(items: list[str], word: str) -> str:
+    """As in "a, b and c"."""
+    *others, last = items
+    return f"{', '.join(others)} {word} {last}" if others else last
+
+
+class Question(ABC):
+    """Whether to make one change to the model."""
+
+    label: ClassVar[str]
+    change: ClassVar[FitKeywords]
+    settled_by: ClassVar[tuple[str, ...]] = ()  # keywords that hold it, besides those it changes
+    prunable: ClassVar[bool] = True  # whether later changes could make it idle
+
+    def is_open(self, held: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        if any(name in held for name in self.change):
+            return False
+        settled = any(held.get(name) is not None for name in self.settled_by)
+        return not settled and self.applies(options, inputs)
+
+    def is_taken(self, keywords: FitKeywords) -> bool:
+        return all(keywords.get(name) == value for name, value in self.change.items())
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        """Whether it can be asked of these data, under the options that are held."""
+        return True
+
+    @abstractmethod
+    def sentence(self, fitted: Fitted) -> str:
+        """What a yes means, with the figures of the final fit."""
+
+
+class ReplicateMeans(Question):
+    label = "a mean for each replicate"
+    change: ClassVar[FitKeywords] = {"replicate_mean": "separate"}
+    prunable = False
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        data = inputs.data
+        if data.replicate_count == 1 or not len(data.owner):
+            return False
+        too_few = data.observed.sum(axis=0) <= np.bincount(data.owner, minlength=data.size)[:, None]
+        return bool(too_few.mean(axis=1).max() <= _MOST_WITHOUT_MEAN)
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The replicates differ in level, so each has its own mean."
+
+
+class Smoothness(Question):
+    label = "an estimated smoothness"
+    change: ClassVar[FitKeywords] = {"nu": "estimate"}
+    settled_by = ("alpha", "noise_alpha", "noise_kappa", "start")
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return options.has_spde and options.structure != "full"
+
+    def sentence(self, fitted: Fitted) -> str:
+        pairs = zip(fitted.inputs.names, fitted.posterior.process.smoothness, strict=True)
+        values = listed([f"{nu:.2g} for {name}" for name, nu in pairs], "and")
+        default = 2 - fitted.inputs.data.dim / 2
+        return f"The smoothness is estimated: ν is {values} (under {default:g} is rough)."
+
+
+class CorrelatedNugget(Question):
+    label = "a correlated nugget"
+    change: ClassVar[FitKeywords] = {"nugget": "correlated"}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return not options.asymmetric and bool((inputs.data.observed.sum(axis=1) > 1).any())
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The noise of the variables at one site is correlated."
+
+
+class Anisotropy(Question):
+    label = "anisotropy"
+    change: ClassVar[FitKeywords] = {"anisotropic": True}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        data = inputs.data
+        return options.has_spde and data.dim == 2 and not is_polar(data.points, data.spherical)
+
+    def sentence(self, fitted: Fitted) -> str:
+        systems = fitted.posterior.parameters.spde.systems
+        ratio, angle = max(system.anisotropy for system in systems)
+        return (
+            f"Correlation reaches {'up to ' if len(systems) > 1 else ''}{ratio:.1f} times as far "
+            f"in one direction, {angle:.0f}° anticlockwise from east, as across it."
+        )
+
+
+class Independent(Question):
+    label = "independent variables"
+    change: ClassVar[FitKeywords] = {"structure": "independent"}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return inputs.data.size > 1 and not options.asymmetric
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The fields show no clear correlation, so they are taken as independent."
+
+
+class Triangular(Question):
+    label = "the triangular structure"
+    change: ClassVar[FitKeywords] = {"structure": "triangular"}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return 1 < inputs.data.size <= _MOST_TRIANGULAR
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The fields are correlated differently over short and long distances."
+
+
+class Scales(Question):
+    label = "a second scale"
+    change: ClassVar[FitKeywords] = {"scales": 2}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return options.has_spde
+
+    def sentence(self, fitted: Fitted) -> str:
+        short, long = sorted(scale.ranges.mean() for scale in fitted.posterior.process.scales)
+        unit = f" {fitted.inputs.where.unit}" if fitted.inputs.where.unit else ""
+        return (
+            f"There are patterns on two scales, with ranges near {short:.3g} and {long:.3g}{unit}."
+        )
+
+
+class Trend(Question):
+    label = "a linear trend"
+    change: ClassVar[FitKeywords] = {"mean": "linear"}
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The mean has a linear trend across the region."
+
+
+# The transform is decided between the first round and the second. The questions of one round are
+# put to the same model, and so can be tried side by side.
+ROUNDS: tuple[tuple[Question, ...], ...] = (
+    (ReplicateMeans(),),
+    (Smoothness(), CorrelatedNugget()),
+    (Anisotropy(), Independent()),
+    (Scales(), Triangular(), Trend()),
+)

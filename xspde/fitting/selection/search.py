@@ -1,0 +1,159 @@
+"""The stepwise search. Each candidate challenges the best model so far, and starts from it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from xspde.common.threads import Runner
+from xspde.estimation.search import Report
+from xspde.fitting.keywords import FitKeywords, without
+from xspde.fitting.progress import CallbackError, Reporter
+from xspde.fitting.selection import transforms
+from xspde.fitting.selection.questions import ROUNDS, Question, Smoothness
+from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
+from xspde.inputs.inputs import Inputs
+from xspde.parameters.options import FitOptions
+
+
+class Stepwise:
+    """`held` are the user's keywords, and `options` and `inputs` those of the plain model.
+
+    Attributes
+    ----------
+    tried
+        Every candidate's result, in order.
+    leaders
+        The models that have been the best so far, the winner last.
+    asked
+        The questions that were open.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        held: FitKeywords,
+        options: FitOptions,
+        inputs: Inputs,
+        reporter: Reporter,
+        run: Runner | None,
+    ) -> None:
+        self._bench = bench
+        self._inputs = inputs
+        self._reporter = reporter
+        self._run = run
+        self._is_open: Callable[[Question], bool] = lambda own: own.is_open(held, options, inputs)
+        self.transformable = transforms.candidates(held, options, inputs)
+        self.asked: list[Question] = []
+
+        # What is wrong with the plain model is wrong with the call, so its error is not caught.
+        plain = Candidate("the plain model", held, wants_crps=bool(self.transformable))
+        self.leaders = [bench.run(plain, None, reporter.at(plain.label))]
+        self.tried: list[Trial | Failure] = [self.leader]
+
+    @property
+    def leader(self) -> Trial:
+        return self.leaders[-1]
+
+    @property
+    def keywords(self) -> FitKeywords:
+        return self.leader.candidate.keywords
+
+    def run(self) -> None:
+        first, *later = ROUNDS
+        self._ask(first, wants_crps=bool(self.transformable))
+        self._choose_transforms()
+        for questions in later:
+            self._ask(questions)
+        self._reconsider_smoothness()
+        self._prune()
+
+    def _ask(self, questions: Sequence[Question], *, wants_crps: bool = False) -> None:
+        """Take the best change, and then each other good one if it still helps."""
+        questions = [question for question in questions if self._is_open(question)]
+        questions = [own for own in questions if set(own.change).isdisjoint(self.keywords)]
+        self.asked += questions
+        results = self._try([self._changed(own.label, own.change, wants_crps) for own in questions])
+        good = [
+            (result, question)
+            for result, question in zip(results, questions, strict=True)
+            if isinstance(result, Trial) and result.beats(self.leader)
+        ]
+        changed: set[str] = set()
+        for result, question in sorted(good, key=lambda pair: pair[0].score):
+            if not changed:
+                self.leaders.append(result)
+            elif changed.isdisjoint(question.change):
+                self._challenge(self._changed(f"{question.label} too", question.change, wants_crps))
+            changed.update(question.change)
+
+    def _choose_transforms(self) -> None:
+        if not self.transformable:
+            return
+        names = self._inputs.names
+        everywhere = transforms.as_argument(dict.fromkeys(self.transformable, "boxcox"), names)
+        (powered,) = self._try([self._changed("Box–Cox powers", {"transform": everywhere}, True)])
+        if isinstance(powered, Failure):
+            return
+        wanted = transforms.as_argument(
+            transforms.simplest(self._inputs, self.leader, powered), names
+        )
+        if wanted is None:
+            return
+        self.leaders.append(powered)
+        if wanted != everywhere:
+            # It is wanted whatever its score, and that keeps the search from giving up on it.
+            candidate = self._changed("simpler transforms", {"transform": wanted}, True)
+            (simpler,) = self._try([candidate])
+            if isinstance(simpler, Trial):
+                self.leaders[-1] = simpler
+
+    def _reconsider_smoothness(self) -> None:
+        """An anisotropy or a second scale can hide a smoothness."""
+        question, process = Smoothness(), self.leader.parameters.process
+        first = self.leaders[0].parameters.process
+        reshaped = (process.stretched, len(process.scales)) != (first.stretched, len(first.scales))
+        if reshaped and self._is_open(question) and not question.is_taken(self.keywords):
+            self._challenge(self._changed(f"{question.label} again", question.change))
+
+    def _prune(self) -> None:
+        """An early change may only have stood in for a later one, as an anisotropy for a trend."""
+        for question in self.asked:
+            before = self.leaders[max(len(self.leaders) - 2, 0)].candidate.keywords
+            if question.prunable and question.is_taken(before) and question.is_taken(self.keywords):
+                rest = without(self.keywords, question.change)
+                self._challenge(Candidate(f"the same without {question.label}", rest))
+
+    def _changed(self, label: str, change: FitKeywords, wants_crps: bool = False) -> Candidate:
+        return Candidate(label, self.keywords | change, wants_crps)
+
+    def _challenge(self, candidate: Candidate) -> None:
+        (result,) = self._try([candidate])
+        if isinstance(result, Trial) and result.beats(self.leader):
+            self.leaders.append(result)
+
+    def _try(self, candidates: list[Candidate]) -> list[Trial | Failure]:
+        if self._run is None:
+            attempt = partial(_attempt, bench=self._bench, rival=self.leader)
+            results = [attempt(own, report=self._reporter.at(own.label)) for own in candidates]
+        else:
+            results = self._run(_attempt, candidates, self._bench, self.leader)
+            sites = len(self._bench.sample.rows)
+            for result in results:
+                if isinstance(result, Trial):
+                    self._reporter.at(result.candidate.label)(result.log_likelihood, 0, sites)
+        self.tried += results
+        return results
+
+
+def _silent(log_likelihood: float, nodes: int, sites: int) -> None:
+    """A worker has nobody to tell."""
+
+
+def _attempt(
+    candidate: Candidate, bench: Bench, rival: Trial, report: Report = _silent
+) -> Trial | Failure:
+    try:
+        return bench.run(candidate, rival, report)
+    except CallbackError:
+        raise
+    except Exception as error:  # whatever stops one candidate, the others may still do
+        return Failure(candidate, str(error) or type(error).__name__)

@@ -1,0 +1,82 @@
+"""Which transform each variable gets, from one fit in which all that can have a Box–Cox power."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xspde.common.types import TransformName
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.selection.questions import listed
+from xspde.fitting.selection.trials import Trial
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.transforms import has_many_zeros
+from xspde.parameters.nugget import known_sds
+from xspde.parameters.options import FitOptions
+from xspde.parameters.power import power_name
+
+_LEAST_DISTINCT = 5  # values; fewer are classes, which no power makes Gaussian
+_CLEARLY = 2  # standard errors, which is a near tie in AIC
+# Leave-one-out CRPS over that without a transform: what a likelier transform may cost, and what
+# one must gain where zeros keep the likelihoods from comparing.
+_WORST_CRPS, _BETTER_CRPS = 1.02, 0.99
+
+
+def candidates(held: FitKeywords, options: FitOptions, inputs: Inputs) -> list[str]:
+    """The variables whose transform is open."""
+    if "transform" in held or is_pinned_by_numbers(held, options, inputs):
+        return []
+    names = []
+    for j, name in enumerate(inputs.names):
+        values = np.unique(inputs.values[:, j][inputs.data.observed[:, j]])
+        if (
+            values[0] >= 0
+            and len(values) >= _LEAST_DISTINCT
+            and inputs.options.mean[name] != "zero"
+        ):
+            names.append(name)
+    return names
+
+
+def is_pinned_by_numbers(held: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+    """Whether some held value is on the model's scale, and a transform would change its meaning."""
+    has_nugget = bool((known_sds(options, inputs.names) > 0).any())
+    return bool(has_nugget or options.fixed or options.named_priors or held.get("start"))
+
+
+def simplest(inputs: Inputs, plain: Trial, powered: Trial) -> dict[str, TransformName]:
+    """For each variable that gains from its power, the log if that does as well."""
+    assert plain.crps is not None and powered.crps is not None
+    chosen: dict[str, TransformName] = {}
+    for j, name in enumerate(inputs.names):
+        entry = powered.table.get(power_name(name))
+        if entry is None:
+            continue
+        values, crps = inputs.values[:, j], powered.crps[j] / plain.crps[j]
+        if has_many_zeros(values):
+            gains = crps < _BETTER_CRPS
+        else:
+            gains = abs(entry.estimate - 1) > _CLEARLY * entry.sd and crps < _WORST_CRPS
+        if gains:
+            like_log = entry.estimate <= _CLEARLY * entry.sd and np.nanmin(values) > 0
+            chosen[name] = "log" if like_log else "boxcox"
+    return chosen
+
+
+def as_argument(
+    by_variable: dict[str, TransformName], names: Iterable[str]
+) -> TransformName | dict[str, TransformName] | None:
+    """The shortest value of `transform`."""
+    kinds = {by_variable.get(name) for name in names}
+    return kinds.pop() if len(kinds) == 1 else by_variable
+
+
+def sentence(fitted: Fitted) -> str:
+    parts = []
+    for name, kind in fitted.inputs.options.transform.items():
+        if kind == "log":
+            parts.append(f"the log of {name}")
+        elif kind == "boxcox":
+            power = fitted.estimate.table[power_name(name)].estimate
+            parts.append(f"{name} to the power {power:.2f}")
+    return f"The data are skewed, so the model is of {listed(parts, 'and')}."

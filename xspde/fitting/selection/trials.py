@@ -1,0 +1,191 @@
+"""Candidates, fitted to the sample and scored."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array, muted
+from xspde.common.errors import conditioning_explained
+from xspde.engines.data import Data
+from xspde.engines.validation import leave_one_out
+from xspde.estimation.estimate import Estimate, estimate
+from xspde.estimation.problem import Effort, make_space
+from xspde.estimation.search import Report
+from xspde.estimation.uncertainty import Entry
+from xspde.fitting import keywords as fit_keywords
+from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.mean import mean_count
+from xspde.fitting.problems import make_problem
+from xspde.fitting.selection.sampling import Sample
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.options import DataOptions
+from xspde.inputs.space import meshes
+from xspde.model.base import process_in
+from xspde.model.parameters import Parameters
+from xspde.model.process import SystemSum
+from xspde.parameters.options import FitOptions
+
+_TOLERANCE = 0.1  # in log-likelihood, which is far under a near tie
+_MOST_STEPS = 25
+_NEAR_TIE = 2.0  # in AIC
+_UNDETERMINED = 6.0  # in AIC, for an estimate that ran to its bound, where AIC's theory fails
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    label: str  # how it differs from the model that it challenges
+    keywords: FitKeywords
+    wants_crps: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A candidate that was fitted. It holds no factor, so that it is light to keep and to send."""
+
+    candidate: Candidate
+    parameters: Parameters
+    table: dict[str, Entry]
+    spread: Array  # (p,): of the residuals, on the model's scale
+    log_likelihood: float  # on the data's scale
+    count: int  # of the parameters, with the mean's
+    penalty: float
+    crps: Array | None  # (p,): leave-one-out, on the data's scale
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.count - 2 * self.log_likelihood
+
+    @property
+    def score(self) -> float:
+        """Lower is better."""
+        return self.penalty - 2 * self.log_likelihood
+
+    def beats(self, rival: "Trial") -> bool:
+        return self.score < score_to_beat(rival, self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    candidate: Candidate
+    reason: str
+
+
+def score_to_beat(rival: Trial, count: int) -> float:
+    """For a model of so many parameters. The simpler of two wins a near tie."""
+    return rival.score - _NEAR_TIE * np.sign(count - rival.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """What all the trials share."""
+
+    dataset: xr.Dataset  # decoded
+    located: DataOptions  # with the coordinates that were found
+    sample: Sample
+
+    def run(self, candidate: Candidate, rival: Trial | None, report: Report) -> Trial:
+        """Fit a candidate, starting from the model that it challenges."""
+        names = self.located.variables
+        call = fit_keywords.parse(self.dataset, names, candidate.keywords)
+        data_options = replace(
+            call.data_options, coords=self.located.coords, geometry=self.located.geometry
+        )
+        options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
+        if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
+            options = replace(options, nugget="estimate")
+        with muted():
+            inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
+        if rival is not None:
+            inputs = inputs.with_power(_warm_power(inputs, rival))
+        data = self.sample.of(inputs.data)
+        spread = np.sqrt(np.nanmean(data.residuals**2, axis=(0, 2)))
+
+        start = None if call.start is None else process_in(call.start, inputs.where.unit)
+        meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
+        problem = replace(make_problem(inputs, options, start, meshing), mesh_free=True)
+        jacobian = self._log_jacobian(inputs)
+        goal = -np.inf
+        if rival is not None:
+            warm = rival.parameters
+            if candidate.keywords.get("transform") != rival.candidate.keywords.get("transform"):
+                warm = warm.amplified(spread / rival.spread)
+            problem = replace(problem, start=warm.process, start_nugget=warm.nugget)
+            if options.nu is None and isinstance(warm.process, SystemSum) and start is None:
+                # Or the start would bring its smoothness with it.
+                problem = replace(problem, options=_with_default_orders(problem.options))
+            if not (candidate.wants_crps or options.prior):
+                free = len(make_space(data, problem).free)
+                to_beat = score_to_beat(rival, free + mean_count(data))
+                goal = (_penalty(free, data) - to_beat) / 2 - jacobian
+        problem = replace(problem, effort=Effort(_TOLERANCE, goal))
+
+        def report_on_data_scale(log_likelihood: float, nodes: int, sites: int) -> None:
+            report(log_likelihood + jacobian, nodes, sites)
+
+        with conditioning_explained():
+            result = estimate(data, problem, report_on_data_scale)
+            posterior = result.posterior
+            crps = None
+            if candidate.wants_crps:
+                held_out = leave_one_out(posterior, by_site=False)
+                crps = self._crps(inputs.with_power(posterior.parameters.power), *held_out)
+            return Trial(
+                candidate,
+                posterior.parameters,
+                result.table,
+                spread,
+                log_likelihood=posterior.conditioned.log_likelihood + jacobian,
+                count=result.count + mean_count(data),
+                penalty=_penalty(result.count, data) + _UNDETERMINED * _undetermined(result),
+                crps=crps,
+            )
+
+    def _sampled(self, inputs: Inputs, values: Array) -> Array:
+        """The sample's part of an array that is shaped like the values, and NaN where they are."""
+        masked = np.where(inputs.data.observed, values, np.nan)
+        return self.sample.of(replace(inputs.data, values=masked)).values
+
+    def _log_jacobian(self, inputs: Inputs) -> float:
+        """Of the sample's values, less the part of Box–Cox transforms, which the data carry."""
+        sampled = self.sample.of(inputs.data)
+        return inputs.log_jacobian_of(self._sampled(inputs, inputs.values)) - sampled.log_jacobian
+
+    def _crps(self, inputs: Inputs, mean: Array, variance: Array) -> Array:
+        values = self._sampled(inputs, inputs.values)
+        mean = mean + self._sampled(inputs, inputs.offset)
+        scores = []
+        for j, transform in enumerate(inputs.transforms):
+            scored = ~np.isnan(mean[:, j])
+            own = (array[:, j][scored] for array in (mean, variance, values))
+            scores.append(transform.crps(*own).mean())
+        return np.array(scores)
+
+
+def _with_default_orders(options: FitOptions) -> FitOptions:
+    has_orders = options.alpha is not None or options.noise_alpha is not None
+    return options if has_orders else replace(options, alpha=2)
+
+
+def _warm_power(inputs: Inputs, rival: Trial) -> Array | None:
+    """The rival's Box–Cox powers, for the variables that have one in both."""
+    powered, known = inputs.data.powered, rival.parameters.power
+    if powered is None or known is None:
+        return None
+    return np.where(np.isnan(known + powered.power), powered.power, known)
+
+
+def _undetermined(result: Estimate) -> int:
+    return sum(note.alarm for note in result.at_bound)
+
+
+def _penalty(count: int, data: Data) -> float:
+    """AIC's, with Hurvich and Tsai's (1989) correction for few values, and dearer means.
+
+    A mean can take up a field's longest waves, and so gains more likelihood than AIC allows for.
+    Each of its coefficients costs the log of its number of values, as in BIC.
+    """
+    values = int(data.observed.sum())
+    for_each_mean = values / data.size / (data.replicate_count if data.separate else 1)
+    of_field = 2 * count * values / max(values - count - 1, 1)
+    return of_field + max(np.log(for_each_mean), 2) * mean_count(data)

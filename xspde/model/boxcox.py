@@ -1,0 +1,50 @@
+"""Box and Cox's (1964) power transform, in the form that keeps the data's unit.
+
+With the geometric mean g of a variable's positive values, and t = log(y / g),
+
+    z = g + g (exp(power · t) − 1) / power.
+
+So z is y at the power 1, and near y about g at every power. The sd, the nugget and the mean then
+hardly move with the power, and the Jacobian of all the data is one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from xspde.common import Array
+
+LEAST_POWER, MOST_POWER = 0.0, 2.0  # under zero, the mean on the data's scale is infinite
+_STEP = 1e-4  # of a central difference in the power
+
+
+def transformed(log_ratio: Array, power: Array | float, centre: Array | float) -> Array:
+    """z, from t and g."""
+    return centre * (1 + log_ratio * special.exprel(power * log_ratio))
+
+
+@dataclass(frozen=True, eq=False)
+class PoweredValues:
+    """What it takes to move values (n, p, R) to other powers."""
+
+    power: Array  # (p,): NaN for a variable without this transform
+    centre: Array  # (p,): g
+    log_ratio: Array  # (n, p, R): t, and 0 for such a variable or a missing value
+    positive: Array  # (n, p, R): a zero has no density, so the Jacobian leaves it out
+
+    def __getitem__(self, index: tuple[Array | slice, ...]) -> "PoweredValues":
+        return replace(self, log_ratio=self.log_ratio[index], positive=self.positive[index])
+
+    def at(self, power: Array) -> Array:
+        """z at other powers, and a constant for a variable without one."""
+        return transformed(self.log_ratio, np.nan_to_num(power)[:, None], self.centre[:, None])
+
+    def slope(self) -> Array:
+        """∂z / ∂power."""
+        return (self.at(self.power + _STEP) - self.at(self.power - _STEP)) / (2 * _STEP)
+
+    @property
+    def log_slope(self) -> Array:
+        """log(∂z / ∂y) for each unit of power over one."""
+        return np.where(self.positive, self.log_ratio, 0)

@@ -1,0 +1,76 @@
+"""The smoothness ν of each variable in fractional systems. All the scales share it.
+
+An estimated ν has the coordinate log ν. It moves at a constant range and sd, so the coordinates of
+the systems keep their meaning.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.model import matern
+from xspde.model.parameters import Parameters
+from xspde.model.process import SystemSum
+from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import POSITIVE, Labels, Row, Section
+
+_AT_BOUND = Note(
+    f"is at an end of its span, from {matern.LEAST_NU:g} (roughest) to {matern.MOST_NU:g}.",
+    alarm=False,
+)
+
+
+class Smoothness(ParameterGroup):
+    key = "fractional"
+
+    @staticmethod
+    def is_wanted(options: FitOptions) -> bool:
+        return options.has_spde
+
+    def __init__(self, setup: Setup) -> None:
+        self._orders = orders = setup.orders
+        bounds = np.log([matern.LEAST_NU, matern.MOST_NU])
+        self.coordinates = [
+            Coordinate(_name(setup.names[j]), np.log(orders.nu[j]), bounds[0], bounds[1], _AT_BOUND)
+            for j in np.flatnonzero(orders.free_nu)
+        ]
+
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        if not self._orders.fractional:
+            return parameters
+        nu = self._orders.nu
+        nu[self._orders.free_nu] = np.exp(theta)
+        systems = tuple(matern.with_smoothness(system, nu) for system in parameters.spde.systems)
+        return replace(parameters, process=replace(parameters.spde, systems=systems))
+
+    @staticmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        if not (isinstance(parameters.process, SystemSum) and parameters.process.fractional):
+            return []
+        return [
+            Row(_name(name), partial(_nu, j), POSITIVE, Section.SHAPE)
+            for j, name in enumerate(labels.names)
+        ]
+
+    @staticmethod
+    def store(parameters: Parameters) -> Stored | None:
+        if not (isinstance(parameters.process, SystemSum) and parameters.process.fractional):
+            return None
+        return [system.fractional for system in parameters.process.systems]
+
+    @staticmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        scales = zip(parameters.spde.systems, stored, strict=True)
+        systems = tuple(replace(system, fractional=fractional) for system, fractional in scales)
+        return replace(parameters, process=replace(parameters.spde, systems=systems))
+
+
+def _name(variable: str) -> str:
+    return f"nu[{variable}]"
+
+
+def _nu(j: int, parameters: Parameters) -> float:
+    return parameters.process.smoothness[j]
