@@ -36,6 +36,8 @@ bench: $(VENV)/.has-core
 	$(BIN)/python -m pip install --quiet --group peers
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/smoothness.py
+	$(BIN)/python benchmarks/engines.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -36,6 +36,7 @@ JOBS = {
     "two": Job(60_000, 2),
     "five": Job(20_000, 5),
     "smooth": Job(60_000, 2, options={"nu": 2}),
+    "fractional": Job(60_000, 2, options={"nu": 0.7}),
     "anisotropic": Job(60_000, 2, options={"anisotropic": True}),
     "scales": Job(30_000, 2, options={"scales": 2}),
     "volume": Job(30_000, 1, dim=3, options={"nu": 0.5}),

@@ -1,5 +1,7 @@
 """The dense engine against plain algebra, and the choice between the engines."""
 
+import warnings
+
 import numpy as np
 import pytest
 import reference
@@ -166,6 +168,19 @@ def test_a_fit_that_went_dense_does_all_that_a_mesh_does(many, monkeypatch):
     monkeypatch.setattr(choice, "dense_serves", lambda *arguments, joint: False)
     error = abs(fit.predict(grid).a - exact.a) / exact.a_sd
     assert 0 < float(error.mean()) < 0.1
+
+
+def test_the_mesh_takes_over_where_the_matrix_is_singular(always_dense):
+    points = np.random.default_rng(0).random((400, 2))
+    ds = reference.stations(points, u=np.sin(3 * points).sum(axis=1))
+    model = Model.from_matern("u", sd=1, range=5, nu=4)
+    with pytest.raises(ValueError, match="numerically singular"):
+        ds.spde.condition(model, nugget=0, method="dense")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xspde.SPDEWarning)
+        fits = [ds.spde.condition(model, nugget=0), ds.spde.fit(start=model, nugget=0, nu=4)]
+    for fit in fits:
+        np.testing.assert_allclose(fit.predict().u, ds.u, atol=0.01)
 
 
 def test_many_gappy_replicates_reach_the_same_optimum_by_stages():

@@ -71,6 +71,13 @@ def test_only_the_skewed_variable_is_transformed():
     assert "transform={'u': 'log'}" in fit.code and "the log of u" in fit.explanation
 
 
+def test_means_that_a_fit_would_warn_of_are_separated():
+    ds = replicated(2.5 * np.random.default_rng(0).standard_normal(10))
+    with pytest.warns(xspde.SPDEWarning, match="clearly differ"):
+        ds.spde.fit()
+    assert "replicate_mean='separate'" in ds.spde.autofit().code
+
+
 def test_many_zeros_are_judged_by_their_predictions():
     rain = np.maximum(field(), 0) ** 2
     fit = rain.spde.autofit()

@@ -38,7 +38,7 @@ _NODES_PER_SITE = 8
 _MOST_NODES = 600_000  # in a default budget, for one variable of the lowest degree
 _LEAST_NODES = 2000
 _VOLUME_COST = 3  # of a node in three dimensions, against one in two
-_FRACTIONAL_COST = 1.5  # beyond that of its degree; the sub-mesh variance makes up for the nodes
+_FRACTIONAL_COST = 1.4  # beyond that of its degree; the sub-mesh variance makes up for the nodes
 # Of the free memory. The rest is for the maps, and for a second factor: of a fold or a wider mesh.
 _MEMORY_SHARE = 0.55
 _BUDGET_STEP = 0.85  # coarse, so that a little more or less free memory gives the same mesh

@@ -37,6 +37,7 @@ class Optimum:
     value: float
     information: Array
     converged: bool
+    blocked: bool = False  # whether it fell short after meeting a position that has no value
 
 
 class _Step(NamedTuple):
@@ -65,6 +66,7 @@ def maximise(
     del first  # a point holds a factor, and only one should be alive
     curvature = information
     radius = 1.0
+    met_wall = False
 
     for taken in range(steps + 1):
         room = bounds[0] - position, bounds[1] - position
@@ -86,6 +88,7 @@ def maximise(
                 return Optimum(position, value, information, converged=True)
 
         if point is None:
+            met_wall = True
             continue
         if share > 0:
             position, value = point.position, point.value
@@ -101,7 +104,8 @@ def maximise(
         del point
 
     allowed_gain = _STALL if radius < _LEAST_RADIUS else tolerance
-    return Optimum(position, value, information, converged=possible_gain < allowed_gain)
+    converged = possible_gain < allowed_gain
+    return Optimum(position, value, information, converged, blocked=met_wall and not converged)
 
 
 def _attempt(objective: Callable[[Array], Point], position: Array) -> Point | None:

@@ -1,6 +1,7 @@
 """The search for the optimum: on one meshing, or from coarse meshes to one that suits it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -53,21 +54,27 @@ class Search:
         self._latest: Evaluation | None = None
 
     def run(self) -> tuple[Meshing | None, Optimum]:
-        meshing, tolerance = self.problem.meshing, self.problem.effort.tolerance
-        if meshing is None and not self._goes_dense():
-            return self._adapt()
-        position = self.space.start
-        if meshing is None and len(self.data.groups) >= _MANY_GROUPS:
+        problem, start = self.problem, self.space.start
+        if problem.meshing is not None:
+            stage = Stage(self.data, problem.meshing)
+            return problem.meshing, self.climb(stage, start, problem.effort.tolerance)
+        if problem.options.dense or problem.mesh_free:
+            return None, self._climb_densely()
+        process = self.space.parameters(start).spde
+        if problem.options.any_engine and choice.dense_is_cheaper(self.data, process):
+            # Very smooth data without noise make V singular. A mesh adds its sub-mesh variance.
+            with suppress(np.linalg.LinAlgError):
+                optimum = self._climb_densely()
+                if not optimum.blocked:
+                    return None, optimum
+        return self._adapt()
+
+    def _climb_densely(self) -> Optimum:
+        position, tolerance = self.space.start, self.problem.effort.tolerance
+        if len(self.data.groups) >= _MANY_GROUPS:
             position = self._climb_on_some_replicates(position)
             tolerance = max(tolerance, 10 * TOLERANCE)  # as on a large mesh
-        return meshing, self.climb(Stage(self.data, meshing), position, tolerance)
-
-    def _goes_dense(self) -> bool:
-        options = self.problem.options
-        if options.dense or self.problem.mesh_free:
-            return True
-        start = self.space.parameters(self.space.start)
-        return options.any_engine and choice.dense_is_cheaper(self.data, start.spde)
+        return self.climb(Stage(self.data, None), position, tolerance)
 
     def _climb_on_some_replicates(self, position: Array) -> Array:
         """Each group has its own factor, so early steps take ever larger samples of them."""

@@ -1,6 +1,7 @@
 """The course of `Dataset.spde.fit` and `Dataset.spde.condition`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from xspde.common.errors import conditioning_explained
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import choice, resolution
+from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
@@ -71,23 +73,31 @@ def condition(
     parameters = Parameters(process_in(model, inputs.where.unit), covariance, correlated)
     combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
 
-    meshing = None
-    asked_dense = method == "dense" or not isinstance(parameters.process, SystemSum)
-    if not asked_dense:
-        scales = len(parameters.spde.systems)
-        meshing = meshes.given_meshing(mesh, inputs.where, scales, submesh)
-        goes_dense = leaves_engine_open(method, submesh, max_nodes) and choice.dense_is_cheaper(
-            inputs.data, parameters.spde
-        )
-        if meshing is None and not goes_dense:
-            meshing = resolution.automatic(
-                inputs.data, parameters.spde, covariance, submesh=submesh, max_nodes=max_nodes
-            )
+    if method == "dense" or not isinstance(parameters.process, SystemSum):
+        posterior = Posterior(inputs.data, parameters, None, asked_dense=True)
+    elif mesh is not None:
+        meshing = meshes.given_meshing(mesh, inputs.where, len(parameters.spde.systems), submesh)
+        posterior = Posterior(inputs.data, parameters, meshing)
+    else:
+        posterior = _automatic_posterior(inputs.data, parameters, method, submesh, max_nodes)
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        result = Estimate(Posterior(inputs.data, parameters, meshing, None, asked_dense), table)
-        return _finish(inputs, input_notes, None, result)
+        return _finish(inputs, input_notes, None, Estimate(posterior, table))
+
+
+def _automatic_posterior(
+    data: Data, parameters: Parameters, method: Method | None, submesh: bool, max_nodes: int | None
+) -> Posterior:
+    process = parameters.spde
+    if leaves_engine_open(method, submesh, max_nodes) and choice.dense_is_cheaper(data, process):
+        dense = Posterior(data, parameters, None)
+        with suppress(np.linalg.LinAlgError):  # as in a fit, the mesh may still work
+            return dense.reusing(dense.conditioned)
+    meshing = resolution.automatic(
+        data, process, parameters.nugget, submesh=submesh, max_nodes=max_nodes
+    )
+    return Posterior(data, parameters, meshing)
 
 
 def _finish(

@@ -4,29 +4,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
 from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, sample
+from xspde.engines.data import Data, distinct
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
 from xspde.inputs.inputs import Inputs
 from xspde.model import matern
 from xspde.model.process import Process
 from xspde.parameters.options import FitOptions
-from xspde.parameters.start import guess_from
 
 _NO_NOISE = 1e-3  # of the data's sd
 _ALMOST_COINCIDE = 0.05  # of the sites' spacing
 _ROUGH_RANGE = 2  # spacings
 _CONFLICT = 5  # standard deviations of a difference
-
-_SLIGHT_SHIFT = 0.5  # of the sd within a replicate: the least sd of their means that matters
-_RANGE_MARGIN = 2.0  # times the variogram's range, which is rough and stops at the extent
-_MOST_REPLICATES = 200
-_MOST_SITES = 60  # of a replicate, for their average correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,64 +113,11 @@ class Evidence:
             rows = np.flatnonzero(exact[:, group.replicates[0]])
             first, second, distance = _close_pairs(data.points[rows], _ALMOST_COINCIDE * spacing)
             one, other = (np.ix_(rows[side], group.replicates) for side in (first, second))
-            correlation = _correlation(distance, rough, self.process.smoothness[j])
+            correlation = matern.correlation_at(distance, rough, self.process.smoothness[j])
             allowed = 2 * variance * (1 - correlation[:, None] + _NO_NOISE**2)
             differ = (residuals[one] - residuals[other]) ** 2 > _CONFLICT**2 * allowed
             conflicting[rows[first]] |= differ.any(axis=1)
         return np.flatnonzero(conflicting)
-
-    def chance_of_replicate_means(self, j: int) -> float:
-        """The probability that replicates of one stationary field have means so far apart.
-
-        A fit takes differing means for a long range, so the range comes from the variogram, which
-        compares values within a replicate only.
-        """
-        data = self.data
-        replicates = np.flatnonzero(data.observed[:, j].sum(axis=0) > 1)
-        if len(replicates) < 2:
-            return 1.0
-        replicates = replicates[sample(len(replicates), _MOST_REPLICATES)]
-        residuals = data.residuals[:, j, replicates]
-        means, within = _means_and_spread(residuals)
-        slight = means.std(ddof=1) <= _SLIGHT_SHIFT * np.nanstd(residuals, axis=0).mean()
-        if slight or within == 0 or data.extent == 0:
-            return 1.0
-
-        # A replicate's mean has this share of the variance, and its values about it have the rest.
-        range_, nu = _RANGE_MARGIN * self._variogram_ranges[j], self.process.smoothness[j]
-        sites = [data.points[data.observed[:, j, r]] for r in replicates]
-        shares = np.array([_average_correlation(points, range_, nu) for points in sites])
-        weights = (1 - shares.mean()) / (within * shares)
-        deviations = means - np.average(means, weights=1 / shares)
-        return float(stats.chi2.sf(weights @ deviations**2, len(means) - 1))
-
-    @cached_property
-    def _variogram_ranges(self) -> Array:
-        return guess_from(self.data, self.process.smoothness).range
-
-
-def _means_and_spread(values: Array) -> tuple[Array, float]:
-    """The mean of each replicate of `values` (n, R), and the variance about those means.
-
-    A pattern that all the replicates share, such as that of the terrain, is taken out first.
-    """
-    centred = values - np.nanmean(values, axis=0)
-    visits = np.count_nonzero(~np.isnan(values), axis=1)[:, None]
-    pattern = np.nansum(centred, axis=1, keepdims=True) / np.maximum(visits, 1)
-    pattern[visits < 2] = 0
-    squares = (centred - pattern) ** 2 * visits / np.maximum(visits - 1, 1)
-    return np.nanmean(values - pattern, axis=0), float(np.nanmean(squares))
-
-
-def _correlation(distance: Array, range_: float, nu: float) -> Array:
-    return matern.correlation(np.sqrt(8 * nu) * distance / range_, nu)
-
-
-def _average_correlation(points: Array, range_: float, nu: float) -> float:
-    """Over all the pairs of points, with those of a point and itself."""
-    distance = pdist(points[sample(len(points), _MOST_SITES)])
-    between = float(_correlation(distance, range_, nu).mean())
-    return between + (1 - between) / len(points)
 
 
 def _close_pairs(points: Array, limit: float) -> tuple[Array, Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xspde.estimation.levels import means_differ
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import explosion_message
 from xspde.inputs.inputs import Inputs
@@ -14,7 +15,6 @@ from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
 _COARSENED = 2  # times the edges that the data could use
-_CHANCE = 1e-4  # of a false alarm about the replicates' means
 
 # The gain over the mean alone is in doubt if chance could give it, and it is small for each value.
 _NO_GAIN, _NO_GAIN_EACH = 4.0, 0.05
@@ -53,7 +53,7 @@ def _empty_replicates(evidence: Evidence, j: int) -> Iterator[Note]:
 
 def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
     data, inputs = evidence.data, evidence.inputs
-    if data.separate or evidence.chance_of_replicate_means(j) >= _CHANCE:
+    if data.separate or not means_differ(data, j, evidence.process.smoothness):
         return
     means = np.nanmean(inputs.values[:, j, data.observed[:, j].any(axis=0)], axis=0)
     remedy = "replicate_mean='separate'"

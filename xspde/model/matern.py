@@ -46,6 +46,10 @@ def correlation(scaled: Array, nu: Array | float) -> Array:
     return np.where(scaled > _SMALLEST_SCALED, values, 1.0)
 
 
+def correlation_at(distance: Array, range_: float, nu: float) -> Array:
+    return correlation(np.sqrt(8 * nu) * distance / range_, nu)
+
+
 def amplitude(kappa: Array, nu: Array, dim: int) -> Array:
     """The A in S(λ) = A / (κ² + λ)^(ν + d/2) that gives unit variance."""
     gamma_ratio = np.exp(special.gammaln(nu + dim / 2) - special.gammaln(nu))

@@ -5,10 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from xspde.estimation.levels import means_differ
 from xspde.fitting.combinations import is_polar
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
 from xspde.inputs.inputs import Inputs
+from xspde.model.parameters import Parameters
 from xspde.parameters.options import FitOptions
 
 _MOST_TRIANGULAR = 3  # variables; with more, the system has too many parameters to gain from
@@ -42,6 +44,10 @@ class Question(ABC):
         """Whether it can be asked of these data, under the options that are held."""
         return True
 
+    def is_evident(self, inputs: Inputs, leader: Parameters) -> bool:
+        """Whether the data plainly call for it, so that it need not win by its score."""
+        return False
+
     @abstractmethod
     def sentence(self, fitted: Fitted) -> str:
         """What a yes means, with the figures of the final fit."""
@@ -58,6 +64,11 @@ class ReplicateMeans(Question):
             return False
         too_few = data.observed.sum(axis=0) <= np.bincount(data.owner, minlength=data.size)[:, None]
         return bool(too_few.mean(axis=1).max() <= _MOST_WITHOUT_MEAN)
+
+    def is_evident(self, inputs: Inputs, leader: Parameters) -> bool:
+        # A long range can pass for the means at little cost in likelihood, but distorts the model.
+        data, smoothness = inputs.data, leader.process.smoothness
+        return any(means_differ(data, j, smoothness) for j in range(data.size))
 
     def sentence(self, fitted: Fitted) -> str:
         return "The replicates differ in level, so each has its own mean."

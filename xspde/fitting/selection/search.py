@@ -71,7 +71,12 @@ class Stepwise:
         questions = [question for question in questions if self._is_open(question)]
         questions = [own for own in questions if set(own.change).isdisjoint(self.keywords)]
         self.asked += questions
-        results = self._try([self._changed(own.label, own.change, wants_crps) for own in questions])
+        candidates = []
+        for question in questions:
+            sure = question.is_evident(self._inputs, self.leader.parameters)
+            keywords = self.keywords | question.change
+            candidates.append(Candidate(question.label, keywords, wants_crps, sure))
+        results = self._try(candidates)
         good = [
             (result, question)
             for result, question in zip(results, questions, strict=True)
@@ -100,9 +105,8 @@ class Stepwise:
             return
         self.leaders.append(powered)
         if wanted != everywhere:
-            # It is wanted whatever its score, and that keeps the search from giving up on it.
-            candidate = self._changed("simpler transforms", {"transform": wanted}, True)
-            (simpler,) = self._try([candidate])
+            keywords = self.keywords | {"transform": wanted}
+            (simpler,) = self._try([Candidate("simpler transforms", keywords, sure=True)])
             if isinstance(simpler, Trial):
                 self.leaders[-1] = simpler
 

@@ -37,6 +37,7 @@ class Candidate:
     label: str  # how it differs from the model that it challenges
     keywords: FitKeywords
     wants_crps: bool = False
+    sure: bool = False  # whether it is wanted whatever its score
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Trial:
         return self.penalty - 2 * self.log_likelihood
 
     def beats(self, rival: "Trial") -> bool:
-        return self.score < score_to_beat(rival, self.count)
+        return self.candidate.sure or self.score < score_to_beat(rival, self.count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ class Bench:
             if options.nu is None and isinstance(warm.process, SystemSum) and start is None:
                 # Or the start would bring its smoothness with it.
                 problem = replace(problem, options=_with_default_orders(problem.options))
-            if not (candidate.wants_crps or options.prior):
+            if not (candidate.wants_crps or candidate.sure or options.prior):
                 free = len(make_space(data, problem).free)
                 to_beat = score_to_beat(rival, free + mean_count(data))
                 goal = (_penalty(free, data) - to_beat) / 2 - jacobian
