@@ -1,4 +1,4 @@
-"""Score `autofit` against `fit` on seeded simulations: autofit.py [SEEDS].
+"""Score `autofit` against `fit` on seeded simulations: autofit.py [SEEDS [KIND ...]].
 
 Each field is drawn on a fine grid without a mesh. 400 noisy cells are fitted, and 1,000 predicted.
 """
@@ -20,6 +20,7 @@ LEVELS = (np.arange(100) + 0.5) / 100
 KINDS = {
     "skewed": ({}, 0.15, np.exp),
     "rough": ({"nu": 0.3}, 0.05, None),
+    "rough, in clusters": ({"nu": 0.3}, 0.05, None),
     "smooth": ({"nu": 3}, 0.02, None),
     "anisotropic": ({"anisotropy": (5, 30)}, 0.1, None),
     "plain": ({}, 0.15, None),
@@ -37,12 +38,21 @@ def knowing(kind, train, progress):
     return train.spde.condition(true_model(kind), nugget=noise, transform=transform, method="dense")
 
 
+def clusters(rng, axis):
+    """Each cell's chance in a survey of 30 plots, each about a fiftieth of the region across."""
+    y, x = (np.exp(-0.5 * ((axis - rng.random((30, 1))) / 0.01) ** 2) for _ in "yx")
+    chance = (y.T @ x).ravel()
+    return chance / chance.sum()
+
+
 def simulated(kind, seed):
     _, noise, change = KINDS[kind]
     rng, model = np.random.default_rng(seed), true_model(kind)
     axis = np.linspace(0, 1, CELLS)
     field = xr.Dataset(coords={"y": axis, "x": axis}).spde.simulate(model, seed=seed)
-    rows, columns = np.divmod(rng.choice(CELLS**2, SITES + TARGETS, replace=False), CELLS)
+    chance = clusters(rng, axis) if "clusters" in kind else None
+    cells = rng.choice(CELLS**2, SITES + TARGETS, replace=False, p=chance)
+    rows, columns = np.divmod(cells if chance is None else rng.permutation(cells), CELLS)
     ds = field.isel(y=xr.DataArray(rows, dims="site"), x=xr.DataArray(columns, dims="site"))
     ds["u"] = ds.u + rng.normal(0, noise, ds.u.shape)
     ds = ds if change is None else change(ds)
@@ -65,12 +75,12 @@ def scores(call, test):
     }
 
 
-def main(seeds):
+def main(seeds, kinds):
     warnings.simplefilter("ignore", xspde.SPDEWarning)
     train, _ = simulated("plain", 0)
     train.spde.fit(progress=False), train.spde.autofit(progress=False)  # loads the kernels
     print("autofit over fit, as geometric means; and each one's coverage of 95% intervals")
-    for kind in KINDS:
+    for kind in kinds:
         plain, automatic, best = [], [], []
         for seed in range(seeds):
             train, test = simulated(kind, seed)
@@ -88,4 +98,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 20, sys.argv[2:] or KINDS)

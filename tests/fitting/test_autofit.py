@@ -9,6 +9,7 @@ from reference import PAIR, simulated
 
 import xspde
 from xspde import Model
+from xspde.engines import resolution
 from xspde.fitting import calls
 from xspde.fitting.selection import sampling, trials
 from xspde.results.fit import fitted_of
@@ -196,6 +197,17 @@ def test_a_sample_has_close_pairs_and_all_of_a_scarce_variable():
     assert np.ptp(part.points, axis=0).min() > 0.95
     nearest = [own.tree.query(own.points, 2)[0][:, 1] for own in (part, data)]
     assert np.quantile(nearest[0], 0.25) < 1.5 * np.median(nearest[1])
+
+
+@pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")  # of the coarse mesh
+def test_a_free_smoothness_gives_way_where_its_mesh_is_too_coarse(monkeypatch):
+    grid = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, 45)))
+    ds = grid.spde.simulate(Model.from_matern("u", sd=1, range=0.2, nu=1.6), seed=0)
+    held = {"anisotropic": False, "scales": 1, "mean": "constant"}
+    assert choices(ds.spde.autofit(**held)) == "nu='estimate'"
+    monkeypatch.setattr(resolution, "_FRACTIONAL_COST", 30)
+    monkeypatch.setattr(resolution, "_LEAST_NODES", 700)
+    assert choices(ds.spde.autofit(**held)) == ""
 
 
 def test_a_zonal_anisotropy_is_found_round_the_globe():

@@ -133,7 +133,11 @@ def default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     cheap = min(54_000 / system.size**0.6, 84_000 / system.size)
     budget = max(for_sites, cheap)
     if system.fractional:
-        budget = max(for_sites / _FRACTIONAL_COST, cheap / _FRACTIONAL_COST**2)
+        # So many nodes take about as long as the most of a whole order do.
+        most = (
+            _MOST_NODES / (system.size * (system.degree / 2) ** 2) / (2 if process.stretched else 1)
+        )
+        budget = max(min(for_sites / _FRACTIONAL_COST, most), cheap / _FRACTIONAL_COST**2)
     if system.dim == 3:
         budget /= _VOLUME_COST
     return int(max(budget / np.sqrt(groups), _LEAST_NODES))

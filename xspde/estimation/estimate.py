@@ -10,7 +10,7 @@ from xspde.engines.posterior import Posterior
 from xspde.estimation import uncertainty
 from xspde.estimation.correction import correct_nugget
 from xspde.estimation.problem import Problem
-from xspde.estimation.search import Report, Search
+from xspde.estimation.search import Report, Search, silent
 from xspde.estimation.space import Space
 from xspde.estimation.uncertainty import Alternative, Entry
 from xspde.parameters.group import Note
@@ -32,11 +32,7 @@ class Estimate:
     nugget_trace: list[list[float]] = field(default_factory=list)
 
 
-def _silent(log_likelihood: float, nodes: int, sites: int) -> None:
-    """The `Report` of a fit that nobody watches."""
-
-
-def estimate(data: Data, problem: Problem, report: Report = _silent) -> Estimate:
+def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     search = Search(data, problem, report)
     meshing, optimum = search.run()
     nugget_trace: list[list[float]] = []

@@ -35,6 +35,10 @@ _MANY_GROUPS = 100
 _LEAST_REPLICATES = 20  # in an early stage
 
 
+def silent(log_likelihood: float, nodes: int, sites: int) -> None:
+    """The `Report` of a fit that nobody watches."""
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """The data and meshes of one run of the optimiser. Without a meshing it is dense."""

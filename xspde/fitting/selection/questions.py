@@ -31,10 +31,10 @@ class Question(ABC):
     settled_by: ClassVar[tuple[str, ...]] = ()  # keywords that hold it, besides those it changes
     prunable: ClassVar[bool] = True  # whether later changes could make it idle
 
-    def is_open(self, held: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        if any(name in held for name in self.change):
+    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        if any(name in given for name in self.change):
             return False
-        settled = any(held.get(name) is not None for name in self.settled_by)
+        settled = any(given.get(name) is not None for name in self.settled_by)
         return not settled and self.applies(options, inputs)
 
     def is_taken(self, keywords: FitKeywords) -> bool:

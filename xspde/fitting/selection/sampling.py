@@ -75,7 +75,7 @@ def _replicates(data: Data, count: int) -> Array:
 def _site_ranks(data: Data) -> Array:
     """(n,): each site's place in the queue of the variable that wants it soonest."""
     rank = np.full(len(data.points), np.inf)
-    for mask in np.unique(data.present.T, axis=0):
+    for mask in {mask.tobytes(): mask for mask in data.present.T}.values():
         rows = np.flatnonzero(mask)
         queue = rows[_queue(data.points[rows])]
         rank[queue] = np.minimum(rank[queue], np.arange(len(queue)))

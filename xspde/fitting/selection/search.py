@@ -1,10 +1,12 @@
 """The stepwise search. Each candidate challenges the best model so far, and starts from it."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
 
 from xspde.common.threads import Runner
-from xspde.estimation.search import Report
+from xspde.estimation.search import Report, silent
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
 from xspde.fitting.selection import transforms
@@ -12,6 +14,8 @@ from xspde.fitting.selection.questions import ROUNDS, Question, Smoothness
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
+
+_COARSENED = 1.5  # times the edges that the data could use
 
 
 class Stepwise:
@@ -40,7 +44,7 @@ class Stepwise:
         self._inputs = inputs
         self._reporter = reporter
         self._run = run
-        self._is_open: Callable[[Question], bool] = lambda own: own.is_open(held, options, inputs)
+        self._options = options
         self.transformable = transforms.candidates(held, options, inputs)
         self.asked: list[Question] = []
 
@@ -65,11 +69,17 @@ class Stepwise:
             self._ask(questions)
         self._reconsider_smoothness()
         self._prune()
+        if len(self._bench.sample.rows) < len(self._inputs.data.points) and not self._options.dense:
+            with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
+                self._weigh_the_mesh()
+
+    def _is_open(self, question: Question) -> bool:
+        """It is not, if the user or an earlier answer has set its keyword."""
+        return question.is_open(self.keywords, self._options, self._inputs)
 
     def _ask(self, questions: Sequence[Question], *, wants_crps: bool = False) -> None:
         """Take the best change, and then each other good one if it still helps."""
         questions = [question for question in questions if self._is_open(question)]
-        questions = [own for own in questions if set(own.change).isdisjoint(self.keywords)]
         self.asked += questions
         candidates = []
         for question in questions:
@@ -115,16 +125,38 @@ class Stepwise:
         question, process = Smoothness(), self.leader.parameters.process
         first = self.leaders[0].parameters.process
         reshaped = (process.stretched, len(process.scales)) != (first.stretched, len(first.scales))
-        if reshaped and self._is_open(question) and not question.is_taken(self.keywords):
+        if reshaped and self._is_open(question):
             self._challenge(self._changed(f"{question.label} again", question.change))
 
     def _prune(self) -> None:
         """An early change may only have stood in for a later one, as an anisotropy for a trend."""
         for question in self.asked:
+            # The latest change has just beaten the model without it.
             before = self.leaders[max(len(self.leaders) - 2, 0)].candidate.keywords
             if question.prunable and question.is_taken(before) and question.is_taken(self.keywords):
                 rest = without(self.keywords, question.change)
                 self._challenge(Candidate(f"the same without {question.label}", rest))
+
+    def _weigh_the_mesh(self) -> None:
+        """A fractional model affords fewer nodes, and on large data may lose more than it gains."""
+        question = Smoothness()
+        if not question.is_taken(self.keywords) or "nu" in self.tried[0].candidate.keywords:
+            return
+        posterior = self._bench.on_mesh(self.leader)
+        if posterior.meshing is None or posterior.meshing.coarsened < _COARSENED:
+            return
+        fractional = posterior.conditioned.log_likelihood
+        del posterior  # free its factor
+
+        keywords = without(self.keywords, question.change)
+        (whole,) = self._try(
+            [Candidate("the default smoothness, on a finer mesh", keywords, sure=True)]
+        )
+        if (
+            isinstance(whole, Trial)
+            and self._bench.on_mesh(whole).conditioned.log_likelihood > fractional
+        ):
+            self.leaders.append(whole)
 
     def _changed(self, label: str, change: FitKeywords, wants_crps: bool = False) -> Candidate:
         return Candidate(label, self.keywords | change, wants_crps)
@@ -136,8 +168,10 @@ class Stepwise:
 
     def _try(self, candidates: list[Candidate]) -> list[Trial | Failure]:
         if self._run is None:
-            attempt = partial(_attempt, bench=self._bench, rival=self.leader)
-            results = [attempt(own, report=self._reporter.at(own.label)) for own in candidates]
+            results = [
+                _attempt(candidate, self._bench, self.leader, self._reporter.at(candidate.label))
+                for candidate in candidates
+            ]
         else:
             results = self._run(_attempt, candidates, self._bench, self.leader)
             sites = len(self._bench.sample.rows)
@@ -148,12 +182,8 @@ class Stepwise:
         return results
 
 
-def _silent(log_likelihood: float, nodes: int, sites: int) -> None:
-    """A worker has nobody to tell."""
-
-
 def _attempt(
-    candidate: Candidate, bench: Bench, rival: Trial, report: Report = _silent
+    candidate: Candidate, bench: Bench, rival: Trial, report: Report = silent
 ) -> Trial | Failure:
     try:
         return bench.run(candidate, rival, report)

@@ -7,10 +7,12 @@ import xarray as xr
 
 from xspde.common import Array, muted
 from xspde.common.errors import conditioning_explained
+from xspde.engines import resolution
 from xspde.engines.data import Data
+from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate, estimate
-from xspde.estimation.problem import Effort, make_space
+from xspde.estimation.problem import Effort, Problem, make_space
 from xspde.estimation.search import Report
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting import keywords as fit_keywords
@@ -23,8 +25,6 @@ from xspde.inputs.options import DataOptions
 from xspde.inputs.space import meshes
 from xspde.model.base import process_in
 from xspde.model.parameters import Parameters
-from xspde.model.process import SystemSum
-from xspde.parameters.options import FitOptions
 
 _TOLERANCE = 0.1  # in log-likelihood, which is far under a near tie
 _MOST_STEPS = 25
@@ -87,38 +87,19 @@ class Bench:
 
     def run(self, candidate: Candidate, rival: Trial | None, report: Report) -> Trial:
         """Fit a candidate, starting from the model that it challenges."""
-        names = self.located.variables
-        call = fit_keywords.parse(self.dataset, names, candidate.keywords)
-        data_options = replace(
-            call.data_options, coords=self.located.coords, geometry=self.located.geometry
-        )
-        options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
-        if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
-            options = replace(options, nugget="estimate")
-        with muted():
-            inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
+        inputs, problem = self._pose(candidate)
         if rival is not None:
             inputs = inputs.with_power(_warm_power(inputs, rival))
         data = self.sample.of(inputs.data)
         spread = np.sqrt(np.nanmean(data.residuals**2, axis=(0, 2)))
+        # The data carry the part of the Jacobian that moves with the Box–Cox powers.
+        jacobian = inputs.log_jacobian_of(self._sampled(inputs, inputs.values)) - data.log_jacobian
 
-        start = None if call.start is None else process_in(call.start, inputs.where.unit)
-        meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
-        problem = replace(make_problem(inputs, options, start, meshing), mesh_free=True)
-        jacobian = self._log_jacobian(inputs)
         goal = -np.inf
         if rival is not None:
-            warm = rival.parameters
-            if candidate.keywords.get("transform") != rival.candidate.keywords.get("transform"):
-                warm = warm.amplified(spread / rival.spread)
-            problem = replace(problem, start=warm.process, start_nugget=warm.nugget)
-            if options.nu is None and isinstance(warm.process, SystemSum) and start is None:
-                # Or the start would bring its smoothness with it.
-                problem = replace(problem, options=_with_default_orders(problem.options))
-            if not (candidate.wants_crps or candidate.sure or options.prior):
-                free = len(make_space(data, problem).free)
-                to_beat = score_to_beat(rival, free + mean_count(data))
-                goal = (_penalty(free, data) - to_beat) / 2 - jacobian
+            problem = _warm_start(problem, candidate, rival, spread)
+            if not (candidate.wants_crps or candidate.sure or problem.options.prior):
+                goal = _winning_log_likelihood(data, problem, rival) - jacobian
         problem = replace(problem, effort=Effort(_TOLERANCE, goal))
 
         def report_on_data_scale(log_likelihood: float, nodes: int, sites: int) -> None:
@@ -127,10 +108,6 @@ class Bench:
         with conditioning_explained():
             result = estimate(data, problem, report_on_data_scale)
             posterior = result.posterior
-            crps = None
-            if candidate.wants_crps:
-                held_out = leave_one_out(posterior, by_site=False)
-                crps = self._crps(inputs.with_power(posterior.parameters.power), *held_out)
             return Trial(
                 candidate,
                 posterior.parameters,
@@ -139,20 +116,45 @@ class Bench:
                 log_likelihood=posterior.conditioned.log_likelihood + jacobian,
                 count=result.count + mean_count(data),
                 penalty=_penalty(result.count, data) + _UNDETERMINED * _undetermined(result),
-                crps=crps,
+                crps=self._crps(inputs, posterior) if candidate.wants_crps else None,
             )
+
+    def on_mesh(self, trial: Trial) -> Posterior:
+        """All the data under a trial's estimate, on the mesh that a fit would give them."""
+        inputs, problem = self._pose(trial.candidate)
+        options, parameters = problem.options, trial.parameters
+        meshing = resolution.automatic(
+            inputs.data,
+            parameters.spde,
+            parameters.nugget,
+            submesh=options.submesh,
+            max_nodes=options.max_nodes,
+        )
+        return Posterior(inputs.data, parameters, meshing, problem.mean_prior)
+
+    def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
+        """As `fit` would, but with fewer steps, and densely unless a mesh is given."""
+        call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
+        data_options = replace(
+            call.data_options, coords=self.located.coords, geometry=self.located.geometry
+        )
+        options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
+        if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
+            options = replace(options, nugget="estimate")
+        with muted():
+            inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
+        start = None if call.start is None else process_in(call.start, inputs.where.unit)
+        meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
+        return inputs, replace(make_problem(inputs, options, start, meshing), mesh_free=True)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
         """The sample's part of an array that is shaped like the values, and NaN where they are."""
         masked = np.where(inputs.data.observed, values, np.nan)
         return self.sample.of(replace(inputs.data, values=masked)).values
 
-    def _log_jacobian(self, inputs: Inputs) -> float:
-        """Of the sample's values, less the part of Box–Cox transforms, which the data carry."""
-        sampled = self.sample.of(inputs.data)
-        return inputs.log_jacobian_of(self._sampled(inputs, inputs.values)) - sampled.log_jacobian
-
-    def _crps(self, inputs: Inputs, mean: Array, variance: Array) -> Array:
+    def _crps(self, inputs: Inputs, posterior: Posterior) -> Array:
+        inputs = inputs.with_power(posterior.parameters.power)
+        mean, variance = leave_one_out(posterior, by_site=False)
         values = self._sampled(inputs, inputs.values)
         mean = mean + self._sampled(inputs, inputs.offset)
         scores = []
@@ -163,9 +165,20 @@ class Bench:
         return np.array(scores)
 
 
-def _with_default_orders(options: FitOptions) -> FitOptions:
-    has_orders = options.alpha is not None or options.noise_alpha is not None
-    return options if has_orders else replace(options, alpha=2)
+def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Array) -> Problem:
+    warm, options = rival.parameters, problem.options
+    if candidate.keywords.get("transform") != rival.candidate.keywords.get("transform"):
+        warm = warm.amplified(spread / rival.spread)
+    asked = (options.nu, options.alpha, options.noise_alpha, problem.start)
+    if options.has_spde and all(own is None for own in asked):
+        options = replace(options, alpha=2)  # or the start would bring its own smoothness
+    return replace(problem, options=options, start=warm.process, start_nugget=warm.nugget)
+
+
+def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:
+    """The least with which a problem's estimate could beat the rival."""
+    count = len(make_space(data, problem).free)
+    return (_penalty(count, data) - score_to_beat(rival, count + mean_count(data))) / 2
 
 
 def _warm_power(inputs: Inputs, rival: Trial) -> Array | None:
