@@ -122,7 +122,7 @@ class SimulationWidget(Panel):
             options=["The paper's systems…", *presets.TABLES], layout=layout.CONTROL_LAYOUT
         )
         new_draw = w.Button(description="New draw", icon="refresh", layout=layout.CONTROL_LAYOUT)
-        self._maps = layout.row(flex="1 1 300px")
+        self._maps = layout.row()
 
         side = layout.side_bar(self._mode, self._controls_box, self._count, self._preset, new_draw)
         main = layout.column(self._maps, self._message_line, flex="1 1 300px")

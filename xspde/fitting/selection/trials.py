@@ -194,12 +194,12 @@ def _undetermined(result: Estimate) -> int:
 
 
 def _penalty(count: int, data: Data) -> float:
-    """AIC's, with Hurvich and Tsai's (1989) correction for few values, and dearer means.
+    """AIC's, with AICc's correction for few values, and with dearer means.
 
     A mean can take up a field's longest waves, and so gains more likelihood than AIC allows for.
     Each of its coefficients costs the log of its number of values, as in BIC.
     """
     values = int(data.observed.sum())
     for_each_mean = values / data.size / (data.replicate_count if data.separate else 1)
-    of_field = 2 * count * values / max(values - count - 1, 1)
-    return of_field + max(np.log(for_each_mean), 2) * mean_count(data)
+    price = 2 * count + max(np.log(for_each_mean), 2) * mean_count(data)
+    return price * values / max(values - count - mean_count(data) - 1, 1)
