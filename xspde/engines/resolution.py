@@ -134,9 +134,9 @@ def default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     budget = max(for_sites, cheap)
     if system.fractional:
         # So many nodes take about as long as the most of a whole order do.
-        most = (
-            _MOST_NODES / (system.size * (system.degree / 2) ** 2) / (2 if process.stretched else 1)
-        )
+        most = _MOST_NODES / (system.size * (system.degree / 2) ** 2)
+        if process.stretched:  # its basis has seven times the terms
+            most /= 2
         budget = max(min(for_sites / _FRACTIONAL_COST, most), cheap / _FRACTIONAL_COST**2)
     if system.dim == 3:
         budget /= _VOLUME_COST

@@ -106,12 +106,7 @@ class _Root(Transform):
     """The data are the square of a Gaussian, whose negative values fold back."""
 
     def check(self, name: str, values: Array) -> None:
-        wrong = values[values < 0]
-        if wrong.size:
-            raise ValueError(
-                f"{name!r} has {wrong.size} negative value(s), such as {wrong[0]:g}, so it has no "
-                "square root (sqrt). Set them to NaN or 0, or leave the transform out."
-            )
+        _refuse_negative(name, values, "square root (sqrt)")
 
     def forward(self, values: Array) -> Array:
         return np.sqrt(values)
@@ -154,12 +149,7 @@ class BoxCox(Transform):
     least: float = 1e-12  # what a zero is taken for: half the least positive value
 
     def check(self, name: str, values: Array) -> None:
-        wrong = values[values < 0]
-        if wrong.size:
-            raise ValueError(
-                f"{name!r} has {wrong.size} negative value(s), such as {wrong[0]:g}, so it has no "
-                "Box–Cox transform (boxcox). Set them to NaN or 0, or leave the transform out."
-            )
+        _refuse_negative(name, values, "Box–Cox transform (boxcox)")
 
     def suited_to(self, values: Array, power: float | None) -> "BoxCox":
         positive = values[values > 0]
@@ -227,6 +217,15 @@ class BoxCox(Transform):
             return self.with_power(power[batch, None]).backward(gaussian)
 
         return _sampled_crps(draws, values)
+
+
+def _refuse_negative(name: str, values: Array, image: str) -> None:
+    wrong = values[values < 0]
+    if wrong.size:
+        raise ValueError(
+            f"{name!r} has {wrong.size} negative value(s), such as {wrong[0]:g}, so it has no "
+            f"{image}. Set them to NaN or 0, or leave the transform out."
+        )
 
 
 def _sampled_crps(draws: Callable[[Array, Array], Array], values: Array) -> Array:
