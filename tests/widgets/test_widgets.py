@@ -18,10 +18,9 @@ from PIL import Image
 
 import xspde
 from xspde.accessor import SPDEAccessor
-from xspde.common import warn
+from xspde.common import collected_warnings, warn
 from xspde.widgets import presets
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.region import Region
 
 NAME = "<b>x</b>'\"$\n"
@@ -342,7 +341,7 @@ def test_each_thread_keeps_its_own_warnings():
     all_inside = threading.Barrier(3, timeout=60)
 
     def collect(message):
-        with collected_remarks() as remarks:
+        with collected_warnings() as remarks:
             all_inside.wait()
             warn(message)
             all_inside.wait()

@@ -38,10 +38,15 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the warnings that this thread or task would give."""
-    token = WARNING_SINK.set([])
+def collected_warnings() -> Iterator[list[str]]:
+    """Collect the library's warnings in this thread, instead of issuing them.
+
+    `warnings.catch_warnings` would not do. It changes the whole process, so it would take the
+    warnings of other widgets and of the user's own cells too.
+    """
+    messages: list[str] = []
+    token = WARNING_SINK.set(messages)
     try:
-        yield
+        yield messages
     finally:
         WARNING_SINK.reset(token)

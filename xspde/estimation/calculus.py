@@ -21,9 +21,10 @@ def tangents(
     that is wanted, (f₁ − f₋₁) / 2h takes half the work, and is good to about 1e-8.
     """
     size, weights = (_STEP, (8 / 12, -1 / 12)) if precise else (_STEP / 10, (1 / 2,))
+    multiples = range(1, len(weights) + 1)
     derivatives: dict[Key, list[Array]] = {}
     for step in size * np.eye(len(at)):
-        pairs = [(function(at + k * step), function(at - k * step)) for k in (1, 2)[: len(weights)]]
+        pairs = [(function(at + k * step), function(at - k * step)) for k in multiples]
         for key in pairs[0][0]:
             differences = [above[key] - below[key] for above, below in pairs]
             derivatives.setdefault(key, []).append(np.tensordot(weights, differences, 1) / size)

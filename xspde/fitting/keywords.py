@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _SWITCHES = ("anisotropic", "asymmetric", "submesh")
-_NO_EFFECT = ("progress", "client")  # on the result
 
 
 class FitKeywords(TypedDict, total=False):
@@ -97,11 +96,10 @@ def code(variables: Sequence[str], keywords: FitKeywords) -> str:
     """The call as Python. An object, such as a mesh, goes by the name of its keyword."""
     arguments = [repr(list(variables))]
     for name, value in keywords.items():
-        if name not in _NO_EFFECT:
-            try:
-                arguments.append(f"{name}={_literal(value)!r}")
-            except TypeError:
-                arguments.append(f"{name}={name}")
+        try:
+            arguments.append(f"{name}={_literal(value)!r}")
+        except TypeError:
+            arguments.append(f"{name}={name}")
     return f"ds.spde.fit({', '.join(arguments)})"
 
 

@@ -126,20 +126,21 @@ class Operators:
 
     def apply(self, x: Array) -> Array:
         """Each basis matrix times x (nodes, ...): (terms, nodes, ...)."""
-        flat = x.reshape(len(x), -1)
-        products = [with_values(self.pattern, values) @ flat for values in self.basis]
-        return np.stack(products).reshape(-1, *x.shape)
+        return _products([with_values(self.pattern, values) for values in self.basis], x)
 
     def apply_filters(self, x: Array, *, transposed: bool = False) -> Array:
         """The same for each matrix of `filter_basis`, or for its transpose."""
-        flat = x.reshape(len(x), -1)
         matrices = [with_values(self.stencil, values) for values in self.filter_basis]
-        products = [(matrix.T if transposed else matrix) @ flat for matrix in matrices]
-        return np.stack(products).reshape(-1, *x.shape)
+        return _products([matrix.T if transposed else matrix for matrix in matrices], x)
 
     def traces(self, blocks: Array) -> Array:
         """The derivative of tr(Q X) in the coefficients, for X given on the pattern."""
         return (self.basis @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+
+
+def _products(matrices: list[sparse.sparray], x: Array) -> Array:
+    flat = x.reshape(len(x), -1)
+    return np.stack([matrix @ flat for matrix in matrices]).reshape(-1, *x.shape)
 
 
 def _reach(stencil: sparse.csr_array, rings: int) -> sparse.csr_array:

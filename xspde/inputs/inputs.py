@@ -19,7 +19,7 @@ from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import find_replicates
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.transforms import TRANSFORMS, powered_values
+from xspde.inputs.transforms import TRANSFORMS, Transform, powered_values
 from xspde.inputs.variables import variable_locations
 from xspde.parameters.power import fixed_power
 
@@ -108,12 +108,18 @@ class Inputs:
             )
         return variables
 
+    def transforms_at(self, power: Array | None) -> list[Transform]:
+        """The transforms under other Box–Cox powers (p, ...)."""
+        if power is None:
+            return self.transforms
+        return [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
+
     def with_power(self, power: Array | None) -> "Inputs":
         """These inputs under other Box–Cox powers (p,). The `offset` stays."""
         if power is None:
             return self
         moved = copy(self)
-        moved.transforms = [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
+        moved.transforms = self.transforms_at(power)
         moved.data = self.data.with_power(power)
         return moved
 

@@ -148,5 +148,5 @@ class _ConditionalSampler:
 
 def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
     predictor = mixture.main_predictor(inputs, components, targets.points, joint=True)
-    transforms = [mixture.transforms_of(inputs, posterior) for _, posterior in components]
+    transforms = [inputs.transforms_at(posterior.parameters.power) for _, posterior in components]
     return _ConditionalSampler(predictor, components, targets, transforms)

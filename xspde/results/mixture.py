@@ -29,21 +29,12 @@ def at_estimate(components: Mixture) -> Posterior:
     return posterior
 
 
-def transforms_of(inputs: Inputs, posterior: Posterior) -> list[Transform]:
-    """Those of one component, which has Box–Cox powers of its own."""
-    power = posterior.parameters.power
-    if power is None:
-        return inputs.transforms
-    return [own.with_power(power[j]) for j, own in enumerate(inputs.transforms)]
-
-
 def mixed_transforms(inputs: Inputs, components: Mixture) -> list[Transform]:
     """For arrays (components, ·, ·) of the components that have any weight."""
     powers = [posterior.parameters.power for _, posterior in with_weight(components)]
     if powers[0] is None:
         return inputs.transforms
-    by_variable = np.array(powers).T[..., None, None]
-    return [own.with_power(by_variable[j]) for j, own in enumerate(inputs.transforms)]
+    return inputs.transforms_at(np.array(powers).T[..., None, None])
 
 
 def with_weight(components: Mixture) -> Mixture:

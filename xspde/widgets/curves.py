@@ -21,10 +21,9 @@ from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, warn
+from xspde.common import Array, collected_warnings, warn
 from xspde.common.types import Geometry
 from xspde.model.model import Model, MultivariateMatern
-from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.blocks.sliders import rounded
 from xspde.widgets.region import Region, arguments_code
 
@@ -96,7 +95,7 @@ class Calculator:
 
     def answer(self, request: Request) -> Answer:
         """Compute the maps, the model's curves and the data's points."""
-        with collected_remarks() as remarks:
+        with collected_warnings() as remarks:
             maps = self._correlation_maps(request)
             if request.kind == "spectrum":
                 curves = _log_spectrum(request)
@@ -137,7 +136,7 @@ class _LastValue(Generic[_Value]):
         """The value. The warnings of its making hold as long as it does, and are given again."""
         entry = self._entry
         if entry is None or entry[0] != key:
-            with collected_remarks() as remarks:
+            with collected_warnings() as remarks:
                 entry = (key, make(), remarks)
             self._entry = entry
         _, value, remarks = entry

@@ -14,6 +14,7 @@ import numpy as np
 import traitlets
 import xarray as xr
 
+from xspde.common import collected_warnings
 from xspde.model.model import Model
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import Chart, Series
@@ -21,7 +22,6 @@ from xspde.widgets.blocks.latest import Latest, running_loop
 from xspde.widgets.blocks.maps import Map, map_width
 from xspde.widgets.blocks.panel import REFUSALS, Panel
 from xspde.widgets.blocks.picture import picture
-from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.form import Form
 from xspde.widgets.job import FitJob, Results, Step, StoppedError
 from xspde.widgets.region import Region
@@ -178,7 +178,7 @@ class FitWidget(Panel):
             return
         file = self._upload.value[0]
         try:
-            with collected_remarks() as remarks:
+            with collected_warnings() as remarks:
                 region = Region(read_stations(io.BytesIO(file["content"])))
         except REFUSALS as error:
             self._show_error(error)
@@ -333,7 +333,7 @@ class FitWidget(Panel):
         assert results is not None, "the Draw view is offered only after a fit"
 
         def simulate() -> _Draw:
-            with collected_remarks() as remarks:
+            with collected_warnings() as remarks:
                 fields = results.fit.simulate(results.target, seed=seed)
             return _Draw(results, fields, remarks)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import xarray as xr
 
-from xspde.widgets.blocks.remarks import collected_remarks
+from xspde.common import collected_warnings
 from xspde.widgets.region import Region, arguments_code
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class FitJob:
         region = self.region
         # Covariates are known only at the data's locations.
         target = None if self.has_covariates else region.grid
-        with collected_remarks() as messages:
+        with collected_warnings() as messages:
             mesh = region.mesh() if region.has_coast else None
             fit = region.ds.spde.fit(self.variables, mesh=mesh, progress=progress, **self.options)
             stop_if_asked()

@@ -9,6 +9,7 @@ import numpy as np
 import traitlets
 import xarray as xr
 
+from xspde.common import collected_warnings
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.widgets import presets
@@ -18,7 +19,6 @@ from xspde.widgets.blocks.maps import Map, map_width
 from xspde.widgets.blocks.panel import REFUSALS, Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
-from xspde.widgets.blocks.remarks import collected_remarks
 from xspde.widgets.blocks.sliders import rounded, slider
 from xspde.widgets.controls import MaternControls, SystemControls
 from xspde.widgets.region import Region, arguments_code
@@ -252,7 +252,7 @@ class SimulationWidget(Panel):
 
         def simulate() -> _Draw:
             options = region.location_options
-            with collected_remarks() as remarks:
+            with collected_warnings() as remarks:
                 fields = region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
             return _Draw(model, fields, remarks)
 

@@ -30,6 +30,7 @@ from xspde.engines.engine import (
     Solution,
     Solver,
     State,
+    both_observed,
     invert_blocks,
     site_noise,
 )
@@ -187,9 +188,7 @@ class DenseSolver(Solver[DenseTargets]):
         self.noise_precision = invert_blocks(noise, group.observed)[0]
 
         # The pairs of values that share a site: their places in blocks (m, p, p), and in V.
-        site, first, second = np.nonzero(
-            np.triu(group.observed[..., None] & group.observed[:, None])
-        )
+        site, first, second = np.nonzero(np.triu(both_observed(group.observed)))
         number = np.cumsum(group.observed).reshape(m, p) - 1
         self._in_blocks = site, first, second
         self._in_matrix = number[site, first], number[site, second]

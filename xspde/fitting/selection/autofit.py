@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xspde.common import cluster, muted, warn
+from xspde.common import cluster, collected_warnings, warn
 from xspde.common.threads import Runner
 from xspde.common.types import Names
 from xspde.fitting import calls, checks, keywords
@@ -28,7 +28,7 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
     run = None if client is None else cluster.runner(client)
     call = keywords.parse(ds, variables, held)
     # The winner's fit reads the data again, and warns of what is amiss on its own scale.
-    with muted():
+    with collected_warnings():
         dim = None if call.start is None else call.start.dim
         inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
     checks.check_estimable(inputs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, muted
+from xspde.common import Array, collected_warnings
 from xspde.common.errors import conditioning_explained
 from xspde.engines import resolution
 from xspde.engines.data import Data
@@ -141,7 +141,7 @@ class Bench:
         options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
             options = replace(options, nugget="estimate")
-        with muted():
+        with collected_warnings():
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
         start = None if call.start is None else process_in(call.start, inputs.where.unit)
         meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
