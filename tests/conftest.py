@@ -5,6 +5,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -28,6 +29,13 @@ def _no_skips(report):
     if report.skipped and os.environ.get("XSPDE_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Open figures add up within a worker, until pyplot warns in whichever test comes next."""
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(params=["embedded", "cholmod"])
