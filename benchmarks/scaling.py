@@ -54,7 +54,7 @@ def kernels():
     fit = ds.spde.fit(progress=False)
     fitted = fit._fitted
     posterior = fitted.posterior
-    engine = make_engine(posterior.data, posterior.process, posterior.meshing)
+    engine = make_engine(posterior.data, posterior.parameters, posterior.meshing)
     space = make_space(
         posterior.data, make_problem(fitted.inputs, fitted.options, posterior.process, None)
     )

@@ -25,6 +25,7 @@ from xspde.common.types import (
     Structure,
     Transforms,
 )
+from xspde.model.base import temporal_in
 from xspde.model.model import Model, MultivariateMatern, in_unit
 from xspde.priors import Distribution
 
@@ -93,6 +94,9 @@ class SPDEAccessor:
         max_steps: int = 100,
         client: Client | None = None,
         replicates: str | None = None,
+        time: str | None = None,
+        persistent: bool | None = None,
+        season: int | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -160,6 +164,14 @@ class SPDEAccessor:
         replicates
             The column, such as a date, whose values tell independent fields apart in a long
             table. It may also be a dimension along which the sites differ.
+        time
+            The same, but the fields are correlated in time: each variable gets a time scale. Dates
+            count in days, and numbers in their own unit. The steps may be uneven.
+        persistent
+            Add a field that all times or replicates share, and each site's own offset. By default
+            it is on with `time`, and otherwise off.
+        season
+            How many annual harmonics to add to each mean.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
@@ -191,6 +203,9 @@ class SPDEAccessor:
             max_nodes=max_nodes,
             max_steps=max_steps,
             replicates=replicates,
+            time=time,
+            persistent=persistent,
+            season=season,
             coords=coords,
             geometry=geometry,
         )
@@ -203,8 +218,9 @@ class SPDEAccessor:
         """Choose a model from the data alone, and fit it.
 
         It decides the transform, smoothness, anisotropy, scales, trend, correlated nugget,
-        replicate means and structure, and prefers the simpler model in a near tie. The fit shows
-        its reasons. Its `selection` lists the candidates, and its `code` fits the winner again.
+        replicate means, persistent part, season and structure, and prefers the simpler model in a
+        near tie. The fit shows its reasons. Its `selection` lists the candidates, and its `code`
+        fits the winner again.
 
         Parameters
         ----------
@@ -232,13 +248,16 @@ class SPDEAccessor:
         submesh: bool = True,
         max_nodes: int | None = None,
         replicates: str | None = None,
+        time: str | None = None,
+        persistent: bool | None = None,
+        season: int | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
         """Cokrige with the model and nugget as given. Only the mean is estimated.
 
-        `nugget_correlation` is across the variables of one site: a scalar, or p × p. The other
-        arguments are those of `fit`.
+        `nugget_correlation` is across the variables of one site: a scalar, or p × p. `persistent`
+        is on where the model has such a part. The other arguments are those of `fit`.
         """
         from xspde.fitting import calls
         from xspde.inputs.options import DataOptions
@@ -256,6 +275,9 @@ class SPDEAccessor:
             transform=transform,
             replicate_mean=replicate_mean,
             replicates=replicates,
+            time=time,
+            persistent=temporal_in(model).lasts if persistent is None else persistent,
+            season=season,
         )
         fitted = calls.condition(
             ds,
@@ -278,6 +300,7 @@ class SPDEAccessor:
         seed: Seed = None,
         mesh: Mesh | Sequence[Mesh] | None = None,
         chunks: int | None = None,
+        time: str | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> xr.Dataset:
@@ -285,14 +308,22 @@ class SPDEAccessor:
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
         An evenly spaced planar grid needs no mesh, and there one `seed` gives a field that changes
-        smoothly with the model.
+        smoothly with the model. `time` names a coordinate or a column of times to draw it at.
         """
-        from xspde.inputs.space import locations
         from xspde.results import simulation
 
         _check_model(model, (Model,))
-        where = locations.find(self._dataset, coords, geometry, dim=model.dim)
-        return simulation.simulate(in_unit(model, where.unit), where, size, seed, mesh, chunks)
+        return simulation.simulate(
+            self._dataset,
+            model,
+            time=time,
+            size=size,
+            seed=seed,
+            mesh=mesh,
+            chunks=chunks,
+            coords=coords,
+            geometry=geometry,
+        )
 
     def gmrf(
         self,
@@ -365,6 +396,9 @@ class SPDEAccessor:
         transform: Transforms | None = None,
         replicate_mean: ReplicateMean = "shared",
         replicates: str | None = None,
+        time: str | None = None,
+        time_lags: int | Sequence[float] | None = None,
+        season: int | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> xr.Dataset:
@@ -379,11 +413,14 @@ class SPDEAccessor:
             The covariance is then that of variable_i with variable_j further along it.
         max_pairs
             Sites are sampled to give about this many pairs.
+        time_lags
+            With `time`: how many of its typical steps to look ahead, four by default; or the lags.
 
         Returns
         -------
         `variogram` (half the mean product of differences) with its `count` of pairs, `covariance`
-        and `correlation`, on (distance, variable_i, variable_j).
+        and `correlation`, on (distance, variable_i, variable_j). With `time` they also have the
+        dimension `time_lag`, by which variable_j is later, and the distance 0 of a site to itself.
         """
         from xspde.inputs.options import DataOptions
         from xspde.inputs.reading import read_inputs
@@ -399,6 +436,8 @@ class SPDEAccessor:
             transform=transform,
             replicate_mean=replicate_mean,
             replicates=replicates,
+            time=time,
+            season=season,
         )
         inputs, _ = read_inputs(ds, options)
         return variogram(
@@ -408,6 +447,7 @@ class SPDEAccessor:
             direction=direction,
             tolerance=tolerance,
             max_pairs=max_pairs,
+            time_lags=time_lags,
         )
 
     def explore(

@@ -82,7 +82,7 @@ def test_the_information_equals_plain_algebra():
     inverse = np.linalg.inv(total(zero)[0])
     changes = calculus.tangents(total, zero)[0] @ inverse @ values[seen]
     data = fitted_of(ds.spde.condition(PAIR, nugget=1, mean="zero", method="dense")).posterior.data
-    engine = make_engine(data, parameters(zero).process, None)
+    engine = make_engine(data, parameters(zero), None)
     tangents = calculus.tangents(lambda theta: engine.coefficients(parameters(theta)), zero)
     found = Conditioned(data, engine.at(parameters(zero))).derivatives(tangents)[1]
     np.testing.assert_allclose(found, changes @ inverse @ changes.T / 2, rtol=1e-5)

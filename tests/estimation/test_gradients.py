@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
+import spacetime
 from scipy import stats
 
 import xspde
@@ -64,7 +65,7 @@ def objective(options, change=None, **data_options):
         meshing = given_meshing(meshes, inputs.where, options.scales, True)
     problem = make_problem(inputs, options, None, meshing)
     space = make_space(inputs.data, problem)
-    engine = make_engine(inputs.data, space.parameters(space.start).process, meshing)
+    engine = make_engine(inputs.data, space.parameters(space.start), meshing)
     return Objective(inputs.data, engine, space, problem.mean_prior)
 
 
@@ -106,3 +107,65 @@ def test_gradient_on_the_sphere():
         return ds.assign_coords(lon=160 + 40 * ds.x, lat=20 + 40 * ds.y).drop_vars(["x", "y"])
 
     check(objective(FitOptions(method="dense", nu="estimate", **EVERYTHING), spread))
+
+
+LINKED = {
+    "plain": ({}, {}),
+    "nothing persistent": ({"nugget": "correlated"}, {"persistent": False}),
+    "replicates": ({"structure": "triangular"}, {"time": None, "persistent": True}),
+    "everything": ({"nu": "estimate"} | EVERYTHING, {}),
+    "fixed": ({"fixed": {"correlation[u,v]": 0.3, "range[u]@persistent": 0.5}, "prior": "pc"}, {}),
+    "a mean each": ({}, {"replicate_mean": "separate"}),
+    "powers": ({}, {"transform": "boxcox", "error": {"u": "error"}}),
+}
+
+
+def uneven(ds):
+    ds = skewed(ds).assign_coords(time=[0, 2.5, 1])
+    return ds.isel(site=[*range(12), 3])
+
+
+@pytest.mark.parametrize("route", spacetime.ROUTES)
+@pytest.mark.parametrize("case", LINKED)
+def test_gradient_in_time(case, route, monkeypatch):
+    spacetime.take_route(route, monkeypatch)
+    options, data_options = LINKED[case]
+    check(
+        objective(FitOptions(method="dense", **options), uneven, **{"time": "time"} | data_options)
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"nu": "estimate", "anisotropic": True}])
+def test_gradient_in_time_on_a_mesh(options):
+    check(objective(FitOptions(**options), uneven, time="time"))
+
+
+def test_the_information_in_time_is_the_same_on_every_route(monkeypatch):
+    found = []
+    for route in spacetime.ROUTES:
+        with monkeypatch.context() as patch:
+            spacetime.take_route(route, patch)
+            function = objective(FitOptions(method="dense", anisotropic=True), uneven, time="time")
+            position = function.space.start + 0.1 * np.sin(np.arange(len(function.space.start)))
+            evaluation = function(position)
+            found.append(evaluation.derivatives()[1])
+            if route == "whole":
+                expected = information_by_differences(function, position)
+    for information in found:
+        np.testing.assert_allclose(information, expected, atol=1e-5 * expected.max())
+
+
+def information_by_differences(function, position):
+    """½ uᵀ P u, where u = ∂V w is −V times the change in the weights w of fixed residuals."""
+    part = function(position).conditioned.part(0)
+    group, residuals = part.group, part.group.columns @ part.mean.to_residuals
+
+    def weights(at):
+        return function(at).conditioned.part(0).solver.solve(residuals).field[:, 0]
+
+    steps = 1e-5 * np.eye(len(position))
+    changes = np.transpose([(weights(position + s) - weights(position - s)) / 2e-5 for s in steps])
+    inverse = part.solver.factor.solve(np.eye(len(changes)))
+    overlap = group.design[group.observed].T @ changes
+    of_mean = overlap.T @ part.mean.covariance @ overlap
+    return (changes.T @ np.linalg.solve(inverse, changes) - of_mean) / 2

@@ -12,6 +12,7 @@ from typing import Protocol, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from xspde.common import progress
 from xspde.common.blas import is_accelerate
 
 T = TypeVar("T")
@@ -132,4 +133,9 @@ def parallel_map(
 
 def in_turn(function: Callable[..., R], items: Iterable[object], *shared: object) -> list[R]:
     """The `Runner` that works through the items in this thread."""
-    return [function(item, *shared) for item in items]
+    items, results = list(items), []
+    with progress.counting("working", len(items)) as count:
+        for item in items:
+            results.append(function(item, *shared))
+            count(1)
+    return results

@@ -39,6 +39,7 @@ Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, Estimable]
 Nu: TypeAlias = Numbers | Estimable | Sequence[Estimable] | Mapping[str, Estimable]
 
 Seed: TypeAlias = int | np.random.Generator | None
-Folds: TypeAlias = Literal["loo", "site", "random", "block"] | str | int | xr.DataArray | xr.Dataset
+FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station"]
+Folds: TypeAlias = FoldKind | str | int | xr.DataArray | xr.Dataset
 ChunkSize: TypeAlias = int | Literal["auto"] | tuple[int, ...]
 Chunks: TypeAlias = ChunkSize | Mapping[Hashable, ChunkSize]

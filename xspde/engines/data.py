@@ -9,7 +9,7 @@ where the sum is over the coefficients c whose `owner` is j. The noise is the nu
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.engines.timeline import Linking
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
 
@@ -34,6 +35,12 @@ class ReplicateGroup:
     observed: Array  # (m, p)
     columns: Array  # (m, p, replicates + k): the values, then the design; 0 where not observed
     error: Array  # (m, p): known variances
+    sign: int = field(default=1, kw_only=True)  # −1 if its density divides the likelihood
+
+    @property
+    def index(self) -> tuple[Array, ...]:
+        """Picks its values (m, p, replicates) from an array that is shaped like the data's."""
+        return np.ix_(self.rows, np.arange(self.observed.shape[1]), self.replicates)
 
     @property
     def values(self) -> Array:
@@ -72,6 +79,7 @@ class Data:
     error: Array  # (n, p, 1 or R): known variances
     separate: bool = False  # whether each replicate has its own mean coefficients
     powered: PoweredValues | None = None  # if some values have a Box–Cox transform
+    linking: Linking | None = None  # unless the replicates are independent
 
     @property
     def dim(self) -> int:
@@ -85,6 +93,11 @@ class Data:
     @property
     def replicate_count(self) -> int:
         return self.values.shape[2]
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether its likelihood is a product over tiles."""
+        return self.linking is not None and self.linking.neighbours is not None
 
     @cached_property
     def observed(self) -> Array:
@@ -104,6 +117,16 @@ class Data:
     @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.points, balanced_tree=False)
+
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """The distinct points, and which of them each site is."""
+        return distinct(self.points)
+
+    @cached_property
+    def revisited(self) -> Array:
+        """(p,): whether a variable has values at one site in several replicates."""
+        return np.asarray((self.observed.sum(axis=2) > 1).any(axis=0))
 
     def design_by_variable(self, design: Array) -> Array:
         """A design (m, k) as (m, p, k), with each column under its variable and 0 elsewhere."""
@@ -167,14 +190,23 @@ class Data:
 
     def of_replicates(self, numbers: Array) -> "Data":
         """Some of the replicates, at all the sites."""
-        index = slice(None), slice(None), numbers
+        index, linking = (slice(None), slice(None), numbers), self.linking
+        if linking is not None:
+            linking = replace(linking, timeline=linking.timeline[numbers])
         return replace(
             self,
             values=self.values[index],
             design=self.design if self.design.shape[2] == 1 else self.design[index],
             error=self.error if self.error.shape[2] == 1 else self.error[index],
             powered=None if self.powered is None else self.powered[index],
+            linking=linking,
         )
+
+    def with_neighbours(self, neighbours: int | None) -> "Data":
+        """Linked data in tiles of so many places, or exact."""
+        if self.linking is None:
+            return self
+        return replace(self, linking=replace(self.linking, neighbours=neighbours))
 
     def with_power(self, power: Array | None) -> "Data":
         """The data under other Box–Cox powers (p,)."""

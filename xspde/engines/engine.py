@@ -15,7 +15,8 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.data import ReplicateGroup
+from xspde.engines import footprint
+from xspde.engines.data import Data, ReplicateGroup
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
 
@@ -58,11 +59,10 @@ class Solution:
         return Solution(self.weights[..., :count], self.field[..., :count])
 
 
-class Solver(ABC, Generic[Targets]):
+class LikelihoodSolver(ABC):
     """V factored for one group. A `residual` is the solution for the values less their mean."""
 
     log_determinant: float
-    noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed
     nbytes: int
     most_informing: float = np.inf  # replicates whose information is worth averaging
 
@@ -82,6 +82,16 @@ class Solver(ABC, Generic[Targets]):
     def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
         """∂V/∂θ · V⁻¹ r for each parameter θ: (m, p, c, q)."""
 
+    def warm(self) -> None:
+        """Do now what predictions would each wait for."""
+        self.inverse_blocks(cross=False)
+
+
+class Solver(LikelihoodSolver, Generic[Targets]):
+    """That of independent replicates, whose targets need no time."""
+
+    noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed
+
     @abstractmethod
     def moments(self, solution: Solution, targets: Targets) -> tuple[Array, Array]:
         """The kriged columns (t, p, c), and the covariance (t, p, p) of their error."""
@@ -91,23 +101,38 @@ class Solver(ABC, Generic[Targets]):
         """Joint draws (t, p, draws) of that error."""
 
 
-class State(ABC, Generic[Targets]):
+class LikelihoodState(ABC):
     """An engine at given parameters."""
 
+    def groups(self, data: Data) -> list[ReplicateGroup]:
+        """Those whose densities make up the likelihood."""
+        return data.groups
+
+    def groups_at_once(self, count: int) -> int:
+        return footprint.groups_at_once(count)
+
     @abstractmethod
-    def solver(self, group: ReplicateGroup) -> Solver[Targets]:
+    def solver(self, group: ReplicateGroup) -> LikelihoodSolver:
         """Factor V for one group."""
 
     def sensitivity(self) -> Coefficients:
         """The term of one replicate's derivative that is the same in all the groups."""
         return {}
 
+
+class State(LikelihoodState, Generic[Targets]):
+    """That of independent replicates."""
+
+    @abstractmethod
+    def solver(self, group: ReplicateGroup) -> Solver[Targets]:
+        """Factor V for one group."""
+
     @abstractmethod
     def targets(self, points: Array, scale: int | None = None) -> tuple[Targets, Array]:
         """What solvers need to know of some points, and the sub-mesh covariance (t, p, p)."""
 
 
-class Engine(ABC, Generic[Targets]):
+class Engine(ABC):
     """Everything about a set of sites that the parameters do not change."""
 
     needs_precise_tangents = True  # if the terms of its gradient nearly cancel
@@ -121,13 +146,34 @@ class Engine(ABC, Generic[Targets]):
         """Small arrays through which the parameters enter the likelihood."""
 
     @abstractmethod
-    def at(self, parameters: Parameters) -> State[Targets]:
+    def at(self, parameters: Parameters) -> LikelihoodState:
         """Do the work that all the groups share at these parameters."""
 
 
 def both_observed(observed: Array) -> Array:
     """(m, p, p): which pairs of variables are observed, from a mask (m, p)."""
     return observed[:, :, None] & observed[:, None, :]
+
+
+class SitePairs(NamedTuple):
+    """The pairs of observed values that share a site, each once."""
+
+    in_blocks: tuple[Array, Array, Array]  # their places in blocks (m, p, p)
+    in_matrix: tuple[Array, Array]  # and in the upper triangle of V
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, observed: Array) -> "SitePairs":
+        m, p = observed.shape
+        site, first, second = np.nonzero(np.triu(both_observed(observed)))
+        number = np.cumsum(observed).reshape(m, p) - 1
+        return cls((site, first, second), (number[site, first], number[site, second]), (m, p, p))
+
+    def blocks(self, entries: Array) -> Array:
+        """The symmetric blocks that have these entries at the pairs."""
+        blocks = np.zeros(self.shape)
+        blocks[self.in_blocks] = blocks.mT[self.in_blocks] = entries
+        return blocks
 
 
 def site_noise(blocks: Array, group: ReplicateGroup, field_variance: Array) -> Array:

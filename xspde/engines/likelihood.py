@@ -19,7 +19,14 @@ from xspde.common import Array, memory
 from xspde.common.threads import Runner, parallel_map
 from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import NUGGET, POWER, Coefficients, Solution, Solver, State
+from xspde.engines.engine import (
+    NUGGET,
+    POWER,
+    Coefficients,
+    LikelihoodSolver,
+    LikelihoodState,
+    Solution,
+)
 
 # From the generalised least-squares coefficients and their precision, to the posterior mode, its
 # precision and the log prior density there.
@@ -39,20 +46,20 @@ class MeanEstimate(NamedTuple):
     coefficients: Array  # (k, replicates)
     covariance: Array  # (k, k)
 
+    @property
+    def to_residuals(self) -> Array:
+        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
+        return np.vstack([np.eye(len(self.replicates)), -self.coefficients])
+
 
 @dataclass(frozen=True, eq=False)
 class ConditionedGroup:
     """One group, with V factored and its mean estimated."""
 
     group: ReplicateGroup
-    solver: Solver
+    solver: LikelihoodSolver
     solution: Solution  # for the group's columns
     mean: MeanEstimate
-
-    @property
-    def to_residuals(self) -> Array:
-        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
-        return np.vstack([np.eye(len(self.group.replicates)), -self.mean.coefficients])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,23 +86,26 @@ class Conditioned:
     def __init__(
         self,
         data: Data,
-        state: State,
+        state: LikelihoodState,
         mean_prior: MeanPrior | None = None,
         run: Runner | None = None,
     ) -> None:
         self.data = data
         self.state = state
+        self.groups = state.groups(data)
+        # Linked replicates are one column, whose design has the coefficients of them all.
+        self._separate = data.separate and data.linking is None
         self._run = run
-        self._kept: dict[int, tuple[Solver, Solution]] = {}
-        self._at_once = footprint.groups_at_once(len(data.groups))
+        self._kept: dict[int, tuple[LikelihoodSolver, Solution]] = {}
+        self._at_once = state.groups_at_once(len(self.groups))
         self._kept_bytes = footprint.kept_bytes()
         self._information_bytes = footprint.information_bytes() / self._at_once
-        statistics = self._over_groups(Conditioned._statistics)
-        if data.separate:
-            self._means = _separate_means(data.groups, statistics)
+        statistics = self.over_groups(Conditioned._statistics)
+        if self._separate:
+            self._means = _separate_means(self.groups, statistics)
             self.log_prior = 0.0
         else:
-            self._means, self.log_prior = _shared_mean(data.groups, statistics, mean_prior)
+            self._means, self.log_prior = _shared_mean(self.groups, statistics, mean_prior)
 
         deviance = sum(terms.deviance for terms in statistics)
         for terms, mean in zip(statistics, self._means, strict=True):
@@ -108,40 +118,56 @@ class Conditioned:
         return vars(self) | {"_run": None}
 
     def means(self) -> list[MeanEstimate]:
-        """The estimate of the mean for each group."""
-        return self._means
+        """The estimate of the mean, for replicates that together are all of them."""
+        data = self.data
+        if data.linking is None:
+            return self._means
+        _, coefficients, covariance = self.shared_mean
+        count = data.replicate_count
+        if not data.separate:
+            return [MeanEstimate(np.arange(count), np.tile(coefficients, count), covariance)]
+        return [
+            MeanEstimate(np.array([r]), coefficients[own], covariance[np.ix_(own, own)])
+            for r, own in enumerate(np.arange(len(covariance)).reshape(count, -1))
+        ]
+
+    @property
+    def shared_mean(self) -> MeanEstimate:
+        """That of linked replicates."""
+        return self._means[0]
 
     def parts(self, replicates: Container[int] | None = None) -> Iterator[ConditionedGroup]:
         """All the groups, or those that hold some of the `replicates`."""
-        for index, group in enumerate(self.data.groups):
+        for index, group in enumerate(self.groups):
             if replicates is None or any(r in replicates for r in group.replicates.tolist()):
-                yield self._conditioned_group(index)
+                yield self.part(index)
 
     def warm(self) -> None:
         """Do now what predictions from the kept factors would each wait for."""
         for solver, _ in self._kept.values():
-            solver.inverse_blocks(cross=False)
+            solver.warm()
 
     def derivatives(self, tangents: Coefficients) -> tuple[Array, Array]:
         """The gradient (q,), and the average information ½ rᵀP V_a P V_b P r (q, q).
 
         V_a is the derivative of V in parameter a, and P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹.
         """
-        by_group = self._over_groups(partial(Conditioned._derivatives, tangents=tangents))
-        gradient = np.sum([terms.gradient for terms in by_group], axis=0)
+        by_group = self.over_groups(partial(Conditioned._derivatives, tangents=tangents))
+        signs = [group.sign for group in self.groups]
+        gradient = np.tensordot(signs, [terms.gradient for terms in by_group], 1)
         shared_gradient = _chain_rule(self.state.sensitivity(), tangents)
         gradient = gradient + self.data.replicate_count * shared_gradient
         if POWER in tangents:
             gradient += tangents[POWER] @ self.data.log_jacobian_slope
 
-        twice_information = np.sum([terms.twice_information for terms in by_group], axis=0)
-        overlap = np.sum([terms.mean_overlap for terms in by_group], axis=0)
+        twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
+        overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)
         twice_information -= overlap.T @ self._means[0].covariance @ overlap
         return gradient, (twice_information + twice_information.T) / 4
 
-    def _over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
+    def over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
         """Call `method(self, index)` for each group, in threads or on the cluster."""
-        count = len(self.data.groups)
+        count = len(self.groups)
         if self._run is None or count == 1:
             return parallel_map(partial(method, self), range(count), threaded=self._at_once > 1)
         batches = np.array_split(np.arange(count), min(count, _CLUSTER_TASKS))
@@ -150,34 +176,36 @@ class Conditioned:
             results.extend(batch_results)
         return results
 
-    def _solve(self, index: int) -> tuple[Solver, Solution]:
+    def _solve(self, index: int) -> tuple[LikelihoodSolver, Solution]:
         """Factor a group's V and solve for its columns. The result is kept while there is room."""
         if index in self._kept:
             return self._kept[index]
-        group = self.data.groups[index]
+        group = self.groups[index]
         solver = self.state.solver(group)
         solution = solver.solve(group.columns)
-        if len(self._kept) * solver.nbytes < self._kept_bytes:
+        if len(self.groups) == 1 or (len(self._kept) + 1) * solver.nbytes < self._kept_bytes:
             self._kept[index] = solver, solution
         return solver, solution
 
-    def _conditioned_group(self, index: int) -> ConditionedGroup:
+    def part(self, index: int) -> ConditionedGroup:
         solver, solution = self._solve(index)
-        return ConditionedGroup(self.data.groups[index], solver, solution, self._means[index])
+        return ConditionedGroup(self.groups[index], solver, solution, self._means[index])
 
     def _statistics(self, index: int) -> _Statistics:
-        group = self.data.groups[index]
+        group = self.groups[index]
         solver, solution = self._solve(index)
         count = len(group.replicates)
         deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
         deviance += np.vdot(group.values, solution.weights[..., :count])
-        products = np.tensordot(group.design, solution.weights, _OVER_VALUES)
-        return _Statistics(deviance, gram=products[:, count:], projections=products[:, :count])
+        products = group.sign * np.tensordot(group.design, solution.weights, _OVER_VALUES)
+        return _Statistics(
+            group.sign * deviance, gram=products[:, count:], projections=products[:, :count]
+        )
 
     def _derivatives(self, index: int, tangents: Coefficients) -> _Derivatives:
-        conditioned = self._conditioned_group(index)
+        conditioned = self.part(index)
         solver = conditioned.solver
-        residual = conditioned.solution.combine(conditioned.to_residuals)
+        residual = conditioned.solution.combine(conditioned.mean.to_residuals)
         gradient = _chain_rule(solver.sensitivity(residual), tangents)
 
         # The information is an average, which some of many replicates estimate well enough.
@@ -199,7 +227,7 @@ class Conditioned:
         # Estimating the mean takes some of it away.
         overlap = np.tensordot(conditioned.group.design, weights, _OVER_VALUES)  # (k, used, q)
         mean_overlap = np.zeros((len(overlap), q))
-        if self.data.separate:
+        if self._separate:
             twice_information -= np.einsum(
                 "kca,kl,lcb->ab", overlap, conditioned.mean.covariance, overlap, optimize=True
             )
@@ -218,7 +246,7 @@ def _power_derivatives(
     """
     assert data.powered is not None
     group, w = conditioned.group, residual.weights
-    powered = data.powered[np.ix_(group.rows, np.arange(data.size), group.replicates)]
+    powered = data.powered[group.index]
     of_values = powered.slope() * group.observed[..., None]
     of_error = 2 * group.error[..., None] * powered.log_slope
     derivative = -w * of_values

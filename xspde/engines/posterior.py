@@ -11,9 +11,12 @@ from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned, MeanPrior
+from xspde.engines.linked.engine import LinkedEngine
+from xspde.engines.linked.predictor import LinkedPredictor
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
+from xspde.engines.timeline import Timeline
 from xspde.gmrf.projector import max_displacement
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum, as_system_sum
@@ -23,13 +26,16 @@ _FAR = 4.0  # ranges from every site, where the correlation is under 1e-3 for an
 
 def make_engine(
     data: Data,
-    process: Process,
+    parameters: Parameters,
     meshing: Meshing | None,
     cover: Array | None = None,
     *,
     chordal: bool = False,
 ) -> Engine:
-    """The sparse engine on a meshing, or the dense one without."""
+    """The sparse engine on a meshing, or the dense one without. Linked data have their own."""
+    process = parameters.process
+    if data.linking is not None:
+        return LinkedEngine(data, parameters, meshing, chordal=chordal)
     if meshing is None:
         return DenseEngine(data, process, chordal=chordal)
     resolution.check_memory(meshing, data, as_system_sum(process))
@@ -86,7 +92,7 @@ class Posterior:
         return self._condition(self.meshing)
 
     def _condition(self, meshing: Meshing | None, cover: Array | None = None) -> Conditioned:
-        engine = make_engine(self.data, self.process, meshing, cover, chordal=self.asked_dense)
+        engine = make_engine(self.data, self.parameters, meshing, cover, chordal=self.asked_dense)
         return Conditioned(self.data, engine.at(self.parameters), self.mean_prior)
 
     @cached_property
@@ -99,23 +105,34 @@ class Posterior:
 
     def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
         """This posterior, or the one on a mesh if so many targets would take too long densely."""
-        if self.meshing is not None or self.asked_dense:
+        if self.meshing is not None or self.asked_dense or self.data.linking is not None:
             return self
         dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh
 
-    def predictor(self, points: Array, *, joint: bool = False) -> Predictor:
+    def predictor(
+        self, points: Array, *, joint: bool = False, moments: Timeline | None = None
+    ) -> Predictor:
         """Prepare for these points, on a wider mesh where the posterior's does not serve them.
 
-        For `joint` draws they all need one mesh.
+        For `joint` draws they all need one mesh. For linked data the slots number the `moments`,
+        which by default are the data's own.
         """
+        linking = self.data.linking
+        if linking is None:
+            return self._predictor(points, joint)
+        plain = self._predictor(points, joint=True)
+        moments = linking.timeline if moments is None else moments
+        return LinkedPredictor(self, plain.conditioned, plain.route, plain.wider, moments, points)
+
+    def _predictor(self, points: Array, joint: bool) -> Predictor:
         if self.meshing is None or len(points) == 0:
             route = np.full(len(points), Route.FITTED_MESH, np.int8)
             return Predictor(self, [self.conditioned], route, None)
         process = self.parameters.spde
         route = _choose_routes(self.data, process, self.meshing, points, joint)
         # A target joins the scales' meshes, so the pattern of the factor must cover it.
-        needs_cover = len(process.systems) > 1
+        needs_cover = len(process.systems) > 1 and self.data.linking is None
 
         conditioned = self.conditioned
         on_fitted = route == Route.FITTED_MESH

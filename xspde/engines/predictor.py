@@ -18,6 +18,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.engines.data import Data, distinct
+from xspde.engines.engine import Solver, State
 from xspde.engines.likelihood import Conditioned, ConditionedGroup
 from xspde.engines.resolution import Meshing
 from xspde.engines.slots import SlotGroup, slot_groups
@@ -80,11 +81,23 @@ class Predictor:
         With `noise`, they are of a new measurement. With `scale`, they are of that scale's term of
         the field alone.
         """
-        data, route = self.posterior.data, self.route[rows]
         if scale is not None:
             design = 0 * design  # a scale has no mean, but a missing covariate still gives NaN
-        mean, variance = np.full((2, len(points), data.size, replicates.shape[1]), np.nan)
+        mean, variance = self._moments(points, design, replicates, self.route[rows], noise, scale)
+        unknown = self._undetermined(design, replicates)
+        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
 
+    def _moments(
+        self,
+        points: Array,
+        design: Array,
+        replicates: Array,
+        route: Array,
+        noise: bool,
+        scale: int | None,
+    ) -> tuple[Array, Array]:
+        size = self.posterior.data.size
+        mean, variance = np.full((2, len(points), size, replicates.shape[1]), np.nan)
         for way in (Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA):
             for wanted in slot_groups(replicates, np.flatnonzero(route == way)):
                 if way == Route.FAR_FROM_DATA:
@@ -98,9 +111,7 @@ class Predictor:
                 for r, replicate_mean, replicate_variance in moments:
                     mean[wanted.rows, :, wanted.slots[r]] = replicate_mean
                     variance[wanted.rows, :, wanted.slots[r]] = replicate_variance
-
-        unknown = self._undetermined(design, replicates)
-        return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
+        return mean, variance
 
     def _far_moments(
         self, wanted: SlotGroup, design: Array, noise: bool, scale: int | None
@@ -139,7 +150,7 @@ class Predictor:
                 for r, mean, slope in kriged.means(wanted, design):
                     if data.separate:
                         beta_white = draws.white(generators, len(data.owner))
-                    error = kriged.error_factor @ group.solver.errors(
+                    error = kriged.error_factor @ kriged.solver.errors(
                         targets.for_solver, generators
                     )
                     error += (
@@ -177,6 +188,7 @@ class _Targets:
         parameters = posterior.parameters
         self.data = posterior.data
         self.conditioned = conditioned
+        assert isinstance(conditioned.state, State)
         self.for_solver, self.submesh_covariance = conditioned.state.targets(points, scale)
         self.nugget = parameters.nugget if noise else np.zeros_like(parameters.nugget)
         self.whole_field = scale is None or len(parameters.process.scales) == 1
@@ -208,6 +220,8 @@ class _Kriged:
         self._data = targets.data
         self._conditioned = conditioned
         group, solver, solution = conditioned.group, conditioned.solver, conditioned.solution
+        assert isinstance(solver, Solver)
+        self.solver = solver
         self.columns, covariance = solver.moments(solution, targets.for_solver)
         self.local_covariance = targets.submesh_covariance + targets.nugget  # (t, p, p)
         self.error_factor = np.tile(np.eye(self._data.size), (len(covariance), 1, 1))

@@ -42,7 +42,7 @@ _SHIFT = Key("shift")  # (p, d)
 _SITES_AT_ONCE = 32
 
 
-class SparseEngine(Engine[Projector]):
+class SparseEngine(Engine):
     """Sites on one mesh for each scale. A sum of scales can only predict at the points `cover`."""
 
     def __init__(
@@ -67,8 +67,7 @@ class SparseEngine(Engine[Projector]):
         return projectors[0], PosteriorPattern(self.latent, projectors)
 
     def suits(self, parameters: Parameters) -> bool:
-        scales = zip(self.latent.operators, parameters.spde.systems, strict=True)
-        return all((operators.steep == system.steep).all() for operators, system in scales)
+        return self.latent.suits(parameters.spde)
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
         process = parameters.spde

@@ -5,13 +5,17 @@ covariance is P_BB⁻¹. So leaving out one value or one site at a time needs no
 Means and variances are (n, p, R), like the values.
 """
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, indices_by_label, sample
-from xspde.engines.engine import both_observed, invert_blocks
-from xspde.engines.likelihood import ConditionedGroup
+from xspde.engines.data import Data, ReplicateGroup, distinct, indices_by_label, sample
+from xspde.engines.engine import LikelihoodSolver, both_observed, invert_blocks
+from xspde.engines.likelihood import Conditioned, ConditionedGroup, MeanEstimate
+from xspde.engines.linked.groups import LinkedGroup, Stacker
 from xspde.engines.posterior import Posterior
 
 _LEAST_PRECISION = 1e-8  # P_ii as a fraction of V⁻¹_ii; under it, P_ii is rounding error
@@ -20,31 +24,70 @@ _KMEANS_SAMPLE = 20_000  # sites
 _KMEANS_STEPS = 30
 
 
+class _Solved(NamedTuple):
+    """A group with V⁻¹ applied to its columns, and the blocks of V⁻¹."""
+
+    group: ReplicateGroup
+    weights: Array
+    inverse_blocks: Array
+    mean: MeanEstimate
+    solver: LikelihoodSolver | None = None
+
+
+def _solved(part: ConditionedGroup, cross: bool) -> _Solved:
+    blocks = part.solver.inverse_blocks(cross=cross)
+    return _Solved(part.group, part.solution.weights, blocks, part.mean, part.solver)
+
+
+def _tile_terms(conditioned: Conditioned, index: int) -> tuple[Array, Array]:
+    part = conditioned.part(index)
+    return part.solution.weights, part.solver.inverse_blocks()
+
+
+def _joined(conditioned: Conditioned) -> _Solved:
+    """All of some linked data as one group. Its V⁻¹ is the signed sum of those of the tiles."""
+    data = conditioned.data
+    whole = Stacker(data).group(np.arange(len(data.places[0])))
+    row_of = np.empty((len(data.points), data.replicate_count), int)
+    row_of[whole.rows, whole.row_replicates] = np.arange(len(whole.rows))
+    weights, blocks = np.zeros(whole.columns.shape), np.zeros((*whole.observed.shape, data.size))
+    for group, terms in zip(conditioned.groups, conditioned.over_groups(_tile_terms), strict=True):
+        assert isinstance(group, LinkedGroup)
+        rows = row_of[group.rows, group.row_replicates]
+        weights[rows] += group.sign * terms[0]
+        blocks[rows] += group.sign * terms[1]
+    return _Solved(whole, weights, blocks, conditioned.shared_mean)
+
+
 def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]:
     """The mean and variance of each value given the others, with the mean estimated anew.
 
-    With `by_site`, all the values at a site leave together.
+    With `by_site`, all the values that a site has in one replicate leave together.
     """
     data = posterior.data
     mean, variance = np.full((2, *data.values.shape), np.nan)
     site = distinct(data.points)[1]
-    for conditioned in posterior.conditioned.parts():
-        group = conditioned.group
-        usable, error, error_variance = _leave_rows_out(conditioned, by_site)
-        if by_site:
-            _redo_repeated_sites(conditioned, site[group.rows], usable, error, error_variance)
-        index = np.ix_(group.rows, np.arange(data.size), group.replicates)
-        mean[index] = np.where(usable[..., None], group.values - error, np.nan)
-        variance[index] = np.where(usable, error_variance, np.nan)[..., None]
+    if data.linking is None:
+        parts: Iterable[_Solved] = (
+            _solved(part, by_site) for part in posterior.conditioned.parts()
+        )
+    else:
+        parts = [_joined(posterior.conditioned)]
+    for solved in parts:
+        group = solved.group
+        usable, error, error_variance = _leave_rows_out(solved, by_site)
+        if by_site and solved.solver is not None:
+            _redo_repeated_sites(solved, site[group.rows], usable, error, error_variance)
+        mean[group.index] = np.where(usable[..., None], group.values - error, np.nan)
+        variance[group.index] = np.where(usable, error_variance, np.nan)[..., None]
     return mean, variance
 
 
-def _leave_rows_out(conditioned: ConditionedGroup, whole_rows: bool) -> tuple[Array, Array, Array]:
+def _leave_rows_out(solved: _Solved, whole_rows: bool) -> tuple[Array, Array, Array]:
     """Which values (m, p) can be predicted, their errors (m, p, replicates), and the variances."""
-    group, weights = conditioned.group, conditioned.solution.weights
+    group, weights, inverse_blocks, mean, _ = solved
     design_weights = weights[..., len(group.replicates) :]  # V⁻¹X
-    inverse_blocks = conditioned.solver.inverse_blocks(cross=whole_rows)
-    p_blocks = inverse_blocks - design_weights @ conditioned.mean.covariance @ design_weights.mT
+    p_blocks = inverse_blocks - design_weights @ mean.covariance @ design_weights.mT
 
     # A value that alone decides a coefficient of the mean cannot be predicted without itself.
     least = _LEAST_PRECISION * inverse_blocks.diagonal(axis1=1, axis2=2)
@@ -55,15 +98,16 @@ def _leave_rows_out(conditioned: ConditionedGroup, whole_rows: bool) -> tuple[Ar
         leave_together &= identity > 0
 
     covariance = invert_blocks(np.where(leave_together, p_blocks, identity), usable)[0]
-    error = covariance @ (weights @ conditioned.to_residuals)
+    error = covariance @ (weights @ mean.to_residuals)
     return usable, error, covariance.diagonal(axis1=1, axis2=2).copy()
 
 
 def _redo_repeated_sites(
-    conditioned: ConditionedGroup, site: Array, usable: Array, error: Array, variance: Array
+    solved: _Solved, site: Array, usable: Array, error: Array, variance: Array
 ) -> None:
     """Overwrite `error` and `variance` at the sites with several rows, which leave together."""
-    count = len(conditioned.group.replicates)
+    assert solved.solver is not None
+    count = len(solved.group.replicates)
     repeated = np.bincount(site)[site] > 1
     rows, variables = np.nonzero(usable & repeated[:, None])
     values_by_site = indices_by_label(site[rows])
@@ -73,13 +117,13 @@ def _redo_repeated_sites(
         unit_columns = np.zeros((*usable.shape, len(batch)))
         unit_columns[rows[batch], variables[batch], np.arange(len(batch))] = 1
 
-        weights = conditioned.solution.weights[index]
+        weights = solved.weights[index]
         design_weights = weights[:, count:]
-        p_block = conditioned.solver.solve(unit_columns).weights[index]
-        p_block -= design_weights @ conditioned.mean.covariance @ design_weights.T
+        p_block = solved.solver.solve(unit_columns).weights[index]
+        p_block -= design_weights @ solved.mean.covariance @ design_weights.T
         sites = site[rows[batch]]
         covariance = np.linalg.inv(np.where(sites[:, None] == sites, p_block, 0))
-        error[index] = covariance @ weights @ conditioned.to_residuals
+        error[index] = covariance @ weights @ solved.mean.to_residuals
         variance[index] = covariance.diagonal()
 
 
@@ -110,7 +154,9 @@ def block_folds(data: Data, count: int, rng: np.random.Generator) -> Array:
 def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Array]:
     """The mean and variance of the values that `held` marks in `data`, which `posterior` lacks."""
     rows = np.flatnonzero(held.any(axis=(1, 2)))
-    points, design = data.points[rows], data.design[rows]
-    replicates = np.arange(data.replicate_count)[None]
-    mean, variance = posterior.predictor(points).predict(points, design, replicates, noise=True)
-    return mean[held[rows]], (variance + data.error[rows])[held[rows]]
+    replicates = np.flatnonzero(held.any(axis=(0, 1)))
+    part = data.subset(rows).of_replicates(replicates)
+    predictor = posterior.predictor(part.points)
+    mean, variance = predictor.predict(part.points, part.design, replicates[None], noise=True)
+    asked = held[rows][..., replicates]
+    return mean[asked], (variance + part.error)[asked]

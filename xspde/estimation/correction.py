@@ -47,7 +47,9 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
         sd = np.where(np.isnan(known), np.sqrt(variance + pace * change), known)
 
         options = replace(problem.options, nugget=sd)
-        refit = replace(problem, options=options, start=parameters.process)
+        refit = replace(
+            problem, options=options, start=parameters.process, start_temporal=parameters.temporal
+        )
         search = Search(data, refit, search.report)
         optimum = search.climb(Stage(data, meshing), search.space.start, TOLERANCE / 100)
         parameters = search.space.parameters(optimum.position)

@@ -12,6 +12,7 @@ from xspde.engines.likelihood import MeanPrior
 from xspde.engines.resolution import Meshing
 from xspde.estimation.space import Space
 from xspde.model.process import Process
+from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters.densities import PriorDensity
 from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
@@ -43,6 +44,7 @@ class Problem:
     run: Runner | None = None
     cautious: bool = False  # see `Setup`
     start_nugget: Array | None = None
+    start_temporal: Temporal = TIMELESS
     mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
     effort: Effort = FULL_EFFORT
 
@@ -51,7 +53,15 @@ def make_space(data: Data, problem: Problem) -> Space:
     """The free coordinates, starting from the data or from `problem.start`."""
     options = problem.options
     names = problem.labels.names
-    setup = Setup(names, data, options, problem.start, problem.cautious, problem.start_nugget)
+    setup = Setup(
+        names,
+        data,
+        options,
+        problem.start,
+        problem.cautious,
+        problem.start_nugget,
+        problem.start_temporal,
+    )
     vector = ParameterVector.for_fit(setup)
     rows = summary_rows(problem.labels, vector.build(vector.start))
 

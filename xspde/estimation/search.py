@@ -12,6 +12,7 @@ from xspde.common.threads import serial_blas
 from xspde.engines import choice, resolution
 from xspde.engines.data import Data, sample, sample_each
 from xspde.engines.engine import Engine
+from xspde.engines.linked import cost
 from xspde.engines.posterior import Posterior, make_engine
 from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
@@ -25,6 +26,8 @@ Report = Callable[[float, int, int], None]
 
 TOLERANCE = 2e-3  # in log-likelihood
 _ROUGH_TOLERANCE = 0.3  # where a finer stage follows
+_TILED_TOLERANCE = 0.2  # which is far less than the tiles themselves move it
+_DEAR = 1.0  # seconds for a step on linked data
 _LARGE = 30_000  # nodes × variables, from which ten times the tolerance will do
 _COARSER = (125, 25, 5)  # the early stages have this many times fewer nodes
 _LEAST_NODES = 1200
@@ -62,7 +65,8 @@ class Search:
         if problem.meshing is not None:
             stage = Stage(self.data, problem.meshing)
             return problem.meshing, self.climb(stage, start, problem.effort.tolerance)
-        if problem.options.dense or problem.mesh_free:
+        linked = self.data.linking is not None and problem.options.any_engine
+        if problem.options.dense or problem.mesh_free or linked:
             return None, self._climb_densely()
         process = self.space.parameters(start).spde
         if problem.options.any_engine and choice.dense_is_cheaper(self.data, process):
@@ -75,7 +79,13 @@ class Search:
 
     def _climb_densely(self) -> Optimum:
         position, tolerance = self.space.start, self.problem.effort.tolerance
-        if len(self.data.groups) >= _MANY_GROUPS:
+        if self.data.linking is not None:
+            position = self._climb_on_linked_samples(position)
+            if cost.step_seconds(self.data) > _DEAR:
+                tolerance = max(
+                    tolerance, _TILED_TOLERANCE if self.data.is_tiled else 10 * TOLERANCE
+                )
+        elif len(self.data.groups) >= _MANY_GROUPS:
             position = self._climb_on_some_replicates(position)
             tolerance = max(tolerance, 10 * TOLERANCE)  # as on a large mesh
         return self.climb(Stage(self.data, None), position, tolerance)
@@ -87,6 +97,17 @@ class Search:
             if count >= ratio * _LEAST_REPLICATES:
                 stage = Stage(self.data.of_replicates(sample(count, count // ratio)), None)
                 position = self.climb(stage, position, _ROUGH_TOLERANCE).position
+        return position
+
+    def _climb_on_linked_samples(self, position: Array) -> Array:
+        """The same for linked replicates, whose samples are patches and stretches of time."""
+        seconds, spent = cost.step_seconds(self.data), 0.0
+        for ratio in _COARSER if seconds > _DEAR else ():
+            sites, replicates = cost.sample_of(self.data, 1 / ratio)
+            part = self.data.subset(sites).of_replicates(replicates)
+            if 2 * spent < cost.step_seconds(part) < seconds / 2:
+                position = self.climb(Stage(part, None), position, _ROUGH_TOLERANCE).position
+                spent = cost.step_seconds(part)
         return position
 
     def posterior(
@@ -106,8 +127,8 @@ class Search:
         chordal = self.problem.options.dense
         for _ in range(_ENGINES):
             self._latest = None  # free the last factor first
-            process = self.space.parameters(position).process
-            engine = make_engine(stage.data, process, stage.meshing, chordal=chordal)
+            parameters = self.space.parameters(position)
+            engine = make_engine(stage.data, parameters, stage.meshing, chordal=chordal)
             optimum = self._climb_with(engine, stage, position, tolerance)
             position = optimum.position
             if engine.suits(self.space.parameters(position)):

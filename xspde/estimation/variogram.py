@@ -6,12 +6,14 @@ a_i b_j.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.data import Data, sample, sample_each
+from xspde.engines.timeline import Timeline
 from xspde.mesh import sphere
 
 _MAX_REPLICATES = 200
@@ -35,33 +37,87 @@ def empirical(
     data: Data, edges: Array, max_pairs: int, direction: float | None, tolerance: float
 ) -> Empirical:
     """With a `direction` in degrees, only the pairs that point within `tolerance` of it."""
-    residuals = data.residuals[..., sample(data.replicate_count, _MAX_REPLICATES)]
-    most_pairs = max(max_pairs // residuals.shape[2], _LEAST_PAIRS)
+    replicates = sample(data.replicate_count, _MAX_REPLICATES)
+    most_pairs = max(max_pairs // len(replicates), _LEAST_PAIRS)
     tails, heads, distance = _pairs_in_bins(data, edges, most_pairs, direction, tolerance)
-    bin_count = len(edges) - 1
-    bins = np.minimum(np.searchsorted(edges, distance, "right") - 1, bin_count - 1)
+    residuals = data.residuals[..., replicates]
+    ends = _Ends(residuals[tails], residuals[heads], _bins(edges, distance))
+    sd = [_root_mean_square(residuals[:, j]) for j in range(data.size)]
+    return _averaged(ends, _mean_distance(distance, ends.bins, edges), sd, direction is None)
 
-    a, b = residuals[tails], residuals[heads]
-    shape = (bin_count, data.size, data.size)
+
+def in_time(
+    data: Data,
+    edges: Array,
+    max_pairs: int,
+    direction: float | None,
+    tolerance: float,
+    lags: Array,
+) -> list[Empirical]:
+    """The same for each lag in time, by which b is later. The first bin is of a site to itself."""
+    assert data.linking is not None
+    timeline = data.linking.timeline
+    most_pairs = max(max_pairs // min(len(timeline), _MAX_REPLICATES) // 2, _LEAST_PAIRS // 2)
+    tails, heads, distance = _pairs_in_bins(data, edges, most_pairs, direction, tolerance)
+    bins = _bins(edges, distance)
+    distances = np.append(0, _mean_distance(distance, bins, edges))
+    if direction is None:  # either site may be the later one
+        tails, heads, bins = np.append(tails, heads), np.append(heads, tails), np.tile(bins, 2)
+    own = sample(len(data.points), most_pairs)
+    tails, heads = np.append(own, tails), np.append(own, heads)
+    bins = np.append(np.zeros(len(own), int), bins + 1)
+
+    sd = [_root_mean_square(data.residuals[:, j]) for j in range(data.size)]
+    by_lag = []
+    for lag in lags:
+        earlier, later = (data.residuals[..., own] for own in _lagged(timeline, lag))
+        by_lag.append(_averaged(_Ends(earlier[tails], later[heads], bins), distances, sd, False))
+    return by_lag
+
+
+def _lagged(timeline: Timeline, lag: float) -> tuple[Array, Array]:
+    """Pairs of replicates that lie a lag apart, to within half a typical step."""
+    order = timeline.order()
+    before, since, until = timeline[order].place(Timeline(timeline.series, timeline.times + lag))
+    nearest = order[np.where(since <= until, before - 1, before) % len(order)]
+    matched = np.flatnonzero(np.minimum(since, until) < timeline.typical_gap() / 2)
+    matched = matched[sample(len(matched), _MAX_REPLICATES)]
+    return matched, nearest[matched]
+
+
+class _Ends(NamedTuple):
+    """The residuals (pairs, p, replicates) at both ends of some pairs, and each pair's bin."""
+
+    a: Array
+    b: Array
+    bins: Array
+
+
+def _bins(edges: Array, distance: Array) -> Array:
+    return np.minimum(np.searchsorted(edges, distance, "right") - 1, len(edges) - 2)
+
+
+def _averaged(ends: _Ends, distances: Array, sd: list[float], both_ways: bool) -> Empirical:
+    a, b, bins = ends
+    bin_count, p = len(distances), len(sd)
+    shape = (bin_count, p, p)
     variogram_sum, variogram_count = np.zeros(shape), np.zeros(shape)
     covariance_sum, covariance_count = np.zeros(shape), np.zeros(shape)
-    for i, j in np.ndindex(data.size, data.size):
+    for i, j in np.ndindex(p, p):
         variogram_sum[:, i, j], variogram_count[:, i, j] = _sum_and_count(
             (a[:, i] - b[:, i]) * (a[:, j] - b[:, j]) / 2, bins, bin_count
         )
         covariance_sum[:, i, j], covariance_count[:, i, j] = _sum_and_count(
             a[:, i] * b[:, j], bins, bin_count
         )
-    if direction is None:
-        # Each pair counts both ways round.
+    if both_ways:
         covariance_sum = covariance_sum + covariance_sum.mT
         covariance_count = covariance_count + covariance_count.mT
 
-    sd = [_root_mean_square(residuals[:, j]) for j in range(data.size)]
     with np.errstate(invalid="ignore", divide="ignore"):  # an empty bin gets NaN
         covariance = covariance_sum / covariance_count
         return Empirical(
-            distance=_mean_distance(distance, bins, edges),
+            distance=distances,
             variogram=variogram_sum / variogram_count,
             count=variogram_count.astype(int),
             covariance=covariance,

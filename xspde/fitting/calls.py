@@ -13,6 +13,8 @@ from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import choice, resolution
 from xspde.engines.data import Data
+from xspde.engines.linked import cost
+from xspde.engines.linked.engine import check_size
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
@@ -29,9 +31,10 @@ from xspde.inputs.options import DataOptions
 from xspde.inputs.reading import read_inputs
 from xspde.inputs.space import meshes
 from xspde.mesh.mesh import Mesh
-from xspde.model.base import BaseModel, process_in
+from xspde.model.base import BaseModel, process_in, temporal_in
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
+from xspde.model.temporal import Temporal
 from xspde.parameters.nugget import given_covariance, known_sds
 from xspde.parameters.options import FitOptions, check_computation, leaves_engine_open
 from xspde.parameters.vector import summary_rows
@@ -41,17 +44,22 @@ def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> F
     """With `run`, replicates are shared out over a cluster."""
     data_options, options, start, mesh = call
     dim = None if start is None else start.dim
+    combinations.check_data(data_options)
     inputs, input_notes = read_inputs(ds, data_options, dim=dim, fixed=options.fixed)
     process = None if start is None else process_in(start, inputs.where.unit)
     checks.check_estimable(inputs)
     meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
     problem = replace(make_problem(inputs, options, process, meshing), run=run)
+    if start is not None:
+        problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
+    on_mesh = meshing is not None or not (options.any_engine or options.dense)
+    data = _routed(inputs.data, exact=options.dense, on_mesh=on_mesh)
     if np.isnan(known_sds(options, inputs.names)).any():
         checks.warn_of_copies(inputs)
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
     with conditioning_explained():
-        return _finish(inputs, input_notes, options, estimate(inputs.data, problem, report))
+        return _finish(inputs, input_notes, options, estimate(data, problem, report))
 
 
 def condition(
@@ -67,23 +75,60 @@ def condition(
     max_nodes: int | None,
 ) -> Fitted:
     check_computation(method, max_nodes)
+    combinations.check_data(data_options)
     inputs, input_notes = read_inputs(ds, data_options, dim=model.dim)
     covariance = given_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
-    parameters = Parameters(process_in(model, inputs.where.unit), covariance, correlated)
+    process, temporal = process_in(model, inputs.where.unit), _given_temporal(model, inputs)
+    parameters = Parameters(process, covariance, correlated, temporal=temporal)
     combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
+    open_engine = leaves_engine_open(method, submesh, max_nodes)
+    on_mesh = mesh is not None or not (open_engine or method == "dense")
+    data = _routed(inputs.data, exact=method == "dense", on_mesh=on_mesh)
 
     if method == "dense" or not isinstance(parameters.process, SystemSum):
-        posterior = Posterior(inputs.data, parameters, None, asked_dense=True)
+        posterior = Posterior(data, parameters, None, asked_dense=True)
     elif mesh is not None:
         meshing = meshes.given_meshing(mesh, inputs.where, len(parameters.spde.systems), submesh)
-        posterior = Posterior(inputs.data, parameters, meshing)
+        posterior = Posterior(data, parameters, meshing)
+    elif data.linking is not None and open_engine:
+        posterior = Posterior(data, parameters, None)
     else:
-        posterior = _automatic_posterior(inputs.data, parameters, method, submesh, max_nodes)
+        posterior = _automatic_posterior(data, parameters, method, submesh, max_nodes)
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
         return _finish(inputs, input_notes, None, Estimate(posterior, table))
+
+
+def _routed(data: Data, *, exact: bool, on_mesh: bool) -> Data:
+    """Linked data with their route, which is refused now if it has no room."""
+    if data.linking is None:
+        return data
+    data = cost.routed(data, exact=exact)
+    check_size(data, on_mesh)
+    return data
+
+
+def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
+    """What `condition` takes of a model's time. The call and the model must agree."""
+    temporal, options = temporal_in(model, inputs.where.unit), inputs.options
+    if options.time is not None and temporal.time_scale is None:
+        raise ValueError(
+            f"time={options.time!r} needs a model with a time scale. Give it one with "
+            "model.with_time(time_scale=...), or pass replicates= instead."
+        )
+    if options.time is None and temporal.time_scale is not None:
+        raise ValueError(
+            "The model has a time scale. Name the data's times with time=, or condition on "
+            "model.without_time()."
+        )
+    if options.persistent and not temporal.lasts:
+        raise ValueError(
+            "persistent=True needs a model with a persistent part. Give it one with "
+            "model.with_time(persistent=..., site_sd=...)."
+        )
+    return temporal if options.persistent else Temporal(temporal.time_scale)
 
 
 def _automatic_posterior(

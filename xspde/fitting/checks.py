@@ -14,6 +14,18 @@ def check_estimable(inputs: Inputs) -> None:
         reason = _why_not_estimable(inputs, j)
         if reason is not None:
             raise ValueError(f"The variable {name!r} {reason}.")
+    options, time = inputs.options, inputs.replicates.time
+    seen = np.flatnonzero(inputs.data.observed.any(axis=(0, 1)))
+    if time is not None and np.isnan(inputs.replicates.timeline()[seen].typical_gap()):
+        raise ValueError(
+            f"The values have only one {options.time!r}, which tells nothing of a time scale. "
+            "Leave time out, or give several."
+        )
+    if options.persistent and len(seen) < 2:
+        raise ValueError(
+            "persistent=True needs several times or replicates, and the data are one field. Name "
+            "them with time= or replicates=, or leave persistent out."
+        )
 
 
 def _why_not_estimable(inputs: Inputs, j: int) -> str | None:

@@ -10,6 +10,7 @@ from xspde.common.types import Method
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.resolution import Meshing
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.options import DataOptions
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.parameters.options import FitOptions
@@ -44,6 +45,10 @@ class Feature(Enum):
     PAPER_PRIORS = '`prior="paper"`'
     MEAN_PRIOR = "a prior on the mean"
     SEPARATE_MEANS = '`replicate_mean="separate"`'
+    TIME = "`time`"
+    REPLICATES = "`replicates`"
+    PERSISTENT = "`persistent`"
+    SEASON = "`season`"
     ONE_VARIABLE = "one variable"
     MANY_VARIABLES = "three or more variables"
     NO_SURFACE = "a line or a volume"
@@ -157,7 +162,39 @@ CONFLICTS = (
         (Feature.SEPARATE_MEANS,),
         "a prior on the mean needs replicate_mean='shared'",
     ),
+    Conflict(
+        (Feature.TIME,),
+        (Feature.REPLICATES,),
+        "time and replicates both name what tells the fields apart",
+        "Give time alone. Any other dimension of the data then holds independent series.",
+    ),
+    Conflict(
+        (Feature.TIME, Feature.PERSISTENT),
+        (Feature.NO_SPDE,),
+        "time and persistent need a system of SPDEs",
+        "Use structure='matern', with nu='estimate' for a free smoothness.",
+    ),
+    Conflict(
+        (Feature.SEASON,),
+        (Feature.SEPARATE_MEANS,),
+        "replicate_mean='separate' gives each time its own mean, which leaves none to season",
+    ),
 )
+
+
+def check_data(options: DataOptions) -> None:
+    """What can be told before the data are read."""
+    _refuse_conflicts(_data_features(options))
+
+
+def _data_features(options: DataOptions) -> dict[Feature, bool]:
+    return {
+        Feature.TIME: options.time is not None,
+        Feature.REPLICATES: options.replicates is not None,
+        Feature.PERSISTENT: options.persistent,
+        Feature.SEASON: options.season > 0,
+        Feature.SEPARATE_MEANS: options.replicate_mean == "separate",
+    }
 
 
 def check_fit(
@@ -165,7 +202,8 @@ def check_fit(
 ) -> None:
     data = inputs.data
     _refuse_conflicts(
-        {
+        _data_features(inputs.options)
+        | {
             Feature.FRACTIONAL: is_fractional(options, inputs.names, data.dim, start),
             Feature.FULL: options.structure == "full",
             Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
@@ -188,7 +226,6 @@ def check_fit(
                 label in options.named_priors and label not in options.fixed
                 for label in inputs.labels
             ),
-            Feature.SEPARATE_MEANS: data.separate,
             Feature.ONE_VARIABLE: data.size == 1,
             Feature.MANY_VARIABLES: data.size > 2,
             Feature.NO_SURFACE: data.dim != 2,
@@ -203,7 +240,8 @@ def check_condition(
     process, data = parameters.process, inputs.data
     has_spde = isinstance(process, SystemSum)
     _refuse_conflicts(
-        {
+        _data_features(inputs.options)
+        | {
             Feature.DENSE: method == "dense" or not has_spde,
             Feature.SPARSE: method == "sparse",
             Feature.MESH: has_mesh,

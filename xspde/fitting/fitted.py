@@ -1,7 +1,7 @@
 """All that a fit consists of. Users hold it inside the thin, public `Fit`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -86,4 +86,5 @@ class Fitted:
         if meshing is not None and meshing.automatic:
             meshing = None
         problem = make_problem(self.inputs, self.options, self.posterior.process, meshing)
-        return partial(estimate, problem=problem)
+        temporal = self.posterior.parameters.temporal
+        return partial(estimate, problem=replace(problem, start_temporal=temporal))

@@ -50,6 +50,9 @@ class FitKeywords(TypedDict, total=False):
     max_steps: int
     client: "Client | None"
     replicates: str | None
+    time: str | None
+    persistent: bool | None
+    season: int | None
     coords: types.Coords | None
     geometry: types.Geometry | None
 

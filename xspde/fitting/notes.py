@@ -53,7 +53,9 @@ def _empty_replicates(evidence: Evidence, j: int) -> Iterator[Note]:
 
 def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
     data, inputs = evidence.data, evidence.inputs
-    if data.separate or not means_differ(data, j, evidence.process.smoothness):
+    if data.separate or inputs.options.time is not None:  # in time, levels are the field's own
+        return
+    if not means_differ(data, j, evidence.process.smoothness):
         return
     means = np.nanmean(inputs.values[:, j, data.observed[:, j].any(axis=0)], axis=0)
     remedy = "replicate_mean='separate'"

@@ -33,7 +33,9 @@ def labels_of(inputs: Inputs) -> Labels:
         if transform is not None:
             unit = f"{transform}({unit})" if unit else transform
         units.append(unit)
-    return Labels(inputs.names, tuple(units), length=inputs.where.unit or "")
+    time = inputs.replicates.time
+    time_unit = "" if time is None else time.clock.unit
+    return Labels(inputs.names, tuple(units), inputs.where.unit or "", time_unit)
 
 
 def _without_mean(options: FitOptions, coefficients: list[str]) -> FitOptions:

@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 from tqdm import tqdm
 
+from xspde.common.progress import DELAY
 from xspde.estimation.search import Report
 
-_DELAY = 2  # seconds, so that a quick fit shows no bar
 FITTING = "fitting"
 
 
@@ -70,7 +70,7 @@ def reporting(progress: Progress) -> Iterator[Reporter]:
     """What the user's function raises comes out of this block as it was."""
     hidden = callable(progress) or not progress
     layout = "{desc}: step {n}{postfix} [{elapsed}]"
-    with tqdm(disable=hidden, delay=_DELAY, leave=False, bar_format=layout) as bar:
+    with tqdm(disable=hidden, delay=DELAY, leave=False, bar_format=layout) as bar:
         try:
             yield Reporter(progress, bar)
         except CallbackError as carrier:

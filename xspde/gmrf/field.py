@@ -5,7 +5,7 @@ At some points the field is A N z plus a sub-mesh term, for their projector A an
 Vectors have the shape (nodes, p, columns).
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,23 +14,22 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.common.errors import conditioning_explained
 from xspde.gmrf import draws
-from xspde.gmrf.filter import Filter, Passage
+from xspde.gmrf.filter import Filter, Passage, filtered
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
 from xspde.gmrf.precision import FactoredPrecision, factor_precision
 from xspde.gmrf.projector import Projector
 from xspde.linalg.factor import factorize
 from xspde.mesh import elements
-from xspde.mesh.mesh import Mesh
 from xspde.model.process import SystemSum
 
 
 class Field:
     """A process on one mesh for each of its scales. Each factor is computed when first needed."""
 
-    def __init__(self, meshes: Sequence[Mesh], process: SystemSum) -> None:
+    def __init__(self, latent: Latent, process: SystemSum) -> None:
         self.process = process
-        self.latent = Latent(meshes, process)
+        self.latent = latent
         self.filter = self.latent.filter(process)
         self._factored: list[FactoredPrecision] | None = None
 
@@ -122,3 +121,30 @@ class Field:
             for interpolation in projector.interpolations:
                 covariance += interpolation.on_mesh(columns, first_node).sandwich(pattern, inverse)
         return np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+
+
+@dataclass(frozen=True, eq=False)
+class PointDraws:
+    """Draws (n, p, draws) of a field at some points, with the sub-mesh term."""
+
+    field: Field
+    projector: Projector
+    site: Array  # (n,): equal numbers for points that coincide, and so share their sub-mesh term
+
+    @classmethod
+    def at(cls, field: Field, points: Array) -> "PointDraws":
+        """At points that are all distinct."""
+        return cls(field, field.projector(points), np.arange(len(points)))
+
+    @cached_property
+    def _submesh_root(self) -> Array:
+        return draws.square_root(self.field.submesh_covariance(self.projector))
+
+    def __call__(self, generators: draws.Streams) -> Array:
+        field, root = self.field, self._submesh_root
+        batches = [
+            self.projector.read(filtered(field.filter, field.draw(some)))
+            for some in draws.batches(generators)
+        ]
+        values = np.concatenate(batches, axis=2)
+        return values + root @ draws.white(generators, *root.shape[:2])[self.site]

@@ -49,6 +49,11 @@ class Latent:
         """Each scale's stencil on the diagonal."""
         return sparse.block_diag([operators.stencil for operators in self.operators], format="csr")
 
+    def suits(self, process: SystemSum) -> bool:
+        """Whether its patterns are those that one made for this process would have."""
+        scales = zip(self.operators, process.systems, strict=True)
+        return all((operators.steep == system.steep).all() for operators, system in scales)
+
     def filter(self, process: SystemSum) -> Filter | None:
         """The way from this vector to the field at the nodes, or None if they are the same."""
         if not self.is_filtered:

@@ -11,6 +11,8 @@ from xspde.inputs.options import DataOptions
 from xspde.inputs.space import crs, locations
 from xspde.inputs.space.locations import Locations
 
+STATION = "station"
+
 
 class Copy(NamedTuple):
     dataset: xr.Dataset
@@ -54,8 +56,13 @@ def _coordinate_names(ds: xr.Dataset, options: DataOptions) -> list[Hashable]:
     """The coordinates on the variables' dimensions, and the labels of their replicates."""
     dims = {dim for name in options.variables for dim in ds[name].dims}
     names = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
-    if options.replicates in ds.variables:
-        names.append(options.replicates)
+    if options.label in ds.variables:
+        names.append(options.label)
+    # Cross-validation follows a station that moves by its name.
+    is_linked = options.time is not None or options.persistent
+    is_free = STATION not in (*options.variables, *options.covariates)
+    if is_linked and is_free and STATION in ds.data_vars and set(ds[STATION].dims) <= dims:
+        names.append(STATION)
     return names
 
 

@@ -5,19 +5,22 @@ There are n sites, p variables, R replicates and k coefficients of the means.
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array
 from xspde.engines.data import Data
+from xspde.engines.timeline import Linking
 from xspde.inputs import measurements
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.mean import coefficients
+from xspde.inputs.mean.season import Season
 from xspde.inputs.mean.trend import Trend
 from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
-from xspde.inputs.replicates import find_replicates
+from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.transforms import TRANSFORMS, Transform, powered_values
 from xspde.inputs.variables import variable_locations
@@ -64,11 +67,13 @@ class Inputs:
 
         # Where the variables lie.
         places = variable_locations(
-            dataset, self.names, options.coords, options.geometry, label=options.replicates
+            dataset, self.names, options.coords, options.geometry, label=options.label
         )
         self.where = places[0]
         self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}
-        self.replicates = find_replicates(dataset, self.names, places, options.replicates)
+        self.replicates = find_replicates(dataset, self.names, places, options.label)
+        if options.time is not None:
+            self.replicates = with_time(dataset, self.replicates, options.time)
 
         # Their values.
         variables = self._read(places, fixed)
@@ -79,7 +84,10 @@ class Inputs:
         transformed = self._transformed()
 
         # Their means.
-        self.trends = [self._trend(variable) for variable in variables]
+        season = (
+            Season.of(self.replicates, options.label, options.season) if options.season else None
+        )
+        self.trends = [replace(self._trend(variable), season=season) for variable in variables]
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         design = self._design()
         self.origin, self.basis, self.free = coefficients.standardise(
@@ -97,7 +105,13 @@ class Inputs:
             error=self._error_variances(variables),
             separate=options.replicate_mean == "separate",
             powered=powered_values(self.transforms, self.values),
+            linking=self._linking(),
         )
+
+    def _linking(self) -> Linking | None:
+        if self.options.time is None and not self.options.persistent:
+            return None
+        return Linking(self.replicates.timeline(), self.options.persistent)
 
     def _read(self, places: list[Locations], fixed: Mapping[str, float]) -> list[Measurements]:
         variables = []
@@ -140,8 +154,9 @@ class Inputs:
         columns = []
         for j, trend in enumerate(self.trends):
             (where,) = (support.where for support in self.supports if j in support.variables)
-            terms = trend.design(self.dataset, where, self.replicates.dims, strict=False)
-            columns += [(j, np.nan_to_num(terms[:, k])) for k in range(terms.shape[1])]
+            for term in trend.columns(self.dataset, where, self.replicates.dims, strict=False):
+                shape = len(where.raw), term.shape[1]
+                columns.append((j, np.broadcast_to(np.nan_to_num(term), shape)))
         return measurements.terms_at_sites(self.supports, columns, self.replicates)
 
     def _error_variances(self, variables: list[Measurements]) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from xspde.common.types import Coords, Geometry, Mean, Names, ReplicateMean, Terms, Transforms
@@ -25,6 +26,9 @@ class DataOptions:
     transform: dict[str, str | None]
     replicate_mean: ReplicateMean
     replicates: str | None = None  # the variable or dimension that labels them
+    time: str | None = None  # the same, where they are times
+    persistent: bool = False
+    season: int = 0
 
     @classmethod
     def parse(
@@ -39,16 +43,22 @@ class DataOptions:
         transform: Transforms | None = None,
         replicate_mean: ReplicateMean = "shared",
         replicates: str | None = None,
+        time: str | None = None,
+        persistent: bool | None = None,
+        season: int | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
             raise TypeError("error must map each variable to the name of its standard deviation.")
         if variables is None:
-            taken = [*_names_with_a_job(mean, error), replicates]
+            taken = [*_names_with_a_job(mean, error), replicates, time]
             variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
-        _check_replicates(ds, replicates, names)
+        check_label(ds, "replicates", replicates, names)
+        check_label(ds, "time", time, names)
+        if not isinstance(persistent, bool | np.bool_ | None):
+            raise TypeError(f"persistent is {persistent!r}. Give True or False.")
         errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
         _check_present(ds, [*names, *filter(None, errors.values())])
         _check_result_names(names)
@@ -61,7 +71,15 @@ class DataOptions:
             error={name: column for name, column in errors.items() if column is not None},
             replicate_mean=replicate_mean,
             replicates=replicates,
+            time=time,
+            persistent=time is not None if persistent is None else bool(persistent),
+            season=0 if season is None else arguments.count("season", season, 0),
         )
+
+    @property
+    def label(self) -> str | None:
+        """What tells the fields apart."""
+        return self.replicates if self.time is None else self.time
 
     @property
     def covariates(self) -> list[str]:
@@ -85,19 +103,18 @@ def _names_with_a_job(mean: Mean, error: str | Mapping[str, str | None] | None) 
     return names
 
 
-def _check_replicates(ds: xr.Dataset, replicates: str | None, names: tuple[str, ...]) -> None:
-    if replicates is None:
+def check_label(ds: xr.Dataset, argument: str, label: str | None, names: tuple[str, ...]) -> None:
+    """For the argument `replicates` or `time`."""
+    if label is None:
         return
-    if not isinstance(replicates, str):
+    if not isinstance(label, str):
         raise TypeError(
-            f"replicates is {replicates!r}. Give the name of one column, coordinate or dimension."
+            f"{argument} is {label!r}. Give the name of one column, coordinate or dimension."
         )
-    if replicates not in ds.variables and replicates not in ds.dims:
-        raise KeyError(
-            f"replicates names {replicates!r}, but the Dataset has {list(ds.variables)}."
-        )
-    if replicates in names:
-        raise ValueError(f"{replicates!r} labels the replicates, so it cannot be modelled too.")
+    if label not in ds.variables and label not in ds.dims:
+        raise KeyError(f"{argument} names {label!r}, but the Dataset has {list(ds.variables)}.")
+    if label in names:
+        raise ValueError(f"{label!r} labels the {argument}, so it cannot be modelled too.")
 
 
 def _check_present(ds: xr.Dataset, names: list[str]) -> None:

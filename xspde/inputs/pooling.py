@@ -16,9 +16,9 @@ from xspde.common import Array
 from xspde.engines.data import distinct, indices_by_label, sample
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
+from xspde.inputs.decoding.times import label_index
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
-from xspde.inputs.replicates import label_index
 from xspde.inputs.space import conventions
 
 _REVISITED = 0.2  # the share of rows that repeat a site under another label
@@ -91,10 +91,13 @@ def _message(inputs: Inputs, support: Support, column: _Column) -> str | None:
         )
     if inputs.replicates.column is not None or not _holds_fields(inputs, support, column, in_mean):
         return None
+    in_time = ""
+    if roles.is_time_like(name, column.variable):
+        in_time = f", or time={name!r} to let each learn from its neighbours too"
     return (
         f"The data hold {len(np.unique(column.labels)):,} values of {name!r}, which are pooled "
         f"into one field, so their differences become noise. Pass replicates={name!r} for a map "
-        f"of each. If one field is meant, drop {name!r} from the data."
+        f"of each{in_time}. If one field is meant, drop {name!r} from the data."
     )
 
 

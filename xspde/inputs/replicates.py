@@ -1,20 +1,24 @@
-"""Which independent fields the data hold, and their labels.
+"""Which fields the data hold, and their labels.
 
 Replicates lie along the dimensions that a variable has besides those of its locations. In a long
 table they are told apart instead by a *column*, which gives each location a label. With both, the
 R replicates are numbered label by label, and within each label along the other dimensions.
+One axis may be time. The others then hold independent series.
 """
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
-from xspde.inputs.decoding import labels, numbers, times
+from xspde.engines.timeline import Timeline
+from xspde.inputs.decoding import labels, times
+from xspde.inputs.decoding.clock import Clock, clock_for
 from xspde.inputs.space.locations import Locations
 
 
@@ -29,12 +33,19 @@ class Axis:
     keys: tuple[Hashable, ...]
 
 
+class TimeAxis(NamedTuple):
+    position: int  # among the axes
+    clock: Clock
+    times: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Replicates:
     dims: dict[Hashable, int]  # the variables' dimensions besides those of their locations
     axes: tuple[Axis, ...]  # the column's if there is one, and then one for each of `dims`
     column: str | None = None
     label_numbers: xr.DataArray | None = None  # shaped like the column: -1 where it is missing
+    time: TimeAxis | None = None
 
     @property
     def count(self) -> int:
@@ -43,6 +54,16 @@ class Replicates:
     @property
     def label_count(self) -> int:
         return 1 if self.column is None else self.axes[0].size
+
+    def timeline(self, times: Array | None = None) -> Timeline:
+        """When each replicate is, or each of those that have other `times` along the time axis."""
+        if self.time is None:
+            return Timeline.apart(self.count)
+        times = self.time.times if times is None else times
+        others = [axis.size for k, axis in enumerate(self.axes) if k != self.time.position]
+        series = np.arange(math.prod(others)).reshape(*others, 1)
+        grids = np.broadcast_arrays(series, times)
+        return Timeline(*(np.moveaxis(grid, -1, self.time.position).ravel() for grid in grids))
 
     def first_labels(self, at: xr.Dataset) -> dict[Hashable, xr.Variable]:
         """The coordinates with which a target that asks for all would ask for the first alone."""
@@ -88,7 +109,7 @@ def column_dims(ds: xr.Dataset, name: str | None, where: Locations) -> tuple[Has
 def find_replicates(
     ds: xr.Dataset, names: tuple[str, ...], places: list[Locations], label: str | None
 ) -> Replicates:
-    """The replicates of some variables. `label` is the option `replicates`."""
+    """The replicates of some variables. `label` is the option `time` or `replicates`."""
     dims = _other_sizes(ds[names[0]], places[0])
     for name, where in zip(names, places, strict=True):
         sizes = _other_sizes(ds[name], where)
@@ -104,7 +125,7 @@ def find_replicates(
 
     column = ds[label]
     # A dimension keeps its order, and a column's labels are sorted.
-    codes, distinct = pd.factorize(label_index(column), sort=label not in ds.dims)
+    codes, distinct = pd.factorize(times.label_index(column), sort=label not in ds.dims)
     coords: dict[Hashable, xr.Variable] = {}
     if label in ds.variables:
         coords[label] = xr.Variable(label, distinct, column.attrs)
@@ -113,14 +134,28 @@ def find_replicates(
     return Replicates(dims, (axis, *axes), label, label_numbers)
 
 
-def label_index(array: xr.DataArray) -> pd.Index:
-    """The flattened labels, with empty text and fill values as missing."""
-    if numbers.is_numeric(array) and any(key in array.attrs for key in numbers.ENCODING_ATTRS):
-        return pd.Index(numbers.decode(array, "The label").values.ravel())
-    index = times.as_index(array.variable)
-    if array.dtype.kind in "UO":
-        return index.where(index != "")
-    return index
+def _clock_and_times(axis: Axis, name: str) -> tuple[Clock, Array]:
+    """A dimension without labels counts its steps."""
+    steps = xr.DataArray(axis.coords.get(name, np.arange(axis.size)), name=name)
+    clock = clock_for(steps)
+    values = clock.read(steps)
+    if np.isnan(values).any():
+        raise ValueError(
+            f"time={name!r} is missing at {np.isnan(values).sum()} step(s). Fill it in, or drop "
+            f"them with ds.isel({axis.dim}=ds[{name!r}].notnull())."
+        )
+    return clock, values
+
+
+def with_time(ds: xr.Dataset, replicates: Replicates, name: str) -> Replicates:
+    """The replicates, of which `name` labels one axis and is its time."""
+    for position, axis in enumerate(replicates.axes):
+        if name in (axis.dim, *axis.keys):
+            return replace(replicates, time=TimeAxis(position, *_clock_and_times(axis, name)))
+    raise ValueError(
+        f"time={name!r} does not tell the values apart: it has the dimensions {ds[name].dims}. "
+        f"Name a column or a dimension of theirs. For one time, use ds.expand_dims({name!r})."
+    )
 
 
 def _dimension_axis(ds: xr.Dataset, dim: Hashable, label: str | None) -> Axis:

@@ -64,7 +64,7 @@ def variable_locations(
 ) -> list[Locations]:
     """Each variable's locations in the first one's system, as one object for those that share them.
 
-    `dim` is that of a model, and `label` is the option `replicates`.
+    `dim` is that of a model, and `label` is the option `time` or `replicates`.
     """
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
     by_coordinates: dict[tuple[str, ...], Locations] = {}
@@ -77,8 +77,8 @@ def variable_locations(
             along = column_dims(ds, label, where)
             if not set(along) <= set(ds[name].dims):
                 raise ValueError(
-                    f"replicates={label!r} has the dimensions {along}, which {name!r} does not. "
-                    "Give each of its values a label."
+                    f"{label!r} has the dimensions {along}, which {name!r} does not, so it cannot "
+                    "be its time or label its replicates. Give each of its values a label."
                 )
             if not set(along) <= set(where.dims):
                 where = locations.find(ds, where.names, where.geometry, variable=name, along=along)

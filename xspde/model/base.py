@@ -11,16 +11,20 @@ from xspde.common import Array, units
 from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
 from xspde.model.process import Process
+from xspde.model.temporal import TIMELESS, Temporal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ProcessT = TypeVar("ProcessT", bound=Process, covariant=True)
 
-PlotKind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum", "ellipse"]
+PlotKind: TypeAlias = Literal[
+    "correlation", "covariance", "variogram", "spectrum", "ellipse", "time"
+]
 
 _AXES = "xyz"
 _PLOTTED_RANGES = 1.5  # by default, curves run this far, where little correlation is left
+_PLOTTED_TIME_SCALES = 3
 _PLOTTED_LAGS = 201  # odd, so that a curve through zero has a point there
 _PLOTTED_WAVENUMBERS = 200
 
@@ -34,6 +38,8 @@ class ModelState(Generic[ProcessT]):
     # For each scale, the Python call that rebuilds its numbers exactly, up to the last bracket.
     calls: tuple[str, ...]
     length_unit: str | None
+    temporal: Temporal = TIMELESS
+    time_call: str = ""  # the call of `with_time` that adds it
 
 
 class BaseModel(Generic[ProcessT]):
@@ -49,16 +55,23 @@ class BaseModel(Generic[ProcessT]):
 
     def __repr__(self) -> str:
         ending = ")" if self.length_unit is None else f", length_unit={self.length_unit!r})"
-        return " + ".join(call + ending for call in self._state.calls)
+        text = " + ".join(call + ending for call in self._state.calls)
+        if self._state.time_call and len(self._state.calls) > 1:
+            text = f"({text})"
+        return text + self._state.time_call
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, BaseModel) or other._state.calls != self._state.calls:
+        if not isinstance(other, BaseModel) or other._numbers != self._numbers:
             return False
         # A model without a unit takes that of whatever it meets.
         return len({self.length_unit, other.length_unit} - {None}) <= 1
 
     def __hash__(self) -> int:
-        return hash(self._state.calls)
+        return hash(self._numbers)
+
+    @property
+    def _numbers(self) -> tuple[str, ...]:
+        return *self._state.calls, self._state.time_call
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -100,6 +113,7 @@ class BaseModel(Generic[ProcessT]):
         *,
         lag: Numbers | arguments.Vectors | None = None,
         geometry: Geometry = "plane",
+        time_lag: Numbers | None = None,
     ) -> xr.DataArray:
         """The mesh-free Cov(x_i(s), x_j(s + h)) on (distance, variable_i, variable_j).
 
@@ -111,17 +125,23 @@ class BaseModel(Generic[ProcessT]):
             Instead, one or more vectors h, as (n, dim). The first dimension is then `lag`.
         geometry
             "sphere" solves the system on the Earth, for great-circle distances in km.
+        time_lag
+            One or more signed lags by which x_j is later. They add the first dimension `time_lag`.
+
+        It is of the whole field: any persistent part is in it, and at zero each site's own effect.
         """
         arguments.choice("geometry", geometry, get_args(Geometry))
+        if distance is None and lag is None and time_lag is not None:
+            distance = 0
         if (distance is None) == (lag is None):
             raise TypeError("Give either distance or lag.")
         if distance is not None and np.ndim(distance) == 2:
             lag = distance  # vectors, given by position
         if lag is None:
-            return self._at_distances(_magnitudes("distance", distance), geometry)
+            return self._at_distances(_magnitudes("distance", distance), geometry, time_lag)
         if geometry == "sphere":
             raise ValueError("A lag vector is flat. On the sphere, give distances.")
-        return self._at_lags(_lag_vectors(lag, self.dim))
+        return self._at_lags(_lag_vectors(lag, self.dim), time_lag)
 
     def correlation(
         self,
@@ -129,19 +149,25 @@ class BaseModel(Generic[ProcessT]):
         *,
         lag: Numbers | arguments.Vectors | None = None,
         geometry: Geometry = "plane",
+        time_lag: Numbers | None = None,
     ) -> xr.DataArray:
         """`covariance` divided by the two standard deviations."""
-        covariance = self.covariance(distance, lag=lag, geometry=geometry)
+        covariance = self.covariance(distance, lag=lag, geometry=geometry, time_lag=time_lag)
         sd = np.sqrt(self.covariance(0, geometry=geometry).values[0].diagonal())
         return (covariance / np.outer(sd, sd)).rename("correlation")
 
     def spectrum(self, wavenumber: Numbers) -> xr.DataArray:
         """S(k) = (2π)^−d H⁻¹ S_f H⁻ᵀ on (wavenumber, variable_i, variable_j).
 
-        Wavenumbers are in radians per unit of length. Anisotropy and asymmetry are left out.
+        Wavenumbers are in radians per unit of length. Anisotropy, asymmetry and the sites' own
+        effects are left out.
         """
         k = _magnitudes("wavenumber", wavenumber)
-        values = self._state.process.spectrum(k * k) / (2 * np.pi) ** self.dim
+        temporal = self._state.temporal
+        values = self._state.process.spectrum(k * k) * temporal.coupling(len(self.variables))
+        if temporal.persistent is not None:
+            values = values + temporal.persistent.spectrum(k * k)
+        values = values / (2 * np.pi) ** self.dim
         return self._by_pair("spectrum", values, "wavenumber", {"wavenumber": k})
 
     def plot(
@@ -150,13 +176,20 @@ class BaseModel(Generic[ProcessT]):
         """A matplotlib figure: the p × p "correlation", "covariance", "variogram" or "spectrum".
 
         "ellipse" draws each variable's range in every direction, about the point to which its
-        pattern is moved.
+        pattern is moved. "time" draws the correlation at one place against the lag in time.
         """
         from xspde.plotting.figures import plot_curves, plot_ellipses
 
         arguments.choice("kind", kind, get_args(PlotKind))
         if kind == "ellipse":
             return plot_ellipses(self._range_outlines())
+        if kind == "time":
+            time_scale = self._state.temporal.time_scale
+            if time_scale is None:
+                raise ValueError("The model has no time scale. Plot another kind.")
+            lags = _PLOTTED_TIME_SCALES * time_scale.max() * np.linspace(-1, 1, _PLOTTED_LAGS)
+            curves = {"": self.correlation(time_lag=lags).isel(distance=0, drop=True)}
+            return plot_curves(curves, "correlation", "time lag")
 
         ranges = self._state.process.ranges
         if kind == "spectrum":
@@ -166,7 +199,7 @@ class BaseModel(Generic[ProcessT]):
 
         if not max_distance:
             max_distance = _PLOTTED_RANGES * ranges.max()
-        if self._state.process.isotropic:
+        if all(own.isotropic for own in _fields(self._state.process, self._state.temporal)):
             distances = max_distance * np.linspace(0, 1, _PLOTTED_LAGS)
             return plot_curves({"along x": self._curve(kind, distances, 0)}, kind, "distance")
 
@@ -174,22 +207,38 @@ class BaseModel(Generic[ProcessT]):
         curves = {f"along {_AXES[axis]}": self._curve(kind, lags, axis) for axis in range(self.dim)}
         return plot_curves(curves, kind, "lag")
 
-    def _at_distances(self, distance: Array, geometry: Geometry) -> xr.DataArray:
-        process = self._state.process
-        if geometry == "sphere" or distance.any():
-            process.require_isotropy()
-        if geometry == "sphere":
-            values = process_in(self, "km").covariance_on_sphere(distance)
-        elif process.isotropic:
-            values = process.covariance(distance)
-        else:
-            # The distance zero has no direction, so every model has a value there.
-            values = process.lag_covariance(np.zeros((len(distance), self.dim)))
-        return self._by_pair("covariance", values, "distance", {"distance": distance})
+    def _at_distances(
+        self, distance: Array, geometry: Geometry, time_lag: Numbers | None
+    ) -> xr.DataArray:
+        unit = "km" if geometry == "sphere" else None
+        fields = _fields(process_in(self, unit), temporal_in(self, unit))
+        values = [_at_distances(process, distance, geometry) for process in fields]
+        return self._summed(values, distance == 0, time_lag, "distance", {"distance": distance})
 
-    def _at_lags(self, lag: Array) -> xr.DataArray:
+    def _at_lags(self, lag: Array, time_lag: Numbers | None) -> xr.DataArray:
         coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
-        return self._by_pair("covariance", self._state.process.lag_covariance(lag), "lag", coords)
+        fields = _fields(self._state.process, self._state.temporal)
+        values = [process.lag_covariance(lag) for process in fields]
+        return self._summed(values, np.abs(lag).sum(axis=1) == 0, time_lag, "lag", coords)
+
+    def _summed(
+        self,
+        by_field: list[Array],
+        same_place: Array,
+        time_lag: Numbers | None,
+        first_dim: str,
+        coords: Mapping[str, object],
+    ) -> xr.DataArray:
+        """The whole covariance, from that (n, p, p) of each of the `_fields` in space."""
+        temporal, p = self._state.temporal, len(self.variables)
+        lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
+        if lags.ndim > 1 or not np.isfinite(lags).all():
+            raise ValueError("time_lag must be a finite number, or a list of them.")
+        changing, *persistent = by_field
+        lasting = sum(persistent) + same_place[:, None, None] * np.diag(temporal.site_variance(p))
+        values = temporal.lag_factors(lags, p)[:, None] * changing + lasting
+        at_once = self._by_pair("covariance", values[0], first_dim, coords)
+        return at_once if time_lag is None else at_once.expand_dims(time_lag=lags).copy(data=values)
 
     def _curve(self, kind: PlotKind, lags: Array, axis: int) -> xr.DataArray:
         """The correlation, covariance or variogram at signed lags along one axis."""
@@ -235,14 +284,39 @@ def process_of(model: BaseModel[ProcessT]) -> ProcessT:
 
 def process_in(model: BaseModel[ProcessT], unit: str | None) -> ProcessT:
     """Those arrays with their lengths in another unit, if that and the model's own are known."""
+    factor = _length_factor(model, unit)
+    return process_of(model) if factor == 1 else process_of(model).rescaled(factor)
+
+
+def temporal_in(model: BaseModel[ProcessT], unit: str | None = None) -> Temporal:
+    """The same for its time scales and its persistent part."""
+    factor, temporal = _length_factor(model, unit), model._state.temporal  # noqa: SLF001
+    return temporal if factor == 1 else temporal.rescaled(factor)
+
+
+def _length_factor(model: BaseModel[ProcessT], unit: str | None) -> float:
     try:
-        factor = units.conversion(model.length_unit, unit)
+        return units.conversion(model.length_unit, unit)
     except units.UnitMismatchError:
         raise ValueError(
             f"The model's lengths are in {model.length_unit}, which cannot be converted to the "
             f"{unit} that they meet here. Fit or make the model in {unit}."
         ) from None
-    return process_of(model) if factor == 1 else process_of(model).rescaled(factor)
+
+
+def _fields(changing: Process, temporal: Temporal) -> list[Process]:
+    return [changing] if temporal.persistent is None else [changing, temporal.persistent]
+
+
+def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Array:
+    if geometry == "sphere" or distance.any():
+        process.require_isotropy()
+    if geometry == "sphere":
+        return process.covariance_on_sphere(distance)
+    if process.isotropic:
+        return process.covariance(distance)
+    # The distance zero has no direction, so every model has a value there.
+    return process.lag_covariance(np.zeros((len(distance), process.dim)))
 
 
 def _magnitudes(name: str, values: object) -> Array:

@@ -151,9 +151,18 @@ def with_smoothness(system: System, nu: Array) -> System:
 
 
 def match(
-    variables: Sequence[str], sd: Array, ranges: Array, rho: Array, nu: Array, dim: int
+    variables: Sequence[str],
+    sd: Array,
+    ranges: Array,
+    rho: Array,
+    nu: Array,
+    dim: int,
+    coupling: Array | float = 1.0,
 ) -> System:
-    """The triangular system with exactly these margins and co-located correlations."""
+    """The triangular system with exactly these margins and co-located correlations.
+
+    Those are its own times the `coupling` of `temporal.py`.
+    """
     alpha, noise_alpha = split_order(variables, nu, dim)
     kappa = np.sqrt(8 * nu) / ranges
     if not _can_share_noises(rho, kappa, noise_alpha):
@@ -161,7 +170,7 @@ def match(
 
     # Two variables that are driven by one and the same noise are as correlated as they can be.
     overlap = np.einsum("jkj->jk", overlaps(kappa, alpha, noise_alpha, kappa, dim))
-    bounds = overlap / np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
+    bounds = coupling * overlap / np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
     _check_correlations(variables, rho, bounds)
 
     mixing = sd[:, None] * np.linalg.cholesky(rho / bounds)

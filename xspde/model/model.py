@@ -4,20 +4,23 @@ They check users' arguments and name the variables. The mathematics is in their 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import TypeVar, cast
 
 import numpy as np
+import xarray as xr
 
 from xspde.common import Array, units
 from xspde.common.types import Names, PerPair, PerVariable
 from xspde.model import arguments, matching, matern
-from xspde.model.base import BaseModel, ModelState, process_in, process_of
+from xspde.model.base import BaseModel, ModelState, process_in, process_of, temporal_in
 from xspde.model.gneiting import MaternProcess
 from xspde.model.matching import Match
 from xspde.model.process import Process, SystemSum
 from xspde.model.system import System, stretch
+from xspde.model.temporal import TIMELESS, Temporal
 
 
 class Model(BaseModel[SystemSum]):
@@ -52,6 +55,8 @@ class Model(BaseModel[SystemSum]):
     length_unit
         Such as "km". The model is then converted for data in another unit. A fitted model has
         that of its data.
+    time_scale
+        For a field in space and time, as in `with_time`.
 
     `a + b` is the sum of two independent models of the same variables: a field on two scales.
 
@@ -75,6 +80,7 @@ class Model(BaseModel[SystemSum]):
         anisotropy: tuple[float, float] | None = None,
         shift: arguments.VectorPerVariable | None = None,
         length_unit: str | None = None,
+        time_scale: PerVariable | None = None,
     ) -> None:
         names = arguments.names(variables)
         dim = arguments.dimension(dim)
@@ -92,9 +98,8 @@ class Model(BaseModel[SystemSum]):
             _check_fractional(names, system)
         system.check(names)
         call = _model_call(names, system, anisotropy, shift)
-        super().__init__(
-            ModelState(names, SystemSum((system,), shift), (call,), _unit(length_unit))
-        )
+        state = ModelState(names, SystemSum((system,), shift), (call,), _unit(length_unit))
+        super().__init__(_with_temporal(state, _checked_temporal(names, time_scale)))
 
     @classmethod
     def from_matern(
@@ -109,13 +114,15 @@ class Model(BaseModel[SystemSum]):
         anisotropy: tuple[float, float] | None = None,
         shift: arguments.VectorPerVariable | None = None,
         length_unit: str | None = None,
+        time_scale: PerVariable | None = None,
     ) -> "Model":
         """The system with exactly these Matérn margins and co-located correlations.
 
         `sd`, `range` (√(8ν)/κ) and `nu` are scalars or one for each variable, and `correlation`
         is a scalar or p × p: under a `shift`, that at the peak. Where no system has them, the error
         says what is attainable. `nu` lies from 0.2 to 4. By default it is 2 − dim/2, which is 1 in
-        two dimensions, and the quickest to compute with.
+        two dimensions, and the quickest to compute with. With a `time_scale`, as in `with_time`,
+        the correlations are those at one time.
 
         Examples
         --------
@@ -125,6 +132,7 @@ class Model(BaseModel[SystemSum]):
         """
         names = arguments.names(variables)
         dim = arguments.dimension(dim)
+        coupling = _checked_temporal(names, time_scale).coupling(len(names))
         system = matern.match(
             names,
             arguments.positive("sd", sd, names),
@@ -132,8 +140,9 @@ class Model(BaseModel[SystemSum]):
             arguments.correlations(correlation, names),
             arguments.positive("nu", 2 - dim / 2 if nu is None else nu, names),
             dim,
+            coupling,
         )
-        return _model_of_system(cls, names, system, anisotropy, shift, length_unit)
+        return _model_of_system(cls, names, system, anisotropy, shift, length_unit, time_scale)
 
     @property
     def b(self) -> Array:
@@ -172,13 +181,80 @@ class Model(BaseModel[SystemSum]):
 
     @property
     def scales(self) -> tuple["Model", ...]:
-        """The models that were summed, or this one alone."""
-        if len(self._state.process.systems) == 1:
+        """The models that were summed, or this one alone. They have no persistent part."""
+        state = self._state
+        if len(state.process.systems) == 1 and not state.temporal.lasts:
             return (self,)
+        temporal = Temporal(state.temporal.time_scale)
         return tuple(
-            _model_of_state(ModelState(self.variables, scale, (call,), self.length_unit))
-            for scale, call in zip(self._state.process.scales, self._state.calls, strict=True)
+            _model_of_state(replace(state, process=scale, calls=(call,)), temporal)
+            for scale, call in zip(state.process.scales, state.calls, strict=True)
         )
+
+    @property
+    def time_scale(self) -> xr.DataArray | None:
+        """The lag at which each variable's correlation in time is 1/e, or None."""
+        values = self._state.temporal.time_scale
+        return None if values is None else self._by_variable("time_scale", values)
+
+    @property
+    def persistent(self) -> "Model | None":
+        """The field that all times share, or None."""
+        process = self._state.temporal.persistent
+        return None if process is None else _sum_of(self.variables, process, self.length_unit)
+
+    @property
+    def site_sd(self) -> xr.DataArray | None:
+        """The standard deviation of each site's own lasting effect, or None."""
+        values = self._state.temporal.site_sd
+        return None if values is None else self._by_variable("site_sd", values)
+
+    def with_time(
+        self,
+        time_scale: PerVariable | None = None,
+        *,
+        persistent: "Model | None" = None,
+        site_sd: PerVariable | None = None,
+    ) -> "Model":
+        """This system as the part of a field that changes. Any earlier time is replaced.
+
+        `sd`, `range` and `nu` stay those of the changing part. Variables whose time scales differ
+        become less correlated than the system is.
+
+        Parameters
+        ----------
+        time_scale
+            The lag at which the correlation is 1/e: in days for dates, and otherwise in the unit
+            of the times. Without it the field is new at each time.
+        persistent
+            A field that all times share.
+        site_sd
+            Of an effect that is independent at each site, and the same at all times.
+
+        Examples
+        --------
+        >>> model = Model.from_matern("u", sd=1, range=50).with_time(3, site_sd=0.5)
+        >>> model.covariance(time_lag=[0, 3]).values.ravel().round(3).tolist()
+        [1.25, 0.618]
+        """
+        temporal, unit = _checked_temporal(self.variables, time_scale), self.length_unit
+        if site_sd is not None:
+            sd = arguments.positive("site_sd", site_sd, self.variables, zero=True)
+            temporal = replace(temporal, site_sd=sd)
+        if persistent is not None:
+            alike = isinstance(persistent, Model) and not temporal_in(persistent).links
+            if not alike or (persistent.variables, persistent.dim) != (self.variables, self.dim):
+                raise ValueError(
+                    f"persistent must be a Model of {list(self.variables)} in that order, with "
+                    f"dim={self.dim} and no time of its own."
+                )
+            unit = unit or persistent.length_unit
+            temporal = replace(temporal, persistent=process_in(persistent, unit))
+        return _model_of_state(replace(self._state, length_unit=unit), temporal)
+
+    def without_time(self) -> "Model":
+        """The system alone, with no time scale and no persistent part."""
+        return self.with_time()
 
     @property
     def _system(self) -> System:
@@ -188,6 +264,8 @@ class Model(BaseModel[SystemSum]):
 
     def to_matern(self) -> "Match[MultivariateMatern]":
         """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
+        if self._state.temporal.links:
+            raise ValueError("A MultivariateMatern has no time. Match model.without_time().")
         nearest = matching.nearest_matern(self.variables, self._state.process)
         model = MultivariateMatern(
             self.variables,
@@ -208,13 +286,19 @@ class Model(BaseModel[SystemSum]):
                 f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
                 f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
             )
+        temporal = self._state.temporal
+        if temporal.lasts or self._state.time_call != other._state.time_call:
+            raise ValueError(
+                "The scales of a sum share their time. Add the models without it, and then call "
+                "(a + b).with_time(...)."
+            )
         other = in_unit(other, self.length_unit)
         if not _same_shift(self.shift, other.shift):
             raise ValueError("The scales of a sum move together. Give both models the same shift.")
         process = SystemSum(self._state.process.systems + process_of(other).systems, self.shift)
         calls = self._state.calls + other._state.calls
         unit = self.length_unit or other.length_unit
-        return _model_of_state(ModelState(self.variables, process, calls, unit))
+        return _model_of_state(ModelState(self.variables, process, calls, unit), temporal)
 
 
 class MultivariateMatern(BaseModel[MaternProcess]):
@@ -282,17 +366,18 @@ class MultivariateMatern(BaseModel[MaternProcess]):
 
 
 def model_of(
-    variables: tuple[str, ...], process: Process, length_unit: str | None
+    variables: tuple[str, ...],
+    process: Process,
+    length_unit: str | None,
+    temporal: Temporal = TIMELESS,
 ) -> Model | MultivariateMatern:
     """The public model that names the variables of a process. `process_of` goes the other way."""
     if isinstance(process, SystemSum):
-        scales = [
-            _model_of_system(
-                Model, variables, system, _anisotropy_of(system), process.shift, length_unit
-            )
-            for system in process.systems
-        ]
-        return reduce(add, scales)
+        lasting = temporal.persistent
+        persistent = None if lasting is None else _sum_of(variables, lasting, length_unit)
+        return _sum_of(variables, process, length_unit).with_time(
+            temporal.time_scale, persistent=persistent, site_sd=temporal.site_sd
+        )
     if isinstance(process, MaternProcess):
         return MultivariateMatern(
             variables,
@@ -314,7 +399,9 @@ def in_unit(model: ModelT, unit: str | None) -> ModelT:
     unit = units.spelling(unit)
     if unit is None or model.length_unit in (None, unit):
         return model
-    return cast(ModelT, model_of(model.variables, process_in(model, unit), unit))
+    return cast(
+        ModelT, model_of(model.variables, process_in(model, unit), unit, temporal_in(model, unit))
+    )
 
 
 def _unit(length_unit: str | None) -> str | None:
@@ -330,6 +417,7 @@ def _model_of_system(
     anisotropy: tuple[float, float] | None,
     shift: arguments.VectorPerVariable | None,
     length_unit: str | None,
+    time_scale: PerVariable | None = None,
 ) -> Model:
     """A model with the equations of `system`, checked as a user's would be."""
     return model_class(
@@ -343,14 +431,43 @@ def _model_of_system(
         anisotropy=anisotropy,
         shift=shift,
         length_unit=length_unit,
+        time_scale=time_scale,
     )
 
 
-def _model_of_state(state: ModelState[SystemSum]) -> Model:
+def _model_of_state(state: ModelState[SystemSum], temporal: Temporal) -> Model:
     """A sum, or one of its scales. `Model(...)` takes one system, and would check it again."""
     model = object.__new__(Model)
-    BaseModel.__init__(model, state)
+    BaseModel.__init__(model, _with_temporal(state, temporal))
     return model
+
+
+def _sum_of(variables: tuple[str, ...], process: SystemSum, length_unit: str | None) -> Model:
+    scales = [
+        _model_of_system(
+            Model, variables, system, _anisotropy_of(system), process.shift, length_unit
+        )
+        for system in process.systems
+    ]
+    return reduce(add, scales)
+
+
+def _checked_temporal(variables: tuple[str, ...], time_scale: PerVariable | None) -> Temporal:
+    if time_scale is None:
+        return TIMELESS
+    return Temporal(arguments.positive("time_scale", time_scale, variables))
+
+
+def _with_temporal(state: ModelState[SystemSum], temporal: Temporal) -> ModelState[SystemSum]:
+    listed = []
+    if temporal.time_scale is not None:
+        listed.append(f"time_scale={temporal.time_scale.tolist()!r}")
+    if temporal.persistent is not None:
+        listed.append(f"persistent={_sum_of(state.variables, temporal.persistent, None)!r}")
+    if temporal.site_sd is not None:
+        listed.append(f"site_sd={temporal.site_sd.tolist()!r}")
+    call = f".with_time({', '.join(listed)})" if listed else ""
+    return replace(state, temporal=temporal, time_call=call)
 
 
 def _checked_operator(

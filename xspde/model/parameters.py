@@ -6,6 +6,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.model.process import Process, SystemSum, as_system_sum
+from xspde.model.temporal import TIMELESS, Temporal
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +17,13 @@ class Parameters:
     nugget: Array  # (p, p): the covariance of the measurement noise at one site
     correlated_nugget: bool = False  # whether the entries off its diagonal are in use
     power: Array | None = None  # (p,): of the Box–Cox transforms, NaN for a variable without one
+    temporal: Temporal = TIMELESS
 
     def amplified(self, factors: Array) -> "Parameters":
         """For variables that are each so many (p,) times as large."""
         nugget = self.nugget * np.outer(factors, factors)
-        return replace(self, process=self.process.amplified(factors), nugget=nugget)
+        process, temporal = self.process.amplified(factors), self.temporal.amplified(factors)
+        return replace(self, process=process, nugget=nugget, temporal=temporal)
 
     @property
     def spde(self) -> SystemSum:

@@ -6,7 +6,7 @@ box. Each group maps some of them to its part of the `Parameters`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -17,10 +17,11 @@ from xspde.common.types import PriorPreset
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
+from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters.options import FitOptions
 from xspde.parameters.orders import Orders, orders_for
 from xspde.parameters.rows import Labels, Row
-from xspde.parameters.start import Guess, guess_from
+from xspde.parameters.start import Guess, guess_from, site_means, without_mean
 from xspde.priors import Distribution
 
 # What JSON can hold: numbers, text, and lists and mappings of those. Arrays are written as lists.
@@ -65,6 +66,7 @@ class Setup:
     start: Process | None = None
     cautious: bool = False  # on a second attempt, after `ParameterGroup.reportable` gave None
     start_nugget: Array | None = None  # (p, p)
+    start_temporal: Temporal = TIMELESS
 
     @cached_property
     def orders(self) -> Orders:
@@ -73,7 +75,28 @@ class Setup:
     @cached_property
     def guess(self) -> Guess:
         """From the data alone, whatever the start."""
-        return guess_from(self.data, self.orders.nu)
+        return guess_from(self.changing_data, self.orders.nu)
+
+    @cached_property
+    def site_means(self) -> Data | None:
+        """What lasts at each site, where that can be told from what changes."""
+        linking = self.data.linking
+        return None if linking is None or not linking.lasting else site_means(self.data)
+
+    @cached_property
+    def changing_data(self) -> Data:
+        """The data, less their `site_means`."""
+        if self.site_means is None:
+            return self.data
+        return without_mean(self.data, self.data.residuals - self.site_means.values)
+
+    @cached_property
+    def lasting_guess(self) -> Guess:
+        """The same for the persistent field, whose nugget is the sites' own effect."""
+        if self.site_means is None:
+            return replace(self.guess, sd=self.guess.sd / 2, nugget=self.guess.nugget / 2)
+        guess, least = guess_from(self.site_means, self.orders.nu), self.guess.local / 10
+        return replace(guess, sd=np.maximum(guess.sd, least), local=np.maximum(guess.local, least))
 
     @cached_property
     def spacing(self) -> float:

@@ -48,9 +48,9 @@ class Nugget(ParameterGroup):
             sd = np.sqrt(setup.start_nugget.diagonal())
             if sd.all():
                 correlation = setup.start_nugget / np.outer(sd, sd)
-        start = np.log((sd / guess.local) ** 2 + _SOFT)
         self.coordinates = [
-            Coordinate(_sd_name(names[j]), start[j], _LOWER, _UPPER, _NO_NOISE) for j in self._free
+            soft_coordinate(_sd_name(names[j]), sd[j] / guess.local[j], _NO_NOISE)
+            for j in self._free
         ]
         if self._correlated:
             root = np.linalg.cholesky(correlation)
@@ -59,7 +59,7 @@ class Nugget(ParameterGroup):
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         sizes, correlations = np.split(theta, [len(self._free)])
         sd = self._known.copy()
-        sd[self._free] = self._local * np.sqrt(np.exp(sizes) - _SOFT)
+        sd[self._free] = self._local * soft_sd(sizes)
         if not self._correlated:
             return replace(parameters, nugget=np.diag(sd**2))
         root = sd[:, None] * correlation_root(correlations, len(sd))
@@ -93,6 +93,16 @@ class Nugget(ParameterGroup):
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
         covariance = np.array(stored["covariance"])
         return replace(parameters, nugget=covariance, correlated_nugget=stored["correlated"])
+
+
+def soft_coordinate(name: str, relative_sd: float, at_bound: Note) -> Coordinate:
+    """For an sd that may be zero, and starts at so many times its typical size."""
+    return Coordinate(name, np.log(relative_sd**2 + _SOFT), _LOWER, _UPPER, at_bound)
+
+
+def soft_sd(theta: Array) -> Array:
+    """The way back, to sds over their typical size."""
+    return np.sqrt(np.exp(theta) - _SOFT)
 
 
 def known_sds(options: FitOptions, names: tuple[str, ...]) -> Array:

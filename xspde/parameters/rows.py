@@ -59,9 +59,10 @@ class Section(IntEnum):
     """The parts of a summary, in their order."""
 
     MARGINS = 0
-    NOISE = 1
-    SHAPE = 2
-    EQUATIONS = 3  # left out when a fit is displayed
+    TIME = 1
+    NOISE = 2
+    SHAPE = 3
+    EQUATIONS = 4  # left out when a fit is displayed
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Labels:
     names: tuple[str, ...]
     units: tuple[str, ...]  # of each variable, on the model's scale
     length: str
+    time: str = ""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from xspde.model.process import Process
 _MOST_SITES = 20_000
 _MOST_REPLICATES = 50
 _NEIGHBOURS = 5  # with the site itself
+_LEAST_VISITS = 3  # of the average site
 _SHORTEST = 1e-4  # of the data's extent: shorter distances share a bin
 
 
@@ -56,6 +57,29 @@ def guess_from(data: Data, nu: Array) -> Guess:
     margins = [_margin(data, j, smoothness) for j, smoothness in enumerate(nu)]
     ranges, sd, nugget, local = np.transpose(margins)
     return Guess(ranges, sd, nugget, local, _correlation(data))
+
+
+def without_mean(data: Data, residuals: Array) -> Data:
+    """Data at the same sites, whose values are these residuals."""
+    return replace(data, values=residuals, design=data.design[:, :0], owner=data.owner[:0])
+
+
+def site_means(data: Data) -> Data | None:
+    """Each site's mean residual as one replicate, or None if too few sites are visited again.
+
+    A replicate's own level is taken out first, because sites may be visited in different ones.
+    """
+    visits = data.observed.sum(axis=2, keepdims=True)
+    if (visits.sum(axis=0)[:, 0] < _LEAST_VISITS * data.present.sum(axis=0)).any():
+        return None
+    residuals = np.nan_to_num(data.residuals)
+    counts = data.observed.sum(axis=0)
+    levels = np.where(counts > _LEAST_VISITS, residuals.sum(axis=0) / np.maximum(counts, 1), 0)
+    sums = np.sum((residuals - levels) * data.observed, axis=2, keepdims=True)
+    means = np.where(visits > 0, sums / np.maximum(visits, 1), np.nan)
+    if not (np.nanstd(means, axis=0) > 0).all():
+        return None
+    return without_mean(data.of_replicates(np.zeros(1, int)), means)
 
 
 def _correlation(data: Data) -> Array:

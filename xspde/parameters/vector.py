@@ -17,6 +17,9 @@ from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import Nugget
 from xspde.parameters.power import Power
 from xspde.parameters.rows import Labels, Row
+from xspde.parameters.temporal.persistent import Persistent
+from xspde.parameters.temporal.sites import SiteEffect
+from xspde.parameters.temporal.time_scale import TimeScale
 from xspde.priors import Distribution
 
 # In the order in which they are applied: each builds on what those before it made.
@@ -26,6 +29,9 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     Gneiting,
     Anisotropy,
     Shift,
+    TimeScale,
+    Persistent,
+    SiteEffect,
     Nugget,
     Power,
 )

@@ -3,13 +3,11 @@
 Arrays are shaped like the data's values, (n, p, R) for n sites, p variables and R replicates.
 """
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
@@ -20,11 +18,10 @@ from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
-from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
-from xspde.model import arguments
 from xspde.results import labelling
+from xspde.results.folds import has_closed_form, number_folds
 
 # Estimates the parameters again from part of the data. It must be picklable, for a cluster.
 Refit = Callable[[Data], Estimate]
@@ -73,14 +70,14 @@ def cross_validate(
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
     with conditioning_explained():
-        if isinstance(folds, str) and folds in ("loo", "site"):
+        if has_closed_form(inputs, folds):
             if refit is not None:
                 raise ValueError(
                     f"folds={folds!r} would refit once a site. Refit a number of folds."
                 )
-            held_out = _in_closed_form(inputs, posterior, by_site=folds == "site")
+            held_out = _in_closed_form(inputs, posterior, by_site=str(folds) == "site")
         else:
-            fold_numbers = _fold_numbers(inputs, folds, k, seed)
+            fold_numbers = number_folds(inputs, folds, k, seed)
             held_out = _fold_by_fold(inputs, posterior, refit, fold_numbers, run)
     unpredictable = np.count_nonzero(held_out.asked & np.isnan(held_out.mean))
     if unpredictable:
@@ -106,15 +103,17 @@ def _fold_by_fold(
     inputs: Inputs, posterior: Posterior, refit: Refit | None, fold_numbers: Array, run: Runner
 ) -> _HeldOut:
     asked = inputs.data.observed & (fold_numbers >= 0)
-    masks = [asked & (fold_numbers == fold) for fold in np.unique(fold_numbers[asked])]
-    for held in masks:
-        _check_fold(inputs, held)
-    results = run(_predict_fold, masks, posterior, refit)
+    fold_of = np.where(asked, fold_numbers, -1)
+    numbers = np.unique(fold_numbers[asked]).tolist()
+    for fold in numbers:
+        _check_fold(inputs, fold_of == fold)
+    results = run(_predict_fold, numbers, fold_of, posterior, refit)
 
     mean = np.full(asked.shape, np.nan)
     variance = np.full(asked.shape, np.nan)
     power = _power_by_value(posterior, asked.shape).copy()
-    for held, result in zip(masks, results, strict=True):
+    for fold, result in zip(numbers, results, strict=True):
+        held = fold_of == fold
         mean[held] = result.mean
         variance[held] = result.variance
         power[held] = result.power
@@ -130,7 +129,10 @@ def _check_fold(inputs: Inputs, held: Array) -> None:
             raise ValueError(f"One fold holds every value of {name!r}. Use more, or other, folds.")
 
 
-def _predict_fold(held: Array, posterior: Posterior, refit: Refit | None) -> _FoldResult:
+def _predict_fold(
+    fold: int, fold_of: Array, posterior: Posterior, refit: Refit | None
+) -> _FoldResult:
+    held = fold_of == fold
     training = posterior.data.without(held)
     if refit is None:
         trained = posterior.with_data(training)
@@ -142,54 +144,6 @@ def _predict_fold(held: Array, posterior: Posterior, refit: Refit | None) -> _Fo
     data = posterior.data.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)
     return _FoldResult(mean, variance, _power_by_value(trained, held.shape)[held], converged)
-
-
-def _fold_numbers(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
-    """Each value's fold, or -1 if it is never held out."""
-    if isinstance(folds, xr.DataArray | xr.Dataset):
-        return _labelled_folds(inputs, folds)
-    if not isinstance(folds, str):
-        return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
-    if folds in inputs.dataset.variables:
-        return _labelled_folds(inputs, inputs.dataset[folds])
-    arguments.choice("folds", folds, ("loo", "site", "random", "block"))
-    return _folds_of_sites(inputs.data, folds, arguments.count("k", k, 2), seed)
-
-
-def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
-    if count > len(data.points):
-        raise ValueError(f"{count} folds are more than the {len(data.points)} sites. Use fewer.")
-    split = validation.random_folds if kind == "random" else validation.block_folds
-    by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
-    return np.broadcast_to(by_site[:, None, None], data.values.shape)
-
-
-def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
-    """Number the folds that a user labelled, for all variables at once or for each."""
-    labels = np.full(inputs.values.shape, None, object)
-    for support in inputs.supports:
-        for j in support.variables:
-            name = inputs.names[j]
-            array = folds.get(name) if isinstance(folds, xr.Dataset) else folds
-            if array is not None:
-                labels[support.rows, j] = _labels_at_sites(inputs, support, name, array)
-    numbers, _ = pd.factorize(labels.ravel(), sort=True)  # -1 for None and NaN
-    numbers = numbers.reshape(labels.shape)
-    if not (inputs.data.observed & (numbers >= 0)).any():
-        raise ValueError("folds holds out no observed value. Label some, or mark them True.")
-    return numbers
-
-
-def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.DataArray) -> Array:
-    variable = inputs.dataset[name]
-    if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
-        raise ValueError(f"folds has the sizes {dict(folds.sizes)}. Shape it like {name!r}.")
-    _, folds = xr.align(variable, folds, join="left")
-    labels = support.where.flatten(folds, inputs.replicates.dims)
-    if folds.dtype == bool:
-        labels = np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
-    columns = math.prod(inputs.replicates.dims.values())
-    return support.gather(np.broadcast_to(labels, (len(labels), columns)), None)
 
 
 def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:

@@ -89,13 +89,18 @@ def _title(fitted: Fitted) -> str:
 def _data_fact(fitted: Fitted) -> str:
     data, meshing = fitted.inputs.data, fitted.posterior.meshing
     values = f"{data.observed.sum():,} values at {len(data.points):,} sites"
-    replicates = data.replicate_count
+    replicates, time = data.replicate_count, fitted.inputs.replicates.time
     if replicates > 1:
-        values += f" in {replicates:,} replicates"
+        values += (
+            f" in {replicates:,} replicates" if time is None else f" and {len(time.times):,} times"
+        )
     meshes = "no mesh"
     if meshing is not None:
         nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes)
         meshes = f"mesh of {nodes} nodes"
+    linking = fitted.posterior.data.linking
+    if linking is not None and linking.neighbours is not None:
+        meshes += f", tiles of {linking.neighbours} sites"
     return f"{values}, {fitted.inputs.options.geometry}, {meshes}"
 
 

@@ -4,6 +4,7 @@ A draw is joint over all the targets, so their t points are taken as one list. T
 variables, m replicates at each point, and k coefficients of the means.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, progress
 from xspde.common.types import Seed
 from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
+from xspde.engines.timeline import Timeline
 from xspde.gmrf.draws import Streams, batches
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
@@ -38,7 +40,7 @@ def simulate(
     dims = [dim for target in targets for dim in (*target.selection.sizes, *target.where.dims)]
     before = ensembles.sample_dimension(size, dims)
 
-    joined = _join(targets)
+    joined = _join(inputs, targets)
     shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
     prepare = partial(_prepare, inputs, components, joined)
@@ -63,27 +65,32 @@ class _Joined(NamedTuple):
     design: Array  # (t, k, 1 or m)
     offset: Array  # (t, p, 1 or m)
     replicates: Array  # (1 or t, m)
+    moments: Timeline
 
 
-def _join(targets: list[Target]) -> _Joined:
+def _join(inputs: Inputs, targets: list[Target]) -> _Joined:
     """A target that asks for fewer replicates than another gets empty slots."""
     slots = max(target.selection.count for target in targets)
     replicates = targets[0].replicates
     if len(replicates) > 1 or any(not np.array_equal(t.replicates, replicates) for t in targets):
         by_target = [
-            np.broadcast_to(_padded(target.replicates, slots, -1), (len(target.design), slots))
+            np.broadcast_to(
+                _padded(target.replicates, slots, -1), (len(target.where.points), slots)
+            )
             for target in targets
         ]
         replicates = np.concatenate(by_target)
+    designs, offsets = zip(*(target.mean_terms(inputs) for target in targets), strict=True)
     return _Joined(
         points=np.concatenate([target.where.points for target in targets]),
-        design=_concatenate([target.design for target in targets], slots),
-        offset=_concatenate([target.offset for target in targets], slots),
+        design=_concatenate(designs, slots),
+        offset=_concatenate(offsets, slots),
         replicates=replicates,
+        moments=targets[0].selection.moments,  # they all have the same labels
     )
 
 
-def _concatenate(arrays: list[Array], slots: int) -> Array:
+def _concatenate(arrays: Sequence[Array], slots: int) -> Array:
     """Join arrays (points, ·, 1 or their own m) along their points."""
     if all(array.shape[2] == 1 for array in arrays):
         return np.concatenate(arrays)
@@ -121,16 +128,18 @@ class _ConditionalSampler:
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
         picks = self._pick_components(generators)
-        points, design, offset, replicates = self.targets
+        points, design, offset, replicates, _ = self.targets
         values = np.empty((len(points), offset.shape[1], replicates.shape[1], len(generators)))
-        for component in np.unique(picks):
-            predictor = self._predictor(component)
-            for batch in batches(np.flatnonzero(picks == component)):
-                streams = [generators[i] for i in batch]
-                drawn = predictor.draw(points, design, replicates, streams) + offset[..., None]
-                for j, transform in enumerate(self.transforms[component]):
-                    drawn[:, j] = transform.backward(drawn[:, j])
-                values[..., batch] = drawn
+        with progress.counting("drawing", len(generators)) as count:
+            for component in np.unique(picks):
+                predictor = self._predictor(component)
+                for batch in batches(np.flatnonzero(picks == component)):
+                    streams = [generators[i] for i in batch]
+                    drawn = predictor.draw(points, design, replicates, streams) + offset[..., None]
+                    for j, transform in enumerate(self.transforms[component]):
+                        drawn[:, j] = transform.backward(drawn[:, j])
+                    values[..., batch] = drawn
+                    count(len(batch))
         return values.transpose(3, 1, 2, 0)
 
     def _pick_components(self, generators: Streams) -> Array:
@@ -143,10 +152,14 @@ class _ConditionalSampler:
         if component == 0:
             return self.predictor
         _, posterior = self.components[component]
-        return mixture.alternative_predictor(posterior, self.targets.points, joint=True)
+        return mixture.alternative_predictor(
+            posterior, self.targets.points, self.targets.moments, joint=True
+        )
 
 
 def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
-    predictor = mixture.main_predictor(inputs, components, targets.points, joint=True)
+    predictor = mixture.main_predictor(
+        inputs, components, targets.points, targets.moments, joint=True
+    )
     transforms = [inputs.transforms_at(posterior.parameters.power) for _, posterior in components]
     return _ConditionalSampler(predictor, components, targets, transforms)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import SPDEWarning, cluster
+from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
@@ -34,6 +35,7 @@ class VariogramOptions(TypedDict, total=False):
     direction: float | None
     tolerance: float
     max_pairs: int
+    time_lags: int | Sequence[float] | None
 
 
 class Fit:
@@ -60,9 +62,8 @@ class Fit:
     @property
     def model(self) -> Model | MultivariateMatern:
         """The model, on the transformed scale if there is one."""
-        return model_of(
-            self.variables, self._fitted.posterior.process, self._fitted.inputs.where.unit
-        )
+        parameters, unit = self._fitted.posterior.parameters, self._fitted.inputs.where.unit
+        return model_of(self.variables, parameters.process, unit, parameters.temporal)
 
     @property
     def mesh(self) -> Mesh | tuple[Mesh, ...] | None:
@@ -151,6 +152,7 @@ class Fit:
         parameter_uncertainty: bool = False,
         by_scale: bool = False,
         chunks: Chunks | None = None,
+        progress: bool = True,
     ) -> xr.Dataset:
         """The predictive mean `u` and standard deviation `u_sd` of each variable u.
 
@@ -161,7 +163,8 @@ class Fit:
         at
             Stations or a grid, with any covariates of the mean: a Dataset, a raster or a
             (Geo)DataFrame, in any declared CRS. If it has labels of the replicates, such as a
-            date, it gets those. By default the data's own locations, which fills their gaps.
+            date, it gets those: with `time`, any dates. By default the data's own locations, which
+            fills their gaps.
         noise
             Predict a new measurement, nugget included, and not the field.
         quantiles
@@ -175,16 +178,19 @@ class Fit:
         chunks
             Sizes by dimension, or one for those of space, to get a lazy result from Dask. A chunked
             target does the same.
+        progress
+            Whether long work shows a bar.
         """
-        return prediction.predict(
-            self._fitted.inputs,
-            self._fitted.mixture(parameter_uncertainty),
-            self._target(at),
-            noise=bool(noise),
-            quantiles=quantiles,
-            by_scale=bool(by_scale),
-            chunks=chunks,
-        )
+        with shown(bool(progress)):
+            return prediction.predict(
+                self._fitted.inputs,
+                self._fitted.mixture(parameter_uncertainty),
+                self._target(at),
+                noise=bool(noise),
+                quantiles=quantiles,
+                by_scale=bool(by_scale),
+                chunks=chunks,
+            )
 
     def simulate(
         self,
@@ -194,19 +200,21 @@ class Fit:
         seed: Seed = None,
         parameter_uncertainty: bool = False,
         chunks: int | None = None,
+        progress: bool = True,
     ) -> xr.Dataset:
         """Joint draws of the fields given the data, at locations as in `predict`.
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
         """
-        return draws.simulate(
-            self._fitted.inputs,
-            self._fitted.mixture(parameter_uncertainty),
-            self._target(at),
-            size=size,
-            seed=seed,
-            chunks=chunks,
-        )
+        with shown(bool(progress)):
+            return draws.simulate(
+                self._fitted.inputs,
+                self._fitted.mixture(parameter_uncertainty),
+                self._target(at),
+                size=size,
+                seed=seed,
+                chunks=chunks,
+            )
 
     def cross_validate(
         self,
@@ -217,6 +225,7 @@ class Fit:
         seed: Seed = 0,
         level: float = 0.95,
         client: "Client | None" = None,
+        progress: bool = True,
     ) -> xr.Dataset:
         """Predict each measurement from the others, with the mean estimated anew.
 
@@ -227,6 +236,8 @@ class Fit:
             closed form. "random" and "block" make `k` folds of sites, the latter compact regions;
             a number is short for that many random ones. A DataArray, or a Dataset by variable,
             gives each value's fold (NaN for none), or marks one held-out set with True.
+            "time" makes `k` stretches of time. "station" leaves out each station's whole record,
+            or of over 100 stations, `k` sets. With `time` or `persistent`, so does "site".
         refit
             Estimate the parameters again for each fold.
         level
@@ -240,16 +251,17 @@ class Fit:
         and on `variable`: `rmse`, `mae`, `crps`, `log_score` and `relative_error`, for all of which
         lower is better, and `coverage`.
         """
-        return crossvalidation.cross_validate(
-            self._fitted.inputs,
-            self._fitted.posterior,
-            self._fitted.refitter() if refit else None,
-            folds=folds,
-            k=k,
-            seed=seed,
-            level=level,
-            run=cluster.runner(client),
-        )
+        with shown(bool(progress)):
+            return crossvalidation.cross_validate(
+                self._fitted.inputs,
+                self._fitted.posterior,
+                self._fitted.refitter() if refit else None,
+                folds=folds,
+                k=k,
+                seed=seed,
+                level=level,
+                run=cluster.runner(client),
+            )
 
     def variogram(self, **options: Unpack[VariogramOptions]) -> xr.Dataset:
         """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean."""

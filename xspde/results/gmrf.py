@@ -14,13 +14,14 @@ from xspde.engines import resolution
 from xspde.engines.data import distinct
 from xspde.fitting.combinations import check_simulation
 from xspde.gmrf import draws
-from xspde.gmrf.field import Field
+from xspde.gmrf.field import Field, PointDraws
 from xspde.gmrf.filter import filtered
+from xspde.gmrf.latent import Latent
 from xspde.inputs.space import meshes
 from xspde.inputs.space.locations import Locations
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh
-from xspde.model.base import process_of
+from xspde.model.base import process_of, temporal_in
 from xspde.model.model import Model
 from xspde.results import ensembles
 
@@ -36,6 +37,11 @@ class GMRF:
     """
 
     def __init__(self, model: Model, where: Locations, mesh: MeshChoice) -> None:
+        if temporal_in(model).links:
+            raise ValueError(
+                "A model with time or a persistent part is no single GMRF. Pass "
+                "model.without_time(), or model.persistent."
+            )
         self._variables = model.variables
         self._where = where
         self._located = LocatedField(model, where, mesh)
@@ -115,7 +121,7 @@ class LocatedField:
             self.rows = self.rows[inside]
             points = points[inside]
         self.points = points
-        self.field = Field(meshing.meshes, process)
+        self.field = Field(Latent(meshing.meshes, process), process)
         self.projector = self.field.projector(points)
         if len(points):
             meshes.warn_if_coarse(meshing, process, points, model.variables)
@@ -146,24 +152,11 @@ class LocatedField:
 
     def draw(self, generators: draws.Streams) -> Array:
         """(draws, p, locations)."""
-        root, site = self._submesh_root, self._site
-        batches = [
-            self.projector.read(filtered(self.field.filter, self.field.draw(some)))
-            for some in draws.batches(generators)
-        ]
-        values = np.concatenate(batches, axis=2)
-        values += root @ draws.white(generators, *root.shape[:2])[site]
-        return self._at_all_locations(values).T
+        return self._at_all_locations(self._draws(generators)).T
 
     @cached_property
-    def _submesh_root(self) -> Array:
-        """(rows, p, p): the square root of the sub-mesh covariance."""
-        return draws.square_root(self.field.submesh_covariance(self.projector))
-
-    @cached_property
-    def _site(self) -> Array:
-        """(rows,): equal numbers for points that coincide, and so share their sub-mesh term."""
-        return distinct(self.points)[1]
+    def _draws(self) -> PointDraws:
+        return PointDraws(self.field, self.projector, distinct(self.points)[1])
 
     def _at_all_locations(self, values: Array) -> Array:
         """From (rows, ...) to (locations, ...)."""

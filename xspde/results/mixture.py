@@ -13,6 +13,7 @@ from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
+from xspde.engines.timeline import Timeline
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import meshes
 from xspde.inputs.transforms import Transform
@@ -44,7 +45,7 @@ def with_weight(components: Mixture) -> Mixture:
 
 
 def main_predictor(
-    inputs: Inputs, components: Mixture, points: Array, *, joint: bool = False
+    inputs: Inputs, components: Mixture, points: Array, moments: Timeline, *, joint: bool = False
 ) -> Predictor:
     """The predictor at the estimate. It warns if the fit's mesh does not serve the points."""
     posterior = at_estimate(components).serving(len(points), joint=joint)
@@ -52,7 +53,7 @@ def main_predictor(
         spde, sites = posterior.parameters.spde, posterior.data.points
         meshes.warn_if_coarse(posterior.meshing, spde, sites, inputs.names)
     with conditioning_explained():
-        predictor = posterior.predictor(points, joint=joint)
+        predictor = posterior.predictor(points, joint=joint, moments=moments)
     mesh_was_given = posterior.meshing is not None and not posterior.meshing.automatic
     if mesh_was_given and predictor.left_mesh:
         warn(
@@ -65,10 +66,13 @@ def main_predictor(
     return predictor
 
 
-def alternative_predictor(posterior: Posterior, points: Array, *, joint: bool = False) -> Predictor:
+def alternative_predictor(
+    posterior: Posterior, points: Array, moments: Timeline, *, joint: bool = False
+) -> Predictor:
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
-        return replace(posterior).serving(len(points), joint=joint).predictor(points, joint=joint)
+        serving = replace(posterior).serving(len(points), joint=joint)
+        return serving.predictor(points, joint=joint, moments=moments)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ from xspde.results import ensembles, labelling, mixture
 from xspde.results.mixture import GaussianMixture, Mixture
 
 _WHOLE = -1  # Dask's chunk size for an axis that is not cut
+_TILED_NUMBERS = 10_000_000  # in a task's maps
 
 
 def predict(
@@ -128,7 +129,7 @@ class _Mapper:
     predictor: Predictor  # at the estimate, prepared for all the target's points
     components: Mixture
     target: Target
-    names: tuple[str, ...]
+    inputs: Inputs
     transforms: list[Transform]
     largest: Array  # (p,): of the observed values
     layers: _Layers
@@ -147,7 +148,7 @@ class _Mapper:
             values = np.empty((layers.count, np.count_nonzero(valid), len(slots)))
             total = _mix(weights, [component.total for component in kriged], j)
             values[layers.mean], values[layers.sd] = total.mean_and_sd(transform)
-            warn_if_exploded(self.names[j], transform, self.largest[j], values[layers.mean])
+            warn_if_exploded(self.inputs.names[j], transform, self.largest[j], values[layers.mean])
             for k, level in enumerate(layers.levels):
                 values[layers.quantiles][k] = total.quantile(transform, level)
             for s in range(layers.scales):
@@ -161,9 +162,7 @@ class _Mapper:
     def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
         """Each component's predictions at these rows of the target's points."""
         points = self.target.where.points[rows]
-        design, offset = self.target.design[rows], self.target.offset[rows]
-        if offset.shape[2] > 1:
-            design, offset = design[..., slots], offset[..., slots]
+        design, offset = self.target.mean_terms(self.inputs, rows, slots)
         replicates = self.target.replicates[:, slots]
         if len(replicates) > 1:
             replicates = replicates[rows]
@@ -178,7 +177,9 @@ class _Mapper:
         kriged = [krige(main_weight, self.predictor, rows)]
         for weight, posterior in alternatives:
             # An alternative is prepared for just these points, so it takes all its rows.
-            predictor = mixture.alternative_predictor(posterior, points)
+            predictor = mixture.alternative_predictor(
+                posterior, points, self.target.selection.moments
+            )
             kriged.append(krige(weight, predictor, slice(None)))
         return kriged
 
@@ -203,23 +204,32 @@ def _compute(
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
         working = footprint.target_bytes(len(target.where.points), len(inputs.names))
-        ensembles.check_memory(math.prod(shape) * len(components), remedy, working)
+        design = len(target.terms) * target.term_slots * len(target.where.points)
+        ensembles.check_memory(design + math.prod(shape) * len(components), remedy, working)
         return _block(prepare(), [(0, size) for size in shape])
     if len(components) > 1:
         raise ValueError(
             "parameter_uncertainty=True would factor its models again for each chunk. Load the "
             "target, and leave chunks out."
         )
-    return cluster.blocks(partial(_warmed, prepare), _block, shape, (_WHOLE, _WHOLE, *chunk_sizes))
+    lazy = partial(cluster.blocks, partial(_warmed, prepare), _block, shape)
+    wanted = lazy((_WHOLE, _WHOLE, *chunk_sizes))
+    if not mixture.at_estimate(components).data.is_tiled:
+        return wanted
+    # Each chunk factors its tiles through the whole record, so several times share that work.
+    together = max(_TILED_NUMBERS // math.prod(wanted.chunksize), 1) * wanted.chunksize[2]
+    return lazy((_WHOLE, _WHOLE, together, *wanted.chunks[3:])).rechunk(wanted.chunks)
 
 
 def _prepare(
     inputs: Inputs, components: Mixture, target: Target, layers: _Layers, noise: bool
 ) -> _Mapper:
-    predictor = mixture.main_predictor(inputs, components, target.where.points)
+    predictor = mixture.main_predictor(
+        inputs, components, target.where.points, target.selection.moments
+    )
     largest = np.nanmax(inputs.values, axis=(0, 2), initial=0)
     transforms = mixture.mixed_transforms(inputs, components)
-    return _Mapper(predictor, components, target, inputs.names, transforms, largest, layers, noise)
+    return _Mapper(predictor, components, target, inputs, transforms, largest, layers, noise)
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:

@@ -1,17 +1,28 @@
 """Unconditional draws of a model at a Dataset's locations."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
-from xspde.common.types import Seed
+from xspde.common.types import Coords, Geometry, Seed
+from xspde.engines.data import distinct
+from xspde.engines.linked.draws import Evolution
+from xspde.engines.timeline import Timeline
 from xspde.gmrf import draws, spectral
+from xspde.inputs.decoding.clock import clock_for
+from xspde.inputs.decoding.labels import plain_coordinates
+from xspde.inputs.options import check_label
+from xspde.inputs.space import locations
 from xspde.inputs.space.locations import Locations
-from xspde.model.base import process_of
-from xspde.model.model import Model
+from xspde.model.base import process_of, temporal_in
+from xspde.model.model import Model, in_unit
+from xspde.model.temporal import Temporal
 from xspde.results import ensembles, labelling
 from xspde.results.gmrf import LocatedField, MeshChoice
 
@@ -19,19 +30,101 @@ _EVEN = 0.01  # of a step: how far a coordinate may lie from its place on an eve
 
 
 def simulate(
+    ds: xr.Dataset,
     model: Model,
-    where: Locations,
+    *,
+    time: str | None,
     size: int | None,
     seed: Seed,
     mesh: MeshChoice,
     chunks: int | None,
+    coords: Coords | None,
+    geometry: Geometry | None,
 ) -> xr.Dataset:
     """One draw, or `size` of them along a dimension `sample`. With `chunks` they are lazy."""
-    shape = (len(model.variables), len(where.raw))
-    values = ensembles.draw(partial(_sampler, model, where, mesh), shape, size, seed, chunks)
-    samples = ensembles.sample_dimension(size, where.dims)
-    fields = {name: where.wrap(values[:, j], samples) for j, name in enumerate(model.variables)}
-    return labelling.assemble(fields, where.coords)
+    check_label(ds, "time", time, model.variables)
+    where = locations.find(ds, coords, geometry, dim=model.dim)
+    if time is not None and not set(ds[time].dims).isdisjoint(where.dims):
+        where = locations.find(ds, where.names, where.geometry, along=ds[time].dims)
+    model = in_unit(model, where.unit)
+
+    schedule = _Schedule.of(ds, time, where, temporal_in(model))
+    slots = schedule.sizes
+    shape = (len(model.variables), math.prod(slots.values()), len(where.raw))
+    values = ensembles.draw(
+        partial(_in_time, model, where, mesh, schedule), shape, size, seed, chunks
+    )
+    before = ensembles.sample_dimension(size, [*slots, *where.dims]) | slots
+    fields = {name: where.wrap(values[:, j], before) for j, name in enumerate(model.variables)}
+    times = plain_coordinates(ds, [time] if time in ds.variables else [])
+    return labelling.assemble(fields, where.coords | times)
+
+
+@dataclass(frozen=True, eq=False)
+class _Schedule:
+    """The distinct times, and which of them each value of a draw is at."""
+
+    moments: Timeline
+    sizes: dict[Hashable, int]  # of the dimensions that time adds to those of the locations
+    numbers: Array  # (slots, 1 or locations), and -1 where the time is missing
+
+    @classmethod
+    def of(
+        cls, ds: xr.Dataset, time: str | None, where: Locations, temporal: Temporal
+    ) -> "_Schedule":
+        if time is None:
+            return cls(Timeline.apart(1), {}, np.zeros((1, 1), int))
+        labels = ds[time]
+        numbers, times = pd.factorize(clock_for(labels).read(labels))
+        moments = Timeline(np.zeros(len(times), int), times)
+        if temporal.time_scale is None:
+            moments = Timeline.apart(len(times))
+        sizes = {dim: size for dim, size in labels.sizes.items() if dim not in where.dims}
+        numbered = xr.DataArray(numbers.reshape(labels.shape), dims=labels.dims)
+        return cls(moments, sizes, where.spread(numbered, sizes).T)
+
+
+def _in_time(
+    model: Model, where: Locations, mesh: MeshChoice, schedule: _Schedule
+) -> ensembles.Sampler:
+    """A function from random streams to values (draws, p, slots, locations)."""
+    changing, persistent = _Transposed(_sampler(model.without_time(), where, mesh)), None
+    if model.persistent is not None:
+        own_mesh = mesh[-1] if isinstance(mesh, list | tuple) else mesh
+        persistent = _Transposed(_sampler(model.persistent, where, own_mesh))
+    site = np.zeros(len(where.raw), int)
+    if model.site_sd is not None:
+        site[where.valid] = distinct(where.points)[1]
+    evolution = Evolution(temporal_in(model), changing, persistent, site, len(model.variables))
+    return _DrawsInTime(evolution, schedule)
+
+
+@dataclass(frozen=True, eq=False)
+class _Transposed:
+    """A sampler whose draws are (locations, p, draws)."""
+
+    sampler: ensembles.Sampler
+
+    def __call__(self, generators: draws.Streams) -> Array:
+        return self.sampler(generators).T
+
+
+@dataclass(frozen=True, eq=False)
+class _DrawsInTime:
+    evolution: Evolution
+    schedule: _Schedule
+
+    def __call__(self, generators: draws.Streams) -> Array:
+        evolution, numbers = self.evolution, self.schedule.numbers
+        if not evolution.temporal.links and numbers.size == 1 and numbers.item() == 0:
+            return evolution.changing(generators).T[:, :, None]  # all the draws at once
+        shape = len(generators), evolution.size, len(numbers), len(evolution.site)
+        values = np.full(shape, np.nan)
+        for draw, rng in zip(values, generators, strict=True):
+            for number, field in evolution.fields(rng, self.schedule.moments):
+                for slot in np.flatnonzero((numbers == number).any(axis=1)):
+                    np.copyto(draw[:, slot], field.T, where=numbers[slot] == number)
+        return values
 
 
 def _sampler(model: Model, where: Locations, mesh: MeshChoice) -> ensembles.Sampler:

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
-from xspde.estimation.variogram import empirical
+from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
+
+_STEPS_AHEAD = 4
 
 
 def variogram(
@@ -19,6 +21,7 @@ def variogram(
     direction: float | None = None,
     tolerance: float = 22.5,
     max_pairs: int = 1_000_000,
+    time_lags: int | Sequence[float] | None = None,
 ) -> xr.Dataset:
     """The result of `Dataset.spde.variogram`, which describes the arguments."""
     data = inputs.data
@@ -28,8 +31,19 @@ def variogram(
     edges = _bin_edges(inputs, bins, max_distance)
     if direction is not None and data.dim == 3:
         raise ValueError("direction is an angle in the plane. In a volume, leave it out.")
-    binned = empirical(data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance)
+    options = data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance
+    time = inputs.replicates.time
+    if time is None:
+        if time_lags is not None:
+            raise ValueError("time_lags needs the data's times. Name them with time=.")
+        return _labelled(inputs, empirical(*options))
+    lags = _time_lags(inputs, time_lags)
+    by_lag = [_labelled(inputs, binned) for binned in in_time(*options, lags)]
+    unit = {"units": time.clock.unit} if time.clock.unit else {}
+    return xr.concat(by_lag, xr.DataArray(lags, dims="time_lag", name="time_lag", attrs=unit))
 
+
+def _labelled(inputs: Inputs, binned: Empirical) -> xr.Dataset:
     dims = ("distance", "variable_i", "variable_j")
     unit = {"units": inputs.where.unit} if inputs.where.unit else {}
     return xr.Dataset(
@@ -45,6 +59,19 @@ def variogram(
             "variable_j": list(inputs.names),
         },
     )
+
+
+def _time_lags(inputs: Inputs, time_lags: int | Sequence[float] | None) -> Array:
+    step = inputs.replicates.timeline().typical_gap()
+    if np.isnan(step):
+        raise ValueError(f"The data have only one {inputs.options.time!r}. Leave time out.")
+    if time_lags is None or np.ndim(time_lags) == 0:
+        count = _STEPS_AHEAD if time_lags is None else arguments.count("time_lags", time_lags, 0)
+        return step * np.arange(count + 1)
+    lags = np.array(time_lags, float)
+    if lags.ndim > 1 or len(lags) == 0 or not np.isfinite(lags).all():
+        raise ValueError("time_lags must be a count of steps, or a list of finite lags.")
+    return lags
 
 
 def _bin_edges(inputs: Inputs, bins: int | Sequence[float], max_distance: float | None) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
+from xspde.inputs.decoding import numbers
 
 _TIME_OBJECTS = (datetime.date, pd.Period, cftime.datetime)  # a Timestamp is a date too
 
@@ -44,6 +45,16 @@ def with_declared_zone(variable: xr.Variable) -> pd.Index:
     return index
 
 
+def label_index(array: xr.DataArray, *, zoned: bool = False) -> pd.Index:
+    """The flattened labels, with empty text and fill values as missing."""
+    if numbers.is_numeric(array) and any(key in array.attrs for key in numbers.ENCODING_ATTRS):
+        return pd.Index(numbers.decode(array, "The label").values.ravel())
+    index = with_declared_zone(array.variable) if zoned else as_index(array.variable)
+    if array.dtype.kind in "UO":
+        return index.where(index != "")
+    return index
+
+
 def positions(known: pd.Index, asked: pd.Index, *, scalar: bool) -> Array:
     """Where each label that is `asked` for lies among the distinct `known` ones, or else -1.
 
@@ -52,7 +63,7 @@ def positions(known: pd.Index, asked: pd.Index, *, scalar: bool) -> Array:
     found = known.astype(object).get_indexer(asked.astype(object))
     if (found >= 0).all() or pd.api.types.is_numeric_dtype(asked.dtype):
         return found
-    known_dates, asked_dates = _as_dates(known), _as_dates(asked)
+    known_dates, asked_dates = as_dates(known), as_dates(asked)
     if known_dates is None or asked_dates is None or not known_dates.is_unique:
         return found
     if isinstance(known, pd.PeriodIndex):
@@ -72,7 +83,7 @@ def positions(known: pd.Index, asked: pd.Index, *, scalar: bool) -> Array:
     return by_clock
 
 
-def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
     if isinstance(labels, pd.DatetimeIndex):
         return labels
     if isinstance(labels, pd.PeriodIndex):

@@ -64,7 +64,7 @@ class Covariate:
     def columns(
         self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
     ) -> list[Array]:
-        """Each term's (locations, 1 or R), NaN where the covariate is missing.
+        """Each term's (1 or locations, 1 or R), NaN where the covariate is missing.
 
         If `strict`, a category that the data do not have is an error, and a likely sentinel draws
         a warning. Otherwise that category is NaN too.
@@ -139,8 +139,8 @@ def _text(array: xr.DataArray) -> Array:
 
 
 def _flatten(array: xr.DataArray, values: Array, where: Locations, replicates: Sizes) -> Array:
-    """Values that are shaped like the array, as (locations, 1 or R)."""
-    return where.flatten(xr.DataArray(xr.Variable(array.dims, values)), replicates)
+    """Values that are shaped like the array, as (1 or locations, 1 or R)."""
+    return where.spread(xr.DataArray(xr.Variable(array.dims, values)), replicates)
 
 
 def _categories(name: str, values: Array) -> list[str]:

@@ -8,6 +8,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.common.types import Terms
 from xspde.inputs.mean.covariates import Covariate
+from xspde.inputs.mean.season import Season
 from xspde.inputs.measurements import Measurements
 from xspde.inputs.space.locations import Locations, Sizes
 from xspde.mesh import sphere
@@ -15,13 +16,14 @@ from xspde.mesh import sphere
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The terms of a mean, in this order: an intercept, coordinates and covariates."""
+    """The terms of a mean, in this order: an intercept, coordinates, covariates and season."""
 
     variable: str
     intercept: bool = True
     linear: tuple[str, ...] = ()  # the coordinates in which the mean is linear
     meridian: float | None = None  # longitudes are taken within half a turn of it
     covariates: tuple[Covariate, ...] = ()
+    season: Season | None = None
 
     @classmethod
     def of(cls, ds: xr.Dataset, variable: Measurements, mean: Terms, replicates: Sizes) -> "Trend":
@@ -52,28 +54,30 @@ class Trend:
         terms = list(self.linear)
         for covariate in self.covariates:
             terms += covariate.terms
+        if self.season is not None:
+            terms += self.season.terms
         labels = [f"mean[{self.variable},{term}]" for term in terms]
         if self.intercept:
             labels.insert(0, f"mean[{self.variable}]")
         return labels
 
-    def design(
+    def columns(
         self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool = True
-    ) -> Array:
-        """The terms' values (locations, terms, 1 or R), NaN where a covariate is missing.
+    ) -> list[Array]:
+        """Each term's values (1 or locations, 1 or R), NaN where a covariate is missing.
 
         A category that the data do not have is an error if `strict`, and otherwise NaN too.
         """
         columns: list[Array] = []
         if self.intercept:
-            columns.append(np.ones((len(where.raw), 1)))
+            columns.append(np.ones((1, 1)))
         if self.linear:
             columns += [coordinate[:, None] for coordinate in self._positions(where).T]
         for covariate in self.covariates:
             columns += covariate.columns(ds, where, replicates, strict=strict)
-        if not columns:
-            return np.zeros((len(where.raw), 0, 1))
-        return np.stack(np.broadcast_arrays(*columns), axis=1)
+        if self.season is not None:
+            columns += self.season.columns(ds, where, replicates)
+        return columns
 
     def _positions(self, where: Locations) -> Array:
         """The locations in the coordinates `linear`."""

@@ -79,6 +79,12 @@ class Locations:
         values = array.variable.to_base_variable().set_dims(sizes).values
         return np.asarray(values).reshape(len(self.raw), columns)
 
+    def spread(self, array: xr.DataArray, replicates: Sizes) -> Array:
+        """The same, but as one row if all the locations share the values."""
+        if not set(array.dims).isdisjoint(self.dims) or not array.dims:
+            return self.flatten(array, replicates)
+        return np.asarray(array.variable.to_base_variable().set_dims(replicates)).reshape(1, -1)
+
     def wrap(
         self, values: Array, before: Sizes, attrs: Mapping[str, object] | None = None
     ) -> xr.Variable:

@@ -28,8 +28,31 @@ class Target:
     where: Locations  # in those of the fit
     selection: Selection  # of m replicates at each location
     variables: list[int]
-    design: Array  # (t, k, 1 or m), in the terms of `Data.design`
-    offset: Array  # (t, p, 1 or m): the provisional mean, NaN where a covariate is missing
+    terms: list[Array]  # (1 or t, 1 or m) for each of the k coefficients, in users' units
+
+    @property
+    def term_slots(self) -> int:
+        """m if the mean differs between the slots, and otherwise 1."""
+        return max((term.shape[1] for term in self.terms), default=1)
+
+    def mean_terms(
+        self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
+    ) -> tuple[Array, Array]:
+        """For some rows and slots, or all: their design in the terms of `Data.design`, and offset.
+
+        The design is (t, k, 1 or m). The offset (t, p, 1 or m) is the provisional mean, and NaN
+        where a covariate is missing.
+        """
+        rows = np.arange(len(self.where.points)) if rows is None else rows
+        columns = np.arange(self.term_slots) if slots is None or self.term_slots == 1 else slots
+        design = np.empty((len(rows), len(self.terms), len(columns)))
+        missing = np.zeros((len(rows), len(inputs.names), len(columns)), bool)
+        for k, term in enumerate(self.terms):
+            part = term[np.ix_(rows % len(term), np.array(columns, int) % term.shape[1])]
+            design[:, k] = np.nan_to_num(part)
+            missing[:, inputs.owner[k]] |= np.isnan(part)
+        offset, design = inputs.offset_and_design(design)
+        return design, np.where(missing, np.nan, offset)
 
     @property
     def replicates(self) -> Array:
@@ -151,24 +174,50 @@ def _target(
     strict = at is not inputs.dataset
     # A replicate's labels may be covariates too, and the fit knows them.
     at = at.assign_coords({k: v for k, v in selection.coords.items() if k not in at.variables})
-    terms = {
-        j: inputs.trends[j].design(at, where, selection.sizes, strict=strict)[where.valid]
-        for j in variables
-    }
-    replicates = max(columns.shape[2] for columns in terms.values())
-    design = np.zeros((len(where.points), len(inputs.owner), replicates))
-    missing = np.zeros((len(where.points), len(inputs.names), replicates), bool)
-    for j, columns in terms.items():
-        design[:, inputs.owner == j] = np.nan_to_num(columns)
-        missing[:, j] = np.isnan(columns).any(axis=1)
-    if missing.any():
-        _report_missing(inputs, variables, missing)
-    offset, design = inputs.offset_and_design(design)
-    return Target(given, where, selection, variables, design, np.where(missing, np.nan, offset))
+    at = at.assign(_covariates_of_replicates(inputs, at, selection))
+    terms = []
+    for j, trend in enumerate(inputs.trends):
+        columns = [np.zeros((1, 1))] * len(trend.labels)
+        if j in variables:
+            columns = trend.columns(at, where, selection.sizes, strict=strict)
+        terms += [own[where.valid] if len(own) == len(where.raw) else own for own in columns]
+    target = Target(given, where, selection, variables, terms)
+    if inputs.data.separate and selection.new_labels:
+        raise ValueError(
+            f"With replicate_mean='separate' each time has its own mean, so there is none for "
+            f"{selection.new_labels[0]}. Ask for the data's times, or fit with a shared mean."
+        )
+    if any(np.isnan(term).any() for term in terms):
+        _report_missing(inputs, target)
+    return target
 
 
-def _report_missing(inputs: Inputs, variables: list[int], missing: Array) -> None:
-    """`missing` (t, p, 1 or m) marks where a variable's mean lacks a covariate."""
+def _covariates_of_replicates(
+    inputs: Inputs, at: xr.Dataset, selection: Selection
+) -> dict[str, xr.Variable]:
+    """Those that the target lacks, and the fit knows because they are the same at all places."""
+    dims, numbers = inputs.replicates.dims, selection.numbers
+    if len(numbers) > 1 or selection.new_labels or (numbers < 0).any():
+        return {}
+    known = {}
+    for name in inputs.options.covariates:
+        own = inputs.dataset.variables[name]
+        if name not in at.variables and own.dims and set(own.dims) <= set(dims):
+            by_replicate = own.to_base_variable().set_dims(dims).values.ravel()
+            values = by_replicate[numbers % len(by_replicate)].reshape(*selection.sizes.values(), 1)
+            known[name] = xr.Variable(tuple(selection.sizes), values[..., 0], own.attrs)
+    return known
+
+
+def _report_missing(inputs: Inputs, target: Target) -> None:
+    variables = target.variables
+    missing = np.zeros((len(target.where.points), len(inputs.names), target.term_slots), bool)
+    for j, term in zip(inputs.owner, target.terms, strict=True):
+        missing[:, j] |= np.isnan(term)
+    # A row without a date has no season, and its result is NaN anyway.
+    missing &= target.replicates.max(axis=1, initial=-1)[:, None, None] >= 0
+    if not missing.any():
+        return
     names: set[str] = set()
     for j in variables:
         if missing[:, j].any():

@@ -16,17 +16,22 @@ def overlays(inputs: Inputs, target: Target) -> Iterator[tuple[str, Overlay]]:
     first_slot = np.broadcast_to(target.selection.numbers[:, 0], len(given.raw))
     replicate = first_slot[np.argmax(first_slot >= 0)]
     shown = xr.Variable(given.dims, (first_slot == replicate).reshape(given.shape))
+    count = inputs.replicates.count
+    if replicate < count:
+        words = inputs.replicates.describe(replicate)
+    else:
+        words = target.selection.new_labels[replicate - count]
     for support in inputs.supports:
         sites = support.where.in_system_of(given).raw[support.site_locations]
         for j in set(support.variables) & set(target.variables):
-            values = inputs.values[support.rows, j, replicate]
-            present = ~np.isnan(values)
+            values = inputs.values[support.rows, j, replicate % count]
+            present = ~np.isnan(values) & (replicate < count)
             overlay = Overlay(
                 axes=given.names,
                 spherical=given.spherical,
                 in_fitted_system=np.array_equal(given.raw, target.where.raw, equal_nan=True),
                 shown=shown,
-                replicate=inputs.replicates.describe(replicate),
+                replicate=words,
                 sites=sites[present],
                 values=values[present],
                 scattered=len(set(support.where.dims) - {inputs.replicates.column}) <= 1,

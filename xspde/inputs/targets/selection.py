@@ -1,19 +1,23 @@
 """Which of a fit's replicates a target asks for.
 
 A target without their labels gets them all. One that has the labels on a dimension gets those,
-one that has a single label gets that, and a table gets each row at its own.
+one that has a single label gets that, and a table gets each row at its own. With time it may
+also ask for other labels than the data's. Those *moments* are numbered on from the R replicates.
 """
 
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.engines.timeline import Timeline
 from xspde.inputs.decoding import labels, times
-from xspde.inputs.replicates import Axis, Replicates, label_index
+from xspde.inputs.decoding.clock import Clock
+from xspde.inputs.replicates import Axis, Replicates
 from xspde.inputs.space.locations import Locations
 
 
@@ -24,45 +28,90 @@ class Selection:
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]  # the labels that a result gets
     numbers: Array  # (1 or locations, m): the replicate of each value, or -1 for none
+    moments: Timeline  # when each number is
+    new_labels: list[str]  # in words, for the numbers after the replicates'
 
     @property
     def count(self) -> int:
         return math.prod(self.sizes.values())
 
 
+class _Asked(NamedTuple):
+    """What a target wants of one axis."""
+
+    positions: xr.Variable  # -1 for none, and from the axis's size on for the `new` labels
+    coords: dict[Hashable, xr.Variable]
+    new: xr.DataArray | None = None
+
+
 def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> Selection:
     sizes: dict[Hashable, int] = {}
     coords: dict[Hashable, xr.Variable] = {}
-    numbers = xr.Variable((), 0)
+    positions = []
     missing = xr.Variable((), False)
-    for axis in replicates.axes:
-        positions, axis_coords = _positions(
-            axis, at, where, is_column=axis.dim == replicates.column
-        )
-        sizes |= {dim: size for dim, size in positions.sizes.items() if dim not in where.dims}
-        coords |= axis_coords
-        numbers = numbers * axis.size + positions
-        missing = missing | (positions < 0)
+    time, numbering = replicates.time, _Numbering.of(replicates, None)
+    for k, axis in enumerate(replicates.axes):
+        clock = time.clock if time is not None and time.position == k else None
+        asked = _positions(axis, at, where, clock, is_column=axis.dim == replicates.column)
+        sizes |= {dim: size for dim, size in asked.positions.sizes.items() if dim not in where.dims}
+        coords |= asked.coords
+        positions.append(asked.positions)
+        missing = missing | (asked.positions < 0)
+        if asked.new is not None:
+            numbering = _Numbering.of(replicates, asked.new)
 
+    flat = xr.Variable((), 0)
+    for own, size in zip(positions, numbering.table.shape, strict=True):
+        flat = flat * size + own.clip(0)
+    numbers = flat.copy(data=numbering.table.ravel()[flat.values])
     chosen = xr.DataArray(numbers.where(~missing, -1))
     if set(chosen.dims).isdisjoint(where.dims):
-        return Selection(sizes, coords, chosen.transpose(*sizes).values.reshape(1, -1))
-    return Selection(sizes, coords, where.flatten(chosen, sizes))
+        by_location = chosen.transpose(*sizes).values.reshape(1, -1)
+    else:
+        by_location = where.flatten(chosen, sizes)
+    return Selection(sizes, coords, by_location, numbering.moments, numbering.new_labels)
+
+
+class _Numbering(NamedTuple):
+    table: Array  # the number at each position along the axes
+    moments: Timeline
+    new_labels: list[str]
+
+    @classmethod
+    def of(cls, replicates: Replicates, new: xr.DataArray | None) -> "_Numbering":
+        """With `new` labels after the time axis's own."""
+        shape = [axis.size for axis in replicates.axes]
+        table = np.arange(replicates.count).reshape(shape)
+        if new is None or replicates.time is None:
+            return cls(table, replicates.timeline(), [])
+        position, clock, _ = replicates.time
+        later = replicates.timeline(clock.read(new))
+        shape[position] = new.size
+        added = replicates.count + np.arange(len(later)).reshape(shape)
+        words = times.as_index(new.variable).astype(str)[np.indices(shape)[position].ravel()]
+        return cls(
+            np.concatenate([table, added], axis=position),
+            replicates.timeline().followed_by(later),
+            [f"{clock.name} {word.removesuffix('.0')}" for word in words],
+        )
 
 
 def _positions(
-    axis: Axis, at: xr.Dataset, where: Locations, *, is_column: bool
-) -> tuple[xr.Variable, dict[Hashable, xr.Variable]]:
+    axis: Axis, at: xr.Dataset, where: Locations, clock: Clock | None, *, is_column: bool
+) -> _Asked:
     """The positions along one axis that the target asks for, and their labels."""
     key = next((key for key in axis.keys if key in at.variables), None)
     if key is not None:
-        positions = _by_label(axis, key, at[key])
+        positions, new = _by_label(
+            axis, key, at[key], is_time=clock is not None and key == clock.name
+        )
         coords = labels.plain_coordinates(at, [key])
-        if positions.dims == (axis.dim,) and axis.dim not in where.dims and (positions >= 0).all():
+        all_known = new is None and (positions >= 0).all()
+        if positions.dims == (axis.dim,) and axis.dim not in where.dims and all_known:
             # The data's other labels of these replicates come along.
             others = {name: label[positions.values] for name, label in axis.coords.items()}
             coords = others | coords
-        return positions, coords
+        return _Asked(positions, coords, new)
 
     # Without labels to match, only the same dimension at the same length stands for the data's.
     same_dimension = at.sizes.get(axis.dim) == axis.size
@@ -74,15 +123,16 @@ def _positions(
             f"because one of the two has no labels. Give both a coordinate {axis.dim!r}, or drop "
             "it from the target to get them all."
         )
-    return xr.Variable(axis.dim, np.arange(axis.size)), axis.coords
+    return _Asked(xr.Variable(axis.dim, np.arange(axis.size)), axis.coords)
 
 
-def _by_label(axis: Axis, key: Hashable, asked: xr.DataArray) -> xr.Variable:
-    known, wanted = times.with_declared_zone(axis.coords[key]), label_index(asked)
-    if "time_zone" in asked.attrs:
-        wanted = times.with_declared_zone(asked.variable)
+def _by_label(
+    axis: Axis, key: Hashable, asked: xr.DataArray, *, is_time: bool
+) -> tuple[xr.Variable, xr.DataArray | None]:
+    """The positions, and any new labels of time."""
+    known, wanted = times.with_declared_zone(axis.coords[key]), times.label_index(asked, zoned=True)
     if asked.dims == (axis.dim,) and known.equals(wanted):
-        return xr.Variable(axis.dim, np.arange(axis.size))  # also if some labels repeat
+        return xr.Variable(axis.dim, np.arange(axis.size)), None  # also if some labels repeat
     if not known.is_unique:
         raise ValueError(
             f"The fit has several replicates with the same {key!r}, so the target cannot choose "
@@ -91,12 +141,17 @@ def _by_label(axis: Axis, key: Hashable, asked: xr.DataArray) -> xr.Variable:
 
     codes, distinct = wanted.factorize()
     found = times.positions(known, distinct, scalar=asked.ndim == 0)
+    new = None
+    if is_time and (found < 0).any():
+        units = {"units": asked.attrs["units"]} if "units" in asked.attrs else {}
+        new = xr.DataArray(xr.Variable(key, distinct[found < 0], units), name=key)
+        found[found < 0] = axis.size + np.arange(new.size)
     if (found < 0).any():
         raise ValueError(
             f"The target's {key!r} has {(found < 0).sum()} label(s) that the data do not, such as "
             f"{distinct[found < 0][0]}. The fit's replicates are independent, so it knows nothing "
             f"of others than its own {axis.size}, from {known[0]} to {known[-1]}. Select among "
-            f"those, or drop {key!r} from the target to get them all."
+            f"those, drop {key!r} from the target to get them all, or fit with time={key!r}."
         )
     positions = np.append(found, -1)[codes]  # a missing label has the code -1
-    return xr.Variable(asked.dims, positions.reshape(asked.shape))
+    return xr.Variable(asked.dims, positions.reshape(asked.shape)), new

@@ -23,6 +23,7 @@ from xspde.parameters.group import Stored
 
 def to_dataset(fitted: Fitted) -> xr.Dataset:
     estimate, posterior = fitted.estimate, fitted.posterior
+    linking = posterior.data.linking
     data_arrays, data_listing = data.store(fitted.inputs.dataset)
     mesh_arrays, meshing = ugrid.store(posterior.meshing)
     record = {
@@ -32,6 +33,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
         "asked_dense": posterior.asked_dense,
+        "neighbours": None if linking is None else linking.neighbours,
         "alternatives": [
             {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
             for alternative in estimate.alternatives
@@ -64,7 +66,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     parameters = vector.restore(record["parameters"])
     inputs = inputs.with_power(parameters.power)
     posterior = Posterior(
-        inputs.data,
+        inputs.data.with_neighbours(record["neighbours"]),
         parameters,
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),

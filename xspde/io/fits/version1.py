@@ -33,6 +33,7 @@ def upgrade(old: Stored) -> Stored:
         "fit_options": old["settings"],
         "parameters": _by_group(old),
         "asked_dense": old["meshing"] is None,
+        "neighbours": None,
         "selection": None,
         "parameter_count": old["parameters"],
         "alternatives": [

@@ -1,15 +1,16 @@
 """Ranges, sds and correlations: the coordinates, rows and priors that every field has."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
+from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters.correlations import correlation_coordinates
 from xspde.parameters.group import Coordinate, Setup, undetermined
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
@@ -57,20 +58,38 @@ def pair_coordinates(names: Sequence[str], root: Array, tag: str = "") -> list[C
     return correlation_coordinates(names, root, row_name, _CORRELATION_AT_BOUND)
 
 
-def margin_rows(labels: Labels, scale: int | None = None, tag: str = "") -> list[Row]:
-    """The rows of the whole field, or of one of its scales."""
-    names, reader = labels.names, _Reader(scale)
+class Margins(NamedTuple):
+    """A field, and the time scales that weaken its correlations."""
+
+    process: Process
+    temporal: Temporal = TIMELESS
+
+
+Finder: TypeAlias = Callable[[Parameters], Margins]
+
+
+def whole_field(parameters: Parameters) -> Margins:
+    return Margins(parameters.process, parameters.temporal)
+
+
+def one_scale(scale: int, parameters: Parameters) -> Margins:
+    return Margins(parameters.spde.scales[scale], parameters.temporal)
+
+
+def margin_rows(labels: Labels, find: Finder = whole_field, tag: str = "") -> list[Row]:
+    """The rows of the field that `find` picks from any parameters."""
+    names = labels.names
     rows = []
     for j, name in enumerate(names):
-        read = partial(reader.range, j)
+        read = partial(_range, find, j)
         rows.append(Row(f"range[{name}]{tag}", read, POSITIVE, Section.MARGINS, labels.length))
     for j, name in enumerate(names):
-        read = partial(reader.sd, j)
+        read = partial(_sd, find, j)
         rows.append(Row(f"sd[{name}]{tag}", read, POSITIVE, Section.MARGINS, labels.units[j]))
     for i, j in combinations(range(len(names)), 2):
         name = _correlation_name(names[i], names[j], tag)
         alias = _correlation_name(names[j], names[i], tag)
-        read = partial(reader.correlation, i, j)
+        read = partial(_correlation, find, i, j)
         rows.append(Row(name, read, CORRELATION, Section.MARGINS, alias=alias))
     return rows
 
@@ -89,20 +108,14 @@ def _correlation_name(first: str, second: str, tag: str) -> str:
     return f"correlation[{first},{second}]{tag}"
 
 
-@dataclass(frozen=True)
-class _Reader:
-    scale: int | None
+def _range(find: Finder, j: int, parameters: Parameters) -> float:
+    return find(parameters).process.ranges[j]
 
-    def range(self, j: int, parameters: Parameters) -> float:
-        return self._process(parameters).ranges[j]
 
-    def sd(self, j: int, parameters: Parameters) -> float:
-        return self._process(parameters).sd[j]
+def _sd(find: Finder, j: int, parameters: Parameters) -> float:
+    return find(parameters).process.sd[j]
 
-    def correlation(self, i: int, j: int, parameters: Parameters) -> float:
-        return self._process(parameters).correlation[i, j]
 
-    def _process(self, parameters: Parameters) -> Process:
-        if self.scale is None:
-            return parameters.process
-        return parameters.spde.scales[self.scale]
+def _correlation(find: Finder, i: int, j: int, parameters: Parameters) -> float:
+    process, temporal = find(parameters)
+    return process.correlation[i, j] * temporal.coupling(len(process.sd))[i, j]

@@ -79,7 +79,7 @@ class Systems(ParameterGroup):
         rows = margins.margin_rows(labels)
         for scale, tag in enumerate(margins.scale_tags(len(systems))):
             if len(systems) > 1:
-                rows += margins.margin_rows(labels, scale, tag)
+                rows += margins.margin_rows(labels, partial(margins.one_scale, scale), tag)
             rows += _equation_rows(labels.names, systems[scale], scale, tag)
         return rows
 
@@ -87,20 +87,23 @@ class Systems(ParameterGroup):
     def store(parameters: Parameters) -> Stored | None:
         if not isinstance(parameters.process, SystemSum):
             return None
-        return [
-            {"dim": system.dim} | {name: getattr(system, name) for name in _STORED_ARRAYS}
-            for system in parameters.process.systems
-        ]
+        return [store_system(system) for system in parameters.process.systems]
 
     @staticmethod
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
-        systems = []
-        for entry in stored:
-            b, kappa, alpha, noise_alpha, noise_kappa, coupled = (
-                np.array(entry[name]) for name in _STORED_ARRAYS
-            )
-            systems.append(System(b, kappa, alpha, noise_alpha, noise_kappa, coupled, entry["dim"]))
-        return replace(parameters, process=SystemSum(tuple(systems)))
+        return replace(parameters, process=SystemSum(tuple(map(restore_system, stored))))
+
+
+def store_system(system: System) -> Stored:
+    """Its equations alone."""
+    return {"dim": system.dim} | {name: getattr(system, name) for name in _STORED_ARRAYS}
+
+
+def restore_system(stored: Stored) -> System:
+    b, kappa, alpha, noise_alpha, noise_kappa, coupled = (
+        np.array(stored[name]) for name in _STORED_ARRAYS
+    )
+    return System(b, kappa, alpha, noise_alpha, noise_kappa, coupled, stored["dim"])
 
 
 def _given_systems(setup: Setup) -> tuple[System, ...] | None:

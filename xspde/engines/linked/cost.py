@@ -1,0 +1,163 @@
+"""What a linked computation costs, and the choices that follow from that.
+
+Times are seconds on one core for a step of the optimiser. Like those of `choice.py`, they count
+sizes and never read a clock.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xspde.common import Array, memory
+from xspde.engines.data import Data, sample
+from xspde.engines.linked.groups import Layout
+from xspde.engines.linked.tiles import compact_parts
+
+MOST_WHOLE = 6000  # values in one matrix
+PATIENCE = 10.0  # seconds that a step may take in any case
+_FOR_EACH_VALUE = 3.5e-5  # and more for large data, for each value and variable
+_MOST_NEIGHBOURS, _LEAST_NEIGHBOURS = 500, 16
+_SHRINK = 0.9
+_MOST_GAIN_BYTES = 7e8
+_GAIN_SHARE = 0.1  # of the limit
+_MEMORY_SHARE = 0.5  # of what is free
+
+# A sample keeps so many places before it takes fewer times, and these in patches and stretches.
+_LEAST_PLACES, _PATCH = 400, 100
+_LEAST_STEPS, _STRETCH = 40, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """The sizes of one group."""
+
+    entries: float  # N
+    counts: Array  # (T,): of the values at each step
+    lasting: bool
+
+    @classmethod
+    def of(cls, layout: Layout, lasting: bool) -> "Shape":
+        return cls(len(layout.variables), np.diff(layout.starts), lasting)
+
+    @classmethod
+    def of_all(cls, data: Data) -> "Shape":
+        assert data.linking is not None
+        entries = data.present.sum() * len(data.places[0]) / len(data.points)
+        return cls(float(entries), data.observed.sum(axis=(0, 1)), data.linking.lasting)
+
+    def part(self, share: float) -> "Shape":
+        """That of a typical share of the places."""
+        return replace(self, entries=self.entries * share, counts=self.counts * share)
+
+    @property
+    def values(self) -> float:
+        return float(self.counts.sum())
+
+    @property
+    def _state(self) -> float:
+        return self.entries * (2 if self.lasting else 1)
+
+    @property
+    def _steps(self) -> float:
+        return float(np.minimum(self.counts, 1).sum())
+
+    @property
+    def _filter_seconds(self) -> float:
+        m, size = self.counts.astype(float), self._state
+        operations = np.sum(4 * m * size**2 + 4 * m**2 * size + m**3)
+        return float(operations / 3e10 + self._steps * (8e-9 * size**2 + 1e-4))
+
+    @property
+    def _whole_seconds(self) -> float:
+        if self.values > MOST_WHOLE:
+            return np.inf
+        return 3.5e-11 * self.values**3 + 1.5e-7 * self.values**2
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether one matrix of all the values is cheaper than a filter through the steps."""
+        return self._whole_seconds < self._filter_seconds
+
+    @property
+    def seconds(self) -> float:
+        return min(self._whole_seconds, self._filter_seconds) + 2e-7 * self.entries**2
+
+    @property
+    def gain_bytes(self) -> float:
+        """What a filter would keep, so as not to run again for each pass."""
+        return memory.NUMBER * float(np.sum(self.counts * (self.counts + self._state)))
+
+    @property
+    def keeps_gains(self) -> bool:
+        return self.gain_bytes <= min(_MOST_GAIN_BYTES, _GAIN_SHARE * memory.limit())
+
+    @property
+    def peak_bytes(self) -> float:
+        spatial = 8 * self.entries**2
+        if self.is_whole:
+            return memory.NUMBER * (spatial + 7 * self.values**2)
+        # A checkpoint for each of √T stretches, all the steps of one, and sums at every step.
+        checkpoints = 4 * (np.sqrt(self._steps) + 2) * self._state**2
+        numbers = spatial + checkpoints + 8 * self._steps * self.entries
+        return memory.NUMBER * numbers + (self.gain_bytes if self.keeps_gains else 0)
+
+
+def step_seconds(data: Data) -> float:
+    assert data.linking is not None
+    return _seconds(Shape.of_all(data), len(data.places[0]), data.linking.neighbours)
+
+
+def _seconds(shape: Shape, places: int, neighbours: int | None) -> float:
+    if neighbours is None or places <= 2 * neighbours:
+        return shape.seconds
+    share = neighbours / places
+    return (shape.part(2 * share).seconds + shape.part(share).seconds) / share
+
+
+def largest_group(data: Data) -> Shape:
+    assert data.linking is not None
+    shape, neighbours = Shape.of_all(data), data.linking.neighbours
+    return shape if neighbours is None else shape.part(min(2 * neighbours / len(data.places[0]), 1))
+
+
+def routed(data: Data, *, exact: bool = False, patience: float = PATIENCE) -> Data:
+    """The data, with tiles as large as there is time and room for. With `exact` there are none."""
+    return data.with_neighbours(None if exact else _most_neighbours(data, patience))
+
+
+def _most_neighbours(data: Data, patience: float) -> int | None:
+    shape, places = Shape.of_all(data), len(data.places[0])
+    allowed = max(patience, _FOR_EACH_VALUE * shape.values * data.size)
+    room = _MEMORY_SHARE * memory.available(shape.peak_bytes / _MEMORY_SHARE)
+    # Under three tiles, the terms would cost as much as the whole.
+    neighbours = min(_MOST_NEIGHBOURS, places // 3)
+    if neighbours < _LEAST_NEIGHBOURS or (shape.seconds <= allowed and shape.peak_bytes <= room):
+        return None
+    while neighbours > _LEAST_NEIGHBOURS:
+        # A prediction's neighbourhood has three tiles, and two of them are alive at once.
+        has_room = 2 * shape.part(3 * neighbours / places).peak_bytes <= room
+        if has_room and _seconds(shape, places, neighbours) <= allowed:
+            break
+        neighbours = max(int(_SHRINK * neighbours), _LEAST_NEIGHBOURS)
+    return neighbours
+
+
+def sample_of(data: Data, share: float) -> tuple[Array, Array]:
+    """The sites and the replicates of a sample that has about a share of the values."""
+    assert data.linking is not None
+    points, place_of = data.places
+    of_places = min(max(share, _LEAST_PLACES / len(points)), 1)
+    patches = compact_parts(points, _PATCH)
+    chosen = [patches[k] for k in sample(len(patches), round(of_places * len(patches)))]
+    kept = np.isin(place_of, np.concatenate(chosen))
+
+    order = data.linking.timeline.order()
+    order = order[np.any(data.observed[kept][..., order], axis=(0, 1))]
+    steps = max(share / of_places * len(order), _LEAST_STEPS)
+    stretches = np.array_split(order, max(len(order) // _STRETCH, 1))
+    count = round(steps / _STRETCH)
+    replicates = np.concatenate([stretches[k] for k in sample(len(stretches), count)])
+    kept &= data.observed[..., replicates].any(axis=(1, 2))
+    if not data.observed[kept][..., replicates].any(axis=(0, 2)).all():  # a rare variable is lost
+        return np.arange(len(data.points)), np.arange(data.replicate_count)
+    return np.flatnonzero(kept), np.sort(replicates)

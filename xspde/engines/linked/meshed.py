@@ -1,0 +1,111 @@
+"""A field's covariance among some values, as its meshes have it: A N Q⁻¹ Nᵀ Aᵀ + the sub-mesh term.
+
+It stands in for `dense/covariance.py` where a user asks for a mesh. The matrix among all the places
+is its own coefficient, so there may not be many of them.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.engines.engine import Coefficients, Key
+from xspde.engines.resolution import Meshing
+from xspde.gmrf.field import Field
+from xspde.gmrf.filter import filtered
+from xspde.gmrf.latent import Latent
+from xspde.gmrf.projector import Projector
+from xspde.model.process import Process, as_system_sum
+
+MOST_MESHED = 2500  # places × variables
+_NUMBERS_AT_ONCE = 4_000_000  # at the nodes
+
+
+class MeshSource:
+    """The places on one mesh for each scale. `part` begins the key of its coefficient."""
+
+    def __init__(self, points: Array, meshing: Meshing, process: Process, part: str = "") -> None:
+        self.points = points
+        self.latent = Latent(meshing.meshes, as_system_sum(process), meshing.submesh)
+        self.key = Key(f"{part}matrix")
+
+    def coefficients(self, process: Process) -> Coefficients:
+        return {self.key: self.at(process).matrix}
+
+    def at(self, process: Process) -> "MeshField":
+        return MeshField(self, Field(self.latent, as_system_sum(process)))
+
+
+class MeshField:
+    def __init__(self, source: MeshSource, field: Field) -> None:
+        self.source = source
+        self.field = field
+        self._projector = field.projector(source.points)
+        self._tree = KDTree(source.points)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Among all the variables at all the places: (n · p, n · p)."""
+        n, p = len(self.source.points), self.field.latent.block
+        matrix = self.between(self.source.points, np.arange(n * p))
+        return (matrix + matrix.T) / 2
+
+    def among(self, rows: Array, observed: Array) -> "MeshCovariance":
+        site, variable = np.nonzero(observed)
+        return MeshCovariance(self, rows[site] * observed.shape[1] + variable)
+
+    def _targets(self, points: Array, scale: int | None) -> Projector:
+        projector = self.field.projector(points)
+        return projector if scale is None else projector.only(scale)
+
+    def variance_at(self, points: Array, scale: int | None = None) -> Array:
+        """(t, p)."""
+        return self.field.sd(self._targets(points, scale)) ** 2
+
+    def between(self, points: Array, entries: Array, scale: int | None = None) -> Array:
+        """Between some points and some columns of `matrix`: (t · p, entries)."""
+        p, targets = self.field.latent.block, self._targets(points, scale)
+        cross = np.concatenate([targets.read(x) for x in self._with_nodes(entries)], axis=2)
+
+        # A point on a place shares its sub-mesh term.
+        distance, nearest = self._tree.query(points)
+        row, column = np.nonzero((distance == 0)[:, None] & (nearest[:, None] == entries // p))
+        cross[row, :, column] += self.field.submesh_covariance(targets)[row, :, entries[column] % p]
+        return cross.reshape(len(points) * p, len(entries))
+
+    def _with_nodes(self, entries: Array) -> Iterator[Array]:
+        """N Q⁻¹ Nᵀ Aᵀ as (nodes, p, columns), a few entries at a time."""
+        field, p = self.field, self.field.latent.block
+        batches = 1 + len(entries) * field.latent.node_count * p // _NUMBERS_AT_ONCE
+        for batch in np.array_split(entries, min(batches, len(entries))):
+            unit_columns = np.zeros((len(batch), p, len(batch)))
+            unit_columns[np.arange(len(batch)), batch % p, np.arange(len(batch))] = 1
+            spread = self._projector[batch // p].spread(unit_columns)
+            solved = field.solve(filtered(field.filter, spread, transposed=True))
+            yield filtered(field.filter, solved)
+
+
+class MeshCovariance:
+    """Among some `entries` of a field's matrix. Its methods are those of `TabulatedCovariance`."""
+
+    def __init__(self, owner: MeshField, entries: Array) -> None:
+        self._owner = owner
+        self._entries = entries
+        self._index = np.ix_(entries, entries)
+
+    def matrix(self) -> Array:
+        return self._owner.matrix[self._index]
+
+    def sensitivity(self, in_matrix: Array) -> Coefficients:
+        in_all = np.zeros_like(self._owner.matrix)
+        in_all[self._index] = in_matrix
+        return {self._owner.source.key: in_all}
+
+    def derivative(self, tangents: Coefficients, parameter: int) -> Array | None:
+        matrix = tangents[self._owner.source.key][parameter][self._index]
+        return matrix if matrix.any() else None
+
+    def with_points(self, points: Array, scale: int | None = None) -> Array:
+        return self._owner.between(points, self._entries, scale)

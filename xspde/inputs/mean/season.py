@@ -1,0 +1,72 @@
+"""Annual harmonics of a mean: the cosine and the sine of k turns a year, for k from 1 on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.inputs.decoding import times
+from xspde.inputs.decoding.clock import Clock, clock_for
+from xspde.inputs.replicates import Replicates
+from xspde.inputs.space.locations import Locations, Sizes
+
+_PARTS_OF_YEAR = 12  # or more for many harmonics; the dates must fall in enough of them
+
+
+@dataclass(frozen=True, eq=False)
+class Season:
+    clock: Clock
+    year: float
+    count: int
+
+    @classmethod
+    def of(cls, replicates: Replicates, label: str | None, count: int) -> "Season":
+        """By the dates of the option `time` or `replicates`, or else by those of a dimension."""
+        dates = find_dates(replicates, label)
+        if dates is None:
+            raise ValueError(
+                "season needs dates. Name them with time= or replicates=, and if they are numbers "
+                "convert them first, as with pandas.to_datetime or xarray.decode_cf."
+            )
+        clock = clock_for(dates)
+        assert clock.year is not None
+        if not cls(clock, clock.year, count).is_determined_by(dates):
+            raise ValueError(
+                f"season={count} has {2 * count} terms, but {dates.name!r} falls in too few parts "
+                "of the year to determine them. Lower season, or leave it out."
+            )
+        return cls(clock, clock.year, count)
+
+    def is_determined_by(self, dates: xr.DataArray) -> bool:
+        parts = max(_PARTS_OF_YEAR, 4 * self.count)
+        # To the nearest part, so that a first of January is one part however the leap days fall.
+        seen = np.unique(np.rint(self.clock.read(dates) / self.year * parts) % parts)
+        return len(seen[~np.isnan(seen)]) > 2 * self.count
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{wave}{k}" for k in range(1, self.count + 1) for wave in ("cos", "sin")]
+
+    def columns(self, ds: xr.Dataset, where: Locations, replicates: Sizes) -> list[Array]:
+        """Each term's (1 or locations, 1 or R)."""
+        dates = ds[self.clock.name]
+        turns = self.clock.read(dates).reshape(dates.shape) / self.year
+        angle = 2 * np.pi * where.spread(xr.DataArray(turns, dims=dates.dims), replicates)
+        return [wave(k * angle) for k in range(1, self.count + 1) for wave in (np.cos, np.sin)]
+
+
+def find_dates(replicates: Replicates, label: str | None) -> xr.DataArray | None:
+    """The replicates' labels that are dates, if any are."""
+    for axis in replicates.axes:
+        for key in axis.keys:
+            labels = xr.DataArray(axis.coords[key], name=key)
+            is_text = labels.dtype.kind in "UO" and key == label
+            if times.is_time(labels.variable) or (is_text and _is_readable(labels)):
+                return labels
+    return None
+
+
+def _is_readable(labels: xr.DataArray) -> bool:
+    dates = times.as_dates(times.as_index(labels.variable))
+    return dates is not None and bool(dates.notna().all())

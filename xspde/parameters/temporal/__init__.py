@@ -1,0 +1,1 @@
+"""The groups of parameters that tie times or replicates together."""

@@ -1,0 +1,108 @@
+"""Which values cross-validation holds out together. Arrays are shaped like the data's values."""
+
+import math
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common import Array
+from xspde.common.types import FoldKind, Folds, Seed
+from xspde.engines import validation
+from xspde.engines.data import Data
+from xspde.gmrf import draws
+from xspde.inputs.dataset import STATION
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.measurements import Support
+from xspde.model import arguments
+
+_MOST_STATIONS = 100  # that are left out one by one
+
+
+def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
+    """A linked site's values tell of one another, so its whole record has to go."""
+    if not isinstance(folds, str):
+        return False
+    return folds == "loo" or (folds == "site" and inputs.data.linking is None)
+
+
+def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
+    """Each value's fold, or -1 if it is never held out."""
+    if isinstance(folds, xr.DataArray | xr.Dataset):
+        return _labelled_folds(inputs, folds)
+    if not isinstance(folds, str):
+        return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
+    # For independent replicates, a variable of the name "time" or "station" gives a fold a label.
+    is_own_kind = inputs.data.linking is not None and folds in ("site", "time", "station")
+    if folds in inputs.dataset.variables and not is_own_kind:
+        return _labelled_folds(inputs, inputs.dataset[folds])
+    arguments.choice("folds", folds, get_args(FoldKind))
+    count = arguments.count("k", k, 2)
+    if folds == "time":
+        return _stretches_of_time(inputs, count)
+    if folds in ("site", "station"):
+        return _stations(inputs, count, seed)
+    return _folds_of_sites(inputs.data, folds, count, seed)
+
+
+def _stretches_of_time(inputs: Inputs, count: int) -> Array:
+    """Each has about equally many of the times. Without `time`, the replicates' order is theirs."""
+    data, replicates = inputs.data, inputs.replicates
+    times = np.arange(replicates.count) if replicates.time is None else replicates.timeline().times
+    seen = np.unique(times[data.observed.any(axis=(0, 1))])
+    if count > len(seen):
+        remedy = "Fit with time=." if len(seen) == 1 else "Lower k."
+        raise ValueError(
+            f"{count} stretches are more than the data's {len(seen)} time(s). {remedy}"
+        )
+    return np.broadcast_to(np.searchsorted(seen, times) * count // len(seen), data.values.shape)
+
+
+def _stations(inputs: Inputs, count: int, seed: Seed) -> Array:
+    """A station is known by its name if the data have that, and otherwise by its place."""
+    data, names = inputs.data, inputs.dataset.get(STATION)
+    numbers = np.broadcast_to(data.places[1][:, None, None], data.values.shape)
+    if names is not None and all(set(names.dims) <= set(own.where.dims) for own in inputs.supports):
+        by_name = _labelled_folds(inputs, names)
+        numbers = np.where(by_name >= 0, by_name, by_name.max() + 1 + numbers)
+    if len(np.unique(numbers[data.observed])) <= _MOST_STATIONS:
+        return numbers
+    rng = np.random.default_rng(draws.entropy(seed))
+    return (rng.permutation(numbers.max() + 1) % count)[numbers]
+
+
+def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
+    if count > len(data.points):
+        raise ValueError(f"{count} folds are more than the {len(data.points)} sites. Use fewer.")
+    split = validation.random_folds if kind == "random" else validation.block_folds
+    by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
+    return np.broadcast_to(by_site[:, None, None], data.values.shape)
+
+
+def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
+    """Number the folds that a user labelled, for all variables at once or for each."""
+    labels = np.full(inputs.values.shape, None, object)
+    for support in inputs.supports:
+        for j in support.variables:
+            name = inputs.names[j]
+            array = folds.get(name) if isinstance(folds, xr.Dataset) else folds
+            if array is not None:
+                labels[support.rows, j] = _labels_at_sites(inputs, support, name, array)
+    numbers, _ = pd.factorize(labels.ravel(), sort=True)  # -1 for None and NaN
+    numbers = numbers.reshape(labels.shape)
+    if not (inputs.data.observed & (numbers >= 0)).any():
+        raise ValueError("folds holds out no observed value. Label some, or mark them True.")
+    return numbers
+
+
+def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.DataArray) -> Array:
+    variable = inputs.dataset[name]
+    if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
+        raise ValueError(f"folds has the sizes {dict(folds.sizes)}. Shape it like {name!r}.")
+    _, folds = xr.align(variable, folds, join="left")
+    labels = support.where.flatten(folds, inputs.replicates.dims)
+    if folds.dtype == bool:
+        labels = np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
+    columns = math.prod(inputs.replicates.dims.values())
+    return support.gather(np.broadcast_to(labels, (len(labels), columns)), None)
