@@ -139,4 +139,4 @@ def take_route(route, monkeypatch):
         # Four tiles, each of which has all the others as its neighbours.
         split = tiles.compact_parts
         monkeypatch.setattr(tiles, "compact_parts", lambda points, size: split(points, 3))
-        monkeypatch.setattr(cost, "_most_neighbours", lambda data, patience: 100)
+        monkeypatch.setattr(cost, "most_neighbours", lambda data, patience: 100)

@@ -1,4 +1,4 @@
-"""Rebuild the bundled data sets from the sample files of Debian's libncarg-data.
+"""Rebuild the example data from the sample files of Debian's libncarg-data.
 
 apt-get download libncarg-data
 dpkg-deb -x libncarg-data_*.deb ncarg
@@ -12,7 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+ROOT = Path(__file__).parents[1]
 STORM_HOUR = 72  # The low lies off the east coast.
+DAY = pd.Timestamp("1995-03-18")
+MEASURED = {"temperature": "T", "dew_point": "TD", "pressure": "PSL"}
+COLUMNS = {"lon": "lon", "lat": "lat", **MEASURED, "elevation": "elev"}
 LIMITS = {"temperature": (-45, 45), "dew_point": (-55, 35), "pressure": (940, 1070)}
 
 ATTRIBUTES = {
@@ -48,15 +52,15 @@ def describe(data: xr.Dataset, title: str, files: str, comment: str) -> xr.Datas
     )
 
 
-def surface(folder: Path) -> xr.Dataset:
-    raw = read(folder / "95031812_sao.cdf")
-    measured = {"temperature": "T", "dew_point": "TD", "pressure": "PSL"}
-    columns = {"lon": "lon", "lat": "lat", **measured, "elevation": "elev"}
+def reports(folder: Path, hour: int) -> pd.DataFrame:
+    """One plausible report for each site of the contiguous United States."""
+    raw = read(folder / f"950318{hour:02}_sao.cdf")
     # The source has single precision, so further decimals are noise.
-    table = pd.DataFrame({k: raw[v].values.astype(float).round(2) for k, v in columns.items()})
+    table = pd.DataFrame({k: raw[v].values.astype(float).round(2) for k, v in COLUMNS.items()})
     table["station"] = text(raw["id"])
     times = pd.to_datetime(text(raw["time"]), format="%Y %m %d %H:%M UTC", errors="coerce")
-    table["delay"] = abs(times - pd.Timestamp("1995-03-18 12:00"))
+    table["time"] = DAY + pd.Timedelta(hours=hour)
+    table["delay"] = abs(times - table["time"])
     table = table[
         pd.Series(text(raw["region"])).str.endswith(" US")
         & table["lon"].between(-125, -66)
@@ -69,13 +73,25 @@ def surface(folder: Path) -> xr.Dataset:
     table["dew_point"] = table["dew_point"].mask(table["dew_point"] > table["temperature"])
 
     # Many stations report twice. Keep the fullest report, then the timeliest, then the last sent.
-    table["gaps"] = table[list(measured)].isna().sum(axis=1)
-    table = table[table["gaps"] < len(measured)].rename_axis("report")
+    table["gaps"] = table[list(MEASURED)].isna().sum(axis=1)
+    table = table[table["gaps"] < len(MEASURED)].rename_axis("report")
     table = table.sort_values(["gaps", "delay", "report"], ascending=[True, True, False])
-    table = table.drop_duplicates("station").drop_duplicates(["lon", "lat"]).sort_values("station")
+    return table.drop_duplicates("station").drop_duplicates(["lon", "lat"]).sort_values("station")
 
+
+def hourly(folder: Path) -> pd.DataFrame:
+    """The long table of the notebooks."""
+    table = pd.concat(reports(folder, hour) for hour in range(24))
+    table = table[table["lon"].between(-104, -90) & table["lat"].between(37, 46)]
+    table = table[table["delay"] <= pd.Timedelta(minutes=30)]
+    table = table.dropna(subset=["temperature", "dew_point"], how="all")
+    return table[["station", "time", "lon", "lat", "temperature", "dew_point"]]
+
+
+def surface(folder: Path) -> xr.Dataset:
+    table = reports(folder, 12)
     data = xr.Dataset(
-        {name: ("station", table[name].to_numpy()) for name in columns},
+        {name: ("station", table[name].to_numpy()) for name in COLUMNS},
         coords={"station": table["station"].to_numpy(dtype=str)},
     ).set_coords(["lon", "lat"])
     data["station"].attrs = {"long_name": "station identifier", "standard_name": "platform_id"}
@@ -113,7 +129,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path, help="the folder that holds the .cdf files")
-    parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "xspde/datasets")
+    parser.add_argument("--output", type=Path, default=ROOT / "xspde/datasets")
     arguments = parser.parse_args()
     for build in (storm, surface):
         data = build(arguments.folder)
@@ -122,6 +138,7 @@ def main() -> None:
         path = arguments.output / f"{build.__name__}.nc"
         data.to_netcdf(path, engine="scipy", encoding=encoding)
         print(path.name, {name: int(np.isfinite(data[name]).sum()) for name in data})
+    hourly(arguments.folder).to_csv(ROOT / "notebooks/data/hourly_reports.csv", index=False)
 
 
 if __name__ == "__main__":

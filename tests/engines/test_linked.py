@@ -200,7 +200,7 @@ def test_small_tiles_are_near_the_exact_result(monkeypatch):
     ds = spacetime.stations(model, 300, 12)
     ds = ds.where(np.hypot(ds.x - ds.time.dt.day / 12, ds.y - 0.5) > 0.3)  # a cloud that moves
     exact = ds.spde.condition(model, nugget=0.2, time="time")
-    monkeypatch.setattr(cost, "_most_neighbours", lambda data, patience: 40)
+    monkeypatch.setattr(cost, "most_neighbours", lambda data, patience: 40)
     tiled = ds.spde.condition(model, nugget=0.2, time="time")
     assert "tiles of 40 sites" in repr(tiled)
 

@@ -68,20 +68,21 @@ def in_time(
     bins = np.append(np.zeros(len(own), int), bins + 1)
 
     sd = [_root_mean_square(data.residuals[:, j]) for j in range(data.size)]
+    most = max(_MAX_REPLICATES, max_pairs // len(bins))  # few stations leave room for more times
     by_lag = []
     for lag in lags:
-        earlier, later = (data.residuals[..., own] for own in _lagged(timeline, lag))
+        earlier, later = (data.residuals[..., own] for own in _lagged(timeline, lag, most))
         by_lag.append(_averaged(_Ends(earlier[tails], later[heads], bins), distances, sd, False))
     return by_lag
 
 
-def _lagged(timeline: Timeline, lag: float) -> tuple[Array, Array]:
-    """Pairs of replicates that lie a lag apart, to within half a typical step."""
+def _lagged(timeline: Timeline, lag: float, most: int) -> tuple[Array, Array]:
+    """At most so many pairs of replicates that lie a lag apart, to within half a typical step."""
     order = timeline.order()
     before, since, until = timeline[order].place(Timeline(timeline.series, timeline.times + lag))
     nearest = order[np.where(since <= until, before - 1, before) % len(order)]
     matched = np.flatnonzero(np.minimum(since, until) < timeline.typical_gap() / 2)
-    matched = matched[sample(len(matched), _MAX_REPLICATES)]
+    matched = matched[sample(len(matched), most)]
     return matched, nearest[matched]
 
 

@@ -81,9 +81,9 @@ def condition(
     correlated = bool(np.triu(covariance, 1).any())
     process, temporal = process_in(model, inputs.where.unit), _given_temporal(model, inputs)
     parameters = Parameters(process, covariance, correlated, temporal=temporal)
-    combinations.check_condition(inputs, parameters, method, has_mesh=mesh is not None)
     open_engine = leaves_engine_open(method, submesh, max_nodes)
     on_mesh = mesh is not None or not (open_engine or method == "dense")
+    combinations.check_condition(inputs, parameters, method, mesh is not None, on_mesh)
     data = _routed(inputs.data, exact=method == "dense", on_mesh=on_mesh)
 
     if method == "dense" or not isinstance(parameters.process, SystemSum):

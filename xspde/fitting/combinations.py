@@ -7,6 +7,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.types import Method
+from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.resolution import Meshing
 from xspde.inputs.inputs import Inputs
@@ -54,6 +55,9 @@ class Feature(Enum):
     NO_SURFACE = "a line or a volume"
     POLAR = f"sites beyond latitude {_POLAR_LATITUDE}°"
     WIDE_AND_DENSE = f'`method="dense"` across more than {WIDEST_REGION}° of longitude'
+    WIDE_AND_LINKED = (
+        f"`time` or `persistent` across more than {WIDEST_REGION}° of longitude, without a mesh"
+    )
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,12 @@ CONFLICTS = (
         (Feature.WIDE_AND_DENSE,),
         "an anisotropy round so much of the globe has no closed form",
         "Leave method out.",
+    ),
+    Conflict(
+        (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
+        (Feature.WIDE_AND_LINKED,),
+        "an anisotropy round so much of the globe needs a mesh, which time and persistent lack",
+        "Pass method='sparse', or select a smaller region.",
     ),
     Conflict(
         (Feature.FRACTIONAL,),
@@ -207,6 +217,9 @@ def check_fit(
             Feature.FRACTIONAL: is_fractional(options, inputs.names, data.dim, start),
             Feature.FULL: options.structure == "full",
             Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
+            Feature.WIDE_AND_LINKED: _is_wide_and_linked(data)
+            and options.any_engine
+            and meshing is None,
             Feature.DENSE: options.dense,
             Feature.SPARSE: options.method == "sparse",
             Feature.MESH: meshing is not None,
@@ -235,9 +248,10 @@ def check_fit(
 
 
 def check_condition(
-    inputs: Inputs, parameters: Parameters, method: Method | None, has_mesh: bool
+    inputs: Inputs, parameters: Parameters, method: Method | None, has_mesh: bool, on_mesh: bool
 ) -> None:
     process, data = parameters.process, inputs.data
+    fields = parameters.temporal.fields(process)
     has_spde = isinstance(process, SystemSum)
     _refuse_conflicts(
         _data_features(inputs.options)
@@ -249,8 +263,9 @@ def check_condition(
             Feature.GIVEN_MODEL: True,
             Feature.BOXCOX: data.powered is not None,
             Feature.WIDE_AND_DENSE: method == "dense" and is_wide(data.points, data.spherical),
-            Feature.ANISOTROPIC_MODEL: process.stretched,
-            Feature.ASYMMETRIC_MODEL: not process.symmetric,
+            Feature.WIDE_AND_LINKED: _is_wide_and_linked(data) and not on_mesh,
+            Feature.ANISOTROPIC_MODEL: any(own.stretched for own in fields),
+            Feature.ASYMMETRIC_MODEL: not all(own.symmetric for own in fields),
             Feature.CORRELATED_NUGGET: parameters.correlated_nugget,
             Feature.POLAR: is_polar(data.points, data.spherical),
         }
@@ -274,6 +289,10 @@ def _refuse_conflicts(features: dict[Feature, bool]) -> None:
             raise ValueError(
                 f"These options do not go together: {conflict.reason}. {conflict.remedy}"
             )
+
+
+def _is_wide_and_linked(data: Data) -> bool:
+    return data.linking is not None and is_wide(data.points, data.spherical)
 
 
 def is_polar(points: Array, spherical: bool) -> bool:

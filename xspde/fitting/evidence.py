@@ -90,6 +90,17 @@ class Evidence:
         weights = 1 / (self.process.variance[j, j] + self.noise(j)[usable])
         return float(usable.sum() * np.log(weights @ of_mean**2 / (weights @ errors[usable] ** 2)))
 
+    def seasonal_share(self, j: int) -> float:
+        """Of the residuals' variance, what one annual wave would explain. The times are dates."""
+        replicates, residuals = self.inputs.replicates, self.data.residuals[:, j]
+        assert replicates.time is not None and replicates.time.clock.year is not None
+        angle = 2 * np.pi * replicates.timeline().times / replicates.time.clock.year
+        # Least squares on the sums of each time, which weigh as many values as they have.
+        root = np.sqrt(np.maximum(self.data.observed[:, j].sum(axis=0), 1e-12))
+        waves = root[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+        fitted = waves @ np.linalg.lstsq(waves, np.nansum(residuals, axis=0) / root)[0]
+        return float(fitted @ fitted / max(np.nansum(residuals**2), 1e-300))
+
     def conflicting_rows(self, j: int) -> Array:
         """The rows that have no noise, yet differ from one at or almost at the same site.
 

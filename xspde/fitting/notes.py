@@ -8,12 +8,14 @@ from xspde.estimation.levels import means_differ
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import explosion_message
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
 from xspde.inputs.transforms import IDENTITY
 from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
+_SEASONAL = 0.25  # of the variance
 _COARSENED = 2  # times the edges that the data could use
 
 # The gain over the mean alone is in doubt if chance could give it, and it is small for each value.
@@ -67,6 +69,20 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
         f"up the difference, which distorts sds, ranges and correlations. Use {remedy}.",
         alarm=True,
     )
+
+
+def _seasons(evidence: Evidence, j: int) -> Iterator[Note]:
+    inputs = evidence.inputs
+    if inputs.options.season or not shows_seasons(inputs.replicates):
+        return
+    share = evidence.seasonal_share(j)
+    if share > _SEASONAL:
+        yield Note(
+            f"{share:.0%} of the variance of {inputs.names[j]!r} follows the seasons, and its mean "
+            "does not. That distorts the time scale, forecasts and the filling of long gaps. Pass "
+            f"season={USUAL_HARMONICS}.",
+            alarm=False,
+        )
 
 
 def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
@@ -229,5 +245,12 @@ def _length(inputs: Inputs, value: float) -> str:
 
 
 # Causes come before their symptoms, such as a parameter at its bound.
-_VARIABLE_CHECKS = (_empty_replicates, _replicate_means, _repeats_without_noise, _range, _explosion)
+_VARIABLE_CHECKS = (
+    _empty_replicates,
+    _replicate_means,
+    _seasons,
+    _repeats_without_noise,
+    _range,
+    _explosion,
+)
 _CHECKS = (_search, _coarse_mesh, _outliers)

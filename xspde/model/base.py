@@ -199,7 +199,7 @@ class BaseModel(Generic[ProcessT]):
 
         if not max_distance:
             max_distance = _PLOTTED_RANGES * ranges.max()
-        if all(own.isotropic for own in _fields(self._state.process, self._state.temporal)):
+        if all(own.isotropic for own in self._state.temporal.fields(self._state.process)):
             distances = max_distance * np.linspace(0, 1, _PLOTTED_LAGS)
             return plot_curves({"along x": self._curve(kind, distances, 0)}, kind, "distance")
 
@@ -211,13 +211,13 @@ class BaseModel(Generic[ProcessT]):
         self, distance: Array, geometry: Geometry, time_lag: Numbers | None
     ) -> xr.DataArray:
         unit = "km" if geometry == "sphere" else None
-        fields = _fields(process_in(self, unit), temporal_in(self, unit))
+        fields = temporal_in(self, unit).fields(process_in(self, unit))
         values = [_at_distances(process, distance, geometry) for process in fields]
         return self._summed(values, distance == 0, time_lag, "distance", {"distance": distance})
 
     def _at_lags(self, lag: Array, time_lag: Numbers | None) -> xr.DataArray:
         coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
-        fields = _fields(self._state.process, self._state.temporal)
+        fields = self._state.temporal.fields(self._state.process)
         values = [process.lag_covariance(lag) for process in fields]
         return self._summed(values, np.abs(lag).sum(axis=1) == 0, time_lag, "lag", coords)
 
@@ -229,7 +229,7 @@ class BaseModel(Generic[ProcessT]):
         first_dim: str,
         coords: Mapping[str, object],
     ) -> xr.DataArray:
-        """The whole covariance, from that (n, p, p) of each of the `_fields` in space."""
+        """The whole covariance, from that (n, p, p) of each of the `Temporal.fields` in space."""
         temporal, p = self._state.temporal, len(self.variables)
         lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
         if lags.ndim > 1 or not np.isfinite(lags).all():
@@ -302,10 +302,6 @@ def _length_factor(model: BaseModel[ProcessT], unit: str | None) -> float:
             f"The model's lengths are in {model.length_unit}, which cannot be converted to the "
             f"{unit} that they meet here. Fit or make the model in {unit}."
         ) from None
-
-
-def _fields(changing: Process, temporal: Temporal) -> list[Process]:
-    return [changing] if temporal.persistent is None else [changing, temporal.persistent]
 
 
 def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Array:

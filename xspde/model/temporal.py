@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array
-from xspde.model.process import SystemSum
+from xspde.model.process import Process, SystemSum
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,10 @@ class Temporal:
     def links(self) -> bool:
         """Whether one time says anything of another."""
         return self.time_scale is not None or self.lasts
+
+    def fields(self, changing: Process) -> list[Process]:
+        """That field, and then the persistent one if there is any."""
+        return [changing] if self.persistent is None else [changing, self.persistent]
 
     def rates(self, size: int) -> Array:
         """λ for p variables. Without a time scale any will do, because every lag is infinite."""

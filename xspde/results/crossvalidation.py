@@ -182,7 +182,9 @@ def _variable_fields(
 
     def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
         values, slots = support.scatter(at_sites).T, inputs.replicates.dims
-        return labelling.label(inputs.dataset, support.where, slots, name, values, {}, attrs)
+        return labelling.label(
+            inputs, inputs.dataset, support.where, slots, name, values, {}, attrs
+        )
 
     mean = held_out.mean[support.rows, j]
     variance = held_out.variance[support.rows, j]

@@ -55,7 +55,9 @@ def simulate(
             name = inputs.names[j]
             values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
             attrs = inputs.attrs(name)
-            fields[name] = labelling.label(at, where, selection.sizes, name, values, before, attrs)
+            fields[name] = labelling.label(
+                inputs, at, where, selection.sizes, name, values, before, attrs
+            )
         start = stop
     return labelling.assemble(fields, labelling.coordinates(targets))
 

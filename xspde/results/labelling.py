@@ -11,6 +11,7 @@ from xspde.inputs.targets.finding import Target
 
 
 def label(
+    inputs: Inputs,
     at: xr.Dataset,
     where: Locations,
     slots: Sizes,
@@ -22,10 +23,14 @@ def label(
     """Label values (*before, slots, locations) for the variable `name`.
 
     The dimensions `before` come first. The others are in the order that `at` has, if it has all.
+    Time goes before space, as rasters have it, unless one of the variables of `at` says otherwise.
     """
     variable = where.wrap(values, {**before, **slots}, attrs)
     dims = {*slots, *where.dims}
     if not dims <= set(at.dims):
+        return variable
+    has_example = any(dims <= set(own.dims) for own in at.variables.values())
+    if inputs.options.time is not None and not has_example:
         return variable
     return variable.transpose(*before, *dimension_order(at, dims, name), ...)
 

@@ -296,7 +296,7 @@ def _label(
     inputs: Inputs, at: xr.Dataset, target: Target, name: str, layers: _Layers, maps: Array
 ) -> dict[str, xr.Variable]:
     """The fields of the result for one variable's maps (layers, m, *shape)."""
-    label = partial(labelling.label, at, target.where, target.selection.sizes, name)
+    label = partial(labelling.label, inputs, at, target.where, target.selection.sizes, name)
     mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name)
     fields = {
         name: label(maps[layers.mean], {}, mean_attrs),

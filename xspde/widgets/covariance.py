@@ -30,6 +30,7 @@ from xspde.widgets.curves import (
     Kind,
     Request,
     axis_labels,
+    has_maps,
     is_isotropic,
     max_distance,
     request_code,
@@ -273,7 +274,7 @@ class CovarianceWidget(Panel):
         views: list[Chart | Map] = []
         for row in self._charts.children:
             views.extend(row.children)
-        if isinstance(self.model, Model):
+        if has_maps(self.model):
             views.extend(self._maps.children)
         return picture(views)
 

@@ -16,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -107,7 +107,7 @@ class Calculator:
 
     def _correlation_maps(self, request: Request) -> xr.DataArray | None:
         model = request.model
-        if not isinstance(model, Model):
+        if not has_maps(model):
             return None
         gmrf = self._last_gmrf.get(model, lambda: _gmrf(model, self._region))
         return gmrf.correlation(request.point)
@@ -149,7 +149,17 @@ def is_isotropic(model: CovarianceModel) -> bool:
     """Whether a model's covariances are the same in every direction."""
     if not isinstance(model, Model):
         return True
-    return all(scale.anisotropy is None and scale.shift is None for scale in model.scales)
+    scales = model.scales if model.persistent is None else model.scales + model.persistent.scales
+    return all(scale.anisotropy is None and scale.shift is None for scale in scales)
+
+
+def has_time(model: Model) -> bool:
+    return model != model.without_time()
+
+
+def has_maps(model: CovarianceModel) -> TypeGuard[Model]:
+    """Whether it is one GMRF, whose correlations with a point can be mapped."""
+    return isinstance(model, Model) and not has_time(model)
 
 
 def max_distance(model: CovarianceModel, region: Region) -> float:
@@ -178,7 +188,7 @@ def request_code(request: Request, region: Region, reference: str) -> str:
         f"model = {model!r}",
         *_curves_code(request, region),
     ]
-    if isinstance(model, Model):
+    if has_maps(model):
         arguments = arguments_code("model", "mesh=mesh", **region.location_options)
         lines += [
             f"grid = {region.grid_code}",
@@ -278,9 +288,10 @@ def _variogram(request: Request, region: Region) -> xr.Dataset | None:
     """The data's empirical curves, or None if the Dataset lacks one of the model's variables."""
     names = request.model.variables
     if request.fit is not None:
-        return request.fit.variogram(
+        variogram = request.fit.variogram(
             max_distance=request.max_distance, direction=request.direction, max_pairs=_MOST_PAIRS
         )
+        return variogram.isel(time_lag=0, missing_dims="ignore")
     if not set(names) <= set(region.variables()):
         return None
     return region.ds.spde.variogram(

@@ -21,6 +21,7 @@ from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
 from xspde.widgets.blocks.sliders import rounded, slider
 from xspde.widgets.controls import MaternControls, SystemControls
+from xspde.widgets.curves import has_time
 from xspde.widgets.region import Region, arguments_code
 
 _MOST_VARIABLES = 4
@@ -190,7 +191,10 @@ class SimulationWidget(Panel):
             self._system.adopt(self.model)
             self._mode.value = _MATERN_MODE if _suits_sliders(self.model) else _SYSTEM_MODE
         self._model_code = repr(self.model)
-        self._say()
+        if has_time(self.model):
+            self._say("The maps show one time. Editing drops the time scale and persistent part.")
+        else:
+            self._say()
         self._latest.request()
 
     def _controls_changed(self) -> None:

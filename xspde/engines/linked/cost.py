@@ -14,7 +14,7 @@ from xspde.engines.linked.groups import Layout
 from xspde.engines.linked.tiles import compact_parts
 
 MOST_WHOLE = 6000  # values in one matrix
-PATIENCE = 10.0  # seconds that a step may take in any case
+_PATIENCE = 10.0  # seconds that a step may take in any case
 _FOR_EACH_VALUE = 3.5e-5  # and more for large data, for each value and variable
 _MOST_NEIGHBOURS, _LEAST_NEIGHBOURS = 500, 16
 _SHRINK = 0.9
@@ -120,12 +120,13 @@ def largest_group(data: Data) -> Shape:
     return shape if neighbours is None else shape.part(min(2 * neighbours / len(data.places[0]), 1))
 
 
-def routed(data: Data, *, exact: bool = False, patience: float = PATIENCE) -> Data:
+def routed(data: Data, *, exact: bool = False) -> Data:
     """The data, with tiles as large as there is time and room for. With `exact` there are none."""
-    return data.with_neighbours(None if exact else _most_neighbours(data, patience))
+    return data.with_neighbours(None if exact else most_neighbours(data, _PATIENCE))
 
 
-def _most_neighbours(data: Data, patience: float) -> int | None:
+def most_neighbours(data: Data, patience: float) -> int | None:
+    """With which a step takes so many seconds, or what large data need. None means exact."""
     shape, places = Shape.of_all(data), len(data.places[0])
     allowed = max(patience, _FOR_EACH_VALUE * shape.values * data.size)
     room = _MEMORY_SHARE * memory.available(shape.peak_bytes / _MEMORY_SHARE)

@@ -60,6 +60,7 @@ def _how(count: int, sample: Sample, fitted: Fitted) -> str:
     if len(sample.rows) < len(data.points):
         parts.append(f"{len(sample.rows):,} of the {len(data.points):,} sites")
     if len(sample.replicates) < data.replicate_count:
-        parts.append(f"{len(sample.replicates):,} of the {data.replicate_count:,} replicates")
+        what = "replicates" if fitted.inputs.options.time is None else "times"
+        parts.append(f"{len(sample.replicates):,} of the {data.replicate_count:,} {what}")
     on = f", on {listed(parts, 'and')}" if parts else ""
     return f"autofit compared {count} model{'s' if count > 1 else ''} by likelihood{on}."

@@ -8,7 +8,7 @@ import xarray as xr
 from xspde.common import cluster, collected_warnings, warn
 from xspde.common.threads import Runner
 from xspde.common.types import Names
-from xspde.fitting import calls, checks, keywords
+from xspde.fitting import calls, checks, combinations, keywords
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
 from xspde.fitting.progress import Reporter, reporting
@@ -27,6 +27,7 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
     call = keywords.parse(ds, variables, held)
+    combinations.check_data(call.data_options)
     # The winner's fit reads the data again, and warns of what is amiss on its own scale.
     with collected_warnings():
         dim = None if call.start is None else call.start.dim

@@ -5,15 +5,18 @@ from typing import ClassVar
 
 import numpy as np
 
+from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
 from xspde.fitting.combinations import is_polar
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
 from xspde.parameters.options import FitOptions
 
 _MOST_TRIANGULAR = 3  # variables; with more, the system has too many parameters to gain from
+_MOST_LINKED_MEANS = 50  # replicates
 _MOST_WITHOUT_MEAN = 0.05  # of the replicates, which a mean of their own would leave unpredicted
 
 
@@ -62,6 +65,8 @@ class ReplicateMeans(Question):
         data = inputs.data
         if data.replicate_count == 1 or not len(data.owner):
             return False
+        if data.linking is not None or inputs.options.season:
+            return False  # such means would rule out forecasts, or cost a column each
         too_few = data.observed.sum(axis=0) <= np.bincount(data.owner, minlength=data.size)[:, None]
         return bool(too_few.mean(axis=1).max() <= _MOST_WITHOUT_MEAN)
 
@@ -72,6 +77,50 @@ class ReplicateMeans(Question):
 
     def sentence(self, fitted: Fitted) -> str:
         return "The replicates differ in level, so each has its own mean."
+
+
+class Seasons(Question):
+    label = "a seasonal cycle"
+    change: ClassVar[FitKeywords] = {"season": USUAL_HARMONICS}
+    prunable = False
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return shows_seasons(inputs.replicates) and not inputs.data.separate
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The mean follows the seasons."
+
+
+class PersistentPart(Question):
+    label = "a persistent part"
+    change: ClassVar[FitKeywords] = {"persistent": True}
+
+    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        # Linked replicates have a column for each of their own coefficients.
+        count = inputs.data.replicate_count
+        too_many = given.get("replicate_mean") == "separate" and count > _MOST_LINKED_MEANS
+        return not too_many and super().is_open(given, options, inputs)
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        data = inputs.data
+        independent = data.linking is None and data.replicate_count > 1
+        # A sample of wide data is cut into sectors, which share nothing.
+        return independent and options.has_spde and not is_wide(data.points, data.spherical)
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "The replicates share a persistent pattern."
+
+
+class NoPersistentPart(Question):
+    label = "dropping the persistent part"
+    change: ClassVar[FitKeywords] = {"persistent": False}
+    prunable = False
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return inputs.options.time is not None
+
+    def sentence(self, fitted: Fitted) -> str:
+        return "No pattern persists through the record."
 
 
 class Smoothness(Question):
@@ -106,6 +155,8 @@ class Anisotropy(Question):
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
+        if data.linking is not None and is_wide(data.points, data.spherical):
+            return False
         return options.has_spde and data.dim == 2 and not is_polar(data.points, data.spherical)
 
     def sentence(self, fitted: Fitted) -> str:
@@ -165,8 +216,9 @@ class Trend(Question):
 # The transform is decided between the first round and the second. The questions of one round are
 # put to the same model, and so can be tried side by side.
 ROUNDS: tuple[tuple[Question, ...], ...] = (
-    (ReplicateMeans(),),
+    (ReplicateMeans(), Seasons()),
     (Smoothness(), CorrelatedNugget()),
     (Anisotropy(), Independent()),
     (Scales(), Triangular(), Trend()),
+    (PersistentPart(), NoPersistentPart()),
 )

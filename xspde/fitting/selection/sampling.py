@@ -13,6 +13,8 @@ from xspde.common import Array
 from xspde.engines import choice
 from xspde.engines.data import Data, sample
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
+from xspde.engines.linked import cost
+from xspde.engines.timeline import Linking, Timeline
 from xspde.mesh import sphere
 from xspde.model.process import SystemSum
 
@@ -20,6 +22,7 @@ _OF_PLAIN = 1.25  # times the cost of a plain fit's step
 _LEAST_SECONDS, _MOST_SECONDS = 0.06, 1.5  # for a step, as `engines/choice.py` estimates them
 _LEAST_REPLICATES, _MOST_REPLICATES = 20, 200
 _LEAST_SITES, _MOST_SITES = 100, 6000  # of each variable
+_LINKED_SECONDS, _MOST_LINKED_SECONDS, _LINKED_RATIO = 1.0, 3.0, 10
 _SHRINK = 0.85
 _PATCH = 40  # sites
 
@@ -29,18 +32,48 @@ class Sample:
     rows: Array
     replicates: Array
     in_sectors: bool = False
+    neighbours: int | None = None  # of the tiles, for the candidates whose replicates are linked
 
     @classmethod
     def whole(cls, data: Data) -> "Sample":
-        return cls(np.arange(len(data.points)), np.arange(data.replicate_count))
+        return cls(np.arange(len(data.points)), np.arange(data.replicate_count)).tiled(data)
+
+    def tiled(self, data: Data) -> "Sample":
+        """With the tiles that a persistent part needs, so that all the candidates have the same."""
+        if data.replicate_count == 1 or self.in_sectors:
+            return self
+        timeline = (
+            Timeline.apart(data.replicate_count) if data.linking is None else data.linking.timeline
+        )
+        part = self.of(replace(data, linking=Linking(timeline, lasting=True)))
+        return replace(self, neighbours=cost.most_neighbours(part, _MOST_SECONDS))
 
     def of(self, data: Data) -> Data:
-        part = data.subset(self.rows).of_replicates(self.replicates)
+        part = (
+            data.subset(self.rows).of_replicates(self.replicates).with_neighbours(self.neighbours)
+        )
         return _in_sectors(part) if self.in_sectors else part
 
 
 def draw(data: Data, plain: SystemSum) -> Sample:
     """For data whose plain model is shaped like `plain`."""
+    drawn = _independent(data, plain) if data.linking is None else _linked(data)
+    return drawn.tiled(data)
+
+
+def _linked(data: Data) -> Sample:
+    """Patches of sites and stretches of time, whose step costs a fraction of a plain fit's."""
+    whole = cost.step_seconds(cost.routed(data))
+    allowed = np.clip(whole / _LINKED_RATIO, _LINKED_SECONDS, _MOST_LINKED_SECONDS)
+    share = 1.0
+    while True:
+        drawn = Sample(*cost.sample_of(data, share)).tiled(data)
+        if cost.step_seconds(drawn.of(data)) <= allowed or share * whole < allowed / _LINKED_RATIO:
+            return drawn
+        share *= _SHRINK
+
+
+def _independent(data: Data, plain: SystemSum) -> Sample:
     plain_step = choice.mesh_step(data, plain)
     if choice.dense_is_cheaper(data, plain):
         plain_step = choice.dense_step(data, plain)

@@ -69,7 +69,8 @@ class Stepwise:
             self._ask(questions)
         self._reconsider_smoothness()
         self._prune()
-        if len(self._bench.sample.rows) < len(self._inputs.data.points) and not self._options.dense:
+        sampled = len(self._bench.sample.rows) < len(self._inputs.data.points)
+        if sampled and not (self._options.dense or self.leader.parameters.temporal.links):
             with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
                 self._weigh_the_mesh()
 

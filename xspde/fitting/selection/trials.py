@@ -172,7 +172,13 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
     asked = (options.nu, options.alpha, options.noise_alpha, problem.start)
     if options.has_spde and all(own is None for own in asked):
         options = replace(options, alpha=2)  # or the start would bring its own smoothness
-    return replace(problem, options=options, start=warm.process, start_nugget=warm.nugget)
+    return replace(
+        problem,
+        options=options,
+        start=warm.process,
+        start_nugget=warm.nugget,
+        start_temporal=warm.temporal,
+    )
 
 
 def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:

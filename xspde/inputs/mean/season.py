@@ -11,7 +11,9 @@ from xspde.inputs.decoding.clock import Clock, clock_for
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations, Sizes
 
-_PARTS_OF_YEAR = 12  # or more for many harmonics; the dates must fall in enough of them
+USUAL_HARMONICS = 2
+_LEAST_YEARS = 1.5
+_PARTS_OF_YEAR = 12  # or more for many harmonics
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Season:
     @classmethod
     def of(cls, replicates: Replicates, label: str | None, count: int) -> "Season":
         """By the dates of the option `time` or `replicates`, or else by those of a dimension."""
-        dates = find_dates(replicates, label)
+        dates = _find_dates(replicates, label)
         if dates is None:
             raise ValueError(
                 "season needs dates. Name them with time= or replicates=, and if they are numbers "
@@ -31,18 +33,12 @@ class Season:
             )
         clock = clock_for(dates)
         assert clock.year is not None
-        if not cls(clock, clock.year, count).is_determined_by(dates):
+        if not _are_spread(clock.read(dates) / clock.year, count):
             raise ValueError(
                 f"season={count} has {2 * count} terms, but {dates.name!r} falls in too few parts "
                 "of the year to determine them. Lower season, or leave it out."
             )
         return cls(clock, clock.year, count)
-
-    def is_determined_by(self, dates: xr.DataArray) -> bool:
-        parts = max(_PARTS_OF_YEAR, 4 * self.count)
-        # To the nearest part, so that a first of January is one part however the leap days fall.
-        seen = np.unique(np.rint(self.clock.read(dates) / self.year * parts) % parts)
-        return len(seen[~np.isnan(seen)]) > 2 * self.count
 
     @property
     def terms(self) -> list[str]:
@@ -56,7 +52,24 @@ class Season:
         return [wave(k * angle) for k in range(1, self.count + 1) for wave in (np.cos, np.sin)]
 
 
-def find_dates(replicates: Replicates, label: str | None) -> xr.DataArray | None:
+def _are_spread(turns: Array, harmonics: int) -> bool:
+    """Whether times, in years, fall in enough parts of the year to determine so many harmonics."""
+    parts = max(_PARTS_OF_YEAR, 4 * harmonics)
+    # To the nearest part, so that a first of January is one part however the leap days fall.
+    seen = np.unique(np.rint(turns[~np.isnan(turns)] * parts) % parts)
+    return len(seen) > 2 * harmonics
+
+
+def shows_seasons(replicates: Replicates) -> bool:
+    """Whether the times are dates, over so many years that seasons can be told from weather."""
+    time = replicates.time
+    if time is None or time.clock.year is None:
+        return False
+    turns = time.times / time.clock.year
+    return bool(np.ptp(turns) >= _LEAST_YEARS) and _are_spread(turns, USUAL_HARMONICS)
+
+
+def _find_dates(replicates: Replicates, label: str | None) -> xr.DataArray | None:
     """The replicates' labels that are dates, if any are."""
     for axis in replicates.axes:
         for key in axis.keys:
