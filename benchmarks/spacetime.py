@@ -1,6 +1,7 @@
 """The space-time model on real records and on a simulated grid.
 
     python benchmarks/spacetime.py FOLDER [piemonte] [germany] [colorado] [grid] [clouds] [length]
+                                          [tiles]
 
 FOLDER holds the files that docs/accuracy.md lists. Run one case at a time to see its peak memory.
 """
@@ -11,12 +12,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xspde
+from xspde.engines.linked import cost
 
 GRID_MODEL = xspde.Model.from_matern("u", sd=1, range=25).with_time(
     4, persistent=xspde.Model.from_matern("u", sd=0.7, range=40), site_sd=0.1
@@ -81,8 +84,9 @@ def colorado(folder: Path) -> None:
         fit.predict(progress=False)
 
 
-def _grid(clouds: bool) -> None:
-    axis = np.arange(100.0)
+def _simulated(side: int, clouds: bool) -> tuple[xr.DataArray, xr.DataArray]:
+    """The field and its measurements, at as many times as the grid has cells along a side."""
+    axis = np.arange(float(side))
     ds = xr.Dataset(coords={"time": axis, "y": axis, "x": axis})
     truth = ds.spde.simulate(GRID_MODEL, time="time", seed=1).u
     values = truth + GRID_NUGGET * np.random.default_rng(1).standard_normal(truth.shape)
@@ -90,6 +94,11 @@ def _grid(clouds: bool) -> None:
         weather = xspde.Model.from_matern("u", sd=1, range=30, time_scale=2)
         cover = ds.spde.simulate(weather, time="time", seed=2).u
         values = values.where(cover < cover.quantile(0.7).item())
+    return truth, values
+
+
+def _grid(clouds: bool) -> None:
+    truth, values = _simulated(100, clouds)
     with timed("Grid, fit"):
         fit = values.to_dataset().spde.fit(time="time", progress=print)
     print(fit)
@@ -116,8 +125,27 @@ def length(folder: Path) -> None:
             drawn.spde.fit(time="time", progress=False).predict(progress=False)
 
 
+def tiles(folder: Path) -> None:
+    """Tiles as small as the large data get, against the exact filter on a part of those data."""
+    months = xr.load_dataset(folder / "colorado_monthly.nc").isel(time=slice(-240, -180))
+    for ds, size in ((_simulated(36, clouds=True)[1].to_dataset(), 45), (months, 32)):
+        with mock.patch.object(cost, "most_neighbours", return_value=size):
+            tiled = ds.spde.fit(time="time", progress=False)
+        with mock.patch.object(cost, "most_neighbours", return_value=None):
+            exact = ds.spde.condition(tiled.model, nugget=tiled.nugget, time="time")
+        values = sum(int(ds[name].count()) for name in tiled.variables)
+        loss = (exact.log_likelihood - tiled.log_likelihood) / values
+        print(f"Tiles of {size}: the log-likelihood is {loss:.4f} lower for each value")
+        found, expected = (fit.predict(progress=False) for fit in (tiled, exact))
+        for name in tiled.variables:
+            gaps, sd = ds[name].isnull(), expected[f"{name}_sd"]
+            error = float(np.sqrt((((found[name] - expected[name]) / sd).where(gaps) ** 2).mean()))
+            wider = (found[f"{name}_sd"] / sd).where(gaps)
+            print(f"{name} in gaps: RMS {error:.3f} sd off; sd at most {wider.max():.3f} times")
+
+
 if __name__ == "__main__":
-    cases = [piemonte, germany, colorado, grid, clouds, length]
+    cases = [piemonte, germany, colorado, grid, clouds, length, tiles]
     for case in cases:
         if len(sys.argv) == 2 or case.__name__ in sys.argv[2:]:
             case(Path(sys.argv[1]))

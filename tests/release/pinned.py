@@ -88,6 +88,15 @@ def table():
     )
 
 
+def record_of_days():
+    model = PAIR.with_time([20, 50], persistent=PAIR, site_sd=0.3)
+    dates = pd.date_range("2020-01-01", periods=30, freq="12D")
+    sites = stations(count=12).drop_vars(["u", "v"]).assign_coords(date=dates)
+    field = sites.spde.simulate(model, time="date", seed=1)
+    rng = np.random.default_rng(2)
+    return field.map(lambda values: values + rng.normal(0, 0.2, values.shape)).where(field.u < 2)
+
+
 def scales():
     return stations(PAIR + xspde.Model.from_matern(["u", "v"], sd=1, range=2), 60)
 
@@ -122,6 +131,7 @@ CASES = {
     ),
     "table": lambda: (table(), {"replicates": "date", "mean": ["soil"], "max_nodes": 800}),
     "coast": coast,
+    "time": lambda: (record_of_days(), {"time": "date", "season": 1}),
     "fractional": lambda: (
         np.exp(stations() / 2),
         {"nu": [0.6, "estimate"], "transform": "boxcox", "max_nodes": 800},

@@ -133,7 +133,7 @@ def find_supports(variables: list[Measurements], replicates: Replicates) -> list
         check_values(
             sites * len(variables) * replicates.count,
             f"{sites:,} sites in {replicates.count:,} replicates",
-            "Select fewer, or label them by month or year.",
+            "Select fewer, or round their labels, as to the day or the month.",
         )
     if dropped:
         coordinates = list(variables[0].where.names)

@@ -135,8 +135,8 @@ def most_neighbours(data: Data, patience: float) -> int | None:
     if neighbours < _LEAST_NEIGHBOURS or (shape.seconds <= allowed and shape.peak_bytes <= room):
         return None
     while neighbours > _LEAST_NEIGHBOURS:
-        # A prediction's neighbourhood has three tiles, and two of them are alive at once.
-        has_room = 2 * shape.part(3 * neighbours / places).peak_bytes <= room
+        # A prediction's neighbourhood has about four tiles, and two of them are alive at once.
+        has_room = 2 * shape.part(4 * neighbours / places).peak_bytes <= room
         if has_room and _seconds(shape, places, neighbours) <= allowed:
             break
         neighbours = max(int(_SHRINK * neighbours), _LEAST_NEIGHBOURS)

@@ -19,8 +19,10 @@ from xspde.common import Array
 from xspde.engines.data import Data, indices_by_label
 
 _CANDIDATES = 20  # times the neighbours: the places nearest to a tile's middle, that are ranked
-_RING = 1.5  # times the neighbours, that a prediction takes from close by
-_OUTLOOK = 0.5  # and that it takes from ever farther, for where a gap covers all of those
+# Beyond a ring of neighbours, a prediction takes so many times as many from ever farther. It takes
+# more where gaps often cover the tile and the ring.
+_OUTLOOK, _CLOUDY_OUTLOOK = 1, 2.5
+_CLOUDED, _OFTEN = 0.25, 0.03  # of the share that has values elsewhere; of the times
 
 
 def compact_parts(points: Array, size: int) -> list[Array]:
@@ -48,6 +50,9 @@ class Tiling:
         self.tiles = compact_parts(self.points, self._count)
         present = np.zeros((len(self.points), data.size), bool)
         np.logical_or.at(present, place_of, data.present)
+        self._seen = np.zeros((len(self.points), data.replicate_count), bool)
+        np.logical_or.at(self._seen, place_of, data.observed.any(axis=1))
+        self._share_seen = self._seen.mean(axis=0)
         # Each variable gets its own neighbours, however rare it is.
         self._masks = np.unique(present, axis=1).T
 
@@ -78,13 +83,33 @@ class Tiling:
         tile = self.tiles[number]
         others = np.ones(len(self.points), bool)
         others[tile] = False
-        ring, outlook = int(_RING * self._count), int(_OUTLOOK * self._count)
+        ring = self._count
         chosen = [tile]
         for ranked in self._ranked(tile, others):
-            chosen.append(ranked[:ring])
-            if len(ranked) > ring:
-                chosen.append(ranked[np.geomspace(ring, len(ranked) - 1, outlook).astype(int)])
+            outlook = (
+                _CLOUDY_OUTLOOK if self._is_clouded(np.append(tile, ranked[:ring])) else _OUTLOOK
+            )
+            farther = self._spread(tile, ranked[:ring], ranked[ring:], int(outlook * self._count))
+            chosen += [ranked[:ring], farther]
         return np.unique(np.concatenate(chosen))
+
+    def _is_clouded(self, places: Array) -> bool:
+        """Whether these places often lack values together, at times when others have them."""
+        here, everywhere = self._seen[places].mean(axis=0), self._share_seen
+        return bool(np.mean(here < _CLOUDED * everywhere) > _OFTEN)
+
+    def _spread(self, tile: Array, ring: Array, farther: Array, count: int) -> Array:
+        """So many of the `farther` places, spaced in proportion to their distance from the tile."""
+        if len(farther) <= count:
+            return farther
+        points = self.points[farther]
+        lever = np.linalg.norm(points - self.points[tile].mean(axis=0), axis=1)
+        room = KDTree(self.points[ring]).query(points)[0]
+        chosen = []
+        for _ in range(count):
+            chosen.append(np.argmax(room / lever))
+            room = np.minimum(room, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        return farther[chosen]
 
     def _ranked(self, tile: Array, allowed: Array) -> Iterator[Array]:
         """For each variable, the `allowed` places that have it, from the nearest to a tile on."""
