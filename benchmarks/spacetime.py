@@ -128,7 +128,7 @@ def length(folder: Path) -> None:
 def tiles(folder: Path) -> None:
     """Tiles as small as the large data get, against the exact filter on a part of those data."""
     months = xr.load_dataset(folder / "colorado_monthly.nc").isel(time=slice(-240, -180))
-    for ds, size in ((_simulated(36, clouds=True)[1].to_dataset(), 45), (months, 32)):
+    for ds, size in ((_simulated(25, clouds=True)[1].to_dataset(), 45), (months, 32)):
         with mock.patch.object(cost, "most_neighbours", return_value=size):
             tiled = ds.spde.fit(time="time", progress=False)
         with mock.patch.object(cost, "most_neighbours", return_value=None):

@@ -95,7 +95,7 @@ def test_saving_memory_leaves_the_estimates_alone(monkeypatch, method):
     options = {"method": "dense"} if method == "dense" else {"mesh": reference.small_mesh(12)}
     roomy = ds.spde.fit("u", **options)
     monkeypatch.setattr(memory, "limit", lambda: 1.0)
-    monkeypatch.setattr(dense, "_NUMBERS_AT_ONCE", 3000)
+    monkeypatch.setattr(dense, "NUMBERS_AT_ONCE", 3000)
     tight = ds.spde.fit("u", **options)
     assert tight.log_likelihood == pytest.approx(roomy.log_likelihood, abs=0.01)
     np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=0.01)
