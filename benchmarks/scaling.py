@@ -61,7 +61,9 @@ def kernels():
     whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
 
     part, state = next(posterior.conditioned.parts()), posterior.conditioned.state
-    values = state.pattern.precision(state.precisions, state.projector, part.solver.noise_precision)
+    values = state.pattern.precision(
+        state.priors, None, state.projector, part.solver.noise_precision
+    )
     matrix = factor.lower_triangle(state.pattern.analysis, values)
     if not cholmod.available():
         print("The kernels are timed against CHOLMOD. Install scikit-sparse.")

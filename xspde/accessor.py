@@ -24,6 +24,7 @@ from xspde.common.types import (
     Seed,
     Structure,
     Transforms,
+    Varying,
 )
 from xspde.model.base import temporal_in
 from xspde.model.model import Model, MultivariateMatern, in_unit
@@ -97,6 +98,8 @@ class SPDEAccessor:
         time: str | None = None,
         persistent: bool | None = None,
         season: int | None = None,
+        varying: Varying | None = None,
+        boundary: Boundary | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -172,6 +175,14 @@ class SPDEAccessor:
             it is on with `time`, and otherwise off.
         season
             How many annual harmonics to add to each mean.
+        varying
+            Which of "sd", "range" and "nugget" change smoothly in space, as far as the data show
+            it. A mapping such as {"sd": ["elevation"]} makes the log linear in covariates instead,
+            and there True stands for a smooth change. See `Fit.parameter_maps`.
+        boundary
+            A coast, through which no correlation passes: a polygon of the water, a GeoDataFrame of
+            such, or a grid's mask that is True there. The variance stays even up to the shore, and
+            predictions on land are NaN.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
@@ -206,6 +217,8 @@ class SPDEAccessor:
             time=time,
             persistent=persistent,
             season=season,
+            varying=varying,
+            boundary=boundary,
             coords=coords,
             geometry=geometry,
         )
@@ -218,9 +231,9 @@ class SPDEAccessor:
         """Choose a model from the data alone, and fit it.
 
         It decides the transform, smoothness, anisotropy, scales, trend, correlated nugget,
-        replicate means, persistent part, season and structure, and prefers the simpler model in a
-        near tie. The fit shows its reasons. Its `selection` lists the candidates, and its `code`
-        fits the winner again.
+        replicate means, persistent part, season, structure, and whether the sd and nugget vary in
+        space. It prefers the simpler model in a near tie, and the fit shows its reasons. Its
+        `selection` lists the candidates, and its `code` fits the winner again.
 
         Parameters
         ----------
@@ -251,6 +264,7 @@ class SPDEAccessor:
         time: str | None = None,
         persistent: bool | None = None,
         season: int | None = None,
+        boundary: Boundary | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -286,6 +300,7 @@ class SPDEAccessor:
             nugget=nugget,
             nugget_correlation=nugget_correlation,
             mesh=mesh,
+            boundary=boundary,
             method=method,
             submesh=bool(submesh),
             max_nodes=max_nodes,

@@ -11,6 +11,7 @@ from reference import PAIR, stacked
 import xspde
 from xspde import Model
 from xspde.engines import choice
+from xspde.engines.chain import Chain
 from xspde.engines.likelihood import Conditioned
 from xspde.engines.posterior import make_engine
 from xspde.estimation import calculus
@@ -84,7 +85,7 @@ def test_the_information_equals_plain_algebra():
     data = fitted_of(ds.spde.condition(PAIR, nugget=1, mean="zero", method="dense")).posterior.data
     engine = make_engine(data, parameters(zero), None)
     tangents = calculus.tangents(lambda theta: engine.coefficients(parameters(theta)), zero)
-    found = Conditioned(data, engine.at(parameters(zero))).derivatives(tangents)[1]
+    found = Conditioned(data, engine.at(parameters(zero))).derivatives(Chain(tangents))[1]
     np.testing.assert_allclose(found, changes @ inverse @ changes.T / 2, rtol=1e-5)
 
 

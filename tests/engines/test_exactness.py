@@ -6,7 +6,9 @@ import reference
 from reference import stacked
 
 import xspde
+from xspde.engines.chain import Chain
 from xspde.engines.likelihood import Conditioned
+from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
 from xspde.estimation import calculus
 from xspde.model.base import process_of
@@ -98,14 +100,15 @@ def test_gradient_and_information(backend, p, full, noise):
     changes = np.array([slope @ alpha for slope in slopes])
 
     data = ds.spde.condition(base, nugget=1, mesh=MESH)._fitted.posterior.data
-    engine = SparseEngine([MESH], process_of(base), data.points, submesh=False)
+    parameters = Parameters(process_of(base), build(np.zeros(4))[1])
+    engine = SparseEngine(Meshing((MESH,), (np.inf,), submesh=False), parameters, data.points)
 
     def coefficients(theta):
         model, nugget = build(theta)
         return engine.coefficients(Parameters(process_of(model), nugget))
 
-    state = engine.at(Parameters(process_of(base), build(np.zeros(4))[1]))
-    actual = Conditioned(data, state).derivatives(calculus.tangents(coefficients, np.zeros(4)))
+    chain = Chain(calculus.tangents(coefficients, np.zeros(4)))
+    actual = Conditioned(data, engine.at(parameters)).derivatives(chain)
     np.testing.assert_allclose(actual[0], gradient, atol=1e-8 * np.abs(gradient).max())
     np.testing.assert_allclose(
         actual[1], changes @ residual @ changes.T / 2, atol=1e-7 * actual[1].max()

@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
+import shapely
 import spacetime
-from scipy import stats
+from scipy import linalg, stats
 
 import xspde
 from xspde.engines.posterior import make_engine
 from xspde.estimation.objective import Objective
-from xspde.estimation.problem import make_space
+from xspde.estimation.search import Search, silent
 from xspde.fitting.problems import make_problem
 from xspde.inputs.options import DataOptions
 from xspde.inputs.reading import read_inputs
 from xspde.inputs.space.meshes import given_meshing
+from xspde.mesh.water import Water
 from xspde.parameters.options import FitOptions
 
 EVERYTHING = {"scales": 2, "anisotropic": True, "asymmetric": True, "structure": "triangular"}
@@ -51,7 +53,7 @@ CASES = {
 }
 
 
-def objective(options, change=None, **data_options):
+def objective(options, change=None, water=None, **data_options):
     points = np.random.default_rng(0).random((30, 2))
     values = reference.draw(reference.PAIR, points, 0.2, size=3)
     values["u"][:5, 0] = values["v"][3:9] = np.nan
@@ -63,19 +65,32 @@ def objective(options, change=None, **data_options):
     meshing = None
     if options.method != "dense":
         meshing = given_meshing(meshes, inputs.where, options.scales, True)
+    if water is not None:
+        clipped = tuple(water.clip(mesh, points) for mesh in meshing.meshes)
+        meshing = replace(meshing, meshes=clipped, water=water)
     problem = make_problem(inputs, options, None, meshing)
-    space = make_space(inputs.data, problem)
-    engine = make_engine(inputs.data, space.parameters(space.start), meshing)
-    return Objective(inputs.data, engine, space, problem.mean_prior)
+    search = Search(inputs.data, problem, silent)
+    space, surfaces, layout = search.space, search.surfaces, None
+    parameters = space.parameters(space.start)
+    if surfaces is not None:
+        parameters, layout = surfaces.apply(parameters, flat_too=True), surfaces.layout
+    engine = make_engine(inputs.data, parameters, meshing)
+    return Objective(inputs.data, engine, space, problem.mean_prior, surfaces=layout)
 
 
 def check(function):
     start = function.space.start
     position = start + np.random.default_rng(1).uniform(-0.2, 0.2, len(start))
+    directions = np.eye(len(position))
+    if function.surfaces is not None:
+        # One random direction in each surface.
+        surfaces = np.random.default_rng(2).uniform(-1, 1, (2, *function.surfaces.shape))
+        position = np.append(position, 0.8 * surfaces[0])
+        directions = linalg.block_diag(directions, *surfaces[1])
     gradient, information = function(position).derivatives()
-    steps = 1e-5 * np.eye(len(position))
+    steps = 1e-5 * directions
     expected = [(function(position + s).value - function(position - s).value) / 2e-5 for s in steps]
-    np.testing.assert_allclose(gradient, expected, atol=2e-5 * np.abs(expected).max())
+    np.testing.assert_allclose(directions @ gradient, expected, atol=2e-5 * np.abs(expected).max())
     assert np.linalg.eigvalsh(information)[0] > -1e-6
 
 
@@ -169,3 +184,42 @@ def information_by_differences(function, position):
     overlap = group.design[group.observed].T @ changes
     of_mean = overlap.T @ part.mean.covariance @ overlap
     return (changes.T @ np.linalg.solve(inverse, changes) - of_mean) / 2
+
+
+ALL_SMOOTH = ["sd", "range", "nugget"]
+BY_COVARIATES = {"sd": ["height", "wind"], "range": ["height"], "nugget": ["wind"]}
+# It cuts into the sites from the east, and leaves a few of them on land.
+BAY = Water(shapely.box(-0.02, 0.05, 1.1, 1.1) - shapely.box(0.4, 0.5, 1.2, 0.56), False)
+VARYING = {
+    "surfaces": ({}, {"varying": ALL_SMOOTH}),
+    "covariates": ({"nugget": "correlated"}, {"varying": BY_COVARIATES}),
+    "both": ({"nu": [2, 3]}, {"varying": {"sd": "height", "range": True}}),
+    "quadratic": ({"nu": [3, 1], "structure": "triangular"}, {"varying": ["range"]}),
+    "everything": ({"nu": "estimate"} | EVERYTHING, {"varying": ALL_SMOOTH}),
+    "steep": ({"nu": [0.4, 3.5], "fixed": {"sd[u]": 1.0}}, {"varying": ["range"]}),
+    "feedback": ({"structure": "full"}, {"varying": ["sd"]}),
+    "dense": ({"method": "dense", "nugget": "correlated"}, {"varying": ["sd", "nugget"]}),
+    "powers": ({}, {"varying": ["sd", "nugget"], "transform": "boxcox", "error": {"u": "error"}}),
+    "coast": ({"nu": "estimate"}, {"water": BAY}),
+    "coast and scales": ({"scales": 2, "anisotropic": True}, {"water": BAY, "varying": ALL_SMOOTH}),
+    "coast and time": ({}, {"water": BAY, "time": "time", "varying": ["sd"]}),
+}
+
+
+def with_covariates(ds):
+    wind = np.random.default_rng(3).normal(size=ds.u.shape)
+    return ds.assign(height=ds.x + np.sin(5 * ds.y), wind=(ds.u.dims, wind))
+
+
+@pytest.mark.parametrize("case", VARYING)
+def test_gradient_where_parameters_vary(case):
+    options, others = VARYING[case]
+    check(objective(FitOptions(**options), lambda ds: with_covariates(skewed(ds)), **others))
+
+
+@pytest.mark.parametrize("route", spacetime.ROUTES)
+def test_gradient_where_parameters_vary_in_time(route, monkeypatch):
+    spacetime.take_route(route, monkeypatch)
+    options = FitOptions(method="dense", nugget="correlated")
+    others = {"time": "time", "varying": {"sd": True, "nugget": "wind"}, "error": {"u": "error"}}
+    check(objective(options, lambda ds: with_covariates(uneven(ds)), **others))

@@ -19,6 +19,7 @@ NuggetKind: TypeAlias = Literal["estimate", "correlated", "bias-correction"]
 PriorPreset: TypeAlias = Literal["pc", "paper"]
 TransformName: TypeAlias = Literal["log", "sqrt", "boxcox"]
 MeanName: TypeAlias = Literal["zero", "constant", "linear"]
+Quantity: TypeAlias = Literal["sd", "range", "nugget"]
 
 Names: TypeAlias = str | Sequence[str]
 Coords: TypeAlias = Names | Mapping[str, Sequence[str]]
@@ -37,6 +38,8 @@ Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
 Estimable: TypeAlias = float | Literal["estimate"]
 Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, Estimable]
 Nu: TypeAlias = Numbers | Estimable | Sequence[Estimable] | Mapping[str, Estimable]
+# Those that follow a smooth surface, or for each its covariates or True for such a surface.
+Varying: TypeAlias = Quantity | Sequence[Quantity] | Mapping[Quantity, Names | bool]
 
 Seed: TypeAlias = int | np.random.Generator | None
 FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station"]

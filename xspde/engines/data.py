@@ -11,15 +11,17 @@ where the sum is over the coefficients c whose `owner` is j. The noise is the nu
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.types import Quantity
 from xspde.engines.timeline import Linking
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
+from xspde.model.variation import Scaling, Term
 
 _SPACING_SAMPLE = 100_000  # sites
 _SAME_SITE = 1e-7  # of the extent; points this close count as one site in the spacing
@@ -36,6 +38,33 @@ class ReplicateGroup:
     columns: Array  # (m, p, replicates + k): the values, then the design; 0 where not observed
     error: Array  # (m, p): known variances
     sign: int = field(default=1, kw_only=True)  # −1 if its density divides the likelihood
+    # (m, p), where parameters vary: what divides the columns, and multiplies the nugget's sds.
+    sd: Array | None = field(default=None, kw_only=True)
+    nugget_factor: Array | None = field(default=None, kw_only=True)
+
+    def pick(self, array: Array) -> Array:
+        """Its rows (m, p, ...) of an array (n, p, 1 or R, ...) on which its replicates agree."""
+        return array[self.rows, :, self.replicates[0] % array.shape[2]]
+
+    def scaled(self, scaling: Scaling | None) -> Self:
+        """As an engine is to see it. See `local/scaler.py`."""
+        if scaling is None:
+            return self
+        sd = np.where(self.observed, np.exp(self.pick(scaling.log_sd)), 1)
+        return replace(
+            self,
+            columns=self.columns / sd[..., None],
+            error=self.error / sd**2,
+            sd=sd,
+            nugget_factor=np.exp(self.pick(scaling.log_nugget)) / sd,
+        )
+
+    def nugget_blocks(self, nugget: Array) -> Array:
+        """(m, p, p), from the typical nugget (p, p) or from blocks."""
+        factor = self.nugget_factor
+        if factor is None:
+            return np.broadcast_to(nugget, (len(self.rows), *nugget.shape[-2:]))
+        return nugget * factor[:, :, None] * factor[:, None, :]
 
     @property
     def index(self) -> tuple[Array, ...]:
@@ -51,6 +80,16 @@ class ReplicateGroup:
     def design(self) -> Array:
         """(m, p, k)."""
         return self.columns[..., len(self.replicates) :]
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """What may vary in space, and what it may follow."""
+
+    smooth: tuple[Quantity, ...]
+    terms: tuple[Term, ...]  # c
+    drivers: Array  # (n, c, 1 or R): the terms' values less their means, and 0 where not observed
+    points: Array  # the sites' true positions, which a sample in sectors does not have
 
 
 class SiteSpacing(NamedTuple):
@@ -80,6 +119,7 @@ class Data:
     separate: bool = False  # whether each replicate has its own mean coefficients
     powered: PoweredValues | None = None  # if some values have a Box–Cox transform
     linking: Linking | None = None  # unless the replicates are independent
+    varying: Varying | None = None  # unless the model is stationary
 
     @property
     def dim(self) -> int:
@@ -93,6 +133,16 @@ class Data:
     @property
     def replicate_count(self) -> int:
         return self.values.shape[2]
+
+    @property
+    def drivers(self) -> Array:
+        return np.empty((len(self.points), 0, 1)) if self.varying is None else self.varying.drivers
+
+    @property
+    def has_varying_range(self) -> bool:
+        if self.varying is None:
+            return False
+        return "range" in (*self.varying.smooth, *(term.quantity for term in self.varying.terms))
 
     @property
     def is_tiled(self) -> bool:
@@ -136,10 +186,10 @@ class Data:
     @cached_property
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
-        varying = [array for array in (self.design, self.error) if array.shape[2] > 1]
+        own = [array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1]
         members: dict[bytes, list[int]] = {}
         for r in range(self.replicate_count):
-            key = b"".join(array[..., r].tobytes() for array in [self.observed, *varying])
+            key = b"".join(array[..., r].tobytes() for array in [self.observed, *own])
             members.setdefault(key, []).append(r)
         return [self._group(np.array(replicates)) for replicates in members.values()]
 
@@ -179,6 +229,9 @@ class Data:
 
     def subset(self, rows: Array) -> "Data":
         """The data at some of the sites."""
+        varying = self.varying
+        if varying is not None:
+            varying = replace(varying, drivers=varying.drivers[rows], points=varying.points[rows])
         return replace(
             self,
             points=self.points[rows],
@@ -186,6 +239,7 @@ class Data:
             design=self.design[rows],
             error=self.error[rows],
             powered=None if self.powered is None else self.powered[rows,],
+            varying=varying,
         )
 
     def of_replicates(self, numbers: Array) -> "Data":
@@ -193,6 +247,9 @@ class Data:
         index, linking = (slice(None), slice(None), numbers), self.linking
         if linking is not None:
             linking = replace(linking, timeline=linking.timeline[numbers])
+        varying = self.varying
+        if varying is not None and varying.drivers.shape[2] > 1:
+            varying = replace(varying, drivers=varying.drivers[index])
         return replace(
             self,
             values=self.values[index],
@@ -200,6 +257,7 @@ class Data:
             error=self.error if self.error.shape[2] == 1 else self.error[index],
             powered=None if self.powered is None else self.powered[index],
             linking=linking,
+            varying=varying,
         )
 
     def with_neighbours(self, neighbours: int | None) -> "Data":

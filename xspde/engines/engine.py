@@ -19,6 +19,7 @@ from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
+from xspde.model.variation import Probe, Scaling
 
 
 class Key(NamedTuple):
@@ -75,6 +76,10 @@ class LikelihoodSolver(ABC):
         """The p × p diagonal blocks of V⁻¹. Without `cross`, at least where R is non-zero."""
 
     @abstractmethod
+    def field_product(self, columns: Array) -> Array:
+        """V columns, without the nugget and the known errors."""
+
+    @abstractmethod
     def sensitivity(self, residual: Solution) -> Coefficients:
         """The derivative of the group's log-likelihood in the engine's coefficients."""
 
@@ -103,6 +108,8 @@ class Solver(LikelihoodSolver, Generic[Targets]):
 
 class LikelihoodState(ABC):
     """An engine at given parameters."""
+
+    nugget: Array  # (p, p): the typical one
 
     def groups(self, data: Data) -> list[ReplicateGroup]:
         """Those whose densities make up the likelihood."""
@@ -140,6 +147,14 @@ class Engine(ABC):
     def suits(self, parameters: Parameters) -> bool:
         """Whether it computes at these parameters what an engine made for them would."""
         return True
+
+    def probes(self) -> dict[Key, Probe]:
+        """For each coefficient that has a first axis of points, what reads a surface there."""
+        return {}
+
+    def scaling(self, parameters: Parameters) -> Scaling | None:
+        """That of the sites, unless they all have the typical sd and nugget."""
+        return None
 
     @abstractmethod
     def coefficients(self, parameters: Parameters) -> Coefficients:
@@ -183,6 +198,15 @@ def site_noise(blocks: Array, group: ReplicateGroup, field_variance: Array) -> A
     diagonal = np.maximum(noise[:, j, j] + group.error, _LEAST_NOISE * field_variance)
     noise[:, j, j] = np.where(group.observed, diagonal, 1)
     return noise
+
+
+def nugget_derivatives(group: ReplicateGroup, tangents: Coefficients, weights: Array) -> Array:
+    """The nugget's part of ∂V w: (m, p, c, q)."""
+    if group.nugget_factor is None:
+        return np.einsum("qij,mjc->micq", tangents[NUGGET], weights, optimize=True)
+    factor = group.nugget_factor[..., None]
+    inner = np.einsum("qij,mjc->micq", tangents[NUGGET], factor * weights, optimize=True)
+    return factor[..., None] * inner
 
 
 def invert_blocks(blocks: Array, observed: Array) -> tuple[Array, float]:

@@ -18,15 +18,16 @@ import numpy as np
 from xspde.common import Array, memory
 from xspde.common.threads import Runner, parallel_map
 from xspde.engines import footprint
+from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import (
-    NUGGET,
     POWER,
-    Coefficients,
     LikelihoodSolver,
     LikelihoodState,
     Solution,
 )
+from xspde.engines.local.derivatives import ScalingDerivatives
+from xspde.model.variation import Scaling
 
 # From the generalised least-squares coefficients and their precision, to the posterior mode, its
 # precision and the log prior density there.
@@ -75,9 +76,16 @@ class _Statistics:
 class _Derivatives:
     """One group's terms, where u = ∂V/∂θ V⁻¹ r has a column for each parameter."""
 
-    gradient: Array  # (q,)
+    gradient: Array
     twice_information: Array  # (q, q)
     mean_overlap: Array  # (k, q): Σ XᵀV⁻¹u, which a shared mean has yet to take from that
+    shares: Array | None  # (m, p, 2)
+
+
+class Derivatives(NamedTuple):
+    gradient: Array
+    information: Array  # (q, q)
+    shares: Array  # (n, p, 2), for scaled sites: the sums of `ScalingDerivatives.shares`
 
 
 class Conditioned:
@@ -89,10 +97,12 @@ class Conditioned:
         state: LikelihoodState,
         mean_prior: MeanPrior | None = None,
         run: Runner | None = None,
+        scaling: Scaling | None = None,
     ) -> None:
         self.data = data
         self.state = state
-        self.groups = state.groups(data)
+        self.scaling = scaling
+        self.groups = [group.scaled(scaling) for group in state.groups(data)]
         # Linked replicates are one column, whose design has the coefficients of them all.
         self._separate = data.separate and data.linking is None
         self._run = run
@@ -142,28 +152,40 @@ class Conditioned:
             if replicates is None or any(r in replicates for r in group.replicates.tolist()):
                 yield self.part(index)
 
+    def residuals(self) -> Array:
+        """The scaled values less their mean: (n, p, R), and 0 where there is none."""
+        residuals = np.zeros(self.data.values.shape)
+        for group, mean in zip(self.groups, self._means, strict=True):
+            residuals[group.index] = group.columns @ mean.to_residuals
+        return residuals
+
     def warm(self) -> None:
         """Do now what predictions from the kept factors would each wait for."""
         for solver, _ in self._kept.values():
             solver.warm()
 
-    def derivatives(self, tangents: Coefficients) -> tuple[Array, Array]:
-        """The gradient (q,), and the average information ½ rᵀP V_a P V_b P r (q, q).
+    def derivatives(self, chain: Chain) -> Derivatives:
+        """The gradient, and the average information ½ rᵀP V_a P V_b P r (q, q).
 
         V_a is the derivative of V in parameter a, and P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹.
         """
-        by_group = self.over_groups(partial(Conditioned._derivatives, tangents=tangents))
+        by_group = self.over_groups(partial(Conditioned._derivatives, chain=chain))
         signs = [group.sign for group in self.groups]
         gradient = np.tensordot(signs, [terms.gradient for terms in by_group], 1)
-        shared_gradient = _chain_rule(self.state.sensitivity(), tangents)
+        shared_gradient = chain.gradient(self.state.sensitivity())
         gradient = gradient + self.data.replicate_count * shared_gradient
-        if POWER in tangents:
-            gradient += tangents[POWER] @ self.data.log_jacobian_slope
+        if POWER in chain.tangents:
+            gradient += chain.gradient({POWER: self.data.log_jacobian_slope})
 
         twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
         overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)
         twice_information -= overlap.T @ self._means[0].covariance @ overlap
-        return gradient, (twice_information + twice_information.T) / 4
+
+        shares = np.zeros((len(self.data.points), self.data.size, 2))
+        for group, terms in zip(self.groups, by_group, strict=True):
+            if terms.shares is not None:
+                np.add.at(shares, group.rows, group.sign * terms.shares)
+        return Derivatives(gradient, (twice_information + twice_information.T) / 4, shares)
 
     def over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
         """Call `method(self, index)` for each group, in threads or on the cluster."""
@@ -196,20 +218,22 @@ class Conditioned:
         solver, solution = self._solve(index)
         count = len(group.replicates)
         deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
+        if group.sd is not None:
+            deviance += 2 * count * np.log(group.sd).sum()
         deviance += np.vdot(group.values, solution.weights[..., :count])
         products = group.sign * np.tensordot(group.design, solution.weights, _OVER_VALUES)
         return _Statistics(
             group.sign * deviance, gram=products[:, count:], projections=products[:, :count]
         )
 
-    def _derivatives(self, index: int, tangents: Coefficients) -> _Derivatives:
+    def _derivatives(self, index: int, chain: Chain) -> _Derivatives:
         conditioned = self.part(index)
-        solver = conditioned.solver
+        solver, tangents = conditioned.solver, chain.tangents
         residual = conditioned.solution.combine(conditioned.mean.to_residuals)
-        gradient = _chain_rule(solver.sensitivity(residual), tangents)
+        gradient = chain.gradient(solver.sensitivity(residual))
 
         # The information is an average, which some of many replicates estimate well enough.
-        q = len(tangents[NUGGET])
+        q = chain.count
         count = len(conditioned.group.replicates)
         numbers_each = q * max(residual.field[..., 0].size, 1)
         at_sites = q * residual.weights[..., 0].size
@@ -219,8 +243,16 @@ class Conditioned:
         u = solver.covariance_derivatives(residual.first(used), tangents)  # (m, p, used, q)
         if POWER in tangents:
             in_power, stand_in = _power_derivatives(self.data, conditioned, residual)
-            gradient += tangents[POWER] @ in_power
+            gradient += chain.gradient({POWER: in_power})
             u += stand_in[..., :used, None] * tangents[POWER].T[:, None]
+        shares = None
+        if self.scaling is not None:
+            group, nugget = conditioned.group, self.state.nugget
+            residuals = group.columns @ conditioned.mean.to_residuals
+            of_scaling = ScalingDerivatives(group, solver, nugget, residuals, residual.weights)
+            gradient += of_scaling.gradient(chain)
+            u += of_scaling.covariance_derivatives(chain, used)
+            shares = of_scaling.shares()
         weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
         twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
 
@@ -233,7 +265,7 @@ class Conditioned:
             )
         elif used == count:  # among very many replicates, a shared mean takes next to nothing
             mean_overlap = overlap.sum(axis=1)
-        return _Derivatives(gradient, twice_information * count / used, mean_overlap)
+        return _Derivatives(gradient, twice_information * count / used, mean_overlap, shares)
 
 
 def _power_derivatives(
@@ -248,6 +280,8 @@ def _power_derivatives(
     group, w = conditioned.group, residual.weights
     powered = data.powered[group.index]
     of_values = powered.slope() * group.observed[..., None]
+    if group.sd is not None:
+        of_values = of_values / group.sd[..., None]
     of_error = 2 * group.error[..., None] * powered.log_slope
     derivative = -w * of_values
     if of_error.any():
@@ -290,14 +324,6 @@ def _shared_mean(
         for group in groups
     ]
     return means, log_prior
-
-
-def _chain_rule(sensitivity: Coefficients, tangents: Coefficients) -> Array:
-    """From a derivative in the engine's coefficients to that in the parameters: (q,)."""
-    gradient = np.zeros(len(tangents[NUGGET]))
-    for key, derivative in sensitivity.items():
-        gradient += np.tensordot(tangents[key], derivative, derivative.ndim)
-    return gradient
 
 
 def pseudo_inverse(matrix: Array) -> Array:

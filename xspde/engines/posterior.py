@@ -13,13 +13,16 @@ from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned, MeanPrior
 from xspde.engines.linked.engine import LinkedEngine
 from xspde.engines.linked.predictor import LinkedPredictor
-from xspde.engines.predictor import Predictor, Route
+from xspde.engines.local.engine import ScaledEngine
+from xspde.engines.local.scaler import Scaler, needs_scaling
+from xspde.engines.predictor import Predictor, Route, same_site_tolerance
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
 from xspde.engines.timeline import Timeline
 from xspde.gmrf.projector import max_displacement
 from xspde.model.parameters import Parameters
-from xspde.model.process import Process, SystemSum, as_system_sum
+from xspde.model.process import Process
+from xspde.model.variation import Probe
 
 _FAR = 4.0  # ranges from every site, where the correlation is under 1e-3 for any smoothness
 
@@ -33,15 +36,18 @@ def make_engine(
     chordal: bool = False,
 ) -> Engine:
     """The sparse engine on a meshing, or the dense one without. Linked data have their own."""
-    process = parameters.process
+    engine: Engine
     if data.linking is not None:
-        return LinkedEngine(data, parameters, meshing, chordal=chordal)
-    if meshing is None:
-        return DenseEngine(data, process, chordal=chordal)
-    resolution.check_memory(meshing, data, as_system_sum(process))
-    return SparseEngine(
-        meshing.meshes, as_system_sum(process), data.points, submesh=meshing.submesh, cover=cover
-    )
+        engine = LinkedEngine(data, parameters, meshing, chordal=chordal)
+    elif meshing is None:
+        engine = DenseEngine(data, parameters.process, chordal=chordal)
+    else:
+        resolution.check_memory(meshing, data, parameters.spde)
+        engine = SparseEngine(meshing, parameters, data.points, cover)
+    if not needs_scaling(parameters, meshing):
+        return engine
+    probe = Probe(data.points if data.varying is None else data.varying.points, data.size)
+    return ScaledEngine(engine, Scaler(probe, data.drivers, meshing, parameters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +99,15 @@ class Posterior:
 
     def _condition(self, meshing: Meshing | None, cover: Array | None = None) -> Conditioned:
         engine = make_engine(self.data, self.parameters, meshing, cover, chordal=self.asked_dense)
-        return Conditioned(self.data, engine.at(self.parameters), self.mean_prior)
+        state, of_sites = engine.at(self.parameters), engine.scaling(self.parameters)
+        return Conditioned(self.data, state, self.mean_prior, scaling=of_sites)
 
     @cached_property
     def on_mesh(self) -> "Posterior":
         """This posterior on an automatic mesh, if the dense engine stands in for one."""
         if self.meshing is not None or self.asked_dense:
             return self
-        meshing = resolution.automatic(self.data, self.parameters.spde, self.nugget)
+        meshing = resolution.automatic(self.data, self.parameters)
         return replace(self, meshing=meshing)
 
     def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
@@ -109,6 +116,13 @@ class Posterior:
             return self
         dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh
+
+    def on_land(self, points: Array) -> Array:
+        """Which points lie beyond a coast, where there is no field."""
+        if self.meshing is None or not self.meshing.meshes[0].closed:
+            return np.zeros(len(points), bool)
+        route = _choose_routes(self.data, self.parameters, self.meshing, points, joint=False)
+        return route == Route.ON_LAND
 
     def predictor(
         self, points: Array, *, joint: bool = False, moments: Timeline | None = None
@@ -130,7 +144,7 @@ class Posterior:
             route = np.full(len(points), Route.FITTED_MESH, np.int8)
             return Predictor(self, [self.conditioned], route, None)
         process = self.parameters.spde
-        route = _choose_routes(self.data, process, self.meshing, points, joint)
+        route = _choose_routes(self.data, self.parameters, self.meshing, points, joint)
         # A target joins the scales' meshes, so the pattern of the factor must cover it.
         needs_cover = len(process.systems) > 1 and self.data.linking is None
 
@@ -141,33 +155,51 @@ class Posterior:
         beyond = points[route == Route.WIDER_MESH]
         if len(beyond) == 0:
             return Predictor(self, [conditioned], route, None)
-        wider = resolution.widen(self.meshing, self.data, process, self.nugget, beyond)
+        wider = resolution.widen(self.meshing, self.data, self.parameters, beyond)
         on_wider = self._condition(wider, beyond if needs_cover else None)
         return Predictor(self, [conditioned, on_wider], route, wider)
 
 
 def _choose_routes(
-    data: Data, process: SystemSum, meshing: Meshing, points: Array, joint: bool
+    data: Data, parameters: Parameters, meshing: Meshing, points: Array, joint: bool
 ) -> Array:
     """The `Route` of each point."""
-    inside, trusted = meshing.holds(points, process)
+    if meshing.water is None:
+        return _routes_on_mesh(data, parameters, meshing, points, joint)
+    route = np.full(len(points), Route.ON_LAND, np.int8)
+    wet = meshing.water.holds(points)
+    route[wet] = _routes_on_mesh(data, parameters, meshing, points[wet], joint)
+    # A site that lies slightly on land is served wherever it was fitted.
+    dry = np.flatnonzero(~wet)
+    distance = data.tree.query(points[dry], distance_upper_bound=same_site_tolerance(data))[0]
+    all_wider = joint and Route.WIDER_MESH in route
+    route[dry[np.isfinite(distance)]] = Route.WIDER_MESH if all_wider else Route.FITTED_MESH
+    return route
+
+
+def _routes_on_mesh(
+    data: Data, parameters: Parameters, meshing: Meshing, points: Array, joint: bool
+) -> Array:
+    inside, trusted = meshing.holds(points, parameters.spde)
     route = np.full(len(points), Route.FITTED_MESH, np.int8)
     route[~trusted] = Route.WIDER_MESH
-    if meshing.meshes[0].closed:
+    if meshing.meshes[0].closed and meshing.water is None:
         route[~inside] = Route.ON_LAND
     elif not trusted.all():
         if joint:
             route[:] = Route.WIDER_MESH
         else:
             untrusted = np.flatnonzero(~trusted)
-            far = _uncorrelated_distance(process)
+            far = _uncorrelated_distance(parameters)
             distance = data.tree.query(points[untrusted], distance_upper_bound=far)[0]
             route[untrusted[np.isinf(distance)]] = Route.FAR_FROM_DATA
     return route
 
 
-def _uncorrelated_distance(process: SystemSum) -> float:
+def _uncorrelated_distance(parameters: Parameters) -> float:
     """A distance beyond which a site says nothing of a target, in any direction."""
+    process = parameters.spde
     stretch = max(system.anisotropy[0] for system in process.systems) ** 0.5
+    stretch *= parameters.variation.most("range")
     longest_range = max(scale.ranges.max() for scale in process.scales)
     return _FAR * stretch * longest_range + 2 * max_displacement(process)

@@ -6,7 +6,8 @@ design. With the estimated coefficients β, and the slope s = x − K X in them,
     mean = K y + s β,    covariance = that of simple kriging + s Cov(β) sᵀ.
 
 Each target has m slots, whose `replicates` are as in `slots.py`. Designs are (t, k, 1 or m), and
-means and variances are (t, p, m).
+means and variances are (t, p, m). Where parameters vary, the work is done in the scaled values of
+`local/scaler.py`, and the targets have `drivers` (t, c, 1 or m).
 """
 
 from collections.abc import Iterator
@@ -20,10 +21,12 @@ from xspde.common import Array
 from xspde.engines.data import Data, distinct
 from xspde.engines.engine import Solver, State
 from xspde.engines.likelihood import Conditioned, ConditionedGroup
+from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.resolution import Meshing
 from xspde.engines.slots import SlotGroup, slot_groups
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
+from xspde.model.variation import Probe, Scaling
 
 _UNDETERMINED = 1e-5  # a design's component in a blind spot that is more than rounding error
 
@@ -45,6 +48,9 @@ class DataAndParameters(Protocol):
 
     @property
     def parameters(self) -> Parameters: ...
+
+    @property
+    def meshing(self) -> Meshing | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +76,7 @@ class Predictor:
         self,
         points: Array,
         design: Array,
+        drivers: Array,
         replicates: Array,
         *,
         noise: bool = False,
@@ -83,9 +90,31 @@ class Predictor:
         """
         if scale is not None:
             design = 0 * design  # a scale has no mean, but a missing covariate still gives NaN
-        mean, variance = self._moments(points, design, replicates, self.route[rows], noise, scale)
+        route = self.route[rows]
+        local = self._scaling(points, drivers, route)
+        sd = local.sd
+        factor = local.nugget_factor if noise else np.zeros((*sd.shape[:2], 1))
+        scaled_design = design / sd[:, self.posterior.data.owner]
+        mean, variance = self._moments(points, scaled_design, replicates, route, factor, scale)
+        mean *= sd
+        variance *= sd**2
         unknown = self._undetermined(design, replicates)
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
+
+    def _scaling(self, points: Array, drivers: Array, route: Array) -> Scaling:
+        """At some targets, each by the mesh that serves it."""
+        posterior, size = self.posterior, self.posterior.data.size
+        log_sd, log_nugget = np.zeros((2, len(points), size, drivers.shape[2]))
+        if needs_scaling(posterior.parameters, posterior.meshing):
+            ways = Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA
+            for way, meshing in zip(ways, (posterior.meshing, self.wider, None), strict=True):
+                rows = np.flatnonzero(route == way)
+                if len(rows) > 0:
+                    probe = Probe(points[rows], size)
+                    scaler = Scaler(probe, drivers[rows], meshing, posterior.parameters)
+                    own = scaler.at(posterior.parameters)
+                    log_sd[rows], log_nugget[rows] = own.log_sd, own.log_nugget
+        return Scaling(log_sd, log_nugget)
 
     def _moments(
         self,
@@ -93,19 +122,35 @@ class Predictor:
         design: Array,
         replicates: Array,
         route: Array,
-        noise: bool,
+        nugget_factor: Array,
         scale: int | None,
     ) -> tuple[Array, Array]:
+        """`nugget_factor` (t, p, 1 or m) is zero for the field itself."""
+        if nugget_factor.shape[2] > 1:
+            by_slot = [
+                self._moments(
+                    points,
+                    design[..., [slot % design.shape[2]]],
+                    replicates[:, [slot]],
+                    route,
+                    nugget_factor[..., [slot]],
+                    scale,
+                )
+                for slot in range(replicates.shape[1])
+            ]
+            return tuple(np.concatenate(by_slot, axis=3))
         size = self.posterior.data.size
         mean, variance = np.full((2, len(points), size, replicates.shape[1]), np.nan)
         for way in (Route.FITTED_MESH, Route.WIDER_MESH, Route.FAR_FROM_DATA):
             for wanted in slot_groups(replicates, np.flatnonzero(route == way)):
+                factor = nugget_factor[wanted.rows]
+                nugget = self.posterior.parameters.nugget * factor * factor.mT
                 if way == Route.FAR_FROM_DATA:
-                    moments = self._far_moments(wanted, design, noise, scale)
+                    moments = self._far_moments(wanted, design, nugget, scale)
                 else:
                     conditioned = self.conditioned[way]
                     targets = _Targets(
-                        self.posterior, conditioned, points[wanted.rows], noise, scale
+                        self.posterior, conditioned, points[wanted.rows], nugget, scale
                     )
                     moments = _kriged_moments(targets, wanted, design)
                 for r, replicate_mean, replicate_variance in moments:
@@ -114,16 +159,14 @@ class Predictor:
         return mean, variance
 
     def _far_moments(
-        self, wanted: SlotGroup, design: Array, noise: bool, scale: int | None
+        self, wanted: SlotGroup, design: Array, nugget: Array, scale: int | None
     ) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, and the mean and variance (t, p) where K is zero."""
         data, parameters = self.posterior.data, self.posterior.parameters
         process = parameters.process
         if scale is not None:
             process = process.scales[scale]
-        variance = process.sd**2
-        if noise:
-            variance = variance + parameters.nugget.diagonal()
+        variance = process.sd**2 + nugget.diagonal(axis1=1, axis2=2)
         for estimate in self.conditioned[Route.FITTED_MESH].means():
             for r, beta in zip(estimate.replicates.tolist(), estimate.coefficients.T, strict=True):
                 if r in wanted.slots:
@@ -131,16 +174,33 @@ class Predictor:
                     yield r, x @ beta, variance + ((x @ estimate.covariance) * x).sum(axis=2)
 
     def draw(
-        self, points: Array, design: Array, replicates: Array, generators: draws.Streams
+        self,
+        points: Array,
+        design: Array,
+        drivers: Array,
+        replicates: Array,
+        generators: draws.Streams,
     ) -> Array:
         """Joint draws (t, p, m, draws). The predictor must have been prepared as `joint`."""
+        sd = self._scaling(points, drivers, self.route).sd
+        values = self._draw(
+            points, design / sd[:, self.posterior.data.owner], replicates, generators
+        )
+        values *= sd[..., None]
+        values[self._undetermined(design, replicates)] = np.nan
+        return values
+
+    def _draw(
+        self, points: Array, design: Array, replicates: Array, generators: draws.Streams
+    ) -> Array:
         data = self.posterior.data
         values = np.full((len(points), data.size, replicates.shape[1], len(generators)), np.nan)
         conditioned = self.conditioned[-1]  # the widest mesh serves all the points
         beta_white = draws.white(generators, len(data.owner))
         for wanted in slot_groups(replicates, np.flatnonzero(self.route != Route.ON_LAND)):
             served = points[wanted.rows]
-            targets = _Targets(self.posterior, conditioned, served, noise=False, scale=None)
+            no_nugget = np.zeros((len(served), data.size, data.size))
+            targets = _Targets(self.posterior, conditioned, served, no_nugget, scale=None)
             # Targets that coincide share their sub-mesh term.
             locations, location = distinct(served)
             for group in conditioned.parts(wanted.slots):
@@ -158,7 +218,6 @@ class Predictor:
                     )
                     drawn = mean[..., None] + error + slope @ (beta_root @ beta_white)
                     values[wanted.rows, :, wanted.slots[r]] = drawn
-        values[self._undetermined(design, replicates)] = np.nan
         return values
 
     def _undetermined(self, design: Array, replicates: Array) -> Array:
@@ -182,7 +241,7 @@ class _Targets:
         posterior: DataAndParameters,
         conditioned: Conditioned,
         points: Array,
-        noise: bool,
+        nugget: Array,
         scale: int | None,
     ) -> None:
         parameters = posterior.parameters
@@ -190,9 +249,14 @@ class _Targets:
         self.conditioned = conditioned
         assert isinstance(conditioned.state, State)
         self.for_solver, self.submesh_covariance = conditioned.state.targets(points, scale)
-        self.nugget = parameters.nugget if noise else np.zeros_like(parameters.nugget)
+        self.nugget = nugget  # (t, p, p)
         self.whole_field = scale is None or len(parameters.process.scales) == 1
         self.on_site, self.sites = _coinciding(self.data, points)
+
+
+def same_site_tolerance(data: Data) -> float:
+    # Rounding error grows with the coordinates. The last term keeps its square above zero.
+    return 1e-9 * max(data.extent, 1e-3 * np.abs(data.points).max()) + 1e-150
 
 
 def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
@@ -200,9 +264,7 @@ def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
 
     At a site with repeated measurements the smooth field already averages them.
     """
-    # Rounding error grows with the coordinates. The last term keeps its square above zero.
-    tolerance = 1e-9 * max(data.extent, 1e-3 * np.abs(data.points).max()) + 1e-150
-    distance, nearest = data.tree.query(points, 2, distance_upper_bound=tolerance)
+    distance, nearest = data.tree.query(points, 2, distance_upper_bound=same_site_tolerance(data))
     on_site = np.flatnonzero(np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1]))
     return on_site, nearest[on_site, 0]
 
@@ -231,7 +293,7 @@ class _Kriged:
         rows = np.searchsorted(group.rows, targets.sites[in_group])
         # The covariance of a target's local term with its site's noise. A missing value belongs
         # to the same measurement as those beside it, and shares its nugget.
-        shared_nugget = np.where(group.observed[rows, :, None], 0, targets.nugget)
+        shared_nugget = np.where(group.observed[rows, :, None], 0, targets.nugget[on_site])
         with_site = targets.submesh_covariance[on_site] + shared_nugget
         self.columns[on_site] += with_site @ solution.weights[rows]
         if targets.whole_field:

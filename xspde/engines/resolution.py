@@ -8,18 +8,26 @@ holds these wishes for one scale, as points (m, D) and sizes (m,).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from xspde.common import EARTH_RADIUS, Array, memory
 from xspde.engines import footprint
 from xspde.engines.data import Data, sample, sampled_spacing
+from xspde.gmrf.latent import Latent
 from xspde.gmrf.projector import read_positions
-from xspde.mesh import elements
+from xspde.gmrf.shore import Shore
+from xspde.mesh import elements, snapping
 from xspde.mesh.generate import Request, generate
 from xspde.mesh.mesh import Mesh, tessellation_of
+from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.model.variation import QUANTITIES, Probe
+
+if TYPE_CHECKING:
+    from xspde.mesh.water import Water
 
 _PER_RANGE = 10  # edges to a range, where there are no data
 _EXTENSION = 1.25  # ranges; the boundary then adds about 0.3% to the variance
@@ -28,6 +36,7 @@ _FINER_ON_A_LINE = 6  # times, because nodes cost next to nothing in one dimensi
 _MILD_ANISOTROPY = 1.5  # a ratio of ranges
 _FEW_SITES = 2000  # with fewer, a finer mesh costs little
 _TRUSTED_EDGE = 1.6  # caps; a longer cell lies in the margin
+_LONG_RANGES = 0.9  # the quantile of a varying range that the margin is made for
 _EDGE_SAMPLE = 2000  # points, for a typical edge
 
 _SIMULATION_PER_RANGE = 15  # edges to a range
@@ -61,6 +70,18 @@ class Meshing:
     submesh: bool = True  # whether the variance that is too fine for the meshes is added
     coarsened: float = 1.0  # the factor by which the edges grew to fit the budget of nodes
     short_of_memory: bool = False  # whether they grew because memory set that budget
+    water: "Water | None" = None  # if they end at a coast, up to which the variance is even
+
+    @cached_property
+    def shores(self) -> list[Shore]:
+        return [Shore(mesh) for mesh in self.meshes]
+
+    def for_scales(self, count: int) -> "Meshing":
+        """With its first mesh for each of so many scales."""
+        return replace(self, meshes=self.meshes[:1] * count, trusted=self.trusted[:1] * count)
+
+    def latent(self, process: SystemSum) -> Latent:
+        return Latent(self.meshes, process, self.submesh, snap=self.water is not None)
 
     @property
     def automatic(self) -> bool:
@@ -76,10 +97,19 @@ class Meshing:
         fine_enough = np.ones(len(points), bool)
         for positions in read_positions(points, process, self.meshes[0].geometry == "sphere"):
             for mesh, longest_edge in zip(self.meshes, self.trusted, strict=True):
-                cells = elements.locate(mesh, positions)[0]
+                cells = self._cells(mesh, positions)
                 inside &= cells >= 0
                 fine_enough &= tessellation_of(mesh).edges[cells] <= longest_edge
         return inside, inside & fine_enough
+
+    def _cells(self, mesh: Mesh, points: Array) -> Array:
+        """A mesh's shore is simpler than the water's, so it also holds what is within an edge."""
+        cells = elements.locate(mesh, points)[0]
+        outside = np.flatnonzero(cells < 0)
+        if self.water is not None and len(outside) > 0:
+            nearest, _, distance = snapping.nearest(mesh, points[outside])
+            cells[outside] = np.where(distance < tessellation_of(mesh).edges[nearest], nearest, -1)
+        return cells
 
 
 class Budget(NamedTuple):
@@ -143,35 +173,52 @@ def default_nodes(sites: int, process: SystemSum, groups: int = 1) -> int:
     return int(max(budget / np.sqrt(groups), _LEAST_NODES))
 
 
-def build(wanted: Sequence[Request], budget: Budget, submesh: bool = True) -> Meshing:
+def build(
+    wanted: Sequence[Request], budget: Budget, submesh: bool = True, water: "Water | None" = None
+) -> Meshing:
     """A mesh for each request, with at most about the budget's nodes."""
     meshes, trusted, factors = [], [], []
     for request in wanted:
         mesh, factor = generate(request, budget.nodes)
-        meshes.append(mesh)
+        meshes.append(mesh if water is None else water.clip(mesh, request.points))
         trusted.append(_TRUSTED_EDGE * request.cap * factor**0.5)
         factors.append(factor)
     short_of_memory = budget.set_by_memory and max(factors) > 1
-    return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors), short_of_memory)
+    return Meshing(tuple(meshes), tuple(trusted), submesh, max(factors), short_of_memory, water)
 
 
 def automatic(
     data: Data,
-    process: SystemSum,
-    nugget: Array,
+    parameters: Parameters,
     *,
     submesh: bool = True,
     max_nodes: int | None = None,
+    water: "Water | None" = None,
 ) -> Meshing:
     """The meshes for a model whose parameters are known."""
-    budget = node_budget(data, process, max_nodes)
-    return build(requests(data, process, nugget), budget, submesh)
+    budget = node_budget(data, parameters.spde, max_nodes)
+    return build(requests(data, parameters), budget, submesh, water)
 
 
-def requests(data: Data, process: SystemSum, nugget: Array) -> list[Request]:
+class _Local(NamedTuple):
+    """One variable at the sites of its spacing."""
+
+    range: Array  # over the typical one
+    noise: Array  # the variance of its measurements, as if the field had its typical sd
+
+
+def requests(data: Data, parameters: Parameters) -> list[Request]:
     """For each scale, edges that resolve what the data say about it."""
-    noise = nugget.diagonal() + [_typical_error(data, j) for j in range(data.size)]
-    return [_data_request(data, process, scale, noise) for scale in process.scales]
+    local = []
+    for j, (sites, _) in enumerate(data.spacing):
+        probe = Probe(sites, data.size)
+        sd, range_, nugget = (
+            np.exp(probe.surfaces(parameters.variation, quantity)[:, j]) for quantity in QUANTITIES
+        )
+        noise = parameters.nugget[j, j] * nugget**2 + _typical_error(data, j)
+        local.append(_Local(range_, noise / sd**2))
+    process = parameters.spde
+    return [_data_request(data, process, scale, local) for scale in process.scales]
 
 
 def _typical_error(data: Data, j: int) -> float:
@@ -181,8 +228,8 @@ def _typical_error(data: Data, j: int) -> float:
     return float(np.median(errors)) if len(errors) > 0 else 0.0
 
 
-def _data_request(data: Data, process: SystemSum, scale: SystemSum, noise: Array) -> Request:
-    """The request for one `scale` of a process, whose measurements have the variances `noise`."""
+def _data_request(data: Data, process: SystemSum, scale: SystemSum, local: list[_Local]) -> Request:
+    """The request for one `scale` of a process."""
     # A scale that holds little of the variance can err more, in proportion to itself.
     per_range = _PER_RANGE * max((scale.sd / process.sd).max(), 0.5)
     request = _base_request(scale, data.spherical, per_range)
@@ -195,9 +242,11 @@ def _data_request(data: Data, process: SystemSum, scale: SystemSum, noise: Array
     # Variables that have the same sites share one array of them. The finest wish there wins.
     sites_by_id: dict[int, Array] = {}
     sizes_by_id: dict[int, Array] = {}
-    lengths = _informed_lengths(data, process, scale, noise, request.extension)
-    for (sites, _), length in zip(data.spacing, lengths, strict=True):
-        sizes = np.clip(resolution * length, least, request.cap)
+    lengths = _informed_lengths(data, process, scale, local, request.extension)
+    for (sites, _), length, own in zip(data.spacing, lengths, local, strict=True):
+        sizes = np.minimum(
+            own.range * np.clip(resolution * length, least, request.cap), request.cap
+        )
         sites_by_id[id(sites)] = sites
         sizes_by_id[id(sites)] = np.minimum(sizes, sizes_by_id.get(id(sites), np.inf))
     points = np.concatenate(list(sites_by_id.values()))
@@ -208,13 +257,19 @@ def _data_request(data: Data, process: SystemSum, scale: SystemSum, noise: Array
         outermost = _outermost(data.points)
         points = np.vstack([points, outermost])
         sizes = np.append(sizes, np.full(len(outermost), request.cap))
-    return _with_sizes(request, scale, points, sizes)
+    longest = max(float(np.quantile(own.range, _LONG_RANGES)) for own in local)
+    return _with_sizes(
+        replace(request, extension=longest * request.extension), scale, points, sizes
+    )
 
 
 def _informed_lengths(
-    data: Data, process: SystemSum, scale: SystemSum, noise: Array, extension: float
+    data: Data, process: SystemSum, scale: SystemSum, local: list[_Local], extension: float
 ) -> list[Array]:
-    """For each variable, 1/k at its sites for the highest wavenumber k that they tell about."""
+    """For each variable, 1/k at its sites for the highest wavenumber k that they tell about.
+
+    Where the range varies, lengths are measured as if it had its typical value.
+    """
     # To a long scale, the shorter ones are white noise.
     shorter_spectrum = np.zeros(data.size)
     for other in process.scales:
@@ -228,8 +283,8 @@ def _informed_lengths(
 
     lengths = []
     for j, (_, spacing) in enumerate(data.spacing):
-        spacing = np.minimum(spacing, 1e3 * extension)  # that of a lone site is infinite
-        log_noise = np.log(noise[j] * spacing**data.dim + shorter_spectrum[j] + 1e-300)
+        spacing = np.minimum(spacing / local[j].range, 1e3 * extension)  # a lone site has ∞
+        log_noise = np.log(local[j].noise * spacing**data.dim + shorter_spectrum[j] + 1e-300)
         log_k_in_noise = np.interp(-log_noise, -np.log(spectrum[:, j]), np.log(k))
         # The longer of the two lengths, with a smooth change from one to the other.
         lengths.append((np.exp(-4 * log_k_in_noise) + (spacing / sampling_limit) ** 4) ** 0.25)
@@ -254,12 +309,10 @@ def for_simulation(points: Array, process: SystemSum, spherical: bool) -> Meshin
     return build(wanted, _within_memory(nodes, process, footprint.Load(len(points))))
 
 
-def widen(
-    meshing: Meshing, data: Data, process: SystemSum, nugget: Array, targets: Array
-) -> Meshing:
+def widen(meshing: Meshing, data: Data, parameters: Parameters, targets: Array) -> Meshing:
     """Meshes that are as fine as `meshing` at the data, and also serve some targets beyond it."""
-    wanted = []
-    for request, scale in zip(requests(data, process, nugget), process.scales, strict=True):
+    wanted, process = [], parameters.spde
+    for request, scale in zip(requests(data, parameters), process.scales, strict=True):
         added = np.vstack(read_positions(targets, scale, data.spherical))
         at_data = np.minimum(request.sizes * meshing.coarsened, request.cap)
         points = np.vstack([request.points, added])
@@ -267,7 +320,8 @@ def widen(
         wanted.append(replace(request, points=points, sizes=sizes))
     nodes_now = max(len(mesh.nodes) for mesh in meshing.meshes)
     nodes = nodes_now + 2 * default_nodes(len(data.points), process)
-    return build(wanted, _within_memory(nodes, process, footprint.Load.of(data)), meshing.submesh)
+    budget = _within_memory(nodes, process, footprint.Load.of(data))
+    return build(wanted, budget, meshing.submesh, meshing.water)
 
 
 def _base_request(scale: SystemSum, spherical: bool, per_range: float) -> Request:

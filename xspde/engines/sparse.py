@@ -9,7 +9,7 @@ R holds the nugget, the known errors and the sub-mesh covariance. For a fraction
 for A, with the filter N of `gmrf/filter.py`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,20 +25,23 @@ from xspde.engines.engine import (
     Solver,
     State,
     invert_blocks,
+    nugget_derivatives,
     site_noise,
 )
+from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws
-from xspde.gmrf.filter import filtered
-from xspde.gmrf.latent import Latent
+from xspde.gmrf.filter import Filter, filtered
 from xspde.gmrf.pattern import PosteriorInverse, PosteriorPattern
-from xspde.gmrf.precision import factor_precision, precision_coefficients
+from xspde.gmrf.prior import stationary, varying
+from xspde.gmrf.prior.base import Named, Prior
 from xspde.gmrf.projector import Interpolation, Projector, depends_on_parameters
 from xspde.linalg.factor import factorize
-from xspde.mesh.mesh import Mesh
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.model.variation import Probe
 
 _SHIFT = Key("shift")  # (p, d)
+_LOG_SUBMESH = Key("log submesh")  # (n, p): of the factor on its sd, where the range varies
 _SITES_AT_ONCE = 32
 
 
@@ -46,18 +49,20 @@ class SparseEngine(Engine):
     """Sites on one mesh for each scale. A sum of scales can only predict at the points `cover`."""
 
     def __init__(
-        self,
-        meshes: Sequence[Mesh],
-        process: SystemSum,
-        points: Array,
-        *,
-        submesh: bool = True,
-        cover: Array | None = None,
+        self, meshing: Meshing, parameters: Parameters, points: Array, cover: Array | None = None
     ) -> None:
-        self.latent = Latent(meshes, process, submesh)
+        process = parameters.spde
+        self.latent = meshing.latent(process)
         self._points = points
         self._cover = cover
         self._fixed = None if depends_on_parameters(process) else self._project(process)
+        self._patterns: list[varying.Patterns] = []
+        self._probes: dict[Key, Probe] = {}
+        if "range" in parameters.variation.quantities:
+            self._patterns = [varying.Patterns(operators) for operators in self.latent.operators]
+            self._probes[_LOG_SUBMESH] = Probe(points, self.latent.block)
+            for scale, mesh in enumerate(meshing.meshes):
+                self._probes[Key(varying.LOG_RANGE, scale)] = Probe(mesh.nodes, self.latent.block)
 
     def _project(self, process: SystemSum) -> tuple[Projector, PosteriorPattern]:
         """The projector to the sites, and the pattern that they and the cover need."""
@@ -69,24 +74,59 @@ class SparseEngine(Engine):
     def suits(self, parameters: Parameters) -> bool:
         return self.latent.suits(parameters.spde)
 
+    def probes(self) -> dict[Key, Probe]:
+        return self._probes
+
     def coefficients(self, parameters: Parameters) -> Coefficients:
         process = parameters.spde
         coefficients = {NUGGET: parameters.nugget}
         for scale, system in enumerate(process.systems):
-            for name, array in precision_coefficients(self.latent.operators[scale], system).items():
-                coefficients[Key(name, scale)] = array
-            if self.latent.is_filtered:
-                filter_ = self.latent.operators[scale].filter_coefficients(system)
-                coefficients[Key("filter", scale)] = filter_
+            coefficients |= _keyed(self._prior_coefficients(parameters, scale), scale)
             coefficients[Key("submesh", scale)] = self.latent.submeshes[scale].table(system)
         if process.shift is not None:
             coefficients[_SHIFT] = process.shift
+        if self._patterns:
+            coefficients[_LOG_SUBMESH] = _log_submesh(self._probes[_LOG_SUBMESH], parameters)
         return coefficients
 
+    def _prior_coefficients(self, parameters: Parameters, scale: int) -> Named:
+        operators, system = self.latent.operators[scale], parameters.spde.systems[scale]
+        if not self._patterns:
+            return stationary.coefficients(operators, system, filtered=self.latent.is_filtered)
+        probe = self._probes[Key(varying.LOG_RANGE, scale)]
+        named = varying.coefficients(operators, system)
+        return named | {varying.LOG_RANGE: probe.surfaces(parameters.variation, "range")}
+
     def at(self, parameters: Parameters) -> "SparseState":
-        process = parameters.spde
+        process, coefficients = parameters.spde, self.coefficients(parameters)
         projector, pattern = self._project(process) if self._fixed is None else self._fixed
-        return SparseState(self.latent, projector, pattern, process, self.coefficients(parameters))
+        priors: list[Prior] = []
+        for scale, system in enumerate(process.systems):
+            named = _of_scale(coefficients, scale)
+            if self._patterns:
+                priors.append(varying.VaryingPrior(self._patterns[scale], system, named))
+            else:
+                operators = self.latent.operators[scale]
+                priors.append(stationary.StationaryPrior(operators, system, named))
+        return SparseState(self, projector, pattern, parameters, priors, coefficients)
+
+
+def _keyed(named: Named, scale: int) -> Coefficients:
+    return {Key(name, scale): array for name, array in named.items()}
+
+
+def _of_scale(coefficients: Coefficients, scale: int) -> Named:
+    return {key.name: array for key, array in coefficients.items() if key.scale == scale}
+
+
+def _log_submesh(probe: Probe, parameters: Parameters) -> Array:
+    """The sd of what is too fine for a cell goes as (edge / range)^ν."""
+    return -parameters.process.smoothness * probe.surfaces(parameters.variation, "range")
+
+
+def _pair_factors(logs: Array) -> Array:
+    """(n, p, p): what multiplies a covariance, from the logs (n, p) of the factors on its sds."""
+    return np.exp(logs[:, :, None] + logs[:, None, :])
 
 
 class SparseState(State[Projector]):
@@ -94,26 +134,26 @@ class SparseState(State[Projector]):
 
     def __init__(
         self,
-        latent: Latent,
+        engine: SparseEngine,
         projector: Projector,
         pattern: PosteriorPattern,
-        process: SystemSum,
+        parameters: Parameters,
+        priors: list[Prior],
         coefficients: Coefficients,
     ) -> None:
-        self.latent = latent
+        self.latent = engine.latent
         self.projector = projector
         self.pattern = pattern
-        self.process = process
-        self.filter = latent.filter(process)
-        self.nugget = coefficients[NUGGET]
-        self.scales = range(len(process.systems))
-        # Each Q as coefficients of its basis, and factored.
-        self.precisions = [coefficients[Key("precision", scale)] for scale in self.scales]
-        self.factored = [
-            factor_precision(operators, system)
-            for operators, system in zip(latent.operators, process.systems, strict=True)
-        ]
-        self.submesh_tables = [coefficients[Key("submesh", scale)] for scale in self.scales]
+        self._parameters = parameters
+        self.process = parameters.spde
+        self.nugget = parameters.nugget
+        self.priors = priors
+        self.filter = None
+        if self.latent.is_filtered:
+            values = np.concatenate([prior.filter_values() for prior in priors])
+            self.filter = Filter(self.latent.stencil, values)
+        self.submesh_tables = [coefficients[Key("submesh", scale)] for scale in range(len(priors))]
+        self.log_submesh = coefficients.get(_LOG_SUBMESH)
 
     def solver(self, group: ReplicateGroup) -> "SparseSolver":
         return SparseSolver(self, group)
@@ -121,8 +161,8 @@ class SparseState(State[Projector]):
     def sensitivity(self) -> Coefficients:
         """The derivative of ½ log|Q|."""
         sensitivity = {}
-        for scale, precision in enumerate(self.factored):
-            for name, derivative in precision.sensitivity().items():
+        for scale, prior in enumerate(self.priors):
+            for name, derivative in prior.determinant_sensitivity().items():
                 sensitivity[Key(name, scale)] = derivative / 2
         return sensitivity
 
@@ -130,7 +170,11 @@ class SparseState(State[Projector]):
         projector = self.latent.projector(points, self.process)
         if scale is not None:
             projector = projector.only(scale)
-        return projector, projector.submesh_covariance(self.submesh_tables)
+        covariance = projector.submesh_covariance(self.submesh_tables)
+        if self.log_submesh is not None:
+            probe = Probe(points, self.latent.block)
+            covariance *= _pair_factors(_log_submesh(probe, self._parameters))
+        return projector, covariance
 
 
 class _ShiftDerivative(NamedTuple):
@@ -147,19 +191,28 @@ class SparseSolver(Solver[Projector]):
 
     def __init__(self, state: SparseState, group: ReplicateGroup) -> None:
         self._state = state
+        self._group = group
         self._projector = state.projector[group.rows]
-        blocks = self._projector.submesh_covariance(state.submesh_tables) + state.nugget
+        self._submesh_factors: Array | float = 1.0
+        if state.log_submesh is not None:
+            self._submesh_factors = _pair_factors(state.log_submesh[group.rows])
+        blocks = self._submesh() + group.nugget_blocks(state.nugget)
         noise = site_noise(blocks, group, state.process.sd**2)
         self.noise_precision, log_det_noise = invert_blocks(noise, group.observed)
 
         precision = state.pattern.precision(
-            state.precisions, state.filter, self._projector, self.noise_precision
+            state.priors, state.filter, self._projector, self.noise_precision
         )
         self._factor = factorize(state.pattern.analysis, precision)
-        log_det_q = sum(factored.log_determinant for factored in state.factored)
+        log_det_q = sum(prior.log_determinant for prior in state.priors)
         self.log_determinant = self._factor.log_determinant - log_det_q + log_det_noise
         self.nbytes = self._factor.panels.nbytes + precision.nbytes
         self._selected_inverse: PosteriorInverse | None = None
+
+    def _submesh(self) -> Array:
+        """Its covariance at the sites: (m, p, p)."""
+        tables = self._state.submesh_tables
+        return self._projector.submesh_covariance(tables) * self._submesh_factors
 
     @property
     def _inverse(self) -> PosteriorInverse:
@@ -176,6 +229,12 @@ class SparseSolver(Solver[Projector]):
 
     def _read(self, projector: Projector, latent: Array) -> Array:
         return projector.read(filtered(self._state.filter, latent))
+
+    def field_product(self, columns: Array) -> Array:
+        state = self._state
+        spread = filtered(state.filter, self._projector.spread(columns), transposed=True)
+        on_mesh = self._read(self._projector, state.latent.solve(state.priors, spread))
+        return on_mesh + self._submesh() @ columns
 
     def inverse_blocks(self, *, cross: bool = True) -> Array:
         if cross and not self._projector.colocated.all():
@@ -200,42 +259,35 @@ class SparseSolver(Solver[Projector]):
         weights, count = residual.weights, residual.weights.shape[2]
         # The derivative in R is ½ Σ (w wᵀ − V⁻¹), over the replicates' w = V⁻¹ r.
         in_noise = (weights @ weights.mT - count * self.inverse_blocks(cross=False)) / 2
-        sensitivity = {NUGGET: in_noise.sum(axis=0)}
-        for scale, traces in enumerate(state.pattern.traces(self._inverse.latent)):
-            # That in Q is −½ Σ (Q_c⁻¹ + μ μᵀ). The state adds that of ½ log|Q|.
+        sensitivity = {NUGGET: self._group.nugget_blocks(in_noise).sum(axis=0)}
+        in_submesh = in_noise * self._submesh_factors
+        for scale, in_filter in enumerate(self._filter_sensitivity(residual)):
+            # The state adds the derivative of ½ log|Q|.
+            inverse = state.pattern.of_scale(self._inverse.latent, scale)
             mean = residual.field[state.latent.slices[scale]]
-            products = state.latent.operators[scale].apply(mean)
-            quadratic = np.einsum("nic,tnjc->tij", mean, products, optimize=True)
-            sensitivity[Key("precision", scale)] = -(count * traces + quadratic) / 2
+            sensitivity |= _keyed(state.priors[scale].sensitivity(inverse, mean, in_filter), scale)
 
             levels = len(state.submesh_tables[scale])
-            in_table = projector.submesh_weights[scale].sum_by_level(in_noise, levels)
+            in_table = projector.submesh_weights[scale].sum_by_level(in_submesh, levels)
             sensitivity[Key("submesh", scale)] = in_table * projector.colocated
         if state.process.shift is not None:
             sensitivity[_SHIFT] = self._shift_sensitivity(residual, state.process.shift.shape)
-        return sensitivity | self._filter_sensitivity(residual)
+        if state.log_submesh is not None:
+            sensitivity[_LOG_SUBMESH] = np.zeros_like(state.log_submesh)
+            sensitivity[_LOG_SUBMESH][self._group.rows] = 2 * np.sum(in_noise * self._submesh(), 2)
+        return sensitivity
 
-    def _filter_sensitivity(self, residual: Solution) -> Coefficients:
-        """Σ (wᵀ A ∂N μ − tr(Aᵀ R⁻¹ A ∂N Q_c⁻¹ Nᵀ)) over the replicates: (terms, p) by scale."""
+    def _filter_sensitivity(self, residual: Solution) -> list[Array] | list[None]:
+        """Σ (wᵀ A ∂N μ − tr(Aᵀ R⁻¹ A ∂N Q_c⁻¹ Nᵀ)) over the replicates, in each scale's N."""
         state, passage = self._state, self._state.pattern.passage
         if passage is None:
-            return {}
-        count, p = residual.weights.shape[2], state.latent.block
+            return [None] * len(state.priors)
         spread = self._projector.spread(residual.weights)
+        quadratic = passage.stencil.outer(spread, residual.field).diagonal(axis1=1, axis2=2)
         of_data = state.pattern.data_precision(self._projector, self.noise_precision)
-        sensitivity = {}
-        for scale, nodes in enumerate(state.latent.slices):
-            operators = state.latent.operators[scale]
-            products = operators.apply_filters(residual.field[nodes])
-            terms = np.einsum("nic,tnic->ti", spread[nodes], products)
-            entries = slice(*state.latent.stencil.indptr[[nodes.start, nodes.stop]])
-            for term, basis in enumerate(operators.filter_basis):
-                values = np.zeros((state.latent.stencil.nnz, p))
-                values[entries] = basis[:, None]
-                moved = passage.covariance(values, self._inverse.half)
-                terms[term] -= count * np.einsum("eij,eij->i", moved, of_data)
-            sensitivity[Key("filter", scale)] = terms
-        return sensitivity
+        traces = passage.trace_slopes(of_data, self._inverse.half)
+        starts = state.latent.stencil.indptr[state.latent.offsets[1:-1]]
+        return np.split(quadratic - residual.weights.shape[2] * traces, starts)
 
     def _shift_derivatives(self) -> Iterator[_ShiftDerivative]:
         for variable, interpolation in enumerate(self._projector.interpolations):
@@ -265,9 +317,8 @@ class SparseSolver(Solver[Projector]):
         # The forcing is the bracket, which lives at the nodes: (nodes, p, c, q).
         forcing = np.zeros((*field.shape, derivatives.shape[3]))
         for scale, nodes in enumerate(state.latent.slices):
-            products = state.latent.operators[scale].apply(field[nodes])
-            tangent = tangents[Key("precision", scale)]
-            forcing[nodes] = -np.einsum("qtij,tnjc->nicq", tangent, products, optimize=True)
+            own = _of_scale(tangents, scale)
+            forcing[nodes] = -state.priors[scale].precision_products(field[nodes], own)
         if _SHIFT in tangents:
             self._add_shift_terms(residual, tangents[_SHIFT], derivatives, forcing)
         if state.filter is not None:
@@ -277,7 +328,7 @@ class SparseSolver(Solver[Projector]):
         forced = np.flatnonzero(forcing.any(axis=(0, 1, 2)))
         if len(forced) > 0:
             forcing = forcing[..., forced].reshape(*field.shape[:2], -1)
-            response = self._read(projector, state.latent.solve(state.factored, forcing))
+            response = self._read(projector, state.latent.solve(state.priors, forcing))
             derivatives[..., forced] += response.reshape(*weights.shape, len(forced))
         return derivatives
 
@@ -297,26 +348,30 @@ class SparseSolver(Solver[Projector]):
         self, residual: Solution, tangents: Coefficients, derivatives: Array, forcing: Array
     ) -> None:
         """Add A ∂N μ to `derivatives`, and ∂Nᵀ Aᵀ w to `forcing`."""
-        latent = self._state.latent
+        state = self._state
         spread = self._projector.spread(residual.weights)
-        moved = np.empty_like(forcing)
-        for scale, nodes in enumerate(latent.slices):
-            operators, tangent = latent.operators[scale], tangents[Key("filter", scale)]
-            products = operators.apply_filters(residual.field[nodes])
-            moved[nodes] = np.einsum("qti,tnic->nicq", tangent, products, optimize=True)
-            products = operators.apply_filters(spread[nodes], transposed=True)
-            forcing[nodes] += np.einsum("qti,tnic->nicq", tangent, products, optimize=True)
-        at_sites = self._projector.read(moved.reshape(*moved.shape[:2], -1))
-        derivatives += at_sites.reshape(derivatives.shape)
+        by_scale = [_of_scale(tangents, scale) for scale in range(len(state.priors))]
+        for parameter in range(forcing.shape[3]):
+            pairs = zip(state.priors, by_scale, strict=True)
+            values = np.concatenate([prior.filter_tangent(own, parameter) for prior, own in pairs])
+            if values.any():
+                moved = Filter(state.latent.stencil, values)
+                derivatives[..., parameter] += self._projector.read(moved.apply(residual.field))
+                forcing[..., parameter] += moved.apply(spread, transposed=True)
 
     def _noise_derivatives(self, weights: Array, tangents: Coefficients) -> Array:
         """∂R w: (m, p, c, q)."""
-        derivatives = np.einsum("qij,mjc->micq", tangents[NUGGET], weights, optimize=True)
+        derivatives = nugget_derivatives(self._group, tangents, weights)
         for scale, submesh_weights in enumerate(self._projector.submesh_weights):
             for parameter, table in enumerate(tangents[Key("submesh", scale)]):
                 if table.any():
                     blocks = submesh_weights.covariance(table * self._projector.colocated)
-                    derivatives[..., parameter] += blocks @ weights
+                    derivatives[..., parameter] += (blocks * self._submesh_factors) @ weights
+        if _LOG_SUBMESH in tangents:
+            submesh = self._submesh()
+            for parameter, logs in enumerate(tangents[_LOG_SUBMESH][:, self._group.rows]):
+                blocks = submesh * (logs[:, :, None] + logs[:, None, :])
+                derivatives[..., parameter] += blocks @ weights
         return derivatives
 
     def moments(self, solution: Solution, targets: Projector) -> tuple[Array, Array]:

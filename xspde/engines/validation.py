@@ -47,7 +47,7 @@ def _tile_terms(conditioned: Conditioned, index: int) -> tuple[Array, Array]:
 def _joined(conditioned: Conditioned) -> _Solved:
     """All of some linked data as one group. Its V⁻¹ is the signed sum of those of the tiles."""
     data = conditioned.data
-    whole = Stacker(data).group(np.arange(len(data.places[0])))
+    whole = Stacker(data).group(np.arange(len(data.places[0]))).scaled(conditioned.scaling)
     row_of = np.empty((len(data.points), data.replicate_count), int)
     row_of[whole.rows, whole.row_replicates] = np.arange(len(whole.rows))
     weights, blocks = np.zeros(whole.columns.shape), np.zeros((*whole.observed.shape, data.size))
@@ -78,8 +78,9 @@ def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]
         usable, error, error_variance = _leave_rows_out(solved, by_site)
         if by_site and solved.solver is not None:
             _redo_repeated_sites(solved, site[group.rows], usable, error, error_variance)
-        mean[group.index] = np.where(usable[..., None], group.values - error, np.nan)
-        variance[group.index] = np.where(usable, error_variance, np.nan)[..., None]
+        sd = np.where(usable, 1 if group.sd is None else group.sd, np.nan)[..., None]
+        mean[group.index] = sd * (group.values - error)
+        variance[group.index] = sd**2 * error_variance[..., None]
     return mean, variance
 
 
@@ -157,6 +158,8 @@ def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Arra
     replicates = np.flatnonzero(held.any(axis=(0, 1)))
     part = data.subset(rows).of_replicates(replicates)
     predictor = posterior.predictor(part.points)
-    mean, variance = predictor.predict(part.points, part.design, replicates[None], noise=True)
+    mean, variance = predictor.predict(
+        part.points, part.design, part.drivers, replicates[None], noise=True
+    )
     asked = held[rows][..., replicates]
     return mean[asked], (variance + part.error)[asked]

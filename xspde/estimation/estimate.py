@@ -25,7 +25,7 @@ class Estimate:
 
     posterior: Posterior
     table: dict[str, Entry]
-    count: int = 0  # of estimated parameters, without the mean's
+    count: float = 0  # of estimated parameters, without the mean's; a surface's are effective ones
     converged: bool = True
     at_bound: list[Note] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
@@ -44,10 +44,12 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     vector = space.vector.reportable(theta)
     if vector is None:
         return estimate(data, replace(problem, cautious=True), report)
-    parameters = vector.build(theta)
+    parameters = search.with_surfaces(vector.build(theta))
     rows = summary_rows(problem.labels, parameters)
 
-    count = len(optimum.position)
+    count: float = len(optimum.position)
+    if search.surfaces is not None:
+        count += search.surfaces.count
     if nugget_trace:
         count += data.size  # the last refit took the nugget as known
     return Estimate(
@@ -56,7 +58,10 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         count=count,
         converged=optimum.converged,
         at_bound=_bound_notes(space, optimum.position),
-        alternatives=uncertainty.alternatives(space, vector, optimum),
+        alternatives=[
+            replace(own, parameters=search.with_surfaces(own.parameters))
+            for own in uncertainty.alternatives(space, vector, optimum)
+        ],
         nugget_trace=nugget_trace,
     )
 

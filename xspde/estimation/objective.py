@@ -2,20 +2,27 @@
 
 The parameters enter the likelihood through a few small arrays, the engine's coefficients c. The
 engine gives ∂ℓ/∂c exactly, and differences give dc/dθ, so the gradient is ∂ℓ/∂c · dc/dθ.
+
+With `surfaces`, a position ends with all their coefficients, whose prior is left to the caller.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from xspde.common import Array
 from xspde.common.threads import Runner
+from xspde.engines.chain import Chain
 from xspde.engines.data import Data
 from xspde.engines.engine import POWER, Coefficients, Engine
 from xspde.engines.likelihood import Conditioned, MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
+from xspde.estimation.surfaces.information import surface_information
+from xspde.estimation.surfaces.layout import Layout
 from xspde.gmrf.projector import OutsideError
+from xspde.model.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +32,11 @@ class Objective:
     space: Space
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
+    surfaces: Layout | None = None
 
     def __call__(self, position: Array) -> "Evaluation":
         """Raises `LinAlgError` where the objective is not defined."""
         return Evaluation(self, position)
-
-    def coefficients(self, theta: Array) -> Coefficients:
-        parameters = self.space.vector.build(theta)
-        coefficients = self.engine.coefficients(parameters)
-        if parameters.power is not None:
-            coefficients[POWER] = np.nan_to_num(parameters.power)
-        return coefficients
 
 
 class Evaluation:
@@ -44,28 +45,68 @@ class Evaluation:
     def __init__(self, objective: Objective, position: Array) -> None:
         self._objective = objective
         self.position = position
-        self._theta = objective.space.expand(position)
+        usual, coefficients = np.split(position, [len(objective.space.free)])
+        self._theta = objective.space.expand(usual)
+        layout = objective.surfaces
+        self._centred = np.empty((0, 0))
+        if layout is not None:
+            self._centred = layout.centred(coefficients.reshape(layout.shape))
+        # What differences are taken in: θ, and the level of each surface.
+        self._directions = np.append(self._theta, np.zeros(len(self._centred)))
+
         log_prior = objective.space.log_prior(self._theta)
         if not np.isfinite(log_prior):
             raise np.linalg.LinAlgError("A prior rules these parameters out.")
-        parameters = objective.space.vector.build(self._theta)
+        parameters = self._parameters(self._directions)
         try:
             state = objective.engine.at(parameters)
         except OutsideError as error:
             raise np.linalg.LinAlgError("These parameters read the field off the mesh.") from error
         data = objective.data.with_power(parameters.power)
-        self.conditioned = Conditioned(data, state, objective.mean_prior, objective.run)
+        scaling = objective.engine.scaling(parameters)
+        self.conditioned = Conditioned(data, state, objective.mean_prior, objective.run, scaling)
         self.value = self.conditioned.log_likelihood + self.conditioned.log_prior + log_prior
 
+    def _parameters(self, directions: Array) -> Parameters:
+        theta, levels = np.split(directions, [len(self._theta)])
+        parameters, layout = self._objective.space.vector.build(theta), self._objective.surfaces
+        if layout is None:
+            return parameters
+        return layout.apply(parameters, self._centred + levels[:, None])
+
+    def _coefficients(self, directions: Array) -> Coefficients:
+        parameters = self._parameters(directions)
+        coefficients = self._objective.engine.coefficients(parameters)
+        if parameters.power is not None:
+            coefficients[POWER] = np.nan_to_num(parameters.power)
+        return coefficients
+
+    def _chain(self) -> Chain:
+        engine, layout = self._objective.engine, self._objective.surfaces
+        precise = engine.needs_precise_tangents
+        tangents = calculus.tangents(self._coefficients, self._directions, precise=precise)
+        if layout is None:
+            return Chain(tangents)
+        bases = {key: probe.matrix(layout.basis) for key, probe in engine.probes().items()}
+        return Chain(tangents, len(self._centred), bases)
+
     def derivatives(self) -> tuple[Array, Array]:
-        """The gradient and the average information, in the free coordinates."""
-        space = self._objective.space
-        precise = self._objective.engine.needs_precise_tangents
-        tangents = calculus.tangents(self._objective.coefficients, self._theta, precise=precise)
-        gradient, information = self.conditioned.derivatives(tangents)
+        """The gradient and the average information, in the position."""
+        space, layout, q = self._objective.space, self._objective.surfaces, len(self._theta)
+        found = self.conditioned.derivatives(self._chain())
+        gradient, information = found.gradient[:q], found.information[:q, :q]
         if space.priors:
             prior_gradient, prior_information = space.prior_derivatives(self._theta)
             gradient = gradient + prior_gradient
             information = information + prior_information
         tangent = space.tangent(self._theta)
-        return gradient @ tangent, tangent.T @ information @ tangent
+        gradient, information = gradient @ tangent, tangent.T @ information @ tangent
+        if layout is None:
+            return gradient, information
+        parameters = self._parameters(self._directions)
+        of_surfaces = surface_information(layout, self.conditioned, parameters, found)
+        # The surfaces are centred, so they share next to no information with θ.
+        return (
+            np.append(gradient, layout.gradient(found.gradient[len(self._directions) :])),
+            linalg.block_diag(information, of_surfaces),
+        )

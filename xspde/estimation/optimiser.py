@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import linalg
 from scipy.optimize import lsq_linear
 
 from xspde.common import Array
 
 _DAMPING = 1e-3  # keeps a direction that the data say nothing about from wandering
 _NEAR = 2.0  # a predicted gain under which the top is close
+_NEAR_EACH = 0.5  # more, for each coordinate without bounds
 _STALL = 0.05  # a gain that rounding, or a kink, may keep us from collecting
 _HOPE = 4.0  # times the predicted gain, that the rest of a climb may yet bring
 _LEAST_RADIUS, _MOST_RADIUS = 1e-4, 2.0
@@ -62,6 +64,7 @@ def maximise(
     position, value = first.position, first.value
     if not len(position):
         return Optimum(position, value, np.zeros((0, 0)), converged=True)
+    near = _NEAR + _NEAR_EACH * np.count_nonzero(np.isinf(bounds[0]) & np.isinf(bounds[1]))
     gradient, information = first.derivatives()
     del first  # a point holds a factor, and only one should be alive
     curvature = information
@@ -94,7 +97,7 @@ def maximise(
             position, value = point.position, point.value
             old_gradient = gradient
             gradient, information = point.derivatives()
-            if predicted_gain < _NEAR:
+            if predicted_gain < near:
                 # Near the top the curvature holds still, so what the steps have taught stays true.
                 curvature = _bfgs_update(curvature, step, old_gradient - gradient)
             else:
@@ -118,7 +121,32 @@ def _attempt(objective: Callable[[Array], Point], position: Array) -> Point | No
 def _newton_step(
     gradient: Array, curvature: Array, room: tuple[Array, Array], radius: float
 ) -> _Step:
-    """The best step of the quadratic model within a box, as a bounded least-squares problem."""
+    """The best step of the quadratic model within a box, or a good one if some have no bounds.
+
+    Those may be hundreds, so they are eliminated first, and cut back to the radius afterwards.
+    """
+    free = np.isinf(room[0]) & np.isinf(room[1])
+    if not free.any():
+        return _bounded_step(gradient, curvature, room, radius)
+    own, cross = curvature[np.ix_(free, free)], curvature[np.ix_(free, ~free)]
+    factor = linalg.cho_factor(own + _DAMPING * np.eye(len(own)), check_finite=False)
+    alone, following = linalg.cho_solve(factor, gradient[free]), linalg.cho_solve(factor, cross)
+    step = np.zeros(len(gradient))
+    if not free.all():
+        reduced = curvature[np.ix_(~free, ~free)] - cross.T @ following
+        rest = room[0][~free], room[1][~free]
+        step[~free] = _bounded_step(gradient[~free] - cross.T @ alone, reduced, rest, radius).vector
+    step[free] = alone - following @ step[~free]
+
+    clipped, shrunk = np.clip(step, -radius, radius), step / max(np.abs(step).max() / radius, 1)
+    steps = [_Step(s, float(gradient @ s - s @ curvature @ s / 2)) for s in (clipped, shrunk)]
+    return max(steps, key=lambda own: own.predicted_gain)
+
+
+def _bounded_step(
+    gradient: Array, curvature: Array, room: tuple[Array, Array], radius: float
+) -> _Step:
+    """As a bounded least-squares problem."""
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0) + _DAMPING)
     box = np.maximum(room[0], -radius), np.minimum(room[1], radius)

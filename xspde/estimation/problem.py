@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from xspde.common import Array
 from xspde.common.threads import Runner
@@ -18,6 +18,9 @@ from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels, Row
 from xspde.parameters.vector import ParameterVector, summary_rows
+
+if TYPE_CHECKING:
+    from xspde.mesh.water import Water
 
 Value = TypeVar("Value")
 
@@ -47,6 +50,7 @@ class Problem:
     start_temporal: Temporal = TIMELESS
     mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
     effort: Effort = FULL_EFFORT
+    water: "Water | None" = None  # for automatic meshes that end at a coast
 
 
 def make_space(data: Data, problem: Problem) -> Space:

@@ -18,6 +18,8 @@ from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
 from xspde.estimation.problem import Problem, make_space
+from xspde.estimation.surfaces.layout import Layout
+from xspde.estimation.surfaces.search import SurfaceSearch
 from xspde.model.parameters import Parameters
 from xspde.parameters.group import RoughGroup
 
@@ -59,12 +61,21 @@ class Search:
         self.report = report
         self.space = make_space(data, problem)
         self._latest: Evaluation | None = None
+        self.surfaces = None
+        if data.varying is not None and data.varying.smooth:
+            self.surfaces = SurfaceSearch(Layout(data))
+
+    def with_surfaces(self, parameters: Parameters) -> Parameters:
+        """With those that are not flat, as they are now."""
+        return parameters if self.surfaces is None else self.surfaces.apply(parameters)
 
     def run(self) -> tuple[Meshing | None, Optimum]:
         problem, start = self.problem, self.space.start
         if problem.meshing is not None:
             stage = Stage(self.data, problem.meshing)
             return problem.meshing, self.climb(stage, start, problem.effort.tolerance)
+        if problem.water is not None or self.data.has_varying_range:
+            return self._adapt()
         linked = self.data.linking is not None and problem.options.any_engine
         if problem.options.dense or problem.mesh_free or linked:
             return None, self._climb_densely()
@@ -117,7 +128,8 @@ class Search:
         latest, problem = self._latest, self.problem
         asked_dense = problem.options.dense
         posterior = Posterior(self.data, parameters, meshing, problem.mean_prior, asked_dense)
-        if latest is not None and np.array_equal(latest.position, optimum.position):
+        position = _extended(self.surfaces, optimum.position)
+        if latest is not None and np.array_equal(latest.position, position):
             return posterior.reusing(latest.conditioned)
         return posterior
 
@@ -125,11 +137,14 @@ class Search:
     def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
         """Maximise from a position, within one stage."""
         chordal = self.problem.options.dense
+        surfaces = self.surfaces if stage.data is self.data else None  # a sample has flat ones
         for _ in range(_ENGINES):
             self._latest = None  # free the last factor first
             parameters = self.space.parameters(position)
+            if surfaces is not None:
+                parameters = surfaces.apply(parameters, flat_too=True)
             engine = make_engine(stage.data, parameters, stage.meshing, chordal=chordal)
-            optimum = self._climb_with(engine, stage, position, tolerance)
+            optimum = self._climb_with(engine, stage, surfaces, position, tolerance)
             position = optimum.position
             if engine.suits(self.space.parameters(position)):
                 return optimum
@@ -137,13 +152,21 @@ class Search:
         return optimum
 
     def _climb_with(
-        self, engine: Engine, stage: Stage, position: Array, tolerance: float
+        self,
+        engine: Engine,
+        stage: Stage,
+        surfaces: SurfaceSearch | None,
+        position: Array,
+        tolerance: float,
     ) -> Optimum:
         space, problem = self.space, self.problem
-        objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run)
+        layout = None if surfaces is None else surfaces.layout
+        objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run, layout)
         evaluate = partial(self._evaluate, objective, stage)
         goal = problem.effort.goal if stage.data is self.data else -np.inf
         newton = partial(maximise, evaluate, steps=problem.options.max_steps, goal=goal)
+        if surfaces is not None:
+            newton = partial(surfaces.maximise, evaluate, steps=problem.options.max_steps)
 
         rough = self._rough_groups()
         if not rough or stage.meshing is None or tolerance >= _ROUGH_TOLERANCE:
@@ -155,7 +178,8 @@ class Search:
         lower, upper = space.bounds[0].copy(), space.bounds[1].copy()
         peaks = []
         for group, at in rough:
-            peak = group.find_peak(partial(_value_at, evaluate, position, at), position[at], edge)
+            value_at = partial(_value_at, evaluate, _extended(surfaces, position), at)
+            peak = group.find_peak(value_at, position[at], edge)
             position = _moved(position, at, peak.position)
             lower[at], upper[at] = peak.position - 1e-9, peak.position + 1e-9
             peaks.append((at, peak))
@@ -194,9 +218,11 @@ class Search:
         budget = allowed.nodes
         early = [budget / ratio for ratio in _COARSER if budget / ratio >= _LEAST_NODES]
 
-        requests = resolution.requests(data, parameters.spde, parameters.nugget)
+        requests = resolution.requests(data, parameters)
         for nodes in early + [budget] * _REMESHES:
-            meshing = resolution.build(requests, allowed._replace(nodes=nodes), options.submesh)
+            meshing = resolution.build(
+                requests, allowed._replace(nodes=nodes), options.submesh, self.problem.water
+            )
             final = nodes == budget or meshing.coarsened == 1
             if not final:
                 stage = Stage(_sample_of(data, int(_SITES_PER_NODE * nodes)), meshing)
@@ -209,12 +235,16 @@ class Search:
             optimum = self.climb(stage, position, tolerance)
 
             position = optimum.position
-            parameters = self.space.parameters(position)
+            parameters = self.with_surfaces(self.space.parameters(position))
             used = requests
-            requests = resolution.requests(data, parameters.spde, parameters.nugget)
+            requests = resolution.requests(data, parameters)
             if final and resolution.still_serves(used, requests, meshing.coarsened):
                 break
         return meshing, optimum
+
+
+def _extended(surfaces: SurfaceSearch | None, position: Array) -> Array:
+    return position if surfaces is None else surfaces.extended(position)
 
 
 def _moved(position: Array, at: Array, values: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -39,27 +40,32 @@ from xspde.parameters.nugget import given_covariance, known_sds
 from xspde.parameters.options import FitOptions, check_computation, leaves_engine_open
 from xspde.parameters.vector import summary_rows
 
+if TYPE_CHECKING:
+    from xspde.inputs.space.coasts import Boundary
+    from xspde.mesh.water import Water
+
 
 def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> Fitted:
     """With `run`, replicates are shared out over a cluster."""
-    data_options, options, start, mesh = call
+    data_options, options, start, mesh, boundary = call
     dim = None if start is None else start.dim
     combinations.check_data(data_options)
     inputs, input_notes = read_inputs(ds, data_options, dim=dim, fixed=options.fixed)
     process = None if start is None else process_in(start, inputs.where.unit)
     checks.check_estimable(inputs)
     meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
-    problem = replace(make_problem(inputs, options, process, meshing), run=run)
+    water, shore_notes = read_water(ds, inputs, boundary)
+    problem = replace(make_problem(inputs, options, process, meshing, water), run=run)
     if start is not None:
         problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
-    on_mesh = meshing is not None or not (options.any_engine or options.dense)
+    on_mesh = meshing is not None or water is not None or not (options.any_engine or options.dense)
     data = _routed(inputs.data, exact=options.dense, on_mesh=on_mesh)
     if np.isnan(known_sds(options, inputs.names)).any():
         checks.warn_of_copies(inputs)
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
     with conditioning_explained():
-        return _finish(inputs, input_notes, options, estimate(data, problem, report))
+        return _finish(inputs, input_notes + shore_notes, options, estimate(data, problem, report))
 
 
 def condition(
@@ -70,6 +76,7 @@ def condition(
     nugget: PerVariable,
     nugget_correlation: PerPair,
     mesh: Mesh | Sequence[Mesh] | None,
+    boundary: "Boundary | None",
     method: Method | None,
     submesh: bool,
     max_nodes: int | None,
@@ -81,9 +88,12 @@ def condition(
     correlated = bool(np.triu(covariance, 1).any())
     process, temporal = process_in(model, inputs.where.unit), _given_temporal(model, inputs)
     parameters = Parameters(process, covariance, correlated, temporal=temporal)
-    open_engine = leaves_engine_open(method, submesh, max_nodes)
+    water, shore_notes = read_water(ds, inputs, boundary)
+    open_engine = water is None and leaves_engine_open(method, submesh, max_nodes)
     on_mesh = mesh is not None or not (open_engine or method == "dense")
-    combinations.check_condition(inputs, parameters, method, mesh is not None, on_mesh)
+    combinations.check_condition(
+        inputs, parameters, method, mesh is not None, on_mesh, water is not None
+    )
     data = _routed(inputs.data, exact=method == "dense", on_mesh=on_mesh)
 
     if method == "dense" or not isinstance(parameters.process, SystemSum):
@@ -94,11 +104,28 @@ def condition(
     elif data.linking is not None and open_engine:
         posterior = Posterior(data, parameters, None)
     else:
-        posterior = _automatic_posterior(data, parameters, method, submesh, max_nodes)
+        dense = _dense_if_cheaper(data, parameters) if open_engine else None
+        if dense is None:
+            meshing = resolution.automatic(
+                data, parameters, submesh=submesh, max_nodes=max_nodes, water=water
+            )
+        posterior = Posterior(data, parameters, meshing) if dense is None else dense
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        return _finish(inputs, input_notes, None, Estimate(posterior, table))
+        return _finish(inputs, input_notes + shore_notes, None, Estimate(posterior, table))
+
+
+def read_water(
+    ds: xr.Dataset, inputs: Inputs, boundary: "Boundary | None"
+) -> tuple["Water | None", list[str]]:
+    """With notes on any sites that lie on land."""
+    if boundary is None:
+        return None, []
+    from xspde.inputs.space import coasts  # only now, because it loads shapely
+
+    water = coasts.water_for(ds, inputs.where, inputs.data, boundary)
+    return water, coasts.check_sites(water, inputs.data, inputs.where)
 
 
 def _routed(data: Data, *, exact: bool, on_mesh: bool) -> Data:
@@ -131,18 +158,12 @@ def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
     return temporal if options.persistent else Temporal(temporal.time_scale)
 
 
-def _automatic_posterior(
-    data: Data, parameters: Parameters, method: Method | None, submesh: bool, max_nodes: int | None
-) -> Posterior:
-    process = parameters.spde
-    if leaves_engine_open(method, submesh, max_nodes) and choice.dense_is_cheaper(data, process):
+def _dense_if_cheaper(data: Data, parameters: Parameters) -> Posterior | None:
+    if choice.dense_is_cheaper(data, parameters.spde):
         dense = Posterior(data, parameters, None)
         with suppress(np.linalg.LinAlgError):  # as in a fit, the mesh may still work
             return dense.reusing(dense.conditioned)
-    meshing = resolution.automatic(
-        data, process, parameters.nugget, submesh=submesh, max_nodes=max_nodes
-    )
-    return Posterior(data, parameters, meshing)
+    return None
 
 
 def _finish(

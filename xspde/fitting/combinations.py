@@ -27,6 +27,11 @@ class Feature(Enum):
     SPARSE = '`method="sparse"`'
     MESH = "`mesh`"
     COAST = "a coast"
+    BOUNDARY = "`boundary`"
+    VARYING = "`varying`"
+    VARYING_RANGE = "a varying range"
+    BIAS_CORRECTION = '`nugget="bias-correction"`'
+    COLOURED_NOISE = "`noise_alpha`"
     NO_SPDE = "a multivariate Matérn model"
     BIVARIATE = '`structure="bivariate"`'
     INDEPENDENT = '`structure="independent"`'
@@ -189,6 +194,36 @@ CONFLICTS = (
         (Feature.SEPARATE_MEANS,),
         "replicate_mean='separate' gives each time its own mean, which leaves none to season",
     ),
+    Conflict(
+        (Feature.BOUNDARY,),
+        (Feature.MESH,),
+        "boundary makes a mesh of its own",
+        "Drop mesh, or give the boundary to ds.spde.mesh.",
+    ),
+    Conflict(
+        (Feature.BOUNDARY, Feature.VARYING_RANGE),
+        (Feature.DENSE, Feature.NO_SPDE),
+        "a boundary and a varying range need a system of SPDEs on a mesh",
+        "Leave method out, and use structure='matern'.",
+    ),
+    Conflict(
+        (Feature.VARYING_RANGE,),
+        (Feature.TIME, Feature.PERSISTENT),
+        "with time or persistent the range cannot vary",
+        "Use varying=['sd', 'nugget'], or name the times with replicates.",
+    ),
+    Conflict(
+        (Feature.VARYING_RANGE,),
+        (Feature.FULL, Feature.COLOURED_NOISE),
+        "with feedback or coloured noise, a variable has no one range that could vary",
+        "Use structure='matern' or 'triangular', and set the smoothness with nu.",
+    ),
+    Conflict(
+        (Feature.VARYING,),
+        (Feature.BIAS_CORRECTION,),
+        "nugget='bias-correction' is for a stationary model",
+        "Leave nugget out.",
+    ),
 )
 
 
@@ -204,11 +239,17 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
         Feature.PERSISTENT: options.persistent,
         Feature.SEASON: options.season > 0,
         Feature.SEPARATE_MEANS: options.replicate_mean == "separate",
+        Feature.VARYING: bool(options.varying),
+        Feature.VARYING_RANGE: "range" in options.varying,
     }
 
 
 def check_fit(
-    inputs: Inputs, options: FitOptions, start: Process | None, meshing: Meshing | None
+    inputs: Inputs,
+    options: FitOptions,
+    start: Process | None,
+    meshing: Meshing | None,
+    has_boundary: bool,
 ) -> None:
     data = inputs.data
     _refuse_conflicts(
@@ -219,11 +260,15 @@ def check_fit(
             Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
             Feature.WIDE_AND_LINKED: _is_wide_and_linked(data)
             and options.any_engine
-            and meshing is None,
+            and meshing is None
+            and not has_boundary,
             Feature.DENSE: options.dense,
             Feature.SPARSE: options.method == "sparse",
             Feature.MESH: meshing is not None,
-            Feature.COAST: meshing is not None and meshing.meshes[0].closed,
+            Feature.COAST: has_boundary or (meshing is not None and meshing.meshes[0].closed),
+            Feature.BOUNDARY: has_boundary,
+            Feature.BIAS_CORRECTION: options.nugget_kind == "bias-correction",
+            Feature.COLOURED_NOISE: options.noise_alpha is not None,
             Feature.NO_SPDE: not options.has_spde,
             Feature.BIVARIATE: options.structure == "bivariate",
             Feature.INDEPENDENT: options.structure == "independent",
@@ -248,7 +293,12 @@ def check_fit(
 
 
 def check_condition(
-    inputs: Inputs, parameters: Parameters, method: Method | None, has_mesh: bool, on_mesh: bool
+    inputs: Inputs,
+    parameters: Parameters,
+    method: Method | None,
+    has_mesh: bool,
+    on_mesh: bool,
+    has_boundary: bool,
 ) -> None:
     process, data = parameters.process, inputs.data
     fields = parameters.temporal.fields(process)
@@ -259,6 +309,7 @@ def check_condition(
             Feature.DENSE: method == "dense" or not has_spde,
             Feature.SPARSE: method == "sparse",
             Feature.MESH: has_mesh,
+            Feature.BOUNDARY: has_boundary,
             Feature.NO_SPDE: not has_spde,
             Feature.GIVEN_MODEL: True,
             Feature.BOXCOX: data.powered is not None,

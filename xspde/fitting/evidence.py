@@ -42,8 +42,11 @@ class Evidence:
 
     def noise(self, j: int) -> Array:
         """(n, R): the variance of the nugget and the known error."""
-        variance = self.estimate.posterior.nugget[j, j] + self.data.error[:, j]
-        return np.broadcast_to(variance, self.data.values[:, j].shape)
+        posterior = self.estimate.posterior
+        nugget, scaling = posterior.nugget[j, j], posterior.conditioned.scaling
+        if scaling is not None:
+            nugget = nugget * np.exp(2 * scaling.log_nugget[:, j])
+        return np.broadcast_to(nugget + self.data.error[:, j], self.data.values[:, j].shape)
 
     @cached_property
     def held_out(self) -> tuple[Array, Array]:

@@ -56,8 +56,8 @@ class Fitted:
         return "given" if self.options is None else self.options.structure
 
     @property
-    def parameter_count(self) -> int:
-        """How many numbers were estimated, with the mean's coefficients."""
+    def parameter_count(self) -> float:
+        """How many numbers were estimated, with the mean's. A surface has an effective number."""
         return self.estimate.count + mean_count(self.inputs.data)
 
     @property
@@ -83,8 +83,9 @@ class Fitted:
         if self.options is None:
             raise ValueError("A model that was given has nothing to refit. Use refit=False.")
         meshing = self.posterior.meshing
+        water = None if meshing is None else meshing.water
         if meshing is not None and meshing.automatic:
             meshing = None
-        problem = make_problem(self.inputs, self.options, self.posterior.process, meshing)
+        problem = make_problem(self.inputs, self.options, self.posterior.process, meshing, water)
         temporal = self.posterior.parameters.temporal
         return partial(estimate, problem=replace(problem, start_temporal=temporal))

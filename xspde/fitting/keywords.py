@@ -19,6 +19,8 @@ from xspde.priors import Distribution
 if TYPE_CHECKING:
     from distributed import Client
 
+    from xspde.inputs.space.coasts import Boundary
+
 _SWITCHES = ("anisotropic", "asymmetric", "submesh")
 
 
@@ -53,6 +55,8 @@ class FitKeywords(TypedDict, total=False):
     time: str | None
     persistent: bool | None
     season: int | None
+    varying: types.Varying | None
+    boundary: "Boundary | None"
     coords: types.Coords | None
     geometry: types.Geometry | None
 
@@ -64,6 +68,7 @@ class Call(NamedTuple):
     options: FitOptions
     start: Model | MultivariateMatern | None
     mesh: Mesh | Sequence[Mesh] | None
+    boundary: "Boundary | None"
 
 
 def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Call:
@@ -82,7 +87,7 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
         raise ValueError(f"start must be a Model of {list(names)}, in that order.")
-    return Call(data_options, options, start, keywords.get("mesh"))
+    return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
 
 
 def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict:

@@ -7,6 +7,7 @@ import numpy as np
 from xspde.estimation.levels import means_differ
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import explosion_message
+from xspde.fitting.regions import miscalibration
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
@@ -15,6 +16,7 @@ from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
+_POOR_COVERAGE = 0.8  # of 95% intervals, in a region
 _SEASONAL = 0.25  # of the variance
 _COARSENED = 2  # times the edges that the data could use
 
@@ -180,6 +182,22 @@ def _explosion(evidence: Evidence, j: int) -> Iterator[Note]:
         yield Note(message, alarm=True)
 
 
+def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
+    inputs = evidence.inputs
+    if inputs.options.varying or not evidence.estimate.count:
+        return
+    found = miscalibration(evidence.data.points, evidence.surprises(j))
+    if found is None:
+        return
+    yield Note(
+        f"The intervals of {inputs.names[j]!r} are too narrow in some regions and too wide in "
+        f"others: those of 95% hold from {found.least:.0%} of the held-out values, about "
+        f"{_place(inputs, found.row)}, to {found.most:.0%}. Pass varying=['sd', 'nugget'], or a "
+        "transform if the spread grows with the values.",
+        alarm=found.least < _POOR_COVERAGE,
+    )
+
+
 def _search(evidence: Evidence) -> Iterator[Note]:
     if not evidence.estimate.converged:
         yield Note(
@@ -252,5 +270,6 @@ _VARIABLE_CHECKS = (
     _repeats_without_noise,
     _range,
     _explosion,
+    _regions,
 )
 _CHECKS = (_search, _coarse_mesh, _outliers)

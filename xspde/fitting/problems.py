@@ -1,6 +1,7 @@
 """From a Dataset's inputs and the options of `fit` to a problem on plain arrays."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from xspde.engines.resolution import Meshing
 from xspde.estimation.problem import Problem
@@ -11,17 +12,25 @@ from xspde.model.process import Process
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels
 
+if TYPE_CHECKING:
+    from xspde.mesh.water import Water
+
 
 def make_problem(
-    inputs: Inputs, options: FitOptions, start: Process | None, meshing: Meshing | None
+    inputs: Inputs,
+    options: FitOptions,
+    start: Process | None,
+    meshing: Meshing | None,
+    water: "Water | None" = None,
 ) -> Problem:
-    combinations.check_fit(inputs, options, start, meshing)
+    combinations.check_fit(inputs, options, start, meshing, water is not None)
     return Problem(
         labels=labels_of(inputs),
         options=_without_mean(options, inputs.labels),
         start=start,
         meshing=meshing,
         mean_prior=mean_prior(inputs, options),
+        water=water,
     )
 
 

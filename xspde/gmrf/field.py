@@ -14,6 +14,7 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.common.errors import conditioning_explained
 from xspde.gmrf import draws
+from xspde.gmrf.blocks import Pattern
 from xspde.gmrf.filter import Filter, Passage, filtered
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
@@ -90,9 +91,8 @@ class Field:
         """The diagonal of Q⁻¹: (nodes, p)."""
         variances = []
         for operators, inverse in zip(self.latent.operators, self._selected_inverses, strict=True):
-            pattern = operators.pattern
-            rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-            variances.append(inverse[rows == pattern.indices].diagonal(axis1=1, axis2=2))
+            blocks = inverse[Pattern(operators.pattern).diagonal]
+            variances.append(blocks.diagonal(axis1=1, axis2=2))
         return np.concatenate(variances)
 
     def submesh_covariance(self, projector: Projector) -> Array:
@@ -106,10 +106,10 @@ class Field:
         system, stencil = self.process.systems[scale], operators.stencil
         if not system.fractional:
             return elements.index_arrays(operators.pattern), inverse
-        filter_ = Filter(stencil, [operators], [operators.filter_coefficients(system)])
+        filter_ = Filter(stencil, operators.filter_values(system))
         passage = Passage(stencil, stencil)
-        half = passage.half_covariance(filter_, operators.pattern, inverse)
-        return elements.index_arrays(stencil), passage.covariance(filter_.values, half)
+        half = passage.half_covariance(filter_, Pattern(operators.pattern), inverse)
+        return elements.index_arrays(stencil), passage.covariance(filter_, half)
 
     def sd(self, projector: Projector) -> Array:
         """The standard deviation (n, p) at some points, with the sub-mesh term."""

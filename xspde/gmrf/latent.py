@@ -14,6 +14,7 @@ from xspde.common import Array
 from xspde.gmrf.filter import Filter
 from xspde.gmrf.operators import Operators
 from xspde.gmrf.precision import FactoredPrecision
+from xspde.gmrf.prior.base import Prior
 from xspde.gmrf.projector import Projector, make_projector
 from xspde.gmrf.submesh import Submesh
 from xspde.mesh.mesh import Mesh
@@ -23,10 +24,13 @@ from xspde.model.process import SystemSum
 class Latent:
     """One mesh for each system of a sum, with all that no parameter's value changes.
 
-    Without `submesh`, points get none of the variance that is too fine for the meshes.
+    Without `submesh`, points get none of the variance that is too fine for the meshes. With `snap`,
+    a point outside them is read at their edge.
     """
 
-    def __init__(self, meshes: Sequence[Mesh], process: SystemSum, submesh: bool = True) -> None:
+    def __init__(
+        self, meshes: Sequence[Mesh], process: SystemSum, submesh: bool = True, snap: bool = False
+    ) -> None:
         self.meshes = tuple(meshes)
         self.block = process.systems[0].size  # p: the matrices are made of p × p blocks
         self.operators = [
@@ -39,6 +43,7 @@ class Latent:
         self.slices = [slice(start, stop) for start, stop in pairwise(self.offsets)]
         self.is_filtered = process.fractional
         self._with_submesh = submesh
+        self._snap = snap
 
     @property
     def node_count(self) -> int:
@@ -59,16 +64,22 @@ class Latent:
         if not self.is_filtered:
             return None
         scales = zip(self.operators, process.systems, strict=True)
-        coefficients = [operators.filter_coefficients(system) for operators, system in scales]
-        return Filter(self.stencil, self.operators, coefficients)
+        values = [operators.filter_values(system) for operators, system in scales]
+        return Filter(self.stencil, np.concatenate(values))
 
     def projector(self, points: Array, process: SystemSum) -> Projector:
         """The way from the field at the nodes to the process at some points (n, D)."""
         return make_projector(
-            self.meshes, self.offsets, self.submeshes, points, process, submesh=self._with_submesh
+            self.meshes,
+            self.offsets,
+            self.submeshes,
+            points,
+            process,
+            submesh=self._with_submesh,
+            snap=self._snap,
         )
 
-    def solve(self, precisions: Sequence[FactoredPrecision], right: Array) -> Array:
+    def solve(self, precisions: Sequence[FactoredPrecision | Prior], right: Array) -> Array:
         """Q⁻¹ right, from each scale's block of Q."""
         scales = zip(precisions, self.slices, strict=True)
         return np.concatenate([precision.solve(right[nodes]) for precision, nodes in scales])

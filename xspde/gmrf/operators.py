@@ -117,6 +117,10 @@ class Operators:
             return self.in_basis(self.rational(system).filter, system)
         return self.in_basis(np.outer([1.0, 0.0], np.ones(self.block)), system)
 
+    def filter_values(self, system: System) -> Array:
+        """That filter on the stencil: (entries, p)."""
+        return self.filter_basis.T @ self.filter_coefficients(system)
+
     def precision(self, coefficients: Array, out: Array | None = None) -> Array:
         """The blocks of Q on the pattern: (entries, p, p)."""
         p = self.block
@@ -127,11 +131,6 @@ class Operators:
     def apply(self, x: Array) -> Array:
         """Each basis matrix times x (nodes, ...): (terms, nodes, ...)."""
         return _products([with_values(self.pattern, values) for values in self.basis], x)
-
-    def apply_filters(self, x: Array, *, transposed: bool = False) -> Array:
-        """The same for each matrix of `filter_basis`, or for its transpose."""
-        matrices = [with_values(self.stencil, values) for values in self.filter_basis]
-        return _products([matrix.T if transposed else matrix for matrix in matrices], x)
 
     def traces(self, blocks: Array) -> Array:
         """The derivative of tr(Q X) in the coefficients, for X given on the pattern."""

@@ -14,9 +14,11 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.gmrf import kernels
+from xspde.gmrf.blocks import Pattern
 from xspde.gmrf.filter import Filter, Passage
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import entries_of
+from xspde.gmrf.prior.base import Prior
 from xspde.gmrf.projector import Interpolation, Projector
 from xspde.linalg.factor import Factor
 from xspde.linalg.symbolic import Analysis, analyse
@@ -56,23 +58,23 @@ class PosteriorPattern:
                 entries_of(operators.pattern, pattern, offset) for operators, offset in scales
             ]
             self.analysis = _analyse_scales(latent, pattern)
-        of_field = self.analysis.pattern if self.passage is None else self.passage.inner
-        self._field_indices = elements.index_arrays(of_field)
+        self._outer = Pattern(self.analysis.pattern)
+        self._field_indices = (self._outer if self.passage is None else self.passage.inner).indices
 
     def precision(
         self,
-        coefficients: Sequence[Array],
+        priors: Sequence[Prior],
         filter_: Filter | None,
         projector: Projector,
         noise_precision: Array,
     ) -> Array:
-        """The posterior's, from each scale's `Operators.coefficients` and R⁻¹ (n, p, p)."""
-        blocks = self._prior_precision(coefficients)
+        """The posterior's, from each scale's prior and R⁻¹ (n, p, p)."""
+        blocks = self._prior_precision(priors)
         if self.passage is None or filter_ is None:
             self._scatter(projector, noise_precision, blocks)
         else:
             of_data = self.data_precision(projector, noise_precision)
-            self.passage.add_precision(filter_, of_data, self.analysis.pattern, blocks)
+            self.passage.add_precision(filter_, of_data, self._outer, blocks)
         return blocks
 
     def data_precision(self, projector: Projector, noise_precision: Array) -> Array:
@@ -97,22 +99,21 @@ class PosteriorPattern:
         latent = factor.selected_inverse()
         if self.passage is None or filter_ is None:
             return PosteriorInverse(latent, latent, latent)
-        half = self.passage.half_covariance(filter_, self.analysis.pattern, latent)
-        return PosteriorInverse(latent, half, self.passage.covariance(filter_.values, half))
+        half = self.passage.half_covariance(filter_, self._outer, latent)
+        return PosteriorInverse(latent, half, self.passage.covariance(filter_, half))
 
-    def _prior_precision(self, coefficients: Sequence[Array]) -> Array:
-        operators, p = self._latent.operators, self._latent.block
-        if len(operators) == 1:
-            return operators[0].precision(coefficients[0])
+    def _prior_precision(self, priors: Sequence[Prior]) -> Array:
+        if len(priors) == 1:
+            return priors[0].blocks()
+        p = self._latent.block
         blocks = np.zeros((self.analysis.pattern.nnz, p, p))
-        for scale, entries in enumerate(self._entries):
-            blocks[entries] = operators[scale].precision(coefficients[scale])
+        for prior, entries in zip(priors, self._entries, strict=True):
+            blocks[entries] = prior.blocks()
         return blocks
 
-    def traces(self, inverse: Array) -> list[Array]:
-        """For each scale, the derivative of tr(Q · inverse) in its coefficients."""
-        scales = zip(self._latent.operators, self._entries, strict=True)
-        return [operators.traces(inverse[entries]) for operators, entries in scales]
+    def of_scale(self, blocks: Array, scale: int) -> Array:
+        """The part of a matrix that is on the pattern of one scale's Q."""
+        return blocks[self._entries[scale]]
 
     def sandwich(
         self, inverse: Array, interpolation: Interpolation, left: Array | None = None

@@ -19,7 +19,7 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.gmrf import kernels
 from xspde.gmrf.submesh import Submesh, SubmeshWeights, profile
-from xspde.mesh import elements, sphere
+from xspde.mesh import elements, snapping, sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.process import SystemSum
 
@@ -187,10 +187,11 @@ def make_projector(
     process: SystemSum,
     *,
     submesh: bool,
+    snap: bool,
 ) -> Projector:
     """The projector from meshes whose nodes start at `offsets`, which ends with their total."""
     p = process.systems[0].size
-    placements = _locate(meshes, points)
+    placements = _locate(meshes, points, snap)
     submesh_weights = _submesh_weights(submeshes, placements, process, submesh)
     if process.shift is None:
         interpolations = [_interpolation(placements, offsets, np.ones(p))]
@@ -198,7 +199,7 @@ def make_projector(
         interpolations = []
         for mask, shift in zip(np.eye(p), process.shift, strict=True):
             moved, axes = displace(points, shift, meshes[0].geometry == "sphere")
-            placements = _locate(meshes, moved)
+            placements = _locate(meshes, moved, snap)
             slopes = _shift_slopes(placements, axes)
             interpolations.append(_interpolation(placements, offsets, mask, slopes))
     return Projector(tuple(interpolations), submesh_weights, int(offsets[-1]))
@@ -212,8 +213,9 @@ class _Placement(NamedTuple):
     barycentric: Array  # (n, d + 1): the weights of each cell's corners
 
 
-def _locate(meshes: Sequence[Mesh], points: Array) -> list[_Placement]:
-    placements = [_Placement(mesh, *elements.locate(mesh, points)) for mesh in meshes]
+def _locate(meshes: Sequence[Mesh], points: Array, snap: bool) -> list[_Placement]:
+    locate = snapping.locate if snap else elements.locate
+    placements = [_Placement(mesh, *locate(mesh, points)) for mesh in meshes]
     outside = max(int((placement.cells < 0).sum()) for placement in placements)
     if outside and meshes[0].closed:
         raise OutsideError(

@@ -24,6 +24,7 @@ from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.transforms import TRANSFORMS, Transform, powered_values
 from xspde.inputs.variables import variable_locations
+from xspde.inputs.varying import read_drivers
 from xspde.parameters.power import fixed_power
 
 
@@ -52,6 +53,8 @@ class Inputs:
         The coefficients that users see are `origin + basis @ β`, for the β of `data.design`.
     offset
         (n, p, 1 or R): the provisional mean, whose coefficients are `origin`.
+    drivers
+        The covariates of `varying`.
     data
         What the engines take. Its values are transformed, and then have `offset` taken off.
     """
@@ -95,6 +98,16 @@ class Inputs:
         )
         self.offset, design = self.offset_and_design(design)
 
+        # What their sds, ranges and nuggets follow.
+        self.drivers = read_drivers(
+            dataset,
+            options.varying,
+            variables,
+            self.supports,
+            self.replicates,
+            ~np.isnan(self.values),
+        )
+
         # What the engines take.
         self.data = Data(
             points=np.concatenate([support.points for support in self.supports]),
@@ -106,6 +119,7 @@ class Inputs:
             separate=options.replicate_mean == "separate",
             powered=powered_values(self.transforms, self.values),
             linking=self._linking(),
+            varying=self.drivers.for_data,
         )
 
     def _linking(self) -> Linking | None:

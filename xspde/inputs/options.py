@@ -1,14 +1,25 @@
 """The arguments that say what the data are, checked and spelt out for each variable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
-from xspde.common.types import Coords, Geometry, Mean, Names, ReplicateMean, Terms, Transforms
+from xspde.common.types import (
+    Coords,
+    Geometry,
+    Mean,
+    Names,
+    Quantity,
+    ReplicateMean,
+    Terms,
+    Transforms,
+    Varying,
+)
 from xspde.inputs.transforms import TRANSFORMS
 from xspde.inputs.variables import default_variables
+from xspde.inputs.varying import check_covariates, parse_varying
 from xspde.model import arguments
 
 _MEANS = ("zero", "constant", "linear")
@@ -29,6 +40,7 @@ class DataOptions:
     time: str | None = None  # the same, where they are times
     persistent: bool = False
     season: int = 0
+    varying: dict[Quantity, list[str]] = field(default_factory=dict)  # none: a smooth surface
 
     @classmethod
     def parse(
@@ -46,13 +58,16 @@ class DataOptions:
         time: str | None = None,
         persistent: bool | None = None,
         season: int | None = None,
+        varying: Varying | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
             raise TypeError("error must map each variable to the name of its standard deviation.")
+        wishes = parse_varying(varying)
         if variables is None:
             taken = [*_names_with_a_job(mean, error), replicates, time]
+            taken += [name for covariates in wishes.values() for name in covariates]
             variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
         check_label(ds, "replicates", replicates, names)
@@ -62,6 +77,7 @@ class DataOptions:
         errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
         _check_present(ds, [*names, *filter(None, errors.values())])
         _check_result_names(names)
+        check_covariates(wishes, names)
         return cls(
             variables=names,
             coords=coords,
@@ -74,6 +90,7 @@ class DataOptions:
             time=time,
             persistent=time is not None if persistent is None else bool(persistent),
             season=0 if season is None else arguments.count("season", season, 0),
+            varying=wishes,
         )
 
     @property
@@ -83,11 +100,21 @@ class DataOptions:
 
     @property
     def covariates(self) -> list[str]:
-        """The names of all the means' covariates, each once."""
+        """The names of all the covariates, each once."""
+        return list(dict.fromkeys([*self.target_covariates, *self.varying.get("range", [])]))
+
+    @property
+    def target_covariates(self) -> list[str]:
+        """Those that a prediction needs."""
         names = []
         for terms in self.mean.values():
             names += _covariates(terms)
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *self.scaling_covariates]))
+
+    @property
+    def scaling_covariates(self) -> list[str]:
+        """Those of the sd and the nugget."""
+        return [*self.varying.get("sd", []), *self.varying.get("nugget", [])]
 
     def located(self, coords: dict[str, tuple[str, ...]], spherical: bool) -> "DataOptions":
         """These options with the coordinates that were found, so that none is left to guess."""

@@ -67,11 +67,16 @@ def _cell_bounds(centres: Array, axis: int, margin: float) -> Array:
 
 
 @dataclass(frozen=True)
-class _Chart:
+class Chart:
     """Converts between points and the polygon's coordinates. In the plane they are the same."""
 
     spherical: bool
     middle_longitude: float
+
+    @classmethod
+    def of(cls, water: shapely.Geometry, spherical: bool) -> "Chart":
+        west, _, east, _ = water.bounds
+        return cls(spherical, (west + east) / 2)
 
     @property
     def unit_length(self) -> float:
@@ -101,15 +106,15 @@ class _Chart:
         return self.points(segments.mean(axis=1))
 
 
-def clip(lattice: Mesh, water: shapely.Geometry, sites: Array) -> Mesh:
+def clip(lattice: Mesh, water: shapely.Geometry, sites: Array, detail: float | None = None) -> Mesh:
     """The part of a mesh inside a polygon, with nodes along its rings.
 
-    On the sphere, the polygon and `sites` are in longitude and latitude.
+    On the sphere, the polygon and `sites` are in longitude and latitude. The shore has the
+    `detail` of edges that long, by default the lattice's shortest.
     """
     tessellation = tessellation_of(lattice)
-    shortest_edge = tessellation.edges.min()
-    west, _, east, _ = water.bounds
-    chart = _Chart(tessellation.spherical, (west + east) / 2)
+    shortest_edge = tessellation.edges.min() if detail is None else detail
+    chart = Chart.of(water, tessellation.spherical)
     node_coordinates = chart.coordinates(tessellation.nodes)
 
     water = water.intersection(_extent(node_coordinates, chart.spherical))
@@ -168,7 +173,7 @@ def _halve(segments: Array, chosen: Array) -> Array:
     return np.concatenate([segments[~chosen], first_halves, second_halves])
 
 
-def _shortened(segments: Array, lattice: Tessellation, chart: _Chart) -> Array:
+def _shortened(segments: Array, lattice: Tessellation, chart: Chart) -> Array:
     """Halve the segments until none is much longer than the lattice's edges near it."""
     while True:
         ends = chart.ends(segments).reshape(len(segments), 2, -1)
@@ -181,7 +186,7 @@ def _shortened(segments: Array, lattice: Tessellation, chart: _Chart) -> Array:
         segments = _halve(segments, too_long)
 
 
-def _is_clear_of(shore: Array, lattice: Tessellation, chart: _Chart) -> Array:
+def _is_clear_of(shore: Array, lattice: Tessellation, chart: Chart) -> Array:
     """Whether each of the lattice's nodes is far enough from the shore's segments to be kept."""
     shore_points = np.concatenate([chart.ends(shore), chart.midpoints(shore)])
     distance, _ = KDTree(shore_points).query(lattice.nodes)
@@ -189,7 +194,7 @@ def _is_clear_of(shore: Array, lattice: Tessellation, chart: _Chart) -> Array:
 
 
 def _triangulate_along(
-    shore: Array, offshore_nodes: Array, chart: _Chart, tolerance: float
+    shore: Array, offshore_nodes: Array, chart: Chart, tolerance: float
 ) -> tuple[Array, Array]:
     """Nodes and triangles, over both water and land, whose sides follow the whole shore."""
     for _ in range(_MAX_HALVINGS):

@@ -7,6 +7,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.model.variation import STATIONARY, Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Parameters:
     correlated_nugget: bool = False  # whether the entries off its diagonal are in use
     power: Array | None = None  # (p,): of the Box–Cox transforms, NaN for a variable without one
     temporal: Temporal = TIMELESS
+    variation: Variation = STATIONARY  # about the process and nugget, which are the typical ones
 
     def amplified(self, factors: Array) -> "Parameters":
         """For variables that are each so many (p,) times as large."""

@@ -109,12 +109,7 @@ class System:
         """A power of the tensor D, of determinant one, in ∇·D∇."""
         if self.stretch is None:
             return np.eye(self.dim)
-        cosine, sine = power * np.array(self.stretch)
-        logarithm = np.array([[cosine, sine], [sine, -cosine]])
-        # Its square is length² times the identity, which gives its exponential a closed form.
-        length = np.hypot(cosine, sine)
-        slope = np.sinh(length) / length if length != 0 else 1.0
-        return np.cosh(length) * np.eye(2) + slope * logarithm
+        return diffusion_tensor(self.stretch, power)
 
     def rescaled(self, factor: float) -> "System":
         """The same field, where each length is `factor` times the number that it was."""
@@ -268,6 +263,16 @@ def transposed_product(left: Array, right: Array) -> Array:
     for power, coefficient in enumerate(left):
         product[power : power + len(right)] += coefficient.T @ right
     return product
+
+
+def diffusion_tensor(stretch: tuple[float, float], power: float = 1.0) -> Array:
+    """`System.diffusion` for a `System.stretch`."""
+    cosine, sine = power * np.array(stretch)
+    logarithm = np.array([[cosine, sine], [sine, -cosine]])
+    # Its square is length² times the identity, which gives its exponential a closed form.
+    length = np.hypot(cosine, sine)
+    slope = np.sinh(length) / length if length != 0 else 1.0
+    return np.cosh(length) * np.eye(2) + slope * logarithm
 
 
 def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | None:

@@ -70,7 +70,8 @@ class Setup:
 
     @cached_property
     def orders(self) -> Orders:
-        return orders_for(self.options, self.names, self.data.dim, self.start)
+        white = self.data.has_varying_range
+        return orders_for(self.options, self.names, self.data.dim, self.start, white=white)
 
     @cached_property
     def guess(self) -> Guess:

@@ -33,14 +33,22 @@ class Orders:
 
 
 def orders_for(
-    options: FitOptions, names: tuple[str, ...], dim: int, start: Process | None
+    options: FitOptions,
+    names: tuple[str, ...],
+    dim: int,
+    start: Process | None,
+    *,
+    white: bool = False,
 ) -> Orders:
+    """With `white`, a smoothness that would need coloured noise gets a fractional system."""
     if isinstance(options.noise_kappa, str):
         arguments.choice("noise_kappa", options.noise_kappa, ("estimate",))
     if is_fractional(options, names, dim, start):
         orders = _fractional_orders(options, names, dim, start)
     else:
         orders = _whole_orders(options, names, dim, start)
+        if white and orders.noise_alpha.any():
+            orders = _fractional_orders(options, names, dim, start)
     if options.noise_kappa is not None and not orders.noise_alpha.any():
         raise ValueError("noise_kappa means nothing for white noise. Set noise_alpha too.")
     return orders

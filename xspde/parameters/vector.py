@@ -13,6 +13,7 @@ from xspde.parameters.field.gneiting import Gneiting
 from xspde.parameters.field.shift import Shift
 from xspde.parameters.field.smoothness import Smoothness
 from xspde.parameters.field.systems import Systems
+from xspde.parameters.field.variation import Slopes
 from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import Nugget
 from xspde.parameters.power import Power
@@ -34,6 +35,7 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     SiteEffect,
     Nugget,
     Power,
+    Slopes,
 )
 
 _EMPTY = Parameters(SystemSum(()), np.zeros((0, 0)))

@@ -1,7 +1,7 @@
-"""The figures behind `fit.plot()`, `model.plot()` and `mesh.plot()`."""
+"""The figures of a fit, a model and a mesh."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -21,6 +21,7 @@ _STATION_EDGE = 0.3  # in points
 
 # The width and height of one panel, in inches.
 _MAP_SIZE = (5.4, 3.8)
+_PARAMETER_SIZE = (4.4, 3.4)
 _TRANSECT_SIZE = (9, 2.8)
 _PAIR_CURVE_SIZE = (3.4, 2.5)
 _LONE_CURVE_SIZE = (5.0, 3.4)
@@ -63,9 +64,33 @@ def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -
     return style.finish(figure)
 
 
+def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure:
+    """One row for each variable: its sd, range and nugget."""
+    figure, axes = style.panels(len(overlays), 3, _PARAMETER_SIZE)
+    for row, (name, overlay) in zip(axes, overlays.items(), strict=True):
+        for ax, quantity in zip(row, ("sd", "range", "nugget"), strict=True):
+            field = _shown(maps[f"{name}_{quantity}"], overlay)
+            if field.shape == maps[field.name].shape and overlay.shown.all():
+                overlay = replace(overlay, replicate="")  # it is the same in all
+            variable = _Variable(name, field, field, [maps[axis] for axis in overlay.axes], overlay)
+            if len(overlay.axes) == 2:
+                _draw_sd(ax, variable, [], overlay.spherical)
+            else:
+                along = variable.targets[0]
+                order = np.argsort(along.values)
+                ax.plot(along.values[order], field.values[order])
+                ax.set(xlabel=_axis_label(along), ylabel=_axis_label(field))
+    return style.finish(figure)
+
+
+def _shown(field: xr.DataArray, overlay: Overlay) -> xr.DataArray:
+    """The first replicate."""
+    first = {dim: 0 for dim in field.dims if dim not in overlay.shown.dims}
+    return field.isel(first).where(overlay.shown)
+
+
 def _select_variable(name: str, maps: xr.Dataset, overlay: Overlay) -> _Variable:
-    first = {dim: 0 for dim in maps[name].dims if dim not in overlay.shown.dims}
-    mean, sd = (maps[key].isel(first).where(overlay.shown) for key in (name, f"{name}_sd"))
+    mean, sd = (_shown(maps[key], overlay) for key in (name, f"{name}_sd"))
     return _Variable(name, mean, sd, [maps[axis] for axis in overlay.axes], overlay)
 
 

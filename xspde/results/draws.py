@@ -66,6 +66,7 @@ class _Joined(NamedTuple):
     points: Array
     design: Array  # (t, k, 1 or m)
     offset: Array  # (t, p, 1 or m)
+    drivers: Array  # (t, c, 1 or m)
     replicates: Array  # (1 or t, m)
     moments: Timeline
 
@@ -82,11 +83,12 @@ def _join(inputs: Inputs, targets: list[Target]) -> _Joined:
             for target in targets
         ]
         replicates = np.concatenate(by_target)
-    designs, offsets = zip(*(target.mean_terms(inputs) for target in targets), strict=True)
+    designs, offsets, drivers = zip(*(target.read(inputs) for target in targets), strict=True)
     return _Joined(
         points=np.concatenate([target.where.points for target in targets]),
         design=_concatenate(designs, slots),
         offset=_concatenate(offsets, slots),
+        drivers=_concatenate(drivers, slots),
         replicates=replicates,
         moments=targets[0].selection.moments,  # they all have the same labels
     )
@@ -130,14 +132,15 @@ class _ConditionalSampler:
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
         picks = self._pick_components(generators)
-        points, design, offset, replicates, _ = self.targets
+        points, design, offset, drivers, replicates, _ = self.targets
         values = np.empty((len(points), offset.shape[1], replicates.shape[1], len(generators)))
         with progress.counting("drawing", len(generators)) as count:
             for component in np.unique(picks):
                 predictor = self._predictor(component)
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
-                    drawn = predictor.draw(points, design, replicates, streams) + offset[..., None]
+                    drawn = predictor.draw(points, design, drivers, replicates, streams)
+                    drawn += offset[..., None]
                     for j, transform in enumerate(self.transforms[component]):
                         drawn[:, j] = transform.backward(drawn[:, j])
                     values[..., batch] = drawn

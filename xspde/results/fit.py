@@ -1,7 +1,6 @@
 """The result of `fit` and `condition`."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
@@ -9,19 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import SPDEWarning, cluster
+from xspde.common import cluster
 from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.forms.tables import Table
-from xspde.inputs.space import grids
-from xspde.inputs.targets.finding import find_targets, target_dataset
-from xspde.inputs.targets.overlay import overlays
+from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, draws, prediction
 from xspde.results.display import display_of
+from xspde.results.parameter_maps import parameter_maps
+from xspde.results.plots import data_overlays, plot_target
 from xspde.results.variogram import variogram
 
 if TYPE_CHECKING:
@@ -192,6 +191,14 @@ class Fit:
                 chunks=chunks,
             )
 
+    def parameter_maps(self, at: Table | None = None) -> xr.Dataset:
+        """`u_sd`, `u_range` and `u_nugget` of each variable u, at locations as in `predict`.
+
+        They are the model's, on the transformed scale if there is one, and constant unless
+        `varying` made them change. The sd is that of the whole field before any data are seen.
+        """
+        return parameter_maps(self._fitted, self._target(at))
+
     def simulate(
         self,
         at: Table | None = None,
@@ -276,21 +283,16 @@ class Fit:
         from xspde.plotting.figures import plot_fit
 
         inputs = self._fitted.inputs
-        if inputs.where.dim == 3:
-            raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
-        places = [support.where for support in inputs.supports]
-        gridded = len(places) == 1 and len(set(places[0].dims) - {inputs.replicates.column}) > 1
-        if at is None and not gridded and not inputs.options.covariates:
-            at = grids.make_grid(inputs.dataset, places, None, None)
-        at = self._target(at)
-        if at is not inputs.dataset:
-            at = at.assign_coords(inputs.replicates.first_labels(at))  # saves mapping the others
-        maps = self.predict(at)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SPDEWarning)  # the prediction gave them
-            targets = find_targets(inputs, at, np.inf)
-        data = dict(pair for target in targets for pair in overlays(inputs, target))
-        return plot_fit(self.model, maps, {name: data[name] for name in self.variables})
+        at = plot_target(inputs, at, inputs.options.target_covariates)
+        return plot_fit(self.model, self.predict(at), data_overlays(inputs, at))
+
+    def plot_parameters(self, at: Table | None = None) -> "Figure":
+        """A matplotlib figure of the `parameter_maps`, at locations as in `plot`."""
+        from xspde.plotting.figures import plot_parameters
+
+        inputs = self._fitted.inputs
+        at = plot_target(inputs, at, inputs.options.scaling_covariates)
+        return plot_parameters(self.parameter_maps(at), data_overlays(inputs, at))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Store the fit whole, data included, for `xspde.open_fit`.

@@ -162,13 +162,15 @@ class _Mapper:
     def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
         """Each component's predictions at these rows of the target's points."""
         points = self.target.where.points[rows]
-        design, offset = self.target.mean_terms(self.inputs, rows, slots)
+        design, offset, drivers = self.target.read(self.inputs, rows, slots)
         replicates = self.target.replicates[:, slots]
         if len(replicates) > 1:
             replicates = replicates[rows]
 
         def krige(weight: float, predictor: Predictor, prepared_rows: Array | slice) -> _Kriged:
-            moments = partial(predictor.predict, points, design, replicates, rows=prepared_rows)
+            moments = partial(
+                predictor.predict, points, design, drivers, replicates, rows=prepared_rows
+            )
             mean, variance = moments(noise=self.noise)
             scales = [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)]
             return _Kriged(weight, _Gaussian(mean + offset, variance), scales)

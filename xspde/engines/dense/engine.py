@@ -24,6 +24,7 @@ from xspde.engines.engine import (
     Solver,
     State,
     invert_blocks,
+    nugget_derivatives,
     site_noise,
 )
 from xspde.gmrf import draws
@@ -116,6 +117,12 @@ class Cholesky:
     def solve(self, columns: Array) -> Array:
         return linalg.cho_solve((self._root.T, True), columns, check_finite=False)
 
+    def times(self, columns: Array) -> Array:
+        """V columns."""
+        lower = self._root.T
+        half = linalg.blas.dtrmm(1.0, lower, columns, lower=True, trans_a=True)
+        return linalg.blas.dtrmm(1.0, lower, half, lower=True)
+
     def whiten(self, rows: Array) -> Array:
         """rows U⁻¹."""
         return linalg.solve_triangular(self._root.T, rows.T, lower=True, check_finite=False).T
@@ -128,9 +135,8 @@ class DenseSolver(Solver[DenseTargets]):
         self._state = state
         self._group = group
         self._covariance = state.tables.among(group.rows, group.observed)
-        m, p = group.observed.shape
         variance = state.tables.variance().diagonal()
-        noise = site_noise(np.broadcast_to(state.nugget, (m, p, p)), group, variance)
+        noise = self._noise = site_noise(group.nugget_blocks(state.nugget), group, variance)
         self.noise_precision = invert_blocks(noise, group.observed)[0]
 
         self._pairs = SitePairs.of(group.observed)
@@ -139,6 +145,7 @@ class DenseSolver(Solver[DenseTargets]):
         self._factor = Cholesky(upper)
         self.log_determinant = self._factor.log_determinant
         self.nbytes = self._factor.nbytes
+        self._inverse_blocks: Array | None = None
 
     def solve(self, columns: Array) -> Solution:
         observed = self._group.observed
@@ -148,15 +155,25 @@ class DenseSolver(Solver[DenseTargets]):
         return Solution(weights, field)
 
     def inverse_blocks(self, *, cross: bool = True) -> Array:
-        return self._pairs.blocks(self._factor.inverse()[self._pairs.in_matrix])
+        if self._inverse_blocks is None:
+            self._inverse_blocks = self._pairs.blocks(self._factor.inverse()[self._pairs.in_matrix])
+        return self._inverse_blocks
+
+    def field_product(self, columns: Array) -> Array:
+        product = -self._noise @ columns
+        product[self._group.observed] += self._factor.times(columns[self._group.observed])
+        return product
 
     def sensitivity(self, residual: Solution) -> Coefficients:
         in_matrix = self._factor.sensitivity(residual.field)
-        in_nugget = self._pairs.blocks(in_matrix[self._pairs.in_matrix]).sum(axis=0)
+        in_noise, w = self._pairs.blocks(in_matrix[self._pairs.in_matrix]), residual.weights
+        if self._group.sd is not None:  # its scaling needs them next, and this saves an inverse
+            self._inverse_blocks = (w @ w.mT - 2 * in_noise) / w.shape[2]
+        in_nugget = self._group.nugget_blocks(in_noise).sum(axis=0)
         return {NUGGET: in_nugget} | self._covariance.sensitivity(in_matrix)
 
     def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
-        derivatives = np.einsum("qij,mjc->micq", tangents[NUGGET], residual.weights)
+        derivatives = nugget_derivatives(self._group, tangents, residual.weights)
         w = np.ascontiguousarray(residual.field)
         derivatives[self._group.observed] += self._covariance.derivatives_times(w, tangents)
         return derivatives

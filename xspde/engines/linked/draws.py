@@ -25,6 +25,7 @@ from xspde.gmrf.field import Field, PointDraws
 from xspde.gmrf.latent import Latent
 from xspde.model.process import as_system_sum
 from xspde.model.temporal import Temporal
+from xspde.model.variation import Scaling
 
 # Makes one draw of a field in space from each generator: (places, p, draws).
 SpatialSampler: TypeAlias = Callable[[draws.Streams], Array]
@@ -76,6 +77,7 @@ class PriorSampler:
 
     data: Data
     nugget: Array
+    scaling: Scaling  # of the sites; the draws are of the scaled values
     evolution: Evolution
     places: Array  # of each site and target, among the evolution's points
     moments: Timeline
@@ -103,13 +105,15 @@ class PriorSampler:
                     rows, slots = cells[moment]
                     at_targets[rows, :, slots, draw] = field[targets[rows]]
             white = rng.standard_normal((2, *data.values.shape))
-            measured[..., draw] += draws.square_root(self.nugget) @ white[0]
-            measured[..., draw] += np.sqrt(data.error) * white[1]
+            measured[..., draw] += self.scaling.nugget_factor * (
+                draws.square_root(self.nugget) @ white[0]
+            )
+            measured[..., draw] += np.sqrt(data.error) / self.scaling.sd * white[1]
         return measured, at_targets
 
 
 def prior_sampler(
-    data: Data, state: LinkedState, targets: Array, moments: Timeline
+    data: Data, state: LinkedState, scaling: Scaling | None, targets: Array, moments: Timeline
 ) -> PriorSampler:
     own = state.engine.tiling.points
     distance, nearest = data.tree.query(targets)
@@ -123,7 +127,9 @@ def prior_sampler(
         np.arange(len(points)),
         data.size,
     )
-    return PriorSampler(data, state.parameters.nugget, evolution, places, moments)
+    if scaling is None:
+        scaling = Scaling(*np.zeros((2, 1, 1, 1)))
+    return PriorSampler(data, state.nugget, scaling, evolution, places, moments)
 
 
 def _spatial_sampler(source: SourceField, points: Array) -> SpatialSampler:

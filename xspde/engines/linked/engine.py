@@ -24,6 +24,7 @@ from xspde.engines.engine import (
     LikelihoodState,
     SitePairs,
     Solution,
+    nugget_derivatives,
     site_noise,
 )
 from xspde.engines.linked import cost
@@ -119,6 +120,7 @@ class LinkedState(LikelihoodState):
     def __init__(self, engine: LinkedEngine, parameters: Parameters) -> None:
         self.engine = engine
         self.parameters = parameters
+        self.nugget = parameters.nugget
         temporal, p = parameters.temporal, len(parameters.nugget)
         self.coupling = temporal.coupling(p)
         self.site_variance = temporal.site_variance(p)
@@ -159,7 +161,7 @@ class LinkedSolver(LikelihoodSolver):
         self._state = state
         self._group = group
         layout, parameters = group.layout, state.parameters
-        m, p = group.observed.shape
+        p = group.observed.shape[1]
         variables = layout.variables
         self._by_entry = np.ix_(variables, variables)  # picks (N, N) from a matrix (p, p)
         self._is_of = np.eye(p)[variables]  # (N, p)
@@ -174,9 +176,10 @@ class LinkedSolver(LikelihoodSolver):
             lasting = lasting + self._persistent.matrix()
 
         self._pairs = SitePairs.of(group.observed)
-        nugget = np.broadcast_to(parameters.nugget, (m, p, p))
+        nugget = group.nugget_blocks(parameters.nugget)
         noise = site_noise(nugget, group, parameters.process.sd**2)[self._pairs.in_blocks]
         terms = Terms(self._coupling * self._spatial, lasting, parameters.temporal.rates(p), noise)
+        self._terms = terms
         shape = cost.Shape.of(layout, lasting is not None)
         self.factor: Factor
         if shape.is_whole:
@@ -199,6 +202,16 @@ class LinkedSolver(LikelihoodSolver):
     def inverse_blocks(self, *, cross: bool = True) -> Array:
         return self._pairs.blocks(self.factor.inverse_at_pairs())
 
+    def field_product(self, columns: Array) -> Array:
+        observed, layout, terms = self._group.observed, self._group.layout, self._terms
+        values = columns[observed]
+        by_column = [next(self.factor.products([terms.changing], own)) for own in values.T]
+        product = np.zeros(columns.shape)
+        product[observed] = np.column_stack(by_column)
+        if terms.lasting is not None:
+            product[observed] += (terms.lasting @ layout.totals(values))[layout.entry]
+        return product
+
     @serial_blas()
     def warm(self) -> None:
         if len(self._state.engine.tiling.tiles) == 1:  # or its factor serves no prediction
@@ -207,7 +220,7 @@ class LinkedSolver(LikelihoodSolver):
     def sensitivity(self, residual: Solution) -> Coefficients:
         terms, is_of = self.factor.sensitivity(residual.field[:, 0]), self._is_of
         sensitivity = self._changing.sensitivity(terms.changing * self._coupling) | {
-            NUGGET: self._pairs.blocks(terms.noise).sum(axis=0),
+            NUGGET: self._group.nugget_blocks(self._pairs.blocks(terms.noise)).sum(axis=0),
             _RATES: terms.rates,
             _COUPLING: is_of.T @ (terms.changing * self._spatial) @ is_of,
         }
@@ -234,7 +247,7 @@ class LinkedSolver(LikelihoodSolver):
                 if matrix is not None:
                     at_entries[:, parameter] += matrix @ totals
 
-        derivatives = np.einsum("qij,mjc->micq", tangents[NUGGET], residual.weights)
+        derivatives = nugget_derivatives(self._group, tangents, residual.weights)
         derivatives[self._group.observed] += (at_values + at_entries[layout.entry])[:, None]
         return derivatives
 

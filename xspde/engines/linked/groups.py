@@ -59,6 +59,9 @@ class LinkedGroup(ReplicateGroup):
         variables = np.arange(self.observed.shape[1])[:, None]
         return self.rows[:, None, None], variables, self.row_replicates[:, None, None]
 
+    def pick(self, array: Array) -> Array:
+        return array[self.rows, :, self.row_replicates % array.shape[2]]
+
 
 class Stacker:
     """Makes the groups of some data."""

@@ -15,7 +15,6 @@ from xspde.engines.engine import Coefficients, Key
 from xspde.engines.resolution import Meshing
 from xspde.gmrf.field import Field
 from xspde.gmrf.filter import filtered
-from xspde.gmrf.latent import Latent
 from xspde.gmrf.projector import Projector
 from xspde.model.process import Process, as_system_sum
 
@@ -28,7 +27,7 @@ class MeshSource:
 
     def __init__(self, points: Array, meshing: Meshing, process: Process, part: str = "") -> None:
         self.points = points
-        self.latent = Latent(meshing.meshes, as_system_sum(process), meshing.submesh)
+        self.latent = meshing.latent(as_system_sum(process))
         self.key = Key(f"{part}matrix")
 
     def coefficients(self, process: Process) -> Coefficients:

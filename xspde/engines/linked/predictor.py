@@ -80,16 +80,16 @@ class LinkedPredictor(Predictor):
         design: Array,
         replicates: Array,
         route: Array,
-        noise: bool,
+        nugget_factor: Array,
         scale: int | None,
     ) -> tuple[Array, Array]:
         data, mean_estimate = self.posterior.data, self._mean
         mean, variance = np.full((2, len(points), data.size, replicates.shape[1]), np.nan)
-        nugget = self.posterior.parameters.nugget.diagonal() * noise
+        nugget = self.posterior.parameters.nugget.diagonal()[:, None] * nugget_factor**2
 
         def krige(batch: _Batch) -> None:
             solver, weights = batch.neighbourhood.solver, batch.neighbourhood.weights
-            prior = self._state.variance_at(batch.points, scale) + nugget
+            prior = self._state.variance_at(batch.points, scale)
             for wanted in self._wanted(batch, scale):
                 j = wanted.variable
                 results = solver.factor.kriged(wanted, weights), solver.factor.explained(wanted)
@@ -99,12 +99,13 @@ class LinkedPredictor(Predictor):
                     of_beta = np.sum((slope @ mean_estimate.covariance) * slope, axis=1)
                     index = cells.rows, j, cells.slots
                     mean[index] = x @ mean_estimate.coefficients[:, 0] + columns[:, 0]
-                    variance[index] = prior[cells.places, j] - explained + of_beta
+                    noise = nugget[cells.rows, j, cells.slots % nugget.shape[2]]
+                    variance[index] = prior[cells.places, j] + noise - explained + of_beta
 
         self._over_batches(krige, points, replicates, route)
         return mean, variance
 
-    def draw(
+    def _draw(
         self, points: Array, design: Array, replicates: Array, generators: draws.Streams
     ) -> Array:
         data, estimate = self.posterior.data, self._mean
@@ -131,13 +132,14 @@ class LinkedPredictor(Predictor):
                     values[cells.rows, j, cells.slots] += (x - of_design) @ beta_error
 
         self._over_batches(krige, points, replicates, self.route)
-        values[self._undetermined(design, replicates)] = np.nan
         return values
 
     @cached_property
     def _sampler(self) -> PriorSampler:
         targets = self.points[self.route != Route.ON_LAND]
-        return prior_sampler(self.posterior.data, self._state, targets, self.moments)
+        return prior_sampler(
+            self.posterior.data, self._state, self._conditioned.scaling, targets, self.moments
+        )
 
     def _undetermined(self, design: Array, replicates: Array) -> Array:
         # Only a shared mean reaches other moments, and it has the same blind spots at all.
@@ -201,6 +203,7 @@ class LinkedPredictor(Predictor):
             group, solver, solved = part.group, part.solver, part.solution.field
         else:
             group = self._stacker.group(tiling.neighbourhood(tile))
+            group = group.scaled(self._conditioned.scaling)
             solver = self._state.solver(group)
             solved = solver.solve(group.columns).field
         assert isinstance(group, LinkedGroup) and isinstance(solver, LinkedSolver)

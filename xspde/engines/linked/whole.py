@@ -28,6 +28,7 @@ class WholeFactor(Factor):
         self._factor = Cholesky(upper)
         self.log_determinant = self._factor.log_determinant
         self.nbytes = 2 * upper.nbytes
+        self._inverse: Array | None = None
 
     def _lags(self) -> Array:
         timeline, step = self._layout.timeline, self._layout.step
@@ -48,10 +49,13 @@ class WholeFactor(Factor):
         return self._factor.solve(columns)
 
     def inverse_at_pairs(self) -> Array:
-        return self._factor.inverse()[self._pairs]
+        if self._inverse is None:
+            self._inverse = self._factor.inverse()[self._pairs]
+        return self._inverse
 
     def sensitivity(self, w: Array) -> Terms:
         in_matrix = np.triu(self._factor.sensitivity(w[:, None]))
+        self._inverse = w[self._pairs[0]] * w[self._pairs[1]] - 2 * in_matrix[self._pairs]
         by_column = 2 * np.sum(in_matrix * self._rate_slopes(), axis=0)
         return Terms(
             changing=self._at_entries(in_matrix * self._decay),

@@ -34,10 +34,15 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
         inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
     checks.check_estimable(inputs)
 
-    # A given mesh may have a coast, so it is the one that all the candidates share.
-    sample = Sample.whole(inputs.data) if call.mesh is not None else _dense_sample(inputs)
+    # A coast needs a mesh, and a given mesh may have one. All the candidates then share it.
+    on_mesh = call.mesh is not None or call.boundary is not None
+    sample = Sample.whole(inputs.data) if on_mesh else _dense_sample(inputs)
     with reporting(progress) as reporter:
-        bench = Bench(inputs.dataset, inputs.options, sample)
+        coastal = None
+        if call.boundary is not None:
+            with collected_warnings():
+                coastal = calls.fit(ds, call, reporter, run).posterior.meshing
+        bench = Bench(inputs.dataset, inputs.options, sample, coastal)
         search = Stepwise(bench, held, call.options, inputs, reporter, run)
         search.run()
         winner, fitted = _fit_winner(ds, inputs.names, search.leaders, reporter, run)

@@ -104,6 +104,8 @@ class PersistentPart(Question):
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
         independent = data.linking is None and data.replicate_count > 1
+        if data.has_varying_range:
+            return False
         # A sample of wide data is cut into sectors, which share nothing.
         return independent and options.has_spde and not is_wide(data.points, data.spherical)
 
@@ -213,6 +215,21 @@ class Trend(Question):
         return "The mean has a linear trend across the region."
 
 
+class RegionalSpread(Question):
+    label = "an sd and a nugget that vary"
+    change: ClassVar[FitKeywords] = {"varying": ["sd", "nugget"]}
+
+    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+        return options.nugget_kind != "bias-correction"
+
+    def sentence(self, fitted: Fitted) -> str:
+        surfaces = fitted.posterior.parameters.variation.surfaces
+        if not surfaces:
+            return "The sd and the nugget may vary by region, but in all the data they do not."
+        parts = [f"the {own.quantity} of {fitted.inputs.names[own.variable]}" for own in surfaces]
+        return f"Regions differ in {listed(parts, 'and')}, as parameter_maps() shows."
+
+
 # The transform is decided between the first round and the second. The questions of one round are
 # put to the same model, and so can be tried side by side.
 ROUNDS: tuple[tuple[Question, ...], ...] = (
@@ -221,4 +238,5 @@ ROUNDS: tuple[tuple[Question, ...], ...] = (
     (Anisotropy(), Independent()),
     (Scales(), Triangular(), Trend()),
     (PersistentPart(), NoPersistentPart()),
+    (RegionalSpread(),),
 )

@@ -10,6 +10,7 @@ from xspde.common.errors import conditioning_explained
 from xspde.engines import resolution
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
+from xspde.engines.resolution import Meshing
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.problem import Effort, Problem, make_space
@@ -49,7 +50,7 @@ class Trial:
     table: dict[str, Entry]
     spread: Array  # (p,): of the residuals, on the model's scale
     log_likelihood: float  # on the data's scale
-    count: int  # of the parameters, with the mean's
+    count: float  # of the parameters, with the mean's
     penalty: float
     crps: Array | None  # (p,): leave-one-out, on the data's scale
 
@@ -72,7 +73,7 @@ class Failure:
     reason: str
 
 
-def score_to_beat(rival: Trial, count: int) -> float:
+def score_to_beat(rival: Trial, count: float) -> float:
     """For a model of so many parameters. The simpler of two wins a near tie."""
     return rival.score - _NEAR_TIE * np.sign(count - rival.count)
 
@@ -84,6 +85,7 @@ class Bench:
     dataset: xr.Dataset  # decoded
     located: DataOptions  # with the coordinates that were found
     sample: Sample
+    coastal: Meshing | None = None  # the plain model's, if a boundary was given
 
     def run(self, candidate: Candidate, rival: Trial | None, report: Report) -> Trial:
         """Fit a candidate, starting from the model that it challenges."""
@@ -125,8 +127,7 @@ class Bench:
         options, parameters = problem.options, trial.parameters
         meshing = resolution.automatic(
             inputs.data,
-            parameters.spde,
-            parameters.nugget,
+            parameters,
             submesh=options.submesh,
             max_nodes=options.max_nodes,
         )
@@ -135,8 +136,14 @@ class Bench:
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
         """As `fit` would, but with fewer steps, and densely unless a mesh is given."""
         call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
+        # A varying range would need a mesh, so the candidates are compared without it.
+        varying = dict(call.data_options.varying)
+        varying.pop("range", None)
         data_options = replace(
-            call.data_options, coords=self.located.coords, geometry=self.located.geometry
+            call.data_options,
+            coords=self.located.coords,
+            geometry=self.located.geometry,
+            varying=varying,
         )
         options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
@@ -145,6 +152,8 @@ class Bench:
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
         start = None if call.start is None else process_in(call.start, inputs.where.unit)
         meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
+        if self.coastal is not None:
+            meshing = self.coastal.for_scales(options.scales)
         return inputs, replace(make_problem(inputs, options, start, meshing), mesh_free=True)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
@@ -199,7 +208,7 @@ def _undetermined(result: Estimate) -> int:
     return sum(note.alarm for note in result.at_bound)
 
 
-def _penalty(count: int, data: Data) -> float:
+def _penalty(count: float, data: Data) -> float:
     """AIC's, with AICc's correction for few values, and with dearer means.
 
     A mean can take up a field's longest waves, and so gains more likelihood than AIC allows for.

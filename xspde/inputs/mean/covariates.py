@@ -21,7 +21,7 @@ _MOSTLY_NUMBERS = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A covariate in the mean of `variable`."""
+    """A covariate in the mean of `variable`, or in whatever else its `role` names."""
 
     name: str
     variable: str
@@ -29,13 +29,19 @@ class Covariate:
     categories: list[str] | None  # None for numbers. The first is the reference, and has no term.
     span: tuple[float, float] | None = None  # of its numbers in the data
     date_format: str | None = None  # if its categories are dates
+    role: str = "mean"
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, name: str, variable: Measurements, replicates: Sizes
+        cls,
+        ds: xr.Dataset,
+        name: str,
+        variable: Measurements,
+        replicates: Sizes,
+        role: str = "mean",
     ) -> "Covariate":
         """The covariate `name`, as it is at a variable's observations."""
-        array = _find(ds, name, variable.name, variable.where, replicates, "the Dataset")
+        array = _find(ds, name, role, variable.name, variable.where, replicates, "the Dataset")
         categorical = labels.is_categorical(array)
         decoded = _text(array) if categorical else numbers.decode(array, "The covariate").values
         values = _flatten(array, decoded, variable.where, replicates)
@@ -49,10 +55,12 @@ class Covariate:
             )
         if categorical:
             categories, spelling = _categories(name, values), labels.date_format(array)
-            return cls(name, variable.name, array.attrs, categories, date_format=spelling)
+            return cls(
+                name, variable.name, array.attrs, categories, date_format=spelling, role=role
+            )
         screen(name, values, values, outliers=False)
         span = (values.min(), values.max()) if values.size else None
-        return cls(name, variable.name, array.attrs, None, span)
+        return cls(name, variable.name, array.attrs, None, span, role=role)
 
     @property
     def terms(self) -> list[str]:
@@ -69,7 +77,7 @@ class Covariate:
         If `strict`, a category that the data do not have is an error, and a likely sentinel draws
         a warning. Otherwise that category is NaN too.
         """
-        array = _find(ds, self.name, self.variable, where, replicates, "the target")
+        array = _find(ds, self.name, self.role, self.variable, where, replicates, "the target")
         if self.categories is None:
             return [_flatten(array, self._numbers(array, strict), where, replicates)]
         codes = _flatten(array, self._codes(array, self.categories, strict), where, replicates)
@@ -111,12 +119,18 @@ class Covariate:
 
 
 def _find(
-    ds: xr.Dataset, name: str, variable: str, where: Locations, replicates: Sizes, source: str
+    ds: xr.Dataset,
+    name: str,
+    role: str,
+    variable: str,
+    where: Locations,
+    replicates: Sizes,
+    source: str,
 ) -> xr.DataArray:
     """The covariate, on dimensions that fit. `source` is what messages call `ds`."""
     if name not in ds.variables:
         raise KeyError(
-            f"The mean of {variable!r} needs the covariate {name!r}, which is missing from "
+            f"The {role} of {variable!r} needs the covariate {name!r}, which is missing from "
             f"{source} (it has {list(ds.variables)}). Add it at those locations."
         )
     array = ds[name]

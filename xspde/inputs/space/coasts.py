@@ -1,19 +1,30 @@
 """A user's boundary, whether a polygon or a grid's mask, as the water in which a mesh ends."""
 
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import shapely
 import xarray as xr
 
-from xspde.common import EARTH_RADIUS, units
-from xspde.inputs.space import crs, locations
+from xspde.common import EARTH_RADIUS, Array, units, warn
+from xspde.engines.data import Data
+from xspde.inputs.space import crs, locations, polygons
 from xspde.inputs.space.locations import Locations
-from xspde.mesh import coast
+from xspde.mesh import coast, sphere
 from xspde.mesh.mesh import Mesh
+from xspde.mesh.water import Water
 
-# A polygon of the water, a mask that is True there, or the name of such a mask.
-Boundary: TypeAlias = shapely.Geometry | xr.DataArray | str
+if TYPE_CHECKING:
+    import geopandas
+
+# A polygon of the water or a table of them, a mask that is True there, or the name of such a mask.
+Boundary: TypeAlias = Union[
+    shapely.Geometry, "geopandas.GeoDataFrame", "geopandas.GeoSeries", xr.DataArray, str
+]
+
+# A site is slightly on land if the water is within either of these.
+_SPACINGS_INLAND = 2  # of the sites
+_EXTENTS_INLAND = 0.02
 
 
 def clip_to_water(
@@ -24,12 +35,55 @@ def clip_to_water(
     return coast.clip(lattice, _water(ds, places[0], boundary, margin), sites)
 
 
+def water_for(ds: xr.Dataset, where: Locations, data: Data, boundary: Boundary) -> Water:
+    """That of a fit. The edge of a mask's grid is no coast, so the water goes on beyond it."""
+    margin = data.extent if data.extent > 0 else 1.0
+    return Water(_water(ds, where, boundary, margin), where.spherical)
+
+
+def check_sites(water: Water, data: Data, where: Locations) -> list[str]:
+    """Refuse sites that are far inland. Returns a warning of the others that are on land."""
+    points = data.places[0]
+    distance = water.distance(points)
+    if not distance.any():
+        return []
+    spacing = np.median(np.concatenate([own.spacing for own in data.spacing]))
+    allowed = max(_SPACINGS_INLAND * min(spacing, data.extent), _EXTENTS_INLAND * data.extent)
+    count, farthest = np.count_nonzero(distance), _describe(points, distance, where)
+    if count > len(points) / 2:
+        raise ValueError(
+            f"{count} of {len(points)} sites lie outside the boundary, {farthest}. Give a polygon "
+            f"round the water, and not round the land, in the coordinates {list(where.names)}."
+        )
+    if distance.max() > allowed:
+        raise ValueError(
+            f"{np.count_nonzero(distance > allowed)} site(s) lie far outside the boundary, "
+            f"{farthest}. Check their coordinates, drop them, or widen the boundary."
+        )
+    message = (
+        f"{count} site(s) lie slightly on land, outside the boundary, {farthest}. Each is taken "
+        "to be on the nearest shore."
+    )
+    warn(message)
+    return [message]
+
+
+def _describe(points: Array, distance: Array, where: Locations) -> str:
+    worst = points[[distance.argmax()]]
+    position = (sphere.to_lonlat(worst) if where.spherical else worst)[0]
+    place = ", ".join(f"{axis} {own:.6g}" for axis, own in zip(where.names, position, strict=True))
+    length = f"{distance.max():.3g} {where.unit or ''}".strip()
+    return f"the farthest by {length} at {place}"
+
+
 def _water(ds: xr.Dataset, where: Locations, boundary: Boundary, margin: float) -> shapely.Geometry:
     """The polygon in which the field lives."""
     if where.dim != 2:
         raise ValueError(f"A boundary needs two coordinates, and there are {list(where.names)}.")
     mask = ds.get(boundary) if isinstance(boundary, str) else boundary
     water = _mask_polygon(ds, where, mask, margin) if isinstance(mask, xr.DataArray) else boundary
+    if hasattr(water, "to_crs"):  # geopandas is an extra, so its types cannot be asked for
+        water = shapely.union_all(shapely.make_valid(polygons.in_system_of(water, where)))
     if not isinstance(water, shapely.Geometry) or shapely.area(water) == 0:
         raise TypeError(
             "boundary must be a shapely polygon around the water, with holes for islands, or a "

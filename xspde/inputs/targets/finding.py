@@ -5,6 +5,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,12 @@ from xspde.inputs.targets import checks
 from xspde.inputs.targets.selection import Selection, select
 
 
+class TargetTerms(NamedTuple):
+    design: Array  # (t, k, 1 or m), in the terms of `Data.design`
+    offset: Array  # (t, p, 1 or m): the provisional mean, and NaN where a covariate is missing
+    drivers: Array  # (t, c, 1 or m)
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """Locations for some of the variables. The arrays cover only the t valid locations."""
@@ -29,30 +36,27 @@ class Target:
     selection: Selection  # of m replicates at each location
     variables: list[int]
     terms: list[Array]  # (1 or t, 1 or m) for each of the k coefficients, in users' units
+    drivers: list[Array]  # the same for each of the c terms of `varying`
 
     @property
     def term_slots(self) -> int:
-        """m if the mean differs between the slots, and otherwise 1."""
-        return max((term.shape[1] for term in self.terms), default=1)
+        """m if some covariate differs between the slots, and otherwise 1."""
+        return max((term.shape[1] for term in [*self.terms, *self.drivers]), default=1)
 
-    def mean_terms(
+    def read(
         self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
-    ) -> tuple[Array, Array]:
-        """For some rows and slots, or all: their design in the terms of `Data.design`, and offset.
-
-        The design is (t, k, 1 or m). The offset (t, p, 1 or m) is the provisional mean, and NaN
-        where a covariate is missing.
-        """
+    ) -> TargetTerms:
+        """For some rows and slots, or all."""
         rows = np.arange(len(self.where.points)) if rows is None else rows
-        columns = np.arange(self.term_slots) if slots is None or self.term_slots == 1 else slots
-        design = np.empty((len(rows), len(self.terms), len(columns)))
-        missing = np.zeros((len(rows), len(inputs.names), len(columns)), bool)
-        for k, term in enumerate(self.terms):
-            part = term[np.ix_(rows % len(term), np.array(columns, int) % term.shape[1])]
-            design[:, k] = np.nan_to_num(part)
-            missing[:, inputs.owner[k]] |= np.isnan(part)
-        offset, design = inputs.offset_and_design(design)
-        return design, np.where(missing, np.nan, offset)
+        slots = range(self.selection.count) if slots is None else slots
+        design, drivers = (_stacked(own, rows, slots) for own in (self.terms, self.drivers))
+        width = design.shape[2] if drivers.shape[2] == 1 else drivers.shape[2]
+        missing = np.zeros((len(rows), len(inputs.names), width), bool)
+        for owners, array in ((inputs.owner, design), (inputs.drivers.owner, drivers)):
+            for k, j in enumerate(owners):
+                missing[:, j] |= np.isnan(array[:, k])
+        offset, design = inputs.offset_and_design(np.nan_to_num(design, copy=False))
+        return TargetTerms(design, np.where(missing, np.nan, offset), np.nan_to_num(drivers))
 
     @property
     def replicates(self) -> Array:
@@ -61,12 +65,22 @@ class Target:
         return numbers if len(numbers) == 1 else numbers[self.where.valid]
 
 
+def _stacked(terms: list[Array], rows: Array, slots: range) -> Array:
+    """(rows, terms, 1 or slots)."""
+    varies = any(term.shape[1] > 1 for term in terms)
+    columns = np.array(slots if varies else [0], int)
+    stacked = np.empty((len(rows), len(terms), len(columns)))
+    for k, term in enumerate(terms):
+        stacked[:, k] = term[np.ix_(rows % len(term), columns % term.shape[1])]
+    return stacked
+
+
 def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
     """What a user passed as `at`. None stands for the data's own locations."""
     if at is None:
         return inputs.dataset
     ds = as_dataset(at)
-    covariates = inputs.options.covariates
+    covariates = inputs.options.target_covariates
     lacking = [name for name in covariates if name not in ds.variables]
     if isinstance(at, xr.DataArray) and UNNAMED in ds.data_vars and len(lacking) == 1:
         ds = ds.rename({UNNAMED: lacking[0]})  # as a raster that was just opened
@@ -74,8 +88,13 @@ def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
     return ragged.as_long_table(ds, needed)
 
 
-def find_targets(inputs: Inputs, at: xr.Dataset, longest_range: float) -> list[Target]:
-    """Each variable goes to its own locations in `at`, or else to the only ones there."""
+def find_targets(
+    inputs: Inputs, at: xr.Dataset, longest_range: float, *, with_mean: bool = True
+) -> list[Target]:
+    """Each variable goes to its own locations in `at`, or else to the only ones there.
+
+    Without `with_mean` the means' terms are zero, so their covariates are not needed.
+    """
     targets = []
     for found, variables in _group_by_locations(inputs, at).items():
         given = _with_projection(inputs, found)
@@ -86,7 +105,7 @@ def find_targets(inputs: Inputs, at: xr.Dataset, longest_range: float) -> list[T
                 checks.warn_of_speck(inputs, where)
             checks.warn_of_depths(inputs, at, where)
             checks.warn_of_other_times(inputs, at)
-        targets.append(_target(inputs, at, given, where, variables))
+        targets.append(_target(inputs, at, given, where, variables, with_mean))
     return targets
 
 
@@ -167,7 +186,12 @@ def _other_coordinates(inputs: Inputs, names: list[Hashable]) -> str:
 
 
 def _target(
-    inputs: Inputs, at: xr.Dataset, given: Locations, where: Locations, variables: list[int]
+    inputs: Inputs,
+    at: xr.Dataset,
+    given: Locations,
+    where: Locations,
+    variables: list[int],
+    with_mean: bool,
 ) -> Target:
     selection = select(inputs.replicates, at, where)
     # The data's own gaps may have categories that no observation has, which is no user's slip.
@@ -178,18 +202,23 @@ def _target(
     terms = []
     for j, trend in enumerate(inputs.trends):
         columns = [np.zeros((1, 1))] * len(trend.labels)
-        if j in variables:
+        if with_mean and j in variables:
             columns = trend.columns(at, where, selection.sizes, strict=strict)
-        terms += [own[where.valid] if len(own) == len(where.raw) else own for own in columns]
-    target = Target(given, where, selection, variables, terms)
-    if inputs.data.separate and selection.new_labels:
+        terms += _at_valid(columns, where)
+    columns = inputs.drivers.columns(at, where, selection.sizes, variables, strict=strict)
+    target = Target(given, where, selection, variables, terms, _at_valid(columns, where))
+    if with_mean and inputs.data.separate and selection.new_labels:
         raise ValueError(
             f"With replicate_mean='separate' each time has its own mean, so there is none for "
             f"{selection.new_labels[0]}. Ask for the data's times, or fit with a shared mean."
         )
-    if any(np.isnan(term).any() for term in terms):
+    if any(np.isnan(term).any() for term in [*terms, *target.drivers]):
         _report_missing(inputs, target)
     return target
+
+
+def _at_valid(columns: list[Array], where: Locations) -> list[Array]:
+    return [own[where.valid] if len(own) == len(where.raw) else own for own in columns]
 
 
 def _covariates_of_replicates(
@@ -200,7 +229,7 @@ def _covariates_of_replicates(
     if len(numbers) > 1 or selection.new_labels or (numbers < 0).any():
         return {}
     known = {}
-    for name in inputs.options.covariates:
+    for name in inputs.options.target_covariates:
         own = inputs.dataset.variables[name]
         if name not in at.variables and own.dims and set(own.dims) <= set(dims):
             by_replicate = own.to_base_variable().set_dims(dims).values.ravel()
@@ -212,13 +241,15 @@ def _covariates_of_replicates(
 def _report_missing(inputs: Inputs, target: Target) -> None:
     variables = target.variables
     missing = np.zeros((len(target.where.points), len(inputs.names), target.term_slots), bool)
-    for j, term in zip(inputs.owner, target.terms, strict=True):
+    for j, term in zip(
+        [*inputs.owner, *inputs.drivers.owner], [*target.terms, *target.drivers], strict=True
+    ):
         missing[:, j] |= np.isnan(term)
     # A row without a date has no season, and its result is NaN anyway.
     missing &= target.replicates.max(axis=1, initial=-1)[:, None, None] >= 0
     if not missing.any():
         return
-    names: set[str] = set()
+    names = set(inputs.options.scaling_covariates)
     for j in variables:
         if missing[:, j].any():
             names.update(covariate.name for covariate in inputs.trends[j].covariates)

@@ -1,5 +1,7 @@
 """A fit's meshes in the UGRID convention, which other tools can open."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -32,6 +34,8 @@ def store(meshing: Meshing | None) -> tuple[dict[str, xr.Variable], Stored | Non
         "submesh": meshing.submesh,
         "coarsened": meshing.coarsened,
     }
+    if meshing.water is not None:
+        entry["water"] = meshing.water.polygon.wkb_hex
     return arrays, entry
 
 
@@ -44,7 +48,12 @@ def restore(stored: xr.Dataset, entry: Stored | None) -> Meshing | None:
         nodes = np.column_stack([stored[axis].values for axis in axes if axis in stored])
         meshes.append(Mesh(nodes, stored[f"mesh_{scale}_cells"].values, closed=closed))
     trusted = tuple(np.inf if edge is None else edge for edge in entry["trusted"])
-    return Meshing(tuple(meshes), trusted, entry["submesh"], entry["coarsened"])
+    meshing = Meshing(tuple(meshes), trusted, entry["submesh"], entry["coarsened"])
+    if "water" not in entry:
+        return meshing
+    from xspde.mesh.water import Water  # only now, because it loads shapely
+
+    return replace(meshing, water=Water.from_wkb(entry["water"], meshes[0].geometry == "sphere"))
 
 
 def _topology(name: str, mesh: Mesh) -> dict[str, xr.Variable]:

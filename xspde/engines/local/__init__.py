@@ -1,0 +1,1 @@
+"""An sd and a nugget that differ between the sites, for any engine."""

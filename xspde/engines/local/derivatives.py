@@ -1,0 +1,74 @@
+"""The derivatives of a scaled group's log-likelihood in the logs of its factors S and T.
+
+In the scaled values, V = K + N + E. A change B of log S, and B′ of log T, changes it by
+
+    ∂V = B K + K B + B′ N + N B′.
+
+Below, w = V⁻¹ r for the residuals r, and f = K w is the kriged field. Both are (m, p, c).
+"""
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.engines.chain import Chain
+from xspde.engines.data import ReplicateGroup
+from xspde.engines.engine import Key, LikelihoodSolver, both_observed
+from xspde.engines.local.engine import LOG_NUGGET, LOG_SD
+
+
+class ScalingDerivatives:
+    def __init__(
+        self,
+        group: ReplicateGroup,
+        solver: LikelihoodSolver,
+        nugget: Array,
+        residuals: Array,
+        weights: Array,
+    ) -> None:
+        self._group = group
+        self._solver = solver
+        self._weights = weights
+        self._nugget = group.nugget_blocks(nugget) * both_observed(group.observed)
+        self._kriged_noise = self._nugget @ weights
+        self._kriged_field = residuals - self._kriged_noise - group.error[..., None] * weights
+
+        # The diagonals (m, p) of V⁻¹ N and V⁻¹ K: how much of each value is noise, and signal.
+        inverse = solver.inverse_blocks(cross=False)
+        self._noise = np.sum(inverse * self._nugget, axis=2)
+        of_errors = inverse.diagonal(axis1=1, axis2=2) * group.error
+        self._signal = group.observed - self._noise - of_errors
+
+    def gradient(self, chain: Chain) -> Array:
+        """In log S it is Σ w f − diag(V⁻¹ K), and in log T the same with N."""
+        group, w, gradient = self._group, self._weights, chain.zeros()
+        parts = (
+            (LOG_SD, self._kriged_field, self._signal),
+            (LOG_NUGGET, self._kriged_noise, self._noise),
+        )
+        for key, kriged, share in parts:
+            sensitivity = np.sum(w * kriged, axis=2) - w.shape[2] * share
+            by_site = np.einsum("mj,mjq->mq", sensitivity, self._tangents(chain, key))
+            gradient += chain.of_points(key, by_site, group.rows)
+        return gradient
+
+    def shares(self) -> Array:
+        """(m, p, 2): about how much each value tells of the field's parameters, and the nugget."""
+        return self._weights.shape[2] * np.stack([self._signal, self._noise**2], axis=2)
+
+    def _tangents(self, chain: Chain, key: Key) -> Array:
+        """(m, p, q)."""
+        return self._group.pick(np.moveaxis(chain.tangents[key], 0, -1))
+
+    def covariance_derivatives(self, chain: Chain, used: int) -> Array:
+        """∂V w (m, p, used, q), for the first few replicates."""
+        w = self._weights[..., :used, None]
+        of_sd, of_nugget = (self._tangents(chain, key)[:, :, None] for key in (LOG_SD, LOG_NUGGET))
+        derivatives = of_sd * self._kriged_field[..., :used, None]
+        derivatives += of_nugget * self._kriged_noise[..., :used, None]
+        derivatives += np.einsum("mij,mjcq->micq", self._nugget, of_nugget * w)
+        moving = np.flatnonzero(of_sd.any(axis=(0, 1, 2)))
+        if len(moving) > 0:
+            columns = of_sd[..., moving] * w
+            product = self._solver.field_product(columns.reshape(*w.shape[:2], -1))
+            derivatives[..., moving] += product.reshape(columns.shape)
+        return derivatives

@@ -1,0 +1,1 @@
+"""Smooth surfaces of the sd, range and nugget, and their stiffness."""

@@ -1,0 +1,67 @@
+"""The K smooth surfaces of one fit, each with b coefficients α on one basis.
+
+A surface is B α less its mean over the variable's values, so that the summary's rows stay the
+typical values. The prior of α is a field with exponential correlation, times an *amplitude*.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xspde.common import Array
+from xspde.engines.data import Data, distinct, sample
+from xspde.model.parameters import Parameters
+from xspde.model.variation import Basis, Surface
+
+_VALUES_PER_KNOT = 20
+_LEAST_KNOTS, _MOST_KNOTS = 12, 800
+_MOST_COEFFICIENTS = 1600  # of all the surfaces together, whose curvature is a dense matrix
+_CANDIDATES = 20_000  # sites, among which the knots are chosen
+_PRIOR_RANGE = 0.25  # of the extent
+
+
+class Layout:
+    def __init__(self, data: Data) -> None:
+        assert data.varying is not None
+        self.owners = list(product(data.varying.smooth, range(data.size)))
+        counts = data.observed.sum(axis=2)  # (n, p)
+        wanted = min(counts.sum(axis=0).max() // _VALUES_PER_KNOT, _MOST_KNOTS)
+        knot_count = max(min(wanted, _MOST_COEFFICIENTS // len(self.owners)), _LEAST_KNOTS)
+        points = data.varying.points
+        self.basis = Basis.over(distinct(points[sample(len(points), _CANDIDATES)])[0], knot_count)
+
+        distance = self.distances = cdist(self.basis.knots, self.basis.knots)
+        correlation = np.exp(-2 * distance / (_PRIOR_RANGE * distance.max()))
+        self.prior_root = np.linalg.cholesky(correlation)
+        self.prior_precision = np.linalg.inv(correlation)
+
+        self.at_sites = self.basis.at(points)  # B
+        means = (counts / np.maximum(counts.sum(axis=0), 1)).T @ self.at_sites
+        self.means = means[[j for _, j in self.owners]]  # (K, b): of B over each one's values
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(K, b)."""
+        return len(self.owners), len(self.basis.knots)
+
+    def centred(self, coefficients: Array) -> Array:
+        return coefficients - np.sum(self.means * coefficients, axis=1, keepdims=True)
+
+    def apply(
+        self, parameters: Parameters, centred: Array, kept: Array | None = None
+    ) -> Parameters:
+        """The parameters with these surfaces (K, b), or with those of them that are `kept`."""
+        surfaces = [
+            Surface(quantity, j, self.basis, centred[k])
+            for k, (quantity, j) in enumerate(self.owners)
+            if kept is None or kept[k]
+        ]
+        old = parameters.variation
+        return replace(parameters, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
+
+    def gradient(self, in_centred: Array) -> Array:
+        """In α (K · b,), from that in the centred coefficients."""
+        in_centred = in_centred.reshape(self.shape)
+        return (in_centred - self.means * in_centred.sum(axis=1, keepdims=True)).ravel()

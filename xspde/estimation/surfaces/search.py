@@ -1,0 +1,161 @@
+"""The climb of a fit with smooth surfaces: their coefficients and their stiffness take turns.
+
+The optimiser's position is the usual one, followed by the coefficients α of the surfaces that are
+not flat. It maximises the objective plus the log prior of α. Callers see only the usual part.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xspde.common import Array
+from xspde.estimation import optimiser
+from xspde.estimation.optimiser import Optimum, Point
+from xspde.estimation.surfaces.layout import Layout
+from xspde.estimation.surfaces.stiffness import Quadratic
+from xspde.model.parameters import Parameters
+
+_MOST_ROUNDS = 6
+# In log-likelihood, and for each effective parameter: while the stiffness moves, and at the end.
+_ROUGH, _ROUGH_EACH, _FINAL_EACH = 0.3, 0.01, 0.005
+_OF_CHANGE = 0.1
+
+
+class _Known(NamedTuple):
+    """The objective where its derivatives were last taken. It holds no factor."""
+
+    position: Array  # with all the surfaces
+    value: float
+    gradient: Array
+    information: Array
+
+    def derivatives(self) -> tuple[Array, Array]:
+        return self.gradient, self.information
+
+
+class SurfaceSearch:
+    """It keeps the surfaces from one climb to the next."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._coefficients = np.zeros(layout.shape)
+        self._amplitudes = np.zeros(len(layout.owners))
+        self._effective = np.zeros(len(layout.owners))
+        self._known: _Known | None = None
+
+    @property
+    def count(self) -> float:
+        """The effective parameters, with one for each amplitude."""
+        return float(self._effective.sum() + np.count_nonzero(self._amplitudes))
+
+    def extended(self, position: Array) -> Array:
+        """The objective's position, with the surfaces as they are now."""
+        return np.append(position, self._coefficients)
+
+    def apply(self, parameters: Parameters, *, flat_too: bool = False) -> Parameters:
+        kept = None if flat_too else self._amplitudes > 0
+        return self.layout.apply(parameters, self.layout.centred(self._coefficients), kept)
+
+    def maximise(
+        self,
+        objective: Callable[[Array], Point],
+        start: Array,
+        bounds: tuple[Array, Array],
+        *,
+        tolerance: float,
+        steps: int,
+    ) -> Optimum:
+        """As `optimiser.maximise`, for an objective that takes `extended` positions."""
+        self._known, change = None, 0.0
+        for _ in range(_MOST_ROUNDS):
+            rough = _ROUGH + _ROUGH_EACH * self.count
+            # No need to go right to the top while the stiffness is still far from its own.
+            near = max(rough, min(_OF_CHANGE * change, self.count / 2))
+            start = self._climb(objective, start, bounds, near, steps).position
+            change = self._choose_stiffness()
+            if change < rough and near == rough:
+                break
+        each = _ROUGH_EACH if tolerance >= _ROUGH else _FINAL_EACH
+        return self._climb(objective, start, bounds, tolerance + each * self.count, steps)
+
+    def _climb(
+        self,
+        objective: Callable[[Array], Point],
+        start: Array,
+        bounds: tuple[Array, Array],
+        tolerance: float,
+        steps: int,
+    ) -> Optimum:
+        usual, kept = len(start), self._amplitudes > 0
+        moving = np.append(np.ones(usual, bool), kept.repeat(self.layout.shape[1]))
+        precisions = [self.layout.prior_precision / own**2 for own in self._amplitudes[kept]]
+        penalty = linalg.block_diag(np.zeros((usual, usual)), *precisions)
+
+        def penalised(position: Array) -> _Penalised:
+            whole = np.zeros(len(moving))
+            whole[moving] = position
+            known = self._known
+            is_known = known is not None and np.array_equal(known.position, whole)
+            point = known if known is not None and is_known else objective(whole)
+            value = point.value - position @ penalty @ position / 2
+            return _Penalised(position, value, point, moving, penalty, self._remember)
+
+        unbounded = np.full(moving.sum() - usual, np.inf)
+        wide = np.append(bounds[0], -unbounded), np.append(bounds[1], unbounded)
+        position = self.extended(start)[moving]
+        if not len(position):  # all is fixed or flat, but the stiffness needs derivatives
+            penalised(position).derivatives()
+        optimum = optimiser.maximise(penalised, position, wide, tolerance=tolerance, steps=steps)
+        self._coefficients[kept] = optimum.position[usual:].reshape(-1, self.layout.shape[1])
+        return replace(
+            optimum,
+            position=optimum.position[:usual],
+            information=optimum.information[:usual, :usual],
+        )
+
+    def _remember(self, known: _Known) -> None:
+        self._known = known
+
+    def _choose_stiffness(self) -> float:
+        """Set the amplitudes from the latest derivatives. Returns how much that changes."""
+        assert self._known is not None
+        (count, b), root = self.layout.shape, self.layout.prior_root
+        own = slice(-count * b, None)
+        information = self._known.information[own, own]
+        slope = self._known.gradient[own] + information @ self._coefficients.ravel()
+        blocks = information.reshape(count, b, count, b).transpose(0, 2, 1, 3)
+        curvature = (root.T @ blocks @ root).transpose(0, 2, 1, 3)
+        quadratic = Quadratic(slope.reshape(count, b) @ root, curvature)
+
+        before, best = quadratic.at(self._amplitudes), quadratic.best(self._amplitudes)
+        self._amplitudes, self._effective = best.amplitudes, best.effective
+        self._coefficients[best.amplitudes == 0] = 0
+        print(
+            "stiff",
+            best.amplitudes.round(2),
+            best.effective.round(1),
+            best.evidence,
+            before.evidence,
+        )
+        return abs(best.evidence - before.evidence)
+
+
+@dataclass(eq=False)
+class _Penalised:
+    """A `Point` of the coordinates that are `moving`."""
+
+    position: Array
+    value: float
+    point: Point | _Known
+    moving: Array
+    penalty: Array
+    remember: Callable[[_Known], None]
+
+    def derivatives(self) -> tuple[Array, Array]:
+        gradient, information = self.point.derivatives()
+        self.remember(_Known(self.point.position, self.point.value, gradient, information))
+        information = information[np.ix_(self.moving, self.moving)] + self.penalty
+        return gradient[self.moving] - self.penalty @ self.position, information

@@ -1,0 +1,67 @@
+"""Whether held-out errors are larger in some regions than in others, against their own sds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.engines.data import distinct, sample
+from xspde.estimation.uncertainty import Z95
+from xspde.model.variation import Basis
+
+_VALUES_PER_REGION, _LEAST_VALUES = 100, 30
+_SITES_PER_REGION = 5
+_LEAST_REGIONS, _MOST_REGIONS = 4, 40
+_CANDIDATES = 5000  # sites, among which the regions' centres are chosen
+_CLIP = 3.0  # times the root mean square, so that a few outliers make no region
+_DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less than one
+_CHANCE = 1e-4  # of a false alarm
+_SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
+
+
+class Miscalibration(NamedTuple):
+    """The coverage of 95% intervals in the worst and the best region."""
+
+    least: float
+    most: float
+    row: int  # a site in the middle of the worst
+
+
+def miscalibration(points: Array, surprises: Array) -> Miscalibration | None:
+    """`surprises` (n, R) are the errors' sizes in their own sds, and NaN where there is none.
+
+    The test is Levene's: an analysis of the variance of those sizes.
+    """
+    rows = np.flatnonzero(~np.isnan(surprises).all(axis=1))
+    site, replicate = np.nonzero(~np.isnan(surprises[rows]))
+    sizes = surprises[rows[site], replicate]
+    places = distinct(points[rows[sample(len(rows), _CANDIDATES)]])[0]
+    wanted = np.clip(len(sizes) // _VALUES_PER_REGION, _LEAST_REGIONS, _MOST_REGIONS)
+    count = int(min(wanted, len(places) // _SITES_PER_REGION))
+    if count < 2 or not sizes.any():
+        return None
+    region = KDTree(Basis.over(places, count).knots).query(points[rows])[1][site]
+    members = [np.flatnonzero(region == number) for number in range(count)]
+    members = [own for own in members if len(own) >= _LEAST_VALUES]
+    if len(members) < 2 or not _differ(sizes, members):
+        return None
+
+    coverage = [np.mean(sizes[own] <= Z95) for own in members]
+    worst = rows[site[members[int(np.argmin(coverage))]]]
+    middle = np.linalg.norm(points[worst] - points[worst].mean(axis=0), axis=1).argmin()
+    return Miscalibration(float(min(coverage)), float(max(coverage)), int(worst[middle]))
+
+
+def _differ(sizes: Array, members: list[Array]) -> bool:
+    clipped = np.minimum(sizes, _CLIP * np.sqrt(np.mean(sizes**2)))
+    counts = np.array([len(own) for own in members])
+    means = np.array([clipped[own].mean() for own in members])
+    overall = np.average(means, weights=counts)
+    between = counts @ (means - overall) ** 2
+    within = np.average([clipped[own].var(ddof=1) for own in members], weights=counts)
+    by_chance = _DEPENDENCE * within
+    excess = (between - by_chance * (len(members) - 1)) / counts.sum()
+    is_sure = between > by_chance * stats.chi2.isf(_CHANCE, len(members) - 1)
+    return bool(is_sure and excess > (_SLIGHT * overall) ** 2)
