@@ -33,7 +33,10 @@ def test_the_cases_cover_every_group():
 @pytest.mark.parametrize("case", CASES)
 def test_each_coordinate_moves_its_row_and_survives_storage(case):
     ds = np.exp(reference.simulated(n=30) / 3)
-    inputs, _ = read_inputs(ds, DataOptions.parse(ds, None, transform={"v": "boxcox"}))
+    ds, varying = ds.assign(height=ds.x * ds.y), {"sd": "height", "range": "height"}
+    inputs, _ = read_inputs(
+        ds, DataOptions.parse(ds, None, transform={"v": "boxcox"}, varying=varying)
+    )
     groups = vector.ParameterVector.for_fit(
         Setup(inputs.names, inputs.data, FitOptions(**CASES[case]))
     )

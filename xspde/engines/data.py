@@ -139,6 +139,10 @@ class Data:
         return np.empty((len(self.points), 0, 1)) if self.varying is None else self.varying.drivers
 
     @property
+    def true_points(self) -> Array:
+        return self.points if self.varying is None else self.varying.points
+
+    @property
     def has_varying_range(self) -> bool:
         if self.varying is None:
             return False

@@ -46,7 +46,7 @@ def make_engine(
         engine = SparseEngine(meshing, parameters, data.points, cover)
     if not needs_scaling(parameters, meshing):
         return engine
-    probe = Probe(data.points if data.varying is None else data.varying.points, data.size)
+    probe = Probe(data.true_points, data.size)
     return ScaledEngine(engine, Scaler(probe, data.drivers, meshing, parameters))
 
 
@@ -125,26 +125,32 @@ class Posterior:
         return route == Route.ON_LAND
 
     def predictor(
-        self, points: Array, *, joint: bool = False, moments: Timeline | None = None
+        self,
+        points: Array,
+        *,
+        joint: bool = False,
+        moments: Timeline | None = None,
+        of_sites: bool = False,
     ) -> Predictor:
         """Prepare for these points, on a wider mesh where the posterior's does not serve them.
 
         For `joint` draws they all need one mesh. For linked data the slots number the `moments`,
-        which by default are the data's own.
+        which by default are the data's own. Points `of_sites` were fitted, and so are not on land.
         """
         linking = self.data.linking
         if linking is None:
-            return self._predictor(points, joint)
-        plain = self._predictor(points, joint=True)
+            return self._predictor(points, joint, of_sites)
+        plain = self._predictor(points, True, of_sites)
         moments = linking.timeline if moments is None else moments
         return LinkedPredictor(self, plain.conditioned, plain.route, plain.wider, moments, points)
 
-    def _predictor(self, points: Array, joint: bool) -> Predictor:
+    def _predictor(self, points: Array, joint: bool, of_sites: bool) -> Predictor:
         if self.meshing is None or len(points) == 0:
             route = np.full(len(points), Route.FITTED_MESH, np.int8)
             return Predictor(self, [self.conditioned], route, None)
         process = self.parameters.spde
-        route = _choose_routes(self.data, self.parameters, self.meshing, points, joint)
+        choose = _routes_on_mesh if of_sites else _choose_routes
+        route = choose(self.data, self.parameters, self.meshing, points, joint)
         # A target joins the scales' meshes, so the pattern of the factor must cover it.
         needs_cover = len(process.systems) > 1 and self.data.linking is None
 

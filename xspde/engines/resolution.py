@@ -74,14 +74,11 @@ class Meshing:
 
     @cached_property
     def shores(self) -> list[Shore]:
-        return [Shore(mesh) for mesh in self.meshes]
-
-    def for_scales(self, count: int) -> "Meshing":
-        """With its first mesh for each of so many scales."""
-        return replace(self, meshes=self.meshes[:1] * count, trusted=self.trusted[:1] * count)
+        return [] if self.water is None else [Shore(mesh, self.water.strip) for mesh in self.meshes]
 
     def latent(self, process: SystemSum) -> Latent:
-        return Latent(self.meshes, process, self.submesh, snap=self.water is not None)
+        strip = None if self.water is None else self.water.strip
+        return Latent(self.meshes, process, self.submesh, strip)
 
     @property
     def automatic(self) -> bool:

@@ -157,7 +157,7 @@ def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Arra
     rows = np.flatnonzero(held.any(axis=(1, 2)))
     replicates = np.flatnonzero(held.any(axis=(0, 1)))
     part = data.subset(rows).of_replicates(replicates)
-    predictor = posterior.predictor(part.points)
+    predictor = posterior.predictor(part.points, of_sites=True)
     mean, variance = predictor.predict(
         part.points, part.design, part.drivers, replicates[None], noise=True
     )

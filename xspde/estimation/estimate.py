@@ -50,6 +50,8 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     count: float = len(optimum.position)
     if search.surfaces is not None:
         count += search.surfaces.count
+    if problem.water is not None:
+        count += 1  # the width of its strip
     if nugget_trace:
         count += data.size  # the last refit took the nugget as known
     return Estimate(

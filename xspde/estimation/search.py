@@ -18,6 +18,7 @@ from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
 from xspde.estimation.problem import Problem, make_space
+from xspde.estimation.regions import sd_may_vary
 from xspde.estimation.surfaces.layout import Layout
 from xspde.estimation.surfaces.search import SurfaceSearch
 from xspde.model.parameters import Parameters
@@ -36,6 +37,8 @@ _LEAST_NODES = 1200
 _SITES_PER_NODE = 8  # in an early stage
 _REMESHES = 4
 _ENGINES = 2  # in a stage: the second is for an optimum that the first does not suit
+_WIDEST_STRIP = 0.5  # ranges; a wider one would take variance from the shore
+_STRIP_GAIN = 1.0  # in log-likelihood, which is what AIC asks of a parameter
 _MANY_GROUPS = 100
 _LEAST_REPLICATES = 20  # in an early stage
 
@@ -163,10 +166,12 @@ class Search:
         layout = None if surfaces is None else surfaces.layout
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run, layout)
         evaluate = partial(self._evaluate, objective, stage)
-        goal = problem.effort.goal if stage.data is self.data else -np.inf
+        # At a coast the strip, which comes later, may bring more.
+        goal = problem.effort.goal if stage.data is self.data and problem.water is None else -np.inf
         newton = partial(maximise, evaluate, steps=problem.options.max_steps, goal=goal)
         if surfaces is not None:
-            newton = partial(surfaces.maximise, evaluate, steps=problem.options.max_steps)
+            steps, may_vary = problem.options.max_steps, partial(self._sd_may_vary, stage)
+            newton = partial(surfaces.maximise, evaluate, steps=steps, sd_may_vary=may_vary)
 
         rough = self._rough_groups()
         if not rough or stage.meshing is None or tolerance >= _ROUGH_TOLERANCE:
@@ -191,6 +196,13 @@ class Search:
             information[:, at] = 0
             information[np.ix_(at, at)] = peak.information
         return replace(optimum, information=information)
+
+    def _sd_may_vary(self, stage: Stage, position: Array) -> Array:
+        parameters, problem = self.space.parameters(position), self.problem
+        dense = problem.options.dense
+        return sd_may_vary(
+            Posterior(stage.data, parameters, stage.meshing, problem.mean_prior, dense)
+        )
 
     def _evaluate(self, objective: Objective, stage: Stage, position: Array) -> Evaluation:
         self._latest = None  # free the old factor first
@@ -218,10 +230,11 @@ class Search:
         budget = allowed.nodes
         early = [budget / ratio for ratio in _COARSER if budget / ratio >= _LEAST_NODES]
 
-        requests = resolution.requests(data, parameters)
+        requests, water = resolution.requests(data, parameters), self.problem.water
+        strip_is_open = water is not None
         for nodes in early + [budget] * _REMESHES:
             meshing = resolution.build(
-                requests, allowed._replace(nodes=nodes), options.submesh, self.problem.water
+                requests, allowed._replace(nodes=nodes), options.submesh, water
             )
             final = nodes == budget or meshing.coarsened == 1
             if not final:
@@ -232,7 +245,11 @@ class Search:
                 stage, tolerance = Stage(data, meshing), 10 * TOLERANCE
             else:
                 stage, tolerance = Stage(data, meshing), TOLERANCE
+            tolerance = max(tolerance, self.problem.effort.tolerance)
             optimum = self.climb(stage, position, tolerance)
+            if strip_is_open and stage.data is data:
+                meshing, optimum = self._widen_strip(meshing, optimum, tolerance)
+                water, strip_is_open = meshing.water, False
 
             position = optimum.position
             parameters = self.with_surfaces(self.space.parameters(position))
@@ -241,6 +258,26 @@ class Search:
             if final and resolution.still_serves(used, requests, meshing.coarsened):
                 break
         return meshing, optimum
+
+    def _widen_strip(
+        self, meshing: Meshing, optimum: Optimum, tolerance: float
+    ) -> tuple[Meshing, Optimum]:
+        """Double the strip of land on the shore, while that makes the data clearly likelier."""
+        assert meshing.water is not None
+        water, scales = meshing.water, self.space.parameters(optimum.position).process.scales
+        widest = _WIDEST_STRIP * min(scale.ranges.min() for scale in scales)
+        strip = min(float(np.median(own.spacing)) for own in self.data.spacing)
+        best, goal = (meshing, optimum), optimum.value + _STRIP_GAIN
+        while strip <= min(widest, self.data.extent / 4):
+            wider = replace(meshing, water=replace(water, strip=strip))
+            found = self.climb(Stage(self.data, wider), best[1].position, tolerance)
+            if found.value < best[1].value:
+                break
+            best, strip = (wider, found), 2 * strip
+        if best[1].value < goal:
+            best = meshing, optimum
+        # Once more, to leave the factor and any surfaces as the best has them.
+        return best[0], self.climb(Stage(self.data, best[0]), best[1].position, tolerance)
 
 
 def _extended(surfaces: SurfaceSearch | None, position: Array) -> Array:

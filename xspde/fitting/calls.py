@@ -60,7 +60,9 @@ def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> F
         problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
     on_mesh = meshing is not None or water is not None or not (options.any_engine or options.dense)
     data = _routed(inputs.data, exact=options.dense, on_mesh=on_mesh)
-    if np.isnan(known_sds(options, inputs.names)).any():
+    nuggets = known_sds(options, inputs.names)
+    checks.check_nuggets_can_vary(inputs, nuggets)
+    if np.isnan(nuggets).any():
         checks.warn_of_copies(inputs)
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)

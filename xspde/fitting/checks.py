@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xspde.common import warn
+from xspde.common import Array, warn
 from xspde.engines.data import distinct
 from xspde.inputs.inputs import Inputs
 
@@ -47,6 +47,14 @@ def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
     if np.nanstd(data.residuals[:, j]) <= 1e-9 * inputs.transforms[j].forward(values).std():
         return "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
     return None
+
+
+def check_nuggets_can_vary(inputs: Inputs, known_sds: Array) -> None:
+    if "nugget" in inputs.options.varying and (known_sds == 0).all():
+        raise ValueError(
+            f"The nugget of {inputs.names[0]!r} is held at zero, so it cannot vary. Estimate it, "
+            "or leave it out of varying."
+        )
 
 
 def warn_of_copies(inputs: Inputs) -> None:

@@ -83,7 +83,9 @@ class Fitted:
         if self.options is None:
             raise ValueError("A model that was given has nothing to refit. Use refit=False.")
         meshing = self.posterior.meshing
-        water = None if meshing is None else meshing.water
+        water = (
+            None if meshing is None or meshing.water is None else replace(meshing.water, strip=0.0)
+        )
         if meshing is not None and meshing.automatic:
             meshing = None
         problem = make_problem(self.inputs, self.options, self.posterior.process, meshing, water)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from xspde.estimation.levels import means_differ
+from xspde.estimation.regions import miscalibration
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import explosion_message
-from xspde.fitting.regions import miscalibration
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes

@@ -24,17 +24,22 @@ from xspde.model.process import SystemSum
 class Latent:
     """One mesh for each system of a sum, with all that no parameter's value changes.
 
-    Without `submesh`, points get none of the variance that is too fine for the meshes. With `snap`,
-    a point outside them is read at their edge.
+    Without `submesh`, points get none of the variance that is too fine for the meshes. At a coast
+    they have a `strip` (see `shore.py`), and a point outside them is read at their edge.
     """
 
     def __init__(
-        self, meshes: Sequence[Mesh], process: SystemSum, submesh: bool = True, snap: bool = False
+        self,
+        meshes: Sequence[Mesh],
+        process: SystemSum,
+        submesh: bool = True,
+        strip: float | None = None,
     ) -> None:
         self.meshes = tuple(meshes)
         self.block = process.systems[0].size  # p: the matrices are made of p × p blocks
         self.operators = [
-            Operators(mesh, system) for mesh, system in zip(meshes, process.systems, strict=True)
+            Operators(mesh, system, strip or 0.0)
+            for mesh, system in zip(meshes, process.systems, strict=True)
         ]
         self.submeshes = [
             Submesh(mesh, system) for mesh, system in zip(meshes, process.systems, strict=True)
@@ -43,7 +48,7 @@ class Latent:
         self.slices = [slice(start, stop) for start, stop in pairwise(self.offsets)]
         self.is_filtered = process.fractional
         self._with_submesh = submesh
-        self._snap = snap
+        self._snap = strip is not None
 
     @property
     def node_count(self) -> int:

@@ -44,11 +44,11 @@ class HalfBasis(NamedTuple):
 class Operators:
     """A basis in which the precision of every system shaped like `system` is linear."""
 
-    def __init__(self, mesh: Mesh, system: System) -> None:
+    def __init__(self, mesh: Mesh, system: System, strip: float = 0.0) -> None:
         self.mesh = mesh
         self.block = system.size  # p
         self.steep = system.steep  # kept as the orders move, because the pattern depends on it
-        self.mass = elements.mass(mesh)  # the diagonal of C
+        self.mass = elements.mass(mesh, strip)  # the diagonal of C
         _check_least_memory(len(self.mass), mesh.dim, system)
 
         # The stencil joins a node to its neighbours, and is the pattern of G. That of Q reaches

@@ -8,6 +8,9 @@ little on the smoothness. So it is taken from ν = 1, whose variance at the node
 
 and is 1 / (4π κ²) in open water. It is computed for a ladder of ranges, and interpolated between
 them. That makes it a smooth and cheap function of the range, which a fit can differentiate.
+
+A reflected field also meets the shore with no slope. A *strip* of land, whose area is added to the
+mass C of the shore's nodes, frees that slope. It carries no correlation.
 """
 
 from typing import TypeAlias
@@ -34,16 +37,17 @@ _Stretch: TypeAlias = tuple[float, float]
 class Shore:
     """The ladders of one closed mesh. Each rung is computed when it is first needed."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, strip: float) -> None:
         self.mesh = mesh
+        self._strip = strip
         tessellation = tessellation_of(mesh)
-        self._mass = elements.mass(mesh)
+        self._mass = elements.mass(mesh, strip)
         self._stencil = Pattern(elements.adjacency(tessellation.cells, len(self._mass)))
         self._analysis = analyse(self._stencil.matrix, tessellation.nodes)
         self._rungs: dict[tuple[_Stretch, int], Array] = {}
 
-    def __reduce__(self) -> tuple[type["Shore"], tuple[Mesh]]:
-        return Shore, (self.mesh,)
+    def __reduce__(self) -> tuple[type["Shore"], tuple[Mesh, float]]:
+        return Shore, (self.mesh, self._strip)
 
     def log_inflation(self, stretch: _Stretch, rung: int) -> Array:
         """At the nodes."""

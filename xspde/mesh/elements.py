@@ -82,12 +82,28 @@ def _lump(cells: Array, volumes: Array, mass: Array) -> None:
             mass[node] += volumes[c] / cells.shape[1]
 
 
-def mass(mesh: Mesh) -> Array:
-    """The diagonal of the lumped mass matrix C: (n,)."""
+def mass(mesh: Mesh, strip: float = 0.0) -> Array:
+    """The diagonal of the lumped mass matrix C: (n,).
+
+    A `strip` of that width, along the edge of a mesh of triangles, is lumped onto the edge's nodes.
+    """
     tessellation = tessellation_of(mesh)
     diagonal = np.zeros(len(tessellation.nodes))
     _lump(tessellation.cells, tessellation.volumes, diagonal)
+    if strip > 0:
+        sides = _outer_sides(tessellation)
+        lengths = np.linalg.norm(np.diff(tessellation.nodes[sides], axis=1)[:, 0], axis=1)
+        diagonal += np.bincount(sides.ravel(), np.repeat(strip * lengths / 2, 2), len(diagonal))
     return diagonal
+
+
+def _outer_sides(tessellation: Tessellation) -> Array:
+    """The two nodes of each side that only one triangle has."""
+    cells, count = tessellation.cells, len(tessellation.nodes)
+    following = np.roll(cells, -1, axis=1)
+    keys = np.minimum(cells, following).astype(np.int64) * count + np.maximum(cells, following)
+    sides, triangles = np.unique(keys, return_counts=True)
+    return np.column_stack(np.divmod(sides[triangles == 1], count))
 
 
 def adjacency(corners: Array, count: int) -> sparse.csr_array:

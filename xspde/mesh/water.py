@@ -19,10 +19,11 @@ class Water:
 
     polygon: shapely.Geometry
     spherical: bool
+    strip: float = 0.0  # the width of land that is lumped onto the shore; see `gmrf/shore.py`
 
     @classmethod
-    def from_wkb(cls, text: str, spherical: bool) -> "Water":
-        return cls(shapely.from_wkb(text), spherical)
+    def from_wkb(cls, text: str, spherical: bool, strip: float) -> "Water":
+        return cls(shapely.from_wkb(text), spherical, strip)
 
     @cached_property
     def _chart(self) -> coast.Chart:

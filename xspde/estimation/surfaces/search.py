@@ -45,6 +45,7 @@ class SurfaceSearch:
         self._amplitudes = np.zeros(len(layout.owners))
         self._effective = np.zeros(len(layout.owners))
         self._known: _Known | None = None
+        self._allowed: Array | None = None  # which surfaces may bend, once that is known
 
     @property
     def count(self) -> float:
@@ -67,15 +68,22 @@ class SurfaceSearch:
         *,
         tolerance: float,
         steps: int,
+        sd_may_vary: Callable[[Array], Array],
     ) -> Optimum:
-        """As `optimiser.maximise`, for an objective that takes `extended` positions."""
+        """As `optimiser.maximise`, for an objective that takes `extended` positions.
+
+        `sd_may_vary` says so for each variable, given the top for flat surfaces.
+        """
         self._known, change = None, 0.0
         for _ in range(_MOST_ROUNDS):
             rough = _ROUGH + _ROUGH_EACH * self.count
             # No need to go right to the top while the stiffness is still far from its own.
             near = max(rough, min(_OF_CHANGE * change, self.count / 2))
             start = self._climb(objective, start, bounds, near, steps).position
-            change = self._choose_stiffness()
+            if self._allowed is None:
+                may = sd_may_vary(start)
+                self._allowed = np.array([own != "sd" or may[j] for own, j in self.layout.owners])
+            change = self._choose_stiffness(self._allowed)
             if change < rough and near == rough:
                 break
         each = _ROUGH_EACH if tolerance >= _ROUGH else _FINAL_EACH
@@ -119,7 +127,7 @@ class SurfaceSearch:
     def _remember(self, known: _Known) -> None:
         self._known = known
 
-    def _choose_stiffness(self) -> float:
+    def _choose_stiffness(self, allowed: Array) -> float:
         """Set the amplitudes from the latest derivatives. Returns how much that changes."""
         assert self._known is not None
         (count, b), root = self.layout.shape, self.layout.prior_root
@@ -130,16 +138,9 @@ class SurfaceSearch:
         curvature = (root.T @ blocks @ root).transpose(0, 2, 1, 3)
         quadratic = Quadratic(slope.reshape(count, b) @ root, curvature)
 
-        before, best = quadratic.at(self._amplitudes), quadratic.best(self._amplitudes)
+        before, best = quadratic.at(self._amplitudes), quadratic.best(self._amplitudes, allowed)
         self._amplitudes, self._effective = best.amplitudes, best.effective
         self._coefficients[best.amplitudes == 0] = 0
-        print(
-            "stiff",
-            best.amplitudes.round(2),
-            best.effective.round(1),
-            best.evidence,
-            before.evidence,
-        )
         return abs(best.evidence - before.evidence)
 
 

@@ -17,6 +17,7 @@ from scipy import linalg
 from xspde.common import Array
 
 _FIRST, _MOST = 0.3, 10.0  # amplitudes, in the log of the quantity
+_GROWTH = 4
 _MOST_ITERATIONS = 30
 _SETTLED = 0.03  # in log τ
 _NEXT_TO_NOTHING = 0.05  # effective parameters
@@ -53,9 +54,11 @@ class Quadratic:
         evidence = whitened @ whitened / 2 - np.log(root.diagonal()).sum()
         return Stiffness(amplitudes, effective, float(evidence), squares)
 
-    def best(self, start: Array) -> Stiffness:
+    def best(self, start: Array, allowed: Array) -> Stiffness:
         """Surfaces that bring too little are made flat, the weakest first."""
-        found = self._iterate(np.where(start > 0, start, _FIRST))
+        # The quadratic holds only nearby, so an amplitude grows a little at a time.
+        most = np.where(start > 0, np.minimum(_GROWTH * start, _MOST), _GROWTH * _FIRST)
+        found = self._iterate(np.where(start > 0, start, _FIRST) * allowed, most)
         while found.amplitudes.any():
             numbers = np.arange(len(start))
             without = [
@@ -65,15 +68,15 @@ class Quadratic:
             rival = max(without, key=lambda own: own.evidence)
             if found.evidence - rival.evidence >= _LEAST_GAIN:
                 break
-            found = self._iterate(rival.amplitudes)
+            found = self._iterate(rival.amplitudes, most)
         return found
 
-    def _iterate(self, amplitudes: Array) -> Stiffness:
+    def _iterate(self, amplitudes: Array, most: Array) -> Stiffness:
         for _ in range(_MOST_ITERATIONS):
             found = self.at(amplitudes)
             alive = found.effective > _NEXT_TO_NOTHING
             ratio = np.sqrt(found.squares / np.where(alive, found.effective, np.inf))
-            amplitudes = np.minimum(ratio * amplitudes, _MOST)
+            amplitudes = np.minimum(ratio * amplitudes, most)
             if np.allclose(amplitudes, found.amplitudes, rtol=_SETTLED, atol=0):
                 break
         return found

@@ -34,15 +34,13 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
         inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
     checks.check_estimable(inputs)
 
-    # A coast needs a mesh, and a given mesh may have one. All the candidates then share it.
+    # A given mesh may have a coast, and a coast needs all the sites and a mesh.
     on_mesh = call.mesh is not None or call.boundary is not None
     sample = Sample.whole(inputs.data) if on_mesh else _dense_sample(inputs)
+    with collected_warnings():
+        water, _ = calls.read_water(ds, inputs, call.boundary)
     with reporting(progress) as reporter:
-        coastal = None
-        if call.boundary is not None:
-            with collected_warnings():
-                coastal = calls.fit(ds, call, reporter, run).posterior.meshing
-        bench = Bench(inputs.dataset, inputs.options, sample, coastal)
+        bench = Bench(inputs.dataset, inputs.options, sample, water)
         search = Stepwise(bench, held, call.options, inputs, reporter, run)
         search.run()
         winner, fitted = _fit_winner(ds, inputs.names, search.leaders, reporter, run)

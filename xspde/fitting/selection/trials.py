@@ -1,6 +1,7 @@
 """Candidates, fitted to the sample and scored."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,6 @@ from xspde.common.errors import conditioning_explained
 from xspde.engines import resolution
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
-from xspde.engines.resolution import Meshing
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.problem import Effort, Problem, make_space
@@ -26,6 +26,9 @@ from xspde.inputs.options import DataOptions
 from xspde.inputs.space import meshes
 from xspde.model.base import process_in
 from xspde.model.parameters import Parameters
+
+if TYPE_CHECKING:
+    from xspde.mesh.water import Water
 
 _TOLERANCE = 0.1  # in log-likelihood, which is far under a near tie
 _MOST_STEPS = 25
@@ -74,8 +77,8 @@ class Failure:
 
 
 def score_to_beat(rival: Trial, count: float) -> float:
-    """For a model of so many parameters. The simpler of two wins a near tie."""
-    return rival.score - _NEAR_TIE * np.sign(count - rival.count)
+    """For a model of so many parameters. The simpler wins a near tie, or else the rival."""
+    return rival.score + (_NEAR_TIE if count < rival.count else -_NEAR_TIE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ class Bench:
     dataset: xr.Dataset  # decoded
     located: DataOptions  # with the coordinates that were found
     sample: Sample
-    coastal: Meshing | None = None  # the plain model's, if a boundary was given
+    water: "Water | None" = None  # if a boundary was given
 
     def run(self, candidate: Candidate, rival: Trial | None, report: Report) -> Trial:
         """Fit a candidate, starting from the model that it challenges."""
@@ -134,7 +137,7 @@ class Bench:
         return Posterior(inputs.data, parameters, meshing, problem.mean_prior)
 
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
-        """As `fit` would, but with fewer steps, and densely unless a mesh is given."""
+        """As `fit` would, but with fewer steps, and densely unless there is a mesh or a coast."""
         call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
         # A varying range would need a mesh, so the candidates are compared without it.
         varying = dict(call.data_options.varying)
@@ -152,9 +155,9 @@ class Bench:
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
         start = None if call.start is None else process_in(call.start, inputs.where.unit)
         meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
-        if self.coastal is not None:
-            meshing = self.coastal.for_scales(options.scales)
-        return inputs, replace(make_problem(inputs, options, start, meshing), mesh_free=True)
+        return inputs, replace(
+            make_problem(inputs, options, start, meshing, self.water), mesh_free=True
+        )
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
         """The sample's part of an array that is shaped like the values, and NaN where they are."""

@@ -35,7 +35,7 @@ def store(meshing: Meshing | None) -> tuple[dict[str, xr.Variable], Stored | Non
         "coarsened": meshing.coarsened,
     }
     if meshing.water is not None:
-        entry["water"] = meshing.water.polygon.wkb_hex
+        entry["water"] = {"wkb": meshing.water.polygon.wkb_hex, "strip": meshing.water.strip}
     return arrays, entry
 
 
@@ -53,7 +53,8 @@ def restore(stored: xr.Dataset, entry: Stored | None) -> Meshing | None:
         return meshing
     from xspde.mesh.water import Water  # only now, because it loads shapely
 
-    return replace(meshing, water=Water.from_wkb(entry["water"], meshes[0].geometry == "sphere"))
+    water, spherical = entry["water"], meshes[0].geometry == "sphere"
+    return replace(meshing, water=Water.from_wkb(water["wkb"], spherical, water["strip"]))
 
 
 def _topology(name: str, mesh: Mesh) -> dict[str, xr.Variable]:

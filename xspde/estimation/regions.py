@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.data import distinct, sample
+from xspde.engines.posterior import Posterior
+from xspde.engines.validation import leave_one_out
 from xspde.estimation.uncertainty import Z95
 from xspde.model.variation import Basis
 
@@ -18,6 +20,8 @@ _CANDIDATES = 5000  # sites, among which the regions' centres are chosen
 _CLIP = 3.0  # times the root mean square, so that a few outliers make no region
 _DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less than one
 _CHANCE = 1e-4  # of a false alarm
+_SUSPICION = 0.01  # the same, where a varying sd was asked for
+_LONG_RANGE = 0.5  # of the extent
 _SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
 
 
@@ -29,7 +33,28 @@ class Miscalibration(NamedTuple):
     row: int  # a site in the middle of the worst
 
 
-def miscalibration(points: Array, surprises: Array) -> Miscalibration | None:
+def sd_may_vary(stationary: Posterior) -> Array:
+    """For each variable, unless a surface of its sd would only stand in for a trend.
+
+    A field with a long range may lie far from the mean, and a factor on it can then take any shape.
+    The likelihood gains, but intervals come out too narrow. So there the errors must differ too.
+    """
+    data = stationary.data
+    fields = stationary.parameters.temporal.fields(stationary.process)
+    ranges = np.max([scale.ranges for field in fields for scale in field.scales], axis=0)
+    may_vary = ranges < _LONG_RANGE * data.extent
+    if not may_vary.all():
+        mean, variance = leave_one_out(stationary, by_site=False)
+        surprises = np.abs(data.values - mean) / np.sqrt(variance)
+        for j in np.flatnonzero(~may_vary):
+            found = miscalibration(data.true_points, surprises[:, j], chance=_SUSPICION, slight=0)
+            may_vary[j] = found is not None
+    return may_vary
+
+
+def miscalibration(
+    points: Array, surprises: Array, *, chance: float = _CHANCE, slight: float = _SLIGHT
+) -> Miscalibration | None:
     """`surprises` (n, R) are the errors' sizes in their own sds, and NaN where there is none.
 
     The test is Levene's: an analysis of the variance of those sizes.
@@ -45,7 +70,7 @@ def miscalibration(points: Array, surprises: Array) -> Miscalibration | None:
     region = KDTree(Basis.over(places, count).knots).query(points[rows])[1][site]
     members = [np.flatnonzero(region == number) for number in range(count)]
     members = [own for own in members if len(own) >= _LEAST_VALUES]
-    if len(members) < 2 or not _differ(sizes, members):
+    if len(members) < 2 or not _differ(sizes, members, chance, slight):
         return None
 
     coverage = [np.mean(sizes[own] <= Z95) for own in members]
@@ -54,7 +79,7 @@ def miscalibration(points: Array, surprises: Array) -> Miscalibration | None:
     return Miscalibration(float(min(coverage)), float(max(coverage)), int(worst[middle]))
 
 
-def _differ(sizes: Array, members: list[Array]) -> bool:
+def _differ(sizes: Array, members: list[Array], chance: float, slight: float) -> bool:
     clipped = np.minimum(sizes, _CLIP * np.sqrt(np.mean(sizes**2)))
     counts = np.array([len(own) for own in members])
     means = np.array([clipped[own].mean() for own in members])
@@ -63,5 +88,5 @@ def _differ(sizes: Array, members: list[Array]) -> bool:
     within = np.average([clipped[own].var(ddof=1) for own in members], weights=counts)
     by_chance = _DEPENDENCE * within
     excess = (between - by_chance * (len(members) - 1)) / counts.sum()
-    is_sure = between > by_chance * stats.chi2.isf(_CHANCE, len(members) - 1)
-    return bool(is_sure and excess > (_SLIGHT * overall) ** 2)
+    is_sure = between > by_chance * stats.chi2.isf(chance, len(members) - 1)
+    return bool(is_sure and excess > (slight * overall) ** 2)
