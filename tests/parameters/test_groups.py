@@ -33,7 +33,8 @@ def test_the_cases_cover_every_group():
 @pytest.mark.parametrize("case", CASES)
 def test_each_coordinate_moves_its_row_and_survives_storage(case):
     ds = np.exp(reference.simulated(n=30) / 3)
-    ds, varying = ds.assign(height=ds.x * ds.y), {"sd": "height", "range": "height"}
+    ds["height"] = ds.x * ds.y
+    varying = dict.fromkeys(["sd"] if case == "free noise" else ["sd", "range"], "height")
     inputs, _ = read_inputs(
         ds, DataOptions.parse(ds, None, transform={"v": "boxcox"}, varying=varying)
     )

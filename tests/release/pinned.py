@@ -113,6 +113,11 @@ def coast():
     return ds, {"mesh": ds.spde.mesh(max_edge=0.07, boundary=WATER)}
 
 
+def regions():
+    ds = stations(count=150)
+    return (ds * np.exp(2 * ds.x)).assign(height=ds.x**2)
+
+
 # The data of each kind of fit, and the options that it is fitted with.
 CASES = {
     "plane": lambda: (stations(), {"structure": "triangular", "max_nodes": 800}),
@@ -131,6 +136,11 @@ CASES = {
     ),
     "table": lambda: (table(), {"replicates": "date", "mean": ["soil"], "max_nodes": 800}),
     "coast": coast,
+    "varying": lambda: (
+        regions(),
+        {"varying": {"sd": True, "range": "height", "nugget": "height"}, "max_nodes": 800},
+    ),
+    "boundary": lambda: (stations(), {"boundary": WATER, "max_nodes": 800}),
     "time": lambda: (record_of_days(), {"time": "date", "season": 1}),
     "fractional": lambda: (
         np.exp(stations() / 2),

@@ -72,12 +72,12 @@ def maximise(
     met_wall = False
 
     for taken in range(steps + 1):
-        room = bounds[0] - position, bounds[1] - position
-        possible_gain = _newton_step(gradient, curvature, room, 1.0).predicted_gain
+        model = _Model(gradient, curvature, (bounds[0] - position, bounds[1] - position))
+        possible_gain = model.step(1.0).predicted_gain
         hopeless = taken > 0 and value + _HOPE * possible_gain < goal
         if possible_gain < tolerance or hopeless or radius < _LEAST_RADIUS or taken == steps:
             break
-        step, predicted_gain = _newton_step(gradient, curvature, room, radius)
+        step, predicted_gain = model.step(radius)
         point = _attempt(objective, position + step)
         gain = -np.inf if point is None else point.value - value
         share = gain / max(predicted_gain, 1e-300)
@@ -118,29 +118,46 @@ def _attempt(objective: Callable[[Array], Point], position: Array) -> Point | No
         return None
 
 
-def _newton_step(
-    gradient: Array, curvature: Array, room: tuple[Array, Array], radius: float
-) -> _Step:
-    """The best step of the quadratic model within a box, or a good one if some have no bounds.
+class _Model:
+    """The quadratic model, and how far each coordinate may go down and up.
 
-    Those may be hundreds, so they are eliminated first, and cut back to the radius afterwards.
+    Those without bounds may be hundreds, so they are eliminated first.
     """
-    free = np.isinf(room[0]) & np.isinf(room[1])
-    if not free.any():
-        return _bounded_step(gradient, curvature, room, radius)
-    own, cross = curvature[np.ix_(free, free)], curvature[np.ix_(free, ~free)]
-    factor = linalg.cho_factor(own + _DAMPING * np.eye(len(own)), check_finite=False)
-    alone, following = linalg.cho_solve(factor, gradient[free]), linalg.cho_solve(factor, cross)
-    step = np.zeros(len(gradient))
-    if not free.all():
-        reduced = curvature[np.ix_(~free, ~free)] - cross.T @ following
-        rest = room[0][~free], room[1][~free]
-        step[~free] = _bounded_step(gradient[~free] - cross.T @ alone, reduced, rest, radius).vector
-    step[free] = alone - following @ step[~free]
 
-    clipped, shrunk = np.clip(step, -radius, radius), step / max(np.abs(step).max() / radius, 1)
-    steps = [_Step(s, float(gradient @ s - s @ curvature @ s / 2)) for s in (clipped, shrunk)]
-    return max(steps, key=lambda own: own.predicted_gain)
+    def __init__(self, gradient: Array, curvature: Array, room: tuple[Array, Array]) -> None:
+        self._gradient = gradient
+        self._curvature = curvature
+        free = self._free = np.isinf(room[0]) & np.isinf(room[1])
+        self._room = room[0][~free], room[1][~free]
+        cross = curvature[np.ix_(free, ~free)]
+        # Their step is `alone`, less `following` times that of the others.
+        solved = np.column_stack([gradient[free], cross])
+        if free.any():
+            own = curvature[np.ix_(free, free)]
+            own[np.diag_indices_from(own)] += _DAMPING
+            solved = linalg.cho_solve(linalg.cho_factor(own.T, overwrite_a=True), solved)
+        self._alone, self._following = solved[:, 0], solved[:, 1:]
+        self._reduced = (
+            gradient[~free] - cross.T @ self._alone,
+            curvature[np.ix_(~free, ~free)] - cross.T @ self._following,
+        )
+
+    def step(self, radius: float) -> _Step:
+        """The best within a box, or a good one if some coordinates have no bounds."""
+        free = self._free
+        if not free.any():
+            return _bounded_step(*self._reduced, self._room, radius)
+        step = np.zeros(len(free))
+        if not free.all():
+            step[~free] = _bounded_step(*self._reduced, self._room, radius).vector
+        step[free] = self._alone - self._following @ step[~free]
+        clipped, shrunk = np.clip(step, -radius, radius), step / max(np.abs(step).max() / radius, 1)
+        return max(
+            self._with_gain(clipped), self._with_gain(shrunk), key=lambda own: own.predicted_gain
+        )
+
+    def _with_gain(self, step: Array) -> _Step:
+        return _Step(step, float(self._gradient @ step - step @ self._curvature @ step / 2))
 
 
 def _bounded_step(

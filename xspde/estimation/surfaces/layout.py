@@ -1,10 +1,10 @@
 """The K smooth surfaces of one fit, each with b coefficients α on one basis.
 
 A surface is B α less its mean over the variable's values, so that the summary's rows stay the
-typical values. The prior of α is a field with exponential correlation, times an *amplitude*.
+typical values. The prior of α is a Matérn field on the knots, times an *amplitude*.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from xspde.common import Array
 from xspde.engines.data import Data, distinct, sample
+from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Basis, Surface
 
@@ -19,7 +20,23 @@ _VALUES_PER_KNOT = 20
 _LEAST_KNOTS, _MOST_KNOTS = 12, 800
 _MOST_COEFFICIENTS = 1600  # of all the surfaces together, whose curvature is a dense matrix
 _CANDIDATES = 20_000  # sites, among which the knots are chosen
-_PRIOR_RANGE = 0.25  # of the extent
+# The ν and the range, in extents, of each prior: for broad trends, and for sharp patches.
+_SHAPES = (1.5, 1.0), (0.5, 0.25)
+_JITTER = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SurfacePrior:
+    """A covariance of α, about whose mean it has a variance of one."""
+
+    root: Array
+    precision: Array
+
+    @classmethod
+    def of(cls, distances: Array, nu: float, range_: float) -> "SurfacePrior":
+        covariance = matern.correlation_at(distances, range_ * distances.max(), nu)
+        covariance = covariance / (1 - covariance.mean()) + _JITTER * np.eye(len(distances))
+        return cls(np.linalg.cholesky(covariance), np.linalg.inv(covariance))
 
 
 class Layout:
@@ -32,10 +49,8 @@ class Layout:
         points = data.varying.points
         self.basis = Basis.over(distinct(points[sample(len(points), _CANDIDATES)])[0], knot_count)
 
-        distance = self.distances = cdist(self.basis.knots, self.basis.knots)
-        correlation = np.exp(-2 * distance / (_PRIOR_RANGE * distance.max()))
-        self.prior_root = np.linalg.cholesky(correlation)
-        self.prior_precision = np.linalg.inv(correlation)
+        self.distances = cdist(self.basis.knots, self.basis.knots)
+        self.priors = [SurfacePrior.of(self.distances, *shape) for shape in _SHAPES]
 
         self.at_sites = self.basis.at(points)  # B
         means = (counts / np.maximum(counts.sum(axis=0), 1)).T @ self.at_sites

@@ -14,11 +14,12 @@ from scipy import linalg
 from xspde.common import Array
 from xspde.estimation import optimiser
 from xspde.estimation.optimiser import Optimum, Point
-from xspde.estimation.surfaces.layout import Layout
+from xspde.estimation.surfaces.layout import Layout, SurfacePrior
 from xspde.estimation.surfaces.stiffness import Quadratic
 from xspde.model.parameters import Parameters
 
 _MOST_ROUNDS = 6
+_HOPELESS = 20.0  # a prior that is so far behind the best in evidence is not tried again
 # In log-likelihood, and for each effective parameter: while the stiffness moves, and at the end.
 _ROUGH, _ROUGH_EACH, _FINAL_EACH = 0.3, 0.01, 0.005
 _OF_CHANGE = 0.1
@@ -43,6 +44,9 @@ class SurfaceSearch:
         self.layout = layout
         self._coefficients = np.zeros(layout.shape)
         self._amplitudes = np.zeros(len(layout.owners))
+        self._prior = layout.priors[0]
+        # The priors that may yet prove the best, with the amplitudes that each would have.
+        self._rivals = dict.fromkeys(layout.priors, self._amplitudes)
         self._effective = np.zeros(len(layout.owners))
         self._known: _Known | None = None
         self._allowed: Array | None = None  # which surfaces may bend, once that is known
@@ -99,7 +103,7 @@ class SurfaceSearch:
     ) -> Optimum:
         usual, kept = len(start), self._amplitudes > 0
         moving = np.append(np.ones(usual, bool), kept.repeat(self.layout.shape[1]))
-        precisions = [self.layout.prior_precision / own**2 for own in self._amplitudes[kept]]
+        precisions = [self._prior.precision / own**2 for own in self._amplitudes[kept]]
         penalty = linalg.block_diag(np.zeros((usual, usual)), *precisions)
 
         def penalised(position: Array) -> _Penalised:
@@ -128,20 +132,30 @@ class SurfaceSearch:
         self._known = known
 
     def _choose_stiffness(self, allowed: Array) -> float:
-        """Set the amplitudes from the latest derivatives. Returns how much that changes."""
+        """Set the prior and amplitudes from the latest derivatives. Returns how much that gains."""
+        quadratics = {prior: self._quadratic(prior) for prior in self._rivals}
+        before = quadratics[self._prior].at(self._amplitudes)
+        found = {prior: own.best(self._rivals[prior], allowed) for prior, own in quadratics.items()}
+        self._prior = max(found, key=lambda prior: found[prior].evidence)
+        best = found[self._prior]
+        # From flat surfaces the quadratic is too far off to rule a prior out.
+        least = best.evidence - _HOPELESS if self._amplitudes.any() else -np.inf
+        self._rivals = {key: own.amplitudes for key, own in found.items() if own.evidence > least}
+
+        self._amplitudes, self._effective = best.amplitudes, best.effective
+        self._coefficients[best.amplitudes == 0] = 0
+        return abs(best.evidence - before.evidence)
+
+    def _quadratic(self, prior: SurfacePrior) -> Quadratic:
+        """The log-likelihood in the coordinates that this prior makes independent."""
         assert self._known is not None
-        (count, b), root = self.layout.shape, self.layout.prior_root
+        count, b = self.layout.shape
         own = slice(-count * b, None)
         information = self._known.information[own, own]
         slope = self._known.gradient[own] + information @ self._coefficients.ravel()
         blocks = information.reshape(count, b, count, b).transpose(0, 2, 1, 3)
-        curvature = (root.T @ blocks @ root).transpose(0, 2, 1, 3)
-        quadratic = Quadratic(slope.reshape(count, b) @ root, curvature)
-
-        before, best = quadratic.at(self._amplitudes), quadratic.best(self._amplitudes, allowed)
-        self._amplitudes, self._effective = best.amplitudes, best.effective
-        self._coefficients[best.amplitudes == 0] = 0
-        return abs(best.evidence - before.evidence)
+        curvature = prior.root.T @ np.ascontiguousarray(blocks) @ prior.root
+        return Quadratic(slope.reshape(count, b) @ prior.root, curvature.transpose(0, 2, 1, 3))
 
 
 @dataclass(eq=False)
