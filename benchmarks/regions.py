@@ -94,14 +94,20 @@ def horseshoe(folder: Path) -> None:
     water = shapely.Polygon(pd.read_csv(folder / "horseshoe_border.csv"))
     truth = pd.read_csv(folder / "horseshoe_truth.csv")
     samples = pd.read_csv(folder / "horseshoe_samples.csv").groupby("replicate")
-    for call, boundary in (("fit", None), ("fit", water), ("autofit", water)):
+    calls = [
+        ("fit", None, {}),
+        ("fit", water, {}),
+        ("fit", water, {"nu": 2}),
+        ("autofit", water, {}),
+    ]
+    for call, boundary, options in calls:
         errors = []
         for _, sample in samples:
-            fit = getattr(sample.spde, call)("z", boundary=boundary, progress=False)
+            fit = getattr(sample.spde, call)("z", boundary=boundary, progress=False, **options)
             error = fit.predict(truth[["x", "y"]]).z.values - truth.truth.to_numpy()
             errors.append(np.sqrt(np.nanmean(error**2)))
         coast = "without" if boundary is None else "with"
-        print(f"Horseshoe, {call} {coast} the boundary: mean RMSE {np.mean(errors):.4f}")
+        print(f"Horseshoe, {call} {options} {coast} the boundary: mean RMSE {np.mean(errors):.4f}")
 
 
 def aral(folder: Path) -> None:

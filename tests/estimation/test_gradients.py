@@ -73,7 +73,7 @@ def objective(options, change=None, water=None, **data_options):
     space, surfaces, layout = search.space, search.surfaces, None
     parameters = space.parameters(space.start)
     if surfaces is not None:
-        parameters, layout = surfaces.apply(parameters, flat_too=True), surfaces.layout
+        parameters, layout = parameters.with_surfaces(surfaces.all_surfaces()), surfaces.layout
     engine = make_engine(inputs.data, parameters, meshing)
     return Objective(inputs.data, engine, space, problem.mean_prior, surfaces=layout)
 

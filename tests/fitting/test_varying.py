@@ -1,5 +1,7 @@
 """`varying=` as users meet it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import xspde
+from xspde.estimation.regions import miscalibration
 from xspde.model import matern
 
 ALL = ["sd", "range", "nugget"]
@@ -69,8 +72,7 @@ def test_smooth_surfaces_are_recovered(record, smooth):
 
 
 def test_aic_counts_effective_parameters(record, smooth):
-    with pytest.warns(xspde.SPDEWarning, match="too narrow in some regions"):
-        plain = record.spde.fit("u", replicates="year", mesh=smooth.mesh)
+    plain = record.spde.fit("u", replicates="year", mesh=smooth.mesh)
     table = xspde.compare([plain, smooth], folds=None)
     assert table.parameters[0] == 4
     assert 10 < table.parameters[1] < 100
@@ -139,14 +141,27 @@ def test_the_sd_does_not_stand_in_for_a_trend():
 def test_a_stationary_fit_tells_of_regions_and_autofit_mends_it():
     table = uneven(500)[["x", "y", "u"]]
     table["u"] = 5 + (table.u - 5) * sd_at(table) ** 1.5
-    with pytest.warns(xspde.SPDEWarning, match=r"too narrow in some regions.*x 0\.[6-9].*varying"):
-        table.spde.fit()
+    notes = " ".join(table.spde.fit().notes)
+    assert re.search(r"too narrow in some regions.*x 0\.[6-9].*varying", notes)
     fit = table.spde.autofit(transform=None)
     assert "varying=['sd', 'nugget']" in fit.code
     assert "Regions differ in the sd of u" in fit.explanation
     covered = np.abs(fit.cross_validate().u_pit.values - 0.5) < 0.475
     assert covered[table.x > 0.75].mean() > 0.88
     assert covered[table.x < 0.25].mean() < 0.995
+
+
+def test_a_region_that_is_surely_far_too_narrow_draws_a_warning():
+    table = uneven(150, 40)
+    table["u"] = (table.u - 5) * sd_at(table) ** 2
+    with pytest.warns(xspde.SPDEWarning, match="too narrow in some regions"):
+        table.spde.fit("u", replicates="year")
+
+
+def test_heavy_tails_alone_make_no_regions():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        assert miscalibration(rng.random((800, 2)), np.abs(rng.standard_t(3, (800, 1)))) is None
 
 
 def test_autofit_keeps_a_stationary_model_stationary():
@@ -207,6 +222,7 @@ def test_far_targets_and_lazy_maps(smooth):
     found, maps = smooth.predict(at), smooth.parameter_maps(at)
     assert found.u_sd[0] < found.u_sd[1]
     np.testing.assert_allclose(found.u_sd[1:], maps.u_sd[1:], rtol=0.08)
+    assert maps.u_sd.max() <= smooth.parameter_maps().u_sd.max()
     pytest.importorskip("dask")
     grid = xr.Dataset(coords={"y": np.linspace(0, 1, 9), "x": np.linspace(0, 1, 8)})
     xr.testing.assert_allclose(smooth.predict(grid, chunks=4).compute(), smooth.predict(grid))

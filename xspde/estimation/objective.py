@@ -72,7 +72,7 @@ class Evaluation:
         parameters, layout = self._objective.space.vector.build(theta), self._objective.surfaces
         if layout is None:
             return parameters
-        return layout.apply(parameters, self._centred + levels[:, None])
+        return parameters.with_surfaces(layout.surfaces(self._centred + levels[:, None]))
 
     def _coefficients(self, directions: Array) -> Coefficients:
         parameters = self._parameters(directions)

@@ -21,6 +21,7 @@ _CLIP = 3.0  # times the root mean square, so that a few outliers make no region
 _DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less than one
 _CHANCE = 1e-4  # of a false alarm
 _SUSPICION = 0.01  # the same, where a varying sd was asked for
+_POOR = 0.8  # a coverage of 95% intervals
 _LONG_RANGE = 0.5  # of the extent
 _SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
 
@@ -31,6 +32,7 @@ class Miscalibration(NamedTuple):
     least: float
     most: float
     row: int  # a site in the middle of the worst
+    is_poor: bool  # whether the worst is surely far too low
 
 
 def sd_may_vary(stationary: Posterior) -> Array:
@@ -76,7 +78,10 @@ def miscalibration(
     coverage = [np.mean(sizes[own] <= Z95) for own in members]
     worst = rows[site[members[int(np.argmin(coverage))]]]
     middle = np.linalg.norm(points[worst] - points[worst].mean(axis=0), axis=1).argmin()
-    return Miscalibration(float(min(coverage)), float(max(coverage)), int(worst[middle]))
+    is_poor = min(coverage) < stats.binom.ppf(_CHANCE, len(worst), _POOR) / len(worst)
+    return Miscalibration(
+        float(min(coverage)), float(max(coverage)), int(worst[middle]), bool(is_poor)
+    )
 
 
 def _differ(sizes: Array, members: list[Array], chance: float, slight: float) -> bool:

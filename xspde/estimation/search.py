@@ -70,7 +70,9 @@ class Search:
 
     def with_surfaces(self, parameters: Parameters) -> Parameters:
         """With those that are not flat, as they are now."""
-        return parameters if self.surfaces is None else self.surfaces.apply(parameters)
+        if self.surfaces is None:
+            return parameters
+        return parameters.with_surfaces(self.surfaces.bent_surfaces())
 
     def run(self) -> tuple[Meshing | None, Optimum]:
         problem, start = self.problem, self.space.start
@@ -145,7 +147,7 @@ class Search:
             self._latest = None  # free the last factor first
             parameters = self.space.parameters(position)
             if surfaces is not None:
-                parameters = surfaces.apply(parameters, flat_too=True)
+                parameters = parameters.with_surfaces(surfaces.all_surfaces())
             engine = make_engine(stage.data, parameters, stage.meshing, chordal=chordal)
             optimum = self._climb_with(engine, stage, surfaces, position, tolerance)
             position = optimum.position

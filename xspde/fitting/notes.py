@@ -16,7 +16,6 @@ from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
-_POOR_COVERAGE = 0.8  # of 95% intervals, in a region
 _SEASONAL = 0.25  # of the variance
 _COARSENED = 2  # times the edges that the data could use
 
@@ -194,7 +193,7 @@ def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
         f"others: those of 95% hold from {found.least:.0%} of the held-out values, about "
         f"{_place(inputs, found.row)}, to {found.most:.0%}. Pass varying=['sd', 'nugget'], or a "
         "transform if the spread grows with the values.",
-        alarm=found.least < _POOR_COVERAGE,
+        alarm=found.is_poor,
     )
 
 

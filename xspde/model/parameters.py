@@ -1,5 +1,6 @@
 """The values of all the parameters, as one object that passes between the layers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.temporal import TIMELESS, Temporal
-from xspde.model.variation import STATIONARY, Variation
+from xspde.model.variation import STATIONARY, Surface, Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,11 @@ class Parameters:
         nugget = self.nugget * np.outer(factors, factors)
         process, temporal = self.process.amplified(factors), self.temporal.amplified(factors)
         return replace(self, process=process, nugget=nugget, temporal=temporal)
+
+    def with_surfaces(self, surfaces: Iterable[Surface]) -> "Parameters":
+        """With these as well as any that it has."""
+        old = self.variation
+        return replace(self, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
 
     @property
     def spde(self) -> SystemSum:

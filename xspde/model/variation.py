@@ -31,7 +31,7 @@ _LIMITS: dict[Quantity, float] = {"sd": 5.0, "range": 2.5, "nugget": 5.0}
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Gaussian bumps, divided by their sum. Beyond the knots a surface keeps its value."""
+    """Gaussian bumps, divided by their sum. Beyond the knots a surface levels off."""
 
     knots: Array  # (b, D)
     width: float
@@ -71,6 +71,9 @@ class Surface(NamedTuple):
     variable: int
     basis: Basis
     coefficients: Array  # (b,)
+    span: tuple[float, float] | None = (
+        None  # that it is cut to, since it overshoots beyond the data
+    )
 
 
 class Term(NamedTuple):
@@ -139,6 +142,8 @@ class Probe:
         for surface in variation.surfaces:
             if surface.quantity == quantity:
                 values = self.matrix(surface.basis) @ surface.coefficients
+                if surface.span is not None:
+                    values = np.clip(values, *surface.span)
                 fourth_power = np.square(np.square(values / _LIMITS[quantity]))
                 logs[:, surface.variable] = values / np.sqrt(np.sqrt(1 + fourth_power))
         return logs

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from xspde.common import Array
@@ -17,11 +17,12 @@ from xspde.plotting.overlay import Overlay
 from xspde.plotting.style import caption, plain
 
 _MOST_STATIONS = 3000  # more would hide the map
+_WIDE_RATIO = 10  # of the largest value to the smallest, from which colours follow the log
 _STATION_EDGE = 0.3  # in points
 
 # The width and height of one panel, in inches.
 _MAP_SIZE = (5.4, 3.8)
-_PARAMETER_SIZE = (4.4, 3.4)
+_PARAMETER_SIZE = (4.6, 3.0)
 _TRANSECT_SIZE = (9, 2.8)
 _PAIR_CURVE_SIZE = (3.4, 2.5)
 _LONE_CURVE_SIZE = (5.0, 3.4)
@@ -56,7 +57,7 @@ def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -
         for (mean_ax, sd_ax), variable in zip(axes, variables, strict=True):
             scales = _anisotropic_scales(model) if variable.data.in_fitted_system else []
             _draw_mean(mean_ax, variable, variable.data.spherical)
-            _draw_sd(sd_ax, variable, scales, variable.data.spherical)
+            _draw_sd(sd_ax, variable, scales, variable.data.spherical, Normalize())
     else:
         figure, axes = style.panels(len(variables), 1, _TRANSECT_SIZE)
         for ax, variable in zip(axes[:, 0], variables, strict=True):
@@ -74,7 +75,8 @@ def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure
                 overlay = replace(overlay, replicate="")  # it is the same in all
             variable = _Variable(name, field, field, [maps[axis] for axis in overlay.axes], overlay)
             if len(overlay.axes) == 2:
-                _draw_sd(ax, variable, [], overlay.spherical)
+                is_wide = field.max() > _WIDE_RATIO * field.min() > 0
+                _draw_sd(ax, variable, [], overlay.spherical, LogNorm() if is_wide else Normalize())
             else:
                 along = variable.targets[0]
                 order = np.argsort(along.values)
@@ -107,7 +109,8 @@ def _anisotropic_scales(model: object) -> list[style.Scale]:
 
 def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
     """The mean, with the stations coloured by their values."""
-    norm = _draw_map(ax, variable, variable.mean, style.MEAN, spherical)
+    norm = Normalize()
+    _draw_map(ax, variable, variable.mean, style.MEAN, spherical, norm)
     if _shows_stations(variable):
         _hold_limits(ax)
         x, y = _station_positions(variable, spherical)
@@ -123,9 +126,11 @@ def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
         )
 
 
-def _draw_sd(ax: Axes, variable: _Variable, scales: list[style.Scale], spherical: bool) -> None:
+def _draw_sd(
+    ax: Axes, variable: _Variable, scales: list[style.Scale], spherical: bool, norm: Normalize
+) -> None:
     """The sd, with the stations as dots, and the range of each anisotropic scale as an ellipse."""
-    _draw_map(ax, variable, variable.sd, style.SPREAD, spherical)
+    _draw_map(ax, variable, variable.sd, style.SPREAD, spherical, norm)
     if _shows_stations(variable):
         _hold_limits(ax)
         x, y = _station_positions(variable, spherical)
@@ -153,15 +158,19 @@ def _hold_limits(ax: Axes) -> None:
 
 
 def _draw_map(
-    ax: Axes, variable: _Variable, field: xr.DataArray, colours: str, spherical: bool
-) -> Normalize:
-    """Draw the mean or the sd as cells, or as dots off a grid, and return its scale of colours."""
+    ax: Axes,
+    variable: _Variable,
+    field: xr.DataArray,
+    colours: str,
+    spherical: bool,
+    norm: Normalize,
+) -> None:
+    """Draw a field as cells, or as dots off a grid. This sets the limits of `norm`."""
     east, north = _values_like(field, variable.targets)
     if spherical and field.ndim == 2:
         # A grid may cross the seam of its longitudes along either dimension.
         east = np.unwrap(east, period=360, axis=0)
         east = np.unwrap(east, period=360, axis=1)
-    norm = Normalize()
     image: Collection
     is_grid = field.ndim == 2 and variable.data.shown.all()
     if is_grid and np.isfinite(east).all() and np.isfinite(north).all():
@@ -178,7 +187,6 @@ def _draw_map(
     if variable.data.replicate:
         title += f"\n{plain(variable.data.replicate)}"
     ax.set_title(title, fontsize=11)
-    return norm
 
 
 def _draw_transect(ax: Axes, variable: _Variable) -> None:

@@ -4,7 +4,7 @@ A surface is B α less its mean over the variable's values, so that the summary'
 typical values. The prior of α is a Matérn field on the knots, times an *amplitude*.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 from xspde.common import Array
 from xspde.engines.data import Data, distinct, sample
 from xspde.model import matern
-from xspde.model.parameters import Parameters
 from xspde.model.variation import Basis, Surface
 
 _VALUES_PER_KNOT = 20
@@ -52,6 +51,7 @@ class Layout:
         self.distances = cdist(self.basis.knots, self.basis.knots)
         self.priors = [SurfacePrior.of(self.distances, *shape) for shape in _SHAPES]
 
+        self._present = data.present
         self.at_sites = self.basis.at(points)  # B
         means = (counts / np.maximum(counts.sum(axis=0), 1)).T @ self.at_sites
         self.means = means[[j for _, j in self.owners]]  # (K, b): of B over each one's values
@@ -64,17 +64,17 @@ class Layout:
     def centred(self, coefficients: Array) -> Array:
         return coefficients - np.sum(self.means * coefficients, axis=1, keepdims=True)
 
-    def apply(
-        self, parameters: Parameters, centred: Array, kept: Array | None = None
-    ) -> Parameters:
-        """The parameters with these surfaces (K, b), or with those of them that are `kept`."""
-        surfaces = [
-            Surface(quantity, j, self.basis, centred[k])
-            for k, (quantity, j) in enumerate(self.owners)
-            if kept is None or kept[k]
-        ]
-        old = parameters.variation
-        return replace(parameters, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
+    def surfaces(self, centred: Array) -> list[Surface]:
+        """From their coefficients (K, b)."""
+        pairs = zip(self.owners, centred, strict=True)
+        return [Surface(quantity, j, self.basis, own) for (quantity, j), own in pairs]
+
+    def within_sites(self, surface: Surface) -> Surface:
+        """Cut to the values that it has at the sites. A range, which acts elsewhere too, is not."""
+        if surface.quantity == "range":
+            return surface
+        values = (self.at_sites @ surface.coefficients)[self._present[:, surface.variable]]
+        return surface._replace(span=(float(values.min()), float(values.max())))
 
     def gradient(self, in_centred: Array) -> Array:
         """In α (K · b,), from that in the centred coefficients."""

@@ -16,7 +16,7 @@ from xspde.estimation import optimiser
 from xspde.estimation.optimiser import Optimum, Point
 from xspde.estimation.surfaces.layout import Layout, SurfacePrior
 from xspde.estimation.surfaces.stiffness import Quadratic
-from xspde.model.parameters import Parameters
+from xspde.model.variation import Surface
 
 _MOST_ROUNDS = 6
 _HOPELESS = 20.0  # a prior that is so far behind the best in evidence is not tried again
@@ -60,9 +60,14 @@ class SurfaceSearch:
         """The objective's position, with the surfaces as they are now."""
         return np.append(position, self._coefficients)
 
-    def apply(self, parameters: Parameters, *, flat_too: bool = False) -> Parameters:
-        kept = None if flat_too else self._amplitudes > 0
-        return self.layout.apply(parameters, self.layout.centred(self._coefficients), kept)
+    def all_surfaces(self) -> list[Surface]:
+        """With the flat ones, as the objective has them."""
+        return self.layout.surfaces(self.layout.centred(self._coefficients))
+
+    def bent_surfaces(self) -> list[Surface]:
+        """Those that are not flat, as a result has them."""
+        pairs = zip(self.all_surfaces(), self._amplitudes, strict=True)
+        return [self.layout.within_sites(surface) for surface, amplitude in pairs if amplitude > 0]
 
     def maximise(
         self,

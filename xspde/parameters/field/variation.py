@@ -84,7 +84,11 @@ class Slopes(ParameterGroup):
         bases = [Basis(np.array(own["knots"]), own["width"]) for own in stored["bases"]]
         surfaces = tuple(
             Surface(
-                own["quantity"], own["variable"], bases[own["basis"]], np.array(own["coefficients"])
+                own["quantity"],
+                own["variable"],
+                bases[own["basis"]],
+                np.array(own["coefficients"]),
+                None if own["span"] is None else tuple(own["span"]),
             )
             for own in stored["surfaces"]
         )
