@@ -130,6 +130,13 @@ def test_stationary_data_get_the_stationary_fit(varying):
     assert not any("regions" in note for note in plain.notes)
 
 
+def test_outliers_do_not_bend_the_surfaces():
+    ds = reference.simulated(ONE, n=500, nugget=0)
+    ds["u"] += 0.2 * np.random.default_rng(1).standard_t(2.5, 500)
+    maps = ds.spde.fit(varying=["sd", "nugget"], method="dense").parameter_maps()
+    assert np.ptp(maps.u_nugget.values) == 0
+
+
 def test_the_sd_does_not_stand_in_for_a_trend():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((400, 2)), columns=["x", "y"])

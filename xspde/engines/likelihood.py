@@ -80,12 +80,14 @@ class _Derivatives:
     twice_information: Array  # (q, q)
     mean_overlap: Array  # (k, q): Σ XᵀV⁻¹u, which a shared mean has yet to take from that
     shares: Array | None  # (m, p, 2)
+    moments: Array  # (3, p)
 
 
 class Derivatives(NamedTuple):
     gradient: Array
     information: Array  # (q, q)
     shares: Array  # (n, p, 2), for scaled sites: the sums of `ScalingDerivatives.shares`
+    moments: Array  # (3, p): and of its `moments`
 
 
 class Conditioned:
@@ -185,7 +187,8 @@ class Conditioned:
         for group, terms in zip(self.groups, by_group, strict=True):
             if terms.shares is not None:
                 np.add.at(shares, group.rows, group.sign * terms.shares)
-        return Derivatives(gradient, (twice_information + twice_information.T) / 4, shares)
+        moments = np.tensordot(signs, [terms.moments for terms in by_group], 1)
+        return Derivatives(gradient, (twice_information + twice_information.T) / 4, shares, moments)
 
     def over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
         """Call `method(self, index)` for each group, in threads or on the cluster."""
@@ -245,14 +248,14 @@ class Conditioned:
             in_power, stand_in = _power_derivatives(self.data, conditioned, residual)
             gradient += chain.gradient({POWER: in_power})
             u += stand_in[..., :used, None] * tangents[POWER].T[:, None]
-        shares = None
+        shares, moments = None, np.zeros((3, self.data.size))
         if self.scaling is not None:
             group, nugget = conditioned.group, self.state.nugget
             residuals = group.columns @ conditioned.mean.to_residuals
             of_scaling = ScalingDerivatives(group, solver, nugget, residuals, residual.weights)
             gradient += of_scaling.gradient(chain)
             u += of_scaling.covariance_derivatives(chain, used)
-            shares = of_scaling.shares()
+            shares, moments = of_scaling.shares(), of_scaling.moments()
         weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
         twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
 
@@ -265,7 +268,9 @@ class Conditioned:
             )
         elif used == count:  # among very many replicates, a shared mean takes next to nothing
             mean_overlap = overlap.sum(axis=1)
-        return _Derivatives(gradient, twice_information * count / used, mean_overlap, shares)
+        return _Derivatives(
+            gradient, twice_information * count / used, mean_overlap, shares, moments
+        )
 
 
 def _power_derivatives(

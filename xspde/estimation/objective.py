@@ -16,7 +16,7 @@ from xspde.common.threads import Runner
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data
 from xspde.engines.engine import POWER, Coefficients, Engine
-from xspde.engines.likelihood import Conditioned, MeanPrior
+from xspde.engines.likelihood import Conditioned, Derivatives, MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
 from xspde.estimation.surfaces.information import surface_information
@@ -45,6 +45,7 @@ class Evaluation:
     def __init__(self, objective: Objective, position: Array) -> None:
         self._objective = objective
         self.position = position
+        self._derivatives: Derivatives | None = None
         usual, coefficients = np.split(position, [len(objective.space.free)])
         self._theta = objective.space.expand(usual)
         layout = objective.surfaces
@@ -90,10 +91,22 @@ class Evaluation:
         bases = {key: probe.matrix(layout.basis) for key, probe in engine.probes().items()}
         return Chain(tangents, len(self._centred), bases)
 
+    @property
+    def _found(self) -> Derivatives:
+        # Not a cached_property, whose lock in Python 3.11 would make fits in threads take turns.
+        if self._derivatives is None:
+            self._derivatives = self.conditioned.derivatives(self._chain())
+        return self._derivatives
+
+    def kurtosis(self) -> Array:
+        """(p,): of the held-out errors, in a fit with surfaces."""
+        count, squares, fourth_powers = self._found.moments
+        return count * fourth_powers / np.maximum(squares**2, 1e-300)
+
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the average information, in the position."""
         space, layout, q = self._objective.space, self._objective.surfaces, len(self._theta)
-        found = self.conditioned.derivatives(self._chain())
+        found = self._found
         gradient, information = found.gradient[:q], found.information[:q, :q]
         if space.priors:
             prior_gradient, prior_information = space.prior_derivatives(self._theta)

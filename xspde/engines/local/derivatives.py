@@ -35,8 +35,8 @@ class ScalingDerivatives:
         # The diagonals (m, p) of V⁻¹ N and V⁻¹ K: how much of each value is noise, and signal.
         inverse = solver.inverse_blocks(cross=False)
         self._noise = np.sum(inverse * self._nugget, axis=2)
-        of_errors = inverse.diagonal(axis1=1, axis2=2) * group.error
-        self._signal = group.observed - self._noise - of_errors
+        self._inverse = inverse.diagonal(axis1=1, axis2=2)
+        self._signal = group.observed - self._noise - self._inverse * group.error
 
     def gradient(self, chain: Chain) -> Array:
         """In log S it is Σ w f − diag(V⁻¹ K), and in log T the same with N."""
@@ -54,6 +54,12 @@ class ScalingDerivatives:
     def shares(self) -> Array:
         """(m, p, 2): about how much each value tells of the field's parameters, and the nugget."""
         return self._weights.shape[2] * np.stack([self._signal, self._noise**2], axis=2)
+
+    def moments(self) -> Array:
+        """(3, p): the sums of the powers 0, 2 and 4 of the held-out errors, in their own sds."""
+        observed = self._group.observed[..., None]
+        squares = self._weights**2 / np.where(observed, self._inverse[..., None], 1)
+        return np.array([np.sum(observed * squares**power, axis=(0, 2)) for power in range(3)])
 
     def _tangents(self, chain: Chain, key: Key) -> Array:
         """(m, p, q)."""

@@ -6,7 +6,7 @@ not flat. It maximises the objective plus the log prior of α. Callers see only 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -18,20 +18,30 @@ from xspde.estimation.surfaces.layout import Layout, SurfacePrior
 from xspde.estimation.surfaces.stiffness import Quadratic
 from xspde.model.variation import Surface
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _FEW_STEPS = 6, 10
 _HOPELESS = 20.0  # a prior that is so far behind the best in evidence is not tried again
-# In log-likelihood, and for each effective parameter: while the stiffness moves, and at the end.
-_ROUGH, _ROUGH_EACH, _FINAL_EACH = 0.3, 0.01, 0.005
-_OF_CHANGE = 0.1
+# Tolerances in log-likelihood: while the stiffness moves, and more for each effective parameter.
+_ROUGH, _EACH = 0.3, 0.005
+_OF_CHANGE = 0.03  # of the last gain from the stiffness
 
 
-class _Known(NamedTuple):
+class SurfacePoint(Point, Protocol):
+    def kurtosis(self) -> Array:
+        """(p,): of each variable's held-out errors."""
+
+
+@dataclass(eq=False)
+class _Known:
     """The objective where its derivatives were last taken. It holds no factor."""
 
     position: Array  # with all the surfaces
     value: float
     gradient: Array
     information: Array
+    kurtoses: Array
+
+    def kurtosis(self) -> Array:
+        return self.kurtoses
 
     def derivatives(self) -> tuple[Array, Array]:
         return self.gradient, self.information
@@ -71,7 +81,7 @@ class SurfaceSearch:
 
     def maximise(
         self,
-        objective: Callable[[Array], Point],
+        objective: Callable[[Array], SurfacePoint],
         start: Array,
         bounds: tuple[Array, Array],
         *,
@@ -85,22 +95,27 @@ class SurfaceSearch:
         """
         self._known, change = None, 0.0
         for _ in range(_MOST_ROUNDS):
-            rough = _ROUGH + _ROUGH_EACH * self.count
+            rough = _ROUGH + _EACH * self.count
             # No need to go right to the top while the stiffness is still far from its own.
             near = max(rough, min(_OF_CHANGE * change, self.count / 2))
-            start = self._climb(objective, start, bounds, near, steps).position
+            start = self._climb(objective, start, bounds, near, self._few(steps)).position
             if self._allowed is None:
                 may = sd_may_vary(start)
                 self._allowed = np.array([own != "sd" or may[j] for own, j in self.layout.owners])
             change = self._choose_stiffness(self._allowed)
             if change < rough and near == rough:
                 break
-        each = _ROUGH_EACH if tolerance >= _ROUGH else _FINAL_EACH
-        return self._climb(objective, start, bounds, tolerance + each * self.count, steps)
+        if tolerance >= _ROUGH:  # a finer stage follows
+            steps = self._few(steps)
+        return self._climb(objective, start, bounds, tolerance + _EACH * self.count, steps)
+
+    def _few(self, steps: int) -> int:
+        """Under a stiffness that will change, a climb may creep along a ridge to no purpose."""
+        return min(steps, _FEW_STEPS) if self._amplitudes.any() else steps
 
     def _climb(
         self,
-        objective: Callable[[Array], Point],
+        objective: Callable[[Array], SurfacePoint],
         start: Array,
         bounds: tuple[Array, Array],
         tolerance: float,
@@ -160,7 +175,12 @@ class SurfaceSearch:
         slope = self._known.gradient[own] + information @ self._coefficients.ravel()
         blocks = information.reshape(count, b, count, b).transpose(0, 2, 1, 3)
         curvature = prior.root.T @ np.ascontiguousarray(blocks) @ prior.root
-        return Quadratic(slope.reshape(count, b) @ prior.root, curvature.transpose(0, 2, 1, 3))
+        # Heavy tails make the slope so much noisier, and would let outliers pass for regions.
+        kurtosis = self._known.kurtosis()[[j for _, j in self.layout.owners]]
+        noise = np.sqrt(np.maximum((kurtosis - 1) / 2, 1))[:, None]
+        return Quadratic(
+            slope.reshape(count, b) @ prior.root / noise, curvature.transpose(0, 2, 1, 3)
+        )
 
 
 @dataclass(eq=False)
@@ -169,13 +189,14 @@ class _Penalised:
 
     position: Array
     value: float
-    point: Point | _Known
+    point: SurfacePoint
     moving: Array
     penalty: Array
     remember: Callable[[_Known], None]
 
     def derivatives(self) -> tuple[Array, Array]:
-        gradient, information = self.point.derivatives()
-        self.remember(_Known(self.point.position, self.point.value, gradient, information))
+        point = self.point
+        gradient, information = point.derivatives()
+        self.remember(_Known(point.position, point.value, gradient, information, point.kurtosis()))
         information = information[np.ix_(self.moving, self.moving)] + self.penalty
         return gradient[self.moving] - self.penalty @ self.position, information

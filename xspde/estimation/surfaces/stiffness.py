@@ -23,6 +23,8 @@ _SETTLED = 0.03  # in log τ
 _NEXT_TO_NOTHING = 0.05  # effective parameters
 # The gain that a surface must bring. By chance, one in forty flat surfaces would bring as much.
 _LEAST_GAIN = 2.0
+# Less will do beside others that are clear, because an sd and a range can pass for each other.
+_LEAST_FURTHER_GAIN, _CLEARLY_VARIES = 0.5, 10.0
 
 
 class Stiffness(NamedTuple):
@@ -66,7 +68,8 @@ class Quadratic:
                 for k in np.flatnonzero(found.amplitudes)
             ]
             rival = max(without, key=lambda own: own.evidence)
-            if found.evidence - rival.evidence >= _LEAST_GAIN:
+            least = _LEAST_FURTHER_GAIN if rival.evidence > _CLEARLY_VARIES else _LEAST_GAIN
+            if found.evidence - rival.evidence >= least:
                 break
             found = self._iterate(rival.amplitudes, most)
         return found

@@ -252,5 +252,6 @@ ROUNDS: tuple[tuple[Question, ...], ...] = (
     (Anisotropy(), Independent()),
     (Scales(), Triangular(), Trend()),
     (PersistentPart(), NoPersistentPart()),
-    (RegionalSpread(),),
 )
+# These come after the others are settled, because they make every later fit several times dearer.
+LAST_ROUND: tuple[Question, ...] = (RegionalSpread(),)

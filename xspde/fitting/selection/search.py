@@ -10,7 +10,7 @@ from xspde.estimation.search import Report, silent
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
 from xspde.fitting.selection import transforms
-from xspde.fitting.selection.questions import ROUNDS, Question, Smoothness
+from xspde.fitting.selection.questions import LAST_ROUND, ROUNDS, Question, Smoothness
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
@@ -73,6 +73,7 @@ class Stepwise:
         if sampled and not (self._options.dense or self.leader.parameters.temporal.links):
             with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
                 self._weigh_the_mesh()
+        self._ask(LAST_ROUND)
 
     def _is_open(self, question: Question) -> bool:
         """It is not, if the user or an earlier answer has set its keyword."""
