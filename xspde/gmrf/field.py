@@ -18,7 +18,7 @@ from xspde.gmrf.blocks import Pattern
 from xspde.gmrf.filter import Filter, Passage, filtered
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
-from xspde.gmrf.precision import FactoredPrecision, factor_precision
+from xspde.gmrf.prior.factored import FactoredPrecision, factor_precision
 from xspde.gmrf.projector import Projector
 from xspde.linalg.factor import factorize
 from xspde.mesh import elements

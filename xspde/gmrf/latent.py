@@ -13,8 +13,8 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.gmrf.filter import Filter
 from xspde.gmrf.operators import Operators
-from xspde.gmrf.precision import FactoredPrecision
 from xspde.gmrf.prior.base import Prior
+from xspde.gmrf.prior.factored import FactoredPrecision
 from xspde.gmrf.projector import Projector, make_projector
 from xspde.gmrf.submesh import Submesh
 from xspde.mesh.mesh import Mesh

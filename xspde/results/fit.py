@@ -17,10 +17,11 @@ from xspde.inputs.forms.tables import Table
 from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
-from xspde.results import crossvalidation, draws, prediction
+from xspde.results import crossvalidation, draws
 from xspde.results.display import display_of
-from xspde.results.parameter_maps import parameter_maps
-from xspde.results.plots import data_overlays, plot_target
+from xspde.results.maps import prediction
+from xspde.results.maps.parameters import parameter_maps
+from xspde.results.maps.plots import data_overlays, plot_target
 from xspde.results.variogram import variogram
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.gmrf.operators import Operators
-from xspde.gmrf.precision import factor_precision, precision_coefficients
 from xspde.gmrf.prior.base import Named, Prior
+from xspde.gmrf.prior.factored import factor_precision, precision_coefficients
 from xspde.model.system import System
 
 
