@@ -232,6 +232,11 @@ class Trend(Question):
 class RegionalSpread(Question):
     label = "an sd and a nugget that vary"
     change: ClassVar[FitKeywords] = {"varying": ["sd", "nugget"]}
+    several_scales: ClassVar[bool] = False  # whether it is for such models, or for the others
+
+    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        suits = (given.get("scales", 1) > 1) == self.several_scales
+        return suits and super().is_open(given, options, inputs)
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
         return options.nugget_kind != "bias-correction"
@@ -239,9 +244,17 @@ class RegionalSpread(Question):
     def sentence(self, fitted: Fitted) -> str:
         surfaces = fitted.posterior.parameters.variation.surfaces
         if not surfaces:
-            return "The sd and the nugget may vary by region, but in all the data they do not."
+            return "Regions differed in the sample, but do not in all the data."
         parts = [f"the {own.quantity} of {fitted.inputs.names[own.variable]}" for own in surfaces]
         return f"Regions differ in {listed(parts, 'and')}, as parameter_maps() shows."
+
+
+class RegionalNugget(RegionalSpread):
+    """A varying sd multiplies every scale. A fit then gives up the long one, which fills gaps."""
+
+    label = "a nugget that varies"
+    change: ClassVar[FitKeywords] = {"varying": ["nugget"]}
+    several_scales = True
 
 
 # The transform is decided between the first round and the second. The questions of one round are
@@ -254,4 +267,4 @@ ROUNDS: tuple[tuple[Question, ...], ...] = (
     (PersistentPart(), NoPersistentPart()),
 )
 # These come after the others are settled, because they make every later fit several times dearer.
-LAST_ROUND: tuple[Question, ...] = (RegionalSpread(),)
+LAST_ROUND: tuple[Question, ...] = (RegionalSpread(), RegionalNugget())
