@@ -177,6 +177,12 @@ def test_autofit_keeps_a_stationary_model_stationary():
     assert fit.selection.options.str.contains("varying").any()
 
 
+def test_autofit_lets_only_the_nugget_of_two_scales_vary():
+    held = {"transform": None, "nu": 1, "anisotropic": False, "mean": "constant"}
+    fit = reference.simulated(ONE, n=150).spde.autofit(scales=2, prior="pc", **held)
+    assert fit.selection.options.tolist() == ["", "varying=['nugget']"]
+
+
 def test_on_the_sphere_with_two_variables_and_a_transform():
     rng = np.random.default_rng(0)
     lat = np.degrees(np.arcsin(rng.uniform(-1, 1, 700)))

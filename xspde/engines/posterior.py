@@ -140,7 +140,7 @@ class Posterior:
         linking = self.data.linking
         if linking is None:
             return self._predictor(points, joint, of_sites)
-        plain = self._predictor(points, True, of_sites)
+        plain = self._predictor(points, joint=True, of_sites=of_sites)
         moments = linking.timeline if moments is None else moments
         return LinkedPredictor(self, plain.conditioned, plain.route, plain.wider, moments, points)
 

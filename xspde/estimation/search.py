@@ -278,7 +278,7 @@ class Search:
             best, strip = (wider, found), 2 * strip
         if best[1].value < goal:
             best = meshing, optimum
-        # Once more, to leave the factor and any surfaces as the best has them.
+        # The factor and any surfaces are those of the last strip tried, so climb once more.
         return best[0], self.climb(Stage(self.data, best[0]), best[1].position, tolerance)
 
 

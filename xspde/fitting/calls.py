@@ -105,13 +105,13 @@ def condition(
         posterior = Posterior(data, parameters, meshing)
     elif data.linking is not None and open_engine:
         posterior = Posterior(data, parameters, None)
+    elif open_engine and (dense := _dense_if_cheaper(data, parameters)) is not None:
+        posterior = dense
     else:
-        dense = _dense_if_cheaper(data, parameters) if open_engine else None
-        if dense is None:
-            meshing = resolution.automatic(
-                data, parameters, submesh=submesh, max_nodes=max_nodes, water=water
-            )
-        posterior = Posterior(data, parameters, meshing) if dense is None else dense
+        meshing = resolution.automatic(
+            data, parameters, submesh=submesh, max_nodes=max_nodes, water=water
+        )
+        posterior = Posterior(data, parameters, meshing)
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():

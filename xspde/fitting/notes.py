@@ -24,7 +24,7 @@ _NO_GAIN, _NO_GAIN_EACH = 4.0, 0.05
 _SLIGHT_GAIN, _SLIGHT_GAIN_EACH = 10.0, 0.2
 
 # Ranges, in extents of the data. Smooth fields often have a long one, and good maps.
-_LONG = 2
+LONG_RANGE = 2
 _FAR_TOO_LONG = 5
 _ABSURDLY_LONG = 25  # more than any fit gives
 _ABSURDLY_SHORT = 0.2  # of the sites' spacing
@@ -137,7 +137,7 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
     row = f"range[{inputs.names[j]}]"
     already_said = any(note.text.startswith(row) for note in evidence.estimate.at_bound)
-    if range_ <= _LONG * extent or already_said:
+    if range_ <= LONG_RANGE * extent or already_said:
         return None
     return Note(
         f"The range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {range_ / extent:.1f} "

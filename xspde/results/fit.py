@@ -61,7 +61,10 @@ class Fit:
 
     @property
     def model(self) -> Model | MultivariateMatern:
-        """The model, on the transformed scale if there is one."""
+        """The model, on the transformed scale if there is one.
+
+        It is stationary. Under `varying` it has the typical values, and `parameter_maps` the rest.
+        """
         parameters, unit = self._fitted.posterior.parameters, self._fitted.inputs.where.unit
         return model_of(self.variables, parameters.process, unit, parameters.temporal)
 

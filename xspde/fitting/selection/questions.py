@@ -10,6 +10,7 @@ from xspde.estimation.levels import means_differ
 from xspde.fitting.combinations import is_polar
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.notes import LONG_RANGE
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
@@ -50,6 +51,10 @@ class Question(ABC):
     def is_evident(self, inputs: Inputs, leader: Parameters) -> bool:
         """Whether the data plainly call for it, so that it need not win by its score."""
         return False
+
+    def is_sound(self, inputs: Inputs, estimate: Parameters) -> bool:
+        """Whether its candidate's score, at this estimate, was won by what it asks about."""
+        return True
 
     @abstractmethod
     def sentence(self, fitted: Fitted) -> str:
@@ -240,6 +245,12 @@ class RegionalSpread(Question):
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
         return options.nugget_kind != "bias-correction"
+
+    def is_sound(self, inputs: Inputs, estimate: Parameters) -> bool:
+        # On a field with a very long range, a surface of the sd is a trend in disguise.
+        is_long = estimate.process.ranges > LONG_RANGE * inputs.data.extent
+        surfaces = estimate.variation.surfaces
+        return not any(own.quantity == "sd" and is_long[own.variable] for own in surfaces)
 
     def sentence(self, fitted: Fitted) -> str:
         surfaces = fitted.posterior.parameters.variation.surfaces

@@ -92,7 +92,9 @@ class Stepwise:
         good = [
             (result, question)
             for result, question in zip(results, questions, strict=True)
-            if isinstance(result, Trial) and result.beats(self.leader)
+            if isinstance(result, Trial)
+            and result.beats(self.leader)
+            and question.is_sound(self._inputs, result.parameters)
         ]
         changed: set[str] = set()
         for result, question in sorted(good, key=lambda pair: pair[0].score):
