@@ -169,6 +169,12 @@ class Data:
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
 
     @cached_property
+    def tolerance(self) -> float:
+        """The distance within which a point lies on a site."""
+        # Rounding error grows with the coordinates. The last term keeps its square above zero.
+        return 1e-9 * max(self.extent, 1e-3 * np.abs(self.points).max()) + 1e-150
+
+    @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.points, balanced_tree=False)
 

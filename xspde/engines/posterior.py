@@ -15,7 +15,7 @@ from xspde.engines.linked.engine import LinkedEngine
 from xspde.engines.linked.predictor import LinkedPredictor
 from xspde.engines.local.engine import ScaledEngine
 from xspde.engines.local.scaler import Scaler, needs_scaling
-from xspde.engines.predictor import Predictor, Route, same_site_tolerance
+from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
 from xspde.engines.timeline import Timeline
@@ -177,7 +177,7 @@ def _choose_routes(
     route[wet] = _routes_on_mesh(data, parameters, meshing, points[wet], joint)
     # A site that lies slightly on land is served wherever it was fitted.
     dry = np.flatnonzero(~wet)
-    distance = data.tree.query(points[dry], distance_upper_bound=same_site_tolerance(data))[0]
+    distance = data.tree.query(points[dry], distance_upper_bound=data.tolerance)[0]
     all_wider = joint and Route.WIDER_MESH in route
     route[dry[np.isfinite(distance)]] = Route.WIDER_MESH if all_wider else Route.FITTED_MESH
     return route

@@ -254,17 +254,12 @@ class _Targets:
         self.on_site, self.sites = _coinciding(self.data, points)
 
 
-def same_site_tolerance(data: Data) -> float:
-    # Rounding error grows with the coordinates. The last term keeps its square above zero.
-    return 1e-9 * max(data.extent, 1e-3 * np.abs(data.points).max()) + 1e-150
-
-
 def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
     """The points that lie on exactly one row of the data, and those rows.
 
     At a site with repeated measurements the smooth field already averages them.
     """
-    distance, nearest = data.tree.query(points, 2, distance_upper_bound=same_site_tolerance(data))
+    distance, nearest = data.tree.query(points, 2, distance_upper_bound=data.tolerance)
     on_site = np.flatnonzero(np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1]))
     return on_site, nearest[on_site, 0]
 

@@ -42,8 +42,7 @@ def sd_may_vary(stationary: Posterior) -> Array:
     The likelihood gains, but intervals come out too narrow. So there the errors must differ too.
     """
     data = stationary.data
-    fields = stationary.parameters.temporal.fields(stationary.process)
-    ranges = np.max([scale.ranges for field in fields for scale in field.scales], axis=0)
+    ranges = np.max([scale.ranges for scale in stationary.parameters.all_scales], axis=0)
     may_vary = ranges < _LONG_RANGE * data.extent
     if not may_vary.all():
         mean, variance = leave_one_out(stationary, by_site=False)

@@ -19,7 +19,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 from xspde.common import EARTH_RADIUS, Array
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
-from xspde.mesh.tessellation import Tessellation, without_unused
+from xspde.mesh.tessellation import Tessellation, side_keys, triangle_sides, without_unused
 
 _LONGEST_SEGMENT = 1.2  # in edges of the lattice nearby
 _SHORE_CLEARANCE = 0.6  # in edges; a node that is nearer to the shore would make slivers
@@ -201,7 +201,9 @@ def _triangulate_along(
         shore_nodes, shore_sides = _merge_ends(chart.ends(shore), tolerance)
         nodes = np.concatenate([shore_nodes, offshore_nodes])
         cells = _delaunay(nodes, chart.spherical)
-        is_side = np.isin(_keys(shore_sides, len(nodes)), _keys(_sides(cells), len(nodes)))
+        is_side = np.isin(
+            side_keys(shore_sides, len(nodes)), side_keys(triangle_sides(cells), len(nodes))
+        )
         has_length = shore_sides[:, 0] != shore_sides[:, 1]
         missing = has_length & ~is_side
         if not missing.any():
@@ -241,16 +243,6 @@ def _guards_on_sphere(points: Array) -> Array:
     return guards[distance > _GUARD_CLEARANCE]
 
 
-def _sides(cells: Array) -> Array:
-    """The two ends of each side of each triangle: (3m, 2)."""
-    return np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1).reshape(-1, 2)
-
-
-def _keys(sides: Array, node_count: int) -> Array:
-    """One integer for each side, which is the same whichever way the side runs."""
-    return sides.min(axis=1) * node_count + sides.max(axis=1)
-
-
 def _unpinched(nodes: Array, cells: Array) -> tuple[Array, Array]:
     """Give waters that touch at only a point a node each, as grid cells do across a diagonal.
 
@@ -265,13 +257,13 @@ def _unpinched(nodes: Array, cells: Array) -> tuple[Array, Array]:
 
 def _fans(cells: Array, node_count: int) -> Array:
     """The number of the fan that each corner, or entry of `cells.ravel()`, belongs to: (3m,)."""
-    side_corners = _sides(np.arange(cells.size).reshape(-1, 3))
+    side_corners = triangle_sides(np.arange(cells.size).reshape(-1, 3))
     side_nodes = cells.ravel()[side_corners]
     # With the lower node first, two triangles list the ends of a shared side in the same order.
     side_corners = np.take_along_axis(side_corners, np.argsort(side_nodes, axis=1), axis=1)
 
     # Sorting puts the two copies of a shared side next to each other.
-    keys = _keys(side_nodes, node_count)
+    keys = side_keys(side_nodes, node_count)
     order = np.argsort(keys)
     repeated = np.flatnonzero(np.diff(keys[order]) == 0)
     corners = side_corners[order[repeated]].ravel()

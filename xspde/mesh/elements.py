@@ -18,7 +18,7 @@ from xspde.common.jit import kernel
 from xspde.common.threads import query_workers
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
-from xspde.mesh.tessellation import Tessellation
+from xspde.mesh.tessellation import Tessellation, side_keys, triangle_sides
 
 _ROUNDING = 1e-7  # a weight this far below zero is still on the cell's edge
 _RADIUS_SLACK = 1.05  # for rounding, and because the sphere bulges over its flat triangles
@@ -99,11 +99,10 @@ def mass(mesh: Mesh, strip: float = 0.0) -> Array:
 
 def _outer_sides(tessellation: Tessellation) -> Array:
     """The two nodes of each side that only one triangle has."""
-    cells, count = tessellation.cells, len(tessellation.nodes)
-    following = np.roll(cells, -1, axis=1)
-    keys = np.minimum(cells, following).astype(np.int64) * count + np.maximum(cells, following)
-    sides, triangles = np.unique(keys, return_counts=True)
-    return np.column_stack(np.divmod(sides[triangles == 1], count))
+    sides = triangle_sides(tessellation.cells.astype(np.int64))
+    keys = side_keys(sides, len(tessellation.nodes))
+    _, first, triangles = np.unique(keys, return_index=True, return_counts=True)
+    return sides[first[triangles == 1]]
 
 
 def adjacency(corners: Array, count: int) -> sparse.csr_array:

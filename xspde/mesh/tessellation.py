@@ -88,3 +88,13 @@ def without_unused(nodes: Array, cells: Array) -> tuple[Array, Array]:
     used = is_used(nodes, cells)
     new_number = np.cumsum(used) - 1
     return nodes[used], new_number[cells]
+
+
+def triangle_sides(cells: Array) -> Array:
+    """The two ends of each side of each triangle: (3m, 2)."""
+    return np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1).reshape(-1, 2)
+
+
+def side_keys(sides: Array, node_count: int) -> Array:
+    """One integer for each side, which is the same whichever way the side runs."""
+    return sides.min(axis=1) * node_count + sides.max(axis=1)

@@ -34,6 +34,11 @@ class Parameters:
         return replace(self, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
 
     @property
+    def all_scales(self) -> list[Process]:
+        """Those of the process, and then those of any persistent field."""
+        return [scale for field in self.temporal.fields(self.process) for scale in field.scales]
+
+    @property
     def spde(self) -> SystemSum:
         """The process, for code that runs only where it is a sum of systems."""
         return as_system_sum(self.process)

@@ -44,7 +44,6 @@ SourceField: TypeAlias = Tables | MeshField
 _RATES = Key("rates")  # (p,)
 _COUPLING = Key("coupling")  # (p, p)
 _SITE_VARIANCE = Key("site variance")  # (p,)
-_SAME_PLACE = 1e-9  # of the extent
 _COLUMN_COPIES = 12  # of the values and the design: in the tiles, their solutions and their sums
 
 
@@ -80,7 +79,7 @@ class LinkedEngine(Engine):
     ) -> None:
         check_size(data, meshing is not None)
         self.tiling = Tiling(data)
-        self.tolerance = _SAME_PLACE * max(data.extent, 1e-3 * np.abs(data.points).max())
+        self.tolerance = data.tolerance
 
         def source(process: Process, meshing: Meshing | None, part: str) -> Source:
             if meshing is None:

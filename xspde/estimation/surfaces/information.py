@@ -60,10 +60,9 @@ def _bending(
 
     distances = np.linspace(0, layout.distances.max(), _TABLE)
     table = np.zeros(_TABLE)
-    for process in parameters.temporal.fields(parameters.process):
-        for scale in process.scales:
-            correlation = matern.correlation_at(distances, scale.ranges[j], scale.smoothness[j])
-            table += scale.sd[j] ** 2 * correlation
+    for scale in parameters.all_scales:
+        correlation = matern.correlation_at(distances, scale.ranges[j], scale.smoothness[j])
+        table += scale.sd[j] ** 2 * correlation
     covariance = np.interp(layout.distances, distances, table)
     noise = parameters.nugget[j, j] / np.maximum(weights.max(axis=1), 1) + 1e-3 * table[0]
     precision = linalg.inv(covariance + np.diag(noise))

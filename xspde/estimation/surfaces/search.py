@@ -129,9 +129,9 @@ class SurfaceSearch:
         def penalised(position: Array) -> _Penalised:
             whole = np.zeros(len(moving))
             whole[moving] = position
-            known = self._known
-            is_known = known is not None and np.array_equal(known.position, whole)
-            point = known if known is not None and is_known else objective(whole)
+            point: SurfacePoint | None = self._known
+            if point is None or not np.array_equal(point.position, whole):
+                point = objective(whole)
             value = point.value - position @ penalty @ position / 2
             return _Penalised(position, value, point, moving, penalty, self._remember)
 
