@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common.types import (
+    Companions,
     Coords,
+    Families,
     Geometry,
     Mean,
     Method,
@@ -100,6 +102,10 @@ class SPDEAccessor:
         season: int | None = None,
         varying: Varying | None = None,
         boundary: Boundary | None = None,
+        family: Families | None = None,
+        exposure: Companions | None = None,
+        trials: Companions | None = None,
+        censored: Companions | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -183,6 +189,17 @@ class SPDEAccessor:
             A coast, through which no correlation passes: a polygon of the water, a GeoDataFrame of
             such, or a grid's mask that is True there. The variance stays even up to the shore, and
             predictions on land are NaN.
+        family
+            The distribution of a value, one for all or a mapping by variable: "gaussian",
+            "student_t" against outliers, "poisson" or "negative_binomial" for counts, "binomial"
+            for presence or successes, "gamma" for positive amounts, or "tweedie" for amounts with
+            zeros. The model is then of the log of the mean, or for "binomial" of its logit.
+        exposure, trials
+            For each variable, the name of the effort that each value took, or of its trials.
+        censored
+            For each variable, the name of its flags: true or 1 where the value is an upper limit,
+            as for a non-detect, and −1 where it is a lower one. By default they are those that
+            `read_stations` made, and None ignores them. "zeros" takes zeros so, as for rain.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
@@ -219,6 +236,10 @@ class SPDEAccessor:
             season=season,
             varying=varying,
             boundary=boundary,
+            family=family,
+            exposure=exposure,
+            trials=trials,
+            censored=censored,
             coords=coords,
             geometry=geometry,
         )
@@ -230,7 +251,7 @@ class SPDEAccessor:
     def autofit(self, variables: Names | None = None, **options: Unpack[FitKeywords]) -> Fit:
         """Choose a model from the data alone, and fit it.
 
-        It decides the transform, smoothness, anisotropy, scales, trend, correlated nugget,
+        It decides the family, transform, smoothness, anisotropy, scales, trend, correlated nugget,
         replicate means, persistent part, season, structure, and whether the sd and nugget vary in
         space. It prefers the simpler model in a near tie, and the fit shows its reasons. Its
         `selection` lists the candidates, and its `code` fits the winner again.
@@ -265,13 +286,21 @@ class SPDEAccessor:
         persistent: bool | None = None,
         season: int | None = None,
         boundary: Boundary | None = None,
+        family: Families | None = None,
+        exposure: Companions | None = None,
+        trials: Companions | None = None,
+        censored: Companions | None = None,
+        dispersion: float | Mapping[str, float] | None = None,
+        tweedie_power: float | Mapping[str, float] | None = None,
+        df: float | Mapping[str, float] | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
         """Cokrige with the model and nugget as given. Only the mean is estimated.
 
         `nugget_correlation` is across the variables of one site: a scalar, or p × p. `persistent`
-        is on where the model has such a part. The other arguments are those of `fit`.
+        is on where the model has such a part. `dispersion`, `tweedie_power` and `df` are those of
+        the families that have them. The other arguments are those of `fit`.
         """
         from xspde.fitting import calls
         from xspde.inputs.options import DataOptions
@@ -292,6 +321,10 @@ class SPDEAccessor:
             time=time,
             persistent=temporal_in(model).lasts if persistent is None else persistent,
             season=season,
+            family=family,
+            exposure=exposure,
+            trials=trials,
+            censored=censored,
         )
         fitted = calls.condition(
             ds,
@@ -299,6 +332,7 @@ class SPDEAccessor:
             model,
             nugget=nugget,
             nugget_correlation=nugget_correlation,
+            constants={"dispersion": dispersion, "tweedie_power": tweedie_power, "df": df},
             mesh=mesh,
             boundary=boundary,
             method=method,

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import integrate, special, stats
 
 import xspde
-from xspde.inputs.transforms import BoxCox
+from xspde.inputs.distributions.transforms import BoxCox
 
 MODEL = xspde.Model.from_matern("u", sd=0.6, range=0.3)
 

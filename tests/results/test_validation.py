@@ -6,7 +6,7 @@ from reference import PAIR
 from scipy import integrate
 
 import xspde
-from xspde.inputs.transforms import TRANSFORMS
+from xspde.inputs.distributions.transforms import TRANSFORMS
 
 MESH = reference.small_mesh(8)
 

@@ -6,11 +6,21 @@ from contextlib import contextmanager
 import numpy as np
 
 
+class UnsettledError(np.linalg.LinAlgError):
+    """The Gaussian stand-ins for a family's values, or for limits, did not converge."""
+
+
 @contextmanager
 def conditioning_explained() -> Iterator[None]:
     """Say what a failed factorisation means."""
     try:
         yield
+    except UnsettledError as error:
+        raise ValueError(
+            "The approximation for the family or the censored values does not settle. That happens "
+            "when the model is far from the data, or a variable has almost no information. Check "
+            "that sd, nugget and any fixed mean are on the link's scale, or use a simpler mean."
+        ) from error
     except np.linalg.LinAlgError as error:
         raise ValueError(
             "The model's precision is numerically singular. That happens when the mesh is far "

@@ -18,6 +18,9 @@ NuggetEstimator: TypeAlias = Literal["weighted", "simple"]
 NuggetKind: TypeAlias = Literal["estimate", "correlated", "bias-correction"]
 PriorPreset: TypeAlias = Literal["pc", "paper"]
 TransformName: TypeAlias = Literal["log", "sqrt", "boxcox"]
+FamilyName: TypeAlias = Literal[
+    "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma", "tweedie"
+]
 MeanName: TypeAlias = Literal["zero", "constant", "linear"]
 Quantity: TypeAlias = Literal["sd", "range", "nugget"]
 
@@ -34,12 +37,17 @@ PerPair: TypeAlias = Numbers | Sequence[Sequence[float]]
 Terms: TypeAlias = MeanName | Sequence[str]
 Mean: TypeAlias = Terms | Mapping[str, Terms]
 Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
+Families: TypeAlias = FamilyName | Mapping[str, FamilyName]
+# The name of a variable that says something of each value, for all variables or for some.
+Companions: TypeAlias = str | Mapping[str, str | None]
 # A number, or the wish to have it estimated.
 Estimable: TypeAlias = float | Literal["estimate"]
 Nugget: TypeAlias = NuggetKind | Numbers | Mapping[str, Estimable]
 Nu: TypeAlias = Numbers | Estimable | Sequence[Estimable] | Mapping[str, Estimable]
 # Those that follow a smooth surface, or for each its covariates or True for such a surface.
 Varying: TypeAlias = Quantity | Sequence[Quantity] | Mapping[Quantity, Names | bool]
+Thresholds: TypeAlias = Numbers | Mapping[str, Numbers]
+Statistic: TypeAlias = Literal["mean", "total"]
 
 Seed: TypeAlias = int | np.random.Generator | None
 FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station"]

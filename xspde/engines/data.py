@@ -5,7 +5,7 @@ In each replicate, variable j at a site is
     value = Σ design_c β_c + field_j + noise_j,
 
 where the sum is over the coefficients c whose `owner` is j. The noise is the nugget plus a known
-`error`.
+`error`. Values that are not Gaussian have stand-ins of that form: see `Responses`.
 """
 
 from collections.abc import Iterable
@@ -21,6 +21,7 @@ from xspde.common.types import Quantity
 from xspde.engines.timeline import Linking
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
+from xspde.model.families.responses import Responses
 from xspde.model.variation import Scaling, Term
 
 _SPACING_SAMPLE = 100_000  # sites
@@ -45,6 +46,11 @@ class ReplicateGroup:
     def pick(self, array: Array) -> Array:
         """Its rows (m, p, ...) of an array (n, p, 1 or R, ...) on which its replicates agree."""
         return array[self.rows, :, self.replicates[0] % array.shape[2]]
+
+    def part_of(self, array: Array) -> Array:
+        """Its part of an array (n, p, R) on the model's scale, in the form of its values."""
+        own = np.where(self.observed[..., None], array[self.index], 0)
+        return own if self.sd is None else own / self.sd[..., None]
 
     def scaled(self, scaling: Scaling | None) -> Self:
         """As an engine is to see it. See `local/scaler.py`."""
@@ -120,6 +126,7 @@ class Data:
     powered: PoweredValues | None = None  # if some values have a Box–Cox transform
     linking: Linking | None = None  # unless the replicates are independent
     varying: Varying | None = None  # unless the model is stationary
+    responses: Responses | None = None  # unless all the values are Gaussian
 
     @property
     def dim(self) -> int:
@@ -157,6 +164,18 @@ class Data:
     def observed(self) -> Array:
         """(n, p, R)."""
         return ~np.isnan(self.values)
+
+    @cached_property
+    def stands_in(self) -> Array:
+        """(n, p, R): which values are stand-ins."""
+        if self.responses is None:
+            return np.zeros(self.values.shape, bool)
+        return self.observed & self.responses.has_stand_in
+
+    @property
+    def known_error(self) -> Array:
+        """The `error`, without the variances of any stand-ins."""
+        return self.error if self.responses is None else self.responses.known
 
     @cached_property
     def present(self) -> Array:
@@ -197,10 +216,11 @@ class Data:
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
         own = [array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1]
-        members: dict[bytes, list[int]] = {}
+        alone = np.asarray(self.stands_in.any(axis=(0, 1)))  # because their stand-ins will differ
+        members: dict[bytes | int, list[int]] = {}
         for r in range(self.replicate_count):
             key = b"".join(array[..., r].tobytes() for array in [self.observed, *own])
-            members.setdefault(key, []).append(r)
+            members.setdefault(r if alone[r] else key, []).append(r)
         return [self._group(np.array(replicates)) for replicates in members.values()]
 
     def _group(self, replicates: Array) -> ReplicateGroup:
@@ -239,7 +259,7 @@ class Data:
 
     def subset(self, rows: Array) -> "Data":
         """The data at some of the sites."""
-        varying = self.varying
+        varying, responses = self.varying, self.responses
         if varying is not None:
             varying = replace(varying, drivers=varying.drivers[rows], points=varying.points[rows])
         return replace(
@@ -250,6 +270,7 @@ class Data:
             error=self.error[rows],
             powered=None if self.powered is None else self.powered[rows,],
             varying=varying,
+            responses=None if responses is None else responses.each(lambda array: array[rows]),
         )
 
     def of_replicates(self, numbers: Array) -> "Data":
@@ -257,17 +278,22 @@ class Data:
         index, linking = (slice(None), slice(None), numbers), self.linking
         if linking is not None:
             linking = replace(linking, timeline=linking.timeline[numbers])
+
+        def part(array: Array) -> Array:
+            return array if array.shape[2] == 1 else array[index]
+
         varying = self.varying
-        if varying is not None and varying.drivers.shape[2] > 1:
-            varying = replace(varying, drivers=varying.drivers[index])
+        if varying is not None:
+            varying = replace(varying, drivers=part(varying.drivers))
         return replace(
             self,
             values=self.values[index],
-            design=self.design if self.design.shape[2] == 1 else self.design[index],
-            error=self.error if self.error.shape[2] == 1 else self.error[index],
+            design=part(self.design),
+            error=part(self.error),
             powered=None if self.powered is None else self.powered[index],
             linking=linking,
             varying=varying,
+            responses=None if self.responses is None else self.responses.each(part),
         )
 
     def with_neighbours(self, neighbours: int | None) -> "Data":
@@ -281,18 +307,23 @@ class Data:
         old = self.powered
         if old is None or power is None or np.array_equal(power, old.power, equal_nan=True):
             return self
-        error = self.error
-        if error[:, ~np.isnan(power)].any():
-            error = error * np.exp(2 * np.nan_to_num(power - old.power)[:, None] * old.log_slope)
-        values = self.values + (old.at(power) - old.at(old.power))
-        return replace(self, values=values, error=error, powered=replace(old, power=power))
+        known, error, responses = self.known_error, self.error, self.responses
+        if known[:, ~np.isnan(power)].any():
+            known = known * np.exp(2 * np.nan_to_num(power - old.power)[:, None] * old.log_slope)
+            error = error - self.known_error + known
+        change = old.at(power) - old.at(old.power)
+        if responses is not None:
+            responses = replace(responses, plain=responses.plain + change, known=known)
+        powered = replace(old, power=power)
+        values = self.values + change
+        return replace(self, values=values, error=error, powered=powered, responses=responses)
 
     @cached_property
     def log_jacobian_slope(self) -> Array:
         """(p,): the derivative of the Box–Cox transforms' log Jacobian in their powers."""
         if self.powered is None:
             return np.zeros(self.size)
-        return np.sum(self.powered.log_slope, axis=(0, 2), where=self.observed)
+        return np.sum(self.powered.log_slope, axis=(0, 2), where=self.observed & self.powered.exact)
 
     @property
     def log_jacobian(self) -> float:
@@ -306,10 +337,23 @@ class Data:
         rest = replace(self, values=np.where(held, np.nan, self.values))
         return rest.subset(np.flatnonzero(rest.present.any(axis=1)))
 
+    @property
+    def plain_values(self) -> Array:
+        """The values, with a rough one for each stand-in, which itself may lie very far out."""
+        if self.responses is None:
+            return self.values
+        return np.where(self.observed, self.responses.plain, np.nan)
+
+    def with_stand_ins(self, values: Array, error: Array, shift: Array) -> "Data":
+        """From three arrays that are shaped like the values."""
+        assert self.responses is not None
+        responses = replace(self.responses, shift=shift)
+        return replace(self, values=values, error=error, responses=responses)
+
     @cached_property
     def residuals(self) -> Array:
-        """The values less their least-squares mean: (n, p, R)."""
-        residuals = self.values.copy()
+        """The plain values less their least-squares mean: (n, p, R)."""
+        residuals = self.plain_values.copy()
         for j in range(self.size):
             rows, replicates = np.nonzero(self.observed[:, j])
             design = self.design[rows, :, replicates % self.design.shape[2]][:, self.owner == j]

@@ -36,6 +36,7 @@ Coefficients: TypeAlias = dict[Key, Array]
 
 NUGGET = Key("nugget")  # (p, p); every engine has it
 POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
+CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the stand-ins
 
 # An engine's form of t target points. Callers only pass it from a state to that state's solvers.
 Targets = TypeVar("Targets")
@@ -54,6 +55,10 @@ class Solution:
     def combine(self, combination: Array) -> "Solution":
         """The solution for the columns B · combination."""
         return Solution(self.weights @ combination, self.field @ combination)
+
+    def less(self, other: "Solution", factor: float) -> "Solution":
+        """The solution for B less so many times the other's columns."""
+        return Solution(self.weights - factor * other.weights, self.field - factor * other.field)
 
     def first(self, count: int) -> "Solution":
         """The solution for the first few columns."""
@@ -105,6 +110,10 @@ class Solver(LikelihoodSolver, Generic[Targets]):
     def errors(self, targets: Targets, generators: Streams) -> Array:
         """Joint draws (t, p, draws) of that error."""
 
+    @abstractmethod
+    def sum_variances(self, targets: Targets, columns: Array) -> Array:
+        """(c,): the variance of that error times each column (t, p, c), less the state's term."""
+
 
 class LikelihoodState(ABC):
     """An engine at given parameters."""
@@ -137,6 +146,10 @@ class State(LikelihoodState, Generic[Targets]):
     @abstractmethod
     def targets(self, points: Array, scale: int | None = None) -> tuple[Targets, Array]:
         """What solvers need to know of some points, and the sub-mesh covariance (t, p, p)."""
+
+    def sum_variances(self, targets: Targets, columns: Array) -> Array:
+        """The term of `Solver.sum_variances` that is the same in all the groups."""
+        return np.zeros(columns.shape[2])
 
 
 class Engine(ABC):

@@ -15,18 +15,26 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from xspde.common import Array, memory
+from xspde.common import Array
 from xspde.common.threads import Runner, parallel_map
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.derivatives import (
+    OVER_VALUES,
+    ConditionedGroup,
+    GroupDerivatives,
+    GroupTerms,
+    MeanEstimate,
+    StandInTerms,
+)
 from xspde.engines.engine import (
+    CONSTANTS,
     POWER,
     LikelihoodSolver,
     LikelihoodState,
     Solution,
 )
-from xspde.engines.local.derivatives import ScalingDerivatives
 from xspde.model.variation import Scaling
 
 # From the generalised least-squares coefficients and their precision, to the posterior mode, its
@@ -34,33 +42,8 @@ from xspde.model.variation import Scaling
 MeanPrior: TypeAlias = Callable[[Array, Array], tuple[Array, Array, float]]
 _Result = TypeVar("_Result")
 
-_INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information is computed
 _CLUSTER_TASKS = 32
 _NULL_EIGENVALUE = 1e-12  # of the largest one
-_OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
-
-
-class MeanEstimate(NamedTuple):
-    """The mean's coefficients for the replicates of one group."""
-
-    replicates: Array
-    coefficients: Array  # (k, replicates)
-    covariance: Array  # (k, k)
-
-    @property
-    def to_residuals(self) -> Array:
-        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
-        return np.vstack([np.eye(len(self.replicates)), -self.coefficients])
-
-
-@dataclass(frozen=True, eq=False)
-class ConditionedGroup:
-    """One group, with V factored and its mean estimated."""
-
-    group: ReplicateGroup
-    solver: LikelihoodSolver
-    solution: Solution  # for the group's columns
-    mean: MeanEstimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +53,6 @@ class _Statistics:
     deviance: float  # −2 × the log-likelihood at a mean of zero
     gram: Array  # (k, k): XᵀV⁻¹X
     projections: Array  # (k, replicates): XᵀV⁻¹y
-
-
-@dataclass(frozen=True, eq=False)
-class _Derivatives:
-    """One group's terms, where u = ∂V/∂θ V⁻¹ r has a column for each parameter."""
-
-    gradient: Array
-    twice_information: Array  # (q, q)
-    mean_overlap: Array  # (k, q): Σ XᵀV⁻¹u, which a shared mean has yet to take from that
-    shares: Array | None  # (m, p, 2)
-    moments: Array  # (3, p)
 
 
 class Derivatives(NamedTuple):
@@ -123,7 +95,13 @@ class Conditioned:
         for terms, mean in zip(statistics, self._means, strict=True):
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
-        self.log_likelihood = -float(deviance) / 2 + data.log_jacobian
+        self._gaussian = -float(deviance) / 2 + data.log_jacobian
+        self.of_stand_ins: StandInTerms | None = None  # set once they have settled
+
+    @property
+    def log_likelihood(self) -> float:
+        extra = self.of_stand_ins
+        return self._gaussian if extra is None else self._gaussian + extra.log_likelihood
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster's client cannot be sent to its workers.
@@ -155,10 +133,12 @@ class Conditioned:
                 yield self.part(index)
 
     def residuals(self) -> Array:
-        """The scaled values less their mean: (n, p, R), and 0 where there is none."""
+        """The scaled plain values less their mean: (n, p, R), and 0 where there is none."""
         residuals = np.zeros(self.data.values.shape)
         for group, mean in zip(self.groups, self._means, strict=True):
             residuals[group.index] = group.columns @ mean.to_residuals
+            if self.data.responses is not None:
+                residuals[group.index] += group.part_of(self.data.plain_values) - group.values
         return residuals
 
     def warm(self) -> None:
@@ -182,6 +162,10 @@ class Conditioned:
         twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
         overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)
         twice_information -= overlap.T @ self._means[0].covariance @ overlap
+        if self.of_stand_ins is not None and CONSTANTS in chain.tangents:
+            gradient += chain.gradient({CONSTANTS: self.of_stand_ins.gradient})
+            tangents, own = chain.tangents[CONSTANTS], self.of_stand_ins.information
+            twice_information += 2 * np.einsum("ajk,jkl,bjl->ab", tangents, own, tangents)
 
         shares = np.zeros((len(self.data.points), self.data.size, 2))
         for group, terms in zip(self.groups, by_group, strict=True):
@@ -224,75 +208,14 @@ class Conditioned:
         if group.sd is not None:
             deviance += 2 * count * np.log(group.sd).sum()
         deviance += np.vdot(group.values, solution.weights[..., :count])
-        products = group.sign * np.tensordot(group.design, solution.weights, _OVER_VALUES)
+        products = group.sign * np.tensordot(group.design, solution.weights, OVER_VALUES)
         return _Statistics(
             group.sign * deviance, gram=products[:, count:], projections=products[:, :count]
         )
 
-    def _derivatives(self, index: int, chain: Chain) -> _Derivatives:
-        conditioned = self.part(index)
-        solver, tangents = conditioned.solver, chain.tangents
-        residual = conditioned.solution.combine(conditioned.mean.to_residuals)
-        gradient = chain.gradient(solver.sensitivity(residual))
-
-        # The information is an average, which some of many replicates estimate well enough.
-        q = chain.count
-        count = len(conditioned.group.replicates)
-        numbers_each = q * max(residual.field[..., 0].size, 1)
-        at_sites = q * residual.weights[..., 0].size
-        bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
-        most = min(_INFORMATION_NUMBERS / numbers_each, self._information_bytes / bytes_each)
-        used = int(np.clip(min(most, solver.most_informing), 1, count))
-        u = solver.covariance_derivatives(residual.first(used), tangents)  # (m, p, used, q)
-        if POWER in tangents:
-            in_power, stand_in = _power_derivatives(self.data, conditioned, residual)
-            gradient += chain.gradient({POWER: in_power})
-            u += stand_in[..., :used, None] * tangents[POWER].T[:, None]
-        shares, moments = None, np.zeros((3, self.data.size))
-        if self.scaling is not None:
-            group, nugget = conditioned.group, self.state.nugget
-            residuals = group.columns @ conditioned.mean.to_residuals
-            of_scaling = ScalingDerivatives(group, solver, nugget, residuals, residual.weights)
-            gradient += of_scaling.gradient(chain)
-            u += of_scaling.covariance_derivatives(chain, used)
-            shares, moments = of_scaling.shares(), of_scaling.moments()
-        weights = solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
-        twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
-
-        # Estimating the mean takes some of it away.
-        overlap = np.tensordot(conditioned.group.design, weights, _OVER_VALUES)  # (k, used, q)
-        mean_overlap = np.zeros((len(overlap), q))
-        if self._separate:
-            twice_information -= np.einsum(
-                "kca,kl,lcb->ab", overlap, conditioned.mean.covariance, overlap, optimize=True
-            )
-        elif used == count:  # among very many replicates, a shared mean takes next to nothing
-            mean_overlap = overlap.sum(axis=1)
-        return _Derivatives(
-            gradient, twice_information * count / used, mean_overlap, shares, moments
-        )
-
-
-def _power_derivatives(
-    data: Data, conditioned: ConditionedGroup, residual: Solution
-) -> tuple[Array, Array]:
-    """A group's derivative in each power (p,), and what stands for ∂V/∂θ V⁻¹ r: (m, p, c).
-
-    A power moves the values by ∂y, and their known errors by ∂V. In the information, moving the
-    values is like a ∂V V⁻¹ r of −2 ∂y.
-    """
-    assert data.powered is not None
-    group, w = conditioned.group, residual.weights
-    powered = data.powered[group.index]
-    of_values = powered.slope() * group.observed[..., None]
-    if group.sd is not None:
-        of_values = of_values / group.sd[..., None]
-    of_error = 2 * group.error[..., None] * powered.log_slope
-    derivative = -w * of_values
-    if of_error.any():
-        inverse = conditioned.solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
-        derivative += of_error * (w**2 - inverse[..., None]) / 2
-    return derivative.sum(axis=(0, 2)), of_error * w - 2 * of_values
+    def _derivatives(self, index: int, chain: Chain) -> GroupTerms:
+        of_group = GroupDerivatives(self.data, self.part(index), self.state.nugget, chain)
+        return of_group.terms(self._information_bytes, self.of_stand_ins, separate=self._separate)
 
 
 def _run_batch(

@@ -7,6 +7,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.engines import choice, resolution
+from xspde.engines.approximation.iteration import condition
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
@@ -95,12 +96,19 @@ class Posterior:
 
     @cached_property
     def conditioned(self) -> Conditioned:
-        return self._condition(self.meshing)
+        engine = make_engine(self.data, self.parameters, self.meshing, chordal=self.asked_dense)
+        return condition(self.data, engine, self.parameters, self.mean_prior)
 
-    def _condition(self, meshing: Meshing | None, cover: Array | None = None) -> Conditioned:
-        engine = make_engine(self.data, self.parameters, meshing, cover, chordal=self.asked_dense)
+    def _condition(self, meshing: Meshing, cover: Array | None) -> Conditioned:
+        """On other meshes or patterns. Any stand-ins stay those of the posterior's own."""
+        data = self.conditioned.data
+        engine = make_engine(data, self.parameters, meshing, cover)
         state, of_sites = engine.at(self.parameters), engine.scaling(self.parameters)
-        return Conditioned(self.data, state, self.mean_prior, scaling=of_sites)
+        return Conditioned(data, state, self.mean_prior, scaling=of_sites)
+
+    def settled(self) -> "Posterior":
+        """This posterior with the stand-ins that it has found, from which its copies then start."""
+        return self if self.data.responses is None else self.reusing(self.conditioned)
 
     @cached_property
     def on_mesh(self) -> "Posterior":
@@ -161,7 +169,7 @@ class Posterior:
         beyond = points[route == Route.WIDER_MESH]
         if len(beyond) == 0:
             return Predictor(self, [conditioned], route, None)
-        wider = resolution.widen(self.meshing, self.data, self.parameters, beyond)
+        wider = resolution.widen(self.meshing, conditioned.data, self.parameters, beyond)
         on_wider = self._condition(wider, beyond if needs_cover else None)
         return Predictor(self, [conditioned, on_wider], route, wider)
 

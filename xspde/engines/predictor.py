@@ -13,17 +13,22 @@ means and variances are (t, p, m). Where parameters vary, the work is done in th
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from xspde.common import Array
+from xspde.common import Array, progress
+from xspde.engines import sums
 from xspde.engines.data import Data, distinct
+from xspde.engines.derivatives import ConditionedGroup
 from xspde.engines.engine import Solver, State
-from xspde.engines.likelihood import Conditioned, ConditionedGroup
+from xspde.engines.likelihood import Conditioned
 from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.resolution import Meshing
 from xspde.engines.slots import SlotGroup, slot_groups
+from xspde.engines.sums import Sums
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Probe, Scaling
@@ -100,6 +105,13 @@ class Predictor:
         variance *= sd**2
         unknown = self._undetermined(design, replicates)
         return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, np.maximum(variance, 0))
+
+    def nugget_variance(
+        self, points: Array, drivers: Array, rows: Array | slice = slice(None)
+    ) -> Array:
+        """(t, p, 1 or m), for arguments as in `predict`."""
+        logs = self._scaling(points, drivers, self.route[rows]).log_nugget
+        return self.posterior.parameters.nugget.diagonal()[:, None] * np.exp(2 * logs)
 
     def _scaling(self, points: Array, drivers: Array, route: Array) -> Scaling:
         """At some targets, each by the mesh that serves it."""
@@ -220,6 +232,51 @@ class Predictor:
                     values[wanted.rows, :, wanted.slots[r]] = drawn
         return values
 
+    def sum_variances(
+        self,
+        points: Array,
+        design: Array,
+        drivers: Array,
+        replicates: Array,
+        areas: sparse.csr_array,
+        slopes: Array,
+    ) -> Array:
+        """(f, p, m): those of the sums of `sums.py`.
+
+        The predictor must have been prepared as `joint`, for points that are not on land and that
+        all have the same slots.
+        """
+        data, sd = self.posterior.data, self._scaling(points, drivers, self.route).sd
+        variances = np.zeros((areas.shape[0], data.size, replicates.shape[1]))
+        slots = np.flatnonzero(replicates[0] >= 0)
+        in_pairs = self.posterior.meshing is None
+        sloped = design * slopes[:, data.owner]
+        with progress.counting("summing", areas.shape[0]) as count:
+            for own in sums.batches(points, areas, slopes * sd, sloped, in_pairs=in_pairs):
+                if len(slots):
+                    found = self._sum_variances(own, slots, replicates[0, slots])
+                    variances[own.regions[:, None], :, slots] = found.transpose(1, 2, 0)
+                count(len(own.regions))
+        return variances
+
+    def _sum_variances(self, own: Sums, slots: Array, replicates: Array) -> Array:
+        """(p, f, slots), for slots that have these replicates."""
+        data, conditioned = self.posterior.data, self.conditioned[-1]
+        state, no_nugget = conditioned.state, np.zeros((len(own.points), data.size, data.size))
+        assert isinstance(state, State)
+        targets = _Targets(self.posterior, conditioned, own.points, no_nugget, scale=None)
+        variances = np.zeros((data.size, len(own.regions), len(slots)))
+        variances += own.variances(partial(state.sum_variances, targets.for_solver), slots)
+        for group in conditioned.parts(set(replicates.tolist())):
+            kriged, places = _Kriged(targets, group), np.isin(replicates, group.mean.replicates)
+            variances[..., places] += own.variances(kriged.sum_variances, slots[places])
+            kriged_design = kriged.columns[..., len(group.mean.replicates) :]
+            for place in np.flatnonzero(places):
+                slope = data.design_by_variable(own.design_in(slots[place]))
+                slope -= np.einsum("tjf,tjk->fjk", own.loads_in(slots[place]), kriged_design)
+                variances[..., place] += np.sum((slope @ group.mean.covariance) * slope, axis=2).T
+        return variances
+
     def _undetermined(self, design: Array, replicates: Array) -> Array:
         """(t, p, m): where the mean needs a coefficient that no observation bears on."""
         data = self.posterior.data
@@ -276,6 +333,7 @@ class _Kriged:
     def __init__(self, targets: _Targets, conditioned: ConditionedGroup) -> None:
         self._data = targets.data
         self._conditioned = conditioned
+        self._for_solver = targets.for_solver
         group, solver, solution = conditioned.group, conditioned.solver, conditioned.solution
         assert isinstance(solver, Solver)
         self.solver = solver
@@ -298,6 +356,11 @@ class _Kriged:
             factor = self.error_factor[on_site]
             covariance[on_site] = factor @ covariance[on_site] @ factor.mT
         self.variance = (covariance + self.local_covariance).diagonal(axis1=1, axis2=2)
+
+    def sum_variances(self, columns: Array) -> Array:
+        """As `Solver.sum_variances`, with the local term."""
+        smooth = self.solver.sum_variances(self._for_solver, self.error_factor.mT @ columns)
+        return smooth + np.sum(columns * (self.local_covariance @ columns), axis=(0, 1))
 
     def means(self, wanted: SlotGroup, design: Array) -> Iterator[tuple[int, Array, Array]]:
         """For each replicate: its number, the mean (t, p), and its slope (t, p, k) in β."""

@@ -219,9 +219,14 @@ def requests(data: Data, parameters: Parameters) -> list[Request]:
 
 
 def _typical_error(data: Data, j: int) -> float:
-    """The median known variance of one variable's measurements."""
+    """The median known variance of one variable's measurements.
+
+    Stand-ins differ by powers of ten, and it is the sharp ones that need a fine mesh.
+    """
     observed = data.observed[:, j]
     errors = np.broadcast_to(data.error[:, j], observed.shape)[observed]
+    if data.stands_in[:, j].any():
+        return float(1 / np.mean(1 / errors)) if errors.all() else 0.0
     return float(np.median(errors)) if len(errors) > 0 else 0.0
 
 

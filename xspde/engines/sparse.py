@@ -381,3 +381,7 @@ class SparseSolver(Solver[Projector]):
     def errors(self, targets: Projector, generators: draws.Streams) -> Array:
         white = draws.white(generators, targets.node_count, self._state.latent.block)
         return self._read(targets, self._factor.colour(white))
+
+    def sum_variances(self, targets: Projector, columns: Array) -> Array:
+        spread = filtered(self._state.filter, targets.spread(columns), transposed=True)
+        return np.sum(spread * self._factor.solve(spread), axis=(0, 1))

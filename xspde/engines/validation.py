@@ -13,12 +13,14 @@ from scipy.cluster.vq import kmeans2
 
 from xspde.common import Array
 from xspde.engines.data import Data, ReplicateGroup, distinct, indices_by_label, sample
+from xspde.engines.derivatives import ConditionedGroup, MeanEstimate
 from xspde.engines.engine import LikelihoodSolver, both_observed, invert_blocks
-from xspde.engines.likelihood import Conditioned, ConditionedGroup, MeanEstimate
+from xspde.engines.likelihood import Conditioned
 from xspde.engines.linked.groups import LinkedGroup, Stacker
 from xspde.engines.posterior import Posterior
 
 _LEAST_PRECISION = 1e-8  # P_ii as a fraction of V⁻¹_ii; under it, P_ii is rounding error
+_LEAST_VARIANCE = 1e-12  # of a typical one
 _SITES_AT_ONCE = 16
 _KMEANS_SAMPLE = 20_000  # sites
 _KMEANS_STEPS = 30
@@ -62,9 +64,10 @@ def _joined(conditioned: Conditioned) -> _Solved:
 def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]:
     """The mean and variance of each value given the others, with the mean estimated anew.
 
-    With `by_site`, all the values that a site has in one replicate leave together.
+    With `by_site`, all the values that a site has in one replicate leave together. For a value
+    that has a stand-in, they are those of its η.
     """
-    data = posterior.data
+    data = posterior.conditioned.data
     mean, variance = np.full((2, *data.values.shape), np.nan)
     site = distinct(data.points)[1]
     if data.linking is None:
@@ -81,6 +84,9 @@ def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]
         sd = np.where(usable, 1 if group.sd is None else group.sd, np.nan)[..., None]
         mean[group.index] = sd * (group.values - error)
         variance[group.index] = sd**2 * error_variance[..., None]
+    if data.responses is not None:
+        least = _LEAST_VARIANCE * data.responses.spread[:, None]
+        variance = np.maximum(variance - (data.error - data.known_error), least)
     return mean, variance
 
 
@@ -162,4 +168,4 @@ def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Arra
         part.points, part.design, part.drivers, replicates[None], noise=True
     )
     asked = held[rows][..., replicates]
-    return mean[asked], (variance + part.error)[asked]
+    return mean[asked], (variance + part.known_error)[asked]

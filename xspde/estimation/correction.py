@@ -29,7 +29,7 @@ class Correction(NamedTuple):
 def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) -> Correction:
     """Iterate from the likeliest nugget, which `search` found at `optimum`."""
     data, problem = search.data, search.problem
-    known = known_sds(problem.options, problem.labels.names)
+    known = known_sds(problem.options, problem.labels.names, data)
     weighted = problem.options.nugget_estimator == "weighted"
     parameters = search.space.parameters(optimum.position)
     trace = [np.sqrt(parameters.nugget.diagonal())]

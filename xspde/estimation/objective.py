@@ -13,15 +13,17 @@ from scipy import linalg
 
 from xspde.common import Array
 from xspde.common.threads import Runner
+from xspde.engines.approximation import iteration
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data
-from xspde.engines.engine import POWER, Coefficients, Engine
-from xspde.engines.likelihood import Conditioned, Derivatives, MeanPrior
+from xspde.engines.engine import CONSTANTS, POWER, Coefficients, Engine
+from xspde.engines.likelihood import Derivatives, MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
 from xspde.estimation.surfaces.information import surface_information
 from xspde.estimation.surfaces.layout import Layout
 from xspde.gmrf.projector import OutsideError
+from xspde.model.families.base import constants_of
 from xspde.model.parameters import Parameters
 
 
@@ -33,6 +35,7 @@ class Objective:
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
     surfaces: Layout | None = None
+    tolerance: float = iteration.TOLERANCE  # in log-likelihood, of any stand-ins
 
     def __call__(self, position: Array) -> "Evaluation":
         """Raises `LinAlgError` where the objective is not defined."""
@@ -60,12 +63,16 @@ class Evaluation:
             raise np.linalg.LinAlgError("A prior rules these parameters out.")
         parameters = self._parameters(self._directions)
         try:
-            state = objective.engine.at(parameters)
+            self.conditioned = iteration.condition(
+                objective.data.with_power(parameters.power),
+                objective.engine,
+                parameters,
+                objective.mean_prior,
+                objective.run,
+                objective.tolerance,
+            )
         except OutsideError as error:
             raise np.linalg.LinAlgError("These parameters read the field off the mesh.") from error
-        data = objective.data.with_power(parameters.power)
-        scaling = objective.engine.scaling(parameters)
-        self.conditioned = Conditioned(data, state, objective.mean_prior, objective.run, scaling)
         self.value = self.conditioned.log_likelihood + self.conditioned.log_prior + log_prior
 
     def _parameters(self, directions: Array) -> Parameters:
@@ -80,6 +87,8 @@ class Evaluation:
         coefficients = self._objective.engine.coefficients(parameters)
         if parameters.power is not None:
             coefficients[POWER] = np.nan_to_num(parameters.power)
+        if parameters.families:
+            coefficients[CONSTANTS] = constants_of(parameters.families)
         return coefficients
 
     def _chain(self) -> Chain:

@@ -11,6 +11,7 @@ from xspde.engines.data import Data
 from xspde.engines.likelihood import MeanPrior
 from xspde.engines.resolution import Meshing
 from xspde.estimation.space import Space
+from xspde.model.families.base import Family
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters.densities import PriorDensity
@@ -48,6 +49,7 @@ class Problem:
     cautious: bool = False  # see `Setup`
     start_nugget: Array | None = None
     start_temporal: Temporal = TIMELESS
+    start_families: tuple[Family, ...] = ()
     mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
@@ -65,6 +67,7 @@ def make_space(data: Data, problem: Problem) -> Space:
         problem.cautious,
         problem.start_nugget,
         problem.start_temporal,
+        problem.start_families,
     )
     vector = ParameterVector.for_fit(setup)
     rows = summary_rows(problem.labels, vector.build(vector.start))

@@ -39,12 +39,13 @@ def sd_may_vary(stationary: Posterior) -> Array:
     """For each variable, unless a surface of its sd would only stand in for a trend.
 
     A field with a long range may lie far from the mean, and a factor on it can then take any shape.
-    The likelihood gains, but intervals come out too narrow. So there the errors must differ too.
+    The likelihood gains, but intervals come out too narrow. So there the errors must differ too,
+    which is only tested for Gaussian data.
     """
     data = stationary.data
     ranges = np.max([scale.ranges for scale in stationary.parameters.all_scales], axis=0)
     may_vary = ranges < _LONG_RANGE * data.extent
-    if not may_vary.all():
+    if not may_vary.all() and data.responses is None:
         mean, variance = leave_one_out(stationary, by_site=False)
         surprises = np.abs(data.values - mean) / np.sqrt(variance)
         for j in np.flatnonzero(~may_vary):

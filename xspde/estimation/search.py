@@ -41,6 +41,7 @@ _WIDEST_STRIP = 0.5  # ranges; a wider one would take variance from the shore
 _STRIP_GAIN = 1.0  # in log-likelihood, which is what AIC asks of a parameter
 _MANY_GROUPS = 100
 _LEAST_REPLICATES = 20  # in an early stage
+_STAND_IN_SHARE = 0.1  # of a climb's tolerance, which its stand-ins may take
 
 
 def silent(log_likelihood: float, nodes: int, sites: int) -> None:
@@ -64,6 +65,7 @@ class Search:
         self.report = report
         self.space = make_space(data, problem)
         self._latest: Evaluation | None = None
+        self._stand_ins: dict[Data, Data] = {}  # the latest data, with those that they had then
         self.surfaces = None
         if data.varying is not None and data.varying.smooth:
             self.surfaces = SurfaceSearch(Layout(data))
@@ -132,11 +134,18 @@ class Search:
         """The posterior at the optimum, which `parameters` describe."""
         latest, problem = self._latest, self.problem
         asked_dense = problem.options.dense
-        posterior = Posterior(self.data, parameters, meshing, problem.mean_prior, asked_dense)
+        data = self._warm(self.data)
+        posterior = Posterior(data, parameters, meshing, problem.mean_prior, asked_dense)
+        if data.responses is not None:  # the climb's stand-ins are only as exact as it needed
+            self._latest = latest = None
+            return posterior.settled()
         position = _extended(self.surfaces, optimum.position)
         if latest is not None and np.array_equal(latest.position, position):
             return posterior.reusing(latest.conditioned)
         return posterior
+
+    def _warm(self, data: Data) -> Data:
+        return self._stand_ins.get(data, data)
 
     @serial_blas()  # its products are small, and large work has threads of our own
     def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
@@ -167,6 +176,7 @@ class Search:
         space, problem = self.space, self.problem
         layout = None if surfaces is None else surfaces.layout
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run, layout)
+        objective = replace(objective, tolerance=_STAND_IN_SHARE * min(tolerance, _ROUGH_TOLERANCE))
         evaluate = partial(self._evaluate, objective, stage)
         # At a coast the strip, which comes later, may bring more.
         goal = problem.effort.goal if stage.data is self.data and problem.water is None else -np.inf
@@ -208,7 +218,9 @@ class Search:
 
     def _evaluate(self, objective: Objective, stage: Stage, position: Array) -> Evaluation:
         self._latest = None  # free the old factor first
-        self._latest = objective(position)
+        self._latest = replace(objective, data=self._warm(stage.data))(position)
+        if stage.data.responses is not None:
+            self._stand_ins = {stage.data: self._latest.conditioned.data}
         nodes = 0 if stage.meshing is None else stage.meshing.nodes
         self.report(self._latest.conditioned.log_likelihood, nodes, len(stage.data.points))
         return self._latest
@@ -256,7 +268,7 @@ class Search:
             position = optimum.position
             parameters = self.with_surfaces(self.space.parameters(position))
             used = requests
-            requests = resolution.requests(data, parameters)
+            requests = resolution.requests(self._warm(data), parameters)
             if final and resolution.still_serves(used, requests, meshing.coarsened):
                 break
         return meshing, optimum

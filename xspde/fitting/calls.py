@@ -1,6 +1,6 @@
 """The course of `Dataset.spde.fit` and `Dataset.spde.condition`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ from xspde.engines.linked.engine import check_size
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
-from xspde.fitting import checks, combinations
+from xspde.fitting import checks, combinations, separation
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
@@ -36,6 +36,7 @@ from xspde.model.base import BaseModel, process_in, temporal_in
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process, SystemSum
 from xspde.model.temporal import Temporal
+from xspde.parameters.families import given_families
 from xspde.parameters.nugget import given_covariance, known_sds
 from xspde.parameters.options import FitOptions, check_computation, leaves_engine_open
 from xspde.parameters.vector import summary_rows
@@ -58,9 +59,11 @@ def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> F
     problem = replace(make_problem(inputs, options, process, meshing, water), run=run)
     if start is not None:
         problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
+    if problem.mean_prior is None:
+        separation.check(inputs)
     on_mesh = meshing is not None or water is not None or not (options.any_engine or options.dense)
     data = _routed(inputs.data, exact=options.dense, on_mesh=on_mesh)
-    nuggets = known_sds(options, inputs.names)
+    nuggets = known_sds(options, inputs.names, inputs.data)
     checks.check_nuggets_can_vary(inputs, nuggets)
     if np.isnan(nuggets).any():
         checks.warn_of_copies(inputs)
@@ -77,6 +80,7 @@ def condition(
     *,
     nugget: PerVariable,
     nugget_correlation: PerPair,
+    constants: Mapping[str, float | Mapping[str, float] | None],
     mesh: Mesh | Sequence[Mesh] | None,
     boundary: "Boundary | None",
     method: Method | None,
@@ -89,7 +93,11 @@ def condition(
     covariance = given_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
     process, temporal = process_in(model, inputs.where.unit), _given_temporal(model, inputs)
-    parameters = Parameters(process, covariance, correlated, temporal=temporal)
+    families = given_families(
+        {name: data_options.family_of(name) for name in inputs.names}, constants
+    )
+    parameters = Parameters(process, covariance, correlated, temporal=temporal, families=families)
+    separation.check(inputs)
     water, shore_notes = read_water(ds, inputs, boundary)
     open_engine = water is None and leaves_engine_open(method, submesh, max_nodes)
     on_mesh = mesh is not None or not (open_engine or method == "dense")
@@ -115,7 +123,9 @@ def condition(
 
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        return _finish(inputs, input_notes + shore_notes, None, Estimate(posterior, table))
+        return _finish(
+            inputs, input_notes + shore_notes, None, Estimate(posterior.settled(), table)
+        )
 
 
 def read_water(

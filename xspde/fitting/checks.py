@@ -34,6 +34,9 @@ def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
     if not len(values):
         return "is empty: all its values are NaN. Leave it out"
 
+    if np.isnan(inputs.exact_values[:, j]).all():
+        return "has only limits, and no measured value to give it a scale. Leave it out"
+
     sites = data.points[data.present[:, j]]
     least = _LEAST_VALUES + int((data.owner == j).sum())
     if len(values) < least or (sites == sites[0]).all():
@@ -42,9 +45,10 @@ def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
             f"to fit. It needs at least {least} at two or more sites; with a known model, use "
             "ds.spde.condition"
         )
+    plain = (data.plain_values + inputs.offset)[:, j][data.observed[:, j]]
     if np.ptp(values) <= 1e-14 * np.abs(values).max():
         return f"is constant ({values[0]:g}), so it has no variation to model. Leave it out"
-    if np.nanstd(data.residuals[:, j]) <= 1e-9 * inputs.transforms[j].forward(values).std():
+    if np.nanstd(data.residuals[:, j]) <= 1e-9 * plain.std():
         return "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
     return None
 
@@ -64,7 +68,8 @@ def warn_of_copies(inputs: Inputs) -> None:
     if len(sites) == len(site):
         return
     for j, name in enumerate(inputs.names):
-        rows, replicates = np.nonzero(data.observed[:, j])
+        # Counts and limits agree as a matter of course.
+        rows, replicates = np.nonzero(data.observed[:, j] & ~data.stands_in[:, j])
         places = np.column_stack([site[rows], replicates])
         measurements = np.column_stack([places, inputs.values[rows, j, replicates]])
         repeats = len(rows) - len(distinct(places)[0])

@@ -55,6 +55,16 @@ class Feature(Enum):
     REPLICATES = "`replicates`"
     PERSISTENT = "`persistent`"
     SEASON = "`season`"
+    FAMILY = "a `family` other than the Gaussian"
+    LINK = "a `family` with a log or logit link"
+    NO_LOG_LINK = "a `family` without a log link"
+    NOT_BINOMIAL = "a `family` other than the binomial"
+    CENSORED = "`censored`"
+    EXPOSURE = "its `exposure`"
+    TRIALS = "its `trials`"
+    OWN_TRANSFORM = "that variable's `transform`"
+    OWN_ERROR = "that variable's `error`"
+    OWN_LIMITS = "that variable's `censored`"
     ONE_VARIABLE = "one variable"
     MANY_VARIABLES = "three or more variables"
     NO_SURFACE = "a line or a volume"
@@ -224,12 +234,62 @@ CONFLICTS = (
         "nugget='bias-correction' is for a stationary model",
         "Leave nugget out.",
     ),
+    Conflict(
+        (Feature.FAMILY, Feature.CENSORED),
+        (Feature.BIAS_CORRECTION,),
+        "nugget='bias-correction' is for Gaussian values that are not censored",
+        "Leave nugget out.",
+    ),
+    Conflict(
+        (Feature.LINK,),
+        (Feature.OWN_TRANSFORM,),
+        "the family's link takes the place of a transform",
+        "Give transform by variable, or leave it out.",
+    ),
+    Conflict(
+        (Feature.FAMILY,),
+        (Feature.OWN_ERROR,),
+        "a known error is Gaussian, and the family has its own noise",
+        "Give family by variable, or leave error out.",
+    ),
+    Conflict(
+        (Feature.FAMILY,),
+        (Feature.OWN_LIMITS,),
+        "censored values need the Gaussian family",
+        "Use a transform instead of the family, or map the variable to None in censored.",
+    ),
+    Conflict(
+        (Feature.NO_LOG_LINK,),
+        (Feature.EXPOSURE,),
+        "an exposure needs a family with a log link",
+        "Use family='poisson', 'negative_binomial', 'gamma' or 'tweedie'.",
+    ),
+    Conflict(
+        (Feature.NOT_BINOMIAL,),
+        (Feature.TRIALS,),
+        "trials need family='binomial'",
+        "Pass that, or give a count's effort in exposure.",
+    ),
 )
 
 
 def check_data(options: DataOptions) -> None:
     """What can be told before the data are read."""
     _refuse_conflicts(_data_features(options))
+    for name in options.variables:
+        link = options.family_of(name).link
+        own = {
+            Feature.FAMILY: name in options.family,
+            Feature.LINK: link != "identity",
+            Feature.NO_LOG_LINK: link != "log",
+            Feature.NOT_BINOMIAL: link != "logit",
+            Feature.EXPOSURE: name in options.exposure,
+            Feature.TRIALS: name in options.trials,
+            Feature.OWN_TRANSFORM: options.transform[name] is not None,
+            Feature.OWN_ERROR: name in options.error,
+            Feature.OWN_LIMITS: options.is_censored(name),
+        }
+        _refuse_conflicts(own, f" for {name!r}")
 
 
 def _data_features(options: DataOptions) -> dict[Feature, bool]:
@@ -241,6 +301,8 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
         Feature.SEPARATE_MEANS: options.replicate_mean == "separate",
         Feature.VARYING: bool(options.varying),
         Feature.VARYING_RANGE: "range" in options.varying,
+        Feature.FAMILY: bool(options.family),
+        Feature.CENSORED: bool(options.censored or options.censored_zeros),
     }
 
 
@@ -333,12 +395,12 @@ def check_simulation(process: Process, points: Array, spherical: bool) -> None:
     )
 
 
-def _refuse_conflicts(features: dict[Feature, bool]) -> None:
+def _refuse_conflicts(features: dict[Feature, bool], subject: str = "") -> None:
     present = {feature for feature, is_present in features.items() if is_present}
     for conflict in CONFLICTS:
         if present.intersection(conflict.these) and present.intersection(conflict.those):
             raise ValueError(
-                f"These options do not go together: {conflict.reason}. {conflict.remedy}"
+                f"These options do not go together{subject}: {conflict.reason}. {conflict.remedy}"
             )
 
 

@@ -1,15 +1,17 @@
 """The statistics by which a result is judged. `notes.py` says what they mean to the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct
+from xspde.engines.data import Data, distinct, sample
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
+from xspde.inputs.distributions.scoring import Scored
 from xspde.inputs.inputs import Inputs
 from xspde.model import matern
 from xspde.model.process import Process
@@ -19,6 +21,8 @@ _NO_NOISE = 1e-3  # of the data's sd
 _ALMOST_COINCIDE = 0.05  # of the sites' spacing
 _ROUGH_RANGE = 2  # spacings
 _CONFLICT = 5  # standard deviations of a difference
+_MOST_SCORED = 5000  # values, each of which takes a quadrature
+_LEAST_CHANCE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class Evidence:
         nugget, scaling = posterior.nugget[j, j], posterior.conditioned.scaling
         if scaling is not None:
             nugget = nugget * np.exp(2 * scaling.log_nugget[:, j])
-        return np.broadcast_to(nugget + self.data.error[:, j], self.data.values[:, j].shape)
+        return np.broadcast_to(nugget + self.data.known_error[:, j], self.data.values[:, j].shape)
 
     @cached_property
     def held_out(self) -> tuple[Array, Array]:
@@ -63,17 +67,37 @@ class Evidence:
     def surprises(self, j: int) -> Array:
         """(n, R): the size of each held-out error, in its own standard deviations."""
         mean, variance = self.held_out
-        return np.abs(self.data.values[:, j] - mean[:, j]) / np.sqrt(variance[:, j])
+        if j not in self._scored:
+            return np.abs(self.data.values[:, j] - mean[:, j]) / np.sqrt(variance[:, j])
+        index, scored = self._scored[j]
+        surprises = np.full(mean[:, j].shape, np.nan)
+        pit = scored.pit(np.random.default_rng(0))
+        surprises[index] = np.abs(special.ndtri(np.clip(pit, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+        return surprises
+
+    @cached_property
+    def _scored(self) -> dict[int, tuple[tuple[Array, Array], Scored]]:
+        """For each variable that has stand-ins, a sample of its values and their predictions."""
+        scored = {}
+        for j in np.flatnonzero(self.data.stands_in.any(axis=(0, 2))).tolist():
+            mean, variance = (own[:, j] for own in self.held_out)
+            rows, replicates = np.nonzero(~np.isnan(mean))
+            some = sample(len(rows), _MOST_SCORED)
+            index, parameters = (rows[some], replicates[some]), self.estimate.posterior.parameters
+            scored[j] = (
+                index,
+                self.inputs.scored(j, parameters, index, mean[index], variance[index]),
+            )
+        return scored
 
     def held_out_map(self, j: int) -> Array:
         """(n, R): what a map from the other values would show at each, on the data's scale."""
         mean, variance = self.held_out
         of_field = np.maximum(variance[:, j] - self.noise(j), 0)
+        scale = self.inputs.data_scale(j, self.estimate.posterior.parameters)
         with np.errstate(over="ignore", invalid="ignore"):
-            moments = self.inputs.transforms[j].moments(
-                mean[:, j] + self.inputs.offset[:, j], of_field
-            )
-        return moments[0]
+            transform = scale.of_field(self.noise(j))
+            return transform.moments(mean[:, j] + self.inputs.offset[:, j], of_field)[0]
 
     def spatial_gain(self, j: int) -> float:
         """N log(S₀ / S), for the held-out squared errors S₀ of the mean alone and S of the model.
@@ -81,6 +105,8 @@ class Evidence:
         It is like a deviance: a few at most for pure noise, however many the N values are.
         """
         data = self.data
+        if j in self._scored:
+            return _gain_in_density(self._scored[j][1], int(data.observed[:, j].sum()))
         errors = data.values[:, j] - self.held_out[0][:, j]
         usable = ~np.isnan(errors)
         count = int(data.observed[:, j].sum())
@@ -115,7 +141,7 @@ class Evidence:
         if not data.observed[:, j].any():
             return np.empty(0, int)
         variance = np.nanvar(residuals)
-        exact = data.observed[:, j] & (noise <= _NO_NOISE**2 * variance)
+        exact = data.observed[:, j] & ~data.stands_in[:, j] & (noise <= _NO_NOISE**2 * variance)
         if not exact.any():
             return np.empty(0, int)
         shortest = min(scale.ranges[j] for scale in self.process.scales)
@@ -132,6 +158,16 @@ class Evidence:
             differ = (residuals[one] - residuals[other]) ** 2 > _CONFLICT**2 * allowed
             conflicting[rows[first]] |= differ.any(axis=1)
         return np.flatnonzero(conflicting)
+
+
+def _gain_in_density(scored: Scored, count: int) -> float:
+    """The deviance that so many values gain over one Gaussian that is the same for them all."""
+    if not len(scored.mean):
+        return 0.0
+    mean, variance = scored.mean.mean(), scored.mean.var() + scored.variance.mean()
+    ones = np.ones(len(scored.mean))
+    flat = replace(scored, mean=mean * ones, variance=variance * ones)
+    return float(2 * count * np.mean(scored.log_density() - flat.log_density()))
 
 
 def _close_pairs(points: Array, limit: float) -> tuple[Array, Array, Array]:

@@ -4,28 +4,51 @@ The mean of a log-normal value is exp(m + v / 2), so a large variance v or an ex
 a map far above everything that was measured.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xspde.common import Array, warn
-from xspde.inputs.transforms import IDENTITY, Transform
+from xspde.inputs.inputs import Inputs
 
 _FAR_ABOVE = 10  # times the largest observed value
+_UNDER_TRANSFORM = (
+    "Under a log, values near zero do that, such as zeros with a small constant added: use "
+    "transform='sqrt', or map the median with quantiles=0.5."
+)
+_UNDER_LINK = "A large sd does that far from the data: map the median with quantiles=0.5."
 
 
-def explosion_message(name: str, transform: Transform, largest: float, means: Array) -> str | None:
-    """What to tell the user if some `means`, on the data's scale, lie far above all the data."""
-    if transform is IDENTITY or largest <= 0 or not np.any(means > _FAR_ABOVE * largest):
-        return None
-    # It quotes no predicted value, so that all the chunks of a lazy map give the same warning.
-    return (
-        f"The back-transform of {name!r} explodes: predicted means are over {_FAR_ABOVE} times its "
-        f"largest value, {largest:.4g}. Under a log, values near zero do that, such as zeros with "
-        "a small constant added: use transform='sqrt', or map the median with quantiles=0.5. So "
-        "does a mean that is extrapolated: keep the target and its covariates near the data's."
-    )
+class Explosion(NamedTuple):
+    """What tells one variable's, and what to say of it."""
 
+    name: str
+    largest: float  # of the values for one unit of exposure; infinite if it cannot explode
+    advice: str
 
-def warn_if_exploded(name: str, transform: Transform, largest: float, means: Array) -> None:
-    message = explosion_message(name, transform, largest, means)
-    if message is not None:
-        warn(message)
+    @classmethod
+    def of(cls, inputs: Inputs, j: int) -> "Explosion":
+        name = inputs.names[j]
+        has_log_link = inputs.options.family_of(name).link == "log"
+        largest = np.nanmax(
+            inputs.values[:, j] / np.where(inputs.size > 0, inputs.size, 1)[:, j], initial=0
+        )
+        may_explode = largest > 0 and (has_log_link or inputs.options.transform[name] is not None)
+        advice = _UNDER_LINK if has_log_link else _UNDER_TRANSFORM
+        return cls(name, float(largest) if may_explode else np.inf, advice)
+
+    def message(self, means: Array) -> str | None:
+        """What to tell the user if some `means` on the data's scale lie far above the data."""
+        if not np.any(means > _FAR_ABOVE * self.largest):
+            return None
+        # It quotes no predicted value, so that all the chunks of a lazy map give the same warning.
+        return (
+            f"The back-transform of {self.name!r} explodes: predicted means are over {_FAR_ABOVE} "
+            f"times its largest value, {self.largest:.4g}. {self.advice} So does a mean that is "
+            "extrapolated: keep the target and its covariates near the data's."
+        )
+
+    def warn_of(self, means: Array) -> None:
+        message = self.message(means)
+        if message is not None:
+            warn(message)

@@ -89,5 +89,6 @@ class Fitted:
         if meshing is not None and meshing.automatic:
             meshing = None
         problem = make_problem(self.inputs, self.options, self.posterior.process, meshing, water)
-        temporal = self.posterior.parameters.temporal
-        return partial(estimate, problem=replace(problem, start_temporal=temporal))
+        found = self.posterior.parameters
+        problem = replace(problem, start_temporal=found.temporal, start_families=found.families)
+        return partial(estimate, problem=problem)

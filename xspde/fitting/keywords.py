@@ -57,6 +57,10 @@ class FitKeywords(TypedDict, total=False):
     season: int | None
     varying: types.Varying | None
     boundary: "Boundary | None"
+    family: types.Families | None
+    exposure: types.Companions | None
+    trials: types.Companions | None
+    censored: types.Companions | None
     coords: types.Coords | None
     geometry: types.Geometry | None
 

@@ -7,15 +7,15 @@ import numpy as np
 from xspde.estimation.levels import means_differ
 from xspde.estimation.regions import miscalibration
 from xspde.fitting.evidence import Evidence
-from xspde.fitting.explosion import explosion_message
+from xspde.fitting.explosion import Explosion
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
-from xspde.inputs.transforms import IDENTITY
 from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
+_MANY_ZEROS = 0.2  # of the values
 _SEASONAL = 0.25  # of the variance
 _COARSENED = 2  # times the edges that the data could use
 
@@ -88,7 +88,7 @@ def _seasons(evidence: Evidence, j: int) -> Iterator[Note]:
 
 def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
     options, inputs = evidence.options, evidence.inputs
-    if options is not None and np.isnan(known_sds(options, inputs.names)[j]):
+    if options is not None and np.isnan(known_sds(options, inputs.names, inputs.data)[j]):
         return
     rows = evidence.conflicting_rows(j)
     if len(rows):
@@ -171,14 +171,28 @@ def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
 
 
 def _explosion(evidence: Evidence, j: int) -> Iterator[Note]:
-    inputs = evidence.inputs
-    transform = inputs.transforms[j]
-    if transform is IDENTITY or not evidence.estimate.count:
+    explosion = Explosion.of(evidence.inputs, j)
+    if np.isinf(explosion.largest) or not evidence.estimate.count:
         return  # `predict` checks the maps of a given model, which saves the held-out values here
-    largest = float(np.nanmax(inputs.values[:, j]))
-    message = explosion_message(inputs.names[j], transform, largest, evidence.held_out_map(j))
+    message = explosion.message(evidence.held_out_map(j))
     if message is not None:
         yield Note(message, alarm=True)
+
+
+def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
+    inputs = evidence.inputs
+    values = inputs.exact_values[:, j][evidence.data.observed[:, j]]
+    is_gaussian = inputs.options.family_of(inputs.names[j]).link == "identity"
+    if not evidence.estimate.count or not is_gaussian or (values < 0).any():
+        return
+    share = np.mean(values == 0)
+    if share > _MANY_ZEROS:
+        yield Note(
+            f"{share:.0%} of the values of {inputs.names[j]!r} are exactly zero, which a Gaussian "
+            "cannot have, so the intervals are wrong. Pass censored='zeros' or family='tweedie' "
+            "for amounts, 'poisson' for counts or 'binomial' for presence; or use autofit.",
+            alarm=True,
+        )
 
 
 def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
@@ -239,11 +253,12 @@ def _outliers(evidence: Evidence) -> Iterator[Note]:
         count = (surprise > _WILD).sum()
         if not count:
             continue
+        advice = "" if name in inputs.options.family else " family='student_t' resists them."
         row, replicate = np.unravel_index(surprise.argmax(), surprise.shape)
         yield Note(
             f"{count} value(s) of {name!r} lie over {_WILD:g} sd from what the others predict, "
             f"the worst {inputs.values[row, j, replicate]:g} at {_place(inputs, int(row))}. "
-            "cross_validate() shows them all.",
+            f"cross_validate() shows them all.{advice}",
             alarm=False,
         )
 
@@ -268,6 +283,7 @@ _VARIABLE_CHECKS = (
     _seasons,
     _repeats_without_noise,
     _range,
+    _zeros,
     _explosion,
     _regions,
 )

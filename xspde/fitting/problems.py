@@ -39,7 +39,10 @@ def labels_of(inputs: Inputs) -> Labels:
     for name in inputs.names:
         unit = inputs.dataset[name].attrs.get("units", "")
         transform = inputs.options.transform[name]
-        if transform is not None:
+        link = inputs.options.family_of(name).link
+        if link != "identity":
+            unit = link
+        elif transform is not None:
             unit = f"{transform}({unit})" if unit else transform
         units.append(unit)
     time = inputs.replicates.time

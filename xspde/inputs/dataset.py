@@ -27,6 +27,9 @@ def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) 
         arrays[name] = _as_numbers(ds[name], "The variable", notes)
     for name, column in options.error.items():
         arrays[column] = _as_error(ds[column], ds[name], arrays.get(column), notes)
+    for subject, columns in (("The size", options.sizes), ("The flag", options.censored)):
+        for column in columns.values():
+            arrays[column] = _as_numbers(ds[column], subject, notes)
     measured = list(arrays)
 
     coords = labels.plain_coordinates(ds, _coordinate_names(ds, options))

@@ -6,6 +6,7 @@ There are n sites, p variables, R replicates and k coefficients of the means.
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,9 @@ from xspde.engines.data import Data
 from xspde.engines.timeline import Linking
 from xspde.inputs import measurements
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
+from xspde.inputs.distributions.scoring import Scored, Window
+from xspde.inputs.distributions.transforms import Transform, powered_values
+from xspde.inputs.distributions.variable import DataScale
 from xspde.inputs.mean import coefficients
 from xspde.inputs.mean.season import Season
 from xspde.inputs.mean.trend import Trend
@@ -22,9 +26,12 @@ from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.transforms import TRANSFORMS, Transform, powered_values
+from xspde.inputs.values import error_variance, read_variable
 from xspde.inputs.variables import variable_locations
 from xspde.inputs.varying import read_drivers
+from xspde.model.families.base import LinkFamily
+from xspde.model.families.responses import Responses
+from xspde.model.parameters import Parameters
 from xspde.parameters.power import fixed_power
 
 
@@ -47,6 +54,8 @@ class Inputs:
         Which locations the n sites are.
     values
         (n, p, R) on the data's scale, NaN where not observed.
+    size, side
+        (n, p, 1 or R): each value's exposure or trials, and whether it is a limit.
     labels, owner, free
         For each coefficient: its row in the summary, its variable, and whether it is estimated.
     origin, basis
@@ -84,7 +93,10 @@ class Inputs:
         self.supports = measurements.find_supports(variables, self.replicates)
         values = [variable.values for variable in variables]
         self.values = measurements.values_at_sites(self.supports, values)
-        transformed = self._transformed()
+        plain = measurements.values_at_sites(self.supports, [own.plain for own in variables])
+        self.size = self._at_sites([variable.size for variable in variables])
+        self.side = self._at_sites([variable.side for variable in variables])
+        self._floors = [variable.floor for variable in variables]
 
         # Their means.
         season = (
@@ -94,7 +106,7 @@ class Inputs:
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         design = self._design()
         self.origin, self.basis, self.free = coefficients.standardise(
-            self.trends, design, transformed, fixed
+            self.trends, design, plain, fixed
         )
         self.offset, design = self.offset_and_design(design)
 
@@ -112,15 +124,62 @@ class Inputs:
         self.data = Data(
             points=np.concatenate([support.points for support in self.supports]),
             spherical=self.where.spherical,
-            values=transformed - self.offset,
+            values=plain - self.offset,
             design=design,
             owner=self.owner[self.free],
             error=self._error_variances(variables),
             separate=options.replicate_mean == "separate",
-            powered=powered_values(self.transforms, self.values),
+            powered=powered_values(self.transforms, self.values, self._is_exact),
             linking=self._linking(),
             varying=self.drivers.for_data,
         )
+        if options.family or self.side.any():
+            self.data = self._with_responses(self.data)
+
+    def _with_responses(self, data: Data) -> Data:
+        """Each stand-in starts at its plain value, with the variance of all of them."""
+        families = tuple(self.options.family_of(name) for name in self.names)
+        spread = np.ones(data.size)
+        for j, family in enumerate(families):
+            values = data.values[:, j][data.observed[:, j]]
+            if family.link == "identity" and len(values) and np.ptp(values) > 0:
+                spread[j] = values.var()
+        responses = Responses(
+            families,
+            spread,
+            measured=np.nan_to_num(self.values),
+            size=self.size,
+            side=self.side,
+            offset=self.offset,
+            plain=np.nan_to_num(data.values),
+            known=data.error,
+            shift=np.zeros(data.values.shape),
+        )
+        data = replace(data, responses=responses)
+        variance = np.where(data.stands_in, spread[:, None], 0)
+        for j, family in enumerate(families):
+            if isinstance(family, LinkFamily):
+                mask = data.observed[:, j]
+                y, size, eta = (
+                    np.broadcast_to(own[:, j], mask.shape)[mask]
+                    for own in (self.values, self.size, data.values + self.offset)
+                )
+                variance[:, j][mask] = 1 / family.derivatives(y, size, eta).curvature
+        return replace(data, error=data.error + variance)
+
+    @property
+    def _is_exact(self) -> Array:
+        """(n, p, R): unless a value is a limit."""
+        return np.broadcast_to(self.side == 0, self.values.shape)
+
+    @property
+    def exact_values(self) -> Array:
+        """The `values`, with NaN for the limits too."""
+        return np.where(self._is_exact, self.values, np.nan)
+
+    def _at_sites(self, by_variable: list[Array]) -> Array:
+        terms = list(enumerate(by_variable))
+        return measurements.terms_at_sites(self.supports, terms, self.replicates)
 
     def _linking(self) -> Linking | None:
         if self.options.time is None and not self.options.persistent:
@@ -130,33 +189,49 @@ class Inputs:
     def _read(self, places: list[Locations], fixed: Mapping[str, float]) -> list[Measurements]:
         variables = []
         for name, where in zip(self.names, places, strict=True):
-            transform, power = TRANSFORMS[self.options.transform[name]], fixed_power(name, fixed)
+            power = fixed_power(name, fixed)
             variables.append(
-                measurements.read(self.dataset, name, where, transform, power, self.replicates)
+                read_variable(self.dataset, name, where, self.options, power, self.replicates)
             )
         return variables
 
-    def transforms_at(self, power: Array | None) -> list[Transform]:
-        """The transforms under other Box–Cox powers (p, ...)."""
-        if power is None:
-            return self.transforms
-        return [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
+    def data_scale(self, j: int, parameters: Parameters) -> DataScale:
+        """That of a variable, under some parameters' powers and families."""
+        transform: Transform = self.transforms[j]
+        if parameters.power is not None:
+            transform = transform.with_power(parameters.power[j])
+        return DataScale(transform, parameters.family(j), self._floors[j])
+
+    def scored(
+        self,
+        j: int,
+        parameters: Parameters,
+        index: tuple[Array, Array],
+        mean: Array,
+        variance: Array,
+    ) -> Scored:
+        """A variable's values at some sites and replicates, with their Gaussians less `offset`."""
+        rows, replicates = index
+        values, size, side, offset = (
+            array[rows, j, replicates % array.shape[2]]
+            for array in (self.values, self.size, self.side, self.offset)
+        )
+        distribution = self.data_scale(j, parameters).of_measurement(size)
+        return Scored(distribution, mean + offset, variance, values, side, self._windows[j])
+
+    @cached_property
+    def _windows(self) -> list[Window]:
+        side = np.where(self.data.observed, self.side, 0)
+        return [Window.of(self.values[:, j], side[:, j]) for j in range(len(self.names))]
 
     def with_power(self, power: Array | None) -> "Inputs":
         """These inputs under other Box–Cox powers (p,). The `offset` stays."""
         if power is None:
             return self
         moved = copy(self)
-        moved.transforms = self.transforms_at(power)
+        moved.transforms = [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
         moved.data = self.data.with_power(power)
         return moved
-
-    def _transformed(self) -> Array:
-        """The values (n, p, R) on the Gaussian scale."""
-        columns = [
-            transform.forward(self.values[:, j]) for j, transform in enumerate(self.transforms)
-        ]
-        return np.stack(columns, axis=1)
 
     def _trend(self, variable: Measurements) -> Trend:
         return Trend.of(
@@ -178,12 +253,8 @@ class Inputs:
         variances = []
         for variable in variables:
             column = self.options.error.get(variable.name)
-            variances.append(
-                measurements.error_variance(self.dataset, variable, column, self.replicates.dims)
-            )
-        return measurements.terms_at_sites(
-            self.supports, list(enumerate(variances)), self.replicates
-        )
+            variances.append(error_variance(self.dataset, variable, column, self.replicates.dims))
+        return self._at_sites(variances)
 
     def offset_and_design(self, design: Array) -> tuple[Array, Array]:
         """A design (m, k, ·) in users' units as the provisional mean (m, p, ·) and β's design."""
@@ -194,10 +265,10 @@ class Inputs:
     @property
     def log_jacobian(self) -> float:
         """What the transforms add to a log density, on the way back to the data's scale."""
-        return self.log_jacobian_of(self.values)
+        return self.log_jacobian_of(self.exact_values)
 
     def log_jacobian_of(self, values: Array) -> float:
-        """The same for some of the values (·, p, ·)."""
+        """The same for some of the `exact_values` (·, p, ·)."""
         total = 0.0
         for j, transform in enumerate(self.transforms):
             own = values[:, j]

@@ -1,4 +1,4 @@
-"""Each variable's values and known errors, and how their locations become the data's sites.
+"""Each variable's values, and how their locations become the data's sites.
 
 A variable comes as (locations, R) for R replicates, or with fewer columns where its locations carry
 their replicates' labels. The data's n sites are the places at which something was measured, one
@@ -9,14 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.engines.data import distinct
+from xspde.inputs.distributions.transforms import Transform
 from xspde.inputs.replicates import Replicates
-from xspde.inputs.screening import screen
-from xspde.inputs.space.locations import Locations, Sizes
-from xspde.inputs.transforms import IDENTITY, Transform
+from xspde.inputs.space.locations import Locations
 from xspde.inputs.variables import check_values
 
 
@@ -29,6 +27,10 @@ class Measurements:
     transform: Transform
     values: Array  # (locations, R): NaN where missing, or where the location has no coordinates
     lost_values: bool  # whether any value was dropped for lack of coordinates
+    plain: Array  # the values on the model's scale, and under a link rough ones
+    size: Array  # (locations, 1 or R): the exposure or trials, and otherwise 1
+    side: Array  # the same: 1 for an upper limit, −1 for a lower one, and otherwise 0
+    floor: float | None  # as in `DataScale`
 
     @property
     def observed(self) -> Array:
@@ -77,29 +79,6 @@ class Support:
         by_label = at_sites.reshape(self.size, self.label_count, columns)
         values[self.used] = by_label[self.site, self.label]
         return values
-
-
-def read(
-    ds: xr.Dataset,
-    name: str,
-    where: Locations,
-    transform: Transform,
-    power: float | None,
-    replicates: Replicates,
-) -> Measurements:
-    """One variable, checked against its transform and screened. `power` is a fixed Box–Cox one."""
-    values = where.flatten(ds[name], replicates.dims)
-    lost_values = not np.isnan(values[~where.valid]).all()
-    unlabelled = where.valid & (replicates.label_at(where) < 0)
-    if not np.isnan(values[unlabelled]).all():
-        count = np.count_nonzero(~np.isnan(values[unlabelled]))
-        warn(f"{count} value(s) of {name!r} have no {replicates.column!r}, and are dropped.")
-    values = np.where((where.valid & ~unlabelled)[:, None], values, np.nan)
-    measured = values[~np.isnan(values)]
-    transform.check(name, measured)
-    transform = transform.suited_to(measured, power)
-    screen(name, measured, transform.forward(measured))
-    return Measurements(name, where, transform, values, lost_values)
 
 
 def find_supports(variables: list[Measurements], replicates: Replicates) -> list[Support]:
@@ -187,25 +166,3 @@ def _same_in_replicates(support: Support, values: Array) -> bool:
     if values.shape[1] > 1:
         return False
     return np.array_equal(values[support.site_locations][support.site], values[support.used])
-
-
-def error_variance(
-    ds: xr.Dataset, variable: Measurements, column: str | None, replicates: Sizes
-) -> Array:
-    """Known variances (locations, 1 or R) on the Gaussian scale, from the sd named `column`."""
-    name, where = variable.name, variable.where
-    if column is None:
-        return np.zeros((len(where.raw), 1))
-    if not set(ds[column].dims) <= set(ds[name].dims):
-        raise ValueError(f"The error {column!r} has dimensions that {name!r} lacks. Align them.")
-    sd = where.flatten(ds[column], replicates)
-    unusable = np.count_nonzero(variable.observed & (np.isnan(sd) | (sd < 0)))
-    if unusable:
-        raise ValueError(
-            f"The error {column!r} is missing or negative at {unusable} observation(s) of "
-            f"{name!r}. Give each a standard deviation of 0 or more, or set {name!r} to NaN."
-        )
-    if variable.transform is not IDENTITY:
-        # The delta method. Where nothing was measured, any valid value will do.
-        sd = sd * variable.transform.slope(np.where(variable.observed, variable.values, 1))
-    return np.nan_to_num(sd) ** 2

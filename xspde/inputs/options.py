@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xspde.common.types import (
+    Companions,
     Coords,
+    Families,
     Geometry,
     Mean,
     Names,
@@ -17,10 +19,13 @@ from xspde.common.types import (
     Transforms,
     Varying,
 )
-from xspde.inputs.transforms import TRANSFORMS
+from xspde.inputs import families
+from xspde.inputs.distributions.transforms import TRANSFORMS
 from xspde.inputs.variables import default_variables
 from xspde.inputs.varying import check_covariates, parse_varying
 from xspde.model import arguments
+from xspde.model.families import FAMILIES
+from xspde.model.families.base import Family
 
 _MEANS = ("zero", "constant", "linear")
 
@@ -41,6 +46,12 @@ class DataOptions:
     persistent: bool = False
     season: int = 0
     varying: dict[Quantity, list[str]] = field(default_factory=dict)  # none: a smooth surface
+    # These have an entry only for the variables that they concern.
+    family: dict[str, str] = field(default_factory=dict)
+    exposure: dict[str, str] = field(default_factory=dict)
+    trials: dict[str, str] = field(default_factory=dict)
+    censored: dict[str, str] = field(default_factory=dict)  # the name of its flags
+    censored_zeros: list[str] = field(default_factory=list)
 
     @classmethod
     def parse(
@@ -59,14 +70,20 @@ class DataOptions:
         persistent: bool | None = None,
         season: int | None = None,
         varying: Varying | None = None,
+        family: Families | None = None,
+        exposure: Companions | None = None,
+        trials: Companions | None = None,
+        censored: Companions | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
             raise TypeError("error must map each variable to the name of its standard deviation.")
         wishes = parse_varying(varying)
+        sizes = [*families.named_in("exposure", exposure), *families.named_in("trials", trials)]
+        flags = families.named_in("censored", censored)
         if variables is None:
-            taken = [*_names_with_a_job(mean, error), replicates, time]
+            taken = [*_names_with_a_job(mean, error), *sizes, *flags, replicates, time]
             taken += [name for covariates in wishes.values() for name in covariates]
             variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
@@ -75,7 +92,10 @@ class DataOptions:
         if not isinstance(persistent, bool | np.bool_ | None):
             raise TypeError(f"persistent is {persistent!r}. Give True or False.")
         errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
-        _check_present(ds, [*names, *filter(None, errors.values())])
+        _check_present(ds, [*names, *filter(None, errors.values()), *sizes])
+        kinds = families.parse_families(family, names)
+        censoring = families.parse_censoring(ds, censored, names)
+        _check_present(ds, list(censoring.flags.values()))
         _check_result_names(names)
         check_covariates(wishes, names)
         return cls(
@@ -91,7 +111,29 @@ class DataOptions:
             persistent=time is not None if persistent is None else bool(persistent),
             season=0 if season is None else arguments.count("season", season, 0),
             varying=wishes,
+            family=kinds,
+            exposure=families.parse_sizes("exposure", exposure, names, kinds),
+            trials=families.parse_sizes("trials", trials, names, kinds),
+            censored=censoring.flags,
+            censored_zeros=censoring.zeros,
         )
+
+    @property
+    def sizes(self) -> dict[str, str]:
+        """The name of each variable's exposure or trials."""
+        return self.exposure | self.trials
+
+    @property
+    def companions(self) -> list[str]:
+        """The names of all the variables that say something of each value."""
+        return [*self.error.values(), *self.sizes.values(), *self.censored.values()]
+
+    def family_of(self, name: str) -> Family:
+        """With its default constants."""
+        return FAMILIES[self.family.get(name, "gaussian")]()
+
+    def is_censored(self, name: str) -> bool:
+        return name in self.censored or name in self.censored_zeros
 
     @property
     def label(self) -> str | None:

@@ -51,7 +51,7 @@ def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
 def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_Column]:
     """The unused variables and dimensions that could label fields, those of time first."""
     where = support.where
-    used = {*inputs.names, *inputs.options.error.values(), *where.names, inputs.replicates.column}
+    used = {*inputs.names, *inputs.options.companions, *where.names, inputs.replicates.column}
     names = [name for name, own in ds.variables.items() if set(own.dims) <= set(where.dims)]
     if len(where.dims) > 1:
         names += [dim for dim in where.dims if dim not in ds.variables]

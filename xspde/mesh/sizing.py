@@ -119,3 +119,18 @@ def site_spacing(points: Array, dim: int, repeated: Array | bool = False) -> Arr
     # A close pair, or a repeat, tells the nugget only where the cells are small.
     pair_spacing = np.where(repeated, 0, _PAIR_SPACING * distance[:, 1])
     return np.clip(pair_spacing, spacing / _MAX_PAIR_REFINEMENT, spacing)
+
+
+def compact_parts(points: Array, size: int) -> list[Array]:
+    """Parts of at most so many points. Each follows one that it touches."""
+
+    def split(members: Array) -> list[Array]:
+        count = -(-len(members) // size)
+        if count <= 1:
+            return [members]
+        longest = np.ptp(points[members], axis=0).argmax()
+        ordered = members[np.argsort(points[members, longest], kind="stable")]
+        cut = len(members) * (count // 2) // count
+        return split(ordered[:cut]) + split(ordered[cut:])
+
+    return split(np.arange(len(points)))

@@ -32,9 +32,11 @@ class PoweredValues:
     centre: Array  # (p,): g
     log_ratio: Array  # (n, p, R): t, and 0 for such a variable or a missing value
     positive: Array  # (n, p, R): a zero has no density, so the Jacobian leaves it out
+    exact: Array  # (n, p, R): as it does a limit, where this is false
 
     def __getitem__(self, index: tuple[Array | slice, ...]) -> "PoweredValues":
-        return replace(self, log_ratio=self.log_ratio[index], positive=self.positive[index])
+        log_ratio, positive, exact = self.log_ratio[index], self.positive[index], self.exact[index]
+        return replace(self, log_ratio=log_ratio, positive=positive, exact=exact)
 
     def at(self, power: Array) -> Array:
         """z at other powers, and a constant for a variable without one."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array
+from xspde.model.families.base import Family, Gaussian
 from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.model.variation import STATIONARY, Surface, Variation
@@ -21,6 +22,10 @@ class Parameters:
     power: Array | None = None  # (p,): of the Box–Cox transforms, NaN for a variable without one
     temporal: Temporal = TIMELESS
     variation: Variation = STATIONARY  # about the process and nugget, which are the typical ones
+    families: tuple[Family, ...] = ()  # one for each variable, or none if all are Gaussian
+
+    def family(self, j: int) -> Family:
+        return self.families[j] if self.families else Gaussian()
 
     def amplified(self, factors: Array) -> "Parameters":
         """For variables that are each so many (p,) times as large."""

@@ -15,6 +15,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.engines.data import Data
+from xspde.model.families.base import Family
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
@@ -67,6 +68,7 @@ class Setup:
     cautious: bool = False  # on a second attempt, after `ParameterGroup.reportable` gave None
     start_nugget: Array | None = None  # (p, p)
     start_temporal: Temporal = TIMELESS
+    start_families: tuple[Family, ...] = ()
 
     @cached_property
     def orders(self) -> Orders:

@@ -15,6 +15,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.types import PerPair, PerVariable
+from xspde.engines.data import Data
 from xspde.model import arguments
 from xspde.model.parameters import Parameters
 from xspde.parameters.correlations import correlation_coordinates, correlation_root
@@ -38,7 +39,7 @@ class Nugget(ParameterGroup):
     def __init__(self, setup: Setup) -> None:
         names, guess = setup.names, setup.guess
         self._names = names
-        self._known = known_sds(setup.options, names)
+        self._known = known_sds(setup.options, names, setup.data)
         self._free = np.flatnonzero(np.isnan(self._known))
         self._local = guess.local[self._free]
         self._correlated = setup.options.nugget_kind == "correlated"
@@ -105,8 +106,11 @@ def soft_sd(theta: Array) -> Array:
     return np.sqrt(np.exp(theta) - _SOFT)
 
 
-def known_sds(options: FitOptions, names: tuple[str, ...]) -> Array:
-    """The sds that `nugget` and `fixed` give, and NaN for those that are to be estimated."""
+def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
+    """The sds that `nugget` and `fixed` give, and NaN for those that are to be estimated.
+
+    One that the data cannot tell from a family's own noise is zero, unless it is asked for.
+    """
     nugget = options.nugget
     if isinstance(nugget, str):
         sds = np.full(len(names), np.nan)
@@ -118,7 +122,21 @@ def known_sds(options: FitOptions, names: tuple[str, ...]) -> Array:
     for j, name in enumerate(names):
         if _sd_name(name) in options.fixed:
             sds[j] = _known_sd(name, options.fixed[_sd_name(name)])
+        elif np.isnan(sds[j]) and not (shows_nugget(data, j) or _is_asked_for(options, name)):
+            sds[j] = 0
     return sds
+
+
+def shows_nugget(data: Data, j: int) -> bool:
+    if data.responses is None:
+        return True
+    size = np.broadcast_to(data.responses.size, data.values.shape)[:, j]
+    return data.responses.families[j].shows_nugget(size[data.observed[:, j]])
+
+
+def _is_asked_for(options: FitOptions, name: str) -> bool:
+    is_named = isinstance(options.nugget, Mapping) and name in options.nugget
+    return is_named or options.nugget_kind == "correlated" or _sd_name(name) in options.named_priors
 
 
 def given_covariance(nugget: PerVariable, correlation: PerPair, names: tuple[str, ...]) -> Array:

@@ -61,7 +61,8 @@ def guess_from(data: Data, nu: Array) -> Guess:
 
 def without_mean(data: Data, residuals: Array) -> Data:
     """Data at the same sites, whose values are these residuals."""
-    return replace(data, values=residuals, design=data.design[:, :0], owner=data.owner[:0])
+    design, owner = data.design[:, :0], data.owner[:0]
+    return replace(data, values=residuals, design=design, owner=owner, responses=None)
 
 
 def site_means(data: Data) -> Data | None:

@@ -8,6 +8,7 @@ from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.parameters.families import Families
 from xspde.parameters.field.anisotropy import Anisotropy
 from xspde.parameters.field.gneiting import Gneiting
 from xspde.parameters.field.shift import Shift
@@ -34,6 +35,7 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     Persistent,
     SiteEffect,
     Nugget,
+    Families,
     Power,
     Slopes,
 )

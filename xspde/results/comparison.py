@@ -8,7 +8,9 @@ import pandas as pd
 
 from xspde.common import Array, cluster, warn
 from xspde.common.types import Folds
-from xspde.inputs.transforms import has_many_zeros
+from xspde.inputs.distributions.transforms import has_many_zeros
+from xspde.inputs.inputs import Inputs
+from xspde.model.families.base import LinkFamily
 from xspde.results.fit import Fit, fitted_of
 
 if TYPE_CHECKING:
@@ -25,14 +27,14 @@ def compare(
 ) -> pd.DataFrame:
     """A table with one row for each fit: its likelihood, AIC and cross-validation scores.
 
-    Where zeros keep the AICs of different transforms from comparing, `delta_aic` is NaN and a
-    column `note` says why.
+    Where zeros, limits or counts keep the AICs from comparing, `delta_aic` is NaN and a column
+    `note` says why.
 
     Parameters
     ----------
     fits
         A list, or a mapping whose keys label the rows. They must be of the same observations, but
-        may order or transform the variables differently. Futures of fits are waited for.
+        may differ in their order, transforms and families. Futures of fits are waited for.
     folds
         As in `Fit.cross_validate`, or None to leave the scores out.
     client
@@ -53,6 +55,8 @@ def compare(
     rows = cluster.runner(client)(_row, listed, folds)
     table = pd.DataFrame(rows, pd.Index(keys, name="fit", tupleize_cols=False))
     table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table.aic - table.aic.min())
+    if "family" in table:
+        table.insert(1, "family", table.pop("family").fillna("gaussian"))
     reason = _why_aic_misleads(listed)
     if reason is not None:
         warn(reason)
@@ -66,7 +70,13 @@ def _why_aic_misleads(fits: list[Fit]) -> str | None:
         inputs = [fitted_of(fit).inputs for fit in fits]
         kinds = {own.options.transform[name] for own in inputs}
         values = inputs[0].values[:, inputs[0].names.index(name)]
-        zeros = np.count_nonzero(values == 0)
+        if len({_with_probability(own, name) for own in inputs}) > 1:
+            return (
+                f"Some fits give values of {name!r} a probability, as counts, zeros or limits, "
+                "where others give them a density. Their likelihoods and AICs do not compare. "
+                "Judge them by crps."
+            )
+        zeros = np.count_nonzero(values == 0) if _with_probability(inputs[0], name) == 0 else 0
         if len(kinds) > 1 and zeros > 0 and ("sqrt" in kinds or has_many_zeros(values)):
             return (
                 f"{name!r} has {zeros:,} exact zero(s), which have no density under a transform, "
@@ -74,6 +84,15 @@ def _why_aic_misleads(fits: list[Fit]) -> str | None:
                 "them by crps."
             )
     return None
+
+
+def _with_probability(inputs: Inputs, name: str) -> int:
+    """How many of a variable's values have a probability, and not a density."""
+    j, family = inputs.names.index(name), inputs.options.family_of(name)
+    has_mass = inputs.side[:, j] != 0
+    if isinstance(family, LinkFamily):
+        has_mass = family.is_discrete | (inputs.values[:, j] == 0)
+    return int(np.count_nonzero(has_mass & inputs.data.observed[:, j]))
 
 
 def _row(fit: Fit, folds: Folds | None) -> dict[str, object]:
@@ -86,6 +105,9 @@ def _row(fit: Fit, folds: Folds | None) -> dict[str, object]:
         "aic": fit.aic,
         "converged": fit.converged,
     }
+    options = fitted_of(fit).inputs.options
+    if options.family:
+        row["family"] = ", ".join(options.family_of(name).name for name in fit.variables)
     if folds is not None:
         scores = fit.cross_validate(folds)
         for score in _SCORES:

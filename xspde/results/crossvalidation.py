@@ -18,8 +18,10 @@ from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
+from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
+from xspde.model.parameters import Parameters
 from xspde.results import labelling
 from xspde.results.folds import has_closed_form, number_folds
 
@@ -37,22 +39,33 @@ SCORES = {
 _TINY = 1e-300  # keeps the relative error defined when every prediction is zero
 
 
-@dataclass(frozen=True, eq=False)
-class _HeldOut:
-    """Each value's Gaussian given the other folds, on the transformed scale, or else NaN."""
+class _Part(NamedTuple):
+    """Some values' Gaussians given the other folds, on the model's scale, or else NaN."""
 
-    mean: Array
-    variance: Array
-    power: Array  # of that scale, if it is a Box–Cox one: each refit has its own
-    asked: Array  # whether a value was held out
-    fold_numbers: Array | None  # None for the closed forms
-
-
-class _FoldResult(NamedTuple):
+    fold: int
     mean: Array  # of just the values that the fold holds out
     variance: Array
-    power: Array
-    converged: bool
+    parameters: Parameters  # each refit has its own powers and families
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldOut:
+    fold_of: Array  # each value's fold, or −1
+    parts: list[_Part]
+    has_folds: bool  # and not a closed form, whose one part holds all
+
+
+class _Results(NamedTuple):
+    """Of each value of a variable: (n, R), and NaN where there is none."""
+
+    mean: Array
+    sd: Array
+    pit: Array
+    log_density: Array
+    compared: Array  # the prediction that has the `error`
+    error: Array
+    crps: Array
 
 
 def cross_validate(
@@ -79,47 +92,33 @@ def cross_validate(
         else:
             fold_numbers = number_folds(inputs, folds, k, seed)
             held_out = _fold_by_fold(inputs, posterior, refit, fold_numbers, run)
-    unpredictable = np.count_nonzero(held_out.asked & np.isnan(held_out.mean))
+    unpredictable = sum(np.isnan(part.mean).sum() for part in held_out.parts)
     if unpredictable:
         warn(
             f"{unpredictable} value(s) alone decide a coefficient of the mean, such as a category "
             "of one. They cannot be predicted, and are left out of the scores."
         )
-    return _label(inputs, held_out, level)
+    return _label(inputs, held_out, level, seed)
 
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
     mean, variance = validation.leave_one_out(posterior, by_site=by_site)
-    power = _power_by_value(posterior, mean.shape)
-    return _HeldOut(mean + inputs.offset, variance, power, inputs.data.observed, fold_numbers=None)
-
-
-def _power_by_value(posterior: Posterior, shape: tuple[int, ...]) -> Array:
-    power = posterior.parameters.power
-    return np.broadcast_to(np.nan if power is None else power[:, None], shape)
+    observed = inputs.data.observed
+    part = _Part(0, mean[observed], variance[observed], posterior.parameters)
+    return _HeldOut(np.where(observed, 0, -1), [part], has_folds=False)
 
 
 def _fold_by_fold(
     inputs: Inputs, posterior: Posterior, refit: Refit | None, fold_numbers: Array, run: Runner
 ) -> _HeldOut:
-    asked = inputs.data.observed & (fold_numbers >= 0)
-    fold_of = np.where(asked, fold_numbers, -1)
-    numbers = np.unique(fold_numbers[asked]).tolist()
+    fold_of = np.where(inputs.data.observed, fold_numbers, -1)
+    numbers = np.unique(fold_of[fold_of >= 0]).tolist()
     for fold in numbers:
         _check_fold(inputs, fold_of == fold)
-    results = run(_predict_fold, numbers, fold_of, posterior, refit)
-
-    mean = np.full(asked.shape, np.nan)
-    variance = np.full(asked.shape, np.nan)
-    power = _power_by_value(posterior, asked.shape).copy()
-    for fold, result in zip(numbers, results, strict=True):
-        held = fold_of == fold
-        mean[held] = result.mean
-        variance[held] = result.variance
-        power[held] = result.power
-        if not result.converged:
-            warn("The refit of a fold did not converge. Raise max_steps in the fit.")
-    return _HeldOut(mean + inputs.offset, variance, power, asked, fold_numbers)
+    parts = run(_predict_fold, numbers, fold_of, posterior, refit)
+    if not all(part.converged for part in parts):
+        warn("The refit of a fold did not converge. Raise max_steps in the fit.")
+    return _HeldOut(fold_of, parts, has_folds=True)
 
 
 def _check_fold(inputs: Inputs, held: Array) -> None:
@@ -129,9 +128,7 @@ def _check_fold(inputs: Inputs, held: Array) -> None:
             raise ValueError(f"One fold holds every value of {name!r}. Use more, or other, folds.")
 
 
-def _predict_fold(
-    fold: int, fold_of: Array, posterior: Posterior, refit: Refit | None
-) -> _FoldResult:
+def _predict_fold(fold: int, fold_of: Array, posterior: Posterior, refit: Refit | None) -> _Part:
     held = fold_of == fold
     training = posterior.data.without(held)
     if refit is None:
@@ -143,16 +140,18 @@ def _predict_fold(
         converged = estimate.converged
     data = posterior.data.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)
-    return _FoldResult(mean, variance, _power_by_value(trained, held.shape)[held], converged)
+    return _Part(fold, mean, variance, trained.parameters, converged)
 
 
-def _label(inputs: Inputs, held_out: _HeldOut, level: float) -> xr.Dataset:
+def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.Dataset:
     fields: dict[str, xr.Variable] = {}
     scores = {}
+    rng = np.random.default_rng([draws.entropy(seed), 1])  # apart from the stream of the folds
     for support in inputs.supports:
         for j in support.variables:
-            fields |= _variable_fields(inputs, held_out, support, j)
-            scores[inputs.names[j]] = _scores(inputs, held_out, j, level)
+            results = _results(inputs, held_out, j, rng)
+            fields |= _variable_fields(inputs, held_out, results, support, j)
+            scores[inputs.names[j]] = _scores(results, level)
     for score, meaning in SCORES.items():
         if score in fields:
             raise ValueError(f"The variable {score!r} has the name of a score. Rename it.")
@@ -173,52 +172,59 @@ def _coordinates(inputs: Inputs) -> dict[Hashable, object]:
     return coords
 
 
+def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generator) -> _Results:
+    results = np.full((len(_Results._fields), *held_out.fold_of[:, j].shape), np.nan)
+    for part in held_out.parts:
+        rows, variables, replicates = np.nonzero(held_out.fold_of == part.fold)
+        own = (variables == j) & ~np.isnan(part.mean + part.variance)
+        index = rows[own], replicates[own]
+        scored = inputs.scored(j, part.parameters, index, part.mean[own], part.variance[own])
+        mean, variance = scored.moments
+        results[:, *index] = (
+            mean,
+            np.sqrt(variance),
+            scored.pit(rng),
+            scored.log_density(),
+            *scored.errors(),
+        )
+    return _Results(*results)
+
+
 def _variable_fields(
-    inputs: Inputs, held_out: _HeldOut, support: Support, j: int
+    inputs: Inputs, held_out: _HeldOut, results: _Results, support: Support, j: int
 ) -> dict[str, xr.Variable]:
     """The fields of the result for variable j, shaped like its data."""
     name = inputs.names[j]
-    transform = inputs.transforms[j].with_power(held_out.power[support.rows, j])
 
     def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
-        values, slots = support.scatter(at_sites).T, inputs.replicates.dims
+        values, slots = support.scatter(at_sites[support.rows]).T, inputs.replicates.dims
         return labelling.label(
             inputs, inputs.dataset, support.where, slots, name, values, {}, attrs
         )
 
-    mean = held_out.mean[support.rows, j]
-    variance = held_out.variance[support.rows, j]
-    predicted, predicted_variance = transform.moments(mean, variance)
-    pit = transform.cdf(mean, variance, inputs.values[support.rows, j])
-    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name)
+    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name, measured=True)
     fields = {
-        name: label(predicted, mean_attrs),
-        f"{name}_sd": label(np.sqrt(predicted_variance), sd_attrs),
-        f"{name}_pit": label(pit, {"long_name": "probability integral transform"}),
+        name: label(results.mean, mean_attrs),
+        f"{name}_sd": label(results.sd, sd_attrs),
+        f"{name}_pit": label(results.pit, {"long_name": "probability integral transform"}),
     }
-    if held_out.fold_numbers is not None:
-        folds = np.where(np.isnan(predicted), np.nan, held_out.fold_numbers[support.rows, j])
+    if held_out.has_folds:
+        folds = np.where(np.isnan(results.mean), np.nan, held_out.fold_of[:, j])
         fields[f"{name}_fold"] = label(folds, {"long_name": "fold"})
     return fields
 
 
-def _scores(inputs: Inputs, held_out: _HeldOut, j: int, level: float) -> dict[str, float]:
+def _scores(results: _Results, level: float) -> dict[str, float]:
     """The `SCORES` of one variable, over those of its values that have a prediction."""
-    scored = ~np.isnan(held_out.mean[:, j] + held_out.variance[:, j])
-    if not scored.any():
+    predicted, compared = ~np.isnan(results.mean), ~np.isnan(results.error)
+    if not compared.any():
         return dict.fromkeys(SCORES, np.nan)
-    mean, variance, power, values = (
-        array[:, j][scored]
-        for array in (held_out.mean, held_out.variance, held_out.power, inputs.values)
-    )
-    transform = inputs.transforms[j].with_power(power)
-    predicted, _ = transform.moments(mean, variance)
-    error = predicted - values
+    error, size = results.error[compared], np.sum(results.compared[compared] ** 2)
     return {
         "rmse": np.sqrt(np.mean(error**2)),
         "mae": np.mean(np.abs(error)),
-        "crps": np.mean(transform.crps(mean, variance, values)),
-        "log_score": -np.mean(transform.log_density(mean, variance, values)),
-        "coverage": np.mean(np.abs(transform.cdf(mean, variance, values) - 0.5) <= level / 2),
-        "relative_error": np.sqrt(np.sum(error**2) / max(np.sum(predicted**2), _TINY)),
+        "crps": np.mean(results.crps[compared]),
+        "log_score": -np.mean(results.log_density[predicted]),
+        "coverage": np.mean(np.abs(results.pit[predicted] - 0.5) <= level / 2),
+        "relative_error": np.sqrt(np.sum(error**2) / max(size, _TINY)),
     }

@@ -78,17 +78,19 @@ def display_of(fitted: Fitted) -> Display:
 
 
 def _title(fitted: Fitted) -> str:
-    variables = [
-        name if transform is None else f"{transform}({name})"
-        for name, transform in fitted.inputs.options.transform.items()
-    ]
+    options, variables = fitted.inputs.options, []
+    for name, transform in options.transform.items():
+        family = f" ({options.family[name]})" if name in options.family else ""
+        variables.append((name if transform is None else f"{transform}({name})") + family)
     nu = ", ".join(f"{value:.3g}" for value in fitted.posterior.process.smoothness)
     return f"Fit of {', '.join(variables)}: {fitted.structure} model, ν = {nu}"
 
 
 def _data_fact(fitted: Fitted) -> str:
     data, meshing = fitted.inputs.data, fitted.posterior.meshing
-    values = f"{data.observed.sum():,} values at {len(data.points):,} sites"
+    limits = np.count_nonzero(data.observed & (fitted.inputs.side != 0))
+    censored = f" ({limits:,} censored)" if limits else ""
+    values = f"{data.observed.sum():,} values{censored} at {len(data.points):,} sites"
     replicates, time = data.replicate_count, fitted.inputs.replicates.time
     if replicates > 1:
         values += (

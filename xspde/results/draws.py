@@ -18,10 +18,10 @@ from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
 from xspde.engines.timeline import Timeline
 from xspde.gmrf.draws import Streams, batches
+from xspde.inputs.distributions.variable import DataScale
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target, find_targets
-from xspde.inputs.transforms import Transform
 from xspde.results import ensembles, labelling, mixture
 from xspde.results.mixture import Mixture
 
@@ -54,7 +54,7 @@ def simulate(
         for j in target.variables:
             name = inputs.names[j]
             values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
-            attrs = inputs.attrs(name)
+            attrs = labelling.value_attrs(inputs, name)
             fields[name] = labelling.label(
                 inputs, at, where, selection.sizes, name, values, before, attrs
             )
@@ -127,7 +127,7 @@ class _ConditionalSampler:
     predictor: Predictor  # at the estimate
     components: Mixture
     targets: _Joined
-    transforms: list[list[Transform]]  # of each component
+    scales: list[list[DataScale]]  # of each component
 
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
@@ -137,12 +137,13 @@ class _ConditionalSampler:
         with progress.counting("drawing", len(generators)) as count:
             for component in np.unique(picks):
                 predictor = self._predictor(component)
+                nugget = predictor.nugget_variance(points, drivers)[..., None]
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
                     drawn = predictor.draw(points, design, drivers, replicates, streams)
                     drawn += offset[..., None]
-                    for j, transform in enumerate(self.transforms[component]):
-                        drawn[:, j] = transform.backward(drawn[:, j])
+                    for j, scale in enumerate(self.scales[component]):
+                        drawn[:, j] = scale.of_field(nugget[:, j]).backward(drawn[:, j])
                     values[..., batch] = drawn
                     count(len(batch))
         return values.transpose(3, 1, 2, 0)
@@ -164,7 +165,10 @@ class _ConditionalSampler:
 
 def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
     predictor = mixture.main_predictor(
-        inputs, components, targets.points, targets.moments, joint=True
+        inputs, mixture.at_estimate(components), targets.points, targets.moments, for_draws=True
     )
-    transforms = [inputs.transforms_at(posterior.parameters.power) for _, posterior in components]
-    return _ConditionalSampler(predictor, components, targets, transforms)
+    scales = [
+        [inputs.data_scale(j, posterior.parameters) for j in range(len(inputs.names))]
+        for _, posterior in components
+    ]
+    return _ConditionalSampler(predictor, components, targets, scales)

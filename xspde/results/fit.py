@@ -10,7 +10,7 @@ import xarray as xr
 
 from xspde.common import cluster
 from xspde.common.progress import shown
-from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed
+from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.forms.tables import Table
@@ -18,6 +18,7 @@ from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, draws
+from xspde.results.areas.aggregation import aggregate
 from xspde.results.display import display_of
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
@@ -27,6 +28,8 @@ from xspde.results.variogram import variogram
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
+
+    from xspde.inputs.regions.shapes import Shapes
 
 
 class VariogramOptions(TypedDict, total=False):
@@ -61,7 +64,7 @@ class Fit:
 
     @property
     def model(self) -> Model | MultivariateMatern:
-        """The model, on the transformed scale if there is one.
+        """The model, on the scale of any transform or link.
 
         It is stationary. Under `varying` it has the typical values, and `parameter_maps` the rest.
         """
@@ -152,6 +155,7 @@ class Fit:
         *,
         noise: bool = False,
         quantiles: Numbers | None = None,
+        exceed: Thresholds | None = None,
         parameter_uncertainty: bool = False,
         by_scale: bool = False,
         chunks: Chunks | None = None,
@@ -159,7 +163,8 @@ class Fit:
     ) -> xr.Dataset:
         """The predictive mean `u` and standard deviation `u_sd` of each variable u.
 
-        Both are on the data's scale, and include the uncertainty of the mean's coefficients.
+        Both are on the data's scale, and include the uncertainty of the mean's coefficients. With
+        a family they are of the expected value for one unit of exposure, or of the probability.
 
         Parameters
         ----------
@@ -169,9 +174,13 @@ class Fit:
             date, it gets those: with `time`, any dates. By default the data's own locations, which
             fills their gaps.
         noise
-            Predict a new measurement, nugget included, and not the field.
+            Predict a new measurement, with the nugget and a family's noise, and not the field. It
+            has the target's exposure or trials, or else one.
         quantiles
             Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
+        exceed
+            A value for some variables, as in {"u": 0.8}, which adds `u_exceedance`: the
+            probability of lying above it. A list adds the dimension `threshold`.
         parameter_uncertainty
             Also average over the uncertainty of the model's parameters. It costs two more
             factorisations for each of them.
@@ -192,8 +201,37 @@ class Fit:
                 noise=bool(noise),
                 quantiles=quantiles,
                 by_scale=bool(by_scale),
+                exceed=exceed,
                 chunks=chunks,
             )
+
+    def aggregate(
+        self,
+        regions: "Shapes | xr.DataArray",
+        *,
+        at: Table | None = None,
+        statistic: Statistic = "mean",
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Each variable's mean `u` over some regions, and its `u_sd`, on the dimension `region`.
+
+        The sd allows for the correlation of the map's errors. The coordinate `area` says how much
+        of each region has a prediction.
+
+        Parameters
+        ----------
+        regions
+            A shapely polygon in the data's coordinates, a list or a mapping of such, a
+            GeoDataFrame, whose index labels them, or a DataArray of labels on a grid.
+        at
+            The grid to sum over, with any covariates and times, as in `predict`. A cell counts for
+            the part of it that lies in a polygon. By default the regions get a grid of their own.
+        statistic
+            "mean", or "total" for the integral over the area. That is in the square of the
+            coordinates' unit, and on the sphere in km².
+        """
+        with shown(bool(progress)):
+            return aggregate(self._fitted.inputs, self._fitted.posterior, regions, at, statistic)
 
     def parameter_maps(self, at: Table | None = None) -> xr.Dataset:
         """`u_sd`, `u_range` and `u_nugget` of each variable u, at locations as in `predict`.
@@ -260,7 +298,8 @@ class Fit:
         -------
         `u`, `u_sd` and `u_pit` (the predictive probability below the value), shaped like the data,
         and on `variable`: `rmse`, `mae`, `crps`, `log_score` and `relative_error`, for all of which
-        lower is better, and `coverage`.
+        lower is better, and `coverage`. For a count, a zero or a limit, `u_pit` is drawn at random
+        within the probability that the value has itself, with the `seed`.
         """
         with shown(bool(progress)):
             return crossvalidation.cross_validate(

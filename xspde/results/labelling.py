@@ -43,10 +43,33 @@ def coordinates(targets: list[Target]) -> dict[Hashable, object]:
     return coords
 
 
-def mean_and_sd_attrs(inputs: Inputs, name: str) -> tuple[dict[str, str], dict[str, str]]:
+def value_attrs(
+    inputs: Inputs, name: str, label: str | None = None, *, measured: bool = False
+) -> dict[str, str]:
+    """As `Inputs.attrs`. Unless `measured`, values are for one trial or unit of exposure."""
+    options = inputs.options
+    if measured or (name not in options.exposure and options.family_of(name).link != "logit"):
+        return inputs.attrs(name, label)
+    source = inputs.attrs(name)
+    long_name = source.get("long_name", name)
+    if name in options.exposure:
+        attrs = {"long_name": f"{long_name} per unit of {options.exposure[name]}"}
+        per = inputs.dataset[options.exposure[name]].attrs.get("units")
+        if per:
+            attrs["units"] = f"{source.get('units', '1')} / ({per})"
+    else:
+        attrs = {"long_name": f"probability of {long_name}", "units": "1"}
+    if label is not None:
+        attrs["long_name"] += f", {label}"
+    return attrs
+
+
+def mean_and_sd_attrs(
+    inputs: Inputs, name: str, *, measured: bool = False
+) -> tuple[dict[str, str], dict[str, str]]:
     """The attributes of a prediction and of its sd, which CF links to one another."""
-    of_mean = inputs.attrs(name) | {"ancillary_variables": f"{name}_sd"}
-    of_sd = inputs.attrs(name, "standard deviation")
+    of_mean = value_attrs(inputs, name, measured=measured) | {"ancillary_variables": f"{name}_sd"}
+    of_sd = value_attrs(inputs, name, "standard deviation", measured=measured)
     # A name that has a modifier already cannot take another.
     if len(of_mean.get("standard_name", "").split()) == 1:
         of_sd["standard_name"] = f"{of_mean['standard_name']} standard_error"

@@ -5,7 +5,9 @@ data's scale has the cdf F(y) = Σ w_c F(y | m_c, v_c). Without parameter uncert
 component, of weight 1.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +16,9 @@ from xspde.common.errors import conditioning_explained
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.engines.timeline import Timeline
+from xspde.inputs.distributions.base import Predictive
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import meshes
-from xspde.inputs.transforms import Transform
 from xspde.model.process import SystemSum
 
 # Weights with their posteriors. The first is at the estimate, and the others are alternatives.
@@ -30,14 +32,6 @@ def at_estimate(components: Mixture) -> Posterior:
     return posterior
 
 
-def mixed_transforms(inputs: Inputs, components: Mixture) -> list[Transform]:
-    """For arrays (components, ·, ·) of the components that have any weight."""
-    powers = [posterior.parameters.power for _, posterior in with_weight(components)]
-    if powers[0] is None:
-        return inputs.transforms
-    return inputs.transforms_at(np.array(powers).T[..., None, None])
-
-
 def with_weight(components: Mixture) -> Mixture:
     """The estimate, and the alternatives that count."""
     first, *alternatives = components
@@ -45,15 +39,24 @@ def with_weight(components: Mixture) -> Mixture:
 
 
 def main_predictor(
-    inputs: Inputs, components: Mixture, points: Array, moments: Timeline, *, joint: bool = False
+    inputs: Inputs,
+    estimated: Posterior,
+    points: Array,
+    moments: Timeline,
+    *,
+    joint: bool = False,
+    for_draws: bool = False,
 ) -> Predictor:
-    """The predictor at the estimate. It warns if the fit's mesh does not serve the points."""
-    posterior = at_estimate(components).serving(len(points), joint=joint)
-    if posterior is not at_estimate(components) and posterior.meshing is not None:
+    """The predictor at the estimate. It warns if the fit's mesh does not serve the points.
+
+    Draws are `joint` too, and leave a dense fit for a mesh sooner.
+    """
+    posterior = estimated.serving(len(points), joint=for_draws)
+    if posterior is not estimated and posterior.meshing is not None:
         spde, sites = posterior.parameters.spde, posterior.data.points
         meshes.warn_if_coarse(posterior.meshing, spde, sites, inputs.names)
     with conditioning_explained():
-        predictor = posterior.predictor(points, joint=joint, moments=moments)
+        predictor = posterior.predictor(points, joint=joint or for_draws, moments=moments)
     mesh_was_given = posterior.meshing is not None and not posterior.meshing.automatic
     if mesh_was_given and predictor.left_mesh:
         warn(
@@ -75,32 +78,49 @@ def alternative_predictor(
         return serving.predictor(points, joint=joint, moments=moments)
 
 
+class Component(NamedTuple):
+    """The Gaussians of many values on the model's scale, and their way to the data's."""
+
+    weight: float
+    distribution: Predictive
+    mean: Array
+    variance: Array
+
+
 @dataclass(frozen=True, eq=False)
-class GaussianMixture:
-    """The predictive distributions of many values, on the transformed scale."""
+class Mixed:
+    """The predictive distributions of many values, on the data's scale."""
 
-    weights: Array  # (components,)
-    means: Array  # (components, …)
-    variances: Array  # (components, …)
+    components: list[Component]
 
-    def mean_and_sd(self, transform: Transform) -> tuple[Array, Array]:
-        """On the data's scale, by the law of total variance."""
-        means, variances = transform.moments(self.means, self.variances)
-        mean = self._average(means)
-        return mean, np.sqrt(self._average(variances + (means - mean) ** 2))
+    def mean_and_sd(self) -> tuple[Array, Array]:
+        """By the law of total variance."""
+        moments = [own.distribution.moments(own.mean, own.variance) for own in self.components]
+        mean = self._average(first for first, _ in moments)
+        variance = self._average(second + (first - mean) ** 2 for first, second in moments)
+        return mean, np.sqrt(variance)
 
-    def quantile(self, transform: Transform, level: float) -> Array:
-        """On the data's scale, by bisection between the components' own quantiles."""
-        quantiles = transform.quantile(self.means, self.variances, level)
-        if len(self.weights) == 1:
+    def exceedance(self, threshold: float) -> Array:
+        return self._average(
+            own.distribution.exceedance(own.mean, own.variance, threshold)
+            for own in self.components
+        )
+
+    def quantile(self, level: float) -> Array:
+        """By bisection between the components' own quantiles."""
+        parts = self.components
+        quantiles = [own.distribution.quantile(own.mean, own.variance, level) for own in parts]
+        if len(parts) == 1:
             return quantiles[0]
-        low, high = quantiles.min(axis=0), quantiles.max(axis=0)
+        low, high = np.min(quantiles, axis=0), np.max(quantiles, axis=0)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            too_low = self._average(transform.cdf(self.means, self.variances, middle)) < level
-            low = np.where(too_low, middle, low)
-            high = np.where(too_low, high, middle)
-        return (low + high) / 2
+            cdf = self._average(
+                own.distribution.cdf(own.mean, own.variance, middle) for own in parts
+            )
+            low, high = np.where(cdf < level, [middle, high], [low, middle])
+        middle = (low + high) / 2
+        return np.round(middle) if parts[0].distribution.is_discrete else middle
 
-    def _average(self, values: Array) -> Array:
-        return np.tensordot(self.weights, values, axes=1)
+    def _average(self, values: Iterable[Array]) -> Array:
+        return np.tensordot([own.weight for own in self.components], list(values), axes=1)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.threads import parallel_map
 from xspde.engines.dense import kernels, tables
 from xspde.engines.dense.kernels import Knots, Readings
 from xspde.engines.dense.places import Chart, radius_for
@@ -132,6 +133,24 @@ class Tables:
     def variance_at(self, points: Array, scale: int | None = None) -> Array:
         """(t, p)."""
         return np.tile(self.variance(scale).diagonal(), (len(points), 1))
+
+    def sum_variances(self, points: Array, columns: Array) -> Array:
+        """(c,): the variance of the field's product with each column (t, p, c) at some points."""
+        (t, p, count), parts = columns.shape, self.targets(points)
+
+        def from_rows(rows: Array) -> Array:
+            """Their pairs among themselves, and twice those with later rows."""
+            rest = slice(rows[0], None)
+            matrix = np.zeros((len(rows) * p, (t - rows[0]) * p))
+            for part in parts:
+                readings = part.readings(rows), part.readings(rest)
+                kernels.interpolate(*readings, part.knots, part.table, False, matrix)
+            matrix[:, len(matrix) :] *= 2
+            products = matrix @ columns[rest].reshape(-1, count)
+            return np.sum(columns[rows].reshape(-1, count) * products, axis=0)
+
+        batches = np.array_split(np.arange(t), min(t, 1 + (t * p) ** 2 // NUMBERS_AT_ONCE))
+        return np.sum(parallel_map(from_rows, batches), axis=0)
 
     def targets(self, points: Array, scale: int | None = None) -> list[TargetScale]:
         tabulator, parts = self.tabulator, []

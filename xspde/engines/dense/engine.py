@@ -82,6 +82,9 @@ class DenseState(State[DenseTargets]):
     def targets(self, points: Array, scale: int | None = None) -> tuple[DenseTargets, Array]:
         return DenseTargets(points, scale), np.zeros((len(points), *self.nugget.shape))
 
+    def sum_variances(self, targets: DenseTargets, columns: Array) -> Array:
+        return self.tables.sum_variances(targets.points, columns)
+
 
 class Cholesky:
     """The factor U of V = Uᵀ U, made in the place of V's upper triangle.
@@ -210,3 +213,12 @@ class DenseSolver(Solver[DenseTargets]):
         # The symmetric root, because the signs of the eigenvectors turn on the last digits.
         root = sd[:, None] * (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
         return (root @ draws.white(generators, len(sd))).reshape(t, -1, len(generators))
+
+    def sum_variances(self, targets: DenseTargets, columns: Array) -> Array:
+        (t, p, count), size = columns.shape, int(self._group.observed.sum())
+        parts, with_values = self._state.tables.targets(*targets), np.zeros((count, size))
+        for rows in np.array_split(np.arange(t), 1 + t * p * size // NUMBERS_AT_ONCE):
+            with_values += columns[rows].reshape(-1, count).T @ self._covariance.with_targets(
+                parts, rows
+            )
+        return -np.sum(self._factor.whiten(with_values) ** 2, axis=1)

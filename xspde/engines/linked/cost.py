@@ -11,7 +11,7 @@ import numpy as np
 from xspde.common import Array, memory
 from xspde.engines.data import Data, sample
 from xspde.engines.linked.groups import Layout
-from xspde.engines.linked.tiles import compact_parts
+from xspde.mesh.sizing import compact_parts
 
 MOST_WHOLE = 6000  # values in one matrix
 _PATIENCE = 10.0  # seconds that a step may take in any case

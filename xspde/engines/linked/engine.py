@@ -148,6 +148,13 @@ class LinkedState(LikelihoodState):
             variance = variance + self.persistent.variance_at(points)
         return variance + self.site_variance
 
+    def sum_variances(self, points: Array, columns: Array) -> Array:
+        """As `Tables.sum_variances`, for columns that each have one variable."""
+        variance = self.changing.sum_variances(points, columns)
+        if self.persistent is not None:
+            variance = variance + self.persistent.sum_variances(points, columns)
+        return variance + self.site_variance @ np.sum(columns**2, axis=0)
+
 
 class LinkedSolver(LikelihoodSolver):
     """A `Solution.field` is V⁻¹ B with a row for each observed value.

@@ -63,6 +63,17 @@ class MeshField:
         """(t, p)."""
         return self.field.sd(self._targets(points, scale)) ** 2
 
+    def sum_variances(self, points: Array, columns: Array) -> Array:
+        """As `Tables.sum_variances`."""
+        field, targets = self.field, self.field.projector(points)
+        local = np.sum(columns * (field.submesh_covariance(targets) @ columns), axis=(0, 1))
+        on_mesh = []
+        count = 1 + columns[0].size * field.latent.node_count // _NUMBERS_AT_ONCE
+        for batch in np.array_split(columns, min(count, columns.shape[2]), axis=2):
+            spread = filtered(field.filter, targets.spread(batch), transposed=True)
+            on_mesh.append(np.sum(spread * field.solve(spread), axis=(0, 1)))
+        return np.concatenate(on_mesh) + local
+
     def between(self, points: Array, entries: Array, scale: int | None = None) -> Array:
         """Between some points and some columns of `matrix`: (t · p, entries)."""
         p, targets = self.field.latent.block, self._targets(points, scale)

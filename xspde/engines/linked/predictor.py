@@ -13,13 +13,15 @@ import numpy as np
 from xspde.common import Array, progress
 from xspde.common.threads import parallel_map, serial_blas
 from xspde.engines.data import distinct
-from xspde.engines.likelihood import Conditioned, MeanEstimate
+from xspde.engines.derivatives import MeanEstimate
+from xspde.engines.likelihood import Conditioned
 from xspde.engines.linked.draws import PriorSampler, prior_sampler
 from xspde.engines.linked.engine import LinkedSolver, LinkedState
 from xspde.engines.linked.factor import Wanted
 from xspde.engines.linked.groups import LinkedGroup, Stacker, by_replicate
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.slots import slot_groups
+from xspde.engines.sums import Sums
 from xspde.engines.timeline import Timeline
 from xspde.gmrf import draws
 
@@ -134,11 +136,37 @@ class LinkedPredictor(Predictor):
         self._over_batches(krige, points, replicates, self.route)
         return values
 
+    def _sum_variances(self, own: Sums, slots: Array, replicates: Array) -> Array:
+        """A sum is a target too, whose covariances are the sums of its points'."""
+        data, covariance = self.posterior.data, self._mean.covariance
+        assert not data.is_tiled
+        neighbourhood, (t, p, f, m) = self._neighbourhood(0), own.loads.shape
+        solver, weights = neighbourhood.solver, neighbourhood.weights
+        count = 1 + t * p * len(neighbourhood.group.layout.variables) // _NUMBERS_AT_ONCE
+        cross = np.zeros(())
+        for rows in np.array_split(np.arange(t), min(count, t)):
+            with_state = solver.with_points(own.points[rows], None)
+            cross = cross + np.einsum("tjfm,tjs->jmfs", own.loads[rows], with_state, optimize=True)
+
+        variances = np.zeros((p, f, len(slots)))
+        variances += own.variances(partial(self._state.sum_variances, own.points), slots)
+        by_slot = [slot % m * f + np.arange(f) for slot in slots]
+        for j in range(p):
+            wanted = Wanted(j, cross[j].reshape(m * f, -1), self.moments[replicates], by_slot)
+            results = solver.factor.kriged(wanted, weights), solver.factor.explained(wanted)
+            for place, (columns, explained) in enumerate(zip(*results, strict=True)):
+                x = own.design_in(slots[place]) * (data.owner == j)
+                if data.separate:
+                    x = by_replicate(x, replicates[place], data.replicate_count)
+                slope = x - columns[:, 1:]
+                variances[j, :, place] += np.sum((slope @ covariance) * slope, axis=1) - explained
+        return variances
+
     @cached_property
     def _sampler(self) -> PriorSampler:
         targets = self.points[self.route != Route.ON_LAND]
         return prior_sampler(
-            self.posterior.data, self._state, self._conditioned.scaling, targets, self.moments
+            self._conditioned.data, self._state, self._conditioned.scaling, targets, self.moments
         )
 
     def _undetermined(self, design: Array, replicates: Array) -> Array:
@@ -212,7 +240,7 @@ class LinkedPredictor(Predictor):
 
     @cached_property
     def _stacker(self) -> Stacker:
-        return Stacker(self.posterior.data)
+        return Stacker(self._conditioned.data)
 
 
 def _cells(replicates: Array, rows: Array, places: Array) -> list[_Cells]:

@@ -17,27 +17,13 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.data import Data, indices_by_label
+from xspde.mesh.sizing import compact_parts
 
 _CANDIDATES = 20  # times the neighbours: the places nearest to a tile's middle, that are ranked
 # Beyond a ring of neighbours, a prediction takes so many times as many from ever farther. It takes
 # more where gaps often cover the tile and the ring.
 _OUTLOOK, _CLOUDY_OUTLOOK = 1, 2.5
 _CLOUDED, _OFTEN = 0.25, 0.03  # of the share that has values elsewhere; of the times
-
-
-def compact_parts(points: Array, size: int) -> list[Array]:
-    """Parts of at most so many points. Each follows one that it touches."""
-
-    def split(members: Array) -> list[Array]:
-        count = -(-len(members) // size)
-        if count <= 1:
-            return [members]
-        longest = np.ptp(points[members], axis=0).argmax()
-        ordered = members[np.argsort(points[members, longest], kind="stable")]
-        cut = len(members) * (count // 2) // count
-        return split(ordered[:cut]) + split(ordered[cut:])
-
-    return split(np.arange(len(points)))
 
 
 class Tiling:

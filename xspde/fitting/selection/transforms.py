@@ -9,8 +9,8 @@ from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
 from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.trials import Trial
+from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.transforms import has_many_zeros
 from xspde.parameters.nugget import known_sds
 from xspde.parameters.options import FitOptions
 from xspde.parameters.power import power_name
@@ -40,7 +40,7 @@ def candidates(held: FitKeywords, options: FitOptions, inputs: Inputs) -> list[s
 
 def is_pinned_by_numbers(held: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
     """Whether some held value is on the model's scale, and a transform would change its meaning."""
-    has_nugget = bool((known_sds(options, inputs.names) > 0).any())
+    has_nugget = bool((known_sds(options, inputs.names, inputs.data) > 0).any())
     return bool(has_nugget or options.fixed or options.named_priors or held.get("start"))
 
 

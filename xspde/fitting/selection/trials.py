@@ -98,7 +98,9 @@ class Bench:
         data = self.sample.of(inputs.data)
         spread = np.sqrt(np.nanmean(data.residuals**2, axis=(0, 2)))
         # The data carry the part of the Jacobian that moves with the Box–Cox powers.
-        jacobian = inputs.log_jacobian_of(self._sampled(inputs, inputs.values)) - data.log_jacobian
+        jacobian = (
+            inputs.log_jacobian_of(self._sampled(inputs, inputs.exact_values)) - data.log_jacobian
+        )
 
         goal = -np.inf
         if rival is not None:
@@ -165,15 +167,20 @@ class Bench:
         return self.sample.of(replace(inputs.data, values=masked)).values
 
     def _crps(self, inputs: Inputs, posterior: Posterior) -> Array:
-        inputs = inputs.with_power(posterior.parameters.power)
         mean, variance = leave_one_out(posterior, by_site=False)
-        values = self._sampled(inputs, inputs.values)
-        mean = mean + self._sampled(inputs, inputs.offset)
+        n, _, count = inputs.values.shape
+        rows, replicates = (
+            self._sampled(inputs, numbers)
+            for numbers in (np.arange(n)[:, None, None], np.arange(count))
+        )
         scores = []
-        for j, transform in enumerate(inputs.transforms):
-            scored = ~np.isnan(mean[:, j])
-            own = (array[:, j][scored] for array in (mean, variance, values))
-            scores.append(transform.crps(*own).mean())
+        for j in range(len(inputs.names)):
+            own = ~np.isnan(mean[:, j])
+            index = rows[:, j][own].astype(int), replicates[:, j][own].astype(int)
+            scored = inputs.scored(
+                j, posterior.parameters, index, mean[:, j][own], variance[:, j][own]
+            )
+            scores.append(np.nanmean(scored.errors().crps))
         return np.array(scores)
 
 

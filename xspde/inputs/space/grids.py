@@ -68,10 +68,22 @@ def make_grid(
     for k, name in enumerate(where.names):
         values = np.linspace(low[k], high[k], int(counts[k]))
         axes[name] = (name, values, _axis_attrs(ds, where, k))
-    grid = xr.Dataset(coords={dim: axes[dim] for dim in dims}, attrs={"geometry": where.geometry})
+    return _declared(xr.Dataset(coords={dim: axes[dim] for dim in dims}), where)
+
+
+def make_table(ds: xr.Dataset, where: Locations, raw: Array) -> xr.Dataset:
+    """An empty Dataset at some positions, in the coordinates of the locations `where`."""
+    columns = {
+        name: ("cell", raw[:, k], _axis_attrs(ds, where, k)) for k, name in enumerate(where.names)
+    }
+    return _declared(xr.Dataset(coords=columns), where)
+
+
+def _declared(ds: xr.Dataset, where: Locations) -> xr.Dataset:
+    ds = ds.assign_attrs(geometry=where.geometry)
     if where.crs is None:
-        return grid
-    return grid.assign_coords(where.crs.coordinates).assign_attrs(where.crs.reference)
+        return ds
+    return ds.assign_coords(where.crs.coordinates).assign_attrs(where.crs.reference)
 
 
 def _region(places: list[Locations]) -> _Region:

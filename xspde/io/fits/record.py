@@ -16,7 +16,7 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.io.fits import data, options, ugrid, version1
+from xspde.io.fits import data, options, stand_ins, ugrid, version1
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
 
@@ -47,7 +47,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "selection": _store_selection(fitted.selection),
     }
     text = xr.Variable((), json.dumps(record, default=_plain), {"long_name": "the fit, as JSON"})
-    return xr.Dataset({**data_arrays, **mesh_arrays, "fit": text})
+    return xr.Dataset({**data_arrays, **mesh_arrays, **stand_ins.store(fitted), "fit": text})
 
 
 def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
@@ -66,7 +66,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     parameters = vector.restore(record["parameters"])
     inputs = inputs.with_power(parameters.power)
     posterior = Posterior(
-        inputs.data.with_neighbours(record["neighbours"]),
+        stand_ins.restore(stored, inputs).with_neighbours(record["neighbours"]),
         parameters,
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),

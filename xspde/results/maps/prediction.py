@@ -1,4 +1,4 @@
-"""Labelled maps: the predictive mean, sd and quantiles of each variable, and of each scale.
+"""Labelled maps: each variable's mean, sd, quantiles and exceedances, and its scales.
 
 All the maps of one target are computed as one array (layers, p, m, *the target's shape), for p
 variables and m replicates. Dask can then cut it into chunks that share one factorisation.
@@ -14,17 +14,19 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, cluster
-from xspde.common.types import Chunks, ChunkSize, Numbers
+from xspde.common.types import Chunks, ChunkSize, Numbers, Thresholds
 from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
-from xspde.fitting.explosion import warn_if_exploded
+from xspde.fitting.explosion import Explosion
+from xspde.inputs.distributions.transforms import IDENTITY
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Sizes
 from xspde.inputs.targets.finding import Target, find_targets
-from xspde.inputs.transforms import IDENTITY, Transform
-from xspde.model.process import Process, SystemSum
+from xspde.inputs.targets.sizes import sizes_at
+from xspde.model.parameters import Parameters
 from xspde.results import ensembles, labelling, mixture
-from xspde.results.mixture import GaussianMixture, Mixture
+from xspde.results.maps.layers import Layers
+from xspde.results.mixture import Component, Mixed, Mixture
 
 _WHOLE = -1  # Dask's chunk size for an axis that is not cut
 _TILED_NUMBERS = 10_000_000  # in a task's maps
@@ -38,75 +40,25 @@ def predict(
     noise: bool,
     quantiles: Numbers | None,
     by_scale: bool,
+    exceed: Thresholds | None,
     chunks: Chunks | None,
 ) -> xr.Dataset:
     """The result of `Fit.predict`."""
     process = mixture.at_estimate(components).process
     targets = find_targets(inputs, at, process.ranges.max())
-    layers = _Layers(_quantile_levels(quantiles), _count_scales(process) if by_scale else 0)
+    layers = Layers.parse(inputs.names, process, quantiles, by_scale, exceed)
     fields: dict[str, xr.Variable] = {}
     for target in targets:
         chunk_sizes = _chunk_sizes(at, target, chunks)
-        maps = _compute(inputs, components, target, layers, noise, chunk_sizes)
+        sizes = None
+        if noise:
+            sizes = {j: sizes_at(inputs, at, target, inputs.names[j]) for j in target.variables}
+        maps = _compute(inputs, components, target, layers, sizes, chunk_sizes)
         for j in target.variables:
-            fields |= _label(inputs, at, target, inputs.names[j], layers, maps[:, j])
+            name = inputs.names[j]
+            measured = noise and inputs.options.sizes.get(name) in at.variables
+            fields |= _label(inputs, at, target, name, layers, maps[:, j], measured)
     return labelling.assemble(fields, labelling.coordinates(targets) | layers.coords)
-
-
-def _quantile_levels(quantiles: Numbers | None) -> Array:
-    if quantiles is None:
-        return np.empty(0)
-    levels = np.atleast_1d(np.array(quantiles, dtype=float))
-    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
-        raise ValueError(f"quantiles is {quantiles!r}. Give numbers between 0 and 1, such as 0.95.")
-    return levels
-
-
-def _count_scales(process: Process) -> int:
-    if not isinstance(process, SystemSum):
-        raise ValueError("Only a system of SPDEs has scales. Leave by_scale out.")
-    return len(process.scales)
-
-
-@dataclass(frozen=True, eq=False)
-class _Layers:
-    """Which maps are wanted, and where each lies along the first axis of their array."""
-
-    levels: Array  # of the quantiles
-    scales: int  # 0 unless they are wanted one by one
-
-    mean = 0
-    sd = 1
-
-    @property
-    def quantiles(self) -> slice:
-        return _following(self.sd + 1, len(self.levels))
-
-    @property
-    def scale_means(self) -> slice:
-        return _following(self.quantiles.stop, self.scales)
-
-    @property
-    def scale_sds(self) -> slice:
-        return _following(self.scale_means.stop, self.scales)
-
-    @property
-    def count(self) -> int:
-        return self.scale_sds.stop
-
-    @property
-    def coords(self) -> dict[Hashable, object]:
-        """The coordinates that the layers add to a result."""
-        coords: dict[Hashable, object] = {}
-        if len(self.levels):
-            coords["quantile"] = self.levels
-        if self.scales:
-            coords["scale"] = np.arange(1, self.scales + 1)
-        return coords
-
-
-def _following(start: int, count: int) -> slice:
-    return slice(start, start + count)
 
 
 class _Gaussian(NamedTuple):
@@ -115,11 +67,16 @@ class _Gaussian(NamedTuple):
 
 
 class _Kriged(NamedTuple):
-    """What one component of the mixture predicts, on the transformed scale."""
+    """What one component of the mixture predicts, on the model's scale."""
 
     weight: float
+    parameters: Parameters
     total: _Gaussian  # with the variables' means, and the nugget if that is wanted
+    nugget: Array  # its variance: (points, p, 1 or m)
     scales: list[_Gaussian]
+
+    def of_scale(self, scale: int, j: int) -> Component:
+        return Component(self.weight, IDENTITY, *(own[:, j] for own in self.scales[scale]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,34 +87,48 @@ class _Mapper:
     components: Mixture
     target: Target
     inputs: Inputs
-    transforms: list[Transform]
-    largest: Array  # (p,): of the observed values
-    layers: _Layers
-    noise: bool
+    explosions: list[Explosion]
+    layers: Layers
+    sizes: dict[int, Array] | None  # each variable's exposure or trials, for new measurements
 
     def __call__(self, cells: Array, slots: range) -> Array:
         """The maps (layers, p, slots, cells) at the flattened locations `cells`."""
         where, layers = self.target.where, self.layers
         valid = where.valid[cells]
-        kriged = self._krige(where.point_rows(cells[valid]), slots)
-        weights = np.array([component.weight for component in kriged])
+        rows = where.point_rows(cells[valid])
+        kriged = self._krige(rows, slots)
 
-        maps = np.full((layers.count, len(self.transforms), len(slots), len(cells)), np.nan)
+        maps = np.full((layers.count, len(self.inputs.names), len(slots), len(cells)), np.nan)
         for j in self.target.variables:
-            transform = self.transforms[j]
-            values = np.empty((layers.count, np.count_nonzero(valid), len(slots)))
-            total = _mix(weights, [component.total for component in kriged], j)
-            values[layers.mean], values[layers.sd] = total.mean_and_sd(transform)
-            warn_if_exploded(self.inputs.names[j], transform, self.largest[j], values[layers.mean])
+            size = None
+            if self.sizes is not None:
+                own = self.sizes[j]
+                size = own[np.ix_(rows % len(own), np.array(slots) % own.shape[1])]
+            values = np.full((layers.count, len(rows), len(slots)), np.nan)
+            total = Mixed([self._component(own, j, size) for own in kriged])
+            values[layers.mean], values[layers.sd] = total.mean_and_sd()
+            self.explosions[j].warn_of(values[layers.mean] / (1 if size is None else size))
             for k, level in enumerate(layers.levels):
-                values[layers.quantiles][k] = total.quantile(transform, level)
+                values[layers.quantiles][k] = total.quantile(level)
+            for k, threshold in enumerate(
+                np.ravel(layers.thresholds.get(self.inputs.names[j], []))
+            ):
+                values[layers.exceedances][k] = total.exceedance(threshold)
             for s in range(layers.scales):
-                scale = _mix(weights, [component.scales[s] for component in kriged], j)
-                mean, sd = scale.mean_and_sd(IDENTITY)
+                mean, sd = Mixed([own.of_scale(s, j) for own in kriged]).mean_and_sd()
                 values[layers.scale_means][s] = mean
                 values[layers.scale_sds][s] = sd
             maps[:, j][..., valid] = values.mT
         return maps
+
+    def _component(self, kriged: _Kriged, j: int, size: Array | None) -> Component:
+        scale = self.inputs.data_scale(j, kriged.parameters)
+        mean, variance = (own[:, j] for own in kriged.total)
+        if size is None:
+            return Component(kriged.weight, scale.of_field(kriged.nugget[:, j]), mean, variance)
+        mean = np.where(np.isnan(size), np.nan, mean)
+        distribution = scale.of_measurement(np.nan_to_num(size, nan=1))
+        return Component(kriged.weight, distribution, mean, variance)
 
     def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
         """Each component's predictions at these rows of the target's points."""
@@ -171,9 +142,14 @@ class _Mapper:
             moments = partial(
                 predictor.predict, points, design, drivers, replicates, rows=prepared_rows
             )
-            mean, variance = moments(noise=self.noise)
-            scales = [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)]
-            return _Kriged(weight, _Gaussian(mean + offset, variance), scales)
+            mean, variance = moments(noise=self.sizes is not None)
+            return _Kriged(
+                weight,
+                predictor.posterior.parameters,
+                _Gaussian(mean + offset, variance),
+                predictor.nugget_variance(points, drivers, prepared_rows),
+                [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)],
+            )
 
         (main_weight, _), *alternatives = mixture.with_weight(self.components)
         kriged = [krige(main_weight, self.predictor, rows)]
@@ -186,23 +162,17 @@ class _Mapper:
         return kriged
 
 
-def _mix(weights: Array, gaussians: list[_Gaussian], variable: int) -> GaussianMixture:
-    means = np.array([gaussian.mean[:, variable] for gaussian in gaussians])
-    variances = np.array([gaussian.variance[:, variable] for gaussian in gaussians])
-    return GaussianMixture(weights, means, variances)
-
-
 def _compute(
     inputs: Inputs,
     components: Mixture,
     target: Target,
-    layers: _Layers,
-    noise: bool,
+    layers: Layers,
+    sizes: dict[int, Array] | None,
     chunk_sizes: tuple[ChunkSize, ...] | None,
 ) -> Array:
     """All the maps of a target, which with `chunk_sizes` are a Dask array."""
     shape = (layers.count, len(inputs.names), target.selection.count, *target.where.shape)
-    prepare = partial(_prepare, inputs, components, target, layers, noise)
+    prepare = partial(_prepare, inputs, components, target, layers, sizes)
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
         working = footprint.target_bytes(len(target.where.points), len(inputs.names))
@@ -224,14 +194,18 @@ def _compute(
 
 
 def _prepare(
-    inputs: Inputs, components: Mixture, target: Target, layers: _Layers, noise: bool
+    inputs: Inputs,
+    components: Mixture,
+    target: Target,
+    layers: Layers,
+    sizes: dict[int, Array] | None,
 ) -> _Mapper:
+    estimated = mixture.at_estimate(components)
     predictor = mixture.main_predictor(
-        inputs, components, target.where.points, target.selection.moments
+        inputs, estimated, target.where.points, target.selection.moments
     )
-    largest = np.nanmax(inputs.values, axis=(0, 2), initial=0)
-    transforms = mixture.mixed_transforms(inputs, components)
-    return _Mapper(predictor, components, target, inputs, transforms, largest, layers, noise)
+    explosions = [Explosion.of(inputs, j) for j in range(len(inputs.names))]
+    return _Mapper(predictor, components, target, inputs, explosions, layers, sizes)
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:
@@ -295,22 +269,40 @@ def _replicate_chunk(replicates: Sizes, by_dim: Mapping[Hashable, ChunkSize]) ->
 
 
 def _label(
-    inputs: Inputs, at: xr.Dataset, target: Target, name: str, layers: _Layers, maps: Array
+    inputs: Inputs,
+    at: xr.Dataset,
+    target: Target,
+    name: str,
+    layers: Layers,
+    maps: Array,
+    measured: bool,
 ) -> dict[str, xr.Variable]:
     """The fields of the result for one variable's maps (layers, m, *shape)."""
     label = partial(labelling.label, inputs, at, target.where, target.selection.sizes, name)
-    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name)
+    mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name, measured=measured)
     fields = {
         name: label(maps[layers.mean], {}, mean_attrs),
         f"{name}_sd": label(maps[layers.sd], {}, sd_attrs),
     }
     if len(layers.levels):
+        attrs = labelling.value_attrs(inputs, name, "quantile", measured=measured)
         fields[f"{name}_quantile"] = label(
-            maps[layers.quantiles], {"quantile": len(layers.levels)}, inputs.attrs(name, "quantile")
+            maps[layers.quantiles], {"quantile": len(layers.levels)}, attrs
+        )
+    if name in layers.thresholds:
+        thresholds = layers.thresholds[name]
+        above = "the threshold" if thresholds.ndim else f"{thresholds:g}"
+        subject = mean_attrs.get("long_name", name)
+        fields[f"{name}_exceedance"] = label(
+            maps[layers.exceedances][: thresholds.size],
+            {"threshold": len(thresholds)} if thresholds.ndim else {},
+            {"long_name": f"chance that {subject} exceeds {above}", "units": "1"},
         )
     if layers.scales:
         # Scales add up on the transformed scale, which does not have the variable's units.
-        attrs = inputs.attrs(name, "by scale") if inputs.options.transform[name] is None else {}
+        options = inputs.options
+        is_plain = options.transform[name] is None and options.family_of(name).link == "identity"
+        attrs = inputs.attrs(name, "by scale") if is_plain else {}
         before: Sizes = {"scale": layers.scales}
         fields[f"{name}_scale"] = label(maps[layers.scale_means], before, attrs)
         fields[f"{name}_scale_sd"] = label(maps[layers.scale_sds], before, attrs)

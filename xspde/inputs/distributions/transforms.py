@@ -3,7 +3,6 @@
 A value y has forward(y) ~ N(mean, variance). All methods work element by element.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,20 +10,24 @@ from scipy import optimize, special, stats
 
 from xspde.common import Array
 from xspde.engines.data import sample
+from xspde.inputs.distributions.base import Predictive
 from xspde.model import boxcox
 
 _TINY_VARIANCE = 1e-300  # lets the cdf of an exact prediction be a step
 _FOLDING_SDS = 5  # a Gaussian further than this from zero has no negative values to fold back
-_CRPS_SAMPLE = 1000  # quantiles that stand for a Gaussian
-_CRPS_BATCH = 5000  # values scored at a time, to bound the memory
 _QUADRATURE_NODES = 48
 _REACH = 8  # sds, beyond which a Gaussian has no weight
 _START_SAMPLE = 20_000  # values, for a starting power
 _MANY_ZEROS = 0.02  # of the values
 
 
-class Transform:
-    """The identity. `mean` and `variance` below are always those of the Gaussian."""
+class Transform(Predictive):
+    """The methods here are those of the identity."""
+
+    @property
+    def growth(self) -> float:
+        """The most that the log of large values rises, for each unit of the Gaussian."""
+        return 0.0
 
     def check(self, name: str, values: Array) -> None:
         """Refuse values that have no image."""
@@ -33,8 +36,8 @@ class Transform:
         """With any constants that it takes from the values. `power` is one that the user holds."""
         return self
 
-    def with_power(self, power: Array | float) -> "Transform":
-        """A Box–Cox transform at another power, or at one for each value. Others have none."""
+    def with_power(self, power: float) -> "Transform":
+        """A Box–Cox transform at another power. Others have none."""
         return self
 
     def forward(self, values: Array) -> Array:
@@ -45,15 +48,17 @@ class Transform:
         """From the Gaussian's scale to the data's."""
         return values
 
+    def drawn(self, gaussian: Array, rng: np.random.Generator) -> Array:
+        return self.backward(gaussian)
+
     def slope(self, values: Array) -> Array:
         """The derivative of `forward`."""
         return np.ones_like(values)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Mean and variance on the data's scale."""
         return mean, variance
 
-    def quantile(self, mean: Array, variance: Array, level: Array | float) -> Array:
+    def quantile(self, mean: Array, variance: Array, level: float) -> Array:
         return self.backward(mean + np.sqrt(variance) * special.ndtri(level))
 
     def cdf(self, mean: Array, variance: Array, values: Array) -> Array:
@@ -63,8 +68,13 @@ class Transform:
         gaussian = stats.norm.logpdf(self.forward(values), mean, np.sqrt(variance))
         return gaussian + np.log(self.slope(values))
 
+
+class _Identity(Transform):
+    @property
+    def least(self) -> float:
+        return -np.inf
+
     def crps(self, mean: Array, variance: Array, values: Array) -> Array:
-        """The continuous ranked probability score E|Y − y| − E|Y − Y′| / 2, on the data's scale."""
         sd = np.sqrt(variance)
         z = (values - mean) / sd
         return sd * (z * (2 * special.ndtr(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
@@ -73,13 +83,17 @@ class Transform:
 class _Log(Transform):
     """The data are log-normal."""
 
+    @property
+    def growth(self) -> float:
+        return 1.0
+
     def check(self, name: str, values: Array) -> None:
         wrong = values[values <= 0]
         if wrong.size:
             raise ValueError(
                 f"{name!r} has {wrong.size} value(s) that are not positive, such as {wrong[0]:g}, "
-                "so it has no log. Use transform='sqrt' or 'boxcox' for true zeros, and NaN for "
-                "missing data."
+                "so it has no log. For true zeros use censored='zeros', or transform='sqrt' or "
+                "'boxcox'. For missing data use NaN."
             )
 
     def forward(self, values: Array) -> Array:
@@ -121,32 +135,30 @@ class _Root(Transform):
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean**2 + variance, 4 * mean**2 * variance + 2 * variance**2
 
-    def quantile(self, mean: Array, variance: Array, level: Array | float) -> Array:
-        mean, variance, level = np.broadcast_arrays(np.abs(mean), variance, level)
+    def quantile(self, mean: Array, variance: Array, level: float) -> Array:
+        mean = np.abs(mean)
         result = super().quantile(mean, variance, level)
         # Where the Gaussian folds, its square over its variance is a non-central chi-square.
         folds = mean**2 < _FOLDING_SDS**2 * variance
         noncentrality = mean[folds] ** 2 / variance[folds]
-        result[folds] = variance[folds] * stats.ncx2.ppf(level[folds], 1, noncentrality)
+        result[folds] = variance[folds] * stats.ncx2.ppf(level, 1, noncentrality)
         return result
 
     def cdf(self, mean: Array, variance: Array, values: Array) -> Array:
         return super().cdf(mean, variance, values) + super().cdf(-mean, variance, values) - 1
-
-    def crps(self, mean: Array, variance: Array, values: Array) -> Array:
-        def draws(batch: Array, z: Array) -> Array:
-            return np.sort((mean[batch, None] + np.sqrt(variance[batch, None]) * z) ** 2)
-
-        return _sampled_crps(draws, values)
 
 
 @dataclass(frozen=True, eq=False)
 class BoxCox(Transform):
     """See `model/boxcox.py`. Values of the Gaussian below the image of zero stand for zero."""
 
-    power: Array | float = 1.0
+    power: float = 1.0
     centre: float = 1.0  # the geometric mean of the positive values
-    least: float = 1e-12  # what a zero is taken for: half the least positive value
+    zero: float = 1e-12  # what a zero is taken for: half the least positive value
+
+    @property
+    def growth(self) -> float:
+        return 1 / self.centre
 
     def check(self, name: str, values: Array) -> None:
         _refuse_negative(name, values, "Box–Cox transform (boxcox)")
@@ -169,11 +181,11 @@ class BoxCox(Transform):
         )
         return transform.with_power(float(best.x))
 
-    def with_power(self, power: Array | float) -> "BoxCox":
+    def with_power(self, power: float) -> "BoxCox":
         return replace(self, power=power)
 
     def log_ratio(self, values: Array) -> Array:
-        return np.log(np.where(values == 0, self.least, values) / self.centre)
+        return np.log(np.where(values == 0, self.zero, values) / self.centre)
 
     def forward(self, values: Array) -> Array:
         return boxcox.transformed(self.log_ratio(values), self.power, self.centre)
@@ -189,34 +201,60 @@ class BoxCox(Transform):
         return np.where(values == 0, 1, np.exp((self.power - 1) * self.log_ratio(values)))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """By Gauss–Legendre quadrature over the standard normal z that give a positive value."""
-        sd = np.sqrt(variance + _TINY_VARIANCE)
-        with np.errstate(divide="ignore", over="ignore"):
-            z_of_zero = (self.centre * (1 - 1 / np.asarray(self.power)) - mean) / sd
-        # The square of a log-normal value has its weight two of its log's sds further out.
-        high = _REACH + 2 * np.minimum(sd / self.centre, _REACH)
-        low = np.clip(z_of_zero, -_REACH, high)
+        image_of_zero = self.centre * (1 - 1 / self.power) if self.power > 0 else -np.inf
+        return _moments_above(self, image_of_zero, mean, variance)
 
-        # Sums about the median lose no digits to a small variance.
-        median = self.backward(mean)
-        chance_of_zero = special.ndtr(z_of_zero)
-        first, second = -chance_of_zero * median, chance_of_zero * median**2
-        for node, weight in zip(*special.roots_legendre(_QUADRATURE_NODES), strict=True):
-            z = low + (high - low) * (node + 1) / 2
-            chance = weight * (high - low) / 2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-            departure = self.backward(mean + sd * z) - median
-            first = first + chance * departure
-            second = second + chance * departure**2
-        return median + first, np.maximum(second - first**2, 0)
 
-    def crps(self, mean: Array, variance: Array, values: Array) -> Array:
-        power = np.broadcast_to(self.power, values.shape)
+@dataclass(frozen=True, eq=False)
+class Floored(Transform):
+    """Another transform, whose values up to the `floor` are zero."""
 
-        def draws(batch: Array, z: Array) -> Array:
-            gaussian = mean[batch, None] + np.sqrt(variance[batch, None]) * z
-            return self.with_power(power[batch, None]).backward(gaussian)
+    inner: Transform
+    floor: float
 
-        return _sampled_crps(draws, values)
+    @property
+    def growth(self) -> float:
+        return self.inner.growth
+
+    @property
+    def _edge(self) -> float:
+        return float(self.inner.forward(np.array(self.floor)))
+
+    def forward(self, values: Array) -> Array:
+        return self.inner.forward(np.maximum(values, self.floor))
+
+    def backward(self, values: Array) -> Array:
+        return np.where(values <= self._edge, 0, self.inner.backward(values))
+
+    def slope(self, values: Array) -> Array:
+        return self.inner.slope(values)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return _moments_above(self, self._edge, mean, variance)
+
+
+def _moments_above(
+    transform: Transform, edge: float, mean: Array, variance: Array
+) -> tuple[Array, Array]:
+    """By Gauss–Legendre quadrature from the edge on. Below it, values are zero."""
+    sd = np.sqrt(variance + _TINY_VARIANCE)
+    with np.errstate(over="ignore"):
+        z_of_zero = (edge - mean) / sd
+    # The square of a log-normal value has its weight two of its log's sds further out.
+    high = _REACH + 2 * np.minimum(sd * transform.growth, _REACH)
+    low = np.clip(z_of_zero, -_REACH, high)
+
+    # Sums about the median lose no digits to a small variance.
+    median = transform.backward(mean)
+    chance_of_zero = special.ndtr(z_of_zero)
+    first, second = -chance_of_zero * median, chance_of_zero * median**2
+    for node, weight in zip(*special.roots_legendre(_QUADRATURE_NODES), strict=True):
+        z = low + (high - low) * (node + 1) / 2
+        chance = weight * (high - low) / 2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        departure = transform.backward(mean + sd * z) - median
+        first = first + chance * departure
+        second = second + chance * departure**2
+    return median + first, np.maximum(second - first**2, 0)
 
 
 def _refuse_negative(name: str, values: Array, image: str) -> None:
@@ -228,26 +266,15 @@ def _refuse_negative(name: str, values: Array, image: str) -> None:
         )
 
 
-def _sampled_crps(draws: Callable[[Array, Array], Array], values: Array) -> Array:
-    """From a stratified sample, which `draws(rows, z)` gives sorted for normal quantiles z."""
-    ranks = np.arange(_CRPS_SAMPLE)
-    z = special.ndtri((ranks + 0.5) / _CRPS_SAMPLE)
-    # E|Y − Y′| / 2 is a weighted sum of a sorted sample.
-    rank_weights = (2 * ranks + 1 - _CRPS_SAMPLE) / _CRPS_SAMPLE**2
-    scores = np.empty_like(values)
-    for batch in np.array_split(np.arange(len(values)), 1 + len(values) // _CRPS_BATCH):
-        drawn = draws(batch, z)
-        scores[batch] = np.abs(drawn - values[batch, None]).mean(axis=1) - drawn @ rank_weights
-    return scores
-
-
 def has_many_zeros(values: Array) -> bool:
     """Whether so many are tied at zero that a density says little of them. NaN is no value."""
     zeros = np.count_nonzero(values == 0)
     return bool(zeros > max(1, _MANY_ZEROS * np.count_nonzero(~np.isnan(values))))
 
 
-def powered_values(transforms: list[Transform], values: Array) -> boxcox.PoweredValues | None:
+def powered_values(
+    transforms: list[Transform], values: Array, exact: Array
+) -> boxcox.PoweredValues | None:
     """For values (n, p, R) on the data's scale, or None if no variable has a Box–Cox transform."""
     power, centre = np.full(len(transforms), np.nan), np.zeros(len(transforms))
     log_ratio = np.zeros_like(values)
@@ -257,13 +284,13 @@ def powered_values(transforms: list[Transform], values: Array) -> boxcox.Powered
             log_ratio[:, j] = np.nan_to_num(transform.log_ratio(values[:, j]))
     if np.isnan(power).all():
         return None
-    return boxcox.PoweredValues(power, centre, log_ratio, values > 0)
+    return boxcox.PoweredValues(power, centre, log_ratio, values > 0, exact)
 
 
-IDENTITY = Transform()
+IDENTITY, LOG, ROOT = _Identity(), _Log(), _Root()
 TRANSFORMS: dict[str | None, Transform] = {
     None: IDENTITY,
-    "log": _Log(),
-    "sqrt": _Root(),
+    "log": LOG,
+    "sqrt": ROOT,
     "boxcox": BoxCox(),
 }

@@ -1,0 +1,148 @@
+"""Conditioning on data of any kind: factor, read each η, choose new stand-ins, and repeat."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.common.errors import UnsettledError
+from xspde.common.threads import Runner
+from xspde.engines.approximation.acceleration import Accelerator, distance
+from xspde.engines.approximation.rules import Marginals, Rule, StandIns, Values, rule_for
+from xspde.engines.data import Data
+from xspde.engines.derivatives import StandInTerms
+from xspde.engines.engine import Engine
+from xspde.engines.likelihood import Conditioned, MeanPrior
+from xspde.model.families.base import MOST_CONSTANTS
+from xspde.model.parameters import Parameters
+
+TOLERANCE = 1e-7  # in log-likelihood
+
+_MOST_SWEEPS = 200
+_GOOD_ENOUGH = 1e-2  # after so many sweeps
+_STEP = 1e-5  # of a central difference in a constant, relative to it
+
+
+def condition(
+    data: Data,
+    engine: Engine,
+    parameters: Parameters,
+    mean_prior: MeanPrior | None = None,
+    run: Runner | None = None,
+    tolerance: float = TOLERANCE,
+) -> Conditioned:
+    """Any stand-ins start at those of the `data`. The result's own data have the final ones."""
+    state, scaling = engine.at(parameters), engine.scaling(parameters)
+    if not data.stands_in.any():
+        return Conditioned(data, state, mean_prior, run, scaling)
+
+    accelerator = Accelerator()
+    for remaining in reversed(range(_MOST_SWEEPS)):
+        conditioned = Conditioned(data, state, mean_prior, run, scaling)
+        with np.errstate(all="ignore"):  # parameters that are far off give no finite distance
+            sweep = _Sweep(conditioned, parameters)
+        if not np.isfinite(sweep.distance):
+            break
+        if sweep.distance < (tolerance if remaining else _GOOD_ENOUGH):
+            conditioned.of_stand_ins = sweep.terms()
+            return conditioned
+        data = sweep.next_data(accelerator)
+        del conditioned  # free its factors before the next are made
+    raise UnsettledError
+
+
+class _Sweep:
+    """What one factorisation says of the stand-ins, which lie variable by variable."""
+
+    def __init__(self, conditioned: Conditioned, parameters: Parameters) -> None:
+        data = self._data = conditioned.data
+        responses = data.responses
+        assert responses is not None
+        self._weights, self._pull, inverse = _solved(conditioned)
+        self._rules: dict[int, Rule] = {}
+        for j in np.flatnonzero(data.stands_in.any(axis=(0, 2))).tolist():
+            old = data.values, data.error - responses.known, responses.shift
+            solved = self._own(j, self._weights, self._pull, inverse)
+            marginals = Marginals(responses.spread[j], StandIns(*self._own(j, *old)), *solved)
+            arrays = responses.measured, responses.size, responses.side, responses.offset
+            values = Values(*self._own(j, *arrays, responses.plain))
+            family, only_links = parameters.family(j), responses.only_links
+            self._rules[j] = rule_for(family, values, marginals, only_links=only_links)
+
+        self._proposed = {j: rule.propose() for j, rule in self._rules.items()}
+        self.distance = sum(
+            distance(rule.marginals, self._proposed[j]) for j, rule in self._rules.items()
+        )
+
+    def _own(self, j: int, *arrays: Array) -> Iterator[Array]:
+        """The entries of each array that belong to a variable's stand-ins."""
+        mask = self._data.stands_in[:, j]
+        return (np.broadcast_to(array[:, j], mask.shape)[mask] for array in arrays)
+
+    def next_data(self, accelerator: Accelerator) -> Data:
+        data, chosen = self._data, dict(self._proposed)
+        slow = [j for j, rule in self._rules.items() if rule.needs_acceleration]
+        if slow:
+            pairs = [(self._rules[j].marginals, self._proposed[j]) for j in slow]
+            chosen |= zip(slow, accelerator.next(pairs), strict=True)
+        values, shift = data.values.copy(), np.zeros(data.values.shape)
+        error = data.known_error + np.zeros(data.values.shape)
+        for j, stand_ins in chosen.items():
+            mask = data.stands_in[:, j]
+            values[:, j][mask], shift[:, j][mask] = stand_ins.value, stand_ins.shift
+            error[:, j][mask] += stand_ins.variance
+        return data.with_stand_ins(values, error, shift)
+
+    def terms(self) -> StandInTerms:
+        p, responses = self._data.size, self._data.responses
+        assert responses is not None
+        # The Gaussian likelihood is of the shifted values, and this takes the shifts out again.
+        total = np.sum(responses.shift * (self._weights - self._pull / 2))
+        gradient, as_nugget = np.zeros((2, p, MOST_CONSTANTS))
+        information = np.zeros((p, MOST_CONSTANTS, MOST_CONSTANTS))
+        for j, rule in self._rules.items():
+            total += rule.terms().sum()
+            scores = _scores(rule)
+            of_nugget = (rule.marginals.weights**2 - rule.marginals.inverse) / 2
+            gradient[j] = scores.sum(axis=1)
+            as_nugget[j] = scores @ of_nugget / (of_nugget @ of_nugget)
+            own = scores - np.outer(as_nugget[j], of_nugget)
+            information[j] = own @ own.T
+        return StandInTerms(float(total), gradient, as_nugget, information)
+
+
+def _scores(rule: Rule) -> Array:
+    """(constants, values): each value's share of the gradient in its family's constants."""
+    scores = np.zeros((MOST_CONSTANTS, len(rule.values.plain)))
+    for k, (name, value) in enumerate(rule.family.constants.items()):
+        above, below = (
+            rule.terms_under(replace(rule.family, **{name: value * (1 + step)}))
+            for step in (_STEP, -_STEP)
+        )
+        scores[k] = (above - below) / (2 * _STEP * value)
+    return scores
+
+
+def _solved(conditioned: Conditioned) -> Array:
+    """(3, n, p, R): V⁻¹ times the residuals and the shifts, and its diagonal.
+
+    In tiles V⁻¹ is the signed sum of theirs.
+    """
+    solved = np.zeros((3, *conditioned.data.values.shape))
+    for group, own in zip(conditioned.groups, conditioned.over_groups(_of_group), strict=True):
+        for total, array in zip(solved, own, strict=True):
+            total[group.index] += group.sign * array
+    return solved
+
+
+def _of_group(conditioned: Conditioned, index: int) -> tuple[Array, Array, Array]:
+    data, part = conditioned.data, conditioned.part(index)
+    assert data.responses is not None
+    group, solver = part.group, part.solver
+    pull = shift = group.part_of(data.responses.shift)
+    if shift.any():
+        pull = solver.solve(shift).weights
+    inverse = solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)[..., None]
+    sd = 1 if group.sd is None else group.sd[..., None]
+    return part.solution.weights @ part.mean.to_residuals / sd, pull / sd, inverse / sd**2

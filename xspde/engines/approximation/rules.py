@@ -1,0 +1,209 @@
+"""How the stand-ins of one variable's values are chosen. Arrays run over those values.
+
+A stand-in is a Gaussian value z with the variance d. With it the likelihood is a Gaussian one,
+plus a *term* for each value. A rule reads what the present stand-ins and the other data say of
+each η, and proposes better ones. docs/method.md gives the reasons for each.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.model.families import tilted
+from xspde.model.families.base import Family, LinkFamily
+from xspde.model.families.student import StudentT
+from xspde.model.families.tilted import Tilted
+
+_VAGUEST = 1e7  # a stand-in's variance, over a typical one; more would cost digits
+_SHARPEST = 1e-12  # the same for the least variance of an η
+
+Kind = TypeVar("Kind", bound=Family)
+
+
+class StandIns(NamedTuple):
+    value: Array
+    variance: Array
+    shift: Array  # part of the value
+
+
+class Values(NamedTuple):
+    """As in `Responses`."""
+
+    measured: Array
+    size: Array
+    side: Array
+    offset: Array
+    plain: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Each η given all the data, and given the others alone: its *cavity*."""
+
+    spread: float  # as in `Responses`
+    stand_ins: StandIns
+    weights: Array  # V⁻¹ times the residuals
+    pull: Array  # V⁻¹ times the shifts
+    inverse: Array  # the diagonal of V⁻¹
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.stand_ins.value - self.stand_ins.variance * self.weights
+
+    @cached_property
+    def variance(self) -> Array:
+        return self.cavity_variance * self.stand_ins.variance * self.inverse
+
+    @cached_property
+    def cavity_mean(self) -> Array:
+        return self.stand_ins.value - self.weights / self.inverse
+
+    @cached_property
+    def cavity_variance(self) -> Array:
+        return np.maximum(1 / self.inverse - self.stand_ins.variance, _SHARPEST * self.spread)
+
+
+class Rule(ABC, Generic[Kind]):
+    needs_acceleration = False
+
+    def __init__(self, family: Kind, values: Values, marginals: Marginals) -> None:
+        self.family = family
+        self.values = values
+        self.marginals = marginals
+
+    @abstractmethod
+    def propose(self) -> StandIns:
+        """The next stand-ins."""
+
+    @abstractmethod
+    def terms(self) -> Array:
+        """What each value adds to the Gaussian log-likelihood."""
+
+    @abstractmethod
+    def terms_under(self, family: Kind) -> Array:
+        """Numbers whose derivatives in the family's constants are each value's score."""
+
+    def _variance_of(self, precision: Array) -> Array:
+        return 1 / (np.maximum(precision, 0) + 1 / (_VAGUEST * self.marginals.spread))
+
+
+class Laplace(Rule[LinkFamily]):
+    """The stand-in has the slope and the curvature W of the log density ℓ at the mode.
+
+    The determinant moves with the mode, by s = −½ Var(η) W′. A shift of the stand-ins by d s makes
+    the mean's coefficients the likeliest, and moves η from its mode to about its mean.
+    """
+
+    @cached_property
+    def _mode(self) -> Array:
+        (_, variance, shift), pull = self.marginals.stand_ins, self.marginals.pull
+        return self.marginals.mean - shift + variance * pull
+
+    def propose(self) -> StandIns:
+        values, old = self.values, self.marginals
+        # Each η goes to its mode under its cavity. Unlike a Newton step, that cannot overshoot.
+        cavity = old.cavity_mean - old.stand_ins.shift + old.pull / old.inverse + values.offset
+        data = values.measured, values.size
+        mode = tilted.mode_of(self.family, *data, cavity, old.cavity_variance)[0]
+        score, curvature, slope = self.family.derivatives(*data, mode)
+        variance = self._variance_of(curvature)
+        shift = -variance * slope / (2 * (1 / old.cavity_variance + 1 / variance))
+        return StandIns(mode - values.offset + variance * score + shift, variance, shift)
+
+    def terms(self) -> Array:
+        old = self.marginals
+        _, variance, _ = old.stand_ins
+        at_mode = old.weights - old.pull
+        of_stand_in = -(np.log(2 * np.pi * variance) + variance * at_mode**2) / 2
+        return self.terms_under(self.family) - of_stand_in - self._moved(self.family)
+
+    def terms_under(self, family: LinkFamily) -> Array:
+        values, old = self.values, self.marginals
+        at_mode = values.measured, values.size, self._mode + values.offset
+        # The determinant, for the curvature that the mode has now.
+        change = 1 / self._variance_of(family.derivatives(*at_mode).curvature)
+        change -= 1 / old.stand_ins.variance
+        determinant = np.log1p(np.maximum(old.variance * change, -1 + _SHARPEST))
+        return family.log_density(*at_mode) - determinant / 2 + self._moved(family)
+
+    def _moved(self, family: LinkFamily) -> Array:
+        """Its derivative is that of the determinant through the mode."""
+        values = self.values
+        score = family.derivatives(values.measured, values.size, self._mode + values.offset).score
+        return (self.marginals.mean - self._mode) * score
+
+
+class Propagation(Rule[Kind]):
+    """Expectation propagation: the stand-in gives η the mean and variance that the value would."""
+
+    needs_acceleration = True
+
+    @abstractmethod
+    def _tilted_under(self, family: Kind) -> Tilted:
+        """From the cavity."""
+
+    @cached_property
+    def _tilted(self) -> Tilted:
+        return self._tilted_under(self.family)
+
+    def propose(self) -> StandIns:
+        m, v = self.marginals.cavity_mean, self.marginals.cavity_variance
+        variance = self._variance_of(1 / self._tilted.variance - 1 / v)
+        value = m + (self._tilted.mean - m) * (1 + variance / v)
+        return StandIns(value, variance, np.zeros_like(value))
+
+    def terms(self) -> Array:
+        weights, inverse = self.marginals.weights, self.marginals.inverse
+        return self._tilted.log_density + (np.log(2 * np.pi / inverse) + weights**2 / inverse) / 2
+
+    def terms_under(self, family: Kind) -> Array:
+        return self._tilted_under(family).log_density
+
+
+class OfLimits(Propagation[Family]):
+    def _tilted_under(self, family: Family) -> Tilted:
+        old = self.marginals
+        return tilted.by_limit(
+            self.values.plain, self.values.side, old.cavity_mean, old.cavity_variance
+        )
+
+
+class OfLinks(Propagation[LinkFamily]):
+    def _tilted_under(self, family: LinkFamily) -> Tilted:
+        values, old = self.values, self.marginals
+        found = tilted.by_family(
+            family,
+            values.measured,
+            values.size,
+            old.cavity_mean + values.offset,
+            old.cavity_variance,
+        )
+        return found._replace(mean=found.mean - values.offset)
+
+
+class Reweighting(Rule[StudentT]):
+    """Laplace's method in the log weights of Student's t. Given those, the values are Gaussian."""
+
+    def propose(self) -> StandIns:
+        plain, old = self.values.plain, self.marginals
+        variance = self.family.likeliest_variance((plain - old.mean) ** 2 + old.variance)
+        return StandIns(plain, variance, np.zeros_like(plain))
+
+    def terms(self) -> Array:
+        return self.terms_under(self.family)
+
+    def terms_under(self, family: StudentT) -> Array:
+        return family.weight_terms(self.marginals.stand_ins.variance)
+
+
+def rule_for(family: Family, values: Values, marginals: Marginals, *, only_links: bool) -> Rule:
+    """Laplace's gradient is not exact beside the other rules, so there a link is propagated."""
+    if isinstance(family, StudentT):
+        return Reweighting(family, values, marginals)
+    if isinstance(family, LinkFamily):
+        return (Laplace if only_links else OfLinks)(family, values, marginals)
+    return OfLimits(family, values, marginals)

@@ -1,0 +1,180 @@
+"""One group's terms of the gradient and the information of `likelihood.py`, in q parameters.
+
+With the residuals r, write w = V⁻¹ r, and u = ∂V/∂θ w with a column for each parameter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xspde.common import Array, memory
+from xspde.engines import footprint
+from xspde.engines.chain import Chain
+from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.engine import CONSTANTS, POWER, LikelihoodSolver, Solution
+from xspde.engines.local.derivatives import ScalingDerivatives
+
+OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
+
+_INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information is computed
+
+
+class MeanEstimate(NamedTuple):
+    """The mean's coefficients for the replicates of one group."""
+
+    replicates: Array
+    coefficients: Array  # (k, replicates)
+    covariance: Array  # (k, k)
+
+    @property
+    def to_residuals(self) -> Array:
+        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
+        return np.vstack([np.eye(len(self.replicates)), -self.coefficients])
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionedGroup:
+    """One group, with V factored and its mean estimated."""
+
+    group: ReplicateGroup
+    solver: LikelihoodSolver
+    solution: Solution  # for the group's columns
+    mean: MeanEstimate
+
+    @property
+    def residual(self) -> Solution:
+        return self.solution.combine(self.mean.to_residuals)
+
+
+class StandInTerms(NamedTuple):
+    """What the values behind the stand-ins add to the Gaussian log-likelihood.
+
+    The rest concerns each variable's c constants. Their scores are a multiple of that of a nugget,
+    through which they share information with the field, plus a part that is their own.
+    """
+
+    log_likelihood: float
+    gradient: Array  # (p, c)
+    as_nugget: Array  # (p, c): that multiple
+    information: Array  # (p, c, c): of their own part
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTerms:
+    gradient: Array
+    twice_information: Array  # (q, q)
+    mean_overlap: Array  # (k, q): Σ XᵀV⁻¹u, which a shared mean has yet to take from that
+    shares: Array | None  # (m, p, 2)
+    moments: Array  # (3, p)
+
+
+class GroupDerivatives:
+    def __init__(self, data: Data, part: ConditionedGroup, nugget: Array, chain: Chain) -> None:
+        self._data = data
+        self._part = part
+        self._group = part.group
+        self._solver = part.solver
+        self._nugget = nugget
+        self._chain = chain
+        self._residuals = part.group.columns @ part.mean.to_residuals
+        self._residual = part.residual
+
+    def terms(
+        self, most_bytes: float, of_stand_ins: StandInTerms | None, *, separate: bool
+    ) -> GroupTerms:
+        """`separate` says that the group's replicates have means of their own."""
+        gradient = self._gradient()
+        count, q = len(self._group.replicates), self._chain.count
+        used = self._informing(most_bytes)
+        u = self._covariance_derivatives(used, of_stand_ins)
+        shares, moments = None, np.zeros((3, self._data.size))
+        if self._group.sd is not None:
+            of_scaling = self._of_scaling(self._residuals, self._residual)
+            u += of_scaling.covariance_derivatives(self._chain, used)
+            shares, moments = of_scaling.shares(), of_scaling.moments()
+        weights = self._solver.solve(u.reshape(*u.shape[:2], used * q)).weights.reshape(u.shape)
+        twice_information = u.reshape(-1, q).T @ weights.reshape(-1, q)
+
+        # Estimating the mean takes some of it away.
+        overlap = np.tensordot(self._group.design, weights, OVER_VALUES)  # (k, used, q)
+        mean_overlap = np.zeros((len(overlap), q))
+        if separate:
+            twice_information -= np.einsum(
+                "kca,kl,lcb->ab", overlap, self._part.mean.covariance, overlap, optimize=True
+            )
+        elif used == count:  # among very many replicates, a shared mean takes next to nothing
+            mean_overlap = overlap.sum(axis=1)
+        return GroupTerms(gradient, twice_information * count / used, mean_overlap, shares, moments)
+
+    def _gradient(self) -> Array:
+        """Laplace's is the Gaussian one at the residuals r less the shifts s, plus a term.
+
+        That term, through the mode, is the derivative of the Gaussian gradient G along s. G is a
+        parabola in r, so the sum is (4 G(r − s / 2) − G(r − 2 s)) / 3.
+        """
+        responses = self._data.responses
+        if responses is None or not responses.shift.any():
+            return self._gaussian_gradient(self._residuals, self._residual)
+        shift = self._group.part_of(responses.shift)
+        pull = self._solver.solve(shift)
+        near, far = (
+            self._gaussian_gradient(self._residuals - by * shift, self._residual.less(pull, by))
+            for by in (0.5, 2.0)
+        )
+        return (4 * near - far) / 3
+
+    def _gaussian_gradient(self, residuals: Array, residual: Solution) -> Array:
+        chain = self._chain
+        gradient = chain.gradient(self._solver.sensitivity(residual))
+        if POWER in chain.tangents:
+            gradient += chain.gradient({POWER: self._in_power(residual.weights)})
+        if self._group.sd is not None:
+            gradient += self._of_scaling(residuals, residual).gradient(chain)
+        return gradient
+
+    def _of_scaling(self, residuals: Array, residual: Solution) -> ScalingDerivatives:
+        return ScalingDerivatives(
+            self._group, self._solver, self._nugget, residuals, residual.weights
+        )
+
+    def _informing(self, most_bytes: float) -> int:
+        """The information is an average, which so many of the replicates estimate well enough."""
+        q, residual = self._chain.count, self._residual
+        numbers_each = q * max(residual.field[..., 0].size, 1)
+        at_sites = q * residual.weights[..., 0].size
+        bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
+        most = min(_INFORMATION_NUMBERS / numbers_each, most_bytes / bytes_each)
+        return int(np.clip(min(most, self._solver.most_informing), 1, len(self._group.replicates)))
+
+    def _covariance_derivatives(self, used: int, of_stand_ins: StandInTerms | None) -> Array:
+        """u as (m, p, used, q). Moving the values by ∂y is like a u of −2 ∂y."""
+        tangents, residual = self._chain.tangents, self._residual.first(used)
+        u = self._solver.covariance_derivatives(residual, tangents)
+        if POWER in tangents:
+            of_values, of_error = (own[..., :used] for own in self._moved_by_power())
+            like_u = of_error * residual.weights - 2 * of_values
+            u += like_u[..., None] * tangents[POWER].T[:, None]
+        if of_stand_ins is not None and CONSTANTS in tangents:
+            as_nugget = np.einsum("qjc,jc->jq", tangents[CONSTANTS], of_stand_ins.as_nugget)
+            sd = 1 if self._group.sd is None else self._group.sd[..., None]
+            u += (residual.weights / sd**2)[..., None] * as_nugget[:, None]
+        return u
+
+    def _moved_by_power(self) -> tuple[Array, Array]:
+        """The derivatives (m, p, c) of the values, and of their known errors' variances."""
+        data, group = self._data, self._group
+        assert data.powered is not None
+        powered = data.powered[group.index]
+        observed, sd = group.observed[..., None], 1 if group.sd is None else group.sd[..., None]
+        known = group.pick(data.known_error)[..., None]
+        return observed * powered.slope() / sd, 2 * observed * known * powered.log_slope / sd**2
+
+    def _in_power(self, w: Array) -> Array:
+        """(p,)."""
+        of_values, of_error = self._moved_by_power()
+        derivative = -w * of_values
+        if of_error.any():
+            inverse = self._solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
+            derivative += of_error * (w**2 - inverse[..., None]) / 2
+        return derivative.sum(axis=(0, 2))

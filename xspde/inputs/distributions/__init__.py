@@ -1,0 +1,1 @@
+"""From the model's Gaussians to distributions on the data's scale."""

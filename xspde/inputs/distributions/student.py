@@ -1,0 +1,64 @@
+"""A measurement whose noise is Student's t, on a transform's scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from xspde.common import Array
+from xspde.inputs.distributions.base import Predictive
+from xspde.inputs.distributions.transforms import IDENTITY, Transform
+from xspde.model.families.student import StudentT
+
+_BISECTIONS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class WithOutliers(Predictive):
+    """The transform must not fold."""
+
+    family: StudentT
+    transform: Transform
+
+    @property
+    def least(self) -> float:
+        return self.transform.least
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Under a transform they may not exist, so there the noise counts at its scale."""
+        noise = self.family.variance if self.transform is IDENTITY else self.family.dispersion**2
+        return self.transform.moments(mean, variance + noise)
+
+    def _cdf(self, variance: Array, departure: Array) -> Array:
+        total = np.zeros(())
+        for weight, noise in self.family.mixture():
+            total = total + weight * special.ndtr(departure / np.sqrt(variance + noise))
+        return total
+
+    def cdf(self, mean: Array, variance: Array, values: Array) -> Array:
+        return self._cdf(variance, self.transform.forward(values) - mean)
+
+    def quantile(self, mean: Array, variance: Array, level: float) -> Array:
+        reach = stats.t.isf(min(level, 1 - level) / 2, self.family.df)
+        high = reach * (np.sqrt(variance) + self.family.dispersion)
+        low = -high
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            too_low = self._cdf(variance, middle) < level
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return self.transform.backward(mean + (low + high) / 2)
+
+    def log_density(self, mean: Array, variance: Array, values: Array) -> Array:
+        total = np.full_like(mean, -np.inf)
+        for weight, noise in self.family.mixture():
+            if weight > 0:
+                own = self.transform.log_density(mean, variance + noise, values)
+                total = np.logaddexp(total, np.log(weight) + own)
+        return total
+
+    def drawn(self, gaussian: Array, rng: np.random.Generator) -> Array:
+        """Stratified in the noise too, so that no single draw is wild."""
+        count = gaussian.shape[1]
+        noise = stats.t.ppf((np.arange(count) + 0.5) / count, self.family.df)
+        shuffled = rng.permuted(np.broadcast_to(noise, gaussian.shape), axis=1)
+        return self.transform.backward(gaussian + self.family.dispersion * shuffled)

@@ -1,0 +1,106 @@
+"""The arguments `family`, `exposure`, `trials` and `censored`, and the variables that they name."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.common.types import Companions, Families
+from xspde.inputs.decoding import numbers
+from xspde.model import arguments
+from xspde.model.families import FAMILIES
+from xspde.model.families.base import LinkFamily
+
+ZEROS = "zeros"  # in `censored`
+SIZE_LINKS = {"exposure": "log", "trials": "logit"}  # the link of the families that take each
+
+
+class Censoring(NamedTuple):
+    flags: dict[str, str]  # the name of each variable's
+    zeros: list[str]  # the variables whose zeros count as censored
+
+
+def parse_families(family: Families | None, names: tuple[str, ...]) -> dict[str, str]:
+    """For the variables that are not Gaussian."""
+    given = "gaussian" if family is None else family
+    families: dict[str, str] = arguments.by_variable("family", given, names, "gaussian")
+    for kind in families.values():
+        arguments.choice("family", kind, tuple(FAMILIES))
+    return {name: kind for name, kind in families.items() if kind != "gaussian"}
+
+
+def named_in(argument: str, given: Companions | None) -> list[str]:
+    """The variables that an argument such as `error` names."""
+    columns = list(given.values()) if isinstance(given, Mapping) else [given]
+    if not all(isinstance(column, str | None) for column in columns):
+        raise TypeError(
+            f"{argument} is {given!r}. Map each variable to the name of another in the Dataset."
+        )
+    return [column for column in columns if column is not None]
+
+
+def parse_sizes(
+    argument: str, given: Companions | None, names: tuple[str, ...], families: Mapping[str, str]
+) -> dict[str, str]:
+    """One name for all goes to the variables whose families take it, if there are any."""
+    if isinstance(given, str):
+        suited = [own for own in families if FAMILIES[families[own]].link == SIZE_LINKS[argument]]
+        return dict.fromkeys(suited or names, given)
+    sizes: dict[str, str | None] = arguments.by_variable(argument, given, names, None)
+    return {name: column for name, column in sizes.items() if column is not None}
+
+
+def parse_censoring(ds: xr.Dataset, given: Companions | None, names: tuple[str, ...]) -> Censoring:
+    """A variable that is not mentioned has the flags that `read_stations` would have left."""
+    wishes: dict[str, str | None] = arguments.by_variable("censored", given or {}, names, "")
+    zeros = [name for name in names if wishes[name] == ZEROS and ZEROS not in ds.variables]
+    flags = {}
+    for name, wish in wishes.items():
+        column = _own_flags(ds, name) if wish == "" or name in zeros else wish
+        if column is not None:
+            flags[name] = column
+    return Censoring(flags, zeros)
+
+
+def _own_flags(ds: xr.Dataset, name: str) -> str | None:
+    usual = f"{name}_censored"
+    listed = str(ds[name].attrs.get("ancillary_variables", "")).split()
+    column = next((key for key in listed if key.startswith(usual)), usual)
+    if column not in ds.variables or not numbers.is_numeric(ds[column]):
+        return None
+    return column if np.nan_to_num(ds[column].values.astype(float)).any() else None
+
+
+def check_flags(name: str, column: str, side: Array) -> None:
+    wrong = side[~np.isin(side, (-1, 0, 1))]
+    if wrong.size:
+        raise ValueError(
+            f"{column!r}, which marks the limits of {name!r}, has {wrong.size} other value(s) than "
+            f"1 (an upper limit), −1 (a lower one) and 0, such as {wrong[0]:g}. Mend them, or pass "
+            f"censored={{{name!r}: None}} if it means something else."
+        )
+
+
+def check_sizes(subject: str, size: Array, *, whole: bool) -> None:
+    """`subject` is as in "The exposure 'seconds' of 'count'"."""
+    wrong = size[~(size > 0) | ((size % 1 != 0) & whole)]
+    if wrong.size:
+        raise ValueError(
+            f"{subject} must be a positive {'whole ' if whole else ''}number, and at {wrong.size} "
+            f"value(s) is not, such as {wrong[0]:g}. Mend them, or drop those rows."
+        )
+
+
+def check_possible(name: str, family: LinkFamily, y: Array, size: Array) -> None:
+    for mask, reason, remedy in family.impossible(y, size):
+        if mask.any():
+            first = np.flatnonzero(mask)[0]
+            example = f"{y[first]:g}"
+            if family.link == "logit":
+                example += f" out of {size[first]:g}"
+            raise ValueError(
+                f"{name!r} has {mask.sum()} value(s) that are {reason}, such as {example}, which "
+                f"family={family.name!r} cannot have. {remedy}"
+            )

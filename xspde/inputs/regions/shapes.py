@@ -1,0 +1,143 @@
+"""Regions as polygons, in the coordinates of the fit. A cell counts for the part that is inside."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from scipy import sparse
+from shapely import affinity
+
+from xspde.common import Array
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.regions.base import Regions
+from xspde.inputs.regions.cells import cells_of, equal_area
+from xspde.inputs.space import grids, polygons
+from xspde.inputs.targets.finding import Target
+
+if TYPE_CHECKING:
+    import geopandas
+
+Shapes: TypeAlias = (
+    "shapely.Geometry | Sequence[shapely.Geometry] | Mapping[str, shapely.Geometry]"
+    " | geopandas.GeoDataFrame | geopandas.GeoSeries"
+)
+
+# Without a grid, each region gets a lattice of its own with about so many cells.
+_LEAST_CELLS, _MOST_CELLS = 400, 100_000
+_CELLS_PER_SITE = 16
+_SHARED_CELLS = 10_000  # among all the regions, for one replicate
+_MOST_IN_BOX = 20  # times the cells, in the bounding box of a thin region
+_SIDE = 0.5  # degrees; a longer side is cut up, because it is curved in a plane of true areas
+
+
+class Polygons(Regions):
+    def __init__(self, given: Shapes, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._where = inputs.where
+        self.labels, shapes = _listed(given, inputs)
+        if self._where.dim != 2:
+            raise ValueError("Polygons need two dimensions. Give regions as a DataArray of labels.")
+        self._shapes = shapely.make_valid(shapes)
+        for label, area in zip(self.labels, shapely.area(self._shapes), strict=True):
+            if not area > 0:
+                raise ValueError(f"The region {label!r} has no area. Give polygons, or drop it.")
+        if self._where.spherical and np.abs(shapely.bounds(self._shapes)[:, 1::2]).max() > 90.001:
+            raise ValueError(
+                "The regions reach beyond latitude 90°, so they are not in degrees as the fit is. "
+                "Give them as a GeoDataFrame that has a CRS."
+            )
+        self._own: tuple[xr.Dataset, sparse.csr_array] | None = None
+
+    def _areas(self, shapes: Array) -> Array:
+        if not self._where.spherical:
+            return shapely.area(shapes)
+        return shapely.area(shapely.transform(shapely.segmentize(shapes, _SIDE), equal_area))
+
+    def whole_areas(self, weights: sparse.csr_array) -> Array:
+        return self._areas(self._shapes)
+
+    def own_target(self) -> xr.Dataset:
+        inputs = self._inputs
+        sites = np.concatenate([own.where.raw[own.site_locations] for own in inputs.supports])
+        shared = _SHARED_CELLS / len(self._shapes) / np.sqrt(inputs.replicates.count)
+        by_region = []
+        for shape in self._shapes:
+            inside = sum(shapely.contains_xy(own, *sites.T).sum() for own in self._turned(shape))
+            count = np.clip(max(_CELLS_PER_SITE * inside, shared), _LEAST_CELLS, _MOST_CELLS)
+            pieces = np.concatenate(list(self._lattice(shape, count)))
+            by_region.append(pieces[shapely.area(pieces) > 0])
+        pieces = np.concatenate(by_region)
+        region = np.repeat(np.arange(len(by_region)), [len(own) for own in by_region])
+        weights = sparse.csr_array((self._areas(pieces), (region, np.arange(len(pieces)))))
+        centres = shapely.get_coordinates(shapely.centroid(pieces))
+        self._own = grids.make_table(inputs.dataset, self._where, centres), weights
+        return self._own[0]
+
+    def _lattice(self, shape: shapely.Geometry, count: float) -> Iterator[Array]:
+        """The pieces into which about so many cells cut each part of a shape."""
+        parts = shapely.get_parts(shapely.get_parts(shape))
+        for part in parts[shapely.area(parts) > 0]:
+            low, high = np.reshape(part.bounds, (2, 2))
+            area = max(shape.area, np.prod(high - low) / _MOST_IN_BOX) / count
+            width = np.cos(np.radians(low[1] + high[1]) / 2) if self._where.spherical else 1
+            steps = np.sqrt(area * np.array([1 / width, width]))
+            counts = np.ceil((high - low) / steps).astype(int)
+            x, y = (np.linspace(low[k], high[k], counts[k] + 1) for k in range(2))
+            yield _within(part, shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None]).ravel())
+
+    def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
+        if self._own is not None and at is self._own[0]:
+            return self._own[1]
+        cells = cells_of(target)
+        corners, areas = cells.corners, cells.areas
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        regions, columns, parts = [], [], []
+        for number, whole in enumerate(self._shapes):
+            for shape in self._turned(whole):
+                west_south, east_north = np.reshape(shape.bounds, (2, 2))
+                overlaps = ((high > west_south) & (low < east_north)).all(axis=1)
+                near = np.flatnonzero(overlaps & (areas > 0))
+                outlines = shapely.convex_hull(shapely.multipoints(corners[near]))
+                shares = self._areas(_within(shape, outlines)) / self._areas(outlines)
+                regions.append(np.full(len(near), number))
+                columns.append(near)
+                parts.append(np.nan_to_num(shares) * areas[near])
+        index = np.concatenate(regions), np.concatenate(columns)
+        weights = sparse.csr_array((np.concatenate(parts), index), (len(self._shapes), len(areas)))
+        weights.eliminate_zeros()
+        return weights
+
+    def _turned(self, shape: shapely.Geometry) -> list[shapely.Geometry]:
+        """In each convention of longitude."""
+        if not self._where.in_degrees:
+            return [shape]
+        return [affinity.translate(shape, turn) for turn in (-360, 0, 360)]
+
+
+def _within(shape: shapely.Geometry, cells: Array) -> Array:
+    """The part of each cell that lies in a shape, or None."""
+    shapely.prepare(shape)
+    pieces, touched = cells.copy(), shapely.intersects(shape, cells)
+    pieces[~touched] = None
+    cut = touched & ~shapely.contains(shape, cells)
+    pieces[cut] = shapely.intersection(cells[cut], shape)
+    return pieces
+
+
+def _listed(given: Shapes, inputs: Inputs) -> tuple[pd.Index, Array]:
+    if isinstance(given, Mapping):
+        labels, shapes = pd.Index(list(given)), list(given.values())
+    elif isinstance(given, pd.DataFrame | pd.Series) and hasattr(given, "to_crs"):
+        labels, shapes = given.index, list(polygons.in_system_of(given, inputs.where))
+    else:
+        shapes = list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) else [given]
+        labels = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(shapes))
+    if not shapes or not all(isinstance(shape, shapely.Geometry | None) for shape in shapes):
+        raise TypeError(
+            "regions must be a shapely polygon, a list or mapping of such, a GeoDataFrame, or a "
+            "DataArray of labels on a grid."
+        )
+    return labels.to_flat_index(), np.array(shapes, object)

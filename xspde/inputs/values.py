@@ -1,0 +1,142 @@
+"""Reading one variable: its values, checked against its transform or family, and known errors."""
+
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array, warn
+from xspde.inputs import families
+from xspde.inputs.distributions.transforms import IDENTITY, LOG, ROOT, TRANSFORMS, Transform
+from xspde.inputs.measurements import Measurements
+from xspde.inputs.options import DataOptions
+from xspde.inputs.replicates import Replicates
+from xspde.inputs.screening import screen
+from xspde.inputs.space.locations import Locations, Sizes
+from xspde.model.families.base import Gaussian, LinkFamily
+
+
+def read_variable(
+    ds: xr.Dataset,
+    name: str,
+    where: Locations,
+    options: DataOptions,
+    power: float | None,
+    replicates: Replicates,
+) -> Measurements:
+    """One variable, checked and screened. `power` is a fixed Box–Cox one."""
+    values = where.flatten(ds[name], replicates.dims)
+    lost_values = not np.isnan(values[~where.valid]).all()
+    unlabelled = where.valid & (replicates.label_at(where) < 0)
+    if not np.isnan(values[unlabelled]).all():
+        count = np.count_nonzero(~np.isnan(values[unlabelled]))
+        warn(f"{count} value(s) of {name!r} have no {replicates.column!r}, and are dropped.")
+    values = np.where((where.valid & ~unlabelled)[:, None], values, np.nan)
+    family = options.family_of(name)
+    size, side = np.ones((len(values), 1)), _sides(ds, name, values, where, options, replicates)
+    if isinstance(family, LinkFamily):
+        values, size = _with_sizes(ds, name, values, where, options, replicates)
+    observed = ~np.isnan(values)
+    measured, sides = values[observed], np.broadcast_to(side, values.shape)[observed]
+
+    transform, floor = TRANSFORMS[options.transform[name]], None
+    plain = np.full_like(values, np.nan)
+    if isinstance(family, LinkFamily):
+        sizes = np.broadcast_to(size, values.shape)[observed]
+        families.check_possible(name, family, measured, sizes)
+        plain[observed] = family.rough(measured, sizes)
+    else:
+        floor = _floor(name, transform, measured, sides, name in options.censored_zeros)
+        raised = measured if floor is None else np.where(measured == 0, floor, measured)
+        transform.check(name, raised)
+        transform = transform.suited_to(measured[sides == 0], power)
+        plain[observed] = transform.forward(raised)
+    screen(name, measured, plain[observed], outliers=isinstance(family, Gaussian))
+    return Measurements(name, where, transform, values, lost_values, plain, size, side, floor)
+
+
+def _companion(
+    ds: xr.Dataset, name: str, role: str, column: str, where: Locations, replicates: Sizes
+) -> Array:
+    """(locations, 1 or R): a variable that says something of each value of `name`."""
+    if not set(ds[column].dims) <= set(ds[name].dims):
+        raise ValueError(f"The {role} {column!r} has dimensions that {name!r} lacks. Align them.")
+    return where.flatten(ds[column], replicates)
+
+
+def _sides(
+    ds: xr.Dataset,
+    name: str,
+    values: Array,
+    where: Locations,
+    options: DataOptions,
+    replicates: Replicates,
+) -> Array:
+    side = np.zeros((len(values), 1))
+    if name in options.censored:
+        column = options.censored[name]
+        flags = _companion(ds, name, "flag", column, where, replicates.dims)
+        side = np.where(np.isnan(values + flags), 0, flags)
+        families.check_flags(name, column, side)
+    return np.where(values == 0, 1.0, side) if name in options.censored_zeros else side
+
+
+def _with_sizes(
+    ds: xr.Dataset,
+    name: str,
+    values: Array,
+    where: Locations,
+    options: DataOptions,
+    replicates: Replicates,
+) -> tuple[Array, Array]:
+    """The values, less any zero out of zero, which says nothing; and their exposure or trials."""
+    if name not in options.sizes:
+        return values, np.ones((len(values), 1))
+    column, role = options.sizes[name], "trials" if name in options.trials else "exposure"
+    size = _companion(ds, name, role, column, where, replicates.dims)
+    values = np.where((values == 0) & (size == 0), np.nan, values)
+    used = np.broadcast_to(size, values.shape)[~np.isnan(values)]
+    families.check_sizes(f"The {role} {column!r} of {name!r}", used, whole=role == "trials")
+    return values, np.where(size > 0, size, 1)
+
+
+def _floor(
+    name: str, transform: Transform, values: Array, side: Array, zeros_are_censored: bool
+) -> float | None:
+    """Where an upper limit of zero is a true zero, the greatest value that stands for one.
+
+    A root needs it for any upper limit, or the Gaussian below the limit would fold back over it.
+    """
+    if zeros_are_censored and (values < 0).any():
+        raise ValueError(
+            f"{name!r} has negative values, such as {values.min():g}, so its zeros are no lower "
+            "end. Set codes for missing data to NaN, or leave censored out."
+        )
+    if transform is ROOT:
+        return 0.0 if (side > 0).any() else None
+    if not ((side > 0) & (values == 0)).any() or (values < 0).any():
+        return None
+    positive = values[(side == 0) & (values > 0)]
+    return 0.0 if transform is IDENTITY or not positive.size else float(positive.min()) / 2
+
+
+def error_variance(
+    ds: xr.Dataset, variable: Measurements, column: str | None, replicates: Sizes
+) -> Array:
+    """Known variances (locations, 1 or R) on the Gaussian scale, from the sd named `column`."""
+    name, where = variable.name, variable.where
+    if column is None:
+        return np.zeros((len(where.raw), 1))
+    sd = _companion(ds, name, "error", column, where, replicates)
+    if variable.side.any():  # a laboratory gives none for a non-detect
+        sd = np.where((variable.side != 0) & np.isnan(sd), 0, sd)
+    unusable = np.count_nonzero(variable.observed & (np.isnan(sd) | (sd < 0)))
+    if unusable:
+        raise ValueError(
+            f"The error {column!r} is missing or negative at {unusable} observation(s) of "
+            f"{name!r}. Give each a standard deviation of 0 or more, or set {name!r} to NaN."
+        )
+    if variable.transform is not IDENTITY:
+        # The delta method. Where nothing was measured, any valid value will do.
+        zero = (variable.floor or 1) if variable.transform is LOG else 0
+        sd = sd * variable.transform.slope(np.where(variable.values > 0, variable.values, zero))
+    return np.nan_to_num(sd) ** 2

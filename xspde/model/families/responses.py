@@ -1,0 +1,53 @@
+"""Values that are not Gaussian: those of other families, and limits.
+
+The engines know only Gaussian data. So each such value has a *stand-in*: a Gaussian value with a
+known variance, which says about the same of η. `engines/approximation` finds them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.model.families.base import Family, Gaussian, LinkFamily
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """What the stand-ins stand for. Arrays are (n, p, 1 or R), like the data's."""
+
+    families: tuple[Family, ...]  # their constants are the parameters', and mean nothing here
+    spread: Array  # (p,): a variance that is typical of η
+    measured: Array  # on the data's scale
+    size: Array  # the exposure or the trials
+    side: Array  # 1 for an upper limit, −1 for a lower one, and otherwise 0
+    offset: Array  # what has been taken off η
+    plain: Array  # the value or limit on the model's scale, less the offset; under a link, roughly
+    known: Array  # the variances of the known errors
+    shift: Array  # the part of a stand-in's value that allows for skewness
+
+    def each(self, function: Callable[[Array], Array]) -> "Responses":
+        """With a function applied to each array of the values."""
+        arrays = (
+            self.measured,
+            self.size,
+            self.side,
+            self.offset,
+            self.plain,
+            self.known,
+            self.shift,
+        )
+        return Responses(self.families, self.spread, *map(function, arrays))
+
+    @property
+    def has_stand_in(self) -> Array:
+        """If it is observed."""
+        is_other = np.array([not isinstance(own, Gaussian) for own in self.families])
+        return is_other[:, None] | (self.side != 0)
+
+    @property
+    def only_links(self) -> bool:
+        """Whether all the stand-ins are for families that have a link."""
+        others = all(isinstance(own, Gaussian | LinkFamily) for own in self.families)
+        return others and not self.side.any()

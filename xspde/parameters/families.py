@@ -1,0 +1,154 @@
+"""The constants of each variable's family: its dispersion, Tweedie power or degrees of freedom.
+
+Each has its value on its link as its coordinate. A dispersion is first made free of units.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.model import arguments
+from xspde.model.families import FAMILIES
+from xspde.model.families.base import Family, Gaussian, LinkFamily
+from xspde.model.parameters import Parameters
+from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.options import FitOptions
+from xspde.parameters.rows import POSITIVE, Labels, Link, Row, Section
+
+
+class _Constant(NamedTuple):
+    link: Link
+    lowest: float  # that is estimated
+    highest: float
+    at_bound: str
+
+
+_DISPERSION = "dispersion"
+_CONSTANTS = {
+    _DISPERSION: _Constant(POSITIVE, 1e-4, 1e4, "the data show no noise of this kind"),
+    "tweedie_power": _Constant(Link(1, 2), 1.05, 1.95, "'poisson' or 'gamma' may do as well"),
+    "df": _Constant(POSITIVE, 2.1, 100, "at 2.1 the outliers are gross, and at 100 there are none"),
+}
+
+
+class Families(ParameterGroup):
+    key = "families"
+
+    @staticmethod
+    def is_wanted(options: FitOptions) -> bool:
+        return True  # it is the data that have families
+
+    def __init__(self, setup: Setup) -> None:
+        self.coordinates = []
+        self._families: list[Family] = []
+        self._free: list[tuple[int, str]] = []  # for each coordinate, its variable and constant
+        self._typical: list[float] = []  # of each variable's values
+        self._held: set[str] = set()
+        responses = setup.data.responses
+        if responses is None or all(isinstance(own, Gaussian) for own in responses.families):
+            return
+        for j, family in enumerate(responses.families):
+            y = responses.measured[:, j][setup.data.observed[:, j]]
+            self._typical.append(
+                y.mean() if isinstance(family, LinkFamily) else setup.guess.local[j]
+            )
+            family = family.suited_to(y, float(setup.guess.nugget[j]))
+            if setup.start_families and setup.start_families[j].name == family.name:
+                family = setup.start_families[j]
+            self._add(j, setup.names[j], family, setup.options.fixed)
+
+    def _add(self, j: int, variable: str, family: Family, fixed: Mapping[str, float]) -> None:
+        held = {}
+        for name, value in family.constants.items():
+            row, (link, lowest, highest, meaning) = _row_name(name, variable), _CONSTANTS[name]
+            if row in fixed:
+                held[name] = _checked(name, variable, fixed[row])
+                self._held.add(row)
+                continue
+            if name == _DISPERSION:
+                value /= family.dispersion_unit(self._typical[j])
+            start, lower, upper = link.forward(np.array([value, lowest, highest]))
+            note = Note(f"is at its bound: {meaning}.", alarm=False)
+            self.coordinates.append(Coordinate(row, start, lower, upper, note))
+            self._free.append((j, name))
+        self._families.append(replace(family, **held))
+
+    def apply(self, theta: Array, parameters: Parameters) -> Parameters:
+        families = list(self._families)
+        # Backwards, because the unit of a dispersion may depend on the constant after it.
+        for (j, name), coordinate in zip(self._free[::-1], theta[::-1], strict=True):
+            value = float(_CONSTANTS[name].link.backward(coordinate))
+            if name == _DISPERSION:
+                value *= families[j].dispersion_unit(float(self._typical[j]))
+            families[j] = replace(families[j], **{name: value})
+        return replace(parameters, families=tuple(families))
+
+    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
+        return {name: value for name, value in fixed.items() if name not in self._held}
+
+    @staticmethod
+    def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        rows = []
+        for j, family in enumerate(parameters.families):
+            for name in family.constants:
+                has_unit = name == _DISPERSION and not isinstance(family, LinkFamily)
+                read, unit = partial(_constant, j, name), labels.units[j] if has_unit else ""
+                row = _row_name(name, labels.names[j])
+                rows.append(Row(row, read, _CONSTANTS[name].link, Section.NOISE, unit))
+        return rows
+
+    @staticmethod
+    def store(parameters: Parameters) -> Stored | None:
+        stored = [{"name": own.name, "constants": own.constants} for own in parameters.families]
+        return stored or None
+
+    @staticmethod
+    def restore(stored: Stored, parameters: Parameters) -> Parameters:
+        families = tuple(FAMILIES[own["name"]](**own["constants"]) for own in stored)
+        return replace(parameters, families=families)
+
+
+def given_families(
+    kinds: Mapping[str, Family], given: Mapping[str, float | Mapping[str, float] | None]
+) -> tuple[Family, ...]:
+    """From each variable's family, and the constants that `condition` is given by their names."""
+    names = tuple(kinds)
+    constants: dict[str, dict[str, float]] = {variable: {} for variable in names}
+    for name, argument in given.items():
+        values: dict[str, float | None] = arguments.by_variable(name, argument, names, None)
+        wanting = [variable for variable in names if name in kinds[variable].constants]
+        if argument is not None and not wanting:
+            raise ValueError(f"No variable has a family with a {name}. Leave it out.")
+        for variable in wanting:
+            value = values[variable]
+            if value is None:
+                raise ValueError(
+                    f"The family {kinds[variable].name!r} of {variable!r} has a {name}. Give it "
+                    f"with {name}=, as fit.summary() has it, or call fit to estimate it."
+                )
+            constants[variable][name] = _checked(name, variable, float(value))
+    if all(isinstance(kind, Gaussian) for kind in kinds.values()):
+        return ()
+    return tuple(replace(kinds[variable], **constants[variable]) for variable in names)
+
+
+def _checked(name: str, variable: str, value: float) -> float:
+    link = _CONSTANTS[name].link
+    if not link.low < value < link.high:
+        raise ValueError(
+            f"{_row_name(name, variable)} cannot be {value:g}. It lies between {link.low:g} and "
+            f"{link.high:g}, ends excluded."
+        )
+    return value
+
+
+def _row_name(constant: str, variable: str) -> str:
+    return f"{constant}[{variable}]"
+
+
+def _constant(j: int, name: str, parameters: Parameters) -> float:
+    return parameters.families[j].constants[name]

@@ -1,0 +1,1 @@
+"""Means and totals over regions."""

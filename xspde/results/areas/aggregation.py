@@ -1,0 +1,139 @@
+"""The result of `Fit.aggregate`: from the user's regions to their labelled means or totals."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common import Array, warn
+from xspde.common.errors import conditioning_explained
+from xspde.common.types import Statistic
+from xspde.engines.posterior import Posterior
+from xspde.inputs.forms.tables import Table
+from xspde.inputs.inputs import Inputs
+from xspde.inputs.regions.base import Regions
+from xspde.inputs.regions.labelled import REGION, Labelled
+from xspde.inputs.targets.finding import Target, find_targets, target_dataset
+from xspde.model import arguments
+from xspde.results import labelling
+from xspde.results.areas.totals import Totals, totals
+
+if TYPE_CHECKING:
+    from xspde.inputs.regions.shapes import Shapes
+
+_COVERED = 0.9  # of a region's area; less is worth a warning
+_ROUGH = 0.2  # the relative error of an sd
+_MOST_NAMED = 3
+
+
+def aggregate(
+    inputs: Inputs,
+    posterior: Posterior,
+    given: "Shapes | xr.DataArray",
+    at: Table | None,
+    statistic: Statistic,
+) -> xr.Dataset:
+    arguments.choice("statistic", statistic, get_args(Statistic))
+    regions = _regions(given, inputs)
+    grid = _grid(inputs, regions, at)
+    fields: dict[str, xr.Variable] = {}
+    coords: dict[Hashable, object] = {REGION: xr.Variable(REGION, regions.labels.to_numpy())}
+    for target in find_targets(inputs, grid, posterior.process.ranges.max()):
+        if len(target.replicates) > 1:
+            raise ValueError(
+                f"The target gives each row its own {inputs.options.label!r}, and aggregate needs "
+                "each cell once. Drop that column and the repeated rows, to get every one of them."
+            )
+        areas = regions.weights(grid, target)
+        if not areas.nnz:
+            raise ValueError(
+                f"No region covers any of the target, which has {target.where.describe()}. Give "
+                "polygons in the data's coordinates, or as a GeoDataFrame that has a CRS."
+            )
+        with conditioning_explained():
+            found = totals(inputs, posterior, target, areas)
+        _review(inputs, regions.labels, regions.whole_areas(areas), found, target)
+        for j in target.variables:
+            fields |= _label(inputs, target, found, j, statistic)
+        covered = found.area[:, target.variables].max(axis=(1, 2))
+        attrs = {"long_name": "area that has a prediction"} | _area_units(inputs, "")
+        coords |= target.selection.coords | {"area": xr.Variable(REGION, covered, attrs)}
+    if "area" in fields:
+        del coords["area"]
+    return labelling.assemble(fields, coords)
+
+
+def _regions(given: "Shapes | xr.DataArray", inputs: Inputs) -> Regions:
+    if isinstance(given, xr.DataArray):
+        return Labelled(given)
+    from xspde.inputs.regions.shapes import Polygons  # only now, because it loads shapely
+
+    return Polygons(given, inputs)
+
+
+def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
+    if at is not None:
+        return target_dataset(inputs, at)
+    where, ds = inputs.where, inputs.dataset
+    covariates = [name for name in inputs.options.target_covariates if name != inputs.options.label]
+    needed = [name for name in covariates if not set(ds[name].dims).isdisjoint(where.dims)]
+    own = regions.own_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
+    if all(name in own.variables for name in needed):
+        return own
+    if len(where.dims) < max(where.dim, 2):
+        raise ValueError(f"The fit has the covariates {needed}. Give a grid that has them in at=.")
+    return ds
+
+
+def _review(inputs: Inputs, labels: pd.Index, whole: Array, found: Totals, target: Target) -> None:
+    for j in target.variables:
+        name = inputs.names[j]
+        area = found.area[:, j]
+        # A slot that no region has a value in is empty, and not partly covered.
+        least = area[:, area.any(axis=0)].min(axis=1, initial=np.inf)
+        share = (least + found.land) / np.maximum(whole, 1e-300)
+        partial = np.flatnonzero(share < _COVERED)
+        if len(partial):
+            shown = ", ".join(f"{labels[k]} ({share[k]:.0%})" for k in partial[:_MOST_NAMED])
+            warn(
+                f"The target has predictions of {name!r} for only part of {len(partial)} "
+                f"region(s), such as {shown}. Their results are of that part, whose size is in "
+                "the coordinate 'area'. For the whole, extend the grid and its covariates."
+            )
+        if np.median(found.error[:, j]) > _ROUGH:
+            warn(
+                f"The sums of {name!r} are so skewed that their sds are rough, and may be too "
+                "small. For intervals, take quantiles of sums of fit.simulate(at, size=1000)."
+            )
+
+
+def _label(
+    inputs: Inputs, target: Target, found: Totals, j: int, statistic: Statistic
+) -> dict[str, xr.Variable]:
+    name, slots = inputs.names[j], target.selection.sizes
+    area = np.where(found.area[:, j] > 0, found.area[:, j], np.nan)
+    divisor = area if statistic == "mean" else area / area
+    of_mean, of_sd = labelling.mean_and_sd_attrs(inputs, name)
+    fields = {}
+    for key, values, attrs in (
+        (name, found.mean[:, j], of_mean),
+        (f"{name}_sd", np.sqrt(np.maximum(found.variance[:, j], 0)), of_sd),
+    ):
+        attrs["cell_methods"] = "area: mean"
+        if statistic == "total":
+            unit = attrs.pop("units", None)
+            attrs.pop("standard_name", None)
+            attrs |= {"cell_methods": "area: sum"} | (_area_units(inputs, unit) if unit else {})
+        by_slot = (values / divisor).T.reshape(*slots.values(), -1)
+        fields[key] = xr.Variable((*slots, REGION), by_slot, attrs)
+    return fields
+
+
+def _area_units(inputs: Inputs, times: str) -> dict[str, str]:
+    """The attribute for an area, or for another unit times an area."""
+    where = inputs.where
+    if where.unit is None:
+        return {}
+    return {"units": f"{times} {where.unit}{where.dim if where.dim > 1 else ''}".strip()}
