@@ -38,6 +38,7 @@ bench: $(VENV)/.has-core
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/smoothness.py
 	$(BIN)/python benchmarks/engines.py
+	$(BIN)/python benchmarks/families.py peers
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import counted
 import numpy as np
 import pytest
 import reference
 import shapely
 import spacetime
+import xarray as xr
 from scipy import linalg, stats
 
 import xspde
@@ -75,7 +77,7 @@ def objective(options, change=None, water=None, **data_options):
     if surfaces is not None:
         parameters, layout = parameters.with_surfaces(surfaces.all_surfaces()), surfaces.layout
     engine = make_engine(inputs.data, parameters, meshing)
-    return Objective(inputs.data, engine, space, problem.mean_prior, surfaces=layout)
+    return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 
 
 def check(function):
@@ -223,3 +225,52 @@ def test_gradient_where_parameters_vary_in_time(route, monkeypatch):
     options = FitOptions(method="dense", nugget="correlated")
     others = {"time": "time", "varying": {"sd": True, "nugget": "wind"}, "error": {"u": "error"}}
     check(objective(options, lambda ds: with_covariates(uneven(ds)), **others))
+
+
+def respond(family):
+    def change(ds):
+        size = xr.ones_like(ds.u).fillna(1) + np.arange(ds.sizes["site"])[:, None] % 3
+        drawn = counted.draw(family, ds.u.fillna(0).values, size.values, np.random.default_rng(3))
+        ds = skewed(ds).assign(u=ds.u * 0 + drawn, size=size)
+        return ds.assign(flag=np.sign(np.trunc(np.log(ds.v) * 3)) * -1).assign_coords(
+            time=[0, 2.5, 1]
+        )
+
+    return change
+
+
+def family_options(family):
+    return {"family": {"u": family}} | counted.size_options(family, "u")
+
+
+@pytest.mark.parametrize("method", ["sparse", "dense"])
+@pytest.mark.parametrize("family", counted.CONSTANTS)
+def test_gradient_with_a_family(family, method):
+    options = FitOptions(method=method, nugget={"u": "estimate"})
+    check(objective(options, respond(family), **family_options(family)))
+
+
+LIMITS = {"censored": {"v": "flag"}, "transform": {"v": "boxcox"}}
+BESIDE_A_FAMILY = {
+    "a power": ({"method": "dense"}, {"transform": {"v": "boxcox"}, "error": {"v": "error"}}),
+    "limits": ({"method": "dense"}, LIMITS | {"error": {"v": "error"}}),
+    "limits, on a mesh": ({"nugget": "correlated"}, LIMITS),
+    "a mean each": ({"nu": "estimate", "asymmetric": True}, {"replicate_mean": "separate"}),
+    "a prior on the mean": ({"prior": {"mean[u]": stats.norm(1, 0.2)}}, {}),
+    "surfaces": ({"nugget": {"u": "estimate"}}, {"varying": ["sd", "range", "nugget"]}),
+    "time": ({"method": "dense"}, {"time": "time"}),
+}
+
+
+@pytest.mark.parametrize("case", BESIDE_A_FAMILY)
+def test_gradient_beside_a_family(case):
+    options, data_options = BESIDE_A_FAMILY[case]
+    family = "negative_binomial"
+    check(
+        objective(FitOptions(**options), respond(family), **family_options(family), **data_options)
+    )
+
+
+def test_gradient_with_outliers_and_limits():
+    options = family_options("student_t") | LIMITS
+    check(objective(FitOptions(method="dense"), respond("student_t"), **options))

@@ -64,6 +64,8 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
     remedy = "replicate_mean='separate'"
     if j not in data.owner:
         remedy += " and a mean that is estimated"
+    elif data.stands_in[:, j].any():
+        remedy += ", or if some have nothing but zeros or limits, time="
     yield Note(
         f"The replicates of {inputs.names[j]!r} clearly differ in their means, from "
         f"{means.min():.4g} to {means.max():.4g}, but share one mean in the model. The field takes "

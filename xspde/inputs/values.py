@@ -1,6 +1,5 @@
 """Reading one variable: its values, checked against its transform or family, and known errors."""
 
-
 import numpy as np
 import xarray as xr
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from xspde.fitting import keywords
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
-from xspde.fitting.selection import transforms
+from xspde.fitting.selection import kinds, transforms
 from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.search import Stepwise
@@ -18,7 +18,7 @@ def describe(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) ->
 
 
 def _line(search: Stepwise, result: Trial | Failure, winner: Trial) -> SelectionLine:
-    candidate, held = result.candidate, search.tried[0].candidate.keywords
+    candidate, held = result.candidate, search.held
     chosen = [f"{name}={value!r}" for name, value in candidate.keywords.items() if name not in held]
     described = candidate.label, ", ".join(chosen)
     if isinstance(result, Failure):
@@ -38,6 +38,7 @@ def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) 
     chosen = winner.candidate.keywords
     taken = [question for question in search.asked if question.is_taken(chosen)]
     sentences = [_how(len(search.tried), sample, fitted)]
+    sentences += kinds.sentences(search.kinds, fitted)
     if search.transformable and "transform" in chosen:
         sentences.append(transforms.sentence(fitted))
     sentences += [question.sentence(fitted) for question in taken]

@@ -10,9 +10,9 @@ from xspde.common.threads import Runner
 from xspde.common.types import Names
 from xspde.fitting import calls, checks, combinations, keywords
 from xspde.fitting.fitted import Fitted
-from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.progress import Reporter, reporting
-from xspde.fitting.selection import account, sampling
+from xspde.fitting.selection import account, kinds, sampling
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.search import Stepwise
 from xspde.fitting.selection.trials import Bench, Trial
@@ -27,12 +27,9 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
     call = keywords.parse(ds, variables, held)
-    combinations.check_data(call.data_options)
-    # The winner's fit reads the data again, and warns of what is amiss on its own scale.
-    with collected_warnings():
-        dim = None if call.start is None else call.start.dim
-        inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
-    checks.check_estimable(inputs)
+    guessed = _guess_kinds(ds, call, held)
+    keywords_at_first = kinds.with_kinds(held, held, guessed, call.data_options.variables)
+    inputs = _read(ds, keywords.parse(ds, call.data_options.variables, keywords_at_first))
 
     # A given mesh may have a coast, and a coast needs all the sites and a mesh.
     on_mesh = call.mesh is not None or call.boundary is not None
@@ -41,10 +38,30 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
         water, _ = calls.read_water(ds, inputs, call.boundary)
     with reporting(progress) as reporter:
         bench = Bench(inputs.dataset, inputs.options, sample, water)
-        search = Stepwise(bench, held, call.options, inputs, reporter, run)
+        search = Stepwise(bench, held, guessed, call.options, inputs, reporter, run)
         search.run()
         winner, fitted = _fit_winner(ds, inputs.names, search.leaders, reporter, run)
     return replace(fitted, selection=account.describe(search, sample, winner, fitted))
+
+
+def _read(ds: xr.Dataset, call: Call) -> Inputs:
+    combinations.check_data(call.data_options)
+    # The winner's fit reads the data again, and warns of what is amiss on its own scale.
+    with collected_warnings():
+        dim = None if call.start is None else call.start.dim
+        inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
+    checks.check_estimable(inputs)
+    return inputs
+
+
+def _guess_kinds(ds: xr.Dataset, call: Call, held: FitKeywords) -> dict[str, kinds.Kind]:
+    """From the bare values, because an exposure or a log may not go with them until then."""
+    asked = call.data_options
+    bare = replace(
+        asked, transform=dict.fromkeys(asked.variables), family={}, exposure={}, trials={}
+    )
+    inputs = _read(ds, call._replace(data_options=bare))
+    return kinds.first_guess(held, asked, call.options, inputs)
 
 
 def _dense_sample(inputs: Inputs) -> Sample:

@@ -14,6 +14,7 @@ from xspde.fitting.notes import LONG_RANGE
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
+from xspde.parameters.nugget import known_sds, shows_nugget
 from xspde.parameters.options import FitOptions
 
 _MOST_TRIANGULAR = 3  # variables; with more, the system has too many parameters to gain from
@@ -164,7 +165,10 @@ class CorrelatedNugget(Question):
     change: ClassVar[FitKeywords] = {"nugget": "correlated"}
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return not options.asymmetric and bool((inputs.data.observed.sum(axis=1) > 1).any())
+        data = inputs.data
+        if options.asymmetric or not all(shows_nugget(data, j) for j in range(data.size)):
+            return False
+        return bool((data.observed.sum(axis=1) > 1).any())
 
     def sentence(self, fitted: Fitted) -> str:
         return "The noise of the variables at one site is correlated."
@@ -244,7 +248,8 @@ class RegionalSpread(Question):
         return suits and super().is_open(given, options, inputs)
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return options.nugget_kind != "bias-correction"
+        has_nugget = (known_sds(options, inputs.names, inputs.data) != 0).any()
+        return bool(has_nugget) and options.nugget_kind != "bias-correction"
 
     def is_sound(self, inputs: Inputs, estimate: Parameters) -> bool:
         # On a field with a very long range, a surface of the sd is a trend in disguise.

@@ -1,15 +1,16 @@
 """The stepwise search. Each candidate challenges the best model so far, and starts from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from xspde.common.threads import Runner
+from xspde.common.types import TransformName
 from xspde.estimation.search import Report, silent
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
-from xspde.fitting.selection import transforms
+from xspde.fitting.selection import kinds, transforms
 from xspde.fitting.selection.questions import LAST_ROUND, ROUNDS, Question, Smoothness
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
@@ -27,6 +28,8 @@ class Stepwise:
         Every candidate's result, in order.
     leaders
         The models that have been the best so far, the winner last.
+    kinds
+        That of each variable that did not look Gaussian at first.
     asked
         The questions that were open.
     """
@@ -35,6 +38,7 @@ class Stepwise:
         self,
         bench: Bench,
         held: FitKeywords,
+        guessed: dict[str, kinds.Kind],
         options: FitOptions,
         inputs: Inputs,
         reporter: Reporter,
@@ -45,11 +49,14 @@ class Stepwise:
         self._reporter = reporter
         self._run = run
         self._options = options
+        self.held = held
+        self.kinds = guessed
         self.transformable = transforms.candidates(held, options, inputs)
         self.asked: list[Question] = []
 
         # What is wrong with the plain model is wrong with the call, so its error is not caught.
-        plain = Candidate("the plain model", held, wants_crps=bool(self.transformable))
+        keywords = kinds.with_kinds(held, held, guessed, inputs.names)
+        plain = Candidate("the plain model", keywords, wants_crps=bool(self.transformable))
         self.leaders = [bench.run(plain, None, reporter.at(plain.label))]
         self.tried: list[Trial | Failure] = [self.leader]
 
@@ -64,7 +71,12 @@ class Stepwise:
     def run(self) -> None:
         first, *later = ROUNDS
         self._ask(first, wants_crps=bool(self.transformable))
+        self._challenge_kinds(kinds.rivals_of_counts(self.kinds, self._inputs))
+        self.transformable = transforms.candidates(self.held, self._options, self._inputs)
         self._choose_transforms()
+        self._challenge_kinds(
+            kinds.rivals_of_zeros(self.kinds, self.held, self._options, self._inputs)
+        )
         for questions in later:
             self._ask(questions)
         self._reconsider_smoothness()
@@ -104,11 +116,23 @@ class Stepwise:
                 self._challenge(self._changed(f"{question.label} too", question.change, wants_crps))
             changed.update(question.change)
 
+    def _challenge_kinds(self, rivals: Iterable[kinds.Rival]) -> None:
+        for rival in list(rivals):
+            changed = self.kinds | {rival.variable: rival.kind}
+            keywords = kinds.with_kinds(self.keywords, self.held, changed, self._inputs.names)
+            # A transform may follow, which is judged against the CRPS.
+            wants_crps = bool(self.transformable) or rival.handicap > 0
+            candidate = Candidate(rival.label, keywords, wants_crps, handicap=rival.handicap)
+            self._challenge(candidate)
+            if self.leader.candidate is candidate:
+                self.kinds, self._inputs = changed, self._bench.inputs_of(candidate)
+
     def _choose_transforms(self) -> None:
         if not self.transformable:
             return
         names = self._inputs.names
-        everywhere = transforms.as_argument(dict.fromkeys(self.transformable, "boxcox"), names)
+        powers: dict[str, TransformName] = dict.fromkeys(self.transformable, "boxcox")
+        everywhere = transforms.as_argument(powers, names)
         (powered,) = self._try([self._changed("Box–Cox powers", {"transform": everywhere}, True)])
         if isinstance(powered, Failure):
             return
@@ -144,7 +168,7 @@ class Stepwise:
     def _weigh_the_mesh(self) -> None:
         """A fractional model affords fewer nodes, and on large data may lose more than it gains."""
         question = Smoothness()
-        if not question.is_taken(self.keywords) or "nu" in self.tried[0].candidate.keywords:
+        if not question.is_taken(self.keywords) or "nu" in self.held:
             return
         posterior = self._bench.on_mesh(self.leader)
         if posterior.meshing is None or posterior.meshing.coarsened < _COARSENED:

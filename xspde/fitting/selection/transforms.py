@@ -1,6 +1,7 @@
 """Which transform each variable gets, from one fit in which all that can have a Box–Cox power."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from xspde.inputs.inputs import Inputs
 from xspde.parameters.nugget import known_sds
 from xspde.parameters.options import FitOptions
 from xspde.parameters.power import power_name
+
+Choice = TypeVar("Choice")
 
 _LEAST_DISTINCT = 5  # values; fewer are classes, which no power makes Gaussian
 _CLEARLY = 2  # standard errors, which is a near tie in AIC
@@ -31,6 +34,7 @@ def candidates(held: FitKeywords, options: FitOptions, inputs: Inputs) -> list[s
         values = np.unique(inputs.values[:, j][inputs.data.observed[:, j]])
         if (
             values[0] >= 0
+            and inputs.options.family_of(name).link == "identity"
             and len(values) >= _LEAST_DISTINCT
             and inputs.options.mean[name] != "zero"
         ):
@@ -52,7 +56,7 @@ def simplest(inputs: Inputs, plain: Trial, powered: Trial) -> dict[str, Transfor
         entry = powered.table.get(power_name(name))
         if entry is None:
             continue
-        values, crps = inputs.values[:, j], powered.crps[j] / plain.crps[j]
+        values, crps = inputs.exact_values[:, j], powered.crps[j] / plain.crps[j]
         if has_many_zeros(values):
             gains = crps < _BETTER_CRPS
         else:
@@ -64,9 +68,9 @@ def simplest(inputs: Inputs, plain: Trial, powered: Trial) -> dict[str, Transfor
 
 
 def as_argument(
-    by_variable: dict[str, TransformName], names: Iterable[str]
-) -> TransformName | dict[str, TransformName] | None:
-    """The shortest value of `transform`."""
+    by_variable: Mapping[str, Choice], names: Iterable[str]
+) -> Choice | Mapping[str, Choice] | None:
+    """The shortest value of an argument such as `transform`."""
     kinds = {by_variable.get(name) for name in names}
     return kinds.pop() if len(kinds) == 1 else by_variable
 

@@ -17,6 +17,7 @@ from xspde.estimation.problem import Effort, Problem, make_space
 from xspde.estimation.search import Report
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting import keywords as fit_keywords
+from xspde.fitting import separation
 from xspde.fitting.keywords import FitKeywords
 from xspde.fitting.mean import mean_count
 from xspde.fitting.problems import make_problem
@@ -42,6 +43,7 @@ class Candidate:
     keywords: FitKeywords
     wants_crps: bool = False
     sure: bool = False  # whether it is wanted whatever its score
+    handicap: float = 0.0  # added to its score
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,9 @@ class Trial:
         return self.penalty - 2 * self.log_likelihood
 
     def beats(self, rival: "Trial") -> bool:
-        return self.candidate.sure or self.score < score_to_beat(rival, self.count)
+        return self.candidate.sure or self.score + self.candidate.handicap < score_to_beat(
+            rival, self.count
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +130,9 @@ class Bench:
                 crps=self._crps(inputs, posterior) if candidate.wants_crps else None,
             )
 
+    def inputs_of(self, candidate: Candidate) -> Inputs:
+        return self._pose(candidate)[0]
+
     def on_mesh(self, trial: Trial) -> Posterior:
         """All the data under a trial's estimate, on the mesh that a fit would give them."""
         inputs, problem = self._pose(trial.candidate)
@@ -149,6 +156,7 @@ class Bench:
             coords=self.located.coords,
             geometry=self.located.geometry,
             varying=varying,
+            censored=self.located.censored,
         )
         options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
@@ -157,9 +165,10 @@ class Bench:
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
         start = None if call.start is None else process_in(call.start, inputs.where.unit)
         meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
-        return inputs, replace(
-            make_problem(inputs, options, start, meshing, self.water), mesh_free=True
-        )
+        problem = make_problem(inputs, options, start, meshing, self.water)
+        if problem.mean_prior is None:
+            separation.check(inputs)
+        return inputs, replace(problem, mesh_free=True)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
         """The sample's part of an array that is shaped like the values, and NaN where they are."""
@@ -186,8 +195,9 @@ class Bench:
 
 def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Array) -> Problem:
     warm, options = rival.parameters, problem.options
-    if candidate.keywords.get("transform") != rival.candidate.keywords.get("transform"):
-        warm = warm.amplified(spread / rival.spread)
+    own, rivals = candidate.keywords, rival.candidate.keywords
+    if own.get("transform") != rivals.get("transform") or own.get("family") != rivals.get("family"):
+        warm = replace(warm.amplified(spread / rival.spread), families=())
     asked = (options.nu, options.alpha, options.noise_alpha, problem.start)
     if options.has_spde and all(own is None for own in asked):
         options = replace(options, alpha=2)  # or the start would bring its own smoothness
@@ -197,6 +207,7 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
         start=warm.process,
         start_nugget=warm.nugget,
         start_temporal=warm.temporal,
+        start_families=warm.families,
     )
 
 
