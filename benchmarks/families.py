@@ -85,11 +85,11 @@ def calibration():
             rows.append([*of_field, *of_values, np.mean(inside), fit.converged, seconds])
         lines[family] = np.mean(rows, axis=0)
     columns = ["field 80", "field 95", "values 80", "values 95", "rows 95", "converged", "seconds"]
-    print(pd.DataFrame(lines, columns).T.round(3))
+    print(pd.DataFrame(lines, columns).T.round(3).to_string())
 
 
 def rain():
-    """Half the values are zero. An interval that reaches zero covers a zero in part, as a PIT does."""
+    """Half the values are zero. An interval covers a zero in part, as by a randomised PIT."""
     models = {
         "zeros as censored": lambda ds: ds.spde.fit("u", transform="sqrt", censored="zeros"),
         "autofit": lambda ds: ds.spde.autofit("u", progress=False),

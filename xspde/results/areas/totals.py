@@ -2,9 +2,11 @@
 
 g is the way back to the data's scale. The mean follows from each target's own. For the variance, g
 is split into its regression on the Gaussian, slope · field, and a remainder that is uncorrelated
-with that. The first part is exact. The second, which a plain variable lacks, comes from draws.
+with that. The first part is exact. So is the second for independent targets, and draws tell by what
+factor their correlation raises it. That factor is far steadier than a skewed sum's own variance.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,12 +22,16 @@ from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target
 from xspde.results import ensembles, mixture
 
+_TINY = 1e-300
 _STEP = 1e-3  # of the sd, for a slope
 _PRECISION = 0.015  # the standard error of an sd, relative to it, at which the draws end
 _SURE_SHARE = 0.9  # of the results, that must have it
-_FIRST_DRAWS, _MOST_DRAWS, _MOST_TILED_DRAWS = 16, 2048, 256
+_FIRST_DRAWS = 16
+_MOST_DRAWS = 64, 2048  # for large work and for small
+_DRAWN_NUMBERS = 5e6  # decides between those
+_TILED_DRAWS = 256  # at least, because they give all of the variance
 _NUMBERS_AT_ONCE = 20_000_000
-_COPIES = 3  # of an array of all the targets and slots
+_COPIES = 4  # of an array of all the targets and slots
 
 
 class Totals(NamedTuple):
@@ -49,10 +55,11 @@ class _Targets:
     replicates: Array
     areas: sparse.csr_array  # (f, t)
 
-    def summed(self, values: Array) -> Array:
-        """From (t, ...) to (f, ...), where NaN counts for nothing."""
+    def summed(self, values: Array, *, squared: bool = False) -> Array:
+        """From (t, ...) to (f, ...), by the areas or their squares. NaN counts for nothing."""
+        areas = self.areas.power(2) if squared else self.areas
         flat = np.where(np.isnan(values), 0, values).reshape(len(values), -1)
-        return (self.areas @ flat).reshape(-1, *values.shape[1:])
+        return (areas @ flat).reshape(-1, *values.shape[1:])
 
 
 def totals(inputs: Inputs, posterior: Posterior, target: Target, areas: sparse.csr_array) -> Totals:
@@ -78,35 +85,50 @@ def totals(inputs: Inputs, posterior: Posterior, target: Target, areas: sparse.c
         inputs.data_scale(j, posterior.parameters).of_field(nugget[:, j])
         for j in range(len(inputs.names))
     ]
-    expected, slopes = _regressions(transforms, mean, variance)
-
+    # Each tile kriges from other values, so only draws tell their joint error.
     is_tiled = posterior.data.is_tiled
-    if is_tiled:  # each tile kriges from other values, so only draws tell their joint error
-        slopes, exact = np.zeros_like(slopes), np.zeros((areas.shape[0], *mean.shape[1:]))
-    else:
-        exact = predictor.sum_variances(*terms, targets.areas, slopes)
-    area, total = targets.summed(~np.isnan(expected)), targets.summed(expected)
+    split = _Split.of(transforms, mean, variance, with_slopes=not is_tiled)
+    area, total = targets.summed(~np.isnan(split.expected)), targets.summed(split.expected)
+    exact = np.zeros_like(total)
+    if not is_tiled:
+        exact = predictor.sum_variances(*terms, targets.areas, split.slopes)
     if not is_tiled and all(own is IDENTITY for own in transforms):
         return Totals(area, total, exact, np.zeros_like(exact), land)
 
     if posterior.serving(len(points), joint=True) is not posterior.serving(len(points)):
         predictor = mixture.main_predictor(inputs, posterior, points, moments, for_draws=True)
-    sampler = _RemainderSampler(predictor, targets, transforms, slopes)
-    found = _with_remainder(sampler, exact, _MOST_TILED_DRAWS if is_tiled else _MOST_DRAWS)
+    most = np.clip(_DRAWN_NUMBERS / mean.size, *_MOST_DRAWS)
+    sampler = _RemainderSampler(predictor, targets, transforms, split)
+    found = _with_remainder(sampler, exact, int(max(most, _TILED_DRAWS) if is_tiled else most))
     return Totals(area, total, *found, land)
 
 
-def _regressions(transforms: list[Transform], mean: Array, variance: Array) -> tuple[Array, Array]:
-    """E g (t, p, m), and the slope E g′ (t, p, 1 or m), which is 0 where there is no prediction."""
-    expected, slopes = mean.copy(), np.where(np.isnan(mean), 0.0, 1.0)
-    for j, transform in enumerate(transforms):
-        if transform is not IDENTITY:
-            m, v = mean[:, j], variance[:, j]
-            step = _STEP * np.sqrt(v) + 1e-300
-            above, below = (transform.moments(m + sign * step, v)[0] for sign in (1, -1))
-            expected[:, j] = (above + below) / 2
-            slopes[:, j] = np.nan_to_num((above - below) / (2 * step))
-    return expected, slopes[..., :1] if (slopes == slopes[..., :1]).all() else slopes
+class _Split(NamedTuple):
+    """g = intercept + slope · field + remainder, at each target: (t, p, m)."""
+
+    expected: Array  # E g
+    intercepts: Array
+    slopes: Array  # E g′, and 0 where there is no prediction; one slot if all agree
+    remainders: Array  # their variances
+
+    @classmethod
+    def of(
+        cls, transforms: list[Transform], mean: Array, variance: Array, *, with_slopes: bool
+    ) -> "_Split":
+        expected, spread, slopes = mean.copy(), variance.copy(), np.where(np.isnan(mean), 0.0, 1.0)
+        for j, transform in enumerate(transforms):
+            if transform is not IDENTITY:
+                m, v = mean[:, j], variance[:, j]
+                step = _STEP * np.sqrt(v) + _TINY
+                above, below = (np.array(transform.moments(m + own, v)) for own in (step, -step))
+                expected[:, j], spread[:, j] = (above + below) / 2
+                slopes[:, j] = np.nan_to_num((above[0] - below[0]) / (2 * step))
+        if not with_slopes:
+            slopes[:] = 0
+        if (slopes == slopes[..., :1]).all():
+            slopes = slopes[..., :1]
+        remainders = np.maximum(spread - slopes**2 * variance, 0)
+        return cls(expected, expected - slopes * mean, slopes, remainders)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,40 +136,40 @@ class _RemainderSampler:
     predictor: Predictor
     targets: _Targets
     transforms: list[Transform]
-    slopes: Array
+    split: _Split
 
-    @property
-    def at_once(self) -> int:
-        numbers = self.slopes[..., 0].size * self.targets.replicates.shape[1]
-        return int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_TILED_DRAWS))
-
-    def __call__(self, numbers: range) -> Array:
-        """The remainders' sums (draws, f, p, m). The same numbers always give the same draws."""
-        own = self.targets
-        terms = own.points, own.design, own.drivers, own.replicates
-        fields = self.predictor.draw(*terms, draws.streams(0, numbers))
-        sums = []
-        for field in np.moveaxis(fields, 3, 0) + own.offset:
-            values = [
-                transform.backward(field[:, j]) for j, transform in enumerate(self.transforms)
-            ]
-            sums.append(own.summed(np.stack(values, axis=1) - self.slopes * field))
-        return np.array(sums)
+    def __call__(self, numbers: range) -> Iterator[tuple[Array, Array]]:
+        """For each draw, the sums (f, p, m) of the remainders and of their squares."""
+        own, split = self.targets, self.split
+        at_once = int(np.clip(_NUMBERS_AT_ONCE // split.expected.size, 1, _TILED_DRAWS))
+        for first in range(0, len(numbers), at_once):
+            streams = draws.streams(0, numbers[first : first + at_once])
+            fields = self.predictor.draw(
+                own.points, own.design, own.drivers, own.replicates, streams
+            )
+            for field in np.moveaxis(fields, 3, 0) + own.offset:
+                values = [each.backward(field[:, j]) for j, each in enumerate(self.transforms)]
+                remainder = np.stack(values, axis=1) - split.intercepts - split.slopes * field
+                yield own.summed(remainder), own.summed(remainder**2, squared=True)
 
 
 def _with_remainder(sampler: _RemainderSampler, exact: Array, most: int) -> tuple[Array, Array]:
     """The whole variance and the `error` of its root, from as many draws as that takes."""
-    drawn: list[Array] = []
+    if_independent = sampler.targets.summed(sampler.split.remainders, squared=True)
+    drawn: list[tuple[Array, Array]] = []
     count = _FIRST_DRAWS
     with progress.counting("drawing", most) as done:
         while True:
-            while len(drawn) < count:
-                batch = range(len(drawn), min(len(drawn) + sampler.at_once, count))
-                drawn.extend(sampler(batch))
-                done(len(batch))
-            squares = (drawn - np.mean(drawn, axis=0)) ** 2 * count / (count - 1)
-            variance = exact + squares.mean(axis=0)
-            error = squares.std(axis=0) / np.sqrt(count) / (2 * np.maximum(variance, 1e-300))
+            for sums in sampler(range(len(drawn), count)):
+                drawn.append(sums)
+                done(1)
+            together, apart = np.swapaxes(drawn, 0, 1)
+            together = (together - together.mean(axis=0)) ** 2 * count / (count - 1)
+            typical = np.maximum(apart.mean(axis=0), _TINY)
+            factor = together.mean(axis=0) / typical
+            variance = exact + factor * if_independent
+            of_factor = (together - factor * apart).std(axis=0) / typical / np.sqrt(count)
+            error = of_factor * if_independent / (2 * np.maximum(variance, _TINY))
             if count >= most or np.mean(~(error > _PRECISION)) >= _SURE_SHARE:
                 return variance, error
-            count *= 2
+            count = min(2 * count, most)
