@@ -184,13 +184,11 @@ def test_results_link_their_standard_errors():
         assert result.u_sd.units == "K"
 
 
-def test_a_fit_warns_of_limits():
+def test_a_fit_takes_limits_as_such():
     table = data().to_dataframe().astype({"u": str})
     table.loc[:4, "u"] = "<0.5"
-    ds = xspde.read_stations(table)
-    with pytest.warns(xspde.SPDEWarning, match=r"5 value\(s\) of 'u' are limits"):
-        fit = condition(ds)
-    assert (fit.dataset.u[:5] == 0.5).all()
+    fit = condition(xspde.read_stations(table))
+    assert (fit.dataset.u[:5] == 0.5).all() and "(5 censored)" in repr(fit)
 
 
 def test_a_sentinel_in_a_targets_covariate():

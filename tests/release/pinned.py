@@ -118,6 +118,17 @@ def regions():
     return (ds * np.exp(2 * ds.x)).assign(height=ds.x**2)
 
 
+def counts():
+    ds = stations(count=80)
+    drawn = np.random.default_rng(3).negative_binomial(4, 4 / (4 + np.exp(1 + ds.u) * (1 + ds.x)))
+    return ds.assign(u=("site", drawn), effort=1 + ds.x)
+
+
+def limits():
+    ds = stations(count=80)
+    return ds.assign(u=np.maximum(ds.u, 0) ** 2, v=np.exp(np.maximum(ds.v, -1) / 2), low=ds.v < -1)
+
+
 # The data of each kind of fit, and the options that it is fitted with.
 CASES = {
     "plane": lambda: (stations(), {"structure": "triangular", "max_nodes": 800}),
@@ -145,6 +156,14 @@ CASES = {
     "fractional": lambda: (
         np.exp(stations() / 2),
         {"nu": [0.6, "estimate"], "transform": "boxcox", "max_nodes": 800},
+    ),
+    "families": lambda: (
+        counts(),
+        {"family": {"u": "negative_binomial"}, "exposure": "effort", "max_nodes": 800},
+    ),
+    "limits": lambda: (
+        limits(),
+        {"transform": {"u": "sqrt", "v": "log"}, "censored": {"u": "zeros", "v": "low"}},
     ),
     "directions": lambda: (
         directions(),

@@ -231,12 +231,17 @@ def test_what_cannot_be_summed(plain, regions, options, message):
         plain.aggregate(regions, **options)
 
 
-def test_covariates_need_a_grid_and_a_table_its_cells_once():
+def test_covariates_need_a_grid_and_a_table_the_same_cells_each_time():
     with pytest.raises(ValueError, match=r"covariates \['height'\]. Give a grid"):
         DS.spde.condition(reference.PAIR, nugget=0.2, mean=["height"]).aggregate(LABELS)
     table = pd.concat([GRID.to_dataframe().reset_index().assign(t=k) for k in (0, 1)])
+    fit, box = in_time(), shapely.box(0, 0, 1, 1)
+    expected = fit.aggregate(box, at=GRID.assign_coords(t=[0, 1]))
+    xr.testing.assert_allclose(
+        fit.aggregate(box, at=table.sample(frac=1, random_state=0)), expected
+    )
     with pytest.raises(ValueError, match="each row its own 't'"):
-        in_time().aggregate(shapely.box(0, 0, 1, 1), at=table)
+        fit.aggregate(box, at=table[1:])
 
 
 def test_thresholds(plain):

@@ -99,6 +99,13 @@ class Evidence:
             transform = scale.of_field(self.noise(j))
             return transform.moments(mean[:, j] + self.inputs.offset[:, j], of_field)[0]
 
+    def held_out_ratio(self, j: int) -> tuple[float, float]:
+        """Of the held-out means to the values, and how many standard errors that is from 1."""
+        scored = self._scored[j][1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = scored.moments[0] - scored.values
+            return 1 + errors.sum() / scored.values.sum(), errors.sum() / np.linalg.norm(errors)
+
     def spatial_gain(self, j: int) -> float:
         """N log(S₀ / S), for the held-out squared errors S₀ of the mean alone and S of the model.
 

@@ -7,9 +7,12 @@ sphere in km². On a line they are lengths, and in three dimensions volumes.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target
 from xspde.mesh import sphere
 
@@ -48,6 +51,27 @@ def equal_area(degrees: Array) -> Array:
     """Longitudes and latitudes (..., 2) in a plane whose areas are true."""
     longitude, latitude = np.moveaxis(np.radians(degrees), -1, 0)
     return EARTH_RADIUS * np.stack([longitude, np.sin(latitude)], axis=-1)
+
+
+def with_cells_once(at: xr.Dataset, inputs: Inputs) -> xr.Dataset:
+    """A table that repeats its cells for each time or replicate, with those on a dimension."""
+    label, names = inputs.options.label, list(inputs.where.names)
+    if label is None or not {label, *names} <= set(at.variables) or at[label].ndim != 1:
+        return at
+    (row,) = at[label].dims
+    if any(at[name].dims != (row,) for name in names):
+        return at
+    table = pd.DataFrame({name: at[name].values for name in (label, *names)})
+    numbers = table.reset_index().pivot_table("index", label, names, "first", observed=True)
+    if numbers.size != len(table) or numbers.isna().any(axis=None):
+        return at
+    rows = numbers.to_numpy(int)
+    once = {name: ("cell", at[name].values[rows[0]], at[name].attrs) for name in names}
+    labels = (label, at[label].values[rows[:, 0]], at[label].attrs)
+    rest = at.drop_vars([label, *names, row], errors="ignore")
+    return rest.isel({row: xr.Variable((label, "cell"), rows)}).assign_coords(
+        once | {label: labels}
+    )
 
 
 def cells_of(target: Target) -> Cells:

@@ -14,6 +14,7 @@ from xspde.engines.posterior import Posterior
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
+from xspde.inputs.regions.cells import with_cells_once
 from xspde.inputs.regions.labelled import REGION, Labelled
 from xspde.inputs.targets.finding import Target, find_targets, target_dataset
 from xspde.model import arguments
@@ -43,8 +44,8 @@ def aggregate(
     for target in find_targets(inputs, grid, posterior.process.ranges.max()):
         if len(target.replicates) > 1:
             raise ValueError(
-                f"The target gives each row its own {inputs.options.label!r}, and aggregate needs "
-                "each cell once. Drop that column and the repeated rows, to get every one of them."
+                f"The target gives each row its own {inputs.options.label!r}, but not the same "
+                "cells for each. Drop that column and the repeated rows, to get every one of them."
             )
         areas = regions.weights(grid, target)
         if not areas.nnz:
@@ -75,7 +76,7 @@ def _regions(given: "Shapes | xr.DataArray", inputs: Inputs) -> Regions:
 
 def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     if at is not None:
-        return target_dataset(inputs, at)
+        return with_cells_once(target_dataset(inputs, at), inputs)
     where, ds = inputs.where, inputs.dataset
     covariates = [name for name in inputs.options.target_covariates if name != inputs.options.label]
     needed = [name for name in covariates if not set(ds[name].dims).isdisjoint(where.dims)]
