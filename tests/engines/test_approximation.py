@@ -6,6 +6,7 @@ import pytest
 import reference
 import spacetime
 import xarray as xr
+from scipy import stats
 
 import xspde
 
@@ -135,6 +136,23 @@ def test_leaving_one_out_is_near_conditioning_anew():
     quick, slow = fit.cross_validate(), fit.cross_validate(xr.DataArray(np.arange(40), dims="site"))
     np.testing.assert_allclose(quick.u, slow.u, rtol=0.1)
     assert quick.log_score.item() == pytest.approx(slow.log_score.item(), abs=0.02)
+
+
+def test_where_laplace_is_poor_the_likelihood_is_still_right(tmp_path):
+    ds = reference.simulated(counted.FIELD, 40)
+    ds["u"], ds["size"] = ds.x > 0.8, 1 + 0 * ds.x
+    model = xspde.Model.from_matern("u", sd=40, range=0.2)
+    fit = conditioned(ds, "binomial", model, nugget=0, method="dense")
+    assert "expectation propagation" in fit.notes[-1]
+
+    # Beside such a field, a logistic noise might as well be Gaussian.
+    covariance = reference.covariance(model, reference.points_of(ds)) + np.pi**2 / 3 * np.eye(40)
+    sign = np.where(ds.u, 1, -1)
+    orthant = stats.multivariate_normal(cov=np.outer(sign, sign) * covariance, seed=0, maxpts=10**5)
+    exact = np.log(orthant.cdf(sign * fit.summary().estimate["mean[u]"]))
+    assert fit.log_likelihood == pytest.approx(exact, abs=0.2)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(xspde.open_fit(tmp_path / "fit.nc").predict(), fit.predict())
 
 
 def test_a_model_far_from_the_data_is_explained(monkeypatch):

@@ -57,6 +57,12 @@ def test_outliers_hardly_move_a_student_fit():
     )
 
 
+def test_a_sharp_edge_does_not_inflate_the_sd():
+    ds = xspde.datasets.load("surface").isel(station=slice(0, None, 4))
+    fit = ds.assign(frost=ds.temperature < 0).spde.fit("frost", family="binomial")
+    assert fit.model.sd < 10 and "expectation propagation" in fit.notes[-1]
+
+
 def rain(n, seed=0):
     ds = reference.simulated(counted.FIELD, n, nugget=0.2, seed=seed)
     return ds.assign(u=np.maximum(ds.u - ds.u.median(), 0) ** 2)
@@ -71,8 +77,9 @@ def test_rain(transform):
     assert maps.u_quantile.min() == 0 and fit.simulate(test, seed=0).u.min() == 0
     chance, wet = maps.u_exceedance.values, test.u.values > 0
     assert np.mean((wet - chance) ** 2) == pytest.approx(np.mean(chance * (1 - chance)), abs=0.02)
-    high = maps.u_quantile[1]
-    assert (test.u > high)[high > 0].mean() == pytest.approx(0.1, abs=0.04)
+    # One field's errors are correlated, so the benchmark's figures are the sharp ones.
+    high = maps.u_quantile[1].values
+    assert 0.03 < np.mean((test.u.values > high)[high > 0]) < 0.17
     assert stats.kstest(fit.cross_validate("random", k=3).u_pit, "uniform").pvalue > 0.01
 
 
@@ -259,7 +266,14 @@ def test_a_mean_that_runs_off_is_refused():
     assert ds.spde.fit("u", family="poisson", mean=["soil"], prior=prior).converged
 
 
-HELD = {"nu": 1, "scales": 1, "anisotropic": False, "mean": "constant", "varying": None}
+HELD = {
+    "nu": 1,
+    "scales": 1,
+    "anisotropic": False,
+    "mean": "constant",
+    "varying": None,
+    "method": "dense",
+}
 
 
 def rounded():
@@ -276,7 +290,7 @@ def rounded():
         (lambda: counted.simulated("binomial", 200), {"trials": {"u": "size"}}, "'binomial'"),
         (lambda: counted.simulated("tweedie", 300, sizes=1), {}, "'tweedie'|'zeros'"),
         (lambda: rain(200), {}, "censored='zeros'.*transform="),
-        (lambda: rain(200), {"transform": "sqrt"}, "transform='sqrt', censored='zeros'"),
+        (lambda: rain(80), {"transform": "sqrt"}, "transform='sqrt', censored='zeros'"),
         (lambda: laboratory_table()[1], {}, "transform='(log|boxcox)'"),
         (rounded, {}, "^(?!.*family)"),
     ],

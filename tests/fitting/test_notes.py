@@ -102,7 +102,7 @@ def test_zeros_with_a_constant_explode_under_a_log():
         rain.spde.fit(transform="log")
     assert "constant" not in str(error.value)
     alarm("back-transform of 'u' explodes", (rain + 1e-6).spde.fit, transform="log")
-    rain.spde.fit(transform="sqrt", method="dense").predict(rain.spde.grid(shape=8))
+    rain.spde.fit(transform="sqrt", censored="zeros").predict(rain.spde.grid(shape=8))
 
 
 @pytest.mark.parametrize("chunks", [None, 1])

@@ -110,6 +110,7 @@ def rain(dry):
 
 
 @pytest.mark.parametrize("dry", [0.001, 0.5])
+@pytest.mark.filterwarnings("ignore:.*are exactly zero:xspde.SPDEWarning")
 def test_zeros_work(dry):
     ds = rain(dry)
     found = fit(ds)
@@ -121,6 +122,7 @@ def test_zeros_work(dry):
 
 
 @pytest.mark.parametrize(("dry", "other"), [(0.5, "boxcox"), (0.001, "sqrt")])
+@pytest.mark.filterwarnings("ignore:.*are exactly zero:xspde.SPDEWarning")
 def test_compare_says_when_zeros_spoil_the_aic(dry, other):
     fits = [fit(rain(dry), transform=kind) for kind in (None, other)]
     with pytest.warns(xspde.SPDEWarning, match="'u' has .* exact zero.*crps"):

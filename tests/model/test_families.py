@@ -61,8 +61,8 @@ def test_student_is_its_mixture_and_the_top_of_its_weight():
     np.testing.assert_allclose(at_top, expected)
 
 
-def fine_average(function, mean, sd):
-    z = np.linspace(-7, 7, 281)[:, None]
+def fine_average(function, mean, sd, count=2801):
+    z = np.linspace(-6, 6, count)[:, None]
     return np.average(function(mean + sd * z), axis=0, weights=stats.norm.pdf(z[:, 0]))
 
 
@@ -72,9 +72,11 @@ def test_a_new_measurement(family, sd):
     mean, variance = ETA / 2, np.full(11, sd**2)
     own = DataScale(IDENTITY, make(family), None).of_measurement(SIZE)
     y = values(family, mean)
-    cdf = fine_average(lambda eta: counted.distribution(family, eta, SIZE).cdf(y), mean, sd)
+    cdf = fine_average(lambda eta: counted.distribution(family, eta, SIZE).cdf(y), mean, sd, 101)
     np.testing.assert_allclose(own.cdf(mean, variance, y), cdf, atol=1e-4)
-    density = fine_average(lambda eta: np.exp(counted.log_density(family, y, eta, SIZE)), mean, sd)
+    density = fine_average(
+        lambda eta: np.exp(counted.log_density(family, y, eta, SIZE)), mean, sd, 101
+    )
     np.testing.assert_allclose(own.log_density(mean, variance, y), np.log(density), atol=1e-3)
 
     for level in (0.05, 0.9):
@@ -111,12 +113,12 @@ FIELDS = {
 def test_a_field_on_the_data_scale(kind):
     own, mean, variance = FIELDS[kind].of_field(np.array(0.5)), ETA / 2, np.full(11, 0.64)
     first, second = own.moments(mean, variance)
-    np.testing.assert_allclose(first, fine_average(own.backward, mean, 0.8), rtol=0.02)
+    np.testing.assert_allclose(first, fine_average(own.backward, mean, 0.8), rtol=3e-3)
     squares = fine_average(lambda eta: own.backward(eta) ** 2, mean, 0.8)
-    np.testing.assert_allclose(second + first**2, squares, rtol=0.02)
+    np.testing.assert_allclose(second + first**2, squares, rtol=3e-3)
     for threshold in (-1, 0, 0.4, 2):
         chance = fine_average(lambda eta, t=threshold: own.backward(eta) > t, mean, 0.8)
-        np.testing.assert_allclose(own.exceedance(mean, variance, threshold), chance, atol=0.011)
+        np.testing.assert_allclose(own.exceedance(mean, variance, threshold), chance, atol=2e-3)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])

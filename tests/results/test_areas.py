@@ -72,7 +72,7 @@ def replicated():
         nugget=0.2,
         transform={"u": "log"},
         replicate_mean="separate",
-        method="dense",
+        mesh=reference.small_mesh(22),
     )
 
 

@@ -10,6 +10,10 @@ class UnsettledError(np.linalg.LinAlgError):
     """The Gaussian stand-ins for a family's values, or for limits, did not converge."""
 
 
+class PoorLaplaceError(Exception):
+    """A climb has reached parameters at which Laplace's method misleads."""
+
+
 @contextmanager
 def conditioning_explained() -> Iterator[None]:
     """Say what a failed factorisation means."""

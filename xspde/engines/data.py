@@ -350,6 +350,11 @@ class Data:
         responses = replace(self.responses, shift=shift)
         return replace(self, values=values, error=error, responses=responses)
 
+    def propagated(self) -> "Data":
+        """The data, for expectation propagation in the place of Laplace's method."""
+        assert self.responses is not None
+        return replace(self, responses=replace(self.responses, propagated=True))
+
     @cached_property
     def residuals(self) -> Array:
         """The plain values less their least-squares mean: (n, p, R)."""

@@ -58,6 +58,7 @@ class StandInTerms(NamedTuple):
     gradient: Array  # (p, c)
     as_nugget: Array  # (p, c): that multiple
     information: Array  # (p, c, c): of their own part
+    is_poor: bool  # whether Laplace's method errs too much here
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.errors import PoorLaplaceError, UnsettledError
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation import uncertainty
@@ -34,7 +35,13 @@ class Estimate:
 
 def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     search = Search(data, problem, report)
-    meshing, optimum = search.run()
+    try:
+        meshing, optimum = search.run()
+    except (PoorLaplaceError, UnsettledError):
+        if data.responses is None or not data.responses.by_laplace:
+            raise
+        del search  # free its factor
+        return estimate(data.propagated(), problem, report)
     nugget_trace: list[list[float]] = []
     if problem.options.nugget_kind == "bias-correction":
         search, optimum, nugget_trace = correct_nugget(search, meshing, optimum)

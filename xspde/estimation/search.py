@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.errors import PoorLaplaceError
 from xspde.common.threads import serial_blas
 from xspde.engines import choice, resolution
 from xspde.engines.data import Data, sample, sample_each
@@ -66,6 +67,7 @@ class Search:
         self.space = make_space(data, problem)
         self._latest: Evaluation | None = None
         self._stand_ins: dict[Data, Data] = {}  # the latest data, with those that they had then
+        self._best = -np.inf  # the highest value of this climb
         self.surfaces = None
         if data.varying is not None and data.varying.smooth:
             self.surfaces = SurfaceSearch(Layout(data))
@@ -174,6 +176,7 @@ class Search:
         tolerance: float,
     ) -> Optimum:
         space, problem = self.space, self.problem
+        self._best = -np.inf
         layout = None if surfaces is None else surfaces.layout
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run, layout)
         objective = replace(objective, tolerance=_STAND_IN_SHARE * min(tolerance, _ROUGH_TOLERANCE))
@@ -221,6 +224,13 @@ class Search:
         self._latest = replace(objective, data=self._warm(stage.data))(position)
         if stage.data.responses is not None:
             self._stand_ins = {stage.data: self._latest.conditioned.data}
+            terms = self._latest.conditioned.of_stand_ins
+            is_gain, self._best = (
+                self._latest.value > self._best,
+                max(self._best, self._latest.value),
+            )
+            if is_gain and terms is not None and terms.is_poor and stage.data is self.data:
+                raise PoorLaplaceError
         nodes = 0 if stage.meshing is None else stage.meshing.nodes
         self.report(self._latest.conditioned.log_likelihood, nodes, len(stage.data.points))
         return self._latest

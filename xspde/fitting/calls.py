@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import warn
-from xspde.common.errors import conditioning_explained
+from xspde.common.errors import UnsettledError, conditioning_explained
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import choice, resolution
@@ -124,7 +124,7 @@ def condition(
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
         return _finish(
-            inputs, input_notes + shore_notes, None, Estimate(posterior.settled(), table)
+            inputs, input_notes + shore_notes, None, Estimate(_settled(posterior), table)
         )
 
 
@@ -176,6 +176,18 @@ def _dense_if_cheaper(data: Data, parameters: Parameters) -> Posterior | None:
         with suppress(np.linalg.LinAlgError):  # as in a fit, the mesh may still work
             return dense.reusing(dense.conditioned)
     return None
+
+
+def _settled(posterior: Posterior) -> Posterior:
+    """With its stand-ins, by expectation propagation where a fit would turn to that too."""
+    responses = posterior.data.responses
+    if responses is None or not responses.by_laplace:
+        return posterior.settled()
+    with suppress(UnsettledError):
+        terms = posterior.conditioned.of_stand_ins
+        if terms is None or not terms.is_poor:
+            return posterior.settled()
+    return posterior.with_data(posterior.data.propagated()).settled()
 
 
 def _finish(

@@ -239,6 +239,16 @@ def _search(evidence: Evidence) -> Iterator[Note]:
     yield from evidence.estimate.at_bound
 
 
+def _approximation(evidence: Evidence) -> Iterator[Note]:
+    responses = evidence.estimate.posterior.data.responses
+    if responses is not None and responses.propagated:
+        yield Note(
+            "Laplace's approximation is poor for these data, as it is for rare events or sharp "
+            "edges, so the fit uses expectation propagation instead.",
+            alarm=False,
+        )
+
+
 def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
     posterior = evidence.estimate.posterior
     meshing = posterior.meshing
@@ -306,4 +316,4 @@ _VARIABLE_CHECKS = (
     _totals,
     _regions,
 )
-_CHECKS = (_search, _coarse_mesh, _outliers)
+_CHECKS = (_search, _approximation, _coarse_mesh, _outliers)

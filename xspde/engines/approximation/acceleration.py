@@ -12,7 +12,7 @@ from xspde.common import Array
 from xspde.engines.approximation.rules import Marginals, StandIns
 
 _REMEMBERED = 6  # sweeps
-_DAMPING = 0.7  # neighbours that all move at once would overshoot
+_DAMPING, _LEAST_DAMPING = 0.7, 0.1  # neighbours that all move at once would overshoot
 _RELAPSE = 4.0  # times the last squared step, which shows that the history misleads
 _LEAST_PRECISION = 0.2  # of the lower of the old and the proposed one
 
@@ -31,8 +31,9 @@ class Accelerator:
     """Combines the last few sweeps so that their proposed steps cancel."""
 
     def __init__(self) -> None:
-        self._states: list[Array] = []  # (2, values) each: 1 / d and z / d
+        self._states: list[Array] = []  # (3, values) each: 1 / d, z / d and the shift / d
         self._steps: list[Array] = []
+        self._damping = _DAMPING
 
     def next(self, pairs: Sequence[Pair]) -> list[StandIns]:
         """For some variables, which are the same in every call."""
@@ -48,17 +49,21 @@ class Accelerator:
         sizes = np.hstack([steps[:, 0] * variance, slopes * np.sqrt(2 * variance)])
         if len(sizes) > 1 and sizes[-1] @ sizes[-1] > _RELAPSE * sizes[-2] @ sizes[-2]:
             self._states, self._steps, sizes = self._states[-1:], self._steps[-1:], sizes[-1:]
-        reached = np.array(self._states) + _DAMPING * np.array(self._steps)
+            self._damping = max(self._damping / 2, _LEAST_DAMPING)
+        reached = np.array(self._states) + self._damping * np.array(self._steps)
         weights = np.linalg.lstsq((sizes[-1] - sizes[:-1]).T, sizes[-1], rcond=1e-8)[0]
-        precision, product = reached[-1] - np.tensordot(weights, reached[-1] - reached[:-1], 1)
+        mixed = reached[-1] - np.tensordot(weights, reached[-1] - reached[:-1], 1)
 
         # A value that this would make too vague takes its own step.
-        is_safe = precision > _LEAST_PRECISION * np.minimum(state[0], proposed[0])
-        precision, product = np.where(is_safe, [precision, product], reached[-1])
-        chosen = np.array([product / precision, 1 / precision, np.zeros_like(precision)])
+        is_safe = mixed[0] > _LEAST_PRECISION * np.minimum(state[0], proposed[0])
+        precision, product, skew = np.where(is_safe, mixed, reached[-1])
+        chosen = np.array([product, np.ones_like(product), skew]) / precision
         ends = np.cumsum([len(new.value) for _, new in pairs])
         return [StandIns(*own) for own in np.split(chosen, ends[:-1], axis=1)]
 
 
 def _natural(stand_ins: StandIns) -> Array:
-    return np.array([1 / stand_ins.variance, stand_ins.value / stand_ins.variance])
+    return (
+        np.array([np.ones_like(stand_ins.value), stand_ins.value, stand_ins.shift])
+        / stand_ins.variance
+    )

@@ -9,7 +9,7 @@ from xspde.common import Array
 from xspde.common.errors import UnsettledError
 from xspde.common.threads import Runner
 from xspde.engines.approximation.acceleration import Accelerator, distance
-from xspde.engines.approximation.rules import Marginals, Rule, StandIns, Values, rule_for
+from xspde.engines.approximation.rules import Marginals, Pace, Rule, StandIns, Values, rule_for
 from xspde.engines.data import Data
 from xspde.engines.derivatives import StandInTerms
 from xspde.engines.engine import Engine
@@ -21,6 +21,8 @@ TOLERANCE = 1e-7  # in log-likelihood
 
 _MOST_SWEEPS = 200
 _GOOD_ENOUGH = 1e-2  # after so many sweeps
+_QUICK = 0.05  # of the distance, that is left after two sweeps
+_POOR, _POOR_EACH = 2.0, 0.1  # an error in log-likelihood
 _STEP = 1e-5  # of a central difference in a constant, relative to it
 
 
@@ -37,7 +39,8 @@ def condition(
     if not data.stands_in.any():
         return Conditioned(data, state, mean_prior, run, scaling)
 
-    accelerator = Accelerator()
+    accelerator, accelerated = Accelerator(), {Pace.SLOW}
+    distances = [np.inf, np.inf]
     for remaining in reversed(range(_MOST_SWEEPS)):
         conditioned = Conditioned(data, state, mean_prior, run, scaling)
         with np.errstate(all="ignore"):  # parameters that are far off give no finite distance
@@ -47,7 +50,10 @@ def condition(
         if sweep.distance < (tolerance if remaining else _GOOD_ENOUGH):
             conditioned.of_stand_ins = sweep.terms()
             return conditioned
-        data = sweep.next_data(accelerator)
+        distances.append(sweep.distance)
+        if distances[-1] > _QUICK * distances[-3]:
+            accelerated.add(Pace.QUICK)
+        data = sweep.next_data(accelerator, accelerated)
         del conditioned  # free its factors before the next are made
     raise UnsettledError
 
@@ -67,8 +73,8 @@ class _Sweep:
             marginals = Marginals(responses.spread[j], StandIns(*self._own(j, *old)), *solved)
             arrays = responses.measured, responses.size, responses.side, responses.offset
             values = Values(*self._own(j, *arrays, responses.plain))
-            family, only_links = parameters.family(j), responses.only_links
-            self._rules[j] = rule_for(family, values, marginals, only_links=only_links)
+            family, by_laplace = parameters.family(j), responses.by_laplace
+            self._rules[j] = rule_for(family, values, marginals, by_laplace=by_laplace)
 
         self._proposed = {j: rule.propose() for j, rule in self._rules.items()}
         self.distance = sum(
@@ -80,9 +86,9 @@ class _Sweep:
         mask = self._data.stands_in[:, j]
         return (np.broadcast_to(array[:, j], mask.shape)[mask] for array in arrays)
 
-    def next_data(self, accelerator: Accelerator) -> Data:
+    def next_data(self, accelerator: Accelerator, accelerated: set[Pace]) -> Data:
         data, chosen = self._data, dict(self._proposed)
-        slow = [j for j, rule in self._rules.items() if rule.needs_acceleration]
+        slow = [j for j, rule in self._rules.items() if rule.pace in accelerated]
         if slow:
             pairs = [(self._rules[j].marginals, self._proposed[j]) for j in slow]
             chosen |= zip(slow, accelerator.next(pairs), strict=True)
@@ -109,7 +115,15 @@ class _Sweep:
             as_nugget[j] = scores @ of_nugget / (of_nugget @ of_nugget)
             own = scores - np.outer(as_nugget[j], of_nugget)
             information[j] = own @ own.T
-        return StandInTerms(float(total), gradient, as_nugget, information)
+        return StandInTerms(float(total), gradient, as_nugget, information, self._is_poor())
+
+    def _is_poor(self) -> bool:
+        """Whether some rule's error is large for how many numbers its values determine."""
+        for rule in self._rules.values():
+            determined = np.sum(rule.marginals.variance / rule.marginals.stand_ins.variance)
+            if abs(rule.error()) > _POOR + _POOR_EACH * determined:
+                return True
+        return False
 
 
 def _scores(rule: Rule) -> Array:

@@ -7,8 +7,9 @@ each η, and proposes better ones. docs/method.md gives the reasons for each.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from xspde.model.families.student import StudentT
 from xspde.model.families.tilted import Tilted
 
 _VAGUEST = 1e7  # a stand-in's variance, over a typical one; more would cost digits
+_NARROW = 1.0  # the variance of a cavity, under which Laplace's method is good
 _SHARPEST = 1e-12  # the same for the least variance of an η
 
 Kind = TypeVar("Kind", bound=Family)
@@ -67,8 +69,16 @@ class Marginals:
         return np.maximum(1 / self.inverse - self.stand_ins.variance, _SHARPEST * self.spread)
 
 
+class Pace(Enum):
+    """How a rule's own steps converge."""
+
+    STEADY = auto()  # each raises the likelihood
+    QUICK = auto()  # as Newton's do, unless they overshoot
+    SLOW = auto()
+
+
 class Rule(ABC, Generic[Kind]):
-    needs_acceleration = False
+    pace: ClassVar[Pace]
 
     def __init__(self, family: Kind, values: Values, marginals: Marginals) -> None:
         self.family = family
@@ -87,6 +97,10 @@ class Rule(ABC, Generic[Kind]):
     def terms_under(self, family: Kind) -> Array:
         """Numbers whose derivatives in the family's constants are each value's score."""
 
+    def error(self) -> float:
+        """About how far its terms are from the truth, if that can be told."""
+        return 0.0
+
     def _variance_of(self, precision: Array) -> Array:
         return 1 / (np.maximum(precision, 0) + 1 / (_VAGUEST * self.marginals.spread))
 
@@ -97,6 +111,8 @@ class Laplace(Rule[LinkFamily]):
     The determinant moves with the mode, by s = −½ Var(η) W′. A shift of the stand-ins by d s makes
     the mean's coefficients the likeliest, and moves η from its mode to about its mean.
     """
+
+    pace = Pace.QUICK
 
     @cached_property
     def _mode(self) -> Array:
@@ -130,6 +146,18 @@ class Laplace(Rule[LinkFamily]):
         determinant = np.log1p(np.maximum(old.variance * change, -1 + _SHARPEST))
         return family.log_density(*at_mode) - determinant / 2 + self._moved(family)
 
+    def error(self) -> float:
+        """Against the exact integral over each wide cavity."""
+        old, values = self.marginals, self.values
+        wide = old.cavity_variance > _NARROW
+        _, d, _ = old.stand_ins
+        v, weights = old.cavity_variance[wide], (old.weights - old.pull)[wide]
+        mode = (self._mode + values.offset)[wide]
+        data = self.family, values.measured[wide], values.size[wide]
+        exact = tilted.by_family(*data, mode - v * weights, v).log_density
+        at_mode = self.family.log_density(*data[1:], mode) - v * weights**2 / 2
+        return float(np.sum(at_mode - np.log1p(v / d[wide]) / 2 - exact))
+
     def _moved(self, family: LinkFamily) -> Array:
         """Its derivative is that of the determinant through the mode."""
         values = self.values
@@ -140,7 +168,7 @@ class Laplace(Rule[LinkFamily]):
 class Propagation(Rule[Kind]):
     """Expectation propagation: the stand-in gives η the mean and variance that the value would."""
 
-    needs_acceleration = True
+    pace = Pace.SLOW
 
     @abstractmethod
     def _tilted_under(self, family: Kind) -> Tilted:
@@ -188,6 +216,8 @@ class OfLinks(Propagation[LinkFamily]):
 class Reweighting(Rule[StudentT]):
     """Laplace's method in the log weights of Student's t. Given those, the values are Gaussian."""
 
+    pace = Pace.STEADY
+
     def propose(self) -> StandIns:
         plain, old = self.values.plain, self.marginals
         variance = self.family.likeliest_variance((plain - old.mean) ** 2 + old.variance)
@@ -200,10 +230,9 @@ class Reweighting(Rule[StudentT]):
         return family.weight_terms(self.marginals.stand_ins.variance)
 
 
-def rule_for(family: Family, values: Values, marginals: Marginals, *, only_links: bool) -> Rule:
-    """Laplace's gradient is not exact beside the other rules, so there a link is propagated."""
+def rule_for(family: Family, values: Values, marginals: Marginals, *, by_laplace: bool) -> Rule:
     if isinstance(family, StudentT):
         return Reweighting(family, values, marginals)
     if isinstance(family, LinkFamily):
-        return (Laplace if only_links else OfLinks)(family, values, marginals)
+        return (Laplace if by_laplace else OfLinks)(family, values, marginals)
     return OfLimits(family, values, marginals)

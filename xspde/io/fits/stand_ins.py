@@ -19,6 +19,7 @@ def store(fitted: Fitted) -> dict[str, xr.Variable]:
         return {}
     parts = np.array([data.values + fitted.inputs.offset, data.error, data.responses.shift])
     attrs = {"long_name": "value, variance and shift of the Gaussian that stands for each value"}
+    attrs["propagated"] = str(data.responses.propagated).lower()
     return {_NAME: xr.Variable(("part", "stand_in"), parts[:, data.stands_in], attrs)}
 
 
@@ -29,4 +30,5 @@ def restore(stored: xr.Dataset, inputs: Inputs) -> Data:
     parts = np.array([data.values, data.error, data.responses.shift])
     parts[:, data.stands_in] = stored[_NAME].values
     parts[0] -= np.where(data.stands_in, inputs.offset, 0)
-    return data.with_stand_ins(*parts)
+    data = data.with_stand_ins(*parts)
+    return data.propagated() if stored[_NAME].attrs["propagated"] == "true" else data

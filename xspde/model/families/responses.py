@@ -5,7 +5,7 @@ known variance, which says about the same of η. `engines/approximation` finds t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,19 +26,20 @@ class Responses:
     plain: Array  # the value or limit on the model's scale, less the offset; under a link, roughly
     known: Array  # the variances of the known errors
     shift: Array  # the part of a stand-in's value that allows for skewness
+    propagated: bool = False  # whether Laplace's method has proved too poor for these data
 
     def each(self, function: Callable[[Array], Array]) -> "Responses":
         """With a function applied to each array of the values."""
-        arrays = (
-            self.measured,
-            self.size,
-            self.side,
-            self.offset,
-            self.plain,
-            self.known,
-            self.shift,
+        return replace(
+            self,
+            measured=function(self.measured),
+            size=function(self.size),
+            side=function(self.side),
+            offset=function(self.offset),
+            plain=function(self.plain),
+            known=function(self.known),
+            shift=function(self.shift),
         )
-        return Responses(self.families, self.spread, *map(function, arrays))
 
     @property
     def has_stand_in(self) -> Array:
@@ -47,7 +48,7 @@ class Responses:
         return is_other[:, None] | (self.side != 0)
 
     @property
-    def only_links(self) -> bool:
-        """Whether all the stand-ins are for families that have a link."""
+    def by_laplace(self) -> bool:
+        """Its gradient is not exact beside limits or Student's t, so there it is not used."""
         others = all(isinstance(own, Gaussian | LinkFamily) for own in self.families)
-        return others and not self.side.any()
+        return others and not (self.side.any() or self.propagated)
