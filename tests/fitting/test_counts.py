@@ -83,6 +83,21 @@ def test_rain(transform):
     assert stats.kstest(fit.cross_validate("random", k=3).u_pit, "uniform").pvalue > 0.01
 
 
+def test_a_limit_at_zero_is_a_true_zero_only_if_nothing_can_lie_below():
+    ds = rain(60).pipe(lambda ds: ds.assign(flag=ds.u == 0))
+
+    def lowest(**options):
+        fit = ds.spde.condition(counted.FIELD, nugget=0.2, **options)
+        assert np.isfinite(fit.cross_validate().crps)
+        return fit.predict(quantiles=0.1).u_quantile.min()
+
+    assert lowest(censored="flag") < 0
+    assert lowest(censored="zeros") == 0
+    assert (
+        lowest(censored="flag", transform="sqrt") == lowest(censored="flag", transform="log") == 0
+    )
+
+
 def test_many_zeros_without_a_remedy_are_reported():
     with pytest.warns(xspde.SPDEWarning) as caught:
         rain(100).spde.fit("u", transform="sqrt")

@@ -13,6 +13,7 @@ from scipy import stats
 import xspde
 from xspde.common import EARTH_RADIUS
 from xspde.engines import sums
+from xspde.results.areas import totals
 
 AXIS = np.arange(0.05, 1, 0.1)
 GRID = xr.Dataset(coords={"y": AXIS, "x": AXIS})
@@ -53,9 +54,9 @@ def test_a_gaussian_area_is_exact(method):
 
     mean, sd = closed_form(covariance_of, masks / masks.sum(axis=1, keepdims=True))
     np.testing.assert_allclose([areas.u, areas.u_sd], [mean, sd], rtol=1e-4)
-    totals = fit.aggregate(LABELS, at=GRID, statistic="total")
-    np.testing.assert_allclose(totals.area, masks.sum(axis=1) / 100)
-    np.testing.assert_allclose([totals.u, totals.u_sd], [mean, sd] * totals.area.values, rtol=1e-4)
+    summed = fit.aggregate(LABELS, at=GRID, statistic="total")
+    np.testing.assert_allclose(summed.area, masks.sum(axis=1) / 100)
+    np.testing.assert_allclose([summed.u, summed.u_sd], [mean, sd] * summed.area.values, rtol=1e-4)
 
 
 def in_time(**options):
@@ -127,6 +128,17 @@ def check_against_draws(fit, size, tolerance):
 @pytest.mark.parametrize("kind", KINDS)
 def test_areas_and_exceedance_agree_with_draws(kind):
     check_against_draws(KINDS[kind](), size=1000, tolerance=0.1)
+
+
+def test_a_slight_skew_needs_no_draws(monkeypatch):
+    model = xspde.Model.from_matern("u", sd=0.45, range=0.3)
+    fit = np.exp(0.45 * DS).spde.condition(model, nugget=0.1, transform="log", method="dense")
+    with monkeypatch.context() as patch:
+        patch.delattr(totals, "_with_remainder")
+        quick = fit.aggregate(LABELS)
+    monkeypatch.setattr(totals, "_SLIGHT", 0)
+    monkeypatch.setattr(totals, "_PRECISION", 0.002)
+    np.testing.assert_allclose(quick.u_sd, fit.aggregate(LABELS).u_sd, rtol=0.01)
 
 
 def test_areas_in_tiles(monkeypatch):

@@ -221,7 +221,8 @@ class Inputs:
 
     @cached_property
     def _windows(self) -> list[Window]:
-        side = np.where(self.data.observed, self.side, 0)
+        has_floor = np.array([floor is not None for floor in self._floors])[:, None]
+        side = np.where(self.data.observed & ~(has_floor & (self.values == 0)), self.side, 0)
         return [Window.of(self.values[:, j], side[:, j]) for j in range(len(self.names))]
 
     def with_power(self, power: Array | None) -> "Inputs":

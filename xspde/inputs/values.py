@@ -101,9 +101,10 @@ def _with_sizes(
 def _floor(
     name: str, transform: Transform, values: Array, side: Array, zeros_are_censored: bool
 ) -> float | None:
-    """Where an upper limit of zero is a true zero, the greatest value that stands for one.
+    """Where zeros are true ones, the greatest value that stands for zero.
 
-    A root needs it for any upper limit, or the Gaussian below the limit would fold back over it.
+    Under a transform nothing lies below zero, so a flag there marks a true one. A root needs a
+    floor for any upper limit, or the Gaussian below the limit would fold back over it.
     """
     if zeros_are_censored and (values < 0).any():
         raise ValueError(
@@ -112,10 +113,12 @@ def _floor(
         )
     if transform is ROOT:
         return 0.0 if (side > 0).any() else None
-    if not ((side > 0) & (values == 0)).any() or (values < 0).any():
-        return None
+    if transform is IDENTITY:
+        return 0.0 if zeros_are_censored else None
     positive = values[(side == 0) & (values > 0)]
-    return 0.0 if transform is IDENTITY or not positive.size else float(positive.min()) / 2
+    if not ((side > 0) & (values == 0)).any() or not positive.size:
+        return None
+    return float(positive.min()) / 2
 
 
 def error_variance(

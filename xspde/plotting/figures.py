@@ -6,19 +6,21 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from xspde.common import Array
-from xspde.plotting import style
+from xspde.plotting import outlines, style
 from xspde.plotting.overlay import Overlay
 from xspde.plotting.style import caption, plain
 
 _MOST_STATIONS = 3000  # more would hide the map
 _WIDE_RATIO = 10  # of the largest value to the smallest, from which colours follow the log
 _STATION_EDGE = 0.3  # in points
+_OUTLINE_WIDTHS: dict[outlines.Kind, float] = {"coasts": 0.6, "borders": 0.3}
 
 # The width and height of one panel, in inches.
 _MAP_SIZE = (5.4, 3.8)
@@ -49,7 +51,9 @@ class _Variable:
     data: Overlay
 
 
-def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure:
+def plot_fit(
+    model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool
+) -> Figure:
     """One row for each variable: its mean with the observations, and its sd."""
     variables = [_select_variable(name, maps, overlay) for name, overlay in overlays.items()]
     if all(len(variable.targets) == 2 for variable in variables):
@@ -58,6 +62,9 @@ def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -
             scales = _anisotropic_scales(model) if variable.data.in_fitted_system else []
             _draw_mean(mean_ax, variable, variable.data.spherical)
             _draw_sd(sd_ax, variable, scales, variable.data.spherical, Normalize())
+            if coasts and variable.data.spherical:
+                _draw_outlines(mean_ax)
+                _draw_outlines(sd_ax)
     else:
         figure, axes = style.panels(len(variables), 1, _TRANSECT_SIZE)
         for ax, variable in zip(axes[:, 0], variables, strict=True):
@@ -65,7 +72,7 @@ def plot_fit(model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay]) -
     return style.finish(figure)
 
 
-def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure:
+def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool) -> Figure:
     """One row for each variable: its sd, range and nugget."""
     figure, axes = style.panels(len(overlays), 3, _PARAMETER_SIZE)
     for row, (name, overlay) in zip(axes, overlays.items(), strict=True):
@@ -77,6 +84,8 @@ def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure
             if len(overlay.axes) == 2:
                 is_wide = field.max() > _WIDE_RATIO * field.min() > 0
                 _draw_sd(ax, variable, [], overlay.spherical, LogNorm() if is_wide else Normalize())
+                if coasts and overlay.spherical:
+                    _draw_outlines(ax)
             else:
                 along = variable.targets[0]
                 order = np.argsort(along.values)
@@ -88,7 +97,7 @@ def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay]) -> Figure
 def _shown(field: xr.DataArray, overlay: Overlay) -> xr.DataArray:
     """The first replicate."""
     first = {dim: 0 for dim in field.dims if dim not in overlay.shown.dims}
-    return field.isel(first).where(overlay.shown)
+    return field.isel(first).where(overlay.visible)
 
 
 def _select_variable(name: str, maps: xr.Dataset, overlay: Overlay) -> _Variable:
@@ -121,6 +130,7 @@ def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
             cmap=style.MEAN,
             norm=norm,
             s=14,
+            zorder=2,
             edgecolors="black",
             linewidths=_STATION_EDGE,
         )
@@ -134,12 +144,21 @@ def _draw_sd(
     if _shows_stations(variable):
         _hold_limits(ax)
         x, y = _station_positions(variable, spherical)
-        ax.scatter(x, y, c="white", s=4, edgecolors="black", linewidths=_STATION_EDGE)
+        ax.scatter(x, y, c="white", s=4, zorder=2, edgecolors="black", linewidths=_STATION_EDGE)
     for scale in scales:
         _hold_limits(ax)
         centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
         outline = style.around(style.ellipse(scale, variable.name), centre, spherical)
         ax.plot(outline[:, 0], outline[:, 1], color="cyan")
+
+
+def _draw_outlines(ax: Axes) -> None:
+    """With a light halo, so that they show on any colour, and under the stations."""
+    _hold_limits(ax)
+    for kind, width in _OUTLINE_WIDTHS.items():
+        lines = outlines.within(kind, ax.get_xlim(), ax.get_ylim())
+        halo = patheffects.withStroke(linewidth=2.2 * width, foreground="white", alpha=0.6)
+        ax.plot(*lines.T, color="0.15", linewidth=width, path_effects=[halo], zorder=1.5, gid=kind)
 
 
 def _shows_stations(variable: _Variable) -> bool:
@@ -182,7 +201,8 @@ def _draw_map(
     ax.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
     ax.set_aspect(style.aspect(north, spherical))
     ax.locator_params(nbins=5)
-    ax.figure.colorbar(image, ax=ax, shrink=0.85, label=plain(field.attrs.get("units", "")))
+    unit = field.attrs.get("units", "")
+    ax.figure.colorbar(image, ax=ax, shrink=0.85, label="" if unit == "1" else plain(unit))
     title = plain(field.attrs.get("long_name", variable.name))
     if variable.data.replicate:
         title += f"\n{plain(variable.data.replicate)}"

@@ -13,6 +13,7 @@ class Overlay:
     spherical: bool  # whether those are longitude and latitude
     in_fitted_system: bool  # whether they have the model's lengths and directions
     shown: xr.Variable  # which of the map's locations are of the replicate that is drawn
+    visible: xr.Variable  # and which of those no mask hides
     replicate: str  # its description, or empty if there is only one
     sites: Array  # (n, d), in the map's coordinates
     values: Array  # (n,), with no gaps

@@ -1,7 +1,7 @@
 """The result of `fit` and `condition`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
@@ -14,6 +14,7 @@ from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.forms.tables import Table
+from xspde.inputs.regions.masks import Mask
 from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
 from xspde.model.model import Model, MultivariateMatern, model_of
@@ -317,25 +318,49 @@ class Fit:
         """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean."""
         return variogram(self._fitted.inputs, **options)
 
-    def plot(self, at: Table | None = None) -> "Figure":
+    def plot(
+        self,
+        at: Table | None = None,
+        *,
+        time: Hashable | None = None,
+        mask: "Mask | None" = None,
+        coasts: bool = True,
+    ) -> "Figure":
         """A matplotlib figure of each variable's mean and sd, with the stations on top.
 
-        By default it shows a grid over the data; or their own locations, if they are a grid or the
-        mean has covariates. Of several replicates it shows the first that `at` asks for.
+        Parameters
+        ----------
+        at
+            By default a grid over the data; or their own locations, if they are a grid or the mean
+            has covariates.
+        time
+            The time or replicate to show, such as "2005-03-01". By default it is the first.
+        mask
+            Hides the map beyond this distance from the data, which on the sphere is in km, or
+            outside these polygons, as `aggregate` takes them.
+        coasts
+            Whether a map in longitude and latitude gets coastlines and borders.
         """
         from xspde.plotting.figures import plot_fit
 
         inputs = self._fitted.inputs
-        at = plot_target(inputs, at, inputs.options.target_covariates)
-        return plot_fit(self.model, self.predict(at), data_overlays(inputs, at))
+        at = plot_target(inputs, at, inputs.options.target_covariates, time)
+        return plot_fit(self.model, self.predict(at), data_overlays(inputs, at, mask), coasts)
 
-    def plot_parameters(self, at: Table | None = None) -> "Figure":
-        """A matplotlib figure of the `parameter_maps`, at locations as in `plot`."""
+    def plot_parameters(
+        self,
+        at: Table | None = None,
+        *,
+        time: Hashable | None = None,
+        mask: "Mask | None" = None,
+        coasts: bool = True,
+    ) -> "Figure":
+        """A matplotlib figure of the `parameter_maps`, with the arguments of `plot`."""
         from xspde.plotting.figures import plot_parameters
 
         inputs = self._fitted.inputs
-        at = plot_target(inputs, at, inputs.options.scaling_covariates)
-        return plot_parameters(self.parameter_maps(at), data_overlays(inputs, at))
+        at = plot_target(inputs, at, inputs.options.scaling_covariates, time)
+        return plot_parameters(self.parameter_maps(at), data_overlays(inputs, at, mask), coasts)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Store the fit whole, data included, for `xspde.open_fit`.

@@ -58,7 +58,7 @@ def value_attrs(
         if per:
             attrs["units"] = f"{source.get('units', '1')} / ({per})"
     else:
-        attrs = {"long_name": f"probability of {long_name}", "units": "1"}
+        attrs = {"long_name": f"probability of {name}", "units": "1"}
     if label is not None:
         attrs["long_name"] += f", {label}"
     return attrs

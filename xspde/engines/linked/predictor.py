@@ -136,6 +136,7 @@ class LinkedPredictor(Predictor):
         self._over_batches(krige, points, replicates, self.route)
         return values
 
+    @serial_blas()
     def _sum_variances(self, own: Sums, slots: Array, replicates: Array) -> Array:
         """A sum is a target too, whose covariances are the sums of its points'."""
         data, covariance = self.posterior.data, self._mean.covariance

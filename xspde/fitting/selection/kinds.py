@@ -78,6 +78,8 @@ def _is_whole(name: str, inputs: Inputs) -> bool:
     """Whether a variable looks like counts, or like 0 and 1."""
     j = inputs.names.index(name)
     values = inputs.values[:, j][inputs.data.observed[:, j]]
+    if np.isin(values, (0, 1)).all():
+        return True
     if (values % 1).any() or not _COUNT_UNITS.fullmatch(inputs.attrs(name).get("units", "")):
         return False
     return _is_named_as_counts(name) or bool(np.quantile(values, _SELDOM) < _SMALL_COUNT)

@@ -25,10 +25,11 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, side: Array) -> "Window":
+        """A true zero is known, and must not be among the limits."""
         upper, lower = values[side > 0], values[side < 0]
         low, high = cls()
-        if upper.any():  # a true zero is known, and needs no window
-            low = np.quantile(upper[upper != 0], _COVERED_LIMITS, method="higher")
+        if len(upper):
+            low = np.quantile(upper, _COVERED_LIMITS, method="higher")
         if len(lower):
             high = np.quantile(lower, 1 - _COVERED_LIMITS, method="lower")
         return cls(float(low), float(high))
@@ -82,8 +83,8 @@ class Scored:
             predicted = self.moments[0]
             crps = self.distribution.crps(self.mean, self.variance, self.values)
             return Errors(predicted, predicted - self.values, crps)
-        low, high = self.window
-        is_unknown = np.where(self.side > 0, self.values > low, self.values < high)
+        (low, high), least = self.window, self.distribution.least
+        is_unknown = np.where(self.side > 0, self.values > max(low, least), self.values < high)
         values = np.where((self.side != 0) & is_unknown, np.nan, np.clip(self.values, low, high))
         predicted, crps = np.empty((2, len(values)))
         for rows, sample in self.distribution.samples(self.mean, self.variance):

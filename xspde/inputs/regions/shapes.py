@@ -34,19 +34,19 @@ _SIDE = 0.5  # degrees; a longer side is cut up, because it is curved in a plane
 
 
 class Polygons(Regions):
-    def __init__(self, given: Shapes, inputs: Inputs) -> None:
+    def __init__(self, given: Shapes, inputs: Inputs, argument: str = "regions") -> None:
         self._inputs = inputs
         self._where = inputs.where
-        self.labels, shapes = _listed(given, inputs)
+        self.labels, shapes = _listed(given, inputs, argument)
         if self._where.dim != 2:
-            raise ValueError("Polygons need two dimensions. Give regions as a DataArray of labels.")
+            raise ValueError(f"Polygons need two dimensions. Give {argument} in another form.")
         self._shapes = shapely.make_valid(shapes)
         for label, area in zip(self.labels, shapely.area(self._shapes), strict=True):
             if not area > 0:
                 raise ValueError(f"The region {label!r} has no area. Give polygons, or drop it.")
         if self._where.spherical and np.abs(shapely.bounds(self._shapes)[:, 1::2]).max() > 90.001:
             raise ValueError(
-                "The regions reach beyond latitude 90°, so they are not in degrees as the fit is. "
+                "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is. "
                 "Give them as a GeoDataFrame that has a CRS."
             )
         self._own: tuple[xr.Dataset, sparse.csr_array] | None = None
@@ -58,6 +58,11 @@ class Polygons(Regions):
 
     def whole_areas(self, weights: sparse.csr_array) -> Array:
         return self._areas(self._shapes)
+
+    def hold(self, raw: Array) -> Array:
+        """Which positions (n, 2) lie in any of them."""
+        turned = self._turned(shapely.union_all(self._shapes))
+        return np.asarray(np.any([shapely.intersects_xy(own, *raw.T) for own in turned], axis=0))
 
     def own_target(self) -> xr.Dataset:
         inputs = self._inputs
@@ -127,7 +132,7 @@ def _within(shape: shapely.Geometry, cells: Array) -> Array:
     return pieces
 
 
-def _listed(given: Shapes, inputs: Inputs) -> tuple[pd.Index, Array]:
+def _listed(given: Shapes, inputs: Inputs, argument: str) -> tuple[pd.Index, Array]:
     if isinstance(given, Mapping):
         labels, shapes = pd.Index(list(given)), list(given.values())
     elif isinstance(given, pd.DataFrame | pd.Series) and hasattr(given, "to_crs"):
@@ -137,7 +142,7 @@ def _listed(given: Shapes, inputs: Inputs) -> tuple[pd.Index, Array]:
         labels = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(shapes))
     if not shapes or not all(isinstance(shape, shapely.Geometry | None) for shape in shapes):
         raise TypeError(
-            "regions must be a shapely polygon, a list or mapping of such, a GeoDataFrame, or a "
-            "DataArray of labels on a grid."
+            f"{argument} must be a shapely polygon, a list or mapping of such, or a GeoDataFrame. "
+            f"Got a {type(given).__name__}."
         )
     return labels.to_flat_index(), np.array(shapes, object)

@@ -37,6 +37,10 @@ def aggregate(
     statistic: Statistic,
 ) -> xr.Dataset:
     arguments.choice("statistic", statistic, get_args(Statistic))
+    if any(axis.dim == REGION for axis in inputs.replicates.axes):
+        raise ValueError(
+            f"The replicates have the name {REGION!r}, as the result does. Rename them."
+        )
     regions = _regions(given, inputs)
     grid = _grid(inputs, regions, at)
     fields: dict[str, xr.Variable] = {}

@@ -25,6 +25,7 @@ from xspde.results import ensembles, mixture
 _TINY = 1e-300
 _STEP = 1e-3  # of the sd, for a slope
 _PRECISION = 0.015  # the standard error of an sd, relative to it, at which the draws end
+_SLIGHT = 0.08  # a remainder over the linear part, in variance, that needs no draws
 _SURE_SHARE = 0.9  # of the results, that must have it
 _FIRST_DRAWS = 16
 _MOST_DRAWS = 64, 2048  # for large work and for small
@@ -92,8 +93,12 @@ def totals(inputs: Inputs, posterior: Posterior, target: Target, areas: sparse.c
     exact = np.zeros_like(total)
     if not is_tiled:
         exact = predictor.sum_variances(*terms, targets.areas, split.slopes)
-    if not is_tiled and all(own is IDENTITY for own in transforms):
-        return Totals(area, total, exact, np.zeros_like(exact), land)
+        linear = targets.summed(split.slopes**2 * variance, squared=True)
+        share = targets.summed(split.remainders, squared=True) / np.maximum(linear, _TINY)
+        if np.mean(share < _SLIGHT) >= _SURE_SHARE and share.max() < 2 * _SLIGHT:
+            # The remainders' correlation is about the square of the field's, so their factor lies
+            # between next to nothing and the linear part's.
+            return Totals(area, total, exact * (1 + share / 2), share / 4, land)
 
     if posterior.serving(len(points), joint=True) is not posterior.serving(len(points)):
         predictor = mixture.main_predictor(inputs, posterior, points, moments, for_draws=True)

@@ -93,6 +93,11 @@ def _thresholds(exceed: Thresholds | None, names: tuple[str, ...]) -> dict[str, 
         raise ValueError(f"Say which variable exceed is for, as in exceed={{{names[0]!r}: 1}}.")
     given: dict[str, Numbers | None] = arguments.by_variable("exceed", exceed, names, None)
     thresholds = {name: _numbers(name, own) for name, own in given.items() if own is not None}
+    for name in thresholds:
+        if f"{name}_exceedance" in names:
+            raise ValueError(
+                f"The variable '{name}_exceedance' has the name of a result. Rename it."
+            )
     listed = [value for own in thresholds.values() if own.ndim for value in own.tolist()]
     shared = np.array(list(dict.fromkeys(listed)))
     return {name: shared if own.ndim else own for name, own in thresholds.items()}

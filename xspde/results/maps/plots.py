@@ -1,20 +1,25 @@
 """The maps and the data that a fit's figures show."""
 
 import warnings
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning
+from xspde.inputs.decoding.times import as_index
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.regions.masks import Mask
 from xspde.inputs.space import grids
 from xspde.inputs.targets.finding import find_targets, target_dataset
-from xspde.inputs.targets.overlay import overlays
 from xspde.plotting.overlay import Overlay
+from xspde.results.maps.overlay import overlays
 
 
-def plot_target(inputs: Inputs, at: Table | None, covariates: list[str]) -> xr.Dataset:
+def plot_target(
+    inputs: Inputs, at: Table | None, covariates: list[str], time: Hashable | None
+) -> xr.Dataset:
     """By default a grid over the data, unless they are one, or the map needs `covariates`."""
     if inputs.where.dim == 3:
         raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
@@ -23,15 +28,42 @@ def plot_target(inputs: Inputs, at: Table | None, covariates: list[str]) -> xr.D
     if at is None and not gridded and not covariates:
         at = grids.make_grid(inputs.dataset, places, None, None)
     target = target_dataset(inputs, at)
+    if time is not None:
+        return _at_time(inputs, target, time, covariates)
     if target is inputs.dataset:
         return target
     return target.assign_coords(inputs.replicates.first_labels(target))  # saves mapping the others
 
 
-def data_overlays(inputs: Inputs, at: xr.Dataset) -> dict[str, Overlay]:
+def _at_time(
+    inputs: Inputs, target: xr.Dataset, time: Hashable, covariates: list[str]
+) -> xr.Dataset:
+    keys = [key for axis in inputs.replicates.axes for key in axis.keys[:1]]
+    label = inputs.options.label or (keys[0] if len(keys) == 1 else None)
+    if label is None:
+        raise ValueError(
+            "time needs a fit with times, or with one kind of labelled replicates. Leave it out, "
+            "or give the labels as coordinates of at."
+        )
+    if label in target.variables and target[label].ndim == 1:
+        (dim,), labels = target[label].dims, as_index(target[label].variable)
+        if time in labels:
+            return target.isel({dim: np.atleast_1d(np.arange(len(labels))[labels.get_loc(time)])})
+        is_needed = [*inputs.where.names, *(name for name in covariates if name != label)]
+        if any(name in target.variables and dim in target[name].dims for name in is_needed):
+            raise ValueError(
+                f"The locations or their covariates have no {label} {time!r}. Choose one from "
+                f"{labels.min()} to {labels.max()}, or give a grid for that time in at."
+            )
+        target = target.drop_dims([dim])
+    target = target.assign_coords({label: time})
+    return target.assign_coords(inputs.replicates.first_labels(target))
+
+
+def data_overlays(inputs: Inputs, at: xr.Dataset, mask: "Mask | None") -> dict[str, Overlay]:
     """For each variable, in order."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SPDEWarning)  # the maps gave them
         targets = find_targets(inputs, at, np.inf, with_mean=False)
-    by_name = dict(pair for target in targets for pair in overlays(inputs, target))
+    by_name = dict(pair for target in targets for pair in overlays(inputs, target, mask))
     return {name: by_name[name] for name in inputs.names}

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.regions.masks import Mask, unmasked
 from xspde.inputs.targets.finding import Target
 from xspde.plotting.overlay import Overlay
 
 
-def overlays(inputs: Inputs, target: Target) -> Iterator[tuple[str, Overlay]]:
+def overlays(inputs: Inputs, target: Target, mask: "Mask | None") -> Iterator[tuple[str, Overlay]]:
     """For each of the target's variables, in the target's own coordinates."""
     given = target.given
     first_slot = np.broadcast_to(target.selection.numbers[:, 0], len(given.raw))
@@ -24,13 +25,19 @@ def overlays(inputs: Inputs, target: Target) -> Iterator[tuple[str, Overlay]]:
     for support in inputs.supports:
         sites = support.where.in_system_of(given).raw[support.site_locations]
         for j in set(support.variables) & set(target.variables):
-            values = inputs.values[support.rows, j, replicate % count]
+            # A map is for one trial or unit of exposure.
+            size = inputs.size[support.rows, j, replicate % inputs.size.shape[2]]
+            values = inputs.values[support.rows, j, replicate % count] / np.where(size > 0, size, 1)
+            visible = (
+                True if mask is None else unmasked(inputs, target, j, mask).reshape(given.shape)
+            )
             present = ~np.isnan(values) & (replicate < count)
             overlay = Overlay(
                 axes=given.names,
                 spherical=given.spherical,
                 in_fitted_system=np.array_equal(given.raw, target.where.raw, equal_nan=True),
                 shown=shown,
+                visible=shown & visible,
                 replicate=words,
                 sites=sites[present],
                 values=values[present],

@@ -1,0 +1,42 @@
+"""Coastlines and national borders, from Natural Earth at 1:50 million. See `datasets/NOTICE`.
+
+The file holds each kind's steps in longitude and latitude, and how many points each line has.
+"""
+
+from functools import cache
+from importlib import resources
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from xspde.common import Array
+
+Kind: TypeAlias = Literal["coasts", "borders"]
+
+TICK = 0.005  # degrees
+_LEAST_SPAN = 1.0  # degrees; on a smaller map, lines that are kilometres off would mislead
+
+
+@cache
+def _lines(kind: Kind) -> Array:
+    """(n, 2), with a row of NaN after each line."""
+    with (
+        (resources.files(__package__) / "outlines.npz").open("rb") as file,
+        np.load(file) as stored,
+    ):
+        points = TICK * np.cumsum(stored[kind].T, axis=0)
+        return np.insert(points, np.cumsum(stored[f"{kind}_lengths"]), np.nan, axis=0)
+
+
+def within(kind: Kind, longitudes: tuple[float, float], latitudes: tuple[float, float]) -> Array:
+    """The lines (n, 2) that reach into a box, in its convention of longitude, parted by NaN."""
+    low, high = np.sort([longitudes, latitudes]).T
+    if (high - low).max() < _LEAST_SPAN:
+        return np.empty((0, 2))
+    turns = np.arange(np.floor(low[0] / 360 + 0.5), np.floor(high[0] / 360 + 0.5) + 1)
+    points = np.concatenate([_lines(kind) + np.array([360 * turn, 0]) for turn in turns])
+    starts, ends = points[:-1], points[1:]
+    reaches = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
+    kept = np.append(reaches, False) | np.append(False, reaches)
+    goes_on = np.append(reaches, False)[kept]
+    return np.insert(points[kept], np.flatnonzero(~goes_on) + 1, np.nan, axis=0)
