@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from scipy import special, stats
+from scipy.spatial import Delaunay
 
 import xspde
 
@@ -192,11 +193,26 @@ def real(folder):
     ranges = {"range[density]": 13.32, "range[density]@persistent": 13.32}
     shown(cod[cod.year >= 2011], "density", mesh=mesh, submesh=False, fixed=ranges, **options)
 
-    fit, grid = shown(cod, "density", **options), pd.read_csv(folder / "qcs_grid.csv")
+    grid = pd.read_csv(folder / "qcs_grid.csv")
     survey = shapely.union_all(shapely.box(grid.X - 1, grid.Y - 1, grid.X + 1, grid.Y + 1))
-    start = time.perf_counter()
-    totals = fit.aggregate(survey, at=grid, statistic="total", progress=False)
-    print(f"{totals.to_dataframe().round()}\n[{time.perf_counter() - start:.1f} s]")
+    coarse = {"mesh": coarse_mesh(cod[["X", "Y"]].to_numpy()), "submesh": False}
+    for own in ({}, coarse | {"fixed": dict.fromkeys(ranges, 24)}):
+        fit = shown(cod, "density", **options, **own)
+        totals = fit.aggregate(survey, at=grid, statistic="total", progress=False)
+        print(
+            f"{totals.to_dataframe().round()}\nlog score {fit.cross_validate().log_score.item():.2f}"
+        )
+
+
+def coarse_mesh(sites):
+    """As sdmTMB's vignette has it: nodes at sites that lie 10 km apart, and a ring round them."""
+    kept = sites[:1]
+    for site in sites:
+        if np.linalg.norm(kept - site, axis=1).min() > 10:
+            kept = np.vstack([kept, site])
+    ring = shapely.MultiPoint(sites).convex_hull.buffer(20).simplify(1).exterior.coords[:-1]
+    nodes = np.vstack([kept, ring])
+    return xspde.Mesh(nodes, Delaunay(nodes).simplices)
 
 
 if __name__ == "__main__":

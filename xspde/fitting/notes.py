@@ -16,7 +16,7 @@ from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
 _MANY_ZEROS = 0.2  # of the values
-_TOO_HIGH, _SURE = 1.15, 3.0  # a ratio of sums, and standard errors
+_TOO_HIGH, _SURE = 1.15, 2.0  # a ratio of sums, and standard errors
 _SEASONAL = 0.25  # of the variance
 _COARSENED = 2  # times the edges that the data could use
 
@@ -206,7 +206,7 @@ def _totals(evidence: Evidence, j: int) -> Iterator[Note]:
     if ratio > _TOO_HIGH and sureness > _SURE:
         yield Note(
             f"Held-out predictions of {name!r} add up to {ratio:.2f} times the values, so means "
-            "and totals are too high. Large empty regions do that: they widen the field's sd, "
+            "and totals may be too high. Large empty regions do that: they widen the field's sd, "
             "which raises its mean elsewhere. Add covariates that explain them, or use a "
             "boundary that leaves them out.",
             alarm=False,
