@@ -199,9 +199,8 @@ def real(folder):
     for own in ({}, coarse | {"fixed": dict.fromkeys(ranges, 24)}):
         fit = shown(cod, "density", **options, **own)
         totals = fit.aggregate(survey, at=grid, statistic="total", progress=False)
-        print(
-            f"{totals.to_dataframe().round()}\nlog score {fit.cross_validate().log_score.item():.2f}"
-        )
+        score = fit.cross_validate().log_score.item()
+        print(f"{totals.to_dataframe().round()}\nlog score {score:.2f}")
 
 
 def coarse_mesh(sites):
