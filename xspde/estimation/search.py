@@ -223,17 +223,19 @@ class Search:
         self._latest = None  # free the old factor first
         self._latest = replace(objective, data=self._warm(stage.data))(position)
         if stage.data.responses is not None:
-            self._stand_ins = {stage.data: self._latest.conditioned.data}
-            terms = self._latest.conditioned.of_stand_ins
-            is_gain, self._best = (
-                self._latest.value > self._best,
-                max(self._best, self._latest.value),
-            )
-            if is_gain and terms is not None and terms.is_poor and stage.data is self.data:
-                raise PoorLaplaceError
+            self._review_stand_ins(stage, self._latest)
         nodes = 0 if stage.meshing is None else stage.meshing.nodes
         self.report(self._latest.conditioned.log_likelihood, nodes, len(stage.data.points))
         return self._latest
+
+    def _review_stand_ins(self, stage: Stage, evaluation: Evaluation) -> None:
+        """Keep them for the next step. A rejected step does not count against Laplace's method."""
+        self._stand_ins = {stage.data: evaluation.conditioned.data}
+        if evaluation.value > self._best:
+            self._best = evaluation.value
+            terms = evaluation.conditioned.of_stand_ins
+            if terms is not None and terms.is_poor and stage.data is self.data:
+                raise PoorLaplaceError
 
     def _rough_groups(self) -> list[tuple[RoughGroup, Array]]:
         """Those that have free coordinates, and where these lie in a position."""

@@ -30,9 +30,7 @@ class Explosion(NamedTuple):
     def of(cls, inputs: Inputs, j: int) -> "Explosion":
         name = inputs.names[j]
         has_log_link = inputs.options.family_of(name).link == "log"
-        largest = np.nanmax(
-            inputs.values[:, j] / np.where(inputs.size > 0, inputs.size, 1)[:, j], initial=0
-        )
+        largest = np.nanmax(inputs.per_unit(j), initial=0)
         may_explode = largest > 0 and (has_log_link or inputs.options.transform[name] is not None)
         advice = _UNDER_LINK if has_log_link else _UNDER_TRANSFORM
         return cls(name, float(largest) if may_explode else np.inf, advice)

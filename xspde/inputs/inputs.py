@@ -177,6 +177,11 @@ class Inputs:
         """The `values`, with NaN for the limits too."""
         return np.where(self._is_exact, self.values, np.nan)
 
+    def per_unit(self, j: int) -> Array:
+        """(n, R): a variable's values for one trial or unit of exposure, as its maps are."""
+        size = self.size[:, j]
+        return self.values[:, j] / np.where(size > 0, size, 1)
+
     def _at_sites(self, by_variable: list[Array]) -> Array:
         terms = list(enumerate(by_variable))
         return measurements.terms_at_sites(self.supports, terms, self.replicates)

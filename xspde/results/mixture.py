@@ -16,7 +16,7 @@ from xspde.common.errors import conditioning_explained
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.engines.timeline import Timeline
-from xspde.inputs.distributions.base import Predictive
+from xspde.inputs.distributions.base import Predictive, bisect
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import meshes
 from xspde.model.process import SystemSum
@@ -113,14 +113,14 @@ class Mixed:
         if len(parts) == 1:
             return quantiles[0]
         low, high = np.min(quantiles, axis=0), np.max(quantiles, axis=0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            cdf = self._average(
-                own.distribution.cdf(own.mean, own.variance, middle) for own in parts
-            )
-            low, high = np.where(cdf < level, [middle, high], [low, middle])
+        low, high = bisect(self._cdf, level, low, high, _BISECTIONS)
         middle = (low + high) / 2
         return np.round(middle) if parts[0].distribution.is_discrete else middle
+
+    def _cdf(self, values: Array) -> Array:
+        return self._average(
+            own.distribution.cdf(own.mean, own.variance, values) for own in self.components
+        )
 
     def _average(self, values: Iterable[Array]) -> Array:
         return np.tensordot([own.weight for own in self.components], list(values), axes=1)

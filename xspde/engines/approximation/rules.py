@@ -20,8 +20,8 @@ from xspde.model.families.student import StudentT
 from xspde.model.families.tilted import Tilted
 
 _VAGUEST = 1e7  # a stand-in's variance, over a typical one; more would cost digits
-_NARROW = 1.0  # the variance of a cavity, under which Laplace's method is good
 _SHARPEST = 1e-12  # the same for the least variance of an η
+_NARROW = 1.0  # the variance of a cavity, under which Laplace's method is good
 
 Kind = TypeVar("Kind", bound=Family)
 

@@ -5,7 +5,7 @@ the data's.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -82,3 +82,14 @@ def sample_crps(sample: Array, values: Array) -> Array:
     count = sample.shape[1]
     rank_weights = (2 * np.arange(count) + 1 - count) / count**2
     return np.abs(sample - values[:, None]).mean(axis=1) - sample @ rank_weights
+
+
+def bisect(
+    rising: Callable[[Array], Array], goal: Array | float, low: Array, high: Array, steps: int
+) -> tuple[Array, Array]:
+    """Narrow the brackets within which a rising function reaches its goal."""
+    for _ in range(steps):
+        middle = (low + high) / 2
+        too_low = rising(middle) < goal
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return low, high

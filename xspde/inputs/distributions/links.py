@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
-from xspde.inputs.distributions.base import Predictive
+from xspde.inputs.distributions.base import Predictive, bisect
 from xspde.inputs.distributions.transforms import LOG, Transform
 from xspde.model.families import quadrature, tilted
 from xspde.model.families.base import LinkFamily
@@ -50,11 +50,7 @@ class _Chance(Transform):
         if not self.nugget.any():
             return plain
         low, high = plain - self.nugget / 2, plain + self.nugget / 2
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            too_low = self.backward(middle) < values
-            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-        return high
+        return bisect(self.backward, values, low, high, _BISECTIONS)[1]
 
     def backward(self, values: Array) -> Array:
         if not self.nugget.any():

@@ -1,12 +1,13 @@
 """A measurement whose noise is Student's t, on a transform's scale."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
 
 from xspde.common import Array
-from xspde.inputs.distributions.base import Predictive
+from xspde.inputs.distributions.base import Predictive, bisect
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
 from xspde.model.families.student import StudentT
 
@@ -41,11 +42,7 @@ class WithOutliers(Predictive):
     def quantile(self, mean: Array, variance: Array, level: float) -> Array:
         reach = stats.t.isf(min(level, 1 - level) / 2, self.family.df)
         high = reach * (np.sqrt(variance) + self.family.dispersion)
-        low = -high
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            too_low = self._cdf(variance, middle) < level
-            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        low, high = bisect(partial(self._cdf, variance), level, -high, high, _BISECTIONS)
         return self.transform.backward(mean + (low + high) / 2)
 
     def log_density(self, mean: Array, variance: Array, values: Array) -> Array:

@@ -25,9 +25,7 @@ def overlays(inputs: Inputs, target: Target, mask: "Mask | None") -> Iterator[tu
     for support in inputs.supports:
         sites = support.where.in_system_of(given).raw[support.site_locations]
         for j in set(support.variables) & set(target.variables):
-            # A map is for one trial or unit of exposure.
-            size = inputs.size[support.rows, j, replicate % inputs.size.shape[2]]
-            values = inputs.values[support.rows, j, replicate % count] / np.where(size > 0, size, 1)
+            values = inputs.per_unit(j)[support.rows, replicate % count]
             visible = (
                 True if mask is None else unmasked(inputs, target, j, mask).reshape(given.shape)
             )
