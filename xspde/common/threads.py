@@ -131,6 +131,19 @@ def parallel_map(
         return list(pool.map(run_as_worker, items))
 
 
+@contextmanager
+def meanwhile(task: Callable[[], None], *, threaded: bool = True) -> Iterator[None]:
+    """Run a task beside the block, or else after it. Both see all the `cores`."""
+    if not threaded or cores() < 2:
+        yield
+        task()
+        return
+    with serial_blas(), ThreadPoolExecutor(1) as pool:
+        running = pool.submit(task)
+        yield
+        running.result()
+
+
 def in_turn(function: Callable[..., R], items: Iterable[object], *shared: object) -> list[R]:
     """The `Runner` that works through the items in this thread."""
     items, results = list(items), []

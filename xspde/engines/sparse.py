@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.threads import meanwhile
 from xspde.engines.data import ReplicateGroup
 from xspde.engines.engine import (
     NUGGET,
@@ -33,7 +34,7 @@ from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws
 from xspde.gmrf.filter import Filter, filtered
 from xspde.gmrf.pattern import PosteriorInverse, PosteriorPattern
-from xspde.gmrf.prior import stationary, varying
+from xspde.gmrf.prior import factored, stationary, varying
 from xspde.gmrf.prior.base import Named, Prior
 from xspde.gmrf.projector import Interpolation, Projector, depends_on_parameters
 from xspde.gmrf.ripple import EvenVariance
@@ -46,6 +47,7 @@ from xspde.model.variation import Probe
 _SHIFT = Key("shift")  # (p, d)
 _LOG_SUBMESH = Key("log submesh")  # (n, p): of the factor on its sd, where the range varies
 _SITES_AT_ONCE = 32
+_PARALLEL_NODES = 4000  # on a smaller mesh, a thread saves nothing
 
 
 class SparseEngine(Engine):
@@ -60,14 +62,22 @@ class SparseEngine(Engine):
         self.evens = meshing.evened and len(process.systems) == 1 and process.shift is None
         self._points = points
         self._cover = cover
-        self._fixed = None if depends_on_parameters(process) else self._project(process)
         self._patterns: list[varying.Patterns] = []
         self._probes: dict[Key, Probe] = {}
+        threaded = self.latent.node_count > _PARALLEL_NODES
+        with meanwhile(partial(self._prepare_priors, parameters), threaded=threaded):
+            self._fixed = None if depends_on_parameters(process) else self._project(process)
+
+    def _prepare_priors(self, parameters: Parameters) -> None:
+        latent = self.latent
         if "range" in parameters.variation.quantities:
-            self._patterns = [varying.Patterns(operators) for operators in self.latent.operators]
-            self._probes[_LOG_SUBMESH] = Probe(points, self.latent.block)
-            for scale, mesh in enumerate(meshing.meshes):
-                self._probes[Key(varying.LOG_RANGE, scale)] = Probe(mesh.nodes, self.latent.block)
+            self._patterns = [varying.Patterns(operators) for operators in latent.operators]
+            self._probes[_LOG_SUBMESH] = Probe(self._points, latent.block)
+            for scale, mesh in enumerate(latent.meshes):
+                self._probes[Key(varying.LOG_RANGE, scale)] = Probe(mesh.nodes, latent.block)
+        else:
+            for operators, system in zip(latent.operators, parameters.spde.systems, strict=True):
+                factored.prepare(operators, system)
 
     def _project(self, process: SystemSum) -> tuple[Projector, PosteriorPattern]:
         """The projector to the sites, and the pattern that they and the cover need."""

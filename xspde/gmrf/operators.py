@@ -11,6 +11,7 @@ latent vector in `rational.py`.
 """
 
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -55,16 +56,23 @@ class Operators:
         # The stencil joins a node to its neighbours, and is the pattern of G. That of Q reaches
         # one ring of neighbours further for each power of M.
         self.stencil = elements.adjacency(tessellation_of(mesh).cells, len(self.mass))
-        tensors = [None] if system.stretch is None else list(_TENSORS)
-        stiffness = [elements.stiffness(mesh, self.stencil, tensor) for tensor in tensors]
         self.pattern = _reach(self.stencil, system.degree)
+        self._tensors = [None] if system.stretch is None else list(_TENSORS)
+        self.powers = _monomials(len(self._tensors), system.degree)  # (terms, len(g))
 
-        terms = _basis_terms(self.mass, stiffness, system.degree)
-        self.powers = np.array(list(terms))  # (terms, len(g)): each term's monomial
-        self.basis = _values_on(self.pattern, list(terms.values()))
-        # C and then each G_a, on the stencil.
-        mass = sparse.diags_array(self.mass, format="csr")
-        self.stencil_basis = _values_on(self.stencil, [mass, *stiffness])
+    @cached_property
+    def stencil_basis(self) -> Array:
+        """C and then each G_a, on the stencil."""
+        mass = _values_on(self.stencil, [sparse.diags_array(self.mass, format="csr")])
+        stiffness = [elements.stiffness(self.mesh, self.stencil, own) for own in self._tensors]
+        return np.vstack([mass, *(matrix.data for matrix in stiffness)])
+
+    @cached_property
+    def basis(self) -> Array:
+        """The matrix of each monomial, on the pattern."""
+        stiffness = [with_values(self.stencil, values) for values in self.stencil_basis[1:]]
+        terms = _basis_terms(self.mass, stiffness, self.powers.max())
+        return _values_on(self.pattern, [terms[tuple(powers)] for powers in self.powers])
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -155,6 +163,17 @@ def _check_least_memory(nodes: int, dim: int, system: System) -> None:
     operators_per_node = 20 * (system.degree + 1) ** dim
     numbers_per_node = blocks_per_node * system.size**2 + operators_per_node
     check_memory(nodes, system.size, nodes * numbers_per_node)
+
+
+def _monomials(count: int, degree: int) -> Array:
+    """The powers of so many g_a in each monomial up to a degree, the lowest degrees first."""
+    return np.array(
+        [
+            [factors.count(a) for a in range(count)]
+            for total in range(degree + 1)
+            for factors in combinations_with_replacement(range(count), total)
+        ]
+    )
 
 
 def _basis_terms(mass: Array, stiffness: list[sparse.csr_array], degree: int) -> _Terms:

@@ -130,7 +130,7 @@ def _refine(
     def on_surface(points: Array) -> Array:
         return sphere.onto(points) if spherical else points
 
-    finished = []
+    unsplit = []  # of each level; they are joined last, as the budget may end the work before
     wanted = np.zeros(len(cells))  # at first a lower bound, which spares most cells the search
     while len(cells):
         unsure = np.flatnonzero(wanted < SPLIT_BELOW * edge)
@@ -142,17 +142,24 @@ def _refine(
 
         # Each side of a split triangle gets a new node at its middle.
         node_count = len(nodes)
-        keys = _side_keys(cells, node_count)
-        halved_keys, position = np.unique(keys[split], return_inverse=True)
+        keys = _side_keys(cells[split], node_count)
+        halved_keys, position = np.unique(keys, return_inverse=True)
         starts, ends = np.divmod(halved_keys, node_count)
         nodes = np.concatenate([nodes, on_surface((nodes[starts] + nodes[ends]) / 2)])
 
-        hanging = _hanging_midpoints(keys[~split], halved_keys, node_count)
-        finished += _join_to_midpoints(cells[~split], hanging)
+        unsplit.append((cells[~split], halved_keys, node_count))
         cells = _cut(cells[split], node_count + position.reshape(-1, 3), _CUT_AT_ALL_SIDES)
         edge = edge / 2
         wanted = np.repeat(wanted[split] - GRADE * _TO_PARENT * edge, len(_CUT_AT_ALL_SIDES))
     _check_budget(len(nodes), budget)
+
+    finished = []
+    for cells, halved_keys, node_count in unsplit:
+        if len(halved_keys) == 0:
+            finished.append(cells)
+        else:
+            hanging = _hanging_midpoints(_side_keys(cells, node_count), halved_keys, node_count)
+            finished += _join_to_midpoints(cells, hanging)
     return nodes, np.concatenate(finished)
 
 

@@ -55,6 +55,13 @@ def factor_precision(operators: Operators, system: System) -> FactoredPrecision:
     return _Whole(operators, system, system.triangular_order)
 
 
+def prepare(operators: Operators, system: System) -> None:
+    """Fill the caches of the operators that Q and its factors will draw on."""
+    _ = operators.basis
+    if system.triangular_order is not None:
+        _ = operators.half if system.fractional else operators.stencil_analysis
+
+
 def precision_coefficients(operators: Operators, system: System) -> PrecisionCoefficients:
     """Everything that Q and its determinant take from a system.
 
