@@ -114,8 +114,9 @@ def maximise(
                 return Optimum(position, value, information, converged=True)
             old_gradient = gradient
             gradient, information = point.derivatives()
-            if predicted_gain < near:
-                # Near the top the curvature holds still, so what the steps have taught stays true.
+            if predicted_gain < near or length < _SHORT_STEP:
+                # Near the top, or over a short step, the curvature holds still. So what the
+                # steps have taught stays true.
                 curvature = _bfgs_update(curvature, step, old_gradient - gradient)
             else:
                 curvature = information + added
