@@ -107,3 +107,13 @@ def test_a_blas_that_cannot_be_held_is_not_oversubscribed(
     if expected == 1:
         used = threads.parallel_map(lambda _: threading.get_ident(), range(4))
         assert set(used) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("threaded", [True, False])
+def test_a_task_done_meanwhile_has_ended_after_the_block_and_its_error_is_raised(threaded):
+    done = []
+    with threads.meanwhile(lambda: done.append("task"), threaded=threaded):
+        done.append("block")
+    assert sorted(done) == ["block", "task"]
+    with pytest.raises(ZeroDivisionError), threads.meanwhile(lambda: 1 / 0, threaded=threaded):
+        pass

@@ -228,3 +228,19 @@ def test_a_long_table_with_covariates_and_errors():
     table = table.assign(height=table.x**2, error=0.05, u=np.exp(table.u + 2 * table.x**2))
     fit = table.spde.autofit("u", replicates="year", mean=["height"], error={"u": "error"})
     assert "transform=" in choices(fit) and fit.predict().u.shape == (400,)
+
+
+@pytest.mark.parametrize(("units", "tried"), [("mm", True), ("°C", False), ("degF", False)])
+def test_a_scale_whose_zero_is_arbitrary_gets_no_transform(units, tried):
+    ds = np.exp(field(100))
+    ds.u.attrs["units"] = units
+    assert ds.spde.autofit().selection.options.str.contains("transform").any() == tried
+
+
+@pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
+def test_notes_advise_nothing_that_the_search_has_tried():
+    ds = xspde.datasets.load("storm").isel(lat=slice(0, None, 2), lon=slice(0, None, 2))
+    plain = ds.spde.fit("pressure", nugget=0.1, method="dense")
+    assert "mean='linear'" in " ".join(plain.notes)
+    chosen = ds.spde.autofit("pressure", nugget=0.1, nu=1, method="dense")
+    assert "Try a covariate" in " ".join(chosen.notes)

@@ -14,7 +14,9 @@ from tqdm import tqdm
 
 import xspde
 from xspde.common import collected_warnings
+from xspde.estimation.uncertainty import Entry
 from xspde.fitting import progress
+from xspde.results import display
 
 BOTH = ["pressure", "temperature"]
 
@@ -185,6 +187,14 @@ def test_the_table_has_units_and_keeps_text_as_text():
     assert "±" in line and line.endswith(" m")
     html = fit._repr_html_()
     assert "&lt;b&gt;u&lt;/b&gt;" in html and "&lt;i&gt;K" in html and "<b>" not in html
+
+
+@pytest.mark.parametrize(
+    ("entry", "interval"),
+    [(Entry(2, 150, 1e-55, 1e65), "undetermined"), (Entry(1, 0.51, 1e-9, 2), "1e-09 to 2")],
+)
+def test_an_interval_without_a_useful_end_is_not_printed(entry, interval):
+    assert display._line("range[u]", entry, "km").interval == interval
 
 
 def test_progress_is_told_and_can_stop_the_fit(weather):

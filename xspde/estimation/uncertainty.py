@@ -17,12 +17,13 @@ from xspde.estimation.optimiser import Optimum
 from xspde.estimation.space import Space
 from xspde.gmrf.projector import OutsideError
 from xspde.model.parameters import Parameters
-from xspde.parameters.rows import Row
+from xspde.parameters.rows import REAL, Row
 from xspde.parameters.vector import ParameterVector
 
 Z95 = float(special.ndtri(0.975))
 _OUTWARD = 1.1  # as in INLA's central composite design (Rue, Martino and Chopin 2009)
 _LEAST_INFORMATION = 1e-4  # so that an undetermined direction has a large but finite sd
+_WIDEST_LOG = 100  # the sd of a log or logit, beyond which an interval's ends would overflow
 
 
 class Entry(NamedTuple):
@@ -78,7 +79,9 @@ def _entry(row: Row, value: float, sd: float) -> Entry:
         sd = min(sd, upper / Z95)
     else:
         linked = row.link.forward(value)
-        linked_sd = min(sd / row.link.slope(linked), 100)  # or its ends would overflow
+        linked_sd = sd / row.link.slope(linked)
+        if row.link != REAL:
+            linked_sd = min(linked_sd, _WIDEST_LOG)
         lower, upper = row.link.backward(linked + ends * linked_sd)
     return Entry(float(value), float(sd), float(lower), float(upper))
 

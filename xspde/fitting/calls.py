@@ -46,8 +46,14 @@ if TYPE_CHECKING:
     from xspde.mesh.water import Water
 
 
-def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> Fitted:
-    """With `run`, replicates are shared out over a cluster."""
+def fit(
+    ds: xr.Dataset,
+    call: Call,
+    reporter: Reporter,
+    run: Runner | None,
+    weighed: frozenset[str] = frozenset(),
+) -> Fitted:
+    """With `run`, replicates are shared out over a cluster. Notes advise no `weighed` keyword."""
     data_options, options, start, mesh, boundary = call
     dim = None if start is None else start.dim
     combinations.check_data(data_options)
@@ -70,7 +76,8 @@ def fit(ds: xr.Dataset, call: Call, reporter: Reporter, run: Runner | None) -> F
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
     with conditioning_explained():
-        return _finish(inputs, input_notes + shore_notes, options, estimate(data, problem, report))
+        result = estimate(data, problem, report)
+        return _finish(inputs, input_notes + shore_notes, options, result, weighed)
 
 
 def condition(
@@ -191,11 +198,15 @@ def _settled(posterior: Posterior) -> Posterior:
 
 
 def _finish(
-    inputs: Inputs, input_notes: list[str], options: FitOptions | None, result: Estimate
+    inputs: Inputs,
+    input_notes: list[str],
+    options: FitOptions | None,
+    result: Estimate,
+    weighed: frozenset[str] = frozenset(),
 ) -> Fitted:
     inputs = inputs.with_power(result.posterior.parameters.power)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
-    notes = review(Evidence(inputs, options, result))
+    notes = review(Evidence(inputs, options, result, weighed))
     for note in notes:
         if note.alarm:
             warn(note.text)

@@ -32,6 +32,7 @@ class Evidence:
     inputs: Inputs
     options: FitOptions | None  # None for a model that was given
     estimate: Estimate
+    weighed: frozenset[str] = frozenset()  # the keywords that `autofit` has tried already
 
     @property
     def data(self) -> Data:

@@ -11,6 +11,7 @@ from xspde.fitting.explosion import Explosion
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
+from xspde.model.process import SystemSum
 from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
@@ -18,6 +19,7 @@ _WILD = 7.0  # standard deviations from what the other values predict
 _MANY_ZEROS = 0.2  # of the values
 _TOO_HIGH, _SURE = 1.15, 2.0  # a ratio of sums, and standard errors
 _SEASONAL = 0.25  # of the variance
+_LONG_SHIFT = 0.5  # of the data's extent
 _COARSENED = 2  # times the edges that the data could use
 
 # The gain over the mean alone is in doubt if chance could give it, and it is small for each value.
@@ -143,8 +145,9 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     if range_ <= LONG_RANGE * extent or already_said:
         return None
     has_trend = inputs.options.mean[inputs.names[j]] == "linear"
-    remedy = "a covariate" if has_trend else "mean='linear' or a covariate"
-    if f"nu[{inputs.names[j]}]" not in evidence.estimate.table:
+    no_use = has_trend or "mean" in evidence.weighed
+    remedy = "a covariate" if no_use else "mean='linear' or a covariate"
+    if f"nu[{inputs.names[j]}]" not in evidence.estimate.table and "nu" not in evidence.weighed:
         remedy += ", or a higher nu"
     return Note(
         f"The range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {range_ / extent:.1f} "
@@ -175,6 +178,20 @@ def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
         "in the coordinates' unit, or in km for longitude and latitude.",
         alarm,
     )
+
+
+def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
+    process, inputs = evidence.process, evidence.inputs
+    if not evidence.estimate.count or not isinstance(process, SystemSum) or process.shift is None:
+        return
+    length = float(np.linalg.norm(process.shift[j] - process.shift[0]))
+    if length > _LONG_SHIFT * evidence.data.extent:
+        yield Note(
+            f"The shift of {inputs.names[j]!r}, {_length(inputs, length)}, is over half the extent "
+            "of the data, so the patterns hardly overlap, and their match is likely chance. Drop "
+            "asymmetric=True, or on a coarse mesh raise max_nodes.",
+            alarm=True,
+        )
 
 
 def _explosion(evidence: Evidence, j: int) -> Iterator[Note]:
@@ -224,11 +241,14 @@ def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
     found = miscalibration(evidence.data.points, evidence.surprises(j))
     if found is None:
         return
+    if "varying" in evidence.weighed:
+        remedy = "autofit found no cure. Add a covariate, or fit such regions separately"
+    else:
+        remedy = "Pass varying=['sd', 'nugget'], or a transform if the spread grows with the values"
     yield Note(
         f"The intervals of {inputs.names[j]!r} are too narrow in some regions and too wide in "
         f"others: those of 95% hold from {found.least:.0%} of the held-out values, about "
-        f"{_place(inputs, found.row)}, to {found.most:.0%}. Pass varying=['sd', 'nugget'], or a "
-        "transform if the spread grows with the values.",
+        f"{_place(inputs, found.row)}, to {found.most:.0%}. {remedy}.",
         alarm=found.is_poor,
     )
 
@@ -315,6 +335,7 @@ _VARIABLE_CHECKS = (
     _seasons,
     _repeats_without_noise,
     _range,
+    _long_shift,
     _zeros,
     _explosion,
     _totals,

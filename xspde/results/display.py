@@ -14,6 +14,7 @@ from xspde.parameters.rows import Section
 from xspde.parameters.vector import summary_rows
 
 _MOST_LINES = 120
+_WIDEST = 1e3  # times an estimate and its sd; only a flat likelihood gives a longer interval
 _CELL_STYLE = "padding:1px 10px;line-height:1.5;white-space:nowrap"
 _REASONS_STYLE = "margin-top:6px;max-width:46em"
 
@@ -129,6 +130,8 @@ def _line(name: str, entry: Entry, unit: str) -> Line:
     if entry.sd == 0:
         return Line(name, f"{entry.estimate:.4g}", "fixed", "", unit)
     interval = f"{_rounded(entry.lower, entry.sd)} to {_rounded(entry.upper, entry.sd)}"
+    if entry.upper > _WIDEST * (abs(entry.estimate) + entry.sd):
+        interval = "undetermined"
     sd = float(f"{entry.sd:.2g}")
     return Line(name, _rounded(entry.estimate, entry.sd), f"± {sd:g}", interval, unit)
 

@@ -40,7 +40,9 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
         bench = Bench(inputs.dataset, inputs.options, sample, water)
         search = Stepwise(bench, held, guessed, call.options, inputs, reporter, run)
         search.run()
-        winner, fitted = _fit_winner(ds, inputs.names, search.leaders, reporter, run)
+        winner, fitted = _fit_winner(
+            ds, inputs.names, search.leaders, search.weighed, reporter, run
+        )
     return replace(fitted, selection=account.describe(search, sample, winner, fitted))
 
 
@@ -73,6 +75,7 @@ def _fit_winner(
     ds: xr.Dataset,
     names: tuple[str, ...],
     leaders: list[Trial],
+    weighed: frozenset[str],
     reporter: Reporter,
     run: Runner | None,
 ) -> tuple[Trial, Fitted]:
@@ -80,7 +83,7 @@ def _fit_winner(
     *earlier, leader = leaders
     try:
         call = keywords.parse(ds, names, leader.candidate.keywords)
-        return leader, calls.fit(ds, call, reporter, run)
+        return leader, calls.fit(ds, call, reporter, run, weighed)
     except (ValueError, MemoryError, np.linalg.LinAlgError) as error:
         if not earlier:
             raise
@@ -88,4 +91,4 @@ def _fit_winner(
             f"The model with {leader.candidate.label} could not be fitted to all the data, so a "
             f"simpler one is. {error}"
         )
-    return _fit_winner(ds, names, earlier, reporter, run)
+    return _fit_winner(ds, names, earlier, weighed, reporter, run)

@@ -71,6 +71,12 @@ class Stepwise:
     def keywords(self) -> FitKeywords:
         return self.leader.candidate.keywords
 
+    @property
+    def weighed(self) -> frozenset[str]:
+        """The keywords, other than the user's, with which some candidate was fitted."""
+        fitted = [result.candidate for result in self.tried if isinstance(result, Trial)]
+        return frozenset(name for own in fitted for name in own.keywords if name not in self.held)
+
     def run(self) -> None:
         first, *later = ROUNDS
         self._ask(first, wants_crps=bool(self.transformable))

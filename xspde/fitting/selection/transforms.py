@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from xspde.common import units
 from xspde.common.types import TransformName
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
@@ -19,6 +20,7 @@ from xspde.parameters.power import power_name
 Choice = TypeVar("Choice")
 
 _LEAST_DISTINCT = 5  # values; fewer are classes, which no power makes Gaussian
+_ARBITRARY_ZERO = ("degC", "degF")  # a power of these would rule out values below their zero
 _CLEARLY = 2  # standard errors, which is a near tie in AIC
 # Leave-one-out CRPS over that without a transform: what a likelier transform may cost, and what
 # one must gain where zeros keep the likelihoods from comparing.
@@ -37,6 +39,7 @@ def candidates(held: FitKeywords, options: FitOptions, inputs: Inputs) -> list[s
             and inputs.options.family_of(name).link == "identity"
             and len(values) >= _LEAST_DISTINCT
             and inputs.options.mean[name] != "zero"
+            and units.spelling(inputs.attrs(name).get("units")) not in _ARBITRARY_ZERO
         ):
             names.append(name)
     return names

@@ -28,20 +28,27 @@ def smooth_peak(function: Callable[[Array], float], centre: Array, radius: float
     """The peak, and the information there, less what the ripples leave uncertain."""
     size = len(centre)
     ball = _unit_ball(size)
+    at_first = function(centre)
+    covariance = radius**2 / _LEAST_CURVATURE * np.eye(size)
     for _ in range(_ROUNDS):
         values = np.array([function(centre + radius * point) for point in ball])
         finite = np.isfinite(values)
+        if finite.mean() < 1 / 2:
+            break  # the ball has outgrown the region in which there are values
         hill = _fit_quadratic(ball[finite], values[finite])
+        ripples = 3 * (1 + np.sqrt(hill.ripple_variance))
 
         strengths, directions = np.linalg.eigh(hill.curvature)
         inverse = directions / np.maximum(strengths, _LEAST_CURVATURE) @ directions.T
         step = inverse @ hill.slope
-        centre = centre + radius * step / max(1, np.linalg.norm(step))
+        moved = centre + radius * step / max(1, np.linalg.norm(step))
+        if function(moved) > at_first - ripples:  # a flat hill may point anywhere
+            centre = moved
 
         # Neighbouring values share a ripple, so only about half of them count.
         slope_variance = 2 * hill.ripple_variance * size / np.sum(ball[finite] ** 2)
         covariance = radius**2 * (inverse + slope_variance * inverse @ inverse)
-        if strengths[0] < 3 * (1 + np.sqrt(hill.ripple_variance)):
+        if strengths[0] < ripples:
             radius *= 2  # the hill hardly shows above the ripples
         elif np.linalg.norm(step) < 0.5:
             break
