@@ -68,3 +68,7 @@ def _rate(value: float, probability: float) -> float:
             "and a probability between 0 and 1."
         )
     return float(-np.log(probability))
+
+
+def __dir__() -> list[str]:
+    return __all__

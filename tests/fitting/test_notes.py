@@ -37,6 +37,7 @@ def alarm(text, call, *arguments, **options):
     return message
 
 
+@pytest.mark.filterwarnings("error::xspde.SPDEWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_clean_data_are_quiet(seed):
     ds = field(reach=0.3 + 0.1 * seed, nugget=0.1 * seed, seed=seed)
@@ -170,6 +171,7 @@ def test_a_sentinel_among_few_values(rest, sentinel):
         reference.stations(POINTS, u=values).spde.condition(matern(), nugget=0.2, method="dense")
 
 
+@pytest.mark.filterwarnings("error::xspde.SPDEWarning")
 @pytest.mark.parametrize("values", [[97, 98, 99], [999, 1013], [20, 99], [99]])
 def test_a_few_measurements_may_include_99(values):
     screen("u", np.array(values, float), np.array(values, float))

@@ -112,8 +112,8 @@ def test_a_reopened_fit_refits(tmp_path):
 
 
 def test_the_stored_version_1_file_opens():
-    fit = xspde.open_fit(ROOT / "tests/data/fit-v1.nc")
-    expected = pd.read_csv(ROOT / "tests/data/fit-v1.csv")
+    fit = xspde.open_fit(ROOT / "tests/release/data/fit-v1.nc")
+    expected = pd.read_csv(ROOT / "tests/release/data/fit-v1.csv")
     maps = fit.predict(parameter_uncertainty=True).to_dataframe(["site", "time"])
     np.testing.assert_allclose(maps[list(expected)], expected, rtol=1e-7)
     assert fit.summary().loc["nugget[fit]", "estimate"] == 0.2
@@ -150,7 +150,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_damaged_foreign_and_newer_files_are_told_apart(tmp_path):
-    whole, path = (ROOT / "tests/data/fit-v1.nc").read_bytes(), tmp_path / "fit.nc"
+    whole, path = (ROOT / "tests/release/data/fit-v1.nc").read_bytes(), tmp_path / "fit.nc"
     for content in (whole[: len(whole) // 2], b"", b"lon,lat\n"):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):

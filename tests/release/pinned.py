@@ -4,6 +4,7 @@
 kind of fit in format version N. Recorded files are never changed.
 """
 
+import dataclasses
 import inspect
 import json
 import sys
@@ -15,6 +16,8 @@ import shapely
 import xarray as xr
 
 import xspde
+from xspde.fitting.fitted import SelectionLine
+from xspde.fitting.progress import Step
 
 DATA = Path(__file__).parent / "data"
 PAIR = xspde.Model.from_matern(["u", "v"], sd=[1, 2], range=[0.3, 0.45], correlation=0.6)
@@ -45,7 +48,28 @@ def interface():
             member = getattr(owner, name)
             called = callable(member) and member not in not_built
             found[f"{title}.{name}"] = parameters(member) if called else None
-    return found
+    return found | dict.fromkeys(fields())
+
+
+def fields():
+    """The names on what users are handed: a match, a step, a candidate and the widgets."""
+    explorer = xr.Dataset().spde.explore()
+    state = ["model", "dataset", "code"]
+    owners = {
+        "match": (PAIR.to_matern(), ["model", "exact", "error"]),
+        "step": (Step(1, 0.0, 0, 0), [own.name for own in dataclasses.fields(Step)]),
+        "selection": (SelectionLine, SelectionLine._fields),
+        "explore": (explorer, [*state, "fit", "fitting", "simulation", "covariance"]),
+        "fit_widget": (explorer.fitting, [*state, "fit", "run", "message"]),
+        "simulation_widget": (explorer.simulation, [*state, "message"]),
+        "covariance_widget": (explorer.covariance, [*state, "fit", "point", "message"]),
+    }
+    return [
+        f"{title}.{name}"
+        for title, (owner, names) in owners.items()
+        for name in names
+        if name in dir(owner)
+    ]
 
 
 def parameters(function):

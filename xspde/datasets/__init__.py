@@ -30,3 +30,7 @@ def load(name: str) -> xr.Dataset:
         raise ValueError(f"There is no data set {name!r}. Choose one of {choices}.")
     with resources.as_file(resources.files(__name__) / f"{name}.nc") as path:
         return xr.load_dataset(path, engine="scipy")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -26,7 +26,7 @@ from xspde.model.variation import Scaling, Term
 
 _SPACING_SAMPLE = 100_000  # sites
 _SAME_SITE = 1e-7  # of the extent; points this close count as one site in the spacing
-_NULL_EIGENVALUE = 1e-12  # of the largest one
+NULL_EIGENVALUE = 1e-12  # of the largest one
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,7 +252,7 @@ class Data:
         spots = []
         for replicates, gram in zip(replicate_sets, grams, strict=True):
             eigenvalues, eigenvectors = np.linalg.eigh(gram)
-            null = eigenvalues <= _NULL_EIGENVALUE * eigenvalues.max(initial=1)
+            null = eigenvalues <= NULL_EIGENVALUE * eigenvalues.max(initial=1)
             if null.any():
                 spots.append(BlindSpot(replicates, eigenvectors[:, null]))
         return spots

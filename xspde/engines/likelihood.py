@@ -19,7 +19,7 @@ from xspde.common import Array
 from xspde.common.threads import Runner, parallel_map
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
-from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.data import NULL_EIGENVALUE, Data, ReplicateGroup
 from xspde.engines.derivatives import (
     OVER_VALUES,
     ConditionedGroup,
@@ -43,7 +43,6 @@ MeanPrior: TypeAlias = Callable[[Array, Array], tuple[Array, Array, float]]
 _Result = TypeVar("_Result")
 
 _CLUSTER_TASKS = 32
-_NULL_EIGENVALUE = 1e-12  # of the largest one
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,4 +260,4 @@ def pseudo_inverse(matrix: Array) -> Array:
     roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
     units = np.outer(roots, roots)
     unit_free = (matrix + matrix.T) / (2 * units)
-    return np.linalg.pinv(unit_free, _NULL_EIGENVALUE, hermitian=True) / units
+    return np.linalg.pinv(unit_free, NULL_EIGENVALUE, hermitian=True) / units

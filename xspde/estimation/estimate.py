@@ -81,7 +81,8 @@ def _bound_notes(space: Space, position: Array) -> list[Note]:
     notes = []
     for index in space.free[distance < _AT_BOUND]:
         coordinate = space.vector.coordinates[index]
-        note = Note(f"{coordinate.name} {coordinate.at_bound.text}", coordinate.at_bound.alarm)
+        name, said = coordinate.name, coordinate.at_bound
+        note = Note(f"{name} {said.text}", said.alarm, row=name)
         if note not in notes:  # several coordinates can move one row
             notes.append(note)
     return notes

@@ -1,7 +1,8 @@
 """Newton's method in a trust region, within bounds.
 
 Each step s maximises the quadratic model gᵀs − ½ sᵀ(B + damping) s in a box. The curvature B is
-the objective's own stand-in for minus the Hessian, corrected near the top by BFGS updates.
+the objective's own approximation of minus the Hessian, which BFGS updates correct near the top and
+after short steps.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,7 @@ class Point(Protocol):
     value: float
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The gradient, and a positive semi-definite stand-in for minus the Hessian."""
+        """The gradient, and a positive semi-definite approximation of minus the Hessian."""
 
 
 @dataclass(frozen=True, eq=False)

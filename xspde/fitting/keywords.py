@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypedDict, cast
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict, cast
 
 import numpy as np
 import xarray as xr
@@ -94,7 +94,8 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
 
 
-def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict:
+def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict[str, Any]:
+    """As the user gave them. The owner checks their types."""
     names = {field.name for field in fields(owner)}
     return {name: value for name, value in keywords.items() if name in names}
 

@@ -141,7 +141,7 @@ def _no_structure(evidence: Evidence, j: int) -> Note | None:
 def _long_range(evidence: Evidence, j: int) -> Note | None:
     inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
     row = f"range[{inputs.names[j]}]"
-    already_said = any(note.text.startswith(row) for note in evidence.estimate.at_bound)
+    already_said = any(note.row == row for note in evidence.estimate.at_bound)
     if range_ <= LONG_RANGE * extent or already_said:
         return None
     has_trend = inputs.options.mean[inputs.names[j]] == "linear"

@@ -34,6 +34,7 @@ class Note(NamedTuple):
 
     text: str
     alarm: bool
+    row: str | None = None  # of the summary, if the note is about one
 
 
 UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)

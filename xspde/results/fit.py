@@ -305,7 +305,8 @@ class Fit:
         `u`, `u_sd` and `u_pit` (the predictive probability below the value), shaped like the data,
         and on `variable`: `rmse`, `mae`, `crps`, `log_score` and `relative_error`, for all of which
         lower is better, and `coverage`. For a count, a zero or a limit, `u_pit` is drawn at random
-        within the probability that the value has itself, with the `seed`.
+        within the probability that the value has itself, with the `seed`. With several folds,
+        `u_fold` numbers them.
         """
         with shown(bool(progress)):
             return crossvalidation.cross_validate(
@@ -320,7 +321,10 @@ class Fit:
             )
 
     def variogram(self, **options: Unpack[VariogramOptions]) -> xr.Dataset:
-        """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean."""
+        """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean.
+
+        It takes `bins`, `max_distance`, `direction`, `tolerance`, `max_pairs` and `time_lags`.
+        """
         return variogram(self._fitted.inputs, **options)
 
     def plot(

@@ -1,4 +1,4 @@
-"""Notebook widgets in ipywidgets and bqplot, which use only the public interface.
+"""Notebook widgets in ipywidgets and bqplot, which reach models and fits as users do.
 
 The accessor imports them on first use.
 

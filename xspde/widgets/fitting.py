@@ -252,7 +252,7 @@ class FitWidget(Panel):
         self._stop_asked.clear()
         self._is_busy = True
         self._refresh_state()
-        self._notice.say("Fitting… The very first fit also compiles, which takes about 10 seconds.")
+        self._notice.say("Fitting… The very first fit also compiles, so it takes longer.")
         self._notice.remark([])
         try:
             yield

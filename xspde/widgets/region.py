@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
 
 # A Dataset's grid of more cells than this would update slowly, and is shown through a coarser one.
+_EVEN_TOLERANCE = 0.01  # of the mean step
 _MOST_GRID_CELLS = 300**2
 _CELLS_ALONG_LONGER_SIDE = 180
 # However narrow a region is, its map must still be a surface.
@@ -231,6 +232,11 @@ def crs_of(ds: xr.Dataset) -> str | None:
     """The coordinate system that a Dataset declares as text, if any."""
     names = crs_names(ds)
     return ds[names[0]].attrs.get("crs_wkt") if names else ds.attrs.get("crs")
+
+
+def are_even(steps: Array) -> bool:
+    """Whether the steps along an axis differ by no more than rounding could cause."""
+    return len(steps) > 0 and bool(np.ptp(steps) <= _EVEN_TOLERANCE * abs(steps.mean()))
 
 
 def is_grid(x: xr.DataArray, y: xr.DataArray) -> bool:

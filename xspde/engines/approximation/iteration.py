@@ -9,7 +9,7 @@ from xspde.common import Array
 from xspde.common.errors import UnsettledError
 from xspde.common.threads import Runner
 from xspde.engines.approximation.acceleration import Accelerator, distance
-from xspde.engines.approximation.rules import Marginals, Pace, Rule, StandIns, Values, rule_for
+from xspde.engines.approximation.rules import AnyRule, Marginals, Pace, StandIns, Values, rule_for
 from xspde.engines.data import Data
 from xspde.engines.derivatives import StandInTerms
 from xspde.engines.engine import Engine
@@ -66,7 +66,7 @@ class _Sweep:
         responses = data.responses
         assert responses is not None
         self._weights, self._pull, inverse = _solved(conditioned)
-        self._rules: dict[int, Rule] = {}
+        self._rules: dict[int, AnyRule] = {}
         for j in np.flatnonzero(data.stands_in.any(axis=(0, 2))).tolist():
             old = data.values, data.error - responses.known, responses.shift
             solved = self._own(j, self._weights, self._pull, inverse)
@@ -126,7 +126,7 @@ class _Sweep:
         return False
 
 
-def _scores(rule: Rule) -> Array:
+def _scores(rule: AnyRule) -> Array:
     """(constants, values): each value's share of the gradient in its family's constants."""
     scores = np.zeros((MOST_CONSTANTS, len(rule.values.plain)))
     for k, (name, value) in enumerate(rule.family.constants.items()):

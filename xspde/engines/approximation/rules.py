@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -230,7 +230,10 @@ class Reweighting(Rule[StudentT]):
         return family.weight_terms(self.marginals.stand_ins.variance)
 
 
-def rule_for(family: Family, values: Values, marginals: Marginals, *, by_laplace: bool) -> Rule:
+AnyRule: TypeAlias = Rule[Any]  # each is only ever given its own kind of family
+
+
+def rule_for(family: Family, values: Values, marginals: Marginals, *, by_laplace: bool) -> AnyRule:
     if isinstance(family, StudentT):
         return Reweighting(family, values, marginals)
     if isinstance(family, LinkFamily):

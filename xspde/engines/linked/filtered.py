@@ -14,7 +14,7 @@ from xspde.common import Array
 from xspde.engines.linked import kernels
 from xspde.engines.linked.factor import Factor, Terms, Wanted
 from xspde.engines.linked.groups import Layout
-from xspde.engines.linked.kalman import Filter
+from xspde.engines.linked.kalman import KalmanFilter
 from xspde.engines.linked.smoother import Hindsight, Smoother
 
 
@@ -25,7 +25,7 @@ class FilteredFactor(Factor):
         self._layout = layout
         self._terms = terms
         self._pairs = pairs
-        self._filter = Filter(layout, terms, pairs, keep=keep)
+        self._filter = KalmanFilter(layout, terms, pairs, keep=keep)
         self._hindsight = Hindsight(self._filter)
         self._shared_smoothers: dict[float, Smoother] = {}  # by rate
         self._inverse: Array | None = None

@@ -34,7 +34,7 @@ class Gain(NamedTuple):
     entries: int  # N
 
 
-class Filter:
+class KalmanFilter:
     """With `keep`, the gains of all the steps stay in memory."""
 
     def __init__(
@@ -67,9 +67,6 @@ class Filter:
         rates = self._terms.rates[self._layout.variables]
         decay[:, : self.entries] = np.exp(-np.outer(lags, rates))
         return decay
-
-    def decay_to(self, step: int) -> Array:
-        return self._decays[step]
 
     def values_of(self, step: int) -> slice:
         return slice(self._layout.starts[step], self._layout.starts[step + 1])

@@ -19,7 +19,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.data import indices_by_label
 from xspde.engines.linked import kernels
-from xspde.engines.linked.kalman import Filter, Gain
+from xspde.engines.linked.kalman import Gain, KalmanFilter
 from xspde.engines.timeline import Placement
 
 
@@ -31,7 +31,7 @@ class _Past(NamedTuple):
 class Hindsight:
     """The information of the later steps, which all the targets share."""
 
-    def __init__(self, filter_: Filter) -> None:
+    def __init__(self, filter_: KalmanFilter) -> None:
         self._filter = filter_
         # Before the first step of each stretch.
         self._checkpoints = {len(filter_.stretches): np.zeros((filter_.size, filter_.size))}
@@ -52,7 +52,9 @@ class Hindsight:
 class Smoother:
     """For columns B, of which each forgets at its `rates` (r,): zero for a lasting one."""
 
-    def __init__(self, filter_: Filter, hindsight: Hindsight, basis: Array, rates: Array) -> None:
+    def __init__(
+        self, filter_: KalmanFilter, hindsight: Hindsight, basis: Array, rates: Array
+    ) -> None:
         self._filter = filter_
         self._hindsight = hindsight
         self._basis = basis

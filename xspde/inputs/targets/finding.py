@@ -18,7 +18,7 @@ from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.inputs.targets import checks
-from xspde.inputs.targets.selection import Selection, select
+from xspde.inputs.targets.selection import ReplicateSelection, select
 
 
 class TargetTerms(NamedTuple):
@@ -33,7 +33,7 @@ class Target:
 
     given: Locations  # in their own CRS and unit
     where: Locations  # in those of the fit
-    selection: Selection  # of m replicates at each location
+    selection: ReplicateSelection  # of m replicates at each location
     variables: list[int]
     terms: list[Array]  # (1 or t, 1 or m) for each of the k coefficients, in users' units
     drivers: list[Array]  # the same for each of the c terms of `varying`
@@ -229,7 +229,7 @@ def _at_valid(columns: list[Array], where: Locations) -> list[Array]:
 
 
 def _covariates_of_replicates(
-    inputs: Inputs, at: xr.Dataset, selection: Selection
+    inputs: Inputs, at: xr.Dataset, selection: ReplicateSelection
 ) -> dict[str, xr.Variable]:
     """Those that the target lacks, and the fit knows because they are the same at all places."""
     dims, numbers = inputs.replicates.dims, selection.numbers

@@ -22,7 +22,7 @@ from xspde.inputs.space.locations import Locations
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class ReplicateSelection:
     """A result has m values at each location, on the dimensions `sizes`."""
 
     sizes: dict[Hashable, int]
@@ -44,7 +44,7 @@ class _Asked(NamedTuple):
     new: xr.DataArray | None = None
 
 
-def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> Selection:
+def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> ReplicateSelection:
     sizes: dict[Hashable, int] = {}
     coords: dict[Hashable, xr.Variable] = {}
     positions = []
@@ -69,7 +69,7 @@ def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> Selectio
         by_location = chosen.transpose(*sizes).values.reshape(1, -1)
     else:
         by_location = where.flatten(chosen, sizes)
-    return Selection(sizes, coords, by_location, numbering.moments, numbering.new_labels)
+    return ReplicateSelection(sizes, coords, by_location, numbering.moments, numbering.new_labels)
 
 
 class _Numbering(NamedTuple):

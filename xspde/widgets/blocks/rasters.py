@@ -9,12 +9,11 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.plotting import style
-from xspde.widgets.region import Region, is_grid
+from xspde.widgets.region import Region, are_even, is_grid
 
 # Along one axis of a grid. Cells of unequal widths need more pixels than there are cells.
 _FEWEST_PIXELS_IF_UNEVEN = 400
 _MOST_PIXELS = 600
-_EVEN_TOLERANCE = 0.01  # of the mean step
 
 # For values off a grid, each of which is painted as a disc.
 _PIXELS_ALONG_LONGER_SIDE = 300
@@ -113,8 +112,7 @@ def _nearest_cells(axis: Array) -> tuple[Array, tuple[float, float]]:
     low = cells[0] - steps[0] / 2
     high = cells[-1] + steps[-1] / 2
 
-    is_even = np.ptp(steps) < _EVEN_TOLERANCE * steps.mean()
-    count = len(cells) if is_even else max(len(cells), _FEWEST_PIXELS_IF_UNEVEN)
+    count = len(cells) if are_even(steps) else max(len(cells), _FEWEST_PIXELS_IF_UNEVEN)
     count = min(count, _MOST_PIXELS)
     pixel_centres = low + (np.arange(count) + 0.5) * (high - low) / count
     cell_borders = (cells[1:] + cells[:-1]) / 2

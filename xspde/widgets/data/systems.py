@@ -6,7 +6,7 @@ from xspde.common.types import Geometry
 from xspde.widgets.region import Region
 
 
-class System(NamedTuple):
+class CoordinateSystem(NamedTuple):
     """The values of the two arguments that say what the coordinates are."""
 
     geometry: Geometry | None = None
@@ -29,10 +29,10 @@ _NAMED = {
     **{f"UTM {zone}S": 32700 + zone for zone in range(1, 61)},
 }
 SYSTEMS = {
-    "As the data say": System(),
-    "Longitude and latitude": System("sphere"),
-    "Flat, in no known system": System("plane"),
-    **{f"{name} ({code})": System(crs=f"EPSG:{code}") for name, code in _NAMED.items()},
+    "As the data say": CoordinateSystem(),
+    "Longitude and latitude": CoordinateSystem("sphere"),
+    "Flat, in no known system": CoordinateSystem("plane"),
+    **{f"{name} ({code})": CoordinateSystem(crs=f"EPSG:{code}") for name, code in _NAMED.items()},
 }
 
 

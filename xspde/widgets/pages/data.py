@@ -16,7 +16,7 @@ from xspde.widgets.data import columns, files, times
 from xspde.widgets.data.boundaries import BoundaryFile
 from xspde.widgets.data.recipe import NO_TIME, Prepared, Recipe
 from xspde.widgets.data.sources import Source, from_file
-from xspde.widgets.data.systems import SYSTEMS, System, placement
+from xspde.widgets.data.systems import SYSTEMS, CoordinateSystem, placement
 from xspde.widgets.pages.controls import FilePicker
 from xspde.widgets.pages.page import Page
 from xspde.widgets.work.wording import LABELS, all_in_words, in_words
@@ -205,13 +205,15 @@ class DataPage(Page):
         if self.east.value is not None and self.north.value is not None:
             self._change(replace(self._recipe, coords=(self.east.value, self.north.value)))
 
-    def _use_system(self, system: System) -> None:
+    def _use_system(self, system: CoordinateSystem) -> None:
         reading = replace(self._recipe.reading, crs=system.crs)
         self._change(replace(self._recipe, geometry=system.geometry, reading=reading))
 
     def _epsg_typed(self) -> None:
         typed = self._epsg.value.strip()
-        self._use_system(System(crs=f"EPSG:{typed}" if typed.isdecimal() else typed or None))
+        self._use_system(
+            CoordinateSystem(crs=f"EPSG:{typed}" if typed.isdecimal() else typed or None)
+        )
 
     def _codes_typed(self) -> None:
         words = [word.strip() for word in self.codes.value.split(";") if word.strip()]
@@ -240,7 +242,7 @@ class DataPage(Page):
         layout.refill_menu(self.east, numeric, east)
         layout.refill_menu(self.north, numeric, north)
 
-        system = System(recipe.geometry, recipe.reading.crs)
+        system = CoordinateSystem(recipe.geometry, recipe.reading.crs)
         is_listed = system in SYSTEMS.values()
         typed = [] if is_listed else [(str(system.crs), system)]
         layout.refill_menu(self.system, [*SYSTEMS.items(), *typed], system)

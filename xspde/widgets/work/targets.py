@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.widgets.region import Box, is_grid
+from xspde.widgets.region import Box, are_even, is_grid
 from xspde.widgets.script import NUMPY, Script
 from xspde.widgets.work.job import Job
 
@@ -21,7 +21,6 @@ _CELLS_OFFERED = (10, 2500)
 _MOST_OWN_CELLS = 400**2  # a larger grid is shown through a coarser one
 _COVARIATE_MARGIN = 0.25  # of the data's sides
 _ROUND_NUMBERS = (1, 2, 2.5, 5)
-_EVEN_TOLERANCE = 0.01  # of a step
 
 
 class _Axis(NamedTuple):
@@ -61,7 +60,7 @@ class Target:
         if not self._source_is_grid:
             return False
         steps = [np.diff(self._source[name].values) for name in self.job.region.names]
-        return all(len(own) and np.ptp(own) <= _EVEN_TOLERANCE * abs(own.mean()) for own in steps)
+        return all(map(are_even, steps))
 
     @property
     def longer_side(self) -> float:
