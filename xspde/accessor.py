@@ -28,6 +28,7 @@ from xspde.common.types import (
     Transforms,
     Varying,
 )
+from xspde.model.arguments import switch
 from xspde.model.base import temporal_in
 from xspde.model.model import Model, MultivariateMatern, in_unit
 from xspde.priors import Distribution
@@ -338,7 +339,7 @@ class SPDEAccessor:
             mesh=mesh,
             boundary=boundary,
             method=method,
-            submesh=bool(submesh),
+            submesh=switch("submesh", submesh),
             max_nodes=max_nodes,
         )
         return Fit(fitted)

@@ -12,6 +12,7 @@ from xspde.common import Array, warn
 from xspde.inputs.inputs import Inputs
 
 _FAR_ABOVE = 10  # times the largest observed value
+_FAR_WIDER = 100  # the same for an sd, which explodes sooner
 _UNDER_TRANSFORM = (
     "Under a log, values near zero do that, such as zeros with a small constant added: use "
     "transform='sqrt', or map the median with quantiles=0.5."
@@ -35,18 +36,22 @@ class Explosion(NamedTuple):
         advice = _UNDER_LINK if has_log_link else _UNDER_TRANSFORM
         return cls(name, float(largest) if may_explode else np.inf, advice)
 
-    def message(self, means: Array) -> str | None:
-        """What to tell the user if some `means` on the data's scale lie far above the data."""
-        if not np.any(means > _FAR_ABOVE * self.largest):
+    def message(self, means: Array, sds: Array | float = 0.0) -> str | None:
+        """What to tell the user if some `means` or `sds` on the data's scale are far too large."""
+        if np.any(means > _FAR_ABOVE * self.largest):
+            finding = f"predicted means are over {_FAR_ABOVE}"
+        elif np.any(sds > _FAR_WIDER * self.largest):
+            finding = f"predicted sds are over {_FAR_WIDER}"
+        else:
             return None
         # It quotes no predicted value, so that all the chunks of a lazy map give the same warning.
         return (
-            f"The back-transform of {self.name!r} explodes: predicted means are over {_FAR_ABOVE} "
-            f"times its largest value, {self.largest:.4g}. {self.advice} So does a mean that is "
-            "extrapolated: keep the target and its covariates near the data's."
+            f"The back-transform of {self.name!r} explodes: {finding} times its largest value, "
+            f"{self.largest:.4g}. {self.advice} So does a mean that is extrapolated: keep the "
+            "target and its covariates near the data's."
         )
 
-    def warn_of(self, means: Array) -> None:
-        message = self.message(means)
+    def warn_of(self, means: Array, sds: Array) -> None:
+        message = self.message(means, sds)
         if message is not None:
             warn(message)

@@ -12,6 +12,7 @@ from xspde.common.types import Names
 from xspde.fitting.progress import Progress
 from xspde.inputs.options import DataOptions
 from xspde.mesh.mesh import Mesh
+from xspde.model import arguments
 from xspde.model.model import Model, MultivariateMatern
 from xspde.parameters.options import FitOptions, checked_fixed, checked_prior
 from xspde.priors import Distribution
@@ -82,7 +83,8 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
             raise TypeError(f"There is no option {name!r}. The options are those of ds.spde.fit.")
     data_options = DataOptions.parse(ds, variables, **_fields_of(DataOptions, keywords))
     given = _fields_of(FitOptions, keywords)
-    given |= {name: bool(given[name]) for name in _SWITCHES if name in given}
+    given |= {name: arguments.switch(name, given[name]) for name in _SWITCHES if name in given}
+    arguments.refuse_true("nugget", given.get("nugget"), "Leave it out, to have it estimated.")
     given["fixed"] = checked_fixed(keywords.get("fixed"))
     given["prior"] = checked_prior(keywords.get("prior"))
     options = FitOptions(**given)
@@ -107,13 +109,13 @@ def without(keywords: FitKeywords, names: Iterable[str]) -> FitKeywords:
 
 def code(variables: Sequence[str], keywords: FitKeywords) -> str:
     """The call as Python. An object, such as a mesh, goes by the name of its keyword."""
-    arguments = [repr(list(variables))]
+    parts = [repr(list(variables))]
     for name, value in keywords.items():
         try:
-            arguments.append(f"{name}={_literal(value)!r}")
+            parts.append(f"{name}={_literal(value)!r}")
         except TypeError:
-            arguments.append(f"{name}={name}")
-    return f"ds.spde.fit({', '.join(arguments)})"
+            parts.append(f"{name}={name}")
+    return f"ds.spde.fit({', '.join(parts)})"
 
 
 def _literal(value: object) -> object:

@@ -144,9 +144,13 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     already_said = any(note.row == row for note in evidence.estimate.at_bound)
     if range_ <= LONG_RANGE * extent or already_said:
         return None
-    has_trend = inputs.options.mean[inputs.names[j]] == "linear"
-    no_use = has_trend or "mean" in evidence.weighed
-    remedy = "a covariate" if no_use else "mean='linear' or a covariate"
+    mean = inputs.options.mean[inputs.names[j]]
+    if not isinstance(mean, str):
+        remedy = "more covariates, such as the coordinates"
+    elif mean == "linear" or "mean" in evidence.weighed:
+        remedy = "a covariate"
+    else:
+        remedy = "mean='linear' or a covariate"
     if f"nu[{inputs.names[j]}]" not in evidence.estimate.table and "nu" not in evidence.weighed:
         remedy += ", or a higher nu"
     return Note(

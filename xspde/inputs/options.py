@@ -103,7 +103,7 @@ class DataOptions:
             coords=coords,
             geometry=geometry,
             transform=_transforms(transform, names),
-            mean=_means(mean, names),
+            mean=_means(ds, mean, names),
             error={name: column for name, column in errors.items() if column is not None},
             replicate_mean=replicate_mean,
             replicates=replicates,
@@ -209,13 +209,18 @@ def _transforms(transform: Transforms | None, names: tuple[str, ...]) -> dict[st
     return transforms
 
 
-def _means(mean: Mean, names: tuple[str, ...]) -> dict[str, Terms]:
+def _means(ds: xr.Dataset, mean: Mean, names: tuple[str, ...]) -> dict[str, Terms]:
     """Each variable's mean, as one of `_MEANS` or a list of at least one covariate."""
     means: dict[str, Terms] = arguments.by_variable("mean", mean, names, "constant")
     covariates = {name: _covariates(terms) for name, terms in means.items()}
     for name in names:
         if name in covariates[name]:
             raise ValueError(f"{name!r} is a covariate of its own mean. Leave it out there.")
+        if "linear" in covariates[name] and "linear" not in ds.variables:
+            raise ValueError(
+                f"The mean of {name!r} lists 'linear', which is no covariate. For a trend beside "
+                "covariates, list the coordinates, as in mean=['x', 'y', 'elevation']."
+            )
         if not isinstance(means[name], str):
             means[name] = covariates[name] if covariates[name] else "constant"
     return means

@@ -10,6 +10,7 @@ from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.pooling import pooling_warnings
+from xspde.inputs.slips import slip_warnings
 from xspde.inputs.variables import check_size, variable_locations
 
 
@@ -29,7 +30,7 @@ def read_inputs(
     copy, notes = private_copy(ds, options, places)
     inputs = Inputs(copy, options, fixed=fixed)
 
-    warnings = list(pooling_warnings(ds, inputs))
+    warnings = [*pooling_warnings(ds, inputs), *slip_warnings(ds, inputs)]
     for message in warnings:
         warn(message)
     return inputs, warnings + notes

@@ -115,6 +115,20 @@ def count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def switch(name: str, value: object) -> bool:
+    """Text is refused, because even "False" would count as true."""
+    if isinstance(value, str):
+        raise TypeError(f"{name} is the text {value!r}. Give True or False, without quotes.")
+    return bool(value)
+
+
+def refuse_true(name: str, value: object, remedy: str) -> None:
+    """For a number by variable, which True would set to 1."""
+    for own in value.values() if isinstance(value, Mapping) else [value]:
+        if own is True or own is np.True_:
+            raise TypeError(f"{name} is True, which would fix it at 1. {remedy}")
+
+
 def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
     """Refuse a value that is not one of the options."""
     # The type comes first, because `in` would compare an array element by element.

@@ -141,6 +141,7 @@ def _is_asked_for(options: FitOptions, name: str) -> bool:
 
 def given_covariance(nugget: PerVariable, correlation: PerPair, names: tuple[str, ...]) -> Array:
     """The covariance that `condition` is given as sds and their correlation."""
+    arguments.refuse_true("nugget", nugget, "Give the standard deviation of the noise.")
     sd = _given_sds(nugget, names)
     matrix = arguments.correlations(correlation, names)
     if np.linalg.eigvalsh(matrix)[0] <= 0:

@@ -23,7 +23,7 @@ from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
 from xspde.model.parameters import Parameters
 from xspde.results import labelling
-from xspde.results.folds import has_closed_form, number_folds
+from xspde.results.folds import has_closed_form, number_folds, warn_of_idle_count
 
 # Estimates the parameters again from part of the data. It must be picklable, for a cluster.
 Refit = Callable[[Data], Estimate]
@@ -82,6 +82,7 @@ def cross_validate(
     """The result of `Fit.cross_validate`. Without `refit`, every fold keeps the parameters."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+    warn_of_idle_count(inputs, folds, k)
     with conditioning_explained():
         if has_closed_form(inputs, folds):
             if refit is not None:

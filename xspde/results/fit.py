@@ -17,10 +17,12 @@ from xspde.inputs.forms.tables import Table
 from xspde.inputs.regions.masks import Mask
 from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
+from xspde.model.arguments import switch
 from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, draws
 from xspde.results.areas.aggregation import aggregate
 from xspde.results.display import display_of
+from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
 from xspde.results.maps.plots import data_overlays, plot_target
@@ -201,11 +203,11 @@ class Fit:
         with shown(bool(progress)):
             return prediction.predict(
                 self._fitted.inputs,
-                self._fitted.mixture(parameter_uncertainty),
+                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
-                noise=bool(noise),
+                noise=switch("noise", noise),
                 quantiles=quantiles,
-                by_scale=bool(by_scale),
+                by_scale=switch("by_scale", by_scale),
                 exceed=exceed,
                 chunks=chunks,
                 mask=mask,
@@ -264,7 +266,7 @@ class Fit:
         with shown(bool(progress)):
             return draws.simulate(
                 self._fitted.inputs,
-                self._fitted.mixture(parameter_uncertainty),
+                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
                 size=size,
                 seed=seed,
@@ -275,7 +277,7 @@ class Fit:
         self,
         folds: Folds = "loo",
         *,
-        k: int = 10,
+        k: int = USUAL_FOLDS,
         refit: bool = False,
         seed: Seed = 0,
         level: float = 0.95,
@@ -312,7 +314,7 @@ class Fit:
             return crossvalidation.cross_validate(
                 self._fitted.inputs,
                 self._fitted.posterior,
-                self._fitted.refitter() if refit else None,
+                self._fitted.refitter() if switch("refit", refit) else None,
                 folds=folds,
                 k=k,
                 seed=seed,
@@ -340,8 +342,8 @@ class Fit:
         Parameters
         ----------
         at
-            By default a grid over the data; or their own locations, if they are a grid or the mean
-            has covariates.
+            By default a grid over the data, or over the polygons of `mask`; or the data's own
+            locations, if they are a grid or the mean has covariates.
         time
             The time or replicate to show, such as "2005-03-01". By default it is the first.
         mask
@@ -352,9 +354,9 @@ class Fit:
         from xspde.plotting.figures import plot_fit
 
         inputs = self._fitted.inputs
-        at = plot_target(inputs, at, inputs.options.target_covariates, time)
+        at = plot_target(inputs, at, inputs.options.target_covariates, time, mask)
         maps = self.predict(at, mask=mask)
-        return plot_fit(self.model, maps, data_overlays(inputs, at, mask), coasts)
+        return plot_fit(self.model, maps, data_overlays(inputs, at, mask), switch("coasts", coasts))
 
     def plot_parameters(
         self,
@@ -368,8 +370,10 @@ class Fit:
         from xspde.plotting.figures import plot_parameters
 
         inputs = self._fitted.inputs
-        at = plot_target(inputs, at, inputs.options.scaling_covariates, time)
-        return plot_parameters(self.parameter_maps(at), data_overlays(inputs, at, mask), coasts)
+        at = plot_target(inputs, at, inputs.options.scaling_covariates, time, mask)
+        return plot_parameters(
+            self.parameter_maps(at), data_overlays(inputs, at, mask), switch("coasts", coasts)
+        )
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Store the fit whole, data included, for `xspde.open_fit`.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, warn
 from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
@@ -17,6 +17,7 @@ from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
 from xspde.model import arguments
 
+USUAL_FOLDS = 10
 _MOST_STATIONS = 100  # that are left out one by one
 
 
@@ -25,6 +26,12 @@ def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
     if not isinstance(folds, str):
         return False
     return folds == "loo" or (folds == "site" and inputs.data.linking is None)
+
+
+def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
+    takes_count = isinstance(folds, str) and folds in get_args(FoldKind)
+    if k != USUAL_FOLDS and (has_closed_form(inputs, folds) or not takes_count):
+        warn(f"k is ignored with these folds. For {k} random ones, call cross_validate({k}).")
 
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 from shapely import affinity
 
-from xspde.common import Array
+from xspde.common import Array, warn
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import cells_of, equal_area
@@ -30,6 +30,7 @@ _LEAST_CELLS, _MOST_CELLS = 400, 100_000
 _CELLS_PER_SITE = 16
 _SHARED_CELLS = 10_000  # among all the regions, for one replicate
 _MOST_IN_BOX = 20  # times the cells, in the bounding box of a thin region
+_ALL_ROUND = 359.0  # degrees
 _SIDE = 0.5  # degrees; a longer side is cut up, because it is curved in a plane of true areas
 
 
@@ -49,7 +50,14 @@ class Polygons(Regions):
                 "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is. "
                 "Give them as a GeoDataFrame that has a CRS."
             )
+        if self._where.in_degrees:
+            _warn_of_long_sides(self.labels, shapes)
         self._own: tuple[xr.Dataset, sparse.csr_array] | None = None
+
+    @property
+    def corners(self) -> Array:
+        """(2, 2): the lowest and the highest of each coordinate."""
+        return np.reshape(shapely.total_bounds(self._shapes), (2, 2))
 
     def _areas(self, shapes: Array) -> Array:
         if not self._where.spherical:
@@ -120,6 +128,21 @@ class Polygons(Regions):
         if not self._where.in_degrees:
             return [shape]
         return [affinity.translate(shape, turn) for turn in (-360, 0, 360)]
+
+
+def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
+    """A box from 160 to −150 was most likely meant to cross the date line."""
+    for label, shape in zip(labels, shapes, strict=True):
+        for ring in shapely.get_rings(shapely.get_parts(shape)):
+            steps = np.abs(np.diff(shapely.get_coordinates(ring)[:, 0]))
+            long = steps[(steps > 180) & (steps < _ALL_ROUND)]
+            if len(long):
+                warn(
+                    f"A side of the polygon {label!r} runs the long way round, over {long[0]:.0f}° "
+                    "of longitude. To cross the date line, write 210 for -150. If the long way is "
+                    "meant, add corners with segmentize(90)."
+                )
+                break
 
 
 def _within(shape: shapely.Geometry, cells: Array) -> Array:

@@ -160,6 +160,16 @@ class CRS:
         moved = np.column_stack(transformer.transform(xy[:, 0].copy(), xy[:, 1].copy()))
         return np.where(np.isfinite(moved), moved, np.nan)
 
+    def is_for(self, xy: Array, margin: float = 0.0) -> bool:
+        """Whether a position is within `margin` degrees of its area of use, or it names none."""
+        area = None if self.parsed is None else self.parsed.area_of_use
+        if area is None:
+            return True
+        longitude, latitude = self.transform(xy[None], LONGITUDE_LATITUDE)[0]
+        width = (area.east - area.west) % 360 or 360
+        along = (longitude - area.west + margin) % 360 <= width + 2 * margin
+        return bool(along and area.south - margin <= latitude <= area.north + margin)
+
     def understood(self) -> "pyproj.CRS":
         """`parsed`, or an error that says why there is none."""
         _pyproj()

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xspde.common import warn
+from xspde.common import Array, warn
 from xspde.engines.data import distinct, sample
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers, times
@@ -17,6 +17,7 @@ _FAR_DIAGONALS = 3
 _FAR_RANGES = {"plane": 20, "sphere": 5}
 _DISTANCE_SAMPLE = 500  # points of the target by which that is judged
 
+_LEAST_SITES = 10  # for their box to stand for a region
 _SPECK = 0.02  # of the data's diagonal
 _CORNER = 0.1  # of a side of the data's box
 
@@ -25,16 +26,36 @@ def check_distance(inputs: Inputs, where: Locations, longest_range: float) -> No
     if not where.valid.any():
         return
     points = where.points[sample(len(where.points), _DISTANCE_SAMPLE)]
-    distances, _ = inputs.data.tree.query(points)
-    # A global map of regional data is a fair wish, but a planar one that large is a slip.
-    distance = np.min(distances) if where.spherical else np.median(distances)
+    if where.spherical:
+        # A global map of regional data is a fair wish, but a planar one that large is a slip.
+        nearest = where.points[np.argmax(where.points @ inputs.data.points[0])]
+        distance = inputs.data.tree.query(np.vstack([points, nearest]))[0].min()
+    else:
+        distance = np.median(inputs.data.tree.query(points)[0])
     limit = max(_FAR_DIAGONALS * inputs.data.extent, _FAR_RANGES[where.geometry] * longest_range)
     if distance > limit:
-        raise ValueError(
-            f"The target lies far outside the data. In the data's coordinates it has "
-            f"{where.describe()}, and the data have {inputs.where.describe()}. Check its units (km "
-            "against m), its CRS and the order of its axes."
+        raise ValueError(f"The target lies far outside the data. {_both_extents(inputs, where)}")
+    # A long range puts that limit beyond any slip.
+    sites = inputs.data.points
+    if len(sites) >= _LEAST_SITES and _gap(where.points, sites) > inputs.data.extent > 0:
+        warn(
+            "The target lies wholly outside the data, so its map says little. "
+            + _both_extents(inputs, where)
         )
+
+
+def _gap(points: Array, others: Array) -> float:
+    """The distance between the boxes round two sets of points."""
+    above, below = points.min(axis=0) - others.max(axis=0), others.min(axis=0) - points.max(axis=0)
+    return float(np.linalg.norm(np.maximum(above, below).clip(0)))
+
+
+def _both_extents(inputs: Inputs, where: Locations) -> str:
+    slip = "signs (west is negative)" if where.spherical else "units (km against m)"
+    return (
+        f"In the data's coordinates it has {where.describe()}, and the data have "
+        f"{inputs.where.describe()}. Check its {slip}, its CRS and the order of its axes."
+    )
 
 
 def warn_of_speck(inputs: Inputs, where: Locations) -> None:
@@ -96,3 +117,21 @@ def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:
                 f"The fit is of the {name!r} {known[0]} alone, and the target has others. The "
                 f"result is the map of that one. Fit those, or drop {name!r} from the target."
             )
+
+
+def warn_of_misnamed_times(inputs: Inputs, at: xr.Dataset) -> None:
+    """A target that lacks the name of the fit's times gets them all, whichever it meant."""
+    unused = [
+        name
+        for name, own in at.variables.items()
+        if name not in inputs.dataset.variables and roles.is_time_like(name, own)
+    ]
+    for axis in inputs.replicates.axes:
+        if not unused or any(key in at.variables for key in axis.keys):
+            continue
+        for key in axis.keys[:1]:
+            if roles.is_time_like(key, axis.coords[key]):
+                warn(
+                    f"The target's {unused[0]!r} is ignored, because the fit's times have the name "
+                    f"{key!r}. The result has all of those. Rename it to {key!r}, or drop it."
+                )

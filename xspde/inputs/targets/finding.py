@@ -111,6 +111,7 @@ def find_targets(
                 checks.warn_of_speck(inputs, where)
             checks.warn_of_depths(inputs, at, where)
             checks.warn_of_other_times(inputs, at)
+            checks.warn_of_misnamed_times(inputs, at)
         target = _target(inputs, at, given, where, variables, with_mean)
         if any(np.isnan(term).any() for term in [*target.terms, *target.drivers]):
             _report_missing(inputs, target, where.valid if needed is None else needed(target))

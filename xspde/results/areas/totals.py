@@ -16,6 +16,7 @@ from scipy import sparse
 from xspde.common import Array, progress
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
+from xspde.fitting.explosion import Explosion
 from xspde.gmrf import draws
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
 from xspde.inputs.inputs import Inputs
@@ -89,6 +90,8 @@ def totals(inputs: Inputs, posterior: Posterior, target: Target, areas: sparse.c
     # Each tile kriges from other values, so only draws tell their joint error.
     is_tiled = posterior.data.is_tiled
     split = _Split.of(transforms, mean, variance, with_slopes=not is_tiled)
+    for j in target.variables:
+        Explosion.of(inputs, j).warn_of(split.expected[:, j], np.sqrt(split.remainders[:, j]))
     area, total = targets.summed(~np.isnan(split.expected)), targets.summed(split.expected)
     exact = np.zeros_like(total)
     if not is_tiled:

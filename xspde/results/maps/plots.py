@@ -2,23 +2,30 @@
 
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import SPDEWarning
+from xspde.common import SPDEWarning, collected_warnings
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.masks import Mask
 from xspde.inputs.space import grids
+from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import find_targets, target_dataset
 from xspde.plotting.overlay import Overlay
 from xspde.results.maps.overlay import overlays
 
 
 def plot_target(
-    inputs: Inputs, at: Table | None, covariates: list[str], time: Hashable | None
+    inputs: Inputs,
+    at: Table | None,
+    covariates: list[str],
+    time: Hashable | None,
+    mask: "Mask | None",
 ) -> xr.Dataset:
     """By default a grid over the data, unless they are one, or the map needs `covariates`."""
     if inputs.where.dim == 3:
@@ -26,13 +33,28 @@ def plot_target(
     places = [support.where for support in inputs.supports]
     gridded = len(places) == 1 and len(set(places[0].dims) - {inputs.replicates.column}) > 1
     if at is None and not gridded and not covariates:
-        at = grids.make_grid(inputs.dataset, places, None, None)
+        at = grids.make_grid(inputs.dataset, _to_cover(inputs, places, mask), None, None)
     target = target_dataset(inputs, at)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
     if target is inputs.dataset:
         return target
     return target.assign_coords(inputs.replicates.first_labels(target))  # saves mapping the others
+
+
+def _to_cover(inputs: Inputs, places: list[Locations], mask: "Mask | None") -> list[Locations]:
+    """A mask's polygons, if they are smaller than the box of the data."""
+    if mask is None or isinstance(mask, Real):
+        return places
+    from xspde.inputs.regions.shapes import Polygons  # only now, because it loads shapely
+
+    where = inputs.where
+    with collected_warnings():  # the maps will give them
+        low, high = Polygons(mask, inputs, "mask").corners
+    if np.prod(high - low) >= np.prod(np.ptp(where.raw[where.valid], axis=0)):
+        return places
+    # The points between the corners say which way round the globe they are joined.
+    return [replace(where, raw=np.linspace(low, high, 5), dims=("corner",), shape=(5,))]
 
 
 def _at_time(

@@ -127,7 +127,8 @@ class _Mapper:
             values = np.full((layers.count, len(rows), len(slots)), np.nan)
             total = Mixed([self._component(own, j, size) for own in kriged])
             values[layers.mean], values[layers.sd] = total.mean_and_sd()
-            self.explosions[j].warn_of(values[layers.mean] / (1 if size is None else size))
+            unit = 1 if size is None else size
+            self.explosions[j].warn_of(values[layers.mean] / unit, values[layers.sd] / unit)
             for k, level in enumerate(layers.levels):
                 values[layers.quantiles][k] = total.quantile(level)
             for k, threshold in enumerate(
