@@ -40,6 +40,8 @@ JOBS = {
     "anisotropic": Job(60_000, 2, options={"anisotropic": True}),
     "scales": Job(30_000, 2, options={"scales": 2}),
     "volume": Job(30_000, 1, dim=3, options={"nu": 0.5}),
+    "range": Job(30_000, 1, options={"varying": ["range", "sd"]}),
+    "robust": Job(60_000, 2, options={"family": "student_t"}),
     "sites": Job(800_000, 2),
     "replicates": Job(10_000, 1, replicates=400),
     "gaps": Job(10_000, 2, replicates=20, gaps=0.05),

@@ -22,6 +22,7 @@ _GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
 _MOST_KEPT_BYTES = 5e8
 _OPTIONAL_SHARE = 0.1  # of the limit, for each use of memory that only saves time or adds digits
 _MESHING_BYTES = {1: 300, 2: 600, 3: 3500}  # for each node, by dimension, while a mesh is made
+_VARYING_RANGE = 250  # more numbers for each node and variable, whose Q has no fixed basis
 _DENSE_KNOTS = 600  # in a typical table
 _DENSE_BATCH = 3e6  # numbers
 
@@ -34,12 +35,14 @@ class Load(NamedTuple):
     groups: int = 1
     columns: int = 1  # of the widest group: its replicates, and the mean's coefficients
     group_sites: int | None = None  # of the group that has most, if there are data
+    has_varying_range: bool = False
 
     @classmethod
     def of(cls, data: Data) -> "Load":
         columns = max(group.columns.shape[2] for group in data.groups)
         sites = max(len(group.rows) for group in data.groups)
-        return cls(len(data.points), data.replicate_count, len(data.groups), columns, sites)
+        sizes = len(data.points), data.replicate_count, len(data.groups), columns, sites
+        return cls(*sizes, data.has_varying_range)
 
     @property
     def dense_sites(self) -> int:
@@ -79,6 +82,8 @@ def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> floa
         shared += count * _prior_per_node(count, system)
         factor += count * p**2 * (joining * fill + _neighbours(system))  # with the inverse
         workspace += count * p**2 * (joining * update + _neighbours(system))  # with Q's values
+    if load.has_varying_range:
+        shared += _VARYING_RANGE * p * total
 
     terms = max(_basis_terms(system) for system in process.systems)
     solves = p * load.columns * ((4 + 2 * terms) * total + 6 * load.sites)
