@@ -76,8 +76,8 @@ def test_a_long_table_fits_as_its_wide_form():
     xr.testing.assert_allclose(fit.predict(GRID), expected.predict(GRID))
     xr.testing.assert_allclose(fit.simulate(GRID, seed=0), expected.simulate(GRID, seed=0))
     xr.testing.assert_allclose(table.spde.variogram(replicates="date"), ds.spde.variogram())
-    for folds in ("loo", "site", "block"):
-        check, wanted = fit.cross_validate(folds, k=3), expected.cross_validate(folds, k=3)
+    for folds, k in (("loo", 10), ("site", 10), ("block", 3)):
+        check, wanted = fit.cross_validate(folds, k=k), expected.cross_validate(folds, k=k)
         np.testing.assert_allclose(check.u, wanted.u.to_dataframe(dim_order=list(ds.dims)).u)
 
 
