@@ -13,8 +13,10 @@ $(VENV)/.has-%: pyproject.toml
 demo: $(VENV)/.has-core
 	$(BIN)/python notebooks/demo.py
 
+# Idle threads of OpenBLAS would otherwise spin on the cores that the other workers need.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+	OPENBLAS_THREAD_TIMEOUT=4 \
+		$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
 # Quick tests with the oldest dependencies that pyproject.toml allows.
 oldest:

@@ -167,10 +167,10 @@ def test_it_is_stored_whole(ds, tmp_path, monkeypatch, tiled):
         fit = ds.assign(u=np.exp(ds.u / 3))[["u"]].spde.fit(time="time", **options)
     fit.to_netcdf(tmp_path / "fit.nc")
     at = ds.spde.grid(shape=3).assign_coords(time=pd.to_datetime(["2001-02-03", "2002-01-01"]))
+    mixed = fit.predict(at, parameter_uncertainty=True)
     for opened in (xspde.open_fit(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert repr(opened) == repr(fit) and opened.model == fit.model
-        mixed = (own.predict(at, parameter_uncertainty=True) for own in (opened, fit))
-        xr.testing.assert_allclose(*mixed)
+        xr.testing.assert_allclose(opened.predict(at, parameter_uncertainty=True), mixed)
 
 
 def test_on_the_sphere_with_scales():

@@ -34,9 +34,13 @@ def test_every_released_call_is_still_accepted(path):
 @pytest.mark.parametrize("name", STORED)
 def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
     expected = xr.load_dataset(pinned.DATA / f"{name}-results.nc")
-    fit = xspde.open_fit(pinned.DATA / f"{name}.nc")
-    fit.to_netcdf(tmp_path / "again.nc")
-    for own in (fit, xspde.open_fit(tmp_path / "again.nc")):
+    stored, again = pinned.DATA / f"{name}.nc", tmp_path / "again.nc"
+    fits = [xspde.open_fit(stored)]
+    fits[0].to_netcdf(again)
+    # An identical file could only give the same results again.
+    if not xr.load_datatree(again).identical(xr.load_datatree(stored)):
+        fits.append(xspde.open_fit(again))
+    for own in fits:
         found = pinned.results(own).drop_vars(ROUNDING_DECIDED.get(name, []))
         xr.testing.assert_allclose(found, expected[list(found)], rtol=1e-6, atol=1e-8)
         assert set(expected) - set(found) == set(ROUNDING_DECIDED.get(name, []))
