@@ -150,7 +150,7 @@ def test_a_stationary_fit_tells_of_regions_and_autofit_mends_it():
     table = uneven(500)[["x", "y", "u"]]
     table["u"] = 5 + (table.u - 5) * sd_at(table) ** 1.5
     notes = " ".join(table.spde.fit().notes)
-    assert re.search(r"too narrow in some regions.*x 0\.[6-9].*varying", notes)
+    assert re.search(r"too narrow or too wide in some regions.*x 0\.[6-9].*varying", notes)
     fit = table.spde.autofit(transform=None)
     assert "varying=['sd', 'nugget']" in fit.code
     assert "Regions differ in the sd of u" in fit.explanation
@@ -162,7 +162,7 @@ def test_a_stationary_fit_tells_of_regions_and_autofit_mends_it():
 def test_a_region_that_is_surely_far_too_narrow_draws_a_warning():
     table = uneven(150, 40)
     table["u"] = (table.u - 5) * sd_at(table) ** 2
-    with pytest.warns(xspde.SPDEWarning, match="too narrow in some regions"):
+    with pytest.warns(xspde.SPDEWarning, match="too narrow or too wide in some regions"):
         table.spde.fit("u", replicates="year")
 
 

@@ -250,8 +250,8 @@ def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
     else:
         remedy = "Pass varying=['sd', 'nugget'], or a transform if the spread grows with the values"
     yield Note(
-        f"The intervals of {inputs.names[j]!r} are too narrow in some regions and too wide in "
-        f"others: those of 95% hold from {found.least:.0%} of the held-out values, about "
+        f"The intervals of {inputs.names[j]!r} are too narrow or too wide in some regions: "
+        f"those of 95% hold from {found.least:.0%} of the held-out values, about "
         f"{_place(inputs, found.row)}, to {found.most:.0%}. {remedy}.",
         alarm=found.is_poor,
     )
