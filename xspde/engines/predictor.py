@@ -326,7 +326,9 @@ def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
 
     At a site with repeated measurements the smooth field already averages them.
     """
-    distance, nearest = data.tree.query(points, 2, distance_upper_bound=data.tolerance)
+    distance, nearest = data.tree.query(
+        points, 2, distance_upper_bound=data.tolerance, workers=query_workers(len(points))
+    )
     on_site = np.flatnonzero(np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1]))
     return on_site, nearest[on_site, 0]
 

@@ -134,8 +134,7 @@ def _refine(
     wanted = np.zeros(len(cells))  # at first a lower bound, which spares most cells the search
     while len(cells):
         unsure = np.flatnonzero(wanted < SPLIT_BELOW * edge)
-        a, b, c = cells[unsure].T
-        centres = on_surface((nodes[a] + nodes[b] + nodes[c]) / 3)
+        centres = on_surface(nodes.take(cells[unsure].T, axis=0).mean(axis=0))
         wanted[unsure] = sizing.wanted(centres, SPLIT_BELOW * edge)
         split = wanted < SPLIT_BELOW * edge
         _check_budget(len(nodes) + _NODES_PER_SPLIT * split.sum(), budget)
@@ -168,7 +167,7 @@ def _side_keys(cells: Array, node_count: int) -> Array:
 
     Side k runs from corner k to the next. Its key divides by `node_count` into its two nodes.
     """
-    next_corners = np.roll(cells, -1, axis=1)
+    next_corners = cells[:, [1, 2, 0]]
     return np.minimum(cells, next_corners) * node_count + np.maximum(cells, next_corners)
 
 
@@ -195,10 +194,12 @@ def _join_to_midpoints(cells: Array, midpoints: Array) -> list[Array]:
         cells[count == 0],
         _cut(cells[count == 3], midpoints[count == 3], _CUT_AT_ALL_SIDES),
     ]
+    partly = np.flatnonzero((count == 1) | (count == 2))
+    has_midpoint, count = has_midpoint[partly], count[partly]
     for side in range(3):
         # Turn the triangles so that this side becomes side 0.
-        turned_cells = np.roll(cells, -side, axis=1)
-        turned_midpoints = np.roll(midpoints, -side, axis=1)
+        turned_cells = np.roll(cells[partly], -side, axis=1)
+        turned_midpoints = np.roll(midpoints[partly], -side, axis=1)
         only_here = (count == 1) & has_midpoint[:, side]
         all_but_here = (count == 2) & ~has_midpoint[:, side]
         triangles += [

@@ -109,7 +109,8 @@ def _checked_tessellation(nodes: Array, cells: Array) -> Tessellation:
         raise ValueError(f"{len(unused)} node(s), first {unused[0]}, are in no cell. Drop them.")
 
     tessellation = Tessellation(nodes, cells)
-    extents = np.abs(cell_sides(nodes, cells)).max(axis=(1, 2))
+    # NumPy reduces a short axis slowly, unless it comes first.
+    extents = np.abs(cell_sides(nodes, cells).reshape(len(cells), -1).T, order="C").max(axis=0)
     flat = np.flatnonzero(tessellation.edges <= _FLAT * extents)
     if len(flat):
         raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")

@@ -50,7 +50,7 @@ class Tessellation:
     @cached_property
     def centres(self) -> KDTree:
         """A search tree of the cells' centres, whose `data` are the centres themselves (m, D)."""
-        centres = sum(self.nodes[corner] for corner in self.cells.T) / self.cells.shape[1]
+        centres = self.nodes.take(self.cells.T, axis=0).mean(axis=0)
         return KDTree(centres, balanced_tree=False, compact_nodes=False)
 
     def edges_near(self, points: Array) -> Array:
@@ -61,7 +61,8 @@ class Tessellation:
 
 def cell_sides(nodes: Array, cells: Array) -> Array:
     """The vectors from each cell's first corner to its other corners: (m, d, D)."""
-    return nodes[cells[:, 1:]] - nodes[cells[:, :1]]
+    corners = nodes.take(cells, axis=0)
+    return corners[:, 1:] - corners[:, :1]
 
 
 def cell_volumes(nodes: Array, cells: Array) -> Array:
