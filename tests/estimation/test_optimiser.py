@@ -44,6 +44,13 @@ def test_dear_derivatives_are_spared_only_if_the_gain_was_as_predicted():
     assert values > 2 and found.value > -0.02
 
 
+def test_a_negligible_share_of_the_gain_is_left():
+    exact, all_values, _ = bowl([5, 5], claimed=1400)
+    found, values, _ = bowl([5, 5], claimed=1400, negligible=0.01)
+    assert found.converged and values < all_values
+    assert -0.02 * 25_000 < found.value < exact.value
+
+
 def test_the_lacking_curvature_keeps_a_climb_from_swinging_along_a_ridge():
     def ridge(**options):
         return climb(

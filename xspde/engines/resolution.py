@@ -40,6 +40,7 @@ _MILD_ANISOTROPY = 1.5  # a ratio of ranges
 _FEW_SITES = 2000  # with fewer, a finer mesh costs little
 _TRUSTED_EDGE = 1.6  # caps; a longer cell lies in the margin
 _LONG_RANGES = 0.9  # the quantile of a varying range that the margin is made for
+_TWINS = 1.5  # a ratio that their ranges are within, and their sds beyond
 _NO_SPECTRUM = 1e-300
 _EDGE_SAMPLE = 2000  # points, for a typical edge
 
@@ -192,6 +193,28 @@ def requests(data: Data, parameters: Parameters, resolution: float | None = None
         local.append(_Local(range_, noise / sd**2))
     process = parameters.spde
     return [_data_request(data, process, scale, local, resolution) for scale in process.scales]
+
+
+def without_twins(wanted: list[Request], process: SystemSum) -> list[Request]:
+    """With only the cap for a scale that is a fainter copy of another.
+
+    On a coarse mesh such a copy gains by adding a second lattice. On a fine one it fades, and two
+    fine meshes cost eight times as much as one.
+    """
+
+    def is_twin(scale: SystemSum) -> bool:
+        return any(
+            (np.abs(np.log(other.ranges / scale.ranges)) < np.log(_TWINS)).all()
+            and (other.sd > _TWINS * scale.sd).all()
+            for other in process.scales
+        )
+
+    return [
+        replace(request, sizes=np.full_like(request.sizes, request.cap))
+        if is_twin(scale)
+        else request
+        for request, scale in zip(wanted, process.scales, strict=True)
+    ]
 
 
 def _typical_error(data: Data, j: int) -> float:

@@ -60,13 +60,15 @@ def maximise(
     goal: float = -np.inf,
     trusted: float = 0.0,
     is_dear: bool = False,
+    negligible: float = 0.0,
     lacking: Array | float = 0.0,
 ) -> Optimum:
     """Climb until the predicted gain is under `tolerance`, or far too small to reach the `goal`.
 
     A step to the top that is shorter than `trusted` is the last. It is not tested, so its value is
     the predicted one. If derivatives are dear, a short step that gains just what was predicted is
-    the last too. `lacking` is added to the diagonal of the objective's curvature.
+    the last too. The tolerance grows to the `negligible` share of what has been gained. `lacking`
+    is added to the diagonal of the objective's curvature.
 
     The objective raises `LinAlgError` where it is not defined.
     """
@@ -81,6 +83,7 @@ def maximise(
     curvature = information + added
     radius = 1.0
     met_wall = False
+    start_value = value
 
     for taken in range(steps + 1):
         model = _Model(gradient, curvature, (bounds[0] - position, bounds[1] - position))
@@ -108,6 +111,7 @@ def maximise(
             continue
         if share > 0:
             position, value = point.position, point.value
+            tolerance = max(tolerance, negligible * (value - start_value))
             # The model's relative error shows in the gain, and grows with the length of the step.
             error = max(abs(1 - share), _ERROR_PER_LENGTH * length)
             reached_top = length < _SHORT_STEP and np.allclose(step, to_top)

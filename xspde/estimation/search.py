@@ -21,7 +21,7 @@ from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
 from xspde.estimation.problem import Problem, make_space
 from xspde.estimation.regions import sd_may_vary
-from xspde.estimation.stages import Report, Stage
+from xspde.estimation.stages import Report, Stage, worth_running
 from xspde.estimation.surfaces.layout import Layout
 from xspde.estimation.surfaces.search import SurfaceSearch
 from xspde.model.parameters import Parameters
@@ -97,6 +97,8 @@ class Search:
         elif len(self.data.groups) >= _MANY_GROUPS:
             position = self._climb_on_some_replicates(position)
             tolerance = max(tolerance, 10 * TOLERANCE)  # as on a large mesh
+        elif self.problem.options.scales > 1 and self.problem.options.any_engine:
+            tolerance = max(tolerance, 10 * TOLERANCE)  # a needless scale would crawl on for long
         return self.climb(Stage(self.data, None), position, tolerance)
 
     def _climb_on_some_replicates(self, position: Array) -> Array:
@@ -191,6 +193,7 @@ class Search:
             goal=goal,
             trusted=trusted,
             is_dear=stage.is_dear,
+            negligible=stage.negligible_share,
             lacking=space.curvature,
         )
         if surfaces is not None:
@@ -275,7 +278,8 @@ class Search:
 
         requests, water = resolution.requests(data, parameters), self.problem.water
         strip_is_open = water is not None
-        for nodes in early + [budget] * _REMESHES:
+        for number in range(len(early) + _REMESHES):
+            nodes = early.pop(0) if early else budget
             meshing = resolution.build(
                 requests, allowed._replace(nodes=nodes), options.submesh, water
             )
@@ -284,11 +288,11 @@ class Search:
                 # The strip is chosen by values of the likelihood, which must then be real ones.
                 sampled = _sample_of(data, int(_SITES_PER_NODE * nodes))
                 most = nodes * meshing.coarsened**data.dim  # that the data could use
-                ahead = [min(later, most) / nodes for later in [*early, budget] if later > nodes]
+                ahead = [min(later, most) / nodes for later in [*early, budget]]
                 stage = Stage(sampled, meshing, not strip_is_open, tuple(ahead))
                 tolerance = _ROUGH_TOLERANCE
             else:
-                stage = Stage(data, meshing)
+                stage = Stage(data, meshing, follows_another=number > 0 and not strip_is_open)
                 tolerance = _final_tolerance(stage)
             tolerance = max(tolerance, self.problem.effort.tolerance)
             optimum = self.climb(stage, position, tolerance)
@@ -302,6 +306,9 @@ class Search:
             requests = resolution.requests(self._warm(data), parameters)
             if final and resolution.still_serves(used, requests, meshing.coarsened):
                 break
+            if not final:
+                requests = resolution.without_twins(requests, parameters.spde)
+            early = worth_running(early, nodes, requests)
         return meshing, optimum
 
     def _widen_strip(

@@ -6,9 +6,14 @@ from typing import NamedTuple
 
 from xspde.engines.data import Data
 from xspde.engines.resolution import Meshing
+from xspde.mesh.generate import Request, expected_nodes
 
 _LARGE = 30_000  # nodes × variables
 _USUAL_STEPS = 3  # in a stage that starts from the optimum of another
+_LEAST_SAVING = 3  # an early stage has at least this many times fewer nodes than the data call for
+_LEAST_GROWTH = 1.5  # and this many times more than the one before
+_HELD_BACK = 2  # times the edges that the data could use
+_NEGLIGIBLE_SHARE = 0.01  # of a gain, which is a tenth of the way
 
 
 class Status(NamedTuple):
@@ -37,10 +42,17 @@ class Stage:
     meshing: Meshing | None
     is_early: bool = False  # whether it is on a coarse mesh, only to find a start for the next
     ahead: tuple[float, ...] = ()  # how many times dearer a step is in each stage that follows
+    follows_another: bool = False  # whether it is a final one that starts from a mesh's optimum
 
     @property
     def is_dear(self) -> bool:
         return self.meshing is not None and self.meshing.nodes * self.data.size > _LARGE
+
+    @property
+    def negligible_share(self) -> float:
+        """Of its gain. On a mesh that is held far back, a finer one would move the top by more."""
+        is_held_back = self.meshing is not None and self.meshing.coarsened > _HELD_BACK
+        return _NEGLIGIBLE_SHARE if is_held_back and self.is_dear and self.follows_another else 0.0
 
     def status(self, log_likelihood: float, number: int, steps: int) -> Status:
         """For the stage of this number, after so many steps in it."""
@@ -50,3 +62,18 @@ class Stage:
             steps_left = max(_USUAL_STEPS - steps, 1) + _USUAL_STEPS * sum(self.ahead)
         stages = number + len(self.ahead)
         return Status(log_likelihood, nodes, len(self.data.points), number, stages, steps_left)
+
+
+def worth_running(planned: list[float], done: float, requests: list[Request]) -> list[float]:
+    """The nodes of the early stages that are left, after one of `done` nodes.
+
+    They were planned as shares of the budget, of which the data may need far less.
+    """
+    if not planned:
+        return []
+    most = max(expected_nodes(request) for request in requests) / _LEAST_SAVING
+    left: list[float] = []
+    for nodes in planned:
+        if min(nodes, most) >= _LEAST_GROWTH * max(left, default=done):
+            left.append(min(nodes, most))
+    return left

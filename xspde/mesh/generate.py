@@ -4,6 +4,7 @@ A `Request` becomes a `Sizing`, which refines a lattice. If that takes too many 
 grow, and the lattice is made again.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,24 +93,35 @@ def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[
     raise ValueError(f"No mesh of {budget:.0f} nodes covers these locations. Raise max_nodes.")
 
 
+def expected_nodes(request: Request) -> float:
+    """Roughly those of the points' box, without a budget. Off a surface, there is no telling."""
+    box = Box.around(request.points, request.spherical)
+    return _node_counter(request, box)(1.0, request.cap) if box.is_surface else np.inf
+
+
 def _least_growth(request: Request, box: Box, budget: float) -> float:
-    """Rather too little than too much, from the edges that are wanted at a sample of places."""
-    if len(box.low) != 2 or not box.sides.all() or box.spacing_for(budget) <= request.sizes.min():
+    """Rather too little than too much."""
+    if not box.is_surface or box.spacing_for(budget) <= request.sizes.min():
         return 1.0
+    nodes, growth = _node_counter(request, box), 1.0
+    while nodes(growth, np.inf) > budget:
+        growth *= _EXTRA_GROWTH
+    return growth
+
+
+def _node_counter(request: Request, box: Box) -> Callable[[float, float], float]:
+    """The nodes in the box for a growth and a cap, from the edges at a sample of places."""
     places = box.fill(box.spacing_for(_SAMPLED_PLACES))
     ranks = list(range(1, min(_NEAREST_ANCHORS, len(request.points)) + 1))
     distance, nearest = KDTree(request.points, balanced_tree=False).query(places, ranks)
     sizes, graded = request.sizes[nearest], GRADE * distance
     area = box.sides.prod() * box.shares(places)
 
-    def nodes(growth: float) -> float:
+    def nodes(growth: float, cap: float) -> float:
         squares = ((growth * sizes) ** 2 + graded**2).min(axis=1)
-        return float(np.sum(area / squares)) * 2 / np.sqrt(3)
+        return float(np.sum(area / np.minimum(squares, cap**2))) * 2 / np.sqrt(3)
 
-    growth = 1.0
-    while nodes(growth) > budget:
-        growth *= _EXTRA_GROWTH
-    return growth
+    return nodes
 
 
 def _typical_edge(point_edges: Array, fill_edge: float, fill_count: int) -> float:

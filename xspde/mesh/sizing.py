@@ -80,6 +80,10 @@ class Box:
         shrinkage = np.cos(np.radians(widest_latitude))
         return EARTH_RADIUS * np.radians(self.high - self.low) * [shrinkage, 1]
 
+    @property
+    def is_surface(self) -> bool:
+        return len(self.low) == 2 and bool(self.sides.all())
+
     def spacing_for(self, count: float) -> float:
         """The spacing of a lattice that fills the box, however thin, with about `count` points."""
         sides = np.sort(self.sides)[::-1]
