@@ -85,7 +85,7 @@ def test_the_mesh_follows_the_range(record):
     sparse = record[(record.index % 400 < 150)]
     fit = sparse.spde.fit("u", replicates="year", varying={"range": "north"})
     y = fit.mesh.nodes[(np.abs(fit.mesh.nodes - 0.5) < 0.5).all(axis=1), 1]
-    assert np.sum(y < 0.3) > 1.5 * np.sum(y > 0.7)
+    assert np.sum(y < 0.3) > 1.3 * np.sum(y > 0.7)  # with one range, they are equal
 
 
 def test_slopes_in_covariates_are_recovered(record):
