@@ -13,6 +13,8 @@ import problem
 from contenders import JOBS
 from processes import apart, peak_gigabytes
 
+QUICK = 10  # seconds; the machine's other work can move so short a job by a third
+
 
 class Clock:
     def __enter__(self):
@@ -38,6 +40,16 @@ def measure(key, path):
             np.mean(abs(sd / exact[1] - 1) < 0.15),
         )
     return clock.seconds, peak_gigabytes(), error, within
+
+
+def typical(key, path):
+    """One run, or the median of five if it is quick."""
+    if key[1].startswith("xspde"):
+        apart(measure, key, path)  # compiling would add to the peak of its process
+    runs = [apart(measure, key, path)]
+    if runs[0][0] < QUICK:
+        runs += [apart(measure, key, path) for _ in range(4)]
+    return np.median(runs, axis=0)
 
 
 def plot(results):
@@ -66,7 +78,7 @@ def main():
         apart(problem.make, path)
         for key in JOBS:
             if all(word in " ".join(key) for word in sys.argv[1:]):
-                seconds, memory, error, within = results[key] = apart(measure, key, path)
+                seconds, memory, error, within = results[key] = typical(key, path)
                 cells = [*key, f"{seconds:.3g}", f"{memory:.2f}", f"{error:.4f}", f"{within:.0%}"]
                 print(
                     "|",

@@ -150,7 +150,7 @@ def needless_scale():
     for sites, names in itertools.product((300, 2000, 10_000), (["u"], ["u", "v"])):
         ds = survey.isel(site=slice(sites, 2 * sites))
         plain = best(partial(ds.spde.fit, names, progress=False), 2)
-        two = best(partial(ds.spde.fit, names, scales=2, progress=False), 1)
+        two = best(partial(ds.spde.fit, names, scales=2, progress=False), 2)
         print(f"{sites:,} sites of {names}: {plain:.1f} s, scales=2 {two / plain:.1f} times that")
 
 
