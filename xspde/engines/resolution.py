@@ -40,7 +40,7 @@ _MILD_ANISOTROPY = 1.5  # a ratio of ranges
 _FEW_SITES = 2000  # with fewer, a finer mesh costs little
 _TRUSTED_EDGE = 1.6  # caps; a longer cell lies in the margin
 _LONG_RANGES = 0.9  # the quantile of a varying range that the margin is made for
-_TWINS = 1.5  # a ratio that their ranges are within, and their sds beyond
+_TWINS = 1.5  # two scales' ranges differ by less than this ratio, and their sds by more
 _NO_SPECTRUM = 1e-300
 _EDGE_SAMPLE = 2000  # points, for a typical edge
 

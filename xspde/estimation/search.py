@@ -28,6 +28,7 @@ from xspde.model.parameters import Parameters
 from xspde.parameters.group import RoughGroup
 
 TOLERANCE = 2e-3  # in log-likelihood
+_LOOSE_TOLERANCE = 10 * TOLERANCE  # which is still a fifth of a standard error
 _ROUGH_TOLERANCE = 0.3  # where a finer stage follows
 _TRUSTED_STEP = 0.3  # in θ; there, a shorter step is taken without a test
 _TILED_TOLERANCE = 0.2  # which is far less than the tiles themselves move it
@@ -92,13 +93,13 @@ class Search:
             position = self._climb_on_linked_samples(position)
             if cost.step_seconds(self.data) > _DEAR:
                 tolerance = max(
-                    tolerance, _TILED_TOLERANCE if self.data.is_tiled else 10 * TOLERANCE
+                    tolerance, _TILED_TOLERANCE if self.data.is_tiled else _LOOSE_TOLERANCE
                 )
         elif len(self.data.groups) >= _MANY_GROUPS:
             position = self._climb_on_some_replicates(position)
-            tolerance = max(tolerance, 10 * TOLERANCE)  # as on a large mesh
+            tolerance = max(tolerance, _LOOSE_TOLERANCE)  # as on a large mesh
         elif self.problem.options.scales > 1 and self.problem.options.any_engine:
-            tolerance = max(tolerance, 10 * TOLERANCE)  # a needless scale would crawl on for long
+            tolerance = max(tolerance, _LOOSE_TOLERANCE)  # a needless scale would crawl on for long
         return self.climb(Stage(self.data, None), position, tolerance)
 
     def _climb_on_some_replicates(self, position: Array) -> Array:
@@ -336,8 +337,7 @@ def _final_tolerance(stage: Stage) -> float:
     """On automatic meshes."""
     if stage.meshing is not None and len(stage.meshing.meshes) > 1:
         return _SCALES_TOLERANCE
-    # Ten times the tolerance is still a fifth of a standard error.
-    return 10 * TOLERANCE if stage.is_dear else TOLERANCE
+    return _LOOSE_TOLERANCE if stage.is_dear else TOLERANCE
 
 
 def _extended(surfaces: SurfaceSearch | None, position: Array) -> Array:

@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, Delaunay
 from xspde.common import EARTH_RADIUS, Array
 from xspde.mesh import sphere
 from xspde.mesh.sizing import GRADE, SPLIT_BELOW, Sizing
-from xspde.mesh.tessellation import cell_volumes, without_unused
+from xspde.mesh.tessellation import cell_centres, cell_volumes, without_unused
 
 _ROUNDING = 1e-9  # keeps a whole number of cells from being rounded up to one more
 # The edge of a flat equilateral triangle that has a twentieth of the Earth's area.
@@ -134,7 +134,7 @@ def _refine(
     wanted = np.zeros(len(cells))  # at first a lower bound, which spares most cells the search
     while len(cells):
         unsure = np.flatnonzero(wanted < SPLIT_BELOW * edge)
-        centres = on_surface(nodes.take(cells[unsure].T, axis=0).mean(axis=0))
+        centres = on_surface(cell_centres(nodes, cells[unsure]))
         wanted[unsure] = sizing.wanted(centres, SPLIT_BELOW * edge)
         split = wanted < SPLIT_BELOW * edge
         _check_budget(len(nodes) + _NODES_PER_SPLIT * split.sum(), budget)

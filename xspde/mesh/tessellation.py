@@ -50,13 +50,18 @@ class Tessellation:
     @cached_property
     def centres(self) -> KDTree:
         """A search tree of the cells' centres, whose `data` are the centres themselves (m, D)."""
-        centres = self.nodes.take(self.cells.T, axis=0).mean(axis=0)
+        centres = cell_centres(self.nodes, self.cells)
         return KDTree(centres, balanced_tree=False, compact_nodes=False)
 
     def edges_near(self, points: Array) -> Array:
         """For each point, the edge of the cell whose centre is nearest."""
         _, nearest = self.centres.query(points)
         return self.edges[nearest]
+
+
+def cell_centres(nodes: Array, cells: Array) -> Array:
+    """The mean of each cell's corners: (m, D)."""
+    return nodes.take(cells.T, axis=0).mean(axis=0)
 
 
 def cell_sides(nodes: Array, cells: Array) -> Array:
