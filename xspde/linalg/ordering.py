@@ -30,7 +30,11 @@ def dissect(
     heights = np.ascontiguousarray(_directions(points.shape[1]) @ _principal(points).T)
     order = np.arange(len(points))
     starts = np.zeros(len(points) + 1, np.bool_)
-    _dissect(indptr, indices, layer, heights, leaf, order, starts)
+    # With several layers, which neighbours count depends on theirs, so all must be looked at.
+    summits = np.full(heights.shape, -1, indices.dtype)
+    if not layer.any():
+        _find_summits(indptr, indices, heights, summits)
+    _dissect(indptr, indices, layer, heights, summits, leaf, order, starts)
     starts[-1] = True
     return order, np.flatnonzero(starts)
 
@@ -60,11 +64,25 @@ def _directions(dim: int) -> Array:
 
 
 @kernel
+def _find_summits(indptr: Array, indices: Array, heights: Array, summits: Array) -> None:
+    """Fill `summits` (directions, n) with each vertex's highest neighbour, or itself."""
+    for direction in range(len(heights)):
+        height = heights[direction]
+        for vertex in range(len(height)):
+            summit = vertex
+            for neighbour in indices[indptr[vertex] : indptr[vertex + 1]]:
+                if height[neighbour] > height[summit]:
+                    summit = neighbour
+            summits[direction, vertex] = summit
+
+
+@kernel
 def _best_cut(
     indptr: Array,
     indices: Array,
     layer: Array,
     height: Array,
+    summit: Array,
     vertices: Array,
     bins: Array,
     bottom_bin: Array,
@@ -75,6 +93,9 @@ def _best_cut(
     `bins` (n,) must be −1 at all other vertices. For each of `vertices`, this writes its bin, and
     the lowest and highest bins that it must keep apart into `bottom_bin` and `top_bin` (n,). The
     vertex separates at the cuts in (bottom_bin, top_bin]. Without any cut, the cost is infinite.
+
+    `summit` (n,) is each vertex's highest neighbour, or −1. Where that is one of `vertices`, it has
+    the highest bin, which spares a look at the other neighbours.
     """
     low, high = np.inf, -np.inf
     for vertex in vertices:
@@ -88,11 +109,14 @@ def _best_cut(
     bottom_counts, top_counts = np.zeros(bin_count, np.int64), np.zeros(bin_count, np.int64)
     for vertex in vertices:
         bottom = top = bins[vertex]
-        for neighbour in indices[indptr[vertex] : indptr[vertex + 1]]:
-            if layer[neighbour] <= layer[vertex]:
-                top = max(top, bins[neighbour])
-            if layer[neighbour] < layer[vertex] and bins[neighbour] >= 0:
-                bottom = min(bottom, bins[neighbour])
+        if summit[vertex] >= 0 and bins[summit[vertex]] >= 0:
+            top = bins[summit[vertex]]
+        else:
+            for neighbour in indices[indptr[vertex] : indptr[vertex + 1]]:
+                if layer[neighbour] <= layer[vertex]:
+                    top = max(top, bins[neighbour])
+                if layer[neighbour] < layer[vertex] and bins[neighbour] >= 0:
+                    bottom = min(bottom, bins[neighbour])
         bottom_bin[vertex], top_bin[vertex] = bottom, top
         bottom_counts[bottom] += 1
         top_counts[top] += 1
@@ -113,15 +137,16 @@ def _dissect(
     indices: Array,
     layer: Array,
     heights: Array,
+    summits: Array,
     leaf: int,
     order: Array,
     starts: Array,
 ) -> None:
     """Permute `order` (n,) for elimination, and mark where supernodes begin in `starts` (n + 1,).
 
-    `heights` (directions, n) holds the vertices' positions along each direction. The stack holds
-    the bounds, in `order`, of the pieces that are still to be cut. A vertex's `side` is 0 below the
-    cut, 1 above it, and 2 in the separator.
+    `heights` (directions, n) holds the vertices' positions along each direction, and `summits`
+    their highest neighbours. The stack holds the bounds, in `order`, of the pieces that are still
+    to be cut. A vertex's `side` is 0 below the cut, 1 above it, and 2 in the separator.
     """
     n = len(order)
     bins, bottom_bin, top_bin = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
@@ -139,9 +164,9 @@ def _dissect(
         vertices = order[low:high]
         best_cost = np.inf
         for direction in range(len(heights)):
-            height = heights[direction]
+            height, summit = heights[direction], summits[direction]
             cost, cut = _best_cut(
-                indptr, indices, layer, height, vertices, bins, bottom_bin, top_bin
+                indptr, indices, layer, height, summit, vertices, bins, bottom_bin, top_bin
             )
             if cost < best_cost:
                 best_cost = cost
