@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from xspde.common import Array
-from xspde.common.threads import Runner, parallel_map
+from xspde.common.threads import Runner, parallel_map, serial_blas
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import NULL_EIGENVALUE, Data, ReplicateGroup
@@ -206,8 +206,9 @@ class Conditioned:
         deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
         if group.sd is not None:
             deviance += 2 * count * np.log(group.sd).sum()
-        deviance += np.vdot(group.values, solution.weights[..., :count])
-        products = group.sign * np.tensordot(group.design, solution.weights, OVER_VALUES)
+        with serial_blas():  # once woken, its threads would spin beside ours for 0.1 s
+            deviance += np.vdot(group.values, solution.weights[..., :count])
+            products = group.sign * np.tensordot(group.design, solution.weights, OVER_VALUES)
         return _Statistics(
             group.sign * deviance, gram=products[:, count:], projections=products[:, :count]
         )

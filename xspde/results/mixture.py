@@ -13,6 +13,7 @@ import numpy as np
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.threads import serial_blas
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.engines.timeline import Timeline
@@ -122,5 +123,6 @@ class Mixed:
             own.distribution.cdf(own.mean, own.variance, values) for own in self.components
         )
 
+    @serial_blas()  # once woken, its threads would spin beside those of the next batch
     def _average(self, values: Iterable[Array]) -> Array:
         return np.tensordot([own.weight for own in self.components], list(values), axes=1)
