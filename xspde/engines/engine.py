@@ -9,7 +9,6 @@ Columns at the sites have the shape (m, p, c), and are 0 where a value is not ob
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -107,10 +106,10 @@ class Solver(LikelihoodSolver, Generic[Targets]):
     def moments(self, solution: Solution, targets: Targets) -> tuple[Array, Array]:
         """The kriged columns (t, p, c), and the covariance (t, p, p) of their error."""
 
-    def evening(self, targets: Targets, variance: Array, to_site: Callable[[], Array]) -> Array:
+    def evening(self, targets: Targets, variance: Array, to_site: Array) -> Array:
         """What takes any pattern of the engine's own out of the field's `variance` (t, p).
 
-        `to_site` gives each target's distance from the nearest site.
+        `to_site` (t,) is each target's distance from the nearest site.
         """
         return np.zeros_like(variance)
 

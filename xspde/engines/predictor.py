@@ -309,28 +309,22 @@ class _Targets:
         self.for_solver, self.submesh_covariance = conditioned.state.targets(points, scale)
         self.nugget = nugget  # (t, p, p)
         self.whole_field = scale is None or len(parameters.process.scales) == 1
-        self.on_site, self.sites = _coinciding(self.data, points)
-        self._points = points
-        self._to_site: Array | None = None
-
-    def to_site(self) -> Array:
-        """Each one's distance from the nearest site."""
-        if self._to_site is None:
-            workers = query_workers(len(self._points))
-            self._to_site = self.data.tree.query(self._points, workers=workers)[0]
-        return self._to_site
+        # Each one's distance from the nearest site.
+        self.to_site = self.data.tree.query(points, workers=query_workers(len(points)))[0]
+        self.on_site, self.sites = _coinciding(self.data, points, self.to_site)
 
 
-def _coinciding(data: Data, points: Array) -> tuple[Array, Array]:
+def _coinciding(data: Data, points: Array, to_site: Array) -> tuple[Array, Array]:
     """The points that lie on exactly one row of the data, and those rows.
 
     At a site with repeated measurements the smooth field already averages them.
     """
+    near = np.flatnonzero(to_site <= data.tolerance)
     distance, nearest = data.tree.query(
-        points, 2, distance_upper_bound=data.tolerance, workers=query_workers(len(points))
+        points[near], 2, distance_upper_bound=data.tolerance, workers=query_workers(len(near))
     )
-    on_site = np.flatnonzero(np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1]))
-    return on_site, nearest[on_site, 0]
+    is_on_one = np.isfinite(distance[:, 0]) & np.isinf(distance[:, 1])
+    return near[is_on_one], nearest[is_on_one, 0]
 
 
 class _Kriged:

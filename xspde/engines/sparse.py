@@ -9,7 +9,7 @@ R holds the nugget, the known errors and the sub-mesh covariance. For a fraction
 for A, with the filter N of `gmrf/filter.py`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -407,12 +407,12 @@ class SparseSolver(Solver[Projector]):
         covariance = self._state.pattern.covariance(self._inverse.field, targets)
         return self._read(targets, solution.field), covariance
 
-    def evening(self, targets: Projector, variance: Array, to_site: Callable[[], Array]) -> Array:
+    def evening(self, targets: Projector, variance: Array, to_site: Array) -> Array:
         if not self._state.evens:
             return np.zeros_like(variance)
         if self._even_variance is None:
             self._even_variance = self._state.even_variance(self._inverse.field)
-        return self._even_variance.correction(targets.interpolations[0], variance, to_site())
+        return self._even_variance.correction(targets.interpolations[0], variance, to_site)
 
     def errors(self, targets: Projector, generators: draws.Streams) -> Array:
         white = draws.white(generators, targets.node_count, self._state.latent.block)
