@@ -36,12 +36,14 @@ def limit() -> float:
 
 def available(wanted: float = 0) -> float:
     """What a job may take now. If that is less than is `wanted`, free what can be freed first."""
-    if _room() < wanted:
-        gc.collect()
-        if sys.platform == "linux":
-            # glibc keeps freed memory for reuse, and it would count as held. musl has no such call.
-            with suppress(AttributeError):
-                ctypes.CDLL(None).malloc_trim(0)
+    room = _room()
+    if room >= wanted:
+        return room
+    gc.collect()
+    if sys.platform == "linux":
+        # glibc keeps freed memory for reuse, and it would count as held. musl has no such call.
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
     return _room()
 
 
