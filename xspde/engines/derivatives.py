@@ -111,14 +111,15 @@ class GroupDerivatives:
     def _products(self, u: Array) -> tuple[Array, Array]:
         """uᵀV⁻¹u (q, q) and XᵀV⁻¹u (k, used, q). A large u is taken a few columns at a time."""
         q = u.shape[3]
-        squares, overlaps = [], []
-        for part in np.array_split(u, min(q, 1 + u.size // _SOLVED_NUMBERS), axis=3):
-            weights = self._solver.solve(
-                part.reshape(*u.shape[:2], math.prod(part.shape[2:]))
-            ).weights
-            weights = weights.reshape(part.shape)
-            squares.append(u.reshape(-1, q).T @ weights.reshape(-1, part.shape[3]))
-            overlaps.append(np.tensordot(self._group.design, weights, OVER_VALUES))
+
+        def of_part(part: Array) -> tuple[Array, Array]:
+            columns = part.reshape(*u.shape[:2], math.prod(part.shape[2:]))
+            weights = self._solver.solve(columns).weights.reshape(part.shape)
+            square = u.reshape(-1, q).T @ weights.reshape(-1, part.shape[3])
+            return square, np.tensordot(self._group.design, weights, OVER_VALUES)
+
+        parts = np.array_split(u, min(q, 1 + u.size // _SOLVED_NUMBERS), axis=3)
+        squares, overlaps = zip(*(of_part(part) for part in parts), strict=True)
         return np.hstack(squares), np.concatenate(overlaps, axis=2)
 
     def _gradient(self) -> Array:
