@@ -198,8 +198,14 @@ class Search:
             lacking=space.curvature,
         )
         if surfaces is not None:
-            may_vary = partial(self._sd_may_vary, stage)
-            newton = partial(surfaces.maximise, evaluate, steps=steps, sd_may_vary=may_vary)
+            newton = partial(
+                surfaces.maximise,
+                evaluate,
+                steps=steps,
+                sd_may_vary=partial(self._sd_may_vary, stage),
+                # On a coarse mesh it trades off against the sd, and leads ever further astray.
+                range_may_vary=not stage.is_early,
+            )
 
         rough = self._rough_groups()
         if not rough or stage.meshing is None or tolerance >= _ROUGH_TOLERANCE:
