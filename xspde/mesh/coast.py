@@ -19,7 +19,13 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 from xspde.common import EARTH_RADIUS, Array
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
-from xspde.mesh.tessellation import Tessellation, side_keys, triangle_sides, without_unused
+from xspde.mesh.tessellation import (
+    Tessellation,
+    cell_centres,
+    side_keys,
+    triangle_sides,
+    without_unused,
+)
 
 _LONGEST_SEGMENT = 1.2  # in edges of the lattice nearby
 _SHORE_CLEARANCE = 0.6  # in edges; a node that is nearer to the shore would make slivers
@@ -130,7 +136,7 @@ def clip(lattice: Mesh, water: shapely.Geometry, sites: Array, detail: float | N
     offshore_nodes = tessellation.nodes[in_water & _is_clear_of(shore, tessellation, chart)]
     nodes, cells = _triangulate_along(shore, offshore_nodes, chart, _SAME_POINT * shortest_edge)
 
-    centres = chart.coordinates(nodes[cells].mean(axis=1))
+    centres = chart.coordinates(cell_centres(nodes, cells))
     water_cells = cells[shapely.contains_xy(water, *centres.T)]
     return Mesh(*_unpinched(nodes, water_cells), closed=True)
 
