@@ -196,13 +196,71 @@ CASES = {
 }
 
 
-def results(fit):
-    """What a fit predicts, draws and reports, as one Dataset."""
+def tested():
+    ds, rng = stations(count=60), np.random.default_rng(4)
+    cases = rng.poisson(30 * np.exp(ds.u + 0.3 * rng.normal(size=60)))
+    positive = rng.binomial(12, 1 / (1 + np.exp(-ds.v)))
+    return ds.assign(u=("site", cases), v=("site", positive), effort=30 + 0 * ds.x, n=12 + 0 * ds.x)
+
+
+def catches():
+    ds, rng = stations(count=80), np.random.default_rng(5)
+    hauls = rng.gamma(2 * rng.poisson(np.exp(ds.u)), 0.5)
+    return ds.assign(u=("site", hauls), v=("site", rng.gamma(5, np.exp(ds.v / 3) / 5)))
+
+
+def blunders():
+    ds = stations(count=60)
+    ds.u[7] += 12
+    return ds
+
+
+def presence():
+    ds = stations(count=120)
+    return ds.assign(u=(ds.u > 0).astype(float))
+
+
+# The kinds that were first recorded in version 2, by the release itself.
+CASES |= {
+    "rates": lambda: (
+        tested(),
+        {
+            "family": {"u": "poisson", "v": "binomial"},
+            "exposure": {"u": "effort"},
+            "trials": {"v": "n"},
+            "method": "dense",
+        },
+    ),
+    "amounts": lambda: (catches(), {"family": {"u": "tweedie", "v": "gamma"}, "method": "dense"}),
+    "student": lambda: (blunders(), {"family": {"u": "student_t"}, "method": "dense"}),
+    "presence": lambda: (presence(), {"family": {"u": "binomial"}, "max_nodes": 800}),
+    "persistent": lambda: (replicates(), {"persistent": True, "structure": "independent"}),
+}
+
+
+def sums(fit, **options):
+    """Its means over a region and its chances of passing a limit, as one Dataset."""
+    target = target_of(fit)
+    half = xr.ones_like(target[fit.coords["u"][0]] * target[fit.coords["u"][1]], bool)
+    half[:2] = False
+    means = fit.aggregate(half, at=target, **options)
+    chance = fit.predict(target, exceed={"u": 0.8}).u_exceedance
+    arrays = {name: array.variable for name, array in means.data_vars.items()}
+    return xr.Dataset(arrays | {"chance": chance.variable})
+
+
+def target_of(fit):
     target = fit.dataset.spde.grid(shape=5)
     if "height" in fit.dataset:
         target["height"] = target.x**2 + 0 * target.y
     if "soil" in fit.dataset:
         target["soil"] = xr.where(target.x < 5000, 1, 5)
+    return target
+
+
+def results(fit):
+    """What a fit predicts, draws and reports, as one Dataset."""
+    target = target_of(fit)
     parts = {
         "map": fit.predict(target, quantiles=0.9),
         "mixed": fit.predict(target, noise=True, parameter_uncertainty=True),
@@ -231,6 +289,7 @@ def record(version):
 def store(fit, name):
     fit.to_netcdf(DATA / f"{name}.nc")
     results(fit).to_netcdf(DATA / f"{name}-results.nc")
+    sums(fit).to_netcdf(DATA / f"{name}-sums.nc")
 
 
 if __name__ == "__main__":

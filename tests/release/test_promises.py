@@ -47,6 +47,13 @@ def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
         assert repr(own) == expected.attrs["text"]
 
 
+@pytest.mark.parametrize("name", [name for name in STORED if not name.endswith("-v1")])
+def test_a_stored_fit_gives_its_recorded_sums(name):
+    expected = xr.load_dataset(pinned.DATA / f"{name}-sums.nc")
+    found = pinned.sums(xspde.open_fit(pinned.DATA / f"{name}.nc"))
+    xr.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
 # The other samples are too small to determine their parameters, so their paths may differ.
 @pytest.mark.parametrize("name", ["plane", "sphere", "dense", "replicates", "coast"])
 def test_fitting_again_gives_the_released_estimates(name):
