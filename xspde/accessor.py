@@ -108,6 +108,7 @@ class SPDEAccessor:
         exposure: Companions | None = None,
         trials: Companions | None = None,
         censored: Companions | None = None,
+        calibrate: bool = False,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -203,6 +204,9 @@ class SPDEAccessor:
             For each variable, the name of its flags: true or 1 where the value is an upper limit,
             as for a non-detect, and −1 where it is a lower one. By default they are those that
             `read_stations` made, and None ignores them. "zeros" takes zeros so, as for rain.
+        calibrate
+            Allow for how little a small survey says of the parameters, so that intervals hold what
+            they claim. It adds weak priors and widens the estimated sds. `autofit` does so.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
@@ -243,6 +247,7 @@ class SPDEAccessor:
             exposure=exposure,
             trials=trials,
             censored=censored,
+            calibrate=calibrate,
             coords=coords,
             geometry=geometry,
         )
@@ -256,8 +261,9 @@ class SPDEAccessor:
 
         It decides the family, transform, smoothness, anisotropy, scales, trend, correlated nugget,
         replicate means, persistent part, season, structure, and whether the sd and nugget vary in
-        space. It prefers the simpler model in a near tie, and the fit shows its reasons. Its
-        `selection` lists the candidates, and its `code` fits the winner again.
+        space. Outliers have no say in that. It prefers the simpler model in a near tie, and the fit
+        shows its reasons. Its `selection` lists the candidates, and its `code` fits the winner
+        again, with calibrate=True.
 
         Parameters
         ----------

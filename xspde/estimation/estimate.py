@@ -15,7 +15,10 @@ from xspde.estimation.search import Search
 from xspde.estimation.space import Space
 from xspde.estimation.stages import Report, silent
 from xspde.estimation.uncertainty import Alternative, Entry
+from xspde.estimation.widening import Widening
+from xspde.model.parameters import Parameters
 from xspde.parameters.group import Note
+from xspde.parameters.nugget import known_sds, shows_nugget
 from xspde.parameters.vector import summary_rows
 
 _AT_BOUND = 1e-3  # a coordinate's distance from it
@@ -35,6 +38,8 @@ class Estimate:
 
 
 def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
+    if _needs_propagation(data, problem):
+        data = data.propagated()
     search = Search(data, problem, report)
     try:
         meshing, optimum = search.run()
@@ -62,18 +67,46 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         count += 1  # the width of its strip
     if nugget_trace:
         count += data.size  # the last refit took the nugget as known
+    posterior = search.posterior(optimum, parameters, meshing)
+
+    widening = None
+    if problem.options.calibrate:
+        known = known_sds(search.problem.options, problem.labels.names, data)
+        fixed = [row for name, row in rows.items() if name in problem.options.fixed]
+        widening = Widening.of(posterior, count, np.isnan(known), fixed)
+    if widening is not None:
+        posterior = posterior.with_parameters(widening(parameters)).settled()
+
+    def build(theta: Array) -> Parameters:
+        return vector.build(theta) if widening is None else widening(vector.build(theta))
+
     return Estimate(
-        posterior=search.posterior(optimum, parameters, meshing),
-        table=uncertainty.estimated_table(space, vector, rows, theta, optimum.information),
+        posterior=posterior,
+        table=uncertainty.estimated_table(space, build, rows, theta, optimum.information),
         count=count,
         converged=optimum.converged,
         at_bound=_bound_notes(space, optimum.position),
         alternatives=[
             replace(own, parameters=search.with_surfaces(own.parameters))
-            for own in uncertainty.alternatives(space, vector, optimum)
+            for own in uncertainty.alternatives(space, build, optimum)
         ],
         nugget_trace=nugget_trace,
     )
+
+
+def _needs_propagation(data: Data, problem: Problem) -> bool:
+    """Laplace's method makes the sd of a field of presences too small."""
+    responses = data.responses
+    if responses is None:
+        return False
+    has_t = any(family.name == "student_t" for family in responses.families)
+    return has_t or (problem.options.calibrate and has_presences(data))
+
+
+def has_presences(data: Data) -> bool:
+    """Whether some variable is binomial, with one trial for most of its values."""
+    families = () if data.responses is None else data.responses.families
+    return any(own.link == "logit" and not shows_nugget(data, j) for j, own in enumerate(families))
 
 
 def _bound_notes(space: Space, position: Array) -> list[Note]:

@@ -14,6 +14,7 @@ from xspde.estimation.space import Space
 from xspde.model.families.base import Family
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.parameters import weak
 from xspde.parameters.densities import PriorDensity
 from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
@@ -85,6 +86,8 @@ def make_space(data: Data, problem: Problem) -> Space:
         distributions = vector.preset_priors(options.prior)
     else:
         distributions = _by_row_name("prior", options.prior, rows)
+    if options.calibrate and data.observed.sum(axis=(0, 2)).min() <= weak.MOST_VALUES:
+        distributions = vector.weak_priors(setup) | distributions
     priors = {
         name: PriorDensity(name, distribution, rows[name].link)
         for name, distribution in distributions.items()

@@ -3,7 +3,7 @@
 With the information I and a row's gradient g in the free coordinates, its variance is gᵀ I⁻¹ g.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ from xspde.estimation.space import Space
 from xspde.gmrf.projector import OutsideError
 from xspde.model.parameters import Parameters
 from xspde.parameters.rows import REAL, Row
-from xspde.parameters.vector import ParameterVector
+
+Build = Callable[[Array], Parameters]  # from θ
 
 Z95 = float(special.ndtri(0.975))
 _OUTWARD = 1.1  # as in INLA's central composite design (Rue, Martino and Chopin 2009)
@@ -40,14 +41,14 @@ class Entry(NamedTuple):
 
 
 def estimated_table(
-    space: Space, vector: ParameterVector, rows: Mapping[str, Row], theta: Array, information: Array
+    space: Space, build: Build, rows: Mapping[str, Row], theta: Array, information: Array
 ) -> dict[str, Entry]:
     """Every row at θ, with its uncertainty by the delta method."""
-    at_optimum = vector.build(theta)
+    at_optimum = build(theta)
     values = {name: row.read(at_optimum) for name, row in rows.items()}
 
     def changes(trial: Array) -> Array:
-        parameters = vector.build(trial)
+        parameters = build(trial)
         return np.array(
             [row.difference(row.read(parameters), values[name]) for name, row in rows.items()]
         )
@@ -94,7 +95,7 @@ class Alternative:
     offset: float
 
 
-def alternatives(space: Space, vector: ParameterVector, optimum: Optimum) -> list[Alternative]:
+def alternatives(space: Space, build: Build, optimum: Optimum) -> list[Alternative]:
     """Two points on each principal axis. With the estimate at weight 1, they integrate over θ."""
     count = len(optimum.position)
     strengths, directions = np.linalg.eigh(optimum.information)
@@ -112,7 +113,7 @@ def alternatives(space: Space, vector: ParameterVector, optimum: Optimum) -> lis
             offset = squared_distance / 2 - np.log(2 * count * (_OUTWARD**2 - 1))
             offset += space.log_prior(theta) - central_log_prior
             if np.isfinite(offset):
-                points.append(Alternative(vector.build(theta), float(offset)))
+                points.append(Alternative(build(theta), float(offset)))
         except np.linalg.LinAlgError:
             continue  # no model lies there, and the others make do
     return points

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from xspde.inputs.space.coasts import Boundary
 
-_SWITCHES = ("anisotropic", "asymmetric", "submesh")
+_SWITCHES = ("anisotropic", "asymmetric", "submesh", "calibrate")
 
 
 class FitKeywords(TypedDict, total=False):
@@ -62,6 +62,7 @@ class FitKeywords(TypedDict, total=False):
     exposure: types.Companions | None
     trials: types.Companions | None
     censored: types.Companions | None
+    calibrate: bool
     coords: types.Coords | None
     geometry: types.Geometry | None
 

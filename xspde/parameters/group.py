@@ -160,6 +160,10 @@ class ParameterGroup(ABC):
         """Its priors under `prior="pc"` or `"paper"`, by row."""
         return {}
 
+    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
+        """Its priors under `calibrate=True`, by row."""
+        return {}
+
     def reportable(self, theta: Array) -> "ParameterGroup | None":
         """The group in a form whose estimate can be given to the user, or None if it has none."""
         return self

@@ -18,10 +18,12 @@ from xspde.common.types import PerPair, PerVariable
 from xspde.engines.data import Data
 from xspde.model import arguments
 from xspde.model.parameters import Parameters
+from xspde.parameters import weak
 from xspde.parameters.correlations import correlation_coordinates, correlation_root
 from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
+from xspde.priors import Distribution
 
 _SOFT = 0.02
 _LOWER = np.log(_SOFT + 1e-4)  # a hundredth of the typical difference of neighbours
@@ -70,6 +72,9 @@ class Nugget(ParameterGroup):
         # A fixed sd is a known one and has no coordinate, so that it can be zero.
         held = {_sd_name(name) for name in self._names}
         return {name: value for name, value in fixed.items() if name not in held}
+
+    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
+        return {_sd_name(self._names[j]): weak.of_nugget(setup.data, j) for j in self._free}
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:

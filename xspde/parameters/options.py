@@ -48,6 +48,7 @@ class FitOptions:
     submesh: bool = True
     max_nodes: int | None = None
     max_steps: int = 100
+    calibrate: bool = False
 
     def __post_init__(self) -> None:
         arguments.choice("structure", self.structure, get_args(Structure))

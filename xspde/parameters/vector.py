@@ -84,6 +84,9 @@ class ParameterVector:
             priors |= group.preset_priors(preset, start)
         return priors
 
+    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
+        return {row: own for group in self.groups for row, own in group.weak_priors(setup).items()}
+
     def reportable(self, theta: Array) -> "ParameterVector | None":
         """See `ParameterGroup.reportable`."""
         groups = []

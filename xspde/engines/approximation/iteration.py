@@ -73,8 +73,7 @@ class _Sweep:
             marginals = Marginals(responses.spread[j], StandIns(*self._own(j, *old)), *solved)
             arrays = responses.measured, responses.size, responses.side, responses.offset
             values = Values(*self._own(j, *arrays, responses.plain))
-            family, by_laplace = parameters.family(j), responses.by_laplace
-            self._rules[j] = rule_for(family, values, marginals, by_laplace=by_laplace)
+            self._rules[j] = rule_for(parameters.family(j), values, marginals, responses)
 
         self._proposed = {j: rule.propose() for j, rule in self._rules.items()}
         self.distance = sum(

@@ -16,12 +16,14 @@ import numpy as np
 from xspde.common import Array
 from xspde.model.families import tilted
 from xspde.model.families.base import Family, LinkFamily
+from xspde.model.families.responses import Responses
 from xspde.model.families.student import StudentT
 from xspde.model.families.tilted import Tilted
 
 _VAGUEST = 1e7  # a stand-in's variance, over a typical one; more would cost digits
 _SHARPEST = 1e-12  # the same for the least variance of an η
 _NARROW = 1.0  # the variance of a cavity, under which Laplace's method is good
+_FAINT = 0.05  # of the precision that its weight gives an outlier; less would cost digits
 
 Kind = TypeVar("Kind", bound=Family)
 
@@ -178,9 +180,13 @@ class Propagation(Rule[Kind]):
     def _tilted(self) -> Tilted:
         return self._tilted_under(self.family)
 
+    def _precision(self) -> Array:
+        """What each value adds to that of its cavity."""
+        return 1 / self._tilted.variance - 1 / self.marginals.cavity_variance
+
     def propose(self) -> StandIns:
         m, v = self.marginals.cavity_mean, self.marginals.cavity_variance
-        variance = self._variance_of(1 / self._tilted.variance - 1 / v)
+        variance = self._variance_of(self._precision())
         value = m + (self._tilted.mean - m) * (1 + variance / v)
         return StandIns(value, variance, np.zeros_like(value))
 
@@ -213,8 +219,21 @@ class OfLinks(Propagation[LinkFamily]):
         return found._replace(mean=found.mean - values.offset)
 
 
+class OfStudent(Propagation[StudentT]):
+    """An outlier widens its cavity, which no stand-in can. It gets a vague one with its mean."""
+
+    def _tilted_under(self, family: StudentT) -> Tilted:
+        old = self.marginals
+        return tilted.by_student(family, self.values.plain, old.cavity_mean, old.cavity_variance)
+
+    def _precision(self) -> Array:
+        old = self.marginals
+        square = (self.values.plain - old.cavity_mean) ** 2 + old.cavity_variance
+        return np.maximum(super()._precision(), _FAINT / self.family.likeliest_variance(square))
+
+
 class Reweighting(Rule[StudentT]):
-    """Laplace's method in the log weights of Student's t. Given those, the values are Gaussian."""
+    """Laplace's method in the log weights of Student's t, as fits in format version 2 have it."""
 
     pace = Pace.STEADY
 
@@ -233,9 +252,9 @@ class Reweighting(Rule[StudentT]):
 AnyRule: TypeAlias = Rule[Any]  # each is only ever given its own kind of family
 
 
-def rule_for(family: Family, values: Values, marginals: Marginals, *, by_laplace: bool) -> AnyRule:
+def rule_for(family: Family, values: Values, marginals: Marginals, responses: Responses) -> AnyRule:
     if isinstance(family, StudentT):
-        return Reweighting(family, values, marginals)
+        return (OfStudent if responses.propagated else Reweighting)(family, values, marginals)
     if isinstance(family, LinkFamily):
-        return (Laplace if by_laplace else OfLinks)(family, values, marginals)
+        return (Laplace if responses.by_laplace else OfLinks)(family, values, marginals)
     return OfLimits(family, values, marginals)

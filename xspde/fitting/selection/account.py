@@ -13,7 +13,7 @@ from xspde.fitting.selection.trials import Failure, Trial
 
 def describe(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> Selection:
     lines = tuple(_line(search, result, winner) for result in search.tried)
-    code = keywords.code(fitted.inputs.names, winner.candidate.keywords)
+    code = keywords.code(fitted.inputs.names, winner.candidate.final_keywords)
     return Selection(lines, _sentences(search, sample, winner, fitted), code)
 
 

@@ -82,7 +82,7 @@ def _fit_winner(
     """The best model that all the data can be fitted with. It starts afresh, as its code would."""
     *earlier, leader = leaders
     try:
-        call = keywords.parse(ds, names, leader.candidate.keywords)
+        call = keywords.parse(ds, names, leader.candidate.final_keywords)
         return leader, calls.fit(ds, call, reporter, run, weighed)
     except (ValueError, MemoryError, np.linalg.LinAlgError) as error:
         if not earlier:

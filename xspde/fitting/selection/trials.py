@@ -45,6 +45,11 @@ class Candidate:
     sure: bool = False  # whether it is wanted whatever its score
     handicap: float = 0.0  # added to its score
 
+    @property
+    def final_keywords(self) -> FitKeywords:
+        """Those of its fit to all the data, if it wins."""
+        return self.keywords | {"calibrate": self.keywords.get("calibrate", True)}
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -158,7 +163,8 @@ class Bench:
             varying=varying,
             censored=self.located.censored,
         )
-        options = replace(call.options, max_steps=min(call.options.max_steps, _MOST_STEPS))
+        steps = min(call.options.max_steps, _MOST_STEPS)
+        options = replace(call.options, max_steps=steps, calibrate=False)  # AIC needs the maximum
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
             options = replace(options, nugget="estimate")
         with collected_warnings():

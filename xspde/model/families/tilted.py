@@ -8,7 +8,10 @@ from scipy import special
 from xspde.common import Array
 from xspde.model.families import quadrature
 from xspde.model.families.base import LinkFamily
+from xspde.model.families.student import StudentT
 
+_WEIGHT_NODES = np.linspace(-4, 3.4, 56)
+_WEIGHT_STEPS = 4
 _NEWTON_STEPS = 60
 _SETTLED = 1e-6
 _PEAK = 2.0  # sds about the mode, in which the nodes are dense
@@ -54,6 +57,36 @@ def mode_of(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> tu
         if not (step**2 * precision > _SETTLED).any():
             break
     return mode, precision**-0.5
+
+
+def by_student(family: StudentT, y: Array, m: Array, v: Array) -> Tilted:
+    """Given the log of its weight, the noise is Gaussian. So that log is integrated over."""
+    residual, half_df, scale = y - m, family.df / 2, family.dispersion**2
+    # The nodes are dense about the likeliest weight, which is sought from that of an outlier.
+    noise = family.likeliest_variance(residual**2)
+    for _ in range(_WEIGHT_STEPS):
+        share = noise / (noise + v)
+        noise = family.likeliest_variance((share * residual) ** 2 + share * v)
+    centre = np.log(scale / noise)
+
+    def given(log_weight: Array) -> tuple[Array, Array]:
+        """The log of the integrand, and the precision of the residual."""
+        weight = np.exp(log_weight)
+        precision = weight / (scale + v * weight)
+        of_residual = (np.log(precision) - precision * residual**2) / 2
+        return half_df * (log_weight - weight) + of_residual, precision
+
+    at_centre = given(centre)[0]
+    total = first = second = np.zeros(())
+    for u in _WEIGHT_NODES:
+        logs, precision = given(centre + np.sinh(u) / 2)
+        mass = np.cosh(u) * np.exp(logs - at_centre)
+        total, first, second = total + mass, first + mass * precision, second + mass * precision**2
+    first, second = first / total, second / total
+    step = (_WEIGHT_NODES[1] - _WEIGHT_NODES[0]) / 2
+    constant = half_df * np.log(half_df) - special.gammaln(half_df) - np.log(2 * np.pi) / 2
+    variance = v - v**2 * (first - residual**2 * (second - first**2))
+    return Tilted(at_centre + np.log(step * total) + constant, m + v * first * residual, variance)
 
 
 def by_limit(limit: Array, side: Array, m: Array, v: Array) -> Tilted:

@@ -11,6 +11,7 @@ from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.parameters import weak
 from xspde.parameters.correlations import correlation_coordinates
 from xspde.parameters.group import Coordinate, Setup, undetermined
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
@@ -112,6 +113,14 @@ def pc_priors(setup: Setup, tag: str = "") -> dict[str, Distribution]:
         sd = float(np.nanstd(setup.data.residuals[:, j]))
         priors[f"range[{name}]{tag}"] = pc_range(setup.spacing, dim=setup.data.dim)
         priors[f"sd[{name}]{tag}"] = pc_sd(3 * sd)
+    return priors
+
+
+def weak_priors(setup: Setup, tag: str = "") -> dict[str, Distribution]:
+    priors = {}
+    for j, name in enumerate(setup.names):
+        priors[f"range[{name}]{tag}"] = weak.of_range(setup.data)
+        priors[f"sd[{name}]{tag}"] = weak.of_sd(setup.data, j)
     return priors
 
 

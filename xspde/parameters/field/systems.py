@@ -71,6 +71,12 @@ class Systems(ParameterGroup):
                 priors.update(_paper_priors(self._setup.names, system, tag))
         return priors
 
+    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
+        priors = {}
+        for tag in margins.scale_tags(len(self.forms)):
+            priors.update(margins.weak_priors(setup, tag))
+        return priors
+
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         if not isinstance(parameters.process, SystemSum):
