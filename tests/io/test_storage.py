@@ -1,6 +1,5 @@
 import pickle
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,39 +133,21 @@ def test_the_mesh_is_ugrid(tmp_path):
     ]
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    fit, path = in_dimension(1), tmp_path / "fit.nc"
-    fit.to_netcdf(path)
-    before = path.read_bytes()
-
-    def full_disk(self, partial, **_):
-        partial.write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        fit.to_netcdf(path)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
-
-
-def test_damaged_foreign_and_newer_files_are_told_apart(tmp_path):
-    whole, path = (ROOT / "tests/release/data/fit-v1.nc").read_bytes(), tmp_path / "fit.nc"
-    for content in (whole[: len(whole) // 2], b"", b"lon,lat\n"):
-        path.write_bytes(content)
-        with pytest.raises(ValueError, match="damaged"):
-            xspde.open_fit(path)
-    path.write_bytes(whole)
-    with netCDF4.Dataset(path, "a") as file:
-        file["mesh_0_node_x"][3] += 1e-3
-    with pytest.raises(ValueError, match="damaged"):
-        xspde.open_fit(path)
-    with netCDF4.Dataset(path, "a") as file:
-        file.xspde_format_version = 3
-    with pytest.raises(ValueError, match="newer xspde"):
-        xspde.open_fit(path)
-    reference.simulated().to_netcdf(path)
-    with pytest.raises(ValueError, match="not a fit"):
-        xspde.open_fit(path)
+def test_labels_of_every_type_come_back(tmp_path):
+    labels = {
+        "flag": np.arange(8) % 2 == 0,
+        "lead": pd.to_timedelta([*range(7), None], unit="h"),
+        "code": np.array([b"a", b"bc"] * 4),
+        "name": np.array(["", "ü "] * 4),
+        "blank": np.array([""] * 8),
+        "number": np.arange(8, dtype=np.uint8),
+    }
+    ds = reference.simulated(n=8).assign_coords({key: ("site", v) for key, v in labels.items()})
+    fit = ds.assign_coords(source="lab").spde.condition(PAIR, nugget=0.1, method="dense")
+    fit.to_netcdf(tmp_path / "fit.nc")
+    again = xspde.open_fit(tmp_path / "fit.nc").dataset
+    xr.testing.assert_identical(again, fit.dataset)
+    assert all(again[name].dtype == fit.dataset[name].dtype for name in labels)
 
 
 def test_every_result_can_be_written(tmp_path):

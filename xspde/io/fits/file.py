@@ -1,19 +1,22 @@
 """The file of a stored fit: written safely, and checked when it is opened."""
 
-import hashlib
 import os
 import shutil
 import uuid
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
+from xspde.common import memory
 from xspde.fitting.fitted import Fitted
-from xspde.io.fits import record
+from xspde.io.fits import checksum, netcdf, record, version2
 
-VERSION = 2
+VERSION = 3
+
+_TRIAL_BYTES = 2**20
+# What NetCDF and xarray raise for contents that make no sense.
+_UNREADABLE = (OSError, RuntimeError, AttributeError, LookupError, TypeError, ValueError)
 
 
 def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -23,17 +26,41 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     stored = record.to_dataset(fitted).assign_attrs(
         Conventions="UGRID-1.0", title="xspde fit", xspde_format_version=VERSION
     )
-    compressed = {
-        name: {"zlib": True}
-        for name, variable in stored.variables.items()
-        if variable.dtype.kind in "fiu" and variable.ndim > 0
-    }
+    try:
+        _replace(target, stored)
+    except OSError as error:
+        message = (
+            f"{error.strerror or error}. The fit was not stored, and any earlier file is as it "
+            "was. Check that the disk is not full and that you may write there, or choose another "
+            "path than"
+        )
+        raise OSError(error.errno, message, str(target)) from error
+
+
+def read(path: str | os.PathLike[str]) -> Fitted:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {str(source)!r}.")
+    remedy = "Free some memory. If it is not a stored fit, open it with xarray.open_dataset."
+    memory.check(source.stat().st_size, f"The file {str(source)!r}", remedy)
+    content = source.read_bytes()
+    try:
+        raw = netcdf.read(content)
+    except _UNREADABLE as error:
+        raise _damaged(source) from error
+    del content
+    version = _checked_version(raw, source)
+    if version >= checksum.FIRST_WITH_ATTRIBUTES:
+        return record.from_dataset(netcdf.decode(raw), version)
+    return _read_earlier(raw, version, source)
+
+
+def _replace(target: Path, stored: xr.Dataset) -> None:
     # Beside the target, so that the last step is a rename: the old file stays whole until then.
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    partial.touch()
     try:
-        stored.to_netcdf(partial, engine="netcdf4", encoding=compressed)
-        with netCDF4.Dataset(partial, "a") as file:
-            file.xspde_checksum = _checksum(file)
+        _fill(partial, stored)
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
         if target.is_file():
@@ -43,50 +70,54 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Fitted:
-    source = Path(path).expanduser()
-    if not source.is_file():
-        raise FileNotFoundError(f"There is no file {str(source)!r}.")
-    version = _checked_version(source)
-    stored = xr.load_dataset(source, engine="netcdf4", decode_timedelta=True)
-    return record.from_dataset(stored, version)
-
-
-def _checked_version(source: Path) -> int:
-    """The format version of a file that is whole, and that this release can read."""
-    damaged = f"{str(source)!r} is damaged, or is not NetCDF. Restore it from a copy, or fit again."
+def _fill(partial: Path, stored: xr.Dataset) -> None:
     try:
-        with netCDF4.Dataset(source) as file:
-            version = getattr(file, "xspde_format_version", None)
-            known = isinstance(version, int | np.integer) and 1 <= version <= VERSION
-            whole = known and _checksum(file) == getattr(file, "xspde_checksum", None)
-    except (OSError, RuntimeError, UnicodeError, AttributeError, ValueError) as error:
-        raise ValueError(damaged) from error
+        netcdf.write(stored, partial, lambda raw: {"xspde_checksum": checksum.of(raw, VERSION)})
+    except (OSError, RuntimeError) as error:
+        # NetCDF calls a full disk "HDF error" or "Permission denied". A plain write gets the cause.
+        try:
+            with partial.open("ab") as file:
+                file.write(bytes(_TRIAL_BYTES))
+        finally:
+            os.truncate(partial, 0)  # NetCDF keeps the file open, and with it the room
+        raise OSError(str(error)) from error
+
+
+def _checked_version(raw: xr.Dataset, source: Path) -> int:
+    """The format version of a file that is whole, and that this release can read."""
+    version = raw.attrs.get("xspde_format_version")
     if version is None:
         raise ValueError(
             f"{str(source)!r} is NetCDF, but not a fit stored by xspde. Open it with "
             "xarray.open_dataset."
         )
-    if isinstance(version, int | np.integer) and version > VERSION:
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise _damaged(source)
+    if version > VERSION:
         raise ValueError(
             f"{str(source)!r} has format version {version}, from a newer xspde. This one reads up "
             f"to version {VERSION}. Upgrade xspde."
         )
-    if not whole:
-        raise ValueError(damaged)
+    if checksum.of(raw, int(version)) != str(raw.attrs.get("xspde_checksum")):
+        raise _damaged(source)
     return int(version)
 
 
-def _checksum(file: netCDF4.Dataset) -> str:
-    """SHA-256 of each variable's name and raw values, in the order of the names."""
-    file.set_auto_maskandscale(False)
-    file.set_auto_chartostring(False)
-    digest = hashlib.sha256()
-    for name in sorted(file.variables):
-        values = np.asarray(file[name][...])
-        digest.update(name.encode())
-        if values.dtype.kind in "OU":
-            digest.update("\0".join(values.ravel()).encode())
-        else:
-            digest.update(values.astype(values.dtype.newbyteorder("<")).tobytes())
-    return digest.hexdigest()
+def _read_earlier(raw: xr.Dataset, version: int, source: Path) -> Fitted:
+    """A file whose checksum leaves out its attributes."""
+    if not version2.matches(raw, version):
+        raise _damaged(source)
+    try:
+        stored = netcdf.decode(version2.with_trusted_attributes(raw, version))
+    except _UNREADABLE as error:
+        raise _damaged(source) from error
+    fitted = record.from_dataset(stored, version)
+    if not version2.keeps_its_times(fitted):
+        raise _damaged(source)
+    return fitted
+
+
+def _damaged(source: Path) -> ValueError:
+    return ValueError(
+        f"{str(source)!r} is damaged, or is not NetCDF. Restore it from a copy, or fit again."
+    )
