@@ -2,6 +2,8 @@ import ctypes
 import importlib.util
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import numba
@@ -70,6 +72,22 @@ def test_threadpoolctl_finds_and_holds_the_blas():
     with threadpool_limits(2), threads.serial_blas():
         assert {library.num_threads for library in threads._blas().lib_controllers} == {1}
         assert threads.cores() == 2
+
+
+@pytest.mark.parametrize("first_to_leave", [0, 1])
+def test_holds_that_overlap_give_the_threads_back(first_to_leave):
+    def counts():
+        return [library.num_threads for library in threads._blas().lib_controllers]
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        before, holds = counts(), [ExitStack(), ExitStack()]
+        holds[0].enter_context(threads.serial_blas())
+        other.submit(holds[1].enter_context, threads.serial_blas()).result()
+        assert set(counts()) <= {1}
+        leave = [holds[0].close, lambda: other.submit(holds[1].close).result()]
+        leave.pop(first_to_leave)()
+        leave.pop()()
+        assert counts() == before
 
 
 @pytest.mark.parametrize("library", [np, scipy])

@@ -41,9 +41,7 @@ class _BlasHold:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.holders = 0
-        self.threads_before = 1  # what BLAS had when the first holder came
-        self.limit = ExitStack()  # closing it gives BLAS those threads back
+        self.threads_before: int | None = None  # what BLAS had, while it is held
 
 
 _this_thread = _ThisThread()
@@ -89,7 +87,7 @@ def cores() -> int:
     if _this_thread.is_worker:
         return 1
     with _hold.lock:
-        return _hold.threads_before if _hold.holders > 0 else _blas_threads()
+        return _hold.threads_before or _blas_threads()
 
 
 def query_workers(point_count: int) -> int:
@@ -99,19 +97,25 @@ def query_workers(point_count: int) -> int:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The last holder to leave restores the setting."""
+    """Hold BLAS to one thread, unless it is held already.
+
+    The block that set the limit lifts it, because threadpoolctl may ignore any other thread. If
+    another thread is still at work then, its next block sets the limit again.
+    """
+    limit = ExitStack()
     with _hold.lock:
-        if _hold.holders == 0:
-            _hold.threads_before = _blas_threads()
-            _hold.limit.enter_context(_blas().limit(limits=1))
-        _hold.holders += 1
+        is_holder = _hold.threads_before is None
+        if is_holder:
+            threads = _blas_threads()
+            limit.enter_context(_blas().limit(limits=1))
+            _hold.threads_before = threads
     try:
         yield
     finally:
-        with _hold.lock:
-            _hold.holders -= 1
-            if _hold.holders == 0:
-                _hold.limit.close()
+        if is_holder:
+            with _hold.lock:
+                _hold.threads_before = None
+                limit.close()
 
 
 def parallel_map(
