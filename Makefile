@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Idle threads of OpenBLAS would otherwise spin on the cores that the other workers need.
+PYTEST := OPENBLAS_THREAD_TIMEOUT=4 \
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
-.PHONY: demo test oldest lab notebooks paper docs pictures bench lint
+.PHONY: demo test test-slow oldest check-install lab notebooks check-notebooks paper docs pictures bench lint
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
@@ -13,14 +16,19 @@ $(VENV)/.has-%: pyproject.toml
 demo: $(VENV)/.has-core
 	$(BIN)/python notebooks/demo.py
 
-# Idle threads of OpenBLAS would otherwise spin on the cores that the other workers need.
 test: $(VENV)/.has-test
-	OPENBLAS_THREAD_TIMEOUT=4 \
-		$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+	$(PYTEST) -m "not slow"
+
+# Some of these skip without Chromium and scikit-sparse, which .ci/run installs.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
 
 # Quick tests with the oldest dependencies that pyproject.toml allows.
 oldest:
 	$(PYTHON) tools/check_lower_bounds.py
+
+check-install:
+	$(PYTHON) tools/check_install.py
 
 lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab notebooks
@@ -28,6 +36,9 @@ lab: $(VENV)/.has-lab
 # Runs the notebooks and saves their outputs.
 notebooks: $(VENV)/.has-lab
 	$(BIN)/python tools/run_notebooks.py
+
+check-notebooks: $(VENV)/.has-lab
+	$(BIN)/python tools/check_notebooks.py
 
 paper: $(VENV)/.has-lab
 	$(BIN)/python notebooks/paper.py

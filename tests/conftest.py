@@ -38,7 +38,7 @@ def close_figures():
     pyplot.close("all")
 
 
-@pytest.fixture(params=["embedded", "cholmod"])
+@pytest.fixture(params=["embedded", pytest.param("cholmod", marks=pytest.mark.slow)])
 def backend(request, monkeypatch):
     if request.param == "cholmod":
         pytest.importorskip("sksparse")

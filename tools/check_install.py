@@ -6,7 +6,6 @@ The wheel is built from the sdist, and neither may hold more than the package.
 import os
 import re
 import subprocess
-import sys
 import tarfile
 import tempfile
 import venv
@@ -15,11 +14,25 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 BESIDE_THE_PACKAGE = {".gitignore", "LICENSE", "PKG-INFO", "README.md", "pyproject.toml"}
+PIP = ["-m", "pip", "--quiet"]
+
+
+def new_python(folder: Path) -> Path:
+    venv.create(folder, with_pip=True)
+    return folder / "bin" / "python"
+
+
+def installed_files(python: Path) -> dict[Path, bytes]:
+    (package,) = python.parents[1].glob("lib/*/site-packages/xspde")
+    paths = (path for path in package.rglob("*") if "__pycache__" not in path.parts)
+    return {path: path.read_bytes() for path in paths if path.is_file()}
 
 
 def build(folder: str) -> Path:
     """Make the sdist and from it the wheel, check what they hold, and return the wheel."""
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
+    python = new_python(Path(folder, "builder"))
+    subprocess.run([python, *PIP, "install", "build"], check=True)
+    subprocess.run([python, "-m", "build", "--outdir", folder, ROOT], check=True, cwd=folder)
     (sdist,) = Path(folder).glob("*.tar.gz")
     (wheel,) = Path(folder).glob("*.whl")
     with tarfile.open(sdist) as archive:
@@ -39,14 +52,16 @@ def main() -> None:
         f"\nassert fit.converged and not xspde.__file__.startswith({str(ROOT)!r})\nprint(fit)"
     )
     with tempfile.TemporaryDirectory() as folder:
-        pip = ["-m", "pip", "--quiet"]
         wheel = build(folder)
-        venv.create(Path(folder, "env"), with_pip=True)
-        python = Path(folder, "env", "bin", "python")
+        python = new_python(Path(folder, "env"))
+        proven = None
         for source in (["--only-binary=:all:", wheel], [f"git+{ROOT.as_uri()}"]):
-            subprocess.run([python, *pip, "install", *source], check=True)
-            subprocess.run([python, "-c", example], check=True, cwd=folder)
-            subprocess.run([python, *pip, "uninstall", "--yes", "xspde"], check=True)
+            subprocess.run([python, *PIP, "install", *source], check=True)
+            # The same files would only compile the same kernels again.
+            if (files := installed_files(python)) != proven:
+                subprocess.run([python, "-c", example], check=True, cwd=folder)
+                proven = files
+            subprocess.run([python, *PIP, "uninstall", "--yes", "xspde"], check=True)
 
         path = f"{python.parent}{os.pathsep}{os.environ['PATH']}"
         environment = os.environ | {"PATH": path}

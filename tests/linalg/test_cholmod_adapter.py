@@ -11,7 +11,11 @@ from scipy import sparse
 from xspde.linalg import cholmod
 from xspde.linalg.cholmod import Cholmod
 
-pytest.importorskip("sksparse")
+# Marks, because a skip on import would count in the quick tier too.
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not cholmod.available(), reason="scikit-sparse is not installed"),
+]
 
 
 def definite(size=80, seed=0):

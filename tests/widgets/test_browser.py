@@ -19,6 +19,7 @@ from xspde.widgets.blocks.layout import number
 
 rioxarray = pytest.importorskip("rioxarray")
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not jupyter.chromium(), reason="chromium is not on PATH"),
     pytest.mark.xdist_group("browser"),
 ]
