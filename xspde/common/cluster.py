@@ -3,6 +3,7 @@
 Dask is optional, and is imported only when something asks for it.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeGuard, TypeVar
@@ -10,7 +11,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.common.threads import Runner, in_turn
 from xspde.common.types import ChunkSize
 
@@ -23,6 +24,8 @@ T = TypeVar("T")
 
 # The start and stop of a chunk along each axis of its array.
 Spans: TypeAlias = Sequence[tuple[int, int]]
+
+_CHUNK_BYTES = 3000  # that Dask takes to describe one, as measured with version 2026.11
 
 
 class _Future(Protocol):
@@ -94,6 +97,10 @@ def blocks(
 ) -> "LazyArray":
     """An array whose chunks are `block(prepared, spans)`. One task prepares, for all of them."""
     dask = _dask()
+    count = math.prod(_least_count(chunk, size) for chunk, size in zip(chunks, shape, strict=True))
+    memory.check(
+        count * _CHUNK_BYTES, f"Dask's graph of {count:,} chunks", "Make the chunks larger."
+    )
     prepared = dask.delayed(_make_call)(_node(_Call(prepare)))
     return dask.array.map_blocks(
         _block,
@@ -105,10 +112,21 @@ def blocks(
     )
 
 
+def _least_count(chunk: ChunkSize, size: int) -> int:
+    """The chunks along one axis. Dask would tell only by listing them all."""
+    if isinstance(chunk, tuple | list):
+        return len(chunk)
+    return math.ceil(size / chunk) if isinstance(chunk, int | np.integer) and chunk > 0 else 1
+
+
 def _block(
     prepared: T,
     block: Callable[[T, Spans], Array],
     block_info: Mapping[None, Mapping[str, Spans]],
 ) -> Array:
     # Dask passes `block_info` to a function that names it. Its key None describes the output.
-    return block(prepared, block_info[None]["array-location"])
+    spans = block_info[None]["array-location"]
+    # Here and not when the graph is made, because a worker may have more memory.
+    numbers = math.prod(stop - start for start, stop in spans)
+    memory.check(memory.NUMBER * numbers, "One chunk", "Make the chunks smaller.")
+    return block(prepared, spans)

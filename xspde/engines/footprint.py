@@ -70,6 +70,11 @@ def most_nodes(dim: int) -> int:
     return int(memory.available() / _MESHING_BYTES[dim])
 
 
+def parameter_bytes(variables: int, scales: int) -> float:
+    """The information between all the parameters, which a fit holds with any engine."""
+    return memory.NUMBER * _parameter_count(variables, scales) ** 2
+
+
 def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> float:
     """The peak of a fit whose scales have meshes of so many `nodes`."""
     p, total = process.systems[0].size, sum(nodes)
@@ -87,7 +92,7 @@ def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> floa
 
     terms = max(_basis_terms(system) for system in process.systems)
     solves = p * load.columns * ((4 + 2 * terms) * total + 6 * load.sites)
-    parameters = len(scales) * p * (p + 2)
+    parameters = _parameter_count(p, len(scales))
     # Of one replicate. That of many sites is solved for in parts, which spares two of the copies.
     information = parameters * p * (INFORMATION_COPIES * (total + load.sites) - 2 * load.sites)
     at_sites = len(scales) * (35 + 6 * p**2) * load.sites
@@ -100,7 +105,7 @@ def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> floa
 def dense_bytes(process: Process, load: Load) -> float:
     """The peak of a fit without a mesh."""
     p, n = len(process.smoothness), load.dense_sites
-    parameters = len(process.scales) * p * (p + 2)
+    parameters = _parameter_count(p, len(process.scales))
     information = INFORMATION_COPIES * parameters * p * n
     tangents = 3 * parameters * _DENSE_KNOTS * p**2
     # The factor and the inverse; and where the places move, the slopes and their gradients.
@@ -114,6 +119,10 @@ def dense_bytes(process: Process, load: Load) -> float:
 def target_bytes(targets: int, variables: int) -> float:
     """What it takes to read a field and its covariance at some points, besides the result."""
     return memory.NUMBER * targets * (20 + 8 * variables + 10 * variables**2)
+
+
+def _parameter_count(variables: int, scales: int) -> int:
+    return scales * variables * (variables + 2)
 
 
 def _optional_bytes(load: Load, factor: float, information: float) -> float:

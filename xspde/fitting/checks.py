@@ -2,11 +2,21 @@
 
 import numpy as np
 
-from xspde.common import Array, warn
+from xspde.common import Array, memory, warn
+from xspde.engines import footprint
 from xspde.engines.data import distinct
 from xspde.inputs.inputs import Inputs
 
 _LEAST_VALUES = 3  # besides one for each coefficient of the mean
+
+
+def check_parameter_count(variables: int, scales: int) -> None:
+    """The engines check more closely, but it would take minutes to come that far."""
+    memory.check(
+        footprint.parameter_bytes(variables, scales),
+        f"The parameters of {variables:,} variables at {scales} scale(s)",
+        "Name the variables to fit, a few at a time.",
+    )
 
 
 def check_estimable(inputs: Inputs) -> None:

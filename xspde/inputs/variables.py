@@ -10,9 +10,10 @@ from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.forms import ragged
 from xspde.inputs.replicates import column_dims
-from xspde.inputs.space import locations
+from xspde.inputs.space import conventions, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
+from xspde.model import arguments
 
 _MAX_VALUES = 200_000_000
 _VALUE_BYTES = 100  # at the peak of reading one
@@ -26,6 +27,9 @@ def default_variables(
     per_station = ragged.instance_variables(ds)
     ds = ragged.as_long_table(ds, None)
     excluded = [*taken, *per_station]
+    # Each is compared with all the others below.
+    arguments.check_variable_count(sum(ds.variables[name].ndim > 0 for name in ds.data_vars))
+    found: dict[Hashable, tuple[str, ...] | NotFoundError] = {}
     located = []
     failures = []
     for name, array in ds.data_vars.items():
@@ -33,13 +37,20 @@ def default_variables(
             continue
         if roles.is_bookkeeping(ds, name):
             continue
-        try:
-            where = locations.find(ds, coords, geometry, variable=str(name))
-        except NotFoundError as failure:
-            failures.append(failure)
+        # No variable is its own coordinate, so one that could be such needs its own search.
+        is_plain = not any(conventions.could_be(r, name, array.attrs) for r in conventions.ROLES)
+        search = _search(ds, str(name), coords) if is_plain else name
+        if search not in found:
+            try:
+                found[search] = locations.find(ds, coords, geometry, variable=str(name)).names
+            except NotFoundError as failure:
+                found[search] = failure
+        outcome = found[search]
+        if isinstance(outcome, NotFoundError):
+            failures.append(outcome)
         else:
             located.append(str(name))
-            excluded.extend(where.names)
+            excluded.extend(outcome)
 
     # An early variable may have turned out to be a coordinate of a later one.
     names = [name for name in located if name not in excluded]
@@ -70,8 +81,7 @@ def variable_locations(
     by_coordinates: dict[tuple[str, ...], Locations] = {}
     places: list[Locations] = []
     for name in names:
-        named_coords = coords.get(name) if isinstance(coords, Mapping) else None
-        search = ds[name].dims, str(named_coords)
+        search = _search(ds, name, coords)
         if search not in by_search:
             where = locations.find(ds, coords, geometry, variable=name, dim=dim)
             along = column_dims(ds, label, where)
@@ -87,6 +97,12 @@ def variable_locations(
             by_search[search] = by_coordinates.setdefault(where.names, where)
         places.append(by_search[search])
     return places
+
+
+def _search(ds: xr.Dataset, name: str, coords: Coords | None) -> Hashable:
+    """What variables have in common if they find the same coordinates."""
+    named_coords = coords.get(name) if isinstance(coords, Mapping) else None
+    return ds.variables[name].dims, str(named_coords)
 
 
 def _in_system_of(first: Locations, first_name: str, where: Locations, name: str) -> Locations:

@@ -111,6 +111,11 @@ def _checked_tessellation(nodes: Array, cells: Array) -> Tessellation:
     tessellation = Tessellation(nodes, cells)
     # NumPy reduces a short axis slowly, unless it comes first.
     extents = np.abs(cell_sides(nodes, cells).reshape(len(cells), -1).T, order="C").max(axis=0)
+    if not np.isfinite(tessellation.edges).all():
+        raise ValueError(
+            "The mesh's cells are too large to measure. Lower max_edge and extension, or give the "
+            "nodes in a larger unit."
+        )
     flat = np.flatnonzero(tessellation.edges <= _FLAT * extents)
     if len(flat):
         raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")

@@ -16,15 +16,28 @@ VectorPerVariable: TypeAlias = Vectors | Mapping[str, Numbers]
 
 T = TypeVar("T")
 
+# The work grows at least with their pairs, so more would take hours wherever they fit at all.
+_MOST_VARIABLES = 2000
+_LARGEST_COUNT = 1e100  # whose products are still floats
+
 
 def names(variables: Iterable[object]) -> tuple[str, ...]:
     """One or more distinct names."""
     listed = (variables,) if isinstance(variables, str) else tuple(variables)
     if not listed or not all(isinstance(name, str) for name in listed):
         raise TypeError(f"variables must be one or more names, as text. Got {variables!r}.")
+    check_variable_count(len(listed))
     if len(set(listed)) < len(listed):
         raise ValueError(f"variables {list(listed)} name one variable twice. List each once.")
     return tuple(str(name) for name in listed)
+
+
+def check_variable_count(count: int) -> None:
+    if count > _MOST_VARIABLES:
+        raise ValueError(
+            f"{count:,} variables are over the limit of {_MOST_VARIABLES:,}. Name fewer. If they "
+            "are times or replicates of one variable, stack them along a dimension."
+        )
 
 
 def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1) -> Array:
@@ -38,6 +51,8 @@ def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1)
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold numbers. Got {value!r}.") from None
+    except OverflowError:
+        raise ValueError(f"{name} is too large to compute with. Lower it.") from None
     if array.shape not in ((), shape):
         raise ValueError(
             f"{name} has the shape {array.shape}. For the variables {list(variables)}, give one "
@@ -108,10 +123,12 @@ def dimension(dim: int) -> int:
     return int(dim)
 
 
-def count(name: str, value: object, least: int = 1) -> int:
-    """A whole number from `least` up. True and False are not numbers here."""
+def count(name: str, value: object, least: int = 1, most: float = _LARGEST_COUNT) -> int:
+    """A whole number from `least` to `most`. True and False are not numbers here."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+    if value > most:
+        raise ValueError(f"{name} is over the limit of {most:g}. Lower it.")
     return int(value)
 
 

@@ -16,11 +16,8 @@ Sampler = Callable[[draws.Streams], Array]
 
 _RESULT_COPIES = 3  # that are alive while it is computed
 _BATCH_COPIES = 4  # of the draws that are made together
-
-
-def count(size: int | None) -> int:
-    """How many draws the argument `size` asks for."""
-    return 1 if size is None else arguments.count("size", size)
+_STREAM_BYTES = 1000  # of one draw's generator
+_MOST_DRAWS = 1e18  # that an array can index
 
 
 def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashable, int]:
@@ -44,20 +41,21 @@ def draw(
     seed: Seed,
     chunks: int | None,
     working: float = 0,
+    remedy: str = "Draw fewer or at fewer locations, or pass chunks= to use Dask.",
 ) -> Array:
     """Draws (draws, *shape), which with `chunks` are a Dask array.
 
     Each draw has its own stream of random numbers, so the chunks do not change it. The sampler
     needs `working` bytes besides its draws.
     """
-    total = count(size)
+    total = 1 if size is None else arguments.count("size", size, most=_MOST_DRAWS)
     block = partial(_block, draws.entropy(seed))
     if chunks is not None:
-        chunk_shape = (arguments.count("chunks", chunks), *shape)
+        chunk_shape = (min(arguments.count("chunks", chunks), total), *shape)
         return cluster.blocks(prepare, block, (total, *shape), chunk_shape)
     numbers_each = np.prod(shape, dtype=float)
     working += _BATCH_COPIES * memory.NUMBER * numbers_each * min(total, draws.BATCH)
-    remedy = "Draw fewer or at fewer locations, or pass chunks= to use Dask."
+    working += _STREAM_BYTES * total
     check_memory(total * numbers_each, remedy, working)
     with conditioning_explained():
         return block(prepare(), [(0, total)])
@@ -65,4 +63,6 @@ def draw(
 
 def _block(entropy: int, sampler: Sampler, spans: cluster.Spans) -> Array:
     start, stop = spans[0]
+    at_once = stop - start
+    memory.check(_STREAM_BYTES * at_once, f"{at_once:,} draws at once", "Make the chunks smaller.")
     return sampler(draws.streams(entropy, range(start, stop)))

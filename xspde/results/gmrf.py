@@ -70,9 +70,13 @@ class GMRF:
 
     def sample(self, size: int | None = None, seed: Seed = None) -> Array:
         """One draw at the nodes, or `size` of them as rows."""
-        generators = draws.streams(draws.entropy(seed), range(ensembles.count(size)))
-        rows = self._field.draw(generators).T.reshape(len(generators), -1)
+        shape = (self._field.latent.block * self._field.latent.node_count,)
+        remedy = "Draw fewer at a time, each time with another seed."
+        rows = ensembles.draw(lambda: self._draw, shape, size, seed, None, remedy=remedy)
         return rows[0] if size is None else rows
+
+    def _draw(self, generators: draws.Streams) -> Array:
+        return self._field.draw(generators).T.reshape(len(generators), -1)
 
     def variance(self) -> Array:
         """The diagonal of Q⁻¹."""

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
 
 _STEPS_AHEAD = 4
+_CELL_NUMBERS = 8  # for each bin and pair of variables: the results, and the sums behind them
+_LAG_BYTES = 10_000  # of a lag's own Dataset, before they are joined
 
 
 def variogram(
@@ -38,9 +40,24 @@ def variogram(
             raise ValueError("time_lags needs the data's times. Name them with time=.")
         return _labelled(inputs, empirical(*options))
     lags = _time_lags(inputs, time_lags)
-    by_lag = [_labelled(inputs, binned) for binned in in_time(*options, lags)]
+    _check_size(inputs, len(edges), len(lags))
+    # Lags beyond the record are all empty alike, so only one on each side is computed.
+    beyond = 2 * np.ptp(inputs.replicates.timeline().times)
+    distinct, which = np.unique(lags.clip(-beyond, beyond), return_inverse=True)
+    memory.check(_LAG_BYTES * len(distinct), f"{len(distinct):,} time_lags", "Give fewer.")
+    by_lag = [_labelled(inputs, binned) for binned in in_time(*options, distinct)]
     unit = {"units": time.clock.unit} if time.clock.unit else {}
-    return xr.concat(by_lag, xr.DataArray(lags, dims="time_lag", name="time_lag", attrs=unit))
+    joined = xr.concat(by_lag, "time_lag").isel(time_lag=which)
+    return joined.assign_coords(time_lag=("time_lag", lags, unit))
+
+
+def _check_size(inputs: Inputs, bins: int, lags: int = 1) -> None:
+    p = len(inputs.names)
+    memory.check(
+        memory.NUMBER * _CELL_NUMBERS * bins * lags * p**2,
+        f"A variogram of {p:,} variable(s) in {bins:,} bin(s) at {lags:,} lag(s)",
+        "Ask for fewer bins, time_lags or variables.",
+    )
 
 
 def _labelled(inputs: Inputs, binned: Empirical) -> xr.Dataset:
@@ -67,6 +84,7 @@ def _time_lags(inputs: Inputs, time_lags: int | Sequence[float] | None) -> Array
         raise ValueError(f"The data have only one {inputs.options.time!r}. Leave time out.")
     if time_lags is None or np.ndim(time_lags) == 0:
         count = _STEPS_AHEAD if time_lags is None else arguments.count("time_lags", time_lags, 0)
+        _check_size(inputs, 1, count)
         return step * np.arange(count + 1)
     lags = np.array(time_lags, float)
     if lags.ndim > 1 or len(lags) == 0 or not np.isfinite(lags).all():
@@ -79,8 +97,11 @@ def _bin_edges(inputs: Inputs, bins: int | Sequence[float], max_distance: float 
         if max_distance is None:
             max_distance = inputs.data.extent / 3  # longer pairs are few, and all near the edges
         last_edge = arguments.positive("max_distance", max_distance, inputs.names[:1])[0]
-        return np.linspace(0, last_edge, arguments.count("bins", bins) + 1)
+        count = arguments.count("bins", bins)
+        _check_size(inputs, count)
+        return np.linspace(0, last_edge, count + 1)
     edges = np.array(bins, float)
     if max_distance is not None or len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise ValueError("bins must be a count, or rising edges without a max_distance.")
+    _check_size(inputs, len(edges) - 1)
     return edges

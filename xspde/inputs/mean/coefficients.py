@@ -16,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.inputs.mean.trend import Trend
 
 # A term is collinear if what the earlier ones leave of it is under these shares of its norm
 # (which is rounding) and of its norm about its mean.
 _ROUNDING = 1e-11
 _COLLINEAR = 1e-6
+_TERM_COPIES = 4  # that are alive while they are factored
 
 
 class Standardisation(NamedTuple):
@@ -39,6 +40,18 @@ def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
         labels += trend.labels
         owners += [j] * len(trend.labels)
     return labels, np.array(owners, int)
+
+
+def check_size(trends: list[Trend], values: Array) -> None:
+    """Refuse means whose terms would not fit, before any is evaluated. `values` are (n, p, R)."""
+    observations = np.count_nonzero(~np.isnan(values), axis=(0, 2)).tolist()
+    counts = [len(trend.labels) for trend in trends]
+    largest = max(rows * count for rows, count in zip(observations, counts, strict=True))
+    memory.check(
+        memory.NUMBER * (len(values) * sum(counts) + (_TERM_COPIES - 1) * largest),
+        f"The {sum(counts):,} terms of the mean",
+        "Use fewer covariates, merge some of their categories, or lower season.",
+    )
 
 
 def standardise(
@@ -67,7 +80,9 @@ def _standardise_one(
     origin = np.array([fixed.get(label, 0.0) for label in trend.labels], float)
     free = np.array([label not in fixed for label in trend.labels], bool)
     free_labels = [label for label in trend.labels if label not in fixed]
-    basis = np.eye(len(free))[:, free] @ _whiten(trend.variable, free_labels, terms[:, free])
+    whitening = _whiten(trend.variable, free_labels, terms[:, free])
+    basis = np.zeros((len(free), len(free_labels)))
+    basis[free] = whitening
     # With orthogonal columns, least squares is a projection on each.
     residuals = values - terms @ origin
     origin += basis @ ((terms @ basis).T @ residuals) / max(len(values), 1)
