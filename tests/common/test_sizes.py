@@ -24,6 +24,11 @@ def record():
     return ds.assign(v0=(("site", "time"), np.random.default_rng(1).normal(size=(20, 6))))
 
 
+def with_categories():
+    labels = np.tile([f"kind{k}" for k in range(200)], 200)
+    return noise(sites=len(labels)).assign({f"c{k}": ("site", labels) for k in range(20)})
+
+
 def fit():
     return noise().rename(v0="u").spde.condition(MODEL, nugget=0.1, method="dense")
 
@@ -51,6 +56,11 @@ REFUSED = {
     "size is over": lambda: fit().simulate(size=10**400),
     "Draw fewer or": lambda: noise(sites=1).spde.simulate(MODEL, size=10**7),
     "Draw fewer at a time": lambda: noise().spde.gmrf(MODEL).sample(BILLION),
+    "scales is over": lambda: noise().spde.autofit(scales=BILLION),
+    "parameters of 200 variables": lambda: noise(200).spde.fit(),
+    "model of 1,000 variables": lambda: xspde.Model.from_matern(names(1000), sd=1, range=1),
+    "pairs of sites": lambda: noise(sites=50_000).spde.variogram(max_pairs=10**12),
+    "3,981 terms": lambda: with_categories().spde.fit("v0", mean=[f"c{k}" for k in range(20)]),
     "2,001 variables": lambda: noise(2001).spde.variogram(),
     "50,000 variables": lambda: xspde.Model(names(50_000), b=1, kappa=1),
 }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.engines.data import Data, sample, sample_each
 from xspde.engines.timeline import Timeline
 from xspde.mesh import sphere
@@ -181,5 +181,10 @@ def _close_pairs(data: Data, max_distance: float, most: int) -> tuple[Array, Arr
     else:
         distinct_masks = {mask.tobytes(): mask for mask in data.present.T}.values()
         chosen = sample_each(distinct_masks, max(site_count // len(distinct_masks), 2))
+    count = close_fraction * len(chosen) ** 2 / 2
+    # Each pair has two rows, a lag and a bin, and the residuals at both its ends.
+    numbers = 8 + 2 * data.size * min(data.replicate_count, _MAX_REPLICATES)
+    remedy = "Lower max_pairs or max_distance, or take fewer variables."
+    memory.check(memory.NUMBER * numbers * count, f"{count:,.0f} pairs of sites", remedy)
     pairs = KDTree(data.points[chosen]).query_pairs(max_distance, output_type="ndarray")
     return chosen[pairs[:, 0]], chosen[pairs[:, 1]]

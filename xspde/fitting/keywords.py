@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspde.common import types
 from xspde.common.types import Names
+from xspde.fitting.checks import check_parameter_count
 from xspde.fitting.progress import Progress
 from xspde.inputs.options import DataOptions
 from xspde.mesh.mesh import Mesh
@@ -89,6 +90,7 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     given["fixed"] = checked_fixed(keywords.get("fixed"))
     given["prior"] = checked_prior(keywords.get("prior"))
     options = FitOptions(**given)
+    check_parameter_count(len(data_options.variables), options.scales)
 
     start, names = keywords.get("start"), data_options.variables
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names

@@ -104,6 +104,7 @@ class Inputs:
         )
         self.trends = [replace(self._trend(variable), season=season) for variable in variables]
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
+        coefficients.check_size(self.trends, plain)
         design = self._design()
         self.origin, self.basis, self.free = coefficients.standardise(
             self.trends, design, plain, fixed

@@ -94,8 +94,8 @@ def is_replicate_like(name: Hashable) -> bool:
 def _listed(ds: xr.Dataset) -> set[str]:
     names = set()
     for variable in ds.variables.values():
-        for key in _LISTING_ATTRS:
-            names.update(str(variable.attrs.get(key, "")).split())
+        for key in variable.attrs.keys() & _LISTING_ATTRS:
+            names.update(str(variable.attrs[key]).split())
     return names
 
 

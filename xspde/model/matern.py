@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from xspde.common import Array
+from xspde.common import Array, memory
 from xspde.model.hankel import SHELL
 from xspde.model.system import System
 
@@ -95,6 +95,8 @@ def pairs_where(condition: Array) -> list[tuple[int, int]]:
 
 def overlaps(kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array, dim: int) -> Array:
     """[j, k, i]: the covariance of noise i smoothed by operator j, with it smoothed by k."""
+    p = len(kappa)
+    memory.check(memory.NUMBER * p**3, f"A model of {p:,} variables", "Take fewer.")
     # Far enough to each side of the typical κ for the integrands to have vanished.
     tail = np.clip(2 * (alpha + noise_alpha).min() - dim, 2 * LEAST_NU, 1)
     log_offsets = np.arange(-8 - 30 / dim, 40 / tail, _LOG_STEP)

@@ -23,6 +23,7 @@ from xspde.model import arguments
 from xspde.priors import Distribution
 
 _LEAST_NODES = 200
+_MOST_SCALES = 50  # more would take hours, even for a few sites
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class FitOptions:
         arguments.choice("nugget_estimator", self.nugget_estimator, get_args(NuggetEstimator))
         if isinstance(self.nugget, str):
             arguments.choice("nugget", self.nugget, get_args(NuggetKind))
-        arguments.count("scales", self.scales)
+        arguments.count("scales", self.scales, most=_MOST_SCALES)
         arguments.count("max_steps", self.max_steps, 0)
         check_computation(self.method, self.max_nodes)
 
