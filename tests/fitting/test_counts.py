@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 
 import counted
 import numpy as np
@@ -150,16 +149,6 @@ def test_counts_learn_from_a_gaussian_variable():
     alone = counts.spde.fit("u", family="poisson")
     errors = [np.std(np.log(own.predict().u) - ds.u) for own in (both, alone)]
     assert errors[0] < 0.8 * errors[1]
-
-
-def test_totals_that_run_high_are_noted():
-    ds = reference.simulated(xspde.Model.from_matern("u", sd=1, range=0.15), 400, nugget=0)
-    ds["u"] = ("site", np.random.default_rng(0).poisson(np.where(ds.u > 0, 30, 0)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xspde.SPDEWarning)
-        fit = ds.spde.fit(family="poisson")
-    ratio = fit.cross_validate().u.sum() / ds.u.sum()
-    assert any(f"add up to {ratio:.2f} times" in note for note in fit.notes)
 
 
 def test_a_new_count_has_the_targets_exposure_and_compares():

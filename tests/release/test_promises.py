@@ -50,7 +50,7 @@ def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in STORED if not name.endswith("-v1")])
 def test_a_stored_fit_gives_its_recorded_sums(name):
     expected = xr.load_dataset(pinned.DATA / f"{name}-sums.nc")
-    found = pinned.sums(xspde.open_fit(pinned.DATA / f"{name}.nc"))
+    found = pinned.sums(xspde.open_fit(pinned.DATA / f"{name}.nc"), noise=False)
     xr.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 

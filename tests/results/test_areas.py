@@ -13,7 +13,7 @@ from scipy import stats
 import xspde
 from xspde.common import EARTH_RADIUS
 from xspde.engines import sums
-from xspde.results.areas import totals
+from xspde.results.areas import remainder
 
 AXIS = np.arange(0.05, 1, 0.1)
 GRID = xr.Dataset(coords={"y": AXIS, "x": AXIS})
@@ -115,7 +115,7 @@ KINDS = {
 def check_against_draws(fit, size, tolerance):
     draws = fit.simulate(GRID, size=size, seed=0).u
     by_region = draws.groupby(LABELS.rename("region")).mean("stacked_y_x")
-    areas = fit.aggregate(LABELS, at=GRID)
+    areas = fit.aggregate(LABELS, at=GRID, noise=False)
     assert (np.abs(areas.u - by_region.mean("sample")) < 1.5 * tolerance * areas.u_sd).all()
     assert (np.abs(areas.u_sd / by_region.std("sample") - 1) < tolerance).all()
 
@@ -134,10 +134,10 @@ def test_a_slight_skew_needs_no_draws(monkeypatch):
     model = xspde.Model.from_matern("u", sd=0.45, range=0.3)
     fit = np.exp(0.45 * DS).spde.condition(model, nugget=0.1, transform="log", method="dense")
     with monkeypatch.context() as patch:
-        patch.delattr(totals, "_with_remainder")
+        patch.delattr(remainder, "_from_draws")
         quick = fit.aggregate(LABELS)
-    monkeypatch.setattr(totals, "_SLIGHT", 0)
-    monkeypatch.setattr(totals, "_PRECISION", 0.002)
+    monkeypatch.setattr(remainder, "_SLIGHT", 0)
+    monkeypatch.setattr(remainder, "_PRECISION", 0.002)
     np.testing.assert_allclose(quick.u_sd, fit.aggregate(LABELS).u_sd, rtol=0.01)
 
 

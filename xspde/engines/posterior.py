@@ -8,6 +8,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines import choice, resolution
 from xspde.engines.approximation.iteration import condition
+from xspde.engines.calibration import Calibration, trend
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
@@ -57,6 +58,7 @@ class Posterior:
 
     `asked_dense` says that a user chose that. The sphere then has chordal distances, and there is
     no mesh. Otherwise the dense engine only stands in for a mesh, which is made when it is needed.
+    A `calibration` corrects all that its predictors give, and leaves the likelihood alone.
     """
 
     data: Data
@@ -64,6 +66,7 @@ class Posterior:
     meshing: Meshing | None
     mean_prior: MeanPrior | None = None
     asked_dense: bool = False
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", self.data.with_power(self.parameters.power))
@@ -98,6 +101,29 @@ class Posterior:
     def conditioned(self) -> Conditioned:
         engine = make_engine(self.data, self.parameters, self.meshing, chordal=self.asked_dense)
         return condition(self.data, engine, self.parameters, self.mean_prior)
+
+    @property
+    def site_nugget(self) -> Array:
+        """(n, p, R): the variance of each value's nugget."""
+        variance, scaling = self.nugget.diagonal()[:, None], self.conditioned.scaling
+        if scaling is not None:
+            variance = variance * np.exp(2 * scaling.log_nugget)
+        return np.broadcast_to(variance, self.data.values.shape)
+
+    @property
+    def site_trend(self) -> Array:
+        """(n, p, R): the estimated mean of each value."""
+        return trend(self.conditioned, self.data.design, np.arange(self.data.replicate_count)[None])
+
+    def calibrated(
+        self, mean: Array, variance: Array, *, noise: bool = True
+    ) -> tuple[Array, Array]:
+        """The Gaussians (n, p, R) of held-out values, corrected as a predictor's would be."""
+        if self.calibration is None:
+            return mean, variance
+        of_field = np.maximum(variance - self.site_nugget - self.data.known_error, 0)
+        shift, spread = self.calibration.correction(mean - self.site_trend, of_field, noise=noise)
+        return mean + shift, variance + spread**2
 
     def _condition(self, meshing: Meshing, cover: Array | None) -> Conditioned:
         """On other meshes or patterns. Any stand-ins stay those of the posterior's own."""

@@ -22,9 +22,10 @@ from scipy import sparse
 from xspde.common import Array, progress
 from xspde.common.threads import query_workers
 from xspde.engines import sums
+from xspde.engines.calibration import Calibration, Correction, trend
 from xspde.engines.data import Data, distinct
 from xspde.engines.derivatives import ConditionedGroup
-from xspde.engines.engine import Solver, State
+from xspde.engines.engine import Solver, State, both_observed
 from xspde.engines.likelihood import Conditioned
 from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.resolution import Meshing
@@ -57,6 +58,9 @@ class DataAndParameters(Protocol):
 
     @property
     def meshing(self) -> Meshing | None: ...
+
+    @property
+    def calibration(self) -> Calibration | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,40 @@ class Predictor:
         With `noise`, they are of a new measurement. With `scale`, they are of that scale's term of
         the field alone.
         """
+        mean, variance = self._uncorrected(points, design, drivers, replicates, noise, scale, rows)
+        if scale is not None or self.posterior.calibration is None:
+            return mean, variance
+        nugget = self.nugget_variance(points, drivers, rows) if noise else None
+        shift, spread = self._correction(design, replicates, mean, variance, nugget)
+        return mean + shift, variance + spread**2
+
+    def _correction(
+        self, design: Array, replicates: Array, mean: Array, variance: Array, nugget: Array | None
+    ) -> Correction:
+        """For uncorrected Gaussians, which are of measurements if they include a `nugget`."""
+        assert self.posterior.calibration is not None
+        departure = mean - trend(self.conditioned[0], design, replicates)
+        of_field = variance if nugget is None else np.maximum(variance - nugget, 0)
+        return self.posterior.calibration.correction(departure, of_field, noise=nugget is not None)
+
+    def _correction_at(
+        self, points: Array, design: Array, drivers: Array, replicates: Array, noise: bool
+    ) -> Correction:
+        """For all the prepared points."""
+        moments = self._uncorrected(points, design, drivers, replicates, noise, None, slice(None))
+        nugget = self.nugget_variance(points, drivers) if noise else None
+        return self._correction(design, replicates, *moments, nugget)
+
+    def _uncorrected(
+        self,
+        points: Array,
+        design: Array,
+        drivers: Array,
+        replicates: Array,
+        noise: bool,
+        scale: int | None,
+        rows: Array | slice,
+    ) -> tuple[Array, Array]:
         if scale is not None:
             design = 0 * design  # a scale has no mean, but a missing covariate still gives NaN
         route = self.route[rows]
@@ -193,33 +231,51 @@ class Predictor:
         drivers: Array,
         replicates: Array,
         generators: draws.Streams,
+        *,
+        noise: bool = False,
     ) -> Array:
-        """Joint draws (t, p, m, draws). The predictor must have been prepared as `joint`."""
-        sd = self._scaling(points, drivers, self.route).sd
-        values = self._draw(
-            points, design / sd[:, self.posterior.data.owner], replicates, generators
-        )
+        """Joint draws (t, p, m, draws), which with `noise` include the nugget.
+
+        The predictor must have been prepared as `joint`.
+        """
+        data, local = self.posterior.data, self._scaling(points, drivers, self.route)
+        sd = local.sd
+        factor = local.nugget_factor if noise else np.zeros((*sd.shape[:2], 1))
+        values = self._draw(points, design / sd[:, data.owner], replicates, factor, generators)
         values *= sd[..., None]
+        if self.posterior.calibration is not None:
+            shift, spread = self._correction_at(points, design, drivers, replicates, noise)
+            values += shift[..., None] + spread[..., None] * draws.white(generators, data.size, 1)
         values[self._undetermined(design, replicates)] = np.nan
         return values
 
     def _draw(
-        self, points: Array, design: Array, replicates: Array, generators: draws.Streams
+        self,
+        points: Array,
+        design: Array,
+        replicates: Array,
+        nugget_factor: Array,
+        generators: draws.Streams,
     ) -> Array:
         data = self.posterior.data
         values = np.full((len(points), data.size, replicates.shape[1], len(generators)), np.nan)
         conditioned = self.conditioned[-1]  # the widest mesh serves all the points
         beta_white = draws.white(generators, len(data.owner))
-        for wanted in slot_groups(replicates, np.flatnonzero(self.route != Route.ON_LAND)):
+        groups = slot_groups(replicates, np.flatnonzero(self.route != Route.ON_LAND))
+        if nugget_factor.shape[2] > 1:
+            groups = (SlotGroup(own.rows, {r: own.slots[r]}) for own in groups for r in own.slots)
+        for wanted in groups:
             served = points[wanted.rows]
-            no_nugget = np.zeros((len(served), data.size, data.size))
-            targets = _Targets(self.posterior, conditioned, served, no_nugget, scale=None)
+            factor = wanted.design(nugget_factor, next(iter(wanted.slots)))[..., None]
+            nugget = self.posterior.parameters.nugget * factor * factor.mT
+            targets = _Targets(self.posterior, conditioned, served, nugget, scale=None)
             # Targets that coincide share their sub-mesh term.
             locations, location = distinct(served)
             for group in conditioned.parts(wanted.slots):
                 kriged = _Kriged(targets, group)
                 beta_root = draws.square_root(group.mean.covariance)
                 local_root = draws.square_root(kriged.local_covariance)
+                nugget_root = draws.square_root(kriged.new_nugget) if nugget.any() else None
                 for r, mean, slope in kriged.means(wanted, design):
                     if data.separate:
                         beta_white = draws.white(generators, len(data.owner))
@@ -229,6 +285,8 @@ class Predictor:
                     error += (
                         local_root @ draws.white(generators, len(locations), data.size)[location]
                     )
+                    if nugget_root is not None:
+                        error += nugget_root @ draws.white(generators, len(served), data.size)
                     drawn = mean[..., None] + error + slope @ (beta_root @ beta_white)
                     values[wanted.rows, :, wanted.slots[r]] = drawn
         return values
@@ -258,6 +316,10 @@ class Predictor:
                     found = self._sum_variances(own, slots, replicates[0, slots])
                     variances[own.regions[:, None], :, slots] = found.transpose(1, 2, 0)
                 count(len(own.regions))
+        if self.posterior.calibration is not None:
+            spread = self._correction_at(points, design, drivers, replicates, noise=False).spread
+            loads = np.nan_to_num(slopes * spread).reshape(len(points), -1)
+            variances += (areas @ loads).reshape(variances.shape) ** 2
         return variances
 
     def _sum_variances(self, own: Sums, slots: Array, replicates: Array) -> Array:
@@ -330,10 +392,10 @@ def _coinciding(data: Data, points: Array, to_site: Array) -> tuple[Array, Array
 class _Kriged:
     """One group's columns kriged to the targets.
 
-    The error is `error_factor` times that of the smooth field, plus an independent local term: the
-    sub-mesh term, and the nugget if it is asked for. A target on a site shares that site's sub-mesh
-    term, and so is pulled towards its measurement: without a nugget, the map passes through the
-    data.
+    The error is `error_factor` times that of the smooth field, plus an independent local term, and
+    the `new_nugget` if one is asked for. The local term is the sub-mesh term. A target on a site
+    shares that site's, and so is pulled towards its measurement: without a nugget, the map passes
+    through the data.
     """
 
     def __init__(self, targets: _Targets, conditioned: ConditionedGroup) -> None:
@@ -344,7 +406,8 @@ class _Kriged:
         assert isinstance(solver, Solver)
         self.solver = solver
         self.columns, covariance = solver.moments(solution, targets.for_solver)
-        self.local_covariance = targets.submesh_covariance + targets.nugget  # (t, p, p)
+        self.local_covariance = targets.submesh_covariance.copy()  # (t, p, p)
+        self.new_nugget = targets.nugget.copy()
         self.error_factor = np.tile(np.eye(self._data.size), (len(covariance), 1, 1))
 
         in_group = np.isin(targets.sites, group.rows)
@@ -352,7 +415,10 @@ class _Kriged:
         rows = np.searchsorted(group.rows, targets.sites[in_group])
         # The covariance of a target's local term with its site's noise. A missing value belongs
         # to the same measurement as those beside it, and shares its nugget.
-        shared_nugget = np.where(group.observed[rows, :, None], 0, targets.nugget[on_site])
+        observed = group.observed[rows]
+        shared_nugget = np.where(observed[..., None], 0, targets.nugget[on_site])
+        self.local_covariance[on_site] += shared_nugget * ~observed[:, None]
+        self.new_nugget[on_site] *= both_observed(observed)
         with_site = targets.submesh_covariance[on_site] + shared_nugget
         self.columns[on_site] += with_site @ solution.weights[rows]
         if targets.whole_field:
@@ -361,7 +427,8 @@ class _Kriged:
             self.error_factor[on_site] -= gain
             factor = self.error_factor[on_site]
             covariance[on_site] = factor @ covariance[on_site] @ factor.mT
-        self.variance = (covariance + self.local_covariance).diagonal(axis1=1, axis2=2)
+        covariance = covariance + self.local_covariance + self.new_nugget
+        self.variance = covariance.diagonal(axis1=1, axis2=2)
 
     def sum_variances(self, columns: Array) -> Array:
         """As `Solver.sum_variances`, with the local term."""

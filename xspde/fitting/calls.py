@@ -19,7 +19,7 @@ from xspde.engines.linked.engine import check_size
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
-from xspde.fitting import checks, combinations, separation
+from xspde.fitting import checks, combinations, omissions, runaway, separation
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
@@ -206,10 +206,24 @@ def _finish(
 ) -> Fitted:
     inputs = inputs.with_power(result.posterior.parameters.power)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
-    notes = review(Evidence(inputs, options, result, weighed))
+    evidence = Evidence(inputs, options, result, weighed)
+    posterior, of_calibration = runaway.calibrate(evidence)
+    if posterior is not result.posterior:
+        result = replace(result, posterior=posterior)
+        evidence = replace(evidence, estimate=result)
+    of_maps = list(omissions.maps_under_data(evidence))
+    notes = [*of_calibration, *of_maps, *omissions.rates_off_map(evidence), *review(evidence)]
+    notes.sort(key=lambda note: not note.alarm)
     for note in notes:
         if note.alarm:
             warn(note.text)
     result = replace(result, table=result.table | mean_table(inputs, result.posterior))
     texts = (*input_notes, *(note.text for note in notes))
-    return Fitted(inputs, options, result, log_likelihood, texts)
+    return Fitted(
+        inputs,
+        options,
+        result,
+        log_likelihood,
+        texts,
+        map_warnings=tuple(note.text for note in of_maps),
+    )

@@ -46,6 +46,7 @@ class Fitted:
     log_likelihood: float  # of the data on their own scale
     notes: tuple[str, ...]
     selection: Selection | None = None  # if `autofit` chose the model
+    map_warnings: tuple[str, ...] = ()  # the notes that a map of the field repeats
 
     @property
     def posterior(self) -> Posterior:

@@ -3,8 +3,9 @@
 Arrays are shaped like the data's values, (n, p, R) for n sites, p variables and R replicates.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
+from xspde.fitting import runaway
+from xspde.fitting.evidence import Evidence
 from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.measurements import Support
 from xspde.model.parameters import Parameters
 from xspde.results import labelling
 from xspde.results.folds import has_closed_form, number_folds, warn_of_idle_count
@@ -103,7 +105,7 @@ def cross_validate(
 
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
-    mean, variance = validation.leave_one_out(posterior, by_site=by_site)
+    mean, variance = posterior.calibrated(*validation.leave_one_out(posterior, by_site=by_site))
     observed = inputs.data.observed
     part = _Part(0, mean[observed], variance[observed], posterior.parameters)
     return _HeldOut(np.where(observed, 0, -1), [part], has_folds=False)
@@ -116,7 +118,7 @@ def _fold_by_fold(
     numbers = np.unique(fold_of[fold_of >= 0]).tolist()
     for fold in numbers:
         _check_fold(inputs, fold_of == fold)
-    parts = run(_predict_fold, numbers, fold_of, posterior, refit)
+    parts = run(_predict_fold, numbers, fold_of, inputs, posterior, refit)
     if not all(part.converged for part in parts):
         warn("The refit of a fold did not converge. Raise max_steps in the fit.")
     return _HeldOut(fold_of, parts, has_folds=True)
@@ -129,7 +131,9 @@ def _check_fold(inputs: Inputs, held: Array) -> None:
             raise ValueError(f"One fold holds every value of {name!r}. Use more, or other, folds.")
 
 
-def _predict_fold(fold: int, fold_of: Array, posterior: Posterior, refit: Refit | None) -> _Part:
+def _predict_fold(
+    fold: int, fold_of: Array, inputs: Inputs, posterior: Posterior, refit: Refit | None
+) -> _Part:
     held = fold_of == fold
     training = posterior.data.without(held)
     if refit is None:
@@ -137,7 +141,8 @@ def _predict_fold(fold: int, fold_of: Array, posterior: Posterior, refit: Refit 
         converged = True
     else:
         estimate = refit(training)
-        trained = estimate.posterior
+        rows = np.flatnonzero((posterior.data.observed & ~held).any(axis=(1, 2)))
+        trained, _ = runaway.calibrate(Evidence(inputs, None, estimate), rows)
         converged = estimate.converged
     data = posterior.data.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)
@@ -151,7 +156,7 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
     for support in inputs.supports:
         for j in support.variables:
             results = _results(inputs, held_out, j, rng)
-            fields |= _variable_fields(inputs, held_out, results, support, j)
+            fields |= _variable_fields(inputs, held_out, results, j)
             scores[inputs.names[j]] = _scores(results, level)
     for score, meaning in SCORES.items():
         if score in fields:
@@ -159,18 +164,9 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
         values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
-    return labelling.assemble(fields, _coordinates(inputs) | {"variable": list(inputs.names)})
-
-
-def _coordinates(inputs: Inputs) -> dict[Hashable, object]:
-    """Those of the data."""
-    coords: dict[Hashable, object] = {}
-    for support in inputs.supports:
-        coords.update(support.where.coords)
-    for axis in inputs.replicates.axes:
-        if axis.dim in inputs.replicates.dims:
-            coords.update(axis.coords)
-    return coords
+    return labelling.assemble(
+        fields, labelling.data_coordinates(inputs) | {"variable": list(inputs.names)}
+    )
 
 
 def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generator) -> _Results:
@@ -192,17 +188,11 @@ def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generato
 
 
 def _variable_fields(
-    inputs: Inputs, held_out: _HeldOut, results: _Results, support: Support, j: int
+    inputs: Inputs, held_out: _HeldOut, results: _Results, j: int
 ) -> dict[str, xr.Variable]:
     """The fields of the result for variable j, shaped like its data."""
     name = inputs.names[j]
-
-    def label(at_sites: Array, attrs: dict[str, str]) -> xr.Variable:
-        values, slots = support.scatter(at_sites[support.rows]).T, inputs.replicates.dims
-        return labelling.label(
-            inputs, inputs.dataset, support.where, slots, name, values, {}, attrs
-        )
-
+    label = partial(labelling.like_data, inputs, j)
     mean_attrs, sd_attrs = labelling.mean_and_sd_attrs(inputs, name, measured=True)
     fields = {
         name: label(results.mean, mean_attrs),

@@ -22,6 +22,7 @@ from xspde.inputs.distributions.variable import DataScale
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target, find_targets
+from xspde.inputs.targets.sizes import sizes_at
 from xspde.results import ensembles, labelling, mixture
 from xspde.results.mixture import Mixture
 
@@ -31,6 +32,7 @@ def simulate(
     components: Mixture,
     at: xr.Dataset,
     *,
+    noise: bool,
     size: int | None,
     seed: Seed,
     chunks: int | None,
@@ -43,7 +45,8 @@ def simulate(
     joined = _join(inputs, targets)
     shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
-    prepare = partial(_prepare, inputs, components, joined)
+    sizes = _sizes(inputs, at, targets, shape) if noise else None
+    prepare = partial(_prepare, inputs, components, joined, sizes)
     draws = ensembles.draw(prepare, shape, size, seed, chunks, working)
 
     fields = {}
@@ -54,7 +57,8 @@ def simulate(
         for j in target.variables:
             name = inputs.names[j]
             values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
-            attrs = labelling.value_attrs(inputs, name)
+            measured = noise and inputs.options.sizes.get(name) in at.variables
+            attrs = labelling.value_attrs(inputs, name, measured=measured)
             fields[name] = labelling.label(
                 inputs, at, where, selection.sizes, name, values, before, attrs
             )
@@ -94,6 +98,19 @@ def _join(inputs: Inputs, targets: list[Target]) -> _Joined:
     )
 
 
+def _sizes(
+    inputs: Inputs, at: xr.Dataset, targets: list[Target], shape: tuple[int, int, int]
+) -> Array:
+    """(t, p, m): each new measurement's exposure or trials."""
+    sizes, start = np.ones((shape[2], *shape[:2])), 0
+    for target in targets:
+        rows = slice(start, start + len(target.where.points))
+        for j in target.variables:
+            sizes[rows, j, : target.selection.count] = sizes_at(inputs, at, target, inputs.names[j])
+        start = rows.stop
+    return sizes
+
+
 def _concatenate(arrays: Sequence[Array], slots: int) -> Array:
     """Join arrays (points, ·, 1 or their own m) along their points."""
     if all(array.shape[2] == 1 for array in arrays):
@@ -128,6 +145,7 @@ class _ConditionalSampler:
     components: Mixture
     targets: _Joined
     scales: list[list[DataScale]]  # of each component
+    sizes: Array | None  # (t, p, m), for new measurements
 
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
@@ -140,10 +158,16 @@ class _ConditionalSampler:
                 nugget = predictor.nugget_variance(points, drivers)[..., None]
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
-                    drawn = predictor.draw(points, design, drivers, replicates, streams)
+                    drawn = predictor.draw(
+                        points, design, drivers, replicates, streams, noise=self.sizes is not None
+                    )
                     drawn += offset[..., None]
                     for j, scale in enumerate(self.scales[component]):
-                        drawn[:, j] = scale.of_field(nugget[:, j]).backward(drawn[:, j])
+                        if self.sizes is None:
+                            drawn[:, j] = scale.of_field(nugget[:, j]).backward(drawn[:, j])
+                            continue
+                        for one, rng in zip(np.moveaxis(drawn[:, j], 2, 0), streams, strict=True):
+                            one[:] = scale.measured(one, self.sizes[:, j], rng)
                     values[..., batch] = drawn
                     count(len(batch))
         return values.transpose(3, 1, 2, 0)
@@ -159,11 +183,13 @@ class _ConditionalSampler:
             return self.predictor
         _, posterior = self.components[component]
         return mixture.alternative_predictor(
-            posterior, self.targets.points, self.targets.moments, joint=True
+            posterior, self.targets.points, self.targets.moments, for_draws=True
         )
 
 
-def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _ConditionalSampler:
+def _prepare(
+    inputs: Inputs, components: Mixture, targets: _Joined, sizes: Array | None
+) -> _ConditionalSampler:
     predictor = mixture.main_predictor(
         inputs, mixture.at_estimate(components), targets.points, targets.moments, for_draws=True
     )
@@ -171,4 +197,4 @@ def _prepare(inputs: Inputs, components: Mixture, targets: _Joined) -> _Conditio
         [inputs.data_scale(j, posterior.parameters) for j in range(len(inputs.names))]
         for _, posterior in components
     ]
-    return _ConditionalSampler(predictor, components, targets, scales)
+    return _ConditionalSampler(predictor, components, targets, scales, sizes)

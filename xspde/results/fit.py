@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import cluster
+from xspde.common import cluster, warn
 from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
 from xspde.estimation.uncertainty import Entry
@@ -21,11 +22,13 @@ from xspde.model.arguments import switch
 from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, draws
 from xspde.results.areas.aggregation import aggregate
+from xspde.results.areas.totals import Summing
 from xspde.results.display import display_of
 from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
 from xspde.results.maps.plots import data_overlays, plot_target
+from xspde.results.rates import site_rates
 from xspde.results.variogram import variogram
 
 if TYPE_CHECKING:
@@ -179,7 +182,8 @@ class Fit:
             fills their gaps.
         noise
             Predict a new measurement, with the nugget and a family's noise, and not the field. It
-            has the target's exposure or trials, or else one.
+            has the target's exposure or trials, or else one. Under a transform the nugget also
+            raises the mean, and you get a warning if the field alone lies clearly under the data.
         quantiles
             Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
         exceed
@@ -201,7 +205,7 @@ class Fit:
             outside these polygons, as `aggregate` takes them.
         """
         with shown(bool(progress)):
-            return prediction.predict(
+            maps = prediction.predict(
                 self._fitted.inputs,
                 self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
@@ -212,6 +216,10 @@ class Fit:
                 chunks=chunks,
                 mask=mask,
             )
+        if not noise:
+            for message in self._fitted.map_warnings:
+                warn(message)
+        return maps
 
     def aggregate(
         self,
@@ -219,6 +227,8 @@ class Fit:
         *,
         at: Table | None = None,
         statistic: Statistic = "mean",
+        noise: bool | None = None,
+        parameter_uncertainty: bool = False,
         progress: bool = True,
     ) -> xr.Dataset:
         """Each variable's mean `u` over some regions, and its `u_sd`, on the dimension `region`.
@@ -237,9 +247,32 @@ class Fit:
         statistic
             "mean", or "total" for the integral over the area. That is in the square of the
             coordinates' unit, and on the sphere in km².
+        noise
+            By default the result is what measurements all over a region would average. Under a
+            transform that includes the nugget's share, and the sd includes how far the estimated
+            parameters move it. False gives the field alone, as `predict` does by default. True
+            gives one new measurement in each cell of the grid, so the sd includes their noise.
+        parameter_uncertainty
+            Also average over the uncertainty of the model's parameters, as in `predict`.
         """
         with shown(bool(progress)):
-            return aggregate(self._fitted.inputs, self._fitted.posterior, regions, at, statistic)
+            summing = Summing(
+                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
+                partial(self._fitted.mixture, True) if self._fitted.estimate.count else None,
+                None if noise is None else switch("noise", noise),
+            )
+            return aggregate(self._fitted.inputs, summing, regions, at, statistic)
+
+    def site_rates(self, *, parameter_uncertainty: bool = False) -> xr.Dataset:
+        """Each counted site's own rate `u` and its `u_sd`, shaped like the data.
+
+        It is the field plus the site's own effect, given all the data and its own count. That
+        effect is the nugget, and the negative binomial's dispersion. `predict` averages over it
+        instead, as suits a place that was not counted. The rate is for one unit of exposure, or is
+        a probability. Only variables whose family has a link are included.
+        """
+        components = self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty))
+        return site_rates(self._fitted.inputs, components)
 
     def parameter_maps(self, at: Table | None = None) -> xr.Dataset:
         """`u_sd`, `u_range` and `u_nugget` of each variable u, at locations as in `predict`.
@@ -253,6 +286,7 @@ class Fit:
         self,
         at: Table | None = None,
         *,
+        noise: bool = False,
         size: int | None = None,
         seed: Seed = None,
         parameter_uncertainty: bool = False,
@@ -262,12 +296,14 @@ class Fit:
         """Joint draws of the fields given the data, at locations as in `predict`.
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
+        With `noise`, they are draws of the new measurements that `predict` describes with it.
         """
         with shown(bool(progress)):
             return draws.simulate(
                 self._fitted.inputs,
                 self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
+                noise=switch("noise", noise),
                 size=size,
                 seed=seed,
                 chunks=chunks,

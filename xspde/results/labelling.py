@@ -43,6 +43,24 @@ def coordinates(targets: list[Target]) -> dict[Hashable, object]:
     return coords
 
 
+def like_data(inputs: Inputs, j: int, at_sites: Array, attrs: Mapping[str, str]) -> xr.Variable:
+    """Label values (n, R) with the shape that variable j has in the data."""
+    (support,) = (own for own in inputs.supports if j in own.variables)
+    values, slots = support.scatter(at_sites[support.rows]).T, inputs.replicates.dims
+    return label(inputs, inputs.dataset, support.where, slots, inputs.names[j], values, {}, attrs)
+
+
+def data_coordinates(inputs: Inputs) -> dict[Hashable, object]:
+    """The coordinates of a result that is shaped like the data."""
+    coords: dict[Hashable, object] = {}
+    for support in inputs.supports:
+        coords.update(support.where.coords)
+    for axis in inputs.replicates.axes:
+        if axis.dim in inputs.replicates.dims:
+            coords.update(axis.coords)
+    return coords
+
+
 def value_attrs(
     inputs: Inputs, name: str, label: str | None = None, *, measured: bool = False
 ) -> dict[str, str]:

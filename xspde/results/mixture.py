@@ -71,12 +71,17 @@ def main_predictor(
 
 
 def alternative_predictor(
-    posterior: Posterior, points: Array, moments: Timeline, *, joint: bool = False
+    posterior: Posterior,
+    points: Array,
+    moments: Timeline,
+    *,
+    joint: bool = False,
+    for_draws: bool = False,
 ) -> Predictor:
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
-        serving = replace(posterior).serving(len(points), joint=joint)
-        return serving.predictor(points, joint=joint, moments=moments)
+        serving = replace(posterior).serving(len(points), joint=for_draws)
+        return serving.predictor(points, joint=joint or for_draws, moments=moments)
 
 
 class Component(NamedTuple):

@@ -108,7 +108,12 @@ class LinkedPredictor(Predictor):
         return mean, variance
 
     def _draw(
-        self, points: Array, design: Array, replicates: Array, generators: draws.Streams
+        self,
+        points: Array,
+        design: Array,
+        replicates: Array,
+        nugget_factor: Array,
+        generators: draws.Streams,
     ) -> Array:
         data, estimate = self.posterior.data, self._mean
         served = self.route != Route.ON_LAND
@@ -134,6 +139,10 @@ class LinkedPredictor(Predictor):
                     values[cells.rows, j, cells.slots] += (x - of_design) @ beta_error
 
         self._over_batches(krige, points, replicates, self.route)
+        if nugget_factor.any():
+            root = draws.square_root(self.posterior.parameters.nugget)
+            white = draws.white(generators, *values.shape[:3])
+            values += nugget_factor[..., None] * np.einsum("ij,tjmd->timd", root, white)
         return values
 
     @serial_blas()

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning
+from xspde.engines.calibration import Calibration
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
 from xspde.estimation.uncertainty import Alternative, Entry
@@ -33,6 +34,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
         "asked_dense": posterior.asked_dense,
+        "calibration": None if posterior.calibration is None else asdict(posterior.calibration),
         "neighbours": None if linking is None else linking.neighbours,
         "alternatives": [
             {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
@@ -43,6 +45,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "parameter_count": estimate.count,
         "converged": bool(estimate.converged),
         "notes": fitted.notes,
+        "map_warnings": fitted.map_warnings,
         "nugget_trace": estimate.nugget_trace,
         "selection": _store_selection(fitted.selection),
     }
@@ -71,6 +74,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),
         record["asked_dense"],
+        _restore_calibration(record.get("calibration")),
     )
     estimate = Estimate(
         posterior,
@@ -84,7 +88,17 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         nugget_trace=record["nugget_trace"],
     )
     notes, selection = tuple(record["notes"]), _restore_selection(record["selection"])
-    return Fitted(inputs, fit_options, estimate, record["log_likelihood"], notes, selection)
+    map_warnings = tuple(record.get("map_warnings", ()))
+    return Fitted(
+        inputs, fit_options, estimate, record["log_likelihood"], notes, selection, map_warnings
+    )
+
+
+def _restore_calibration(stored: Stored | None) -> Calibration | None:
+    """Records before version 3 have none."""
+    if stored is None:
+        return None
+    return Calibration(**{name: np.array(numbers, float) for name, numbers in stored.items()})
 
 
 def _store_selection(selection: Selection | None) -> Stored | None:

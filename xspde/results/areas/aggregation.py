@@ -10,16 +10,16 @@ import xarray as xr
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
 from xspde.common.types import Statistic
-from xspde.engines.posterior import Posterior
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import with_cells_once
 from xspde.inputs.regions.labelled import REGION, Labelled
 from xspde.inputs.targets.finding import Target, find_targets, target_dataset
+from xspde.inputs.targets.sizes import sizes_at
 from xspde.model import arguments
-from xspde.results import labelling
-from xspde.results.areas.totals import Totals, totals
+from xspde.results import labelling, mixture
+from xspde.results.areas.totals import Summing, Totals, totals
 
 if TYPE_CHECKING:
     from xspde.inputs.regions.shapes import Shapes
@@ -31,7 +31,7 @@ _MOST_NAMED = 3
 
 def aggregate(
     inputs: Inputs,
-    posterior: Posterior,
+    summing: Summing,
     given: "Shapes | xr.DataArray",
     at: Table | None,
     statistic: Statistic,
@@ -43,6 +43,15 @@ def aggregate(
         )
     regions = _regions(given, inputs)
     grid = _grid(inputs, regions, at)
+    if (
+        summing.noise
+        and at is None
+        and grid is not inputs.dataset
+        and not isinstance(regions, Labelled)
+    ):
+        # A polygon has no cells of its own, and over all its points the noise averages out.
+        summing = summing._replace(noise=None)
+    longest_range = mixture.at_estimate(summing.components).process.ranges.max()
     fields: dict[str, xr.Variable] = {}
     coords: dict[Hashable, object] = {REGION: xr.Variable(REGION, regions.labels.to_numpy())}
 
@@ -50,7 +59,7 @@ def aggregate(
         # `_review` warns of regions that lack covariates, and the cells beyond them do not matter.
         return np.zeros(len(target.where.raw), bool)
 
-    for target in find_targets(inputs, grid, posterior.process.ranges.max(), needed=none):
+    for target in find_targets(inputs, grid, longest_range, needed=none):
         if len(target.replicates) > 1:
             raise ValueError(
                 f"The target gives each row its own {inputs.options.label!r}, but not the same "
@@ -63,10 +72,13 @@ def aggregate(
                 "polygons in the data's coordinates, or as a GeoDataFrame that has a CRS."
             )
         with conditioning_explained():
-            found = totals(inputs, posterior, target, areas)
+            found = totals(inputs, summing, target, areas, _sizes(inputs, grid, target, summing))
         _review(inputs, regions.labels, regions.whole_areas(areas), found, target)
         for j in target.variables:
-            fields |= _label(inputs, target, found, j, statistic)
+            measured = (
+                bool(summing.noise) and inputs.options.sizes.get(inputs.names[j]) in grid.variables
+            )
+            fields |= _label(inputs, target, found, j, statistic, measured)
         covered = found.area[:, target.variables].max(axis=(1, 2))
         attrs = {"long_name": "area that has a prediction"} | _area_units(inputs, "")
         coords |= target.selection.coords | {"area": xr.Variable(REGION, covered, attrs)}
@@ -97,6 +109,20 @@ def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     return ds
 
 
+def _sizes(inputs: Inputs, grid: xr.Dataset, target: Target, summing: Summing) -> Array:
+    """(t, p, 1 or m): the exposure or trials of each cell, which only new measurements have."""
+    given = {
+        j: sizes_at(inputs, grid, target, inputs.names[j])
+        for j in target.variables
+        if summing.noise
+    }
+    slots = max((own.shape[1] for own in given.values()), default=1)
+    sizes = np.ones((len(target.where.points), len(inputs.names), slots))
+    for j, own in given.items():
+        sizes[:, j] = own
+    return sizes
+
+
 def _review(inputs: Inputs, labels: pd.Index, whole: Array, found: Totals, target: Target) -> None:
     for j in target.variables:
         name = inputs.names[j]
@@ -120,12 +146,12 @@ def _review(inputs: Inputs, labels: pd.Index, whole: Array, found: Totals, targe
 
 
 def _label(
-    inputs: Inputs, target: Target, found: Totals, j: int, statistic: Statistic
+    inputs: Inputs, target: Target, found: Totals, j: int, statistic: Statistic, measured: bool
 ) -> dict[str, xr.Variable]:
     name, slots = inputs.names[j], target.selection.sizes
     area = np.where(found.area[:, j] > 0, found.area[:, j], np.nan)
     divisor = area if statistic == "mean" else area / area
-    of_mean, of_sd = labelling.mean_and_sd_attrs(inputs, name)
+    of_mean, of_sd = labelling.mean_and_sd_attrs(inputs, name, measured=measured)
     fields = {}
     for key, values, attrs in (
         (name, found.mean[:, j], of_mean),

@@ -1,0 +1,169 @@
+"""One posterior's sums Σ area · g(field) over each of f regions, for p variables and m slots.
+
+g is the way back to the data's scale. The mean follows from each cell's own. For the variance, g is
+split into its regression on the Gaussian, slope · field, and a remainder that is uncorrelated with
+that. The first part is exact. So is the second for independent cells, and `remainder.py` tells by
+what factor their correlation raises it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from xspde.common import Array
+from xspde.engines.posterior import Posterior
+from xspde.engines.predictor import Predictor
+from xspde.engines.timeline import Timeline
+from xspde.inputs.distributions.transforms import IDENTITY, Transform
+from xspde.inputs.distributions.variable import DataScale
+from xspde.inputs.inputs import Inputs
+
+TINY = 1e-300
+_STEP = 1e-3  # of the sd, for a slope
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The t targets that some region covers."""
+
+    points: Array
+    design: Array
+    offset: Array
+    drivers: Array
+    sizes: Array  # (t, p, 1 or m): the exposure or trials of what is summed
+    replicates: Array
+    moments: Timeline
+    areas: sparse.csr_array  # (f, t)
+
+    @property
+    def terms(self) -> tuple[Array, Array, Array, Array]:
+        """The first arguments of a predictor's methods."""
+        return self.points, self.design, self.drivers, self.replicates
+
+    def summed(self, values: Array, *, squared: bool = False) -> Array:
+        """From (t, ...) to (f, ...), by the areas or their squares. NaN counts for nothing."""
+        areas = self.areas.power(2) if squared else self.areas
+        flat = np.where(np.isnan(values), 0, values).reshape(len(values), -1)
+        return (areas @ flat).reshape(-1, *values.shape[1:])
+
+    def subset(self, rows: Array, areas: sparse.csr_array) -> Self:
+        """Some of the cells, which stand for these areas (regions, rows)."""
+        return replace(
+            self,
+            points=self.points[rows],
+            design=self.design[rows],
+            offset=self.offset[rows],
+            drivers=self.drivers[rows],
+            sizes=self.sizes[rows],
+            areas=areas,
+        )
+
+
+class Split(NamedTuple):
+    """g = intercept + slope · field + remainder, at each cell: (t, p, m)."""
+
+    expected: Array  # E g
+    intercepts: Array
+    slopes: Array  # E g′, and 0 where there is no prediction; one slot if all agree
+    remainders: Array  # their variances
+
+
+class CellSums:
+    """`noise` is as in `Fit.aggregate`. The sums are (f, p, m)."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        posterior: Posterior,
+        predictor: Predictor,
+        cells: Cells,
+        noise: bool | None,
+    ) -> None:
+        self.inputs, self.posterior, self.predictor = inputs, posterior, predictor
+        self.cells, self.noise = cells, noise
+        self.offset = cells.offset
+        if noise is not False and posterior.calibration is not None:
+            self.offset = cells.offset - posterior.calibration.noise_level[:, None]
+        mean, self._variance = predictor.predict(*cells.terms)
+        self._mean = mean + self.offset
+        self._nugget = predictor.nugget_variance(cells.points, cells.drivers)
+        self._scales = [inputs.data_scale(j, posterior.parameters) for j in range(mean.shape[1])]
+        self._transforms = [self._transform(j, scale) for j, scale in enumerate(self._scales)]
+
+    def _transform(self, j: int, scale: DataScale) -> Transform:
+        if self.noise is False:
+            return scale.of_field(self._nugget[:, j])
+        return scale.of_expected(self._nugget[:, j], self._mean[:, j], self._variance[:, j])
+
+    def backward(self, field: Array) -> Array:
+        """g, for a field (t, p, m) that has its `offset`."""
+        values = [own.backward(field[:, j]) for j, own in enumerate(self._transforms)]
+        return np.stack(values, axis=1) * self.cells.sizes
+
+    @cached_property
+    def split(self) -> Split:
+        mean, variance, sizes = self._mean, self._variance, self.cells.sizes
+        expected, spread, slopes = mean.copy(), variance.copy(), np.where(np.isnan(mean), 0.0, 1.0)
+        for j, transform in enumerate(self._transforms):
+            if transform is not IDENTITY:
+                m, v = mean[:, j], variance[:, j]
+                step = _STEP * np.sqrt(v) + TINY
+                above, below = (np.array(transform.moments(m + own, v)) for own in (step, -step))
+                expected[:, j], spread[:, j] = (above + below) / 2
+                slopes[:, j] = (above[0] - below[0]) / (2 * step)
+        expected, spread, slopes = (
+            expected * sizes,
+            spread * sizes**2,
+            np.nan_to_num(slopes * sizes),
+        )
+        if self.posterior.data.is_tiled:
+            # Each tile kriges from other values, so only draws tell their joint error.
+            slopes[:] = 0
+        if (slopes == slopes[..., :1]).all():
+            slopes = slopes[..., :1]
+        remainders = np.maximum(spread - slopes**2 * variance, 0)
+        return Split(expected, expected - slopes * mean, slopes, remainders)
+
+    @property
+    def area(self) -> Array:
+        """That which has a prediction."""
+        return self.cells.summed(~np.isnan(self.split.expected))
+
+    @property
+    def total(self) -> Array:
+        return self.cells.summed(self.split.expected)
+
+    @cached_property
+    def linear(self) -> Array:
+        """The variance of the linear part."""
+        if self.posterior.data.is_tiled:
+            return np.zeros_like(self.total)
+        return self.predictor.sum_variances(*self.cells.terms, self.cells.areas, self.split.slopes)
+
+    @property
+    def linear_if_independent(self) -> Array:
+        return self.cells.summed(self.split.slopes**2 * self._variance, squared=True)
+
+    @property
+    def remainder_if_independent(self) -> Array:
+        return self.cells.summed(self.split.remainders, squared=True)
+
+    def variance(self, factor: Array) -> Array:
+        """The whole variance, if correlation raises the remainder's by this factor."""
+        variance = self.linear + factor * self.remainder_if_independent
+        return variance + self._of_noise() if self.noise else variance
+
+    def _of_noise(self) -> Array:
+        """The variance that one measurement in each cell adds. Their noises are independent."""
+        sizes = np.broadcast_to(np.nan_to_num(self.cells.sizes, nan=1), self._mean.shape)
+        whole = [
+            scale.of_measurement(sizes[:, j]).moments(
+                self._mean[:, j], self._variance[:, j] + self._nugget[:, j]
+            )[1]
+            for j, scale in enumerate(self._scales)
+        ]
+        of_field = self.split.remainders + self.split.slopes**2 * self._variance
+        return self.cells.summed(np.maximum(np.stack(whole, axis=1) - of_field, 0), squared=True)
