@@ -199,8 +199,9 @@ def real(folder):
     for own in ({}, coarse | {"fixed": dict.fromkeys(ranges, 24)}):
         fit = shown(cod, "density", **options, **own)
         totals = fit.aggregate(survey, at=grid, statistic="total", progress=False)
-        score = fit.cross_validate().log_score.item()
-        print(f"{totals.to_dataframe().round()}\nlog score {score:.2f}")
+        held_out = fit.cross_validate()
+        score, ratio = held_out.log_score.item(), held_out.density.sum().item() / cod.density.sum()
+        print(f"{totals.to_dataframe().round()}\nlog score {score:.2f}, held-out sum {ratio:.2f}")
 
 
 def coarse_mesh(sites):

@@ -40,7 +40,7 @@ TRANSFORMED = {
 }
 
 
-def coverage(count=200):
+def coverage(count=150):
     """200 sites of each field, with all the parameters estimated."""
     nugget = 0.9 * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     for number, (kind, (backward, options)) in enumerate(TRANSFORMED.items()):
@@ -96,7 +96,7 @@ ON_LOG_SCALE = {
 }
 
 
-def runaway(count=30):
+def runaway(count=20):
     """300 sites of each field. The ratios are geometric means over the fields."""
     for number, (kind, (expected, noise, options)) in enumerate(ON_LOG_SCALE.items()):
         rows = []

@@ -13,7 +13,7 @@ means and variances are (t, p, m). Where parameters vary, the work is done in th
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -117,10 +117,18 @@ class Predictor:
     def _correction_at(
         self, points: Array, design: Array, drivers: Array, replicates: Array, noise: bool
     ) -> Correction:
-        """For all the prepared points."""
-        moments = self._uncorrected(points, design, drivers, replicates, noise, None, slice(None))
-        nugget = self.nugget_variance(points, drivers) if noise else None
-        return self._correction(design, replicates, *moments, nugget)
+        """For all the prepared points. It takes a map, so each batch of draws shares the last."""
+        terms, last = (points, design, drivers, replicates), self._last_correction.get(noise)
+        if last is None or any(new is not old for new, old in zip(terms, last[0], strict=True)):
+            moments = self._uncorrected(*terms, noise, None, slice(None))
+            nugget = self.nugget_variance(points, drivers) if noise else None
+            last = terms, self._correction(design, replicates, *moments, nugget)
+            self._last_correction[noise] = last
+        return last[1]
+
+    @cached_property
+    def _last_correction(self) -> dict[bool, tuple[tuple[Array, ...], Correction]]:
+        return {}
 
     def _uncorrected(
         self,

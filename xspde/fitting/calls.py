@@ -212,18 +212,17 @@ def _finish(
         result = replace(result, posterior=posterior)
         evidence = replace(evidence, estimate=result)
     of_maps = list(omissions.maps_under_data(evidence))
-    notes = [*of_calibration, *of_maps, *omissions.rates_off_map(evidence), *review(evidence)]
+    map_warnings = tuple(note.text for note in of_maps if note.alarm)
+    notes = [
+        *of_calibration,
+        *(note._replace(alarm=False) for note in of_maps),
+        *omissions.rates_off_map(evidence),
+        *review(evidence),
+    ]
     notes.sort(key=lambda note: not note.alarm)
     for note in notes:
         if note.alarm:
             warn(note.text)
     result = replace(result, table=result.table | mean_table(inputs, result.posterior))
     texts = (*input_notes, *(note.text for note in notes))
-    return Fitted(
-        inputs,
-        options,
-        result,
-        log_likelihood,
-        texts,
-        map_warnings=tuple(note.text for note in of_maps),
-    )
+    return Fitted(inputs, options, result, log_likelihood, texts, map_warnings=map_warnings)

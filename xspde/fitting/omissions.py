@@ -15,14 +15,15 @@ from xspde.parameters.group import Note
 
 _MOST_SCORED = 5000  # values, each of which takes a quadrature
 _SHORTFALL = 0.05  # of the measurements' mean; under a log, a nugget of 0.32 gives that
+_CLEAR = 2.0  # standard errors of the values' mean
 _OTHER_RATE = 0.1  # the root mean square of the log of a site's own rate over the map's
 _LEAST_VARIANCE = 1e-18
 
 
 def maps_under_data(evidence: Evidence) -> Iterator[Note]:
-    """For each variable whose map would average less than its values by a clear margin.
+    """For each variable whose map averages less than its values, for want of the nugget's share.
 
-    The margin must also pass the standard error of the values' mean, or nobody could see it.
+    It is an alarm if the gap is more than chance would give. `predict` raises it, and not the fit.
     """
     inputs, posterior = evidence.inputs, evidence.estimate.posterior
     for j, name in enumerate(inputs.names):
@@ -39,14 +40,14 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
             if posterior.calibration is not None:
                 measured *= np.exp(-posterior.calibration.noise_level[j])
             shortfall, values = 1 - mapped / measured, scored.values
-            error = values.std() / values.mean() / np.sqrt(evidence.data.observed[:, j].sum())
-        if shortfall > max(_SHORTFALL, error) and mapped < values.mean():
+        error = values.std() / np.sqrt(evidence.data.observed[:, j].sum())
+        if shortfall > _SHORTFALL and mapped < values.mean():
             yield Note(
                 f"The map of {name!r} lies about {shortfall:.0%} under the mean of its "
                 "measurements, because it leaves out the share that the nugget adds on the way "
                 "back from the model's scale. For what would be measured, pass noise=True to "
                 "predict or simulate. aggregate includes that share.",
-                alarm=False,
+                alarm=bool(values.mean() - mapped > _CLEAR * error),
             )
 
 

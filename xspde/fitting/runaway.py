@@ -30,9 +30,7 @@ _DOUBTFUL, _CLEAR = 2.0, 3.0  # standard errors
 _SLIGHT = 0.02  # an excess over the values' sum that is not worth a correction
 _LEAST_VALUES = 30  # for a standard error to go by
 _MOST_SCORED = 5000  # values, each of which takes a quadrature
-_MOST_STRENGTH = (
-    3.0  # over the typical held-out variance: a typical peak keeps a quarter of its log
-)
+_MOST_STRENGTH = 9.0  # over the typical held-out variance, so a typical L keeps a tenth
 _STEP = 1e-3  # of a variance, for a derivative
 _TINY = 1e-300
 
