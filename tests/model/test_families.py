@@ -136,3 +136,10 @@ def test_a_limit_cuts_its_gaussian(side):
     ends = sorted([(limit - 1) / sd, np.full(11, -side * np.inf)], key=np.min)
     cut = stats.truncnorm(*ends, loc=1, scale=sd)
     np.testing.assert_allclose([found.mean, found.variance], cut.stats(), rtol=1e-6)
+
+
+def test_students_noise_adds_its_variance_under_a_root():
+    scale = DataScale(ROOT, FAMILIES["student_t"](dispersion=0.5, df=5), None)
+    mean, variance = np.array([20.0]), np.array([0.3])
+    expected = scale.of_expected(np.zeros(1), mean, variance).moments(mean, variance)[0]
+    assert expected - mean**2 - variance == pytest.approx(0.25 * 5 / 3, rel=0.03)

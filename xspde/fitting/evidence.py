@@ -93,19 +93,12 @@ class Evidence:
 
     def held_out_map(self, j: int) -> Array:
         """(n, R): what a map from the other values would show at each, on the data's scale."""
-        mean, variance = self.held_out
+        mean, variance = self.estimate.posterior.calibrated(*self.held_out, noise=False)
         of_field = np.maximum(variance[:, j] - self.noise(j), 0)
         scale = self.inputs.data_scale(j, self.estimate.posterior.parameters)
         with np.errstate(over="ignore", invalid="ignore"):
             transform = scale.of_field(self.noise(j))
             return transform.moments(mean[:, j] + self.inputs.offset[:, j], of_field)[0]
-
-    def held_out_ratio(self, j: int) -> tuple[float, float]:
-        """Of the held-out means to the values, and how many standard errors that is from 1."""
-        scored = self._scored[j][1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            errors = scored.moments[0] - scored.values
-            return 1 + errors.sum() / scored.values.sum(), errors.sum() / np.linalg.norm(errors)
 
     def spatial_gain(self, j: int) -> float:
         """N log(S₀ / S), for the held-out squared errors S₀ of the mean alone and S of the model.

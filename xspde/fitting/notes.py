@@ -17,7 +17,6 @@ from xspde.parameters.nugget import known_sds
 
 _WILD = 7.0  # standard deviations from what the other values predict
 _MANY_ZEROS = 0.2  # of the values
-_TOO_HIGH, _SURE = 1.15, 2.0  # a ratio of sums, and standard errors
 _SEASONAL = 0.25  # of the variance
 _LONG_SHIFT = 0.5  # of the data's extent
 _COARSENED = 2  # times the edges that the data could use
@@ -223,21 +222,6 @@ def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
         )
 
 
-def _totals(evidence: Evidence, j: int) -> Iterator[Note]:
-    name = evidence.inputs.names[j]
-    if not evidence.estimate.count or evidence.inputs.options.family_of(name).link != "log":
-        return
-    ratio, sureness = evidence.held_out_ratio(j)
-    if ratio > _TOO_HIGH and sureness > _SURE:
-        yield Note(
-            f"Held-out predictions of {name!r} add up to {ratio:.2f} times the values, so means "
-            "and totals may be too high. Large empty regions do that: they widen the field's sd, "
-            "which raises its mean elsewhere. Add covariates that explain them, or use a "
-            "boundary that leaves them out.",
-            alarm=False,
-        )
-
-
 def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
     inputs = evidence.inputs
     if inputs.options.varying or not evidence.estimate.count:
@@ -342,7 +326,6 @@ _VARIABLE_CHECKS = (
     _long_shift,
     _zeros,
     _explosion,
-    _totals,
     _regions,
 )
 _CHECKS = (_search, _approximation, _coarse_mesh, _outliers)

@@ -13,6 +13,7 @@ from xspde.inputs.distributions.transforms import IDENTITY, Transform
 from xspde.model.families.student import StudentT
 
 _BISECTIONS = 24
+_SURVEY = 1000  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,14 @@ class WithOutliers(Predictive):
         return self.transform.least
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Under a transform they may not exist, so there the noise counts at its scale."""
-        noise = self.family.variance if self.transform is IDENTITY else self.family.dispersion**2
+        """Under a transform they may not exist, so the noise counts as a Gaussian there.
+
+        Its variance is that of the t in a large survey, which lacks the rarest outliers.
+        """
+        noise = self.family.variance
+        if self.transform is not IDENTITY:
+            typical = special.stdtrit(self.family.df, (np.arange(_SURVEY) + 0.5) / _SURVEY)
+            noise = self.family.dispersion**2 * float(np.mean(typical**2))
         return self.transform.moments(mean, variance + noise)
 
     def _cdf(self, variance: Array, departure: Array) -> Array:
