@@ -14,7 +14,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.engines.data import Data
 from xspde.engines.timeline import Linking
-from xspde.inputs import measurements
+from xspde.inputs import measurements, ordering
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
 from xspde.inputs.distributions.transforms import Transform, powered_values
@@ -90,7 +90,13 @@ class Inputs:
         # Their values.
         variables = self._read(places, fixed)
         self.transforms = [variable.transform for variable in variables]
-        self.supports = measurements.find_supports(variables, self.replicates)
+        descriptions = None
+        if options.ordered:
+            located = [(variable.where, variable.values) for variable in variables]
+            self.replicates = ordering.with_ordered_replicates(self.replicates, located)
+            described_by = [*options.covariates, *options.companions]
+            descriptions = [dataset[name] for name in described_by if name in dataset.variables]
+        self.supports = measurements.find_supports(variables, self.replicates, descriptions)
         values = [variable.values for variable in variables]
         self.values = measurements.values_at_sites(self.supports, values)
         plain = measurements.values_at_sites(self.supports, [own.plain for own in variables])

@@ -2,16 +2,18 @@
 
 A variable comes as (locations, R) for R replicates, or with fewer columns where its locations carry
 their replicates' labels. The data's n sites are the places at which something was measured, one
-set of locations after another.
+set of locations after another, and within each in the order that `ordering.py` gives.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.engines.data import distinct
+from xspde.inputs import ordering
 from xspde.inputs.distributions.transforms import Transform
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations
@@ -44,10 +46,15 @@ class Support:
     where: Locations
     variables: list[int]
     rows: slice
-    used: Array  # the numbers of the locations that have a value
+    used: Array  # the numbers of the locations that have a value, in the order of the sites
     site: Array  # for each of those, its row among `rows`
     label: Array  # for each of those, the number of its label
-    label_count: int  # 1 unless the locations carry labels
+    replicates: Replicates
+
+    @property
+    def label_count(self) -> int:
+        """It is 1 unless the locations carry labels."""
+        return self.replicates.label_count
 
     @property
     def size(self) -> int:
@@ -66,23 +73,30 @@ class Support:
         return self.where.points[self.where.point_rows(self.site_locations)]
 
     def gather(self, values: Array, fill: float | None) -> Array:
-        """From (locations, c) to (rows, labels · c), with `fill` where a site lacks a label."""
+        """From (locations, c) to (rows, R = labels · c), with `fill` where a site lacks a label."""
         dtype = object if fill is None else float
         gathered = np.full((self.size, self.label_count, values.shape[1]), fill, dtype)
         gathered[self.site, self.label] = values[self.used]
-        return gathered.reshape(self.size, self.label_count * values.shape[1])
+        return self.replicates.by_number(gathered.reshape(self.size, self.replicates.count))
 
     def scatter(self, at_sites: Array) -> Array:
         """The way back from `gather`, with NaN at the locations that are not used."""
         columns = at_sites.shape[1] // self.label_count
         values = np.full((len(self.where.raw), columns), np.nan)
-        by_label = at_sites.reshape(self.size, self.label_count, columns)
+        by_label = self.replicates.by_position(at_sites).reshape(
+            self.size, self.label_count, columns
+        )
         values[self.used] = by_label[self.site, self.label]
         return values
 
 
-def find_supports(variables: list[Measurements], replicates: Replicates) -> list[Support]:
-    """Group the variables by their locations, and give each group its rows among the sites."""
+def find_supports(
+    variables: list[Measurements], replicates: Replicates, descriptions: list[xr.DataArray] | None
+) -> list[Support]:
+    """Group the variables by their locations, and give each group its rows among the sites.
+
+    The `descriptions` are those of `ordering.location_order`. None keeps the order of the rows.
+    """
     groups: dict[Locations, list[int]] = {}
     for j, variable in enumerate(variables):
         groups.setdefault(variable.where, []).append(j)
@@ -93,12 +107,15 @@ def find_supports(variables: list[Measurements], replicates: Replicates) -> list
     for where, members in groups.items():
         measured = np.any([variables[j].observed.any(axis=1) for j in members], axis=0)
         used = np.flatnonzero(measured)
+        if descriptions is not None:
+            values = [variables[j].values for j in members]
+            used = used[ordering.location_order(where, used, replicates, values, descriptions)]
         label = replicates.label_at(where)[used]
         site = np.arange(len(used))
         if replicates.column is not None and len(used):
             site = _shared_sites(where.points[where.point_rows(used)], label)
         rows = slice(sites, sites + int(site.max(initial=-1)) + 1)
-        supports.append(Support(where, members, rows, used, site, label, replicates.label_count))
+        supports.append(Support(where, members, rows, used, site, label, replicates))
         sites = rows.stop
         if any(variables[j].lost_values for j in members):
             dropped += int((~where.valid).sum())

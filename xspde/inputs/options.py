@@ -52,6 +52,8 @@ class DataOptions:
     trials: dict[str, str] = field(default_factory=dict)
     censored: dict[str, str] = field(default_factory=dict)  # the name of its flags
     censored_zeros: list[str] = field(default_factory=list)
+    # As in `ordering.py`. Fits of the formats 1 and 2 are not, and their seeded draws rest on that.
+    ordered: bool = False
 
     @classmethod
     def parse(
@@ -116,6 +118,7 @@ class DataOptions:
             trials=families.parse_sizes("trials", trials, names, kinds),
             censored=censoring.flags,
             censored_zeros=censoring.zeros,
+            ordered=True,
         )
 
     @property

@@ -115,24 +115,26 @@ def _holds_fields(inputs: Inputs, support: Support, column: _Column, in_mean: bo
 
     chosen = sample(len(support.used), _MOST_ROWS)
     points = where.points[where.point_rows(support.used[chosen])]
-    rows, same, other = _neighbours(points, column.labels[chosen])
+    rows, same, others, nearer = _neighbours(points, column.labels[chosen])
     yearly = is_time and "year" in conventions.words(column.name)
     if yearly and rows_per_label >= _ROWS_PER_SURVEY and len(rows) >= _INTERLEAVED * len(chosen):
         return True
     for j in support.variables:
-        values = support.scatter(inputs.data.residuals[support.rows, j])[support.used[chosen], 0]
-        lead = np.abs(values[rows] - values[other]) - np.abs(values[rows] - values[same])
+        values = inputs.data.residuals[support.rows, j, 0][support.site[chosen]]
+        own = values[rows, None]
+        lead = np.abs(own - values[others]) - np.abs(own - values[same, None])
         # A sign test. In one field, the farther neighbour wins at most half of the time.
-        wins, losses = (lead > 0).sum(), (lead < 0).sum()
-        if wins - losses > _SIGNIFICANT * np.sqrt(wins + losses):
+        wins = np.mean(np.sign(np.nan_to_num(lead)), axis=1, where=nearer)
+        if wins.sum() > _SIGNIFICANT * np.linalg.norm(wins):
             return True
     return False
 
 
-def _neighbours(points: Array, labels: Array) -> tuple[Array, Array, Array]:
+def _neighbours(points: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
     """The rows whose nearest neighbour with another label is nearer than that with their own.
 
-    Also returns those two neighbours of each.
+    Also returns each one's neighbour with its own label, its nearest neighbours (rows, k), and
+    which of those are the nearest with another label. At a revisited site there are several.
     """
     same = np.arange(len(points))
     same_distance = np.full(len(points), -1.0)  # for a row that is alone with its label
@@ -144,4 +146,5 @@ def _neighbours(points: Array, labels: Array) -> tuple[Array, Array, Array]:
     distances, nearest = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))
     distances[labels[nearest] == labels[:, None]] = np.inf
     rows = np.flatnonzero(distances.min(axis=1) < same_distance)
-    return rows, same[rows], nearest[rows, distances[rows].argmin(axis=1)]
+    is_nearest = distances[rows] == distances[rows].min(axis=1, keepdims=True)
+    return rows, same[rows], nearest[rows], is_nearest

@@ -1,8 +1,9 @@
 """Which fields the data hold, and their labels.
 
 Replicates lie along the dimensions that a variable has besides those of its locations. In a long
-table they are told apart instead by a *column*, which gives each location a label. With both, the
-R replicates are numbered label by label, and within each label along the other dimensions.
+table they are told apart instead by a *column*, which gives each location a label. With both, their
+*positions* run label by label, and within each label along the other dimensions. Users see that
+order, and the engines see the replicates' *numbers*, which `ordering.py` gives them.
 One axis may be time. The others then hold independent series.
 """
 
@@ -46,6 +47,7 @@ class Replicates:
     column: str | None = None
     label_numbers: xr.DataArray | None = None  # shaped like the column: -1 where it is missing
     time: TimeAxis | None = None
+    order: Array | None = None  # (R,): the position of each number, unless the two are the same
 
     @property
     def count(self) -> int:
@@ -55,13 +57,28 @@ class Replicates:
     def label_count(self) -> int:
         return 1 if self.column is None else self.axes[0].size
 
+    @property
+    def numbers(self) -> Array:
+        """The number of the replicate at each position, shaped like the axes."""
+        numbers = np.arange(self.count) if self.order is None else np.argsort(self.order)
+        return numbers.reshape([axis.size for axis in self.axes])
+
+    def by_number(self, by_position: Array) -> Array:
+        """An array (…, R) in the engines' order."""
+        return by_position if self.order is None else by_position[..., self.order]
+
+    def by_position(self, by_number: Array) -> Array:
+        """An array (…, R) in the user's order."""
+        return by_number if self.order is None else by_number[..., self.numbers.ravel()]
+
     def timeline(self, times: Array | None = None) -> Timeline:
-        """When each replicate is, or each of those that have other `times` along the time axis."""
+        """When each replicate is by number, or by position each that has other `times`."""
         if self.time is None:
             return Timeline.apart(self.count)
-        times = self.time.times if times is None else times
-        others = [axis.size for k, axis in enumerate(self.axes) if k != self.time.position]
-        series = np.arange(math.prod(others)).reshape(*others, 1)
+        if times is None:
+            return self.timeline(self.time.times)[self.by_number(np.arange(self.count))]
+        first = self.numbers.min(axis=self.time.position)  # of each series
+        series = np.argsort(np.argsort(first, axis=None)).reshape(*first.shape, 1)
         grids = np.broadcast_arrays(series, times)
         return Timeline(*(np.moveaxis(grid, -1, self.time.position).ravel() for grid in grids))
 
@@ -78,7 +95,7 @@ class Replicates:
 
     def describe(self, number: int) -> str:
         """One replicate in words, such as "date 2005-01-01"."""
-        positions = np.unravel_index(number, [axis.size for axis in self.axes]) if self.axes else ()
+        positions = np.argwhere(self.numbers == number)[0]
         words = []
         for axis, position in zip(self.axes, positions, strict=True):
             if axis.keys:

@@ -16,6 +16,8 @@ from xspde.model import matern
 from xspde.model.process import Process
 
 _MOST_SITES = 20_000
+# One sparse sample of a few sites has a handful of distant pairs, whose luck would decide the fit.
+_ENOUGH_SITES, _MOST_DRAWS = 2000, 20
 _MOST_REPLICATES = 50
 _NEIGHBOURS = 5  # with the site itself
 _LEAST_VISITS = 3  # of the average site
@@ -124,7 +126,14 @@ def _variogram(points: Array, values: Array, extent: float) -> _Variogram:
 
 def _neighbours(points: Array) -> tuple[Array, Array]:
     """Pairs of neighbours in ever sparser samples of the sites, and so at every distance."""
-    order = np.random.default_rng(0).permutation(len(points))
+    rng, count = np.random.default_rng(0), len(points)
+    draws = int(np.clip(_ENOUGH_SITES // count, 1, _MOST_DRAWS))
+    pairs = [_neighbours_in(points, rng.permutation(count)) for _ in range(draws)]
+    first, second = np.concatenate(pairs, axis=1)
+    return first, second
+
+
+def _neighbours_in(points: Array, order: Array) -> tuple[Array, Array]:
     firsts, seconds = [], []
     count = len(points)
     while count >= 2:
