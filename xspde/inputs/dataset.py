@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.options import DataOptions
 from xspde.inputs.space import crs, locations
 from xspde.inputs.space.locations import Locations
-
-STATION = "station"
 
 
 class Copy(NamedTuple):
@@ -42,6 +41,12 @@ def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) 
         if name in ds.variables and name not in arrays and name not in positions:
             arrays[name] = _as_covariate(ds, name, notes)
 
+    # Cross-validation hides a station by its name.
+    station = roles.station_name(ds, _dimensions(ds, options))
+    if station in ds.data_vars and station not in arrays and station not in coords:
+        is_linked = options.time is not None or options.persistent
+        (coords if is_linked else arrays).update(labels.plain_coordinates(ds, [station]))
+
     for name in options.variables:
         declared = crs.declared(ds, name)
         if declared is not None:
@@ -55,17 +60,16 @@ def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) 
     return Copy(xr.Dataset(arrays, coords), notes)
 
 
+def _dimensions(ds: xr.Dataset, options: DataOptions) -> set[Hashable]:
+    return {dim for name in options.variables for dim in ds[name].dims}
+
+
 def _coordinate_names(ds: xr.Dataset, options: DataOptions) -> list[Hashable]:
     """The coordinates on the variables' dimensions, and the labels of their replicates."""
-    dims = {dim for name in options.variables for dim in ds[name].dims}
+    dims = _dimensions(ds, options)
     names = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
     if options.label in ds.variables:
         names.append(options.label)
-    # Cross-validation follows a station that moves by its name.
-    is_linked = options.time is not None or options.persistent
-    is_free = STATION not in (*options.variables, *options.covariates)
-    if is_linked and is_free and STATION in ds.data_vars and set(ds[STATION].dims) <= dims:
-        names.append(STATION)
     return names
 
 

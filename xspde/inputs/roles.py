@@ -1,13 +1,15 @@
 """What a variable is for, by its CF attributes and its name, if it is no measurement."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
 
 from xspde.inputs.decoding import times
 from xspde.inputs.space import conventions
+
+STATION = "station"
 
 _BOOKKEEPING_ATTRS = (
     "flag_values",
@@ -31,6 +33,8 @@ _IDENTIFIER_NAMES = re.compile(
 )
 # A second pair of coordinates, beside the one that is recognised.
 _POSITION_NAMES = re.compile(r"[xy][ _.]?(loc|pos|coord|utm|k?m)|(utm|coord|point)[ _.]?[xy]")
+_STATION_NAMES = re.compile(r"station([ _.]?(id|name|code|no|nr|num|number))?")
+_STATION_ROLES = ("timeseries_id", "profile_id")  # a station may have several profiles
 _COUNT_NAMES = re.compile(r"row_?size|(n|num)_?obs")
 _TIME_NAMES = {
     "time",
@@ -89,6 +93,16 @@ def is_time_like(name: Hashable, variable: xr.Variable) -> bool:
 
 def is_replicate_like(name: Hashable) -> bool:
     return not set(conventions.words(name)).isdisjoint(_REPLICATE_NAMES)
+
+
+def station_name(ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
+    """The variable on some of `dims` that names the stations, or else a dimension of that name."""
+    names = [name for name, own in ds.variables.items() if own.dims and set(own.dims) <= set(dims)]
+    found: list[Hashable] = [name for name in names if name == STATION]
+    for role in _STATION_ROLES:
+        found += [name for name in names if ds.variables[name].attrs.get("cf_role") == role]
+    found += [name for name in [*names, *dims] if _STATION_NAMES.fullmatch(str(name).lower())]
+    return found[0] if found else None
 
 
 def _listed(ds: xr.Dataset) -> set[str]:

@@ -12,9 +12,12 @@ from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.gmrf import draws
-from xspde.inputs.dataset import STATION
+from xspde.inputs.decoding.times import is_time
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
+from xspde.inputs.replicates import Replicates
+from xspde.inputs.roles import STATION
+from xspde.inputs.stations import station_numbers
 from xspde.model import arguments
 
 USUAL_FOLDS = 10
@@ -40,8 +43,9 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
         return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
-    # For independent replicates, a variable of the name "time" or "station" gives a fold a label.
-    is_own_kind = inputs.data.linking is not None and folds in ("site", "time", "station")
+    # For independent replicates, a variable of the name "time" gives a fold to each label.
+    is_linked = inputs.data.linking is not None
+    is_own_kind = folds == STATION or (is_linked and folds in ("site", "time"))
     if folds in inputs.dataset.variables and not is_own_kind:
         return _labelled_folds(inputs, inputs.dataset[folds])
     arguments.choice("folds", folds, get_args(FoldKind))
@@ -49,14 +53,13 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
     if folds == "time":
         return _stretches_of_time(inputs, count)
     if folds in ("site", "station"):
-        return _stations(inputs, count, seed)
+        return _folds_of_stations(inputs, count, seed)
     return _folds_of_sites(inputs.data, folds, count, seed)
 
 
 def _stretches_of_time(inputs: Inputs, count: int) -> Array:
-    """Each has about equally many of the times. Without `time`, the replicates' order is theirs."""
-    data, replicates = inputs.data, inputs.replicates
-    times = np.arange(replicates.count) if replicates.time is None else replicates.timeline().times
+    """Each has about equally many of the times."""
+    data, times = inputs.data, _times(inputs.replicates)
     seen = np.unique(times[data.observed.any(axis=(0, 1))])
     if count > len(seen):
         remedy = "Fit with time=." if len(seen) == 1 else "Lower k."
@@ -66,22 +69,34 @@ def _stretches_of_time(inputs: Inputs, count: int) -> Array:
     return np.broadcast_to(np.searchsorted(seen, times) * count // len(seen), data.values.shape)
 
 
-def _stations(inputs: Inputs, count: int, seed: Seed) -> Array:
-    """A station is known by its name if the data have that, and otherwise by its place."""
-    data, names = inputs.data, inputs.dataset.get(STATION)
-    numbers = np.broadcast_to(data.places[1][:, None, None], data.values.shape)
-    if names is not None and all(set(names.dims) <= set(own.where.dims) for own in inputs.supports):
-        by_name = _labelled_folds(inputs, names)
-        numbers = np.where(by_name >= 0, by_name, by_name.max() + 1 + numbers)
-    if len(np.unique(numbers[data.observed])) <= _MOST_STATIONS:
+def _times(replicates: Replicates) -> Array:
+    """Without `time`, replicates follow their labels if those are numbers or dates."""
+    if replicates.time is not None:
+        return replicates.timeline().times
+    steps = []
+    for axis in replicates.axes:
+        labels = axis.coords[axis.keys[0]] if axis.keys else None
+        if labels is not None and (labels.dtype.kind in "fium" or is_time(labels)):
+            steps.append(np.argsort(labels.values, kind="stable"))
+        else:
+            steps.append(np.arange(axis.size))
+    return np.argsort(replicates.numbers[np.ix_(*steps)], axis=None)
+
+
+def _folds_of_stations(inputs: Inputs, count: int, seed: Seed) -> Array:
+    numbers = station_numbers(inputs)
+    # The labels of a coordinate are folds that the user has made, however many they are.
+    is_labelled = inputs.data.linking is None and STATION in inputs.dataset.coords
+    if is_labelled or numbers.max() < _MOST_STATIONS:
         return numbers
     rng = np.random.default_rng(draws.entropy(seed))
     return (rng.permutation(numbers.max() + 1) % count)[numbers]
 
 
 def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
-    if count > len(data.points):
-        raise ValueError(f"{count} folds are more than the {len(data.points)} sites. Use fewer.")
+    places = len(data.places[0])
+    if count > places:
+        raise ValueError(f"{count} folds are more than the {places} sites. Use fewer.")
     split = validation.random_folds if kind == "random" else validation.block_folds
     by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
