@@ -9,17 +9,23 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xspde.common import Array
-from xspde.parameters.group import UNDETERMINED, Coordinate, Note
+from xspde.parameters.group import Coordinate, Note
 
 _BOUND = 4.5  # on θ, for a partial correlation of 0.99975
 _STRONGEST_START = 0.9995
+# The bound is on a partial correlation, whose size and sign its row need not have.
+_TIED = Note(
+    "is at its bound: one follows from the other, or from several, as closely as the model allows, "
+    "or else is too small to tell.",
+    alarm=True,
+)
 
 
 def correlation_coordinates(
     names: Sequence[str],
     root: Array,
     row_name: Callable[[str, str], str],
-    at_bound: Note = UNDETERMINED,
+    at_bound: Note = _TIED,
 ) -> list[Coordinate]:
     """A coordinate for each pair of variables, starting at the factor `root`."""
     remaining = np.sqrt(np.maximum(1 - np.cumsum(root**2, axis=1) + root**2, 1e-12))

@@ -12,12 +12,17 @@ from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 from xspde.parameters.field.margins import scale_tags
-from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
 
 _BOUND = 2.5  # a ratio of 12 along an axis
 _NUDGE = 0.05  # a fixed angle cannot be met from exact isotropy
+_LONGEST = Note(
+    "is at its bound: the pattern is as drawn out as the model allows, and may be more so. Check "
+    "that both coordinates have the same unit.",
+    alarm=True,
+)
 
 
 class Anisotropy(ParameterGroup):
@@ -33,7 +38,9 @@ class Anisotropy(ParameterGroup):
         for scale, tag in enumerate(scale_tags(setup.options.scales)):
             stretch = None if systems is None else systems[scale % len(systems)].stretch
             for start in (0.0, 0.0) if stretch is None else stretch:
-                coordinate = Coordinate(f"ratio{tag}", start, -_BOUND, _BOUND, nudge=_NUDGE)
+                coordinate = Coordinate(
+                    f"ratio{tag}", start, -_BOUND, _BOUND, _LONGEST, nudge=_NUDGE
+                )
                 self.coordinates.append(coordinate)
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:

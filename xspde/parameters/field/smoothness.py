@@ -13,14 +13,10 @@ from xspde.common import Array
 from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.bounds import ROUGHEST, SMOOTHEST
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
-
-_AT_BOUND = Note(
-    f"is at an end of its span, from {matern.LEAST_NU:g} (roughest) to {matern.MOST_NU:g}.",
-    alarm=False,
-)
 
 
 class Smoothness(ParameterGroup):
@@ -32,9 +28,16 @@ class Smoothness(ParameterGroup):
 
     def __init__(self, setup: Setup) -> None:
         self._orders = orders = setup.orders
-        bounds = np.log([matern.LEAST_NU, matern.MOST_NU])
+        lower, upper = np.log([matern.LEAST_NU, matern.MOST_NU])
         self.coordinates = [
-            Coordinate(_name(setup.names[j]), np.log(orders.nu[j]), bounds[0], bounds[1], _AT_BOUND)
+            Coordinate(
+                _name(setup.names[j]),
+                np.log(orders.nu[j]),
+                lower,
+                upper,
+                ROUGHEST,
+                at_upper=SMOOTHEST,
+            )
             for j in np.flatnonzero(orders.free_nu)
         ]
 

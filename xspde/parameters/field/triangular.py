@@ -22,9 +22,15 @@ from xspde.model.process import SystemSum
 from xspde.model.system import System
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
-from xspde.parameters.group import NOT_NEEDED, Coordinate
+from xspde.parameters.group import Coordinate, Note
 from xspde.parameters.orders import Orders
 from xspde.parameters.start import Guess
+
+_FAR_FROM_TIED = Note(
+    "is at its bound: it is as far from the κ that structure='matern' would give it as the model "
+    "allows, and the data do not determine how far.",
+    alarm=False,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,11 @@ class TriangularForm:
             correlations = margins.pair_coordinates(sequence, start.root, tag)
         kappas = [
             Coordinate(
-                f"kappa[{names[i]},{names[j]}]{tag}", start.log_kappa_ratio[i, j], -5, 5, NOT_NEEDED
+                f"kappa[{names[i]},{names[j]}]{tag}",
+                start.log_kappa_ratio[i, j],
+                -5,
+                5,
+                _FAR_FROM_TIED,
             )
             for i, j in np.argwhere(self._free_kappa)
         ]

@@ -14,6 +14,7 @@ from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 from xspde.model.system import System
+from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.field import margins, systems
 from xspde.parameters.field.triangular import Template, TriangularForm
 from xspde.parameters.group import Note, ParameterGroup, Setup, Stored
@@ -22,11 +23,24 @@ from xspde.parameters.rows import Labels, Row, Section
 from xspde.priors import Distribution
 
 TAG = "@persistent"
-_AT_BOUND = Note(
-    "is at its bound: the data say little of a persistent field, and persistent=False may do as "
-    "well.",
+_SHARED = Note(
+    "is at its bound: as far as the variables have persistent patterns, they share them as "
+    "closely as the model allows.",
     alarm=False,
 )
+# By the row's quantity, at its lower and at its upper bound. None is an alarm, because one draw of
+# a field seldom determines all its parameters, and the maps hardly depend on those.
+_AT_BOUNDS = {
+    "range": (
+        at_lowest("whatever persists is each site's own, and forms no pattern."),
+        at_highest("whatever persists in this field is a level or a trend across the region."),
+    ),
+    "sd": (
+        at_lowest("this variable shows no persistent field."),
+        at_highest("the data do not determine it."),
+    ),
+    "correlation": (_SHARED, _SHARED),
+}
 
 
 class Persistent(ParameterGroup):
@@ -50,7 +64,9 @@ class Persistent(ParameterGroup):
         )
         start = setup.lasting_guess.with_margins_of(setup.start_temporal.persistent)
         self._form = TriangularForm(template, start)
-        self.coordinates = [replace(own, at_bound=_AT_BOUND) for own in self._form.coordinates]
+        for coordinate in self._form.coordinates:
+            lower, upper = _AT_BOUNDS[coordinate.name.partition("[")[0]]
+            self.coordinates.append(replace(coordinate, at_bound=lower, at_upper=upper))
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         if not len(theta):

@@ -17,7 +17,9 @@ from xspde.parameters.nugget import soft_coordinate, soft_sd
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 
-_NO_EFFECT = Note("is at its lower bound: the sites show no offsets of their own.", alarm=False)
+_NO_EFFECT = Note(
+    "is at its lower bound: the sites show no offsets beyond any persistent field.", alarm=False
+)
 
 
 class SiteEffect(ParameterGroup):

@@ -8,16 +8,16 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
+from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.field.margins import LEEWAY
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 
 _SHORTEST = 0.1  # steps, at which neighbouring times have the correlation 5e-5
 _LONGEST = 100  # times the span of the record
-_AT_BOUND = Note(
-    "is at its bound: the field is either new at each time, or hardly changes.", alarm=False
-)
+_ALWAYS_NEW = at_lowest("the changing field is new at each time.")
+_UNCHANGING = at_highest("the field hardly changes over the record.")
 
 
 class TimeScale(ParameterGroup):
@@ -40,7 +40,9 @@ class TimeScale(ParameterGroup):
         lower = np.log(_SHORTEST * np.quantile(gaps[np.isfinite(gaps) & (gaps > 0)], 0.1))
         upper = np.log(_LONGEST * np.ptp(linking.timeline.times))
         self.coordinates = [
-            Coordinate(_name(name), np.log(own), lower, upper, _AT_BOUND, LEEWAY)
+            Coordinate(
+                _name(name), np.log(own), lower, upper, _ALWAYS_NEW, LEEWAY, at_upper=_UNCHANGING
+            )
             for name, own in zip(setup.names, start, strict=True)
         ]
 
