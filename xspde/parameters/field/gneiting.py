@@ -17,18 +17,26 @@ from xspde.common.types import PriorPreset
 from xspde.model import matern
 from xspde.model.gneiting import MaternProcess, correlation_bound
 from xspde.model.parameters import Parameters
+from xspde.parameters.bounds import ROUGHEST, SMOOTHEST, at_highest, at_lowest
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
-from xspde.parameters.group import NOT_NEEDED, Coordinate, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.orders import given_smoothness
+from xspde.parameters.peaked import PeakedGroup, Start
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution
 
 _LEAST_NU, _MOST_NU = 0.1, 8
+_SMOOTHER = 4  # times the usual start of ν
+_FEW_VALUES = 300  # for which a second search takes a moment
+_CROSS_SHORTEST = at_lowest("what the two share is far shorter than their own ranges.", alarm=True)
+_CROSS_LONGEST = at_highest("what the two share is far longer than their own ranges.", alarm=True)
+_CROSS_ROUGHEST = at_lowest("it is the mean of their own ν, the least that gives a valid model.")
+_CROSS_SMOOTHEST = at_highest("what the two share is far smoother than either of them.")
 
 
-class Gneiting(ParameterGroup):
+class Gneiting(PeakedGroup):
     key = "matern"
 
     @staticmethod
@@ -49,15 +57,30 @@ class Gneiting(ParameterGroup):
         # The limits are on 1/κ, which is an eighth of the range at the largest ν.
         limits = np.full(len(ranged), shortest / 8), np.full(len(ranged), longest)
         smoothness = [
-            Coordinate(f"nu[{name}]", start, np.log(_LEAST_NU), np.log(_MOST_NU), NOT_NEEDED)
+            Coordinate(
+                f"nu[{name}]",
+                start,
+                np.log(_LEAST_NU),
+                np.log(_MOST_NU),
+                ROUGHEST,
+                at_upper=SMOOTHEST,
+            )
             for name, start in zip(names, np.log(nu), strict=True)
         ]
         cross_term = []
         if not self._parsimonious:
             pair = ",".join(names)
             cross_term = [
-                Coordinate(f"range[{pair}]", 0, -3, 3, margins.RANGE_AT_BOUND, margins.LEEWAY),
-                Coordinate(f"nu[{pair}]", -2, -9, 2, NOT_NEEDED),
+                Coordinate(
+                    f"range[{pair}]",
+                    0,
+                    -3,
+                    3,
+                    _CROSS_SHORTEST,
+                    margins.LEEWAY,
+                    at_upper=_CROSS_LONGEST,
+                ),
+                Coordinate(f"nu[{pair}]", -2, -9, 2, _CROSS_ROUGHEST, at_upper=_CROSS_SMOOTHEST),
             ]
         kinds = [
             margins.range_coordinates(ranged, kappa, *limits),
@@ -68,6 +91,19 @@ class Gneiting(ParameterGroup):
         ]
         self.coordinates = [coordinate for kind in kinds for coordinate in kind]
         self._cuts = np.cumsum([len(kind) for kind in kinds[:-1]])
+
+    def starts(self) -> list[list[Start]]:
+        """On few sites, a rough field without noise and a smooth one with it are rival peaks."""
+        setup = self._setup
+        is_given = setup.start is not None or setup.options.nu is not None
+        if is_given or setup.data.observed.sum() > _FEW_VALUES:
+            return []
+        usual = {own.name: own.start for own in self.coordinates}
+        # The range is √(8ν) / κ, and stays as it is.
+        steps = {"nu": np.log(_SMOOTHER), "range": -np.log(_SMOOTHER) / 2}
+        rows = {f"{kind}[{name}]": step for kind, step in steps.items() for name in setup.names}
+        smoother = {row: usual[row] + step for row, step in rows.items() if row in usual}
+        return [[Start({row: usual[row] for row in smoother}), Start(smoother)]]
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         data = self._setup.data
