@@ -8,7 +8,7 @@ from xspde.common import Array
 from xspde.common.errors import PoorLaplaceError, UnsettledError
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
-from xspde.estimation import uncertainty
+from xspde.estimation import peaks, uncertainty
 from xspde.estimation.correction import correct_nugget
 from xspde.estimation.problem import Problem
 from xspde.estimation.search import Search
@@ -32,11 +32,13 @@ class Estimate:
     at_bound: list[Note] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
     nugget_trace: list[list[float]] = field(default_factory=list)
+    rivals: list[Note] = field(default_factory=list)  # of peaks that are nearly as high
 
 
 def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     search = Search(data, problem, report)
     try:
+        tops = peaks.start_at_highest(search)
         meshing, optimum = search.run()
     except (PoorLaplaceError, UnsettledError):
         if data.responses is None or not data.responses.by_laplace:
@@ -62,9 +64,11 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         count += 1  # the width of its strip
     if nugget_trace:
         count += data.size  # the last refit took the nugget as known
+    table = uncertainty.estimated_table(space, vector, rows, theta, optimum.information)
+    table, rivals = peaks.with_rivals(table, tops)
     return Estimate(
         posterior=search.posterior(optimum, parameters, meshing),
-        table=uncertainty.estimated_table(space, vector, rows, theta, optimum.information),
+        table=table,
         count=count,
         converged=optimum.converged,
         at_bound=_bound_notes(space, optimum.position),
@@ -73,16 +77,19 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
             for own in uncertainty.alternatives(space, vector, optimum)
         ],
         nugget_trace=nugget_trace,
+        rivals=rivals,
     )
 
 
 def _bound_notes(space: Space, position: Array) -> list[Note]:
-    distance = np.minimum(position - space.bounds[0], space.bounds[1] - position)
+    is_low, is_high = (np.abs(position - bound) < _AT_BOUND for bound in space.bounds)
     notes = []
-    for index in space.free[distance < _AT_BOUND]:
-        coordinate = space.vector.coordinates[index]
+    for k in np.flatnonzero(is_low | is_high):
+        coordinate = space.vector.coordinates[space.free[k]]
         name, said = coordinate.name, coordinate.at_bound
+        if is_high[k] and coordinate.at_upper is not None:
+            said = coordinate.at_upper
         note = Note(f"{name} {said.text}", said.alarm, row=name)
-        if note not in notes:  # several coordinates can move one row
+        if note not in notes and name not in space.fixed:  # several coordinates can move one row
             notes.append(note)
     return notes

@@ -33,7 +33,10 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
             by_replicate[replicate] = inputs.origin + inputs.basis @ beta, sds
 
     table = {}
-    for replicate in sorted(by_replicate) if data.separate else [0]:
+    numbers = inputs.replicates.numbers.ravel().tolist() if data.separate else [0]
+    for position, replicate in enumerate(numbers):
+        if replicate not in by_replicate:
+            continue
         values, sds = by_replicate[replicate]
         for k, label in enumerate(inputs.labels):
             value, sd = float(values[k]), float(sds[k])
@@ -41,7 +44,7 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
             if not data.separate:
                 table[label] = entry
             elif data.observed[:, inputs.owner[k], replicate].any():
-                table[f"{label}#{replicate}"] = entry
+                table[f"{label}#{position}"] = entry
     return table
 
 

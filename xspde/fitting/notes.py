@@ -63,10 +63,12 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
         return
     if not means_differ(data, j, evidence.process.smoothness):
         return
-    means = np.nanmean(inputs.values[:, j, data.observed[:, j].any(axis=0)], axis=0)
+    means = np.nanmean(inputs.per_unit(j)[:, data.observed[:, j].any(axis=0)], axis=0)
     remedy = "replicate_mean='separate'"
     if j not in data.owner:
         remedy += " and a mean that is estimated"
+    elif inputs.options.season:
+        remedy += " in the place of season"
     elif data.stands_in[:, j].any():
         remedy += ", or if some have nothing but zeros or limits, time="
     yield Note(
@@ -79,7 +81,11 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
 
 def _seasons(evidence: Evidence, j: int) -> Iterator[Note]:
     inputs = evidence.inputs
-    if inputs.options.season or not shows_seasons(inputs.replicates):
+    if (
+        inputs.options.season
+        or "season" in evidence.weighed
+        or not shows_seasons(inputs.replicates)
+    ):
         return
     share = evidence.seasonal_share(j)
     if share > _SEASONAL:
@@ -129,11 +135,17 @@ def _no_structure(evidence: Evidence, j: int) -> Note | None:
         )
     else:
         cause = "Its field cannot be told from noise (the nugget)"
+    name, options = inputs.names[j], inputs.options
+    is_plain = options.family_of(name).link == "identity" and not options.transform[name]
+    may_transform = is_plain and np.nanmin(inputs.values[:, j]) >= 0
+    transform = (
+        ", try a transform," if may_transform and "transform" not in evidence.weighed else ","
+    )
     alarm = gain < min(_NO_GAIN, _NO_GAIN_EACH * count)
     return Note(
         f"{inputs.names[j]!r} shows {'no' if alarm else 'little'} spatial structure: other sites "
         f"predict a value hardly better than the mean does. {cause}, and the map adds little to "
-        "the mean. Check the coordinates and any outliers, try a transform, or add closer sites.",
+        f"the mean. Check the coordinates and any outliers{transform} or add closer sites.",
         alarm,
     )
 
@@ -142,23 +154,26 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
     row = f"range[{inputs.names[j]}]"
     already_said = any(note.row == row for note in evidence.estimate.at_bound)
-    if range_ <= LONG_RANGE * extent or already_said:
+    if range_ <= LONG_RANGE * extent:
         return None
     mean = inputs.options.mean[inputs.names[j]]
     if not isinstance(mean, str):
-        remedy = "more covariates, such as the coordinates"
+        has_trend = set(inputs.coords[inputs.names[j]]) <= set(mean)
+        remedy = "more covariates" if has_trend else "more covariates, such as the coordinates"
     elif mean == "linear" or "mean" in evidence.weighed:
         remedy = "a covariate"
     else:
         remedy = "mean='linear' or a covariate"
-    if f"nu[{inputs.names[j]}]" not in evidence.estimate.table and "nu" not in evidence.weighed:
-        remedy += ", or a higher nu"
+    options = evidence.options
+    is_open = options is not None and options.structure != "full" and "nu" not in evidence.weighed
+    if is_open and f"nu[{inputs.names[j]}]" not in evidence.estimate.table:
+        remedy += ", or nu='estimate'"  # a higher one would harm a rough field with a trend
     return Note(
         f"The range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {range_ / extent:.1f} "
         "times the extent of the data, which suggests a trend or a smoother field. Maps between "
         "the sites can be good, but the range, the sd and maps beyond the data are poorly "
         f"determined. Try {remedy}.",
-        alarm=bool(range_ > _FAR_TOO_LONG * extent),
+        alarm=bool(range_ > _FAR_TOO_LONG * extent) and not already_said,
     )
 
 
@@ -189,11 +204,13 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
     if not evidence.estimate.count or not isinstance(process, SystemSum) or process.shift is None:
         return
     length = float(np.linalg.norm(process.shift[j] - process.shift[0]))
-    if length > _LONG_SHIFT * evidence.data.extent:
+    rows = [f"shift_{axis}[{inputs.names[j]}]" for axis in "xyz"]
+    is_estimated = any(row.sd > 0 for name, row in evidence.estimate.table.items() if name in rows)
+    if is_estimated and length > _LONG_SHIFT * evidence.data.extent:
         yield Note(
             f"The shift of {inputs.names[j]!r}, {_length(inputs, length)}, is over half the extent "
-            "of the data, so the patterns hardly overlap, and their match is likely chance. Drop "
-            "asymmetric=True, or on a coarse mesh raise max_nodes.",
+            "of the data, so the patterns hardly overlap, and their match may be chance. Compare "
+            "with a fit without asymmetric=True, by cross-validation.",
             alarm=True,
         )
 
@@ -264,6 +281,7 @@ def _search(evidence: Evidence) -> Iterator[Note]:
             "parameter.",
             alarm=True,
         )
+    yield from evidence.estimate.rivals
     yield from evidence.estimate.at_bound
 
 

@@ -47,7 +47,7 @@ def read_variable(
         floor = _floor(name, transform, measured, sides, name in options.censored_zeros)
         raised = measured if floor is None else np.where(measured == 0, floor, measured)
         transform.check(name, raised)
-        transform = transform.suited_to(measured[sides == 0], power)
+        transform = transform.suited_to(np.sort(measured[sides == 0]), power)
         plain[observed] = transform.forward(raised)
     screen(name, measured, plain[observed], outliers=isinstance(family, Gaussian))
     return Measurements(name, where, transform, values, lost_values, plain, size, side, floor)

@@ -15,7 +15,8 @@ from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import Family, Gaussian, LinkFamily
 from xspde.model.parameters import Parameters
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Link, Row, Section
 
@@ -24,14 +25,23 @@ class _Constant(NamedTuple):
     link: Link
     lowest: float  # that is estimated
     highest: float
-    at_bound: str
+    at_lowest: str
+    at_highest: str
 
 
 _DISPERSION = "dispersion"
 _CONSTANTS = {
-    _DISPERSION: _Constant(POSITIVE, 1e-4, 1e4, "the data show no noise of this kind"),
-    "tweedie_power": _Constant(Link(1, 2), 1.05, 1.95, "'poisson' or 'gamma' may do as well"),
-    "df": _Constant(POSITIVE, 2.1, 100, "at 2.1 the outliers are gross, and at 100 there are none"),
+    _DISPERSION: _Constant(
+        POSITIVE, 1e-4, 1e4, "the data show no noise of this kind", "the values clump extremely"
+    ),
+    "tweedie_power": _Constant(
+        Link(1, 2),
+        1.05,
+        1.95,
+        "the variance grows like the mean, as that of counts does",
+        "the variance grows like the square of the mean, as that of a gamma does",
+    ),
+    "df": _Constant(POSITIVE, 2.1, 100, "the outliers are gross", "the noise is all but Gaussian"),
 }
 
 
@@ -64,7 +74,7 @@ class Families(ParameterGroup):
     def _add(self, j: int, variable: str, family: Family, fixed: Mapping[str, float]) -> None:
         held = {}
         for name, value in family.constants.items():
-            row, (link, lowest, highest, meaning) = _row_name(name, variable), _CONSTANTS[name]
+            row, (link, lowest, highest, low, high) = _row_name(name, variable), _CONSTANTS[name]
             if row in fixed:
                 held[name] = _checked(name, variable, fixed[row])
                 self._held.add(row)
@@ -72,8 +82,8 @@ class Families(ParameterGroup):
             if name == _DISPERSION:
                 value /= family.dispersion_unit(self._typical[j])
             start, lower, upper = link.forward(np.array([value, lowest, highest]))
-            note = Note(f"is at its bound: {meaning}.", alarm=False)
-            self.coordinates.append(Coordinate(row, start, lower, upper, note))
+            below, above = at_lowest(f"{low}."), at_highest(f"{high}.")
+            self.coordinates.append(Coordinate(row, start, lower, upper, below, at_upper=above))
             self._free.append((j, name))
         self._families.append(replace(family, **held))
 

@@ -38,11 +38,6 @@ class Note(NamedTuple):
 
 
 UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)
-NOT_NEEDED = Note("is at its bound, so a simpler structure may do as well.", alarm=False)
-
-
-def undetermined(advice: str) -> Note:
-    return Note(f"{UNDETERMINED.text} {advice}", alarm=True)
 
 
 @dataclass(frozen=True)
@@ -57,6 +52,7 @@ class Coordinate:
     leeway: float = 0.0  # how far past its bounds a fixed value may take it
     nudge: float = 0.0  # added to the start before fixed values are met, to leave a singular point
     curvature: float = 0.0  # that the likelihood has in it, and the average information lacks
+    at_upper: Note | None = None  # in the place of `at_bound`, where the upper one means otherwise
 
 
 @dataclass(frozen=True, eq=False)

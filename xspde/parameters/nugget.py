@@ -19,14 +19,18 @@ from xspde.engines.data import Data
 from xspde.model import arguments
 from xspde.model.parameters import Parameters
 from xspde.parameters.correlations import correlation_coordinates, correlation_root
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import UNDETERMINED, Coordinate, Note, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
 
 _SOFT = 0.02
 _LOWER = np.log(_SOFT + 1e-4)  # a hundredth of the typical difference of neighbours
 _UPPER = 12
-_NO_NOISE = Note("is at its lower bound: the data show no measurement noise.", alarm=False)
+_NO_NOISE = Note(
+    "is at its lower bound: the data show no measurement noise, besides any that known errors or a "
+    "family account for.",
+    alarm=False,
+)
 
 
 class Nugget(ParameterGroup):
@@ -98,7 +102,8 @@ class Nugget(ParameterGroup):
 
 def soft_coordinate(name: str, relative_sd: float, at_bound: Note) -> Coordinate:
     """For an sd that may be zero, and starts at so many times its typical size."""
-    return Coordinate(name, np.log(relative_sd**2 + _SOFT), _LOWER, _UPPER, at_bound)
+    start = np.log(relative_sd**2 + _SOFT)
+    return Coordinate(name, start, _LOWER, _UPPER, at_bound, at_upper=UNDETERMINED)
 
 
 def soft_sd(theta: Array) -> Array:

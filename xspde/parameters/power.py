@@ -9,13 +9,13 @@ import numpy as np
 from xspde.common import Array
 from xspde.model.boxcox import LEAST_POWER, MOST_POWER
 from xspde.model.parameters import Parameters
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import REAL, Labels, Row, Section
 
-_AT_BOUND = Note(
-    f"is at an end of its span, from {LEAST_POWER:g} (the log) to {MOST_POWER:g}.", alarm=False
-)
+_THE_LOG = at_lowest(f"a power of {LEAST_POWER:g} is the log.")
+_HIGHEST = at_highest("the values may be skewed further to the left than a power can mend.")
 
 
 class Power(ParameterGroup):
@@ -33,7 +33,9 @@ class Power(ParameterGroup):
         self._held = set(rows.values()) & set(setup.options.fixed)
         self._free = [j for j, row in rows.items() if row not in self._held]
         self.coordinates = [
-            Coordinate(rows[j], self._power[j], LEAST_POWER, MOST_POWER, _AT_BOUND)
+            Coordinate(
+                rows[j], self._power[j], LEAST_POWER, MOST_POWER, _THE_LOG, at_upper=_HIGHEST
+            )
             for j in self._free
         ]
 

@@ -7,8 +7,8 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.selection import kinds, transforms
 from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.sampling import Sample
-from xspde.fitting.selection.search import Stepwise
-from xspde.fitting.selection.trials import Failure, Trial
+from xspde.fitting.selection.search import POWERS, Stepwise
+from xspde.fitting.selection.trials import Failure, Trial, score_to_beat
 
 
 def describe(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> Selection:
@@ -46,13 +46,26 @@ def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) 
         sentences.append("The plain model won.")
 
     failed = [result.candidate.label for result in search.tried if isinstance(result, Failure)]
+    failed = [label for label in failed if label not in [own.label for own in taken]]
     unsound = [own.label for own in search.unsound]
-    idle = [own.label for own in search.asked if own not in taken]
-    idle = [label for label in idle if label not in failed + unsound]
+    # Each change that was left out, with the label of its line in the table.
+    left = {own.label: own.label for own in search.asked if own not in taken}
     if search.transformable and "transform" not in chosen:
-        idle.insert(0, "a transform")
+        left = {"a transform": POWERS} | left
+    better = [
+        result.candidate.label
+        for result in search.tried
+        if isinstance(result, Trial) and result.score < score_to_beat(winner, result.count)
+    ]
+    idle = [words for words, label in left.items() if label not in failed + unsound + better]
     if idle:
         sentences.append(f"There was no clear gain from {listed(idle, 'or')}.")
+    overruled = [words for words, label in left.items() if label in better and label not in unsound]
+    if overruled:
+        sentences.append(
+            f"The model with {listed(overruled, 'or')} scored better, but is not taken: the gain "
+            "did not hold up in the checks on held-out values, on the powers or on all the data."
+        )
     if unsound:
         sentences.append(
             f"The model with {listed(unsound, 'or')} scored better, but is not taken: with so long "

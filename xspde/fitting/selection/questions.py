@@ -223,11 +223,13 @@ class Scales(Question):
         return options.has_spde
 
     def sentence(self, fitted: Fitted) -> str:
-        short, long = sorted(scale.ranges.mean() for scale in fitted.posterior.process.scales)
+        ranges = np.sort([scale.ranges for scale in fitted.posterior.process.scales], axis=0)
         unit = f" {fitted.inputs.where.unit}" if fitted.inputs.where.unit else ""
-        return (
-            f"There are patterns on two scales, with ranges near {short:.3g} and {long:.3g}{unit}."
-        )
+        parts = [
+            f"{short:.3g} and {long:.3g}{unit} for {name}"
+            for name, (short, long) in zip(fitted.inputs.names, ranges.T, strict=True)
+        ]
+        return f"There are patterns on two scales, with ranges near {', and '.join(parts)}."
 
 
 class Trend(Question):

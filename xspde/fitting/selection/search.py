@@ -16,6 +16,7 @@ from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
 
+POWERS = "Box–Cox powers"  # the label of the candidate that decides the transforms
 _COARSENED = 1.5  # times the edges that the data could use
 
 
@@ -142,7 +143,7 @@ class Stepwise:
         names = self._inputs.names
         powers: dict[str, TransformName] = dict.fromkeys(self.transformable, "boxcox")
         everywhere = transforms.as_argument(powers, names)
-        (powered,) = self._try([self._changed("Box–Cox powers", {"transform": everywhere}, True)])
+        (powered,) = self._try([self._changed(POWERS, {"transform": everywhere}, True)])
         if isinstance(powered, Failure):
             return
         wanted = transforms.as_argument(

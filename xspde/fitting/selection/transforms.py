@@ -85,5 +85,6 @@ def sentence(fitted: Fitted) -> str:
             parts.append(f"the log of {name}")
         elif kind == "boxcox":
             power = fitted.estimate.table[power_name(name)].estimate
-            parts.append(f"{name} to the power {power:.2f}")
+            is_log = round(power, 2) == 0
+            parts.append(f"the log of {name}" if is_log else f"{name} to the power {power:.2f}")
     return f"The data are skewed, so the model is of {listed(parts, 'and')}."

@@ -98,7 +98,7 @@ def merge_spellings(text: Array) -> tuple[Array, dict[str, list[str]]]:
     """
     counts = Counter(text.ravel().tolist())
     by_key: dict[str, list[str]] = {}
-    for label, _ in counts.most_common():
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
         by_key.setdefault(spelling_key(label), []).append(label)
 
     merged = text.copy()

@@ -241,7 +241,10 @@ def _covariates_of_replicates(
         own = inputs.dataset.variables[name]
         if name not in at.variables and own.dims and set(own.dims) <= set(dims):
             by_replicate = own.to_base_variable().set_dims(dims).values.ravel()
-            values = by_replicate[numbers % len(by_replicate)].reshape(*selection.sizes.values(), 1)
+            by_replicate = inputs.replicates.by_number(
+                np.tile(by_replicate, inputs.replicates.label_count)
+            )
+            values = by_replicate[numbers].reshape(*selection.sizes.values(), 1)
             known[name] = xr.Variable(tuple(selection.sizes), values[..., 0], own.attrs)
     return known
 

@@ -81,7 +81,7 @@ class _Numbering(NamedTuple):
     def of(cls, replicates: Replicates, new: xr.DataArray | None) -> "_Numbering":
         """With `new` labels after the time axis's own."""
         shape = [axis.size for axis in replicates.axes]
-        table = np.arange(replicates.count).reshape(shape)
+        table = replicates.numbers
         if new is None or replicates.time is None:
             return cls(table, replicates.timeline(), [])
         position, clock, _ = replicates.time

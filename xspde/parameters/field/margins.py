@@ -11,16 +11,22 @@ from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.correlations import correlation_coordinates
-from xspde.parameters.group import Coordinate, Setup, undetermined
+from xspde.parameters.group import UNDETERMINED, Coordinate, Note, Setup
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution, pc_range, pc_sd
 
-RANGE_AT_BOUND = undetermined(
-    "A very long range suggests a trend (try mean='linear'), and a short one pure noise."
+_SHORTEST = at_lowest("at these sites, so short a pattern cannot be told from noise.", alarm=True)
+_LONGEST = at_highest(
+    "so long a pattern acts as a level or a trend, and the data do not determine its range.",
+    alarm=True,
 )
-_CORRELATION_AT_BOUND = undetermined(
-    "Two variables may repeat each other, or differ too much in range."
+_NO_VARIANCE = at_lowest("this field has next to no variance.", alarm=True)
+_CORRELATION_AT_BOUND = Note(
+    "is at its bound: one field follows from the other, or from several, as closely as the model "
+    "allows. Variables may repeat each other, or differ too much in range.",
+    alarm=True,
 )
 LEEWAY = 10.0  # of a fixed range or sd past the bounds, in its logarithm
 # An estimated mean takes up the field's longest wave, whose log variance still counts. That gives
@@ -47,9 +53,10 @@ def range_coordinates(
             start[j],
             lower[j],
             upper[j],
-            RANGE_AT_BOUND,
+            _SHORTEST,
             LEEWAY,
             curvature=_RANGE_CURVATURE,
+            at_upper=_LONGEST,
         )
         for j, name in enumerate(names)
     ]
@@ -58,7 +65,15 @@ def range_coordinates(
 def sd_coordinates(names: Sequence[str], sd: Array, tag: str = "") -> list[Coordinate]:
     """log sd for each variable."""
     return [
-        Coordinate(f"sd[{name}]{tag}", start, start - _SD_SPAN, start + _SD_SPAN, leeway=LEEWAY)
+        Coordinate(
+            f"sd[{name}]{tag}",
+            start,
+            start - _SD_SPAN,
+            start + _SD_SPAN,
+            _NO_VARIANCE,
+            LEEWAY,
+            at_upper=UNDETERMINED,
+        )
         for name, start in zip(names, np.log(sd), strict=True)
     ]
 
