@@ -108,16 +108,16 @@ def runaway(count=20):
             fit = table.spde.fit("u", method="dense", progress=False, **options)
             found = fit.aggregate(WHOLE, progress=False)
             fitted = fitted_of(fit)
-            posterior = replace(fitted.posterior, calibration=None)
+            posterior = replace(fitted.posterior, tempering=None)
             plain = Fit(replace(fitted, estimate=replace(fitted.estimate, posterior=posterior)))
             before = plain.predict(GRID, noise=True, progress=False).u.mean().item()
             inside = abs(found.u.item() - truth) < 1.96 * found.u_sd.item()
-            is_calibrated = fitted.posterior.calibration is not None
-            rows.append([*np.log([before / truth, found.u.item() / truth]), is_calibrated, inside])
+            is_tempered = fitted.posterior.tempering is not None
+            rows.append([*np.log([before / truth, found.u.item() / truth]), is_tempered, inside])
         before, after, share, covered = np.mean(rows, axis=0)
         print(
-            f"{kind}: {np.exp(before):.2f} times the truth without calibration, and "
-            f"{np.exp(after):.2f} with it; calibrated {share:.2f}, covered {covered:.2f}",
+            f"{kind}: {np.exp(before):.2f} times the truth without tempering, and "
+            f"{np.exp(after):.2f} with it; tempered {share:.2f}, covered {covered:.2f}",
             flush=True,
         )
 

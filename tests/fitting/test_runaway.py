@@ -1,4 +1,4 @@
-"""The calibration of means that run too high on a log scale."""
+"""The tempering of means that run too high on a log scale."""
 
 import pickle
 from dataclasses import replace
@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 import xspde
-from xspde.engines.calibration import Calibration
+from xspde.engines.tempering import Tempering
 from xspde.results.fit import Fit, fitted_of
 
 FIELD = xspde.Model.from_matern("u", sd=1, range=0.2)
@@ -37,8 +37,8 @@ KINDS = {
 }
 
 
-def is_calibrated(fit):
-    return any("calibrated" in note for note in fit.notes)
+def is_tempered(fit):
+    return any("tempered" in note for note in fit.notes)
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -52,7 +52,7 @@ def case(request):
 
 def test_predictions_add_up_to_new_values(case):
     fit, test, options = case
-    assert is_calibrated(fit)
+    assert is_tempered(fit)
     as_given = fit.dataset.spde.condition(fit.model, nugget=fit.nugget, method="dense", **options)
     assert as_given.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01)
     assert as_given.predict(test, noise=True).u.sum() > 1.3 * test.u.sum()
@@ -89,8 +89,8 @@ def test_the_doubt_about_the_correction_is_in_every_sd():
     plain = np.exp(ds).spde.condition(model, nugget=0.1, transform="log", method="dense")
     fitted, strength, error = fitted_of(plain), 20.0, 0.3
     pivot = -2.0  # so that every cell lies above it
-    calibration = Calibration(*np.array([[pivot], [strength], [error], [0], [0]]))
-    posterior = replace(fitted.posterior, calibration=calibration)
+    tempering = Tempering(*np.array([[pivot], [strength], [error], [0], [0]]))
+    posterior = replace(fitted.posterior, tempering=tempering)
     fit = Fit(replace(fitted, estimate=replace(fitted.estimate, posterior=posterior)))
 
     before, after = plain.predict(GRID), fit.predict(GRID)
@@ -120,4 +120,4 @@ def test_each_year_keeps_its_own_level():
 def test_a_true_model_is_left_alone(family):
     ds = counted.simulated(family, 200)
     fit = ds.spde.fit("u", family=family, exposure="size", method="dense")
-    assert fitted_of(fit).posterior.calibration is None and not is_calibrated(fit)
+    assert fitted_of(fit).posterior.tempering is None and not is_tempered(fit)

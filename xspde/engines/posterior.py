@@ -8,7 +8,6 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines import choice, resolution
 from xspde.engines.approximation.iteration import condition
-from xspde.engines.calibration import Calibration, trend
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
@@ -20,6 +19,7 @@ from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
+from xspde.engines.tempering import Tempering, trend
 from xspde.engines.timeline import Timeline
 from xspde.gmrf.projector import max_displacement
 from xspde.model.parameters import Parameters
@@ -58,7 +58,7 @@ class Posterior:
 
     `asked_dense` says that a user chose that. The sphere then has chordal distances, and there is
     no mesh. Otherwise the dense engine only stands in for a mesh, which is made when it is needed.
-    A `calibration` corrects all that its predictors give, and leaves the likelihood alone.
+    A `tempering` corrects all that its predictors give, and leaves the likelihood alone.
     """
 
     data: Data
@@ -66,7 +66,7 @@ class Posterior:
     meshing: Meshing | None
     mean_prior: MeanPrior | None = None
     asked_dense: bool = False
-    calibration: Calibration | None = None
+    tempering: Tempering | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", self.data.with_power(self.parameters.power))
@@ -115,14 +115,12 @@ class Posterior:
         """(n, p, R): the estimated mean of each value."""
         return trend(self.conditioned, self.data.design, np.arange(self.data.replicate_count)[None])
 
-    def calibrated(
-        self, mean: Array, variance: Array, *, noise: bool = True
-    ) -> tuple[Array, Array]:
+    def tempered(self, mean: Array, variance: Array, *, noise: bool = True) -> tuple[Array, Array]:
         """The Gaussians (n, p, R) of held-out values, corrected as a predictor's would be."""
-        if self.calibration is None:
+        if self.tempering is None:
             return mean, variance
         of_field = np.maximum(variance - self.site_nugget - self.data.known_error, 0)
-        shift, spread = self.calibration.correction(mean - self.site_trend, of_field, noise=noise)
+        shift, spread = self.tempering.correction(mean - self.site_trend, of_field, noise=noise)
         return mean + shift, variance + spread**2
 
     def _condition(self, meshing: Meshing, cover: Array | None) -> Conditioned:

@@ -22,7 +22,6 @@ from scipy import sparse
 from xspde.common import Array, progress
 from xspde.common.threads import query_workers
 from xspde.engines import sums
-from xspde.engines.calibration import Calibration, Correction, trend
 from xspde.engines.data import Data, distinct
 from xspde.engines.derivatives import ConditionedGroup
 from xspde.engines.engine import Solver, State, both_observed
@@ -31,6 +30,7 @@ from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.resolution import Meshing
 from xspde.engines.slots import SlotGroup, slot_groups
 from xspde.engines.sums import Sums
+from xspde.engines.tempering import Correction, Tempering, trend
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Probe, Scaling
@@ -60,7 +60,7 @@ class DataAndParameters(Protocol):
     def meshing(self) -> Meshing | None: ...
 
     @property
-    def calibration(self) -> Calibration | None: ...
+    def tempering(self) -> Tempering | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Predictor:
         the field alone.
         """
         mean, variance = self._uncorrected(points, design, drivers, replicates, noise, scale, rows)
-        if scale is not None or self.posterior.calibration is None:
+        if scale is not None or self.posterior.tempering is None:
             return mean, variance
         nugget = self.nugget_variance(points, drivers, rows) if noise else None
         shift, spread = self._correction(design, replicates, mean, variance, nugget)
@@ -109,10 +109,10 @@ class Predictor:
         self, design: Array, replicates: Array, mean: Array, variance: Array, nugget: Array | None
     ) -> Correction:
         """For uncorrected Gaussians, which are of measurements if they include a `nugget`."""
-        assert self.posterior.calibration is not None
+        assert self.posterior.tempering is not None
         departure = mean - trend(self.conditioned[0], design, replicates)
         of_field = variance if nugget is None else np.maximum(variance - nugget, 0)
-        return self.posterior.calibration.correction(departure, of_field, noise=nugget is not None)
+        return self.posterior.tempering.correction(departure, of_field, noise=nugget is not None)
 
     def _correction_at(
         self, points: Array, design: Array, drivers: Array, replicates: Array, noise: bool
@@ -251,7 +251,7 @@ class Predictor:
         factor = local.nugget_factor if noise else np.zeros((*sd.shape[:2], 1))
         values = self._draw(points, design / sd[:, data.owner], replicates, factor, generators)
         values *= sd[..., None]
-        if self.posterior.calibration is not None:
+        if self.posterior.tempering is not None:
             shift, spread = self._correction_at(points, design, drivers, replicates, noise)
             values += shift[..., None] + spread[..., None] * draws.white(generators, data.size, 1)
         values[self._undetermined(design, replicates)] = np.nan
@@ -324,7 +324,7 @@ class Predictor:
                     found = self._sum_variances(own, slots, replicates[0, slots])
                     variances[own.regions[:, None], :, slots] = found.transpose(1, 2, 0)
                 count(len(own.regions))
-        if self.posterior.calibration is not None:
+        if self.posterior.tempering is not None:
             spread = self._correction_at(points, design, drivers, replicates, noise=False).spread
             loads = np.nan_to_num(slopes * spread).reshape(len(points), -1)
             variances += (areas @ loads).reshape(variances.shape) ** 2

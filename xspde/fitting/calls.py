@@ -207,14 +207,14 @@ def _finish(
     inputs = inputs.with_power(result.posterior.parameters.power)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
     evidence = Evidence(inputs, options, result, weighed)
-    posterior, of_calibration = runaway.calibrate(evidence)
+    posterior, of_tempering = runaway.temper(evidence)
     if posterior is not result.posterior:
         result = replace(result, posterior=posterior)
         evidence = replace(evidence, estimate=result)
     of_maps = list(omissions.maps_under_data(evidence))
     map_warnings = tuple(note.text for note in of_maps if note.alarm)
     notes = [
-        *of_calibration,
+        *of_tempering,
         *(note._replace(alarm=False) for note in of_maps),
         *omissions.rates_off_map(evidence),
         *review(evidence),

@@ -93,7 +93,7 @@ class Evidence:
 
     def held_out_map(self, j: int) -> Array:
         """(n, R): what a map from the other values would show at each, on the data's scale."""
-        mean, variance = self.estimate.posterior.calibrated(*self.held_out, noise=False)
+        mean, variance = self.estimate.posterior.tempered(*self.held_out, noise=False)
         of_field = np.maximum(variance[:, j] - self.noise(j), 0)
         scale = self.inputs.data_scale(j, self.estimate.posterior.parameters)
         with np.errstate(over="ignore", invalid="ignore"):

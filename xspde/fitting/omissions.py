@@ -37,8 +37,8 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             mapped = scale.of_field(nugget).moments(scored.mean, of_field)[0].mean()
             measured = scored.distribution.moments(scored.mean, of_field + nugget)[0].mean()
-            if posterior.calibration is not None:
-                measured *= np.exp(-posterior.calibration.noise_level[j])
+            if posterior.tempering is not None:
+                measured *= np.exp(-posterior.tempering.noise_level[j])
             shortfall, values = 1 - mapped / measured, scored.values
         error = values.std() / np.sqrt(evidence.data.observed[:, j].sum())
         if shortfall > _SHORTFALL and mapped < values.mean():
@@ -88,7 +88,7 @@ def rates_off_map(evidence: Evidence) -> Iterator[Note]:
 def _held_out(evidence: Evidence, j: int) -> tuple[Scored, Array, Array]:
     """A sample of a variable's values, with the variances of their held-out field and nugget."""
     posterior = evidence.estimate.posterior
-    mean, variance = (own[:, j] for own in posterior.calibrated(*evidence.held_out, noise=False))
+    mean, variance = (own[:, j] for own in posterior.tempered(*evidence.held_out, noise=False))
     rows, replicates = np.nonzero(~np.isnan(mean + variance))
     some = sample(len(rows), _MOST_SCORED)
     index = rows[some], replicates[some]

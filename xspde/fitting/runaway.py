@@ -1,4 +1,4 @@
-"""Finds the `Calibration` of a fit whose held-out means run too high on a log scale.
+"""Finds the `Tempering` of a fit whose held-out means run too high on a log scale.
 
 The model is left alone unless its held-out predictions clearly contradict it. Two causes are told
 apart, and each is corrected until those predictions add up to the values.
@@ -19,9 +19,9 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
-from xspde.engines.calibration import Calibration, shrinkage
 from xspde.engines.data import sample
 from xspde.engines.posterior import Posterior
+from xspde.engines.tempering import Tempering, shrinkage
 from xspde.fitting.evidence import Evidence
 from xspde.inputs.distributions.scoring import Scored
 from xspde.parameters.group import Note
@@ -36,7 +36,7 @@ _TINY = 1e-300
 
 
 class _Found(NamedTuple):
-    """One variable's part of the `Calibration`, and its held-out sum over that of its values."""
+    """One variable's part of the `Tempering`, and its held-out sum over that of its values."""
 
     pivot: float = 0.0
     strength: float = 0.0
@@ -47,8 +47,8 @@ class _Found(NamedTuple):
     after: float = 1.0
 
 
-def calibrate(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior, list[Note]]:
-    """The posterior with any calibration that it needs, and a note on each variable that has one.
+def temper(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior, list[Note]]:
+    """The posterior with any tempering that it needs, and a note on each variable that has one.
 
     `rows` are its sites among those of the inputs, if it has only some.
     """
@@ -59,7 +59,7 @@ def calibrate(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior,
         Note(
             f"Held-out predictions of {name!r} added up to {own.before:.2f} times its values, as "
             "they do if a field is empty in places, saturates, or has noise that is not "
-            f"log-normal. So all results are calibrated, and they now add up to {own.after:.2f}.",
+            f"log-normal. So all results are tempered, and they now add up to {own.after:.2f}.",
             alarm=False,
         )
         for name, own in zip(inputs.names, found, strict=True)
@@ -68,8 +68,8 @@ def calibrate(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior,
     if not notes:
         return posterior, []
     pivot, strength, error, level, noise_level, _, _ = np.array(found).T
-    calibration = Calibration(pivot, strength, error, level, noise_level)
-    return replace(posterior, calibration=calibration).reusing(posterior.conditioned), notes
+    tempering = Tempering(pivot, strength, error, level, noise_level)
+    return replace(posterior, tempering=tempering).reusing(posterior.conditioned), notes
 
 
 def _find(evidence: Evidence, rows: Array, j: int) -> _Found:

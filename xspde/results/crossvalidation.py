@@ -105,7 +105,7 @@ def cross_validate(
 
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
-    mean, variance = posterior.calibrated(*validation.leave_one_out(posterior, by_site=by_site))
+    mean, variance = posterior.tempered(*validation.leave_one_out(posterior, by_site=by_site))
     observed = inputs.data.observed
     part = _Part(0, mean[observed], variance[observed], posterior.parameters)
     return _HeldOut(np.where(observed, 0, -1), [part], has_folds=False)
@@ -142,7 +142,7 @@ def _predict_fold(
     else:
         estimate = refit(training)
         rows = np.flatnonzero((posterior.data.observed & ~held).any(axis=(1, 2)))
-        trained, _ = runaway.calibrate(Evidence(inputs, None, estimate), rows)
+        trained, _ = runaway.temper(Evidence(inputs, None, estimate), rows)
         converged = estimate.converged
     data = posterior.data.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)

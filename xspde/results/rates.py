@@ -29,7 +29,7 @@ def site_rates(inputs: Inputs, components: Mixture) -> xr.Dataset:
     weights, parts = [], []
     for weight, posterior in mixture.with_weight(components):
         with conditioning_explained():
-            mean, variance = posterior.calibrated(*leave_one_out(posterior, by_site=False))
+            mean, variance = posterior.tempered(*leave_one_out(posterior, by_site=False))
         # A value that alone decides a coefficient of the mean has only itself to go by.
         alone = np.isnan(mean + variance)
         mean = np.where(alone, inputs.data.plain_values, mean) + inputs.offset

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning
-from xspde.engines.calibration import Calibration
 from xspde.engines.posterior import Posterior
+from xspde.engines.tempering import Tempering
 from xspde.estimation.estimate import Estimate
 from xspde.estimation.uncertainty import Alternative, Entry
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
@@ -34,7 +34,7 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
         "asked_dense": posterior.asked_dense,
-        "calibration": None if posterior.calibration is None else asdict(posterior.calibration),
+        "tempering": None if posterior.tempering is None else asdict(posterior.tempering),
         "neighbours": None if linking is None else linking.neighbours,
         "alternatives": [
             {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
@@ -74,7 +74,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),
         record["asked_dense"],
-        _restore_calibration(record.get("calibration")),
+        _restore_tempering(record.get("tempering")),
     )
     estimate = Estimate(
         posterior,
@@ -94,11 +94,11 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     )
 
 
-def _restore_calibration(stored: Stored | None) -> Calibration | None:
+def _restore_tempering(stored: Stored | None) -> Tempering | None:
     """Records before version 3 have none."""
     if stored is None:
         return None
-    return Calibration(**{name: np.array(numbers, float) for name, numbers in stored.items()})
+    return Tempering(**{name: np.array(numbers, float) for name, numbers in stored.items()})
 
 
 def _store_selection(selection: Selection | None) -> Stored | None:

@@ -130,7 +130,7 @@ def _of_tails(estimated: CellSums, variables: list[int]) -> Array:
     inputs, posterior = estimated.inputs, estimated.posterior
     moved, relative = _moved_by_noise(estimated, variables), np.zeros(len(inputs.names))
     if moved:
-        mean, variance = posterior.calibrated(*leave_one_out(posterior, by_site=False))
+        mean, variance = posterior.tempered(*leave_one_out(posterior, by_site=False))
     for j in moved:
         index = np.nonzero(~np.isnan(mean[:, j] + variance[:, j]) & (inputs.side[:, j] >= 0))
         held_out = mean[:, j][index], variance[:, j][index]

@@ -29,7 +29,7 @@ class Correction(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Tempering:
     """Each array is (p,), and is zero for a variable that needs no correction."""
 
     pivot: Array
