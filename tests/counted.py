@@ -105,18 +105,17 @@ def likeliest_mean(log_likelihood):
     return best.x, -best.fun
 
 
-def student_by_weights(y, covariance, mean, dispersion, df):
-    """Laplace's method in the log weights, each with the curvature that a known noise gives it."""
-
-    def joint(logs):
-        total = covariance + np.diag(dispersion**2 * np.exp(-logs))
-        of_weights = stats.gamma.logpdf(np.exp(logs), df / 2, scale=2 / df) + logs
-        return stats.multivariate_normal.logpdf(y - mean, cov=total) + of_weights.sum()
-
-    top = -optimize.minimize(lambda logs: -joint(logs), np.zeros(len(y)), tol=1e-7).fun
-    # The integral of exp(a (u − eᵘ + 1)), which is the shape of that peak.
-    a = (df + 1) / 2
-    return top + len(y) * (special.gammaln(a) + a - a * np.log(a))
+def student_by_weights(y, covariance, dispersion, df, draws=20_000):
+    """The log-likelihood, by importance sampling of each value's weight."""
+    # A value far beyond the field has about the weight that a known noise would give it.
+    rate = (df + np.where(y**2 > 25 * covariance.diagonal(), y**2 / dispersion**2, 0)) / 2
+    proposal = stats.gamma(df / 2, scale=1 / rate)
+    weights = proposal.rvs((draws, len(y)), random_state=0)
+    ratios = stats.gamma.logpdf(weights, df / 2, scale=2 / df) - proposal.logpdf(weights)
+    total = covariance + np.eye(len(y)) * (dispersion**2 / weights)[:, None]
+    squares = np.linalg.solve(total, y[:, None])[..., 0] @ y
+    logs = ratios.sum(axis=1) - (squares + np.linalg.slogdet(2 * np.pi * total)[1]) / 2
+    return special.logsumexp(logs) - np.log(draws)
 
 
 def censored_log_likelihood(y, side, covariance, mean):

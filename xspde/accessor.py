@@ -109,6 +109,7 @@ class SPDEAccessor:
         trials: Companions | None = None,
         censored: Companions | None = None,
         calibrate: bool = False,
+        screen: bool = False,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -207,6 +208,9 @@ class SPDEAccessor:
         calibrate
             Allow for how little a small survey says of the parameters, so that intervals hold what
             they claim. It adds weak priors and widens the estimated sds. `autofit` does so.
+        screen
+            Set aside any lone value that is grossly unlike its neighbours, as one with a misplaced
+            decimal point is, with a warning that names it. `autofit` does that too.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
@@ -248,6 +252,7 @@ class SPDEAccessor:
             trials=trials,
             censored=censored,
             calibrate=calibrate,
+            screen=screen,
             coords=coords,
             geometry=geometry,
         )
@@ -261,8 +266,8 @@ class SPDEAccessor:
 
         It decides the family, transform, smoothness, anisotropy, scales, trend, correlated nugget,
         replicate means, persistent part, season, structure, and whether the sd and nugget vary in
-        space. Outliers have no say in that. It prefers the simpler model in a near tie, and the fit
-        shows its reasons. Its `selection` lists the candidates, and its `code` fits the winner
+        space. Gross errors are set aside first. It prefers the simpler model in a near tie, and the
+        fit shows its reasons. Its `selection` lists the candidates, and its `code` fits the winner
         again, with calibrate=True.
 
         Parameters

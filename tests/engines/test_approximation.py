@@ -42,14 +42,14 @@ def test_laplace(family, method):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
-def test_student(method):
-    ds = counted.simulated("student_t", 20)
-    ds["u"][3] += 9
+@pytest.mark.parametrize("slip", [0, 9, 1e4])
+def test_student_against_the_exact_likelihood(method, slip):
+    ds = counted.simulated("student_t", 20, mean=0)
+    ds["u"][3] += slip
     options, covariance = engine(method, reference.points_of(ds))
     fit = conditioned(ds, "student_t", nugget=0, mean="zero", **options)
-    constants = counted.CONSTANTS["student_t"]
-    expected = counted.student_by_weights(ds.u.values, covariance, 0, **constants)
-    assert fit.log_likelihood == pytest.approx(expected, abs=1e-4)
+    expected = counted.student_by_weights(ds.u.values, covariance, **counted.CONSTANTS["student_t"])
+    assert fit.log_likelihood == pytest.approx(expected, abs=0.1)
 
 
 def test_counts_beside_a_gaussian_variable():

@@ -81,7 +81,7 @@ def objective(options, change=None, water=None, **data_options):
     return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 
 
-def check(function):
+def check(function, tolerance=2e-5):
     start = function.space.start
     position = start + np.random.default_rng(1).uniform(-0.2, 0.2, len(start))
     directions = np.eye(len(position))
@@ -93,7 +93,9 @@ def check(function):
     gradient, information = function(position).derivatives()
     steps = 1e-5 * directions
     expected = [(function(position + s).value - function(position - s).value) / 2e-5 for s in steps]
-    np.testing.assert_allclose(directions @ gradient, expected, atol=2e-5 * np.abs(expected).max())
+    np.testing.assert_allclose(
+        directions @ gradient, expected, atol=tolerance * np.abs(expected).max()
+    )
     assert np.linalg.eigvalsh(information)[0] > -1e-6
 
 
@@ -274,4 +276,5 @@ def test_gradient_beside_a_family(case):
 
 def test_gradient_with_outliers_and_limits():
     options = family_options("student_t") | LIMITS
-    check(objective(FitOptions(method="dense"), respond("student_t"), **options))
+    # An outlier's stand-in cannot widen its cavity, so there the gradient is approximate.
+    check(objective(FitOptions(method="dense"), respond("student_t"), **options), tolerance=3e-3)

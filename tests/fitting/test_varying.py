@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import xspde
-from xspde.estimation.regions import miscalibration
+from xspde.estimation.regions import miscalibration, regions
 from xspde.estimation.search import Search
 from xspde.model import matern
 from xspde.model.variation import Basis
@@ -183,7 +183,8 @@ def test_a_region_that_is_surely_far_too_narrow_draws_a_warning():
 def test_heavy_tails_alone_make_no_regions():
     rng = np.random.default_rng(0)
     for _ in range(50):
-        assert miscalibration(rng.random((800, 2)), np.abs(rng.standard_t(3, (800, 1)))) is None
+        groups = regions(rng.random((800, 2)), np.ones((800, 1), bool))
+        assert miscalibration(groups, np.abs(rng.standard_t(3, (800, 1)))) is None
 
 
 def test_autofit_keeps_a_stationary_model_stationary():

@@ -350,10 +350,10 @@ class Data:
         responses = replace(self.responses, shift=shift)
         return replace(self, values=values, error=error, responses=responses)
 
-    def propagated(self) -> "Data":
+    def propagated(self, propagated: bool = True) -> "Data":
         """The data, for expectation propagation in the place of Laplace's method."""
         assert self.responses is not None
-        return replace(self, responses=replace(self.responses, propagated=True))
+        return replace(self, responses=replace(self.responses, propagated=propagated))
 
     @cached_property
     def residuals(self) -> Array:

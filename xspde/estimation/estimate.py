@@ -39,8 +39,8 @@ class Estimate:
 
 
 def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
-    if _needs_propagation(data, problem):
-        data = data.propagated()
+    if problem.options.calibrate and has_presences(data):
+        data = data.propagated()  # Laplace's method makes their sd too small
     search = Search(data, problem, report)
     try:
         tops = peaks.start_at_highest(search)
@@ -97,15 +97,6 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         nugget_trace=nugget_trace,
         rivals=rivals,
     )
-
-
-def _needs_propagation(data: Data, problem: Problem) -> bool:
-    """Laplace's method makes the sd of a field of presences too small."""
-    responses = data.responses
-    if responses is None:
-        return False
-    has_t = any(family.name == "student_t" for family in responses.families)
-    return has_t or (problem.options.calibrate and has_presences(data))
 
 
 def has_presences(data: Data) -> bool:

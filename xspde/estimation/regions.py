@@ -1,4 +1,4 @@
-"""Whether held-out errors are larger in some regions than in others, against their own sds."""
+"""Whether held-out errors are larger, against their own sds, in some regions or other groups."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,15 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import distinct, sample
+from xspde.engines.data import distinct, indices_by_label, sample
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.uncertainty import Z95
 from xspde.model.variation import Basis
 
-_VALUES_PER_REGION, _LEAST_VALUES = 100, 30
+_VALUES_PER_GROUP, _LEAST_VALUES = 100, 30
 _SITES_PER_REGION = 5
-_LEAST_REGIONS, _MOST_REGIONS = 4, 40
+_LEAST_GROUPS, _MOST_GROUPS = 4, 40
 _CANDIDATES = 5000  # sites, among which the regions' centres are chosen
 _CLIP = 3.0  # times the root mean square, so that a few outliers make no region
 _DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less than one
@@ -27,12 +27,12 @@ _SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
 
 
 class Miscalibration(NamedTuple):
-    """The coverage of 95% intervals in the worst and the best region."""
+    """The coverage of 95% intervals in the worst and the best group."""
 
     least: float
     most: float
-    row: int  # a site in the middle of the worst
-    is_poor: bool  # whether the worst is surely far too low
+    worst: Array  # (n, R): which values that group has
+    is_poor: bool  # whether its coverage is surely far too low
 
 
 def sd_may_vary(stationary: Posterior) -> Array:
@@ -49,39 +49,55 @@ def sd_may_vary(stationary: Posterior) -> Array:
         mean, variance = leave_one_out(stationary, by_site=False)
         surprises = np.abs(data.values - mean) / np.sqrt(variance)
         for j in np.flatnonzero(~may_vary):
-            found = miscalibration(data.true_points, surprises[:, j], chance=_SUSPICION, slight=0)
+            groups = regions(data.true_points, ~np.isnan(surprises[:, j]))
+            found = miscalibration(groups, surprises[:, j], chance=_SUSPICION, slight=0)
             may_vary[j] = found is not None
     return may_vary
 
 
+def regions(points: Array, seen: Array) -> Array:
+    """(n, 1): the number of each site's region, for the values (n, R) that are `seen`."""
+    rows = np.flatnonzero(seen.any(axis=1))
+    places = distinct(points[rows[sample(len(rows), _CANDIDATES)]])[0]
+    wanted = np.clip(seen.sum() // _VALUES_PER_GROUP, _LEAST_GROUPS, _MOST_GROUPS)
+    count = int(min(wanted, len(places) // _SITES_PER_REGION))
+    region = np.zeros((len(points), 1), int)
+    if count > 1:
+        region[rows, 0] = KDTree(Basis.over(places, count).knots).query(points[rows])[1]
+    return region
+
+
+def stretches(times: Array, seen: Array) -> Array:
+    """(R,): the same for each replicate's stretch of time. They have about equally many values."""
+    _, moment = np.unique(times, return_inverse=True)
+    counts = np.bincount(moment, seen.sum(axis=0))
+    wanted = np.clip(counts.sum() // _VALUES_PER_GROUP, _LEAST_GROUPS, _MOST_GROUPS)
+    return ((np.cumsum(counts) - counts) * wanted // max(counts.sum(), 1)).astype(int)[moment]
+
+
 def miscalibration(
-    points: Array, surprises: Array, *, chance: float = _CHANCE, slight: float = _SLIGHT
+    groups: Array, surprises: Array, *, chance: float = _CHANCE, slight: float = _SLIGHT
 ) -> Miscalibration | None:
     """`surprises` (n, R) are the errors' sizes in their own sds, and NaN where there is none.
 
-    The test is Levene's: an analysis of the variance of those sizes.
+    `groups` numbers them, and broadcasts to their shape. They differ if Levene's test says so,
+    which is an analysis of the variance of those sizes, or if one of them is surely poor.
     """
-    rows = np.flatnonzero(~np.isnan(surprises).all(axis=1))
-    site, replicate = np.nonzero(~np.isnan(surprises[rows]))
-    sizes = surprises[rows[site], replicate]
-    places = distinct(points[rows[sample(len(rows), _CANDIDATES)]])[0]
-    wanted = np.clip(len(sizes) // _VALUES_PER_REGION, _LEAST_REGIONS, _MOST_REGIONS)
-    count = int(min(wanted, len(places) // _SITES_PER_REGION))
-    if count < 2 or not sizes.any():
+    seen = ~np.isnan(surprises)
+    sizes, labels = surprises[seen], np.broadcast_to(groups, seen.shape)[seen]
+    members = [own for own in indices_by_label(labels) if len(own) >= _LEAST_VALUES]
+    if len(members) < 2 or not sizes.any():
         return None
-    region = KDTree(Basis.over(places, count).knots).query(points[rows])[1][site]
-    members = [np.flatnonzero(region == number) for number in range(count)]
-    members = [own for own in members if len(own) >= _LEAST_VALUES]
-    if len(members) < 2 or not _differ(sizes, members, chance, slight):
+    counts = np.array([len(own) for own in members])
+    covered = np.array([np.count_nonzero(sizes[own] <= Z95) for own in members])
+    chances = special.bdtr(covered, counts, _POOR) * len(members)
+    is_poor = bool(chances.min() < _CHANCE)
+    if not is_poor and not _differ(sizes, members, chance, slight):
         return None
-
-    coverage = [np.mean(sizes[own] <= Z95) for own in members]
-    worst = rows[site[members[int(np.argmin(coverage))]]]
-    middle = np.linalg.norm(points[worst] - points[worst].mean(axis=0), axis=1).argmin()
-    is_poor = special.bdtr(round(min(coverage) * len(worst)), len(worst), _POOR) < _CHANCE
-    return Miscalibration(
-        float(min(coverage)), float(max(coverage)), int(worst[middle]), bool(is_poor)
-    )
+    coverage = covered / counts
+    worst = int(np.argmin(chances if is_poor else coverage))
+    mask = seen & (groups == labels[members[worst][0]])
+    return Miscalibration(float(coverage[worst]), float(coverage.max()), mask, is_poor)
 
 
 def _differ(sizes: Array, members: list[Array], chance: float, slight: float) -> bool:

@@ -11,6 +11,7 @@ from xspde.common import Array
 from xspde.engines.data import Data, distinct, sample
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
+from xspde.fitting.outliers import Outliers, find_outliers
 from xspde.inputs.distributions.scoring import Scored
 from xspde.inputs.inputs import Inputs
 from xspde.model import matern
@@ -45,6 +46,13 @@ class Evidence:
     def spacing(self, j: int) -> float:
         return float(np.median(self.data.spacing[j].spacing))
 
+    def place(self, row: int) -> str:
+        """A site's coordinates, as the user gave them."""
+        support = next(own for own in self.inputs.supports if row < own.rows.stop)
+        position = support.where.raw[support.site_locations[row - support.rows.start]]
+        pairs = zip(support.where.names, position, strict=True)
+        return ", ".join(f"{axis} {value:.6g}" for axis, value in pairs)
+
     def noise(self, j: int) -> Array:
         """(n, R): the variance of the nugget and the known error."""
         posterior = self.estimate.posterior
@@ -64,6 +72,10 @@ class Evidence:
         several = self.data.size > 1 and self.process.symmetric
         by_site = several and len(distinct(points)[0]) == len(points)
         return leave_one_out(self.estimate.posterior, by_site=by_site)
+
+    @cached_property
+    def outliers(self) -> list[Outliers]:
+        return find_outliers(self.inputs, self.estimate.posterior)
 
     def surprises(self, j: int) -> Array:
         """(n, R): the size of each held-out error, in its own standard deviations."""

@@ -64,6 +64,7 @@ class FitKeywords(TypedDict, total=False):
     trials: types.Companions | None
     censored: types.Companions | None
     calibrate: bool
+    screen: bool
     coords: types.Coords | None
     geometry: types.Geometry | None
 

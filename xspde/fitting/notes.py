@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xspde.estimation.estimate import has_presences
 from xspde.estimation.levels import means_differ
-from xspde.estimation.regions import miscalibration
+from xspde.fitting import coverage
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import Explosion
 from xspde.inputs.inputs import Inputs
@@ -15,7 +16,6 @@ from xspde.model.process import SystemSum
 from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
-_WILD = 7.0  # standard deviations from what the other values predict
 _MANY_ZEROS = 0.2  # of the values
 _SEASONAL = 0.25  # of the variance
 _LONG_SHIFT = 0.5  # of the data's extent
@@ -104,7 +104,7 @@ def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
     if len(rows):
         yield Note(
             f"{inputs.names[j]!r} has differing values at the same site, or almost the same, in "
-            f"{len(rows)} row(s), such as at {_place(inputs, rows[0])}. A nugget of "
+            f"{len(rows)} row(s), such as at {evidence.place(rows[0])}. A nugget of "
             f"{np.sqrt(evidence.estimate.posterior.nugget[j, j]):g} cannot explain that, and the "
             "result is distorted. Estimate the nugget, give a larger one, or average the repeats.",
             alarm=True,
@@ -239,25 +239,6 @@ def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
         )
 
 
-def _regions(evidence: Evidence, j: int) -> Iterator[Note]:
-    inputs = evidence.inputs
-    if inputs.options.varying or not evidence.estimate.count:
-        return
-    found = miscalibration(evidence.data.points, evidence.surprises(j))
-    if found is None:
-        return
-    if "varying" in evidence.weighed:
-        remedy = "autofit found no cure. Add a covariate, or fit such regions separately"
-    else:
-        remedy = "Pass varying=['sd', 'nugget'], or a transform if the spread grows with the values"
-    yield Note(
-        f"The intervals of {inputs.names[j]!r} are too narrow or too wide in some regions: "
-        f"those of 95% hold from {found.least:.0%} of the held-out values, about "
-        f"{_place(inputs, found.row)}, to {found.most:.0%}. {remedy}.",
-        alarm=found.is_poor,
-    )
-
-
 def _search(evidence: Evidence) -> Iterator[Note]:
     if not evidence.estimate.converged:
         yield Note(
@@ -270,11 +251,21 @@ def _search(evidence: Evidence) -> Iterator[Note]:
 
 
 def _approximation(evidence: Evidence) -> Iterator[Note]:
-    responses = evidence.estimate.posterior.data.responses
-    if responses is not None and responses.propagated:
+    data, options = evidence.estimate.posterior.data, evidence.options
+    if data.responses is None or "student_t" in evidence.inputs.options.family.values():
+        return
+    if options is not None and options.calibrate and has_presences(data):
+        return
+    if data.responses.propagated:
         yield Note(
             "Laplace's approximation is poor for these data, as it is for rare events or sharp "
             "edges, so the fit uses expectation propagation instead.",
+            alarm=False,
+        )
+    elif evidence.estimate.count and data.responses.by_laplace and has_presences(data):
+        yield Note(
+            "With values of 0 and 1, Laplace's approximation makes the intervals of the "
+            "probability too narrow. Pass calibrate=True, or use autofit.",
             alarm=False,
         )
 
@@ -302,33 +293,6 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
         )
 
 
-def _outliers(evidence: Evidence) -> Iterator[Note]:
-    if not evidence.estimate.count:
-        return  # a given model need not suit the data
-    inputs = evidence.inputs
-    for j, name in enumerate(inputs.names):
-        surprise = np.nan_to_num(evidence.surprises(j))
-        count = (surprise > _WILD).sum()
-        if not count:
-            continue
-        advice = "" if name in inputs.options.family else " family='student_t' resists them."
-        row, replicate = np.unravel_index(surprise.argmax(), surprise.shape)
-        yield Note(
-            f"{count} value(s) of {name!r} lie over {_WILD:g} sd from what the others predict, "
-            f"the worst {inputs.values[row, j, replicate]:g} at {_place(inputs, int(row))}. "
-            f"cross_validate() shows them all.{advice}",
-            alarm=False,
-        )
-
-
-def _place(inputs: Inputs, row: int) -> str:
-    """A site's coordinates, as the user gave them."""
-    support = next(support for support in inputs.supports if row < support.rows.stop)
-    position = support.where.raw[support.site_locations[row - support.rows.start]]
-    pairs = zip(support.where.names, position, strict=True)
-    return ", ".join(f"{axis} {value:.6g}" for axis, value in pairs)
-
-
 def _length(inputs: Inputs, value: float) -> str:
     number = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     return f"{number} {inputs.where.unit}" if inputs.where.unit else number
@@ -337,6 +301,8 @@ def _length(inputs: Inputs, value: float) -> str:
 # Causes come before their symptoms, such as a parameter at its bound.
 _VARIABLE_CHECKS = (
     _empty_replicates,
+    coverage.outliers,
+    coverage.few_values,
     _replicate_means,
     _seasons,
     _repeats_without_noise,
@@ -344,6 +310,6 @@ _VARIABLE_CHECKS = (
     _long_shift,
     _zeros,
     _explosion,
-    _regions,
+    coverage.groups,
 )
-_CHECKS = (_search, _approximation, _coarse_mesh, _outliers)
+_CHECKS = (_search, _approximation, _coarse_mesh)

@@ -99,6 +99,10 @@ class Inputs:
         self.supports = measurements.find_supports(variables, self.replicates, descriptions)
         values = [variable.values for variable in variables]
         self.values = measurements.values_at_sites(self.supports, values)
+        self._modelled = self.values
+        if options.blunders:
+            modelled = [variable.modelled for variable in variables]
+            self._modelled = measurements.values_at_sites(self.supports, modelled)
         plain = measurements.values_at_sites(self.supports, [own.plain for own in variables])
         self.size = self._at_sites([variable.size for variable in variables])
         self.side = self._at_sites([variable.side for variable in variables])
@@ -136,7 +140,7 @@ class Inputs:
             owner=self.owner[self.free],
             error=self._error_variances(variables),
             separate=options.replicate_mean == "separate",
-            powered=powered_values(self.transforms, self.values, self._is_exact),
+            powered=powered_values(self.transforms, self._modelled, self._is_exact),
             linking=self._linking(),
             varying=self.drivers.for_data,
         )
@@ -161,6 +165,7 @@ class Inputs:
             plain=np.nan_to_num(data.values),
             known=data.error,
             shift=np.zeros(data.values.shape),
+            propagated="student_t" in self.options.family.values(),
         )
         data = replace(data, responses=responses)
         variance = np.where(data.stands_in, spread[:, None], 0)
@@ -181,8 +186,13 @@ class Inputs:
 
     @property
     def exact_values(self) -> Array:
-        """The `values`, with NaN for the limits too."""
-        return np.where(self._is_exact, self.values, np.nan)
+        """The values that the model sees, with NaN for the limits too."""
+        return np.where(self._is_exact, self._modelled, np.nan)
+
+    @cached_property
+    def set_aside(self) -> Array:
+        """(n, p, R): the blunders. The model sees an ordinary value with a vast error instead."""
+        return self.data.observed & (self._modelled != self.values)
 
     def per_unit(self, j: int) -> Array:
         """(n, R): a variable's values for one trial or unit of exposure, as its maps are."""
@@ -221,13 +231,27 @@ class Inputs:
         index: tuple[Array, Array],
         mean: Array,
         variance: Array,
+        *,
+        as_given: bool = False,
     ) -> Scored:
-        """A variable's values at some sites and replicates, with their Gaussians less `offset`."""
+        """A variable's values at some sites and replicates, with their Gaussians less `offset`.
+
+        Those that were set aside are `as_given`, or else as the model sees them.
+        """
         rows, replicates = index
         values, size, side, offset = (
             array[rows, j, replicates % array.shape[2]]
-            for array in (self.values, self.size, self.side, self.offset)
+            for array in (
+                self.values if as_given else self._modelled,
+                self.size,
+                self.side,
+                self.offset,
+            )
         )
+        if self.options.blunders:
+            known = self.data.with_power(parameters.power).known_error
+            vast = known[rows, j, replicates % known.shape[2]] * self.set_aside[rows, j, replicates]
+            variance = np.maximum(variance - vast, np.spacing(vast))
         distribution = self.data_scale(j, parameters).of_measurement(size)
         return Scored(distribution, mean + offset, variance, values, side, self._windows[j])
 

@@ -54,6 +54,9 @@ class DataOptions:
     censored_zeros: list[str] = field(default_factory=list)
     # As in `ordering.py`. Fits of the formats 1 and 2 are not, and their seeded draws rest on that.
     ordered: bool = False
+    screen: bool = False
+    # What that found: each value's place in its flattened table, and the one that stands for it.
+    blunders: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -76,6 +79,7 @@ class DataOptions:
         exposure: Companions | None = None,
         trials: Companions | None = None,
         censored: Companions | None = None,
+        screen: bool = False,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
@@ -119,6 +123,7 @@ class DataOptions:
             censored=censoring.flags,
             censored_zeros=censoring.zeros,
             ordered=True,
+            screen=arguments.switch("screen", screen),
         )
 
     @property
@@ -160,6 +165,11 @@ class DataOptions:
     def scaling_covariates(self) -> list[str]:
         """Those of the sd and the nugget."""
         return [*self.varying.get("sd", []), *self.varying.get("nugget", [])]
+
+    def bare(self) -> "DataOptions":
+        """For the values as they are, without a transform or a family."""
+        transform: dict[str, str | None] = dict.fromkeys(self.variables)
+        return replace(self, transform=transform, family={}, exposure={}, trials={})
 
     def located(self, coords: dict[str, tuple[str, ...]], spherical: bool) -> "DataOptions":
         """These options with the coordinates that were found, so that none is left to guess."""

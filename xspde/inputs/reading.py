@@ -1,17 +1,24 @@
 """From a user's Dataset to `Inputs`, with what the user should hear about it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
-from xspde.common import warn
+from xspde.common import collected_warnings, warn
+from xspde.inputs import naming
+from xspde.inputs.blunders import find_blunders
 from xspde.inputs.dataset import private_copy
+from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.pooling import pooling_warnings
 from xspde.inputs.slips import slip_warnings
 from xspde.inputs.variables import check_size, variable_locations
+
+_MOST_NAMED = 3
 
 
 def read_inputs(
@@ -28,9 +35,42 @@ def read_inputs(
     coords = {name: where.names for name, where in zip(options.variables, places, strict=True)}
     options = options.located(coords, places[0].spherical)
     copy, notes = private_copy(ds, options, places)
+    if options.screen:
+        options = replace(options, blunders=_blunders(copy, options))
     inputs = Inputs(copy, options, fixed=fixed)
 
-    warnings = [*pooling_warnings(ds, inputs), *slip_warnings(ds, inputs)]
+    warnings = [*pooling_warnings(ds, inputs), *slip_warnings(ds, inputs), *_of_blunders(inputs)]
     for message in warnings:
         warn(message)
     return inputs, warnings + notes
+
+
+def _blunders(ds: xr.Dataset, options: DataOptions) -> dict[str, list[tuple[int, float]]]:
+    """As in `DataOptions`. They are sought in the bare values, whatever the model is."""
+    with collected_warnings():
+        inputs = Inputs(ds, options.bare())
+    found = {}
+    for j, name in enumerate(inputs.names):
+        if name in options.sizes:
+            continue
+        values = inputs.exact_values[:, j]
+        if has_many_zeros(values):  # a shower among dry gauges is no blunder
+            values = np.where(values == 0, np.nan, values)
+        rows, replicates, expected = find_blunders(inputs.data, j, values)
+        if len(rows):
+            cells = naming.cells(inputs, j, rows, replicates)
+            found[name] = list(zip(cells.tolist(), expected.tolist(), strict=True))
+    return found
+
+
+def _of_blunders(inputs: Inputs) -> Iterator[str]:
+    for j, name in enumerate(inputs.names):
+        places = np.argwhere(inputs.set_aside[:, j])
+        if len(places):
+            named = "; ".join(naming.describe(inputs, j, *own) for own in places[:_MOST_NAMED])
+            yield (
+                f"{len(places)} value(s) of {name!r} are grossly unlike all their neighbours, and "
+                f"are set aside: {named}{'; and more' if len(places) > _MOST_NAMED else ''}. Check "
+                "them for a slip of the decimal point or the unit, or a sentinel for missing "
+                "data. If they are right, pass screen=False. fit.outliers() lists them."
+            )

@@ -13,6 +13,8 @@ from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations, Sizes
 from xspde.model.families.base import Gaussian, LinkFamily
 
+_VAST = 10.0  # times the span of the values: the error of one that is set aside
+
 
 def read_variable(
     ds: xr.Dataset,
@@ -35,7 +37,12 @@ def read_variable(
     if isinstance(family, LinkFamily):
         values, size = _with_sizes(ds, name, values, where, options, replicates)
     observed = ~np.isnan(values)
-    measured, sides = values[observed], np.broadcast_to(side, values.shape)[observed]
+    modelled = values
+    if not isinstance(family, LinkFamily) and name in options.blunders:
+        modelled = values.copy()
+        for cell, ordinary in options.blunders[name]:
+            modelled.flat[cell] = ordinary
+    measured, sides = modelled[observed], np.broadcast_to(side, values.shape)[observed]
 
     transform, floor = TRANSFORMS[options.transform[name]], None
     plain = np.full_like(values, np.nan)
@@ -46,11 +53,14 @@ def read_variable(
     else:
         floor = _floor(name, transform, measured, sides, name in options.censored_zeros)
         raised = measured if floor is None else np.where(measured == 0, floor, measured)
-        transform.check(name, raised)
+        # Even a value that is set aside gets scored on this scale.
+        transform.check(name, np.append(raised, values[observed & (values != modelled)]))
         transform = transform.suited_to(np.sort(measured[sides == 0]), power)
         plain[observed] = transform.forward(raised)
     screen(name, measured, plain[observed], outliers=isinstance(family, Gaussian))
-    return Measurements(name, where, transform, values, lost_values, plain, size, side, floor)
+    return Measurements(
+        name, where, transform, values, modelled, lost_values, plain, size, side, floor
+    )
 
 
 def _companion(
@@ -125,6 +135,21 @@ def error_variance(
     ds: xr.Dataset, variable: Measurements, column: str | None, replicates: Sizes
 ) -> Array:
     """Known variances (locations, 1 or R) on the Gaussian scale, from the sd named `column`."""
+    sd = _known_sd(ds, variable, column, replicates)
+    if variable.modelled is not variable.values:
+        # The same on the data's scale under every transform, so that their likelihoods compare.
+        vast = _VAST * (np.nanmax(variable.modelled) - np.nanmin(variable.modelled))
+        sd = np.where(variable.observed & (variable.modelled != variable.values), vast, sd)
+    if variable.transform is not IDENTITY and (column is not None or sd.any()):
+        # The delta method. Where nothing was measured, any valid value will do.
+        zero = (variable.floor or 1) if variable.transform is LOG else 0
+        sd = sd * variable.transform.slope(np.where(variable.modelled > 0, variable.modelled, zero))
+    return np.nan_to_num(sd) ** 2
+
+
+def _known_sd(
+    ds: xr.Dataset, variable: Measurements, column: str | None, replicates: Sizes
+) -> Array:
     name, where = variable.name, variable.where
     if column is None:
         return np.zeros((len(where.raw), 1))
@@ -137,8 +162,4 @@ def error_variance(
             f"The error {column!r} is missing or negative at {unusable} observation(s) of "
             f"{name!r}. Give each a standard deviation of 0 or more, or set {name!r} to NaN."
         )
-    if variable.transform is not IDENTITY:
-        # The delta method. Where nothing was measured, any valid value will do.
-        zero = (variable.floor or 1) if variable.transform is LOG else 0
-        sd = sd * variable.transform.slope(np.where(variable.values > 0, variable.values, zero))
-    return np.nan_to_num(sd) ** 2
+    return sd

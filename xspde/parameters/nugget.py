@@ -78,7 +78,9 @@ class Nugget(ParameterGroup):
         return {name: value for name, value in fixed.items() if name not in held}
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        return {_sd_name(self._names[j]): weak.of_nugget(setup.data, j) for j in self._free}
+        return {
+            _sd_name(self._names[j]): weak.of_nugget(setup.data, j) for j in self._free.tolist()
+        }
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:

@@ -175,7 +175,9 @@ def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generato
         rows, variables, replicates = np.nonzero(held_out.fold_of == part.fold)
         own = (variables == j) & ~np.isnan(part.mean + part.variance)
         index = rows[own], replicates[own]
-        scored = inputs.scored(j, part.parameters, index, part.mean[own], part.variance[own])
+        scored = inputs.scored(
+            j, part.parameters, index, part.mean[own], part.variance[own], as_given=True
+        )
         mean, variance = scored.moments
         results[:, *index] = (
             mean,

@@ -28,6 +28,7 @@ from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
 from xspde.results.maps.plots import data_overlays, plot_target
+from xspde.results.outliers import outlier_table
 from xspde.results.rates import site_rates
 from xspde.results.variogram import variogram
 
@@ -357,6 +358,15 @@ class Fit:
                 level=level,
                 run=cluster.runner(client),
             )
+
+    def outliers(self) -> pd.DataFrame:
+        """The doubtful values, the most surprising first. Clean data seldom have any.
+
+        Each row says where the value is, and has its `variable`, what was `measured`, the median
+        that was `expected` from the values that are not in doubt, and the `surprise`: the
+        difference in standard deviations. `set_aside` marks those that the fit did not use.
+        """
+        return outlier_table(self._fitted.inputs, self._fitted.posterior)
 
     def variogram(self, **options: Unpack[VariogramOptions]) -> xr.Dataset:
         """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean.

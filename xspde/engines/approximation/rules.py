@@ -220,7 +220,10 @@ class OfLinks(Propagation[LinkFamily]):
 
 
 class OfStudent(Propagation[StudentT]):
-    """An outlier widens its cavity, which no stand-in can. It gets a vague one with its mean."""
+    """An outlier widens its cavity, which no stand-in can. It gets a vague one with its mean.
+
+    The likelihood is then not quite stationary in the stand-ins, and its gradient not quite exact.
+    """
 
     def _tilted_under(self, family: StudentT) -> Tilted:
         old = self.marginals

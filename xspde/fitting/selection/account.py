@@ -4,7 +4,7 @@ import numpy as np
 
 from xspde.fitting import keywords
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
-from xspde.fitting.selection import kinds, transforms
+from xspde.fitting.selection import kinds, tails, transforms
 from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.search import POWERS, Stepwise
@@ -42,6 +42,8 @@ def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) 
     if search.transformable and "transform" in chosen:
         sentences.append(transforms.sentence(fitted))
     sentences += [question.sentence(fitted) for question in taken]
+    if winner.candidate.label == tails.LABEL:
+        sentences.append(tails.sentence(fitted))
     if len(sentences) == 1:
         sentences.append("The plain model won.")
 

@@ -29,7 +29,10 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
     call = keywords.parse(ds, variables, held)
     guessed = _guess_kinds(ds, call, held)
     keywords_at_first = kinds.with_kinds(held, held, guessed, call.data_options.variables)
-    inputs = _read(ds, keywords.parse(ds, call.data_options.variables, keywords_at_first))
+    screened = FitKeywords(screen=True) | keywords_at_first
+    inputs = _read(ds, keywords.parse(ds, call.data_options.variables, screened))
+    if inputs.options.blunders:
+        held["screen"] = True
 
     # A given mesh may have a coast, and a coast needs all the sites and a mesh.
     on_mesh = call.mesh is not None or call.boundary is not None
@@ -59,10 +62,7 @@ def _read(ds: xr.Dataset, call: Call) -> Inputs:
 def _guess_kinds(ds: xr.Dataset, call: Call, held: FitKeywords) -> dict[str, kinds.Kind]:
     """From the bare values, because an exposure or a log may not go with them until then."""
     asked = call.data_options
-    bare = replace(
-        asked, transform=dict.fromkeys(asked.variables), family={}, exposure={}, trials={}
-    )
-    inputs = _read(ds, call._replace(data_options=bare))
+    inputs = _read(ds, call._replace(data_options=replace(asked.bare(), screen=False)))
     return kinds.first_guess(held, asked, call.options, inputs)
 
 

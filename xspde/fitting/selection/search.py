@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from xspde.common.types import TransformName
 from xspde.estimation.stages import Report, Status, silent
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
-from xspde.fitting.selection import kinds, transforms
+from xspde.fitting.selection import kinds, tails, transforms
 from xspde.fitting.selection.questions import LAST_ROUND, ROUNDS, Question, Smoothness
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
@@ -96,6 +97,8 @@ class Stepwise:
             with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
                 self._weigh_the_mesh()
         self._ask(LAST_ROUND)
+        if not sampled:  # on large data, a t costs too much for what it could gain
+            self._try_long_tails()
 
     def _is_open(self, question: Question) -> bool:
         """It is not, if the user or an earlier answer has set its keyword."""
@@ -195,6 +198,16 @@ class Stepwise:
             and self._bench.on_mesh(whole).conditioned.log_likelihood > fractional
         ):
             self.leaders.append(whole)
+
+    def _try_long_tails(self) -> None:
+        """It comes last, because a skew, or a spread that varies, gives long tails too."""
+        if not self.leader.long_tails.any() or "family" in self.held or "varying" in self.keywords:
+            return
+        options = self._bench.inputs_of(self.leader.candidate).options
+        families = tails.families(options, self.leader.long_tails)
+        if families != options.family:
+            family = transforms.as_argument(families, options.variables)
+            self._challenge(self._changed(tails.LABEL, cast(FitKeywords, {"family": family})))
 
     def _changed(self, label: str, change: FitKeywords, wants_crps: bool = False) -> Candidate:
         return Candidate(label, self.keywords | change, wants_crps)

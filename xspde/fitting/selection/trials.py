@@ -22,6 +22,7 @@ from xspde.fitting.keywords import FitKeywords
 from xspde.fitting.mean import mean_count
 from xspde.fitting.problems import make_problem
 from xspde.fitting.selection.sampling import Sample
+from xspde.fitting.selection.tails import has_long_tails
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.space import meshes
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
 _TOLERANCE = 0.1  # in log-likelihood, which is far under a near tie
 _MOST_STEPS = 25
 _NEAR_TIE = 2.0  # in AIC
+# What a larger model must gain. Over splits of public data, those that gained less predicted worse
+# on average: a search favours whichever of its candidates was lucky.
+_CLEAR_GAIN = 6.0
 _UNDETERMINED = 6.0  # in AIC, for an estimate that ran to its bound, where AIC's theory fails
 
 
@@ -63,6 +67,7 @@ class Trial:
     count: float  # of the parameters, with the mean's
     penalty: float
     crps: Array | None  # (p,): leave-one-out, on the data's scale
+    long_tails: Array  # (p,): whether a variable's errors call for Student's t
 
     @property
     def aic(self) -> float:
@@ -87,6 +92,8 @@ class Failure:
 
 def score_to_beat(rival: Trial, count: float) -> float:
     """For a model of so many parameters. The simpler wins a near tie, or else the rival."""
+    if count > rival.count:
+        return rival.score - _CLEAR_GAIN
     return rival.score + (_NEAR_TIE if count < rival.count else -_NEAR_TIE)
 
 
@@ -133,6 +140,7 @@ class Bench:
                 count=result.count + mean_count(data),
                 penalty=_penalty(result.count, data) + _UNDETERMINED * _undetermined(result),
                 crps=self._crps(inputs, posterior) if candidate.wants_crps else None,
+                long_tails=has_long_tails(posterior),
             )
 
     def inputs_of(self, candidate: Candidate) -> Inputs:
@@ -162,6 +170,7 @@ class Bench:
             geometry=self.located.geometry,
             varying=varying,
             censored=self.located.censored,
+            blunders=self.located.blunders,
         )
         steps = min(call.options.max_steps, _MOST_STEPS)
         options = replace(call.options, max_steps=steps, calibrate=False)  # AIC needs the maximum

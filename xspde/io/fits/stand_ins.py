@@ -35,7 +35,7 @@ def restore(stored: xr.Dataset, inputs: Inputs) -> Data:
     parts[:, sites, variables, replicates] = stored[_NAME].values
     parts[0] -= np.where(data.stands_in, inputs.offset, 0)
     data = data.with_stand_ins(*parts)
-    return data.propagated() if stored[_NAME].attrs["propagated"] == "true" else data
+    return data.propagated(stored[_NAME].attrs["propagated"] == "true")
 
 
 def _places(inputs: Inputs) -> tuple[Array, ...]:

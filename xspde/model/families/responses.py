@@ -26,7 +26,7 @@ class Responses:
     plain: Array  # the value or limit on the model's scale, less the offset; under a link, roughly
     known: Array  # the variances of the known errors
     shift: Array  # the part of a stand-in's value that allows for skewness
-    propagated: bool = False  # whether Laplace's method has proved too poor for these data
+    propagated: bool = False  # whether Laplace's method is too poor for these data
 
     def each(self, function: Callable[[Array], Array]) -> "Responses":
         """With a function applied to each array of the values."""

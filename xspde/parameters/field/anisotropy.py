@@ -11,10 +11,12 @@ from functools import partial
 from xspde.common import Array
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.parameters import weak
 from xspde.parameters.field.margins import scale_tags
 from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
+from xspde.priors import Distribution
 
 _BOUND = 2.5  # a ratio of 12 along an axis
 _NUDGE = 0.05  # a fixed angle cannot be met from exact isotropy
@@ -45,6 +47,9 @@ class Anisotropy(ParameterGroup):
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         return _stretched(parameters, theta.reshape(-1, 2).tolist())
+
+    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
+        return {f"ratio{tag}": weak.of_ratio() for tag in scale_tags(setup.options.scales)}
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:

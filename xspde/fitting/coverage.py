@@ -1,0 +1,129 @@
+"""The notes on intervals that do not hold: for few values, for outliers, or in one group."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from xspde.common import Array, robust
+from xspde.estimation.regions import miscalibration, regions, stretches
+from xspde.estimation.uncertainty import Z95
+from xspde.estimation.widening import shortfall
+from xspde.fitting.evidence import Evidence
+from xspde.fitting.outliers import usual_error
+from xspde.inputs.naming import describe
+from xspde.parameters.group import Note
+
+_TOO_NARROW = 4 / 3  # in variance, at which 95% intervals hold 91%
+_BENDING = 0.5  # what outliers add to the other values' squared errors
+_MONTHS = 12
+
+
+def few_values(evidence: Evidence, j: int) -> Iterator[Note]:
+    options, estimate = evidence.options, evidence.estimate
+    if options is None or options.calibrate or not estimate.count:
+        return
+    factor = shortfall(estimate.posterior, estimate.count)[j]
+    if factor > _TOO_NARROW:
+        held = 2 * special.ndtr(Z95 / np.sqrt(factor)) - 1
+        yield Note(
+            f"{evidence.inputs.names[j]!r} has only {evidence.data.observed[:, j].sum():,} values, "
+            "too few for the intervals of this fit, which takes its estimates for the truth. Those "
+            f"of 95% will hold about {held:.0%} or less. Pass calibrate=True, or use autofit.",
+            alarm=True,
+        )
+
+
+def outliers(evidence: Evidence, j: int) -> Iterator[Note]:
+    inputs, name = evidence.inputs, evidence.inputs.names[j]
+    if not evidence.estimate.count:
+        return  # a given model need not suit the data
+    count, sizes = int(evidence.data.observed[:, j].sum()), evidence.surprises(j)
+    limit = robust.gross(count)
+    if not (sizes > limit * min(usual_error(sizes), 1)).any():
+        return  # which spares most fits the search
+    found = evidence.outliers[j]
+    is_used = ~inputs.set_aside[found.rows, j, found.replicates]
+    wild = np.flatnonzero(is_used & (np.abs(found.surprise) > limit))
+    if not len(wild):
+        return
+    row, replicate = found.rows[wild[0]], found.replicates[wild[0]]
+    text = (
+        f"{len(wild)} value(s) of {name!r} lie over {limit:.0f} sd from what the others predict, "
+        f"the worst {describe(inputs, j, row, replicate)}, where {found.expected[wild[0]]:.4g} was "
+        "expected. fit.outliers() lists them."
+    )
+    is_gaussian = name not in inputs.options.family
+    if is_gaussian and not inputs.options.screen and not evidence.weighed:
+        text += " If they are wrong, correct them or pass screen=True."
+    # They matter less to a family, which has a tail of its own.
+    yield Note(text, alarm=is_gaussian and np.sum(found.surprise[wild] ** 2) > _BENDING * count)
+
+
+def groups(evidence: Evidence, j: int) -> Iterator[Note]:
+    """At most one note on space and one on time, each of the first grouping that shows a fault."""
+    if not evidence.estimate.count:
+        return
+    surprises, name = evidence.surprises(j), evidence.inputs.names[j]
+    for groupings, locate, remedy in (
+        (_in_space, _middle, _remedy_in_space),
+        (_in_time, _span, _remedy_in_time),
+    ):
+        for words, numbers in groupings(evidence, ~np.isnan(surprises)):
+            found = miscalibration(numbers, surprises)
+            if found is not None:
+                yield Note(
+                    f"The intervals of {name!r} are too narrow or too wide {words}: those of 95% "
+                    f"hold from {found.least:.0%} of the held-out values, "
+                    f"{locate(evidence, found.worst)}, to {found.most:.0%}. {remedy(evidence)}.",
+                    alarm=found.is_poor,
+                )
+                break
+
+
+def _in_space(evidence: Evidence, seen: Array) -> Iterator[tuple[str, Array]]:
+    yield "in some regions", regions(evidence.data.points, seen)
+    if seen.shape[1] > 1:
+        yield "at some stations", evidence.data.places[1][:, None]
+
+
+def _in_time(evidence: Evidence, seen: Array) -> Iterator[tuple[str, Array]]:
+    replicates = evidence.inputs.replicates
+    if replicates.count == 1:
+        return
+    if replicates.time is None:
+        yield "in some replicates", np.arange(replicates.count)
+        yield "in some runs of replicates", stretches(np.arange(replicates.count), seen)
+        return
+    times, year = replicates.timeline().times, replicates.time.clock.year
+    if year is not None and np.ptp(times) > year:
+        yield "in some seasons", np.floor(times / year % 1 * _MONTHS).astype(int)
+    yield "in some periods", stretches(times, seen)
+    yield "at some times", np.arange(replicates.count)
+
+
+def _middle(evidence: Evidence, worst: Array) -> str:
+    rows = np.flatnonzero(worst.any(axis=1))
+    points = evidence.data.points[rows]
+    middle = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
+    return f"about {evidence.place(rows[middle])}"
+
+
+def _span(evidence: Evidence, worst: Array) -> str:
+    """One replicate of the group, which a season or a period lies about."""
+    numbers = np.flatnonzero(worst.any(axis=0))
+    word = "at" if len(numbers) == 1 else "about"
+    return f"{word} {evidence.inputs.replicates.describe(numbers[len(numbers) // 2])}"
+
+
+def _remedy_in_space(evidence: Evidence) -> str:
+    if "varying" in evidence.weighed:
+        return "autofit found no cure. Add a covariate, or fit such regions separately"
+    options = evidence.inputs.options
+    if options.varying or options.family:
+        return "Check those stations, add a covariate, or fit such regions separately"
+    return "Pass varying=['sd', 'nugget'], or a transform if the spread grows with the values"
+
+
+def _remedy_in_time(evidence: Evidence) -> str:
+    return "Fit such times separately, or let the sd follow a covariate that tells them apart"

@@ -1,0 +1,50 @@
+"""Whether to try Student's t: for noise that has long tails, and not for a field that has peaks."""
+
+import numpy as np
+
+from xspde.common import Array, robust
+from xspde.engines.posterior import Posterior
+from xspde.engines.validation import leave_one_out
+from xspde.fitting.fitted import Fitted
+from xspde.fitting.selection.questions import listed
+from xspde.inputs.blunders import Neighbours
+from xspde.inputs.options import DataOptions
+
+LABEL = "noise with long tails"
+
+_SURE = 3.0  # standard errors of a kurtosis
+
+
+def has_long_tails(posterior: Posterior) -> Array:
+    """(p,): whether a variable's held-out errors do, without a hot spot that a t would flatten."""
+    data = posterior.data
+    mean, variance = leave_one_out(posterior, by_site=False)
+    found = np.zeros(data.size, bool)
+    for j in np.flatnonzero(~data.stands_in.any(axis=(0, 2))):
+        rows, replicates = np.nonzero(~np.isnan(mean[:, j]))
+        errors = ((data.values - mean) / np.sqrt(variance))[rows, j, replicates]
+        if not len(errors) or robust.spread(errors) == 0:
+            continue
+        excess = np.mean(errors**4) / np.mean(errors**2) ** 2 - 3
+        if excess > _SURE * np.sqrt(24 / len(errors)):
+            errors /= robust.spread(errors)
+            far = np.flatnonzero(np.abs(errors) > robust.doubtful(len(errors)))
+            found[j] = not Neighbours.of(data.points, rows, replicates).bear_out(errors, far).any()
+    return found
+
+
+def families(options: DataOptions, long_tails: Array) -> dict[str, str]:
+    """With a t for each variable that can have one. Under a transform, a t would have no mean."""
+    chosen = dict(options.family)
+    for name, is_wanted in zip(options.variables, long_tails, strict=True):
+        is_plain = not (
+            options.transform[name] or name in options.error or options.is_censored(name)
+        )
+        if is_wanted and is_plain:
+            chosen[name] = "student_t"
+    return chosen
+
+
+def sentence(fitted: Fitted) -> str:
+    names = [name for name, own in fitted.inputs.options.family.items() if own == "student_t"]
+    return f"The noise of {listed(names, 'and')} has long tails, so it is taken as Student's t."

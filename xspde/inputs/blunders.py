@@ -1,0 +1,126 @@
+"""Values that no model would explain, such as one with a misplaced decimal point.
+
+They are found before any model is chosen, because each model that meets one bends to it. A value is
+held against the median of its nearest neighbours, on whichever power of the values makes such
+departures most alike. It is a blunder if its departure is gross, and no neighbour shares in it. So
+a hot spot that two sites have seen is none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from xspde.common import Array
+from xspde.common.robust import gross, spread
+from xspde.engines.data import Data, indices_by_label
+
+_NEAR, _AROUND = 6, 12  # neighbours: that predict a value, and that show the usual departure there
+_POWERS = 1.0, 0.5, 0.0
+_PLAUSIBLE = 3.0  # in log-likelihood, below that of the best power
+_BULK = 0.9  # of the values, by which a power is judged
+_STANDS_OUT = 2.0  # sds of the whole field, so that a sharp detail in a smooth field is no blunder
+_WITNESS = 3.0  # usual departures, which chance gives one of six neighbours in a hundred
+_WITNESS_SHARE = 0.1  # of the departure that it bears out
+_WINSOR = 5.0  # sds, to which values are drawn in before the mean is fitted
+_LEAST_POLISHED = 5  # values, of which a site or a replicate needs so many to have a level
+
+
+class Blunders(NamedTuple):
+    rows: Array
+    replicates: Array
+    expected: Array  # the median of each one's neighbours, on the data's scale
+
+
+class Neighbours(NamedTuple):
+    """Of each of N values, in its own replicate and the nearest first."""
+
+    around: Array  # (N, _AROUND), in which those of a small replicate repeat
+    distance: Array  # (N,): to the middle one of the near ones, or NaN if there are too few
+
+    @classmethod
+    def of(cls, points: Array, rows: Array, replicates: Array) -> "Neighbours":
+        index = np.repeat(np.arange(len(rows))[:, None], _AROUND, axis=1)
+        distance = np.full(len(rows), np.nan)
+        for own in indices_by_label(replicates):
+            if len(own) <= _NEAR:
+                continue
+            count, places = min(_AROUND, len(own) - 1), points[rows[own]]
+            apart, nearest = KDTree(places).query(places, count + 1)
+            # Among points that coincide, a point need not come first in its own list.
+            others = np.argsort(nearest == np.arange(len(own))[:, None], axis=1, kind="stable")
+            nearest = np.take_along_axis(nearest, others, axis=1)
+            index[own] = own[nearest[:, np.arange(_AROUND) % count]]
+            distance[own] = apart[:, _NEAR // 2]
+        return cls(index, distance)
+
+    def bear_out(self, errors: Array, own: Array) -> Array:
+        """Whether a near neighbour of each of the values `own` errs clearly in the same way."""
+        theirs = np.sign(errors[own, None]) * errors[self.around[own, :_NEAR]]
+        return theirs.max(axis=1) > np.maximum(_WITNESS, _WITNESS_SHARE * np.abs(errors[own]))
+
+
+def find_blunders(data: Data, j: int, values: Array) -> Blunders:
+    """Among a variable's `values` (n, R) on the data's scale, which are NaN where not measured."""
+    rows, replicates = np.nonzero(~np.isnan(values))
+    y = values[rows, replicates]
+    neighbours = Neighbours.of(data.points, rows, replicates)
+    found = np.flatnonzero(~np.isnan(neighbours.distance))
+    if len(found) and np.ptp(y) > 0:
+        design = data.design[rows, :, replicates % data.design.shape[2]][:, data.owner == j]
+        judged = [
+            _judge(y, power, design, (replicates, rows), neighbours)
+            for power in (_POWERS if y.min() >= 0 else _POWERS[:1])
+        ]
+        best = max(likelihood for likelihood, _ in judged)
+        for likelihood, blunders in judged:
+            if likelihood >= best - _PLAUSIBLE:
+                found = np.intersect1d(found, blunders)
+    else:
+        found = found[:0]
+    expected = np.median(y[neighbours.around[found, :_NEAR]], axis=1)
+    return Blunders(rows[found], replicates[found], expected)
+
+
+def _judge(
+    y: Array, power: float, design: Array, groupings: tuple[Array, ...], neighbours: Neighbours
+) -> tuple[float, Array]:
+    """The log-likelihood of the bulk of the departures under a power, and the blunders there."""
+    powered, log_slope = y, np.zeros(len(y))
+    if power != 1:
+        positive = np.maximum(y, y[y > 0].min() / 2)
+        powered, log_slope = special.boxcox(positive, power), (power - 1) * np.log(positive)
+    residuals = _residuals(powered, design, groupings)
+    departures = residuals - np.median(residuals[neighbours.around[:, :_NEAR]], axis=1)
+    has_neighbours = ~np.isnan(neighbours.distance)
+    usual, whole = spread(departures[has_neighbours]), spread(residuals - np.median(residuals))
+    if usual == 0:  # nearly all the values are tied, and so give no measure
+        return np.inf, np.empty(0, int)
+    sizes = np.abs(departures)
+    bulk = has_neighbours & (sizes <= np.quantile(sizes[has_neighbours], _BULK))
+    likelihood = has_neighbours.sum() * (log_slope[bulk].mean() - np.log(usual))
+
+    limit = gross(int(has_neighbours.sum()))
+    own = np.flatnonzero(sizes > max(limit * usual, _STANDS_OUT * whole))
+    # A field may change in proportion to distance, so a remote site may depart by more.
+    remoteness = neighbours.distance[own] / max(np.nanmedian(neighbours.distance), 1e-300)
+    local = np.median(sizes[neighbours.around[own]], axis=1) / special.ndtri(0.75)
+    own = own[sizes[own] > limit * np.maximum(local, np.minimum(usual * remoteness, whole))]
+    # At the edge of a hot spot, a value is unlike most of its neighbours, but like some.
+    gaps = np.abs(residuals[own, None] - residuals[neighbours.around[own, :_NEAR]])
+    own = own[gaps.min(axis=1) > sizes[own] / 2]
+    return float(likelihood), own[~neighbours.bear_out(departures / usual, own)]
+
+
+def _residuals(values: Array, design: Array, groupings: tuple[Array, ...]) -> Array:
+    """Less the mean's terms, and then less the median of each replicate and of each site."""
+    centred = values - np.median(values)
+    reach = _WINSOR * spread(centred)
+    residuals = centred - design @ np.linalg.lstsq(design, np.clip(centred, -reach, reach))[0]
+    for labels in groupings:
+        if np.bincount(labels).max() >= _LEAST_POLISHED:
+            for own in indices_by_label(labels):
+                if len(own) >= _LEAST_POLISHED:
+                    residuals[own] -= np.median(residuals[own])
+    return residuals

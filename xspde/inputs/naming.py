@@ -1,0 +1,44 @@
+"""From a value's site and replicate back to the row that the user knows."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common import Array
+from xspde.inputs import roles
+from xspde.inputs.decoding import times
+from xspde.inputs.inputs import Inputs
+
+
+def cells(inputs: Inputs, j: int, rows: Array, replicates: Array) -> Array:
+    """Where some values of variable j lie in its flattened table (locations, columns)."""
+    (support,) = (own for own in inputs.supports if j in own.variables)
+    columns = inputs.replicates.count // support.label_count
+    numbers = np.arange(len(support.where.raw) * columns).reshape(-1, columns)
+    return support.gather(numbers, -1)[rows - support.rows.start, replicates].astype(int)
+
+
+def labels(inputs: Inputs, j: int, rows: Array, replicates: Array) -> pd.DataFrame:
+    """Their label along each dimension, or else their position, and then their coordinates."""
+    (where,) = (own.where for own in inputs.supports if j in own.variables)
+    sizes = dict(zip(where.dims, where.shape, strict=True)) | inputs.replicates.dims
+    positions = np.unravel_index(cells(inputs, j, rows, replicates), tuple(sizes.values()))
+    ds, indexers = inputs.dataset, dict(zip(sizes, positions, strict=True))
+    columns: dict[object, object] = dict(indexers)
+    station = roles.station_name(ds, sizes)
+    for name, variable in ds.variables.items():
+        is_label = name in ds.coords or name == station
+        if is_label and variable.dims and set(variable.dims) <= set(sizes):
+            index = {dim: xr.Variable("picked values", indexers[dim]) for dim in variable.dims}
+            columns[name] = times.as_index(variable.to_base_variable().isel(index))
+    return pd.DataFrame(columns)
+
+
+def describe(inputs: Inputs, j: int, row: int, replicate: int) -> str:
+    """One value in words, such as "150 at index 7, x 3.2, y 8.1"."""
+    table = labels(inputs, j, np.array([row]), np.array([replicate]))
+    words = [
+        f"{name} {column[0]:.7g}" if column.dtype.kind == "f" else f"{name} {column.astype(str)[0]}"
+        for name, column in table.items()
+    ]
+    return f"{inputs.values[row, j, replicate]:g} at {', '.join(words)}"
