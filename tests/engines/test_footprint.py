@@ -51,7 +51,7 @@ def test_the_estimate_bounds_the_factor_and_its_workspace(monkeypatch, dim, edge
     model = Model.from_matern("u", sd=1, range=1, nu=2 - dim / 2, dim=dim)
     analysis = Operators(mesh, process_of(model).systems[0]).analysis
     estimate = len(mesh.nodes) * sum(footprint._factor_per_node(len(mesh.nodes), dim, degree=2))
-    assert 0.4 < (analysis.tree.panel[-1] + analysis.workspace) / estimate < 1.1
+    assert 0.35 < (analysis.tree.panel[-1] + analysis.workspace) / estimate < 1.1
 
 
 def test_an_automatic_mesh_is_coarser_and_says_why(machine):

@@ -15,7 +15,7 @@ def posterior_of(ds, nugget):
 
 
 def test_other_parameters_and_other_data():
-    ds = reference.simulated(n=20)
+    ds = reference.simulated(n=20).sortby("y")  # as a fit orders its sites
     first = posterior_of(ds, 0.2)
     noisier, fewer = posterior_of(ds, 0.5), posterior_of(ds.isel(site=slice(12)), 0.2)
     for derived, expected in (

@@ -242,5 +242,5 @@ def test_notes_advise_nothing_that_the_search_has_tried():
     ds = xspde.datasets.load("storm").isel(lat=slice(0, None, 2), lon=slice(0, None, 2))
     plain = ds.spde.fit("pressure", nugget=0.1, method="dense")
     assert "mean='linear'" in " ".join(plain.notes)
-    chosen = ds.spde.autofit("pressure", nugget=0.1, nu=1, method="dense")
+    chosen = ds.spde.autofit("pressure", nugget=0.1, nu=1, method="dense", calibrate=False)
     assert "Try a covariate" in " ".join(chosen.notes)

@@ -50,10 +50,9 @@ def test_outliers_hardly_move_a_student_fit():
     noisy[::20] += 6
     fit = ds.assign(u=noisy).spde.fit("u", family="student_t")
     assert fit.converged and np.abs(fit.predict().u - ds.u).max() < 1.5
-    assert (
-        np.std(fit.predict().u - ds.u)
-        < np.std(ds.assign(u=noisy).spde.fit("u").predict().u - ds.u) / 2
-    )
+    with pytest.warns(xspde.SPDEWarning, match="15 value.* distort the fit"):
+        gaussian = ds.assign(u=noisy).spde.fit("u")
+    assert np.std(fit.predict().u - ds.u) < np.std(gaussian.predict().u - ds.u) / 2
 
 
 def test_a_sharp_edge_does_not_inflate_the_sd():

@@ -89,7 +89,7 @@ def test_one_stormy_replicate_is_named():
     assert not ds.spde.fit(method="dense").notes
     stormy = ds * xr.where(ds.when == 2004, 5, 1)
     assert re.search(
-        "in some replicates: .* at when 2004", stormy.spde.fit(method="dense").notes[0]
+        "in some replicates: .* at when 2004", " ".join(stormy.spde.fit(method="dense").notes)
     )
 
 

@@ -41,10 +41,11 @@ def test_copied_rows_draw_a_warning():
 def test_a_value_at_odds_with_its_neighbours_is_noted():
     ds = reference.simulated(xspde.Model.from_matern("u", sd=1, range=1), 400, 0.02)
     ds["u"][7] += 2
-    note = ds.spde.fit().notes[-1]
+    with pytest.warns(xspde.SPDEWarning, match="distort the fit"):
+        note = ds.spde.fit().notes[0]
     # A close neighbour, predicted from the wild value, may be counted too.
     assert "of 'u' lie over 7 sd" in note
-    assert f"the worst {ds.u[7].item():g} at x {ds.x[7].item():.6g}" in note
+    assert f"the worst {ds.u[7].item():g} at site 7, x {ds.x[7].item():.7g}" in note
 
 
 def test_rows_without_coordinates_are_dropped_with_one_warning():

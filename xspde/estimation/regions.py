@@ -21,7 +21,7 @@ _CLIP = 3.0  # times the root mean square, so that a few outliers make no region
 _DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less than one
 _CHANCE = 1e-4  # of a false alarm
 _SUSPICION = 0.01  # the same, where a varying sd was asked for
-_POOR = 0.8  # a coverage of 95% intervals
+_POOR, _FAIR = 0.8, 0.9  # coverages of 95% intervals
 _LONG_RANGE = 0.5  # of the extent
 _SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
 
@@ -81,7 +81,7 @@ def miscalibration(
     """`surprises` (n, R) are the errors' sizes in their own sds, and NaN where there is none.
 
     `groups` numbers them, and broadcasts to their shape. They differ if Levene's test says so,
-    which is an analysis of the variance of those sizes, or if one of them is surely poor.
+    which is an analysis of the variance of those sizes, or if one of them clearly fails.
     """
     seen = ~np.isnan(surprises)
     sizes, labels = surprises[seen], np.broadcast_to(groups, seen.shape)[seen]
@@ -90,12 +90,14 @@ def miscalibration(
         return None
     counts = np.array([len(own) for own in members])
     covered = np.array([np.count_nonzero(sizes[own] <= Z95) for own in members])
-    chances = special.bdtr(covered, counts, _POOR) * len(members)
-    is_poor = bool(chances.min() < _CHANCE)
-    if not is_poor and not _differ(sizes, members, chance, slight):
-        return None
     coverage = covered / counts
-    worst = int(np.argmin(chances if is_poor else coverage))
+    # Errors in one group go together, so each is tested against a coverage well under 95%.
+    chances = np.where(coverage < _POOR, special.bdtr(covered, counts, _FAIR), 1) * len(members)
+    has_failed = chances.min() < _CHANCE
+    if not has_failed and not _differ(sizes, members, chance, slight):
+        return None
+    worst = int(np.argmin(chances if has_failed else coverage))
+    is_poor = bool(special.bdtr(covered[worst], counts[worst], _POOR) * len(members) < _CHANCE)
     mask = seen & (groups == labels[members[worst][0]])
     return Miscalibration(float(coverage[worst]), float(coverage.max()), mask, is_poor)
 

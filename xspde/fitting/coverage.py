@@ -11,11 +11,12 @@ from xspde.estimation.uncertainty import Z95
 from xspde.estimation.widening import shortfall
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.outliers import usual_error
+from xspde.inputs.blunders import blunders_of
 from xspde.inputs.naming import describe
 from xspde.parameters.group import Note
 
 _TOO_NARROW = 4 / 3  # in variance, at which 95% intervals hold 91%
-_BENDING = 0.5  # what outliers add to the other values' squared errors
+_BENDING, _RULING = 0.5, 3.0  # what outliers add to the other values' squared errors
 _MONTHS = 12
 
 
@@ -53,11 +54,17 @@ def outliers(evidence: Evidence, j: int) -> Iterator[Note]:
         f"the worst {describe(inputs, j, row, replicate)}, where {found.expected[wild[0]]:.4g} was "
         "expected. fit.outliers() lists them."
     )
-    is_gaussian = name not in inputs.options.family
-    if is_gaussian and not inputs.options.screen and not evidence.weighed:
-        text += " If they are wrong, correct them or pass screen=True."
-    # They matter less to a family, which has a tail of its own.
-    yield Note(text, alarm=is_gaussian and np.sum(found.surprise[wild] ** 2) > _BENDING * count)
+    # Real data often have long tails, for which a note will do.
+    bending = np.sum(found.surprise[wild] ** 2) / count
+    alarm = False
+    if name not in inputs.options.family and bending > _BENDING:
+        if inputs.options.screen or evidence.weighed:
+            alarm = bending > _RULING
+            text += " They are kept, as a hot spot is, and shape the whole model. Check them."
+        elif len(blunders_of(inputs, j).rows):
+            alarm = True
+            text += " They distort the fit. If they are wrong, correct them or pass screen=True."
+    yield Note(text, bool(alarm))
 
 
 def groups(evidence: Evidence, j: int) -> Iterator[Note]:

@@ -209,7 +209,7 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
         yield Note(
             f"The shift of {inputs.names[j]!r}, {_length(inputs, length)}, is over half the extent "
             "of the data, so the patterns hardly overlap, and their match may be chance. Compare "
-            "with a fit without asymmetric=True, by cross-validation.",
+            "with a fit without asymmetric=True, or on a coarse mesh raise max_nodes.",
             alarm=True,
         )
 
@@ -301,7 +301,6 @@ def _length(inputs: Inputs, value: float) -> str:
 # Causes come before their symptoms, such as a parameter at its bound.
 _VARIABLE_CHECKS = (
     _empty_replicates,
-    coverage.outliers,
     coverage.few_values,
     _replicate_means,
     _seasons,
@@ -311,5 +310,6 @@ _VARIABLE_CHECKS = (
     _zeros,
     _explosion,
     coverage.groups,
+    coverage.outliers,
 )
 _CHECKS = (_search, _approximation, _coarse_mesh)

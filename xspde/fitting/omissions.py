@@ -29,7 +29,7 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
     for j, name in enumerate(inputs.names):
         scale = inputs.data_scale(j, posterior.parameters)
         has_noise = posterior.nugget[j, j] > 0 or name in inputs.options.family
-        if not (scale.noise_moves_mean and has_noise):
+        if not (scale.noise_moves_mean and has_noise and _may_fall_short(evidence, j)):
             continue
         scored, of_field, nugget = _held_out(evidence, j)
         if len(scored.values) < 2:
@@ -49,6 +49,18 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
                 "predict or simulate. aggregate includes that share.",
                 alarm=bool(values.mean() - mapped > _CLEAR * error),
             )
+
+
+def _may_fall_short(evidence: Evidence, j: int) -> bool:
+    """A first look, with the values in the place of the field, which spares the held-out ones."""
+    inputs, posterior = evidence.inputs, evidence.estimate.posterior
+    observed, scale = evidence.data.observed[:, j], inputs.data_scale(j, posterior.parameters)
+    some = sample(int(observed.sum()), _MOST_SCORED)
+    field = (evidence.data.plain_values + inputs.offset)[:, j][observed][some]
+    nugget = posterior.site_nugget[:, j][observed][some]
+    with np.errstate(over="ignore", invalid="ignore"):
+        measured = scale.of_measurement(np.ones(1)).moments(field, nugget)[0].sum()
+        return bool(scale.of_field(nugget).backward(field).sum() < (1 - _SHORTFALL / 2) * measured)
 
 
 def rates_off_map(evidence: Evidence) -> Iterator[Note]:

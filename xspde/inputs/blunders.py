@@ -14,7 +14,9 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.robust import gross, spread
-from xspde.engines.data import Data, indices_by_label
+from xspde.engines.data import indices_by_label
+from xspde.inputs.distributions.transforms import has_many_zeros
+from xspde.inputs.inputs import Inputs
 
 _NEAR, _AROUND = 6, 12  # neighbours: that predict a value, and that show the usual departure there
 _POWERS = 1.0, 0.5, 0.0
@@ -56,13 +58,18 @@ class Neighbours(NamedTuple):
         return cls(index, distance)
 
     def bear_out(self, errors: Array, own: Array) -> Array:
-        """Whether a near neighbour of each of the values `own` errs clearly in the same way."""
-        theirs = np.sign(errors[own, None]) * errors[self.around[own, :_NEAR]]
+        """Whether a neighbour of each of the values `own` errs clearly in the same way."""
+        # As many as leave two blunders no more than a chance in ten of bearing each other out.
+        count = np.clip(len(errors) // 10, _NEAR, _AROUND)
+        theirs = np.sign(errors[own, None]) * errors[self.around[own, :count]]
         return theirs.max(axis=1) > np.maximum(_WITNESS, _WITNESS_SHARE * np.abs(errors[own]))
 
 
-def find_blunders(data: Data, j: int, values: Array) -> Blunders:
-    """Among a variable's `values` (n, R) on the data's scale, which are NaN where not measured."""
+def blunders_of(inputs: Inputs, j: int) -> Blunders:
+    """Among the measured values of one variable."""
+    data, values = inputs.data, inputs.exact_values[:, j]
+    if has_many_zeros(values):  # a shower among dry gauges is no blunder
+        values = np.where(values == 0, np.nan, values)
     rows, replicates = np.nonzero(~np.isnan(values))
     y = values[rows, replicates]
     neighbours = Neighbours.of(data.points, rows, replicates)

@@ -8,9 +8,8 @@ import xarray as xr
 
 from xspde.common import collected_warnings, warn
 from xspde.inputs import naming
-from xspde.inputs.blunders import find_blunders
+from xspde.inputs.blunders import blunders_of
 from xspde.inputs.dataset import private_copy
-from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
@@ -53,10 +52,7 @@ def _blunders(ds: xr.Dataset, options: DataOptions) -> dict[str, list[tuple[int,
     for j, name in enumerate(inputs.names):
         if name in options.sizes:
             continue
-        values = inputs.exact_values[:, j]
-        if has_many_zeros(values):  # a shower among dry gauges is no blunder
-            values = np.where(values == 0, np.nan, values)
-        rows, replicates, expected = find_blunders(inputs.data, j, values)
+        rows, replicates, expected = blunders_of(inputs, j)
         if len(rows):
             cells = naming.cells(inputs, j, rows, replicates)
             found[name] = list(zip(cells.tolist(), expected.tolist(), strict=True))

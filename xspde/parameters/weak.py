@@ -31,6 +31,11 @@ def of_nugget(data: Data, j: int) -> Distribution:
     return scipy.stats.fisk(_SHAPE, scale=_NUGGET * _spread(data, j))
 
 
+def of_smoothness() -> Distribution:
+    """About the default in the plane."""
+    return scipy.stats.fisk(_SHAPE)
+
+
 def of_ratio() -> Distribution:
     """Of an anisotropy. Noise can only raise a ratio, so nine tenths of this one lie under 2."""
     return scipy.stats.fisk(_RATIO_SHAPE)

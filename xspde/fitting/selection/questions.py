@@ -243,10 +243,10 @@ class Trend(Question):
 class RegionalSpread(Question):
     label = "an sd and a nugget that vary"
     change: ClassVar[FitKeywords] = {"varying": ["sd", "nugget"]}
-    several_scales: ClassVar[bool] = False  # whether it is for such models, or for the others
 
     def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        suits = (given.get("scales", 1) > 1) == self.several_scales
+        # A varying sd multiplies every scale. A fit then gives up the long one, which fills gaps.
+        suits = given.get("scales", 1) == 1 or "sd" not in (self.change["varying"] or ())
         return suits and super().is_open(given, options, inputs)
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
@@ -268,11 +268,10 @@ class RegionalSpread(Question):
 
 
 class RegionalNugget(RegionalSpread):
-    """A varying sd multiplies every scale. A fit then gives up the long one, which fills gaps."""
+    """For where the sd may not vary."""
 
     label = "a nugget that varies"
     change: ClassVar[FitKeywords] = {"varying": ["nugget"]}
-    several_scales = True
 
 
 # The transform is decided between the first round and the second. The questions of one round are
@@ -284,5 +283,3 @@ ROUNDS: tuple[tuple[Question, ...], ...] = (
     (Scales(), Triangular(), Trend()),
     (PersistentPart(), NoPersistentPart()),
 )
-# These come after the others are settled, because they make every later fit several times dearer.
-LAST_ROUND: tuple[Question, ...] = (RegionalSpread(), RegionalNugget())

@@ -12,7 +12,13 @@ from xspde.estimation.stages import Report, Status, silent
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
 from xspde.fitting.selection import kinds, tails, transforms
-from xspde.fitting.selection.questions import LAST_ROUND, ROUNDS, Question, Smoothness
+from xspde.fitting.selection.questions import (
+    ROUNDS,
+    Question,
+    RegionalNugget,
+    RegionalSpread,
+    Smoothness,
+)
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
@@ -96,7 +102,11 @@ class Stepwise:
         if sampled and not (self._options.dense or self.leader.parameters.temporal.links):
             with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
                 self._weigh_the_mesh()
-        self._ask(LAST_ROUND)
+        # These come late, because they make every later fit several times as expensive.
+        spread = RegionalSpread()
+        self._ask([spread])
+        if spread in self.unsound or spread not in self.asked:
+            self._ask([RegionalNugget()])
         if not sampled:  # on large data, a t costs too much for what it could gain
             self._try_long_tails()
 
@@ -201,7 +211,11 @@ class Stepwise:
 
     def _try_long_tails(self) -> None:
         """It comes last, because a skew, or a spread that varies, gives long tails too."""
-        if not self.leader.long_tails.any() or "family" in self.held or "varying" in self.keywords:
+        if (
+            not self.leader.long_tails.any()
+            or "family" in self.held
+            or self.keywords.get("varying")
+        ):
             return
         options = self._bench.inputs_of(self.leader.candidate).options
         families = tails.families(options, self.leader.long_tails)

@@ -173,7 +173,8 @@ class Bench:
             blunders=self.located.blunders,
         )
         steps = min(call.options.max_steps, _MOST_STEPS)
-        options = replace(call.options, max_steps=steps, calibrate=False)  # AIC needs the maximum
+        # AIC needs the maximum. But beside a surface of the sd, the range drifts without a prior.
+        options = replace(call.options, max_steps=steps, calibrate=varying.get("sd") == [])
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
             options = replace(options, nugget="estimate")
         with collected_warnings():
@@ -227,9 +228,11 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
 
 
 def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:
-    """The least with which a problem's estimate could beat the rival."""
+    """The least with which a problem's estimate could come near to beating the rival."""
     count = len(make_space(data, problem).free)
-    return (_penalty(count, data) - score_to_beat(rival, count + mean_count(data))) / 2
+    # Not the whole of a clear gain, because a climb may be slow to start.
+    score = max(score_to_beat(rival, count + mean_count(data)), rival.score - _NEAR_TIE)
+    return (_penalty(count, data) - score) / 2
 
 
 def _warm_power(inputs: Inputs, rival: Trial) -> Array | None:

@@ -23,9 +23,10 @@ def overlays(inputs: Inputs, target: Target, mask: "Mask | None") -> Iterator[tu
     else:
         words = target.selection.new_labels[replicate - count]
     for support in inputs.supports:
-        sites = support.where.in_system_of(given).raw[support.site_locations]
+        as_given = np.argsort(support.site_locations)  # so that later rows lie on top
+        sites = support.where.in_system_of(given).raw[support.site_locations[as_given]]
         for j in set(support.variables) & set(target.variables):
-            values = inputs.per_unit(j)[support.rows, replicate % count]
+            values = inputs.per_unit(j)[support.rows, replicate % count][as_given]
             visible = (
                 True if mask is None else unmasked(inputs, target, j, mask).reshape(given.shape)
             )

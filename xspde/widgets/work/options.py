@@ -127,6 +127,18 @@ OF_THE_MODEL = (
         },
     ),
     Option(
+        "screen",
+        "Gross errors",
+        "What to do with a lone value that is grossly unlike its neighbours.",
+        {"Set them aside": True, "Use every value": False},
+    ),
+    Option(
+        "calibrate",
+        "Intervals",
+        "With few sites the model itself is uncertain, which should widen the intervals.",
+        {"Allow for an uncertain model": True, "Take the model as certain": False},
+    ),
+    Option(
         "structure",
         "Link of variables",
         "How the variables inform one another.",
