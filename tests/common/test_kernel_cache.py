@@ -44,6 +44,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_a_caller_is_compiled_again_when_what_it_inlines_changes(package):
     assert run(package) == (21, False)
     (package / "unrelated.py").write_text("x = 1\n")
@@ -56,6 +57,7 @@ def test_a_caller_is_compiled_again_when_what_it_inlines_changes(package):
     assert run(package, wider_blas) == (16, False)
 
 
+@pytest.mark.slow
 def test_a_read_only_install_caches_in_the_users_folder(package):
     (package / "__pycache__").touch()  # a file in the folder's place stops even root
     assert run(package) == (21, False)

@@ -19,6 +19,7 @@ def test_spectra():
     assert table["S11(0)"]["case 1"] == pytest.approx(0.15**-4 / (2 * np.pi) ** 2)
 
 
+@pytest.mark.slow
 def test_sampled_fields():
     table = paper.fields()
     np.testing.assert_allclose(
@@ -29,11 +30,13 @@ def test_sampled_fields():
 
 
 @pytest.mark.parametrize("number", paper.STUDIES)
+@pytest.mark.slow
 def test_simulation_study(number):
     assert paper.study(number)["error ÷ sd"].abs().max() < 3
 
 
 @pytest.mark.xdist_group("weather")
+@pytest.mark.slow
 def test_weather(fits):
     table = paper.weather_table(fits)
     expected = {

@@ -43,6 +43,7 @@ def test_laplace(family, method):
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
 @pytest.mark.parametrize("slip", [0, 9, 1e4])
+@pytest.mark.slow_after_first
 def test_student_against_the_exact_likelihood(method, slip):
     ds = counted.simulated("student_t", 20, mean=0)
     ds["u"][3] += slip
@@ -130,6 +131,7 @@ def test_predictions_are_near_the_exact_posterior_mean(family):
     np.testing.assert_allclose(fit.predict(reference.stations(targets)).u, expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_leaving_one_out_is_near_conditioning_anew():
     ds = counted.simulated("poisson", 40)
     fit = conditioned(ds, "poisson", nugget=0.2)

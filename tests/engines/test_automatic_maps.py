@@ -31,6 +31,7 @@ def roughness(values):
 
 @pytest.mark.parametrize("nu", [0.6, 1, 2])
 @pytest.mark.parametrize("names", [["u"], ["u", "v"]])
+@pytest.mark.slow_after_first
 def test_the_sd_shows_no_ripple(names, nu):
     model = xspde.Model.from_matern(names, sd=1, range=0.3, nu=nu)
     mesh = survey().spde.condition(model, nugget=0.1, method="sparse").mesh
@@ -57,6 +58,7 @@ def test_a_faint_short_scale_leaves_the_other_its_mesh():
     assert nodes[0] == pytest.approx(nodes[1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_maps_of_one_variable_get_a_finer_mesh_that_is_stored(tmp_path):
     model = xspde.Model.from_matern("u", sd=1, range=0.3)
     ds = reference.simulated(model, n=1800)

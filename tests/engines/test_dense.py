@@ -41,6 +41,7 @@ def went_dense(fit):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_after_first
 def test_it_equals_plain_algebra(name):
     model, ds = MODELS[name], reference.simulated(n=30)
     ds.u[:4] = ds.v[2:8] = np.nan
@@ -102,6 +103,7 @@ def always_dense(monkeypatch):
 
 @pytest.mark.parametrize("nu", [1, 0.4])
 @pytest.mark.parametrize("reach", [1500, 15_000])
+@pytest.mark.slow_after_first
 def test_when_chosen_it_has_the_spheres_own_covariance(always_dense, reach, nu):
     ds, model = on_sphere(-180, 180, -90, 90), pair(reach, nu=nu)
     points = sphere.to_cartesian(ds.lon.values, ds.lat.values)

@@ -69,6 +69,7 @@ def test_likelihood_mean_and_sd(backend, p, full, noise, submesh):
 
 
 @pytest.mark.parametrize(("p", "full", "noise"), CASES)
+@pytest.mark.slow_after_first
 def test_gradient_and_information(backend, p, full, noise):
     base = reference.system(p, full, noise)
     ds, names = gappy(base), base.variables

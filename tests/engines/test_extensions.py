@@ -114,6 +114,7 @@ def test_one_scale_equals_its_dense_part():
 
 @pytest.mark.parametrize("gridded", [True, False])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_after_first
 def test_draws_have_the_covariance(name, gridded):
     grid = xr.Dataset(coords={"x": np.linspace(0, 0.4, 21), "y": np.linspace(0.3, 0, 16)})
     pick = {
@@ -150,6 +151,7 @@ def test_draws_have_the_covariance(name, gridded):
         ),
     ],
 )
+@pytest.mark.slow_after_first
 def test_parameters_are_recovered(name, option, truth):
     ds = reference.simulated(MODELS[name], 500, 0.2)
     fit = ds.spde.fit(**{name: option}, max_nodes=9000)
@@ -161,6 +163,7 @@ def test_parameters_are_recovered(name, option, truth):
         assert len(fit.mesh[1].nodes) < len(fit.mesh[0].nodes) / 2
 
 
+@pytest.mark.slow
 def test_east_and_north_on_the_sphere():
     given = {
         "sd": 1,

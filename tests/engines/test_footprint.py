@@ -65,6 +65,7 @@ def test_an_automatic_mesh_is_coarser_and_says_why(machine):
     assert "memory" not in str(noise(30).spde.condition(PAIR, nugget=0.3))
 
 
+@pytest.mark.slow
 def test_what_cannot_fit_is_refused(machine):
     ds = noise(5000)
     mesh = ds.spde.mesh(max_edge=0.006, extension=0.1)

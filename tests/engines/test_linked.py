@@ -65,6 +65,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("case", MODELS)
+@pytest.mark.slow_after_first
 def test_the_likelihood_and_the_maps_are_exact(route, table, case):
     model = MODELS[case]
     label = {"replicates" if model.time_scale is None else "time": "t"}
@@ -158,6 +159,7 @@ def test_an_automatic_mesh_is_near_the_exact_model(table):
     np.testing.assert_allclose(found.v_sd, expected.v_sd, rtol=0.07)
 
 
+@pytest.mark.slow_after_first
 def test_held_out_values(route, table):
     fit = table.spde.condition(MODEL, nugget=NUGGET, time="t")
 
@@ -183,6 +185,7 @@ def test_held_out_values(route, table):
     check(fit.cross_validate("time", k=2), marking(table.t > np.unique(table.t)[6], ["u", "v"]))
 
 
+@pytest.mark.slow_after_first
 def test_draws_have_the_joint_distribution(route, table):
     fit = table.spde.condition(MODEL, nugget=NUGGET, mean=["wind"], time="t")
     at = targets(table, 8)

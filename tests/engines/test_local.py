@@ -147,6 +147,7 @@ def test_a_varying_range_on_a_mesh(nu, ratio):
 
 
 @pytest.mark.parametrize("route", spacetime.ROUTES)
+@pytest.mark.slow_after_first
 def test_each_route_in_time(route, monkeypatch):
     spacetime.take_route(route, monkeypatch)
     table, quantities = spacetime.record(steps=8), ["sd", "nugget"]

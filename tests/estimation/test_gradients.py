@@ -147,6 +147,7 @@ def uneven(ds):
 
 @pytest.mark.parametrize("route", spacetime.ROUTES)
 @pytest.mark.parametrize("case", LINKED)
+@pytest.mark.slow_after_first
 def test_gradient_in_time(case, route, monkeypatch):
     spacetime.take_route(route, monkeypatch)
     options, data_options = LINKED[case]
@@ -217,6 +218,7 @@ def with_covariates(ds):
 
 
 @pytest.mark.parametrize("case", VARYING)
+@pytest.mark.slow_after_first
 def test_gradient_where_parameters_vary(case):
     options, others = VARYING[case]
     check(objective(FitOptions(**options), lambda ds: with_covariates(skewed(ds)), **others))
@@ -248,6 +250,7 @@ def family_options(family):
 
 @pytest.mark.parametrize("method", ["sparse", "dense"])
 @pytest.mark.parametrize("family", counted.CONSTANTS)
+@pytest.mark.slow_after_first
 def test_gradient_with_a_family(family, method):
     options = FitOptions(method=method, nugget={"u": "estimate"})
     check(objective(options, respond(family), **family_options(family)))
@@ -266,6 +269,7 @@ BESIDE_A_FAMILY = {
 
 
 @pytest.mark.parametrize("case", BESIDE_A_FAMILY)
+@pytest.mark.slow_after_first
 def test_gradient_beside_a_family(case):
     options, data_options = BESIDE_A_FAMILY[case]
     family = "negative_binomial"
@@ -274,6 +278,7 @@ def test_gradient_beside_a_family(case):
     )
 
 
+@pytest.mark.slow
 def test_gradient_with_outliers_and_limits():
     options = family_options("student_t") | LIMITS
     # An outlier's stand-in cannot widen its cavity, so there the gradient is approximate.

@@ -57,6 +57,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("expected", KINDS)
+@pytest.mark.slow_after_first
 def test_it_finds_what_is_there_and_its_code_gives_the_same_fit(expected):
     ds = KINDS[expected]()
     fit = ds.spde.autofit(progress=False)
@@ -66,6 +67,7 @@ def test_it_finds_what_is_there_and_its_code_gives_the_same_fit(expected):
     assert ("The plain model won" in fit.explanation) == (expected == "")
 
 
+@pytest.mark.slow
 def test_only_the_skewed_variable_is_transformed():
     ds = simulated(n=150)
     fit = ds.assign(u=np.exp(ds.u), v=ds.v + 30).spde.autofit()
@@ -80,6 +82,7 @@ def test_means_that_a_fit_would_warn_of_are_separated():
 
 
 @pytest.mark.filterwarnings("ignore:.*are exactly zero:xspde.SPDEWarning")
+@pytest.mark.slow
 def test_many_zeros_are_judged_by_their_predictions():
     rain = np.maximum(field(), 0) ** 2
     fit = rain.spde.autofit(family="gaussian", censored=None)
@@ -101,6 +104,7 @@ def test_what_is_passed_is_held_even_at_its_default():
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")  # these models do not suit the data
 @pytest.mark.parametrize("held", [{"nugget": 0.2}, {"fixed": {"sd[u]": 1}}, {"mean": "zero"}])
+@pytest.mark.slow_after_first
 def test_a_number_on_the_datas_scale_keeps_that_scale(held):
     fit = np.exp(field(80, range=0.2)).spde.autofit(**held)
     assert "transform" not in fit.code
@@ -201,6 +205,7 @@ def test_a_sample_has_close_pairs_and_all_of_a_scarce_variable():
 
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")  # of the coarse mesh
+@pytest.mark.slow
 def test_a_free_smoothness_gives_way_where_its_mesh_is_too_coarse(monkeypatch):
     grid = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, 45)))
     ds = grid.spde.simulate(Model.from_matern("u", sd=1, range=0.2, nu=1.6), seed=0)
@@ -211,6 +216,7 @@ def test_a_free_smoothness_gives_way_where_its_mesh_is_too_coarse(monkeypatch):
     assert choices(ds.spde.autofit(**held)) == ""
 
 
+@pytest.mark.slow
 def test_a_zonal_anisotropy_is_found_round_the_globe():
     rng = np.random.default_rng(0)
     sites = xr.Dataset(
@@ -231,6 +237,7 @@ def test_a_long_table_with_covariates_and_errors():
 
 
 @pytest.mark.parametrize(("units", "tried"), [("mm", True), ("°C", False), ("degF", False)])
+@pytest.mark.slow_after_first
 def test_a_scale_whose_zero_is_arbitrary_gets_no_transform(units, tried):
     ds = np.exp(field(100))
     ds.u.attrs["units"] = units

@@ -121,6 +121,7 @@ def test_water_beyond_the_data_is_served():
     np.testing.assert_allclose(spread, [1, 1, 1, np.nan], atol=0.12)
 
 
+@pytest.mark.slow
 def test_a_site_slightly_on_land_is_kept_with_a_warning(survey, tmp_path):
     table = pd.concat(
         [survey, pd.DataFrame({"x": [2.0], "y": [-0.05], "u": [-3.7]})], ignore_index=True
@@ -178,6 +179,7 @@ def test_with_time():
     np.testing.assert_allclose(empty.predict(PLACES.assign(t=3)).u_sd, np.sqrt(5.04), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_autofit_keeps_the_coast(survey):
     held = {"anisotropic": False, "scales": 1, "mean": "constant", "varying": None}
     fit = survey.iloc[:150].spde.autofit(boundary=SEA, max_nodes=1500, **held)

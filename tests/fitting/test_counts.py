@@ -67,6 +67,7 @@ def rain(n, seed=0):
 
 
 @pytest.mark.parametrize("transform", ["sqrt", "boxcox"])
+@pytest.mark.slow_after_first
 def test_rain(transform):
     ds = rain(1000)
     train, test = ds.isel(site=slice(300)), ds.isel(site=slice(300, None))
@@ -140,6 +141,7 @@ def test_a_box_cox_power_of_zero_is_the_log_with_limits_too():
     )
 
 
+@pytest.mark.slow
 def test_counts_learn_from_a_gaussian_variable():
     model = xspde.Model.from_matern(["u", "v"], sd=1, range=0.3, correlation=0.9)
     ds = reference.simulated(model, 200, nugget=[0, 0.1])
@@ -182,6 +184,7 @@ def test_a_new_count_has_the_targets_exposure_and_compares():
 )
 @pytest.mark.parametrize("kind", ["counts", "rain"])
 @pytest.mark.filterwarnings("ignore:.*at its bound:xspde.SPDEWarning")
+@pytest.mark.slow_after_first
 def test_with_the_other_options(kind, options):
     ds = reference.simulated(counted.FIELD, 50, nugget=0).assign_coords(t=np.arange(4))
     eta = 0.7 * (
@@ -298,6 +301,7 @@ def rounded():
         (rounded, {}, "^(?!.*family)"),
     ],
 )
+@pytest.mark.slow_after_first
 def test_autofit_recognises_the_kind_of_data(make, options, wanted):
     ds = make()
     fit = ds.spde.autofit("u", **HELD, **options)

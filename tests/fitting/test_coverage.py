@@ -17,6 +17,7 @@ FIELD = Model.from_matern("u", sd=1, range=0.4)
 
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")  # ten sites often show no structure
+@pytest.mark.slow
 def test_ten_sites_are_covered():
     inside = []
     for seed in range(30):

@@ -34,6 +34,7 @@ def test_weather_matern(weather_fit):
     assert weather_fit.aic == pytest.approx(14 - 2 * weather_fit.log_likelihood)
 
 
+@pytest.mark.slow_after_first
 def test_weather_triangular(weather, backend):
     fit = weather.spde.fit(BOTH, mean="zero", structure="triangular")
     assert_near(fit, -1267.96, [265.5, 2.62], [419, 174], -0.518)
@@ -102,6 +103,7 @@ def test_independent_is_two_separate_fits():
         (80, 0.1, 0.01, 1.5, 1), (80, 0.2, 0.05, 0.5, 1),
     ],
 )  # fmt: skip
+@pytest.mark.slow_after_first
 def test_default_cokriging_is_near_exact(n, reach, nugget, nu, dim):
     model = xspde.Model.from_matern(
         ["u", "v"], sd=[1, 2], range=reach, correlation=0.6, nu=nu, dim=dim

@@ -73,6 +73,7 @@ def test_the_checks_share_one_leave_one_out(monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_long_range_is_a_note_and_a_far_longer_one_an_alarm():
     storm = xspde.datasets.load("storm")
     assert "times the extent" in storm.spde.fit("pressure").notes[0]
@@ -150,6 +151,7 @@ def test_replicates_of_one_field_are_quiet(reach, size):
 
 
 @pytest.mark.parametrize("apart", [0, 1e-9, 1e-4])
+@pytest.mark.slow_after_first
 def test_differing_repeats_need_a_nugget(apart):
     ds = field(nugget=0)
     again = ds.isel(site=slice(5)).assign_coords(x=ds.x[:5] + apart)

@@ -32,6 +32,7 @@ def moved(fit, clean, at=None):
 
 
 @pytest.mark.parametrize(("factor", "seed"), [(10, 0), (0.1, 1), (-1, 2), (1e30, 3)])
+@pytest.mark.slow_after_first
 def test_autofit_names_a_slip_and_maps_as_if_it_were_missing(factor, seed):
     table = slipped(survey(seed=seed), factor)
     with pytest.warns(SPDEWarning, match="set aside: .* at sample 107") as caught:

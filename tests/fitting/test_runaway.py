@@ -50,6 +50,7 @@ def case(request):
     return fit, ds.isel(site=slice(300, None)), options
 
 
+@pytest.mark.slow_after_first
 def test_predictions_add_up_to_new_values(case):
     fit, test, options = case
     assert is_tempered(fit)
@@ -63,6 +64,7 @@ def test_predictions_add_up_to_new_values(case):
     assert refitted.u.sum() / fit.dataset.u.sum() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow_after_first
 def test_all_results_agree(case, tmp_path):
     fit = case[0]
     maps, draws = fit.predict(GRID, quantiles=[0.2, 0.8]), fit.simulate(GRID, size=2000, seed=0).u
@@ -83,6 +85,7 @@ def test_all_results_agree(case, tmp_path):
         xr.testing.assert_allclose(copy.predict(GRID, quantiles=[0.2, 0.8]), maps, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_doubt_about_the_correction_is_in_every_sd():
     ds = reference.simulated(FIELD, 200, nugget=0)
     model = xspde.Model.from_matern("u", sd=0.5, range=0.2)
@@ -105,6 +108,7 @@ def test_the_doubt_about_the_correction_is_in_every_sd():
     assert fit.aggregate(WHOLE).u_sd.item() == pytest.approx(means.std().item(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_each_year_keeps_its_own_level():
     ds = reference.simulated(FIELD, 150, nugget=0).assign_coords(year=[1, 2, 3])
     z = reference.draw(FIELD, reference.points_of(ds), 0, 1, 3)["u"]

@@ -76,6 +76,7 @@ def test_replicates_at_moving_sites_share_a_field():
         found.predict(rows.assign_coords(year=2020))
 
 
+@pytest.mark.slow
 def test_a_long_table_and_a_wide_array_are_the_same(ds, fit):
     table = ds.to_dataframe().reset_index().dropna(subset=["u", "v"]).sample(frac=1, random_state=0)
     long = table.spde.fit(["u", "v"], time="time")
@@ -111,6 +112,7 @@ def test_a_forecast_fades_to_what_lasts(ds, fit):
     np.testing.assert_allclose(found.u_sd[4], fit.model.sd[0], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_with_honest_intervals(ds, fit):
     truth = spacetime.stations(MODEL, 25, 120)
     found = fit.predict(noise=True)
@@ -132,6 +134,7 @@ def test_a_fold_can_be_refitted(ds):
 
 
 @pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.slow_after_first
 def test_maps_are_lazy_by_time(ds, monkeypatch, tiled):
     pytest.importorskip("dask")
     if tiled:
@@ -159,6 +162,7 @@ def test_maps_are_lazy_by_time(ds, monkeypatch, tiled):
 
 
 @pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.slow
 def test_it_is_stored_whole(ds, tmp_path, monkeypatch, tiled):
     with monkeypatch.context() as patch:
         if tiled:
@@ -265,6 +269,7 @@ def seasonal():
 
 
 @pytest.mark.parametrize("label", [{"time": "time"}, {"replicates": "time"}, {}])
+@pytest.mark.slow_after_first
 def test_seasons(seasonal, label):
     fit = seasonal.spde.fit(season=2, **label)
     truth = {"mean[u,cos1]": 5, "mean[u,sin1]": 0, "mean[u,cos2]": 0, "mean[u,sin2]": -2}
@@ -292,11 +297,13 @@ def test_autofit_covers_time(seasonal):
     assert not fit.selection.outcome.str.startswith("failed").any()
 
 
+@pytest.mark.slow
 def test_autofit_finds_what_replicates_share():
     model = ONE.with_time(persistent=xspde.Model.from_matern("u", sd=1.5, range=0.3))
     assert "persistent=True" in spacetime.stations(model, 30, 12).spde.autofit().code
 
 
+@pytest.mark.slow
 def test_a_long_record_starts_on_stretches_of_it(monkeypatch):
     ds = spacetime.stations(ONE, 10, 600)
     expected = ds.spde.fit(time="time", persistent=False)
@@ -309,6 +316,7 @@ def test_a_long_record_starts_on_stretches_of_it(monkeypatch):
     assert "of the 600 times" in ds.spde.autofit(time="time", nu=1, scales=1).explanation
 
 
+@pytest.mark.slow
 def test_the_variogram_has_lags_in_time():
     ds = spacetime.stations(MODEL.with_time([2, 7]), 40, 4000, nugget=0)
     found = ds.spde.variogram(time="time", time_lags=[-3, 0, 3], bins=4, max_distance=0.3)

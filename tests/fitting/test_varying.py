@@ -62,6 +62,7 @@ def smooth(record):
     return record.spde.fit("u", replicates="year", varying=ALL, max_nodes=6000)
 
 
+@pytest.mark.slow
 def test_smooth_surfaces_are_recovered(record, smooth):
     sites = record[record.year == 0][["x", "y"]]
     maps = smooth.parameter_maps(sites)
@@ -73,6 +74,7 @@ def test_smooth_surfaces_are_recovered(record, smooth):
     assert smooth.converged
 
 
+@pytest.mark.slow
 def test_the_range_bends_only_on_the_last_mesh(record, monkeypatch):
     bent, climb = {}, Search.climb
 
@@ -137,6 +139,7 @@ def test_a_slope_can_be_fixed_and_a_category_has_its_own_nugget():
 
 
 @pytest.mark.parametrize("varying", [["sd", "nugget"], ALL])
+@pytest.mark.slow_after_first
 def test_stationary_data_get_the_stationary_fit(varying):
     ds = reference.simulated(ONE, n=500, nugget=0.2)
     plain, fit = ds.spde.fit(method="sparse"), ds.spde.fit(varying=varying, method="sparse")
@@ -160,6 +163,7 @@ def test_the_sd_does_not_stand_in_for_a_trend():
     assert np.ptp(fit.parameter_maps().u_sd.values) == 0
 
 
+@pytest.mark.slow
 def test_a_stationary_fit_tells_of_regions_and_autofit_mends_it():
     table = uneven(500)[["x", "y", "u"]]
     table["u"] = 5 + (table.u - 5) * sd_at(table) ** 1.5
@@ -193,12 +197,14 @@ def test_autofit_keeps_a_stationary_model_stationary():
     assert fit.selection.options.str.contains("varying").any()
 
 
+@pytest.mark.slow
 def test_autofit_lets_only_the_nugget_of_two_scales_vary():
     held = {"transform": None, "nu": 1, "anisotropic": False, "mean": "constant"}
     fit = reference.simulated(ONE, n=150).spde.autofit(scales=2, prior="pc", **held)
     assert fit.selection.options.tolist() == ["", "varying=['nugget']"]
 
 
+@pytest.mark.slow
 def test_on_the_sphere_with_two_variables_and_a_transform():
     rng = np.random.default_rng(0)
     lat = np.degrees(np.arcsin(rng.uniform(-1, 1, 700)))
@@ -231,6 +237,7 @@ def test_with_time(tmp_path):
     xr.testing.assert_allclose(xspde.open_fit(tmp_path / "fit.nc").predict(), fit.predict())
 
 
+@pytest.mark.slow
 def test_storage_keeps_everything(tmp_path):
     table = uneven(200, 3, ranges=True)
     varying = {"sd": True, "range": "north", "nugget": "east"}

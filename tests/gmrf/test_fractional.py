@@ -116,6 +116,7 @@ def field_covariance(model, points):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_after_first
 def test_kriging_and_draws_equal_dense_ones(name, backend):
     model, ds = MODELS[name], reference.simulated(n=25)
     ds.u[:4] = ds.v[2:8] = np.nan
@@ -144,6 +145,7 @@ def test_the_public_precision_and_projector_give_the_field(name):
 
 
 @pytest.mark.parametrize("nu", [0.2, 0.5, 1.5, 3.5, [0.5, 1.5]])
+@pytest.mark.slow_after_first
 def test_the_automatic_mesh_is_near_exact_cokriging(nu):
     model = pair(nu)
     ds = reference.simulated(model, n=150)
@@ -159,6 +161,7 @@ def test_the_automatic_mesh_is_near_exact_cokriging(nu):
 
 @pytest.mark.parametrize("on_grid", [True, False])
 @pytest.mark.parametrize("nu", [0.25, 0.5, 2.5, 3.6])
+@pytest.mark.slow_after_first
 def test_draws_have_the_models_covariance(nu, on_grid):
     model, axis = pair(nu), np.linspace(0, 1, 11)
     ds = xr.Dataset(coords={"y": axis, "x": axis if on_grid else axis + 0.004 * (axis == 0.5)})
@@ -178,6 +181,7 @@ def test_the_correlation_map_is_near_the_models():
 
 
 @pytest.mark.parametrize("method", ["sparse", "dense"])
+@pytest.mark.slow_after_first
 def test_the_smoothness_is_recovered(method):
     points = np.random.default_rng(0).random((150, 2))
     values = reference.draw(pair([0.5, 1.5]), points, 0.05, size=12)
@@ -188,6 +192,7 @@ def test_the_smoothness_is_recovered(method):
     np.testing.assert_allclose(fit.model.nu, rows.estimate)
 
 
+@pytest.mark.slow
 def test_an_estimate_can_become_steep():
     ds = reference.simulated(Model.from_matern("u", sd=1, range=0.5, nu=4), n=200, nugget=0.003)
     on_mesh, exact = (ds.spde.fit(nu="estimate", method=method) for method in ("sparse", "dense"))

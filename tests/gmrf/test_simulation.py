@@ -57,6 +57,7 @@ def test_draws_at_stations_have_the_models_covariance():
 
 
 @pytest.mark.parametrize(("reach", "height"), [(0.15, 0.6), (0.8, 0.6), (30, 0.6), (0.5, 2)])
+@pytest.mark.slow_after_first
 def test_grid_draws_have_the_models_covariance(reach, height):
     model = xspde.Model.from_matern(
         ["u", "v"], sd=[1, 2], range=[reach, 1.5 * reach], correlation=0.6

@@ -51,6 +51,7 @@ def at_points(fit, grid, crs):
 
 @pytest.mark.parametrize("data_crs", [UTM, "EPSG:4326", "EPSG:4258"])
 @pytest.mark.parametrize("target_crs", [UTM, LAEA, "EPSG:4326", "+proj=utm +zone=33 +units=us-ft"])
+@pytest.mark.slow_after_first
 def test_a_target_in_any_crs(data_crs, target_crs):
     fit = condition(stations().to_crs(data_crs))
     assert fit.geometry == ("plane" if data_crs == UTM else "sphere")

@@ -77,6 +77,7 @@ def test_targets_on_nodes_and_edges():
 
 
 @pytest.mark.parametrize("rho", [0.998, -0.998])
+@pytest.mark.slow_after_first
 def test_correlation_near_one(rho):
     model = xspde.Model.from_matern(["u", "v"], sd=[1, 2], range=0.4, correlation=rho)
     fit = reference.simulated(model, 100, 0.01).spde.fit()

@@ -77,6 +77,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow_after_first
 def test_the_engines_get_the_same_arrays_for_any_order(form):
     ds, options = FORMS[form]()
 
@@ -121,6 +122,7 @@ def assert_same_results(fit, other, back, folds=3):
         ("counts", {"method": "dense"}),
     ],
 )
+@pytest.mark.slow_after_first
 def test_maps_draws_and_folds_keep_the_users_labels(form, engine):
     ds, options = FORMS[form]()
     options = {key: value for key, value in options.items() if key != "mean"}
@@ -151,6 +153,7 @@ def test_a_stored_fit_keeps_its_pseudo_observations_with_their_values(tmp_path):
     assert np.corrcoef(stored, np.log1p(values[~np.isnan(values)]))[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_estimates_and_the_choice_of_a_model_ignore_the_order():
     ds = np.exp(network(40)[["u"]])
     moved, back = shuffled(ds, 2)

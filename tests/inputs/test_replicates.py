@@ -171,6 +171,7 @@ LABELS = {
 
 @pytest.mark.parametrize("kind", LABELS)
 @pytest.mark.parametrize("form", ["wide", "long"])
+@pytest.mark.slow_after_first
 def test_labels_come_back_as_given_also_from_a_file(kind, form, tmp_path):
     labels = LABELS[kind]
     fit = condition(wide(labels) if form == "wide" else long(labels), replicates="date")

@@ -83,6 +83,7 @@ def test_flags_that_no_argument_names():
     assert f"{count} censored" in repr(given(table, 0.5, censored="censored"))
 
 
+@pytest.mark.slow
 def test_a_box_across_the_date_line():
     fit = given(GLOBE.assign(lon=140 + 90 * X, lat=40 * Y - 20), 3000)
     with pytest.warns(SPDEWarning, match="long way round, over 310°"):

@@ -89,6 +89,7 @@ EDITS = [
 @pytest.mark.parametrize(
     "program", [BESIDE_XARRAY, IN_THREADS, WITHOUT_ROOM], ids=["xarray", "threads", "no room"]
 )
+@pytest.mark.slow_after_first
 def test_python_survives_and_the_fits_stay_whole(program, tmp_path):
     command = [sys.executable, "-c", PREAMBLE + program]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
@@ -182,6 +183,7 @@ def contents(fit):
 
 @pytest.mark.parametrize("name", ["plane-v1", "families-v2", "time-v2"])
 @pytest.mark.parametrize(("key", "value"), EDITS)
+@pytest.mark.slow_after_first
 def test_an_attribute_added_to_an_earlier_format_has_no_effect(tmp_path, name, key, value):
     path = shutil.copyfile(RELEASED / f"{name}.nc", tmp_path / "fit.nc")
     before = contents(xspde.open_fit(path))

@@ -93,6 +93,7 @@ def assert_same(a, b):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow_after_first
 def test_a_reopened_fit_is_the_same(name, tmp_path):
     fit = FITS[name]()
     fit.to_netcdf(tmp_path / "fit.nc")
@@ -103,6 +104,7 @@ def test_a_reopened_fit_is_the_same(name, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
 
 
+@pytest.mark.slow
 def test_a_reopened_fit_refits(tmp_path):
     fit = rich_fit()
     fit.to_netcdf(tmp_path / "fit.nc")

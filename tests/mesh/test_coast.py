@@ -70,6 +70,7 @@ def test_fit_predict_and_validate_in_the_water(mesh):
 
 
 @pytest.mark.parametrize("names", ["xy", ("lon", "lat")])
+@pytest.mark.slow_after_first
 def test_a_mask_whose_land_touches_only_at_corners(names):
     axis = np.linspace(0, 1, 21)
     ds = xr.Dataset(coords={names[1]: axis[::-1], names[0]: axis})

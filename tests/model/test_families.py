@@ -68,6 +68,7 @@ def fine_average(function, mean, sd, count=2801):
 
 @pytest.mark.parametrize("sd", [0.01, 0.6])
 @pytest.mark.parametrize("family", counted.CONSTANTS)
+@pytest.mark.slow_after_first
 def test_a_new_measurement(family, sd):
     mean, variance = ETA / 2, np.full(11, sd**2)
     own = DataScale(IDENTITY, make(family), None).of_measurement(SIZE)

@@ -23,6 +23,7 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.slow_after_first
 def test_covariance_equals_quadrature_on_the_real_axis(name, dim):
     model = Model(["u", "v"], dim=dim, **SYSTEMS[name])
     k = np.linspace(0, 3000, 600_001)

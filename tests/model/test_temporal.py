@@ -53,6 +53,7 @@ def test_sums_and_units_keep_the_time():
 
 
 @pytest.mark.parametrize("form", ["table", "grid"])
+@pytest.mark.slow_after_first
 def test_draws_have_the_models_covariance(form):
     axis = np.linspace(0, 0.6, 4)
     grid = xr.Dataset(coords={"t": [3.0, 0, 0.5], "y": axis, "x": axis})

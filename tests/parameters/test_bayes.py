@@ -23,6 +23,7 @@ def kriged(reach, sd, ds=DATA):
     return reference.krige(field, 0.09 * np.eye(len(field)), ds.u.values)
 
 
+@pytest.mark.slow
 def test_the_mode_under_priors_equals_a_direct_search():
     priors = {"range[u]": xspde.priors.pc_range(0.5, 0.1), "sd[u]": stats.gamma(20, scale=0.1)}
 
@@ -63,6 +64,7 @@ def test_a_bounded_prior_holds_the_estimate():
         {"nugget[u]": 0.25, "mean[v]": 1.0, "b[v,u]": 0.0},
     ],
 )
+@pytest.mark.slow
 def test_any_row_can_be_fixed(structure, fixed):
     fit = dense(structure=structure, fixed=fixed)
     assert fit.converged and fit._fitted.parameter_count == (
@@ -105,6 +107,7 @@ def test_bad_options_are_named(options, error, words):
 @pytest.mark.parametrize(
     "options", [{}, {"structure": "triangular", "nu": [2, 1]}, {"structure": "full"}]
 )
+@pytest.mark.slow_after_first
 def test_a_start_is_where_the_fit_begins(options):
     fit, steps = dense(nugget=0.3, **options), []
     dense(nugget=0.3, start=fit.model, progress=steps.append, **options)
@@ -117,6 +120,7 @@ def replicated(model, nugget, n=40, size=150):
     return reference.stations(points).assign({k: (("site", "time"), v) for k, v in values.items()})
 
 
+@pytest.mark.slow
 def test_a_full_system_is_recovered_up_to_a_rotation():
     truth = xspde.Model(["u", "v"], b=[[0.03, 0.012], [-0.01, 0.03]], kappa=[[7, 12], [14, 8]])
     ds, options = (
@@ -145,6 +149,7 @@ def test_a_noise_kappa_is_estimated():
         assert abs(fit.summary().estimate[name] - value) < 3 * fit.summary().sd[name] < value
 
 
+@pytest.mark.slow
 def test_a_nugget_iteration_that_overshoots_still_settles():
     options = {"nugget": "bias-correction", "fixed": {"range[u]": 0.3}, "method": "dense"}
     ds = reference.simulated(n=60)
@@ -189,6 +194,7 @@ def test_draws_with_parameter_uncertainty_match_its_predictions():
     assert maps.u_sd.mean() > fit.predict(at).u_sd.mean()
 
 
+@pytest.mark.slow
 def test_dense_fits_predict_and_draw_exactly():
     model = xspde.MultivariateMatern(
         ["u", "v"], sd=[1, 2], range=0.4, nu=[0.4, 1.7], correlation=0.3

@@ -28,6 +28,7 @@ def test_a_slope_is_not_followed_past_a_wall(wall):
 
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
+@pytest.mark.slow
 def test_a_shift_that_a_coarse_mesh_leads_astray_is_told():
     ds = xspde.datasets.load("surface")
     with pytest.warns(xspde.SPDEWarning, match="shift of 'dew_point'.*raise max_nodes"):

@@ -35,6 +35,7 @@ def fit(table, **options):
 
 @pytest.mark.filterwarnings("ignore:The shift of .* is not determined")
 @pytest.mark.parametrize(("seed", "sites"), [(1, 50), (29, 100)])
+@pytest.mark.slow_after_first
 def test_the_search_ends_at_least_as_high_as_the_true_shift(seed, sites):
     """One climb from the best match of local detail ends 10 lower on these data."""
     table, shift = shifted_pair(seed, sites)

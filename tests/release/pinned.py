@@ -238,6 +238,19 @@ CASES |= {
 }
 
 
+def slip():
+    ds = np.exp(3 + stations(count=60) / 8)
+    ds.u[7] *= 10
+    return ds
+
+
+# And in version 3.
+CASES["guarded"] = lambda: (
+    slip(),
+    {"transform": "log", "family": {"v": "student_t"}, "screen": True, "calibrate": True},
+)
+
+
 def sums(fit, **options):
     """Its means over a region and its chances of passing a limit, as one Dataset."""
     target = target_of(fit)
@@ -289,7 +302,7 @@ def record(version):
 def store(fit, name):
     fit.to_netcdf(DATA / f"{name}.nc")
     results(fit).to_netcdf(DATA / f"{name}-results.nc")
-    sums(fit).to_netcdf(DATA / f"{name}-sums.nc")
+    sums(fit, noise=False).to_netcdf(DATA / f"{name}-sums.nc")
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ def test_every_released_call_is_still_accepted(path):
 
 
 @pytest.mark.parametrize("name", STORED)
+@pytest.mark.slow_after_first
 def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
     expected = xr.load_dataset(pinned.DATA / f"{name}-results.nc")
     stored, again = pinned.DATA / f"{name}.nc", tmp_path / "again.nc"

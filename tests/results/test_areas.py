@@ -126,6 +126,7 @@ def check_against_draws(fit, size, tolerance):
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_after_first
 def test_areas_and_exceedance_agree_with_draws(kind):
     check_against_draws(KINDS[kind](), size=1000, tolerance=0.1)
 

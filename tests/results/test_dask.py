@@ -48,6 +48,7 @@ def same(lazy, eager, scheduler):
     xr.testing.assert_allclose(lazy.compute(scheduler=scheduler), eager, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_chunked_target_gives_a_lazy_prediction(client, fit, data):
     grid = data.spde.grid(shape=(9, 12))
     at = grid.assign(mask=grid.y + grid.x).chunk(x=5, y=4)
@@ -78,6 +79,7 @@ def test_a_seed_gives_the_same_draws_whatever_the_chunks(client, fit, data, chun
         same(simulate(size=6, seed=3, chunks=chunks), simulate(size=6, seed=3), client)
 
 
+@pytest.mark.slow
 def test_replicates_folds_and_comparisons(client, fit, data):
     shared = data.spde.fit(mesh=MESH, client=client)
     assert shared.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-8)
@@ -93,6 +95,7 @@ def test_replicates_folds_and_comparisons(client, fit, data):
     assert table["rmse[u]"]["together"] == pytest.approx(fit.cross_validate().rmse[0])
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_midway_changes_nothing(client, fit):
     blocks = fit.simulate(size=120, seed=5, chunks=1).u.data.to_delayed().ravel()
     futures = client.compute(list(blocks))
@@ -104,6 +107,7 @@ def test_a_worker_that_dies_midway_changes_nothing(client, fit):
     )
 
 
+@pytest.mark.slow
 def test_autofit_shares_out_its_candidates(client, data):
     skewed, steps = np.exp(data / 2), []
     shared = skewed.spde.autofit(client=client, progress=steps.append)
@@ -113,6 +117,7 @@ def test_autofit_shares_out_its_candidates(client, data):
     assert "anisotropy" in {step.stage for step in steps}
 
 
+@pytest.mark.slow
 def test_linked_times_are_mapped_drawn_and_validated_on_the_cluster(client, data):
     record = data[["u"]].assign_coords(time=[0.0, 1, 2, 4])
     linked = record.spde.fit(time="time", client=client, progress=False)

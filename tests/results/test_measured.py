@@ -96,6 +96,7 @@ KINDS = {
 
 @pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_after_first
 def test_maps_draws_and_sums_of_measurements_agree(kind):
     fit, at = KINDS[kind](), GRID.assign(size=2 + (GRID.height > 1))
     maps = fit.predict(at, noise=True, quantiles=0.8)

@@ -61,6 +61,7 @@ def test_a_slider_morphs_the_field_and_the_button_redraws():
     assert np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 0.7
 
 
+@pytest.mark.slow
 def test_200_moves_leave_the_number_of_widgets_flat():
     widget = plane().spde.simulation_widget()
     for count in (4, 2):  # maps are kept for later use
@@ -136,6 +137,7 @@ def test_the_code_reproduces_the_draw_and_the_correlations(names):
     assert (peak.u.item(), peak.v.item()) == pytest.approx((1, 0.6), abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
     explorer = data.spde.explore()
     explorer.fitting._form.search.value = False
@@ -184,6 +186,7 @@ def test_direction_shift_and_second_scale_reach_every_tab():
 
 
 @pytest.mark.parametrize("structure", ["matern", "triangular"])
+@pytest.mark.slow_after_first
 def test_an_estimated_smoothness_and_power_reach_every_tab(structure):
     ds = np.exp(reference.simulated(n=50) / 2)
     explorer = ds.spde.explore()
@@ -209,6 +212,7 @@ def test_each_variable_has_its_own_smoothness():
     assert 0.97 < np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 1
 
 
+@pytest.mark.slow
 def test_a_coast_reaches_every_tab(data):
     x, y = data.x.values, data.y.values
     spit = shapely.box(505_000, 4.19e6, 505_400, 4.206e6)
@@ -254,6 +258,7 @@ def test_a_move_keeps_a_ratio_and_a_shift_beyond_the_sliders_ends():
 
 @pytest.mark.parametrize("names", ["xy", ("lon", "lat")])
 @pytest.mark.parametrize("shift", [None, [[0, 0], [0.2, 0.1]]])
+@pytest.mark.slow_after_first
 def test_the_code_gives_the_charts_curves_with_the_nugget(names, shift):
     ds = reference.simulated(n=40).rename(dict(zip("xy", names, strict=True)))
     model = pair(range=0.4 if names == "xy" else 40, shift=shift)

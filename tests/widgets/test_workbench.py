@@ -139,6 +139,7 @@ def test_no_message_of_the_library_still_asks_for_python():
     assert [own for own in map(in_words, messages) if re.search(r"\w=|\bds[.\[]\w|\(\)", own)] == []
 
 
+@pytest.mark.slow
 def test_changed_choices_mark_the_results_and_the_history_undoes_them(ds):
     widget = ds.spde.fit_widget()
     first = workbench.quick_fit(widget)
@@ -184,6 +185,7 @@ def test_covariates_without_a_grid_give_maps_at_the_stations(ds):
 
 
 @pytest.mark.parametrize("form", ["wide", "long", "snapshots"])
+@pytest.mark.slow_after_first
 def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, monkeypatch):
     monkeypatch.setattr(layers, "_MOST_TIMES_IN_A_BLOCK", 10)
     given = (
@@ -318,6 +320,7 @@ def test_the_verdict(noise, shift, coverage, words, is_sound):
 
 
 @pytest.mark.parametrize("name", ["Cd (mg/kg)", "=1+1", "../x\n"])
+@pytest.mark.slow_after_first
 def test_any_name_can_be_taken_away(ds, name):
     rioxarray = pytest.importorskip("rioxarray")
     given = ds[["u"]].rename(u=name)

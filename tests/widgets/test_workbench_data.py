@@ -49,6 +49,7 @@ def test_an_upload_is_kept_where_the_code_finds_it_and_overwrites_nothing(table)
 
 
 @pytest.mark.parametrize("bad", [{"a_csv": b""}, {"a_pdf": b"%PDF"}, {"a_nc": b"none"}])
+@pytest.mark.slow_after_first
 def test_after_a_refused_upload_the_previous_file_is_not_fitted(table, bad):
     widget = opened(table)
     workbench.quick_fit(widget)
@@ -179,6 +180,7 @@ def terrain(cell=250.0):
 
 
 @pytest.mark.parametrize("kind", ["table", "netcdf", "geotiff", "km", "degrees"])
+@pytest.mark.slow_after_first
 def test_a_covariate_grid_reaches_the_sites_and_the_map(table, kind):
     to_metres = 1000 if kind == "km" else 1
     rows = table.assign(x=table.x / to_metres, y=table.y / to_metres)
