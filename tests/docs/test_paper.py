@@ -53,6 +53,7 @@ def test_weather(fits):
 
 
 @pytest.mark.xdist_group("weather")
+@pytest.mark.slow
 def test_the_nugget_iteration_ends_at_its_fixed_point(fits, weather):
     weighted = fits["triangular, bias-corrected"]
     simple = weather.spde.fit(
@@ -72,11 +73,13 @@ def test_the_nugget_iteration_ends_at_its_fixed_point(fits, weather):
 
 
 @pytest.mark.xdist_group("weather")
+@pytest.mark.slow
 def test_hold_out(fits):
     assert paper.hold_out(2, fits).loc["difference", ["ours P", "ours T"]].abs().max() < 0.05
 
 
 @pytest.mark.xdist_group("weather")
+@pytest.mark.slow
 def test_compare(fits, weather):
     swapped = weather.isel(index=slice(None, None, -1)).spde.fit(
         paper.BOTH[::-1], mean="zero", method="dense"
