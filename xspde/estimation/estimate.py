@@ -72,7 +72,7 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     posterior = search.posterior(optimum, parameters, meshing)
 
     widening = None
-    if problem.options.calibrate:
+    if problem.options.calibrate and problem.widens:
         known = known_sds(search.problem.options, problem.labels.names, data)
         fixed = [row for name, row in rows.items() if name in problem.options.fixed]
         widening = Widening.of(posterior, count, np.isnan(known), fixed)

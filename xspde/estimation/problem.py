@@ -52,6 +52,7 @@ class Problem:
     start_temporal: Temporal = TIMELESS
     start_families: tuple[Family, ...] = ()
     mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
+    widens: bool = True  # under calibrate=True; without it, only the priors are taken
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
 

@@ -184,7 +184,7 @@ class Bench:
         problem = make_problem(inputs, options, start, meshing, self.water)
         if problem.mean_prior is None:
             separation.check(inputs)
-        return inputs, replace(problem, mesh_free=True)
+        return inputs, replace(problem, mesh_free=True, widens=False)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
         """The sample's part of an array that is shaped like the values, and NaN where they are."""
