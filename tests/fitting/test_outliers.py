@@ -47,6 +47,21 @@ def test_autofit_names_a_slip_and_maps_as_if_it_were_missing(factor, seed):
     assert worst.expected == pytest.approx(clean.predict(table.loc[[107]]).u.item(), abs=0.1)
 
 
+def test_a_stray_minus_does_not_cost_skewed_data_their_log():
+    table = slipped(survey(100).assign(u=lambda own: np.exp(own.u / 2)), -1)
+    with pytest.warns(SPDEWarning, match="set aside: -.* at sample 107"):
+        fit = table.spde.autofit("u", **PLAIN)
+    assert "transform='log'" in fit.code and fit.outliers().surprise[0] < -7
+    assert np.isfinite(fit.cross_validate().crps)
+
+
+def test_a_slip_that_skewed_data_could_have_is_named_if_it_stands_far_out():
+    table = survey(100).assign(u=lambda own: np.exp(own.u / 2))
+    row = table.u.idxmax()
+    with pytest.warns(SPDEWarning, match=f"at sample {row},"):
+        slipped(table, 10, row).spde.autofit("u", **PLAIN)
+
+
 def test_a_value_that_is_set_aside_is_kept_scored_and_stored(tmp_path):
     table = slipped(survey(), 10)
     with pytest.warns(SPDEWarning, match="set aside"):

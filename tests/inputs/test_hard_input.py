@@ -45,7 +45,7 @@ def test_a_value_at_odds_with_its_neighbours_is_noted():
         note = ds.spde.fit().notes[0]
     # A close neighbour, predicted from the wild value, may be counted too.
     assert "of 'u' lie over 7 sd" in note
-    assert f"the worst {ds.u[7].item():g} at site 7, x {ds.x[7].item():.7g}" in note
+    assert f"the worst {ds.u[7].item():g} at site[7], x {ds.x[7].item():.7g}" in note
 
 
 def test_rows_without_coordinates_are_dropped_with_one_warning():

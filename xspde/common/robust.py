@@ -7,7 +7,7 @@ from xspde.common import Array
 
 _BULK = 0.9
 _GROSS = 7.0  # sds, which even the long tails of real errors seldom reach
-_DOUBTFUL_CHANCE, _GROSS_CHANCE = 0.05, 1e-3  # that clean data have any such error
+_DOUBTFUL_CHANCE, _WILD_CHANCE = 0.05, 1e-3  # that clean data have any such error
 _ESTIMATED = 4  # degrees of freedom that go to the plainest model
 
 
@@ -23,9 +23,14 @@ def doubtful(count: int) -> float:
     return _largest(count, _DOUBTFUL_CHANCE)
 
 
+def wild(count: int) -> float:
+    """The size that it all but never reaches, if they are Gaussian."""
+    return _largest(count, _WILD_CHANCE)
+
+
 def gross(count: int) -> float:
-    """The size that it all but never reaches."""
-    return max(_GROSS, _largest(count, _GROSS_CHANCE))
+    """The same for real errors."""
+    return max(_GROSS, wild(count))
 
 
 def _largest(count: int, chance: float) -> float:

@@ -16,7 +16,8 @@ from xspde.inputs.naming import describe
 from xspde.parameters.group import Note
 
 _TOO_NARROW = 4 / 3  # in variance, at which 95% intervals hold 91%
-_BENDING, _RULING = 0.5, 3.0  # what outliers add to the other values' squared errors
+_WEIGHTY, _BENDING = 0.1, 0.5  # what outliers add to the other values' squared errors
+_FAR_OUT = 3.0  # the span of all the values, over that of the others
 _MONTHS = 12
 
 
@@ -40,31 +41,42 @@ def outliers(evidence: Evidence, j: int) -> Iterator[Note]:
     if not evidence.estimate.count:
         return  # a given model need not suit the data
     count, sizes = int(evidence.data.observed[:, j].sum()), evidence.surprises(j)
-    limit = robust.gross(count)
-    if not (sizes > limit * min(usual_error(sizes), 1)).any():
+    # Among few values, one that is less than gross still weighs on the estimates.
+    limit = np.clip(np.sqrt(_WEIGHTY * count), robust.wild(count), robust.gross(count))
+    has_t = inputs.options.family.get(name) == "student_t"  # to which nothing is surprising
+    if not (has_t or (sizes > limit * min(usual_error(sizes), 1)).any()):
         return  # which spares most fits the search
     found = evidence.outliers[j]
     is_used = ~inputs.set_aside[found.rows, j, found.replicates]
     wild = np.flatnonzero(is_used & (np.abs(found.surprise) > limit))
     if not len(wild):
         return
-    row, replicate = found.rows[wild[0]], found.replicates[wild[0]]
+    rows, replicates = found.rows[wild], found.replicates[wild]
     text = (
-        f"{len(wild)} value(s) of {name!r} lie over {limit:.0f} sd from what the others predict, "
-        f"the worst {describe(inputs, j, row, replicate)}, where {found.expected[wild[0]]:.4g} was "
-        "expected. fit.outliers() lists them."
+        f"{len(wild)} value(s) of {name!r} lie over {np.floor(limit):g} sd from what the others "
+        f"predict, the worst {describe(inputs, j, rows[0], replicates[0])}, where "
+        f"{found.expected[wild[0]]:.4g} was expected. fit.outliers() lists them."
     )
     # Real data often have long tails, for which a note will do.
-    bending = np.sum(found.surprise[wild] ** 2) / count
-    alarm = False
-    if name not in inputs.options.family and bending > _BENDING:
-        if inputs.options.screen or evidence.weighed:
-            alarm = bending > _RULING
-            text += " They are kept, as a hot spot is, and shape the whole model. Check them."
-        elif len(blunders_of(inputs, j).rows):
-            alarm = True
-            text += " They distort the fit. If they are wrong, correct them or pass screen=True."
-    yield Note(text, bool(alarm))
+    bends = np.sum(found.surprise[wild] ** 2) > _BENDING * count
+    is_screened = inputs.options.screen or evidence.weighed
+    if name in inputs.options.family:
+        yield Note(text, alarm=False)
+    elif bends and not is_screened and len(blunders_of(inputs, j).rows):
+        remedy = "They distort the fit. If they are wrong, correct them or pass screen=True."
+        yield Note(f"{text} {remedy}", alarm=True)
+    elif _stand_far_out(inputs.exact_values[:, j], rows, replicates):
+        remedy = "They are used, and weigh heavily on maps and totals. Check that they are right."
+        yield Note(f"{text} {remedy}", alarm=True)
+    else:
+        yield Note(text, alarm=False)
+
+
+def _stand_far_out(values: Array, rows: Array, replicates: Array) -> bool:
+    others = values.copy()
+    others[rows, replicates] = np.nan
+    span = np.nanmax(others) - np.nanmin(others)
+    return bool(np.nanmax(values) - np.nanmin(values) > _FAR_OUT * span)
 
 
 def groups(evidence: Evidence, j: int) -> Iterator[Note]:

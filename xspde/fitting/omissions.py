@@ -86,13 +86,15 @@ def rates_off_map(evidence: Evidence) -> Iterator[Note]:
             )
             rate = own_rate(*given)[0]
             distance = np.mean((rate - mapped) ** 2 / spread)
-            difference = np.sqrt(np.mean(np.log(rate / mapped) ** 2))
+            logs = np.abs(np.log(rate / mapped))
+            difference = np.sqrt(np.mean(logs**2))
         if distance > 1 and difference > _OTHER_RATE:
             yield Note(
                 f"The sites' own rates of {name!r} differ from the map by a factor of about "
-                f"{np.exp(difference):.2g}, which is more than its sd. The map averages over each "
-                "site's own effect (the nugget or dispersion), even where that was counted. For "
-                "the rates at the sites themselves, use site_rates().",
+                f"{np.exp(difference):.2g}, and by up to {np.exp(logs.max()):.2g}, which is more "
+                "than its sd. The map averages over each site's own effect (the nugget or "
+                "dispersion), even where that was counted. For the rates at the sites themselves, "
+                "use site_rates().",
                 alarm=False,
             )
 

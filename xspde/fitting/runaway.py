@@ -58,8 +58,9 @@ def temper(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior, li
     notes = [
         Note(
             f"Held-out predictions of {name!r} added up to {own.before:.2f} times its values, as "
-            "they do if a field is empty in places, saturates, or has noise that is not "
-            f"log-normal. So all results are tempered, and they now add up to {own.after:.2f}.",
+            "they do on a log scale if a field is empty in places or has no high peaks. So the "
+            f"high predictions are lowered (tempered), and they now add up to {own.after:.2f}."
+            + (" The rest of the excess may be chance." if own.after > 1 + _SLIGHT else ""),
             alarm=False,
         )
         for name, own in zip(inputs.names, found, strict=True)
@@ -95,9 +96,9 @@ def _find(evidence: Evidence, rows: Array, j: int) -> _Found:
     height = mean - posterior.site_trend[:, j][index] + of_field / 2
     level = _level(predicted, scored.values, height, noise)
     found = _bend(scored, predicted * np.exp(-level), height, of_field)
-    if not level and not found.strength:
-        return _Found()
     loss = level + shrinkage(height - found.pivot, of_field, found.strength)
+    if predicted.sum() <= (1 + _SLIGHT) * (predicted @ np.exp(-loss)):
+        return _Found()
     return found._replace(
         # A link's map is averaged over the nugget, and a transform's leaves that out.
         level=level if has_link else 0.0,

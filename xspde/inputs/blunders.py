@@ -20,6 +20,7 @@ from xspde.inputs.inputs import Inputs
 
 _NEAR, _AROUND = 6, 12  # neighbours: that predict a value, and that show the usual departure there
 _POWERS = 1.0, 0.5, 0.0
+_STRAY = 0.01  # of the values, which may be negative while the others suit a root or a log
 _PLAUSIBLE = 3.0  # in log-likelihood, below that of the best power
 _BULK = 0.9  # of the values, by which a power is judged
 _STANDS_OUT = 2.0  # sds of the whole field, so that a sharp detail in a smooth field is no blunder
@@ -78,7 +79,9 @@ def blunders_of(inputs: Inputs, j: int) -> Blunders:
         design = data.design[rows, :, replicates % data.design.shape[2]][:, data.owner == j]
         judged = [
             _judge(y, power, design, (replicates, rows), neighbours)
-            for power in (_POWERS if y.min() >= 0 else _POWERS[:1])
+            for power in (
+                _POWERS if np.sum(y < 0) <= 1 + _STRAY * len(y) and y.max() > 0 else _POWERS[:1]
+            )
         ]
         best = max(likelihood for likelihood, _ in judged)
         for likelihood, blunders in judged:
@@ -98,6 +101,7 @@ def _judge(
     if power != 1:
         positive = np.maximum(y, y[y > 0].min() / 2)
         powered, log_slope = special.boxcox(positive, power), (power - 1) * np.log(positive)
+        powered += np.minimum(y, 0) * np.exp(log_slope)  # a stray minus goes on in a straight line
     residuals = _residuals(powered, design, groupings)
     departures = residuals - np.median(residuals[neighbours.around[:, :_NEAR]], axis=1)
     has_neighbours = ~np.isnan(neighbours.distance)

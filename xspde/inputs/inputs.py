@@ -34,6 +34,8 @@ from xspde.model.families.responses import Responses
 from xspde.model.parameters import Parameters
 from xspde.parameters.power import fixed_power
 
+_NEXT_TO_NOTHING = 1e-6  # of an ordinary value
+
 
 class Inputs:
     """A Dataset's variables as `data`, with all that is needed to label results like them.
@@ -54,6 +56,8 @@ class Inputs:
         Which locations the n sites are.
     values
         (n, p, R) on the data's scale, NaN where not observed.
+    modelled
+        The same, with an ordinary value for each that is `set_aside`.
     size, side
         (n, p, 1 or R): each value's exposure or trials, and whether it is a limit.
     labels, owner, free
@@ -99,10 +103,10 @@ class Inputs:
         self.supports = measurements.find_supports(variables, self.replicates, descriptions)
         values = [variable.values for variable in variables]
         self.values = measurements.values_at_sites(self.supports, values)
-        self._modelled = self.values
+        self.modelled = self.values
         if options.blunders:
             modelled = [variable.modelled for variable in variables]
-            self._modelled = measurements.values_at_sites(self.supports, modelled)
+            self.modelled = measurements.values_at_sites(self.supports, modelled)
         plain = measurements.values_at_sites(self.supports, [own.plain for own in variables])
         self.size = self._at_sites([variable.size for variable in variables])
         self.side = self._at_sites([variable.side for variable in variables])
@@ -140,7 +144,7 @@ class Inputs:
             owner=self.owner[self.free],
             error=self._error_variances(variables),
             separate=options.replicate_mean == "separate",
-            powered=powered_values(self.transforms, self._modelled, self._is_exact),
+            powered=powered_values(self.transforms, self.modelled, self._is_exact),
             linking=self._linking(),
             varying=self.drivers.for_data,
         )
@@ -187,12 +191,12 @@ class Inputs:
     @property
     def exact_values(self) -> Array:
         """The values that the model sees, with NaN for the limits too."""
-        return np.where(self._is_exact, self._modelled, np.nan)
+        return np.where(self._is_exact, self.modelled, np.nan)
 
     @cached_property
     def set_aside(self) -> Array:
         """(n, p, R): the blunders. The model sees an ordinary value with a vast error instead."""
-        return self.data.observed & (self._modelled != self.values)
+        return self.data.observed & (self.modelled != self.values)
 
     def per_unit(self, j: int) -> Array:
         """(n, R): a variable's values for one trial or unit of exposure, as its maps are."""
@@ -242,7 +246,7 @@ class Inputs:
         values, size, side, offset = (
             array[rows, j, replicates % array.shape[2]]
             for array in (
-                self.values if as_given else self._modelled,
+                self.values if as_given else self.modelled,
                 self.size,
                 self.side,
                 self.offset,
@@ -253,6 +257,10 @@ class Inputs:
             vast = known[rows, j, replicates % known.shape[2]] * self.set_aside[rows, j, replicates]
             variance = np.maximum(variance - vast, np.spacing(vast))
         distribution = self.data_scale(j, parameters).of_measurement(size)
+        if as_given and self.options.blunders and distribution.least == 0:
+            # A blunder may lie off the transform's scale, and then counts as next to nothing.
+            is_off = self.set_aside[rows, j, replicates] & (values <= 0)
+            values = np.where(is_off, _NEXT_TO_NOTHING * self.modelled[rows, j, replicates], values)
         return Scored(distribution, mean + offset, variance, values, side, self._windows[j])
 
     @cached_property

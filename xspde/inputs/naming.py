@@ -37,8 +37,8 @@ def labels(inputs: Inputs, j: int, rows: Array, replicates: Array) -> pd.DataFra
 def describe(inputs: Inputs, j: int, row: int, replicate: int) -> str:
     """One value in words, such as "150 at index 7, x 3.2, y 8.1"."""
     table = labels(inputs, j, np.array([row]), np.array([replicate]))
-    words = [
-        f"{name} {column[0]:.7g}" if column.dtype.kind == "f" else f"{name} {column.astype(str)[0]}"
-        for name, column in table.items()
-    ]
+    words = []
+    for name, column in table.items():
+        label = f"{column[0]:.7g}" if column.dtype.kind == "f" else column.astype(str)[0]
+        words.append(f"{name} {label}" if name in inputs.dataset.variables else f"{name}[{label}]")
     return f"{inputs.values[row, j, replicate]:g} at {', '.join(words)}"

@@ -53,8 +53,7 @@ def read_variable(
     else:
         floor = _floor(name, transform, measured, sides, name in options.censored_zeros)
         raised = measured if floor is None else np.where(measured == 0, floor, measured)
-        # Even a value that is set aside gets scored on this scale.
-        transform.check(name, np.append(raised, values[observed & (values != modelled)]))
+        transform.check(name, raised)
         transform = transform.suited_to(np.sort(measured[sides == 0]), power)
         plain[observed] = transform.forward(raised)
     screen(name, measured, plain[observed], outliers=isinstance(family, Gaussian))

@@ -33,7 +33,7 @@ def candidates(held: FitKeywords, options: FitOptions, inputs: Inputs) -> list[s
         return []
     names = []
     for j, name in enumerate(inputs.names):
-        values = np.unique(inputs.values[:, j][inputs.data.observed[:, j]])
+        values = np.unique(inputs.modelled[:, j][inputs.data.observed[:, j]])
         if (
             values[0] >= 0
             and inputs.options.family_of(name).link == "identity"
@@ -63,7 +63,10 @@ def simplest(inputs: Inputs, plain: Trial, powered: Trial) -> dict[str, Transfor
         if has_many_zeros(values):
             gains = crps < _BETTER_CRPS
         else:
-            gains = abs(entry.estimate - 1) > _CLEARLY * entry.sd and crps < _WORST_CRPS
+            # Such a Gaussian would often be negative, which no value is. That is evidence too.
+            is_wide = np.nanmean(values) < _CLEARLY * np.nanstd(values) and entry.estimate < 1
+            needed = entry.sd * (1 if is_wide else _CLEARLY)
+            gains = abs(entry.estimate - 1) > needed and crps < _WORST_CRPS
         if gains:
             like_log = entry.estimate <= _CLEARLY * entry.sd and np.nanmin(values) > 0
             chosen[name] = "log" if like_log else "boxcox"

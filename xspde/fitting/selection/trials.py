@@ -66,6 +66,7 @@ class Trial:
     log_likelihood: float  # on the data's scale
     count: float  # of the parameters, with the mean's
     penalty: float
+    undetermined: int  # of its estimates
     crps: Array | None  # (p,): leave-one-out, on the data's scale
     long_tails: Array  # (p,): whether a variable's errors call for Student's t
 
@@ -131,6 +132,9 @@ class Bench:
         with conditioning_explained():
             result = estimate(data, problem, report_on_data_scale)
             posterior = result.posterior
+            undetermined = _undetermined(result)
+            if problem.options.calibrate and rival is not None:
+                undetermined = max(undetermined, rival.undetermined)  # which the priors only hide
             return Trial(
                 candidate,
                 posterior.parameters,
@@ -138,7 +142,8 @@ class Bench:
                 spread,
                 log_likelihood=posterior.conditioned.log_likelihood + jacobian,
                 count=result.count + mean_count(data),
-                penalty=_penalty(result.count, data) + _UNDETERMINED * _undetermined(result),
+                penalty=_penalty(result.count, data) + _UNDETERMINED * undetermined,
+                undetermined=undetermined,
                 crps=self._crps(inputs, posterior) if candidate.wants_crps else None,
                 long_tails=has_long_tails(posterior),
             )
