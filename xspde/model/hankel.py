@@ -24,6 +24,9 @@ Spectrum: TypeAlias = Callable[[Array], Array]
 # The area of the unit sphere in d dimensions, over (2π)^d.
 SHELL = {1: 1 / np.pi, 2: 1 / (2 * np.pi), 3: 1 / (2 * np.pi**2)}
 
+# A pole at a smaller angle to the real axis leaves a system's determinant within 0.04% of zero.
+REAL_ANGLE = 0.02
+
 _LOG_TAIL = 27  # the integral stops where its integrand is down by exp(−27), about 1e-12
 _STEPS_PER_ANGLE = 5.5  # the trapezoidal rule's error is then exp(−2π · 5.5), about 1e-15
 _VANISHED = 40  # a wave that is damped by exp(−40) is not evaluated
@@ -85,6 +88,8 @@ def _ray_between(poles: Array, dim: int, tail: float) -> _Ray:
     Nearby models then share a ray, and `_waves` can be reused.
     """
     nearest_angle = np.abs(np.angle(poles)).min()  # in λ, which is twice that in k
+    if nearest_angle < REAL_ANGLE:  # as at a trial step, which the optimiser then rejects
+        raise np.linalg.LinAlgError("The system is singular at a real wavenumber.")
     halvings = np.floor(np.log2(nearest_angle / np.pi) + 1e-9)
     angle = np.pi / 4 * 2**halvings
     wavenumbers = np.sqrt(np.abs(poles))

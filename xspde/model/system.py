@@ -27,8 +27,6 @@ FAR_SQUARES = np.array([1e9, 1e10])
 
 # Zero and two arbitrary λ/κ². They catch an operator that is singular at zero, or everywhere.
 _PROBE_SQUARES = np.array([0.0, 0.7, 13.0])
-# A root at a smaller angle to the real axis leaves the determinant within 0.04% of zero.
-_REAL_ANGLE = 0.02
 # Roots at infinity come in chains, which rounding scatters beyond this λ/κ².
 _LARGEST_ROOT = 1e7
 _SINGULAR_VALUE = 1e-12  # of a matrix whose rows and columns are scaled to one
@@ -195,7 +193,7 @@ class System:
                 return _singular_at(square)
         if not (self.alpha[self.coupled].any() or self.noise_alpha.any()):
             return "every order is 0, which gives white noise. Raise alpha or noise_alpha"
-        real_poles = self.poles[np.abs(np.angle(self.poles)) < _REAL_ANGLE]
+        real_poles = self.poles[np.abs(np.angle(self.poles)) < hankel.REAL_ANGLE]
         if len(real_poles) > 0:
             return _singular_at(real_poles.real.min())
         return None
