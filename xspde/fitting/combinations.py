@@ -94,6 +94,12 @@ CONFLICTS = (
     ),
     Conflict(
         (Feature.NO_SPDE,),
+        (Feature.MESH,),
+        "the multivariate Matérn model uses no mesh",
+        "Leave mesh out, or use structure='matern'.",
+    ),
+    Conflict(
+        (Feature.NO_SPDE,),
         (Feature.ORDERS, Feature.NOISE_KAPPA),
         "the multivariate Matérn model has no SPDE",
         "Set its smoothness with nu.",
@@ -211,6 +217,12 @@ CONFLICTS = (
         "Drop mesh, or give the boundary to ds.spde.mesh.",
     ),
     Conflict(
+        (Feature.BOUNDARY,),
+        (Feature.NO_SURFACE,),
+        "a boundary needs two coordinates",
+        "Leave boundary out, or name the two in coords.",
+    ),
+    Conflict(
         (Feature.BOUNDARY, Feature.VARYING_RANGE),
         (Feature.DENSE, Feature.NO_SPDE),
         "a boundary and a varying range need a system of SPDEs on a mesh",
@@ -227,6 +239,12 @@ CONFLICTS = (
         (Feature.FULL, Feature.COLOURED_NOISE),
         "with feedback or coloured noise, a variable has no one range that could vary",
         "Use structure='matern' or 'triangular', and set the smoothness with nu.",
+    ),
+    Conflict(
+        (Feature.FRACTIONAL, Feature.VARYING_RANGE),
+        (Feature.NOISE_KAPPA,),
+        "a fractional nu and a varying range need white noise, which has no kappa",
+        "Leave noise_kappa out.",
     ),
     Conflict(
         (Feature.VARYING,),
@@ -304,6 +322,11 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
         Feature.FAMILY: bool(options.family),
         Feature.CENSORED: bool(options.censored or options.censored_zeros),
     }
+
+
+def check_boundary(inputs: Inputs) -> None:
+    """What must hold before a boundary can be read."""
+    _refuse_conflicts({Feature.BOUNDARY: True, Feature.NO_SURFACE: inputs.data.dim != 2})
 
 
 def check_fit(
