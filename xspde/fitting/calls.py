@@ -141,6 +141,7 @@ def read_water(
     """With notes on any sites that lie on land."""
     if boundary is None:
         return None, []
+    combinations.check_boundary(inputs)
     from xspde.inputs.space import coasts  # only now, because it loads shapely
 
     water = coasts.water_for(ds, inputs.where, inputs.data, boundary)
