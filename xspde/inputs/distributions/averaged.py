@@ -6,6 +6,7 @@ come from a table, because under most transforms each value takes a quadrature.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
@@ -23,12 +24,12 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Averaged(Transform):
-    """Only its `backward` and `moments` have a meaning."""
+    """Only its `backward`, `expected` and `moments` have a meaning."""
 
     measurement: Predictive
     nugget: Array  # its variance at each value
     knots: Array  # evenly spaced values of the field
-    table: Array  # (levels, knots)
+    sds: Array  # of the nugget, one for each row of the table
     level: Array  # each value's place among the rows of the table
 
     @classmethod
@@ -41,9 +42,16 @@ class Averaged(Transform):
         low, high = ((middle - reach).min(), (middle + reach).max()) if known.any() else (0, 1)
         knots, sd = np.linspace(low, high, _KNOTS), np.sqrt(nugget)
         sds = np.unique(np.linspace(sd.min(), sd.max(), _LEVELS))
+        return cls(measurement, nugget, knots, sds, np.interp(sd, sds, np.arange(len(sds))))
+
+    @cached_property
+    def table(self) -> Array:
+        """(levels, knots). It is dear, and a mean alone does without it."""
         with np.errstate(over="ignore", invalid="ignore"):  # of the variance, which is not used
-            table = measurement.moments(*np.meshgrid(knots, sds**2))[0]
-        return cls(measurement, nugget, knots, table, np.interp(sd, sds, np.arange(len(sds))))
+            return self.measurement.moments(*np.meshgrid(self.knots, self.sds**2))[0]
+
+    def expected(self, mean: Array, variance: Array) -> Array:
+        return self.measurement.expected(mean, variance + self.nugget)
 
     def backward(self, values: Array) -> Array:
         if len(self.table) == 1:
@@ -61,5 +69,4 @@ class Averaged(Transform):
             departure = self.backward(mean + sd * node) - median
             chance = weight / np.sqrt(2 * np.pi)
             first, second = first + chance * departure, second + chance * departure**2
-        expected = self.measurement.moments(mean, variance + self.nugget)[0]
-        return expected, np.maximum(second - first**2, 0)
+        return self.expected(mean, variance), np.maximum(second - first**2, 0)

@@ -31,6 +31,10 @@ class Predictive(ABC):
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance on the data's scale."""
 
+    def expected(self, mean: Array, variance: Array) -> Array:
+        """The first of the `moments`, for where that alone is cheaper."""
+        return self.moments(mean, variance)[0]
+
     @abstractmethod
     def quantile(self, mean: Array, variance: Array, level: float) -> Array:
         """The least value whose `cdf` reaches the level."""

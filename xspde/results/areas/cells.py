@@ -136,6 +136,11 @@ class CellSums:
     def total(self) -> Array:
         return self.cells.summed(self.split.expected)
 
+    def total_of(self, j: int) -> Array:
+        """(f, m): one variable's `total`, without the work that its variance takes."""
+        expected = self._transforms[j].expected(self._mean[:, j], self._variance[:, j])
+        return self.cells.summed(expected * self.cells.sizes[:, j])
+
     @cached_property
     def linear(self) -> Array:
         """The variance of the linear part."""

@@ -113,11 +113,12 @@ def _of_estimation(
     There the estimated sd, nugget and power enter the mean itself. With a log-variance of 1 that
     adds half as much again to a large region's variance, however many the sites are.
     """
-    moved, total = _moved_by_noise(estimated, variables), estimated.total
-    squares = np.zeros_like(total)
+    moved = {j: estimated.total_of(j) for j in _moved_by_noise(estimated, variables)}
+    squares = np.zeros_like(estimated.total)
     if moved:
         for weight, sums in _alternatives(estimated, plausible()):
-            squares[:, moved] += weight * (sums.total - total)[:, moved] ** 2
+            for j, total in moved.items():
+                squares[:, j] += weight * (sums.total_of(j) - total) ** 2
     return squares
 
 
