@@ -183,6 +183,7 @@ def test_a_mixture_follows_the_law_of_total_variance(estimated, monkeypatch):
     assert default.u_sd.item() ** 2 == pytest.approx(sds[0] ** 2 + moved, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*weigh heavily:xspde.SPDEWarning")
 def test_a_heavy_tail_widens_the_sd():
     ds = reference.simulated(FIELD, 300, nugget=0.3)
     values = np.exp(ds.u)
@@ -231,3 +232,12 @@ def test_a_map_under_the_data_is_reported(tmp_path):
     few = given(LOGS.isel(site=slice(25)), transform="log")
     assert "under the mean" in few.notes[0] and few.predict(GRID).u.notnull().all()
     assert given(LOGS, transform="log", nugget=0.25).notes == given(DS).notes == ()
+
+
+def test_a_value_far_under_its_known_error_leaves_the_sums_finite():
+    ds = np.exp(reference.simulated(n=60))
+    ds["error"] = 0.05 * ds.u.where(ds.site != 3, 1000 * ds.u)
+    fit = ds.spde.fit("u", transform="log", error={"u": "error"}, method="dense")
+    region = xr.DataArray(np.ones((4, 4), bool), dict.fromkeys("yx", np.linspace(0.1, 0.9, 4)))
+    found, field = fit.aggregate(region), fit.aggregate(region, noise=False)
+    assert found.u_sd.item() == pytest.approx(field.u_sd.item(), rel=0.3)

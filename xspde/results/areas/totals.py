@@ -24,6 +24,7 @@ from xspde.results.areas.remainder import correlation_factor
 from xspde.results.mixture import Mixture
 
 _COPIES = 4  # of an array of all the targets and slots
+_MOSTLY = 0.5  # of a held-out variance
 _HEAVY = 2.0  # squared errors over the model's; chance seldom gives more, and from 3 all counts
 
 
@@ -133,7 +134,9 @@ def _of_tails(estimated: CellSums, variables: list[int]) -> Array:
     if moved:
         mean, variance = posterior.tempered(*leave_one_out(posterior, by_site=False))
     for j in moved:
-        index = np.nonzero(~np.isnan(mean[:, j] + variance[:, j]) & (inputs.side[:, j] >= 0))
+        # A value that is mostly its own known error says nothing of the nugget's tail.
+        is_telling = posterior.data.known_error[:, j] < _MOSTLY * variance[:, j]
+        index = np.nonzero(is_telling & ~np.isnan(mean[:, j]) & (inputs.side[:, j] >= 0))
         held_out = mean[:, j][index], variance[:, j][index]
         scored = inputs.scored(j, posterior.parameters, (index[0], index[1]), *held_out)
         predicted, implied = scored.moments[0], scored.moments[1].sum()
