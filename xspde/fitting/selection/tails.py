@@ -13,6 +13,7 @@ from xspde.inputs.options import DataOptions
 LABEL = "noise with long tails"
 
 _SURE = 3.0  # standard errors of a kurtosis
+_LONG = 2.0  # in excess kurtosis: that of a t with 7 df, on which least squares loses only 10%
 
 
 def has_long_tails(posterior: Posterior) -> Array:
@@ -26,7 +27,7 @@ def has_long_tails(posterior: Posterior) -> Array:
         if not len(errors) or robust.spread(errors) == 0:
             continue
         excess = np.mean(errors**4) / np.mean(errors**2) ** 2 - 3
-        if excess > _SURE * np.sqrt(24 / len(errors)):
+        if excess > max(_LONG, _SURE * np.sqrt(24 / len(errors))):
             errors /= robust.spread(errors)
             far = np.flatnonzero(np.abs(errors) > robust.doubtful(len(errors)))
             found[j] = not Neighbours.of(data.points, rows, replicates).bear_out(errors, far).any()
