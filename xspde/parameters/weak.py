@@ -2,7 +2,7 @@
 
 Each is log-logistic, with nine tenths of its weight within a factor of seven of its median. Its
 tails are so heavy that data can overrule it by any factor, at a cost of about one in
-log-likelihood. Halving or doubling a median hardly moves the simulations in docs/accuracy.md.
+log-likelihood. `benchmarks/intervals.py small` tries them on fields far from these medians.
 """
 
 import numpy as np
@@ -29,11 +29,6 @@ def of_sd(data: Data, j: int) -> Distribution:
 
 def of_nugget(data: Data, j: int) -> Distribution:
     return scipy.stats.fisk(_SHAPE, scale=_NUGGET * _spread(data, j))
-
-
-def of_smoothness() -> Distribution:
-    """About the default in the plane."""
-    return scipy.stats.fisk(_SHAPE)
 
 
 def of_ratio() -> Distribution:

@@ -13,12 +13,10 @@ from xspde.common import Array
 from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
-from xspde.parameters import weak
 from xspde.parameters.bounds import ROUGHEST, SMOOTHEST
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
-from xspde.priors import Distribution
 
 
 class Smoothness(ParameterGroup):
@@ -50,9 +48,6 @@ class Smoothness(ParameterGroup):
         nu[self._orders.free_nu] = np.exp(theta)
         systems = tuple(matern.with_smoothness(system, nu) for system in parameters.spde.systems)
         return replace(parameters, process=replace(parameters.spde, systems=systems))
-
-    def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        return {coordinate.name: weak.of_smoothness() for coordinate in self.coordinates}
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
