@@ -7,8 +7,9 @@ from pathlib import Path
 import nbformat
 from run_notebooks import FOLDER, execute
 
+# A cell's value arrives whole, where printed text can arrive in pieces.
 PEAK = """import resource, sys
-print(resource.getrusage(0).ru_maxrss * (1 if sys.platform == "darwin" else 1024))"""
+resource.getrusage(0).ru_maxrss * (1 if sys.platform == "darwin" else 1024)"""
 MOST_BYTES = 1.7e9  # the server needs the rest of Binder's 2 GB
 AT_ONCE = 2
 
@@ -21,7 +22,7 @@ def check(path: Path) -> str:
     warnings = [output.text for output in outputs if "Warning" in output.get("text", "")]
     assert not warnings, (path.name, warnings)
     assert any("image/png" in output.get("data", {}) for output in outputs), path.name
-    peak = int(outputs[-1].text)
+    peak = int(outputs[-1].data["text/plain"])
     assert peak < MOST_BYTES, (path.name, peak)
     return f"{path.name} ran in {peak / 1e9:.2f} GB"
 
