@@ -44,7 +44,7 @@ def test_a_value_at_odds_with_its_neighbours_is_noted():
     with pytest.warns(xspde.SPDEWarning, match="distort the fit"):
         note = ds.spde.fit().notes[0]
     # A close neighbour, predicted from the wild value, may be counted too.
-    assert "of 'u' lie over 7 sd" in note
+    assert "of 'u' lie over 6 sd" in note  # its square is a tenth of the 400 others' sum
     assert f"the worst {ds.u[7].item():g} at site[7], x {ds.x[7].item():.7g}" in note
 
 

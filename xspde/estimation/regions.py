@@ -92,7 +92,9 @@ def miscalibration(
     covered = np.array([np.count_nonzero(sizes[own] <= Z95) for own in members])
     coverage = covered / counts
     # Errors in one group go together, so each is tested against a coverage well under 95%.
-    chances = np.where(coverage < _POOR, special.bdtr(covered, counts, _FAIR), 1) * len(members)
+    # A shortfall that the other groups share is not its own.
+    usual = np.minimum((covered.sum() - covered) / (counts.sum() - counts), _FAIR)
+    chances = np.where(coverage < _POOR, special.bdtr(covered, counts, usual), 1) * len(members)
     has_failed = chances.min() < _CHANCE
     if not has_failed and not _differ(sizes, members, chance, slight):
         return None
