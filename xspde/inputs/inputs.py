@@ -228,6 +228,10 @@ class Inputs:
             transform = transform.with_power(parameters.power[j])
         return DataScale(transform, parameters.family(j), self._floors[j])
 
+    def support_of(self, j: int) -> measurements.Support:
+        """The locations at which a variable was measured."""
+        return next(own for own in self.supports if j in own.variables)
+
     def scored(
         self,
         j: int,
@@ -287,7 +291,7 @@ class Inputs:
         """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""
         columns = []
         for j, trend in enumerate(self.trends):
-            (where,) = (support.where for support in self.supports if j in support.variables)
+            where = self.support_of(j).where
             for term in trend.columns(self.dataset, where, self.replicates.dims, strict=False):
                 shape = len(where.raw), term.shape[1]
                 columns.append((j, np.broadcast_to(np.nan_to_num(term), shape)))

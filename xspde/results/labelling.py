@@ -45,7 +45,7 @@ def coordinates(targets: list[Target]) -> dict[Hashable, object]:
 
 def like_data(inputs: Inputs, j: int, at_sites: Array, attrs: Mapping[str, str]) -> xr.Variable:
     """Label values (n, R) with the shape that variable j has in the data."""
-    (support,) = (own for own in inputs.supports if j in own.variables)
+    support = inputs.support_of(j)
     values, slots = support.scatter(at_sites[support.rows]).T, inputs.replicates.dims
     return label(inputs, inputs.dataset, support.where, slots, inputs.names[j], values, {}, attrs)
 

@@ -47,8 +47,8 @@ def _places(inputs: Inputs) -> tuple[Array, ...]:
     if not inputs.options.ordered:
         return np.nonzero(stands_in)
     cells = np.where(stands_in, np.arange(stands_in.size).reshape(stands_in.shape), np.nan)
-    support_of = {j: support for support in inputs.supports for j in support.variables}
+    supports = map(inputs.support_of, range(len(inputs.names)))
     flat = np.concatenate(
-        [own.scatter(cells[own.rows, j]).ravel() for j, own in sorted(support_of.items())]
+        [own.scatter(cells[own.rows, j]).ravel() for j, own in enumerate(supports)]
     )
     return np.unravel_index(flat[~np.isnan(flat)].astype(int), stands_in.shape)
