@@ -222,7 +222,7 @@ class CovarianceWidget(Panel):
         layout.set_visible(self._direction, not is_isotropic(model))
         self._show_charts(answer)
         self._show_maps(answer)
-        self._show_code(self.code)
+        self._refresh_code()
 
     def _show_failure(self, error: Exception) -> None:
         self._notice.fail(error, "The charts and maps were not updated.")

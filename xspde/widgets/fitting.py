@@ -45,7 +45,6 @@ DATA, LOOK, MODEL, MAPS, CHECK, TAKE = (
     "5 Check",
     "6 Take away",
 )
-_PAUSE = 0.2  # seconds
 _MOST_FITS = 12  # in the history, because each holds a copy of the data
 _STALE = (
     "The choices have changed since this fit. Press “Fit” again, or return to it on the Model page."
@@ -68,8 +67,6 @@ class FitWidget(Panel):
         self._is_busy = False
         self._task: asyncio.Task[None] | None = None
         self._preparing = Latest(self._plan_data, self._show_data, self._notice.fail)
-        # While a slider moves, the listing waits for a pause, so as not to slow it.
-        self._latest_code = Latest(self._plan_code, self._show_code, self._notice.fail, _PAUSE)
         self._lay_out()
         self._preparing.request()
         self._preparing.flush()
@@ -121,7 +118,7 @@ class FitWidget(Panel):
         self._data_page = DataPage(self._recipe_changed)
         self._look = LookPage()
         self._model_page = ModelPage(self._form, self._return_to)
-        self._maps = MapsPage(self._latest_code.request)
+        self._maps = MapsPage(self._refresh_code)
         self._check = CheckPage(self._checked)
         self._take = TakePage(self._maps, self._refresh_code)
         self._pages: dict[str, Page] = {
@@ -188,14 +185,6 @@ class FitWidget(Panel):
         )
         self._stale.remark([_STALE] if is_stale else [])
         self._refresh_code()
-
-    def _refresh_code(self) -> None:
-        self._latest_code.request()
-        self._latest_code.flush()
-
-    def _plan_code(self) -> Callable[[], str]:
-        code = self.code
-        return lambda: code
 
     # The data and the form
 

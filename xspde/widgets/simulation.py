@@ -269,7 +269,7 @@ class SimulationWidget(Panel):
             contents.append(Contents(title, raster, limits, style.MEAN))
         self._atlas.show(contents)
         self._notice.remark(remarks)
-        self._show_code(self.code)
+        self._refresh_code()
 
     def _show_failure(self, error: Exception) -> None:
         self._notice.fail(error, "The maps were not updated.")

@@ -32,8 +32,8 @@ _COPY = (
 class Panel(w.VBox):
     """A widget with a notice, and code that reproduces it.
 
-    A subclass places `_notice` and `_code_box` among its children, and defines `code` and
-    `_picture`.
+    A subclass places `_notice` and `_code_box` among its children, defines `code` and `_picture`,
+    and calls `_refresh_code` after a change.
     """
 
     def __init__(self) -> None:
@@ -43,6 +43,7 @@ class Panel(w.VBox):
         self._code_listing = w.HTML()
         self._code_folder = w.Accordion([self._code_listing], titles=["Python code for this"])
         self._code_box = w.VBox([self._code_folder, w.HTML(_STYLE, layout={"display": "none"})])
+        self._code_folder.observe(lambda _: self._refresh_code(), "selected_index")
 
     @property
     def code(self) -> str:
@@ -58,11 +59,15 @@ class Panel(w.VBox):
         """The current maps and charts as a PNG."""
         raise NotImplementedError
 
-    def _show_code(self, code: str) -> None:
+    def _refresh_code(self) -> None:
+        """Only an open listing is written, because the code may have to save its data first."""
+        if self._code_folder.selected_index is None:
+            self._code_listing.value = ""
+            return
         style = "white-space:pre-wrap;overflow-wrap:anywhere;line-height:1.35;margin:6px 0 0"
         self._code_listing.value = (
             f'<button class="jupyter-button" style="width:auto" onclick="{_COPY}">Copy</button>'
-            f'<pre style="{style}">{html(code)}</pre>'
+            f'<pre style="{style}">{html(self.code)}</pre>'
         )
 
     def __repr__(self) -> str:
