@@ -241,3 +241,67 @@ def test_a_value_far_under_its_known_error_leaves_the_sums_finite():
     region = xr.DataArray(np.ones((4, 4), bool), dict.fromkeys("yx", np.linspace(0.1, 0.9, 4)))
     found, field = fit.aggregate(region), fit.aggregate(region, noise=False)
     assert found.u_sd.item() == pytest.approx(field.u_sd.item(), rel=0.3)
+
+
+def test_a_log_normal_expected_value_has_its_closed_form():
+    mean, covariance = log_normal_sums(cells_of(AXIS))
+    share, sd = np.exp(0.49 / 2), np.sqrt(np.log1p(covariance.diagonal() / mean**2))
+    law = stats.lognorm(sd, scale=share * mean * np.exp(-(sd**2) / 2))
+    maps = given(LOGS, transform="log").predict(GRID, noise=None, quantiles=0.9, exceed=1.5)
+    for name, expected in [
+        ("u", law.mean()),
+        ("u_sd", law.std()),
+        ("u_quantile", law.ppf(0.9)),
+        ("u_exceedance", law.sf(1.5)),
+    ]:
+        np.testing.assert_allclose(maps[name].values.ravel(), expected, rtol=1e-3)
+
+
+EXPECTED = {
+    "Box–Cox, varying": lambda: DS.assign(u=(2 + DS.u / 3) ** 3).spde.fit(
+        "u", transform="boxcox", varying={"nugget": ["height"]}, method="dense"
+    ),
+    "folding root": lambda: given(DS.assign(u=DS.u**2), transform="sqrt"),
+    "log t": lambda: given(
+        LOGS, nugget=0, transform="log", family="student_t", dispersion=0.5, df=8
+    ),
+}
+MOVED = ["rain", "Box–Cox", "zeros alone", "on a mesh", "varying", "nugget by replicate", "time"]
+
+
+@pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
+@pytest.mark.parametrize("kind", [*MOVED, *EXPECTED])
+@pytest.mark.slow_after_first
+def test_maps_and_draws_of_expected_values_agree(kind):
+    fit = (KINDS | EXPECTED)[kind]()
+    mixed = {"parameter_uncertainty": kind.startswith("Box–Cox")}
+    threshold = fit.dataset.u.mean().item()
+    maps = fit.predict(GRID, noise=None, quantiles=0.8, exceed={"u": [0, threshold]}, **mixed)
+    np.testing.assert_allclose(maps.u, fit.predict(GRID, noise=True, **mixed).u, rtol=1e-8)
+    draws = fit.simulate(GRID, noise=None, size=1500, seed=0, **mixed).u
+    assert np.abs((draws.mean("sample") - maps.u) / maps.u_sd).max() < 0.12
+    assert (draws.std("sample") / maps.u_sd).mean() == pytest.approx(1, abs=0.04)
+    assert (draws < maps.u_quantile).mean() == pytest.approx(0.8, abs=0.015)
+    assert np.abs((draws > maps.threshold).mean("sample") - maps.u_exceedance).max() < 0.055
+
+    # At one place, the chance of passing a quantile is exact.
+    level = maps.u_quantile.values.flat[0]
+    passed = fit.predict(GRID, noise=None, exceed={"u": level}, **mixed).u_exceedance
+    assert passed.values.flat[0] == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["plain", "poisson", "student_t"])
+def test_expected_values_are_the_field_where_noise_does_not_move_the_mean(kind):
+    fit, layers = KINDS[kind](), {"quantiles": 0.3, "exceed": 1}
+    xr.testing.assert_identical(
+        fit.predict(GRID, noise=None, **layers), fit.predict(GRID, **layers)
+    )
+    xr.testing.assert_identical(fit.simulate(GRID, noise=None, seed=0), fit.simulate(GRID, seed=0))
+
+
+def test_expected_values_in_chunks_under_a_mask():
+    pytest.importorskip("dask")
+    fit, layers = KINDS["rain"](), {"noise": None, "quantiles": 0.9, "exceed": 0.3}
+    at = xr.Dataset(coords={"y": [np.nan, 0.4, 0.6], "x": [0.4, 0.6, 2]})
+    lazy = fit.predict(at, chunks={"y": 1}, mask="sampled", **layers)
+    xr.testing.assert_allclose(lazy, fit.predict(at, **layers).where(at.x < 1), rtol=1e-4)

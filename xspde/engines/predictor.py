@@ -105,6 +105,13 @@ class Predictor:
         shift, spread = self._correction(design, replicates, mean, variance, nugget)
         return mean + shift, variance + spread**2
 
+    @property
+    def noise_level(self) -> Array:
+        """(p, 1): what the tempering takes off a measurement, besides what the field loses."""
+        if self.posterior.tempering is None:
+            return np.zeros((self.posterior.data.size, 1))
+        return self.posterior.tempering.noise_level[:, None]
+
     def _correction(
         self, design: Array, replicates: Array, mean: Array, variance: Array, nugget: Array | None
     ) -> Correction:

@@ -6,11 +6,13 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from xspde.common import Array
+from xspde.common.errors import conditioning_explained
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import integration_weights
 from xspde.fitting.mean import mean_count
+from xspde.fitting.outliers import Outliers, find_outliers
 from xspde.fitting.problems import make_problem
 from xspde.inputs.inputs import Inputs
 from xspde.parameters.options import FitOptions
@@ -78,6 +80,12 @@ class Fitted:
     @cached_property
     def _weights(self) -> Array:
         return integration_weights(self.posterior, self.estimate.alternatives)
+
+    @cached_property
+    def outliers(self) -> list[Outliers]:
+        """For each variable."""
+        with conditioning_explained():
+            return find_outliers(self.inputs, self.posterior)
 
     def refitter(self) -> Callable[[Data], Estimate]:
         """Estimates the same model from part of the data, starting at this fit."""

@@ -26,6 +26,7 @@ from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space.locations import Locations
+from xspde.inputs.space.sampled import SampledArea
 from xspde.inputs.values import error_variance, read_variable
 from xspde.inputs.variables import variable_locations
 from xspde.inputs.varying import read_drivers
@@ -198,6 +199,18 @@ class Inputs:
         """(n, p, R): the blunders. The model sees an ordinary value with a vast error instead."""
         return self.data.observed & (self.modelled != self.values)
 
+    @cached_property
+    def limit_side(self) -> Array:
+        """(n, p, R): `side` where a value is a limit. A true zero is none, as it is known."""
+        has_floor = np.array([floor is not None for floor in self._floors])[:, None]
+        is_limit = self.data.observed & ~(has_floor & (self.values == 0))
+        return np.where(is_limit, self.side, 0).astype(np.int8)
+
+    @cached_property
+    def sampled_area(self) -> SampledArea:
+        """The area that the sites of all the variables and replicates sample."""
+        return SampledArea.of(self.data.points, self.data.spherical)
+
     def per_unit(self, j: int) -> Array:
         """(n, R): a variable's values for one trial or unit of exposure, as its maps are."""
         size = self.size[:, j]
@@ -269,8 +282,7 @@ class Inputs:
 
     @cached_property
     def _windows(self) -> list[Window]:
-        has_floor = np.array([floor is not None for floor in self._floors])[:, None]
-        side = np.where(self.data.observed & ~(has_floor & (self.values == 0)), self.side, 0)
+        side = self.limit_side
         return [Window.of(self.values[:, j], side[:, j]) for j in range(len(self.names))]
 
     def with_power(self, power: Array | None) -> "Inputs":

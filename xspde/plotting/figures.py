@@ -14,10 +14,9 @@ from matplotlib.figure import Figure
 
 from xspde.common import Array
 from xspde.plotting import outlines, style
-from xspde.plotting.overlay import Overlay
+from xspde.plotting.overlay import MOST_STATIONS, Overlay
 from xspde.plotting.style import caption, plain
 
-_MOST_STATIONS = 3000  # more would hide the map
 _WIDE_RATIO = 10  # of the largest value to the smallest, from which colours follow the log
 _STATION_EDGE = 0.3  # in points
 _OUTLINE_WIDTHS: dict[outlines.Kind, float] = {"coasts": 0.6, "borders": 0.3}
@@ -162,7 +161,7 @@ def _draw_outlines(ax: Axes) -> None:
 
 
 def _shows_stations(variable: _Variable) -> bool:
-    return variable.data.scattered and len(variable.data.values) <= _MOST_STATIONS
+    return variable.data.scattered and len(variable.data.values) <= MOST_STATIONS
 
 
 def _station_positions(variable: _Variable, spherical: bool) -> tuple[Array, Array]:

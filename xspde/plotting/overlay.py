@@ -6,6 +6,8 @@ import xarray as xr
 
 from xspde.common import Array
 
+MOST_STATIONS = 3000  # more dots would hide the map
+
 
 @dataclass(frozen=True, eq=False)
 class Overlay:

@@ -32,7 +32,7 @@ def simulate(
     components: Mixture,
     at: xr.Dataset,
     *,
-    noise: bool,
+    noise: bool | None,
     size: int | None,
     seed: Seed,
     chunks: int | None,
@@ -46,7 +46,7 @@ def simulate(
     shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
     sizes = _sizes(inputs, at, targets, shape) if noise else None
-    prepare = partial(_prepare, inputs, components, joined, sizes)
+    prepare = partial(_prepare, inputs, components, joined, noise, sizes)
     draws = ensembles.draw(prepare, shape, size, seed, chunks, working)
 
     fields = {}
@@ -57,7 +57,7 @@ def simulate(
         for j in target.variables:
             name = inputs.names[j]
             values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
-            measured = noise and inputs.options.sizes.get(name) in at.variables
+            measured = bool(noise) and inputs.options.sizes.get(name) in at.variables
             attrs = labelling.value_attrs(inputs, name, measured=measured)
             fields[name] = labelling.label(
                 inputs, at, where, selection.sizes, name, values, before, attrs
@@ -145,6 +145,7 @@ class _ConditionalSampler:
     components: Mixture
     targets: _Joined
     scales: list[list[DataScale]]  # of each component
+    noise: bool | None  # as in `Fit.predict`
     sizes: Array | None  # (t, p, m), for new measurements
 
     def __call__(self, generators: Streams) -> Array:
@@ -159,18 +160,25 @@ class _ConditionalSampler:
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
                     drawn = predictor.draw(
-                        points, design, drivers, replicates, streams, noise=self.sizes is not None
+                        points, design, drivers, replicates, streams, noise=bool(self.noise)
                     )
                     drawn += offset[..., None]
+                    if self.noise is None:
+                        drawn -= predictor.noise_level[..., None]
                     for j, scale in enumerate(self.scales[component]):
                         if self.sizes is None:
-                            drawn[:, j] = scale.of_field(nugget[:, j]).backward(drawn[:, j])
+                            drawn[:, j] = self._without_noise(scale, nugget[:, j], drawn[:, j])
                             continue
                         for one, rng in zip(np.moveaxis(drawn[:, j], 2, 0), streams, strict=True):
                             one[:] = scale.measured(one, self.sizes[:, j], rng)
                     values[..., batch] = drawn
                     count(len(batch))
         return values.transpose(3, 1, 2, 0)
+
+    def _without_noise(self, scale: DataScale, nugget: Array, field: Array) -> Array:
+        if self.noise is None:
+            return scale.of_expected(nugget, field, np.zeros_like(field)).backward(field)
+        return scale.of_field(nugget).backward(field)
 
     def _pick_components(self, generators: Streams) -> Array:
         if len(self.components) == 1:
@@ -188,7 +196,7 @@ class _ConditionalSampler:
 
 
 def _prepare(
-    inputs: Inputs, components: Mixture, targets: _Joined, sizes: Array | None
+    inputs: Inputs, components: Mixture, targets: _Joined, noise: bool | None, sizes: Array | None
 ) -> _ConditionalSampler:
     predictor = mixture.main_predictor(
         inputs, mixture.at_estimate(components), targets.points, targets.moments, for_draws=True
@@ -197,4 +205,4 @@ def _prepare(
         [inputs.data_scale(j, posterior.parameters) for j in range(len(inputs.names))]
         for _, posterior in components
     ]
-    return _ConditionalSampler(predictor, components, targets, scales, sizes)
+    return _ConditionalSampler(predictor, components, targets, scales, noise, sizes)

@@ -160,7 +160,7 @@ class Fit:
         self,
         at: Table | None = None,
         *,
-        noise: bool = False,
+        noise: bool | None = False,
         quantiles: Numbers | None = None,
         exceed: Thresholds | None = None,
         parameter_uncertainty: bool = False,
@@ -182,9 +182,11 @@ class Fit:
             date, it gets those: with `time`, any dates. By default the data's own locations, which
             fills their gaps.
         noise
-            Predict a new measurement, with the nugget and a family's noise, and not the field. It
-            has the target's exposure or trials, or else one. Under a transform the nugget also
-            raises the mean, and you get a warning if the field alone lies clearly under the data.
+            False predicts the field. True predicts a new measurement, with the nugget and a
+            family's noise, and with the target's exposure or trials, or else one. None predicts
+            what many measurements at a place would average. That differs from the field only
+            under a transform or censored zeros, where the noise raises the mean. You get a
+            warning if the field alone lies clearly under the data.
         quantiles
             Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
         exceed
@@ -202,22 +204,24 @@ class Fit:
         progress
             Whether long work shows a bar.
         mask
-            Gives NaN beyond this distance from a variable's data, which on the sphere is in km, or
-            outside these polygons, as `aggregate` takes them.
+            "sampled" gives NaN outside the area that the fit's sites sample. A number does so
+            beyond that distance from a variable's data, which on the sphere is in km. Polygons, as
+            `aggregate` takes them, do so outside them.
         """
+        noise = _noise(noise)
         with shown(bool(progress)):
             maps = prediction.predict(
                 self._fitted.inputs,
                 self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
-                noise=switch("noise", noise),
+                noise=noise,
                 quantiles=quantiles,
                 by_scale=switch("by_scale", by_scale),
                 exceed=exceed,
                 chunks=chunks,
                 mask=mask,
             )
-        if not noise:
+        if noise is False:
             for message in self._fitted.map_warnings:
                 warn(message)
         return maps
@@ -260,7 +264,7 @@ class Fit:
             summing = Summing(
                 self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 partial(self._fitted.mixture, True) if self._fitted.estimate.count else None,
-                None if noise is None else switch("noise", noise),
+                _noise(noise),
             )
             return aggregate(self._fitted.inputs, summing, regions, at, statistic)
 
@@ -287,7 +291,7 @@ class Fit:
         self,
         at: Table | None = None,
         *,
-        noise: bool = False,
+        noise: bool | None = False,
         size: int | None = None,
         seed: Seed = None,
         parameter_uncertainty: bool = False,
@@ -297,14 +301,14 @@ class Fit:
         """Joint draws of the fields given the data, at locations as in `predict`.
 
         `size` adds the dimension `sample`, and `chunks` makes it lazy, in Dask chunks that long.
-        With `noise`, they are draws of the new measurements that `predict` describes with it.
+        `noise` is as in `predict`: True draws new measurements, and None what they would average.
         """
         with shown(bool(progress)):
             return draws.simulate(
                 self._fitted.inputs,
                 self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
                 self._target(at),
-                noise=switch("noise", noise),
+                noise=_noise(noise),
                 size=size,
                 seed=seed,
                 chunks=chunks,
@@ -366,7 +370,7 @@ class Fit:
         that was `expected` from the values that are not in doubt, and the `surprise`: the
         difference in standard deviations. `set_aside` marks those that the fit did not use.
         """
-        return outlier_table(self._fitted.inputs, self._fitted.posterior)
+        return outlier_table(self._fitted)
 
     def variogram(self, **options: Unpack[VariogramOptions]) -> xr.Dataset:
         """`Dataset.spde.variogram` of the data, with this fit's transform and terms of the mean.
@@ -438,6 +442,10 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return display_of(self._fitted).html()
+
+
+def _noise(noise: bool | None) -> bool | None:
+    return None if noise is None else switch("noise", noise)
 
 
 def open_fit(path: str | os.PathLike[str]) -> Fit:

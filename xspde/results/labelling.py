@@ -8,6 +8,7 @@ from xspde.common import Array
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations, Sizes, dimension_order
 from xspde.inputs.targets.finding import Target
+from xspde.model.parameters import Parameters
 
 
 def label(
@@ -92,6 +93,18 @@ def mean_and_sd_attrs(
     if len(of_mean.get("standard_name", "").split()) == 1:
         of_sd["standard_name"] = f"{of_mean['standard_name']} standard_error"
     return of_mean, of_sd
+
+
+def scale_in_words(inputs: Inputs, j: int, parameters: Parameters) -> str | None:
+    """The scale on which a variable is modelled, or None if that is the data's own."""
+    name, options = inputs.names[j], inputs.options
+    link, transform = options.family_of(name).link, options.transform[name]
+    if link != "identity":
+        return "log rate" if name in options.exposure else link
+    if transform == "boxcox":
+        assert parameters.power is not None
+        return f"Box–Cox power {parameters.power[j]:.2g}"
+    return "square root" if transform == "sqrt" else transform
 
 
 def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, object]) -> xr.Dataset:

@@ -1,19 +1,27 @@
-"""The result of `Fit.outliers`."""
+"""The result of `Fit.outliers`, and the values that a map marks as doubtful."""
 
 import pandas as pd
 
-from xspde.common.errors import conditioning_explained
-from xspde.engines.posterior import Posterior
-from xspde.fitting.outliers import find_outliers
+from xspde.common import Array
+from xspde.engines.data import distinct
+from xspde.fitting.fitted import Fitted
 from xspde.inputs import naming
-from xspde.inputs.inputs import Inputs
+from xspde.plotting.overlay import MOST_STATIONS
 
 
-def outlier_table(inputs: Inputs, posterior: Posterior) -> pd.DataFrame:
-    with conditioning_explained():
-        found = find_outliers(inputs, posterior)
-    places, findings = [], []
-    for j, (rows, replicates, expected, surprise) in enumerate(found):
+def marked_outliers(fitted: Fitted) -> Array:
+    """(n, p, R). Of too many places to draw, only the values that were set aside are marked."""
+    inputs = fitted.inputs
+    marked = inputs.set_aside.copy()
+    if len(distinct(inputs.data.points)[0]) <= MOST_STATIONS:
+        for j, found in enumerate(fitted.outliers):
+            marked[found.rows, j, found.replicates] = True
+    return marked
+
+
+def outlier_table(fitted: Fitted) -> pd.DataFrame:
+    inputs, places, findings = fitted.inputs, [], []
+    for j, (rows, replicates, expected, surprise) in enumerate(fitted.outliers):
         places.append(naming.labels(inputs, j, rows, replicates))
         columns = {
             "variable": [inputs.names[j]] * len(rows),

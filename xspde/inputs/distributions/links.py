@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
+from xspde.inputs.distributions.averaged import AveragedLog
 from xspde.inputs.distributions.base import Predictive, bisect
-from xspde.inputs.distributions.transforms import LOG, Transform
+from xspde.inputs.distributions.transforms import Transform
 from xspde.model.families import quadrature, tilted
 from xspde.model.families.base import LinkFamily
 from xspde.model.families.counts import logistic_moments
@@ -23,21 +24,7 @@ _PRECISION = 1e-5  # relative to the quantile
 
 def expected_value(family: LinkFamily, nugget: Array) -> Transform:
     """For one unit of exposure or one trial, on average over a nugget of this variance."""
-    return _Rate(nugget) if family.link == "log" else _Chance(nugget)
-
-
-@dataclass(frozen=True, eq=False)
-class _Rate(Transform):
-    nugget: Array
-
-    def forward(self, values: Array) -> Array:
-        return np.log(values) - self.nugget / 2
-
-    def backward(self, values: Array) -> Array:
-        return np.exp(values + self.nugget / 2)
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return LOG.moments(mean + self.nugget / 2, variance)
+    return AveragedLog(nugget) if family.link == "log" else _Chance(nugget)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.inputs.distributions import links
-from xspde.inputs.distributions.averaged import Averaged
+from xspde.inputs.distributions.averaged import averaged
 from xspde.inputs.distributions.base import Predictive
 from xspde.inputs.distributions.student import WithOutliers
 from xspde.inputs.distributions.transforms import IDENTITY, ROOT, Floored, Transform
@@ -40,7 +40,7 @@ class DataScale:
         has_noise = nugget.any() or isinstance(self.family, StudentT)
         if not (has_noise and self.noise_moves_mean):
             return self.of_field(nugget)
-        return Averaged.near(self.of_measurement(np.ones(1)), nugget, mean, variance)
+        return averaged(self.of_measurement(np.ones(1)), nugget, mean, variance)
 
     def of_measurement(self, size: Array) -> Predictive:
         """From the field with its nugget. `size` is each value's exposure or trials."""

@@ -84,9 +84,7 @@ class CellSums:
     ) -> None:
         self.inputs, self.posterior, self.predictor = inputs, posterior, predictor
         self.cells, self.noise = cells, noise
-        self.offset = cells.offset
-        if noise is not False and posterior.tempering is not None:
-            self.offset = cells.offset - posterior.tempering.noise_level[:, None]
+        self.offset = cells.offset if noise is False else cells.offset - predictor.noise_level
         mean, self._variance = predictor.predict(*cells.terms)
         self._mean = mean + self.offset
         self._nugget = predictor.nugget_variance(cells.points, cells.drivers)

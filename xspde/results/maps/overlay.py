@@ -17,6 +17,7 @@ def overlays(inputs: Inputs, target: Target, mask: "Mask | None") -> Iterator[tu
     first_slot = np.broadcast_to(target.selection.numbers[:, 0], len(given.raw))
     replicate = first_slot[np.argmax(first_slot >= 0)]
     shown = xr.Variable(given.dims, (first_slot == replicate).reshape(given.shape))
+    visible = unmasked(inputs, target, mask)
     count = inputs.replicates.count
     if replicate < count:
         words = inputs.replicates.describe(replicate)
@@ -27,16 +28,13 @@ def overlays(inputs: Inputs, target: Target, mask: "Mask | None") -> Iterator[tu
         sites = support.where.in_system_of(given).raw[support.site_locations[as_given]]
         for j in set(support.variables) & set(target.variables):
             values = inputs.per_unit(j)[support.rows, replicate % count][as_given]
-            visible = (
-                True if mask is None else unmasked(inputs, target, j, mask).reshape(given.shape)
-            )
             present = ~np.isnan(values) & (replicate < count)
             overlay = Overlay(
                 axes=given.names,
                 spherical=given.spherical,
                 in_fitted_system=np.array_equal(given.raw, target.where.raw, equal_nan=True),
                 shown=shown,
-                visible=shown & visible,
+                visible=shown & visible[j].reshape(given.shape),
                 replicate=words,
                 sites=sites[present],
                 values=values[present],

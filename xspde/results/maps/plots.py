@@ -44,7 +44,7 @@ def plot_target(
 
 def _to_cover(inputs: Inputs, places: list[Locations], mask: "Mask | None") -> list[Locations]:
     """A mask's polygons, if they are smaller than the box of the data."""
-    if mask is None or isinstance(mask, Real):
+    if mask is None or isinstance(mask, Real | str):
         return places
     from xspde.inputs.regions.shapes import Polygons  # only now, because it loads shapely
 

@@ -39,7 +39,7 @@ def predict(
     components: Mixture,
     at: xr.Dataset,
     *,
-    noise: bool,
+    noise: bool | None,
     quantiles: Numbers | None,
     by_scale: bool,
     exceed: Thresholds | None,
@@ -50,9 +50,10 @@ def predict(
     process = mixture.at_estimate(components).process
 
     def shown_at_all(target: Target) -> Array:
-        return np.any([unmasked(inputs, target, j, mask) for j in target.variables], axis=0)
+        return np.any(list(unmasked(inputs, target, mask).values()), axis=0)
 
-    needed = None if mask is None else shown_at_all
+    is_masked = mask is not None and mask is not False
+    needed = shown_at_all if is_masked else None
     targets = find_targets(inputs, at, process.ranges.max(), needed=needed)
     layers = Layers.parse(inputs.names, process, quantiles, by_scale, exceed)
     fields: dict[str, xr.Variable] = {}
@@ -61,16 +62,21 @@ def predict(
         sizes = None
         if noise:
             sizes = {j: sizes_at(inputs, at, target, inputs.names[j]) for j in target.variables}
-        maps = _compute(inputs, components, target, layers, sizes, chunk_sizes)
+        shown = unmasked(inputs, target, mask)
+        maps = _compute(inputs, components, target, layers, _Noise(noise, sizes), chunk_sizes)
         for j in target.variables:
             name = inputs.names[j]
-            measured = noise and inputs.options.sizes.get(name) in at.variables
+            measured = bool(noise) and inputs.options.sizes.get(name) in at.variables
             own = maps[:, j]
-            if mask is not None:
-                shown = unmasked(inputs, target, j, mask).reshape(target.where.shape)
-                own = np.where(shown, own, np.nan)
+            if is_masked:
+                own = np.where(shown[j].reshape(target.where.shape), own, np.nan)
             fields |= _label(inputs, at, target, name, layers, own, measured)
     return labelling.assemble(fields, labelling.coordinates(targets) | layers.coords)
+
+
+class _Noise(NamedTuple):
+    wanted: bool | None  # as in `Fit.predict`
+    sizes: dict[int, Array] | None  # each variable's exposure or trials, for new measurements
 
 
 class _Gaussian(NamedTuple):
@@ -101,7 +107,7 @@ class _Mapper:
     inputs: Inputs
     explosions: list[Explosion]
     layers: Layers
-    sizes: dict[int, Array] | None  # each variable's exposure or trials, for new measurements
+    noise: _Noise
 
     def batches(self, cell_count: int) -> int:
         """Batches save memory, and cost no time where one factor serves them all."""
@@ -121,8 +127,8 @@ class _Mapper:
         maps = np.full((layers.count, len(self.inputs.names), len(slots), len(cells)), np.nan)
         for j in self.target.variables:
             size = None
-            if self.sizes is not None:
-                own = self.sizes[j]
+            if self.noise.sizes is not None:
+                own = self.noise.sizes[j]
                 size = own[np.ix_(rows % len(own), np.array(slots) % own.shape[1])]
             values = np.full((layers.count, len(rows), len(slots)), np.nan)
             total = Mixed([self._component(own, j, size) for own in kriged])
@@ -145,6 +151,9 @@ class _Mapper:
     def _component(self, kriged: _Kriged, j: int, size: Array | None) -> Component:
         scale = self.inputs.data_scale(j, kriged.parameters)
         mean, variance = (own[:, j] for own in kriged.total)
+        if self.noise.wanted is None:
+            expected = scale.of_expected(kriged.nugget[:, j], mean, variance)
+            return Component(kriged.weight, expected, mean, variance)
         if size is None:
             return Component(kriged.weight, scale.of_field(kriged.nugget[:, j]), mean, variance)
         mean = np.where(np.isnan(size), np.nan, mean)
@@ -163,7 +172,9 @@ class _Mapper:
             moments = partial(
                 predictor.predict, points, design, drivers, replicates, rows=prepared_rows
             )
-            mean, variance = moments(noise=self.sizes is not None)
+            mean, variance = moments(noise=bool(self.noise.wanted))
+            if self.noise.wanted is None:
+                mean = mean - predictor.noise_level
             return _Kriged(
                 weight,
                 predictor.posterior.parameters,
@@ -188,12 +199,12 @@ def _compute(
     components: Mixture,
     target: Target,
     layers: Layers,
-    sizes: dict[int, Array] | None,
+    noise: _Noise,
     chunk_sizes: tuple[ChunkSize, ...] | None,
 ) -> Array:
     """All the maps of a target, which with `chunk_sizes` are a Dask array."""
     shape = (layers.count, len(inputs.names), target.selection.count, *target.where.shape)
-    prepare = partial(_prepare, inputs, components, target, layers, sizes)
+    prepare = partial(_prepare, inputs, components, target, layers, noise)
     if chunk_sizes is None:
         remedy = "Predict in parts, or pass chunks= to use Dask."
         working = footprint.target_bytes(len(target.where.points), len(inputs.names))
@@ -219,14 +230,14 @@ def _prepare(
     components: Mixture,
     target: Target,
     layers: Layers,
-    sizes: dict[int, Array] | None,
+    noise: _Noise,
 ) -> _Mapper:
     estimated = mixture.at_estimate(components)
     predictor = mixture.main_predictor(
         inputs, estimated, target.where.points, target.selection.moments
     )
     explosions = [Explosion.of(inputs, j) for j in range(len(inputs.names))]
-    return _Mapper(predictor, components, target, inputs, explosions, layers, sizes)
+    return _Mapper(predictor, components, target, inputs, explosions, layers, noise)
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:
