@@ -553,8 +553,9 @@ class SPDEAccessor:
     ) -> FitWidget:
         """The workbench, from a file to a map. It has `.fit`, `.model`, `.dataset` and `.code`."""
         from xspde.widgets.fitting import FitWidget
+        from xspde.widgets.work.state import Workbench
 
-        return FitWidget(self._recipe(boundary, coords, geometry))
+        return FitWidget(Workbench(self._recipe(boundary, coords, geometry)))
 
     def covariance_widget(
         self,

@@ -37,19 +37,19 @@ def suspects(values: Array, transformed: Array) -> Suspects:
     """Find sentinels for missing data, and outliers, as judged on the transformed scale."""
     distinct, first = np.unique(values, return_index=True)
     transformed = transformed[first]
-    is_sentinel = _is_sentinel(distinct)
-    ordinary = transformed[~is_sentinel]  # in rising order
+    is_code = is_sentinel(distinct)
+    ordinary = transformed[~is_code]  # in rising order
     if len(ordinary) < _MIN_FOR_BULK:
-        rest = distinct[~is_sentinel]
-        return Suspects(_standing_out(distinct[is_sentinel], rest), np.zeros(0), rest)
+        rest = distinct[~is_code]
+        return Suspects(_standing_out(distinct[is_code], rest), np.zeros(0), rest)
     has_extremes = len(ordinary) >= _MIN_FOR_OUTLIERS
     extremes = max(len(ordinary) // _EXTREME_ONE_IN, 1) if has_extremes else 0
     low, high = ordinary[extremes], ordinary[-1 - extremes]
     widths_beyond = np.maximum(low - transformed, transformed - high) / (high - low)
     return Suspects(
-        sentinels=distinct[is_sentinel & (widths_beyond > _SENTINEL_WIDTHS)],
-        outliers=distinct[~is_sentinel & (widths_beyond > _OUTLIER_WIDTHS)],
-        rest=distinct[~is_sentinel & (widths_beyond <= _OUTLIER_WIDTHS)],
+        sentinels=distinct[is_code & (widths_beyond > _SENTINEL_WIDTHS)],
+        outliers=distinct[~is_code & (widths_beyond > _OUTLIER_WIDTHS)],
+        rest=distinct[~is_code & (widths_beyond <= _OUTLIER_WIDTHS)],
     )
 
 
@@ -65,11 +65,11 @@ def screen(name: str, values: Array, transformed: Array, *, outliers: bool = Tru
 def screen_target(name: str, values: Array, low: float, high: float) -> None:
     """Warn of sentinels in a target's covariate, which lay from `low` to `high` in the data."""
     beyond = np.unique(values[np.isfinite(values) & ((values < low) | (values > high))])
-    is_sentinel = _is_sentinel(beyond)
+    is_code = is_sentinel(beyond)
     # Terrain that rises above the stations passes through 999 m, so its other values count too.
-    rest = np.sort(np.append(beyond[~is_sentinel], [low, high]))
+    rest = np.sort(np.append(beyond[~is_code], [low, high]))
     distance = np.maximum(rest[0] - beyond, beyond - rest[-1])
-    sentinels = beyond[is_sentinel & (distance > _SENTINEL_WIDTHS * (high - low))]
+    sentinels = beyond[is_code & (distance > _SENTINEL_WIDTHS * (high - low))]
     if sentinels.size:
         _warn_of(name, values, sentinels, rest, f"{_LIKE_SENTINELS}, in the target")
 
@@ -82,7 +82,8 @@ def _standing_out(candidates: Array, rest: Array) -> Array:
     return candidates[large | ((candidates < 0) & (rest[0] >= 0))]
 
 
-def _is_sentinel(values: Array) -> Array:
+def is_sentinel(values: Array) -> Array:
+    """Whether files use these numbers to mark missing data."""
     sizes = np.abs(values)
     return np.any([np.isclose(sizes, sentinel, rtol=1e-6) for sentinel in _SENTINELS], axis=0)
 

@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-import itertools
-import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,40 +11,34 @@ import ipywidgets as w
 import traitlets
 import xarray as xr
 
-from xspde.model.model import Model
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.latest import Latest, running_loop
-from xspde.widgets.blocks.notice import Notice, error_text
+from xspde.widgets.blocks.notice import Messages
 from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.data.recipe import Prepared, Recipe, prepare
 from xspde.widgets.pages.check import CheckPage
 from xspde.widgets.pages.data import DataPage
-from xspde.widgets.pages.form import Form
 from xspde.widgets.pages.look import LookPage
 from xspde.widgets.pages.maps import MapsPage
-from xspde.widgets.pages.model import ModelPage, explanation
+from xspde.widgets.pages.model import ModelPage
 from xspde.widgets.pages.page import Page
 from xspde.widgets.pages.take import TakePage
-from xspde.widgets.region import Region
-from xspde.widgets.work.job import Job, Results, Step, StoppedError
-from xspde.widgets.work.wording import all_in_words, in_words
+from xspde.widgets.work.job import Step
+from xspde.widgets.work.state import CHECK, DATA, LOOK, MAPS, MODEL, NOT_READY, TAKE, Run, Workbench
 
 if TYPE_CHECKING:
+    from xspde.model.model import Model, MultivariateMatern
     from xspde.results.fit import Fit
 
-DATA, LOOK, MODEL, MAPS, CHECK, TAKE = (
-    "1 Data",
-    "2 Look",
-    "3 Model",
-    "4 Maps",
-    "5 Check",
-    "6 Take away",
-)
-_MOST_FITS = 12  # in the history, because each holds a copy of the data
-_STALE = (
-    "The choices have changed since this fit. Press “Fit” again, or return to it on the Model page."
-)
+_PAGES: dict[str, type[Page]] = {
+    DATA: DataPage,
+    LOOK: LookPage,
+    MODEL: ModelPage,
+    MAPS: MapsPage,
+    CHECK: CheckPage,
+    TAKE: TakePage,
+}
 
 
 class FitWidget(Panel):
@@ -56,252 +46,148 @@ class FitWidget(Panel):
 
     fit = traitlets.Any()
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
-        self._recipe = recipe
-        self._data = Prepared(Recipe())
-        self._results: Results | None = None
-        self._history: dict[int, Results] = {}
-        self._fit_numbers = itertools.count(1)
-        self._stop_asked = threading.Event()
-        self._is_busy = False
+        self._bench = bench
+        self._guard = layout.Guard()
         self._task: asyncio.Task[None] | None = None
-        self._preparing = Latest(self._plan_data, self._show_data, self._notice.fail)
+        self._asked: Recipe | None = None
+        self._preparing = Latest(self._plan_data, bench.receive, bench.refuse)
         self._lay_out()
-        self._preparing.request()
-        self._preparing.flush()
-        if self.region is not None and not self._data.unmended and self._data.variables:
-            self._steps.value = LOOK
+        bench.on_change(self._follow)
+        self._follow()
 
     @property
     def dataset(self) -> xr.Dataset:
         """The data, uploaded or given, after what was chosen on the Data page."""
         self._preparing.flush()
-        return self._data.ds
+        return self._bench.data.ds
 
     @property
-    def region(self) -> Region | None:
-        """That of the data, or None while they cannot be mapped."""
-        return self._data.region
-
-    @property
-    def model(self) -> Model | None:
+    def model(self) -> Model | MultivariateMatern | None:
         """The fitted model, or None."""
         return None if self.fit is None else self.fit.model
 
     @property
     def code(self) -> str:
         """Python for the fit that is shown, its maps and its checks, or else for the choices."""
-        if self._results is not None:
-            folds = self._check.folds.value
-            return str(self._take.script.then(f"checks = fit.cross_validate({folds!r})"))
-        return str(self._data.script if self.region is None else self._job().script)
+        return str(self._bench.script)
 
     @property
     def message(self) -> str:
         """What the widget and its open page are saying."""
-        notices = (self._notice, self._stale, self._page.notice)
-        return "\n".join(notice.text for notice in notices if notice.text)
+        progress = self._bench.status if self._bench.runs else ""
+        return "\n".join(filter(None, (progress, self._messages.text, self._page.message)))
 
     def run(self) -> Fit | None:
         """Do what the Fit button does, but wait for it. Returns the fit, or None if refused."""
-        with self._fitting():
-            results = self._job().run(self._show_step, self._stop_asked)
-            self._add(results)
-            return results.fit
-        return None  # `_fitting` has shown why
+        self._preparing.flush()
+        bench = self._bench
+        run = bench.start()
+        if run is None:
+            return None
+        try:
+            results = run.job.run(partial(bench.report, run), run.stop)
+        except BaseException as error:  # an interrupt too must end the run
+            bench.fail(run, error)
+            if not isinstance(error, Exception):
+                raise
+            return None
+        bench.finish(run, results)
+        return results.fit
 
-    # The pages
+    # Showing the state
 
     def _lay_out(self) -> None:
-        self._form = Form(self._form_changed)
-        self._data_page = DataPage(self._recipe_changed)
-        self._look = LookPage()
-        self._model_page = ModelPage(self._form, self._return_to)
-        self._maps = MapsPage(self._refresh_code)
-        self._check = CheckPage(self._checked)
-        self._take = TakePage(self._maps, self._refresh_code)
-        self._pages: dict[str, Page] = {
-            DATA: self._data_page,
-            LOOK: self._look,
-            MODEL: self._model_page,
-            MAPS: self._maps,
-            CHECK: self._check,
-            TAKE: self._take,
-        }
-        self._not_yet = Page()
+        bench = self._bench
+        self._pages = {name: kind(bench) for name, kind in _PAGES.items()}
+        for page in self._pages.values():
+            page.observe(lambda _: self._show_status(), "status")
+        self._not_yet = Page(bench)
         self._not_yet.children = [self._not_yet.notice]
-        self._page: Page = self._data_page
+        self._page = self._not_yet
 
         self._steps = layout.switch(*self._pages)
         self._steps.add_class("xspde-steps")
-        self._start = layout.button(
-            "Fit",
-            self._start_clicked,
-            style="primary",
-            tip="Choose a model from the data, and map it",
-        )
-        self._stop = layout.button("Stop", self._stop_asked.set)
+        tip = "Choose a model from the data, and map it"
+        self._start = layout.button("Fit", self._start_clicked, style="primary", tip=tip)
+        self._stop = layout.button("Stop", bench.stop)
         self._start.layout.width = self._stop.layout.width = "80px"
-        self._stale = Notice()
-        self._stage = w.VBox(layout={"min_height": "120px", "margin": "4px 0 8px"})
+        self._status = w.HTML(layout={"height": "20px", "margin": "0 2px"})
+        self._messages = Messages()
+        self._stage = w.VBox(layout={"min_height": "120px", "margin": "0 0 8px"})
         header = layout.row(
             self._steps, w.HBox([self._start, self._stop]), justify_content="space-between"
         )
-        self.children = [header, self._notice, self._stale, self._stage, self._code_box]
-        layout.on_change(self._steps, self._step_changed)
+        self.children = [header, self._status, self._messages, self._stage, self._code_box]
+        self._guard.watch(self._steps, lambda: bench.turn_to(self._steps.value))
 
-    def _step_changed(self) -> None:
-        if not self._is_busy:
-            self._notice.say()
-            self._notice.remark([])
-        self._take.refresh()  # its files were made for choices that other pages can change
-        if self._steps.value == TAKE and self._results is not None:
-            self._code_folder.selected_index = 0
+    def _follow(self) -> None:
+        bench = self._bench
+        with self._guard.quietly():
+            self._steps.value = bench.page
+        self._start.disabled = bool(bench.runs) or bench.data.region is None
+        self._stop.disabled = not bench.runs
+        self._messages.show(bench.messages)
         self._open_page()
+        self._show_status()
+        self._refresh_code()
+        self.fit = bench.fit
+        if bench.asked is not self._asked:
+            self._asked = bench.asked
+            if bench.asked is None:
+                self._preparing.cancel()
+            else:
+                self._preparing.request()
 
     def _open_page(self) -> None:
         """Show the chosen step. Others are removed: bqplot cannot lay out hidden figures."""
-        step = self._steps.value
-        self._page = self._pages[step]
-        if step in (LOOK, MODEL) and self.region is None:
-            self._not_yet.notice.say("The data are not ready. See the Data page.")
+        bench, before = self._bench, self._page
+        self._page = self._pages[bench.page]
+        if bench.page in (LOOK, MODEL) and bench.data.region is None:
+            self._not_yet.notice.say(NOT_READY)
             self._page = self._not_yet
-        elif step in (MAPS, CHECK, TAKE) and self._results is None:
+        elif bench.page in (MAPS, CHECK, TAKE) and bench.shown is None:
             self._not_yet.notice.say("There is no fit yet. Press “Fit”.")
             self._page = self._not_yet
-        if self._page is self._look:
-            self._look.show(self._data, self._form.variables.value)
-        has_variables = self._page in (self._look, self._model_page)
-        self._stage.children = [self._form.variables, self._page] if has_variables else [self._page]
-        self._refresh_state()
+        self._page.refresh(was_closed=self._page is not before)
+        self._stage.children = [self._page]
+        if self._page is not before and self._page is self._pages[TAKE]:
+            self._code_folder.selected_index = 0
 
-    def _refresh_state(self) -> None:
-        self._start.disabled = self._is_busy or self.region is None
-        self._stop.disabled = not self._is_busy
-        results = self._results
-        is_stale = results is not None and not results.job.matches(
-            self._recipe, self._form.settings
-        )
-        self._stale.remark([_STALE] if is_stale else [])
-        self._refresh_code()
+    def _show_status(self) -> None:
+        text = f"{self._bench.status} {self._page.status}".strip()
+        is_busy = self._bench.runs or self._bench.asked or self._page.status
+        kind = "xspde-status xspde-busy" if is_busy else "xspde-status"
+        self._status.value = f'<div class="{kind}">{layout.html(text)}</div>'
 
-    # The data and the form
+    def _picture(self) -> bytes:
+        self._preparing.flush()
+        return picture(self._page.views())
 
-    def _recipe_changed(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        self._data_page.notice.say("Reading…")
-        self._preparing.request()
+    # The slow work
 
     def _plan_data(self) -> Callable[[], Prepared]:
-        return partial(prepare, self._recipe)
-
-    def _show_data(self, data: Prepared) -> None:
-        is_new_source = data.recipe.source is not self._data.recipe.source
-        if is_new_source:
-            self._stop_asked.set()
-            self._history = {}
-            self._show_results(None)
-        if is_new_source or data.region is not None:
-            self._form.use(data, None if is_new_source else self._form.settings)
-        self._data = data
-        if data.recipe is self._recipe:  # or it would undo a later choice
-            self._data_page.show(data)
-        self._open_page()
-
-    def _form_changed(self) -> None:
-        self._open_page()
-
-    # The fit
-
-    def _job(self) -> Job:
-        if self.region is None:
-            raise ValueError("The data are not ready. See the Data page.")
-        return Job(self._data, self._form.settings)
+        return partial(prepare, self._bench.recipe)
 
     def _start_clicked(self) -> None:
         loop = running_loop()
         if loop is None:
             self.run()
-        elif self._task is None or self._task.done():
-            self._task = loop.create_task(self._run_in_background(loop))
+        elif not self._bench.runs:
+            self._preparing.flush()
+            run = self._bench.start()
+            if run is not None:
+                self._task = loop.create_task(self._run_in_background(run, loop))
 
-    async def _run_in_background(self, loop: asyncio.AbstractEventLoop) -> None:
+    async def _run_in_background(self, run: Run, loop: asyncio.AbstractEventLoop) -> None:
         def report(step: Step) -> None:
-            # Widgets may only be touched from the kernel's thread.
-            loop.call_soon_threadsafe(self._show_step, step)
+            # The state may only be touched from the kernel's thread.
+            loop.call_soon_threadsafe(self._bench.report, run, step)
 
-        with self._fitting():
-            self._add(await asyncio.to_thread(self._job().run, report, self._stop_asked))
-
-    @contextmanager
-    def _fitting(self) -> Iterator[None]:
-        """Mark the widget as busy, and put a stop or an error into words."""
-        self._preparing.flush()
-        self._stop_asked.clear()
-        self._is_busy = True
-        self._refresh_state()
-        self._notice.say("Fitting… The very first fit also compiles, so it takes longer.")
-        self._notice.remark([])
         try:
-            yield
-        except StoppedError:
-            self._notice.say("Stopped.", *self._aftermath())
+            results = await asyncio.to_thread(run.job.run, report, run.stop)
         except Exception as error:  # nothing else would ever show it
-            self._notice.say(in_words(error_text(error)), *self._aftermath(), kind="error")
-        finally:
-            self._is_busy = False
-            self._refresh_state()
-
-    def _aftermath(self) -> list[str]:
-        return [] if self.fit is None else ["The previous fit is still shown."]
-
-    def _show_step(self, step: Step) -> None:
-        # A step that arrives after the fit has ended must not replace the last message.
-        if self._is_busy:
-            doing = "" if step.stage == "fitting" else f", trying {step.stage}"
-            text = f"Fitting… step {step.number}{doing}: log-likelihood {step.log_likelihood:,.1f}."
-            if step.seconds_left is not None:
-                text += f" About {math.ceil(step.seconds_left):,} s are left."
-            self._notice.say(text)
-
-    def _add(self, results: Results) -> None:
-        if results.job.data.recipe.source is not self._recipe.source:
-            raise StoppedError  # another file has come meanwhile
-        self._history[next(self._fit_numbers)] = results
-        if len(self._history) > _MOST_FITS:
-            del self._history[min(self._history)]
-        self._show_results(results)
-        self._steps.value = MAPS
-        self._open_page()
-        self._notice.say(*explanation(results), kind="good" if results.fit.converged else "warning")
-        self._notice.remark(all_in_words(results.remarks))
-
-    def _return_to(self, results: Results) -> None:
-        """Show an earlier fit, and set the data and the form as they were for it."""
-        self._preparing.cancel()
-        self._data = data = results.job.data
-        self._recipe = data.recipe
-        self._data_page.show(data)
-        self._form.use(data, results.job.settings)
-        self._show_results(results)
-        self._open_page()
-
-    def _show_results(self, results: Results | None) -> None:
-        # Each page's change asks for the code, which must not mix the old results with the new.
-        self._results = None
-        self._take.show(None)
-        self._maps.show(results)
-        self._take.show(results)
-        self._check.show(results)
-        self._results = results
-        self._checked()
-        self.fit = None if results is None else results.fit
-
-    def _checked(self) -> None:
-        self._model_page.show(self._results, self._history)
-        self._refresh_code()
-
-    def _picture(self) -> bytes:
-        self._preparing.flush()
-        return picture(self._page.views())
+            self._bench.fail(run, error)
+        else:
+            self._bench.finish(run, results)

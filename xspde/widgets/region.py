@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array
@@ -16,8 +18,8 @@ from xspde.widgets.script import Script, arguments_code
 if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
 
-# A Dataset's grid of more cells than this would update slowly, and is shown through a coarser one.
 _EVEN_TOLERANCE = 0.01  # of the mean step
+# A Dataset's grid of more cells than this would update slowly, and is shown through a coarser one.
 _MOST_GRID_CELLS = 300**2
 _CELLS_ALONG_LONGER_SIDE = 180
 # However narrow a region is, its map must still be a surface.
@@ -44,6 +46,14 @@ class Box(NamedTuple):
         """With this share of its width and height added on each side."""
         across, up = share * (self.east - self.west), share * (self.north - self.south)
         return Box(self.west - across, self.east + across, self.south - up, self.north + up)
+
+
+class Pointer(NamedTuple):
+    """Where the mouse is, and whether that is a station's own position."""
+
+    east: float
+    north: float
+    on_station: bool = False
 
 
 class Region:
@@ -131,7 +141,28 @@ class Region:
     def describe(self, east: float, north: float) -> str:
         """A place in words, to about a thousandth of the region."""
         decimals = max(int(np.ceil(3 - np.log10(np.ptp(self.x.values)))), 0)
+        east = self.as_given(east)
         return f"{self.x.name} {east:.{decimals}f}, {self.y.name} {north:.{decimals}f}"
+
+    def as_given(self, east: float) -> float:
+        """A longitude in the data's own convention. A map's run on across the date line."""
+        start = self.first_longitude
+        return east if start is None or start <= east <= start + 360 else start + (east - start) % 360
+
+    @cached_property
+    def first_longitude(self) -> float | None:
+        """Where the data's convention of longitude starts, or None in the plane."""
+        if not self.spherical:
+            return None
+        least, most = (float(end) for end in self.ds[self.x.name].quantile([0, 1]))
+        return -180.0 if least >= -180 and most <= 180 else min(least, 0.0) if most <= 360 else least
+
+    def distance_to(self, source: xr.Dataset, east: float, north: float) -> xr.Variable:
+        """From a place to each location of the data or of a map, in units of the x axis."""
+        x, y = self.coordinates(source)
+        across = style.beside(x.variable, self.x, self.spherical) - east
+        up = (y.variable - north) * style.aspect(self.y, self.spherical)
+        return (across**2 + up**2) ** 0.5
 
     @property
     def centre(self) -> tuple[float, float]:
@@ -154,12 +185,14 @@ class Region:
 
     def nearest_site(self, east: float, north: float) -> xr.Dataset:
         """All the data of the location that is nearest to a place."""
-        x, y = self.coordinates(self.ds)
-        across = style.beside(x.variable, self.x, self.spherical) - east
-        up = (y.variable - north) * style.aspect(self.y, self.spherical)
-        distance = across**2 + up**2
+        distance = self.distance_to(self.ds, east, north)
         nearest = np.nonzero((distance == distance.min()).values)
         return self.ds.isel(dict(zip(distance.dims, map(np.unique, nearest), strict=True)))
+
+    def changes(self, ds: xr.Dataset, name: str) -> bool:
+        """Whether a variable has several values at one of the locations."""
+        x, y, values = (own.values.ravel() for own in xr.broadcast(*self.coordinates(ds), ds[name]))
+        return bool((pd.Series(values).groupby([x, y]).nunique() > 1).any())
 
     def location_dims(self) -> set[Hashable]:
         """The dimensions along which the data's locations vary."""

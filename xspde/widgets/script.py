@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 GEOPANDAS = "import geopandas"
 NUMPY = "import numpy as np"
+PANDAS = "import pandas as pd"
 RIOXARRAY = "import rioxarray"
 SHAPELY = "import shapely"
 XARRAY = "import xarray as xr"
@@ -15,12 +16,15 @@ XSPDE = "import xspde"
 
 @dataclass(frozen=True)
 class Script:
-    """Statements, and the imports that they need. Users' text enters only through `repr`."""
+    """Statements, and the imports that they need. Users' text enters only through `repr`.
 
-    lines: tuple[str, ...] = ()
+    A line that is a function is written only when the script is read.
+    """
+
+    lines: tuple[str | Callable[[], str], ...] = ()
     imports: frozenset[str] = frozenset([XSPDE])
 
-    def then(self, *lines: str, needs: Iterable[str] = ()) -> Script:
+    def then(self, *lines: str | Callable[[], str], needs: Iterable[str] = ()) -> Script:
         """This, followed by more lines."""
         return Script((*self.lines, *lines), self.imports.union(needs))
 
@@ -29,7 +33,8 @@ class Script:
 
     def __str__(self) -> str:
         plain_first = sorted(self.imports, key=lambda line: (line.startswith("from"), line))
-        return "\n".join([*plain_first, "", *self.lines])
+        lines = [line if isinstance(line, str) else line() for line in self.lines]
+        return "\n".join([*plain_first, "", *lines])
 
 
 def arguments_code(*verbatim: str, **keywords: object) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.dates import date_layout
 from xspde.inputs.decoding import times
 
 _EPOCH = "1970-01-01"
@@ -75,19 +76,13 @@ def _are_numbers(labels: pd.Index) -> bool:
 def _refuse_digits_of_dates(name: Hashable, labels: pd.Index) -> None:
     """As numbers, 20050131 and 20050201 would lie 70 steps apart."""
     distinct = np.unique(labels.to_numpy(float))
-    if len(distinct) < 2 or (distinct % 1).any():
-        return
-    for layout, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10)):
-        in_years = distinct / 10 ** (digits - 4)
-        if not (in_years[0] >= 1500 and in_years[-1] < 2500 and np.ptp(distinct // 100) > 0):
-            continue
-        text = pd.Index(distinct.astype(np.int64).astype(str))
-        if pd.to_datetime(text, format=layout, errors="coerce").notna().all():
-            raise ValueError(
-                f"{name!r} holds numbers such as {text[0]}, which look like the digits of dates "
-                "and would make uneven steps. Convert them with pandas.to_datetime(values.astype"
-                f"(int).astype(str), format={layout!r}). If they are numbers, subtract the first."
-            )
+    layout = date_layout(distinct)
+    if layout is not None and np.ptp(distinct // 100) > 0:
+        raise ValueError(
+            f"{name!r} holds numbers such as {distinct[0]:.0f}, which look like the digits of "
+            "dates and would make uneven steps. Convert them with pandas.to_datetime(values.astype"
+            f"(int).astype(str), format={layout!r}). If they are numbers, subtract the first."
+        )
 
 
 @dataclass(frozen=True, eq=False)

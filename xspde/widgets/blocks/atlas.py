@@ -8,11 +8,13 @@ import numpy as np
 from xspde.common import Array
 from xspde.plotting import outlines
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.maps import Contents, Map, Pointer
+from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.viewport import Viewport
-from xspde.widgets.region import Box, Region
+from xspde.widgets.messages import error_text
+from xspde.widgets.region import Box, Pointer, Region
 
-# The least widths of a map in pixels. A wide region is too low at the width that suits a tall one.
+# The usual widths of a map in pixels. A wide region is too low at the width that suits a tall one.
 _SMALL_WIDTH = 330
 _TALL_WIDTH = 390
 _WIDE_WIDTH = 560
@@ -34,13 +36,15 @@ class Atlas(w.VBox):
     ) -> None:
         self._region = region
         self._on_click = on_click
-        self._viewport = Viewport(region, region.box if box is None else box)
-        self._coasts = _coasts(self._viewport.box) if region.in_degrees else np.zeros((0, 2))
-        large_width = _WIDE_WIDTH if self._viewport.ratio < _WIDE_RATIO else _TALL_WIDTH
+        self.viewport = Viewport(region, region.box if box is None else box)
+        self._coasts = _coasts(self.viewport.box) if region.in_degrees else np.zeros((0, 2))
+        large_width = _WIDE_WIDTH if self.viewport.ratio < _WIDE_RATIO else _TALL_WIDTH
         self._least_width = _SMALL_WIDTH if small else large_width
         self._made: list[Map] = []  # kept when fewer are shown, because they share their scales
-        self._grid = layout.grid(self._least_width)
-        super().__init__([self._viewport, self._grid])
+        self._grid = layout.grid(min(self._least_width, _TALL_WIDTH))
+        self._pointer = Pointer(*region.centre)
+        self._reading = Latest(self._plan_reading, self._tell, self._reading_failed)
+        super().__init__([self.viewport, self._grid])
 
     @property
     def maps(self) -> Sequence[Map]:
@@ -48,33 +52,43 @@ class Atlas(w.VBox):
 
     def show(self, contents: Sequence[Contents]) -> None:
         """Show one map for each of these."""
+        self._reading.cancel()
         while len(self._made) < len(contents):
             self._made.append(self._new_map())
         for view, own in zip(self._made, contents, strict=False):
             view.show(own)
         self._grid.children = self._made[: len(contents)]
 
-    def pin(self, place: tuple[float, float]) -> None:
-        """Mark a place on every map."""
-        for view in self.maps:
-            view.pin(place)
+    def point_at(self, pointer: Pointer) -> None:
+        """Have every map say what it holds at a place."""
+        self._pointer = pointer
+        self._reading.request()
 
     def close(self) -> None:
+        self._reading.cancel()
+        layout.dispose(self.viewport)  # which a page may have placed elsewhere
         for view in self._made:
             layout.dispose(view)
         self._made = []
         super().close()
 
     def _new_map(self) -> Map:
-        view = Map(self._region, self._viewport, self._coasts, self._least_width)
-        view.on_hover(self._tell)
+        view = Map(self._region, self.viewport, self._coasts, self._least_width)
+        view.on_hover(self.point_at)
         if self._on_click is not None:
             view.on_click(self._on_click)
         return view
 
-    def _tell(self, pointer: Pointer) -> None:
-        for view in self.maps:
-            view.tell(pointer)
+    def _plan_reading(self) -> Callable[[], list[str]]:
+        shown, pointer = [view.contents for view in self.maps], self._pointer
+        return lambda: ["" if own is None else own.read(self._region, pointer) for own in shown]
+
+    def _tell(self, lines: list[str]) -> None:
+        for view, line in zip(self.maps, lines, strict=True):
+            view.tell(line)
+
+    def _reading_failed(self, error: Exception) -> None:
+        self._tell([error_text(error)] * len(self.maps))
 
 
 def _coasts(frame: Box) -> Array:

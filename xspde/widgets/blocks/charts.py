@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from xspde.common import Array
 from xspde.plotting import style
 from xspde.widgets.blocks.layout import dispose, grid, html
-from xspde.widgets.blocks.ticks import number_format, ticks
+from xspde.widgets.blocks.ticks import by_spelling, number_format, ticks
 
 CURVE_COLOUR = "#1f77b4"
 POINT_COLOUR = "#e8710a"
@@ -158,11 +158,6 @@ def _fit_axis(
         axis.scale.min = float(low - padding)
         axis.scale.max = float(high + padding)
         axis.tick_values = list(named) if named else ticks(low - padding, high + padding, pixels)
-        axis.tick_labels = _by_spelling(named) if named else None
+        axis.tick_labels = by_spelling(named) if named else None
         axis.label = label
         axis.tick_format = number_format(low, high)
-
-
-def _by_spelling(named: Mapping[float, str]) -> dict[str, str]:
-    """The browser looks a tick up as JavaScript spells it: 31, where JSON would have 31.0."""
-    return {np.format_float_positional(value, trim="-"): name for value, name in named.items()}

@@ -1,8 +1,7 @@
-"""From values to colours: their limits, a PNG of them, and a colour bar."""
+"""From values to colours: a PNG of them, and a colour bar."""
 
 import io
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,63 +9,20 @@ from matplotlib.ticker import LogLocator
 from PIL import Image
 
 from xspde.common import Array
+from xspde.plotting.colours import Limits
 from xspde.widgets.blocks.ticks import ticks
 
-# A palette PNG has 256 entries. All but the last three are those of a colour map.
-_COLOUR_COUNT = 253
-BLACK, WHITE, TRANSPARENT = 253, 254, 255
+# A palette PNG has 256 entries. All but the last four are those of a colour map.
+_COLOUR_COUNT = 252
+RED, BLACK, WHITE, TRANSPARENT = 252, 253, 254, 255
+_FIXED_COLOURS = bytes([255, 32, 32, 0, 0, 0, 255, 255, 255, 0, 0, 0])
 # Browsers blur a small image when they enlarge it, so we enlarge it to about this many pixels.
 _SHARP_SIZE = 256
-_COLOURS_PER_STOP = 21  # gives 13 stops, enough for a browser to blend the rest
-_LIMIT_QUANTILES = (0.002, 0.5, 0.998)
-_SKEWED_SHARE = 0.2  # of a linear bar, within which half of the values would lie
-_LEAST_LOG_RATIO = 8
+_STOPS = 13  # of a bar, enough for a browser to blend the rest
+_LUMINANCE = np.array([0.299, 0.587, 0.114]) / 255
 _MOST_DECADES_WITH_STEPS = 2.5
 _MOST_LOG_TICKS = 8
 _BAR_PIXELS = 350  # a typical length, which sets the number of ticks
-
-
-class Limits(NamedTuple):
-    """The values at the two ends of a colour bar."""
-
-    low: float
-    high: float
-    logarithmic: bool = False
-
-    def share(self, values: Array) -> Array:
-        """How far along the bar values lie, from 0 to 1. Those beyond an end lie at it."""
-        values = np.clip(values, self.low, self.high)
-        if self.logarithmic:
-            return np.log(values / self.low) / np.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
-
-    def ticks(self) -> Array:
-        if not self.logarithmic:
-            return ticks(self.low, self.high, _BAR_PIXELS)
-        decades = np.log10(self.high / self.low)
-        subs = (1, 2, 5) if decades < _MOST_DECADES_WITH_STEPS else (1,)
-        values = np.array(
-            LogLocator(subs=subs, numticks=_MOST_LOG_TICKS).tick_values(self.low, self.high)
-        )
-        return values[(values >= self.low) & (values <= self.high)]
-
-
-def colour_limits(*arrays: Array | None) -> Limits:
-    """Limits that a few extreme values do not flatten. Arrays that are None are passed over.
-
-    Skewed positive values get a logarithmic scale, or nearly all of them would have one colour.
-    """
-    values = np.concatenate([array[np.isfinite(array)] for array in arrays if array is not None])
-    if len(values) == 0:
-        return Limits(0.0, 1.0)
-    low, middle, high = np.quantile(values.astype(float), _LIMIT_QUANTILES).tolist()
-    if high == low:
-        return Limits(low - 0.5, low + 0.5)
-    is_skewed = middle - low < _SKEWED_SHARE * (high - low)
-    if is_skewed and low >= 0 and middle > 0 and high > _LEAST_LOG_RATIO * low:
-        # Values near zero would take up most of the bar, so the median lies a third along at most.
-        return Limits(max(low, middle * (middle / high) ** 0.5), high, logarithmic=True)
-    return Limits(low, high)
 
 
 def as_png(values: Array, limits: Limits, colour_map: str) -> bytes:
@@ -78,25 +34,55 @@ def as_png(values: Array, limits: Limits, colour_map: str) -> bytes:
 
 def encoded(image: Image.Image, colour_map: str) -> bytes:
     """An image of entries in the palette as a PNG."""
-    black_white_transparent = bytes([0, 0, 0, 255, 255, 255, 0, 0, 0])
-    image.putpalette(_palette(colour_map).tobytes() + black_white_transparent)
+    image.putpalette(_palette(colour_map).tobytes() + _FIXED_COLOURS)
     buffer = io.BytesIO()
     image.save(buffer, "png", transparency=TRANSPARENT, compress_level=1)
     return buffer.getvalue()
 
 
 def colour_bar(limits: Limits, colour_map: str) -> str:
-    """A bar in HTML, because bqplot's is too short for its labels in a small figure."""
-    stops = _hex_codes(_palette(colour_map)[::_COLOURS_PER_STOP])
+    """A bar in HTML, because bqplot's is too short for its labels in a small figure.
+
+    An arrow at an end says that some values lie beyond it.
+    """
+    entries = np.linspace(0, _COLOUR_COUNT - 1, _STOPS).round().astype(int)
+    stops = _hex_codes(_palette(colour_map)[entries])
     labels = "".join(
         f'<span style="position:absolute;left:{100 * limits.share(tick):.1f}%;'
-        f'transform:translateX(-50%)">{tick:.6g}</span>'
-        for tick in limits.ticks()
+        f'transform:translateX(-50%)">{tick:.8g}</span>'
+        for tick in _bar_ticks(limits)
+    )
+    ends = (
+        (limits.under, "under", limits.low, stops[0], "right", "100% 0,100% 100%,0 50%"),
+        (limits.over, "over", limits.high, stops[-1], "left", "0 0,0 100%,100% 50%"),
+    )
+    arrows = "".join(
+        f'<div class="xspde-{word}" title="Some values lie {word} {value:.4g}" '
+        f'style="position:absolute;{side}:100%;width:12px;height:10px;background:{colour};'
+        f'clip-path:polygon({corners})"></div>'
+        for is_marked, word, value, colour, side, corners in ends
+        if is_marked
     )
     return (
-        f'<div style="height:10px;background:linear-gradient(90deg,{",".join(stops)})"></div>'
+        '<div style="position:relative;height:10px;'
+        f'background:linear-gradient(90deg,{",".join(stops)})">{arrows}</div>'
         f'<div style="position:relative;height:16px;font-size:10px;line-height:16px">{labels}</div>'
     )
+
+
+def _bar_ticks(limits: Limits) -> Array:
+    low, high = limits.low, limits.high
+    if not limits.logarithmic:
+        return ticks(low, high, _BAR_PIXELS)
+    subs = (1, 2, 5) if np.log10(high / low) < _MOST_DECADES_WITH_STEPS else (1,)
+    values = np.array(LogLocator(subs=subs, numticks=_MOST_LOG_TICKS).tick_values(low, high))
+    return values[(values >= low) & (values <= high)]
+
+
+def edges_for(fills: Array, colour_map: str) -> Array:
+    """White round a dark entry and black round a light one, so that a dot shows on any page."""
+    luminance = np.append(_palette(colour_map) @ _LUMINANCE, [0.5, 0, 1, 1])
+    return np.where(luminance[fills] < 0.4, WHITE, BLACK)
 
 
 def palette_indices(values: Array, limits: Limits) -> Array:

@@ -20,13 +20,6 @@ def html(text: str) -> str:
     return escape(str(text)).replace("$", "<span>$</span>")
 
 
-def number(value: float) -> str:
-    """To three digits, but with all those before the point, and a decimal for a pressure."""
-    if 100 <= abs(value) < 10_000:
-        return f"{value:,.1f}"
-    return f"{value:,.0f}" if 10_000 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A table of text, which scrolls sideways where it is too wide."""
 
@@ -124,6 +117,14 @@ def column(*children: w.Widget, **css: str) -> w.VBox:
 def side_bar(*children: w.Widget) -> w.VBox:
     """The column of controls to the left of the maps."""
     return column(*children, flex="0 0 auto", width=f"{SIDE_WIDTH + 4}px")
+
+
+def beside(main: w.Widget, *side: w.Widget) -> w.HBox:
+    """Maps with a column to their right. Each scrolls by itself, so that both stay in view."""
+    parts = column(main, flex="1 1 400px", min_width="0"), column(*side, flex="0 1 340px")
+    for part in parts:
+        part.add_class("xspde-scrolling")
+    return row(*parts)
 
 
 def set_visible(widget: w.DOMWidget, visible: bool) -> None:

@@ -1,8 +1,7 @@
 """One map: an image, coasts and stations on top, a colour bar and true aspect."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import bqplot as bq
 import ipywidgets as w
@@ -10,45 +9,38 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
 
 from xspde.common import Array
 from xspde.plotting import style
+from xspde.plotting.colours import Limits
+from xspde.widgets import digits
 from xspde.widgets.blocks import marks
-from xspde.widgets.blocks.colours import Limits, as_png, colour_bar
-from xspde.widgets.blocks.dots import dots_png
+from xspde.widgets.blocks.colours import as_png, colour_bar
+from xspde.widgets.blocks.dots import dots_png, legend
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.layout import dispose, html, number
-from xspde.widgets.blocks.notice import error_text
+from xspde.widgets.blocks.layout import dispose, html
 from xspde.widgets.blocks.rasters import Dots, Raster
-from xspde.widgets.blocks.ticks import number_format, ticks
+from xspde.widgets.blocks.ticks import by_spelling, number_format, ticks
 from xspde.widgets.blocks.viewport import Viewport
-from xspde.widgets.region import Box, Region
+from xspde.widgets.messages import error_text
+from xspde.widgets.region import Box, Pointer, Region
 
 _MARGIN = {"top": 6, "bottom": 38, "left": 66, "right": 18}
 _SIDE_MARGINS = _MARGIN["left"] + _MARGIN["right"]
-_MOST_HEIGHT = 620  # pixels, so that a whole map fits on a laptop's screen
+# What Jupyter and the widget's own rows leave of the window, so that a whole map is in view.
+_MOST_HEIGHT = "clamp(240px, 100vh - 430px, 620px)"
 _MOST_SHARP_PIXELS = 400  # a finer image is blended, or it would show stripes when it is shrunk
 _PIXELS_PER_PROBE = 7  # at a map's least width
 _STATION_REACH = 0.8  # probes, within which the pointer is on a station
 _PAUSE = 0.05  # seconds after a pan or zoom, until the stations are drawn at their size again
 _NO_POINTS = np.zeros((0, 2))
-_ONE_LINE = "white-space:nowrap;overflow:hidden;text-overflow:ellipsis"
-
-
-class Pointer(NamedTuple):
-    """Where the mouse is, and whether that is a station's own position."""
-
-    east: float
-    north: float
-    on_station: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What a map shows. `pin` marks a point, and `outline` (n, 2) is dashed.
 
-    `spread` is an sd, which is not drawn but told with the value under the pointer.
+    A `reader` says what is under the pointer, in place of the drawn values. It may be slow.
     """
 
     title: str
@@ -56,12 +48,21 @@ class Contents:
     limits: Limits
     colour_map: str
     stations: Dots | None = None
-    spread: Raster | None = None
+    reader: Callable[[Pointer], str] | None = None
     pin: tuple[float, float] | None = None
     outline: Array | None = None
 
-    def with_outline(self, outline: Array | None) -> "Contents":
-        return replace(self, outline=outline)
+    def read(self, region: Region, pointer: Pointer) -> str:
+        """What is at a place, in one line."""
+        if self.reader is not None:
+            return self.reader(pointer)
+        east, north, on_station = pointer
+        dots = self.stations.at(east, north) if on_station and self.stations is not None else []
+        said = " and ".join(digits.as_measured(*dot) for dot in dots)
+        if not dots and self.raster is not None:
+            value, east, north = self.raster.at(east, north)
+            said = digits.number(value) if np.isfinite(value) else ""
+        return f"{said or 'No value'} at {region.describe(east, north)}"
 
 
 class Map(w.VBox):
@@ -108,11 +109,10 @@ class Map(w.VBox):
         indented = {"margin": f"0 {_MARGIN['right']}px 0 {_MARGIN['left']}px"}
         self._title_line = w.HTML(layout=indented)
         self._bar = w.HTML(layout=indented)
-        self._readout = w.HTML(layout=indented | {"height": "24px"})
-        most_width = _MOST_HEIGHT / viewport.ratio + _SIDE_MARGINS
+        self._readout = w.HTML(layout={"margin": f"0 0 0 {_MARGIN['left']}px", "height": "32px"})
         super().__init__(
-            [self._title_line, self._figure, self._bar, self._readout],
-            layout={"max_width": f"{most_width:.0f}px"},
+            [self._title_line, self._readout, self._figure, self._bar],
+            layout={"max_width": f"calc({_MOST_HEIGHT} / {viewport.ratio:.5f} + {_SIDE_MARGINS}px)"},
         )
         self.add_class("xspde-map")
         self._follow_viewport()
@@ -133,9 +133,11 @@ class Map(w.VBox):
         self.contents = contents
         title = f'<div style="line-height:1.3;margin-top:6px"><b>{html(contents.title)}</b></div>'
         self._title_line.value = title
-        self._bar.value = colour_bar(contents.limits, contents.colour_map)
+        raster, stations = contents.raster, contents.stations
+        drawn = [own.values for own in (raster, stations) if own is not None]
+        bar = colour_bar(contents.limits.marking(*drawn), contents.colour_map)
+        self._bar.value = bar + legend(stations)
         self._readout.value = ""
-        raster = contents.raster
         if raster is None:
             self._image.visible = False
         else:
@@ -155,32 +157,16 @@ class Map(w.VBox):
         """Mark a place, or none."""
         marks.place(self._pin, _NO_POINTS if place is None else np.array([place]))
 
-    def tell(self, pointer: Pointer) -> None:
-        """Say what the map holds at a place."""
-        contents = self.contents
-        if contents is None:
-            return
-        east, north, on_station = pointer
-        parts = []
-        value = np.nan if contents.raster is None else contents.raster.at(east, north)
-        if np.isfinite(value):
-            sd = "" if contents.spread is None else f" ± {number(contents.spread.at(east, north))}"
-            parts.append(number(value) + sd)
-        if on_station and contents.stations is not None:
-            own = contents.stations.at(east, north)
-            if np.isfinite(own):
-                parts.append(f"measured {number(own)}" if parts else number(own))
-        place = self._region.describe(east, north)
-        text = f"{', '.join(parts) or 'No value'} at {place}"
-        self._readout.value = f'<div class="xspde-readout" style="{_ONE_LINE}">{html(text)}</div>'
+    def tell(self, text: str) -> None:
+        """Say what is under the pointer."""
+        self._readout.value = f'<div class="xspde-readout">{html(text)}</div>'
 
     def draw(self, ax: Axes) -> None:
         """Draw the same on matplotlib axes."""
         contents = self.contents
         if contents is None:
             return
-        low, high, logarithmic = contents.limits
-        norm = LogNorm(low, high, clip=True) if logarithmic else Normalize(low, high)
+        norm = contents.limits.norm()
         coloured: ScalarMappable | None = None
         if contents.raster is not None:
             coloured = ax.imshow(
@@ -191,7 +177,7 @@ class Map(w.VBox):
                 norm=norm,
             )
         ax.plot(*self._coasts.T, color="0.3", linewidth=0.5)
-        if contents.stations is not None and contents.stations.values is not None:
+        if contents.stations is not None and np.isfinite(contents.stations.values).any():
             coloured = ax.scatter(
                 contents.stations.east,
                 contents.stations.north,
@@ -244,6 +230,10 @@ class Map(w.VBox):
             with axis.hold_sync():
                 axis.tick_values = ticks(low, high, pixels)
                 axis.tick_format = number_format(low, high)
+        if self._region.spherical:
+            longitudes = self._x_axis.tick_values.tolist()
+            spelt = {own: f"{self._region.as_given(own):.10g}" for own in longitudes}
+            self._x_axis.tick_labels = by_spelling(spelt)
         if self.contents is not None and self.contents.stations is not None:
             self._latest_dots.request()
 
@@ -261,7 +251,7 @@ class Map(w.VBox):
 
     def _dots_failed(self, error: Exception) -> None:
         self._dots.visible = False
-        self._readout.value = html(error_text(error))
+        self.tell(error_text(error))
 
 
 def _axis(ends: xr.DataArray, scale: bq.LinearScale, side: str, label_offset: str) -> bq.Axis:

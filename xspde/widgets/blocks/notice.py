@@ -1,15 +1,12 @@
 """What a widget says: a few lines beside a bar in the colour of their kind."""
 
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
 
 import ipywidgets as w
 
 from xspde.widgets.blocks.layout import html
+from xspde.widgets.messages import Kind, Message, error_text
 
-# What bad input raises. Anything else is our fault, and is shown as such.
-REFUSALS = (ValueError, TypeError, KeyError, OSError, ImportError)
-Kind: TypeAlias = Literal["info", "good", "warning", "error"]
 _COLOURS = {"info": "#888", "good": "#2e9e4f", "warning": "#e08600", "error": "#d32f2f"}
 
 
@@ -45,10 +42,16 @@ class Notice(w.HTML):
         self.value = paragraph(self._lines, self._kind) + paragraph(self._remarks, "warning")
 
 
-def error_text(error: Exception) -> str:
-    # The `str` of a KeyError would put its message in quotes.
-    text = str(error.args[0]) if isinstance(error, KeyError) and error.args else str(error)
-    return text if isinstance(error, REFUSALS) else f"Unexpected {type(error).__name__}: {text}"
+class Messages(w.HTML):
+    """Several messages, each of its own kind. `text` is what they say."""
+
+    def __init__(self) -> None:
+        super().__init__(layout={"margin": "0 2px"})
+        self.text = ""
+
+    def show(self, messages: Sequence[Message]) -> None:
+        self.text = "\n".join(own.text for own in messages)
+        self.value = "".join(paragraph([own.text], own.kind) for own in messages)
 
 
 def paragraph(lines: Sequence[str], kind: Kind) -> str:

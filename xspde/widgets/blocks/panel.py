@@ -5,7 +5,8 @@ from base64 import b64encode
 import ipywidgets as w
 
 from xspde.widgets.blocks.layout import html
-from xspde.widgets.blocks.notice import Notice
+from xspde.widgets.blocks.notice import Notice, paragraph
+from xspde.widgets.messages import error_text
 
 # A map's height follows its width, and the cells that sense the mouse are not to be seen. Unless
 # its figure is contained, the browser lays all those cells out again whenever the title changes.
@@ -14,6 +15,13 @@ _STYLE = """<style>
 .xspde-map .bqplot.figure { contain: strict }
 .xspde-map .heatmapcell { visibility: hidden; pointer-events: all; cursor: crosshair }
 .xspde-map .heatmapcell_label { display: none }
+.xspde-readout { font-size: 12px; line-height: 16px; height: 32px; overflow: hidden }
+.xspde-status { line-height: 20px; opacity: 0.75; white-space: nowrap; overflow: hidden;
+  text-overflow: ellipsis }
+.xspde-busy { opacity: 1; font-weight: 600; color: var(--jp-brand-color1, #1976d2) }
+.xspde-legend { font-size: 11px; line-height: 16px }
+.xspde-scrolling { max-height: max(420px, 100vh - 270px); overflow: hidden auto }
+.xspde-scrolling > * { flex-shrink: 0 }
 .xspde .widget-html-content { min-width: 0 }
 .xspde-steps .widget-toggle-button { font-weight: 600; padding: 0 14px }
 .xspde-wrapping.widget-checkbox, .xspde-wrapping .widget-label-basic { height: auto;
@@ -64,10 +72,15 @@ class Panel(w.VBox):
         if self._code_folder.selected_index is None:
             self._code_listing.value = ""
             return
+        try:
+            code = self.code
+        except Exception as error:  # nothing else would ever show it
+            self._code_listing.value = paragraph([error_text(error)], "error")
+            return
         style = "white-space:pre-wrap;overflow-wrap:anywhere;line-height:1.35;margin:6px 0 0"
         self._code_listing.value = (
             f'<button class="jupyter-button" style="width:auto" onclick="{_COPY}">Copy</button>'
-            f'<pre style="{style}">{html(self.code)}</pre>'
+            f'<pre style="{style}">{html(code)}</pre>'
         )
 
     def __repr__(self) -> str:

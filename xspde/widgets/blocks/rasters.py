@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
@@ -23,19 +24,32 @@ _COVERING_RADIUS = 0.75  # cells; a little over half a cell's diagonal, so that 
 
 @dataclass(frozen=True, eq=False)
 class Dots:
-    """Points of a map, each array of shape (n,). Without `values` they are left uncoloured."""
+    """Points of a map, each array of shape (n,). One whose value is NaN is left uncoloured.
+
+    `sides` are 1 for an upper limit and −1 for a lower one, and `rings` mark the doubtful values.
+    """
 
     east: Array
     north: Array
-    values: Array | None = None
+    values: Array
+    sides: Array
+    rings: Array
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "Dots":
+        """From the columns `east`, `north`, and any of `value`, `side` and `is_outlier`."""
+        lacking = {"value": np.nan, "side": 0, "is_outlier": False}
+        rows = rows.assign(**{key: own for key, own in lacking.items() if key not in rows})
+        east, north, values, sides = rows[["east", "north", "value", "side"]].to_numpy(float).T
+        return cls(east, north, values, sides, rows.is_outlier.to_numpy(bool))
 
     def __len__(self) -> int:
         return len(self.east)
 
-    def at(self, east: float, north: float) -> float:
-        """The value of the topmost dot at exactly this place, or NaN."""
-        there = (self.east == east) & (self.north == north)
-        return np.nan if self.values is None or not there.any() else float(self.values[there][-1])
+    def at(self, east: float, north: float) -> list[tuple[float, float]]:
+        """The value and the side of each coloured dot at exactly this place."""
+        there = (self.east == east) & (self.north == north) & np.isfinite(self.values)
+        return list(zip(self.values[there].tolist(), self.sides[there].tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +60,22 @@ class Raster:
     x: tuple[float, float]
     y: tuple[float, float]
 
-    def at(self, east: float, north: float) -> float:
-        """The value of the pixel that holds a place, or NaN."""
+    def at(self, east: float, north: float) -> tuple[float, float, float]:
+        """The value and the centre of the pixel that holds a place. Beyond them it is NaN."""
         rows, columns = self.values.shape
-        column = math.floor((east - self.x[0]) / (self.x[1] - self.x[0]) * columns)
-        row = math.floor((north - self.y[0]) / (self.y[1] - self.y[0]) * rows)
-        inside = 0 <= row < rows and 0 <= column < columns
-        return float(self.values[row, column]) if inside else np.nan
+        width, height = (self.x[1] - self.x[0]) / columns, (self.y[1] - self.y[0]) / rows
+        column = math.floor((east - self.x[0]) / width)
+        row = math.floor((north - self.y[0]) / height)
+        if not (0 <= row < rows and 0 <= column < columns):
+            return np.nan, east, north
+        centre = self.x[0] + (column + 0.5) * width, self.y[0] + (row + 0.5) * height
+        return float(self.values[row, column]), *centre
 
 
 def as_dots(region: Region, field: xr.DataArray, source: xr.Dataset) -> Dots:
     """A field's first replicate as dots. `source` holds its coordinates."""
-    return Dots(*_known_points(region, field, source))
+    east, north, values = _known_points(region, field, source)
+    return Dots.of(pd.DataFrame({"east": east, "north": north, "value": values}))
 
 
 def as_raster(region: Region, field: xr.DataArray, source: xr.Dataset) -> Raster:

@@ -1,5 +1,7 @@
 """The ticks of maps, charts and colour bars."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
@@ -28,3 +30,8 @@ def number_format(low: float, high: float) -> str:
     if largest < 1e-3:
         return "~e"  # 4.2e-4
     return "~r"  # 4.2
+
+
+def by_spelling(named: Mapping[float, str]) -> dict[str, str]:
+    """The browser looks a tick up as JavaScript spells it: 31, where JSON would have 31.0."""
+    return {np.format_float_positional(value, trim="-"): name for value, name in named.items()}

@@ -34,14 +34,14 @@ class Viewport(w.HBox):
 
         # bqplot's pan and zoom cover the marks, so a map either moves or tells its values.
         self.tool = w.ToggleButtons(
-            options={"Read values": False, "Pan and zoom": True},
+            options={"Read values": False, "Pan": True},
             tooltips=["Point at a map for its values, or click", "Drag a map, or turn the wheel"],
             style={"button_width": "auto"},
         )
         buttons = [
             layout.button("+", lambda: self._zoom(1 / _ZOOM_STEP), tip="Zoom in"),
             layout.button("−", lambda: self._zoom(_ZOOM_STEP), tip="Zoom out"),
-            layout.button("Whole map", self._reset),
+            layout.button("All", self._reset, tip="Show the whole map"),
         ]
         super().__init__([self.tool, *buttons], layout={"flex_flow": "row wrap"})
 

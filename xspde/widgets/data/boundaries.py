@@ -13,7 +13,8 @@ import xarray as xr
 from xspde.common import Array
 from xspde.widgets.data import files
 from xspde.widgets.data.columns import find_axes
-from xspde.widgets.data.sources import Reading, from_file, handing_over, name_in_notebook, require
+from xspde.widgets.data.copies import SavedCopy, name_in_notebook
+from xspde.widgets.data.sources import Reading, from_file, require
 from xspde.widgets.region import Box, Region
 from xspde.widgets.script import GEOPANDAS, SHAPELY, Script
 
@@ -59,15 +60,15 @@ class GivenBoundary(BoundarySource):
 
     def __init__(self, value: object) -> None:
         self._value = value
-        self._name = name_in_notebook(value)
-        self.title = self._name or "The given boundary"
+        self.title = name_in_notebook(value) or "your boundary"
+        self._copy = SavedCopy(value, self.title)
 
     def read(self, region: Region) -> Boundary:
         value = self._value
         if isinstance(value, str):
             return Boundary(region.ds[value], None, Script().then(f"boundary = ds[{value!r}]"))
         is_polygon = isinstance(value, shapely.Polygon | shapely.MultiPolygon)
-        return Boundary(value, value if is_polygon else None, handing_over(self._name, "boundary"))
+        return Boundary(value, value if is_polygon else None, self._copy.script("boundary"))
 
 
 class BoundaryFile(BoundarySource):

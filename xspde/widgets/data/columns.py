@@ -13,7 +13,8 @@ _CENTRAL_PERCENTS = (10, 90)
 # Names of columns that say where, when or which, and so are seldom what is to be mapped.
 _SELDOM_MAPPED = re.compile(
     r"([xyz]|lon|long|lat)(loc|coord)?(\b|_)|longitude|latitude|easting|northing|utm|elev|alt|"
-    r"height|depth|dist|(id|no|nr|year|month|day|station|site|sample|plot|unnamed)(\b|_)|.*_(id|[xy])$",
+    r"height|depth|dist|(id|no|nr|year|month|day|date|station|site|sample|plot|unnamed)(\b|_)|"
+    r".*_(id|[xy])$",
     re.IGNORECASE,
 )
 

@@ -4,22 +4,32 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.widgets.data.columns import find_axes
 from xspde.widgets.data.sources import Made, Reading, Source, require
+from xspde.widgets.data.times import Times
 from xspde.widgets.region import Region, crs_names, crs_of, is_grid
 from xspde.widgets.script import RIOXARRAY
 
 _LEAST_FILLED = 0.05  # the share of a grid's cells that a table of them must list
+# In sds of a column. A grid that differs more explains under 3/4 of it, and is another quantity.
+_MOST_MISMATCH = 0.5
+_LEAST_EIGENVALUE = 0.01  # of their correlations; under it, covariates are nearly collinear
+_SITES_PER_SLOPE = 10  # the usual rule of thumb for a regression
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`grid` has the data's axes. `sampled` names what the data got from it."""
+    """`grid` has the data's axes. `sampled` names what the data got from it.
+
+    Those that are `suggested` are ticked when the grid is added.
+    """
 
     grid: xr.Dataset
     sampled: list[str]
+    suggested: list[str]
     remarks: list[str]
 
     @property
@@ -27,11 +37,12 @@ class Covariates:
         return [str(name) for name in self.grid.data_vars]
 
 
-def with_covariates(region: Region, source: Source, time: str | None) -> tuple[Made, Covariates]:
+def with_covariates(region: Region, source: Source, times: Times | None) -> tuple[Made, Covariates]:
     """The data, with those of the grid's numbers that they lack. The script has `covariates`."""
     (grid, script), remarks = source.read(Reading(), "covariates")
     grid, script = _on_axes(Made(grid, script), region, source.title)
 
+    time = None if times is None else times.name
     axes = set(region.names)
     names = [
         str(name) for name, own in grid.data_vars.items() if set(own.dims) in (axes, {*axes, time})
@@ -44,21 +55,63 @@ def with_covariates(region: Region, source: Source, time: str | None) -> tuple[M
     ds = region.ds
     sites = {name: ds[name] for name in region.names}
     _check_overlap(grid, region, source.title)
-    sampled = [
-        name
+    at_sites = {
+        name: grid[name].interp(sites, method="nearest").variable
         for name in names
-        if name not in ds.variables and grid[name].ndim == 2 and grid[name].dtype.kind in "fiu"
-    ]
+        if grid[name].ndim == 2 and grid[name].dtype.kind in "fiu"
+    }
+    # A fit on the data's column would be mapped with the grid, so the two must be one quantity.
+    for name in [own for own in at_sites if own in ds.variables]:
+        if not _agree(ds[name], at_sites[name], ds, times):
+            other = f"{name}_grid"
+            while other in ds.variables or other in grid.variables:
+                other += "_"
+            remarks = [*remarks, _mismatch(ds[name], at_sites[name], source.title, other)]
+            at_sites[other] = at_sites.pop(name)
+            grid = grid.rename({name: other})
+            script = script.then(f"covariates = covariates.rename({ {name: other}!r})")
+
+    sampled = [name for name in at_sites if name not in ds.variables]
     if sampled:
-        ds = ds.assign(
-            {name: grid[name].interp(sites, method="nearest").variable for name in sampled}
-        )
+        ds = ds.assign({name: at_sites[name] for name in sampled})
         script = script.then(
             f"sites = {{name: ds[name] for name in {region.names!r}}}",
             "ds = ds.assign({name: covariates[name].interp(sites, method='nearest').variable "
             f"for name in {sampled!r}}})",
         )
-    return Made(ds, region.script + script), Covariates(grid, sampled, remarks)
+    lasting = {name: own for name, own in at_sites.items() if not region.changes(ds, name)}
+    covariates = Covariates(grid, sampled, _independent(lasting), remarks)
+    return Made(ds, region.script + script), covariates
+
+
+def _agree(column: xr.DataArray, sampled: xr.Variable, ds: xr.Dataset, times: Times | None) -> bool:
+    """Whether a grid's values at the sites are those of a column, at one time or another."""
+    if column.dtype.kind not in "fiub" or "flag_values" in column.attrs:
+        return True  # classes, whose codes `predict` checks
+    squares = (column.variable.astype(float) - sampled) ** 2
+    steps = xr.Variable((), 0) if times is None else times.steps_of(ds).variable
+    squares, steps = (own.values.ravel() for own in xr.broadcast(*map(xr.DataArray, (squares, steps))))
+    least = pd.Series(squares).groupby(steps).mean().min()
+    return not np.sqrt(least) > _MOST_MISMATCH * float(column.std())
+
+
+def _mismatch(column: xr.DataArray, sampled: xr.Variable, title: str, other: str) -> str:
+    ours, theirs = (f"{float(own.min()):.4g} to {float(own.max()):.4g}" for own in (column, sampled))
+    return (
+        f"The {column.name} of {title} differs from the data's: at the sites it runs from {theirs}, "
+        f"and theirs from {ours}. So it is read from the grid, under the name {other}."
+    )
+
+
+def _independent(at_sites: dict[str, xr.Variable]) -> list[str]:
+    """Those that no earlier ones decide. There are none if the sites are too few for them all."""
+    table = pd.DataFrame({name: own.values.ravel() for name, own in at_sites.items()}).dropna()
+    names: list[str] = []
+    for name in at_sites:
+        columns = table[[*names, name]]
+        if table[name].nunique() > 1 and np.linalg.eigvalsh(columns.corr())[0] > _LEAST_EIGENVALUE:
+            names.append(name)
+    return names if _SITES_PER_SLOPE * len(names) <= len(table) else []
 
 
 def _on_axes(made: Made, region: Region, title: str) -> Made:

@@ -15,7 +15,7 @@ DATA = (*TEXT, ".xlsx", *LAYERS, *NETCDF, *GEOTIFF)
 OUTLINES = (*TEXT, ".xlsx", *LAYERS, ".zip")
 SIDECARS = (".shx", ".dbf", ".prj", ".cpg")  # of a shapefile
 
-_UPLOADS = "uploads"
+UPLOADS = "uploads"
 _MOST_LISTED = 200
 
 
@@ -40,7 +40,7 @@ def keep_upload(files: Mapping[str, bytes], suffixes: Collection[str]) -> Path:
         )
     if all(_holds(Path(name), content) for name, content in files.items()):
         return Path(wanted[0])
-    return keep(files, _UPLOADS) / wanted[0]
+    return keep(files, UPLOADS) / wanted[0]
 
 
 def keep(files: Mapping[str, bytes], folder_name: str) -> Path:

@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common.screening import suspects
+from xspde.common.screening import is_sentinel, suspects
 from xspde.widgets.data.columns import Axes, numeric
+from xspde.widgets.digits import count
 
 _MOST_SCREENED = 5_000_000  # values of a variable; more would keep the user waiting
 _MOST_LISTED = 4
 _LEAST_POSSIBLE = 0.8  # if fewer of the positions are, the columns or their system are wrong
 # Where a longitude may lie: either usual convention, or one that starts east of Greenwich.
 _LONGITUDES = (-360, 540)
+# A site strays if it lies so many radii from the middle, of the circle that holds the bulk. The
+# corner of a square survey lies at 1.2, and the last of a million Gaussian sites at 2.5.
+_BULK, _CODE_RADII, _STRAY_RADII = 0.9, 2, 5
+_LEAST_SITES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ def _suspect_values(ds: xr.Dataset, name: str) -> Iterator[Finding]:
     values = array.values[np.isfinite(array.values)]
     infinite = int(np.isinf(array.values).sum())
     if infinite:
-        text = f"{name} has {_count(infinite, 'infinite value')}. Treat as missing."
+        text = f"{name} has {count(infinite, 'infinite value')}. Treat as missing."
         code = f"ds = ds.assign({{{name!r}: ds[{name!r}].where(abs(ds[{name!r}]) < float('inf'))}})"
         yield Finding(f"infinite {name}", text, True, partial(_finite, name=name), code)
     if not len(values) or "flag_values" in array.attrs:
@@ -65,12 +70,12 @@ def _suspect_values(ds: xr.Dataset, name: str) -> Iterator[Finding]:
         ("far", far, "far from the others"),
     ):
         if len(wrong):
-            count = _count(int(np.isin(values, wrong).sum()), "value")
+            how_many = count(int(np.isin(values, wrong).sum()), "value")
             listed = ", ".join(f"{value:g}" for value in wrong[:_MOST_LISTED])
             more = ", …" if len(wrong) > _MOST_LISTED else ""
             yield Finding(
                 key=f"{kind} {name}",
-                text=f"{name} has {count} {reason} ({listed}{more}). {rest} Treat as missing.",
+                text=f"{name} has {how_many} {reason} ({listed}{more}). {rest} Treat as missing.",
                 is_sure=kind == "codes",
                 mend=partial(_without, name=name, wrong=wrong.tolist()),
                 code=f"ds = ds.assign({{{name!r}: "
@@ -88,7 +93,7 @@ class _RowTest(NamedTuple):
     code: str
 
 
-def _row_tests(axes: Axes, keys: list[str], is_flat: bool) -> Iterator[_RowTest]:
+def _row_tests(table: pd.DataFrame, axes: Axes, keys: list[str], is_flat: bool) -> Iterator[_RowTest]:
     """`keys` are the columns that place a row. A table `is_flat` if a row has all its values."""
     has_time = len(keys) > 2
     yield _RowTest(
@@ -107,6 +112,7 @@ def _row_tests(axes: Axes, keys: list[str], is_flat: bool) -> Iterator[_RowTest]
             lambda rows: rows[axes.east].between(west, east) & rows[axes.north].between(-90, 90),
             f"rows[{axes.east!r}].between({west}, {east}) & rows[{axes.north!r}].between(-90, 90)",
         )
+    yield from _stray_sites(table, axes)
     if is_flat:
         yield _RowTest(
             "copies",
@@ -123,6 +129,40 @@ def _row_tests(axes: Axes, keys: list[str], is_flat: bool) -> Iterator[_RowTest]
             lambda rows: ~rows.duplicated(keys),
             f"~rows.duplicated({keys!r})",
         )
+
+
+def _stray_sites(table: pd.DataFrame, axes: Axes) -> Iterator[_RowTest]:
+    """Sites far from the others: at 0, 0 or at a code for missing data, or anywhere else."""
+    names = [axes.east, axes.north]
+    sites = table[names].dropna().drop_duplicates().to_numpy(float)
+    is_code = (sites == 0).all(axis=1) | is_sentinel(sites).any(axis=1)
+    if len(sites) - is_code.sum() < _LEAST_SITES:
+        return
+    positions = sites
+    if axes.spherical:
+        east, north = np.radians(sites.T)
+        flat = np.cos(north)
+        positions = np.column_stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)])
+    distance = np.linalg.norm(positions - np.median(positions[~is_code], axis=0), axis=1)
+    radius = np.quantile(distance[~is_code], _BULK, method="lower")
+    for key, is_sure, is_stray, reason in (
+        ("coded", True, is_code & (distance > _CODE_RADII * radius), "which stands for no place"),
+        ("stray", False, ~is_code & (distance > _STRAY_RADII * radius), "far from the others"),
+    ):
+        if is_stray.any():
+            places = [tuple(site) for site in sites[is_stray].tolist()]
+            east, north = places[0]
+            yield _RowTest(
+                key,
+                f"at a position such as {east:.10g}, {north:.10g}, {reason}. Drop.",
+                is_sure,
+                partial(_lies_elsewhere, names=names, places=places),
+                f"~rows[{names!r}].astype(float).apply(tuple, axis=1).isin({places!r})",
+            )
+
+
+def _lies_elsewhere(rows: pd.DataFrame, names: list[str], places: list[object]) -> pd.Series:
+    return pd.Series(~pd.MultiIndex.from_frame(rows[names].astype(float)).isin(places))
 
 
 def _bad_rows(ds: xr.Dataset, axes: Axes, time: str | None) -> Iterator[Finding]:
@@ -142,12 +182,12 @@ def _bad_rows(ds: xr.Dataset, axes: Axes, time: str | None) -> Iterator[Finding]
     if dim in keys:
         return  # the locations are an index, and not columns
     rows = table(ds)
-    for test in _row_tests(axes, keys, is_flat=not other_dims):
+    for test in _row_tests(rows, axes, keys, is_flat=not other_dims):
         kept = test.keeps(rows).values
         if not kept.all():
             yield Finding(
                 test.key,
-                f"{_count(int((~kept).sum()), 'row')} {test.complaint}",
+                f"{count(int((~kept).sum()), 'row')} {test.complaint}",
                 test.is_sure and (test.key != "impossible" or kept.mean() > _LEAST_POSSIBLE),
                 partial(mend, test=test),
                 f"rows = {table_code}.to_dataframe()\n"
@@ -162,7 +202,3 @@ def _without(ds: xr.Dataset, name: str, wrong: list[float]) -> xr.Dataset:
 
 def _finite(ds: xr.Dataset, name: str) -> xr.Dataset:
     return ds.assign({name: ds[name].where(abs(ds[name]) < np.inf)})
-
-
-def _count(count: int, thing: str) -> str:
-    return f"{count:,} {thing}" if count == 1 else f"{count:,} {thing}s"

@@ -13,6 +13,7 @@ from xspde.widgets.data import findings, times
 from xspde.widgets.data.boundaries import Boundary, BoundarySource, GivenBoundary
 from xspde.widgets.data.columns import Axes, find_axes
 from xspde.widgets.data.covariates import Covariates, with_covariates
+from xspde.widgets.data.drops import Drop
 from xspde.widgets.data.findings import Finding
 from xspde.widgets.data.sources import Made, Reading, Source, from_notebook
 from xspde.widgets.data.times import Times
@@ -34,11 +35,17 @@ class Recipe:
     unit: str | None = None
     time: str | None = None
     linked: bool | None = None
+    digits_are_dates: bool = True  # if the time has numbers such as 20050215
     mends: frozenset[str] = frozenset()
+    drops: tuple[Drop, ...] = ()
     covariates: Source | None = None
     boundary: BoundarySource | None = None
     is_coast: bool = False
-    refusal: Exception | None = None  # why an upload gave no source
+
+    @property
+    def title(self) -> str:
+        """What users call the data."""
+        return "no data" if self.source is None else self.source.title
 
 
 @dataclass(eq=False)
@@ -52,10 +59,20 @@ class Prepared:
     axes: Axes | None = None
     findings: list[Finding] = field(default_factory=list)
     times: Times | None = None
+    time_has_digits: bool = False  # that could be dates
     covariates: Covariates | None = None
     boundary: Boundary | None = None
     region: Region | None = None
     error: Exception | None = None
+
+    def take(self, ds: xr.Dataset, step: Script) -> None:
+        """Go on with the data that one more step has made."""
+        self.ds, self.script = ds, self.script + step
+
+    def sides(self, name: str) -> xr.DataArray:
+        """1 where a variable's value is an upper limit, −1 where a lower one, and otherwise 0."""
+        flags = f"{name}_censored"
+        return self.ds[flags].fillna(0) if flags in self.ds.variables else xr.DataArray(0)
 
     @property
     def box(self) -> Box:
@@ -126,8 +143,9 @@ class Prepared:
 
 def prepare(recipe: Recipe) -> Prepared:
     """Follow a recipe. An error is returned with what came before it, which the page shows."""
-    data = Prepared(recipe, error=recipe.refusal)
+    data = Prepared(recipe)
     if recipe.source is not None:
+        data.ds = recipe.source.last_read  # so that a reading that fails leaves the columns to pick
         try:
             with collected_warnings() as remarks:
                 _follow(recipe, recipe.source, data)
@@ -147,11 +165,17 @@ def _follow(recipe: Recipe, source: Source, data: Prepared) -> None:
     time = times.guess(data.ds, axes) if recipe.time is None else recipe.time
     if time not in times.candidates(data.ds, axes):
         time = None
+    layout = None if time is None else times.digits_layout(data.ds[time])
+    data.time_has_digits = layout is not None
+    if time is not None and layout is not None and recipe.digits_are_dates:
+        data.take(*times.with_dates(data.ds, time, layout))
     data.findings = findings.find(data.ds, axes, time)
     for finding in data.findings:
         if finding.key in recipe.mends:
-            data.ds = finding.mend(data.ds)
-            data.script = data.script.then(finding.code)
+            data.take(finding.mend(data.ds), Script().then(finding.code))
+    for drop in recipe.drops:
+        if drop.suits(data.ds):
+            data.take(*drop.apply(data.ds))
     if time is not None:
         data.times = Times.of(data.ds, time, axes, recipe.linked)
 
@@ -159,7 +183,9 @@ def _follow(recipe: Recipe, source: Source, data: Prepared) -> None:
         return Region(data.ds, recipe.coords, recipe.geometry, coast, data.script)
 
     if recipe.covariates is not None:
-        (data.ds, data.script), data.covariates = with_covariates(region(), recipe.covariates, time)
+        (data.ds, data.script), data.covariates = with_covariates(
+            region(), recipe.covariates, data.times
+        )
         data.remarks += data.covariates.remarks
     if recipe.boundary is not None:
         data.boundary = recipe.boundary.read(region())

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
-from IPython import get_ipython
 
 from xspde.common import collected_warnings
 from xspde.widgets.data import files
+from xspde.widgets.data.copies import SavedCopy, name_in_notebook
 from xspde.widgets.script import RIOXARRAY, XARRAY, Script, arguments_code
 
 
@@ -50,9 +51,15 @@ class Source(ABC):
         self.title = title
         self._last: tuple[Reading, Made, list[str]] | None = None
 
+    @cached_property
     def sheets(self) -> list[str]:
         """The names of the parts to choose from, if there are such."""
         return []
+
+    @property
+    def last_read(self) -> xr.Dataset:
+        """The data of the last reading that worked, or an empty Dataset."""
+        return xr.Dataset() if self._last is None else self._last[1].ds
 
     def read(self, reading: Reading, into: str) -> tuple[Made, list[str]]:
         """The data, and any warnings. Most choices leave the reading as it was, so it is kept."""
@@ -67,15 +74,16 @@ class Source(ABC):
 
 
 class Table(Source):
-    """A file or a DataFrame with a row for each measurement. `code` is the Python for it."""
+    """A file or a DataFrame with a row for each measurement."""
 
     is_table = True
 
-    def __init__(self, title: str, table: Path | pd.DataFrame, code: str) -> None:
+    def __init__(self, title: str, table: Path | pd.DataFrame) -> None:
         super().__init__(title)
         self._table = table
-        self._code = code
+        self._copy = SavedCopy(table, title)
 
+    @cached_property
     def sheets(self) -> list[str]:
         path = self._table
         try:
@@ -93,8 +101,12 @@ class Table(Source):
         from xspde.io.tables.stations import read_stations
 
         ds = read_stations(self._table, **asdict(reading))
-        call = f"xspde.read_stations({arguments_code(self._code, **reading.keywords)})"
-        return Made(ds, Script().then(f"{into} = {call}"))
+        if isinstance(self._table, Path):
+            script, table = Script(), repr(self._table.as_posix())
+        else:
+            script, table = self._copy.script("table"), "table"
+        arguments = arguments_code(table, **reading.keywords)
+        return Made(ds, script.then(f"{into} = xspde.read_stations({arguments})"))
 
 
 class Arrays(Source):
@@ -122,15 +134,15 @@ class Arrays(Source):
 
 
 class Given(Arrays):
-    """A Dataset from the notebook, which calls it `name`."""
+    """A Dataset from the notebook."""
 
-    def __init__(self, ds: xr.Dataset, name: str | None) -> None:
-        super().__init__(name or "The Dataset")
+    def __init__(self, title: str, ds: xr.Dataset) -> None:
+        super().__init__(title)
         self._ds = ds
-        self._name = name
+        self._copy = SavedCopy(ds, title)
 
     def _open(self, into: str) -> Made:
-        return Made(self._ds, handing_over(self._name, into))
+        return Made(self._ds, self._copy.script(into))
 
 
 class ArrayFile(Arrays):
@@ -164,7 +176,7 @@ def from_file(path: Path) -> Source:
     """The source that a file's suffix asks for."""
     if path.suffix.lower() in (*files.NETCDF, *files.GEOTIFF):
         return ArrayFile(path)
-    return Table(path.name, path, repr(path.as_posix()))
+    return Table(path.name, path)
 
 
 def from_notebook(table: xr.Dataset | pd.DataFrame, ds: xr.Dataset) -> Source | None:
@@ -172,25 +184,10 @@ def from_notebook(table: xr.Dataset | pd.DataFrame, ds: xr.Dataset) -> Source | 
     if not ds.variables:
         return None
     name = name_in_notebook(table)
+    # Copies, so that what the notebook does to it later changes neither a fit's data nor its code.
     if isinstance(table, pd.DataFrame):
-        return Table(name or "The table", table, name or "ds")
-    return Given(ds, name)
-
-
-def name_in_notebook(value: object) -> str | None:
-    """A variable of the notebook that holds this very object."""
-    shell = get_ipython()
-    variables = {} if shell is None else dict(shell.user_ns)
-    # IPython keeps outputs under names that begin with an underscore, and reuses them.
-    names = (name for name, own in variables.items() if own is value and not name.startswith("_"))
-    return next((name for name in names if name.isidentifier()), None)
-
-
-def handing_over(name: str | None, into: str) -> Script:
-    """The line that gives a variable of the notebook the name that the script uses for it."""
-    if name is None:
-        return Script().then(f"# This needs what you gave the widget, under the name {into}.")
-    return Script() if name == into else Script().then(f"{into} = {name}")
+        return Table(name or "your table", table.copy())
+    return Given(name or "your Dataset", ds.copy(deep=True))
 
 
 def require(module: str, purpose: str) -> None:

@@ -12,7 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.dates import date_layout
 from xspde.widgets.data.columns import Axes
+from xspde.widgets.script import PANDAS, Script
 
 # Fewer times say little of a time scale, and are better served by a mean each.
 _LEAST_LINKED_TIMES = 20
@@ -115,7 +117,7 @@ def guess(ds: xr.Dataset, axes: Axes) -> str | None:
         if name in dims:
             return name
     for name in names:
-        is_time = _is_dates(ds[name]) or _TIME_NAMES.match(name)
+        is_time = _is_dates(ds[name]) or _TIME_NAMES.match(name) or digits_layout(ds[name])
         if is_time and location_dims == set(ds[name].dims):
             rows = pd.DataFrame({own: ds[own].values for own in (axes.east, axes.north, name)})
             visits = rows.dropna().drop_duplicates()
@@ -125,6 +127,23 @@ def guess(ds: xr.Dataset, axes: Axes) -> str | None:
             if is_record and 2 * visits[name].nunique() <= len(visits):
                 return name
     return None
+
+
+def digits_layout(array: xr.DataArray) -> str | None:
+    """The format of dates that are written as numbers, such as 20050215, if these are such."""
+    return date_layout(array.values) if array.dtype.kind in "fiu" else None
+
+
+def with_dates(ds: xr.Dataset, name: str, layout: str) -> tuple[xr.Dataset, Script]:
+    """The data with a variable's digits as dates, and the Python that makes them."""
+    digits = ds[name].to_index().astype("Int64").astype("string")
+    dims = ds[name].dims
+    script = Script().then(
+        f"digits = ds[{name!r}].to_index().astype('Int64').astype('string')",
+        f"ds = ds.assign({{{name!r}: ({dims}, pd.to_datetime(digits, format={layout!r}).values)}})",
+        needs=[PANDAS],
+    )
+    return ds.assign({name: (dims, pd.to_datetime(digits, format=layout).values)}), script
 
 
 def further_dims(ds: xr.Dataset, axes: Axes) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import ipywidgets as w
 import numpy as np
@@ -9,18 +10,21 @@ import pandas as pd
 import xarray as xr
 
 from xspde.plotting import style
+from xspde.plotting.colours import Limits, colour_limits
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series, thinned
-from xspde.widgets.blocks.colours import Limits, colour_limits
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents, Map
-from xspde.widgets.blocks.notice import paragraph
-from xspde.widgets.pages.fields import field_contents
+from xspde.widgets.blocks.notice import Messages
+from xspde.widgets.digits import known_to
+from xspde.widgets.messages import Message
+from xspde.widgets.pages.fields import dots_of, field_contents
 from xspde.widgets.pages.page import Page
+from xspde.widgets.pages.stage import Stage
 from xspde.widgets.region import Region
 from xspde.widgets.work.job import Results
-from xspde.widgets.work.scores import WHOLE_SITES, Score, cross_validate
+from xspde.widgets.work.state import Workbench
+from xspde.widgets.work.viewing import WHOLE_SITES
 
 # By the `folds` of `cross_validate`: the menu's words, and what the check then says.
 _FOLDS = {
@@ -43,133 +47,155 @@ _FOLDS = {
         "Each of ten stretches of time was left out in turn. That tests long gaps and forecasts.",
     ),
 }
-_HEAD = ["Variable", "Values", "RMSE", "Bias", "CRPS", "Inside the 95% interval"]
+_HEAD = ["Variable", "Values", "RMSE", "Bias", "CRPS", "Skill", "Inside the 95% interval"]
 _ON_FIGURES = (
-    "The RMSE is the typical error. On the maps, red sites measured more than was predicted, and "
-    "blue ones less: patches of one colour mean that something is missing. In the charts, the "
-    "points should follow the line."
+    "The RMSE is the typical error, and the skill is the share of a flat map's squared error that "
+    "the fit removes. In the charts, the points should follow the line."
+)
+_ON_MAPS = (
+    "Red sites measured more than was predicted, and blue ones less. Patches of one colour mean "
+    "that something is missing. Click a site to drop it."
 )
 
 
-class CheckPage(Page):
-    """`checked` is called whenever a cross-validation is done."""
+class Score(NamedTuple):
+    """One variable's part of a cross-validation.
 
-    def __init__(self, checked: Callable[[], None]) -> None:
-        super().__init__()
-        self._checked = checked
-        self._results: Results | None = None
-        self._atlas: Atlas | None = None
+    Its `rows` have the `predicted` value, the `residual` (measured − predicted) and the `pit`. Like
+    the maps, they are for one unit of any effort, which `per` then says. The `checks` are not.
+    """
+
+    name: str
+    per: str
+    rows: pd.DataFrame
+    checks: xr.Dataset
+
+    @classmethod
+    def of(cls, results: Results, checks: xr.Dataset, name: str) -> "Score":
+        rows = results.tabulate(name, predicted=checks[name], pit=checks[f"{name}_pit"])
+        rows = rows.dropna(subset="predicted").assign(predicted=rows.predicted / rows["size"])
+        # A prediction that lies beyond a detection limit agrees with it.
+        residual = rows.value - rows.predicted
+        rows = rows.assign(residual=residual.mask(rows.side * residual > 0, 0))
+        size_name = results.size_name(name)
+        per = "" if size_name is None else f" per unit of {size_name}"
+        return cls(name, per, rows, checks.sel(variable=name))
+
+    @property
+    def verdict(self) -> Message:
+        attrs = self.checks[self.name].attrs
+        return Message(attrs["verdict"], "good" if attrs["passed"] else "warning")
+
+
+class CheckPage(Page):
+    """The library's verdict and scores, a map of the residuals, and two charts."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(bench)
         self.scores: list[Score] = []
         self.folds = layout.menu("Leave out", "What is hidden from the fit, and then predicted")
-        self._verdicts = w.HTML()
+        self.stage = Stage(bench)
+        self._verdicts = Messages()
         self._table = w.HTML()
-        self._stage = w.VBox()
         self._charts = Charts(340, 230)
-        self._report = w.VBox(
-            [self._verdicts, self._table, layout.hint(_ON_FIGURES), self._stage, self._charts]
-        )
+        self._maps = w.VBox()
+        self._figures = w.VBox([self._table, layout.hint(_ON_FIGURES), self._charts])
         self._latest = Latest(self._plan, self._show_scores, self._fail)
-        self.children = [layout.fields(self.folds), self.notice, self._report]
-        self._guard.watch(self.folds, self._refresh)
+        side = [self.stage.drops, self._verdicts, self.folds, self.notice, self.stage.tools]
+        self.children = [layout.beside(self._maps, *side, layout.hint(_ON_MAPS))]
+        self._guard.watch(self.folds, lambda: bench.look(folds=self.folds.value))
 
-    def show(self, results: Results | None) -> None:
-        """Turn to other results, or to none, and leave out whole sites."""
-        self._latest.cancel()
-        self._results = results
-        self._atlas = None
-        layout.refill(self._stage, [])
-        if results is None:
-            return
-        times = results.job.data.times
-        is_linked = times is not None and times.linked
-        entries = [(words, key) for key, (words, _) in _FOLDS.items() if key != "time" or is_linked]
-        with self._guard.quietly():
-            layout.refill_menu(self.folds, entries, WHOLE_SITES)
-        self._atlas = Atlas(results.job.region, box=results.job.data.box)
-        self._stage.children = [self._atlas]
-        self._refresh()
+    @property
+    def message(self) -> str:
+        return "\n".join(filter(None, (self._verdicts.text, self.notice.text)))
+
+    def show(self) -> None:
+        results, viewing = self._results, self._bench.viewing
+        folds = viewing.checked_folds(results)
+        if self._is_new(results, folds):
+            offered = [key for key in _FOLDS if replace(viewing, folds=key).checked_folds(results) == key]
+            with self._guard.quietly():
+                layout.refill_menu(self.folds, [(_FOLDS[key][0], key) for key in offered], folds)
+            self._latest.cancel()
+            self._clear()
+            self.scores = []
+            self._verdicts.show([])
+            self._maps.children, self.children = [], self.children[:1]
+            self.status = "Checking…"
+            self._latest.request()
+        has_times = results.job.data.times is not None  # and then a dot stands for all of them
+        self.stage.follow_pin(results.fit.variables, None if has_times else 0)
 
     def views(self) -> Sequence[Map | Chart]:
         self._latest.flush()
-        return [] if self._atlas is None else [*self._atlas.maps, *self._charts.charts]
+        return [*self.stage.maps, *self._charts.charts] if self.scores else []
 
-    def _refresh(self) -> None:
-        self.scores = []
-        self.children = [*self.children[:2]]
-        self.notice.say("Checking…")
-        self._latest.request()
+    def _plan(self) -> Callable[[], tuple[Results, str, list[Score]]]:
+        results = self._results
+        folds = self._bench.viewing.checked_folds(results)
 
-    def _plan(self) -> Callable[[], list[Score]]:
-        results, folds = self._results, self.folds.value
-        assert results is not None
-
-        def check() -> list[Score]:
-            checks = cross_validate(results, folds)
-            return [Score.of(results, checks, name) for name in results.fit.variables]
+        def check() -> tuple[Results, str, list[Score]]:
+            checks = results.check(folds)
+            return results, folds, [Score.of(results, checks, own) for own in results.fit.variables]
 
         return check
 
-    def _show_scores(self, scores: list[Score]) -> None:
-        assert self._results is not None and self._atlas is not None
-        job = self._results.job
-        self.scores = scores
-        self.notice.say(_FOLDS[self.folds.value][1])
-        self._verdicts.value = "".join(
-            paragraph([sentence], "good" if is_sound else "warning")
-            for sentence, is_sound in (score.verdict for score in scores)
-        )
-        self._table.value = layout.table(_HEAD, map(_row, scores))
-        self._atlas.show(
-            [_residual_map(job.region, own).with_outline(job.data.outline) for own in scores]
-        )
+    def _show_scores(self, made: tuple[Results, str, list[Score]]) -> None:
+        results, folds, self.scores = made
+        self._clear()
+        self.notice.say(_FOLDS[folds][1])
+        self._verdicts.show([score.verdict for score in self.scores])
+        self._table.value = layout.table(_HEAD, map(_row, self.scores))
+        job = results.job
+        self.stage.draw(job.data, [_residual_map(job.region, own) for own in self.scores])
         self._charts.show(
-            [plot for own in scores for plot in (_predictions(own), _calibration(own))]
+            [plot for own in self.scores for plot in (_predictions(own), _calibration(own))]
         )
-        self.children = [*self.children[:2], self._report]
-        self._checked()
+        self._maps.children, self.children = [self.stage], [self.children[0], self._figures]
 
 
 def _row(score: Score) -> list[str]:
-    figures = (
-        f"{own:.3g}" if abs(own) < 1e3 else layout.number(own)
-        for own in (score.rmse, score.bias, score.crps)
-    )
-    return [score.name, f"{len(score.residuals):,}", *figures, f"{score.coverage:.0%}"]
+    rmse, crps, coverage = (score.checks[key].item() for key in ("rmse", "crps", "coverage"))
+    attrs = score.checks[score.name].attrs
+    figures = (known_to(own, rmse / 10) for own in (rmse, attrs["bias"], crps))
+    name = f"{score.name}, as counted" if score.per else score.name
+    return [name, f"{len(score.rows):,}", *figures, f"{attrs['skill']:.0%}", f"{coverage:.0%}"]
 
 
 def _residual_map(region: Region, score: Score) -> Contents:
-    east, north = region.names
-    residuals = pd.Series(score.residuals).groupby([score.east, score.north], sort=False).mean()
-    coords = {
-        name: ("site", residuals.index.get_level_values(k)) for k, name in enumerate((east, north))
-    }
-    sites = xr.Dataset(coords=coords)
-    averaged = ", on average" if len(residuals) < len(score.residuals) else ""
-    title = f"{score.name}: measured − predicted{averaged}"
-    field = xr.DataArray(residuals.values, dims="site")
-    largest = colour_limits(np.abs(residuals.values)).high
-    return replace(
-        field_contents(title, region, field, sites, style.SIGNED), limits=Limits(-largest, largest)
-    )
+    by_site = score.rows.groupby(["east", "north"], sort=False, as_index=False)
+    rows = by_site.agg(value=("residual", "mean"), is_outlier=("is_outlier", "any"))
+    averaged = ", on average" if len(rows) < len(score.rows) else ""
+    title = f"{score.name}{score.per}: measured − predicted{averaged}"
+    x_name, y_name = region.names
+    sites = xr.Dataset(coords={x_name: ("site", rows.east), y_name: ("site", rows.north)})
+    field = xr.DataArray(rows.value.to_numpy(), dims="site")
+    contents = field_contents(title, region, field, sites, style.SIGNED)
+    # A wild value is not to leave all the others white.
+    usual = rows.value if rows.is_outlier.all() else rows.value[~rows.is_outlier]
+    largest = colour_limits(np.abs(usual.to_numpy())).high
+    dots = contents.stations and (dots_of(region, rows) or contents.stations)
+    return replace(contents, limits=Limits(-largest, largest), stations=dots)
 
 
 def _predictions(score: Score) -> Plot:
+    measured, predicted = (score.rows[key].to_numpy(float) for key in ("value", "predicted"))
     return Plot(
-        f"{score.name}: RMSE {layout.number(score.rmse)}",
+        f"{score.name}{score.per}: each value against its prediction",
         ("predicted", "measured"),
-        curve=_diagonal(score.measured.min(), score.measured.max()),
-        points=thinned(Series(score.predicted, score.measured)),
+        curve=_diagonal(measured.min(), measured.max()),
+        points=thinned(Series(predicted, measured)),
     )
 
 
 def _calibration(score: Score) -> Plot:
     """How often the intervals of each level hold the measurement."""
     # In percent, the level of the narrowest central interval that holds each measurement.
-    level_needed = 200 * np.abs(score.pit - 0.5)
+    level_needed = 200 * np.abs(score.rows.pit.to_numpy() - 0.5)
     levels = np.arange(5, 100, 5.0)
     percent_inside = 100 * (level_needed[:, None] <= levels).mean(axis=0)
     return Plot(
-        f"{score.name}: 95% intervals hold {score.coverage:.0%}",
+        f"{score.name}: 95% intervals hold {score.checks['coverage'].item():.0%}",
         ("interval [%]", "inside it [%]"),
         curve=_diagonal(0, 100),
         points=Series(levels, percent_inside),

@@ -1,49 +1,69 @@
-"""Controls that are made of several widgets: ticks for names, a file picker and a time slider."""
+"""Controls that are made of several widgets. Each shows what it is told, and reports each act."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.notice import REFUSALS
 from xspde.widgets.data import files
 from xspde.widgets.data.times import Times
+from xspde.widgets.messages import REFUSALS
+
+# Jupyter closes the connection on a message of over 10 MiB, and the button is then dead for good.
+# So the browser has to hold such files back, and press a hidden button instead. The upload's
+# <input> is not in the page, and can only be caught as it is clicked.
+_MOST_UPLOADED = 10_000_000
+_SIZE_GUARD = f"""<style onload="
+const picker = this.closest('.xspde-picker');
+const guard = event => {{
+  if ([...event.target.files].reduce((sum, file) => sum + file.size, 0) > {_MOST_UPLOADED}) {{
+    event.stopImmediatePropagation();
+    picker.querySelector('.xspde-too-large').click();
+  }}
+}};
+picker?.addEventListener('click', () => {{
+  const inputs = HTMLInputElement.prototype;
+  inputs.click = function () {{
+    delete inputs.click;
+    this.addEventListener('change', guard, true);
+    this.click();
+  }};
+  setTimeout(() => delete inputs.click);
+}}, true)"></style>"""
+_TOO_LARGE = (
+    f"Jupyter passes at most {_MOST_UPLOADED / 1e6:.0f} MB to a widget. Drag the file into "
+    "Jupyter's file browser, beside the notebook. Then press “Refresh”, and open it from the menu."
+)
 
 
 class Choices(w.HBox):
-    """Check boxes whose labels are users' names. `value` lists the ticked ones."""
+    """Check boxes whose labels are users' names. `changed` is told the ticked ones."""
 
-    def __init__(self, title: str, tip: str, changed: Callable[[], None]) -> None:
+    def __init__(self, title: str, tip: str, changed: Callable[[tuple[str, ...]], None]) -> None:
         self._changed = changed
         self._guard = layout.Guard()
         self.boxes: dict[str, w.Checkbox] = {}
-        self._row = layout.row(flex="1 1 0", min_width="0")
-        heading = layout.label(title, bold=True, width="90px")
+        self._row = layout.row(flex="1 1 0", min_width="0", max_height="130px")
+        heading = layout.label(title, bold=True, width="80px")
         heading.tooltip = tip
         super().__init__([heading, self._row], layout={"align_items": "flex-start"})
         self.add_class(f"xspde-{title.lower()}")
 
-    @property
-    def value(self) -> list[str]:
-        return [name for name, box in self.boxes.items() if box.value]
-
-    @value.setter
-    def value(self, names: Sequence[str]) -> None:
-        self.offer(list(self.boxes), names)
-        self._changed()
-
-    def offer(self, names: Sequence[str], ticked: Collection[str]) -> None:
-        """Show these names, without calling back."""
+    def show(self, names: Sequence[str], ticked: Collection[str]) -> None:
         if list(names) != list(self.boxes):
-            self.boxes = {name: layout.checkbox(name) for name in names}
+            self.boxes = {name: layout.checkbox(name, name in ticked) for name in names}
             for box in self.boxes.values():
-                self._guard.watch(box, self._changed)
+                self._guard.watch(box, self._ticked)
             layout.refill(self._row, list(self.boxes.values()))
         with self._guard.quietly():
             for name, box in self.boxes.items():
                 box.value = name in ticked
         layout.set_visible(self, bool(names))
+
+    def _ticked(self) -> None:
+        self._changed(tuple(name for name, box in self.boxes.items() if box.value))
 
 
 class FilePicker(w.HBox):
@@ -83,8 +103,13 @@ class FilePicker(w.HBox):
         self._title = w.HTML()
         self._remove = layout.button("Remove", lambda: picked(None))
         self._is_optional = is_optional
-        controls = [self._upload, self._menu, self._title, self._remove]
+        refresh = layout.button("Refresh", self._list_folder, tip="List the folder again")
+        too_large = layout.button("Too large", lambda: refused(ValueError(_TOO_LARGE)))
+        hidden = w.Box([too_large.add_class("xspde-too-large"), w.HTML(_SIZE_GUARD)])
+        layout.set_visible(hidden, False)
+        controls = [self._upload, self._menu, refresh, self._title, self._remove, hidden]
         super().__init__(controls, layout={"flex_flow": "row wrap"})
+        self.add_class("xspde-picker")
         self._guard.watch(self._upload, self._uploaded)
         self._guard.watch(self._menu, self._chosen)
         self.show(None)
@@ -93,6 +118,9 @@ class FilePicker(w.HBox):
         """Name what is in use, and list the folder anew."""
         self._title.value = "" if title is None else f"<b>{layout.html(title)}</b>"
         layout.set_visible(self._remove, self._is_optional and title is not None)
+        self._list_folder()
+
+    def _list_folder(self) -> None:
         nearby = [(path.as_posix(), path) for path in files.nearby(self._suffixes)]
         with self._guard.quietly():
             layout.refill_menu(self._menu, [("or open one from the folder…", None), *nearby], None)
@@ -112,44 +140,56 @@ class FilePicker(w.HBox):
     def _chosen(self) -> None:
         if self._menu.value is not None:
             self._picked(self._menu.value)
+            self._list_folder()
+
+
+class Stepper(w.Box):
+    """A slider over whole numbers from 0. `moved` is told where a user has put it.
+
+    A browser sends a slider's old value back when its ends change, as if it had been moved. So for
+    other ends there is a new slider.
+    """
+
+    def __init__(self, name: str, moved: Callable[[int], None]) -> None:
+        super().__init__(layout={"flex": "1 1 150px", "max_width": "700px"})
+        self._name = name
+        self._moved = moved
+        self._guard = layout.Guard()
+
+    @property
+    def slider(self) -> w.IntSlider:
+        return self.children[0]
+
+    def show(self, count: int, position: int) -> None:
+        if self.children and self.slider.max == count - 1:
+            with self._guard.quietly():
+                self.slider.value = position
+            return
+        slider = w.IntSlider(position, max=count - 1, readout=False, layout={"width": "100%"})
+        self._guard.watch(slider, lambda: self._moved(slider.value))
+        layout.refill(self, [slider.add_class(f"xspde-{self._name}")])
 
 
 class TimeBar(w.HBox):
-    """A slider over the steps of some times. Without any it is hidden, and `step` is 0."""
+    """A slider over some times, which is hidden without any. `chosen` is told a time's label."""
 
-    def __init__(self, changed: Callable[[], None]) -> None:
-        self._times: Times | None = None
-        self._guard = layout.Guard()
-        self.slider = w.IntSlider(
-            description="Time",
-            readout=False,
-            style={"description_width": "40px"},
-            layout={"flex": "1 1 200px", "max_width": "700px"},
-        )
-        self.slider.add_class("xspde-time")
-        earlier = layout.button("Earlier", lambda: self._move(-1))
-        later = layout.button("Later", lambda: self._move(1))
-        super().__init__([self.slider, earlier, later])
-        self._guard.watch(self.slider, changed)
+    def __init__(self, chosen: Callable[[str], None]) -> None:
+        self._chosen = chosen
+        self._labels = [""]
+        self._step = 0
+        self.stepper = Stepper("time", self._go_to)
+        earlier = layout.button("Earlier", partial(self._move, -1))
+        later = layout.button("Later", partial(self._move, 1))
+        super().__init__([layout.label("Time"), self.stepper, earlier, later])
+        self.layout.flex = "1 1 340px"
 
-    @property
-    def step(self) -> int:
-        return int(self.slider.value)
-
-    @property
-    def label(self) -> str:
-        """The time in words, or nothing."""
-        return "" if self._times is None else self._times.labels[self.step]
-
-    def use(self, times: Times | None) -> None:
-        """Turn to other times, and stay at the same one if they have it."""
-        label = self.label
-        self._times = times
-        labels = [""] if times is None else times.labels
-        with self._guard.quietly():
-            self.slider.max = len(labels) - 1
-            self.slider.value = labels.index(label) if label in labels else 0
-        layout.set_visible(self, len(labels) > 1)
+    def show(self, times: Times | None, step: int) -> None:
+        self._labels, self._step = [""] if times is None else times.labels, step
+        self.stepper.show(len(self._labels), step)
+        layout.set_visible(self, len(self._labels) > 1)
 
     def _move(self, steps: int) -> None:
-        self.slider.value += steps  # the slider keeps it within its ends
+        self._go_to(min(max(self._step + steps, 0), len(self._labels) - 1))
+
+    def _go_to(self, step: int) -> None:
+        self._chosen(self._labels[step])

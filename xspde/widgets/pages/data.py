@@ -1,6 +1,5 @@
 """The first step: to bring data, say what their columns are, and mend them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,54 +10,37 @@ import pandas as pd
 import xarray as xr
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.notice import error_text
 from xspde.widgets.data import columns, files, times
 from xspde.widgets.data.boundaries import BoundaryFile
-from xspde.widgets.data.recipe import NO_TIME, Prepared, Recipe
-from xspde.widgets.data.sources import Source, from_file
+from xspde.widgets.data.drops import Drop
+from xspde.widgets.data.recipe import NO_TIME, Prepared
+from xspde.widgets.data.sources import from_file
 from xspde.widgets.data.systems import SYSTEMS, CoordinateSystem, placement
+from xspde.widgets.messages import error_text
 from xspde.widgets.pages.controls import FilePicker
 from xspde.widgets.pages.page import Page
+from xspde.widgets.work.options import OF_THE_FILE
+from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.wording import LABELS, all_in_words, in_words
 
 _PREVIEW_ROWS = 5
 _PREVIEW_COLUMNS = 40
 _AUTOMATIC = ("Automatic", None)
 _UNITS = [("As the data say", None), ("Metres", "m"), ("Kilometres", "km"), ("Feet", "ft")]
-# The menus that say how to read a table, by their keywords of `read_stations`.
-_READING_MENUS: dict[str, list[tuple[str, object]]] = {
-    "sheet": [],
-    "decimal": [("A point: 1,250.5", "."), ("A comma: 1.250,5", ",")],
-    "dayfirst": [("The day comes first", True), ("The month comes first", False)],
-    "delimiter": [("Comma", ","), ("Semicolon", ";"), ("Tab", "\t"), ("Space", " "), ("Bar", "|")],
-    "encoding": [
-        ("Unicode", "utf-8"),
-        ("Western European", "cp1252"),
-        ("Central European", "cp1250"),
-        ("Cyrillic", "cp1251"),
-        ("Greek", "cp1253"),
-        ("Turkish", "cp1254"),
-        ("Chinese", "gb18030"),
-        ("Japanese", "cp932"),
-        ("Korean", "cp949"),
-    ],
-}
 
 
 class DataPage(Page):
-    """It shows prepared data, and tells `changed` the recipe that each choice makes of theirs."""
+    """It shows the data in use, or else the attempt that failed, so that it can be corrected."""
 
-    def __init__(self, changed: Callable[[Recipe], None]) -> None:
-        super().__init__()
-        self._changed = changed
-        self._recipe = Recipe()
-        self._shown = Prepared(self._recipe)
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(bench)
+        self._shown: Prepared | None = None
         self._file = FilePicker(
             "data",
             "A table (CSV, Excel), a GIS file of points, NetCDF or a GeoTIFF",
             files.DATA,
             self._data_picked,
-            self._data_refused,
+            bench.refuse,
             is_optional=False,
         )
         self._preview = w.HTML()
@@ -74,34 +56,45 @@ class DataPage(Page):
             [self._preview, self._findings_box, *self._make_pickers(), *self._make_extras()]
         )
         self._reading_box = self._make_reading_menus()
-        self.children = [self._file, self.notice, self._details, self._reading_box]
+        self._undo = layout.button("Undo", bench.undo, tip="Take back the last change of the data")
+        top = layout.row(self._file, self._undo, justify_content="space-between")
+        self.children = [top, self.notice, self._details, self._reading_box]
 
-    def show(self, data: Prepared) -> None:
-        """Set every control to a recipe, and show what it gave."""
-        is_new_source = data.recipe.source is not self._shown.recipe.source
-        self._shown, self._recipe = data, data.recipe
+    def show(self) -> None:
+        bench = self._bench
+        self._undo.disabled = not bench.can_undo
+        data = bench.attempt or bench.data
+        if bench.asked is not None:
+            self._shown = None  # the controls are ahead of the data
+        elif data is not self._shown:
+            self._shown = data
+            self._show_data(data)
+        self._show_state(data)
+
+    def _show_data(self, data: Prepared) -> None:
         recipe, source = data.recipe, data.recipe.source
         with self._guard.quietly():
-            if is_new_source:
-                sheets = [] if source is None else source.sheets()
-                options = [_AUTOMATIC, *zip(sheets, sheets, strict=True)]
-                layout.refill_menu(self._reading["sheet"], options, None)
-                layout.set_visible(self._reading["sheet"], len(sheets) > 1)
+            sheets = [] if source is None else source.sheets
+            options = [_AUTOMATIC, *zip(sheets, sheets, strict=True)]
+            layout.refill_menu(self._reading["sheet"], options, None)
+            layout.set_visible(self._reading["sheet"], len(sheets) > 1)
             for keyword, menu in self._reading.items():
-                menu.value = getattr(recipe.reading, keyword)
+                layout.refill_menu(menu, menu.options, getattr(recipe.reading, keyword))
             self._show_pickers(data)
             self._is_coast.value = recipe.is_coast
         self._file.show(None if source is None else source.title)
         self._covariates.show(None if recipe.covariates is None else recipe.covariates.title)
         self._boundary.show(None if recipe.boundary is None else recipe.boundary.title)
         layout.set_visible(self._is_coast, recipe.boundary is not None)
-        layout.set_visible(self._details, bool(data.ds.variables))
+        layout.set_visible(self._details, source is not None)
         layout.set_visible(self._reading_box, source is not None and source.is_table)
-        if data.error is not None and not data.ds.variables:
+        is_unread = data.error is not None and not data.ds.variables
+        if is_unread:
             self._reading_box.selected_index = 0  # the cure may be there
+        last = [self._reading_box, self._details] if is_unread else [self._details, self._reading_box]
+        self.children = [*self.children[:2], *last]
         self._preview.value = _preview(data.ds)
         self._show_findings(data)
-        self._show_state(data)
 
     # The controls
 
@@ -132,17 +125,27 @@ class DataPage(Page):
             "Linked times fill one another's gaps, and need more computing.",
             [("Each tells of the next", True), ("Are separate snapshots", False)],
         )
+        self.digits = layout.menu(
+            "Its numbers",
+            "How to read a time such as 20050215",
+            [("Are dates", True), ("Are plain numbers", False)],
+        )
         watch = self._guard.watch
         watch(self.east, self._axes_picked)
         watch(self.north, self._axes_picked)
         watch(self.system, lambda: self._use_system(self.system.value))
         watch(self._epsg, self._epsg_typed)
-        watch(self.unit, lambda: self._change(replace(self._recipe, unit=self.unit.value)))
         watch(self.codes, self._codes_typed)
-        watch(self.time, lambda: self._change(replace(self._recipe, time=self.time.value)))
-        watch(self.linked, lambda: self._change(replace(self._recipe, linked=self.linked.value)))
-        controls = [self.east, self.north, self.system, self._epsg, self.unit, self.codes]
-        return [layout.heading("Columns"), layout.fields(*controls, self.time, self.linked)]
+        fields = {
+            "unit": self.unit,
+            "time": self.time,
+            "digits_are_dates": self.digits,
+            "linked": self.linked,
+        }
+        for name, menu in fields.items():
+            watch(menu, partial(self._field_picked, name, menu))
+        controls = [self.east, self.north, self.system, self._epsg, self.codes, *fields.values()]
+        return [layout.heading("Columns"), layout.fields(*controls)]
 
     def _make_extras(self) -> list[w.Widget]:
         self._covariates = FilePicker(
@@ -150,32 +153,27 @@ class DataPage(Page):
             "Such as elevation: a GeoTIFF, NetCDF, or a table with a row for each cell",
             files.DATA,
             self._covariates_picked,
-            self._fail,
+            self._bench.refuse,
         )
         self._boundary = FilePicker(
             "a boundary",
             "The study area: a GIS file of polygons, or a table of its corners",
             files.OUTLINES,
             self._boundary_picked,
-            self._fail,
+            self._bench.refuse,
         )
         self._is_coast = layout.checkbox(
             "It is a coast: nothing is correlated across the land",
             tip="For a lake or a bay. Otherwise the boundary only masks the maps.",
         )
-        self._guard.watch(
-            self._is_coast,
-            lambda: self._change(replace(self._recipe, is_coast=self._is_coast.value)),
-        )
+        self._guard.watch(self._is_coast, partial(self._field_picked, "is_coast", self._is_coast))
         return [layout.heading("Optional"), self._covariates, self._boundary, self._is_coast]
 
     def _make_reading_menus(self) -> w.Accordion:
-        self._reading = {
-            keyword: layout.menu(
-                LABELS[keyword], "If the preview looks wrong", [_AUTOMATIC, *entries]
-            )
-            for keyword, entries in _READING_MENUS.items()
-        }
+        self._reading = {"sheet": layout.menu(LABELS["sheet"], "The part of the file to read")}
+        for option in OF_THE_FILE:
+            entries = [_AUTOMATIC, *option.choices.items()]
+            self._reading[option.keyword] = layout.menu(option.label, option.tip, entries)
         for keyword, menu in self._reading.items():
             self._guard.watch(menu, partial(self._reading_picked, keyword))
         return w.Accordion(
@@ -184,30 +182,27 @@ class DataPage(Page):
 
     # From a choice to a recipe
 
-    def _change(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        self._changed(recipe)
+    def _field_picked(self, name: str, control: w.ValueWidget) -> None:
+        self._bench.change_data(**{name: control.value})
 
     def _data_picked(self, path: Path | None) -> None:
-        self._change(Recipe(_source(path)))
-
-    def _data_refused(self, error: Exception) -> None:
-        self._change(Recipe(refusal=error))  # or Fit would fit the previous file
+        if path is not None:
+            self._bench.open(from_file(path))
 
     def _covariates_picked(self, path: Path | None) -> None:
-        self._change(replace(self._recipe, covariates=_source(path)))
+        self._bench.change_data(covariates=None if path is None else from_file(path))
 
     def _boundary_picked(self, path: Path | None) -> None:
         boundary = None if path is None else BoundaryFile(path)
-        self._change(replace(self._recipe, boundary=boundary, is_coast=False))
+        self._bench.change_data(boundary=boundary, is_coast=False)
 
     def _axes_picked(self) -> None:
         if self.east.value is not None and self.north.value is not None:
-            self._change(replace(self._recipe, coords=(self.east.value, self.north.value)))
+            self._bench.change_data(coords=(self.east.value, self.north.value))
 
     def _use_system(self, system: CoordinateSystem) -> None:
-        reading = replace(self._recipe.reading, crs=system.crs)
-        self._change(replace(self._recipe, geometry=system.geometry, reading=reading))
+        reading = replace(self._bench.recipe.reading, crs=system.crs)
+        self._bench.change_data(geometry=system.geometry, reading=reading)
 
     def _epsg_typed(self) -> None:
         typed = self._epsg.value.strip()
@@ -217,20 +212,24 @@ class DataPage(Page):
 
     def _codes_typed(self) -> None:
         words = [word.strip() for word in self.codes.value.split(";") if word.strip()]
-        reading = replace(self._recipe.reading, na_values=tuple(map(_code, words)))
-        self._change(replace(self._recipe, reading=reading))
+        reading = replace(self._bench.recipe.reading, na_values=tuple(map(_code, words)))
+        self._bench.change_data(reading=reading)
 
     def _reading_picked(self, keyword: str) -> None:
-        reading = replace(self._recipe.reading, **{keyword: self._reading[keyword].value})
-        self._change(replace(self._recipe, reading=reading))
+        reading = replace(self._bench.recipe.reading, **{keyword: self._reading[keyword].value})
+        self._bench.change_data(reading=reading)
 
     def _mend_sure_faults(self) -> None:
-        sure = {finding.key for finding in self._shown.unmended}
-        self._change(replace(self._recipe, mends=self._recipe.mends | sure))
+        bench = self._bench
+        sure = {finding.key for finding in (bench.attempt or bench.data).unmended}
+        bench.change_data(mends=bench.recipe.mends | sure)
 
     def _finding_ticked(self, key: str, box: w.Checkbox) -> None:
-        mends = self._recipe.mends | {key} if box.value else self._recipe.mends - {key}
-        self._change(replace(self._recipe, mends=mends))
+        mends = self._bench.recipe.mends
+        self._bench.change_data(mends=mends | {key} if box.value else mends - {key})
+
+    def _restore(self, drop: Drop) -> None:
+        self._bench.change_data(drops=tuple(own for own in self._bench.recipe.drops if own != drop))
 
     # From prepared data to the page
 
@@ -254,6 +253,8 @@ class DataPage(Page):
         names = [] if axes is None else times.candidates(data.ds, axes)
         entries = [("None: one map", NO_TIME), *((name, name) for name in names)]
         layout.refill_menu(self.time, entries, None if data.times is None else data.times.name)
+        layout.set_visible(self.digits, data.time_has_digits)
+        self.digits.value = recipe.digits_are_dates
         layout.set_visible(self.linked, data.times is not None)
         if data.times is not None:
             self.linked.value = data.times.linked
@@ -262,10 +263,12 @@ class DataPage(Page):
         lines = []
         for finding in data.findings:
             box = layout.checkbox(finding.text, finding.key in data.recipe.mends)
-            box.add_class("xspde-wrapping")
             layout.on_change(box, partial(self._finding_ticked, finding.key, box))
             lines.append(box)
-        layout.refill(self._findings, lines)
+        for drop in data.recipe.drops:
+            lines.append(layout.checkbox(f"Drop {drop.what} at {drop.where}, as picked on a map.", True))
+            layout.on_change(lines[-1], partial(self._restore, drop))
+        layout.refill(self._findings, [box.add_class("xspde-wrapping") for box in lines])
         layout.set_visible(self._findings_box, bool(lines))
         layout.set_visible(self._mend_all, bool(data.unmended))
 
@@ -273,18 +276,22 @@ class DataPage(Page):
         self.notice.remark(all_in_words(data.remarks))
         if data.error is not None:
             cure = ["“Mend the sure faults” below may cure this."] if data.unmended else []
+            in_use = self._bench.data
+            if in_use.region is not None:
+                cure.append(f"Nothing has changed, and {in_use.recipe.title} is still in use.")
             self.notice.say(in_words(error_text(data.error)), *cure, kind="error")
         elif data.region is None:
             self.notice.say("Begin with a file that has coordinates and measurements.")
         else:
             lines = [f"{_size(data)} {placement(data.region)}"]
             if data.covariates is not None:
-                lines.append(f"The covariate grid has {', '.join(data.covariates.names)}.")
+                names = data.covariates.names
+                ticked = [name for name in self._bench.settings.covariates if name in names]
+                lines.append(
+                    f"The covariate grid has {', '.join(names)}. The fit will use "
+                    f"{', '.join(ticked) or 'none of them'}, as ticked on the Model page."
+                )
             self.notice.say(*lines, kind="warning" if data.unmended else "good")
-
-
-def _source(path: Path | None) -> Source | None:
-    return None if path is None else from_file(path)
 
 
 def _code(word: str) -> str | float:
@@ -316,7 +323,7 @@ def _preview(ds: xr.Dataset) -> str:
         return ""
     first = ds.isel(dict.fromkeys(dims[:-1], 0)).head({dims[-1]: _PREVIEW_ROWS})
     sizes = dict(first.sizes)
-    cells = [pd.Series(first.variables[name].set_dims(sizes).values).map(_cell) for name in names]
+    cells = [list(map(_cell, first.variables[name].set_dims(sizes).values)) for name in names]
     head = [
         f"{name} [{unit}]" if (unit := ds[name].attrs.get("units")) else str(name) for name in names
     ]
@@ -326,6 +333,8 @@ def _preview(ds: xr.Dataset) -> str:
 def _cell(value: object) -> str:
     if pd.isna(value) is True:
         return ""
-    if isinstance(value, pd.Timestamp):
-        return str(value).removesuffix(" 00:00:00")
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+    if isinstance(value, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.floating):
+        return f"{float(str(value)):.10g}"  # by its text, a float32 has no more digits than it knows
+    return str(value)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from PIL import Image, ImageDraw
 
+from xspde.common import Array
 from xspde.plotting import style
-from xspde.widgets.blocks.colours import Limits, colour_limits
+from xspde.plotting.colours import Limits, colour_limits
 from xspde.widgets.blocks.dots import MOST_DOTS
 from xspde.widgets.blocks.maps import Contents
 from xspde.widgets.blocks.rasters import Dots, as_dots, as_raster, over_region, pixel_positions
@@ -22,8 +24,9 @@ if TYPE_CHECKING:
 _MESH_PIXELS = 900  # along the longer side; with fewer, small triangles run together
 
 
-def title_of(words: str, field: xr.DataArray, data: Prepared, time: str) -> str:
+def title_of(words: str, field: xr.DataArray, data: Prepared, step: int) -> str:
     """With the unit, the time, and the label of any other dimension, whose first is shown."""
+    time = "" if data.times is None else data.times.labels[step]
     parts = [style.caption(words, {"units": field.attrs.get("units")}), time]
     parts += [
         f"{dim} {field[dim].values.flat[0]}" for dim in data.other_dims if dim in field.coords
@@ -38,26 +41,28 @@ def field_contents(
     source: xr.Dataset,
     colour_map: str = style.MEAN,
     stations: Dots | None = None,
+    measured: Array | None = None,
 ) -> Contents:
-    """A field whose coordinates are in `source`: as an image under the stations, or as dots."""
+    """A field whose coordinates are in `source`: as an image under the stations, or as dots.
+
+    The colours span what was `measured`.
+    """
     x, y = region.coordinates(source)
     if x.dims == y.dims:
         stations = None  # they would hide the field, which lies at the same places
         if x.ndim == 1:
             dots = as_dots(region, field, source)
             if len(dots) <= MOST_DOTS:
-                return Contents(title, None, colour_limits(dots.values), colour_map, dots)
+                return Contents(title, None, colour_limits(dots.values, measured), colour_map, dots)
     raster = as_raster(region, field, source)
-    limits = colour_limits(raster.values, None if stations is None else stations.values)
-    return Contents(title, raster, limits, colour_map, stations)
+    return Contents(title, raster, colour_limits(raster.values, measured), colour_map, stations)
 
 
-def stations_of(region: Region, measured: xr.DataArray, source: xr.Dataset) -> Dots | None:
-    """The measurements as dots, or None if the data are a grid or too many to show."""
-    if region.gridded or region.ds[region.x.name].ndim != 1:
+def dots_of(region: Region, rows: pd.DataFrame) -> Dots | None:
+    """Observations as dots, or None if the data are a grid or too many to show."""
+    if region.gridded or region.ds[region.x.name].ndim != 1 or len(rows) > MOST_DOTS:
         return None
-    dots = as_dots(region, measured, source)
-    return dots if len(dots) <= MOST_DOTS else None
+    return Dots.of(rows)
 
 
 def mesh_contents(region: Region, mesh: Mesh) -> Contents:

@@ -1,64 +1,70 @@
 """The choices about the model: the variables, the covariates, and the options under Advanced."""
 
-from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.data import columns
-from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.pages.controls import Choices
-from xspde.widgets.work.job import Settings
 from xspde.widgets.work.options import OF_A_VARIABLE, OF_THE_MODEL, Option, words_for
+from xspde.widgets.work.settings import LEFT_OPEN
+from xspde.widgets.work.state import Workbench
 
-_LEFT_OPEN = "Automatic"
-_NO_COLUMN = "None"
+
+class Variables(Choices):
+    """The ticks of what is to be mapped, which two pages have."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(
+            "Variables",
+            "What is to be mapped",
+            lambda names: bench.choose(replace(bench.settings, variables=names)),
+        )
+        self._bench = bench
+
+    def follow(self) -> None:
+        self.show(self._bench.data.variables, self._bench.settings.variables)
 
 
 class OptionMenu(w.Dropdown):
-    """One option. Its first entry leaves the option out of the call."""
+    """One option of the model, or of the variable `name`. Its first entry leaves it open."""
 
-    def __init__(self, option: Option, column_names: list[str]) -> None:
-        self.option = option
-        self._values = dict(option.choices)
+    def __init__(self, bench: Workbench, option: Option, name: str | None = None) -> None:
+        self._bench, self._option, self._name = bench, option, name
+        self._guard = layout.Guard()
+        self._values = {"Automatic" if option.choices else "None": LEFT_OPEN, **option.choices}
         if option.takes_column:
-            self._values |= {f"Column {name}": name for name in column_names}
-        first = _LEFT_OPEN if option.choices else _NO_COLUMN
+            self._values |= {f"Column {own}": own for own in bench.data.companions if own != name}
         super().__init__(
-            description=option.label,
-            tooltip=option.tip,
-            options=[first, *self._values],
-            **layout.FIELD,
+            description=option.label, tooltip=option.tip, options=list(self._values), **layout.FIELD
         )
+        self.follow()
+        self._guard.watch(self, self._chosen)
 
-    @property
-    def is_set(self) -> bool:
-        return bool(self.index)
+    def follow(self) -> None:
+        settings, option = self._bench.settings, self._option
+        value = settings.option(option.keyword, self._name)
+        words = words_for(option, value) or f"Column {value}"
+        with self._guard.quietly():
+            self.value = self.options[0] if value is LEFT_OPEN else words
+        self.disabled = not settings.applies(option, self._bench.data)
 
-    @property
-    def setting(self) -> object:
-        return self._values[self.value]
-
-    def adopt(self, settings: Mapping[str, object], key: str) -> None:
-        """Show `settings[key]`, or the first entry if there is no such choice."""
-        words = None
-        if key in settings:
-            words = words_for(self.option, settings[key]) or f"Column {settings[key]}"
-        self.value = words if words in self._values else self.options[0]
+    def _chosen(self) -> None:
+        settings, value = self._bench.settings, self._values[self.value]
+        self._bench.choose(settings.with_option(self._option.keyword, value, self._name))
 
 
 class Form(w.VBox):
-    """`variables` is placed by the workbench, because two of its pages show it."""
+    """It shows the workbench's settings, and changes them."""
 
-    def __init__(self, changed: Callable[[], None]) -> None:
-        self._changed = changed
+    def __init__(self, bench: Workbench) -> None:
+        self._bench = bench
         self._guard = layout.Guard()
-        self._data: Prepared | None = None
-        self.variables = Choices("Variables", "What is to be mapped", self._variables_changed)
+        self.variables = Variables(bench)
         self.covariates = Choices(
             "Covariates",
             "What is known everywhere and helps to predict it, such as elevation",
-            self._choice_changed,
+            lambda names: bench.choose(replace(bench.settings, covariates=names)),
         )
         self.search = layout.checkbox(
             "Let the data choose whatever is automatic",
@@ -66,80 +72,38 @@ class Form(w.VBox):
             tip="Tries several models and keeps the best. Untick it for one quick fit with the "
             "usual defaults.",
         )
-        self.menus = {option.keyword: OptionMenu(option, []) for option in OF_THE_MODEL}
+        self.menus = {option.keyword: OptionMenu(bench, option) for option in OF_THE_MODEL}
         self.variable_menus: dict[str, dict[str, OptionMenu]] = {}
+        self._columns: list[str] = []
         self._variables_box = w.VBox()
         advanced = w.VBox([self.search, layout.fields(*self.menus.values()), self._variables_box])
-        super().__init__([self.covariates, w.Accordion([advanced], titles=["Advanced"])])
-        for control in (self.search, *self.menus.values()):
-            self._guard.watch(control, self._choice_changed)
-
-    @property
-    def settings(self) -> Settings:
-        of_a_variable: dict[str, dict[str, object]] = {}
-        for name, menus in self.variable_menus.items():
-            for keyword, menu in menus.items():
-                if menu.is_set:
-                    of_a_variable.setdefault(keyword, {})[name] = menu.setting
-        return Settings(
-            variables=tuple(self.variables.value),
-            covariates=tuple(self.covariates.value),
-            search=self.search.value,
-            of_the_model={
-                keyword: menu.setting
-                for keyword, menu in self.menus.items()
-                if menu.is_set and self._applies(menu.option)
-            },
-            of_a_variable=of_a_variable,
+        folder = w.Accordion([advanced], titles=["Advanced"])
+        super().__init__([self.variables, self.covariates, folder])
+        self._guard.watch(
+            self.search, lambda: bench.choose(replace(bench.settings, search=self.search.value))
         )
 
-    def use(self, data: Prepared, settings: Settings | None) -> None:
-        """Offer the columns of these data, and set what still applies of some settings.
-
-        Without any, or if none of their variables is left, the likeliest variables are ticked.
-        """
-        self._data = data
-        variables = data.variables
-        settings = settings or Settings()
-        ticked = [name for name in settings.variables if name in variables]
-        self.variables.offer(variables, ticked or columns.likely_variables(data.ds, variables))
-        self.covariates.offer(data.possible_covariates, settings.covariates)
+    def follow(self) -> None:
+        data, settings = self._bench.data, self._bench.settings
+        self.variables.follow()
+        self.covariates.show(data.possible_covariates, settings.covariates)
         with self._guard.quietly():
             self.search.value = settings.search
-            for keyword, menu in self.menus.items():
-                menu.adopt(settings.of_the_model, keyword)
-        self._make_variable_menus(settings)
-        self._reveal()
+        if (tuple(self.variable_menus), self._columns) != (settings.variables, data.companions):
+            self._make_variable_menus()
+        for menus in (self.menus, *self.variable_menus.values()):
+            for menu in menus.values():
+                menu.follow()
 
-    def _applies(self, option: Option) -> bool:
-        if option.needs == "times":
-            return self._data is not None and self._data.has_replicates
-        if option.needs == "variables":
-            return len(self.variables.value) > 1
-        return option.keyword != "mean" or not self.covariates.value
-
-    def _reveal(self) -> None:
-        for menu in self.menus.values():
-            menu.disabled = not self._applies(menu.option)
-
-    def _make_variable_menus(self, settings: Settings) -> None:
-        column_names = [] if self._data is None else self._data.companions
-        self.variable_menus = {}
-        boxes = []
-        for name in self.variables.value:
-            others = [own for own in column_names if own != name]
-            menus = {option.keyword: OptionMenu(option, others) for option in OF_A_VARIABLE}
-            for keyword, menu in menus.items():
-                menu.adopt(settings.of_a_variable.get(keyword, {}), name)
-                self._guard.watch(menu, self._choice_changed)
-            self.variable_menus[name] = menus
-            boxes.append(w.VBox([layout.heading(name), layout.fields(*menus.values())]))
+    def _make_variable_menus(self) -> None:
+        bench = self._bench
+        self._columns = bench.data.companions
+        self.variable_menus = {
+            name: {option.keyword: OptionMenu(bench, option, name) for option in OF_A_VARIABLE}
+            for name in bench.settings.variables
+        }
+        boxes = [
+            w.VBox([layout.heading(name), layout.fields(*menus.values())])
+            for name, menus in self.variable_menus.items()
+        ]
         layout.refill(self._variables_box, boxes)
-
-    def _variables_changed(self) -> None:
-        self._make_variable_menus(self.settings)
-        self._choice_changed()
-
-    def _choice_changed(self) -> None:
-        self._reveal()
-        self._changed()

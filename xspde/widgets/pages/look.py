@@ -1,6 +1,7 @@
 """The second step: to look at the data before any fit."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 
 import ipywidgets as w
@@ -9,20 +10,26 @@ import xarray as xr
 
 from xspde.common import Array, collected_warnings
 from xspde.plotting import style
+from xspde.plotting.colours import colour_limits
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series, thinned
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.maps import Map
+from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.data.recipe import Prepared
+from xspde.widgets.digits import number
 from xspde.widgets.pages.controls import TimeBar
-from xspde.widgets.pages.fields import field_contents, title_of
+from xspde.widgets.pages.fields import dots_of, field_contents, title_of
+from xspde.widgets.pages.form import Variables
 from xspde.widgets.pages.page import Page
+from xspde.widgets.pages.stage import Stage
+from xspde.widgets.work.observations import as_given, at_step, limits_remark
+from xspde.widgets.work.state import Workbench
+from xspde.widgets.work.viewing import MAP
 from xspde.widgets.work.wording import all_in_words
 
-_MAP = "Map"
 _HINTS = {
-    _MAP: "Look for sites in the wrong place, and for values unlike their neighbours.",
+    MAP: "Look for sites in the wrong place, and for values unlike their neighbours. Click one "
+    "to drop it.",
     "Histograms": "A long tail to the right calls for a logarithm, and a lone bar may be an error. "
     "Fit chooses the transform by itself.",
     "Scatter": "Variables that rise or fall together help to map one another.",
@@ -38,89 +45,90 @@ _MOST_PAIRS = 300_000
 class LookPage(Page):
     """Maps, histograms, scatter plots and variograms of the ticked variables."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._data: Prepared | None = None
-        self._names: Sequence[str] = ()
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(bench)
         self.view = layout.switch(*_HINTS)
         self.logs = layout.checkbox("Logarithms", tip="Of the variables that are always positive")
-        self.time = TimeBar(self._refresh)
+        self.variables = Variables(bench)
+        self.time = TimeBar(lambda label: bench.look(time=label))
+        self.stage = Stage(bench)
         self._hint = w.HTML()
-        self._atlas: Atlas | None = None
         self._charts = Charts(340, 250)
-        self._stage = w.VBox()
+        self._main, self._tools = w.VBox(), w.VBox()
         self._latest = Latest(self._plan_plots, self._show_plots, self._fail)
-        self.children = [layout.row(self.view, self.logs), self._hint, self.notice, self._stage]
-        layout.on_change(self.view, self._refresh)
-        layout.on_change(self.logs, self._refresh)
+        side = (self.variables, self._tools, self._hint, self.notice)
+        self.children = [layout.row(self.view, self.logs, self.time), layout.beside(self._main, *side)]
+        self._guard.watch(self.view, lambda: bench.look(look=self.view.value))
+        self._guard.watch(self.logs, lambda: bench.look(logs=self.logs.value))
 
-    def show(self, data: Prepared, names: Sequence[str]) -> None:
-        """Turn to these variables of data that have a region."""
-        assert data.region is not None
-        if data is not self._data:
-            self._data = data
-            self.time.use(data.times)
-            self._stage.children = []
-            if self._atlas is not None:
-                layout.dispose(self._atlas)
-            self._atlas = Atlas(data.region, box=data.box)
-        self._names = names
-        self._refresh()
+    def show(self) -> None:
+        data, viewing = self._bench.data, self._bench.viewing
+        names, step = self._bench.settings.variables, viewing.step(data.times)
+        with self._guard.quietly():
+            self.view.value, self.logs.value = viewing.look, viewing.logs
+        self.variables.follow()
+        self.time.show(data.times if viewing.look == MAP else None, step)
+        self._hint.value = layout.hint_html(_HINTS[viewing.look])
+        if self._is_new(data, names, viewing.look, viewing.logs, step):
+            self._latest.cancel()
+            self._clear()
+            self.notice.remark([line for name in names for line in limits_remark(data, name)])
+            has_maps = bool(names) and viewing.look == MAP
+            self._tools.children = [self.stage.tools, self.stage.drops] if has_maps else []
+            self._main.children = [self.stage] if has_maps else []
+            if has_maps:
+                self.stage.draw(data, [_map(data, name, viewing.logs, step) for name in names])
+            elif names:
+                self.status = "Computing…"
+                self._latest.request()
+            else:
+                self.notice.say("Tick a variable to see it.")
+        self.stage.follow_pin(names, step)
 
     def views(self) -> Sequence[Map | Chart]:
         self._latest.flush()
-        if self.view.value != _MAP:
-            return self._charts.charts
-        return [] if self._atlas is None else self._atlas.maps
-
-    def _refresh(self) -> None:
-        self._hint.value = layout.hint_html(_HINTS[self.view.value])
-        self._latest.cancel()
-        self.notice.say()
-        self.notice.remark([])
-        if self._data is None or not self._names:
-            self._stage.children = []
-            self.notice.say("Tick a variable to see it.")
-        elif self.view.value == _MAP:
-            self._show_maps(self._data)
-        else:
-            self._stage.children = []
-            self._latest.request()
-
-    def _show_maps(self, data: Prepared) -> None:
-        assert data.region is not None and self._atlas is not None
-        step = self.time.step
-        now = data.ds if data.times is None else data.times.select(data.ds, range(step, step + 1))
-        contents = []
-        for name in self._names:
-            words, field = _scaled(data.ds, name, self.logs.value, now)
-            title = title_of(words, field, data, self.time.label)
-            own = field_contents(title, data.region, field, now)
-            contents.append(own.with_outline(data.outline))
-        self._atlas.show(contents)
-        self._stage.children = [self.time, self._atlas]
+        return self.stage.maps if self._bench.viewing.look == MAP else self._charts.charts
 
     def _plan_plots(self) -> Callable[[], tuple[list[Plot], list[str]]]:
-        data, names, logs = self._data, self._names, self.logs.value
-        assert data is not None
+        data, names = self._bench.data, self._bench.settings.variables
+        viewing = self._bench.viewing
         plotters = {"Histograms": histograms, "Scatter": scatters, "Variograms": variograms}
-        plotter = plotters[self.view.value]
 
         def plot() -> tuple[list[Plot], list[str]]:
             with collected_warnings() as remarks:
-                return plotter(data, names, logs), remarks
+                plots = plotters[viewing.look](data, names, viewing.logs)
+            limits = [line for name in names for line in limits_remark(data, name)]
+            if limits:
+                limits.append("The charts take the limits for values.")
+            return plots, [*limits, *all_in_words(remarks)]
 
         return plot
 
     def _show_plots(self, made: tuple[list[Plot], list[str]]) -> None:
         plots, remarks = made
+        self._clear()
         self._charts.show(plots)
-        self._stage.children = [self._charts]
-        self.notice.remark(all_in_words(remarks))
+        self._main.children = [self._charts]
+        self.notice.remark(remarks)
+        is_cut = len(self._bench.settings.variables) > _MOST_PAIRED
         if not plots:
             self.notice.say("Tick two variables that were measured at the same places.")
-        elif len(self._names) > _MOST_PAIRED and self.view.value != "Histograms":
+        elif is_cut and self._bench.viewing.look != "Histograms":
             self.notice.say(f"These are of the first {_MOST_PAIRED} variables.")
+
+
+def _map(data: Prepared, name: str, logs: bool, step: int) -> Contents:
+    assert data.region is not None
+    now = data.ds if data.times is None else data.times.select(data.ds, range(step, step + 1))
+    words, field = _scaled(data.ds, name, logs, now)
+    contents = field_contents(title_of(words, field, data, step), data.region, field, now)
+    if contents.stations is None:
+        return contents
+    rows = at_step(as_given(data, name), step)
+    if words != name:
+        rows = rows.assign(value=np.log10(rows.value))
+    limits = colour_limits(None, rows.value.to_numpy(float))
+    return replace(contents, stations=dots_of(data.region, rows), limits=limits)
 
 
 def histograms(data: Prepared, names: Sequence[str], logs: bool) -> list[Plot]:
@@ -133,7 +141,7 @@ def histograms(data: Prepared, names: Sequence[str], logs: bool) -> list[Plot]:
         steps = Series(np.repeat(edges, 2), np.concatenate([[0], np.repeat(counts, 2), [0]]))
         title = f"{words}: {len(values):,} values"
         if len(values):
-            title += f", median {layout.number(np.median(values))}"
+            title += f", median {number(np.median(values))}"
         plots.append(Plot(title, (_caption(words, field), "count"), curve=steps, area=steps))
     return plots
 

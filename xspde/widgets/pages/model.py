@@ -1,65 +1,110 @@
 """The third step: the form, what the fit found and why, and the fits so far."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.notice import Notice
+from xspde.widgets.messages import REFUSALS
 from xspde.widgets.pages.form import Form
 from xspde.widgets.pages.page import Page
 from xspde.widgets.work.job import Results
-from xspde.widgets.work.scores import WHOLE_SITES
-from xspde.widgets.work.wording import all_in_words, in_words
+from xspde.widgets.work.observations import limits_remark
+from xspde.widgets.work.settings import LEFT_OPEN
+from xspde.widgets.work.state import Workbench
+from xspde.widgets.work.viewing import WHOLE_SITES
+from xspde.widgets.work.wording import all_in_words, with_controls
 
-_HEAD = ["Fit", "Choices", "Variable", "RMSE", "CRPS", "Inside 95%", "AIC"]
+_HEAD = ["Fit", "Data", "Choices", "Variable", "RMSE", "CRPS", "Inside 95%", "AIC"]
 _ON_SCORES = (
     "The scores are from leaving out whole sites. A lower RMSE or CRPS is better, and so is a "
-    "lower AIC among fits of the same values."
+    "lower AIC. They compare only among fits of the same values."
 )
 
 
 class ModelPage(Page):
-    """`returned` is told the earlier results that a user asks for."""
+    """The form, the history, and the parameters of the fit that is shown."""
 
-    def __init__(self, form: Form, returned: Callable[[Results], None]) -> None:
-        super().__init__()
-        self._returned = returned
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(bench)
+        self.form = Form(bench)
+        self._explanation = Notice()
+        self._title = w.HTML()
         self._parameters = w.HTML()
-        self._found = w.VBox([layout.heading("What the fit found"), self.notice, self._parameters])
+        self._found = w.VBox([self._title, self._explanation, self._parameters])
         self._scores = w.HTML()
         self._buttons = layout.row()
         self._history = w.VBox(
             [layout.heading("History"), self._scores, self._buttons, layout.hint(_ON_SCORES)]
         )
+        self._scoring = Latest(self._plan_scores, lambda _: self._show_scores(), self._fail)
         hint = layout.hint("Tick what to map, and press “Fit”. The rest is chosen from the data.")
-        self.children = [form, hint, self._history, self._found]
-        self.show(None, {})
+        self.children = [self.form, self.notice, hint, self._history, self._found]
 
-    def show(self, results: Results | None, history: dict[int, Results]) -> None:
-        """Describe the results, among the numbered ones of the history."""
+    def show(self) -> None:
+        bench, results = self._bench, self._bench.shown
+        self.form.follow()
+        self.notice.say(*self._on_the_choices())
+        if not self._is_new(results, *bench.history):
+            return
         layout.set_visible(self._found, results is not None)
-        layout.set_visible(self._history, bool(history))
-        self._scores.value = layout.table(
-            _HEAD,
-            [row for number, own in history.items() for row in _rows(number, own, own is results)],
-        )
-        buttons = [
-            layout.button(f"Return to fit {number}", partial(self._returned, own))
-            for number, own in history.items()
-        ]
-        layout.refill(self._buttons, buttons)
-        self.notice.say(*([] if results is None else explanation(results)))
-        self.notice.remark([] if results is None else all_in_words(results.remarks))
-        self._parameters.value = "" if results is None else _parameter_table(results)
+        layout.set_visible(self._history, bool(bench.history))
+        self._show_scores()
+        layout.refill(self._buttons, [self._buttons_of(number) for number in bench.history])
+        if results is not None:
+            self._title.value = f"<b>What fit {bench.number_of(results)} found</b>"
+            explain(results, self._explanation)
+            self._parameters.value = _parameter_table(results)
+            self._scoring.request()
+
+    def _on_the_choices(self) -> list[str]:
+        data, settings = self._bench.data, self._bench.settings
+        lines = []
+        for name in settings.variables:
+            limits = limits_remark(data, name)
+            if limits and settings.option("censored", name) is LEFT_OPEN:
+                lines.append(f"{limits[0]} The fit allows for that.")
+        grid = data.covariates
+        if grid is not None and not set(grid.names) & set(settings.covariates):
+            lines.append(f"The covariate grid is not used. Tick any of {', '.join(grid.names)}.")
+        return lines
+
+    def _buttons_of(self, number: int) -> w.HBox:
+        bench = self._bench
+        back = layout.button(f"Return to fit {number}", partial(bench.return_to, number))
+        tip = f"Forget fit {number}, which frees its memory"
+        forget = layout.button("✕", partial(bench.forget, number), tip=tip)
+        forget.disabled = bench.history[number] is bench.shown
+        return w.HBox([back, forget], layout={"margin": "0 12px 0 0"})
+
+    def _plan_scores(self) -> Callable[[], None]:
+        history = list(self._bench.history.values())
+
+        def score() -> None:
+            for results in history:
+                with suppress(*REFUSALS):  # the Check page gives the reason
+                    results.check(WHOLE_SITES)
+
+        return score
+
+    def _show_scores(self) -> None:
+        history, shown = self._bench.history, self._bench.shown
+        rows = [row for number, own in history.items() for row in _rows(number, own, own is shown)]
+        self._scores.value = layout.table(_HEAD, rows)
 
 
-def explanation(results: Results) -> list[str]:
-    """Why the model is what it is, and whether its estimation ended well."""
+def explain(results: Results, notice: Notice) -> None:
+    """Say why the model is what it is, whether its estimation ended well, and what to know."""
     fit = results.fit
     reasons = fit.explanation or "One model was fitted, with no search."
     ending = [] if fit.converged else ["The fit did not converge, so treat it with care."]
-    return [in_words(reasons.replace("autofit", "The search", 1)), *ending]
+    words = with_controls(reasons.replace("autofit", "The search", 1))
+    notice.say(words, *ending, kind="good" if fit.converged else "warning")
+    notice.remark(all_in_words(results.remarks))
 
 
 def _rows(number: int, results: Results, is_shown: bool) -> list[Sequence[str]]:
@@ -75,10 +120,11 @@ def _rows(number: int, results: Results, is_shown: bool) -> list[Sequence[str]]:
                 f"{own['coverage'].item():.0%}",
             ]
         if rows:
-            rows.append(["", "", name, *scores, ""])
+            rows.append(["", "", "", name, *scores, ""])
         else:
             label = f"{number} (shown)" if is_shown else str(number)
-            rows.append([label, results.job.describe(), name, *scores, f"{results.fit.aic:,.1f}"])
+            job, aic = results.job, f"{results.fit.aic:,.1f}"
+            rows.append([label, job.data.recipe.title, job.describe(), name, *scores, aic])
     return rows
 
 

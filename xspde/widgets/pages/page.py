@@ -3,25 +3,69 @@
 from collections.abc import Sequence
 
 import ipywidgets as w
+import traitlets
 
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import Chart
 from xspde.widgets.blocks.maps import Map
-from xspde.widgets.blocks.notice import Notice, error_text
+from xspde.widgets.blocks.notice import Notice
+from xspde.widgets.messages import error_text
+from xspde.widgets.work.job import Results
+from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.wording import in_words
 
 
 class Page(w.VBox):
-    """A subclass places `notice` among its children."""
+    """It shows the workbench and sends it the user's acts, and holds no choice of its own.
 
-    def __init__(self) -> None:
+    A subclass places `notice` among its children. `status` says what it is busy with.
+    """
+
+    status = traitlets.Unicode()
+
+    def __init__(self, bench: Workbench) -> None:
         super().__init__()
         self.notice = Notice()
+        self._bench = bench
         self._guard = layout.Guard()
+        self._causes: tuple[object, ...] | None = None
+
+    @property
+    def message(self) -> str:
+        """What it is saying."""
+        return self.notice.text
+
+    def show(self) -> None:
+        """Catch up with the workbench. This follows every act while the page is open."""
+
+    def refresh(self, was_closed: bool) -> None:
+        """`show`, with any error in words. A page that was closed takes nothing as up to date."""
+        if was_closed:
+            self._causes = None
+        try:
+            self.show()
+        except Exception as error:  # nothing else would ever show it
+            self._fail(error)
 
     def views(self) -> Sequence[Map | Chart]:
         """What it draws, brought up to date, for a viewer that cannot run widgets."""
         return []
 
+    @property
+    def _results(self) -> Results:
+        assert self._bench.shown is not None, "the page opens only with a fit"
+        return self._bench.shown
+
+    def _is_new(self, *causes: object) -> bool:
+        """Whether what the slow part of the page depends on has changed since the last call."""
+        is_new, self._causes = causes != self._causes, causes
+        return is_new
+
+    def _clear(self) -> None:
+        self.status = ""
+        self.notice.say()
+        self.notice.remark([])
+
     def _fail(self, error: Exception) -> None:
+        self.status = ""
         self.notice.say(in_words(error_text(error)), kind="error")

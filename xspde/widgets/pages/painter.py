@@ -1,43 +1,43 @@
 """From a fit's layers to what its maps show. It touches no widget, so any thread may run it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.plotting import style
-from xspde.widgets.blocks.colours import Limits
+from xspde.plotting.colours import Limits
 from xspde.widgets.blocks.maps import Contents
-from xspde.widgets.blocks.rasters import Dots, as_raster
-from xspde.widgets.pages.fields import field_contents, mesh_contents, stations_of, title_of
+from xspde.widgets.pages.fields import dots_of, field_contents, mesh_contents, title_of
+from xspde.widgets.region import Pointer
 from xspde.widgets.work.layers import Layers, View
+from xspde.widgets.work.observations import at_step
+from xspde.widgets.work.readings import Reading, subject_of
 
 CHANCE_COLOURS = "YlOrRd"
 
 
 @dataclass(frozen=True, eq=False)
 class Painter:
-    """`time` is the view's step in words."""
+    """Each method gives the maps of one layer."""
 
     layers: Layers
     view: View
-    time: str
-    shows_stations: bool
+    shows_sites: bool
 
     def means(self) -> list[Contents]:
         maps = self.layers.compute(self.view)
-        contents = []
-        for name in self._names:
-            own = self._paint(f"{name}, prediction", maps, name, style.MEAN, self._stations(name))
-            if own.raster is not None:
-                spread = as_raster(self.layers.results.job.region, maps[f"{name}_sd"], maps)
-                own = replace(own, spread=spread)
-            contents.append(own)
-        return contents
+        return [
+            replace(self._with_values("prediction", maps, name), reader=self._reader(name))
+            for name in self._names
+        ]
 
     def sds(self) -> list[Contents]:
         maps = self.layers.compute(self.view)
         return [
-            self._paint(f"{name}, sd", maps, f"{name}_sd", style.SPREAD, self._sites(name))
+            self._with_sites(f"{self._subject(name)}, sd", maps, name, "sd", style.SPREAD)
             for name in self._names
         ]
 
@@ -45,20 +45,16 @@ class Painter:
         assert self.view.limit is not None
         name, threshold, _ = self.view.limit
         maps = self.layers.compute(self.view)
-        layer = f"{name}_exceedance"
-        maps = maps.assign({layer: maps[layer].drop_attrs(deep=False)})
         words = style.caption(
-            f"Chance of {name} above {threshold:.10g}", {"units": maps[name].attrs.get("units")}
+            f"Chance of {self._subject(name)} above {threshold:.10g}",
+            {"units": maps[name].attrs.get("units")},
         )
-        own = self._paint(words, maps, layer, CHANCE_COLOURS, self._sites(name))
+        own = self._with_sites(words, maps, name, "exceedance", CHANCE_COLOURS)
         return [replace(own, limits=Limits(0, 1))]
 
     def draws(self, seed: int) -> list[Contents]:
         fields = self.layers.draw(self.view.step, seed)
-        return [
-            self._paint(f"{name}, a draw", fields, name, style.MEAN, self._stations(name))
-            for name in self._names
-        ]
+        return [self._with_values("a draw", fields, name) for name in self._names]
 
     def meshes(self) -> list[Contents]:
         """One for each scale."""
@@ -73,24 +69,44 @@ class Painter:
     def _names(self) -> tuple[str, ...]:
         return self.layers.results.fit.variables
 
-    def _paint(
-        self, words: str, maps: xr.Dataset, layer: str, colour_map: str, stations: Dots | None
+    def _subject(self, name: str) -> str:
+        return subject_of(self.layers.results, name, self.layers.compute(self.view))
+
+    def _reader(self, name: str) -> Callable[[Pointer], str]:
+        return lambda pointer: Reading.at(self.layers, self.view, pointer).brief(name)
+
+    def _title(self, words: str, field: xr.DataArray) -> str:
+        return title_of(words, field, self.layers.results.job.data, self.view.step)
+
+    def _with_values(self, words: str, maps: xr.Dataset, name: str) -> Contents:
+        """A map on the scale of the measurements, which lie on top in the same colours."""
+        results, rows = self.layers.results, self._sites(name)
+        region = results.job.region
+        now = at_step(results.observations[name], self.view.step)
+        return field_contents(
+            self._title(f"{self._subject(name)}, {words}", maps[name]),
+            region,
+            maps[name],
+            maps,
+            stations=dots_of(region, rows) if self.shows_sites else None,
+            measured=now.value[~now.is_set_aside].to_numpy(float),
+        )
+
+    def _with_sites(
+        self, words: str, maps: xr.Dataset, name: str, layer: str, colour_map: str
     ) -> Contents:
-        job = self.layers.results.job
-        title = title_of(words, maps[layer], job.data, self.time)
-        return field_contents(title, job.region, maps[layer], maps, colour_map, stations)
+        """A map on a scale of its own, with the measured sites as plain dots."""
+        region, field = self.layers.results.job.region, maps[f"{name}_{layer}"]
+        rows = at_step(self.layers.results.observations[name], self.view.step)
+        sites = dots_of(region, rows[["east", "north"]]) if self.shows_sites else None
+        own = field_contents(self._title(words, field), region, field, maps, colour_map, sites)
+        return replace(own, reader=self._reader(name))
 
-    def _stations(self, name: str) -> Dots | None:
-        """A variable's measurements at the view's time."""
-        job, step = self.layers.results.job, self.view.step
-        if not self.shows_stations:
-            return None
-        times, now = job.data.times, job.data.ds
-        if times is not None:
-            now = times.select(now, range(step, step + 1))
-        return stations_of(job.region, job.measured(name, now), now)
-
-    def _sites(self, name: str) -> Dots | None:
-        """The same, without their values."""
-        stations = self._stations(name)
-        return None if stations is None else Dots(stations.east, stations.north)
+    def _sites(self, name: str) -> pd.DataFrame:
+        """The measurements of the view's time, over the stations of a network that missed it."""
+        results = self.layers.results
+        rows = at_step(results.observations[name], self.view.step)
+        idle = results.networks[name].assign(value=np.nan, side=0, is_outlier=False)
+        both = pd.concat([idle, rows[idle.columns]]) if len(idle) else rows
+        is_hidden = both.value.isna() & both.duplicated(["east", "north"], keep=False)
+        return both[~is_hidden.to_numpy()]

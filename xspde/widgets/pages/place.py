@@ -1,144 +1,68 @@
-"""One place that was clicked on a map: its prediction and interval, and those through time."""
+"""The place that was clicked on a map: its prediction and interval, and those through time."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
 
 import ipywidgets as w
 import numpy as np
-import xarray as xr
 
-from xspde.common import Array, collected_warnings
-from xspde.plotting import style
-from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.maps import Pointer
 from xspde.widgets.blocks.notice import paragraph
 from xspde.widgets.data.times import Times
-from xspde.widgets.work.layers import Layers
+from xspde.widgets.work.readings import Reading, Record
 
-_LEVELS = [0.025, 0.975]
-_TICK_COUNT = 4
-
-
-class _Record(NamedTuple):
-    """A variable at one place. Each array has a value for every step, or NaN."""
-
-    name: str
-    caption: str
-    mean: Array
-    low: Array
-    high: Array
-    measured: Array
-
-
-class _Answer(NamedTuple):
-    where: str
-    times: Times | None
-    records: list[_Record]
+_TICK_COUNT = 3
 
 
 class Place(w.VBox):
-    """`pin` is the place that was asked for last, or None."""
+    """The page places `series`, the charts."""
 
     def __init__(self, fail: Callable[[Exception], None]) -> None:
-        self.pin: tuple[float, float] | None = None
-        self._work: Callable[[], _Answer] | None = None
-        self._answer: _Answer | None = None
-        self._step = 0
+        self.reading: Reading | None = None
+        self.series = Charts(320, 170)
         self._sentences = w.HTML()
         self._sentences.add_class("xspde-place")
-        self._charts = Charts(620, 230)
-        self._latest = Latest(self._plan, self._show, fail)
-        super().__init__([self._sentences, self._charts])
+        self._latest = Latest(self._plan, self.series.show, fail)
+        super().__init__([self._sentences])
 
-    def ask(self, layers: Layers, pointer: Pointer) -> None:
-        self.pin = (pointer.east, pointer.north)
-        self._work = partial(_answer, layers, pointer)
-        self._latest.request()
-
-    def turn_to(self, step: int) -> None:
-        """Tell of another time."""
-        self._step = step
-        if self._answer is not None:
-            self._sentences.value = paragraph(_sentences(self._answer, step), "info")
-
-    def clear(self) -> None:
-        self._latest.cancel()
-        self.pin = self._answer = self._work = None
-        self._sentences.value = ""
-        self._charts.show([])
+    def show(self, reading: Reading | None) -> None:
+        """Tell of a place, or of none. Its charts stay while only the time changes."""
+        before, self.reading = self.reading, reading
+        self._sentences.value = "" if reading is None else paragraph(reading.sentences(), "info")
+        if _subject(before) != _subject(reading):
+            self._latest.cancel()
+            self.series.show([])
+            if reading is not None:
+                self._latest.request()
 
     def charts(self) -> Sequence[Chart]:
         self._latest.flush()
-        return self._charts.charts
+        return self.series.charts
 
-    def _plan(self) -> Callable[[], _Answer]:
-        assert self._work is not None
-        return self._work
-
-    def _show(self, answer: _Answer) -> None:
-        self._answer = answer
-        self.turn_to(self._step)
-        times = answer.times
-        if times is not None and len(times) > 1:
-            self._charts.show([_plot(record, times, answer.where) for record in answer.records])
-
-
-def _answer(layers: Layers, pointer: Pointer) -> _Answer:
-    job, fit = layers.results.job, layers.results.fit
-    times = job.data.times
-    with collected_warnings():  # the maps gave them
-        found = fit.predict(layers.target.around(*pointer), quantiles=_LEVELS, progress=False)
-    site = job.region.nearest_site(pointer.east, pointer.north)
-    has_site = pointer.on_station or job.region.gridded
-
-    records = []
-    for name in fit.variables:
-        low, high = found[f"{name}_quantile"].transpose("quantile", ...)
-        mean, lows, highs = (_by_step(own, found, times) for own in (found[name], low, high))
-        measured = _by_step(job.measured(name, site), site, times)
-        caption = style.caption(name, {"units": found[name].attrs.get("units")})
-        shown = np.where(has_site, measured, np.nan)
-        records.append(_Record(name, caption, mean, lows, highs, shown))
-    east, north = (float(own.values.flat[0]) for own in job.region.coordinates(found))
-    return _Answer(job.region.describe(east, north), times, records)
-
-
-def _by_step(field: xr.DataArray, source: xr.Dataset, times: Times | None) -> Array:
-    """One place's values (steps,), of which the first is taken where a step has several."""
-    if times is None:
-        return field.values.ravel()[:1].astype(float)
-    steps = times.steps_of(source).variable.set_dims(field.sizes).values.ravel()
-    present, first = np.unique(steps, return_index=True)
-    values = np.full(len(times), np.nan)
-    values[present[present >= 0]] = field.values.ravel()[first[present >= 0]]
-    return values
-
-
-def _sentences(answer: _Answer, step: int) -> list[str]:
-    when = "" if answer.times is None else f", {answer.times.labels[step]}"
-    lines = [f"At {answer.where}{when}:"]
-    for record in answer.records:
-        if np.isnan(record.mean[step]):
-            lines.append(f"{record.caption} has no prediction.")
-            continue
-        mean, low, high = (
-            layout.number(own[step]) for own in (record.mean, record.low, record.high)
+    def _plan(self) -> Callable[[], list[Plot]]:
+        reading = self.reading
+        assert reading is not None
+        job, place = reading.layers.results.job, reading.spot.place
+        where, times = job.region.describe(place.east, place.north), job.data.times
+        return lambda: (
+            [] if times is None else [_plot(own, times, where) for own in reading.records().values()]
         )
-        lines.append(f"{record.caption} is {mean}, with a 95% interval from {low} to {high}.")
-    return lines
 
 
-def _plot(record: _Record, times: Times, where: str) -> Plot:
+def _subject(reading: Reading | None) -> object:
+    return reading and (reading.layers, reading.spot.place)
+
+
+def _plot(record: Record, times: Times, where: str) -> Plot:
     x = times.positions
     ticked = np.unique(np.linspace(0, len(x) - 1, 2 * _TICK_COUNT + 1).round().astype(int)[1::2])
+    measured = record.measured[record.measured.step >= 0]
+    of = "a measurement" if record.has_noise else "the true value"
     return Plot(
-        f"{record.name} at {where}, with its 95% interval",
-        ("", record.caption),
+        f"{record.caption} at {where}, with the 95% interval of {of}",
+        ("", ""),
         curve=Series(x, record.mean),
-        points=Series(x, record.measured),
+        points=Series(x[measured.step], measured.value.to_numpy()),
         area=Series(np.append(x, x[::-1]), np.append(record.low, record.high[::-1])),
         x_ticks={float(x[step]): times.labels[step] for step in ticked},
     )

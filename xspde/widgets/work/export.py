@@ -1,7 +1,8 @@
-"""The files to take away, and the Python that makes them."""
+"""The files to take away, and the Python that writes the same ones."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -9,22 +10,32 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.widgets.data.files import safe_name
+from xspde.common import collected_warnings, memory
+from xspde.widgets.data import files
 from xspde.widgets.data.sources import require
 from xspde.widgets.region import crs_names
-from xspde.widgets.script import RIOXARRAY, Script
+from xspde.widgets.script import RIOXARRAY, Script, arguments_code
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.layers import Limit, Mask
 from xspde.widgets.work.targets import Target
+from xspde.widgets.work.wording import all_in_words
 
 _MOST_CSV_ROWS = 2_000_000
+_MOST_LINKED_BYTES = 40e6  # more would stall the page
+_DOWNLOADS = "downloads"
+# Of each number, at the peak: the maps, a sorted copy, the writer's, and the file read back twice.
+_RASTER_BYTES = 5 * memory.NUMBER
+_TABLE_BYTES = 15 * memory.NUMBER  # a table has its coordinates too, and its text is longer
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# The byte order mark of "utf-8-sig" tells Excel the encoding.
+_CSV = {"index": False, "float_format": "%.9g", "encoding": "utf-8-sig"}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Order:
     """Which maps of some results are wanted."""
 
@@ -37,7 +48,7 @@ class Order:
     @property
     def script(self) -> Script:
         """The Python that makes `fit` and `maps`."""
-        arguments = ["target"]
+        arguments = ["target", "noise=None"]
         if self.mask.code is not None:
             arguments.append(f"mask={self.mask.code}")
         if self.limit is not None:
@@ -45,9 +56,21 @@ class Order:
         script = self.results.job.script + self.target.script(self.steps)
         return script.then(f"maps = fit.predict({', '.join(arguments)})")
 
-    def maps(self) -> xr.Dataset:
+    @property
+    def rows(self) -> int:
+        """How many values each layer has."""
+        if self.target.is_grid:
+            return math.prod(self.target.shape) * len(self.steps)
+        return sum(map(len, self.results.observations.values()))
+
+    def maps(self, bytes_each: int = _RASTER_BYTES) -> xr.Dataset:
+        """They are refused, before any is computed, if their files would not fit the memory."""
+        layers = 2 * len(self.results.fit.variables) + (self.limit is not None)
+        remedy = "Choose larger cells" + (", or one time." if len(self.steps) > 1 else ".")
+        memory.check(self.rows * layers * bytes_each, "These files", remedy)
+        at = self.target.at(self.steps)
         return self.results.fit.predict(
-            self.target.at(self.steps), exceed=self._exceed, mask=self.mask.value, progress=False
+            at, noise=None, exceed=self._exceed, mask=self.mask.value, progress=False
         )
 
     @property
@@ -56,14 +79,29 @@ class Order:
 
 
 class Parcel(NamedTuple):
-    """Files by their names, and the Python that writes them after that of the order."""
+    """Files by their names, and the Python that writes them after that of the order.
+
+    Files that are too large for a link lie in a `folder`, and their contents are left empty.
+    """
 
     files: dict[str, bytes]
-    script: Script = Script()
+    script: Script
     remarks: tuple[str, ...] = ()
+    folder: Path | None = None
 
 
-def geotiff(order: Order) -> Parcel:
+def pack(order: Order, name: str) -> Parcel:
+    """The files of one of the `FORMATS`."""
+    with collected_warnings() as remarks:
+        parcel = FORMATS[name].packer(order)
+    parcel = parcel._replace(remarks=(*parcel.remarks, *all_in_words(remarks)))
+    if sum(map(len, parcel.files.values())) <= _MOST_LINKED_BYTES:
+        return parcel
+    folder = files.keep(parcel.files, _DOWNLOADS)
+    return parcel._replace(files=dict.fromkeys(parcel.files, b""), folder=folder)
+
+
+def _geotiff(order: Order) -> Parcel:
     """A file for each layer, with north up and a band for each time."""
     if not order.target.is_grid:
         raise ValueError(
@@ -71,6 +109,45 @@ def geotiff(order: Order) -> Parcel:
             "on the Data page, or untick the covariates, and fit again."
         )
     require("rioxarray", "Writing a GeoTIFF")
+    region, times = order.results.job.region, order.results.job.data.times
+    rasters, parts, lines = _for_a_gis(order)
+    dated = ""
+    if times is not None:
+        ends = dict.fromkeys(times.labels[order.steps[end]] for end in (0, -1))
+        dated = "_" + "_to_".join(files.safe_name(end).replace("_", "-") for end in ends)
+    bands = None
+    if times is not None and times.name in rasters.dims:
+        bands = tuple(map(str, rasters[times.name].to_index()))
+        lines.append(f"bands = tuple(map(str, rasters[{times.name!r}].to_index()))")
+
+    written = {}
+    for name, stem in _distinct_safe_names(rasters).items():
+        layer = rasters[name].rio.write_nodata(math.nan)
+        lines.append(f"layer = rasters[{name!r}].rio.write_nodata(float('nan'))")
+        if bands is not None:
+            # rioxarray writes `long_name` as the descriptions of the bands, and the rest as tags.
+            tags = {"variable": layer.attrs.get("long_name", name), "time": dated.lstrip("_")}
+            layer = layer.assign_attrs(long_name=bands, **tags)
+            lines.append(f"layer = layer.assign_attrs({arguments_code('long_name=bands', **tags)})")
+        for number, part in enumerate(parts, start=1):
+            file = f"{stem}{dated}{f'_part{number}' if len(parts) > 1 else ''}.tif"
+            written[file] = _written(layer.isel(x=part).rio.to_raster, ".tif")
+            columns = f".isel(x=slice({part.start}, {part.stop}))" if len(parts) > 1 else ""
+            lines.append(f"layer{columns}.rio.to_raster({file!r})")
+
+    remarks = []
+    if region.crs is None:
+        remarks.append(
+            "The data have no coordinate system, so a GIS will not know where these lie. Choose "
+            "one on the Data page, and fit again."
+        )
+    if len(parts) > 1:
+        remarks.append("The map crosses the date line, so each layer has a file for either side.")
+    return Parcel(written, Script().then(*lines, needs=[RIOXARRAY]), tuple(remarks))
+
+
+def _for_a_gis(order: Order) -> tuple[xr.Dataset, list[slice], list[str]]:
+    """The maps on y and x with north up, their runs of adjoining columns, and the Python."""
     region = order.results.job.region
     east, north = region.names
     rasters = order.maps().sortby(north, ascending=False).transpose(..., north, east)
@@ -81,51 +158,73 @@ def geotiff(order: Order) -> Parcel:
         axes = {east: "x", north: "y"}
         rasters = rasters.rename(axes)
         lines.append(f"rasters = rasters.rename({axes!r})")
-    files = {}
-    for name, stem in _distinct_safe_names(rasters).items():
-        layer = rasters[name].rio.write_nodata(math.nan)
-        files[f"{stem}.tif"] = _written(layer.rio.to_raster, ".tif")
-        lines.append(
-            f"rasters[{name!r}].rio.write_nodata(float('nan')).rio.to_raster({f'{stem}.tif'!r})"
-        )
-    remarks = []
-    if region.crs is None:
-        remarks.append(
-            "The data have no coordinate system, so a GIS will not know where these lie. Choose "
-            "one on the Data page, and fit again."
-        )
-    times = order.results.job.data.times
-    if times is not None and len(order.steps) > 1:
-        first, last = (times.labels[order.steps[end]] for end in (0, -1))
-        remarks.append(f"The bands are the data's times in order, from {first} to {last}.")
-    return Parcel(files, Script().then(*lines, needs=[RIOXARRAY]), tuple(remarks))
+    if not region.in_degrees or abs(rasters.x).max() <= 180:
+        return rasters, [slice(0, rasters.sizes["x"])], lines
+
+    # The transform gives a part of one column its width.
+    step = abs(float(rasters.x[1] - rasters.x[0]))
+    rasters = rasters.rio.write_transform()
+    wrapped = ((rasters.x.astype(float) + 180) % 360 - 180).round(9)
+    rasters = rasters.assign_coords(x=wrapped).drop_duplicates("x").sortby("x")
+    lines += [
+        "rasters = rasters.rio.write_transform()",
+        "wrapped = ((rasters.x.astype(float) + 180) % 360 - 180).round(9)",
+        "rasters = rasters.assign_coords(x=wrapped).drop_duplicates('x').sortby('x')",
+    ]
+    breaks = np.flatnonzero(~np.isclose(np.diff(rasters.x), step, rtol=0.01)) + 1
+    edges = [0, *breaks.tolist(), rasters.sizes["x"]]
+    return rasters, list(itertools.starmap(slice, itertools.pairwise(edges))), lines
 
 
-def netcdf(order: Order) -> Parcel:
+def _netcdf(order: Order) -> Parcel:
     maps = order.maps()
     renamed = {name: safe for name, safe in _distinct_safe_names(maps).items() if safe != name}
     renaming = f".rename({renamed!r})" if renamed else ""
-    files = {"maps.nc": _written(maps.rename(renamed).to_netcdf, ".nc")}
-    return Parcel(files, Script().then(f"maps{renaming}.to_netcdf('maps.nc')"))
+    written = {"maps.nc": _written(maps.rename(renamed).to_netcdf, ".nc")}
+    return Parcel(written, Script().then(f"maps{renaming}.to_netcdf('maps.nc')"))
 
 
-def table(order: Order) -> Parcel:
+def _table(order: Order) -> Parcel:
     """The maps with a row for each cell that has a value."""
-    if order.target.is_grid and math.prod(order.target.shape) * len(order.steps) > _MOST_CSV_ROWS:
+    if order.target.is_grid and order.rows > _MOST_CSV_ROWS:
         raise ValueError(
             f"That table would have over {_MOST_CSV_ROWS:,} rows. Choose larger cells, one time, "
             "or NetCDF."
         )
-    maps = order.maps()
-    rows = maps.drop_vars(crs_names(maps)).to_dataframe().dropna(how="all", subset=list(maps))
-    return Parcel({"maps.csv": _csv(rows)})
+    maps, region = order.maps(_TABLE_BYTES), order.results.job.region
+    scalars = crs_names(maps)
+    rows = maps.drop_vars(scalars).to_dataframe().dropna(how="all", subset=list(maps)).reset_index()
+    script = Script().then(
+        f"rows = maps.drop_vars({scalars!r}).to_dataframe()",
+        "rows = rows.dropna(how='all', subset=list(maps)).reset_index()",
+    )
+    east, start = region.names[0], region.first_longitude
+    if start is not None and not rows[east].between(start, start + 360).all():
+        rows[east] = (rows[east] - start) % 360 + start
+        script = script.then(f"rows[{east!r}] = (rows[{east!r}] - {start!r}) % 360 + {start!r}")
+    table = _csv(rows, "maps.csv")
+    return table._replace(script=script + table.script)
 
 
-def stored_fit(order: Order) -> Parcel:
+def _stored_fit(order: Order) -> Parcel:
     """The fit, which `open_fit` reads, and its parameters as a table."""
     fit = order.results.fit
-    files = {"fit.nc": _written(fit.to_netcdf, ".nc"), "parameters.csv": _csv(fit.summary())}
-    return Parcel(files, Script().then("fit.to_netcdf('fit.nc')"))
+    table = _csv(fit.summary().reset_index(), "parameters.csv")
+    script = Script().then("fit.to_netcdf('fit.nc')", "rows = fit.summary().reset_index()")
+    return Parcel({"fit.nc": _written(fit.to_netcdf, ".nc"), **table.files}, script + table.script)
+
+
+class Format(NamedTuple):
+    packer: Callable[[Order], Parcel]
+    tip: str
+
+
+FORMATS = {
+    "GeoTIFF": Format(_geotiff, "A file for each layer, for QGIS or ArcGIS"),
+    "NetCDF": Format(_netcdf, "All the layers and times in one file"),
+    "CSV": Format(_table, "A row for each cell, for a spreadsheet"),
+    "The fit": Format(_stored_fit, "The model with its data, to open later, and its parameters"),
+}
 
 
 def _distinct_safe_names(maps: xr.Dataset) -> dict[Hashable, str]:
@@ -133,7 +232,7 @@ def _distinct_safe_names(maps: xr.Dataset) -> dict[Hashable, str]:
     taken = {str(name).lower() for name in maps.coords}
     names = {}
     for name in maps.data_vars:
-        safe = safe_name(str(name))
+        safe = files.safe_name(str(name))
         while safe.lower() in taken:
             safe += "_"
         taken.add(safe.lower())
@@ -148,14 +247,17 @@ def _written(write: Callable[[Path], object], suffix: str) -> bytes:
         return path.read_bytes()
 
 
-def _csv(rows: pd.DataFrame) -> bytes:
-    rows = rows.reset_index().rename(columns=_as_text)
-    text_columns = rows.select_dtypes(exclude=["number", "datetime", "bool"]).columns
-    rows[text_columns] = rows[text_columns].map(_as_text)
-    # The byte order mark of "utf-8-sig" tells Excel the encoding.
-    return str(rows.to_csv(index=False, float_format="%.9g")).encode("utf-8-sig")
-
-
-def _as_text(cell: object) -> object:
-    """Text that a spreadsheet will not take for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+def _csv(rows: pd.DataFrame, file: str) -> Parcel:
+    """The table that the script calls `rows`, with no text that a spreadsheet takes for a formula."""
+    cells = rows.select_dtypes(exclude=["number", "datetime", "bool"]).to_numpy().ravel()
+    quoted = {
+        text: f"'{text}"
+        for text in (*rows.columns, *pd.unique(cells))
+        if isinstance(text, str) and text.startswith(_FORMULA_STARTS)
+    }
+    script = Script()
+    if quoted:
+        rows = rows.rename(columns=quoted).replace(quoted)
+        script = script.then(f"quoted = {quoted!r}", "rows = rows.rename(columns=quoted).replace(quoted)")
+    content = _written(lambda path: rows.to_csv(path, **_CSV), ".csv")
+    return Parcel({file: content}, script.then(f"rows.to_csv({arguments_code(repr(file), **_CSV)})"))

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import operator
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 
+import pandas as pd
 import xarray as xr
 
 from xspde.common import collected_warnings
+from xspde.results.measured import Measured, measured
 from xspde.widgets.data.recipe import Prepared, Recipe
+from xspde.widgets.digits import count
 from xspde.widgets.region import Region
 from xspde.widgets.script import Script, arguments_code
-from xspde.widgets.work.options import BY_KEYWORD, SD_FOLLOWS_COVARIATES, words_for
+from xspde.widgets.work.observations import tabulate
+from xspde.widgets.work.options import SD_FOLLOWS_COVARIATES
+from xspde.widgets.work.settings import Settings
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
@@ -39,43 +47,6 @@ class StoppedError(Exception):
     """The user pressed Stop. The progress callback raises this from inside the fit."""
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The form. `search` lets `autofit` choose what the two kinds of options leave open."""
-
-    variables: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()
-    search: bool = True
-    of_the_model: Mapping[str, object] = field(default_factory=dict)
-    of_a_variable: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # by keyword
-
-    @property
-    def keywords(self) -> dict[str, object]:
-        """Those of `fit` that the user has set."""
-        keywords = {**self.of_a_variable, **self.of_the_model}
-        if self.covariates:
-            keywords["mean"] = list(self.covariates)
-        if keywords.get("varying") == SD_FOLLOWS_COVARIATES:
-            keywords["varying"] = {"sd": list(self.covariates)}
-        return keywords
-
-    def size_column(self, name: str) -> str | None:
-        """The column with a variable's effort or trials."""
-        columns = (self.of_a_variable.get(key, {}).get(name) for key in ("exposure", "trials"))
-        return next((str(column) for column in columns if column is not None), None)
-
-    def describe(self) -> str:
-        """In a few words, for a list of fits."""
-        parts = ["automatic" if self.search else "no search"]
-        if self.covariates:
-            parts.append(f"on {', '.join(self.covariates)}")
-        for keyword, value in self.of_the_model.items():
-            parts.append(_choice(keyword, value))
-        for keyword, values in self.of_a_variable.items():
-            parts += [f"{_choice(keyword, value)} for {name}" for name, value in values.items()]
-        return "; ".join(parts)
-
-
 @dataclass(frozen=True, eq=False)
 class Results:
     """A finished job. `checks` collects its cross-validations, by their folds."""
@@ -85,10 +56,45 @@ class Results:
     remarks: list[str]
     checks: dict[str, xr.Dataset] = field(default_factory=dict)
 
+    @cached_property
+    def observations(self) -> dict[str, pd.DataFrame]:
+        """Each variable's values as the fit took them, for one unit of any effort."""
+        return {name: self.tabulate(name) for name in self.fit.variables}
+
+    @cached_property
+    def networks(self) -> dict[str, pd.DataFrame]:
+        """The `east` and `north` of each variable's stations that were visited at several times."""
+        networks = {}
+        for name, rows in self.observations.items():
+            visits = rows[["east", "north", "step"]].drop_duplicates()[["east", "north"]]
+            networks[name] = visits[visits.duplicated()].drop_duplicates()
+        return networks
+
+    def tabulate(self, name: str, **more: xr.DataArray) -> pd.DataFrame:
+        """A variable's observations, with further columns that are shaped like them."""
+        own = self._measured[name]
+        columns = {"size": own.size, "side": own.side, "is_outlier": own.is_outlier, **more}
+        return tabulate(self.job.data, own.values, is_set_aside=own.is_set_aside, **columns)
+
+    def size_name(self, name: str) -> str | None:
+        """The column with a variable's effort or trials."""
+        return self._measured[name].size_name
+
+    @cached_property
+    def _measured(self) -> dict[str, Measured]:
+        return measured(self.fit)
+
+    def check(self, folds: str) -> xr.Dataset:
+        """The cross-validation with these folds, which is computed once."""
+        if folds not in self.checks:
+            with collected_warnings():  # those about the data came with the fit
+                self.checks[folds] = self.fit.cross_validate(folds, progress=False)
+        return self.checks[folds]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Data that can be fitted, and the form at one moment."""
+    """Data that can be fitted, and the settings at one moment."""
 
     data: Prepared
     settings: Settings
@@ -100,24 +106,22 @@ class Job:
 
     def matches(self, recipe: Recipe, settings: Settings) -> bool:
         """Whether these choices would make the same job."""
-        return (self.data.recipe, self.settings) == (recipe, settings)
+        in_force = (own.in_force(self.data) for own in (self.settings, settings))
+        return self.data.recipe == recipe and operator.eq(*in_force)
 
     def describe(self) -> str:
         """In a few words, for a list of fits."""
         recipe, times = self.data.recipe, self.data.times
-        parts = [self.settings.describe()]
+        parts = [self.settings.in_force(self.data).describe()]
         if times is not None:
             parts.append("linked times" if times.linked else "separate times")
         if self.region.has_coast:
             parts.append("a coast")
         if recipe.mends:
             parts.append(f"{len(recipe.mends)} mended")
+        if recipe.drops:
+            parts.append(f"{len(recipe.drops)} dropped")
         return "; ".join(parts)
-
-    def measured(self, name: str, ds: xr.Dataset) -> xr.DataArray:
-        """A variable in some of the data, on the maps' scale: for one unit of any effort."""
-        size = self.settings.size_column(name)
-        return ds[name] if size is None else ds[name] / ds[size].where(ds[size] > 0)
 
     @property
     def script(self) -> Script:
@@ -128,7 +132,8 @@ class Job:
         if incomplete:
             table = "complete"
             script = script.then(
-                f"known = ds[{incomplete!r}].notnull().to_dataarray().all('variable')",
+                f"needed = ds.reset_coords()[{incomplete!r}]",
+                "known = (needed.notnull() & (needed != '')).to_dataarray().all('variable')",
                 f"complete = ds.assign({{name: ds[name].where(known) for name in {names!r}}})",
             )
         coast = ["boundary=boundary"] if self.region.has_coast else []
@@ -152,12 +157,16 @@ class Job:
         method = ds.spde.autofit if self.settings.search else ds.spde.fit
         with collected_warnings() as messages:
             fit = method(list(self.settings.variables), progress=progress, **keywords)
-        return Results(self, fit, list(dict.fromkeys([*remarks, *messages, *fit.notes])))
+        results = Results(self, fit, list(dict.fromkeys([*remarks, *messages, *fit.notes])))
+        # Now, off the kernel's thread. A fault is not to cost the fit, and the maps will show it.
+        with suppress(Exception):
+            _ = results.observations
+        return results
 
     @property
     def _keywords(self) -> dict[str, object]:
         times = {} if self.data.times is None else self.data.times.keywords
-        return self.settings.keywords | times | self.region.location_options
+        return self.settings.in_force(self.data).keywords | times | self.region.location_options
 
     def _check(self) -> None:
         settings = self.settings
@@ -179,7 +188,7 @@ class Job:
             covariate
             for covariate in self.settings.covariates
             if any(
-                (ds[covariate].isnull() & ds[name].notnull()).any()
+                (~_known(ds, [covariate]) & ds[name].notnull()).any()
                 for name in self.settings.variables
             )
         ]
@@ -190,12 +199,13 @@ class Job:
         incomplete = self._incomplete_covariates()
         if not incomplete:
             return ds, []
-        known = ds[incomplete].notnull().to_dataarray().all("variable")
+        known = _known(ds, incomplete)
         lost = sum(int((ds[name].notnull() & ~known).sum()) for name in names)
-        remark = f"{lost:,} value(s) were left out, because they lack {' or '.join(incomplete)}."
+        remark = f"The fit leaves out {count(lost, 'value')} without {' or '.join(incomplete)}."
         return ds.assign({name: ds[name].where(known) for name in names}), [remark]
 
 
-def _choice(keyword: str, value: object) -> str:
-    option = BY_KEYWORD[keyword]
-    return f"{option.label}: {words_for(option, value) or value}"
+def _known(ds: xr.Dataset, names: list[str]) -> xr.DataArray:
+    """Where none of these is missing. A table's blank cell of text is an empty string."""
+    needed = ds.reset_coords()[names]
+    return (needed.notnull() & (needed != "")).to_dataarray().all("variable")

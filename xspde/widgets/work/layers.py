@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import xarray as xr
 
 from xspde.common import collected_warnings
 from xspde.widgets.work.job import Results
+from xspde.widgets.work.stations import Stations
 from xspde.widgets.work.targets import Target
 
-_NUMBERS_IN_A_BLOCK = 1_500_000  # of one layer, over its times and variables
+INTERVAL = [0.025, 0.975]
+_NUMBERS_IN_A_BLOCK = 1_000_000  # of one layer, over its times and variables
 _MOST_TIMES_IN_A_BLOCK = 120
 _MOST_BYTES = 200e6
 _BLOCKS_OF_A_VIEW = 4  # are always kept, or they would be computed over and over
@@ -33,6 +35,7 @@ class View(NamedTuple):
 
     step: int
     limit: Limit | None = None
+    at_stations: bool = False
 
 
 class Block(NamedTuple):
@@ -41,8 +44,11 @@ class Block(NamedTuple):
     steps: range
     variable: str | None = None
     thresholds: tuple[float, ...] = ()
+    at_stations: bool = False  # and not on the target
 
     def holds(self, other: Block) -> bool:
+        if self.at_stations != other.at_stations:
+            return False
         has_steps = self.steps.start <= other.steps.start and other.steps.stop <= self.steps.stop
         if other.variable is None:
             return has_steps
@@ -50,21 +56,26 @@ class Block(NamedTuple):
         return has_steps and self.variable == other.variable and has_thresholds
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Mask:
     """`value` is the argument of `predict`, and `code` the Python for it."""
 
-    value: object = None
+    words: str
+    value: object = field(default=None, compare=False)
     code: str | None = None
 
 
 class Layers:
-    """The maps of some results, on the screen's target. Any thread may ask for them."""
+    """The maps of some results, on the screen's target or at the stations.
+
+    Any thread may ask for them. They are of what measurements would average, with its interval.
+    """
 
     def __init__(self, results: Results, mask: Mask) -> None:
         self.results = results
         self.mask = mask
         self.target = Target.shown(results.job)
+        self.stations = Stations(results.job)
         self.remarks: list[str] = list(self.target.remarks)
         self._times = results.job.data.times
         self._blocks: dict[Block, xr.Dataset] = {}  # the one that was used last comes last
@@ -90,12 +101,17 @@ class Layers:
     def add(self, block: Block) -> xr.Dataset:
         """Compute a block, and keep it for as long as there is room."""
         exceed = None if block.variable is None else {block.variable: list(block.thresholds)}
+        if block.at_stations:
+            at, mask = self.target.with_labels(self.stations.places, block.steps), None
+        else:
+            at, mask = self.target.at(block.steps), self.mask.value
         with collected_warnings() as remarks:
             maps = self.results.fit.predict(
-                self.target.at(block.steps), exceed=exceed, mask=self.mask.value, progress=False
+                at, noise=None, quantiles=INTERVAL, exceed=exceed, mask=mask, progress=False
             )
         with self._lock:
-            self.remarks = list(dict.fromkeys([*self.remarks, *remarks]))
+            if not block.at_stations:
+                self.remarks = list(dict.fromkeys([*self.remarks, *remarks]))
             self._blocks[block] = maps
             while len(self._blocks) > _BLOCKS_OF_A_VIEW and self._bytes > _MOST_BYTES:
                 del self._blocks[next(iter(self._blocks))]
@@ -106,7 +122,7 @@ class Layers:
         maps = self.compute(View(step))
         with collected_warnings():  # the maps gave them, as far as the mask shows their cause
             at = self.target.at(range(step, step + 1))
-            fields = self.results.fit.simulate(at, seed=seed, progress=False)
+            fields = self.results.fit.simulate(at, noise=None, seed=seed, progress=False)
         names = self.results.fit.variables
         return fields.assign({name: fields[name].where(maps[name].notnull()) for name in names})
 
@@ -139,10 +155,12 @@ class Layers:
 
 
 def _block_of(view: View, steps: range) -> Block:
-    limit = view.limit
-    return Block(steps) if limit is None else Block(steps, limit.variable, (limit.value,))
+    block, limit = Block(steps, at_stations=view.at_stations), view.limit
+    if limit is None:
+        return block
+    return block._replace(variable=limit.variable, thresholds=(limit.value,))
 
 
 def _at_all_stops(view: View) -> Block:
-    steps, limit = range(view.step, view.step + 1), view.limit
-    return Block(steps) if limit is None else Block(steps, limit.variable, limit.stops)
+    block = _block_of(view, range(view.step, view.step + 1))
+    return block if view.limit is None else block._replace(thresholds=view.limit.stops)

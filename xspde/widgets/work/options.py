@@ -200,7 +200,38 @@ OF_THE_MODEL = (
     ),
 )
 
-BY_KEYWORD = {option.keyword: option for option in (*OF_A_VARIABLE, *OF_THE_MODEL)}
+# These are keywords of `read_stations`.
+_IF_WRONG = "If the preview looks wrong"
+OF_THE_FILE = (
+    Option("decimal", "Decimal mark", _IF_WRONG, {"A point: 1,250.5": ".", "A comma: 1.250,5": ","}),
+    Option(
+        "dayfirst", "Dates", _IF_WRONG, {"The day comes first": True, "The month comes first": False}
+    ),
+    Option(
+        "delimiter",
+        "Separator",
+        _IF_WRONG,
+        {"Comma": ",", "Semicolon": ";", "Tab": "\t", "Space": " ", "Bar": "|"},
+    ),
+    Option(
+        "encoding",
+        "Text encoding",
+        _IF_WRONG,
+        {
+            "Unicode": "utf-8",
+            "Western European": "cp1252",
+            "Central European": "cp1250",
+            "Cyrillic": "cp1251",
+            "Greek": "cp1253",
+            "Turkish": "cp1254",
+            "Chinese": "gb18030",
+            "Japanese": "cp932",
+            "Korean": "cp949",
+        },
+    ),
+)
+
+BY_KEYWORD = {option.keyword: option for option in (*OF_A_VARIABLE, *OF_THE_MODEL, *OF_THE_FILE)}
 
 
 def words_for(option: Option, value: object) -> str | None:

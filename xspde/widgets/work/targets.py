@@ -28,7 +28,7 @@ class _Axis(NamedTuple):
     code: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Target:
     """The locations of a job's maps. Without a `cell` size they are the source's own.
 
@@ -112,7 +112,7 @@ class Target:
             lacking = ", ".join(name for name in covariates if name not in mapped)
             return [
                 f"The maps are at the sites alone, because only there is {lacking} known. For a "
-                "whole map, add a covariate grid that has it on the Data page."
+                "whole map, untick it, or add a covariate grid that has it on the Data page."
             ]
         if not self._uses_file or data.times is None:
             return []
@@ -120,24 +120,17 @@ class Target:
             f"{name} changes with time in the data, but the covariate grid has one value for each "
             "cell. The maps use that at all times, so they are right only for the grid's own time."
             for name in covariates
-            if self._source[name].ndim == 2 and self._changes_with_time(name)
+            if self._source[name].ndim == 2 and self.job.region.changes(data.ds, name)
         ]
 
     def at(self, steps: range) -> xr.Dataset:
         """The target of `predict` for these steps of the times, if there are any."""
-        return self._with_labels(self._places(), steps)
+        return self.with_labels(self._places(), steps)
 
-    def around(self, east: float, north: float, on_station: bool) -> xr.Dataset:
-        """The target for one place at all the times: a station's own, or else the nearest."""
-        region, times = self.job.region, self.job.data.times
-        x_name, y_name = region.names
-        if on_station and not self._covariates:
-            place = region.corners.reindex({x_name: [east], y_name: [north]})
-        elif self.is_grid and not on_station:
-            place = self._places().sel({x_name: [east], y_name: [north]}, method="nearest")
-        else:
-            place = region.nearest_site(east, north)
-        return self._with_labels(place, range(1 if times is None else len(times)))
+    def cell_at(self, east: float, north: float) -> xr.Dataset:
+        """The one of a grid's cells that has this centre, without any time."""
+        x_name, y_name = self.job.region.names
+        return self._places().sel({x_name: [east], y_name: [north]}, method="nearest")
 
     def script(self, steps: range) -> Script:
         """The Python that makes what `at` gives, as `target`."""
@@ -227,7 +220,8 @@ class Target:
         covariates = self._source[self._covariates].reindex_like(grid, method="nearest")
         return covariates.assign_coords(grid.coords)
 
-    def _with_labels(self, places: xr.Dataset, steps: range) -> xr.Dataset:
+    def with_labels(self, places: xr.Dataset, steps: range) -> xr.Dataset:
+        """Some places at these steps, and at the first label of any other dimension."""
         data = self.job.data
         times = data.times
         if times is not None and times.name in places.variables:
@@ -238,11 +232,6 @@ class Target:
             first = {dim: data.ds[dim].values[0]}
             places = places.sel(first) if dim in places.dims else places.assign_coords(first)
         return places
-
-    def _changes_with_time(self, name: str) -> bool:
-        region = self.job.region
-        rows = region.ds[[name, *region.names]].to_dataframe().reset_index()
-        return bool((rows.groupby(list(region.names))[name].nunique() > 1).any())
 
 
 def _centres(low: float, high: float, cell: float) -> _Axis:

@@ -17,12 +17,9 @@ LABELS = {
     "boundary": "Boundary",
     "na_values": "Codes for missing",
     "sheet": "Sheet or layer",
-    "decimal": "Decimal mark",
-    "dayfirst": "Dates",
-    "delimiter": "Separator",
-    "encoding": "Text encoding",
 }
 _GEOMETRIES = {repr(own.geometry): words for words, own in SYSTEMS.items() if own.geometry}
+_OF_THE_FIELD = "leaves out the share that the nugget adds"
 _QUOTED = r"'[^']*'"
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\{{[^}}]*\}}|\([^)]*\)|-?\d+(?:\.\d+)?|True|False|None"
 _KEYWORD = re.compile(rf"(?<![\w'])({'|'.join([*LABELS, *BY_KEYWORD])})=({_VALUE})?")
@@ -36,8 +33,8 @@ _LEAD_IN = re.compile(r"(,? (as in|as with|such as|with|by)|:|,|;)? ?\S*$")
 def in_words(message: str) -> str:
     """A message with controls in place of keywords, and no advice that only code can follow."""
     first, *others = _SENTENCE_END.split(message)
-    sentences = [_with_controls(first)]
-    for sentence in map(_with_controls, others):
+    sentences = [with_controls(first)]
+    for sentence in map(with_controls, others):
         if not _has_code(sentence):
             sentences.append(sentence)
     code = _CODE.search(_without_names(sentences[0]))
@@ -48,10 +45,12 @@ def in_words(message: str) -> str:
 
 def all_in_words(messages: Iterable[str]) -> list[str]:
     """Each distinct message `in_words`."""
-    return list(dict.fromkeys(map(in_words, messages)))
+    # The workbench's maps have the nugget's share, so advice on how to get it would mislead.
+    return list(dict.fromkeys(in_words(own) for own in messages if _OF_THE_FIELD not in own))
 
 
-def _with_controls(sentence: str) -> str:
+def with_controls(sentence: str) -> str:
+    """Text with controls in place of keywords, and nothing left out."""
     worded = _KEYWORD.sub(_control, sentence)
     if worded == sentence:
         return sentence

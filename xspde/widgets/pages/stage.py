@@ -1,0 +1,74 @@
+"""A page's maps, on which a click pins a place, and offers to drop what was measured there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import ipywidgets as w
+
+from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.atlas import Atlas
+from xspde.widgets.blocks.maps import Contents, Map
+from xspde.widgets.data.drops import Drop
+from xspde.widgets.data.recipe import Prepared
+from xspde.widgets.work.observations import possible_drops
+from xspde.widgets.work.state import Workbench
+
+
+class Stage(w.VBox):
+    """The page places `tools`, which move the maps, and `drops`, the buttons for the pin."""
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__()
+        self.atlas: Atlas | None = None
+        self.tools = w.VBox()
+        self.drops = layout.row()
+        self._bench = bench
+        self._data: Prepared | None = None
+        self._asked: tuple[Sequence[str], int | None] = ((), None)
+        self._offered: list[Drop] = []
+
+    @property
+    def maps(self) -> Sequence[Map]:
+        return [] if self.atlas is None else self.atlas.maps
+
+    def draw(self, data: Prepared, contents: Sequence[Contents]) -> None:
+        """Show maps of some data. The zoom stays as long as the data cover the same box."""
+        assert data.region is not None
+        if self.atlas is None or self._data is None or _frame(data) != _frame(self._data):
+            self.atlas = Atlas(
+                data.region, box=data.box, on_click=lambda place: self._bench.look(pin=place)
+            )
+            self.atlas.children = self.atlas.children[1:]
+            self.tools.children = [self.atlas.viewport]
+            layout.refill(self, [self.atlas])
+        self._data = data
+        pin = self._bench.viewing.pin
+        self.atlas.show([replace(own, outline=data.outline, pin=pin and pin[:2]) for own in contents])
+        self.follow_pin(*self._asked)
+
+    def follow_pin(self, names: Sequence[str], step: int | None) -> None:
+        """Mark the pin. At a site, offer to drop it, or one of these variables at this step."""
+        self._asked = names, step
+        bench, pin = self._bench, self._bench.viewing.pin
+        for view in self.maps:
+            view.pin(pin and pin[:2])
+        offered = []
+        is_in_use = self._data is not None and self._data.recipe.source is bench.data.recipe.source
+        if pin is not None and is_in_use and self._data is not None:
+            offered = possible_drops(self._data, names, pin, step)
+            offered = [own for own in offered if own not in bench.data.recipe.drops]
+        if offered != self._offered:
+            self._offered = offered
+            layout.refill(self.drops, [self._button(own) for own in offered])
+
+    def _button(self, drop: Drop) -> w.Button:
+        tip = f"{drop.what} at {drop.where}. Your file stays as it is, and the Data page undoes this."
+        return layout.button(f"Drop {drop.what}", partial(self._bench.drop, drop), tip=tip)
+
+
+def _frame(data: Prepared) -> tuple[object, ...]:
+    """All that an atlas takes from the data."""
+    assert data.region is not None
+    region = data.region
+    return data.box, region.names, region.unit, region.spherical, region.first_longitude

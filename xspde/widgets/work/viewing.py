@@ -1,0 +1,108 @@
+"""The choices about how to look at the data and at a fit, and what they come to for one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspde.plotting.colours import colour_limits
+from xspde.widgets.blocks.ticks import round_values
+from xspde.widgets.data.times import Times
+from xspde.widgets.region import Pointer
+from xspde.widgets.work.export import Order
+from xspde.widgets.work.job import Job, Results
+from xspde.widgets.work.layers import Limit, Mask, View
+from xspde.widgets.work.targets import Target
+
+MEAN, SD, CHANCE, DRAW, MESH = (
+    "Prediction",
+    "Uncertainty",
+    "Chance above",
+    "Possible reality",
+    "Mesh",
+)
+MAP = "Map"
+WHOLE_SITES = "site"
+_MASK_SHARES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)  # of the region, as distances from the data
+_MOST_STOPS = 40
+_FIRST_QUANTILE = 0.75
+
+
+@dataclass(frozen=True)
+class Viewing:
+    """A choice that some data or fit cannot follow gives way to the default, and is not lost."""
+
+    look: str = MAP
+    logs: bool = False
+    layer: str = MEAN
+    time: str = ""  # its label
+    extent: str = ""  # the words of a mask
+    shows_sites: bool = True
+    holds_colours: bool = False
+    threshold: tuple[str, float | None] | None = None  # a variable, and any value that was chosen
+    seed: int = 0
+    pin: Pointer | None = None
+    folds: str = WHOLE_SITES
+    cells: str = ""  # the words of a target
+    all_times: bool = False
+
+    def step(self, times: Times | None) -> int:
+        return 0 if times is None or self.time not in times.labels else times.labels.index(self.time)
+
+    def mask(self, job: Job) -> Mask:
+        offered = masks(job)
+        return next((own for own in offered if own.words == self.extent), offered[0])
+
+    def limit(self, results: Results) -> Limit:
+        """Its stops are round numbers over the measurements, and any value that was typed."""
+        name, value = self.threshold or ("", None)
+        if name not in results.fit.variables:
+            name, value = results.fit.variables[0], None
+        rows = results.observations[name]
+        values = rows.value[~rows.is_set_aside].to_numpy(float)
+        limits = colour_limits(values)
+        stops = round_values(limits.low, limits.high, _MOST_STOPS).tolist()
+        if value is None:
+            high = np.quantile(values, _FIRST_QUANTILE)
+            if high == values.max():  # as with presences, and nothing lies above it
+                high = values.mean()
+            value = min(stops, key=lambda stop: abs(stop - high))
+        return Limit(name, value, tuple(sorted({*stops, value})))
+
+    def view(self, results: Results) -> View:
+        limit = self.limit(results) if self.layer == CHANCE else None
+        return View(self.step(results.job.data.times), limit)
+
+    def checked_folds(self, results: Results) -> str:
+        times = results.job.data.times
+        is_linked = times is not None and times.linked
+        return self.folds if self.folds != "time" or is_linked else WHOLE_SITES
+
+    def order(self, results: Results) -> Order:
+        """The maps to take away. They have the chances once those have been looked at."""
+        job, times = results.job, results.job.data.times
+        shown, step = Target.shown(job), self.step(times)
+        target = next((own for own in shown.alternatives() if own.describe() == self.cells), shown)
+        has_limit = self.threshold is not None and self.threshold[0] in results.fit.variables
+        return Order(
+            results=results,
+            target=target,
+            steps=range(len(times)) if times and self.all_times else range(step, step + 1),
+            mask=self.mask(job),
+            limit=self.limit(results) if has_limit or self.layer == CHANCE else None,
+        )
+
+
+def masks(job: Job) -> list[Mask]:
+    """Those that may be chosen, the default first."""
+    region, boundary = job.region, job.data.boundary
+    offered = [Mask("Where sites were sampled", "sampled", "'sampled'"), Mask("Everywhere")]
+    if region.gridded or region.has_coast or not Target(job, None).is_grid:
+        offered.reverse()  # these say themselves where a map is wanted
+    if boundary is not None and boundary.shape is not None:
+        offered.insert(0, Mask("Inside the boundary", boundary.shape, "boundary"))
+    for distance in sorted({float(f"{share * region.size:.1g}") for share in _MASK_SHARES}):
+        length = f"{distance:,.10g} {region.unit}".strip()
+        offered.append(Mask(f"Within {length} of a site", distance, repr(distance)))
+    return offered
