@@ -42,12 +42,12 @@ if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
     from xspde.results.fit import Fit
     from xspde.results.gmrf import GMRF
-    from xspde.widgets.covariance import CovarianceWidget
     from xspde.widgets.data.recipe import Recipe
     from xspde.widgets.explorer import Explorer
     from xspde.widgets.fitting import FitWidget
+    from xspde.widgets.models.covariance import CovarianceWidget
+    from xspde.widgets.models.simulation import SimulationWidget
     from xspde.widgets.region import Region
-    from xspde.widgets.simulation import SimulationWidget
 
 
 @pd.api.extensions.register_dataframe_accessor("spde")
@@ -538,7 +538,7 @@ class SPDEAccessor:
         geometry: Geometry | None = None,
     ) -> SimulationWidget:
         """Sliders for a model, over maps of a draw. It has `.model`, `.dataset`, `.code`."""
-        from xspde.widgets.simulation import SimulationWidget
+        from xspde.widgets.models.simulation import SimulationWidget
 
         if model is not None:
             _check_model(model, (Model,))
@@ -566,7 +566,7 @@ class SPDEAccessor:
     ) -> CovarianceWidget:
         """A model's covariances beside the data's, and its correlation with a point you click."""
         from xspde.results.fit import Fit
-        from xspde.widgets.covariance import CovarianceWidget
+        from xspde.widgets.models.covariance import CovarianceWidget
 
         if not isinstance(model_or_fit, Fit):
             _check_model(model_or_fit, (Model, MultivariateMatern))

@@ -19,8 +19,8 @@ from PIL import Image
 import xspde
 from xspde.accessor import SPDEAccessor
 from xspde.common import collected_warnings, warn
-from xspde.widgets import presets
 from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.models import presets
 from xspde.widgets.region import Region
 from xspde.widgets.work.job import Settings
 

@@ -12,13 +12,13 @@ import xarray as xr
 
 from xspde.widgets.blocks.layout import dispose
 from xspde.widgets.blocks.panel import Panel
-from xspde.widgets.covariance import CovarianceWidget, TabState
-from xspde.widgets.curves import CovarianceModel
 from xspde.widgets.data.recipe import Recipe
 from xspde.widgets.fitting import FitWidget
+from xspde.widgets.models.covariance import CovarianceWidget, TabState
+from xspde.widgets.models.curves import CovarianceModel
+from xspde.widgets.models.simulation import SimulationWidget
 from xspde.widgets.region import Region
 from xspde.widgets.script import XARRAY, Script
-from xspde.widgets.simulation import SimulationWidget
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit

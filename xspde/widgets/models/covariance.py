@@ -24,7 +24,7 @@ from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
 from xspde.widgets.blocks.sliders import slider
-from xspde.widgets.curves import (
+from xspde.widgets.models.curves import (
     Answer,
     Calculator,
     CovarianceModel,

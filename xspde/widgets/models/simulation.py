@@ -11,7 +11,6 @@ import xarray as xr
 from xspde.common import collected_warnings
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
-from xspde.widgets import presets
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.colours import Limits
@@ -22,9 +21,10 @@ from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
 from xspde.widgets.blocks.sliders import rounded, slider
-from xspde.widgets.controls import MaternControls, SystemControls
-from xspde.widgets.curves import has_time
 from xspde.widgets.data.columns import likely_variables
+from xspde.widgets.models import presets
+from xspde.widgets.models.controls import MaternControls, SystemControls
+from xspde.widgets.models.curves import has_time
 from xspde.widgets.region import Region
 from xspde.widgets.script import XARRAY, arguments_code
 
