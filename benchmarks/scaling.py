@@ -115,10 +115,15 @@ def first_call():
 
 
 def slider():
-    widget, values = grid(256).spde.simulation_widget(), iter(np.linspace(0.2, 0.3, 50))
-    times = [
-        best(lambda: setattr(widget._matern.ranges[0], "value", next(values)), 1) for _ in range(50)
-    ]
+    from xspde.widgets.models.settings import Margin
+
+    widget, steps = grid(256).spde.simulation_widget(), iter(([1] * 5 + [-1] * 5) * 5)
+    control = widget._controls.by_setting[Margin(0, "range", (0,))].slider
+
+    def move():
+        control.value += next(steps)
+
+    times = [best(move, 1) for _ in range(50)]
     print(
         f"slider on 256²: median {1e3 * np.median(times):.0f} ms, worst {1e3 * max(times):.0f} ms"
     )

@@ -6,6 +6,7 @@ import io
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import ipywidgets
 import numpy as np
@@ -14,6 +15,8 @@ import pytest
 import reference
 import shapely
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 
 import xspde
@@ -21,10 +24,48 @@ from xspde.accessor import SPDEAccessor
 from xspde.common import collected_warnings, warn
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.models import presets
+from xspde.widgets.models.settings import (
+    Amplitude,
+    Anisotropy,
+    Coefficient,
+    ColumnOrder,
+    Margin,
+    Shift,
+)
 from xspde.widgets.region import Region
 from xspde.widgets.work.job import Settings
 
 NAME = "<b>x</b>'\"$\n"
+
+RANGE, SD, NU = (Margin(0, name, (0,)) for name in ("range", "sd", "nu"))
+CORRELATION = Margin(0, "correlation", (0, 1))
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def control(widget, setting):
+    return widget._controls.by_setting[setting]
+
+
+def box(widget, setting):
+    """Where a user types or picks a setting's value."""
+    found = control(widget, setting)
+    return getattr(found, "box", found)
+
+
+def enter(widget, setting, value):
+    box(widget, setting).value = value
+
+
+def titles(widget):
+    return [view.contents.title for view in widget._atlas.maps]
+
+
+def chart(widget, i=0, j=0):
+    return widget._charts.children[i].children[j]
 
 
 def plane(nx=40, ny=24):
@@ -54,10 +95,10 @@ def data():
 def test_a_slider_morphs_the_field_and_the_button_redraws():
     widget = plane().spde.simulation_widget()
     before = widget.dataset.u.values.ravel()
-    widget._matern.ranges[0].value = 28
+    enter(widget, RANGE, 28)
     assert widget.model.range.values[0] == pytest.approx(28)
     assert 0.98 < np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 1
-    widget._redraw(None)
+    widget._redraw()
     assert np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 0.7
 
 
@@ -68,7 +109,9 @@ def test_200_moves_leave_the_number_of_widgets_flat():
         widget._count.value = count
     before = live()
     for k in range(200):
-        widget._matern.pairs[0, 1].value = (k % 20) / 25
+        control(widget, CORRELATION).slider.value = 100 + k % 20
+        if k % 10 == 0:
+            enter(widget, RANGE, 20 + k / 7)
     for count in (4, 1, 2):
         widget._count.value = count
     assert live() == before
@@ -76,12 +119,21 @@ def test_200_moves_leave_the_number_of_widgets_flat():
 
 def test_an_unattainable_setting_is_explained_and_keeps_the_model():
     widget = plane().spde.simulation_widget()
-    widget._matern.ranges[0].value = 10
+    enter(widget, RANGE, 10)
     model = widget.model
-    widget._matern.pairs[0, 1].value = 0.99
+    slider = control(widget, CORRELATION).slider
+    slider.value = slider.max
     assert "must lie between" in widget.message and widget.model == model
-    widget._matern.pairs[0, 1].value = 0.2
+    assert control(widget, CORRELATION).slider is slider and box(widget, CORRELATION).value == 0.99
+    enter(widget, CORRELATION, 0.2)
     assert widget.message == ""
+
+    # A refused value is no part of the next edit.
+    enter(widget, SD, -1)
+    assert "positive" in widget.message and box(widget, SD).value == -1
+    enter(widget, RANGE, 12)
+    assert widget.message == "" and box(widget, SD).value == 1
+    assert widget.model.sd[0] == pytest.approx(1) and widget.model.range[0] == pytest.approx(12)
 
 
 @pytest.mark.parametrize("name", presets.TABLES)
@@ -94,8 +146,13 @@ def test_presets_are_the_papers_fields_at_any_scale(name):
         )
         widget._preset.value = name
         np.testing.assert_allclose(widget.model.covariance(5 * unit), paper.covariance(5))
-    widget._system.b[1][0].value = 0
+    assert widget._preset.value == name and "taken as 1000" in widget.message
+    enter(widget, Coefficient(0, "b", (1, 0)), 0)
     assert widget.model.b[1, 0] == 0
+    assert widget._preset.index == 0 and widget.message == ""
+    widget._preset.value = name
+    widget.follow(pair())
+    assert widget._preset.index == 0 and widget.message == ""
 
 
 def test_moves_during_an_update_are_coalesced():
@@ -127,7 +184,7 @@ def test_north_is_up_east_is_right_and_holes_are_clear(order):
 def test_the_code_reproduces_the_draw_and_the_correlations(names):
     ds = reference.stations(np.array([[0.0, 0], [3, 2]]), names)
     widget = ds.spde.simulation_widget()
-    widget._redraw(None)
+    widget._redraw()
     xr.testing.assert_allclose(run(widget, ds)["draw"], widget.dataset)
     widget = ds.spde.covariance_widget(widget.model)
     widget.point = (1, 0.5)
@@ -170,8 +227,10 @@ def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
 
 def test_direction_shift_and_second_scale_reach_every_tab():
     explorer = plane().spde.explore()
-    more = explorer.simulation._matern.more
-    more.ratio.value, more.angle.value, more.shifts[0][1].value, more.sd.value = 3, 30, 10, 0.5
+    simulation = explorer.simulation
+    for setting, value in {Anisotropy(0, 0): 3, Anisotropy(0, 1): 30, Shift(1, 1): 10}.items():
+        enter(simulation, setting, value)
+    simulation._add_scale()
     model = explorer.model
     assert len(model.scales) == 2 and model.scales[0].anisotropy == pytest.approx((3, 30))
     xr.testing.assert_allclose(run(explorer, plane())["draw"], explorer.simulation.dataset)
@@ -181,7 +240,8 @@ def test_direction_shift_and_second_scale_reach_every_tab():
         curve.x[curve.y.argmax()] == pytest.approx(10, abs=1) and explorer.covariance.message == ""
     )
     other = plane().spde.simulation_widget(model)
-    other._matern.nus[0].value = 3
+    enter(other, NU, 1.5)
+    assert other.model.scales[0].nu[0] == 1.5
     assert other.model.shift[1, 1] == 10 and other.model.scales[1].sd[0] == pytest.approx(0.5)
 
 
@@ -199,15 +259,16 @@ def test_an_estimated_smoothness_and_power_reach_every_tab(structure):
     assert "power[u]" in fitting.fit.summary().index and simulation.model == fitting.fit.model
     assert run(fitting, ds)["fit"].aic == pytest.approx(fitting.fit.aic)
     if structure == "matern":
-        np.testing.assert_allclose([own.value for own in simulation._matern.nus], nu)
+        shown = [box(simulation, Margin(0, "nu", (j,))).value for j in range(2)]
     else:
-        np.testing.assert_allclose(simulation._system.build()[0].nu, nu, atol=1e-3)
+        shown = [box(simulation, ColumnOrder(0, j)).value - 1 for j in range(2)]
+    np.testing.assert_allclose(shown, nu, atol=1e-3)
 
 
 def test_each_variable_has_its_own_smoothness():
     widget = plane().spde.simulation_widget()
     before = widget.dataset.u.values.ravel()
-    widget._matern.nus[0].value = 0.85
+    enter(widget, NU, 0.85)
     assert widget.model.nu.values == pytest.approx([0.85, 1]) and "nu=[0.85, 1.0]" in widget.code
     assert 0.97 < np.corrcoef(before, widget.dataset.u.values.ravel())[0, 1] < 1
 
@@ -235,22 +296,268 @@ def pair(**options):
     return xspde.Model.from_matern(["u", "v"], **defaults | options)
 
 
-@pytest.mark.parametrize("sd", [1, 5, 0.004])
-def test_the_sliders_show_a_second_scale_of_any_strength(sd):
+def uneven_model(seed):
+    """Two scales with opposite correlations, and all else that a model can have."""
+    rng = np.random.default_rng(seed)
+    names = list("uvw")[: rng.integers(2, 4)]
+    count = len(names)
+    shift = rng.uniform(-5, 5, (count, 2))
+
+    def field(range_, correlation, **options):
+        return xspde.Model.from_matern(
+            names,
+            sd=rng.uniform(0.1, 3, count),
+            range=range_ * rng.uniform(0.8, 1.2, count),
+            nu=rng.uniform(0.6, 1.4, count) if rng.random() < 0.5 else 1,
+            correlation=correlation,
+            anisotropy=(rng.uniform(1.2, 3), rng.uniform(5, 175)),
+            length_unit="km",
+            **options,
+        )
+
+    return (field(30, 0.6, shift=shift) + field(8, -0.3, shift=shift)).with_time(
+        rng.uniform(2, 4, count), persistent=field(50, 0.2), site_sd=rng.uniform(0.1, 1, count)
+    )
+
+
+def quantities(model, as_tables=False):
+    """Each number of a model under its setting, read through the public interface alone."""
+    count = len(model.variables)
+    shift = model.shift
+    found = {Shift(j, k): shift[j, k] - shift[0, k] for j in range(1, count) for k in range(2)}
+    for k, scale in enumerate(model.scales):
+        found |= {Anisotropy(k, index): scale.anisotropy[index] for index in range(2)}
+        if as_tables:
+            for name in ("b", "kappa"):
+                for index in map(tuple, np.argwhere(scale.b != 0).tolist()):
+                    found[Coefficient(k, name, index)] = getattr(scale, name)[index]
+            found |= {ColumnOrder(k, j): scale.alpha[j, j] for j in range(count)}
+            continue
+        for name in ("sd", "range", "nu"):
+            found |= {Margin(k, name, (j,)): getattr(scale, name).values[j] for j in range(count)}
+        for i, j in combinations(range(count), 2):
+            at_peak = scale.correlation(lag=shift[j] - shift[i]).values[0, i, j]
+            found[Margin(k, "correlation", (i, j))] = at_peak
+    return found
+
+
+def time_and_unit(model):
+    times = model.time_scale.values.tolist(), model.site_sd.values.tolist()
+    return *times, repr(model.persistent), model.length_unit
+
+
+@pytest.fixture
+def without_draws(monkeypatch):
+    monkeypatch.setattr(Latest, "request", lambda _: None)
+
+
+@pytest.mark.parametrize("as_tables", [False, True])
+@pytest.mark.slow_after_first
+def test_an_edit_changes_only_its_own_quantity(as_tables, without_draws):
     widget = plane().spde.simulation_widget()
-    first = pair()
-    widget.model = first + (first if sd == 1 else pair(sd=sd))
-    more = widget._matern.more
-    assert (more.sd.value, more.range.value) == pytest.approx((sd, 1))
-    assert more.sd.step <= sd  # or the browser would round it to 0
-    widget.model = first
-    assert more.sd.value == 0
+
+    @settings(max_examples=4)
+    @given(st.integers(0, 10_000))
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        widget.model = first = uneven_model(seed)
+        widget._mode.index = int(as_tables)
+        before, edits = quantities(first, as_tables), 0
+        for scale in range(2):
+            widget._scale_menu.value = scale
+            offered = [setting for setting in widget._controls.by_setting if setting in before]
+            for position in rng.permutation(len(offered))[:3]:
+                setting, model = offered[position], widget.model
+                value = before[setting] * rng.uniform(0.85, 0.99)
+                enter(widget, setting, value)
+                if widget._refusal is not None:
+                    assert widget.model is model
+                    continue
+                after = quantities(widget.model, as_tables)
+                assert after == pytest.approx(before | {setting: value}, rel=1e-8)
+                before, edits = after, edits + 1
+        assert edits > 0 and time_and_unit(widget.model) == time_and_unit(first)
+        assert eval(widget._draft.code, {"Model": xspde.Model}) == widget.model
+
+    check()
+
+
+def test_other_variables_leave_the_settings_of_those_that_stay(without_draws):
+    model = uneven_model(1)
+    assert model.variables == ("u", "v")
+    widget = plane().spde.simulation_widget(model)
+    widget._count.value = 4
+    assert widget.model.variables == ("u", "v", "w", "q")
+    before, after = quantities(model), quantities(widget.model)
+    assert {setting: after[setting] for setting in before} == pytest.approx(before, rel=1e-9)
+    widget._count.value = 2
+    lags = {"lag": [[0, 0], [3, 4], [-20, 9]], "time_lag": [0, 2]}
+    xr.testing.assert_allclose(widget.model.covariance(**lags), model.covariance(**lags), 1e-10)
+
+    feedback = xspde.Model(["u", "v"], b=[[1, 0.2], [-1, 1]], kappa=[[0.15, 0.1], [0.5, 0.3]])
+    widget.model = feedback
+    widget._count.value = 1
+    assert widget.model == feedback and "'v' drives" in widget.message and widget._count.value == 2
+
+
+def test_equations_without_matern_margins_get_only_the_sliders_that_keep_them():
+    widget = plane().spde.simulation_widget()
+    widget._preset.value = "Positively correlated pair"
+    model = widget.model
+    widget._mode.index = 0
+    assert widget.model is model and RANGE not in widget._controls.by_setting
+    enter(widget, Amplitude(0, 1), 2)
+    np.testing.assert_allclose(widget.model.sd, [model.sd[0], 2])
+    np.testing.assert_allclose(widget.model.correlation([0, 7]), model.correlation([0, 7]))
+    widget._match()
+    assert box(widget, Margin(0, "range", (1,))).value == pytest.approx(float(model.range[1]), 1e-3)
+    np.testing.assert_allclose(widget.model.sd, [model.sd[0], 2])
+
+
+def test_a_table_keeps_the_noises_and_the_digits_that_it_does_not_show():
+    equations = {"b": [[1 / 3, 0], [-1 / 7, 1]], "noise_alpha": [1, 0], "noise_kappa": [1 / 9, 1]}
+    model = xspde.Model(["u", "v"], kappa=[[0.15, 0], [0.5, 0.3]], **equations)
+    widget = plane().spde.simulation_widget(model)
+    enter(widget, Coefficient(0, "kappa", (0, 0)), 0.2)
+    assert widget.model == xspde.Model(["u", "v"], kappa=[[0.2, 0], [0.5, 0.3]], **equations)
+    xr.testing.assert_allclose(run(widget, plane())["draw"], widget.dataset)
+
+
+def test_a_slider_that_the_browser_has_is_never_set(without_draws):
+    widget = plane().spde.simulation_widget()
+    sliders = [own.slider for own in widget._controls.by_setting.values()]
+    drawn = [(slider.min, slider.max, slider.value) for slider in sliders]
+    for model in (pair(sd=0.0123, range=17.77, correlation=0.123), uneven_model(0)):
+        widget.follow(model)
+        assert [(slider.min, slider.max, slider.value) for slider in sliders] == drawn
+        sliders[0].value += 1  # late, from a slider that has been replaced
+        sliders[0].value -= 1
+        assert widget.model is model
+    for setting, shown in widget._controls.by_setting.items():
+        shown.slider.set_state({"value": shown.slider.value})
+        assert shown._values[shown.slider.value] == pytest.approx(quantities(model)[setting])
+    assert widget.model is model
+
+
+def test_scales_are_added_and_removed_without_a_change_to_the_others():
+    model = pair(anisotropy=(2, 30))
+    widget = plane().spde.simulation_widget(model)
+    widget._add_scale()
+    enter(widget, Margin(1, "correlation", (0, 1)), -0.4)
+    first, second = widget.model.scales
+    assert second.correlation(0).values[0, 0, 1] == pytest.approx(-0.4)
+    np.testing.assert_array_equal(first.b, model.b)
+    xr.testing.assert_allclose(run(widget, plane())["draw"], widget.dataset)
+    widget._scale_menu.value = 0
+    widget._remove.click()
+    assert widget.model == second and widget._remove.disabled
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    ds = np.exp(reference.simulated(n=40))
+    ds["w"] = ds.u + ds.v
+    for name in ds.data_vars:
+        ds[name].attrs["units"] = "ppm"
+    model = pair(range=0.4)
+    return ds, ds[["u", "v"]].spde.condition(model, nugget=[0.5, 1], transform={"u": "log"})
+
+
+def test_a_draw_from_a_fit_names_its_scale(skewed):
+    ds, fit = skewed
+    widget = ds.spde.simulation_widget()
+    assert titles(widget)[0].startswith("u [ppm]")
+    widget.follow(fit.model)
+    assert titles(widget)[0].startswith("u,") and widget.message == ""
+    widget.follow(fit)
+    assert "from the fit's model" in widget.message and "without the mean" in widget.message
+    enter(widget, SD, 2)
+    assert [title.split(",")[0] for title in titles(widget)] == ["log u", "v [ppm]"]
+    assert "another model" in widget.message
+    widget.follow(xspde.Model.from_matern("w", sd=1, range=0.4))
+    assert widget.message == ""
+
+
+def test_the_dots_stay_on_the_scale_of_the_fit_when_its_model_is_edited(skewed):
+    ds, fit = skewed
+    widget = ds.spde.covariance_widget(fit)
+    widget._kind.value = "variogram"
+    assert chart(widget, 0, 1)._title == "log u × v" and widget.message == ""
+    assert chart(widget)._y_axis.label == "variogram with nugget"
+    assert titles(widget)[1] == "Correlation of the field v with log u at the pin"
+    dots = chart(widget)._points.y
+    np.testing.assert_allclose(
+        dots, fit.variogram(max_distance=chart(widget)._curve.x[-1])["variogram"][:, 0, 0]
+    )
+
+    widget.show(xspde.Model.from_matern(["w", "u"], sd=2, range=0.4))
+    assert widget.fit is None and chart(widget, 1, 1)._title == "log u"
+    np.testing.assert_array_equal(chart(widget, 1, 1)._points.y, dots)
+    assert chart(widget, 1, 1)._curve.y[0] == pytest.approx(0.25)
+    assert len(chart(widget)._points.y) == 0 and "The fit has no w" in widget.message
+    np.testing.assert_allclose(run(widget, ds)["curves"][:, 1, 1], chart(widget, 1, 1)._curve.y)
+    widget.show(fit.model)
+    assert widget.fit is fit and widget.message == ""
+
+
+def test_a_model_with_time_has_maps_at_one_time():
+    model = pair().with_time([1, 9], persistent=pair(range=40, correlation=-0.7), site_sd=0.4)
+    widget = plane().spde.covariance_widget(model)
+    maps = widget.dataset
+    east, north = widget.point
+    distance = np.hypot(maps.x - east, maps.y - north).transpose(*maps.u.dims).values.ravel()
+    expected = model.correlation(distance).values[:, 0]
+    np.testing.assert_allclose(maps.u.values.ravel(), expected[:, 0], atol=0.025)
+    np.testing.assert_allclose(maps.v.values.ravel(), expected[:, 1], atol=0.01)
+    np.testing.assert_allclose(run(widget, plane())["maps"].sel(variable_j="v"), maps.v)
+    assert titles(widget)[1].endswith("time lag 0")
+    assert chart(widget)._x_axis.label == "distance, time lag 0"
+    assert chart(widget)._y_axis.label == "correlation, no nugget"
+
+
+@pytest.mark.slow
+def test_a_fit_of_counts_says_per_what_effort():
+    ds = reference.simulated(n=50)
+    rng = np.random.default_rng(0)
+    ds["hours"] = ("site", rng.uniform(1, 20, 50))
+    ds["count"] = ("site", rng.poisson(ds.hours * np.exp(ds.u)))
+    with collected_warnings():
+        fit = ds.spde.fit("count", family="poisson", exposure="hours")
+    covariance, simulation = ds.spde.covariance_widget(fit), ds.spde.simulation_widget()
+    simulation.follow(fit)
+    for title in (chart(covariance)._title, titles(covariance)[0], titles(simulation)[0]):
+        assert "log rate of count per unit of hours" in title
+    assert "family's own noise" in covariance.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quantity", ["sd", "range"])
+def test_what_varies_is_said_to_be_shown_at_its_typical_value(quantity):
+    ds = reference.simulated(n=80)
+    ds = ds.assign(u=ds.u * np.exp(2 * ds.x), east=ds.x)
+    with collected_warnings():
+        fit = ds.spde.fit("u", varying={quantity: ["east"]})
+    covariance, simulation = ds.spde.covariance_widget(fit), ds.spde.simulation_widget()
+    simulation.follow(fit)
+    for widget in (covariance, simulation):
+        assert f"lets the {quantity} differ" in widget.message
+    assert ("typical" in titles(covariance)[0]) == (quantity == "range")
+
+
+def test_a_failure_is_told_until_the_next_update():
+    widget = plane().spde.covariance_widget(pair())
+    widget.point = (np.nan, 0)
+    assert "were not updated" in widget.message and widget._progress.value == ""
+    widget.point = (10, 10)
+    assert widget.message == ""
+    widget.show(xspde.MultivariateMatern(["u", "v"], sd=2, range=20))
+    assert "no maps" in widget.message
 
 
 def test_a_move_keeps_a_ratio_and_a_shift_beyond_the_sliders_ends():
     model = pair(anisotropy=(12, 30), shift=[[0, 0], [-45, 40]])
     widget = plane().spde.simulation_widget(model)
-    widget._matern.sds[0].value = 2
+    enter(widget, SD, 2)
     assert widget.model.sd[0] == pytest.approx(2)
     assert widget.model.anisotropy == pytest.approx((12, 30))
     np.testing.assert_allclose(widget.model.shift, model.shift)
@@ -319,7 +626,7 @@ def test_warnings_stay_in_the_message_as_long_as_they_hold(warns_of_short_ranges
         simulation.model = covariance.model = pair(range=8)
         assert await messages() == ("Too <short>.", "Too <short>.")
         assert "Too &lt;short&gt;." in simulation._notice.value
-        simulation._redraw(None)
+        simulation._redraw()
         covariance.point = (10, 10)  # served by the GMRF that was kept
         assert await messages() == ("Too <short>.", "Too <short>.")
         simulation.model = covariance.model = pair()
@@ -359,7 +666,7 @@ def test_flags_and_dates_are_not_mapped(data):
     explorer.fitting._take.pack("CSV")
     assert list(explorer.fitting._take.parcel.files) == ["maps.csv"]
     explorer.selected_index = 2
-    assert len(explorer.covariance._answer.points.x) > 0
+    assert len(explorer.covariance._shown.points.x) > 0
 
 
 @pytest.mark.parametrize("attribute", ["crs_wkt", "grid_mapping_name"])

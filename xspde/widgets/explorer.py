@@ -15,7 +15,7 @@ from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.data.recipe import Recipe
 from xspde.widgets.fitting import FitWidget
 from xspde.widgets.models.covariance import CovarianceWidget, TabState
-from xspde.widgets.models.curves import CovarianceModel
+from xspde.widgets.models.origin import CovarianceModel
 from xspde.widgets.models.simulation import SimulationWidget
 from xspde.widgets.region import Region
 from xspde.widgets.script import XARRAY, Script

@@ -1,18 +1,28 @@
-"""Sliders of one look, and the rounding that keeps their values short in printed code."""
+"""Controls for one number that the program holds, and that only a user can change.
 
-from collections.abc import Callable
-from typing import SupportsFloat, TypeAlias
+A slider in the browser sends its handle's value back whenever it is drawn or set: rounded to its
+step, and perhaps long after the kernel has moved on. So the program never sets a live slider. It
+makes a new one, whose positions are whole numbers, with the exact value at one of them. Whatever
+the browser echoes is then what the kernel already has. Boxes and menus send only what a user does.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, SupportsFloat, TypeAlias
 
 import ipywidgets as w
 import numpy as np
-from traitlets import Bunch
 
-from xspde.widgets.blocks.layout import CONTROL_LAYOUT, CONTROL_STYLE
+from xspde.common import Array
+from xspde.widgets.blocks import layout
 
-Slider: TypeAlias = w.IntSlider | w.FloatSlider | w.FloatLogSlider
+# The round values that a slider offers, given the one that it starts at.
+Stops: TypeAlias = Callable[[float], Array]
+OnSet: TypeAlias = Callable[[float], None]
 
-# In steps. Rounding to a slider's step moves a value by half a step at most.
-_SMALLEST_MOVE = 0.51
+_STOPS_PER_DECADE = 100
+_SHOWN_DIGITS = 4
+_SAME = 1e-9  # a value that is read back from a model differs by rounding
 
 
 def rounded(value: SupportsFloat, digits: int = 3) -> float:
@@ -20,58 +30,104 @@ def rounded(value: SupportsFloat, digits: int = 3) -> float:
     return float(f"{float(value):.{digits}g}")
 
 
-def slider(kind: type[Slider], name: str, **options: object) -> Slider:
-    """A slider that fills the side bar. Its CSS class comes from the first word of its name."""
-    control = kind(description=name, layout=CONTROL_LAYOUT, style=CONTROL_STYLE, **options)
-    control.add_class("xspde-" + name.split()[0])
-    return control
+def even_stops(low: float, high: float, step: float) -> Stops:
+    """Multiples of `step` from `low` to `high`."""
+    multiples = np.arange(round(low / step), round(high / step) + 1)
+    stops = np.array([rounded(multiple * step, 12) for multiple in multiples])
+    return lambda _: stops
 
 
-def log_slider(
-    name: str, value: float, *, decades_below: float, decades_above: float
-) -> w.FloatLogSlider:
-    """A logarithmic slider that starts at `value`."""
-    exponent = np.log10(value)
-    return slider(
-        w.FloatLogSlider,
-        name,
-        value=value,
-        min=exponent - decades_below,
-        max=exponent + decades_above,
-        step=0.005,
-        readout_format=_readout_format(value),
-    )
+def log_stops(below: float, above: float, around: float | None = None) -> Stops:
+    """So many decades on each side of the starting value, and of `around` if that is given."""
+
+    def stops(value: float) -> Array:
+        middle = np.log10(value if around is None else around)
+        # A value at or beyond an end still gets some room.
+        low = min(middle - below, np.log10(value) - 0.3)
+        high = max(middle + above, np.log10(value) + 0.3)
+        steps = np.arange(round(low * _STOPS_PER_DECADE), round(high * _STOPS_PER_DECADE) + 1)
+        return np.array([rounded(10 ** (step / _STOPS_PER_DECADE)) for step in steps])
+
+    return stops
 
 
-def widen_and_set(control: w.FloatSlider | w.FloatLogSlider, value: float) -> None:
-    """Set a slider to a value that may lie beyond its ends, which then move out by whole steps."""
-    position = np.log10(value) if isinstance(control, w.FloatLogSlider) else value
-    if position < control.min:
-        control.min -= np.ceil((control.min - position) / control.step) * control.step
-    if position > control.max:
-        control.max += np.ceil((position - control.max) / control.step) * control.step
-    if isinstance(control, w.FloatLogSlider):
-        control.readout_format = _readout_format(value)
-    control.value = float(value)
+class NumberBox(w.FloatText):
+    """It shows a few digits of a number, and calls back with one that a user types."""
+
+    def __init__(self, value: float, on_set: OnSet, **css: str) -> None:
+        super().__init__(layout={"min_width": "0"} | css)
+        self._guard = layout.Guard()
+        self.show(value)
+        self._guard.watch(self, lambda: on_set(self.value))
+
+    def show(self, value: float) -> None:
+        """Show the program's value. The arrows then step by its second digit."""
+        with self._guard.quietly():
+            self.value = rounded(value, _SHOWN_DIGITS)
+        if value != 0:
+            self.step = 10.0 ** (math.floor(math.log10(abs(self.value))) - 1)
 
 
-def _readout_format(value: float) -> str:
-    return ".0f" if 100 <= value < 1e6 else ".3g"
+class Menu(w.Dropdown):
+    """It calls back with the value of the entry that a user picks."""
+
+    value: Any
+    options: tuple[object, ...]
+
+    def __init__(
+        self, options: Sequence[object], on_pick: Callable[..., None], tip: str = "", **css: str
+    ) -> None:
+        super().__init__(options=options, tooltip=tip, layout={"min_width": "0"} | css)
+        self._guard = layout.Guard()
+        self._guard.watch(self, lambda: on_pick(self.value))
+
+    def show(self, value: object, options: Sequence[object] | None = None) -> None:
+        """Show the program's value, among other entries if they are given."""
+        with self._guard.quietly():
+            if options is not None and tuple(options) != self.options:
+                self.options = tuple(options)
+            self.value = value
 
 
-def on_move(control: Slider, callback: Callable[[], None]) -> None:
-    """Call back when a slider is really moved.
+class NumberSlider(w.HBox):
+    """A name, a `slider` and a `box`. Its CSS class comes from the first word of its name."""
 
-    The browser rounds a value that we set to the slider's step, and sends it back as a change.
-    That must not replace a fitted model.
-    """
+    def __init__(
+        self, name: str, stops: Stops, value: float, on_set: OnSet, *, continuous: bool = True
+    ) -> None:
+        super().__init__(layout={"flex": "0 0 auto"})
+        self.add_class("xspde-" + name.split()[0])
+        self._stops = stops
+        self._on_set = on_set
+        self._continuous = continuous
+        self._label = layout.label(name, width="76px")
+        self.box = NumberBox(value, on_set, width="78px", flex="0 0 auto")
+        self._make_slider(value)
 
-    def changed(change: Bunch) -> None:
-        if isinstance(control, w.FloatLogSlider):
-            distance = abs(np.log10(change.new) - np.log10(change.old))
-        else:
-            distance = abs(change.new - change.old)
-        if distance > _SMALLEST_MOVE * control.step:
-            callback()
+    def show(self, value: float) -> None:
+        """Show the program's value. A slider that is there already stays in the user's hand."""
+        self.box.show(value)
+        if not math.isclose(value, self._values[self.slider.value], rel_tol=_SAME):
+            old = self.slider
+            self._make_slider(value)
+            layout.dispose(old)
 
-    control.observe(changed, "value")
+    def _make_slider(self, value: float) -> None:
+        others = [stop for stop in self._stops(value) if not math.isclose(stop, value)]
+        self._values = sorted(map(float, [*others, value]))
+        slider = w.IntSlider(
+            self._values.index(value),
+            max=len(self._values) - 1,
+            readout=False,
+            continuous_update=self._continuous,
+            layout={"width": "auto", "flex": "1 1 0", "min_width": "0"},
+        )
+        layout.on_change(slider, lambda: self._moved(slider))
+        self.slider = slider
+        self.children = [self._label, slider, self.box]
+
+    def _moved(self, slider: w.IntSlider) -> None:
+        if slider is self.slider:
+            value = self._values[slider.value]
+            self.box.show(value)
+            self._on_set(value)

@@ -18,25 +18,23 @@ from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, Chart, Plot, Series
 from xspde.widgets.blocks.colours import Limits
-from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents, Map, Pointer
-from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
-from xspde.widgets.blocks.sliders import slider
+from xspde.widgets.blocks.sliders import Menu, NumberSlider, even_stops
 from xspde.widgets.models.curves import (
     Answer,
     Calculator,
-    CovarianceModel,
     Curves,
     Kind,
     Request,
     axis_labels,
-    has_maps,
     is_isotropic,
     max_distance,
     request_code,
 )
+from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
+from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.region import Region
 
 if TYPE_CHECKING:
@@ -55,7 +53,7 @@ class TabState(traitlets.HasTraits):
     is_open = traitlets.Bool(False)
 
 
-class CovarianceWidget(Panel):
+class CovarianceWidget(ModelPanel[Answer]):
     """`.model` and the reference `.point` can be read, set and observed."""
 
     model = traitlets.Any()
@@ -65,13 +63,9 @@ class CovarianceWidget(Panel):
         self, region: Region, model_or_fit: CovarianceModel | Fit, *, tab: TabState | None = None
     ) -> None:
         """A widget in a `tab` puts off its work until that is open, or its state is read."""
-        super().__init__()
-        self._region = region
-        self._fit: Fit | None = None
-        self._names: tuple[str, ...] = ()
-        self._answer: Answer | None = None
+        super().__init__(region, "The charts and maps were not updated.")
+        self._direction = 0.0
         self._calculator = Calculator(region)
-        self._latest = Latest(self._plan_answer, self._show_answer, self._show_failure)
         self._active = False  # so that the settings below cost one update, and not one each
         self._lay_out()
         self.point = _middle_of_water(region) if region.has_coast else region.centre
@@ -86,17 +80,17 @@ class CovarianceWidget(Panel):
     @property
     def fit(self) -> Fit | None:
         """The fit whose model is shown, if it is one's."""
-        if self._fit is not None and self._fit.model == self.model:
-            return self._fit
-        return None
+        fit = self._last_fit.fit
+        return fit if fit is not None and fit.model == self.model else None
 
     @property
     def dataset(self) -> xr.Dataset:
         """The maps: each variable's correlation with the reference variable at `.point`."""
         self._catch_up()
-        if self._answer is None or self._answer.maps is None:
+        answer = self._shown
+        if answer is None or answer.maps is None:
             return xr.Dataset()
-        maps = self._answer.maps.sel(variable_i=self._reference.value, drop=True)
+        maps = answer.maps.sel(variable_i=self._reference_in(answer), drop=True)
         return maps.to_dataset("variable_j")
 
     @property
@@ -105,12 +99,15 @@ class CovarianceWidget(Panel):
         return request_code(self._request(), self._region, self._reference.value)
 
     def show(self, model_or_fit: CovarianceModel | Fit) -> None:
-        """Turn to another model or fit."""
+        """Turn to another model or fit.
+
+        A later model of a fit's variables keeps that fit's scale, nugget and points of the data.
+        """
         if isinstance(model_or_fit, CovarianceModel):
-            self._fit = None
             self.model = model_or_fit
         else:
-            self._fit = model_or_fit
+            if model_or_fit is not self._last_fit.fit:
+                self._last_fit = LastFit(model_or_fit)
             self.model = model_or_fit.model
         # The fit may be another even if the model is the same.
         self._refresh()
@@ -119,37 +116,35 @@ class CovarianceWidget(Panel):
 
     def _lay_out(self) -> None:
         kinds = {kind.capitalize(): kind for kind in get_args(Kind)}
-        self._kind = w.ToggleButtons(options=kinds, style={"button_width": "100px"})
-        self._legend = w.HTML()
-        self._direction = slider(
-            w.IntSlider,
+        self._kind = w.ToggleButtons(options=kinds, style={"button_width": "auto"})
+        layout.on_change(self._kind, self._refresh)
+        self._direction_slider = NumberSlider(
             "direction °",
-            max=180 - _DIRECTION_STEP,
-            step=_DIRECTION_STEP,
-            continuous_update=False,
+            even_stops(0, 180 - _DIRECTION_STEP, _DIRECTION_STEP),
+            self._direction,
+            self._look_along,
+            continuous=False,
         )
+        self._direction_slider.layout.width = f"{layout.SIDE_WIDTH}px"
+        self._reference = Menu([], lambda _: self._refresh(), "At the pin", width="130px")
+        self._pin_row = layout.row(layout.label("Click a map to pin"), self._reference)
+        top = layout.row(self._kind, self._direction_slider, self._pin_row, self._progress)
+
+        self._legend = w.HTML()
         self._charts = w.VBox()
-        top = layout.column(self._kind, layout.row(self._legend, self._direction))
-        left = layout.column(top, self._charts, flex="0 0 auto", max_width="100%")
-
-        self._reference = w.Dropdown(layout={"width": "160px"})
-        self._hint = layout.row(
-            layout.label("Click a map: correlation with"), self._reference, layout.label("there")
-        )
+        left = layout.column(self._charts, self._legend, flex="0 0 auto", max_width="100%")
         self._atlas = Atlas(self._region, small=True, on_click=self._map_clicked)
-        self._right = layout.column(self._hint, self._atlas, flex="1 1 390px", min_width="0")
+        self._right = layout.column(self._atlas, flex="1 1 330px", min_width="0")
+        self.children = [top, self._notice, layout.row(left, self._right), self._code_box]
 
-        self.children = [self._notice, layout.row(left, self._right), self._code_box]
-        for control in (self._kind, self._direction, self._reference):
-            layout.on_change(control, self._refresh)
+    def _look_along(self, direction: float) -> None:
+        self._direction = direction
+        self._refresh()
 
-    def _use_variables(self, names: tuple[str, ...]) -> None:
-        """Make charts for these variables."""
-        self._names = names
-        count = min(len(names), _MOST_CHARTED_VARIABLES)
-        layout.refill(self._charts, [_row_of_charts(count) for _ in range(count)])
-        self._reference.options = names
-        self._reference.value = names[0]
+    def _reference_in(self, answer: Answer) -> str:
+        """The chosen variable, or the first while an answer is still of other variables."""
+        names = answer.request.model.variables
+        return self._reference.value if self._reference.value in names else names[0]
 
     def _map_clicked(self, pointer: Pointer) -> None:
         self.point = (pointer.east, pointer.north)
@@ -165,13 +160,12 @@ class CovarianceWidget(Panel):
         return in_unit(proposal.value, self._region.unit)
 
     @traitlets.observe("model")
-    def _model_changed(self, _change: traitlets.Bunch) -> None:
+    def _model_changed(self, change: traitlets.Bunch) -> None:
+        # Look along a new shift, where the displaced peak shows.
+        direction = _direction_of_shift(change.new)
+        if direction is not None and direction != _direction_of_shift(change.old):
+            self._direction = direction
         self._refresh()
-        # Look along the shift, where the displaced peak shows.
-        if isinstance(self.model, Model) and self.model.shift is not None:
-            east, north = self.model.shift[-1] - self.model.shift[0]
-            steps = round(np.degrees(np.arctan2(north, east)) / _DIRECTION_STEP)
-            self._direction.value = (steps * _DIRECTION_STEP) % 180
 
     # Asking for an update
 
@@ -180,59 +174,63 @@ class CovarianceWidget(Panel):
         self._refresh()
 
     def _refresh(self) -> None:
-        if self.model is not None and self.model.variables != self._names:
-            self._use_variables(self.model.variables)
+        """Make the controls and the notice say what the state is, and ask for the rest."""
+        if self.model is None:
+            return
+        names, chosen = self.model.variables, self._reference.value
+        self._reference.show(chosen if chosen in names else names[0], names)
+        self._direction_slider.show(self._direction)
+        layout.set_visible(self._direction_slider, not is_isotropic(self.model))
+        layout.set_visible(self._pin_row, isinstance(self.model, Model))
+        self._failure = None
+        self._show_notice()
         if self._active:
-            self._latest.request()
+            self._request_update()
 
     def _catch_up(self) -> None:
         """Update now, even in a closed tab."""
         if not self._active:
-            self._latest.request()
+            self._request_update()
         self._latest.flush()
 
     def _request(self) -> Request:
         return Request(
             model=self.model,
-            fit=self.fit,
+            last_fit=self._last_fit,
             kind=self._kind.value,
-            direction=None if is_isotropic(self.model) else self._direction.value,
+            direction=None if is_isotropic(self.model) else self._direction,
             max_distance=max_distance(self.model, self._region),
             point=self.point,
         )
 
-    def _plan_answer(self) -> Callable[[], Answer]:
-        request = self._request()
-        if self._answer is None or self._answer.request.model != request.model:
-            self._notice.say("Computing…")
-        return partial(self._calculator.answer, request)
+    def _plan(self) -> Callable[[], Answer]:
+        return partial(self._calculator.answer, self._request())
 
     # Showing an update
 
-    def _show_answer(self, answer: Answer) -> None:
-        model = answer.request.model
-        if model.variables != self._names:
-            return  # the charts were remade for other variables while this was computed
-        self._answer = answer
-        if len(self._names) > _MOST_CHARTED_VARIABLES:
-            self._notice.say(f"The panel shows the first {_MOST_CHARTED_VARIABLES} variables.")
-        else:
-            self._notice.say()
-        self._notice.remark(answer.remarks)
-        layout.set_visible(self._direction, not is_isotropic(model))
+    def _notes(self) -> list[str]:
+        origin = self._last_fit.known_origin_of(self.model)
+        notes = [] if origin is None else _origin_notes(self.model, origin)
+        if len(self.model.variables) > _MOST_CHARTED_VARIABLES:
+            notes.append(f"The charts show the first {_MOST_CHARTED_VARIABLES} variables.")
+        if not isinstance(self.model, Model):
+            notes.append("There are no maps, because a MultivariateMatern has no GMRF.")
+        return notes
+
+    def _draw(self, answer: Answer) -> None:
         self._show_charts(answer)
         self._show_maps(answer)
-        self._refresh_code()
-
-    def _show_failure(self, error: Exception) -> None:
-        self._notice.fail(error, "The charts and maps were not updated.")
 
     def _show_charts(self, answer: Answer) -> None:
+        names = _names_on_scale(answer)
+        count = min(len(names), _MOST_CHARTED_VARIABLES)
+        if len(self._charts.children) != count:
+            layout.refill(self._charts, [_row_of_charts(count) for _ in range(count)])
         legend = f'<span style="color:{CURVE_COLOUR}">━</span> model'
         if answer.points is not None:
-            legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data'
+            data = "as measured" if answer.origin is None else "on the fit's scale, less their mean"
+            legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data, {data}'
         self._legend.value = legend
-        names = self._names
         labels = axis_labels(answer.request, self._region)
         for i, row in enumerate(self._charts.children):
             for j, chart in enumerate(row.children):
@@ -246,19 +244,28 @@ class CovarianceWidget(Panel):
         if answer.maps is None:
             self._right.children = []
             return
-        self._right.children = [self._hint, self._atlas]
-        maps = answer.maps.sel(variable_i=self._reference.value)
-        pin = answer.request.point
+        self._right.children = [self._atlas]
+        request, reference = answer.request, self._reference_in(answer)
+        maps = answer.maps.sel(variable_i=reference)
+        names = dict(zip(request.model.variables, _names_on_scale(answer), strict=True))
+        remark = ", time lag 0" if has_time(request.model) else ""
+        if answer.origin is not None and "range" in answer.origin.varying:
+            remark += ", for the typical range"
         contents = []
-        for name in self._names:
-            raster = as_raster(self._region, maps.sel(variable_j=name), self._region.grid)
-            outline = self._range_ellipse(answer.request, name)
+        for variable, name in names.items():
             contents.append(
-                Contents(name, raster, Limits(-1, 1), style.SIGNED, pin=pin, outline=outline)
+                Contents(
+                    f"Correlation of the field {name} with {names[reference]} at the pin{remark}",
+                    as_raster(self._region, maps.sel(variable_j=variable), self._region.grid),
+                    Limits(-1, 1),
+                    style.SIGNED,
+                    pin=request.point,
+                    outline=self._range_ellipse(request, variable, reference),
+                )
             )
         self._atlas.show(contents)
 
-    def _range_ellipse(self, request: Request, name: str) -> Array | None:
+    def _range_ellipse(self, request: Request, name: str, reference: str) -> Array | None:
         """Points (n, 2) at a variable's range from its peak, if a scale is anisotropic."""
         model = request.model
         if not isinstance(model, Model):
@@ -268,9 +275,8 @@ class CovarianceWidget(Panel):
             return None
         offsets = style.ellipse(anisotropic[0], name)
         if model.shift is not None:
-            variable = self._names.index(name)
-            reference = self._names.index(self._reference.value)
-            offsets = offsets + (model.shift[variable] - model.shift[reference])
+            shift = dict(zip(model.variables, model.shift, strict=True))
+            offsets = offsets + (shift[name] - shift[reference])
         return style.around(offsets, request.point, self._region.spherical)
 
     def _picture(self) -> bytes:
@@ -278,9 +284,48 @@ class CovarianceWidget(Panel):
         views: list[Chart | Map] = []
         for row in self._charts.children:
             views.extend(row.children)
-        if has_maps(self.model):
+        if isinstance(self.model, Model):
             views.extend(self._atlas.maps)
         return picture(views)
+
+
+def _names_on_scale(answer: Answer) -> list[str]:
+    """Such as "log zinc"."""
+    names, origin = answer.request.model.variables, answer.origin
+    return [name if origin is None else origin.name(name) for name in names]
+
+
+def _origin_notes(model: CovarianceModel, origin: Origin) -> list[str]:
+    notes = []
+    if model != origin.model:
+        notes.append(
+            "This is not the fit's model. The scale, the dots and the nugget are the fit's."
+        )
+    unfitted = [name for name in model.variables if name not in origin.fit.variables]
+    if unfitted:
+        notes.append(f"The fit has no {in_words(unfitted)}, so there are no dots and no nugget.")
+    if origin.varying:
+        # A varying sd or nugget leaves the field's correlations as they are.
+        views = "curves and the maps" if "range" in origin.varying else "curves"
+        notes.append(
+            f"The fit lets the {in_words(origin.varying)} differ from place to place. The {views} "
+            "are of the typical values."
+        )
+    linked = [name for name in model.variables if name in origin.linked]
+    if linked:
+        notes.append(
+            f"The dots of {in_words(linked)} are of rough values on the link's scale. They hold "
+            "the family's own noise, which the curves leave out."
+        )
+    return notes
+
+
+def _direction_of_shift(model: object) -> float | None:
+    if not isinstance(model, Model) or model.shift is None:
+        return None
+    east, north = model.shift[-1] - model.shift[0]
+    steps = round(np.degrees(np.arctan2(north, east)) / _DIRECTION_STEP)
+    return float(steps * _DIRECTION_STEP % 180)
 
 
 def _row_of_charts(count: int) -> w.GridBox:

@@ -8,31 +8,31 @@ For p variables with C_ij(h) = Cov(x_i(s), x_j(s + h)), the curves are
     spectrum       log₁₀ |S_ij(k)|, against log₁₀ k
 
 T is C(0), plus the covariance of a fit's nugget. So a fit's curves are those of measurements, as
-the data's points are.
+the data's points are. A model that was edited from a fit's keeps that nugget and those points.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeGuard, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array, collected_warnings, warn
 from xspde.common.types import Geometry
-from xspde.model.model import Model, MultivariateMatern
+from xspde.model.model import Model
 from xspde.widgets.blocks.sliders import rounded
+from xspde.widgets.models.correlation import CorrelationMaps, maps_code
+from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time
 from xspde.widgets.region import Region
-from xspde.widgets.script import NUMPY, XARRAY, arguments_code
+from xspde.widgets.script import NUMPY, XARRAY
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
-    from xspde.results.gmrf import GMRF
 
-CovarianceModel: TypeAlias = Model | MultivariateMatern
 Kind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum"]
 _Value = TypeVar("_Value")
 
@@ -41,14 +41,6 @@ _CURVE_POINTS = 120
 _LOWEST_WAVENUMBER = 0.3
 _HIGHEST_WAVENUMBER = 300
 _MOST_PAIRS = 300_000  # few enough for the data's points to follow a slider
-
-# The maps' mesh resolves the shortest range, as far as a quick update and a smooth map allow.
-_EDGES_PER_RANGE = 10
-_MOST_EDGES_ALONG_A_SIDE = 110
-_FEWEST_EDGES_ALONG_A_SIDE = 50
-# Its boundary is then too far out to add much to the variance.
-_EXTENSION_IN_RANGES = 1.25
-_LEAST_EXTENSION_IN_EDGES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +52,16 @@ class Request:
     """
 
     model: CovarianceModel
-    fit: Fit | None
+    last_fit: LastFit
     kind: Kind
     direction: float | None
     max_distance: float
     point: tuple[float, float]
+
+    @property
+    def fit(self) -> Fit | None:
+        """The fit that gives the nugget and the data's points."""
+        return self.last_fit.behind(self.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +77,7 @@ class Answer:
     """All that one update computes. Only a `Model` has `maps`, and only data give `points`."""
 
     request: Request
+    origin: Origin | None
     curves: Curves
     points: Curves | None
     maps: xr.DataArray | None
@@ -91,7 +89,7 @@ class Calculator:
 
     def __init__(self, region: Region) -> None:
         self._region = region
-        self._last_gmrf: _LastValue[GMRF] = _LastValue()
+        self._last_maps: _LastValue[CorrelationMaps] = _LastValue()
         self._last_variogram: _LastValue[xr.Dataset | None] = _LastValue()
 
     def answer(self, request: Request) -> Answer:
@@ -104,14 +102,16 @@ class Calculator:
             else:
                 curves = _model_curves(request, self._region)
                 points = self._data_points(request)
-        return Answer(request, curves, points, maps, remarks)
+        origin = request.last_fit.origin_of(request.model)
+        return Answer(request, origin, curves, points, maps, remarks)
 
     def _correlation_maps(self, request: Request) -> xr.DataArray | None:
         model = request.model
-        if not has_maps(model):
+        if not isinstance(model, Model):
             return None
-        gmrf = self._last_gmrf.get(model, lambda: _gmrf(model, self._region))
-        return gmrf.correlation(request.point)
+        return self._last_maps.get(model, lambda: CorrelationMaps(model, self._region)).at(
+            request.point
+        )
 
     def _data_points(self, request: Request) -> Curves | None:
         key = (request.model.variables, request.fit, request.max_distance, request.direction)
@@ -154,28 +154,26 @@ def is_isotropic(model: CovarianceModel) -> bool:
     return all(scale.anisotropy is None and scale.shift is None for scale in scales)
 
 
-def has_time(model: Model) -> bool:
-    return model != model.without_time()
-
-
-def has_maps(model: CovarianceModel) -> TypeGuard[Model]:
-    """Whether it is one GMRF, whose correlations with a point can be mapped."""
-    return isinstance(model, Model) and not has_time(model)
-
-
 def max_distance(model: CovarianceModel, region: Region) -> float:
     """Where the curves end: past the longest range, but at most half way across the region."""
-    return rounded(min(1.5 * float(model.range.max()), region.size / 2), 2)
+    longest = float(model.range.max())
+    if isinstance(model, Model) and model.persistent is not None:
+        longest = max(longest, float(model.persistent.range.max()))
+    return rounded(min(1.5 * longest, region.size / 2), 2)
 
 
 def axis_labels(request: Request, region: Region) -> tuple[str, str]:
-    """The labels of the charts' x and y axes."""
+    """The labels of the charts' x and y axes, with the time lag and the nugget."""
     if request.kind == "spectrum":
-        return "log₁₀ wavenumber", "log₁₀ |spectrum|"
-    x_label = "distance" if request.direction is None else "lag"
-    if region.unit:
-        x_label += f" [{region.unit}]"
-    return x_label, request.kind
+        x_label, y_label = "log₁₀ wavenumber", "log₁₀ |spectrum|"
+    else:
+        x_label, y_label = "distance" if request.direction is None else "lag", request.kind
+        if region.unit:
+            x_label += f" [{region.unit}]"
+    if has_time(request.model):
+        x_label += ", time lag 0"
+    has_nugget = request.fit is not None and request.kind in ("correlation", "variogram")
+    return x_label, f"{y_label} with nugget" if has_nugget else f"{y_label}, no nugget"
 
 
 def request_code(request: Request, region: Region, reference: str) -> str:
@@ -183,14 +181,8 @@ def request_code(request: Request, region: Region, reference: str) -> str:
     model = request.model
     imports = [NUMPY, XARRAY, f"from xspde import {type(model).__name__}"]
     lines = [f"model = {model!r}", *_curves_code(request, region)]
-    if has_maps(model):
-        arguments = arguments_code("model", "mesh=mesh", **region.location_options)
-        lines += [
-            f"grid = {region.grid_code}",
-            region.mesh_code(**_mesh_options(model, region)),
-            f"gmrf = grid.spde.gmrf({arguments})",
-            f"maps = gmrf.correlation({request.point!r}).sel(variable_i={reference!r})",
-        ]
+    if isinstance(model, Model):
+        lines += maps_code(model, region, request.point, reference)
     return str(region.script.then(*lines, needs=imports))
 
 
@@ -212,7 +204,7 @@ def _curves_code(request: Request, region: Region) -> list[str]:
 
     lines = [f"covariance = {covariance}", f"total = model.covariance(0{geometry}).values[0]"]
     if request.fit is not None:
-        nugget = _nugget_covariance(request.fit).tolist()
+        nugget = _nugget_covariance(request.fit, request.model.variables).tolist()
         lines.append(f"total = total + {nugget}  # the fit's nugget")
     if request.kind == "variogram":
         curves = "total - (covariance + covariance.values.mT) / 2"
@@ -234,7 +226,7 @@ def _model_curves(request: Request, region: Region) -> Curves:
 
     total = model.covariance(0, geometry=geometry).values[0]
     if request.fit is not None:
-        total = total + _nugget_covariance(request.fit)
+        total = total + _nugget_covariance(request.fit, model.variables)
     if request.kind == "variogram":
         return Curves(h, total - (covariance + covariance.mT) / 2)
     if request.kind == "correlation":
@@ -243,15 +235,15 @@ def _model_curves(request: Request, region: Region) -> Curves:
     return Curves(h, covariance)
 
 
-def _nugget_covariance(fit: Fit) -> Array:
-    """The covariance (p, p) of the measurement noise at one site."""
-    names = fit.variables
+def _nugget_covariance(fit: Fit, names: Sequence[str]) -> Array:
+    """The covariance (p, p) of the noise at one site, with 0 for a variable that the fit lacks."""
     estimates = fit.summary()["estimate"]
     correlation = np.eye(len(names))
     for i, j in combinations(range(len(names)), 2):
-        row = f"nugget_correlation[{names[i]},{names[j]}]"
+        pair = [name for name in fit.variables if name in (names[i], names[j])]
+        row = f"nugget_correlation[{','.join(pair)}]"
         correlation[i, j] = correlation[j, i] = estimates.get(row, 0.0)
-    sd = fit.nugget.values
+    sd = fit.nugget.reindex(variable=list(names), fill_value=0).values
     return correlation * np.outer(sd, sd)
 
 
@@ -280,13 +272,17 @@ def _wavenumber_limits(request: Request) -> tuple[float, float]:
 
 
 def _variogram(request: Request, region: Region) -> xr.Dataset | None:
-    """The data's empirical curves, or None if the Dataset lacks one of the model's variables."""
+    """The data's empirical curves, on the scale of any fit and NaN for a variable that it lacks.
+
+    Without a fit they are of the raw values, or None if the Dataset lacks one of the variables.
+    """
     names = request.model.variables
     if request.fit is not None:
         variogram = request.fit.variogram(
             max_distance=request.max_distance, direction=request.direction, max_pairs=_MOST_PAIRS
         )
-        return variogram.isel(time_lag=0, missing_dims="ignore")
+        variogram = variogram.isel(time_lag=0, missing_dims="ignore")
+        return variogram.reindex(variable_i=list(names), variable_j=list(names))
     if not set(names) <= set(region.variables()):
         return None
     return region.ds.spde.variogram(
@@ -296,19 +292,3 @@ def _variogram(request: Request, region: Region) -> xr.Dataset | None:
         max_pairs=_MOST_PAIRS,
         **region.location_options,
     )
-
-
-def _gmrf(model: Model, region: Region) -> GMRF:
-    mesh = region.mesh(**_mesh_options(model, region))
-    return region.grid.spde.gmrf(model, mesh=mesh, **region.location_options)
-
-
-def _mesh_options(model: Model, region: Region) -> dict[str, float]:
-    ranges = np.array([scale.range for scale in model.scales])
-    edge = np.clip(
-        ranges.min() / _EDGES_PER_RANGE,
-        region.mean_side / _MOST_EDGES_ALONG_A_SIDE,
-        region.mean_side / _FEWEST_EDGES_ALONG_A_SIDE,
-    )
-    extension = max(_EXTENSION_IN_RANGES * ranges.max(), _LEAST_EXTENSION_IN_EDGES * edge)
-    return {"max_edge": rounded(edge, 2), "extension": rounded(extension, 2)}

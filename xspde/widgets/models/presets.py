@@ -1,5 +1,6 @@
 """The systems of the paper's tables (Hu, Simpson, Lindgren and Rue 2013)."""
 
+from functools import lru_cache
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -48,3 +49,17 @@ def rescaled(table: Table, names: list[str], unit: float) -> Model:
     b = np.array(table["b"]) * unit ** (1.0 + noise_alpha[:, None])
     kappa = np.array(table["kappa"]) / unit
     return Model(names, b=b, kappa=kappa, noise_alpha=noise_alpha)
+
+
+def name_of(model: Model, unit: float) -> str | None:
+    """The name of the table that gives exactly this model, if any does."""
+    return _names_by_model(model.variables, unit).get(model)
+
+
+@lru_cache(maxsize=8)
+def _names_by_model(variables: tuple[str, ...], unit: float) -> dict[Model, str]:
+    return {
+        rescaled(table, list(variables), unit): name
+        for name, table in TABLES.items()
+        if len(table["b"]) == len(variables)
+    }

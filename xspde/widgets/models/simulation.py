@@ -1,9 +1,10 @@
 """Sliders over maps of one draw."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from __future__ import annotations
 
-import ipywidgets as w
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 import traitlets
 import xarray as xr
@@ -14,51 +15,65 @@ from xspde.plotting import style
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.colours import Limits
-from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents
-from xspde.widgets.blocks.notice import REFUSALS
-from xspde.widgets.blocks.panel import Panel
+from xspde.widgets.blocks.notice import REFUSALS, error_text
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
-from xspde.widgets.blocks.sliders import rounded, slider
+from xspde.widgets.blocks.sliders import Menu, rounded
 from xspde.widgets.data.columns import likely_variables
 from xspde.widgets.models import presets
-from xspde.widgets.models.controls import MaternControls, SystemControls
-from xspde.widgets.models.curves import has_time
+from xspde.widgets.models.controls import Controls, Form
+from xspde.widgets.models.draft import Draft, ScaleDraft
+from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
+from xspde.widgets.models.panel import ModelPanel
+from xspde.widgets.models.settings import Setting
 from xspde.widgets.region import Region
 from xspde.widgets.script import XARRAY, arguments_code
+
+if TYPE_CHECKING:
+    from xspde.results.fit import Fit
 
 _MOST_VARIABLES = 4
 _SCOPE = f"The simulation widget shows a Model with dim=2 and up to {_MOST_VARIABLES} variables."
 _MATERN_MODE = "Range and sd"
 _SYSTEM_MODE = "b, κ and α"
+_NO_PRESET = "The paper's systems…"
 _SPARE_NAMES = ("u", "v", "w", "q", "r", "s")
+_FIRST_CORRELATION = 0.6
 _EDGES_ALONG_A_SIDE = 75  # few enough for a draw on a mesh to follow a slider
 _COLOUR_LIMIT = 3  # standard deviations
+# The side bar scrolls, so that the maps stay in view beside any of its controls.
+_SIDE_HEIGHT = "max(100vh - 320px, 330px)"
 
 
 class _Draw(NamedTuple):
     """A draw from `model`."""
 
     model: Model
+    origin: Origin | None
     fields: xr.Dataset
     remarks: list[str]
 
 
-class SimulationWidget(Panel):
+class _Refusal(NamedTuple):
+    """Why the last act changed nothing, and which setting it was of, if any."""
+
+    reason: str
+    setting: Setting | None
+
+
+class SimulationWidget(ModelPanel[_Draw]):
     """`.model` can be read, set and observed. `.dataset` is the draw that is shown."""
 
     model = traitlets.Any()
 
-    def __init__(self, region: Region, model: Model | None = None) -> None:
-        super().__init__()
-        self._region = region
-        self._names: tuple[str, ...] = ()
+    def __init__(self, region: Region, model: Model | Fit | None = None) -> None:
+        super().__init__(region, "The maps were not updated.")
         self._seed = 0
-        self._fields = xr.Dataset()
-        self._model_code = ""
-        self._guard = layout.Guard()
-        self._latest = Latest(self._plan_draw, self._show_draw, self._show_failure)
+        self._scale = 0  # the one whose controls are shown
+        self._controls: Controls | None = None
+        self._refusal: _Refusal | None = None
+        self._is_behind = False  # whether it was asked to follow a model that it cannot show
 
         # On the sphere or by a coast a draw needs a mesh. It is made once, because another mesh
         # would bring other noise, and the field would jump as a slider moves.
@@ -72,25 +87,29 @@ class SimulationWidget(Panel):
             self._mesh = region.mesh(**self._mesh_options)
 
         self._lay_out()
+        self._draft = self._first_draft()
+        # The first sds are the data's. A model that is given may be on any scale.
+        self._has_data_units = True
         if model is None:
-            count = 1 if len(region.variables()) == 1 else 2
-            self._use_variables(self._default_names(count))
-            self._controls_changed()
-        else:
+            self.model = self._draft.model
+        elif isinstance(model, CovarianceModel):
             self.model = model
+        else:
+            self._last_fit = LastFit(model)
+            self.model = model.model
         self._latest.flush()
 
     @property
     def dataset(self) -> xr.Dataset:
         """The draw."""
         self._latest.flush()
-        return self._fields
+        return xr.Dataset() if self._shown is None else self._shown.fields
 
     @property
     def code(self) -> str:
         """Python that reproduces the draw from the Dataset `ds`."""
         region = self._region
-        lines = [f"model = {self._model_code}", f"grid = {region.grid_code}"]
+        lines = [f"model = {self._draft.code}", f"grid = {region.grid_code}"]
         verbatim = ["model"]
         if self._mesh is not None:
             lines.append(region.mesh_code(**self._mesh_options))
@@ -99,68 +118,23 @@ class SimulationWidget(Panel):
         lines.append(f"draw = grid.spde.simulate({arguments})")
         return str(region.script.then(*lines, needs=[XARRAY, "from xspde import Model"]))
 
-    def follow(self, model: object) -> None:
-        """Turn to the Explorer's model, or say that the maps are not of it."""
-        if _can_show(model):
-            self._notice.say()
+    def follow(self, model_or_fit: CovarianceModel | Fit) -> None:
+        """Turn to the Explorer's model or fit, or say that the maps are not of it.
+
+        A later model of a fit's variables is taken to be on that fit's scale.
+        """
+        fit = None if isinstance(model_or_fit, CovarianceModel) else model_or_fit
+        model = model_or_fit if fit is None else fit.model
+        self._refusal = None
+        self._is_behind = not _can_show(model)
+        if not self._is_behind:
+            if fit is not None and fit is not self._last_fit.fit:
+                self._last_fit = LastFit(fit)
             self.model = model
-        else:
-            self._notice.say(_SCOPE, "These maps are still of the previous model.", kind="warning")
+            self._request_update()
+        self._show_state()
 
-    # The controls
-
-    def _lay_out(self) -> None:
-        self._mode = w.ToggleButtons(
-            options=[_MATERN_MODE, _SYSTEM_MODE], style={"button_width": "138px"}
-        )
-        self._controls_box = w.VBox()
-        self._count = slider(
-            w.IntSlider, "variables", min=1, max=_MOST_VARIABLES, continuous_update=False
-        )
-        self._preset = w.Dropdown(
-            options=["The paper's systems…", *presets.TABLES], layout=layout.CONTROL_LAYOUT
-        )
-        new_draw = w.Button(description="New draw", icon="refresh", layout=layout.CONTROL_LAYOUT)
-        self._atlas = Atlas(self._region, small=True)
-
-        side = layout.side_bar(self._mode, self._controls_box, self._count, self._preset, new_draw)
-        main = layout.column(self._notice, self._atlas, flex="1 1 330px", min_width="0")
-        self.children = [layout.row(side, main), self._code_box]
-
-        layout.on_change(self._mode, self._mode_changed)
-        layout.on_change(self._count, self._count_changed)
-        layout.on_change(self._preset, self._preset_changed)
-        new_draw.on_click(self._redraw)
-
-    def _use_variables(self, names: Sequence[str]) -> None:
-        """Make controls and maps for these variables."""
-        if tuple(names) == self._names:
-            return
-        self._names = tuple(names)
-        region = self._region
-        sds = [_starting_sd(region, name) for name in names]
-        self._matern = MaternControls(region, names, sds, self._controls_changed)
-        self._system = SystemControls(names, self._controls_changed)
-        layout.refill(self._controls_box, [self._matern, self._system])
-        with self._guard.quietly():
-            self._count.value = len(names)
-        self._reveal_controls()
-
-    def _default_names(self, count: int) -> list[str]:
-        """The names in use, then the data's, and then letters, without repeats."""
-        spare = [name for name in _SPARE_NAMES if name not in self._region.grid.coords]
-        measured = self._region.variables()
-        candidates = [*self._names, *likely_variables(self._region.ds, measured), *measured, *spare]
-        return list(dict.fromkeys(candidates))[:count]
-
-    def _visible_controls(self) -> MaternControls | SystemControls:
-        return self._matern if self._mode.value == _MATERN_MODE else self._system
-
-    def _reveal_controls(self) -> None:
-        layout.set_visible(self._matern, self._mode.value == _MATERN_MODE)
-        layout.set_visible(self._system, self._mode.value == _SYSTEM_MODE)
-
-    # Keeping the model and the controls in step
+    # The state: a draft, from which `model` and all the controls follow
 
     @traitlets.validate("model")
     def _check_model(self, proposal: traitlets.Bunch) -> Model:
@@ -170,109 +144,201 @@ class SimulationWidget(Panel):
 
     @traitlets.observe("model")
     def _model_changed(self, _change: traitlets.Bunch) -> None:
-        """Make the controls follow a model that was set from outside."""
-        if self._guard.is_quiet:
-            return
-        with self._guard.quietly():
-            self._use_variables(self.model.variables)
-            self._matern.adopt(self.model)
-            self._system.adopt(self.model)
-            self._mode.value = _MATERN_MODE if _suits_sliders(self.model) else _SYSTEM_MODE
-        self._model_code = repr(self.model)
-        if has_time(self.model):
-            self._notice.say(
-                "The maps show one time. Editing drops the time scale and persistent part."
-            )
-        else:
-            self._notice.say()
-        self._latest.request()
+        if self.model is not self._draft.model:
+            self._draft = Draft.of(self.model)
+            self._has_data_units = False
+            self._scale = 0
+            has_margins = all(scale.margins is not None for scale in self._draft.scales)
+            self._show_mode(_MATERN_MODE if has_margins else _SYSTEM_MODE)
+        self._refusal = None
+        self._is_behind = False
+        self._request_update()
+        self._show_state()
 
-    def _controls_changed(self) -> None:
-        """Make the model follow the controls."""
-        if self._guard.is_quiet:
-            return
+    def _first_draft(self) -> Draft:
+        names = self._names_for(1 if len(self._region.variables()) == 1 else 2, ())
+        count = len(names)
+        margins = {
+            "sd": np.array([_starting_sd(self._region, name) for name in names]),
+            "range": np.full(count, rounded(self._region.size / 4, 2)),
+            "nu": np.ones(count),
+            "correlation": np.where(np.eye(count), 1, _FIRST_CORRELATION),
+        }
+        return Draft((ScaleDraft.from_margins(names, margins),), np.zeros((count, 2)))
+
+    def _names_for(self, count: int, in_use: tuple[str, ...]) -> list[str]:
+        """The names in use, then the data's, and then letters, without repeats."""
+        spare = [name for name in _SPARE_NAMES if name not in self._region.grid.coords]
+        measured = self._region.variables()
+        candidates = [*in_use, *likely_variables(self._region.ds, measured), *measured, *spare]
+        return list(dict.fromkeys(candidates))[:count]
+
+    # A user's acts
+
+    def _edit(self, change: Callable[[Draft], Draft], setting: Setting | None = None) -> None:
+        """Make a change whole, or not at all."""
         try:
-            model, self._model_code = self._visible_controls().build()
+            draft = change(self._draft)
+            model = draft.model
         except REFUSALS as error:
-            self._notice.say(
-                str(error), "The maps show the last attainable setting.", kind="warning"
-            )
-            return
-        self._notice.say()
-        with self._guard.quietly():
+            self._refusal = _Refusal(error_text(error), setting)
+        else:
+            self._draft = draft
+            self._refusal = None
             self.model = model
-            self._preset.index = 0
-        self._latest.request()
+        self._show_state()
 
-    def _mode_changed(self) -> None:
-        self._reveal_controls()
-        if self._guard.is_quiet:
-            return
+    def _set(self, setting: Setting, value: float) -> None:
+        self._edit(lambda draft: setting.write(draft, value), setting)
+
+    def _match(self) -> None:
+        index = self._scale
+        self._edit(lambda draft: draft.with_scale(index, draft.scales[index].as_matern()))
+
+    def _add_scale(self) -> None:
+        self._scale = len(self._draft.scales)
+        self._edit(Draft.with_another_scale)
+
+    def _remove_scale(self) -> None:
+        self._edit(lambda draft: draft.without_scale(self._scale))
+
+    def _set_count(self, count: int) -> None:
+        def resized(draft: Draft) -> Draft:
+            for name in self._names_for(count, draft.names)[len(draft.names) :]:
+                draft = draft.with_variable(name, _starting_sd(self._region, name))
+            while len(draft.names) > count:
+                draft = draft.without_last_variable()
+            return draft
+
+        self._edit(resized)
+
+    def _take_preset(self, name: str) -> None:
+        if name != _NO_PRESET:
+            table = presets.TABLES[name]
+            names = self._names_for(len(table["b"]), self._draft.names)
+            model = presets.rescaled(table, names, presets.unit_length(self._region.size))
+            self._has_data_units = False
+            self._show_mode(_SYSTEM_MODE)
+            self._edit(lambda _: Draft.of(model))
+        self._show_state()
+
+    def _look_at(self, scale: int) -> None:
+        """Show other controls. A refused value goes with the control that held it."""
+        self._scale = scale
+        self._refusal = None
+        self._show_state()
+
+    def _redraw(self) -> None:
+        self._seed += 1
+        self._request_update()
+
+    # Showing the state
+
+    def _lay_out(self) -> None:
+        self._guard = layout.Guard()
+        self._mode = layout.switch(_MATERN_MODE, _SYSTEM_MODE)
+        self._guard.watch(self._mode, lambda: self._look_at(self._scale))
+        counts = [(f"{k} variable{'s' * (k > 1)}", k) for k in range(1, _MOST_VARIABLES + 1)]
+        self._count = Menu(counts, self._set_count, "Variables", width="110px")
+        self._preset = Menu(
+            [_NO_PRESET, *presets.TABLES], self._take_preset, "The paper's systems", width="210px"
+        )
+        new_draw = layout.button("New draw", self._redraw)
+        top = layout.row(self._mode, self._count, self._preset, new_draw, self._progress)
+
+        self._scale_menu = Menu([], self._look_at, "Scale", width="110px")
+        self._remove = layout.button("Remove", self._remove_scale, tip="Remove this scale")
+        add = layout.button("Add a scale", self._add_scale, tip="Add a shorter, independent field")
+        self._controls_box = layout.column(flex="0 0 auto")
+        side = layout.side_bar(
+            layout.row(self._scale_menu, add, self._remove, flex="0 0 auto"), self._controls_box
+        )
+        side.layout.max_height = _SIDE_HEIGHT
+        side.layout.overflow = "hidden auto"
+
+        self._atlas = Atlas(self._region, small=True)
+        main = layout.column(self._notice, self._atlas, flex="1 1 330px", min_width="0")
+        self.children = [top, layout.row(side, main), self._code_box]
+
+    def _show_mode(self, mode: str) -> None:
         with self._guard.quietly():
-            self._visible_controls().adopt(self.model)
-        if self._mode.value == _SYSTEM_MODE and _goes_beyond_equations(self.model):
-            self._notice.say(
-                "These equations leave out direction, shift and second scale. Editing them "
-                "drops those."
+            self._mode.value = mode
+
+    def _show_state(self) -> None:
+        """Make every control and the notice say what the state is."""
+        draft = self._draft
+        self._scale = min(self._scale, len(draft.scales) - 1)
+        form = Form.of(draft, self._scale, self._mode.value == _SYSTEM_MODE)
+        if self._controls is None or self._controls.form != form:
+            self._controls = Controls(self._region, draft, form, self._set, self._match)
+            layout.refill(self._controls_box, [self._controls])
+        self._controls.show(draft, except_for=self._refusal.setting if self._refusal else None)
+
+        count = len(draft.scales)
+        scales = [(f"Scale {k + 1} of {count}", k) for k in range(count)]
+        self._scale_menu.show(self._scale, scales)
+        self._remove.disabled = count == 1
+        self._count.show(len(draft.names))
+        self._preset.show(self._preset_name() or _NO_PRESET)
+        self._show_notice()
+
+    def _preset_name(self) -> str | None:
+        return presets.name_of(self._draft.model, presets.unit_length(self._region.size))
+
+    def _warnings(self) -> list[str]:
+        lines = []
+        if self._refusal is not None:
+            lines += [self._refusal.reason, "The model and the maps are as they were."]
+        if self._is_behind:
+            lines += [_SCOPE, "These maps are still of the previous model."]
+        return lines
+
+    def _notes(self) -> list[str]:
+        model, unit = self._draft.model, presets.unit_length(self._region.size)
+        origin = self._last_fit.known_origin_of(model)
+        notes = [] if origin is None else _origin_notes(model, origin)
+        if has_time(model):
+            notes.append(
+                "The maps show one time, with any persistent part. The controls are of the part "
+                "that changes, and keep the rest as it is."
             )
-
-    def _count_changed(self) -> None:
-        if self._guard.is_quiet:
-            return
-        with self._guard.quietly():
-            self._use_variables(self._default_names(self._count.value))
-            self._mode.value = _MATERN_MODE
-        self._controls_changed()
-
-    def _preset_changed(self) -> None:
-        if self._guard.is_quiet or self._preset.value not in presets.TABLES:
-            return
-        table = presets.TABLES[self._preset.value]
-        unit = presets.unit_length(self._region.size)
-        self.model = presets.rescaled(table, self._default_names(len(table["b"])), unit)
-        self._mode.value = _SYSTEM_MODE
-        if unit != 1:
+        if self._preset_name() is not None and unit != 1:
             length = f"{unit:g} {self._region.unit}".strip()
-            self._notice.say(f"The paper's unit of length is taken as {length}.")
+            notes.append(f"The paper's unit of length is taken as {length}.")
+        return notes
 
     # The draw
 
-    def _redraw(self, _button: w.Button) -> None:
-        self._seed += 1
-        self._latest.request()
-
-    def _plan_draw(self) -> Callable[[], _Draw]:
-        model = self.model
-        seed = self._seed
-        region = self._region
+    def _plan(self) -> Callable[[], _Draw]:
+        model, seed, region, last_fit = self.model, self._seed, self._region, self._last_fit
 
         def simulate() -> _Draw:
             options = region.location_options
             with collected_warnings() as remarks:
                 fields = region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
-            return _Draw(model, fields, remarks)
+            return _Draw(model, last_fit.origin_of(model), fields, remarks)
 
         return simulate
 
-    def _show_draw(self, draw: _Draw) -> None:
-        model, fields, remarks = draw
-        if model.variables != self._names:
-            return  # the maps were remade for other variables while this was computed
-        self._fields = fields
-        ds = self._region.ds
+    def _draw(self, draw: _Draw) -> None:
+        model = draw.model
+        sds = np.sqrt(model.covariance(0).values[0].diagonal())
         contents = []
-        for name, sd in zip(self._names, model.sd.values, strict=True):
-            units = ds[name].attrs.get("units") if name in ds else None
-            title = style.caption(name, {"units": units})
-            raster = as_raster(self._region, fields[name], fields)
+        for name, sd in zip(model.variables, sds, strict=True):
+            raster = as_raster(self._region, draw.fields[name], draw.fields)
             limits = Limits(-_COLOUR_LIMIT * sd, _COLOUR_LIMIT * sd)
+            title = f"{self._caption(name, draw.origin)}, a draw about 0"
             contents.append(Contents(title, raster, limits, style.MEAN))
         self._atlas.show(contents)
-        self._notice.remark(remarks)
-        self._refresh_code()
 
-    def _show_failure(self, error: Exception) -> None:
-        self._notice.fail(error, "The maps were not updated.")
+    def _caption(self, name: str, origin: Origin | None) -> str:
+        """A variable on the model's scale, with the data's unit only if it is known to have it."""
+        if origin is not None and name in origin.scale_names:
+            return origin.name(name)
+        ds = self._region.ds
+        has_unit = self._has_data_units or (origin is not None and name in origin.fit.variables)
+        units = ds[name].attrs.get("units") if has_unit and name in ds else None
+        return style.caption(name, {"units": units})
 
     def _picture(self) -> bytes:
         self._latest.flush()
@@ -288,26 +354,18 @@ def _starting_sd(region: Region, name: str) -> float:
     if name not in region.variables():
         return 1.0
     sd = float(region.ds[name].std())
-    return sd if 0 < sd < np.inf else 1.0
+    return rounded(sd, 2) if 0 < sd < np.inf else 1.0
 
 
-def _goes_beyond_equations(model: Model) -> bool:
-    """Whether a model has something for which only the sliders have controls."""
-    return len(model.scales) > 1 or model.anisotropy is not None or model.shift is not None
-
-
-def _suits_sliders(model: Model) -> bool:
-    """Whether the sliders express a model better than the tables of b, κ and α do."""
-    if _goes_beyond_equations(model):
-        return True
-    # These are the marks of a system that `Model.from_matern` makes.
-    used = model.b != 0
-    column_kappa = np.broadcast_to(model.kappa.diagonal(), used.shape)
-    one_kappa_per_column = np.allclose(model.kappa[used], column_kappa[used], atol=0)
-    white_noise = not model.noise_alpha.any()
-    ranges = model.range.values
-    one_range = np.allclose(ranges, ranges[0], atol=0)
-    one_smoothness = bool(np.ptp(model.nu.values) == 0)
-    one_order_per_column = bool((model.alpha == model.alpha.diagonal())[used].all())
-    tied = one_kappa_per_column and one_order_per_column
-    return tied and (white_noise or (one_range and one_smoothness))
+def _origin_notes(model: Model, origin: Origin) -> list[str]:
+    source = "the fit's model" if model == origin.model else "another model than the fit's"
+    notes = [
+        f"A draw from {source}: on the scale of the fit's model, without the mean and the noise, "
+        "and not conditioned on the data."
+    ]
+    varying = [quantity for quantity in origin.varying if quantity != "nugget"]
+    if varying:
+        notes.append(
+            f"The fit lets the {in_words(varying)} differ from place to place. The draw does not."
+        )
+    return notes
