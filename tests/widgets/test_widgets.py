@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import reference
 import shapely
+import workbench
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -33,7 +34,7 @@ from xspde.widgets.models.settings import (
     Shift,
 )
 from xspde.widgets.region import Region
-from xspde.widgets.work.job import Settings
+from xspde.widgets.work.settings import Settings
 
 NAME = "<b>x</b>'\"$\n"
 
@@ -173,7 +174,7 @@ def test_moves_during_an_update_are_coalesced():
 def test_north_is_up_east_is_right_and_holes_are_clear(order):
     ds = xr.Dataset(coords={"lat": [50.0, 49, 48, 47], "lon": np.arange(8.0)})
     ds["u"] = (ds.lat + 0.1 * ds.lon).where((ds.lat > 47) | (ds.lon > 0)).transpose(*order)
-    image = pixels(ds.spde.fit_widget()._look.views()[0])
+    image = pixels(ds.spde.fit_widget()._page.views()[0])
     green = image[..., 1].astype(int)  # rises along the colour map
     assert image.shape[1] == 2 * image.shape[0]
     assert green[0, -1] > green[0, 0] > green[-1, -1]
@@ -197,23 +198,23 @@ def test_the_code_reproduces_the_draw_and_the_correlations(names):
 @pytest.mark.slow
 def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
     explorer = data.spde.explore()
-    explorer.fitting._form.search.value = False
+    workbench.choose(explorer.fitting, search=False)
     fit = explorer.fitting.run()
     assert explorer.fit is fit and explorer.model == explorer.simulation.model == fit.model
     assert run(explorer, data)["fit"].log_likelihood == pytest.approx(fit.log_likelihood)
     fitting = explorer.fitting
-    for switch, page in ((fitting._look.view, "2 Look"), (fitting._maps.layer, "4 Maps")):
-        fitting._steps.value = page
+    for step, control in (("look", "view"), ("maps", "layer")):
+        page = workbench.page(fitting, step)
+        switch = getattr(page, control)
         for view in switch.options:
             switch.value = view
-            assert fitting.message == ""
+            assert page.notice.text == ""
     explorer.selected_index = 2
     for kind in ("covariance", "variogram", "spectrum"):
         explorer.covariance._kind.value = kind
         assert explorer.covariance.message == "" and explorer.covariance.fit is fit
         assert run(explorer, data)["curves"].shape == (120, 2, 2)
-    fitting._take.pack("NetCDF")
-    assert list(fitting._take.parcel.files) == ["maps.nc"]
+    assert list(workbench.take(fitting, "NetCDF").files) == ["maps.nc"]
     pages = [
         w.value
         for w in ipywidgets.widgets.widget._instances.values()
@@ -251,9 +252,9 @@ def test_an_estimated_smoothness_and_power_reach_every_tab(structure):
     ds = np.exp(reference.simulated(n=50) / 2)
     explorer = ds.spde.explore()
     fitting, simulation, _ = explorer.children
-    transform = {"transform": {"u": "boxcox", "v": "boxcox"}}
+    transform = {("transform", "u"): "boxcox", ("transform", "v"): "boxcox"}
     model = {"nu": "estimate", "structure": structure}
-    fitting._form.use(fitting._data, Settings(("u", "v"), (), False, model, transform))
+    fitting._bench.choose(Settings(("u", "v"), (), False, model, transform))
     fitting.run()
     nu = fitting.fit.model.nu.values
     assert "power[u]" in fitting.fit.summary().index and simulation.model == fitting.fit.model
@@ -280,11 +281,11 @@ def test_a_coast_reaches_every_tab(data):
     water = shapely.box(4.9e5, 4.19e6, 5.2e5, 4.22e6) - spit
     data = data.isel(site=~shapely.intersects_xy(spit, x, y))
     explorer = data.spde.explore(boundary=water)
-    explorer.fitting._form.search.value = False
+    workbench.choose(explorer.fitting, search=False)
     assert explorer.fitting.run().mesh.closed
     explorer.selected_index = 2
     for maps in (
-        explorer.fitting._take._order().maps(),
+        explorer._bench.viewing.order(explorer._bench.shown).maps(),
         explorer.simulation.dataset,
         explorer.covariance.dataset,
     ):
@@ -660,11 +661,10 @@ def test_flags_and_dates_are_not_mapped(data):
     dates = ("site", pd.to_datetime(["2020-01-01", "2020-06-01"] * 25))
     ds = xr.Dataset({"date": dates, "v_censored": flags, "v": data.v})
     explorer = ds.spde.explore()
-    assert list(explorer.fitting._form.variables.boxes) == ["v"]
+    assert list(workbench.page(explorer.fitting, "model").form.variables.boxes) == ["v"]
     assert explorer.simulation.model.variables == ("v",)
     assert explorer.fitting.run().variables == ("v",)
-    explorer.fitting._take.pack("CSV")
-    assert list(explorer.fitting._take.parcel.files) == ["maps.csv"]
+    assert list(workbench.take(explorer.fitting, "CSV").files) == ["maps.csv"]
     explorer.selected_index = 2
     assert len(explorer.covariance._shown.points.x) > 0
 

@@ -1,16 +1,28 @@
 """The workbench without a browser."""
 
+import re
+from dataclasses import replace
 from datetime import datetime
+from html import unescape
 
 import xarray as xr
 
 from xspde.common import collected_warnings
-from xspde.widgets.blocks.maps import Pointer
+from xspde.widgets.region import Pointer
+from xspde.widgets.work.state import CHECK, DATA, LOOK, MAPS, MODEL, TAKE
+
+STEPS = {"data": DATA, "look": LOOK, "model": MODEL, "maps": MAPS, "check": CHECK, "take": TAKE}
+
+
+def page(widget, name):
+    """Open a step, as a user must before touching its controls."""
+    widget._steps.value = STEPS[name]
+    return widget._page
 
 
 def with_file(path):
     widget = xr.Dataset().spde.fit_widget()
-    widget._data_page._data_picked(path)
+    page(widget, "data")._data_picked(path)
     return widget
 
 
@@ -28,29 +40,50 @@ def upload(picker, **files):
     ]
 
 
-def quick_fit(widget, variables=None, covariates=()):
+def choose(widget, **changes):
+    widget._bench.choose(replace(widget._bench.settings, **changes))
+
+
+def quick_fit(widget, variables=None, covariates=None):
     """One plain fit, without the search."""
-    form = widget._form
-    form.search.value = False
-    if variables is not None:
-        form.variables.value = variables
-    form.covariates.value = covariates
+    ticks = {"variables": variables, "covariates": covariates}
+    choose(widget, search=False, **{k: tuple(v) for k, v in ticks.items() if v is not None})
     fit = widget.run()
     assert fit is not None, widget.message
     return fit
 
 
-def run_code(widget, **given):
+def run_code(widget):
+    """In a namespace as empty as a fresh kernel's."""
+    names = {}
     with collected_warnings():
-        exec(widget.code, given)
-    return given
+        exec(widget.code, names)
+    return names
 
 
 def shown(widget, position=0):
     """The contents of a map on the Maps page."""
-    return widget._maps.views()[position].contents
+    views = page(widget, "maps").views()
+    assert views, widget.message
+    return views[position].contents
+
+
+def hover(widget, east, north, on_station=False):
+    """What each map of the open page then says."""
+    atlas = widget._page.stage.atlas
+    atlas.point_at(Pointer(float(east), float(north), on_station))
+    return [text_of(view._readout) for view in atlas.maps]
 
 
 def click(widget, east, north, on_station=False):
-    widget._maps._clicked(Pointer(east, north, on_station))
-    return widget._maps.place._answer.records
+    widget._page.stage.atlas._on_click(Pointer(float(east), float(north), on_station))
+
+
+def text_of(html):
+    return unescape(re.sub("<[^>]*>", "", html.value.replace("<br>", " ")))
+
+
+def take(widget, kind):
+    """The files of one format, or None if they were refused."""
+    page(widget, "take").make(kind)
+    return widget._bench.parcels.get(kind)

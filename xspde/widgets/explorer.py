@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import ipywidgets as w
 import traitlets
 import xarray as xr
 
-from xspde.widgets.blocks.layout import dispose
+from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.data.recipe import Recipe
 from xspde.widgets.fitting import FitWidget
@@ -19,6 +18,7 @@ from xspde.widgets.models.origin import CovarianceModel
 from xspde.widgets.models.simulation import SimulationWidget
 from xspde.widgets.region import Region
 from xspde.widgets.script import XARRAY, Script
+from xspde.widgets.work.state import Workbench
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
@@ -34,22 +34,23 @@ pointer-events: none }</style>"""
 
 
 class Explorer(w.Tab):
-    """A finished fit sets the sliders, and the cross-covariance tab follows both."""
+    """The two model tabs show the workbench's model, and each edit in them goes back to it."""
 
     children: tuple[Panel, ...]
 
     def __init__(self, recipe: Recipe) -> None:
-        self.fitting = FitWidget(recipe)
+        self._bench = bench = Workbench(recipe)
+        self._guard = layout.Guard()
+        self.fitting = FitWidget(bench)
         self.fitting.children += (w.HTML(_HIDDEN_TABS, layout={"display": "none"}),)
         super().__init__()
         self.add_class("xspde-tabs")
-        region = self.fitting.region
-        self._make_model_tabs(region or _unit_square())
-        self._show_model_tabs()
-        is_bare_grid = region is not None and not region.variables()
+        self._make_model_tabs(bench.region or _unit_square())
+        self._follow()
+        is_bare_grid = bench.region is not None and not bench.region.variables()
         self.selected_index = _SIMULATION_TAB if is_bare_grid else _FIT_TAB
-        self.fitting.observe(self._fitted, "fit")
-        self.observe(self._tab_changed, "selected_index")
+        bench.on_change(self._follow)
+        self.observe(lambda _: self._follow(), "selected_index")
 
     @property
     def model(self) -> CovarianceModel:
@@ -60,9 +61,7 @@ class Explorer(w.Tab):
     def model(self, model: CovarianceModel) -> None:
         if not isinstance(model, CovarianceModel) or model.dim != 2:
             raise ValueError("The Explorer shows a Model or a MultivariateMatern with dim=2.")
-        with self._following_data():
-            self.covariance.model = model
-            self.simulation.follow(model)
+        self._bench.edit_model(model)
 
     @property
     def fit(self) -> Fit | None:
@@ -85,51 +84,64 @@ class Explorer(w.Tab):
     def _make_model_tabs(self, region: Region) -> None:
         """Make the simulation and cross-covariance tabs."""
         self._region = region
+        self._followed: tuple[Fit | None, CovarianceModel | None] = (None, None)
         self.simulation = SimulationWidget(region)
         self._covariance_tab = TabState()
         self.covariance = CovarianceWidget(region, self.simulation.model, tab=self._covariance_tab)
-        self.simulation.observe(self._simulated_model_changed, "model")
+        self._banner = Notice()
+        self._back = layout.button("Back to the fit", lambda: self._bench.edit_model(None))
+        row = layout.row(self._banner, self._back, align_items="center")
+        for panel in (self.simulation, self.covariance):
+            panel.children = [row, *panel.children]
+            panel.observe(self._edited, "model")
 
-    def _show_model_tabs(self) -> None:
+    def _edited(self, change: traitlets.Bunch) -> None:
+        if not self._guard.is_quiet:
+            self._bench.edit_model(change.new)
+
+    def _follow(self) -> None:
+        """Show the state. Making tabs for other data is slow, so it waits for a need."""
+        bench = self._bench
+        wanted = (bench.fit, bench.edited_model)
+        is_needed = wanted != self._followed or self.selected_index not in (None, _FIT_TAB)
+        if is_needed and bench.region is not None and bench.region is not self._region:
+            self._make_model_tabs(bench.region)
+        if wanted != self._followed:
+            with self._guard.quietly():
+                self._show_model(*wanted)
+            self._followed = wanted
+        self._show_banner()
+        self._covariance_tab.is_open = self.selected_index == _COVARIANCE_TAB
+
         old_panels = self.children[_SIMULATION_TAB:]
-        self.children = (self.fitting, self.simulation, self.covariance)
-        self.titles = ("Workbench", "Simulation", "Cross-covariance")
-        for panel in old_panels:
-            dispose(panel)
+        if self.simulation not in old_panels:
+            self.children = (self.fitting, self.simulation, self.covariance)
+            self.titles = ("Workbench", "Simulation", "Cross-covariance")
+            for panel in old_panels:
+                layout.dispose(panel)
 
-    @contextmanager
-    def _following_data(self) -> Iterator[None]:
-        """Turn the other tabs to the workbench's data. That is slow, so it waits for a need.
+    def _show_model(self, fit: Fit | None, edited: CovarianceModel | None) -> None:
+        if fit is not None and (edited is None or fit is not self._followed[0]):
+            self.simulation.follow(fit)
+            self.covariance.show(fit)
+        if edited is not None:
+            self.simulation.follow(edited)
+            self.covariance.show(edited)
 
-        New tabs are shown only after the block has set them. A slider that is set while the browser
-        draws it would send back its first value, as if a user had moved it.
-        """
-        region = self.fitting.region
-        is_new = region is not None and region is not self._region
-        if region is not None and is_new:
-            self._make_model_tabs(region)
-        try:
-            yield
-        finally:
-            if is_new:
-                self._show_model_tabs()
-
-    def _fitted(self, change: traitlets.Bunch) -> None:
-        fit = change.new
-        if fit is not None:
-            with self._following_data():
-                self.covariance.show(fit)
-                self.model = fit.model
-
-    def _simulated_model_changed(self, change: traitlets.Bunch) -> None:
-        self.covariance.model = change.new
-
-    def _tab_changed(self, _change: traitlets.Bunch) -> None:
-        if self.selected_index != _FIT_TAB:
-            with self._following_data():
-                self._covariance_tab.is_open = self.selected_index == _COVARIANCE_TAB
+    def _show_banner(self) -> None:
+        """Say whose model the two tabs show."""
+        bench, results = self._bench, self._bench.shown
+        is_edited = results is not None and bench.edited_model is not None
+        layout.set_visible(self._back, is_edited)
+        if results is None:
+            return
+        fit = f"fit {bench.number_of(results)}, of {results.job.data.recipe.title}"
+        if is_edited:
+            self._banner.say(
+                f"This model was edited. The workbench still has {fit}.", kind="warning"
+            )
         else:
-            self._covariance_tab.is_open = False
+            self._banner.say(f"This is the model of {fit}.")
 
     def __repr__(self) -> str:
         return "<Explorer: open the notebook in Jupyter to use it>"

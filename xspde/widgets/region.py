@@ -147,7 +147,9 @@ class Region:
     def as_given(self, east: float) -> float:
         """A longitude in the data's own convention. A map's run on across the date line."""
         start = self.first_longitude
-        return east if start is None or start <= east <= start + 360 else start + (east - start) % 360
+        return (
+            east if start is None or start <= east <= start + 360 else start + (east - start) % 360
+        )
 
     @cached_property
     def first_longitude(self) -> float | None:
@@ -155,7 +157,9 @@ class Region:
         if not self.spherical:
             return None
         least, most = (float(end) for end in self.ds[self.x.name].quantile([0, 1]))
-        return -180.0 if least >= -180 and most <= 180 else min(least, 0.0) if most <= 360 else least
+        if least >= -180 and most <= 180:
+            return -180.0
+        return min(least, 0.0) if most <= 360 else least
 
     def distance_to(self, source: xr.Dataset, east: float, north: float) -> xr.Variable:
         """From a place to each location of the data or of a map, in units of the x axis."""

@@ -112,7 +112,9 @@ class Map(w.VBox):
         self._readout = w.HTML(layout={"margin": f"0 0 0 {_MARGIN['left']}px", "height": "32px"})
         super().__init__(
             [self._title_line, self._readout, self._figure, self._bar],
-            layout={"max_width": f"calc({_MOST_HEIGHT} / {viewport.ratio:.5f} + {_SIDE_MARGINS}px)"},
+            layout={
+                "max_width": f"calc({_MOST_HEIGHT} / {viewport.ratio:.5f} + {_SIDE_MARGINS}px)"
+            },
         )
         self.add_class("xspde-map")
         self._follow_viewport()

@@ -88,18 +88,19 @@ def _agree(column: xr.DataArray, sampled: xr.Variable, ds: xr.Dataset, times: Ti
     """Whether a grid's values at the sites are those of a column, at one time or another."""
     if column.dtype.kind not in "fiub" or "flag_values" in column.attrs:
         return True  # classes, whose codes `predict` checks
-    squares = (column.variable.astype(float) - sampled) ** 2
-    steps = xr.Variable((), 0) if times is None else times.steps_of(ds).variable
-    squares, steps = (own.values.ravel() for own in xr.broadcast(*map(xr.DataArray, (squares, steps))))
-    least = pd.Series(squares).groupby(steps).mean().min()
+    squares = xr.DataArray((column.variable.astype(float) - sampled) ** 2)
+    squares, steps = xr.broadcast(squares, xr.DataArray(0) if times is None else times.steps_of(ds))
+    least = pd.Series(squares.values.ravel()).groupby(steps.values.ravel()).mean().min()
     return not np.sqrt(least) > _MOST_MISMATCH * float(column.std())
 
 
 def _mismatch(column: xr.DataArray, sampled: xr.Variable, title: str, other: str) -> str:
-    ours, theirs = (f"{float(own.min()):.4g} to {float(own.max()):.4g}" for own in (column, sampled))
+    ours, theirs = (
+        f"{float(own.min()):.4g} to {float(own.max()):.4g}" for own in (column, sampled)
+    )
     return (
-        f"The {column.name} of {title} differs from the data's: at the sites it runs from {theirs}, "
-        f"and theirs from {ours}. So it is read from the grid, under the name {other}."
+        f"The {column.name} of {title} differs from the data's: at the sites it runs from "
+        f"{theirs}, and theirs from {ours}. So it is read from the grid, under the name {other}."
     )
 
 

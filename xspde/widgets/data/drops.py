@@ -39,7 +39,9 @@ class Drop:
             name, spelt = self.time
             dims = ds[name].dims
             dropped = dropped & xr.DataArray(ds[name].to_index().map(str) == spelt, dims=dims)
-            tests.append(f"xr.DataArray(ds[{name!r}].to_index().map(str) == {spelt!r}, dims={dims})")
+            tests.append(
+                f"xr.DataArray(ds[{name!r}].to_index().map(str) == {spelt!r}, dims={dims})"
+            )
         script = Script().then(f"dropped = {' & '.join(tests)}", needs=[XARRAY])
 
         if self.value is None and dropped.ndim == 1:

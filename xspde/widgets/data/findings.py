@@ -1,6 +1,6 @@
 """What is wrong with the rows and the values, each with its cure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -93,7 +93,9 @@ class _RowTest(NamedTuple):
     code: str
 
 
-def _row_tests(table: pd.DataFrame, axes: Axes, keys: list[str], is_flat: bool) -> Iterator[_RowTest]:
+def _row_tests(
+    table: pd.DataFrame, axes: Axes, keys: list[str], is_flat: bool
+) -> Iterator[_RowTest]:
     """`keys` are the columns that place a row. A table `is_flat` if a row has all its values."""
     has_time = len(keys) > 2
     yield _RowTest(
@@ -161,7 +163,7 @@ def _stray_sites(table: pd.DataFrame, axes: Axes) -> Iterator[_RowTest]:
             )
 
 
-def _lies_elsewhere(rows: pd.DataFrame, names: list[str], places: list[object]) -> pd.Series:
+def _lies_elsewhere(rows: pd.DataFrame, names: list[str], places: Sequence[object]) -> pd.Series:
     return pd.Series(~pd.MultiIndex.from_frame(rows[names].astype(float)).isin(places))
 
 

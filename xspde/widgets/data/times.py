@@ -79,7 +79,7 @@ class Times:
             return np.asarray((values - values[0]) / pd.Timedelta(days=1))
         return np.asarray(values if values.dtype.kind in "fiu" else range(len(values)), float)
 
-    def steps_of(self, ds: xr.Dataset) -> xr.DataArray:
+    def steps_of(self, ds: xr.Dataset | xr.DataArray) -> xr.DataArray:
         """The step of each of a Dataset's rows or slices, or −1."""
         return xr.DataArray(
             self.values.get_indexer(ds[self.name].to_index()), dims=ds[self.name].dims

@@ -14,11 +14,11 @@ import xarray as xr
 from xspde.common import Array
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
+from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, Chart, Plot, Series
-from xspde.widgets.blocks.colours import Limits
-from xspde.widgets.blocks.maps import Contents, Map, Pointer
+from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
 from xspde.widgets.blocks.sliders import Menu, NumberSlider, even_stops
@@ -35,7 +35,7 @@ from xspde.widgets.models.curves import (
 )
 from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
 from xspde.widgets.models.panel import ModelPanel
-from xspde.widgets.region import Region
+from xspde.widgets.region import Pointer, Region
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit

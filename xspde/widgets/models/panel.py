@@ -6,8 +6,8 @@ from typing import Generic, Protocol, TypeVar
 import ipywidgets as w
 
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.notice import error_text
 from xspde.widgets.blocks.panel import Panel
+from xspde.widgets.messages import error_text
 from xspde.widgets.models.origin import LastFit
 from xspde.widgets.region import Region
 

@@ -12,15 +12,15 @@ import xarray as xr
 from xspde.common import collected_warnings
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
+from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
-from xspde.widgets.blocks.colours import Limits
 from xspde.widgets.blocks.maps import Contents
-from xspde.widgets.blocks.notice import REFUSALS, error_text
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
 from xspde.widgets.blocks.sliders import Menu, rounded
 from xspde.widgets.data.columns import likely_variables
+from xspde.widgets.messages import REFUSALS, error_text
 from xspde.widgets.models import presets
 from xspde.widgets.models.controls import Controls, Form
 from xspde.widgets.models.draft import Draft, ScaleDraft

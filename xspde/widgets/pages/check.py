@@ -113,7 +113,9 @@ class CheckPage(Page):
         results, viewing = self._results, self._bench.viewing
         folds = viewing.checked_folds(results)
         if self._is_new(results, folds):
-            offered = [key for key in _FOLDS if replace(viewing, folds=key).checked_folds(results) == key]
+            offered = [
+                key for key in _FOLDS if replace(viewing, folds=key).checked_folds(results) == key
+            ]
             with self._guard.quietly():
                 layout.refill_menu(self.folds, [(_FOLDS[key][0], key) for key in offered], folds)
             self._latest.cancel()

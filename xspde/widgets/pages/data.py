@@ -91,7 +91,9 @@ class DataPage(Page):
         is_unread = data.error is not None and not data.ds.variables
         if is_unread:
             self._reading_box.selected_index = 0  # the cure may be there
-        last = [self._reading_box, self._details] if is_unread else [self._details, self._reading_box]
+        last = (
+            [self._reading_box, self._details] if is_unread else [self._details, self._reading_box]
+        )
         self.children = [*self.children[:2], *last]
         self._preview.value = _preview(data.ds)
         self._show_findings(data)
@@ -266,7 +268,9 @@ class DataPage(Page):
             layout.on_change(box, partial(self._finding_ticked, finding.key, box))
             lines.append(box)
         for drop in data.recipe.drops:
-            lines.append(layout.checkbox(f"Drop {drop.what} at {drop.where}, as picked on a map.", True))
+            lines.append(
+                layout.checkbox(f"Drop {drop.what} at {drop.where}, as picked on a map.", True)
+            )
             layout.on_change(lines[-1], partial(self._restore, drop))
         layout.refill(self._findings, [box.add_class("xspde-wrapping") for box in lines])
         layout.set_visible(self._findings_box, bool(lines))
@@ -336,5 +340,7 @@ def _cell(value: object) -> str:
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if isinstance(value, np.floating):
-        return f"{float(str(value)):.10g}"  # by its text, a float32 has no more digits than it knows
+        return (
+            f"{float(str(value)):.10g}"  # by its text, a float32 has no more digits than it knows
+        )
     return str(value)

@@ -57,7 +57,10 @@ class LookPage(Page):
         self._main, self._tools = w.VBox(), w.VBox()
         self._latest = Latest(self._plan_plots, self._show_plots, self._fail)
         side = (self.variables, self._tools, self._hint, self.notice)
-        self.children = [layout.row(self.view, self.logs, self.time), layout.beside(self._main, *side)]
+        self.children = [
+            layout.row(self.view, self.logs, self.time),
+            layout.beside(self._main, *side),
+        ]
         self._guard.watch(self.view, lambda: bench.look(look=self.view.value))
         self._guard.watch(self.logs, lambda: bench.look(logs=self.logs.value))
 

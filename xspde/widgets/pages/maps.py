@@ -65,12 +65,16 @@ class MapsPage(Page):
             layout={"width": "auto"},
         )
         self.sites = layout.checkbox("Sites", True)
-        self.hold = layout.checkbox("Hold the colours", tip="Keep this colour scale for other times")
+        self.hold = layout.checkbox(
+            "Hold the colours", tip="Keep this colour scale for other times"
+        )
         self.time = TimeBar(lambda label: bench.look(time=label))
         self.threshold = Threshold(lambda chosen: bench.look(threshold=chosen))
         self.stage = Stage(bench)
         self.place = Place(self._fail)
-        self._new_draw = layout.button("Another one", lambda: bench.look(seed=bench.viewing.seed + 1))
+        self._new_draw = layout.button(
+            "Another one", lambda: bench.look(seed=bench.viewing.seed + 1)
+        )
         self._hint = w.HTML()
         self._explanation = Notice()
         self._latest = Latest(self._plan, self._show_painting, self._painting_failed)

@@ -45,7 +45,9 @@ class Place(w.VBox):
         job, place = reading.layers.results.job, reading.spot.place
         where, times = job.region.describe(place.east, place.north), job.data.times
         return lambda: (
-            [] if times is None else [_plot(own, times, where) for own in reading.records().values()]
+            []
+            if times is None
+            else [_plot(own, times, where) for own in reading.records().values()]
         )
 
 

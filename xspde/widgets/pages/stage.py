@@ -44,7 +44,9 @@ class Stage(w.VBox):
             layout.refill(self, [self.atlas])
         self._data = data
         pin = self._bench.viewing.pin
-        self.atlas.show([replace(own, outline=data.outline, pin=pin and pin[:2]) for own in contents])
+        self.atlas.show(
+            [replace(own, outline=data.outline, pin=pin and pin[:2]) for own in contents]
+        )
         self.follow_pin(*self._asked)
 
     def follow_pin(self, names: Sequence[str], step: int | None) -> None:
@@ -63,7 +65,9 @@ class Stage(w.VBox):
             layout.refill(self.drops, [self._button(own) for own in offered])
 
     def _button(self, drop: Drop) -> w.Button:
-        tip = f"{drop.what} at {drop.where}. Your file stays as it is, and the Data page undoes this."
+        tip = (
+            f"{drop.what} at {drop.where}. Your file stays as it is, and the Data page undoes this."
+        )
         return layout.button(f"Drop {drop.what}", partial(self._bench.drop, drop), tip=tip)
 
 

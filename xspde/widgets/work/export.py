@@ -248,7 +248,7 @@ def _written(write: Callable[[Path], object], suffix: str) -> bytes:
 
 
 def _csv(rows: pd.DataFrame, file: str) -> Parcel:
-    """The table that the script calls `rows`, with no text that a spreadsheet takes for a formula."""
+    """The script's table `rows`, with no text that a spreadsheet would take for a formula."""
     cells = rows.select_dtypes(exclude=["number", "datetime", "bool"]).to_numpy().ravel()
     quoted = {
         text: f"'{text}"
@@ -258,6 +258,10 @@ def _csv(rows: pd.DataFrame, file: str) -> Parcel:
     script = Script()
     if quoted:
         rows = rows.rename(columns=quoted).replace(quoted)
-        script = script.then(f"quoted = {quoted!r}", "rows = rows.rename(columns=quoted).replace(quoted)")
+        script = script.then(
+            f"quoted = {quoted!r}", "rows = rows.rename(columns=quoted).replace(quoted)"
+        )
     content = _written(lambda path: rows.to_csv(path, **_CSV), ".csv")
-    return Parcel({file: content}, script.then(f"rows.to_csv({arguments_code(repr(file), **_CSV)})"))
+    return Parcel(
+        {file: content}, script.then(f"rows.to_csv({arguments_code(repr(file), **_CSV)})")
+    )

@@ -38,7 +38,10 @@ def tabulate(data: Prepared, values: xr.DataArray, **more: xr.DataArray) -> pd.D
     arrays = {"east": x, "north": y, "step": steps, "value": values, **more}
     variables = {key: own.variable for key, own in arrays.items()} | {"is_mapped": is_mapped}
     table = pd.DataFrame(
-        {key: own.to_base_variable().set_dims(sizes).values.ravel() for key, own in variables.items()}
+        {
+            key: own.to_base_variable().set_dims(sizes).values.ravel()
+            for key, own in variables.items()
+        }
     ).dropna(subset=["east", "north", "value"])
     east = style.beside(table.east.to_numpy(float), region.x, region.spherical)
     return table.assign(east=east, north=table.north.astype(float))
@@ -71,7 +74,9 @@ def limits_remark(data: Prepared, name: str) -> list[str]:
     ]
 
 
-def possible_drops(data: Prepared, names: Sequence[str], place: Pointer, step: int | None) -> list[Drop]:
+def possible_drops(
+    data: Prepared, names: Sequence[str], place: Pointer, step: int | None
+) -> list[Drop]:
     """The site under the pointer, if there is one, and then each of its values at one step."""
     region, times = data.region, data.times
     assert region is not None, "only data that can be fitted have locations"

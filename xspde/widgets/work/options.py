@@ -203,9 +203,14 @@ OF_THE_MODEL = (
 # These are keywords of `read_stations`.
 _IF_WRONG = "If the preview looks wrong"
 OF_THE_FILE = (
-    Option("decimal", "Decimal mark", _IF_WRONG, {"A point: 1,250.5": ".", "A comma: 1.250,5": ","}),
     Option(
-        "dayfirst", "Dates", _IF_WRONG, {"The day comes first": True, "The month comes first": False}
+        "decimal", "Decimal mark", _IF_WRONG, {"A point: 1,250.5": ".", "A comma: 1.250,5": ","}
+    ),
+    Option(
+        "dayfirst",
+        "Dates",
+        _IF_WRONG,
+        {"The day comes first": True, "The month comes first": False},
     ),
     Option(
         "delimiter",

@@ -17,7 +17,6 @@ from xspde.widgets.work.observations import REACH, at_place, at_step
 from xspde.widgets.work.stations import STATION
 
 
-
 class Spot(NamedTuple):
     """The station or the cell under a pointer, with its part of the maps if it has one."""
 
@@ -214,7 +213,9 @@ def _spot(layers: Layers, view: View, pointer: Pointer) -> Spot:
     place = Pointer(style.beside(x, region.x, region.spherical), y)
     if is_grid(*region.coordinates(maps)):
         steps = [np.abs(np.diff(axis)).max(initial=0) for axis in region.coordinates(maps)]
-        is_inside = (np.abs(np.subtract(place[:2], pointer[:2])) <= np.multiply(steps, 0.5001)).all()
+        is_inside = (
+            np.abs(np.subtract(place[:2], pointer[:2])) <= np.multiply(steps, 0.5001)
+        ).all()
     else:
         is_inside = distance.min() <= REACH * np.ptp(region.x.values)
     return Spot(place, cell) if is_inside else nowhere

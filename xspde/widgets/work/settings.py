@@ -34,7 +34,9 @@ class Settings:
     def with_option(self, keyword: str, value: object, name: str | None = None) -> Settings:
         if name is None:
             chosen = {**self.of_the_model, keyword: value}
-            return replace(self, of_the_model={k: v for k, v in chosen.items() if v is not LEFT_OPEN})
+            return replace(
+                self, of_the_model={k: v for k, v in chosen.items() if v is not LEFT_OPEN}
+            )
         own = {**self.of_a_variable, (keyword, name): value}
         return replace(self, of_a_variable={k: v for k, v in own.items() if v is not LEFT_OPEN})
 

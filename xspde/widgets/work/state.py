@@ -13,7 +13,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xspde.model.model import Model, MultivariateMatern
 from xspde.widgets.data.drops import Drop
@@ -176,9 +176,11 @@ class Workbench:
         if self._failed is not None and self._is_current(self._failed[0]):
             messages.append(self._failed[1])
         if self.attempt is not None and self.page != DATA:
-            text = f"The last change on the Data page failed. {self.data.recipe.title} is as before."
+            text = (
+                f"The last change on the Data page failed. {self.data.recipe.title} is as before."
+            )
             messages.append(Message(text, "warning"))
-        if self.shown is not None and self.is_stale and not self.runs:
+        if self.shown is not None and self.is_stale:
             number, old = self.number_of(self.shown), self.shown.job.data.recipe
             change = "The choices have changed since"
             if old.source is not self.data.recipe.source:
@@ -197,9 +199,9 @@ class Workbench:
         self.asked = recipe
         self._tell()
 
-    def change_data(self, **changes: Any) -> None:
+    def change_data(self, **changes: object) -> None:
         """Ask for the recipe with some other fields."""
-        self.ask(replace(self.recipe, **changes))
+        self.ask(replace(self.recipe, **changes))  # type: ignore[arg-type]
 
     def open(self, source: Source) -> None:
         """Ask for another file. A new version of the last one keeps what was chosen for that."""
@@ -243,9 +245,9 @@ class Workbench:
         self.settings = settings
         self._tell()
 
-    def look(self, **changes: Any) -> None:
+    def look(self, **changes: object) -> None:
         """Change some fields of `viewing`."""
-        self.viewing = replace(self.viewing, **changes)
+        self.viewing = replace(self.viewing, **changes)  # type: ignore[arg-type]
         self._tell()
 
     def turn_to(self, page: str) -> None:

@@ -58,4 +58,6 @@ class Stations:
         table = rows.groupby([*_POSITION, "step"]).value.last().unstack()
         table = table.reindex(self.positions, columns=range(len(data.times)))
         time = data.times.name
-        return xr.DataArray(table.to_numpy(), {time: data.times.values}, (STATION, time), attrs=attrs)
+        return xr.DataArray(
+            table.to_numpy(), {time: data.times.values}, (STATION, time), attrs=attrs
+        )

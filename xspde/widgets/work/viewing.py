@@ -48,7 +48,9 @@ class Viewing:
     all_times: bool = False
 
     def step(self, times: Times | None) -> int:
-        return 0 if times is None or self.time not in times.labels else times.labels.index(self.time)
+        return (
+            0 if times is None or self.time not in times.labels else times.labels.index(self.time)
+        )
 
     def mask(self, job: Job) -> Mask:
         offered = masks(job)
