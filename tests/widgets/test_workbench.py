@@ -289,8 +289,8 @@ def test_the_pointer_reads_every_map_and_zoom_moves_them_all(ds):
     maps = workbench.run_code(widget)["maps"].sel(x=0.5, y=0.5, method="nearest")
     for line, name in zip(workbench.hover(widget, 0.5, 0.5), fit.variables, strict=True):
         value, sd, x, y = map(float, re.findall(r"-?[\d.]+", line))
-        assert (value, sd) == pytest.approx((maps[name], maps[f"{name}_sd"]), abs=0.051 * sd)
-        assert (x, y) == pytest.approx((maps.x, maps.y), abs=1e-4)
+        np.testing.assert_allclose([value, sd], [maps[name], maps[f"{name}_sd"]], atol=0.051 * sd)
+        np.testing.assert_allclose([x, y], [maps.x, maps.y], atol=1e-4)
     atlas = widget._page.stage.atlas
     whole = atlas.viewport.box
     atlas.viewport._zoom(0.5)
@@ -346,7 +346,7 @@ def test_a_map_under_a_transform_averages_the_measurements(ds):
     contents, names = workbench.shown(widget), workbench.run_code(widget)
     expected = fit.predict(names["target"], noise=True, mask="sampled").u
     np.testing.assert_allclose(contents.raster.values, expected, rtol=1e-6)
-    assert any("under the mean" in note for note in fit.notes) and "under the" not in widget.message
+    assert "under the mean" in " ".join(fit.notes) and "under the mean" not in widget.message
     values = contents.stations.values
     assert contents.limits.low <= values.min() and values.max() <= contents.limits.high
 

@@ -250,7 +250,7 @@ def test_an_ambiguous_file_is_read_by_its_menus():
     rows = [f"{k};{k * k % 7};0{1 + day}/02/2020;1,{250 + k}" for k in range(6) for day in range(3)]
     Path("a.csv").write_text("\n".join(["x;y;date;u", *rows]))
     widget = workbench.with_file(Path("a.csv"))
-    assert "“Decimal mark”" in widget.message and "=" not in widget.message
+    assert "“Decimal mark: Comma" in widget.message and "=" not in widget.message
     workbench.page(widget, "data")._reading["decimal"].value = ","
     assert "“Dates: The day comes first” or “Dates: The month comes first”" in widget.message
     workbench.page(widget, "data")._reading["dayfirst"].value = True

@@ -79,7 +79,8 @@ def with_covariates(region: Region, source: Source, times: Times | None) -> tupl
             "ds = ds.assign({name: covariates[name].interp(sites, method='nearest').variable "
             f"for name in {sampled!r}}})",
         )
-    lasting = {name: own for name, own in at_sites.items() if not region.changes(ds, name)}
+    numbers = [str(name) for name in grid.data_vars if name in at_sites]
+    lasting = {name: at_sites[name] for name in numbers if not region.changes(ds, name)}
     covariates = Covariates(grid, sampled, _independent(lasting), remarks)
     return Made(ds, region.script + script), covariates
 

@@ -204,7 +204,7 @@ OF_THE_MODEL = (
 _IF_WRONG = "If the preview looks wrong"
 OF_THE_FILE = (
     Option(
-        "decimal", "Decimal mark", _IF_WRONG, {"A point: 1,250.5": ".", "A comma: 1.250,5": ","}
+        "decimal", "Decimal mark", _IF_WRONG, {"Point (1,250.5)": ".", "Comma (1.250,5)": ","}
     ),
     Option(
         "dayfirst",
