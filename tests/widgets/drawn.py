@@ -152,7 +152,7 @@ def scales(seen):
     found = []
     for k, ticks in enumerate(seen["axes"]):
         assert len(ticks) > 1
-        labels = [numbers(label.replace("k", "e3"))[0] for label, *_ in ticks]
+        labels = [numbers(label.replace("k", "e3").replace("M", "e6"))[0] for label, *_ in ticks]
         positions = [place[k] for _, *place in ticks]
         found.append(np.polynomial.Polynomial.fit(labels, positions, 1))
         np.testing.assert_allclose(positions, found[-1](np.array(labels)), atol=1)

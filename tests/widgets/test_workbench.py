@@ -358,7 +358,7 @@ def test_an_outlier_is_ringed_and_dropped_from_the_map(ds):
     workbench.quick_fit(widget)
     assert np.flatnonzero(workbench.shown(widget).stations.rings).tolist() == [7]
     workbench.click(widget, ds.x[7], ds.y[7], on_station=True)
-    widget._page.stage.drops.children[1].click()
+    workbench.drops(widget)[1].click()
     assert "have changed" in widget.message
     assert workbench.quick_fit(widget).outliers().empty and widget.fit.dataset.u.count() == 49
 

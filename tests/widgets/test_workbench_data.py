@@ -155,11 +155,11 @@ def test_a_click_drops_one_value_or_a_whole_site(table, form):
         assert_code_gives_the_data(widget)
         return ds.u.size - int(widget.dataset.u.count())
 
-    page.stage.drops.children[1].click()
+    workbench.drops(widget)[1].click()
     lost = widget.dataset.u.isnull()
     assert missing() == 1 and lost.where(widget.dataset.date == days[1]).sum() == 1
-    page.stage.drops.children[0].click()
-    assert missing() == 3 and not page.stage.drops.children
+    workbench.drops(widget)[0].click()
+    assert missing() == 3 and not workbench.drops(widget)
     workbench.page(widget, "data")._findings.children[-1].value = False
     assert missing() == 1
 

@@ -79,6 +79,11 @@ def click(widget, east, north, on_station=False):
     widget._page.stage.atlas._on_click(Pointer(float(east), float(north), on_station))
 
 
+def drops(widget):
+    """The buttons that drop the site at the pin, and then its values."""
+    return widget._page.stage.drops.children[-1].children
+
+
 def text_of(html):
     return unescape(re.sub("<[^>]*>", "", html.value.replace("<br>", " ")))
 

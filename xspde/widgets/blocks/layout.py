@@ -120,11 +120,14 @@ def side_bar(*children: w.Widget) -> w.VBox:
 
 
 def beside(main: w.Widget, *side: w.Widget) -> w.HBox:
-    """Maps with a column to their right. Each scrolls by itself, so that both stay in view."""
+    """Maps with a column to their left, or below them where the output is narrow.
+
+    Each scrolls by itself, so that both stay in view.
+    """
     parts = column(main, flex="1 1 400px", min_width="0"), column(*side, flex="0 1 340px")
     for part in parts:
         part.add_class("xspde-scrolling")
-    return row(*parts)
+    return row(*parts, flex_flow="row-reverse wrap", justify_content="flex-end")
 
 
 def set_visible(widget: w.DOMWidget, visible: bool) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.plotting import style
-from xspde.plotting.colours import Limits, colour_limits
+from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series, thinned
 from xspde.widgets.blocks.latest import Latest
@@ -47,6 +47,7 @@ _FOLDS = {
         "Each of ten stretches of time was left out in turn. That tests long gaps and forecasts.",
     ),
 }
+_COLOURED = 0.95  # the share of the residuals that the colour bar spans
 _HEAD = ["Variable", "Values", "RMSE", "Bias", "CRPS", "Skill", "Inside the 95% interval"]
 _ON_FIGURES = (
     "The RMSE is the typical error, and the skill is the share of a flat map's squared error that "
@@ -173,9 +174,8 @@ def _residual_map(region: Region, score: Score) -> Contents:
     sites = xr.Dataset(coords={x_name: ("site", rows.east), y_name: ("site", rows.north)})
     field = xr.DataArray(rows.value.to_numpy(), dims="site")
     contents = field_contents(title, region, field, sites, style.SIGNED)
-    # A wild value is not to leave all the others white.
-    usual = rows.value if rows.is_outlier.all() else rows.value[~rows.is_outlier]
-    largest = colour_limits(np.abs(usual.to_numpy())).high
+    # A few large errors are not to leave all the others white. The bar marks its ends.
+    largest = float(rows.value.abs().quantile(_COLOURED)) or 1.0
     dots = contents.stations and (dots_of(region, rows) or contents.stations)
     return replace(contents, limits=Limits(-largest, largest), stations=dots)
 

@@ -88,7 +88,7 @@ class DataPage(Page):
         layout.set_visible(self._is_coast, recipe.boundary is not None)
         layout.set_visible(self._details, source is not None)
         layout.set_visible(self._reading_box, source is not None and source.is_table)
-        is_unread = data.error is not None and not data.ds.variables
+        is_unread = source is not None and not data.ds.variables
         if is_unread:
             self._reading_box.selected_index = 0  # the cure may be there
         last = (

@@ -70,7 +70,7 @@ class MapsPage(Page):
         )
         self.time = TimeBar(lambda label: bench.look(time=label))
         self.threshold = Threshold(lambda chosen: bench.look(threshold=chosen))
-        self.stage = Stage(bench)
+        self.stage = Stage(bench, names_pin=False)
         self.place = Place(self._fail)
         self._new_draw = layout.button(
             "Another one", lambda: bench.look(seed=bench.viewing.seed + 1)

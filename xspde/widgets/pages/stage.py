@@ -18,11 +18,12 @@ from xspde.widgets.work.state import Workbench
 class Stage(w.VBox):
     """The page places `tools`, which move the maps, and `drops`, the buttons for the pin."""
 
-    def __init__(self, bench: Workbench) -> None:
+    def __init__(self, bench: Workbench, *, names_pin: bool = True) -> None:
         super().__init__()
+        self._names_pin = names_pin
         self.atlas: Atlas | None = None
         self.tools = w.VBox()
-        self.drops = layout.row()
+        self.drops = w.VBox()
         self._bench = bench
         self._data: Prepared | None = None
         self._asked: tuple[Sequence[str], int | None] = ((), None)
@@ -62,7 +63,8 @@ class Stage(w.VBox):
             offered = [own for own in offered if own not in bench.data.recipe.drops]
         if offered != self._offered:
             self._offered = offered
-            layout.refill(self.drops, [self._button(own) for own in offered])
+            where = [layout.hint(f"At {own.where}:") for own in offered[-1:] if self._names_pin]
+            layout.refill(self.drops, [*where, layout.row(*map(self._button, offered))])
 
     def _button(self, drop: Drop) -> w.Button:
         tip = (
