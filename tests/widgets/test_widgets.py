@@ -484,7 +484,7 @@ def test_the_dots_stay_on_the_scale_of_the_fit_when_its_model_is_edited(skewed):
     widget = ds.spde.covariance_widget(fit)
     widget._kind.value = "variogram"
     assert chart(widget, 0, 1)._title == "log u × v" and widget.message == ""
-    assert chart(widget)._y_axis.label == "variogram with nugget"
+    assert chart(widget)._y_axis.label == "variogram, with nugget"
     assert titles(widget)[1] == "Correlation of the field v with log u at the pin"
     dots = chart(widget)._points.y
     np.testing.assert_allclose(

@@ -100,8 +100,8 @@ class NumberSlider(w.HBox):
         self._stops = stops
         self._on_set = on_set
         self._continuous = continuous
-        self._label = layout.label(name, width="76px")
-        self.box = NumberBox(value, on_set, width="78px", flex="0 0 auto")
+        self._label = layout.label(name, width="82px")
+        self.box = NumberBox(value, on_set, width="76px", flex="0 0 auto")
         self._make_slider(value)
 
     def show(self, value: float) -> None:

@@ -29,11 +29,12 @@ from xspde.widgets.models.curves import (
     Kind,
     Request,
     axis_labels,
+    axis_qualifiers,
     is_isotropic,
     max_distance,
     request_code,
 )
-from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
+from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, in_words
 from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.region import Pointer, Region
 
@@ -42,7 +43,8 @@ if TYPE_CHECKING:
 
 _MOST_CHARTED_VARIABLES = 4
 # Each chart's width and height in pixels, by the number of variables.
-_CHART_SIZES = {1: (420, 280), 2: (315, 230), 3: (230, 160), 4: (205, 150)}
+_CHART_SIZES = {1: (630, 320), 2: (315, 225), 3: (230, 160), 4: (195, 150)}
+_MOST_VARIABLES_WITH_LONG_LABELS = 2  # smaller charts leave the qualifiers to the legend
 _DIRECTION_STEP = 5  # degrees
 _COARSE_EDGES_ALONG_A_SIDE = 30  # enough to find the water
 
@@ -126,16 +128,23 @@ class CovarianceWidget(ModelPanel[Answer]):
             continuous=False,
         )
         self._direction_slider.layout.width = f"{layout.SIDE_WIDTH}px"
-        self._reference = Menu([], lambda _: self._refresh(), "At the pin", width="130px")
+        self._reference = Menu([], lambda _: self._refresh(), "At the pin", width="110px")
         self._pin_row = layout.row(layout.label("Click a map to pin"), self._reference)
-        top = layout.row(self._kind, self._direction_slider, self._pin_row, self._progress)
 
-        self._legend = w.HTML()
+        self._legend = w.HTML(layout={"flex": "1 1 0", "min_width": "0"})
         self._charts = w.VBox()
-        left = layout.column(self._charts, self._legend, flex="0 0 auto", max_width="100%")
+        # All that is said stands over the charts, so that the first map stays at the top.
+        self._left = layout.column(
+            layout.row(self._kind, self._pin_row, self._direction_slider),
+            self._notice,
+            layout.row(self._legend, self._progress),
+            self._charts,
+            flex="0 0 auto",
+            max_width="100%",
+        )
         self._atlas = Atlas(self._region, small=True, on_click=self._map_clicked)
         self._right = layout.column(self._atlas, flex="1 1 330px", min_width="0")
-        self.children = [top, self._notice, layout.row(left, self._right), self._code_box]
+        self.children = [layout.row(self._left, self._right), self._code_box]
 
     def _look_along(self, direction: float) -> None:
         self._direction = direction
@@ -226,12 +235,16 @@ class CovarianceWidget(ModelPanel[Answer]):
         count = min(len(names), _MOST_CHARTED_VARIABLES)
         if len(self._charts.children) != count:
             layout.refill(self._charts, [_row_of_charts(count) for _ in range(count)])
-        legend = f'<span style="color:{CURVE_COLOUR}">━</span> model'
+            self._left.layout.width = f"{count * _CHART_SIZES[count][0]}px"
+        lag, nugget = axis_qualifiers(answer.request)
+        legend = f'<span style="color:{CURVE_COLOUR}">━</span> model{nugget}{lag}'
         if answer.points is not None:
             data = "as measured" if answer.origin is None else "on the fit's scale, less their mean"
             legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data, {data}'
         self._legend.value = legend
         labels = axis_labels(answer.request, self._region)
+        if count <= _MOST_VARIABLES_WITH_LONG_LABELS:
+            labels = (labels[0] + lag, labels[1] + nugget)
         for i, row in enumerate(self._charts.children):
             for j, chart in enumerate(row.children):
                 title = names[i] if i == j else f"{names[i]} × {names[j]}"
@@ -248,7 +261,7 @@ class CovarianceWidget(ModelPanel[Answer]):
         request, reference = answer.request, self._reference_in(answer)
         maps = answer.maps.sel(variable_i=reference)
         names = dict(zip(request.model.variables, _names_on_scale(answer), strict=True))
-        remark = ", time lag 0" if has_time(request.model) else ""
+        remark = axis_qualifiers(request)[0]
         if answer.origin is not None and "range" in answer.origin.varying:
             remark += ", for the typical range"
         contents = []
@@ -303,7 +316,9 @@ def _origin_notes(model: CovarianceModel, origin: Origin) -> list[str]:
         )
     unfitted = [name for name in model.variables if name not in origin.fit.variables]
     if unfitted:
-        notes.append(f"The fit has no {in_words(unfitted)}, so there are no dots and no nugget.")
+        notes.append(
+            f"The fit has no {in_words(unfitted)}, so those charts have no dots and no nugget."
+        )
     if origin.varying:
         # A varying sd or nugget leaves the field's correlations as they are.
         views = "curves and the maps" if "range" in origin.varying else "curves"

@@ -163,17 +163,20 @@ def max_distance(model: CovarianceModel, region: Region) -> float:
 
 
 def axis_labels(request: Request, region: Region) -> tuple[str, str]:
-    """The labels of the charts' x and y axes, with the time lag and the nugget."""
+    """The labels of the charts' x and y axes."""
     if request.kind == "spectrum":
-        x_label, y_label = "log₁₀ wavenumber", "log₁₀ |spectrum|"
-    else:
-        x_label, y_label = "distance" if request.direction is None else "lag", request.kind
-        if region.unit:
-            x_label += f" [{region.unit}]"
-    if has_time(request.model):
-        x_label += ", time lag 0"
+        return "log₁₀ wavenumber", "log₁₀ |spectrum|"
+    x_label = "distance" if request.direction is None else "lag"
+    if region.unit:
+        x_label += f" [{region.unit}]"
+    return x_label, request.kind
+
+
+def axis_qualifiers(request: Request) -> tuple[str, str]:
+    """What follows those labels: the time lag, and whether the nugget is in the curves."""
     has_nugget = request.fit is not None and request.kind in ("correlation", "variogram")
-    return x_label, f"{y_label} with nugget" if has_nugget else f"{y_label}, no nugget"
+    lag = ", time lag 0" if has_time(request.model) else ""
+    return lag, ", with nugget" if has_nugget else ", no nugget"
 
 
 def request_code(request: Request, region: Region, reference: str) -> str:

@@ -36,7 +36,7 @@ class ModelPanel(Panel, Generic[Result]):
         self._if_failed = if_failed
         self._failure: str | None = None
         # It has a place of its own, so that the maps do not jump while a slider moves.
-        self._progress = w.Label(layout={"width": "90px", "margin": "2px 8px"})
+        self._progress = w.Label(layout={"width": "90px", "flex": "0 0 auto"})
         self._latest = Latest(self._begin, self._succeeded, self._failed)
 
     def _plan(self) -> Callable[[], Result]:

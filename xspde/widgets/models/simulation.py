@@ -42,8 +42,8 @@ _SPARE_NAMES = ("u", "v", "w", "q", "r", "s")
 _FIRST_CORRELATION = 0.6
 _EDGES_ALONG_A_SIDE = 75  # few enough for a draw on a mesh to follow a slider
 _COLOUR_LIMIT = 3  # standard deviations
-# The side bar scrolls, so that the maps stay in view beside any of its controls.
-_SIDE_HEIGHT = "max(100vh - 320px, 330px)"
+# The controls scroll, so that the maps stay in view beside any of them.
+_CONTROLS_HEIGHT = "max(100vh - 330px, 360px)"
 
 
 class _Draw(NamedTuple):
@@ -241,24 +241,29 @@ class SimulationWidget(ModelPanel[_Draw]):
         counts = [(f"{k} variable{'s' * (k > 1)}", k) for k in range(1, _MOST_VARIABLES + 1)]
         self._count = Menu(counts, self._set_count, "Variables", width="110px")
         self._preset = Menu(
-            [_NO_PRESET, *presets.TABLES], self._take_preset, "The paper's systems", width="210px"
+            [_NO_PRESET, *presets.TABLES], self._take_preset, "The paper's systems", width="172px"
         )
         new_draw = layout.button("New draw", self._redraw)
-        top = layout.row(self._mode, self._count, self._preset, new_draw, self._progress)
 
         self._scale_menu = Menu([], self._look_at, "Scale", width="110px")
         self._remove = layout.button("Remove", self._remove_scale, tip="Remove this scale")
         add = layout.button("Add a scale", self._add_scale, tip="Add a shorter, independent field")
-        self._controls_box = layout.column(flex="0 0 auto")
+        self._controls_box = layout.column(max_height=_CONTROLS_HEIGHT, overflow="hidden auto")
         side = layout.side_bar(
-            layout.row(self._scale_menu, add, self._remove, flex="0 0 auto"), self._controls_box
+            layout.row(self._mode, new_draw),
+            layout.row(self._count, self._preset),
+            layout.row(self._scale_menu, add, self._remove),
+            self._controls_box,
         )
-        side.layout.max_height = _SIDE_HEIGHT
-        side.layout.overflow = "hidden auto"
 
         self._atlas = Atlas(self._region, small=True)
-        main = layout.column(self._notice, self._atlas, flex="1 1 330px", min_width="0")
-        self.children = [top, layout.row(side, main), self._code_box]
+        # It lies at the far end of the row of the maps' buttons, and takes no height.
+        self._progress.layout.align_self = "flex-end"
+        self._progress.layout.margin = "2px 2px -30px"
+        main = layout.column(
+            self._notice, self._progress, self._atlas, flex="1 1 330px", min_width="0"
+        )
+        self.children = [layout.row(side, main), self._code_box]
 
     def _show_mode(self, mode: str) -> None:
         with self._guard.quietly():
@@ -299,8 +304,7 @@ class SimulationWidget(ModelPanel[_Draw]):
         notes = [] if origin is None else _origin_notes(model, origin)
         if has_time(model):
             notes.append(
-                "The maps show one time, with any persistent part. The controls are of the part "
-                "that changes, and keep the rest as it is."
+                "The maps show one time. Edits keep the time scale and any persistent part."
             )
         if self._preset_name() is not None and unit != 1:
             length = f"{unit:g} {self._region.unit}".strip()
@@ -327,7 +331,7 @@ class SimulationWidget(ModelPanel[_Draw]):
         for name, sd in zip(model.variables, sds, strict=True):
             raster = as_raster(self._region, draw.fields[name], draw.fields)
             limits = Limits(-_COLOUR_LIMIT * sd, _COLOUR_LIMIT * sd)
-            title = f"{self._caption(name, draw.origin)}, a draw about 0"
+            title = f"{self._caption(name, draw.origin)}, a draw with mean 0"
             contents.append(Contents(title, raster, limits, style.MEAN))
         self._atlas.show(contents)
 
@@ -358,11 +362,8 @@ def _starting_sd(region: Region, name: str) -> float:
 
 
 def _origin_notes(model: Model, origin: Origin) -> list[str]:
-    source = "the fit's model" if model == origin.model else "another model than the fit's"
-    notes = [
-        f"A draw from {source}: on the scale of the fit's model, without the mean and the noise, "
-        "and not conditioned on the data."
-    ]
+    source = "the fit's model, on its" if model == origin.model else "another model, on the fit's"
+    notes = [f"An unconditional draw from {source} scale, without the mean and the noise."]
     varying = [quantity for quantity in origin.varying if quantity != "nugget"]
     if varying:
         notes.append(
