@@ -1,5 +1,7 @@
 """Sums and draws of what would be measured, against closed forms, `predict` and many draws."""
 
+import pickle
+
 import counted
 import numpy as np
 import pytest
@@ -221,7 +223,7 @@ def test_a_map_under_the_data_is_reported(tmp_path):
     fit = given(np.exp(reference.simulated(FIELD, 300, nugget=0.7)), transform="log")
     fit.to_netcdf(tmp_path / "fit.nc")
     for own in (fit, xspde.open_fit(tmp_path / "fit.nc")):
-        message = f"lies about {1 - np.exp(-0.49 / 2):.0%} under.*noise=True"
+        message = f"lies about {1 - np.exp(-0.49 / 2):.0%} under.*noise=None"
         with pytest.warns(xspde.SPDEWarning, match=message) as caught:
             own.predict(GRID)
         assert str(caught[0].message) in own.notes
@@ -288,6 +290,13 @@ def test_maps_and_draws_of_expected_values_agree(kind):
     level = maps.u_quantile.values.flat[0]
     passed = fit.predict(GRID, noise=None, exceed={"u": level}, **mixed).u_exceedance
     assert passed.values.flat[0] == pytest.approx(0.2, abs=1e-4)
+
+
+@pytest.mark.parametrize("transform", [None, "log", "sqrt"])
+def test_a_pickled_fit_has_the_same_expected_values(transform):
+    fit = given(DS if transform is None else LOGS, transform=transform)
+    copy = pickle.loads(pickle.dumps(fit))
+    xr.testing.assert_identical(copy.predict(GRID, noise=None), fit.predict(GRID, noise=None))
 
 
 @pytest.mark.parametrize("kind", ["plain", "poisson", "student_t"])

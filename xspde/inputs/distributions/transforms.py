@@ -73,6 +73,9 @@ class Transform(Predictive):
 
 
 class _Identity(Transform):
+    def __reduce__(self) -> str:
+        return "IDENTITY"  # it is compared by `is`, also in a fit that was sent to a Dask worker
+
     @property
     def least(self) -> float:
         return -np.inf
@@ -87,6 +90,9 @@ class _Identity(Transform):
 
 class _Log(Transform):
     """The data are log-normal."""
+
+    def __reduce__(self) -> str:
+        return "LOG"
 
     @property
     def growth(self) -> float:
@@ -123,6 +129,9 @@ class _Log(Transform):
 
 class _Root(Transform):
     """The data are the square of a Gaussian, whose negative values fold back."""
+
+    def __reduce__(self) -> str:
+        return "ROOT"
 
     def check(self, name: str, values: Array) -> None:
         _refuse_negative(name, values, "square root (sqrt)")
