@@ -15,6 +15,7 @@ STORED = sorted(path.stem.removesuffix("-results") for path in pinned.DATA.glob(
 SAME_MEANING = {("Model.from_matern", "nu KEYWORD_ONLY 1"): "nu KEYWORD_ONLY None"}
 # These draws took the signs of some eigenvectors, which rounding flips. Their law is unchanged.
 ROUNDING_DECIDED = {"dense-v1": ["draw_u", "draw_v"]}
+ADDED_SINCE = {"check_skill", "check_bias"}  # which the older records lack
 
 
 @pytest.mark.parametrize("path", INTERFACES, ids=lambda path: path.stem)
@@ -43,6 +44,7 @@ def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
         fits.append(xspde.open_fit(again))
     for own in fits:
         found = pinned.results(own).drop_vars(ROUNDING_DECIDED.get(name, []))
+        found = found.drop_vars(ADDED_SINCE - set(expected))
         xr.testing.assert_allclose(found, expected[list(found)], rtol=1e-6, atol=1e-8)
         assert set(expected) - set(found) == set(ROUNDING_DECIDED.get(name, []))
         assert repr(own) == expected.attrs["text"]

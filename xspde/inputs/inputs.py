@@ -280,6 +280,10 @@ class Inputs:
             values = np.where(is_off, _NEXT_TO_NOTHING * self.modelled[rows, j, replicates], values)
         return Scored(distribution, mean + offset, variance, values, side, self._windows[j])
 
+    def compared_values(self, j: int) -> Array:
+        """(n, R): a variable's values as the errors of predictions see them."""
+        return self._windows[j].clipped(self.values[:, j], self.limit_side[:, j])
+
     @cached_property
     def _windows(self) -> list[Window]:
         side = self.limit_side

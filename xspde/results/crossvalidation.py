@@ -26,6 +26,7 @@ from xspde.inputs.inputs import Inputs
 from xspde.model.parameters import Parameters
 from xspde.results import labelling
 from xspde.results.folds import has_closed_form, number_folds, warn_of_idle_count
+from xspde.results.verdict import Coverage, Verdict, judge
 
 # Estimates the parameters again from part of the data. It must be picklable, for a cluster.
 Refit = Callable[[Data], Estimate]
@@ -37,6 +38,10 @@ SCORES = {
     "log_score": "mean negative log predictive density",
     "coverage": "share inside the central predictive interval",
     "relative_error": "norm of the errors over that of the predictions",
+}
+_VERDICT_SCORES = {
+    "skill": "share of a flat map's squared error that is avoided",
+    "bias": "mean of the predictions less the values",
 }
 _TINY = 1e-300  # keeps the relative error defined when every prediction is zero
 
@@ -151,22 +156,38 @@ def _predict_fold(
 
 def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.Dataset:
     fields: dict[str, xr.Variable] = {}
-    scores = {}
+    scores, verdicts = {}, {}
     rng = np.random.default_rng([draws.entropy(seed), 1])  # apart from the stream of the folds
     for support in inputs.supports:
         for j in support.variables:
-            results = _results(inputs, held_out, j, rng)
+            name, results = inputs.names[j], _results(inputs, held_out, j, rng)
             fields |= _variable_fields(inputs, held_out, results, j)
-            scores[inputs.names[j]] = _scores(results, level)
+            scores[name] = _scores(results, level)
+            coverage = Coverage(
+                scores[name]["coverage"], int(np.sum(~np.isnan(results.mean))), level
+            )
+            folds = held_out.fold_of[:, j] if held_out.has_folds else None
+            verdicts[name] = judge(inputs, j, results.error, folds, coverage)
+            fields[name].attrs |= verdicts[name]._asdict()
     for score, meaning in SCORES.items():
         if score in fields:
             raise ValueError(f"The variable {score!r} has the name of a score. Rename it.")
         values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
-    return labelling.assemble(
-        fields, labelling.data_coordinates(inputs) | {"variable": list(inputs.names)}
-    )
+    coords = labelling.data_coordinates(inputs) | {"variable": list(inputs.names)}
+    checks = labelling.assemble(fields, coords)
+    return _with_verdicts(checks, [verdicts[name] for name in inputs.names])
+
+
+def _with_verdicts(checks: xr.Dataset, verdicts: list[Verdict]) -> xr.Dataset:
+    """These scores give way to a user's names, which released programs may have chosen."""
+    for score, meaning in _VERDICT_SCORES.items():
+        values, name = [getattr(verdict, score) for verdict in verdicts], score
+        while name in checks.variables or name in checks.dims:
+            name += "_"
+        checks[name] = xr.Variable("variable", values, {"long_name": meaning})
+    return checks.assign_attrs(verdict=" ".join(verdict.verdict for verdict in verdicts))
 
 
 def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generator) -> _Results:

@@ -34,6 +34,11 @@ class Window(NamedTuple):
             high = np.quantile(lower, 1 - _COVERED_LIMITS, method="lower")
         return cls(float(low), float(high))
 
+    def clipped(self, values: Array, side: Array, least: float = -np.inf) -> Array:
+        """The values as errors see them. A limit inside the window tells too little, and is NaN."""
+        is_unknown = np.where(side > 0, values > max(self.low, least), values < self.high)
+        return np.where((side != 0) & is_unknown, np.nan, np.clip(values, *self))
+
 
 class Errors(NamedTuple):
     """NaN for a value whose limit lies inside the window."""
@@ -83,11 +88,9 @@ class Scored:
             predicted = self.moments[0]
             crps = self.distribution.crps(self.mean, self.variance, self.values)
             return Errors(predicted, predicted - self.values, crps)
-        (low, high), least = self.window, self.distribution.least
-        is_unknown = np.where(self.side > 0, self.values > max(low, least), self.values < high)
-        values = np.where((self.side != 0) & is_unknown, np.nan, np.clip(self.values, low, high))
+        values = self.window.clipped(self.values, self.side, self.distribution.least)
         predicted, crps = np.empty((2, len(values)))
         for rows, sample in self.distribution.samples(self.mean, self.variance):
-            within = np.clip(sample, low, high)
+            within = np.clip(sample, *self.window)
             predicted[rows], crps[rows] = within.mean(axis=1), sample_crps(within, values[rows])
         return Errors(np.where(np.isnan(values), np.nan, predicted), predicted - values, crps)
