@@ -1,5 +1,7 @@
 """A fit's measurements as its maps show them."""
 
+from dataclasses import replace
+
 import counted
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import xarray as xr
 
 from xspde.fitting import fitted
 from xspde.results import outliers
+from xspde.results.fit import Fit, fitted_of
 from xspde.results.measured import measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::xspde.SPDEWarning")
@@ -46,7 +49,10 @@ def test_a_long_table_keeps_its_rows():
 def test_outliers_are_sought_once_and_not_among_too_many_places(monkeypatch):
     ds = DS.copy(deep=True)
     ds.u[5], ds.u[9] = ds.u[5] + 5, 900
-    fit = ds.spde.fit("u", method="dense", screen=True)
+    # As one that was stored, it lacks the search that its notes made.
+    fit = Fit(
+        replace(fitted_of(ds.spde.fit("u", method="dense", screen=True)), known_outliers=None)
+    )
     searches, search = [], fitted.find_outliers
     monkeypatch.setattr(fitted, "find_outliers", lambda *a: searches.append(1) or search(*a))
     with monkeypatch.context() as patch:
@@ -56,3 +62,9 @@ def test_outliers_are_sought_once_and_not_among_too_many_places(monkeypatch):
     assert np.flatnonzero(found.is_set_aside).tolist() == [9]
     assert np.flatnonzero(found.is_outlier).tolist() == sorted(fit.outliers().site) == [5, 9]
     assert len(searches) == 1
+
+
+def test_the_search_that_a_fit_made_for_its_notes_is_kept(monkeypatch):
+    fit = DS.assign(u=DS.u + 9 * (np.arange(60) == 5)).spde.fit("u", method="dense")
+    monkeypatch.delattr(fitted, "find_outliers")
+    assert np.flatnonzero(measured(fit)["u"].is_outlier).tolist() == [5]

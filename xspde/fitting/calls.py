@@ -226,4 +226,12 @@ def _finish(
             warn(note.text)
     result = replace(result, table=result.table | mean_table(inputs, result.posterior))
     texts = (*input_notes, *(note.text for note in notes))
-    return Fitted(inputs, options, result, log_likelihood, texts, map_warnings=map_warnings)
+    return Fitted(
+        inputs,
+        options,
+        result,
+        log_likelihood,
+        texts,
+        map_warnings=map_warnings,
+        known_outliers=evidence.known_outliers,
+    )

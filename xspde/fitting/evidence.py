@@ -77,6 +77,11 @@ class Evidence:
     def outliers(self) -> list[Outliers]:
         return find_outliers(self.inputs, self.estimate.posterior)
 
+    @property
+    def known_outliers(self) -> list[Outliers] | None:
+        """The `outliers`, if some check has asked for them."""
+        return vars(self).get("outliers")
+
     def surprises(self, j: int) -> Array:
         """(n, R): the size of each held-out error, in its own standard deviations."""
         mean, variance = self.held_out

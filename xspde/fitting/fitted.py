@@ -49,6 +49,7 @@ class Fitted:
     notes: tuple[str, ...]
     selection: Selection | None = None  # if `autofit` chose the model
     map_warnings: tuple[str, ...] = ()  # the notes that a map of the field repeats
+    known_outliers: list[Outliers] | None = None  # if the notes needed the search
 
     @property
     def posterior(self) -> Posterior:
@@ -84,6 +85,8 @@ class Fitted:
     @cached_property
     def outliers(self) -> list[Outliers]:
         """For each variable."""
+        if self.known_outliers is not None:
+            return self.known_outliers
         with conditioning_explained():
             return find_outliers(self.inputs, self.posterior)
 
