@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from xspde.plotting.colours import Limits, colour_limits
+from xspde.plotting.colours import Limits, colour_limits, spread_limits
 
 NORMAL = np.random.default_rng(0).normal(size=160_000)
 SITES = NORMAL[:155]
@@ -58,3 +58,16 @@ def test_the_scale_is_never_degenerate(values):
 def test_marking_keeps_the_ends():
     marked = Limits(1, 9, True, under=True).marking(None, np.array([np.nan, 1, 10]))
     assert marked == Limits(1, 9, True, under=False, over=True)
+
+
+def test_a_log_scale_must_spread_the_values_better():
+    amounts = np.abs(NORMAL[:3000]) ** 1.2  # many are tiny, and would take up the bar
+    assert np.median(amounts) < 0.2 * np.quantile(amounts, 0.998)
+    assert not colour_limits(None, amounts).logarithmic
+
+
+def test_an_sd_that_hardly_varies_has_nearly_one_colour():
+    sds = 2 + 1e-3 * NORMAL
+    limits = spread_limits(sds)
+    assert np.ptp(limits.share(sds)) < 0.1 and limits.extend == "neither"
+    assert spread_limits(np.exp(NORMAL)) == colour_limits(np.exp(NORMAL))

@@ -8,8 +8,10 @@ import reference
 import shapely
 import spacetime
 import xarray as xr
+from matplotlib.colors import LogNorm
 
 import xspde
+from xspde.inputs.space import grids
 from xspde.plotting import outlines
 
 ITALY = reference.simulated(counted.FIELD, 30).pipe(
@@ -129,3 +131,86 @@ def test_cells_beyond_a_mask_or_the_regions_may_lack_covariates():
     assert fit.aggregate([west], at=grid).u.notnull().all()
     with pytest.warns(xspde.SPDEWarning, match="missing"):
         fit.predict(grid, mask=shapely.box(9, 39, 17, 44))
+
+
+# An L, which leaves the north-east of its box without sites.
+BENT = reference.simulated(counted.FIELD, 150, nugget=0.1).pipe(
+    lambda ds: ds.isel(site=np.minimum(ds.x, ds.y).values < 0.3)
+)
+COARSE = BENT.spde.grid(shape=12)
+
+
+@pytest.fixture
+def coarse_figures(monkeypatch):
+    monkeypatch.setitem(grids._FIGURE_CELLS, 2, 3600)
+
+
+def given(ds, **options):
+    return ds.spde.condition(counted.FIELD, **{"nugget": 0.1, "method": "dense"} | options)
+
+
+def test_the_sampled_mask_is_the_same_whatever_the_target():
+    fit = given(BENT)
+    assert fit.predict(mask="sampled").u.notnull().all()
+    maps = fit.predict(COARSE, mask="sampled")
+    assert maps.u[1:3, 1:3].notnull().all() and maps.u[-4:, -4:].isnull().all()
+    for part in ({"x": [-1], "y": [-1]}, {"x": slice(3, 9)}):
+        xr.testing.assert_allclose(fit.predict(COARSE.isel(part), mask="sampled"), maps.isel(part))
+    with pytest.raises(ValueError, match="Give 'sampled'"):
+        fit.predict(COARSE, mask="samples")
+
+
+def test_only_a_default_grid_is_masked_by_default(coarse_figures):
+    fit = given(BENT)
+    for figure in fit.plot(), fit.plot_parameters():
+        assert np.isnan(cells(figure)[-20:, -20:]).all() and np.isfinite(cells(figure)[9, 9])
+        assert figure.axes[0].get_xlim()[0] < BENT.x.min() - 0.03  # the margin is in view
+    assert np.isfinite(cells(fit.plot(mask=False))).all()
+    assert np.isfinite(cells(fit.plot(COARSE))).all()
+
+
+def test_a_coast_or_a_grid_of_data_outlines_its_own_map(coarse_figures):
+    coast = BENT.spde.condition(counted.FIELD, nugget=0.1, boundary=shapely.box(-1, -1, 2, 2))
+    assert np.isfinite(cells(coast.plot())).all()
+    raster = given(BENT).predict(COARSE, mask="sampled")[["u"]]
+    assert np.isfinite(cells(given(raster).plot())).all()
+
+
+def test_a_skewed_map_is_unbiased_and_its_scale_spans_the_sites():
+    ds = BENT.assign(u=np.exp(1.5 * BENT.u))
+    fit = given(ds, nugget=0.8, transform="log")
+    figure = fit.plot(COARSE)
+    np.testing.assert_allclose(cells(figure), fit.predict(COARSE, noise=True).u)
+    image, dots = figure.axes[0].collections[:2]
+    for norm in image.norm, dots.norm:
+        assert isinstance(norm, LogNorm) and norm.vmin <= ds.u.min() and norm.vmax >= ds.u.max()
+    assert "1" in [label.get_text() for label in image.colorbar.ax.get_yticklabels()]
+    assert not figure.legends
+
+
+@pytest.mark.filterwarnings("ignore:.*set aside:xspde.SPDEWarning")
+def test_limits_and_outliers_are_marked():
+    flag = (BENT.u < -1).astype(int) - (BENT.u > 1)
+    wild = np.arange(len(flag)) == np.argmax(flag.values == 0)
+    ds = BENT.assign(u=BENT.u.clip(-1, 1).where(~wild, 900), flag=flag)
+    figure = ds.spde.fit("u", nugget=0.3, censored="flag", screen=True, method="dense").plot(COARSE)
+    marks = {own.get_label(): own for own in figure.axes[0].collections}
+    for label, chosen in [("upper limit", flag > 0), ("lower limit", flag < 0), ("outlier", wild)]:
+        np.testing.assert_array_equal(marks[label].get_offsets()[:, 0], ds.x[chosen])
+    assert marks["upper limit"].get_paths()[0].vertices[0, 1] < 0  # its tip points down
+    assert len(figure.legends[0].texts) == 3
+    bar = figure.axes[0].collections[0].colorbar
+    assert bar.vmax < 3 and bar.extend in ("max", "both")
+
+
+@pytest.mark.parametrize("width", [0.05, 20])
+@pytest.mark.slow_after_first
+def test_long_titles_stay_apart_and_in_the_figure(width):
+    ds = BENT.assign_coords(x=width * BENT.x)
+    ds["u"] = ds.u.assign_attrs(long_name="extractable zinc in the topsoil of the flood plain")
+    figure = given(ds).plot(ds.spde.grid(shape=9))
+    figure.draw_without_rendering()
+    first, second = (ax.title.get_window_extent() for ax in figure.axes[:2])
+    assert second.y1 < figure.axes[0].bbox.y0 if width > 1 else first.x1 < second.x0
+    assert all(figure.bbox.contains(*corner) for own in (first, second) for corner in own.corners())
+    assert "stretched" in figure.axes[0].get_xlabel() + figure.axes[0].get_ylabel()

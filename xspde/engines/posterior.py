@@ -158,6 +158,11 @@ class Posterior:
         dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh
 
+    @property
+    def has_coast(self) -> bool:
+        meshing = self.meshing
+        return meshing is not None and (meshing.water is not None or meshing.meshes[0].closed)
+
     def on_land(self, points: Array) -> Array:
         """Which points lie beyond a coast, where there is no field."""
         if self.meshing is None or not self.meshing.meshes[0].closed:

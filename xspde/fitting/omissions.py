@@ -45,8 +45,8 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
             yield Note(
                 f"The map of {name!r} lies about {shortfall:.0%} under the mean of its "
                 "measurements, because it leaves out the share that the nugget adds on the way "
-                "back from the model's scale. For what would be measured, pass noise=True to "
-                "predict or simulate. aggregate includes that share.",
+                "back from the model's scale. For what measurements would average, pass "
+                "noise=None to predict or simulate. plot and aggregate include that share.",
                 alarm=bool(values.mean() - mapped > _CLEAR * error),
             )
 

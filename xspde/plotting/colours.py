@@ -12,6 +12,7 @@ _FRINGE = 0.02  # the same of a map that has measurements, whose extremes are ex
 _SKEWED_SHARE = 0.2  # of a linear bar, within which half of the values would lie
 _LEAST_LOG_RATIO = 8  # of the ends; over less, a log scale looks much like a linear one
 _MOST_MAP_DECADES = 4  # that a map's values near zero may take up
+_LEAST_SPREAD = 0.1  # of its top, that the bar of an sd spans; less would change no decision
 _ROUNDING = 1e-9  # relative to the values
 
 
@@ -69,11 +70,21 @@ def colour_limits(mapped: Array | None, measured: Array | None = None) -> Limits
         return Limits(low - room, high + room) if room else Limits(0.0, 1.0)
 
     limits = Limits(low, high)
-    if _is_skewed(sites if len(sites) else cells, low, high):
+    typical = sites if len(sites) else cells
+    if _is_skewed(typical, low, high):
         least = max(low, _least_on_log_scale(cells, sites, high))
         if high > _LEAST_LOG_RATIO * least:
-            limits = Limits(least, high, logarithmic=True)
+            limits = min(limits, Limits(least, high, True), key=lambda own: _crowding(own, typical))
     return limits.marking(mapped, measured)
+
+
+def spread_limits(mapped: Array) -> Limits:
+    """A scale for an sd or a range, on which one that is nearly the same everywhere looks so."""
+    limits = colour_limits(mapped)
+    lacking = _LEAST_SPREAD * limits.high - (limits.high - limits.low)
+    if lacking <= 0:
+        return limits
+    return Limits(limits.low - lacking / 2, limits.high + lacking / 2).marking(mapped)
 
 
 def _finite(values: Array | None) -> Array:
@@ -99,14 +110,19 @@ def _is_skewed(values: Array, low: float, high: float) -> bool:
     return bool(low >= 0 and has_more_values and is_crowded)
 
 
+def _crowding(limits: Limits, values: Array) -> float:
+    """How much of the bar the middle half of the positive values fails to use."""
+    return 1 - float(np.ptp(limits.share(np.quantile(values[values > 0], [0.25, 0.75]))))
+
+
 def _least_on_log_scale(cells: Array, sites: Array, high: float) -> float:
     """Values near zero would take up most of the bar, so the medians limit how far down it goes."""
     ends = [high]
     if (cells > 0).any():
         middle = np.median(cells[cells > 0])
-        in_the_middle = middle * (middle / high)
+        two_thirds_along = middle * (middle / high) ** 2
         least = _ends(cells[cells > 0], _FRINGE if len(sites) else _EXTREME)[0]
-        ends.append(max(least, in_the_middle, high / 10**_MOST_MAP_DECADES))
+        ends.append(max(least, two_thirds_along, high / 10**_MOST_MAP_DECADES))
     if (sites > 0).any():
         middle = np.median(sites[sites > 0])
         three_quarters_along = middle * (middle / high) ** 3

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -9,20 +10,24 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from xspde.common import Array
-from xspde.plotting import outlines, style
-from xspde.plotting.overlay import MOST_STATIONS, Overlay
+from xspde.plotting import outlines, stations, style
+from xspde.plotting.colours import Limits, colour_limits, spread_limits
+from xspde.plotting.frames import Frame, colour_bar
+from xspde.plotting.overlay import Overlay
 from xspde.plotting.style import caption, plain
 
-_WIDE_RATIO = 10  # of the largest value to the smallest, from which colours follow the log
-_STATION_EDGE = 0.3  # in points
+_TARGET_ENLARGEMENT = 3  # of a dot's area off a grid, so that it shows around a station's
+_PADDING = 0.09  # around each map's labels, in inches
+_ZOOM_OF_MANY = 0.8  # maps in one figure
+_ZOOM_OF_STACKED = 1.7  # maps, each of which has the figure's whole width
+_WIDE = 2.5  # a map's width over its height, from which two side by side would be too small
+_RIM = 0.01  # of a map's side: about as far as its outer cells reach beyond their centres
 _OUTLINE_WIDTHS: dict[outlines.Kind, float] = {"coasts": 0.6, "borders": 0.3}
 
 # The width and height of one panel, in inches.
-_MAP_SIZE = (5.4, 3.8)
 _PARAMETER_SIZE = (4.6, 3.0)
 _TRANSECT_SIZE = (9, 2.8)
 _PAIR_CURVE_SIZE = (3.4, 2.5)
@@ -40,73 +45,112 @@ class _SumOfScales(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Variable:
-    """What one row of a fit's figure shows."""
+class _Panel:
+    """One map, or one curve along a transect."""
 
-    name: str
-    mean: xr.DataArray
-    sd: xr.DataArray
-    targets: list[xr.DataArray]  # the coordinates of `mean` and `sd`, east first
+    field: xr.DataArray
+    title: str
+    axes: list[xr.DataArray]  # the field's coordinates, east first
     data: Overlay
+
+    @classmethod
+    def of(cls, maps: xr.Dataset, key: str, data: Overlay) -> "_Panel":
+        """Of the first replicate."""
+        first = {dim: 0 for dim in maps[key].dims if dim not in data.shown.dims}
+        field = maps[key].isel(first).where(data.visible)
+        title = f"{field.attrs.get('long_name', key)}\n{data.replicate}".strip()
+        return cls(field, title, [maps[axis] for axis in data.axes], data)
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        """The positions of a map's values, east and north."""
+        field = self.field
+        east, north = (own.broadcast_like(field).transpose(*field.dims).values for own in self.axes)
+        if self.data.spherical and field.ndim == 2:
+            # A grid may cross the seam of its longitudes along either dimension.
+            east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
+        return east, north
+
+    @cached_property
+    def sites(self) -> tuple[Array, Array]:
+        """The positions of the stations on a map."""
+        x, y = self.data.sites.T
+        return style.beside(x, xr.DataArray(self.cells[0]), self.data.spherical), y
 
 
 def plot_fit(
     model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool
 ) -> Figure:
     """One row for each variable: its mean with the observations, and its sd."""
-    variables = [_select_variable(name, maps, overlay) for name, overlay in overlays.items()]
-    if all(len(variable.targets) == 2 for variable in variables):
-        figure, axes = style.panels(len(variables), 2, _MAP_SIZE)
-        for (mean_ax, sd_ax), variable in zip(axes, variables, strict=True):
-            scales = _anisotropic_scales(model) if variable.data.in_fitted_system else []
-            _draw_mean(mean_ax, variable, variable.data.spherical)
-            _draw_sd(sd_ax, variable, scales, variable.data.spherical, Normalize())
-            if coasts and variable.data.spherical:
-                _draw_outlines(mean_ax)
-                _draw_outlines(sd_ax)
+    rows = [
+        [_Panel.of(maps, key, data) for key in (name, f"{name}_sd")]
+        for name, data in overlays.items()
+    ]
+    if all(len(data.axes) == 2 for data in overlays.values()):
+        figure, axes, frames = _map_panels(rows)
+        for name, (mean, sd), row, frame in zip(overlays, rows, axes, frames, strict=True):
+            _draw_mean(row[0], mean, frame, coasts)
+            _draw_spread(row[1], sd, frame, coasts)
+            if sd.data.in_fitted_system:
+                _draw_ranges(row[1], _anisotropic_scales(model), name, sd.data.spherical)
+        stations.add_legend(figure, axes[:, 0])
+        _settle(figure)
     else:
-        figure, axes = style.panels(len(variables), 1, _TRANSECT_SIZE)
-        for ax, variable in zip(axes[:, 0], variables, strict=True):
-            _draw_transect(ax, variable)
+        figure, axes = style.panels(len(rows), 1, _TRANSECT_SIZE)
+        for ax, (mean, sd) in zip(axes[:, 0], rows, strict=True):
+            _draw_transect(ax, mean, sd.field)
     return style.finish(figure)
 
 
 def plot_parameters(maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool) -> Figure:
     """One row for each variable: its sd, range and nugget."""
-    figure, axes = style.panels(len(overlays), 3, _PARAMETER_SIZE)
-    for row, (name, overlay) in zip(axes, overlays.items(), strict=True):
-        for ax, quantity in zip(row, ("sd", "range", "nugget"), strict=True):
-            field = _shown(maps[f"{name}_{quantity}"], overlay)
-            if field.shape == maps[field.name].shape and overlay.shown.all():
-                overlay = replace(overlay, replicate="")  # it is the same in all
-            variable = _Variable(name, field, field, [maps[axis] for axis in overlay.axes], overlay)
-            if len(overlay.axes) == 2:
-                is_wide = field.max() > _WIDE_RATIO * field.min() > 0
-                _draw_sd(ax, variable, [], overlay.spherical, LogNorm() if is_wide else Normalize())
-                if coasts and overlay.spherical:
-                    _draw_outlines(ax)
-            else:
-                along = variable.targets[0]
-                order = np.argsort(along.values)
-                ax.plot(along.values[order], field.values[order])
-                ax.set(xlabel=_axis_label(along), ylabel=_axis_label(field))
+    rows = [
+        [_parameter_panel(maps, f"{name}_{key}", data) for key in ("sd", "range", "nugget")]
+        for name, data in overlays.items()
+    ]
+    if all(len(data.axes) == 2 for data in overlays.values()):
+        figure, axes, frames = _map_panels(rows)
+        for (i, k), ax in np.ndenumerate(axes):
+            _draw_spread(ax, rows[i][k], frames[i], coasts)
+        _settle(figure)
+    else:
+        figure, axes = style.panels(len(rows), 3, _PARAMETER_SIZE)
+        for (i, k), ax in np.ndenumerate(axes):
+            along, field = rows[i][k].axes[0], rows[i][k].field
+            order = np.argsort(along.values)
+            ax.plot(along.values[order], field.values[order])
+            ax.set(xlabel=_axis_label(along), ylabel=_axis_label(field))
     return style.finish(figure)
 
 
-def _shown(field: xr.DataArray, overlay: Overlay) -> xr.DataArray:
-    """The first replicate."""
-    first = {dim: 0 for dim in field.dims if dim not in overlay.shown.dims}
-    return field.isel(first).where(overlay.visible)
+def _parameter_panel(maps: xr.Dataset, key: str, data: Overlay) -> _Panel:
+    if set(maps[key].dims) <= set(data.shown.dims) and data.shown.all():
+        data = replace(data, replicate="")  # it is the same in all
+    return _Panel.of(maps, key, data)
 
 
-def _select_variable(name: str, maps: xr.Dataset, overlay: Overlay) -> _Variable:
-    mean, sd = (_shown(maps[key], overlay) for key in (name, f"{name}_sd"))
-    return _Variable(name, mean, sd, [maps[axis] for axis in overlay.axes], overlay)
+def _map_panels(rows: list[list[_Panel]]) -> tuple[Figure, Array, list[Frame]]:
+    """A figure whose panels have the shape of the maps, its axes, and the frame of each row.
+
+    The wide maps of a lone row are stacked, but their axes still come as a row.
+    """
+    frames = [Frame.of(*row[0].cells, row[0].data.spherical) for row in rows]
+    shape = len(rows), len(rows[0])
+    if len(rows) == 1 and frames[0].width > _WIDE * frames[0].height:
+        frames, shape = [frames[0].zoomed(_ZOOM_OF_STACKED)], shape[::-1]
+    elif shape[0] * shape[1] > 2:
+        frames = [frame.zoomed(_ZOOM_OF_MANY) for frame in frames]
+    sizes = [frame.panel(one.title) for row, frame in zip(rows, frames, strict=True) for one in row]
+    width, height = np.max(sizes, axis=0)
+    figure, axes = style.panels(*shape, (width, height))
+    figure.set_layout_engine("compressed", w_pad=_PADDING, h_pad=_PADDING)
+    return figure, axes.reshape(len(rows), -1), frames
 
 
-def _values_like(field: xr.DataArray, coordinates: Sequence[xr.DataArray]) -> list[Array]:
-    """Each coordinate's values, in the shape of the field."""
-    return [array.broadcast_like(field).transpose(*field.dims).values for array in coordinates]
+def _settle(figure: Figure) -> None:
+    """Maps of a fixed shape need one more pass of the layout than drawing gives them."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
 
 
 def _anisotropic_scales(model: object) -> list[style.Scale]:
@@ -115,109 +159,73 @@ def _anisotropic_scales(model: object) -> list[style.Scale]:
     return [scale for scale in model.scales if scale.anisotropy is not None]
 
 
-def _draw_mean(ax: Axes, variable: _Variable, spherical: bool) -> None:
+def _draw_mean(ax: Axes, panel: _Panel, frame: Frame, coasts: bool) -> None:
     """The mean, with the stations coloured by their values."""
-    norm = Normalize()
-    _draw_map(ax, variable, variable.mean, style.MEAN, spherical, norm)
-    if _shows_stations(variable):
-        _hold_limits(ax)
-        x, y = _station_positions(variable, spherical)
-        ax.scatter(
-            x,
-            y,
-            c=variable.data.values,
-            cmap=style.MEAN,
-            norm=norm,
-            s=14,
-            zorder=2,
-            edgecolors="black",
-            linewidths=_STATION_EDGE,
-        )
+    data, mapped = panel.data, panel.field.values
+    in_view = np.ones(len(data.values), bool)
+    for sites, cells in zip(panel.sites, panel.cells, strict=True):
+        slack = _RIM * (np.nanmax(cells) - np.nanmin(cells))
+        in_view &= (sites >= np.nanmin(cells) - slack) & (sites <= np.nanmax(cells) + slack)
+    limits = colour_limits(mapped, data.values[in_view & ~data.is_set_aside])
+    limits = limits.marking(mapped, data.values[in_view] if data.has_dots else None)
+    _draw_map(ax, panel, frame, style.MEAN, limits, coasts)
+    stations.draw_values(ax, *panel.sites, data, limits)
 
 
-def _draw_sd(
-    ax: Axes, variable: _Variable, scales: list[style.Scale], spherical: bool, norm: Normalize
-) -> None:
-    """The sd, with the stations as dots, and the range of each anisotropic scale as an ellipse."""
-    _draw_map(ax, variable, variable.sd, style.SPREAD, spherical, norm)
-    if _shows_stations(variable):
-        _hold_limits(ax)
-        x, y = _station_positions(variable, spherical)
-        ax.scatter(x, y, c="white", s=4, zorder=2, edgecolors="black", linewidths=_STATION_EDGE)
+def _draw_spread(ax: Axes, panel: _Panel, frame: Frame, coasts: bool) -> None:
+    """An sd or another parameter, with the places of the stations."""
+    _draw_map(ax, panel, frame, style.SPREAD, spread_limits(panel.field.values), coasts)
+    if panel.data.has_dots:
+        stations.draw_places(ax, *panel.sites)
+
+
+def _draw_ranges(ax: Axes, scales: list[style.Scale], name: str, spherical: bool) -> None:
+    """A variable's range in each scale, as an ellipse."""
+    centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
     for scale in scales:
-        _hold_limits(ax)
-        centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
-        outline = style.around(style.ellipse(scale, variable.name), centre, spherical)
+        outline = style.around(style.ellipse(scale, name), centre, spherical)
         ax.plot(outline[:, 0], outline[:, 1], color="cyan")
+
+
+def _draw_map(
+    ax: Axes, panel: _Panel, frame: Frame, colours: str, limits: Limits, coasts: bool
+) -> None:
+    """Draw a field as cells, or as dots off a grid. The view then stays, whatever is drawn."""
+    (east, north), values, norm = panel.cells, panel.field.values, limits.norm()
+    image: Collection
+    is_grid = values.ndim == 2 and panel.data.shown.all()
+    if is_grid and np.isfinite(east).all() and np.isfinite(north).all():
+        image = ax.pcolormesh(east, north, values, cmap=colours, norm=norm, rasterized=True)
+    else:
+        area = _TARGET_ENLARGEMENT * stations.dot_area(int(panel.field.count()))
+        image = ax.scatter(east, north, c=values, cmap=colours, norm=norm, s=area, linewidths=0)
+    ax.autoscale_view()
+    ax.autoscale(False)
+    frame.apply(ax, panel.title, *map(_axis_label, panel.axes))
+    colour_bar(ax, image, limits, panel.field.attrs.get("units"))
+    if coasts and panel.data.spherical:
+        _draw_outlines(ax)
 
 
 def _draw_outlines(ax: Axes) -> None:
     """With a light halo, so that they show on any colour, and under the stations."""
-    _hold_limits(ax)
     for kind, width in _OUTLINE_WIDTHS.items():
         lines = outlines.within(kind, ax.get_xlim(), ax.get_ylim())
         halo = patheffects.withStroke(linewidth=2.2 * width, foreground="white", alpha=0.6)
         ax.plot(*lines.T, color="0.15", linewidth=width, path_effects=[halo], zorder=1.5, gid=kind)
 
 
-def _shows_stations(variable: _Variable) -> bool:
-    return variable.data.scattered and len(variable.data.values) <= MOST_STATIONS
-
-
-def _station_positions(variable: _Variable, spherical: bool) -> tuple[Array, Array]:
-    x, y = variable.data.sites.T
-    return style.beside(x, variable.targets[0], spherical), y
-
-
-def _hold_limits(ax: Axes) -> None:
-    """Keep the view on the map, whatever is drawn over it."""
-    ax.autoscale_view()
-    ax.autoscale(False)
-
-
-def _draw_map(
-    ax: Axes,
-    variable: _Variable,
-    field: xr.DataArray,
-    colours: str,
-    spherical: bool,
-    norm: Normalize,
-) -> None:
-    """Draw a field as cells, or as dots off a grid. This sets the limits of `norm`."""
-    east, north = _values_like(field, variable.targets)
-    if spherical and field.ndim == 2:
-        # A grid may cross the seam of its longitudes along either dimension.
-        east = np.unwrap(east, period=360, axis=0)
-        east = np.unwrap(east, period=360, axis=1)
-    image: Collection
-    is_grid = field.ndim == 2 and variable.data.shown.all()
-    if is_grid and np.isfinite(east).all() and np.isfinite(north).all():
-        image = ax.pcolormesh(east, north, field.values, cmap=colours, norm=norm, rasterized=True)
-    else:
-        image = ax.scatter(east, north, c=field.values, cmap=colours, norm=norm, s=22)
-
-    x, y = variable.targets
-    ax.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
-    ax.set_aspect(style.aspect(north, spherical))
-    ax.locator_params(nbins=5)
-    unit = field.attrs.get("units", "")
-    ax.figure.colorbar(image, ax=ax, shrink=0.85, label=plain(style.short_unit(unit)))
-    title = plain(field.attrs.get("long_name", variable.name))
-    if variable.data.replicate:
-        title += f"\n{plain(variable.data.replicate)}"
-    ax.set_title(title, fontsize=11)
-
-
-def _draw_transect(ax: Axes, variable: _Variable) -> None:
-    coordinate = variable.targets[0]
-    order = np.argsort(coordinate.values)
-    x = coordinate.values[order]
-    mean = variable.mean.values[order]
-    sd = variable.sd.values[order]
+def _draw_transect(ax: Axes, panel: _Panel, sds: xr.DataArray) -> None:
+    order = np.argsort(panel.axes[0].values)
+    x, mean, sd = (own.values[order] for own in (panel.axes[0], panel.field, sds))
     ax.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.25, label="± 2 sd")
     ax.plot(x, mean, label="mean")
-    ax.plot(variable.data.sites[:, 0], variable.data.values, "k.", markersize=3, label="observed")
-    ax.set(xlabel=_axis_label(coordinate), ylabel=_axis_label(variable.mean))
+    data = panel.data
+    sites, is_exact = data.sites[:, 0], data.side == 0
+    ax.plot(sites[is_exact], data.values[is_exact], "k.", markersize=3, label="observed")
+    stations.draw_marks(ax, sites, data.values, data, None)
+    ax.set(xlabel=_axis_label(panel.axes[0]), ylabel=_axis_label(panel.field))
+    ax.set_title(plain(data.replicate))
     ax.legend(fontsize=9)
 
 

@@ -19,4 +19,11 @@ class Overlay:
     replicate: str  # its description, or empty if there is only one
     sites: Array  # (n, d), in the map's coordinates
     values: Array  # (n,), with no gaps
+    side: Array  # (n,): 1 for an upper limit, −1 for a lower one, and otherwise 0
+    is_outlier: Array  # (n,)
+    is_set_aside: Array  # (n,)
     scattered: bool  # whether the sites are stations, not the cells of a grid
+
+    @property
+    def has_dots(self) -> bool:
+        return self.scattered and len(self.values) <= MOST_STATIONS

@@ -27,7 +27,7 @@ from xspde.results.display import display_of
 from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
-from xspde.results.maps.plots import data_overlays, plot_target
+from xspde.results.maps.plots import data_overlays, plot_mask, plot_target
 from xspde.results.outliers import outlier_table
 from xspde.results.rates import site_rates
 from xspde.results.variogram import variogram
@@ -350,6 +350,11 @@ class Fit:
         lower is better, and `coverage`. For a count, a zero or a limit, `u_pit` is drawn at random
         within the probability that the value has itself, with the `seed`. With several folds,
         `u_fold` numbers them.
+
+        `skill` is the share of a flat map's squared error that the predictions avoid, and `bias`
+        is by how much they are too high. Neither counts values that were set aside. The attribute
+        `verdict` says all this in words. Each `u` has its own, with `skill`, `bias` and `passed`,
+        which is 1 if the verdict finds no fault.
         """
         with shown(bool(progress)):
             return crossvalidation.cross_validate(
@@ -389,6 +394,9 @@ class Fit:
     ) -> "Figure":
         """A matplotlib figure of each variable's mean and sd, with the stations on top.
 
+        The maps are those of `predict` with `noise=None`. A colour bar is pointed at an end that
+        some value lies beyond. Triangles are limits, and red rings are `outliers`.
+
         Parameters
         ----------
         at
@@ -397,16 +405,18 @@ class Fit:
         time
             The time or replicate to show, such as "2005-03-01". By default it is the first.
         mask
-            Hides the map beyond a distance from the data, or outside polygons, as in `predict`.
+            As in `predict`. By default it is "sampled", unless you give `at`, the data are a grid
+            or the fit has a coast. False shows everything.
         coasts
             Whether a map in longitude and latitude gets coastlines and borders.
         """
         from xspde.plotting.figures import plot_fit
 
-        inputs = self._fitted.inputs
+        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, mask)
         at = plot_target(inputs, at, inputs.options.target_covariates, time, mask)
-        maps = self.predict(at, mask=mask)
-        return plot_fit(self.model, maps, data_overlays(inputs, at, mask), switch("coasts", coasts))
+        maps = self.predict(at, noise=None, mask=mask)
+        overlays = data_overlays(self._fitted, at, mask, with_outliers=True)
+        return plot_fit(self.model, maps, overlays, switch("coasts", coasts))
 
     def plot_parameters(
         self,
@@ -419,11 +429,10 @@ class Fit:
         """A matplotlib figure of the `parameter_maps`, with the arguments of `plot`."""
         from xspde.plotting.figures import plot_parameters
 
-        inputs = self._fitted.inputs
+        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, mask)
         at = plot_target(inputs, at, inputs.options.scaling_covariates, time, mask)
-        return plot_parameters(
-            self.parameter_maps(at), data_overlays(inputs, at, mask), switch("coasts", coasts)
-        )
+        overlays = data_overlays(self._fitted, at, mask, with_outliers=False)
+        return plot_parameters(self.parameter_maps(at), overlays, switch("coasts", coasts))
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Store the fit whole, data included, for `xspde.open_fit`.

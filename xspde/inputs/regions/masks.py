@@ -18,12 +18,16 @@ if TYPE_CHECKING:
 Mask: TypeAlias = "float | Literal['sampled', False] | Shapes"
 
 
+def is_sampled(mask: "Mask | None") -> bool:
+    return isinstance(mask, str) and mask == "sampled"
+
+
 def unmasked(inputs: Inputs, target: Target, mask: "Mask | None") -> dict[int, Array]:
     """(locations,) for each of the target's variables: whether the mask leaves each in view."""
     where = target.where
     if mask is None or mask is False:
         return dict.fromkeys(target.variables, np.ones(len(where.raw), bool))
-    if isinstance(mask, str) and mask == "sampled":
+    if is_sampled(mask):
         # This mask cannot be a slip, so a target that lies wholly outside it is no error.
         shown = _at_locations(where, inputs.sampled_area.holds(where.points))
         return dict.fromkeys(target.variables, shown)

@@ -18,6 +18,8 @@ from xspde.mesh import sphere
 from xspde.model import arguments
 
 _DEFAULT_COUNT = {1: 500, 2: 200, 3: 40}  # cells along the longest side, by dimension
+_FIGURE_CELLS = {1: 500, 2: 50_000}
+_FIGURE_COUNTS = (60, 800)  # the least and most cells along a side
 _MIN_COSINE = 0.05  # keeps a degree of longitude from having no length at a pole
 _ROUNDING = 1e-9  # of a step: a side this near to a whole number of steps gets no further cell
 
@@ -44,7 +46,7 @@ def make_grid(
     """The grid of `Dataset.spde.grid`."""
     where = places[0]
     dims = where.names[::-1]
-    region = _region(places)
+    region = _region(places, margin=0)
     low, high = region.low, region.high
     if shape is not None and spacing is not None:
         raise ValueError("Give shape or spacing, not both.")
@@ -63,8 +65,19 @@ def make_grid(
         most_steps = _DEFAULT_COUNT[where.dim] - 1
         counts = np.ceil(region.sides / region.sides.max() * most_steps) + 1
     _check_size(counts.prod(), where)
+    return _grid(ds, where, low, high, counts)
 
-    axes = {}
+
+def figure_grid(ds: xr.Dataset, places: list[Locations], margin: float) -> xr.Dataset:
+    """A grid that reaches a distance beyond the locations, and is fine even if it is narrow."""
+    region, dim = _region(places, margin), places[0].dim
+    step = (region.sides.prod() / _FIGURE_CELLS[dim]) ** (1 / dim)
+    counts = np.clip(np.ceil(region.sides / step), *_FIGURE_COUNTS)
+    return _grid(ds, places[0], region.low, region.high, counts)
+
+
+def _grid(ds: xr.Dataset, where: Locations, low: Array, high: Array, counts: Array) -> xr.Dataset:
+    axes, dims = {}, where.names[::-1]
     for k, name in enumerate(where.names):
         values = np.linspace(low[k], high[k], int(counts[k]))
         axes[name] = (name, values, _axis_attrs(ds, where, k))
@@ -86,7 +99,7 @@ def _declared(ds: xr.Dataset, where: Locations) -> xr.Dataset:
     return ds.assign_coords(where.crs.coordinates).assign_attrs(where.crs.reference)
 
 
-def _region(places: list[Locations]) -> _Region:
+def _region(places: list[Locations], margin: float) -> _Region:
     where = places[0]
     raw = np.concatenate([place.raw[place.valid] for place in places])
     low, high = raw.min(axis=0), raw.max(axis=0)
@@ -102,6 +115,9 @@ def _region(places: list[Locations]) -> _Region:
     # Sites along one line still get a map, a tenth of its length to either side.
     longest_side = ((high - low) * unit_length).max()
     pad = np.where(high > low, 0, longest_side / unit_length / 10)
+    pad = np.maximum(pad, margin / unit_length)
+    if where.spherical:
+        pad[0] = min(pad[0], (360 - (high[0] - low[0])) / 2)
     low, high = low - pad, high + pad
     if where.spherical:
         low[1], high[1] = max(low[1], -90), min(high[1], 90)

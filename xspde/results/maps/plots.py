@@ -9,15 +9,25 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning, collected_warnings
+from xspde.fitting.fitted import Fitted
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.regions.masks import Mask
+from xspde.inputs.regions.masks import Mask, is_sampled
 from xspde.inputs.space import grids
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import find_targets, target_dataset
 from xspde.plotting.overlay import Overlay
-from xspde.results.maps.overlay import overlays
+from xspde.results.maps.overlay import is_scattered, overlays
+from xspde.results.outliers import marked_outliers
+
+
+def plot_mask(fitted: Fitted, at: Table | None, mask: "Mask | None") -> "Mask | None":
+    """By default the sampled area, unless a target, a grid of data or a coast outlines the map."""
+    if mask is not None or at is not None or fitted.posterior.has_coast:
+        return mask
+    inputs = fitted.inputs
+    return "sampled" if all(is_scattered(inputs, own.where) for own in inputs.supports) else None
 
 
 def plot_target(
@@ -31,9 +41,10 @@ def plot_target(
     if inputs.where.dim == 3:
         raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
     places = [support.where for support in inputs.supports]
-    gridded = len(places) == 1 and len(set(places[0].dims) - {inputs.replicates.column}) > 1
+    gridded = len(places) == 1 and not is_scattered(inputs, places[0])
     if at is None and not gridded and not covariates:
-        at = grids.make_grid(inputs.dataset, _to_cover(inputs, places, mask), None, None)
+        margin = inputs.sampled_area.margin if is_sampled(mask) else 0.0
+        at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
     target = target_dataset(inputs, at)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
@@ -82,10 +93,15 @@ def _at_time(
     return target.assign_coords(inputs.replicates.first_labels(target))
 
 
-def data_overlays(inputs: Inputs, at: xr.Dataset, mask: "Mask | None") -> dict[str, Overlay]:
+def data_overlays(
+    fitted: Fitted, at: xr.Dataset, mask: "Mask | None", *, with_outliers: bool
+) -> dict[str, Overlay]:
     """For each variable, in order."""
+    inputs = fitted.inputs
+    has_stations = any(is_scattered(inputs, support.where) for support in inputs.supports)
+    marked = marked_outliers(fitted) if with_outliers and has_stations else inputs.set_aside
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SPDEWarning)  # the maps gave them
         targets = find_targets(inputs, at, np.inf, with_mean=False)
-    by_name = dict(pair for target in targets for pair in overlays(inputs, target, mask))
+    by_name = dict(pair for target in targets for pair in overlays(inputs, target, mask, marked))
     return {name: by_name[name] for name in inputs.names}
