@@ -264,7 +264,7 @@ class RegionalSpread(Question):
         if not surfaces:
             return "Regions differed in the sample, but do not in all the data."
         parts = [f"the {own.quantity} of {fitted.inputs.names[own.variable]}" for own in surfaces]
-        return f"Regions differ in {listed(parts, 'and')}, as parameter_maps() shows."
+        return f"Regions differ in {listed(parts, 'and')}."
 
 
 class RegionalNugget(RegionalSpread):
