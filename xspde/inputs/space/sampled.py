@@ -5,7 +5,8 @@ ground, and hides all of itself but its outer r. So the area bridges the gaps th
 leave, omits wider bays and holes, and ends r beyond the outermost sites, in arcs of circles.
 
 Both lengths follow the median distance m from a point among the sites to the nearest of them. If
-the sites lie at random in d dimensions, that distance exceeds x with the chance 2^−(x/m)ᵈ.
+the sites lie at random in d dimensions, that distance exceeds x with the chance 2^−(x/m)ᵈ. The
+margin r is only m, because a map there is extrapolated from one side.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,6 @@ from xspde.mesh import sphere
 # (R/m)ᵈ. Random sites in a plane then leave a hole once in two million sites, or once in 400 where
 # they are half as dense as usual: (a − 1) exp(−a) for each site, with a = 25 ln 2 or half of that.
 _EMPTY = 25.0
-_MARGIN = 2.25  # (r/m)ᵈ: four fifths of the ground among random sites is as near to one
 _LEAST_MARGIN = 0.015  # of the extent, so that a symbol at a site lies on the map
 _USUAL_GAPS = 0.95  # of them by number, whose width m may not exceed; of random sites it is 2 m
 _THIN = 0.01  # of the longest axis: a thinner one is no dimension of the sites
@@ -52,7 +52,7 @@ class SampledArea:
         gaps = _gaps(sites.data, spherical)
         dim, usual = gaps.shape[1] - 1, _usual_distance(sites, gaps, spherical)
         dropped = sites.query(points)[0].max()  # the margin must hold the sites that were thinned
-        chord = max(usual * _MARGIN ** (1 / dim), _LEAST_MARGIN * extent, dropped * (1 + _ROUNDING))
+        chord = max(usual, _LEAST_MARGIN * extent, dropped * (1 + _ROUNDING))
         margin = float(sphere.arc(np.array(chord)) if spherical else chord)
         radius = max(usual * _EMPTY ** (1 / dim), 2 * margin)
 
