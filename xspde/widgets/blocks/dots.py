@@ -17,7 +17,9 @@ _TRIANGLE_SHARE = 1.6  # of a dot's radius, which gives a triangle the same area
 _RING_GAP, _RING_WIDTH = 8, 3
 
 
-def dots_png(dots: Dots, frame: Box, ratio: float, limits: Limits, colour_map: str) -> bytes:
+def dots_png(
+    dots: Dots, frame: Box, ratio: float, limits: Limits, colour_map: str, on_map: bool
+) -> bytes:
     """An image that fills a frame, whose height on the screen is `ratio` times its width.
 
     A limit is a triangle that points towards the true value.
@@ -34,7 +36,10 @@ def dots_png(dots: Dots, frame: Box, ratio: float, limits: Limits, colour_map: s
     radius = _SMALL_RADIUS if np.count_nonzero(~is_plain) > _MOST_LARGE_DOTS else _LARGE_RADIUS
     radii = np.where(is_plain, _PLAIN_RADIUS, radius)
     fills = np.where(is_plain, colours.WHITE, colours.palette_indices(values, limits))
-    table = np.column_stack([centres, radii, sides, fills, colours.edges_for(fills, colour_map)])
+    edges = colours.edges_for(fills, colour_map)
+    if on_map and radius == _SMALL_RADIUS:
+        edges[:] = colours.BLACK  # so many white ones would bleach the map's dark parts
+    table = np.column_stack([centres, radii, sides, fills, edges])
 
     image = Image.new("L", (columns, rows), colours.TRANSPARENT)
     pen = ImageDraw.Draw(image)

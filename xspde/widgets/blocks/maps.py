@@ -52,6 +52,12 @@ class Contents:
     pin: tuple[float, float] | None = None
     outline: Array | None = None
 
+    @property
+    def marked_limits(self) -> Limits:
+        """The limits, with the ends marked that some drawn value lies beyond."""
+        drawn = (part.values for part in (self.raster, self.stations) if part is not None)
+        return self.limits.marking(*drawn)
+
     def read(self, region: Region, pointer: Pointer) -> str:
         """What is at a place, in one line."""
         if self.reader is not None:
@@ -86,8 +92,9 @@ class Map(w.VBox):
             scales=scales, marker="cross", colors=["black"], stroke="white", default_size=90
         )
         self._probes = marks.probes(round(self._inner_width / _PIXELS_PER_PROBE), viewport.ratio)
-        self._x_axis = _axis(region.x, scales["x"], "bottom", "30px")
-        self._y_axis = _axis(region.y, scales["y"], "left", "52px")
+        stretch = viewport.shape.stretch
+        self._x_axis = _axis(region.x, scales["x"], "bottom", "30px", 1 / stretch)
+        self._y_axis = _axis(region.y, scales["y"], "left", "52px", stretch)
         self._pan_zoom = bq.PanZoom(scales={axis: [scale] for axis, scale in scales.items()})
         lines = [*marks.coast_lines(coasts, scales), self._outline]
         # The kernel cannot know the width, so the browser works out the height from it.
@@ -136,9 +143,7 @@ class Map(w.VBox):
         title = f'<div style="line-height:1.3;margin-top:6px"><b>{html(contents.title)}</b></div>'
         self._title_line.value = title
         raster, stations = contents.raster, contents.stations
-        drawn = [own.values for own in (raster, stations) if own is not None]
-        bar = colour_bar(contents.limits.marking(*drawn), contents.colour_map)
-        self._bar.value = bar + legend(stations)
+        self._bar.value = colour_bar(contents.marked_limits, contents.colour_map) + legend(stations)
         self._readout.value = ""
         if raster is None:
             self._image.visible = False
@@ -193,12 +198,11 @@ class Map(w.VBox):
         if contents.pin is not None:
             ax.plot(*contents.pin, "k+")
         if coloured is not None:
-            ax.figure.colorbar(coloured, ax=ax, shrink=0.8)
-        region = self._region
+            ax.figure.colorbar(coloured, ax=ax, shrink=0.8, extend=contents.marked_limits.extend)
         ax.set_title(style.plain(contents.title), fontsize=10)
-        ax.set(xlabel=style.plain(region.x.name), ylabel=style.plain(region.y.name))
+        ax.set(xlabel=style.plain(self._x_axis.label), ylabel=style.plain(self._y_axis.label))
         ax.axis(self._viewport.box)
-        ax.set_aspect(style.aspect(region.y, region.spherical))
+        ax.set_aspect(self._viewport.shape.aspect)
         ax.locator_params(nbins=4)
 
     def close(self) -> None:
@@ -246,7 +250,8 @@ class Map(w.VBox):
         contents, frame, ratio = self.contents, self._viewport.box, self._viewport.ratio
         assert contents is not None and contents.stations is not None
         stations, limits, colour_map = contents.stations, contents.limits, contents.colour_map
-        return lambda: (dots_png(stations, frame, ratio, limits, colour_map), frame)
+        on_map = contents.raster is not None
+        return lambda: (dots_png(stations, frame, ratio, limits, colour_map, on_map), frame)
 
     def _show_dots(self, made: tuple[bytes, Box]) -> None:
         self._dots.show(*made, sharp=False)
@@ -256,10 +261,13 @@ class Map(w.VBox):
         self.tell(error_text(error))
 
 
-def _axis(ends: xr.DataArray, scale: bq.LinearScale, side: str, label_offset: str) -> bq.Axis:
+def _axis(
+    ends: xr.DataArray, scale: bq.LinearScale, side: str, label_offset: str, stretch: float
+) -> bq.Axis:
+    remark = f", stretched {stretch:.0f}×" if stretch > 1 else ""
     return bq.Axis(
         scale=scale,
-        label=style.caption(ends.name, ends.attrs),
+        label=style.caption(ends.name, ends.attrs) + remark,
         grid_lines="none",
         side=side,
         label_offset=label_offset,

@@ -7,7 +7,7 @@ import ipywidgets as w
 import numpy as np
 
 from xspde.common import Array
-from xspde.plotting import style
+from xspde.plotting.frames import Frame
 from xspde.widgets.blocks import layout
 from xspde.widgets.region import Box, Region
 
@@ -17,13 +17,17 @@ _ZOOM_STEP = 2.0
 
 
 class Viewport(w.HBox):
-    """`ratio` is the frame's height over its width. The `scales` are those of all its maps."""
+    """`ratio` is the frame's height over its width. The `scales` are those of all its maps.
+
+    The `shape` is that of a figure's map, which is stretched across if it would be a sliver.
+    """
 
     def __init__(self, region: Region, box: Box) -> None:
         width, height = box.east - box.west, box.north - box.south
-        true_ratio = height * style.aspect(region.y, region.spherical) / width
+        self.shape = Frame.of(np.array(box[:2]), np.array(box[2:]), region.spherical)
+        true_ratio = height * self.shape.aspect / width
         self.ratio = float(np.clip(true_ratio, *_FRAME_RATIOS))
-        # A frame of another shape than the box shows more along one axis, and never stretches.
+        # A frame of another shape than the box shows more along one axis.
         stretch = self.ratio / true_ratio
         self._home_middle = np.array([box.west + width / 2, box.south + height / 2])
         self._home_sides = _PADDING_FACTOR * np.array(

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.plotting import style
-from xspde.plotting.colours import Limits
+from xspde.plotting.colours import Limits, spread_limits
 from xspde.widgets.blocks.maps import Contents
 from xspde.widgets.pages.fields import dots_of, field_contents, mesh_contents, title_of
 from xspde.widgets.region import Pointer
@@ -37,7 +37,10 @@ class Painter:
     def sds(self) -> list[Contents]:
         maps = self.layers.compute(self.view)
         return [
-            self._with_sites(f"{self._subject(name)}, sd", maps, name, "sd", style.SPREAD)
+            replace(
+                self._with_sites(f"{self._subject(name)}, sd", maps, name, "sd", style.SPREAD),
+                limits=spread_limits(maps[f"{name}_sd"].values),
+            )
             for name in self._names
         ]
 

@@ -203,9 +203,7 @@ OF_THE_MODEL = (
 # These are keywords of `read_stations`.
 _IF_WRONG = "If the preview looks wrong"
 OF_THE_FILE = (
-    Option(
-        "decimal", "Decimal mark", _IF_WRONG, {"Point (1,250.5)": ".", "Comma (1.250,5)": ","}
-    ),
+    Option("decimal", "Decimal mark", _IF_WRONG, {"Point (1,250.5)": ".", "Comma (1.250,5)": ","}),
     Option(
         "dayfirst",
         "Dates",
