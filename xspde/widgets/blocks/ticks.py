@@ -26,7 +26,7 @@ def number_format(low: float, high: float) -> str:
     """A d3 format that keeps ticks short and distinct."""
     largest = max(abs(low), abs(high))
     if largest >= 1e5:
-        return "~s"  # 4.2M
+        return "~s" if high - low > largest / 50 else ".10~r"  # 4.2M, but 4200350
     if largest < 1e-3:
         return "~e"  # 4.2e-4
     return "~r"  # 4.2

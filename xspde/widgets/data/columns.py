@@ -14,7 +14,7 @@ _CENTRAL_PERCENTS = (10, 90)
 _SELDOM_MAPPED = re.compile(
     r"([xyz]|lon|long|lat)(loc|coord)?(\b|_)|longitude|latitude|easting|northing|utm|elev|alt|"
     r"height|depth|dist|(id|no|nr|year|month|day|date|station|site|sample|plot|unnamed)(\b|_)|"
-    r".*_(id|[xy])$",
+    r"(fold|test|train|transect|replicate)$|.*_(id|[xy])$",
     re.IGNORECASE,
 )
 
