@@ -56,6 +56,25 @@ def backend(request, monkeypatch):
     return request.param
 
 
+@pytest.fixture(scope="module")
+def jupyter(tmp_path_factory):
+    from lab import running
+
+    with running(tmp_path_factory.mktemp("lab")) as server:
+        yield server
+
+
+@pytest.fixture
+def lab(jupyter, tmp_path, monkeypatch):
+    """JupyterLab in a browser, whose console must stay free of errors."""
+    monkeypatch.chdir(tmp_path)
+    jupyter.errors.clear()
+    yield jupyter
+    errors = list(jupyter.errors)
+    jupyter.close_pages()
+    assert errors == []
+
+
 @pytest.fixture(scope="session")
 def weather():
     return pd.read_csv(ROOT / "notebooks/data/pacific_northwest.csv").to_xarray()

@@ -329,7 +329,8 @@ def test_the_variogram_has_lags_in_time():
     assert ds.spde.variogram(time="time").time_lag.values.tolist() == [0, 1, 2, 3, 4]
 
 
-def test_plots_and_widgets(ds, fit):
+def test_plots_and_widgets(ds, fit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     title = fit.plot(ds.spde.grid(shape=9).assign_coords(time=pd.Timestamp("2003-01-01")))
     assert (
         any("2003-01-01" in ax.get_title() for ax in title.axes) or "2003" in title.get_suptitle()
@@ -337,8 +338,8 @@ def test_plots_and_widgets(ds, fit):
     assert len(fit.model.plot("time").axes) == 4
     widget = ds.spde.covariance_widget(fit)
     names = {}
-    exec(widget.code, {"ds": ds}, names)
-    assert names["model"] == fit.model and "maps" not in names
+    exec(widget.code, names)
+    assert names["model"] == fit.model and names["maps"].max() == pytest.approx(1, abs=0.15)
 
 
 def test_long_work_shows_progress(fit, monkeypatch, capsys):

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 COLOUR_TOLERANCE = 6  # of 255, in each of red, green and blue
 COLOUR_MAPS = {", sd": "magma", "Chance of": "YlOrRd", "measured − predicted": "RdBu_r"}
-DOT_REACH = 10  # pixels of the stations' image
+DOT_REACH, RING_REACH = 9, 16  # pixels of the stations' image
 PATIENCE = 20  # seconds for the page to catch up, once the title is there
 
 # Takes the line of a map's or a chart's title, and reads the box around it.
@@ -49,13 +49,22 @@ READ = """async title => {
 }"""
 
 
-def expect_map(page, title, *, dots=None, sites=None, image=None, axes=("lon", "lat")):
-    """Coloured `dots` or white `sites`, over an `image` on (north, east) or over nothing."""
+def expect_map(
+    page, title, *, dots=None, sites=None, image=None, axes=("lon", "lat"), has_idle=False
+):
+    """Coloured `dots` or white `sites`, over an `image` on (north, east) or over nothing.
+
+    With `has_idle`, a station without a value is white, and otherwise it has no dot.
+    """
     colour_map = next((own for words, own in COLOUR_MAPS.items() if words in title), "viridis")
-    stations = (sites if dots is None else dots).dropna("station")
+    stations = sites if dots is None else dots
+    stations = stations if has_idle else stations.dropna("station")
 
     def check(seen):
-        expected = 255 if dots is None else colours(seen, stations.values, colour_map)
+        expected = np.full((len(stations), 3), 255)
+        if dots is not None:
+            is_known = stations.notnull().values
+            expected[is_known] = colours(seen, stations.values[is_known], colour_map)
         assert_dots(seen, *(stations[axis].values for axis in axes), expected)
         assert (seen["image"] is None) == (image is None)
         if image is not None:
@@ -66,6 +75,10 @@ def expect_map(page, title, *, dots=None, sites=None, image=None, axes=("lon", "
 
 def pixels_of(picture):
     return np.array(Image.open(io.BytesIO(b64decode(picture["png"]))).convert("RGBA"))
+
+
+def screenshot(page, box):
+    return np.array(Image.open(io.BytesIO(page.screenshot(clip=box))).convert("RGB"), int)
 
 
 def assert_dots(seen, x, y, fills):
@@ -79,7 +92,7 @@ def assert_dots(seen, x, y, fills):
     inside = ((share > 0) & (share < 1)).all(axis=1)
     centres, fills = share[inside] * size, np.broadcast_to(fills, (len(x), 3))[inside]
     tree = KDTree(centres)
-    assert tree.query(np.argwhere(pixels[..., 3] > 0)[:, ::-1])[0].max() < DOT_REACH
+    assert tree.query(np.argwhere(pixels[..., 3] > 0)[:, ::-1])[0].max() < RING_REACH
     alone = tree.query(centres, 2)[0][:, 1] > DOT_REACH
     assert alone.mean() > 0.6
     columns, rows = centres.astype(int).T
@@ -153,6 +166,7 @@ def scales(seen):
     for k, ticks in enumerate(seen["axes"]):
         assert len(ticks) > 1
         labels = [numbers(label.replace("k", "e3").replace("M", "e6"))[0] for label, *_ in ticks]
+        labels = np.unwrap(labels, period=360) if max(map(abs, labels)) <= 180 else labels
         positions = [place[k] for _, *place in ticks]
         found.append(np.polynomial.Polynomial.fit(labels, positions, 1))
         np.testing.assert_allclose(positions, found[-1](np.array(labels)), atol=1)

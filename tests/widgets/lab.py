@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import nbformat
+import pytest
 
 import xspde
 
@@ -33,12 +34,21 @@ def chromium():
     return shutil.which("chromium") or shutil.which("chromium-browser")
 
 
+MARKS = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not chromium(), reason="chromium is not on PATH"),
+    pytest.mark.xdist_group("browser"),
+]
+LAPTOP = {"width": 1366, "height": 768}
+EMPTY = "import xarray as xr, xspde\nxr.Dataset().spde.explore()"
+
+
 class Lab:
     def __init__(self, folder, url, token, browser):
         self.folder, self.url, self.token, self.browser = folder, url, token, browser
         self.errors = []
 
-    def open(self, code, width=1280, height=1400):
+    def open(self, code, width=1280, height=1400, theme="light"):
         """A page with one cell that has run."""
         name = f"n{secrets.token_hex(3)}"
         kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
@@ -46,7 +56,9 @@ class Lab:
             cells=[nbformat.v4.new_code_cell(code)], metadata=kernel
         )
         nbformat.write(notebook, self.folder / f"{name}.ipynb")
-        page = self.browser.new_page(viewport={"width": width, "height": height})
+        page = self.browser.new_page(
+            viewport={"width": width, "height": height}, color_scheme=theme
+        )
         page.set_default_timeout(120_000)
         page.goto(f"{self.url}/lab/workspaces/{name}/tree/{name}.ipynb?token={self.token}")
         page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
@@ -58,6 +70,10 @@ class Lab:
         page.keyboard.press("Control+Enter")
         page.wait_for_selector(".xspde:visible")
         return page
+
+    def close_pages(self):
+        for context in self.browser.contexts:
+            context.close()
 
 
 @contextlib.contextmanager

@@ -20,6 +20,12 @@ def choose(page, menu, entry):
     page.locator(PANEL).get_by_label(menu, exact=True).select_option(label=entry)
 
 
+def write(page, box, text):
+    field = page.locator(PANEL).get_by_label(box, exact=True)
+    field.fill(text)
+    field.press("Enter")
+
+
 def upload(page, thing, path):
     with page.expect_file_chooser() as chooser:
         page.get_by_text(f"Upload {thing}").click()
@@ -28,6 +34,19 @@ def upload(page, thing, path):
 
 def see(page, text):
     page.locator(PANEL).get_by_text(text).first.wait_for()
+
+
+def see_no(page, text):
+    page.locator(PANEL).get_by_text(text).first.wait_for(state="hidden")
+
+
+def is_in_view(part):
+    """Whether all of it shows, with no scrolling of the page or of any box around it."""
+    return part.evaluate(
+        """part => new Promise(done => new IntersectionObserver(
+            seen => done(seen[0].intersectionRatio > 0.995)
+        ).observe(part))"""
+    )
 
 
 def download(page, kind, name, folder):

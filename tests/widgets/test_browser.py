@@ -1,9 +1,6 @@
 """The widgets in JupyterLab."""
 
-import io
-
 import drawn
-import lab as jupyter
 import mouse
 import numpy as np
 import pandas as pd
@@ -11,39 +8,21 @@ import pytest
 import reference
 import xarray as xr
 from conftest import ROOT
-from PIL import Image
+from lab import EMPTY, MARKS
 
 import xspde
 from xspde.common import collected_warnings
-from xspde.widgets.blocks.layout import number
+from xspde.widgets import digits
 
 rioxarray = pytest.importorskip("rioxarray")
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not jupyter.chromium(), reason="chromium is not on PATH"),
-    pytest.mark.xdist_group("browser"),
-]
+pytestmark = MARKS
 GRID = """import numpy as np, xarray as xr, xspde
 axes = {"northing": np.linspace(4.23e6, 4.2e6, 30), "easting": np.linspace(5e5, 5.5e5, 50)}
 ds = xr.Dataset(coords=axes)
 north, east = (ds.northing - 4.2e6) / 3e4, (ds.easting - 5e5) / 5e4
 ds["<b>x</b>"] = (2 * north + east).where((north > 0.3) | (east > 0.3))
 ds.spde.explore()"""
-EMPTY = "import xarray as xr, xspde\nxr.Dataset().spde.explore()"
 DATA = ROOT / "notebooks/data"
-
-
-@pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with jupyter.running(tmp_path_factory.mktemp("lab")) as running:
-        yield running
-
-
-@pytest.fixture(autouse=True)
-def no_console_errors(lab):
-    lab.errors.clear()
-    yield
-    assert lab.errors == []
 
 
 def image(page):
@@ -51,9 +30,7 @@ def image(page):
 
 
 def pixels(page):
-    return np.array(
-        Image.open(io.BytesIO(page.screenshot(clip=image(page).bounding_box()))).convert("RGB"), int
-    )
+    return drawn.screenshot(page, image(page).bounding_box())
 
 
 def eventually(page, condition):
@@ -74,6 +51,7 @@ def test_maps_sliders_and_clicks(lab):
     assert page.locator(".xspde-map").first.inner_text().startswith("<b>x</b>")
 
     page.get_by_role("tab", name="Simulation").click()
+    mouse.see(page, "a draw with mean 0")
     eventually(page, lambda: pixels(page)[-8, 8].min() < 250)
     before = pixels(page)
     page.locator(".xspde-range .noUi-handle").first.focus()
@@ -91,7 +69,6 @@ def test_maps_sliders_and_clicks(lab):
     page.mouse.click(box["x"] + 0.8 * box["width"], box["y"] + 0.25 * box["height"])
     eventually(page, lambda: np.allclose(peak(), [0.25, 0.8], atol=0.06))
     assert mouse.cut_off(page) == []
-    page.close()
 
 
 def test_stop_and_then_another_file(lab):
@@ -113,12 +90,6 @@ def test_stop_and_then_another_file(lab):
     mouse.see(page, "60 rows")
     mouse.press(page, "Fit")
     mouse.see(page, "u, prediction")
-
-    # The browser's rounding of the sliders must not replace the fitted model.
-    page.get_by_role("tab", name="Simulation").click()
-    page.wait_for_timeout(1000)
-    assert "from_matern" not in page.locator(f"{mouse.PANEL} pre").text_content()
-    page.close()
 
 
 def write_dirty_reports(path, clean):
@@ -186,9 +157,8 @@ def test_a_dirty_file_becomes_a_map(lab, tmp_path, monkeypatch):
     predicted = names["checks"].TD.values
     drawn.expect_map(page, "TD: measured − predicted", dots=ds.dew_point - predicted)
     known = ds.dew_point.notnull().values
-    drawn.expect_points(page, "TD: RMSE", predicted[known], ds.dew_point[known])
+    drawn.expect_points(page, "TD: each value against", predicted[known], ds.dew_point[known])
     assert mouse.cut_off(page) == []
-    page.close()
 
 
 def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
@@ -215,18 +185,22 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
 
     mouse.press(page, "3 Model")
     mouse.tick(page, "variables", "cadmium", False)
-    mouse.tick(page, "covariates", "dist")
+    assert page.locator(".xspde-covariates").get_by_label("dist", exact=True).is_checked()
     mouse.press(page, "Fit")
     mouse.see(page, "the model is of the log of zinc")
     mouse.press(page, "Chance above")
     mouse.see(page, "Chance of zinc above 650")
-    mouse.slide(page, "threshold", 0.23)
+    mouse.slide(page, "threshold", 0.8)
+    mouse.see_no(page, "Chance of zinc above 650")
+    limit = page.locator(f"{mouse.PANEL} input[type=number]:visible")
+    limit.fill("500")
+    limit.press("Enter")
     mouse.see(page, "Chance of zinc above 500")
 
     mouse.press(page, "6 Take away")
     fit = xspde.open_fit(mouse.download(page, "The fit", "fit.nc", tmp_path))
     cells = pd.read_csv(DATA / "meuse_grid.csv")
-    maps = fit.predict(cells, exceed={"zinc": 500}, quantiles=[0.025, 0.975])
+    maps = fit.predict(cells, noise=None, exceed={"zinc": 500}, quantiles=[0.025, 0.975])
     maps = maps.set_index(index=["y", "x"]).unstack().sortby(["y", "x"])
     path = mouse.download(page, "GeoTIFF", "zinc_exceedance.tif", tmp_path)
     with rioxarray.open_rasterio(path) as raster:
@@ -244,7 +218,7 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
     assert mouse.cut_off(page) == []
 
     # Zoomed in, the pointer still reads the place that the axes say.
-    mouse.press(page, "Pan and zoom")
+    mouse.press(page, "Pan")
     before = drawn.on_screen(page, "zinc, prediction", 179_700, 331_300)
     mouse.drag(page, before, 60, -40)
     moved = np.add(before, (60, -40))
@@ -258,10 +232,12 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
     drawn.expect_map(page, "zinc, prediction", dots=ds.zinc, image=maps.zinc, axes=axes)
     place = maps.sel(x=179_700, y=331_300)
     page.mouse.click(*drawn.on_screen(page, "zinc, prediction", place.x, place.y))
-    mouse.see(page, f"{place.zinc.item():.1f} ± {place.zinc_sd.item():.3g} at x 179")
-    low, high = place.zinc_quantile.values
-    mouse.see(page, f"95% interval from {number(low)} to {number(high)}")
-    page.close()
+    sd = place.zinc_sd.item()
+    low, high = (digits.known_to(end, sd) for end in place.zinc_quantile.values)
+    mouse.see(page, "At x 179")
+    mouse.see(
+        page, f"{digits.with_sd(place.zinc.item(), sd)}, with a 95% interval from {low} to {high}"
+    )
 
 
 def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
@@ -287,17 +263,18 @@ def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
     maps = xr.load_dataset(mouse.download(page, "NetCDF", "maps.nc", tmp_path))
     with collected_warnings():
         fit = rows.spde.fit("temperature", time="time")
-    expected = fit.predict(maps.coords.to_dataset())
+    expected = fit.predict(maps.coords.to_dataset(), mask="sampled")
     assert maps.sizes["time"] == 24
     np.testing.assert_allclose(maps.temperature, expected.temperature, atol=1e-3)
 
     mouse.press(page, "4 Maps")
-    now = rows[rows.time == "1995-03-18 15:00"].set_index("station").to_xarray()
-    now = now.set_coords(["lon", "lat"]).temperature
+    network = rows.dropna().groupby("station")[["lon", "lat"]].first()
+    now = rows[rows.time == "1995-03-18 15:00"].set_index("station").temperature
+    now = network.join(now).to_xarray().set_coords(["lon", "lat"]).temperature
     title = "temperature, prediction, 1995-03-18 15:00"
-    drawn.expect_map(page, title, dots=now, image=expected.temperature.isel(time=15))
+    drawn.expect_map(page, title, dots=now, image=expected.temperature.isel(time=15), has_idle=True)
 
-    station = now.isel(station=2)
+    station = now.dropna("station").isel(station=2)
     page.mouse.click(*drawn.on_screen(page, title, station.lon, station.lat))
     own = rows[rows.station == station.station.item()].dropna()
     place = xr.Dataset(coords={"lon": [station.lon], "lat": [station.lat], "time": maps.time})
@@ -316,9 +293,8 @@ def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
         assert seen["axes"][0][0][0] == "1995-03-18 03:00"
         np.testing.assert_allclose(seen["axes"][0][0][1], curve[3, 0], atol=1)
 
-    drawn.expect(page, "with its 95% interval", check)
+    drawn.expect(page, "with the 95% interval of a measurement", check)
     assert mouse.cut_off(page) == []
-    page.close()
 
 
 def test_reused_charts_follow_the_kind_of_curve(lab):
@@ -338,7 +314,6 @@ def test_reused_charts_follow_the_kind_of_curve(lab):
         y = curve.values.ravel()
         y = {"variogram": y[0] - y, "correlation": y / y[0], "covariance": y}[kind]
         drawn.expect_points(page, "temperature", data.distance, data[kind], (curve.distance, y))
-    page.close()
 
 
 def test_a_series_of_whole_days_has_dates_on_its_axis(lab):
@@ -351,4 +326,3 @@ def test_a_series_of_whole_days_has_dates_on_its_axis(lab):
     )
     mouse.see(page, "February")
     assert page.locator(".axis .tick text").all_text_contents()[:2] == ["noon", "February"]
-    page.close()

@@ -3,16 +3,11 @@
 import json
 from itertools import count
 
-import lab as jupyter
 import mouse
 import pytest
+from lab import LAPTOP, MARKS
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not jupyter.chromium(), reason="chromium is not on PATH"),
-    pytest.mark.xdist_group("browser"),
-]
-LAPTOP = {"width": 1366, "height": 768}
+pytestmark = MARKS
 # The kernel takes the browser's messages in order, so an answer comes after any echo before it.
 ASKING = """
 import json, ipywidgets as w, numpy as np, pandas as pd, xarray as xr, xspde
@@ -25,20 +20,6 @@ sites = xr.Dataset(coords={"x": ("site", x), "y": ("site", y)})
 NUMBERS = count()
 
 
-@pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with jupyter.running(tmp_path_factory.mktemp("lab")) as running:
-        yield running
-
-
-@pytest.fixture(autouse=True)
-def no_console_errors(lab, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    lab.errors.clear()
-    yield
-    assert lab.errors == []
-
-
 def ask(page, expression):
     """The value of some Python in the notebook's kernel."""
     number = next(NUMBERS)
@@ -49,25 +30,25 @@ def ask(page, expression):
 
 
 def wait_until(page, expression):
-    for _ in range(400):
+    for _ in range(170):
         if ask(page, expression):
             return
-        page.wait_for_timeout(300)
+        page.wait_for_timeout(700)
     pytest.fail(f"It never came true that {expression}.")
 
 
+def open_tab(page, name):
+    page.locator(".xspde-tabs .lm-TabBar-tab", has_text=name).click()
+
+
 def assert_every_tab_keeps_the_fit(page, last_name):
-    page.get_by_role("tab", name="Simulation").click()
+    open_tab(page, "Simulation")
     mouse.see(page, f"{last_name}, a draw")
-    page.locator(f"{mouse.PANEL} .noUi-handle").first.wait_for(state="attached")
-    mouse.press(page, "b, κ and α")
-    mouse.see(page, "row i, column j")
-    mouse.press(page, "Range and sd")
-    page.locator(f"{mouse.PANEL} .xspde-sd .noUi-handle").first.wait_for()
-    page.get_by_role("tab", name="Cross-covariance").click()
+    page.locator(f"{mouse.PANEL} .xspde-sd .noUi-handle").last.wait_for()
+    open_tab(page, "Cross-covariance")
     mouse.see(page, f"Correlation of the field {last_name}")
-    assert ask(page, "explorer.model == explorer.simulation.model == explorer.fit.model")
-    assert ask(page, "explorer.covariance.fit is explorer.fit")
+    models = ", ".join(f"explorer{part}.model" for part in ("", ".simulation", ".covariance"))
+    assert ask(page, f"[model == explorer.fit.model for model in ({models})]") == [True] * 3
 
 
 def test_no_echo_replaces_fits_of_two_and_then_three_variables(lab):
@@ -77,13 +58,12 @@ def test_no_echo_replaces_fits_of_two_and_then_three_variables(lab):
         "w.VBox([explorer, asking])"
     )
     for names in ("uv", "uvw"):
-        page.get_by_role("tab", name="Workbench").click()
+        open_tab(page, "Workbench")
         mouse.press(page, "3 Model")
         mouse.tick(page, "variables", names[-1])
         mouse.press(page, "Fit")
         wait_until(page, f"explorer.fit is not None and explorer.fit.variables == {tuple(names)}")
         assert_every_tab_keeps_the_fit(page, names[-1])
-    page.close()
 
 
 def test_no_echo_replaces_a_fit_with_time_that_ends_while_the_page_is_drawn(lab):
@@ -97,7 +77,6 @@ def test_no_echo_replaces_a_fit_with_time_that_ends_while_the_page_is_drawn(lab)
     assert ask(page, "explorer.fit.model.time_scale is not None")
     assert_every_tab_keeps_the_fit(page, "u")
     mouse.see(page, "at the pin, time lag 0")
-    page.close()
 
 
 def test_a_user_sets_one_number_beside_a_map_on_a_laptop(lab):
@@ -113,6 +92,12 @@ def test_a_user_sets_one_number_beside_a_map_on_a_laptop(lab):
         box = page.locator(part).last.bounding_box()
         assert box["y"] + box["height"] - widget["y"] < LAPTOP["height"] - 200  # Jupyter's bars
     assert mouse.cut_off(page) == []
+
+    mouse.press(page, "b, κ and α")
+    mouse.see(page, "row i, column j")
+    mouse.press(page, "Range and sd")
+    page.locator(".xspde-range .noUi-handle").first.wait_for()
+    assert ask(page, "widget.model is model")
 
     # A slider that a user moves is not replaced, and so keeps the focus.
     page.locator(".xspde-range .noUi-handle").first.focus()
@@ -131,4 +116,3 @@ def test_a_user_sets_one_number_beside_a_map_on_a_laptop(lab):
     number.press("Enter")
     page.locator(".xspde-warning").wait_for(state="detached")
     assert ask(page, "widget.model.range.values.tolist()") == pytest.approx([777, 31.4159])
-    page.close()

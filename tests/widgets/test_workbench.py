@@ -286,8 +286,8 @@ def test_further_dimensions_are_named_in_the_title(ds):
 def test_the_pointer_reads_every_map_and_zoom_moves_them_all(ds):
     widget = ds.spde.fit_widget()
     fit = workbench.quick_fit(widget)
-    maps = workbench.run_code(widget)["maps"].sel(x=0.5, y=0.5, method="nearest")
-    for line, name in zip(workbench.hover(widget, 0.5, 0.5), fit.variables, strict=True):
+    maps = workbench.run_code(widget)["maps"].sel(x=0.501, y=0.501, method="nearest")
+    for line, name in zip(workbench.hover(widget, 0.501, 0.501), fit.variables, strict=True):
         value, sd, x, y = map(float, re.findall(r"-?[\d.]+", line))
         np.testing.assert_allclose([value, sd], [maps[name], maps[f"{name}_sd"]], atol=0.051 * sd)
         np.testing.assert_allclose([x, y], [maps.x, maps.y], atol=1e-4)

@@ -40,7 +40,9 @@ def assert_code_gives_the_data(widget):
 def test_an_upload_is_kept_where_the_code_finds_it_and_overwrites_nothing(table):
     widget = xr.Dataset().spde.fit_widget()
     for count, folder in ((40, "uploads"), (30, "uploads-2"), (40, "uploads")):
-        workbench.upload(workbench.page(widget, "data")._file, a_csv=table[:count].to_csv().encode())
+        workbench.upload(
+            workbench.page(widget, "data")._file, a_csv=table[:count].to_csv().encode()
+        )
         assert f"'{folder}/a.csv'" in widget.code and widget.dataset.sizes["station"] == count
         assert_code_gives_the_data(widget)
     Path("b.csv").write_bytes(b"x")
@@ -104,7 +106,9 @@ def test_a_wrong_code_stays_to_be_corrected(table, typed):
 def test_digits_are_read_as_dates_unless_told(table, blank):
     days = [20050227, 20050228, 20050301]
     rows = pd.concat([table.assign(YYYYMMDD=day) for day in days], ignore_index=True)
-    widget = opened(rows.assign(YYYYMMDD=rows.YYYYMMDD.astype("Int64").mask(blank & (rows.index == 5))))
+    widget = opened(
+        rows.assign(YYYYMMDD=rows.YYYYMMDD.astype("Int64").mask(blank & (rows.index == 5)))
+    )
     page = workbench.page(widget, "data")
     assert widget._bench.data.times.labels == ["2005-02-27", "2005-02-28", "2005-03-01"]
     assert_code_gives_the_data(widget)
@@ -126,7 +130,9 @@ def test_digits_are_read_as_dates_unless_told(table, blank):
 def test_a_stray_site_is_found_and_dropped(table, names, place, is_sure):
     if names[0] == "lon":
         table = table.assign(x=table.x / 1e4, y=table.y / 1e5)
-    assert not opened(table.rename(columns=dict(zip("xy", names, strict=True))))._bench.data.findings
+    assert not opened(
+        table.rename(columns=dict(zip("xy", names, strict=True)))
+    )._bench.data.findings
     table.loc[7, ["x", "y"]] = place
     widget = opened(table.rename(columns=dict(zip("xy", names, strict=True))))
     assert bool(widget._bench.data.unmended) == is_sure
@@ -228,7 +234,11 @@ def test_the_pickers_name_coordinates_their_unit_and_missing_codes(table):
     rows.loc[0, "u"], rows.loc[1, "v"] = -7, "lost"
     widget = opened(rows)
     page = workbench.page(widget, "data")
-    assert widget._bench.data.region is None and "Rechts" in page._preview.value and "=" not in widget.message
+    assert (
+        widget._bench.data.region is None
+        and "Rechts" in page._preview.value
+        and "=" not in widget.message
+    )
     page.east.value, page.north.value = "Rechts", "Hoch"
     page.unit.value = "m"
     page.codes.value = "-7; lost"
