@@ -91,7 +91,7 @@ def assert_dots(seen, x, y, fills):
     share = (np.column_stack([to_x(x), to_y(y)]) - (left, top)) / (right - left, bottom - top)
     inside = ((share > 0) & (share < 1)).all(axis=1)
     centres, fills = share[inside] * size, np.broadcast_to(fills, (len(x), 3))[inside]
-    tree = KDTree(centres)
+    tree = KDTree(share * size)  # a dot just beyond the frame reaches into it
     assert tree.query(np.argwhere(pixels[..., 3] > 0)[:, ::-1])[0].max() < RING_REACH
     alone = tree.query(centres, 2)[0][:, 1] > DOT_REACH
     assert alone.mean() > 0.6

@@ -53,11 +53,15 @@ def test_maps_sliders_and_clicks(lab):
     page.get_by_role("tab", name="Simulation").click()
     mouse.see(page, "a draw with mean 0")
     eventually(page, lambda: pixels(page)[-8, 8].min() < 250)
-    before = pixels(page)
+
+    def draw():
+        return drawn.pixels_of(drawn.read(page, "a draw with mean 0")["image"]).astype(int)
+
+    before = draw()
     page.locator(".xspde-range .noUi-handle").first.focus()
     for _ in range(40):
         page.keyboard.press("ArrowLeft")
-    eventually(page, lambda: np.abs(pixels(page) - before).mean() > 3)
+    eventually(page, lambda: np.abs(draw() - before).mean() > 3)
 
     def peak():
         red = np.argwhere(np.abs(pixels(page) - [103, 0, 31]).sum(axis=2) < 150)
@@ -199,7 +203,8 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
 
     mouse.press(page, "6 Take away")
     fit = xspde.open_fit(mouse.download(page, "The fit", "fit.nc", tmp_path))
-    cells = pd.read_csv(DATA / "meuse_grid.csv")
+    # The grid's flooding classes differ from those that were noted at the sites.
+    cells = pd.read_csv(DATA / "meuse_grid.csv").rename(columns={"ffreq": "ffreq_grid"})
     maps = fit.predict(cells, noise=None, exceed={"zinc": 500}, quantiles=[0.025, 0.975])
     maps = maps.set_index(index=["y", "x"]).unstack().sortby(["y", "x"])
     path = mouse.download(page, "GeoTIFF", "zinc_exceedance.tif", tmp_path)
@@ -278,20 +283,21 @@ def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
     page.mouse.click(*drawn.on_screen(page, title, station.lon, station.lat))
     own = rows[rows.station == station.station.item()].dropna()
     place = xr.Dataset(coords={"lon": [station.lon], "lat": [station.lat], "time": maps.time})
-    series = fit.predict(place).temperature.squeeze()
+    series = fit.predict(place, noise=True).temperature.squeeze()
 
     def check(seen):
         # The time's axis has dates for labels, so the points are held against the curve.
         path, origin = seen["lines"][-1]
         curve = np.reshape(drawn.numbers(path), (-1, 2)) + origin
         labels, heights = np.array([(drawn.numbers(own)[0], y) for own, _, y in seen["axes"][1]]).T
-        to_value = np.polynomial.Polynomial.fit(heights, labels, 1)
+        to_screen = np.polynomial.Polynomial.fit(labels, heights, 1)
         points = np.array(seen["places"])
-        np.testing.assert_allclose(to_value(curve[:, 1]), series, atol=0.1)
-        np.testing.assert_allclose(to_value(points[:, 1]), own.temperature, atol=0.1)
+        np.testing.assert_allclose(curve[:, 1], to_screen(series.values), atol=1)
+        np.testing.assert_allclose(points[:, 1], to_screen(own.temperature.values), atol=1)
         np.testing.assert_allclose(points[:, 0], curve[own.time.dt.hour, 0], atol=1)
-        assert seen["axes"][0][0][0] == "1995-03-18 03:00"
-        np.testing.assert_allclose(seen["axes"][0][0][1], curve[3, 0], atol=1)
+        assert len(seen["axes"][0]) > 1
+        for label, across, _ in seen["axes"][0]:
+            np.testing.assert_allclose(across, curve[pd.Timestamp(label).hour, 0], atol=1)
 
     drawn.expect(page, "with the 95% interval of a measurement", check)
     assert mouse.cut_off(page) == []

@@ -126,8 +126,8 @@ def test_a_record_reads_the_same_by_pointer_click_and_raster_on_a_laptop(lab, tm
         assert [mouse.is_in_view(part) for part in (answer, *parts)] == [True] * 3
         mouse.press(page, "Later")
 
-    (left, _), (_, top) = drawn.read(page, "u, prediction")["image"]["corners"]
-    page.mouse.click(left + 4, top + 4)
+    (_, bottom), (right, _) = drawn.read(page, "u, prediction, 2005-02-03")["image"]["corners"]
+    page.mouse.click(right - 4, bottom - 4)
     mouse.see(page, "u has no prediction, because the place lies outside the map")
     mouse.see_no(page, "with a 95% interval")
 

@@ -162,8 +162,13 @@ class FitWidget(Panel):
         self._status.value = f'<div class="{kind}">{layout.html(text)}</div>'
 
     def _picture(self) -> bytes:
+        """A page that draws nothing is pictured by the fit's maps, or else by the data."""
         self._preparing.flush()
-        return picture(self._page.views())
+        bench, page = self._bench, self._page
+        if not page.views() and bench.data.region is not None:
+            page = self._pages[LOOK if bench.shown is None else MAPS]
+            page.refresh(was_closed=True)
+        return picture(page.views())
 
     # The slow work
 

@@ -28,7 +28,7 @@ from xspde.widgets.region import Box, Pointer, Region
 _MARGIN = {"top": 6, "bottom": 38, "left": 66, "right": 18}
 _SIDE_MARGINS = _MARGIN["left"] + _MARGIN["right"]
 # What Jupyter and the widget's own rows leave of the window, so that a whole map is in view.
-_MOST_HEIGHT = "clamp(240px, 100vh - 410px, 620px)"
+_MOST_HEIGHT = "clamp(240px, 100vh - 455px, 620px)"
 _MOST_SHARP_PIXELS = 400  # a finer image is blended, or it would show stripes when it is shrunk
 _PIXELS_PER_PROBE = 7  # at a map's least width
 _STATION_REACH = 0.8  # probes, within which the pointer is on a station
