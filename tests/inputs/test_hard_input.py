@@ -156,6 +156,15 @@ def test_categories_that_differ_only_in_spelling_draw_a_warning():
         )
 
 
+def test_yttrium_is_not_the_northing():
+    fit = (
+        DATA.reset_coords()
+        .assign(Y=DATA.v.variable)[["x", "Y", "y", "u"]]
+        .spde.condition(ONE, nugget=0.1)
+    )
+    assert fit.log_likelihood == DATA.spde.condition(ONE, nugget=0.1).log_likelihood
+
+
 def test_an_ordinary_999_does_not():
     fit = DATA.assign(u=with_first(1000 + 5 * DATA.u, 999)).spde.condition(ONE, nugget=0.1)
     assert fit.notes == ()

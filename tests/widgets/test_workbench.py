@@ -139,7 +139,10 @@ def test_a_refusal_is_in_words_and_keeps_the_previous_fit(ds):
             "Too far. Try mean='linear', or nu=7.",
             "Too far. Try “Trend: A slope across the map”, or “Smoothness”.",
         ),
-        ("Pooled. Pass replicates='year'.", "Pooled. Choose 'year' as the “Time”."),
+        (
+            "Pooled. Pass replicates='year'.",
+            "Pooled. Choose 'year' as the “Time” with “The times: Are separate snapshots”.",
+        ),
         ("'u' has 2. Set them to NaN with ds['u'].where(...). Or not.", "'u' has 2. Or not."),
         ("It is wrong, so mend it with ds.rio.write_crs('a').", "It is wrong, so mend it."),
         ("'nu=2 ds[0] a=b' is constant. Drop 'a=b'.", "'nu=2 ds[0] a=b' is constant. Drop 'a=b'."),

@@ -9,7 +9,6 @@ from xspde.estimation.levels import means_differ
 from xspde.fitting import coverage
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import Explosion
-from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
 from xspde.model.process import SystemSum
@@ -127,10 +126,11 @@ def _no_structure(evidence: Evidence, j: int) -> Note | None:
     if gain >= min(_SLIGHT_GAIN, _SLIGHT_GAIN_EACH * count):
         return None
     inputs, range_, spacing = evidence.inputs, evidence.process.ranges[j], evidence.spacing(j)
+    in_words = inputs.where.length_in_words
     if range_ < spacing:
         cause = (
-            f"Its range, {_length(inputs, range_)}, is under the sites' spacing of "
-            f"{_length(inputs, spacing)}, so the field cannot be told from noise (the nugget)"
+            f"Its range, {in_words(range_)}, is under the sites' spacing of "
+            f"{in_words(spacing)}, so the field cannot be told from noise (the nugget)"
         )
     else:
         cause = "Its field cannot be told from noise (the nugget)"
@@ -167,8 +167,9 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     is_open = options is not None and options.structure != "full" and "nu" not in evidence.weighed
     if is_open and f"nu[{inputs.names[j]}]" not in evidence.estimate.table:
         remedy += ", or nu='estimate'"  # a higher one would harm a rough field with a trend
+    in_words = inputs.where.length_in_words
     return Note(
-        f"The range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {range_ / extent:.1f} "
+        f"The range of {inputs.names[j]!r}, {in_words(range_)}, is {range_ / extent:.1f} "
         "times the extent of the data, which suggests a trend or a smoother field. Maps between "
         "the sites can be good, but the range, the sd and maps beyond the data are poorly "
         f"determined. Try {remedy}.",
@@ -181,17 +182,18 @@ def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
     if len(evidence.data.spacing[j].sites) < _LEAST_SITES:
         return None
     spacing = evidence.spacing(j)
+    in_words = inputs.where.length_in_words
     if range_ > _ABSURDLY_LONG * extent:
-        finding = f"far beyond the data's extent of {_length(inputs, extent)}"
+        finding = f"far beyond the data's extent of {in_words(extent)}"
         # A regional model may well be used on a small plot, whose values then bear it out.
         alarm = bool(np.nanmean(evidence.surprises(j) ** 2) > _MISFIT)
     elif range_ < _ABSURDLY_SHORT * spacing:
-        finding = f"far under the sites' spacing of {_length(inputs, spacing)}"
+        finding = f"far under the sites' spacing of {in_words(spacing)}"
         alarm = True
     else:
         return None
     return Note(
-        f"The given range of {inputs.names[j]!r}, {_length(inputs, range_)}, is {finding}, so the "
+        f"The given range of {inputs.names[j]!r}, {in_words(range_)}, is {finding}, so the "
         "map is almost flat. That suggests a slip of units, such as m against km. Give the range "
         "in the coordinates' unit, or in km for longitude and latitude.",
         alarm,
@@ -205,9 +207,10 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
     length = float(np.linalg.norm(process.shift[j] - process.shift[0]))
     rows = [f"shift_{axis}[{inputs.names[j]}]" for axis in "xyz"]
     is_estimated = any(row.sd > 0 for name, row in evidence.estimate.table.items() if name in rows)
+    in_words = inputs.where.length_in_words
     if is_estimated and length > _LONG_SHIFT * evidence.data.extent:
         yield Note(
-            f"The shift of {inputs.names[j]!r}, {_length(inputs, length)}, is over half the extent "
+            f"The shift of {inputs.names[j]!r}, {in_words(length)}, is over half the extent "
             "of the data, so the patterns hardly overlap, and their match may be chance. Compare "
             "with a fit without asymmetric=True, or on a coarse mesh raise max_nodes.",
             alarm=True,
@@ -291,11 +294,6 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
             "could use. Raise max_nodes for finer detail.",
             alarm=False,
         )
-
-
-def _length(inputs: Inputs, value: float) -> str:
-    number = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    return f"{number} {inputs.where.unit}" if inputs.where.unit else number
 
 
 # Causes come before their symptoms, such as a parameter at its bound.

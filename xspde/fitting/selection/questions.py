@@ -224,9 +224,9 @@ class Scales(Question):
 
     def sentence(self, fitted: Fitted) -> str:
         ranges = np.sort([scale.ranges for scale in fitted.posterior.process.scales], axis=0)
-        unit = f" {fitted.inputs.where.unit}" if fitted.inputs.where.unit else ""
+        where = fitted.inputs.where
         parts = [
-            f"{short:.3g} and {long:.3g}{unit} for {name}"
+            f"{where.length_in_words(short)} and {where.length_in_words(long)} for {name}"
             for name, (short, long) in zip(fitted.inputs.names, ranges.T, strict=True)
         ]
         return f"There are patterns on two scales, with ranges near {', and '.join(parts)}."

@@ -72,7 +72,7 @@ def _describe(points: Array, distance: Array, where: Locations) -> str:
     worst = points[[distance.argmax()]]
     position = (sphere.to_lonlat(worst) if where.spherical else worst)[0]
     place = ", ".join(f"{axis} {own:.6g}" for axis, own in zip(where.names, position, strict=True))
-    length = f"{distance.max():.3g} {where.unit or ''}".strip()
+    length = where.length_in_words(distance.max())
     return f"the farthest by {length} at {place}"
 
 

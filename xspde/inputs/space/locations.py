@@ -100,6 +100,11 @@ class Locations:
         spans = zip(self.names, raw.min(axis=0), raw.max(axis=0), strict=True)
         return ", ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
 
+    def length_in_words(self, length: float) -> str:
+        """A distance with its unit, for messages."""
+        number = f"{length:,.0f}" if length >= 100 else f"{length:.3g}"
+        return f"{number} {self.unit}" if self.unit else number
+
     def in_system_of(self, other: "Locations") -> "Locations":
         """These positions in the CRS and the unit of others. Their own labels stay as they are.
 

@@ -90,6 +90,7 @@ def recognise(
     """The coordinates of `variable`, or of the Dataset, by convention. `dim` is that of a model."""
     usable = _usable_names(ds, variable)
     candidates = {role: _surest(ds, usable, role) for role in conventions.ROLES}
+    candidates["y"] = _in_the_case_of(candidates["x"], candidates["y"])
     present = {role for role, names in candidates.items() if names}
     has_degrees = {"longitude", "latitude"} <= present
     has_lengths = {"x", "y"} <= present
@@ -143,6 +144,13 @@ def _surest(ds: xr.Dataset, names: list[Hashable], role: str) -> list[Hashable]:
             ranks[name] = rank
     best = min(ranks.values(), default=None)
     return [name for name, rank in ranks.items() if rank == best]
+
+
+def _in_the_case_of(eastings: list[Hashable], northings: list[Hashable]) -> list[Hashable]:
+    """Of y and Y, the one that is written like the x. Beside x and y, Y is yttrium."""
+    if set(northings) == {"y", "Y"} and eastings in (["x"], ["X"]):
+        return ["y" if eastings == ["x"] else "Y"]
+    return northings
 
 
 def _only_one(ds: xr.Dataset, role: str, candidates: list[Hashable]) -> str:

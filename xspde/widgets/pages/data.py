@@ -21,7 +21,7 @@ from xspde.widgets.pages.controls import FilePicker
 from xspde.widgets.pages.page import Page
 from xspde.widgets.work.options import OF_THE_FILE
 from xspde.widgets.work.state import Workbench
-from xspde.widgets.work.wording import LABELS, all_in_words, in_words
+from xspde.widgets.work.wording import LABELS, TIME_KINDS, all_in_words, in_words
 
 _PREVIEW_ROWS = 5
 _PREVIEW_COLUMNS = 40
@@ -125,7 +125,7 @@ class DataPage(Page):
         self.linked = layout.menu(
             "The times",
             "Linked times fill one another's gaps, and need more computing.",
-            [("Each tells of the next", True), ("Are separate snapshots", False)],
+            [(words, keyword == "time") for keyword, words in TIME_KINDS.items()],
         )
         self.digits = layout.menu(
             "Its numbers",

@@ -18,6 +18,7 @@ LABELS = {
     "na_values": "Codes for missing",
     "sheet": "Sheet or layer",
 }
+TIME_KINDS = {"time": "Each tells of the next", "replicates": "Are separate snapshots"}
 _GEOMETRIES = {repr(own.geometry): words for words, own in SYSTEMS.items() if own.geometry}
 _OF_THE_FIELD = "leaves out the share that the nugget adds"
 _QUOTED = r"'[^']*'"
@@ -64,9 +65,10 @@ def _control(match: re.Match[str]) -> str:
         return f"“{LABELS[keyword]}: {_GEOMETRIES[spelt]}”"
     if keyword == "coords":
         return f"the menus “{LABELS[keyword]}” and “North”"
+    if keyword in TIME_KINDS and spelt:
+        return f"{spelt} as the “Time” with “The times: {TIME_KINDS[keyword]}”"
     if option is None:
-        is_column = keyword in ("time", "replicates") and spelt
-        return f"{spelt} as the “Time”" if is_column else f"“{LABELS[keyword]}”"
+        return f"“{LABELS[keyword]}”"
     try:
         words = words_for(option, ast.literal_eval(spelt or ""))
     except (ValueError, SyntaxError):
