@@ -14,7 +14,7 @@ _CENTRAL_PERCENTS = (10, 90)
 _SELDOM_MAPPED = re.compile(
     r"([xyz]|lon|long|lat)(loc|coord)?(\b|_)|longitude|latitude|easting|northing|utm|elev|alt|"
     r"height|depth|dist|(id|no|nr|year|month|day|date|station|site|sample|plot|unnamed)(\b|_)|"
-    r"(fold|test|train|transect|replicate)$|.*_(id|[xy])$",
+    r"(fold|test|train|transect|replicate|from|to|top|bottom)$|.*_(id|[xy])$",
     re.IGNORECASE,
 )
 
@@ -53,7 +53,7 @@ def likely_variables(ds: xr.Dataset, names: list[str]) -> list[str]:
     measured = [name for name in names if not _SELDOM_MAPPED.match(name)]
     # Whole numbers are more often codes than what is to be mapped.
     floats_first = sorted(measured or names, key=lambda name: ds[name].dtype.kind != "f")
-    return floats_first[:2]
+    return floats_first[: 2 if measured else 1]
 
 
 def _without_extremes(ds: xr.Dataset) -> xr.Dataset:
