@@ -196,7 +196,7 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
     mouse.see(page, "Chance of zinc above 650")
     mouse.slide(page, "threshold", 0.8)
     mouse.see_no(page, "Chance of zinc above 650")
-    limit = page.locator(f"{mouse.PANEL} input[type=number]:visible")
+    limit = page.locator(f"{mouse.PANEL} .xspde-limit input")
     limit.fill("500")
     limit.press("Enter")
     mouse.see(page, "Chance of zinc above 500")
@@ -207,7 +207,7 @@ def test_a_soil_survey_becomes_a_risk_map(lab, tmp_path):
     cells = pd.read_csv(DATA / "meuse_grid.csv").rename(columns={"ffreq": "ffreq_grid"})
     maps = fit.predict(cells, noise=None, exceed={"zinc": 500}, quantiles=[0.025, 0.975])
     maps = maps.set_index(index=["y", "x"]).unstack().sortby(["y", "x"])
-    path = mouse.download(page, "GeoTIFF", "zinc_exceedance.tif", tmp_path)
+    path = mouse.download(page, "GeoTIFF", "zinc_exceedance_500.tif", tmp_path)
     with rioxarray.open_rasterio(path) as raster:
         assert raster.rio.crs.to_epsg() == 28992 and raster.rio.resolution() == (40, -40)
         np.testing.assert_allclose(raster.values[0, ::-1], maps.zinc_exceedance, atol=0.005)

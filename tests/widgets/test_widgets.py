@@ -528,7 +528,7 @@ def test_a_fit_of_counts_says_per_what_effort():
     simulation.follow(fit)
     for title in (chart(covariance)._title, titles(covariance)[0], titles(simulation)[0]):
         assert "log rate of count per unit of hours" in title
-    assert "family's own noise" in covariance.message
+    assert "scatter of counting" in covariance.message
 
 
 @pytest.mark.slow

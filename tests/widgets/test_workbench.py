@@ -246,10 +246,10 @@ def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, mon
         with monkeypatch.context() as frozen:
             frozen.setattr(fit, "predict", None)
             page.threshold.stepper.slider.value -= 3
-            moved = page.stage.maps[0].contents, page.threshold.number.value
+            moved = page.stage.maps[0].contents, float(page.threshold.number.value)
             page.threshold.stepper.slider.value += 3
             page.time.stepper.slider.value = 21
-            later = page.stage.maps[0].contents, page.threshold.number.value
+            later = page.stage.maps[0].contents, float(page.threshold.number.value)
         return moved, later
 
     for day, (contents, threshold) in zip((12, 21), asyncio.run(in_a_notebook()), strict=True):
@@ -273,6 +273,59 @@ def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, mon
     np.testing.assert_allclose(
         maps.u.isel(date=21), workbench.shown(widget).raster.values, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"), [("0,8", 0.8), (" −1.5", -1.5), ("0,125", 0.125), ("1,500", 2), ("ab", 2)]
+)
+def test_a_typed_threshold_is_read_as_meant_or_refused(ds, typed, value):
+    widget = ds.spde.fit_widget()
+    workbench.quick_fit(widget, ["u"])
+    page = workbench.page(widget, "maps")
+    page.layer.value = "Chance above"
+    page.threshold.number.value = "2"
+    page.threshold.number.value = typed
+    assert workbench.shown(widget).title == f"Chance of u above {value}"
+    assert ("not clear as a number" in page.threshold.notice.text) == (value == 2)
+
+
+def test_each_variable_keeps_its_threshold(ds):
+    widget = ds.spde.fit_widget()
+    for name, typed in (("u", "0.123"), ("v", "0.456")):
+        workbench.quick_fit(widget, [name])
+        page = workbench.page(widget, "maps")
+        page.layer.value = "Chance above"
+        page.threshold.number.value = typed
+    widget._bench.return_to(1)
+    assert workbench.shown(widget).title == "Chance of u above 0.123"
+
+
+def test_a_click_in_a_ring_picks_its_site_and_the_zoom_stays_on_it(ds):
+    x, y = ds.x.values[0], ds.y.values[0]
+    cluster = ds.isel(site=[0] * 4).assign_coords(
+        x=("site", x + np.array([1, -1, 0, 0]) * 1e-3),
+        y=("site", y + np.array([0, 0, 1, -1]) * 1e-3),
+    )
+    cluster["u"] = cluster.u + np.array([0.01, -0.02, 0.03, -0.01])
+    data = xr.concat([ds, cluster], "site")
+    data["u"][0] += 60
+    widget = data.spde.fit_widget()
+    workbench.choose(widget, of_the_model={"screen": True})
+    workbench.quick_fit(widget, ["u"])
+    (view,) = workbench.page(widget, "maps").views()
+    rows, columns = view._probes.color.shape
+    west, east, south, north = view._viewport.box
+    column, row = (x - west) / (east - west) * columns, (north - y) / (north - south) * rows
+    pointer = view._at_probe({"columnNum": int(column), "rowNum": int(row)})
+    assert pointer == (x, y, True)
+
+    workbench.click(widget, *pointer)
+    for _ in range(6):
+        view._viewport._zoom(0.5)
+    west, east, south, north = view._viewport.box
+    assert west < x < east and south < y < north
+    workbench.page(widget, "check").views()
+    assert "include 1 value that the fit set aside" in widget.message
 
 
 def test_further_dimensions_are_named_in_the_title(ds):
@@ -362,7 +415,7 @@ def test_an_outlier_is_ringed_and_dropped_from_the_map(ds):
     assert np.flatnonzero(workbench.shown(widget).stations.rings).tolist() == [7]
     workbench.click(widget, ds.x[7], ds.y[7], on_station=True)
     workbench.drops(widget)[1].click()
-    assert "have changed" in widget.message
+    assert "You have dropped u" in widget.message
     assert workbench.quick_fit(widget).outliers().empty and widget.fit.dataset.u.count() == 49
 
 

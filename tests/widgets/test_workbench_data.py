@@ -164,6 +164,7 @@ def test_a_click_drops_one_value_or_a_whole_site(table, form):
     workbench.drops(widget)[1].click()
     lost = widget.dataset.u.isnull()
     assert missing() == 1 and lost.where(widget.dataset.date == days[1]).sum() == 1
+    workbench.click(widget, x, y, on_station=form != "grid")
     workbench.drops(widget)[0].click()
     assert missing() == 3 and not workbench.drops(widget)
     workbench.page(widget, "data")._findings.children[-1].value = False

@@ -220,7 +220,9 @@ def from_user(crs: CRSLike) -> CRS:
     try:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
-        raise ValueError(f"crs is {crs!r}. Give one such as 'EPSG:32633'.") from None
+        raise ValueError(
+            f"crs is {crs!r}, which is no known coordinate system. Give one such as 'EPSG:32633'."
+        ) from None
     return CRS(_USUAL_NAME, {**parsed.to_cf(), "spatial_ref": parsed.to_wkt()})
 
 

@@ -32,6 +32,7 @@ _MOST_HEIGHT = "clamp(240px, 100vh - 455px, 620px)"
 _MOST_SHARP_PIXELS = 400  # a finer image is blended, or it would show stripes when it is shrunk
 _PIXELS_PER_PROBE = 7  # at a map's least width
 _STATION_REACH = 0.8  # probes, within which the pointer is on a station
+_RING_REACH = 1.8  # the same for a station with a ring, which goes before any under that ring
 _PAUSE = 0.05  # seconds after a pan or zoom, until the stations are drawn at their size again
 _NO_POINTS = np.zeros((0, 2))
 
@@ -162,6 +163,7 @@ class Map(w.VBox):
 
     def pin(self, place: tuple[float, float] | None) -> None:
         """Mark a place, or none."""
+        self._viewport.pin = place
         marks.place(self._pin, _NO_POINTS if place is None else np.array([place]))
 
     def tell(self, text: str) -> None:
@@ -223,9 +225,11 @@ class Map(w.VBox):
             (stations.east - pointer.east) / (east - west) * columns,
             (stations.north - pointer.north) / (north - south) * rows,
         )
-        nearest = probes_away.argmin()
-        if probes_away[nearest] > _STATION_REACH:
+        in_ring = stations.rings & (probes_away <= _RING_REACH)
+        reached = np.flatnonzero(in_ring if in_ring.any() else probes_away <= _STATION_REACH)
+        if not len(reached):
             return pointer
+        nearest = reached[probes_away[reached].argmin()]
         return Pointer(float(stations.east[nearest]), float(stations.north[nearest]), True)
 
     def _follow_viewport(self) -> None:

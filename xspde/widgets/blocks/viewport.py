@@ -19,7 +19,8 @@ _ZOOM_STEP = 2.0
 class Viewport(w.HBox):
     """`ratio` is the frame's height over its width. The `scales` are those of all its maps.
 
-    The `shape` is that of a figure's map, which is stretched across if it would be a sliver.
+    The `shape` is that of a figure's map, which is stretched across if it would be a sliver. The
+    buttons zoom about the `pin`, while there is one in view.
     """
 
     def __init__(self, region: Region, box: Box) -> None:
@@ -34,6 +35,7 @@ class Viewport(w.HBox):
             [width * max(1 / stretch, 1), height * max(stretch, 1)]
         )
         self.scales = {axis: bq.LinearScale(allow_padding=False) for axis in "xy"}
+        self.pin: tuple[float, float] | None = None
         self._reset()
 
         # bqplot's pan and zoom cover the marks, so a map either moves or tells its values.
@@ -65,7 +67,10 @@ class Viewport(w.HBox):
 
     def _zoom(self, factor: float) -> None:
         ends = np.reshape(self.box, (2, 2))
-        self._look_at(ends.mean(axis=1), factor * np.ptp(ends, axis=1))
+        middle = ends.mean(axis=1)
+        if self.pin is not None and ((ends[:, 0] <= self.pin) & (self.pin <= ends[:, 1])).all():
+            middle = self.pin + factor * (middle - self.pin)
+        self._look_at(middle, factor * np.ptp(ends, axis=1))
 
     def _look_at(self, middle: Array, sides: Array) -> None:
         for scale, centre, side in zip(self.scales.values(), middle, sides, strict=True):

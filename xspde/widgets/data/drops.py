@@ -10,7 +10,7 @@ from xspde.widgets.script import XARRAY, Script
 
 @dataclass(frozen=True)
 class Drop:
-    """It names what to drop by its contents, so that it holds whichever rows are mended first.
+    """It names what to drop by its contents, so that it holds if the file gains or loses rows.
 
     Each pair is a variable's name and its value. A `time` is spelt by `str`. Without a `value`,
     the whole site goes.

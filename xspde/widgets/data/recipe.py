@@ -169,13 +169,13 @@ def _follow(recipe: Recipe, source: Source, data: Prepared) -> None:
     data.time_has_digits = layout is not None
     if time is not None and layout is not None and recipe.digits_are_dates:
         data.take(*times.with_dates(data.ds, time, layout))
+    for drop in recipe.drops:
+        if drop.suits(data.ds):
+            data.take(*drop.apply(data.ds))
     data.findings = findings.find(data.ds, axes, time)
     for finding in data.findings:
         if finding.key in recipe.mends:
             data.take(finding.mend(data.ds), Script().then(finding.code))
-    for drop in recipe.drops:
-        if drop.suits(data.ds):
-            data.take(*drop.apply(data.ds))
     if time is not None:
         data.times = Times.of(data.ds, time, axes, recipe.linked)
 

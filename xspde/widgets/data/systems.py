@@ -36,11 +36,14 @@ SYSTEMS = {
 }
 
 
-def placement(region: Region) -> str:
+def placement(region: Region, chosen_crs: str | None) -> str:
     """A sentence by which users can tell whether the coordinates were understood."""
     east, north = region.names
     if region.spherical:
-        return f"{east} and {north} are taken as longitude and latitude, with distances in km."
+        words = f"{east} and {north} are taken as longitude and latitude, with distances in km."
+        if chosen_crs is not None and _is_projected(chosen_crs):
+            words += f" So {chosen_crs} is not used. To use it, choose its “East” and “North”."
+        return words
     width, height = (f"{side:,.4g}" if side < 1e4 else f"{side:,.0f}" for side in region.sides)
     extent = f"{east} and {north} span {width} by {height} {region.unit}".strip()
     if region.crs is None:
@@ -57,3 +60,9 @@ def placement(region: Region) -> str:
     return (
         f"{extent}, in {system.name}, about longitude {longitude:.2f} and latitude {latitude:.2f}."
     )
+
+
+def _is_projected(crs: str) -> bool:
+    from pyproj import CRS  # the reading of the data has needed it already
+
+    return bool(CRS(crs).is_projected)

@@ -329,8 +329,8 @@ def _origin_notes(model: CovarianceModel, origin: Origin) -> list[str]:
     linked = [name for name in model.variables if name in origin.linked]
     if linked:
         notes.append(
-            f"The dots of {in_words(linked)} are of rough values on the link's scale. They hold "
-            "the family's own noise, which the curves leave out."
+            f"The dots of {in_words(linked)} are only rough. They include the scatter of counting "
+            "or sampling, which the curves leave out."
         )
     return notes
 

@@ -50,8 +50,9 @@ _FOLDS = {
 _COLOURED = 0.95  # the share of the residuals that the colour bar spans
 _HEAD = ["Variable", "Values", "RMSE", "Bias", "CRPS", "Skill", "Inside the 95% interval"]
 _ON_FIGURES = (
-    "The RMSE is the typical error, and the skill is the share of a flat map's squared error that "
-    "the fit removes. In the charts, the points should follow the line."
+    "The RMSE is the typical error, and a positive bias means that predictions are too high. The "
+    "CRPS is an error that also judges the intervals. The skill is the share of a flat map's "
+    "squared error that the fit removes. In the charts, the points should follow the line."
 )
 _ON_MAPS = (
     "Red sites measured more than was predicted, and blue ones less. Patches of one colour mean "
@@ -147,6 +148,7 @@ class CheckPage(Page):
         results, folds, self.scores = made
         self._clear()
         self.notice.say(_FOLDS[folds][1])
+        self.notice.remark(results.on_values_set_aside)
         self._verdicts.show([score.verdict for score in self.scores])
         self._table.value = layout.table(_HEAD, map(_row, self.scores))
         job = results.job
@@ -161,7 +163,7 @@ def _row(score: Score) -> list[str]:
     rmse, crps, coverage = (score.checks[key].item() for key in ("rmse", "crps", "coverage"))
     attrs = score.checks[score.name].attrs
     figures = (known_to(own, rmse / 10) for own in (rmse, attrs["bias"], crps))
-    name = f"{score.name}, as counted" if score.per else score.name
+    name = f"{score.name}, as counted and not{score.per}" if score.per else score.name
     return [name, f"{len(score.rows):,}", *figures, f"{attrs['skill']:.0%}", f"{coverage:.0%}"]
 
 

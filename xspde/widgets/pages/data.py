@@ -236,7 +236,13 @@ class DataPage(Page):
     # From prepared data to the page
 
     def _show_pickers(self, data: Prepared) -> None:
-        recipe, axes = data.recipe, data.axes
+        recipe, in_use = data.recipe, self._bench.data
+        if data.axes is None and (recipe.source, recipe.coords) == (
+            in_use.recipe.source,
+            in_use.recipe.coords,
+        ):
+            data = in_use  # the attempt failed before it came to the columns
+        axes = data.axes
         numeric = [("Choose…", None), *((name, name) for name in columns.numeric(data.ds))]
         named = recipe.coords if isinstance(recipe.coords, tuple) else ()
         east, north, *_ = (*(named if axes is None else axes), None, None)
@@ -279,7 +285,8 @@ class DataPage(Page):
     def _show_state(self, data: Prepared) -> None:
         self.notice.remark(all_in_words(data.remarks))
         if data.error is not None:
-            cure = ["“Mend the sure faults” below may cure this."] if data.unmended else []
+            may_cure = data.unmended and data.region is None
+            cure = ["“Mend the sure faults” below may cure this."] if may_cure else []
             in_use = self._bench.data
             if in_use.region is not None:
                 cure.append(f"Nothing has changed, and {in_use.recipe.title} is still in use.")
@@ -287,7 +294,7 @@ class DataPage(Page):
         elif data.region is None:
             self.notice.say("Begin with a file that has coordinates and measurements.")
         else:
-            lines = [f"{_size(data)} {placement(data.region)}"]
+            lines = [f"{_size(data)} {placement(data.region, data.recipe.reading.crs)}"]
             if data.covariates is not None:
                 names = data.covariates.names
                 ticked = [name for name in self._bench.settings.covariates if name in names]

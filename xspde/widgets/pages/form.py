@@ -76,7 +76,8 @@ class Form(w.VBox):
         self.variable_menus: dict[str, dict[str, OptionMenu]] = {}
         self._columns: list[str] = []
         self._variables_box = w.VBox()
-        advanced = w.VBox([self.search, layout.fields(*self.menus.values()), self._variables_box])
+        of_the_model = [layout.heading("The model"), layout.fields(*self.menus.values())]
+        advanced = w.VBox([self.search, self._variables_box, *of_the_model])
         folder = w.Accordion([advanced], titles=["Advanced"])
         super().__init__([self.variables, self.covariates, folder])
         self._guard.watch(

@@ -69,7 +69,9 @@ class MapsPage(Page):
             "Hold the colours", tip="Keep this colour scale for other times"
         )
         self.time = TimeBar(lambda label: bench.look(time=label))
-        self.threshold = Threshold(lambda chosen: bench.look(threshold=chosen))
+        self.threshold = Threshold(
+            lambda *chosen: bench.look(thresholds=bench.viewing.thresholds_with(*chosen))
+        )
         self.stage = Stage(bench, names_pin=False)
         self.place = Place(self._fail)
         self._new_draw = layout.button(
@@ -108,10 +110,11 @@ class MapsPage(Page):
         return [*self.stage.maps, *self.place.charts()]
 
     def _layer_chosen(self) -> None:
-        layer, threshold = self.layer.value, self._bench.viewing.threshold
-        if layer == CHANCE and threshold is None:
-            threshold = (self._results.fit.variables[0], None)  # so that the files have it too
-        self._bench.look(layer=layer, threshold=threshold)
+        layer, viewing = self.layer.value, self._bench.viewing
+        thresholds = viewing.thresholds
+        if layer == CHANCE:  # so that the files have it too
+            thresholds = viewing.thresholds_with(viewing.limit(self._results).variable, None)
+        self._bench.look(layer=layer, thresholds=thresholds)
 
     def _turn_to_results(self) -> None:
         results = self._results

@@ -9,17 +9,19 @@ import ipywidgets as w
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.notice import Notice
+from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.messages import REFUSALS
 from xspde.widgets.pages.form import Form
 from xspde.widgets.pages.page import Page
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.observations import limits_remark
-from xspde.widgets.work.settings import LEFT_OPEN
+from xspde.widgets.work.settings import LEFT_OPEN, Settings
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.viewing import WHOLE_SITES
 from xspde.widgets.work.wording import all_in_words, with_controls
 
-_HEAD = ["Fit", "Data", "Choices", "Variable", "RMSE", "CRPS", "Inside 95%", "AIC"]
+_HEAD = ["Fit", "Data", "Choices", "Variable", "Values", "RMSE", "CRPS", "Inside 95%", "AIC"]
+_OF_COUNTS = ("family", "transform", "exposure", "trials")
 _ON_SCORES = (
     "The scores are from leaving out whole sites. A lower RMSE or CRPS is better, and so is a "
     "lower AIC. They compare only among fits of the same values."
@@ -68,6 +70,12 @@ class ModelPage(Page):
             limits = limits_remark(data, name)
             if limits and settings.option("censored", name) is LEFT_OPEN:
                 lines.append(f"{limits[0]} The fit allows for that.")
+        counts = [name for name in settings.variables if _may_need_a_size(data, settings, name)]
+        if counts:
+            lines.append(
+                f"If {' or '.join(counts)} is a count out of a total, or one that took some "
+                "effort, choose that column as “Out of” or “Effort” under Advanced."
+            )
         grid = data.covariates
         if grid is not None and not set(grid.names) & set(settings.covariates):
             lines.append(f"The covariate grid is not used. Tick any of {', '.join(grid.names)}.")
@@ -94,7 +102,19 @@ class ModelPage(Page):
     def _show_scores(self) -> None:
         history, shown = self._bench.history, self._bench.shown
         rows = [row for number, own in history.items() for row in _rows(number, own, own is shown)]
-        self._scores.value = layout.table(_HEAD, rows)
+        remarks = (
+            layout.hint_html(f"Fit {number}: {remark}")
+            for number, own in history.items()
+            for remark in own.on_values_set_aside
+        )
+        self._scores.value = layout.table(_HEAD, rows) + "".join(remarks)
+
+
+def _may_need_a_size(data: Prepared, settings: Settings, name: str) -> bool:
+    """Whether a variable could be counts, of which nothing has been said yet."""
+    values = data.ds[name].fillna(0)
+    is_open = all(settings.option(key, name) is LEFT_OPEN for key in _OF_COUNTS)
+    return is_open and len(data.companions) > 1 and bool(((values >= 0) & (values % 1 == 0)).all())
 
 
 def explain(results: Results, notice: Notice) -> None:
@@ -119,6 +139,7 @@ def _rows(number: int, results: Results, is_shown: bool) -> list[Sequence[str]]:
                 f"{own['crps'].item():.4g}",
                 f"{own['coverage'].item():.0%}",
             ]
+        scores.insert(0, f"{len(results.observations[name]):,}")
         if rows:
             rows.append(["", "", "", name, *scores, ""])
         else:

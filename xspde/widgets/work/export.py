@@ -122,6 +122,8 @@ def _geotiff(order: Order) -> Parcel:
 
     written = {}
     for name, stem in _distinct_safe_names(rasters).items():
+        if order.limit is not None and name == f"{order.limit.variable}_exceedance":
+            stem += f"_{order.limit.value:.10g}"
         layer = rasters[name].rio.write_nodata(math.nan)
         lines.append(f"layer = rasters[{name!r}].rio.write_nodata(float('nan'))")
         if bands is not None:

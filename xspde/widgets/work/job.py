@@ -84,6 +84,16 @@ class Results:
     def _measured(self) -> dict[str, Measured]:
         return measured(self.fit)
 
+    @property
+    def on_values_set_aside(self) -> list[str]:
+        """A sentence for each variable whose scores count values that its fit does not trust."""
+        return [
+            f"The RMSE and the CRPS of {name} include {count(number, 'value')} that the fit set "
+            "aside, and may be far too large. Drop the red rings, and fit again."
+            for name, rows in self.observations.items()
+            if (number := int(rows.is_set_aside.sum()))
+        ]
+
     def check(self, folds: str) -> xr.Dataset:
         """The cross-validation with these folds, which is computed once."""
         if folds not in self.checks:

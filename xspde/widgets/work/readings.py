@@ -127,10 +127,16 @@ class Reading:
             f"{caption_of(self.layers.results, name, maps)} is "
             f"{digits.with_sd(self._number(name), sd)}, with a 95% interval from {low} to {high}."
         )
+        if self.spot.place.on_station and self._sites_have_offsets(name):
+            line += " That includes the site's own offset, which the map around it lacks."
         if limit is not None and limit.variable == name:
             chance = digits.chance(self._number(f"{name}_exceedance"))
             line += f" The chance that it is above {limit.value:.10g} is {chance}."
         return line
+
+    def _sites_have_offsets(self, name: str) -> bool:
+        site_sd = getattr(self.layers.results.fit.model, "site_sd", None)
+        return site_sd is not None and bool(site_sd.sel(variable=name) > 0)
 
     def _no_estimate(self, name: str) -> str:
         covariates = self.layers.results.job.settings.covariates

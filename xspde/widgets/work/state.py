@@ -177,14 +177,20 @@ class Workbench:
             messages.append(self._failed[1])
         if self.attempt is not None and self.page != DATA:
             text = (
-                f"The last change on the Data page failed. {self.data.recipe.title} is as before."
+                f"The last change on the Data page failed, so {self.data.recipe.title} is as "
+                "before. Correct it there, or undo it."
             )
+            messages.append(Message(text, "warning"))
+        if self.data.unmended and self.page != DATA:
+            text = "The data have faults that will spoil the maps. Mend them on the Data page."
             messages.append(Message(text, "warning"))
         if self.shown is not None and self.is_stale:
             number, old = self.number_of(self.shown), self.shown.job.data.recipe
             change = "The choices have changed since"
             if old.source is not self.data.recipe.source:
                 change = f"Other data have come since {old.title} gave"
+            elif dropped := [own for own in self.data.recipe.drops if own not in old.drops]:
+                change = f"You have dropped {dropped[-1].what} at {dropped[-1].where} since"
             text = f"{change} fit {number}. Press “Fit” again, or return to it on the Model page."
             messages.append(Message(text, "warning"))
         return messages
@@ -210,6 +216,7 @@ class Workbench:
 
     def drop(self, drop: Drop) -> None:
         recipe = self.asked or self.data.recipe
+        self.viewing = replace(self.viewing, pin=None)
         self.ask(replace(recipe, drops=tuple(dict.fromkeys([*recipe.drops, drop]))))
 
     def refuse(self, error: Exception) -> None:

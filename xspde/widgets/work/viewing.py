@@ -40,7 +40,8 @@ class Viewing:
     extent: str = ""  # the words of a mask
     shows_sites: bool = True
     holds_colours: bool = False
-    threshold: tuple[str, float | None] | None = None  # a variable, and any value that was chosen
+    # Variables, each with any value that was chosen for it. The latest comes first.
+    thresholds: tuple[tuple[str, float | None], ...] = ()
     seed: int = 0
     pin: Pointer | None = None
     folds: str = WHOLE_SITES
@@ -58,9 +59,7 @@ class Viewing:
 
     def limit(self, results: Results) -> Limit:
         """Its stops are round numbers over the measurements, and any value that was typed."""
-        name, value = self.threshold or ("", None)
-        if name not in results.fit.variables:
-            name, value = results.fit.variables[0], None
+        name, value = self._threshold(results) or (results.fit.variables[0], None)
         rows = results.observations[name]
         values = rows.value[~rows.is_set_aside].to_numpy(float)
         limits = colour_limits(values)
@@ -71,6 +70,17 @@ class Viewing:
                 high = values.mean()
             value = min(stops, key=lambda stop: abs(stop - high))
         return Limit(name, value, tuple(sorted({*stops, value})))
+
+    def thresholds_with(
+        self, name: str, value: float | None
+    ) -> tuple[tuple[str, float | None], ...]:
+        """The thresholds with one variable first. Without a value, it keeps any that it had."""
+        others = dict(self.thresholds)
+        before = others.pop(name, None)
+        return (name, before if value is None else value), *others.items()
+
+    def _threshold(self, results: Results) -> tuple[str, float | None] | None:
+        return next((own for own in self.thresholds if own[0] in results.fit.variables), None)
 
     def view(self, results: Results) -> View:
         limit = self.limit(results) if self.layer == CHANCE else None
@@ -86,7 +96,7 @@ class Viewing:
         job, times = results.job, results.job.data.times
         shown, step = Target.shown(job), self.step(times)
         target = next((own for own in shown.alternatives() if own.describe() == self.cells), shown)
-        has_limit = self.threshold is not None and self.threshold[0] in results.fit.variables
+        has_limit = self._threshold(results) is not None
         return Order(
             results=results,
             target=target,

@@ -53,6 +53,7 @@ def all_in_words(messages: Iterable[str]) -> list[str]:
 def with_controls(sentence: str) -> str:
     """Text with controls in place of keywords, and nothing left out."""
     worded = _KEYWORD.sub(_control, sentence)
+    worded = worded.replace(" max_nodes", f" “{BY_KEYWORD['max_nodes'].label}”")
     if worded == sentence:
         return sentence
     return re.sub(r"\bpass\b", "choose", re.sub(r"\bPass\b", "Choose", worded))
