@@ -55,7 +55,7 @@ def kernels():
     )
     whole = best(lambda: Objective(posterior.data, engine, space)(space.start).derivatives())
 
-    part, state = next(posterior.conditioned.parts()), posterior.conditioned.state
+    part, state = posterior.conditioned.part(0), posterior.conditioned.state
     values = state.pattern.precision(
         state.priors, None, state.projector, part.solver.noise_precision
     )

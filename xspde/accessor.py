@@ -333,7 +333,7 @@ class SPDEAccessor:
             replicate_mean=replicate_mean,
             replicates=replicates,
             time=time,
-            persistent=temporal_in(model).lasts if persistent is None else persistent,
+            persistent=bool(temporal_in(model).persistent) if persistent is None else persistent,
             season=season,
             family=family,
             exposure=exposure,

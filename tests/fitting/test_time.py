@@ -12,7 +12,8 @@ from spacetime import CHANGING, LASTING, MODEL, NUGGET
 
 import xspde
 from xspde.common import progress
-from xspde.engines.linked import cost, predictor
+from xspde.engines import predictor
+from xspde.engines.linked import cost
 
 ONE = xspde.Model.from_matern("u", sd=1, range=0.4, time_scale=3)
 
@@ -145,12 +146,13 @@ def test_maps_are_lazy_by_time(ds, monkeypatch, tiled):
     )
     eager = fit.predict(at)
     batches = []
-    original = predictor.LinkedPredictor._moments
-    monkeypatch.setattr(
-        predictor.LinkedPredictor,
-        "_moments",
-        lambda self, *arguments: batches.append(arguments[2].size) or original(self, *arguments),
-    )
+    original = predictor.Predictor.predict
+
+    def counted(self, targets, **options):
+        batches.append(targets.slot_count)
+        return original(self, targets, **options)
+
+    monkeypatch.setattr(predictor.Predictor, "predict", counted)
     lazy = fit.predict(at, chunks={"time": 7})
     assert lazy.u.chunksizes["time"][:2] == (7, 7) and not batches
     xr.testing.assert_allclose(lazy.isel(time=50).compute(), eager.isel(time=50))

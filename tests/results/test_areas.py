@@ -12,7 +12,7 @@ from scipy import stats
 
 import xspde
 from xspde.common import EARTH_RADIUS
-from xspde.engines import sums
+from xspde.engines import predictor
 from xspde.results.areas import remainder
 
 AXIS = np.arange(0.05, 1, 0.1)
@@ -180,7 +180,7 @@ def test_a_table_of_cells_and_masks_give_what_the_grid_gives(plain):
 def test_many_cells_are_merged_at_little_cost(plain, monkeypatch):
     whole = xr.DataArray(np.ones((60, 60)), dict.fromkeys("yx", np.linspace(0, 1, 60)))
     exact = plain.aggregate(whole)
-    monkeypatch.setattr(sums, "MOST_PAIRED", 1500)
+    monkeypatch.setattr(predictor, "MOST_PAIRED", 1500)
     merged = plain.aggregate(whole)
     assert merged.u_sd.item() != exact.u_sd.item()
     np.testing.assert_allclose([merged.u, merged.u_sd], [exact.u, exact.u_sd], rtol=0.02)

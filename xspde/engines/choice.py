@@ -60,7 +60,7 @@ def dense_step(data: Data, process: SystemSum) -> float:
     values = _group_values(data)
     places = np.array([len(group.rows) for group in data.groups]) if process.symmetric else values
     passes = len(process.systems) * (1 if process.isotropic else 2.5)
-    replicates = np.array([len(group.replicates) for group in data.groups])
+    replicates = np.array([group.count for group in data.groups])
     informing = np.minimum(replicates, DenseSolver.most_informing)
     pairs = (1.5e-8 * values + 5e-9 * informing * places) * values + 6e-8 * places**2
     by_group = 3.5e-11 * values**3 + passes * (pairs + 1e-3)

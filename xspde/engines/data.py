@@ -8,7 +8,6 @@ where the sum is over the coefficients c whose `owner` is j. The noise is the nu
 `error`. Values that are not Gaussian have stand-ins of that form: see `Responses`.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,8 +16,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.common.types import Quantity
-from xspde.engines.timeline import Linking
+from xspde.engines.functional import Functional, in_slots
+from xspde.engines.timeline import Linking, Timeline
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
 from xspde.model.families.responses import Responses
@@ -31,12 +32,16 @@ NULL_EIGENVALUE = 1e-12  # of the largest one
 
 @dataclass(frozen=True, eq=False)
 class ReplicateGroup:
-    """Replicates with the same gaps, errors and covariates, which share one factorisation."""
+    """Values that share one factorisation, in m rows and c columns.
 
-    replicates: Array  # their numbers
-    rows: Array  # (m,): the sites at which they have any value
+    Independent replicates with the same gaps, errors and covariates each have a column. Linked ones
+    are stacked in a single column, with a row for each site at each time.
+    """
+
+    slots: Array  # (1 or m, c): the replicate that each value is of
+    rows: Array  # (m,): the site of each row
     observed: Array  # (m, p)
-    columns: Array  # (m, p, replicates + k): the values, then the design; 0 where not observed
+    columns: Array  # (m, p, c + k): the values, then the design; 0 where not observed
     error: Array  # (m, p): known variances
     sign: int = field(default=1, kw_only=True)  # −1 if its density divides the likelihood
     # (m, p), where parameters vary: what divides the columns, and multiplies the nugget's sds.
@@ -45,7 +50,7 @@ class ReplicateGroup:
 
     def pick(self, array: Array) -> Array:
         """Its rows (m, p, ...) of an array (n, p, 1 or R, ...) on which its replicates agree."""
-        return array[self.rows, :, self.replicates[0] % array.shape[2]]
+        return in_slots(array, self.rows, self.slots[:, 0])
 
     def part_of(self, array: Array) -> Array:
         """Its part of an array (n, p, R) on the model's scale, in the form of its values."""
@@ -73,19 +78,38 @@ class ReplicateGroup:
         return nugget * factor[:, :, None] * factor[:, None, :]
 
     @property
-    def index(self) -> tuple[Array, ...]:
-        """Picks its values (m, p, replicates) from an array that is shaped like the data's."""
-        return np.ix_(self.rows, np.arange(self.observed.shape[1]), self.replicates)
+    def count(self) -> int:
+        """c, the number of columns of values."""
+        return self.slots.shape[1]
+
+    @property
+    def replicates(self) -> Array:
+        """(c,): the replicate of each column, unless they are stacked."""
+        return self.slots[0]
+
+    @property
+    def index(self) -> tuple[Array, Array, Array]:
+        """Picks its values (m, p, c) from an array that is shaped like the data's."""
+        variables = np.arange(self.observed.shape[1])[:, None]
+        return self.rows[:, None, None], variables, self.slots[:, None]
 
     @property
     def values(self) -> Array:
-        """(m, p, replicates)."""
-        return self.columns[..., : len(self.replicates)]
+        """(m, p, c)."""
+        return self.columns[..., : self.count]
 
     @property
     def design(self) -> Array:
         """(m, p, k)."""
-        return self.columns[..., len(self.replicates) :]
+        return self.columns[..., self.count :]
+
+
+class Basis(NamedTuple):
+    """The columns of the design that make up one `BasisEffect`."""
+
+    row: str  # the name of its sd in the summary
+    variable: int
+    columns: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +151,7 @@ class Data:
     linking: Linking | None = None  # unless the replicates are independent
     varying: Varying | None = None  # unless the model is stationary
     responses: Responses | None = None  # unless all the values are Gaussian
+    bases: tuple[Basis, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -144,6 +169,32 @@ class Data:
     @property
     def drivers(self) -> Array:
         return np.empty((len(self.points), 0, 1)) if self.varying is None else self.varying.drivers
+
+    @property
+    def timeline(self) -> Timeline:
+        """When each replicate is."""
+        if self.linking is None:
+            return Timeline.apart(self.replicate_count)
+        return self.linking.timeline
+
+    @property
+    def functional(self) -> Functional:
+        """The sites as rows, with a slot for each replicate."""
+        replicates = np.arange(self.replicate_count)[None]
+        return Functional(self.points, self.design, self.drivers, replicates, self.timeline)
+
+    @cached_property
+    def is_random(self) -> Array:
+        """(k,): which coefficients belong to a basis effect."""
+        is_random = np.zeros(len(self.owner), bool)
+        for basis in self.bases:
+            is_random[basis.columns] = True
+        return is_random
+
+    @property
+    def stacks_means(self) -> bool:
+        """Whether the replicates are in one column, whose design has the means of them all."""
+        return self.separate and self.linking is not None
 
     @property
     def true_points(self) -> Array:
@@ -212,6 +263,18 @@ class Data:
         owned = self.owner == np.arange(self.size)[:, None]
         return design[:, None, :] * owned
 
+    def design_columns(
+        self, design: Array, replicates: Array | int, variables: slice = slice(None)
+    ) -> Array:
+        """The design (m, k) of rows in some replicates as a group has it: (m, variables, ·)."""
+        columns = design[:, None, :] * (self.owner == np.arange(self.size)[variables, None])
+        if not self.stacks_means:
+            return columns
+        rows, size, count = columns.shape
+        stacked = np.zeros((rows, size, self.replicate_count, count))
+        stacked[np.arange(rows), :, replicates] = columns
+        return stacked.reshape(rows, size, self.replicate_count * count)
+
     @cached_property
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
@@ -231,7 +294,7 @@ class Data:
         columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
         columns = np.where(observed[..., None], columns, 0)
         error = np.where(observed, _of_replicate(self.error, first)[rows], 0)
-        return ReplicateGroup(replicates, rows, observed, columns, error)
+        return ReplicateGroup(replicates[None], rows, observed, columns, error)
 
     @cached_property
     def blind_spots(self) -> list[BlindSpot]:
@@ -242,7 +305,7 @@ class Data:
         grams = []
         for group in self.groups:
             design = group.design[group.observed]
-            grams.append(design.T @ design)
+            grams.append(design.T @ design + np.diag(self.is_random))  # a prior determines those
         if self.separate:
             replicate_sets = [group.replicates for group in self.groups]
         else:
@@ -361,7 +424,7 @@ class Data:
         residuals = self.plain_values.copy()
         for j in range(self.size):
             rows, replicates = np.nonzero(self.observed[:, j])
-            design = self.design[rows, :, replicates % self.design.shape[2]][:, self.owner == j]
+            design = in_slots(self.design, rows, replicates)[:, (self.owner == j) & ~self.is_random]
             if design.size == 0:
                 continue
             if self.separate:
@@ -417,37 +480,3 @@ def sampled_spacing(
 def _of_replicate(array: Array, number: int) -> Array:
     """One replicate's slice of an array whose last axis has length 1 or R."""
     return array[..., number % array.shape[-1]]
-
-
-def sample(count: int, most: int) -> Array:
-    """At most `most` of `count` indices, in order, and the same on every call."""
-    if count <= most:
-        return np.arange(count)
-    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
-
-
-def sample_each(masks: Iterable[Array], most: int) -> Array:
-    """The rows in a sample of each mask's, so that a variable with few sites keeps them all."""
-    samples = []
-    for mask in masks:
-        rows = np.flatnonzero(mask)
-        samples.append(rows[sample(len(rows), most)])
-    return np.unique(np.concatenate(samples))
-
-
-def distinct(points: Array) -> tuple[Array, Array]:
-    """The distinct points, and which of them each point is."""
-    order = np.lexsort(points.T)
-    new = np.ones(len(points), bool)
-    new[1:] = np.diff(points[order], axis=0).any(axis=1)
-    inverse = np.empty(len(points), np.intp)
-    inverse[order] = np.cumsum(new) - 1
-    return points[order[new]], inverse
-
-
-def indices_by_label(labels: Array) -> list[Array]:
-    """For each distinct label in rising order, the indices that have it."""
-    if len(labels) == 0:
-        return []
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -13,8 +13,9 @@ from xspde.common import Array, memory
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import CONSTANTS, POWER, LikelihoodSolver, Solution
+from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Solution, Solver
 from xspde.engines.local.derivatives import ScalingDerivatives
+from xspde.engines.mean import MeanEstimate, RandomPart
 
 OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
 
@@ -22,17 +23,11 @@ _INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information 
 _SOLVED_NUMBERS = 5_000_000  # of which a solve makes several copies
 
 
-class MeanEstimate(NamedTuple):
-    """The mean's coefficients for the replicates of one group."""
-
-    replicates: Array
-    coefficients: Array  # (k, replicates)
-    covariance: Array  # (k, k)
-
-    @property
-    def to_residuals(self) -> Array:
-        """(replicates + k, replicates): combines the group's columns into y − Xβ."""
-        return np.vstack([np.eye(len(self.replicates)), -self.coefficients])
+def shifts_of(data: Data, group: ReplicateGroup) -> Array:
+    """(m, p, c): the shifts of Laplace's method in a group's values."""
+    if data.responses is None:
+        return np.zeros((*group.observed.shape, 1))
+    return group.part_of(data.responses.shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +35,23 @@ class ConditionedGroup:
     """One group, with V factored and its mean estimated."""
 
     group: ReplicateGroup
-    solver: LikelihoodSolver
+    solver: Solver
     solution: Solution  # for the group's columns
     mean: MeanEstimate
+    random: RandomPart
 
     @property
     def residual(self) -> Solution:
         return self.solution.combine(self.mean.to_residuals)
+
+    @property
+    def to_random(self) -> Array:
+        """(c + k, r): combines the group's columns into Z Σ^½, as `mean.py` writes it."""
+        return np.pad(self.random.root, ((self.group.count, 0), (0, 0)))
+
+    def unexplained(self, shift: Array) -> Array:
+        """The shifts (m, p, c), less what the basis effects take up of them."""
+        return shift - self.group.design @ self.random.of_shift[:, None]
 
 
 class StandInTerms(NamedTuple):
@@ -88,7 +93,7 @@ class GroupDerivatives:
     ) -> GroupTerms:
         """`separate` says that the group's replicates have means of their own."""
         gradient = self._gradient()
-        count, q = len(self._group.replicates), self._chain.count
+        count, q = self._group.count, self._chain.count
         used = self._informing(most_bytes)
         u = self._covariance_derivatives(used, of_stand_ins)
         shares, moments = None, np.zeros((3, self._data.size))
@@ -104,8 +109,8 @@ class GroupDerivatives:
             twice_information -= np.einsum(
                 "kca,kl,lcb->ab", overlap, self._part.mean.covariance, overlap, optimize=True
             )
-        elif used == count:  # among very many replicates, a shared mean takes next to nothing
-            mean_overlap = overlap.sum(axis=1)
+        else:
+            mean_overlap = overlap.sum(axis=1) * count / used
         return GroupTerms(gradient, twice_information * count / used, mean_overlap, shares, moments)
 
     def _products(self, u: Array) -> tuple[Array, Array]:
@@ -123,29 +128,32 @@ class GroupDerivatives:
         return np.hstack(squares), np.concatenate(overlaps, axis=2)
 
     def _gradient(self) -> Array:
-        """Laplace's is the Gaussian one at the residuals r less the shifts s, plus a term.
+        """The Gaussian gradient is a constant for each replicate, plus a square of its residuals.
 
-        That term, through the mode, is the derivative of the Gaussian gradient G along s. G is a
-        parabola in r, so the sum is (4 G(r − s / 2) − G(r − 2 s)) / 3.
+        Basis effects add the squares of Z Σ^½. Laplace's method takes off those of its shifts,
+        which is how the determinant moves with the mode.
         """
-        responses = self._data.responses
-        if responses is None or not responses.shift.any():
-            return self._gaussian_gradient(self._residuals, self._residual)
-        shift = self._group.part_of(responses.shift)
-        pull = self._solver.solve(shift)
-        near, far = (
-            self._gaussian_gradient(self._residuals - by * shift, self._residual.less(pull, by))
-            for by in (0.5, 2.0)
-        )
-        return (4 * near - far) / 3
+        part, count = self._part, self._group.count
+        to_random = np.sqrt(count) * part.to_random
+        columns = np.concatenate([self._residuals, self._group.columns @ to_random], axis=2)
+        solution = self._residual.beside(part.solution.combine(to_random))
+        gradient = self._gaussian_gradient(columns, solution, count)
+        if POWER in self._chain.tangents:
+            moved = self._residual.weights * self._moved_by_power()[0]
+            gradient -= self._chain.gradient({POWER: moved.sum(axis=(0, 2))})
+        shift = part.unexplained(shifts_of(self._data, self._group))
+        if shift.any():
+            gradient -= self._gaussian_gradient(shift, self._solver.solve(shift), 0)
+        return gradient
 
-    def _gaussian_gradient(self, residuals: Array, residual: Solution) -> Array:
+    def _gaussian_gradient(self, columns: Array, solution: Solution, count: int) -> Array:
+        """That of −½ (count · log|V| + Σ rᵀV⁻¹r) through V, over some columns r."""
         chain = self._chain
-        gradient = chain.gradient(self._solver.sensitivity(residual))
+        gradient = chain.gradient(self._solver.sensitivity(solution, count))
         if POWER in chain.tangents:
-            gradient += chain.gradient({POWER: self._in_power(residual.weights)})
+            gradient += chain.gradient({POWER: self._through_errors(solution.weights, count)})
         if self._group.sd is not None:
-            gradient += self._of_scaling(residuals, residual).gradient(chain)
+            gradient += self._of_scaling(columns, solution).gradient(chain, count)
         return gradient
 
     def _of_scaling(self, residuals: Array, residual: Solution) -> ScalingDerivatives:
@@ -160,12 +168,16 @@ class GroupDerivatives:
         at_sites = q * residual.weights[..., 0].size
         bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
         most = min(_INFORMATION_NUMBERS / numbers_each, most_bytes / bytes_each)
-        return int(np.clip(min(most, self._solver.most_informing), 1, len(self._group.replicates)))
+        return int(np.clip(min(most, self._solver.most_informing), 1, self._group.count))
 
     def _covariance_derivatives(self, used: int, of_stand_ins: StandInTerms | None) -> Array:
         """u as (m, p, used, q). Moving the values by ∂y is like a u of −2 ∂y."""
         tangents, residual = self._chain.tangents, self._residual.first(used)
         u = self._solver.covariance_derivatives(residual, tangents)
+        if self._data.bases:
+            u += (self._group.design @ (self._part.random.slopes @ tangents[VARIANCES].T))[
+                :, :, None
+            ]
         if POWER in tangents:
             of_values, of_error = (own[..., :used] for own in self._moved_by_power())
             like_u = of_error * residual.weights - 2 * of_values
@@ -185,11 +197,10 @@ class GroupDerivatives:
         known = group.pick(data.known_error)[..., None]
         return observed * powered.slope() / sd, 2 * observed * known * powered.log_slope / sd**2
 
-    def _in_power(self, w: Array) -> Array:
-        """(p,)."""
-        of_values, of_error = self._moved_by_power()
-        derivative = -w * of_values
-        if of_error.any():
-            inverse = self._solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
-            derivative += of_error * (w**2 - inverse[..., None]) / 2
-        return derivative.sum(axis=(0, 2))
+    def _through_errors(self, w: Array, count: int) -> Array:
+        """(p,): the derivative in the powers, as far as they move the known errors."""
+        of_error = self._moved_by_power()[1].mean(axis=2)
+        if not of_error.any():
+            return np.zeros(self._data.size)
+        inverse = self._solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
+        return np.sum(of_error * (np.sum(w**2, axis=2) - count * inverse), axis=0) / 2

@@ -5,18 +5,22 @@ sites. The work is done in three stages, each of which is reused by many of the 
 
     Engine (the sites)  →  State (at given parameters)  →  Solver (V factored for one group).
 
+From the solvers of all the groups, a state then makes the `SimpleKriging` of any `Functional`.
+
 Columns at the sites have the shape (m, p, c), and are 0 where a value is not observed.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.functional import Functional
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Probe, Scaling
@@ -38,8 +42,7 @@ NUGGET = Key("nugget")  # (p, p); every engine has it
 POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
 CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the stand-ins
 
-# An engine's form of t target points. Callers only pass it from a state to that state's solvers.
-Targets = TypeVar("Targets")
+VARIANCES = Key("variances")  # one for each basis effect, which acts through the design
 
 # Keeps R invertible where a site with no nugget sits on a node, relative to the field's variance.
 _LEAST_NOISE = 1e-10
@@ -56,16 +59,17 @@ class Solution:
         """The solution for the columns B · combination."""
         return Solution(self.weights @ combination, self.field @ combination)
 
-    def less(self, other: "Solution", factor: float) -> "Solution":
-        """The solution for B less so many times the other's columns."""
-        return Solution(self.weights - factor * other.weights, self.field - factor * other.field)
+    def beside(self, other: "Solution") -> "Solution":
+        """The solution for these columns, and then the other's."""
+        weights = np.concatenate([self.weights, other.weights], axis=-1)
+        return Solution(weights, np.concatenate([self.field, other.field], axis=-1))
 
     def first(self, count: int) -> "Solution":
         """The solution for the first few columns."""
         return Solution(self.weights[..., :count], self.field[..., :count])
 
 
-class LikelihoodSolver(ABC):
+class Solver(ABC):
     """V factored for one group. A `residual` is the solution for the values less their mean."""
 
     log_determinant: float
@@ -85,8 +89,11 @@ class LikelihoodSolver(ABC):
         """V columns, without the nugget and the known errors."""
 
     @abstractmethod
-    def sensitivity(self, residual: Solution) -> Coefficients:
-        """The derivative of the group's log-likelihood in the engine's coefficients."""
+    def sensitivity(self, residual: Solution, count: int) -> Coefficients:
+        """The derivative of −½ (count · log|V| + Σ rᵀV⁻¹r) in the engine's coefficients.
+
+        The sum is over the columns r. `State.sensitivity` may hold a part of the first term.
+        """
 
     @abstractmethod
     def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
@@ -97,66 +104,91 @@ class LikelihoodSolver(ABC):
         self.inverse_blocks(cross=False)
 
 
-class Solver(LikelihoodSolver, Generic[Targets]):
-    """That of independent replicates, whose targets need no time."""
+SolverT = TypeVar("SolverT", bound=Solver, covariant=True)
 
-    noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed
+
+class Factored(Protocol[SolverT]):
+    """Data with V factored for each of their groups."""
+
+    data: Data
+    groups: list[ReplicateGroup]
+    scaling: Scaling | None
+
+    def solved(self, index: int) -> tuple[SolverT, Solution]:
+        """One group's solver, and its solution for the group's columns."""
+
+
+class Query(NamedTuple):
+    """What is to be kriged."""
+
+    functional: Functional
+    nugget_factor: Array  # (rows, p, 1 or m): on the nugget's sds, and zero for the field itself
+    scale: int | None = None  # if that scale alone is wanted
+
+    def of_rows(self, rows: Array) -> "Query":
+        """For distinct `rows` in rising order."""
+        if len(rows) == len(self.functional):
+            return self
+        return Query(self.functional[rows], self.nugget_factor[rows], self.scale)
+
+
+class Kriged(NamedTuple):
+    """The simple kriging K of one replicate, for v variables in some rows of a functional."""
+
+    replicate: int
+    rows: Array
+    slots: Array  # one for all the rows, or one for each
+    values: Array  # (rows, v): K y
+    design: Array  # (rows, v, k): K X
+    variables: slice = slice(None)
+
+
+# They take each `Kriged` with the variance (rows, v) of its error, or with what draws that error as
+# (rows, v, draws). Several threads may call them at once.
+ReceiveMoments: TypeAlias = Callable[[Kriged, Array], None]
+ReceiveDraws: TypeAlias = Callable[[Kriged, Callable[[], Array]], None]
+
+
+class SimpleKriging(ABC):
+    """The kriging of one `Query` with a known mean. It hands its results over part by part."""
 
     @abstractmethod
-    def moments(self, solution: Solution, targets: Targets) -> tuple[Array, Array]:
-        """The kriged columns (t, p, c), and the covariance (t, p, p) of their error."""
-
-    def evening(self, targets: Targets, variance: Array, to_site: Array) -> Array:
-        """What takes any pattern of the engine's own out of the field's `variance` (t, p).
-
-        `to_site` (t,) is each target's distance from the nearest site.
-        """
-        return np.zeros_like(variance)
+    def moments(self, receive: ReceiveMoments) -> None:
+        """Hand over each row and slot once, with its variance."""
 
     @abstractmethod
-    def errors(self, targets: Targets, generators: Streams) -> Array:
-        """Joint draws (t, p, draws) of that error."""
-
-    @abstractmethod
-    def sum_variances(self, targets: Targets, columns: Array) -> Array:
-        """(c,): the variance of that error times each column (t, p, c), less the state's term."""
+    def draws(self, generators: Streams, receive: ReceiveDraws) -> None:
+        """Hand over each row and slot once, with errors that are drawn jointly."""
 
 
-class LikelihoodState(ABC):
+class State(ABC, Generic[SolverT]):
     """An engine at given parameters."""
 
-    nugget: Array  # (p, p): the typical one
+    parameters: Parameters
+
+    @property
+    def nugget(self) -> Array:
+        """(p, p): the typical one."""
+        return self.parameters.nugget
 
     def groups(self, data: Data) -> list[ReplicateGroup]:
-        """Those whose densities make up the likelihood."""
+        """The groups whose densities make up the likelihood."""
         return data.groups
 
     def groups_at_once(self, count: int) -> int:
         return footprint.groups_at_once(count)
 
     @abstractmethod
-    def solver(self, group: ReplicateGroup) -> LikelihoodSolver:
+    def solver(self, group: ReplicateGroup) -> SolverT:
         """Factor V for one group."""
 
     def sensitivity(self) -> Coefficients:
         """The term of one replicate's derivative that is the same in all the groups."""
         return {}
 
-
-class State(LikelihoodState, Generic[Targets]):
-    """That of independent replicates."""
-
     @abstractmethod
-    def solver(self, group: ReplicateGroup) -> Solver[Targets]:
-        """Factor V for one group."""
-
-    @abstractmethod
-    def targets(self, points: Array, scale: int | None = None) -> tuple[Targets, Array]:
-        """What solvers need to know of some points, and the sub-mesh covariance (t, p, p)."""
-
-    def sum_variances(self, targets: Targets, columns: Array) -> Array:
-        """The term of `Solver.sum_variances` that is the same in all the groups."""
-        return np.zeros(columns.shape[2])
+    def kriging(self, factored: Factored[SolverT], query: Query) -> SimpleKriging:
+        """Prepare to krige from data that this state has factored."""
 
 
 class Engine(ABC):
@@ -181,7 +213,7 @@ class Engine(ABC):
         """Small arrays through which the parameters enter the likelihood."""
 
     @abstractmethod
-    def at(self, parameters: Parameters) -> LikelihoodState:
+    def at(self, parameters: Parameters) -> State[Solver]:
         """Do the work that all the groups share at these parameters."""
 
 

@@ -4,14 +4,13 @@ Each replicate's N values y, with the design X and the covariance V, add
 
     −½ (N log 2π + log|V| + (y − Xβ)ᵀ V⁻¹ (y − Xβ)),
 
-where the k coefficients β are estimated by generalised least squares. Derivatives are taken in q
-parameters.
+where the k coefficients β are estimated in `mean.py`. Derivatives are taken in q parameters.
 """
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,27 +18,26 @@ from xspde.common import Array
 from xspde.common.threads import Runner, parallel_map, serial_blas
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
-from xspde.engines.data import NULL_EIGENVALUE, Data, ReplicateGroup
+from xspde.engines.data import Data
 from xspde.engines.derivatives import (
     OVER_VALUES,
     ConditionedGroup,
     GroupDerivatives,
     GroupTerms,
-    MeanEstimate,
     StandInTerms,
+    shifts_of,
 )
 from xspde.engines.engine import (
     CONSTANTS,
     POWER,
-    LikelihoodSolver,
-    LikelihoodState,
+    VARIANCES,
     Solution,
+    Solver,
+    State,
 )
+from xspde.engines.mean import MeanEstimate, MeanPrior, RandomPart, pseudo_inverse, shared_mean
 from xspde.model.variation import Scaling
 
-# From the generalised least-squares coefficients and their precision, to the posterior mode, its
-# precision and the log prior density there.
-MeanPrior: TypeAlias = Callable[[Array, Array], tuple[Array, Array, float]]
 _Result = TypeVar("_Result")
 
 _CLUSTER_TASKS = 32
@@ -52,6 +50,7 @@ class _Statistics:
     deviance: float  # −2 × the log-likelihood at a mean of zero
     gram: Array  # (k, k): XᵀV⁻¹X
     projections: Array  # (k, replicates): XᵀV⁻¹y
+    of_shift: Array  # (k,): XᵀV⁻¹ times the shifts of Laplace's method
 
 
 class Derivatives(NamedTuple):
@@ -67,7 +66,7 @@ class Conditioned:
     def __init__(
         self,
         data: Data,
-        state: LikelihoodState,
+        state: State[Any],
         mean_prior: MeanPrior | None = None,
         run: Runner | None = None,
         scaling: Scaling | None = None,
@@ -76,21 +75,20 @@ class Conditioned:
         self.state = state
         self.scaling = scaling
         self.groups = [group.scaled(scaling) for group in state.groups(data)]
-        # Linked replicates are one column, whose design has the coefficients of them all.
-        self._separate = data.separate and data.linking is None
+        self.separate = data.separate and not data.stacks_means  # a mean for each column
         self._run = run
-        self._kept: dict[int, tuple[LikelihoodSolver, Solution]] = {}
+        self._kept: dict[int, tuple[Solver, Solution]] = {}
         self._at_once = state.groups_at_once(len(self.groups))
         self._kept_bytes = footprint.kept_bytes()
         self._information_bytes = footprint.information_bytes() / self._at_once
         statistics = self.over_groups(Conditioned._statistics)
-        if self._separate:
-            self._means = _separate_means(self.groups, statistics)
-            self.log_prior = 0.0
+        self.log_prior, self.random = 0.0, RandomPart.none(self.groups[0].design.shape[2])
+        if self.separate:
+            self._means = [_separate_means(terms) for terms in statistics]
         else:
-            self._means, self.log_prior = _shared_mean(self.groups, statistics, mean_prior)
+            self._means = self._shared_means(statistics, mean_prior)
 
-        deviance = sum(terms.deviance for terms in statistics)
+        deviance = self.random.deviance + sum(terms.deviance for terms in statistics)
         for terms, mean in zip(statistics, self._means, strict=True):
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
@@ -106,30 +104,41 @@ class Conditioned:
         # A cluster's client cannot be sent to its workers.
         return vars(self) | {"_run": None}
 
-    def means(self) -> list[MeanEstimate]:
-        """The estimate of the mean, for replicates that together are all of them."""
-        data = self.data
-        if data.linking is None:
-            return self._means
-        _, coefficients, covariance = self.shared_mean
-        count = data.replicate_count
-        if not data.separate:
-            return [MeanEstimate(np.arange(count), np.tile(coefficients, count), covariance)]
-        return [
-            MeanEstimate(np.array([r]), coefficients[own], covariance[np.ix_(own, own)])
-            for r, own in enumerate(np.arange(len(covariance)).reshape(count, -1))
-        ]
+    def mean_for(self, replicate: int) -> tuple[Array, MeanEstimate]:
+        """The coefficients of a replicate's `Data.design_columns`, and the estimate with them."""
+        group, column = self._column_of.get(replicate, (0, 0))  # stacked ones have one column
+        return self._means[group].coefficients[:, column], self._means[group]
 
-    @property
-    def shared_mean(self) -> MeanEstimate:
-        """That of linked replicates."""
-        return self._means[0]
+    def mean_of(self, replicate: int) -> tuple[Array, Array]:
+        """The k coefficients of `Data.design` in one replicate, and their covariance."""
+        coefficients, estimate = self.mean_for(replicate)
+        count = len(self.data.owner)
+        first = replicate * count if self.data.stacks_means else 0
+        span = slice(first, first + count)
+        return coefficients[span], estimate.covariance[span, span]
 
-    def parts(self, replicates: Container[int] | None = None) -> Iterator[ConditionedGroup]:
-        """All the groups, or those that hold some of the `replicates`."""
-        for index, group in enumerate(self.groups):
-            if replicates is None or any(r in replicates for r in group.replicates.tolist()):
-                yield self.part(index)
+    @cached_property
+    def _column_of(self) -> dict[int, tuple[int, int]]:
+        return {
+            replicate: (index, column)
+            for index, group in enumerate(self.groups)
+            if len(group.slots) == 1
+            for column, replicate in enumerate(group.replicates.tolist())
+        }
+
+    def _shared_means(
+        self, statistics: list[_Statistics], mean_prior: MeanPrior | None
+    ) -> list[MeanEstimate]:
+        counts = [group.count for group in self.groups]
+        coefficients, covariance, self.log_prior, self.random = shared_mean(
+            self.data,
+            self.state.parameters,
+            gram=np.tensordot(counts, [terms.gram for terms in statistics], 1),
+            projection=np.hstack([terms.projections for terms in statistics]).sum(axis=1),
+            of_shift=np.sum([terms.of_shift for terms in statistics], axis=0),
+            mean_prior=mean_prior,
+        )
+        return [MeanEstimate(np.tile(coefficients[:, None], c), covariance) for c in counts]
 
     def residuals(self) -> Array:
         """The scaled plain values less their mean: (n, p, R), and 0 where there is none."""
@@ -157,6 +166,8 @@ class Conditioned:
         gradient = gradient + self.data.replicate_count * shared_gradient
         if POWER in chain.tangents:
             gradient += chain.gradient({POWER: self.data.log_jacobian_slope})
+        if self.data.bases:
+            gradient += chain.gradient({VARIANCES: self.random.gradient})
 
         twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
         overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)
@@ -184,7 +195,7 @@ class Conditioned:
             results.extend(batch_results)
         return results
 
-    def _solve(self, index: int) -> tuple[LikelihoodSolver, Solution]:
+    def solved(self, index: int) -> tuple[Any, Solution]:
         """Factor a group's V and solve for its columns. The result is kept while there is room."""
         if index in self._kept:
             return self._kept[index]
@@ -196,26 +207,30 @@ class Conditioned:
         return solver, solution
 
     def part(self, index: int) -> ConditionedGroup:
-        solver, solution = self._solve(index)
-        return ConditionedGroup(self.groups[index], solver, solution, self._means[index])
+        solver, solution = self.solved(index)
+        return ConditionedGroup(
+            self.groups[index], solver, solution, self._means[index], self.random
+        )
 
     def _statistics(self, index: int) -> _Statistics:
         group = self.groups[index]
-        solver, solution = self._solve(index)
-        count = len(group.replicates)
+        solver, solution = self.solved(index)
+        count = group.count
         deviance = count * (solver.log_determinant + group.observed.sum() * np.log(2 * np.pi))
         if group.sd is not None:
             deviance += 2 * count * np.log(group.sd).sum()
         with serial_blas():  # once woken, its threads would spin beside ours for 0.1 s
             deviance += np.vdot(group.values, solution.weights[..., :count])
             products = group.sign * np.tensordot(group.design, solution.weights, OVER_VALUES)
+            shift = shifts_of(self.data, group).sum(axis=2)
+            of_shift = group.sign * np.tensordot(shift, solution.weights[..., count:], 2)
         return _Statistics(
-            group.sign * deviance, gram=products[:, count:], projections=products[:, :count]
+            group.sign * deviance, products[:, count:], products[:, :count], of_shift
         )
 
     def _derivatives(self, index: int, chain: Chain) -> GroupTerms:
         of_group = GroupDerivatives(self.data, self.part(index), self.state.nugget, chain)
-        return of_group.terms(self._information_bytes, self.of_stand_ins, separate=self._separate)
+        return of_group.terms(self._information_bytes, self.of_stand_ins, separate=self.separate)
 
 
 def _run_batch(
@@ -224,41 +239,7 @@ def _run_batch(
     return [method(conditioned, index) for index in indices.tolist()]
 
 
-def _separate_means(
-    groups: list[ReplicateGroup], statistics: list[_Statistics]
-) -> list[MeanEstimate]:
-    """β = (XᵀV⁻¹X)⁻¹ XᵀV⁻¹y for each replicate."""
-    means = []
-    for group, terms in zip(groups, statistics, strict=True):
-        covariance = pseudo_inverse(terms.gram)
-        means.append(MeanEstimate(group.replicates, covariance @ terms.projections, covariance))
-    return means
-
-
-def _shared_mean(
-    groups: list[ReplicateGroup], statistics: list[_Statistics], mean_prior: MeanPrior | None
-) -> tuple[list[MeanEstimate], float]:
-    """One β for all the replicates, and the log of its prior density."""
-    counts = [len(group.replicates) for group in groups]
-    precision = np.tensordot(counts, [terms.gram for terms in statistics], 1)
-    projection = np.hstack([terms.projections for terms in statistics]).sum(axis=1)
-    beta = pseudo_inverse(precision) @ projection
-    log_prior = 0.0
-    if mean_prior is not None:
-        beta, precision, log_prior = mean_prior(beta, precision)
-    covariance = pseudo_inverse(precision)
-    means = [
-        MeanEstimate(group.replicates, np.tile(beta[:, None], len(group.replicates)), covariance)
-        for group in groups
-    ]
-    return means, log_prior
-
-
-def pseudo_inverse(matrix: Array) -> Array:
-    """The inverse of a positive semi-definite matrix, whatever the units of its rows."""
-    if matrix.size == 0:
-        return matrix
-    roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    units = np.outer(roots, roots)
-    unit_free = (matrix + matrix.T) / (2 * units)
-    return np.linalg.pinv(unit_free, NULL_EIGENVALUE, hermitian=True) / units
+def _separate_means(statistics: _Statistics) -> MeanEstimate:
+    """β = (XᵀV⁻¹X)⁻¹ XᵀV⁻¹y for each of a group's replicates."""
+    covariance = pseudo_inverse(statistics.gram)
+    return MeanEstimate(covariance @ statistics.projections, covariance)

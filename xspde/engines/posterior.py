@@ -11,16 +11,15 @@ from xspde.engines.approximation.iteration import condition
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
-from xspde.engines.likelihood import Conditioned, MeanPrior
+from xspde.engines.likelihood import Conditioned
 from xspde.engines.linked.engine import LinkedEngine
-from xspde.engines.linked.predictor import LinkedPredictor
 from xspde.engines.local.engine import ScaledEngine
 from xspde.engines.local.scaler import Scaler, needs_scaling
+from xspde.engines.mean import MeanPrior
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
 from xspde.engines.tempering import Tempering, trend
-from xspde.engines.timeline import Timeline
 from xspde.gmrf.projector import max_displacement
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
@@ -113,7 +112,7 @@ class Posterior:
     @property
     def site_trend(self) -> Array:
         """(n, p, R): the estimated mean of each value."""
-        return trend(self.conditioned, self.data.design, np.arange(self.data.replicate_count)[None])
+        return trend(self.conditioned, self.data.functional)
 
     def tempered(self, mean: Array, variance: Array, *, noise: bool = True) -> tuple[Array, Array]:
         """The Gaussians (n, p, R) of held-out values, corrected as a predictor's would be."""
@@ -170,27 +169,13 @@ class Posterior:
         route = _choose_routes(self.data, self.parameters, self.meshing, points, joint=False)
         return route == Route.ON_LAND
 
-    def predictor(
-        self,
-        points: Array,
-        *,
-        joint: bool = False,
-        moments: Timeline | None = None,
-        of_sites: bool = False,
-    ) -> Predictor:
+    def predictor(self, points: Array, *, joint: bool = False, of_sites: bool = False) -> Predictor:
         """Prepare for these points, on a wider mesh where the posterior's does not serve them.
 
-        For `joint` draws they all need one mesh. For linked data the slots number the `moments`,
-        which by default are the data's own. Points `of_sites` were fitted, and so are not on land.
+        For `joint` draws they all need one mesh, as they always do for linked data. Points
+        `of_sites` were fitted, and so are not on land.
         """
-        linking = self.data.linking
-        if linking is None:
-            return self._predictor(points, joint, of_sites)
-        plain = self._predictor(points, joint=True, of_sites=of_sites)
-        moments = linking.timeline if moments is None else moments
-        return LinkedPredictor(self, plain.conditioned, plain.route, plain.wider, moments, points)
-
-    def _predictor(self, points: Array, joint: bool, of_sites: bool) -> Predictor:
+        joint = joint or self.data.linking is not None
         if self.meshing is None or len(points) == 0:
             route = np.full(len(points), Route.FITTED_MESH, np.int8)
             return Predictor(self, [self.conditioned], route, None)

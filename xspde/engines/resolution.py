@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xspde.common import EARTH_RADIUS, Array, memory
+from xspde.common.indexing import sample
 from xspde.engines import footprint
 from xspde.engines.budget import Budget, default_nodes, node_budget, within_memory
-from xspde.engines.data import Data, sample, sampled_spacing
+from xspde.engines.data import Data, sampled_spacing
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.projector import read_positions
 from xspde.gmrf.shore import Shore

@@ -24,12 +24,11 @@ from xspde.engines.engine import (
     Engine,
     Key,
     Solution,
-    Solver,
-    State,
     invert_blocks,
     nugget_derivatives,
     site_noise,
 )
+from xspde.engines.independent import IndependentSolver, IndependentState
 from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws
 from xspde.gmrf.filter import Filter, filtered
@@ -144,7 +143,7 @@ def _pair_factors(logs: Array) -> Array:
     return np.exp(logs[:, :, None] + logs[:, None, :])
 
 
-class SparseState(State[Projector]):
+class SparseState(IndependentState[Projector]):
     """The projector to all the sites, and each scale's Q and sub-mesh table."""
 
     def __init__(
@@ -160,9 +159,8 @@ class SparseState(State[Projector]):
         self.evens = engine.evens
         self.projector = projector
         self.pattern = pattern
-        self._parameters = parameters
+        self.parameters = parameters
         self.process = parameters.spde
-        self.nugget = parameters.nugget
         self.priors = priors
         self.filter = None
         if self.latent.is_filtered:
@@ -189,7 +187,7 @@ class SparseState(State[Projector]):
         covariance = projector.submesh_covariance(self.submesh_tables)
         if self.log_submesh is not None:
             probe = Probe(points, self.latent.block)
-            covariance *= _pair_factors(_log_submesh(probe, self._parameters))
+            covariance *= _pair_factors(_log_submesh(probe, self.parameters))
         return projector, covariance
 
     def even_variance(self, inverse: Array) -> EvenVariance:
@@ -197,7 +195,7 @@ class SparseState(State[Projector]):
         mesh, factors = tessellation_of(self.latent.meshes[0]), np.ones((1, 1))
         if self.log_submesh is not None:
             probe = Probe(mesh.nodes, self.latent.block)
-            factors = np.exp(2 * _log_submesh(probe, self._parameters))
+            factors = np.exp(2 * _log_submesh(probe, self.parameters))
         submesh = self.latent.submeshes[0].cell_means(self.submesh_tables[0])
         return EvenVariance(mesh, partial(self.pattern.sandwich, inverse), submesh, factors)
 
@@ -211,7 +209,7 @@ class _ShiftDerivative(NamedTuple):
     slopes: Array  # (m, corners)
 
 
-class SparseSolver(Solver[Projector]):
+class SparseSolver(IndependentSolver[Projector]):
     """The Cholesky factor of Q_c."""
 
     def __init__(self, state: SparseState, group: ReplicateGroup) -> None:
@@ -281,30 +279,33 @@ class SparseSolver(Solver[Projector]):
             blocks[rows] = solution.weights.reshape(unit_columns.shape)[rows, :, batch]
         return blocks
 
-    def sensitivity(self, residual: Solution) -> Coefficients:
+    def sensitivity(self, residual: Solution, count: int) -> Coefficients:
         state, projector = self._state, self._projector
-        weights, count = residual.weights, residual.weights.shape[2]
+        weights = residual.weights
         # The derivative in R is ½ Σ (w wᵀ − V⁻¹), over the replicates' w = V⁻¹ r.
         in_noise = (weights @ weights.mT - count * self.inverse_blocks(cross=False)) / 2
         sensitivity = {NUGGET: self._group.nugget_blocks(in_noise).sum(axis=0)}
         in_submesh = in_noise * self._submesh_factors
-        for scale, in_filter in enumerate(self._filter_sensitivity(residual)):
+        for scale, in_filter in enumerate(self._filter_sensitivity(residual, count)):
             # The state adds the derivative of ½ log|Q|.
             inverse = state.pattern.of_scale(self._inverse.latent, scale)
             mean = residual.field[state.latent.slices[scale]]
-            sensitivity |= _keyed(state.priors[scale].sensitivity(inverse, mean, in_filter), scale)
+            of_prior = state.priors[scale].sensitivity(inverse, count, mean, in_filter)
+            sensitivity |= _keyed(of_prior, scale)
 
             levels = len(state.submesh_tables[scale])
             in_table = projector.submesh_weights[scale].sum_by_level(in_submesh, levels)
             sensitivity[Key("submesh", scale)] = in_table * projector.colocated
         if state.process.shift is not None:
-            sensitivity[_SHIFT] = self._shift_sensitivity(residual, state.process.shift.shape)
+            sensitivity[_SHIFT] = self._shift_sensitivity(
+                residual, count, state.process.shift.shape
+            )
         if state.log_submesh is not None:
             sensitivity[_LOG_SUBMESH] = np.zeros_like(state.log_submesh)
             sensitivity[_LOG_SUBMESH][self._group.rows] = 2 * np.sum(in_noise * self._submesh(), 2)
         return sensitivity
 
-    def _filter_sensitivity(self, residual: Solution) -> list[Array] | list[None]:
+    def _filter_sensitivity(self, residual: Solution, count: int) -> list[Array] | list[None]:
         """Σ (wᵀ A ∂N μ − tr(Aᵀ R⁻¹ A ∂N Q_c⁻¹ Nᵀ)) over the replicates, in each scale's N."""
         state, passage = self._state, self._state.pattern.passage
         if passage is None:
@@ -314,7 +315,7 @@ class SparseSolver(Solver[Projector]):
         of_data = state.pattern.data_precision(self._projector, self.noise_precision)
         traces = passage.trace_slopes(of_data, self._inverse.half)
         starts = state.latent.stencil.indptr[state.latent.offsets[1:-1]]
-        return np.split(quadratic - residual.weights.shape[2] * traces, starts)
+        return np.split(quadratic - count * traces, starts)
 
     def _shift_derivatives(self) -> Iterator[_ShiftDerivative]:
         for variable, interpolation in enumerate(self._projector.interpolations):
@@ -322,9 +323,8 @@ class SparseSolver(Solver[Projector]):
                 for axis, slopes in enumerate(interpolation.slopes):
                     yield _ShiftDerivative(variable, axis, interpolation, slopes)
 
-    def _shift_sensitivity(self, residual: Solution, shape: tuple[int, ...]) -> Array:
+    def _shift_sensitivity(self, residual: Solution, count: int, shape: tuple[int, ...]) -> Array:
         """Σ (wᵀ ∂A μ − tr(R⁻¹ ∂A Q_c⁻¹ Aᵀ)) over the replicates: (p, d)."""
-        count = residual.weights.shape[2]
         sensitivity = np.zeros(shape)
         at_nodes = filtered(self._state.filter, residual.field)
         for j, axis, interpolation, slopes in self._shift_derivatives():
@@ -407,7 +407,7 @@ class SparseSolver(Solver[Projector]):
         covariance = self._state.pattern.covariance(self._inverse.field, targets)
         return self._read(targets, solution.field), covariance
 
-    def evening(self, targets: Projector, variance: Array, to_site: Array) -> Array:
+    def ripple_correction(self, targets: Projector, variance: Array, to_site: Array) -> Array:
         if not self._state.evens:
             return np.zeros_like(variance)
         if self._even_variance is None:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
+from xspde.engines.functional import Functional
 from xspde.engines.likelihood import Conditioned
 
 
@@ -53,12 +54,11 @@ def shrinkage(above: Array, variance: Array, strength: Array | float) -> Array:
     return np.maximum(above, 0) * strength * variance / (1 + strength * variance)
 
 
-def trend(conditioned: Conditioned, design: Array, replicates: Array) -> Array:
-    """(t, p, m): the estimated mean, for a design (t, k, 1 or m) and `replicates` (1 or t, m)."""
+def trend(conditioned: Conditioned, functional: Functional) -> Array:
+    """(rows, p, m): the estimated mean, without the field."""
     data = conditioned.data
-    coefficients = np.zeros((data.replicate_count, len(data.owner)))
-    for estimate in conditioned.means():
-        coefficients[estimate.replicates] = estimate.coefficients.T
+    coefficients = np.array([conditioned.mean_of(r)[0] for r in range(data.replicate_count)])
     # Times beyond the data's own have a shared mean, so any replicate's will do.
-    terms = design * coefficients[np.clip(replicates, 0, data.replicate_count - 1)].mT
+    replicates = np.clip(functional.replicates, 0, data.replicate_count - 1)
+    terms = functional.design * coefficients[replicates].mT
     return np.stack([terms[:, data.owner == j].sum(axis=1) for j in range(data.size)], axis=1)

@@ -82,6 +82,6 @@ class Linking:
     """How the R replicates of some data are tied together, and how that is computed."""
 
     timeline: Timeline
-    lasting: bool  # whether they share a persistent part
+    persistent: bool  # whether they share a persistent part
     # The likelihood is exact, or with `neighbours` a product over tiles of so many places.
     neighbours: int | None = None

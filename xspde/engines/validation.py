@@ -6,17 +6,20 @@ Means and variances are (n, p, R), like the values.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from xspde.common import Array
-from xspde.engines.data import Data, ReplicateGroup, distinct, indices_by_label, sample
-from xspde.engines.derivatives import ConditionedGroup, MeanEstimate
-from xspde.engines.engine import LikelihoodSolver, both_observed, invert_blocks
+from xspde.common.indexing import distinct, indices_by_label, sample
+from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.derivatives import ConditionedGroup
+from xspde.engines.engine import Solver, both_observed, invert_blocks
 from xspde.engines.likelihood import Conditioned
-from xspde.engines.linked.groups import LinkedGroup, Stacker
+from xspde.engines.linked.groups import Stacker
+from xspde.engines.mean import MeanEstimate
 from xspde.engines.posterior import Posterior
 
 _LEAST_PRECISION = 1e-8  # P_ii as a fraction of V⁻¹_ii; under it, P_ii is rounding error
@@ -33,7 +36,7 @@ class _Solved(NamedTuple):
     weights: Array
     inverse_blocks: Array
     mean: MeanEstimate
-    solver: LikelihoodSolver | None = None
+    solver: Solver | None = None
 
 
 def _solved(part: ConditionedGroup, cross: bool) -> _Solved:
@@ -51,14 +54,13 @@ def _joined(conditioned: Conditioned) -> _Solved:
     data = conditioned.data
     whole = Stacker(data).group(np.arange(len(data.places[0]))).scaled(conditioned.scaling)
     row_of = np.empty((len(data.points), data.replicate_count), int)
-    row_of[whole.rows, whole.row_replicates] = np.arange(len(whole.rows))
+    row_of[whole.rows, whole.slots[:, 0]] = np.arange(len(whole.rows))
     weights, blocks = np.zeros(whole.columns.shape), np.zeros((*whole.observed.shape, data.size))
     for group, terms in zip(conditioned.groups, conditioned.over_groups(_tile_terms), strict=True):
-        assert isinstance(group, LinkedGroup)
-        rows = row_of[group.rows, group.row_replicates]
+        rows = row_of[group.rows, group.slots[:, 0]]
         weights[rows] += group.sign * terms[0]
         blocks[rows] += group.sign * terms[1]
-    return _Solved(whole, weights, blocks, conditioned.shared_mean)
+    return _Solved(whole, weights, blocks, conditioned.mean_for(0)[1])
 
 
 def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]:
@@ -71,8 +73,9 @@ def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]
     mean, variance = np.full((2, *data.values.shape), np.nan)
     site = distinct(data.points)[1]
     if data.linking is None:
+        indices = range(len(posterior.conditioned.groups))
         parts: Iterable[_Solved] = (
-            _solved(part, by_site) for part in posterior.conditioned.parts()
+            _solved(posterior.conditioned.part(i), by_site) for i in indices
         )
     else:
         parts = [_joined(posterior.conditioned)]
@@ -93,7 +96,7 @@ def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]
 def _leave_rows_out(solved: _Solved, whole_rows: bool) -> tuple[Array, Array, Array]:
     """Which values (m, p) can be predicted, their errors (m, p, replicates), and the variances."""
     group, weights, inverse_blocks, mean, _ = solved
-    design_weights = weights[..., len(group.replicates) :]  # V⁻¹X
+    design_weights = weights[..., group.count :]  # V⁻¹X
     p_blocks = inverse_blocks - design_weights @ mean.covariance @ design_weights.mT
 
     # A value that alone decides a coefficient of the mean cannot be predicted without itself.
@@ -114,7 +117,7 @@ def _redo_repeated_sites(
 ) -> None:
     """Overwrite `error` and `variance` at the sites with several rows, which leave together."""
     assert solved.solver is not None
-    count = len(solved.group.replicates)
+    count = solved.group.count
     repeated = np.bincount(site)[site] > 1
     rows, variables = np.nonzero(usable & repeated[:, None])
     values_by_site = indices_by_label(site[rows])
@@ -164,8 +167,7 @@ def held_out(posterior: Posterior, data: Data, held: Array) -> tuple[Array, Arra
     replicates = np.flatnonzero(held.any(axis=(0, 1)))
     part = data.subset(rows).of_replicates(replicates)
     predictor = posterior.predictor(part.points, of_sites=True)
-    mean, variance = predictor.predict(
-        part.points, part.design, part.drivers, replicates[None], noise=True
-    )
+    targets = replace(part.functional, replicates=replicates[None], timeline=data.timeline)
+    mean, variance = predictor.predict(targets, noise=True)
     asked = held[rows][..., replicates]
     return mean[asked], (variance + part.known_error)[asked]

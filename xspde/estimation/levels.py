@@ -5,7 +5,8 @@ from scipy import special
 from scipy.spatial.distance import pdist
 
 from xspde.common import Array
-from xspde.engines.data import Data, sample
+from xspde.common.indexing import sample
+from xspde.engines.data import Data
 from xspde.model import matern
 from xspde.parameters.start import guess_from
 

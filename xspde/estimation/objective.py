@@ -16,8 +16,9 @@ from xspde.common.threads import Runner
 from xspde.engines.approximation import iteration
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data
-from xspde.engines.engine import CONSTANTS, POWER, Coefficients, Engine
-from xspde.engines.likelihood import Derivatives, MeanPrior
+from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Coefficients, Engine
+from xspde.engines.likelihood import Derivatives
+from xspde.engines.mean import MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
 from xspde.estimation.surfaces.information import surface_information
@@ -85,6 +86,7 @@ class Evaluation:
     def _coefficients(self, directions: Array) -> Coefficients:
         parameters = self._parameters(directions)
         coefficients = self._objective.engine.coefficients(parameters)
+        coefficients[VARIANCES] = np.array([effect.sd**2 for effect in parameters.basis_effects])
         if parameters.power is not None:
             coefficients[POWER] = np.nan_to_num(parameters.power)
         if parameters.families:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from xspde.common import Array
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
-from xspde.engines.likelihood import MeanPrior
+from xspde.engines.mean import MeanPrior
 from xspde.engines.resolution import Meshing
 from xspde.estimation.space import Space
 from xspde.model.families.base import Family

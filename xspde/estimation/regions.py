@@ -7,7 +7,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import distinct, indices_by_label, sample
+from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.uncertainty import Z95

@@ -9,10 +9,11 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.errors import PoorLaplaceError
+from xspde.common.indexing import sample, sample_each
 from xspde.common.threads import serial_blas
 from xspde.engines import choice, resolution
 from xspde.engines.budget import node_budget
-from xspde.engines.data import Data, sample, sample_each
+from xspde.engines.data import Data
 from xspde.engines.engine import Engine
 from xspde.engines.linked import cost
 from xspde.engines.posterior import Posterior, make_engine

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array, memory
-from xspde.engines.data import Data, sample, sample_each
+from xspde.common.indexing import sample, sample_each
+from xspde.engines.data import Data
 from xspde.engines.timeline import Timeline
 from xspde.mesh import sphere
 

@@ -170,7 +170,7 @@ def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
             "The model has a time scale. Name the data's times with time=, or condition on "
             "model.without_time()."
         )
-    if options.persistent and not temporal.lasts:
+    if options.persistent and not temporal.persistent:
         raise ValueError(
             "persistent=True needs a model with a persistent part. Give it one with "
             "model.with_time(persistent=..., site_sd=...)."

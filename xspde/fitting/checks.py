@@ -3,8 +3,8 @@
 import numpy as np
 
 from xspde.common import Array, memory, warn
+from xspde.common.indexing import distinct
 from xspde.engines import footprint
-from xspde.engines.data import distinct
 from xspde.inputs.inputs import Inputs
 
 _LEAST_VALUES = 3  # besides one for each coefficient of the mean

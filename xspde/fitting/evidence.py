@@ -8,7 +8,8 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, sample
+from xspde.common.indexing import distinct, sample
+from xspde.engines.data import Data
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
 from xspde.fitting.outliers import Outliers, find_outliers

@@ -26,18 +26,14 @@ def mean_prior(inputs: Inputs, options: FitOptions) -> CoefficientPriors | None:
 def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
     """A row for each coefficient, and for each replicate where they have their own."""
     data = inputs.data
-    by_replicate = {}
-    for replicates, coefficients, covariance in posterior.conditioned.means():
-        sds = np.sqrt(np.einsum("ak,kl,al->a", inputs.basis, covariance, inputs.basis))
-        for replicate, beta in zip(replicates.tolist(), coefficients.T, strict=True):
-            by_replicate[replicate] = inputs.origin + inputs.basis @ beta, sds
-
     table = {}
     numbers = inputs.replicates.numbers.ravel().tolist() if data.separate else [0]
     for position, replicate in enumerate(numbers):
-        if replicate not in by_replicate:
+        if not 0 <= replicate < data.replicate_count:
             continue
-        values, sds = by_replicate[replicate]
+        coefficients, covariance = posterior.conditioned.mean_of(replicate)
+        values = inputs.origin + inputs.basis @ coefficients
+        sds = np.sqrt(np.sum((inputs.basis @ covariance) * inputs.basis, axis=1))
         for k, label in enumerate(inputs.labels):
             value, sd = float(values[k]), float(sds[k])
             entry = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)

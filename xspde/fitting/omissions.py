@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.data import sample
+from xspde.common.indexing import sample
 from xspde.fitting.evidence import Evidence
 from xspde.inputs.distributions.links import Measurement, expected_value
 from xspde.inputs.distributions.rates import own_rate

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
-from xspde.engines.data import sample
+from xspde.common.indexing import sample
 from xspde.engines.posterior import Posterior
 from xspde.engines.tempering import Tempering, shrinkage
 from xspde.fitting.evidence import Evidence

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from xspde.common import Array
-from xspde.engines.data import indices_by_label, sample
+from xspde.common.indexing import indices_by_label, sample
 from xspde.inputs.inputs import Inputs
 from xspde.model.families.base import LinkFamily
 

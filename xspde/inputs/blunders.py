@@ -13,8 +13,8 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.indexing import indices_by_label
 from xspde.common.robust import gross, spread
-from xspde.engines.data import indices_by_label
 from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.inputs import Inputs
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
-from xspde.engines.data import distinct
+from xspde.common.indexing import distinct
 from xspde.inputs import ordering
 from xspde.inputs.distributions.transforms import Transform
 from xspde.inputs.replicates import Replicates

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import distinct, indices_by_label, sample
+from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.decoding.times import label_index

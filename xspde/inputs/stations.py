@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
-from xspde.engines.data import distinct
+from xspde.common.indexing import distinct
 from xspde.inputs import roles
 from xspde.inputs.decoding.times import label_index
 from xspde.inputs.inputs import Inputs

@@ -1,7 +1,8 @@
 """What every public model offers: its covariance and spectrum, labelled by variable."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Generic, Literal, NoReturn, TypeAlias, TypeVar, get_args
 
 import numpy as np
@@ -165,8 +166,8 @@ class BaseModel(Generic[ProcessT]):
         k = _magnitudes("wavenumber", wavenumber)
         temporal = self._state.temporal
         values = self._state.process.spectrum(k * k) * temporal.coupling(len(self.variables))
-        if temporal.persistent is not None:
-            values = values + temporal.persistent.spectrum(k * k)
+        for field in temporal.fields(self._state.process)[1:]:
+            values = values + field.spectrum(k * k)
         values = values / (2 * np.pi) ** self.dim
         return self._by_pair("spectrum", values, "wavenumber", {"wavenumber": k})
 
@@ -211,32 +212,34 @@ class BaseModel(Generic[ProcessT]):
         self, distance: Array, geometry: Geometry, time_lag: Numbers | None
     ) -> xr.DataArray:
         unit = "km" if geometry == "sphere" else None
-        fields = temporal_in(self, unit).fields(process_in(self, unit))
-        values = [_at_distances(process, distance, geometry) for process in fields]
-        return self._summed(values, distance == 0, time_lag, "distance", {"distance": distance})
+        of_field = partial(_at_distances, distance=distance, geometry=geometry)
+        values = self._summed(unit, of_field, distance == 0, time_lag)
+        return self._by_time_lag(values, time_lag, "distance", {"distance": distance})
 
     def _at_lags(self, lag: Array, time_lag: Numbers | None) -> xr.DataArray:
         coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
-        fields = self._state.temporal.fields(self._state.process)
-        values = [process.lag_covariance(lag) for process in fields]
-        return self._summed(values, np.abs(lag).sum(axis=1) == 0, time_lag, "lag", coords)
+        is_zero = np.abs(lag).sum(axis=1) == 0
+        values = self._summed(None, lambda field: field.lag_covariance(lag), is_zero, time_lag)
+        return self._by_time_lag(values, time_lag, "lag", coords)
 
     def _summed(
         self,
-        by_field: list[Array],
-        same_place: Array,
+        unit: str | None,
+        of_field: Callable[[Process], Array],
+        is_same_point: Array,
         time_lag: Numbers | None,
-        first_dim: str,
-        coords: Mapping[str, object],
+    ) -> Array:
+        """(time lags, n, p, p): the covariance of all the effects, as `SpatialEffect` has it."""
+        temporal = temporal_in(self, unit)
+        factors = temporal.lag_factors(_time_lags(time_lag), len(self.variables))
+        changing = factors[:, None] * of_field(process_in(self, unit))
+        persistent = (effect.covariance(of_field, is_same_point) for effect in temporal.persistent)
+        return sum(persistent, changing)
+
+    def _by_time_lag(
+        self, values: Array, time_lag: Numbers | None, first_dim: str, coords: Mapping[str, object]
     ) -> xr.DataArray:
-        """The whole covariance, from that (n, p, p) of each of the `Temporal.fields` in space."""
-        temporal, p = self._state.temporal, len(self.variables)
-        lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
-        if lags.ndim > 1 or not np.isfinite(lags).all():
-            raise ValueError("time_lag must be a finite number, or a list of them.")
-        changing, *persistent = by_field
-        lasting = sum(persistent) + same_place[:, None, None] * np.diag(temporal.site_variance(p))
-        values = temporal.lag_factors(lags, p)[:, None] * changing + lasting
+        lags = _time_lags(time_lag)
         at_once = self._by_pair("covariance", values[0], first_dim, coords)
         return at_once if time_lag is None else at_once.expand_dims(time_lag=lags).copy(data=values)
 
@@ -313,6 +316,13 @@ def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Arra
         return process.covariance(distance)
     # The distance zero has no direction, so every model has a value there.
     return process.lag_covariance(np.zeros((len(distance), process.dim)))
+
+
+def _time_lags(time_lag: Numbers | None) -> Array:
+    lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
+    if lags.ndim > 1 or not np.isfinite(lags).all():
+        raise ValueError("time_lag must be a finite number, or a list of them.")
+    return lags
 
 
 def _magnitudes(name: str, values: object) -> Array:

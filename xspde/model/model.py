@@ -16,9 +16,10 @@ from xspde.common import Array, units
 from xspde.common.types import Names, PerPair, PerVariable
 from xspde.model import arguments, matching, matern
 from xspde.model.base import BaseModel, ModelState, process_in, process_of, temporal_in
+from xspde.model.effects import FieldEffect, SiteEffect, find
 from xspde.model.gneiting import MaternProcess
 from xspde.model.matching import Match
-from xspde.model.process import Process, SystemSum
+from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.system import System, stretch
 from xspde.model.temporal import TIMELESS, Temporal
 
@@ -183,7 +184,7 @@ class Model(BaseModel[SystemSum]):
     def scales(self) -> tuple["Model", ...]:
         """The models that were summed, or this one alone. They have no persistent part."""
         state = self._state
-        if len(state.process.systems) == 1 and not state.temporal.lasts:
+        if len(state.process.systems) == 1 and not state.temporal.persistent:
             return (self,)
         temporal = Temporal(state.temporal.time_scale)
         return tuple(
@@ -200,14 +201,13 @@ class Model(BaseModel[SystemSum]):
     @property
     def persistent(self) -> "Model | None":
         """The field that all times share, or None."""
-        process = self._state.temporal.persistent
-        return None if process is None else _sum_of(self.variables, process, self.length_unit)
+        return _persistent_field(self.variables, self._state.temporal, self.length_unit)
 
     @property
     def site_sd(self) -> xr.DataArray | None:
         """The standard deviation of each site's own lasting effect, or None."""
-        values = self._state.temporal.site_sd
-        return None if values is None else self._by_variable("site_sd", values)
+        sites = find(self._state.temporal.persistent, SiteEffect)
+        return None if sites is None else self._by_variable("site_sd", sites.sd)
 
     def with_time(
         self,
@@ -238,9 +238,6 @@ class Model(BaseModel[SystemSum]):
         [1.25, 0.618]
         """
         temporal, unit = _checked_temporal(self.variables, time_scale), self.length_unit
-        if site_sd is not None:
-            sd = arguments.positive("site_sd", site_sd, self.variables, zero=True)
-            temporal = replace(temporal, site_sd=sd)
         if persistent is not None:
             alike = isinstance(persistent, Model) and not temporal_in(persistent).links
             if not alike or (persistent.variables, persistent.dim) != (self.variables, self.dim):
@@ -249,7 +246,10 @@ class Model(BaseModel[SystemSum]):
                     f"dim={self.dim} and no time of its own."
                 )
             unit = unit or persistent.length_unit
-            temporal = replace(temporal, persistent=process_in(persistent, unit))
+            temporal = temporal.with_effect(FieldEffect(process_in(persistent, unit)))
+        if site_sd is not None:
+            sd = arguments.positive("site_sd", site_sd, self.variables, zero=True)
+            temporal = temporal.with_effect(SiteEffect(sd))
         return _model_of_state(replace(self._state, length_unit=unit), temporal)
 
     def without_time(self) -> "Model":
@@ -287,7 +287,7 @@ class Model(BaseModel[SystemSum]):
                 f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
             )
         temporal = self._state.temporal
-        if temporal.lasts or self._state.time_call != other._state.time_call:
+        if temporal.persistent or self._state.time_call != other._state.time_call:
             raise ValueError(
                 "The scales of a sum share their time. Add the models without it, and then call "
                 "(a + b).with_time(...)."
@@ -373,11 +373,8 @@ def model_of(
 ) -> Model | MultivariateMatern:
     """The public model that names the variables of a process. `process_of` goes the other way."""
     if isinstance(process, SystemSum):
-        lasting = temporal.persistent
-        persistent = None if lasting is None else _sum_of(variables, lasting, length_unit)
-        return _sum_of(variables, process, length_unit).with_time(
-            temporal.time_scale, persistent=persistent, site_sd=temporal.site_sd
-        )
+        state = _sum_of(variables, process, length_unit)._state  # noqa: SLF001
+        return _model_of_state(state, temporal)
     if isinstance(process, MaternProcess):
         return MultivariateMatern(
             variables,
@@ -458,14 +455,23 @@ def _checked_temporal(variables: tuple[str, ...], time_scale: PerVariable | None
     return Temporal(arguments.positive("time_scale", time_scale, variables))
 
 
+def _persistent_field(
+    variables: tuple[str, ...], temporal: Temporal, length_unit: str | None
+) -> Model | None:
+    field = find(temporal.persistent, FieldEffect)
+    if field is None:
+        return None
+    return _sum_of(variables, as_system_sum(field.process), length_unit)
+
+
 def _with_temporal(state: ModelState[SystemSum], temporal: Temporal) -> ModelState[SystemSum]:
     listed = []
     if temporal.time_scale is not None:
         listed.append(f"time_scale={temporal.time_scale.tolist()!r}")
-    if temporal.persistent is not None:
-        listed.append(f"persistent={_sum_of(state.variables, temporal.persistent, None)!r}")
-    if temporal.site_sd is not None:
-        listed.append(f"site_sd={temporal.site_sd.tolist()!r}")
+    if field := _persistent_field(state.variables, temporal, None):
+        listed.append(f"persistent={field!r}")
+    if sites := find(temporal.persistent, SiteEffect):
+        listed.append(f"site_sd={sites.sd.tolist()!r}")
     call = f".with_time({', '.join(listed)})" if listed else ""
     return replace(state, temporal=temporal, time_call=call)
 

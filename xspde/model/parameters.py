@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array
+from xspde.model.effects import BasisEffect, FieldEffect, SpatialEffect
 from xspde.model.families.base import Family, Gaussian
 from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.temporal import TIMELESS, Temporal
@@ -23,15 +24,24 @@ class Parameters:
     temporal: Temporal = TIMELESS
     variation: Variation = STATIONARY  # about the process and nugget, which are the typical ones
     families: tuple[Family, ...] = ()  # one for each variable, or none if all are Gaussian
+    basis_effects: tuple[BasisEffect, ...] = ()  # one for each of `Data.bases`
 
     def family(self, j: int) -> Family:
         return self.families[j] if self.families else Gaussian()
 
     def amplified(self, factors: Array) -> "Parameters":
         """For variables that are each so many (p,) times as large."""
-        nugget = self.nugget * np.outer(factors, factors)
-        process, temporal = self.process.amplified(factors), self.temporal.amplified(factors)
-        return replace(self, process=process, nugget=nugget, temporal=temporal)
+        return replace(
+            self,
+            process=self.process.amplified(factors),
+            nugget=self.nugget * np.outer(factors, factors),
+            temporal=self.temporal.amplified(factors),
+            basis_effects=tuple(effect.amplified(factors) for effect in self.basis_effects),
+        )
+
+    def with_persistent(self, effect: SpatialEffect) -> "Parameters":
+        """With one more effect that is the same at all times."""
+        return replace(self, temporal=self.temporal.with_effect(effect))
 
     def with_surfaces(self, surfaces: Iterable[Surface]) -> "Parameters":
         """With these as well as any that it has."""
@@ -39,9 +49,24 @@ class Parameters:
         return replace(self, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
 
     @property
+    def spatial_effects(self) -> list[SpatialEffect]:
+        """Each scale of the process, and then the persistent effects."""
+        return [*map(FieldEffect, self.process.scales), *self.temporal.persistent]
+
+    @property
+    def variance(self) -> Array:
+        """(p,): the typical variance of their sum."""
+        return np.sum([effect.variance for effect in self.spatial_effects], axis=0)
+
+    @property
+    def fields(self) -> list[Process]:
+        """The random fields among them."""
+        return [field for effect in self.spatial_effects for field in effect.fields]
+
+    @property
     def all_scales(self) -> list[Process]:
-        """Those of the process, and then those of any persistent field."""
-        return [scale for field in self.temporal.fields(self.process) for scale in field.scales]
+        """The scales of those fields."""
+        return [scale for field in self.fields for scale in field.scales]
 
     @property
     def spde(self) -> SystemSum:

@@ -19,7 +19,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array
-from xspde.model.process import Process, SystemSum
+from xspde.model.effects import SpatialEffect
+from xspde.model.process import Process
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +28,16 @@ class Temporal:
     """Without a time scale, the changing field is new at each time."""
 
     time_scale: Array | None = None  # (p,)
-    persistent: SystemSum | None = None
-    site_sd: Array | None = None  # (p,)
-
-    @property
-    def lasts(self) -> bool:
-        """Whether some part is the same at all times."""
-        return self.persistent is not None or self.site_sd is not None
+    persistent: tuple[SpatialEffect, ...] = ()  # the effects that are the same at all times
 
     @property
     def links(self) -> bool:
         """Whether one time says anything of another."""
-        return self.time_scale is not None or self.lasts
+        return self.time_scale is not None or bool(self.persistent)
 
     def fields(self, changing: Process) -> list[Process]:
-        """That field, and then the persistent one if there is any."""
-        return [changing] if self.persistent is None else [changing, self.persistent]
+        """The changing field, and then any persistent ones."""
+        return [changing, *(field for effect in self.persistent for field in effect.fields)]
 
     def rates(self, size: int) -> Array:
         """λ for p variables. Without a time scale any will do, because every lag is infinite."""
@@ -61,23 +56,17 @@ class Temporal:
         of_later = np.where(lags >= 0, rates, rates[:, None])
         return self.coupling(size) * np.exp(-of_later * np.abs(lags))
 
-    def site_variance(self, size: int) -> Array:
-        """(p,)."""
-        return np.zeros(size) if self.site_sd is None else self.site_sd**2
+    def with_effect(self, effect: SpatialEffect) -> "Temporal":
+        """With one more persistent effect."""
+        return replace(self, persistent=(*self.persistent, effect))
 
     def rescaled(self, factor: float) -> "Temporal":
-        """As `Process.rescaled`."""
-        if self.persistent is None:
-            return self
-        return replace(self, persistent=self.persistent.rescaled(factor))
+        """As `Effect.rescaled`."""
+        return replace(self, persistent=tuple(part.rescaled(factor) for part in self.persistent))
 
     def amplified(self, factors: Array) -> "Temporal":
-        """As `Process.amplified`."""
-        return replace(
-            self,
-            persistent=None if self.persistent is None else self.persistent.amplified(factors),
-            site_sd=None if self.site_sd is None else self.site_sd * factors,
-        )
+        """As `Effect.amplified`."""
+        return replace(self, persistent=tuple(part.amplified(factors) for part in self.persistent))
 
 
 TIMELESS = Temporal()

@@ -82,7 +82,7 @@ class Setup:
     def site_means(self) -> Data | None:
         """What lasts at each site, where that can be told from what changes."""
         linking = self.data.linking
-        return None if linking is None or not linking.lasting else site_means(self.data)
+        return None if linking is None or not linking.persistent else site_means(self.data)
 
     @cached_property
     def changing_data(self) -> Data:
@@ -92,7 +92,7 @@ class Setup:
         return without_mean(self.data, self.data.residuals - self.site_means.values)
 
     @cached_property
-    def lasting_guess(self) -> Guess:
+    def persistent_guess(self) -> Guess:
         """The same for the persistent field, whose nugget is the sites' own effect."""
         if self.site_means is None:
             return replace(self.guess, sd=self.guess.sd / 2, nugget=self.guess.nugget / 2)

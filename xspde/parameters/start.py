@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import Data, sample
+from xspde.common.indexing import sample
+from xspde.engines.data import Data
 from xspde.model import matern
 from xspde.model.process import Process
 

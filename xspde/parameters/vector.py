@@ -20,7 +20,7 @@ from xspde.parameters.nugget import Nugget
 from xspde.parameters.power import Power
 from xspde.parameters.rows import Labels, Row
 from xspde.parameters.temporal.persistent import Persistent
-from xspde.parameters.temporal.sites import SiteEffect
+from xspde.parameters.temporal.sites import SiteSd
 from xspde.parameters.temporal.time_scale import TimeScale
 from xspde.priors import Distribution
 
@@ -33,7 +33,7 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     Shift,
     TimeScale,
     Persistent,
-    SiteEffect,
+    SiteSd,
     Nugget,
     Families,
     Power,

@@ -7,7 +7,6 @@ variables, m replicates at each point, and k coefficients of the means.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,8 +14,8 @@ import xarray as xr
 from xspde.common import Array, progress
 from xspde.common.types import Seed
 from xspde.engines import footprint
-from xspde.engines.predictor import Predictor
-from xspde.engines.timeline import Timeline
+from xspde.engines.functional import Functional
+from xspde.engines.predictor import Predictor, Sampler
 from xspde.gmrf.draws import Streams, batches
 from xspde.inputs.distributions.variable import DataScale
 from xspde.inputs.inputs import Inputs
@@ -42,11 +41,11 @@ def simulate(
     dims = [dim for target in targets for dim in (*target.selection.sizes, *target.where.dims)]
     before = ensembles.sample_dimension(size, dims)
 
-    joined = _join(inputs, targets)
-    shape = (len(inputs.names), joined.replicates.shape[1], len(joined.points))
+    joined, offset = _join(inputs, targets)
+    shape = (len(inputs.names), joined.slot_count, len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
     sizes = _sizes(inputs, at, targets, shape) if noise else None
-    prepare = partial(_prepare, inputs, components, joined, noise, sizes)
+    prepare = partial(_prepare, inputs, components, joined, offset, noise, sizes)
     draws = ensembles.draw(prepare, shape, size, seed, chunks, working)
 
     fields = {}
@@ -66,16 +65,7 @@ def simulate(
     return labelling.assemble(fields, labelling.coordinates(targets))
 
 
-class _Joined(NamedTuple):
-    points: Array
-    design: Array  # (t, k, 1 or m)
-    offset: Array  # (t, p, 1 or m)
-    drivers: Array  # (t, c, 1 or m)
-    replicates: Array  # (1 or t, m)
-    moments: Timeline
-
-
-def _join(inputs: Inputs, targets: list[Target]) -> _Joined:
+def _join(inputs: Inputs, targets: list[Target]) -> tuple[Functional, Array]:
     """A target that asks for fewer replicates than another gets empty slots."""
     slots = max(target.selection.count for target in targets)
     replicates = targets[0].replicates
@@ -87,15 +77,15 @@ def _join(inputs: Inputs, targets: list[Target]) -> _Joined:
             for target in targets
         ]
         replicates = np.concatenate(by_target)
-    designs, offsets, drivers = zip(*(target.read(inputs) for target in targets), strict=True)
-    return _Joined(
-        points=np.concatenate([target.where.points for target in targets]),
-        design=_concatenate(designs, slots),
-        offset=_concatenate(offsets, slots),
-        drivers=_concatenate(drivers, slots),
+    parts, offsets = zip(*(target.read(inputs) for target in targets), strict=True)
+    joined = Functional(
+        points=np.concatenate([part.points for part in parts]),
+        design=_concatenate([part.design for part in parts], slots),
+        drivers=_concatenate([part.drivers for part in parts], slots),
         replicates=replicates,
-        moments=targets[0].selection.moments,  # they all have the same labels
+        timeline=parts[0].timeline,  # they all have the same labels
     )
+    return joined, _concatenate(offsets, slots)
 
 
 def _sizes(
@@ -142,8 +132,10 @@ class _ConditionalSampler:
     """Each draw picks a component of the mixture, and then draws from its posterior."""
 
     predictor: Predictor  # at the estimate
+    sampler: Sampler  # likewise
     components: Mixture
-    targets: _Joined
+    targets: Functional
+    offset: Array
     scales: list[list[DataScale]]  # of each component
     noise: bool | None  # as in `Fit.predict`
     sizes: Array | None  # (t, p, m), for new measurements
@@ -151,18 +143,15 @@ class _ConditionalSampler:
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
         picks = self._pick_components(generators)
-        points, design, offset, drivers, replicates, _ = self.targets
-        values = np.empty((len(points), offset.shape[1], replicates.shape[1], len(generators)))
+        targets, offset = self.targets, self.offset
+        values = np.empty((len(targets), offset.shape[1], targets.slot_count, len(generators)))
         with progress.counting("drawing", len(generators)) as count:
             for component in np.unique(picks):
-                predictor = self._predictor(component)
-                nugget = predictor.nugget_variance(points, drivers)[..., None]
+                predictor, sampler = self._of_component(component)
+                nugget = predictor.nugget_variance(targets)[..., None]
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
-                    drawn = predictor.draw(
-                        points, design, drivers, replicates, streams, noise=bool(self.noise)
-                    )
-                    drawn += offset[..., None]
+                    drawn = sampler(streams) + offset[..., None]
                     if self.noise is None:
                         drawn -= predictor.noise_level[..., None]
                     for j, scale in enumerate(self.scales[component]):
@@ -186,23 +175,29 @@ class _ConditionalSampler:
         weights = [weight for weight, _ in self.components]
         return np.array([generator.choice(len(weights), p=weights) for generator in generators])
 
-    def _predictor(self, component: int) -> Predictor:
+    def _of_component(self, component: int) -> tuple[Predictor, Sampler]:
         if component == 0:
-            return self.predictor
+            return self.predictor, self.sampler
         _, posterior = self.components[component]
-        return mixture.alternative_predictor(
-            posterior, self.targets.points, self.targets.moments, for_draws=True
-        )
+        predictor = mixture.alternative_predictor(posterior, self.targets.points, for_draws=True)
+        return predictor, predictor.sampler(self.targets, noise=bool(self.noise))
 
 
 def _prepare(
-    inputs: Inputs, components: Mixture, targets: _Joined, noise: bool | None, sizes: Array | None
+    inputs: Inputs,
+    components: Mixture,
+    targets: Functional,
+    offset: Array,
+    noise: bool | None,
+    sizes: Array | None,
 ) -> _ConditionalSampler:
-    predictor = mixture.main_predictor(
-        inputs, mixture.at_estimate(components), targets.points, targets.moments, for_draws=True
-    )
+    estimated = mixture.at_estimate(components)
+    predictor = mixture.main_predictor(inputs, estimated, targets.points, for_draws=True)
+    sampler = predictor.sampler(targets, noise=bool(noise))
     scales = [
         [inputs.data_scale(j, posterior.parameters) for j in range(len(inputs.names))]
         for _, posterior in components
     ]
-    return _ConditionalSampler(predictor, components, targets, scales, noise, sizes)
+    return _ConditionalSampler(
+        predictor, sampler, components, targets, offset, scales, noise, sizes
+    )

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import sparse
 
 from xspde.common import Array
+from xspde.common.indexing import distinct
 from xspde.common.types import Seed
 from xspde.engines import resolution
-from xspde.engines.data import distinct
 from xspde.fitting.combinations import check_simulation
 from xspde.gmrf import draws
 from xspde.gmrf.field import Field, PointDraws

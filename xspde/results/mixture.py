@@ -16,7 +16,6 @@ from xspde.common.errors import conditioning_explained
 from xspde.common.threads import serial_blas
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
-from xspde.engines.timeline import Timeline
 from xspde.inputs.distributions.base import Predictive, bisect
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import meshes
@@ -43,7 +42,6 @@ def main_predictor(
     inputs: Inputs,
     estimated: Posterior,
     points: Array,
-    moments: Timeline,
     *,
     joint: bool = False,
     for_draws: bool = False,
@@ -57,7 +55,7 @@ def main_predictor(
         spde, sites = posterior.parameters.spde, posterior.data.points
         meshes.warn_if_coarse(posterior.meshing, spde, sites, inputs.names)
     with conditioning_explained():
-        predictor = posterior.predictor(points, joint=joint or for_draws, moments=moments)
+        predictor = posterior.predictor(points, joint=joint or for_draws)
     mesh_was_given = posterior.meshing is not None and not posterior.meshing.automatic
     if mesh_was_given and predictor.left_mesh:
         warn(
@@ -73,7 +71,6 @@ def main_predictor(
 def alternative_predictor(
     posterior: Posterior,
     points: Array,
-    moments: Timeline,
     *,
     joint: bool = False,
     for_draws: bool = False,
@@ -81,7 +78,7 @@ def alternative_predictor(
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
         serving = replace(posterior).serving(len(points), joint=for_draws)
-        return serving.predictor(points, joint=joint or for_draws, moments=moments)
+        return serving.predictor(points, joint=joint or for_draws)
 
 
 class Component(NamedTuple):

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from xspde.common import Array
-from xspde.engines.data import distinct
+from xspde.common.indexing import distinct
 from xspde.fitting.fitted import Fitted
 from xspde.inputs import naming
 from xspde.plotting.overlay import MOST_STATIONS

@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.indexing import distinct
 from xspde.common.types import Coords, Geometry, Seed
-from xspde.engines.data import distinct
 from xspde.engines.linked.draws import Evolution
+from xspde.engines.linked.sources import SiteDraws, SpatialSampler
 from xspde.engines.timeline import Timeline
 from xspde.gmrf import draws, spectral
 from xspde.inputs.decoding.clock import clock_for
@@ -88,14 +89,17 @@ def _in_time(
     model: Model, where: Locations, mesh: MeshChoice, schedule: _Schedule
 ) -> ensembles.Sampler:
     """A function from random streams to values (draws, p, slots, locations)."""
-    changing, persistent = _Transposed(_sampler(model.without_time(), where, mesh)), None
+    changing = _Transposed(_sampler(model.without_time(), where, mesh))
+    persistent: list[SpatialSampler] = []
     if model.persistent is not None:
-        own_mesh = mesh[-1] if isinstance(mesh, list | tuple) else mesh
-        persistent = _Transposed(_sampler(model.persistent, where, own_mesh))
-    site = np.zeros(len(where.raw), int)
+        last_mesh = mesh[-1] if isinstance(mesh, list | tuple) else mesh
+        persistent.append(_Transposed(_sampler(model.persistent, where, last_mesh)))
     if model.site_sd is not None:
+        site = np.zeros(len(where.raw), int)
         site[where.valid] = distinct(where.points)[1]
-    evolution = Evolution(temporal_in(model), changing, persistent, site, len(model.variables))
+        persistent.append(SiteDraws(model.site_sd.values, site))
+    shape = len(where.raw), len(model.variables)
+    evolution = Evolution(temporal_in(model), changing, persistent, shape)
     return _DrawsInTime(evolution, schedule)
 
 
@@ -118,8 +122,8 @@ class _DrawsInTime:
         evolution, numbers = self.evolution, self.schedule.numbers
         if not evolution.temporal.links and numbers.size == 1 and numbers.item() == 0:
             return evolution.changing(generators).T[:, :, None]  # all the draws at once
-        shape = len(generators), evolution.size, len(numbers), len(evolution.site)
-        values = np.full(shape, np.nan)
+        locations, size = evolution.shape
+        values = np.full((len(generators), size, len(numbers), locations), np.nan)
         for draw, rng in zip(values, generators, strict=True):
             for number, field in evolution.fields(rng, self.schedule.moments):
                 for slot in np.flatnonzero((numbers == number).any(axis=1)):

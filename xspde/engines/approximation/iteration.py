@@ -11,9 +11,10 @@ from xspde.common.threads import Runner
 from xspde.engines.approximation.acceleration import Accelerator, distance
 from xspde.engines.approximation.rules import AnyRule, Marginals, Pace, StandIns, Values, rule_for
 from xspde.engines.data import Data
-from xspde.engines.derivatives import StandInTerms
+from xspde.engines.derivatives import StandInTerms, shifts_of
 from xspde.engines.engine import Engine
-from xspde.engines.likelihood import Conditioned, MeanPrior
+from xspde.engines.likelihood import Conditioned
+from xspde.engines.mean import MeanPrior
 from xspde.model.families.base import MOST_CONSTANTS
 from xspde.model.parameters import Parameters
 
@@ -140,22 +141,29 @@ def _scores(rule: AnyRule) -> Array:
 def _solved(conditioned: Conditioned) -> Array:
     """(3, n, p, R): V⁻¹ times the residuals and the shifts, and its diagonal.
 
-    In tiles V⁻¹ is the signed sum of theirs.
+    Here V includes the basis effects. In tiles, V⁻¹ is the signed sum of theirs.
     """
-    solved = np.zeros((3, *conditioned.data.values.shape))
-    for group, own in zip(conditioned.groups, conditioned.over_groups(_of_group), strict=True):
-        for total, array in zip(solved, own, strict=True):
+    data = conditioned.data
+    solved = np.zeros((3, *data.values.shape))
+    number = np.cumsum(data.stands_in).reshape(data.values.shape) - 1
+    of_random = np.zeros((data.stands_in.sum(), conditioned.random.root.shape[1]))  # V⁻¹ Z Σ^½
+    by_group = conditioned.over_groups(_of_group)
+    for group, (*arrays, random) in zip(conditioned.groups, by_group, strict=True):
+        for total, array in zip(solved, arrays, strict=True):
             total[group.index] += group.sign * array
+        row, j, _ = in_group = np.nonzero(data.stands_in[group.index])
+        of_random[number[group.index][in_group]] += group.sign * random[row, j]
+    solved[2][data.stands_in] -= np.sum(of_random**2, axis=1)
     return solved
 
 
-def _of_group(conditioned: Conditioned, index: int) -> tuple[Array, Array, Array]:
-    data, part = conditioned.data, conditioned.part(index)
-    assert data.responses is not None
-    group, solver = part.group, part.solver
-    pull = shift = group.part_of(data.responses.shift)
+def _of_group(conditioned: Conditioned, index: int) -> list[Array]:
+    part = conditioned.part(index)
+    group, solver, weights = part.group, part.solver, part.solution.weights
+    pull = shift = part.unexplained(shifts_of(conditioned.data, group))
     if shift.any():
         pull = solver.solve(shift).weights
-    inverse = solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)[..., None]
     sd = 1 if group.sd is None else group.sd[..., None]
-    return part.solution.weights @ part.mean.to_residuals / sd, pull / sd, inverse / sd**2
+    inverse = solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)[..., None] / sd
+    arrays = weights @ part.mean.to_residuals, pull, inverse, weights @ part.to_random
+    return [array / sd for array in arrays]

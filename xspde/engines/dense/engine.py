@@ -21,12 +21,11 @@ from xspde.engines.engine import (
     Engine,
     SitePairs,
     Solution,
-    Solver,
-    State,
     invert_blocks,
     nugget_derivatives,
     site_noise,
 )
+from xspde.engines.independent import IndependentSolver, IndependentState
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
@@ -71,10 +70,10 @@ class DenseEngine(Engine):
         return DenseState(self, parameters)
 
 
-class DenseState(State[DenseTargets]):
+class DenseState(IndependentState[DenseTargets]):
     def __init__(self, engine: DenseEngine, parameters: Parameters) -> None:
         self.tables = engine.tabulator.at(parameters.process)
-        self.nugget = parameters.nugget
+        self.parameters = parameters
 
     def solver(self, group: ReplicateGroup) -> "DenseSolver":
         return DenseSolver(self, group)
@@ -110,11 +109,11 @@ class Cholesky:
             kernels.invert(inverse.ravel(), len(inverse))
         return inverse
 
-    def sensitivity(self, w: Array) -> Array:
-        """The upper triangle of the derivative in V, ½ Σ (w wᵀ − V⁻¹), for columns w = V⁻¹ r."""
-        in_matrix = self.inverse()
+    def sensitivity(self, w: Array, count: int) -> Array:
+        """The upper triangle of the derivative in V, ½ (w wᵀ − count · V⁻¹), for w = V⁻¹ r."""
+        in_matrix = self.inverse() if count else np.zeros_like(self._root)
         if len(in_matrix) > 0:
-            linalg.blas.dsyrk(0.5, w, -0.5 * w.shape[1], in_matrix.T, lower=True, overwrite_c=True)
+            linalg.blas.dsyrk(0.5, w, -0.5 * count, in_matrix.T, lower=True, overwrite_c=True)
         return in_matrix
 
     def solve(self, columns: Array) -> Array:
@@ -131,7 +130,7 @@ class Cholesky:
         return linalg.solve_triangular(self._root.T, rows.T, lower=True, check_finite=False).T
 
 
-class DenseSolver(Solver[DenseTargets]):
+class DenseSolver(IndependentSolver[DenseTargets]):
     most_informing = 100
 
     def __init__(self, state: DenseState, group: ReplicateGroup) -> None:
@@ -167,11 +166,11 @@ class DenseSolver(Solver[DenseTargets]):
         product[self._group.observed] += self._factor.times(columns[self._group.observed])
         return product
 
-    def sensitivity(self, residual: Solution) -> Coefficients:
-        in_matrix = self._factor.sensitivity(residual.field)
+    def sensitivity(self, residual: Solution, count: int) -> Coefficients:
+        in_matrix = self._factor.sensitivity(residual.field, count)
         in_noise, w = self._pairs.blocks(in_matrix[self._pairs.in_matrix]), residual.weights
-        if self._group.sd is not None:  # its scaling needs them next, and this saves an inverse
-            self._inverse_blocks = (w @ w.mT - 2 * in_noise) / w.shape[2]
+        if count and self._group.sd is not None:  # its scaling needs them, and this saves time
+            self._inverse_blocks = (w @ w.mT - 2 * in_noise) / count
         in_nugget = self._group.nugget_blocks(in_noise).sum(axis=0)
         return {NUGGET: in_nugget} | self._covariance.sensitivity(in_matrix)
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array, memory
-from xspde.engines.data import Data, sample
+from xspde.common.indexing import sample
+from xspde.engines.data import Data
 from xspde.engines.linked.groups import Layout
 from xspde.mesh.sizing import compact_parts
 
@@ -33,17 +34,17 @@ class Shape:
 
     entries: float  # N
     counts: Array  # (T,): of the values at each step
-    lasting: bool
+    persistent: bool
 
     @classmethod
-    def of(cls, layout: Layout, lasting: bool) -> "Shape":
-        return cls(len(layout.variables), np.diff(layout.starts), lasting)
+    def of(cls, layout: Layout, persistent: bool) -> "Shape":
+        return cls(len(layout.variables), np.diff(layout.starts), persistent)
 
     @classmethod
     def of_all(cls, data: Data) -> "Shape":
         assert data.linking is not None
         entries = data.present.sum() * len(data.places[0]) / len(data.points)
-        return cls(float(entries), data.observed.sum(axis=(0, 1)), data.linking.lasting)
+        return cls(float(entries), data.observed.sum(axis=(0, 1)), data.linking.persistent)
 
     def part(self, share: float) -> "Shape":
         """That of a typical share of the places."""
@@ -55,7 +56,7 @@ class Shape:
 
     @property
     def _state(self) -> float:
-        return self.entries * (2 if self.lasting else 1)
+        return self.entries * (2 if self.persistent else 1)
 
     @property
     def _steps(self) -> float:

@@ -2,10 +2,10 @@
 
 Between the values v and w, at the entries a and b of the state and the lag u = t_w − t_v ≥ 0,
 
-    V_vw = changing_ab exp(−λ_b u) + lasting_ab + noise_vw.
+    V_vw = changing_ab exp(−λ_b u) + persistent_ab + noise_vw.
 
-Columns have the shape (values, c). Where there is a lasting part, a target's covariances with the
-state come as S = 2N numbers: those with the changing part, and then those with the lasting one.
+Columns have the shape (values, c). With a persistent part, the covariances of a target with the
+state come as S = 2N numbers: those with the changing part, and then those with the persistent one.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ class Terms(NamedTuple):
     """The parts of V, or the log-likelihood's derivatives in them."""
 
     changing: Array  # (N, N)
-    lasting: Array | None  # (N, N)
+    persistent: Array | None  # (N, N)
     rates: Array  # (p,)
     noise: Array  # at the pairs of values that share a row
 
@@ -47,8 +47,8 @@ class Factor(ABC):
         """V⁻¹ where the noise is given."""
 
     @abstractmethod
-    def sensitivity(self, w: Array) -> Terms:
-        """For the weights w = V⁻¹ r (values,). Its matrices are symmetric."""
+    def sensitivity(self, w: Array, count: int) -> Terms:
+        """As `Solver.sensitivity`, for w = V⁻¹ r (values, c). Its matrices are symmetric."""
 
     @abstractmethod
     def products(self, matrices: Iterable[Array | None], w: Array) -> Iterator[Array]:

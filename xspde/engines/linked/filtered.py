@@ -41,23 +41,25 @@ class FilteredFactor(Factor):
             self._inverse = self._filter.inverse_at_pairs()
         return self._inverse
 
-    def sensitivity(self, w: Array) -> Terms:
-        traces = self._filter.traces()
-        self._inverse = traces.noise
-        laid_out = self._laid_out(w[:, None])[..., 0]
-        changing = np.empty_like(traces.changing)
-        for own, sums in zip(self._is_of, self._both_ways(w), strict=True):
-            changing[own] = laid_out[:, own].T @ sums
-        lasting = None
-        if traces.lasting is not None:
-            totals = laid_out.sum(axis=0)
-            lasting = (np.outer(totals, totals) - traces.lasting) / 2
-        return Terms(
-            changing=(changing - traces.changing) / 2,
-            lasting=lasting,
-            rates=(w @ self.rate_products(w) - traces.rates) / 2,
-            noise=(w[self._pairs[0]] * w[self._pairs[1]] - traces.noise) / 2,
-        )
+    def sensitivity(self, w: Array, count: int) -> Terms:
+        changing, rates = np.zeros_like(self._terms.changing), np.zeros_like(self._terms.rates)
+        for column in w.T:
+            laid_out = self._laid_out(column[:, None])[..., 0]
+            for is_of, sums in zip(self._is_of, self._both_ways(column), strict=True):
+                changing[is_of] += laid_out[:, is_of].T @ sums
+            rates += column @ self.rate_products(column)
+        totals = self._layout.totals(w)
+        persistent, noise = totals @ totals.T, np.sum(w[self._pairs[0]] * w[self._pairs[1]], axis=1)
+
+        if count:
+            traces = self._filter.traces()
+            self._inverse = traces.noise
+            changing -= count * traces.changing
+            rates -= count * traces.rates
+            noise -= count * traces.noise
+            if traces.persistent is not None:
+                persistent -= count * traces.persistent
+        return Terms(changing / 2, persistent / 2, rates / 2, noise / 2)
 
     def _laid_out(self, columns: Array) -> Array:
         layout = self._layout
@@ -104,14 +106,14 @@ class FilteredFactor(Factor):
     def kriged(self, wanted: Wanted, weights: Array) -> Iterator[Array]:
         laid_out, rates = self._laid_out(weights), self._terms.rates
         past, future = self._past(laid_out, wanted.variable).sums, self._future(laid_out).sums[::-1]
-        lasting = [] if self._terms.lasting is None else [laid_out.sum(axis=0)]
+        persistent = [] if self._terms.persistent is None else [laid_out.sum(axis=0)]
         own_rates = rates[self._layout.variables, None]
         placement = self._layout.timeline.place(wanted.moments)
         for rows, k, since, until in zip(wanted.rows, *placement, strict=True):
             # Beyond either end the lag is infinite, so it does not matter which step is read.
             changing = past[k - 1] * np.exp(-since * rates[wanted.variable])
             changing += future[k % len(future)] * np.exp(-until * own_rates)
-            yield wanted.cross[rows] @ np.vstack([changing, *lasting])
+            yield wanted.cross[rows] @ np.vstack([changing, *persistent])
 
     def explained(self, wanted: Wanted) -> list[Array]:
         rate, count = float(self._terms.rates[wanted.variable]), len(wanted.cross)

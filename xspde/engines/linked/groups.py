@@ -9,9 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from xspde.common import Array
-from xspde.engines.data import Data, ReplicateGroup, indices_by_label
+from xspde.common.indexing import indices_by_label
+from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.functional import in_slots
 from xspde.engines.timeline import Timeline
 
 
@@ -25,15 +28,21 @@ class Layout:
     entry: Array  # (values,): in the state
     step: Array  # (values,)
 
+    @classmethod
+    def of(cls, group: ReplicateGroup, place_of: Array, timeline: Timeline) -> "Layout":
+        """For a stacked group, from the place of each site and the time of each replicate."""
+        places, local = np.unique(place_of[group.rows], return_inverse=True)
+        step, replicates = pd.factorize(group.slots[:, 0])
+        row, variable = np.nonzero(group.observed)
+        present = np.zeros((len(places), group.observed.shape[1]), bool)
+        present[local[row], variable] = True
+        entry = (np.cumsum(present).reshape(present.shape) - 1)[local[row], variable]
+        return cls(places, present, timeline[replicates], entry, step[row])
+
     @cached_property
     def variables(self) -> Array:
         """(N,): that of each entry."""
         return np.nonzero(self.present)[1]
-
-    @cached_property
-    def entry_places(self) -> Array:
-        """(N,): the place of each entry."""
-        return self.places[np.nonzero(self.present)[0]]
 
     @cached_property
     def starts(self) -> Array:
@@ -47,64 +56,23 @@ class Layout:
         return totals
 
 
-@dataclass(frozen=True, eq=False)
-class LinkedGroup(ReplicateGroup):
-    """Each row is a site at one step, so the group has one column of values."""
-
-    row_replicates: Array  # (m,): the replicate that each row is of
-    layout: Layout
-
-    @property
-    def index(self) -> tuple[Array, Array, Array]:
-        variables = np.arange(self.observed.shape[1])[:, None]
-        return self.rows[:, None, None], variables, self.row_replicates[:, None, None]
-
-    def pick(self, array: Array) -> Array:
-        return array[self.rows, :, self.row_replicates % array.shape[2]]
-
-
 class Stacker:
     """Makes the groups of some data."""
 
     def __init__(self, data: Data) -> None:
-        assert data.linking is not None
         self._data = data
-        self._timeline = data.linking.timeline
-        self._order = self._timeline.order()
-        self._place_of = data.places[1]
-        self._sites_at = indices_by_label(self._place_of)
+        self._order = data.timeline.order()
+        self._sites_at = indices_by_label(data.places[1])
 
-    def group(self, places: Array, sign: int = 1) -> LinkedGroup:
+    def group(self, places: Array, sign: int = 1) -> ReplicateGroup:
+        """The values of some places, in the order of time."""
         data = self._data
         sites = np.concatenate([self._sites_at[place] for place in places])
         in_order, site = np.nonzero(data.observed[sites].any(axis=1)[:, self._order].T)
         rows, replicates = sites[site], self._order[in_order]
         observed = data.observed[rows, :, replicates]
-
         values = data.values[rows, :, replicates][..., None]
-        design = data.design_by_variable(data.design[rows, :, replicates % data.design.shape[2]])
-        if data.separate:
-            design = by_replicate(design, replicates, data.replicate_count)
+        design = data.design_columns(in_slots(data.design, rows, replicates), replicates)
         columns = np.where(observed[..., None], np.concatenate([values, design], axis=2), 0)
-        error = np.where(observed, data.error[rows, :, replicates % data.error.shape[2]], 0)
-        layout = self._layout(self._place_of[rows], in_order, observed)
-        return LinkedGroup(
-            np.zeros(1, int), rows, observed, columns, error, replicates, layout, sign=sign
-        )
-
-    def _layout(self, place: Array, in_order: Array, observed: Array) -> Layout:
-        """From each row's place, and its replicate's position in the order of time."""
-        places, local = np.unique(place, return_inverse=True)
-        used, step = np.unique(in_order, return_inverse=True)
-        row, variable = np.nonzero(observed)
-        present = np.zeros((len(places), observed.shape[1]), bool)
-        present[local[row], variable] = True
-        entry = (np.cumsum(present).reshape(present.shape) - 1)[local[row], variable]
-        return Layout(places, present, self._timeline[self._order[used]], entry, step[row])
-
-
-def by_replicate(design: Array, replicates: Array | int, count: int) -> Array:
-    """A design (m, ..., k) as (m, ..., count · k), with coefficients for each replicate."""
-    widened = np.zeros((*design.shape[:-1], count, design.shape[-1]))
-    widened[np.arange(len(design)), ..., replicates, :] = design
-    return widened.reshape(*design.shape[:-1], count * design.shape[-1])
+        error = np.where(observed, in_slots(data.error, rows, replicates), 0)
+        return ReplicateGroup(replicates[:, None], rows, observed, columns, error, sign=sign)

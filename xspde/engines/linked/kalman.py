@@ -1,8 +1,8 @@
 """The Kalman filter on the places alone. Its cost is linear in the number of steps.
 
-The state is the changing part at the N entries, followed by the lasting part if there is one. It
+The state is the changing part at the N entries, followed by the persistent part if there is one. It
 has the covariance P before any value is seen. Between steps it shrinks by the diagonal D, which is
-1 for the lasting part. If the earlier steps explain E of P, and H reads a step's values, then
+1 for the persistent part. If the earlier steps explain E of P, and H reads a step's values, then
 
     G = H (P − E),    F = G Hᵀ + noise = Uᵀ U,    W = U⁻ᵀ G,    E ← D (E + Wᵀ W) D,
 
@@ -44,7 +44,7 @@ class KalmanFilter:
         self._terms = terms
         self._pairs = pairs
         self._pair_starts = np.searchsorted(pairs[0], layout.starts)
-        parts = [terms.changing] if terms.lasting is None else [terms.changing, terms.lasting]
+        parts = [terms.changing] if terms.persistent is None else [terms.changing, terms.persistent]
         self._prior = linalg.block_diag(*parts)
         self.size = len(self._prior)  # S
         self.entries = len(terms.changing)  # N
@@ -156,5 +156,5 @@ class KalmanFilter:
                 decay, gap = self._decays[step], self.gaps[step]
                 kernels.add_traces(information, explained, decay, gap, changing, by_entry)
         rates = np.bincount(self._layout.variables, by_entry, len(self._terms.rates))
-        lasting = None if self._terms.lasting is None else information[n:, n:]
-        return Terms(changing, lasting, rates, inverse)
+        persistent = None if self._terms.persistent is None else information[n:, n:]
+        return Terms(changing, persistent, rates, inverse)

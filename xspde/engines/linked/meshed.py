@@ -12,43 +12,29 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines.engine import Coefficients, Key
-from xspde.engines.resolution import Meshing
 from xspde.gmrf.field import Field
 from xspde.gmrf.filter import filtered
 from xspde.gmrf.projector import Projector
-from xspde.model.process import Process, as_system_sum
 
 MOST_MESHED = 2500  # places × variables
 _NUMBERS_AT_ONCE = 4_000_000  # at the nodes
 
 
-class MeshSource:
-    """The places on one mesh for each scale. `part` begins the key of its coefficient."""
-
-    def __init__(self, points: Array, meshing: Meshing, process: Process, part: str = "") -> None:
-        self.points = points
-        self.latent = meshing.latent(as_system_sum(process))
-        self.key = Key(f"{part}matrix")
-
-    def coefficients(self, process: Process) -> Coefficients:
-        return {self.key: self.at(process).matrix}
-
-    def at(self, process: Process) -> "MeshField":
-        return MeshField(self, Field(self.latent, as_system_sum(process)))
-
-
 class MeshField:
-    def __init__(self, source: MeshSource, field: Field) -> None:
-        self.source = source
+    """A field that is read at some places. `key` names their matrix among the coefficients."""
+
+    def __init__(self, field: Field, points: Array, key: Key) -> None:
         self.field = field
-        self._projector = field.projector(source.points)
-        self._tree = KDTree(source.points)
+        self.key = key
+        self._points = points
+        self._projector = field.projector(points)
+        self._tree = KDTree(points)
 
     @cached_property
     def matrix(self) -> Array:
         """Among all the variables at all the places: (n · p, n · p)."""
-        n, p = len(self.source.points), self.field.latent.block
-        matrix = self.between(self.source.points, np.arange(n * p))
+        n, p = len(self._points), self.field.latent.block
+        matrix = self.between(self._points, np.arange(n * p))
         return (matrix + matrix.T) / 2
 
     def among(self, rows: Array, observed: Array) -> "MeshCovariance":
@@ -111,10 +97,10 @@ class MeshCovariance:
     def sensitivity(self, in_matrix: Array) -> Coefficients:
         in_all = np.zeros_like(self._owner.matrix)
         in_all[self._index] = in_matrix
-        return {self._owner.source.key: in_all}
+        return {self._owner.key: in_all}
 
     def derivative(self, tangents: Coefficients, parameter: int) -> Array | None:
-        matrix = tangents[self._owner.source.key][parameter][self._index]
+        matrix = tangents[self._owner.key][parameter][self._index]
         return matrix if matrix.any() else None
 
     def with_points(self, points: Array, scale: int | None = None) -> Array:

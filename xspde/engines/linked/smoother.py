@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.data import indices_by_label
+from xspde.common.indexing import indices_by_label
 from xspde.engines.linked import kernels
 from xspde.engines.linked.kalman import Gain, KalmanFilter
 from xspde.engines.timeline import Placement
@@ -50,7 +50,7 @@ class Hindsight:
 
 
 class Smoother:
-    """For columns B, of which each forgets at its `rates` (r,): zero for a lasting one."""
+    """For columns B, of which each forgets at its `rates` (r,): zero for a persistent one."""
 
     def __init__(
         self, filter_: KalmanFilter, hindsight: Hindsight, basis: Array, rates: Array

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.data import Data, indices_by_label
+from xspde.common.indexing import indices_by_label
+from xspde.engines.data import Data
 from xspde.mesh.sizing import compact_parts
 
 _CANDIDATES = 20  # times the neighbours: the places nearest to a tile's middle, that are ranked

@@ -22,8 +22,8 @@ class WholeFactor(Factor):
         # The values are sorted, so in the upper triangle the later of two is the column's.
         self._decay = np.triu(np.exp(-self._lags() * terms.rates[self._variables]))
         upper = self._at_values(terms.changing) * self._decay
-        if terms.lasting is not None:
-            upper += self._at_values(terms.lasting)
+        if terms.persistent is not None:
+            upper += self._at_values(terms.persistent)
         upper[pairs] += terms.noise
         self._factor = Cholesky(upper)
         self.log_determinant = self._factor.log_determinant
@@ -53,13 +53,15 @@ class WholeFactor(Factor):
             self._inverse = self._factor.inverse()[self._pairs]
         return self._inverse
 
-    def sensitivity(self, w: Array) -> Terms:
-        in_matrix = np.triu(self._factor.sensitivity(w[:, None]))
-        self._inverse = w[self._pairs[0]] * w[self._pairs[1]] - 2 * in_matrix[self._pairs]
+    def sensitivity(self, w: Array, count: int) -> Terms:
+        in_matrix = np.triu(self._factor.sensitivity(w, count))
+        if count:
+            squares = np.sum(w[self._pairs[0]] * w[self._pairs[1]], axis=1)
+            self._inverse = (squares - 2 * in_matrix[self._pairs]) / count
         by_column = 2 * np.sum(in_matrix * self._rate_slopes(), axis=0)
         return Terms(
             changing=self._at_entries(in_matrix * self._decay),
-            lasting=None if self._terms.lasting is None else self._at_entries(in_matrix),
+            persistent=None if self._terms.persistent is None else self._at_entries(in_matrix),
             rates=np.bincount(self._variables, by_column, len(self._terms.rates)),
             noise=in_matrix[self._pairs],
         )
@@ -89,10 +91,10 @@ class WholeFactor(Factor):
 
     def kriged(self, wanted: Wanted, weights: Array) -> Iterator[Array]:
         layout = self._layout
-        lasting = [] if self._terms.lasting is None else [layout.totals(weights)]
+        persistent = [] if self._terms.persistent is None else [layout.totals(weights)]
         for number, rows in enumerate(wanted.rows):
             decay = self._decay_to(wanted.moments[number : number + 1], wanted.variable)
-            sums = np.vstack([layout.totals(decay[:, None] * weights), *lasting])
+            sums = np.vstack([layout.totals(decay[:, None] * weights), *persistent])
             yield wanted.cross[rows] @ sums
 
     def explained(self, wanted: Wanted) -> list[Array]:
@@ -104,7 +106,7 @@ class WholeFactor(Factor):
             for batch in np.array_split(rows, 1 + len(rows) * len(entry) // NUMBERS_AT_ONCE):
                 cross = wanted.cross[batch]
                 with_values = cross[:, entry] * decay
-                if self._terms.lasting is not None:
+                if self._terms.persistent is not None:
                     with_values += cross[:, size + entry]
                 parts.append(np.sum(self._factor.whiten(with_values) ** 2, axis=1))
             by_moment.append(np.concatenate(parts))

@@ -12,7 +12,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.chain import Chain
 from xspde.engines.data import ReplicateGroup
-from xspde.engines.engine import Key, LikelihoodSolver, both_observed
+from xspde.engines.engine import Key, Solver, both_observed
 from xspde.engines.local.engine import LOG_NUGGET, LOG_SD
 
 
@@ -20,7 +20,7 @@ class ScalingDerivatives:
     def __init__(
         self,
         group: ReplicateGroup,
-        solver: LikelihoodSolver,
+        solver: Solver,
         nugget: Array,
         residuals: Array,
         weights: Array,
@@ -38,15 +38,15 @@ class ScalingDerivatives:
         self._inverse = inverse.diagonal(axis1=1, axis2=2)
         self._signal = group.observed - self._noise - self._inverse * group.error
 
-    def gradient(self, chain: Chain) -> Array:
-        """In log S it is Σ w f − diag(V⁻¹ K), and in log T the same with N."""
+    def gradient(self, chain: Chain, count: int) -> Array:
+        """In log S it is Σ w f − count · diag(V⁻¹ K), and in log T the same with N."""
         group, w, gradient = self._group, self._weights, chain.zeros()
         parts = (
             (LOG_SD, self._kriged_field, self._signal),
             (LOG_NUGGET, self._kriged_noise, self._noise),
         )
         for key, kriged, share in parts:
-            sensitivity = np.sum(w * kriged, axis=2) - w.shape[2] * share
+            sensitivity = np.sum(w * kriged, axis=2) - count * share
             by_site = np.einsum("mj,mjq->mq", sensitivity, self._tangents(chain, key))
             gradient += chain.of_points(key, by_site, group.rows)
         return gradient

@@ -1,6 +1,6 @@
 """Another engine, with a `Scaling` of its sites."""
 
-from xspde.engines.engine import Coefficients, Engine, Key, LikelihoodState
+from xspde.engines.engine import Coefficients, Engine, Key, Solver, State
 from xspde.engines.local.scaler import Scaler
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Probe, Scaling
@@ -26,7 +26,7 @@ class ScaledEngine(Engine):
         own = {LOG_SD: scaling.log_sd, LOG_NUGGET: scaling.log_nugget}
         return self._inner.coefficients(parameters) | own
 
-    def at(self, parameters: Parameters) -> LikelihoodState:
+    def at(self, parameters: Parameters) -> State[Solver]:
         return self._inner.at(parameters)
 
     def scaling(self, parameters: Parameters) -> Scaling:

@@ -16,7 +16,7 @@ from xspde.common import Array
 from xspde.engines.resolution import Meshing
 from xspde.gmrf.shore import ShoreReader
 from xspde.model.parameters import Parameters
-from xspde.model.process import SystemSum
+from xspde.model.process import SystemSum, as_system_sum
 from xspde.model.variation import Probe, Scaling
 
 
@@ -58,14 +58,12 @@ class Scaler:
     def _inflation(self, parameters: Parameters) -> Array:
         """(n, p): the variance of K, over what it would be in open water."""
         local = self.probe.surfaces(parameters.variation, "range")
-        here = in_open_water = parameters.temporal.site_variance(len(parameters.nugget))
+        here = in_open_water = parameters.variance
         for shore, field in zip(self._shores, _fields(parameters), strict=True):
-            here = here + field.sd**2 * shore.inflation(np.log(field.ranges) + local)
-            in_open_water = in_open_water + field.sd**2
+            here = here + field.sd**2 * (shore.inflation(np.log(field.ranges) + local) - 1)
         return here / in_open_water
 
 
 def _fields(parameters: Parameters) -> list[SystemSum]:
     """Each scale, and then any persistent field."""
-    persistent = parameters.temporal.persistent
-    return [*parameters.spde.scales, *([] if persistent is None else [persistent])]
+    return [as_system_sum(field) for field in parameters.fields]

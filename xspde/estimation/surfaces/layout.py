@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, sample
+from xspde.common.indexing import distinct, sample
+from xspde.engines.data import Data
 from xspde.model import matern
 from xspde.model.variation import Basis, Surface
 

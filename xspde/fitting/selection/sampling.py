@@ -10,8 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.indexing import sample
 from xspde.engines import choice
-from xspde.engines.data import Data, sample
+from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.linked import cost
 from xspde.engines.timeline import Linking, Timeline
@@ -45,7 +46,7 @@ class Sample:
         timeline = (
             Timeline.apart(data.replicate_count) if data.linking is None else data.linking.timeline
         )
-        part = self.of(replace(data, linking=Linking(timeline, lasting=True)))
+        part = self.of(replace(data, linking=Linking(timeline, persistent=True)))
         return replace(self, neighbours=cost.most_neighbours(part, _MOST_SECONDS))
 
     def of(self, data: Data) -> Data:

@@ -32,8 +32,10 @@ class Prior(ABC):
         """The derivative of log|Q|."""
 
     @abstractmethod
-    def sensitivity(self, inverse: Array, mean: Array, in_filter: Array | None) -> Named:
-        """That of −½ Σ_c tr(Q (Σ + μ μᵀ)) + Σ in_filter · N, for Σ on Q's pattern."""
+    def sensitivity(
+        self, inverse: Array, count: int, mean: Array, in_filter: Array | None
+    ) -> Named:
+        """The derivative of −½ (count · tr(Q Σ) + Σ μᵀ Q μ) + Σ in_filter · N. Σ is `inverse`."""
 
     @abstractmethod
     def precision_products(self, x: Array, tangents: Named) -> Array:

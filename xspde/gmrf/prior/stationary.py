@@ -35,10 +35,12 @@ class StationaryPrior(Prior):
     def determinant_sensitivity(self) -> Named:
         return dict(self._factored.sensitivity().items())
 
-    def sensitivity(self, inverse: Array, mean: Array, in_filter: Array | None) -> Named:
+    def sensitivity(
+        self, inverse: Array, count: int, mean: Array, in_filter: Array | None
+    ) -> Named:
         operators = self._operators
         quadratic = np.einsum("nic,tnjc->tij", mean, operators.apply(mean), optimize=True)
-        named = {"precision": -(mean.shape[2] * operators.traces(inverse) + quadratic) / 2}
+        named = {"precision": -(count * operators.traces(inverse) + quadratic) / 2}
         if in_filter is not None:
             named["filter"] = operators.filter_basis @ in_filter
         return named

@@ -162,11 +162,13 @@ class VaryingPrior(Prior):
             in_operator[:, j, j] = 2 * factor.selected_inverse().ravel() / ratio
         return self._matrices.pull_back(in_operator)
 
-    def sensitivity(self, inverse: Array, mean: Array, in_filter: Array | None) -> Named:
-        """The derivative in H is −Σ_c H (Σ + μ μᵀ)."""
+    def sensitivity(
+        self, inverse: Array, count: int, mean: Array, in_filter: Array | None
+    ) -> Named:
+        """The derivative in H is −H (count · Σ + Σ μ μᵀ)."""
         half, operator = self._patterns.half, self._matrices.operator
         product = block_product(half, operator.mT, self._patterns.whole, inverse, half)
-        product *= mean.shape[2]
+        product *= count
         product += half.outer(half.apply(operator.mT, mean), mean)
         return self._matrices.pull_back(-product.mT, in_filter)
 

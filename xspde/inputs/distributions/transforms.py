@@ -10,7 +10,7 @@ import scipy  # its stats load only if they are used
 from scipy import optimize, special
 
 from xspde.common import Array
-from xspde.engines.data import sample
+from xspde.common.indexing import sample
 from xspde.inputs.distributions.base import Predictive
 from xspde.model import boxcox
 

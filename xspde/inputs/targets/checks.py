@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, warn
-from xspde.engines.data import distinct, sample
+from xspde.common.indexing import distinct, sample
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers, times
 from xspde.inputs.inputs import Inputs

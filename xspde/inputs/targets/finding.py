@@ -5,12 +5,12 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units, warn
+from xspde.engines.functional import Functional
 from xspde.inputs.forms import ragged
 from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
 from xspde.inputs.inputs import Inputs
@@ -19,12 +19,6 @@ from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.inputs.targets import checks
 from xspde.inputs.targets.selection import ReplicateSelection, select
-
-
-class TargetTerms(NamedTuple):
-    design: Array  # (t, k, 1 or m), in the terms of `Data.design`
-    offset: Array  # (t, p, 1 or m): the provisional mean, and NaN where a covariate is missing
-    drivers: Array  # (t, c, 1 or m)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +39,11 @@ class Target:
 
     def read(
         self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
-    ) -> TargetTerms:
-        """For some rows and slots, or all."""
+    ) -> tuple[Functional, Array]:
+        """Some rows and slots, or all, with their provisional mean (t, p, 1 or m).
+
+        That mean is NaN where a covariate is missing.
+        """
         rows = np.arange(len(self.where.points)) if rows is None else rows
         slots = range(self.selection.count) if slots is None else slots
         design, drivers = (_stacked(own, rows, slots) for own in (self.terms, self.drivers))
@@ -56,7 +53,15 @@ class Target:
             for k, j in enumerate(owners):
                 missing[:, j] |= np.isnan(array[:, k])
         offset, design = inputs.offset_and_design(np.nan_to_num(design, copy=False))
-        return TargetTerms(design, np.where(missing, np.nan, offset), np.nan_to_num(drivers))
+        replicates = self.replicates[:, slots]
+        functional = Functional(
+            self.where.points[rows],
+            design,
+            np.nan_to_num(drivers),
+            replicates if len(replicates) == 1 else replicates[rows],
+            self.selection.moments,
+        )
+        return functional, np.where(missing, np.nan, offset)
 
     @property
     def replicates(self) -> Array:

@@ -14,7 +14,8 @@ from scipy import linalg, ndimage
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
-from xspde.engines.data import Data, sample
+from xspde.common.indexing import sample
+from xspde.engines.data import Data
 from xspde.gmrf.projector import displace
 from xspde.model import matern
 from xspde.parameters.start import Guess

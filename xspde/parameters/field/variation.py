@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.data import Data, distinct, sample
+from xspde.common.indexing import distinct, sample
+from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Basis, Surface, Term, Variation
 from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored

@@ -11,9 +11,11 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.model import matern
+from xspde.model.effects import FieldEffect, find
 from xspde.model.parameters import Parameters
-from xspde.model.process import SystemSum
+from xspde.model.process import SystemSum, as_system_sum
 from xspde.model.system import System
+from xspde.model.temporal import Temporal
 from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.field import margins, systems
 from xspde.parameters.field.triangular import Template, TriangularForm
@@ -53,7 +55,7 @@ class Persistent(ParameterGroup):
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self.coordinates = []
-        if setup.data.linking is None or not setup.data.linking.lasting:
+        if setup.data.linking is None or not setup.data.linking.persistent:
             return
         p, orders = len(setup.names), setup.orders
         by_column = np.tile(orders.alpha.diagonal(), (p, 1))
@@ -62,7 +64,7 @@ class Persistent(ParameterGroup):
         template = Template(
             setup.names, "independent" if independent else "matern", orders, setup.range_limits, TAG
         )
-        start = setup.lasting_guess.with_margins_of(setup.start_temporal.persistent)
+        start = setup.persistent_guess.with_margins_of(_field_of(setup.start_temporal))
         self._form = TriangularForm(template, start)
         for coordinate in self._form.coordinates:
             lower, upper = _AT_BOUNDS[coordinate.name.partition("[")[0]]
@@ -81,14 +83,14 @@ class Persistent(ParameterGroup):
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
-        if parameters.temporal.persistent is None:
+        if _field_of(parameters.temporal) is None:
             return []
         rows = margins.margin_rows(labels, _field_alone, TAG)
         return [replace(row, section=Section.TIME) for row in rows]
 
     @staticmethod
     def store(parameters: Parameters) -> Stored | None:
-        persistent = parameters.temporal.persistent
+        persistent = _field_of(parameters.temporal)
         if persistent is None:
             return None
         scales = [
@@ -106,17 +108,19 @@ class Persistent(ParameterGroup):
             system = systems.restore_system(entry)
             scales.append(replace(system, stretch=stretch, fractional=entry["fractional"]))
         shift = None if stored["shift"] is None else np.array(stored["shift"], float)
-        temporal = replace(parameters.temporal, persistent=SystemSum(tuple(scales), shift))
-        return replace(parameters, temporal=temporal)
+        return parameters.with_persistent(FieldEffect(SystemSum(tuple(scales), shift)))
 
 
 def _with(system: System, parameters: Parameters) -> Parameters:
     changing = parameters.spde
     system = replace(system, stretch=changing.systems[-1].stretch)
-    persistent = SystemSum((system,), changing.shift)
-    return replace(parameters, temporal=replace(parameters.temporal, persistent=persistent))
+    return parameters.with_persistent(FieldEffect(SystemSum((system,), changing.shift)))
+
+
+def _field_of(temporal: Temporal) -> SystemSum | None:
+    effect = find(temporal.persistent, FieldEffect)
+    return None if effect is None else as_system_sum(effect.process)
 
 
 def _field_alone(parameters: Parameters) -> margins.Margins:
-    assert parameters.temporal.persistent is not None
-    return margins.Margins(parameters.temporal.persistent)
+    return margins.Margins(parameters.fields[-1])

@@ -4,14 +4,15 @@ Where no site is visited twice the effect is one more nugget, so it is held at z
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.model import arguments
+from xspde.model.effects import SiteEffect, find
 from xspde.model.parameters import Parameters
+from xspde.model.temporal import Temporal
 from xspde.parameters.group import Note, ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import soft_coordinate, soft_sd
 from xspde.parameters.options import FitOptions
@@ -22,7 +23,7 @@ _NO_EFFECT = Note(
 )
 
 
-class SiteEffect(ParameterGroup):
+class SiteSd(ParameterGroup):
     key = "site_sd"
 
     @staticmethod
@@ -32,7 +33,7 @@ class SiteEffect(ParameterGroup):
     def __init__(self, setup: Setup) -> None:
         self.coordinates = []
         self._names = setup.names
-        self._lasts = setup.data.linking is not None and setup.data.linking.lasting
+        self._lasts = setup.data.linking is not None and setup.data.linking.persistent
         if not self._lasts:
             return
         self._known = np.where(setup.data.revisited, np.nan, 0)
@@ -42,10 +43,10 @@ class SiteEffect(ParameterGroup):
                 self._known[j] = arguments.positive("site_sd", value, (name,), zero=True)[0]
         self._free = np.flatnonzero(np.isnan(self._known))
 
-        start = setup.start_temporal.site_sd
-        self._local = setup.lasting_guess.local
+        start = _sds(setup.start_temporal)
+        self._local = setup.persistent_guess.local
         if start is None:
-            start = setup.lasting_guess.nugget
+            start = setup.persistent_guess.nugget
         self.coordinates = [
             soft_coordinate(_name(setup.names[j]), start[j] / self._local[j], _NO_EFFECT)
             for j in self._free
@@ -65,7 +66,7 @@ class SiteEffect(ParameterGroup):
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
-        if parameters.temporal.site_sd is None:
+        if _sds(parameters.temporal) is None:
             return []
         return [
             Row(_name(name), partial(_sd, j), POSITIVE, Section.TIME, unit, in_variance=True)
@@ -74,18 +75,22 @@ class SiteEffect(ParameterGroup):
 
     @staticmethod
     def store(parameters: Parameters) -> Stored | None:
-        return parameters.temporal.site_sd
+        return _sds(parameters.temporal)
 
     @staticmethod
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
-        temporal = replace(parameters.temporal, site_sd=np.array(stored, float))
-        return replace(parameters, temporal=temporal)
+        return parameters.with_persistent(SiteEffect(np.array(stored, float)))
 
 
 def _name(variable: str) -> str:
     return f"site_sd[{variable}]"
 
 
+def _sds(temporal: Temporal) -> Array | None:
+    effect = find(temporal.persistent, SiteEffect)
+    return None if effect is None else effect.sd
+
+
 def _sd(j: int, parameters: Parameters) -> float:
-    assert parameters.temporal.site_sd is not None
-    return parameters.temporal.site_sd[j]
+    sds = _sds(parameters.temporal)
+    return 0.0 if sds is None else sds[j]

@@ -6,17 +6,17 @@ that. The first part is exact. So is the second for independent cells, and `rema
 what factor their correlation raises it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
+from xspde.engines.functional import Functional
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
-from xspde.engines.timeline import Timeline
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
 from xspde.inputs.distributions.variable import DataScale
 from xspde.inputs.inputs import Inputs
@@ -29,19 +29,14 @@ _STEP = 1e-3  # of the sd, for a slope
 class Cells:
     """The t targets that some region covers."""
 
-    points: Array
-    design: Array
+    targets: Functional
     offset: Array
-    drivers: Array
     sizes: Array  # (t, p, 1 or m): the exposure or trials of what is summed
-    replicates: Array
-    moments: Timeline
     areas: sparse.csr_array  # (f, t)
 
     @property
-    def terms(self) -> tuple[Array, Array, Array, Array]:
-        """The first arguments of a predictor's methods."""
-        return self.points, self.design, self.drivers, self.replicates
+    def points(self) -> Array:
+        return self.targets.points
 
     def summed(self, values: Array, *, squared: bool = False) -> Array:
         """From (t, ...) to (f, ...), by the areas or their squares. NaN counts for nothing."""
@@ -49,17 +44,9 @@ class Cells:
         flat = np.where(np.isnan(values), 0, values).reshape(len(values), -1)
         return (areas @ flat).reshape(-1, *values.shape[1:])
 
-    def subset(self, rows: Array, areas: sparse.csr_array) -> Self:
+    def subset(self, rows: Array, areas: sparse.csr_array) -> "Cells":
         """Some of the cells, which stand for these areas (regions, rows)."""
-        return replace(
-            self,
-            points=self.points[rows],
-            design=self.design[rows],
-            offset=self.offset[rows],
-            drivers=self.drivers[rows],
-            sizes=self.sizes[rows],
-            areas=areas,
-        )
+        return Cells(self.targets[rows], self.offset[rows], self.sizes[rows], areas)
 
 
 class Split(NamedTuple):
@@ -85,9 +72,9 @@ class CellSums:
         self.inputs, self.posterior, self.predictor = inputs, posterior, predictor
         self.cells, self.noise = cells, noise
         self.offset = cells.offset if noise is False else cells.offset - predictor.noise_level
-        mean, self._variance = predictor.predict(*cells.terms)
+        mean, self._variance = predictor.predict(cells.targets)
         self._mean = mean + self.offset
-        self._nugget = predictor.nugget_variance(cells.points, cells.drivers)
+        self._nugget = predictor.nugget_variance(cells.targets)
         self._scales = [inputs.data_scale(j, posterior.parameters) for j in range(mean.shape[1])]
         self._transforms = [self._transform(j, scale) for j, scale in enumerate(self._scales)]
 
@@ -144,7 +131,7 @@ class CellSums:
         """The variance of the linear part."""
         if self.posterior.data.is_tiled:
             return np.zeros_like(self.total)
-        return self.predictor.sum_variances(*self.cells.terms, self.cells.areas, self.split.slopes)
+        return self.predictor.sum_variances(self.cells.targets, self.cells.areas, self.split.slopes)
 
     @property
     def linear_if_independent(self) -> Array:

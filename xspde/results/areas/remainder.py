@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from xspde.common import Array, progress
-from xspde.engines.predictor import Predictor
+from xspde.engines.predictor import Sampler
 from xspde.gmrf import draws
 from xspde.results import mixture
 from xspde.results.areas.cells import TINY, CellSums
@@ -56,17 +56,15 @@ def correlation_factor(sums: CellSums) -> Factor:
     if is_dense and count * posterior.data.size > _MOST_DENSE:
         return _from_samples(sums)
     if drawing is not posterior.serving(count):
-        predictor = mixture.main_predictor(
-            sums.inputs, posterior, cells.points, cells.moments, for_draws=True
-        )
-    sampler = _Sampler(sums, predictor, np.ones(count))
+        predictor = mixture.main_predictor(sums.inputs, posterior, cells.points, for_draws=True)
+    sampler = _Sampler(sums, predictor.sampler(cells.targets), np.ones(count))
     return _from_draws(sampler, sums.linear, sums.remainder_if_independent, _FIRST_DRAWS)
 
 
 @dataclass(frozen=True, eq=False)
 class _Sampler:
     sums: CellSums
-    predictor: Predictor
+    draw: Sampler
     chances: Array  # (t,), with which the cells were taken
 
     @property
@@ -82,9 +80,7 @@ class _Sampler:
         cells, split = self.sums.cells, self.sums.split
         at_once = int(np.clip(_NUMBERS_AT_ONCE // split.expected.size, 1, _BATCH))
         for first in range(0, len(numbers), at_once):
-            fields = self.predictor.draw(
-                *cells.terms, draws.streams(0, numbers[first : first + at_once])
-            )
+            fields = self.draw(draws.streams(0, numbers[first : first + at_once]))
             for field in np.moveaxis(fields, 3, 0) + self.sums.offset:
                 remainder = self.sums.backward(field) - split.intercepts - split.slopes * field
                 yield (
@@ -135,7 +131,7 @@ def _from_samples(sums: CellSums) -> Factor:
             some = cells.subset(rows, areas[:, rows] @ sparse.diags_array(1 / chances[rows]))
             predictor = sums.posterior.predictor(some.points, joint=True)
             sampled = CellSums(sums.inputs, sums.posterior, predictor, some, sums.noise)
-            sampler = _Sampler(sampled, predictor, chances[rows])
+            sampler = _Sampler(sampled, predictor.sampler(some.targets), chances[rows])
             # The covariance is factored anew for each batch, so the first is a full one.
             found.value[regions], found.error[regions] = _from_draws(
                 sampler, linear[regions], if_independent[regions], _BATCH

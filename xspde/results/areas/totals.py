@@ -61,16 +61,8 @@ def totals(
     rows = rows[~on_land]
     numbers = _COPIES * len(rows) * len(inputs.names) * target.selection.count
     ensembles.check_memory(numbers, "Give a coarser grid in at, or fewer times or regions.")
-    cells = Cells(
-        target.where.points[rows],
-        *target.read(inputs, rows),
-        sizes[rows],
-        target.replicates,
-        target.selection.moments,
-        areas[:, rows],
-    )
-
-    predictor = mixture.main_predictor(inputs, posterior, cells.points, cells.moments, joint=True)
+    cells = Cells(*target.read(inputs, rows), sizes[rows], areas[:, rows])
+    predictor = mixture.main_predictor(inputs, posterior, cells.points, joint=True)
     estimated = CellSums(inputs, posterior, predictor, cells, summing.noise)
     means, sds = estimated.split.expected, np.sqrt(estimated.split.remainders)
     for j in target.variables:
@@ -99,9 +91,7 @@ def _alternatives(estimated: CellSums, components: Mixture) -> Iterator[tuple[fl
     cells, (_, *others) = estimated.cells, mixture.with_weight(components)
     with progress.counting("summing", len(others)) as done:
         for weight, posterior in others:
-            predictor = mixture.alternative_predictor(
-                posterior, cells.points, cells.moments, joint=True
-            )
+            predictor = mixture.alternative_predictor(posterior, cells.points, joint=True)
             yield weight, CellSums(estimated.inputs, posterior, predictor, cells, estimated.noise)
             done(1)
 

@@ -53,18 +53,16 @@ def parameter_maps(fitted: Fitted, at: xr.Dataset) -> xr.Dataset:
 def _values(inputs: Inputs, posterior: Posterior, target: Target) -> dict[Quantity, Array]:
     """Each (t, p, 1 or m), and NaN on land or where a covariate is missing."""
     parameters, points, size = posterior.parameters, target.where.points, len(inputs.names)
-    temporal = parameters.temporal
-    variance = sum(field.sd**2 for field in temporal.fields(parameters.process))
     typical = {
-        "sd": np.sqrt(variance + temporal.site_variance(size)),
+        "sd": np.sqrt(parameters.variance),
         "range": parameters.process.ranges,
         "nugget": np.sqrt(parameters.nugget.diagonal()),
     }
-    terms, probe = target.read(inputs), Probe(points, size)
+    (functional, offset), probe = target.read(inputs), Probe(points, size)
     on_land = posterior.on_land(points)[:, None, None]
     values = {}
     for quantity in QUANTITIES:
-        logs = probe.logs(parameters.variation, quantity, terms.drivers)
-        unknown = on_land | np.isnan(terms.offset[..., : logs.shape[2]])
+        logs = probe.logs(parameters.variation, quantity, functional.drivers)
+        unknown = on_land | np.isnan(offset[..., : logs.shape[2]])
         values[quantity] = np.where(unknown, np.nan, typical[quantity][:, None] * np.exp(logs))
     return values

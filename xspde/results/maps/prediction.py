@@ -162,16 +162,10 @@ class _Mapper:
 
     def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
         """Each component's predictions at these rows of the target's points."""
-        points = self.target.where.points[rows]
-        design, offset, drivers = self.target.read(self.inputs, rows, slots)
-        replicates = self.target.replicates[:, slots]
-        if len(replicates) > 1:
-            replicates = replicates[rows]
+        targets, offset = self.target.read(self.inputs, rows, slots)
 
-        def krige(weight: float, predictor: Predictor, prepared_rows: Array | slice) -> _Kriged:
-            moments = partial(
-                predictor.predict, points, design, drivers, replicates, rows=prepared_rows
-            )
+        def krige(weight: float, predictor: Predictor) -> _Kriged:
+            moments = partial(predictor.predict, targets)
             mean, variance = moments(noise=bool(self.noise.wanted))
             if self.noise.wanted is None:
                 mean = mean - predictor.noise_level
@@ -179,18 +173,14 @@ class _Mapper:
                 weight,
                 predictor.posterior.parameters,
                 _Gaussian(mean + offset, variance),
-                predictor.nugget_variance(points, drivers, prepared_rows),
+                predictor.nugget_variance(targets),
                 [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)],
             )
 
         (main_weight, _), *alternatives = mixture.with_weight(self.components)
-        kriged = [krige(main_weight, self.predictor, rows)]
+        kriged = [krige(main_weight, self.predictor.of_points(rows))]
         for weight, posterior in alternatives:
-            # An alternative is prepared for just these points, so it takes all its rows.
-            predictor = mixture.alternative_predictor(
-                posterior, points, self.target.selection.moments
-            )
-            kriged.append(krige(weight, predictor, slice(None)))
+            kriged.append(krige(weight, mixture.alternative_predictor(posterior, targets.points)))
         return kriged
 
 
@@ -233,9 +223,7 @@ def _prepare(
     noise: _Noise,
 ) -> _Mapper:
     estimated = mixture.at_estimate(components)
-    predictor = mixture.main_predictor(
-        inputs, estimated, target.where.points, target.selection.moments
-    )
+    predictor = mixture.main_predictor(inputs, estimated, target.where.points)
     explosions = [Explosion.of(inputs, j) for j in range(len(inputs.names))]
     return _Mapper(predictor, components, target, inputs, explosions, layers, noise)
 

@@ -1,0 +1,105 @@
+"""The independent parts whose sum is a model: η = Σₖ Aₖ uₖ.
+
+An effect holds the prior of its uₖ. A `ParameterGroup` estimates and stores it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.model.process import Process
+
+
+class Effect(ABC):
+    """One part of a model of p variables."""
+
+    @abstractmethod
+    def amplified(self, factors: Array) -> Self:
+        """The effect on variables that are each so many (p,) times as large."""
+
+    def rescaled(self, factor: float) -> Self:
+        """The effect with all its lengths times a factor."""
+        return self
+
+
+class SpatialEffect(Effect):
+    """An effect that has a value at every point."""
+
+    @property
+    @abstractmethod
+    def variance(self) -> Array:
+        """(p,)."""
+
+    @property
+    def fields(self) -> tuple[Process, ...]:
+        """The random fields that it consists of."""
+        return ()
+
+    @abstractmethod
+    def covariance(self, of_field: Callable[[Process], Array], is_same_point: Array) -> Array:
+        """(n, p, p) between n pairs of points, given what computes that for a field."""
+
+
+@dataclass(frozen=True, eq=False)
+class FieldEffect(SpatialEffect):
+    """A random field, such as one scale or the persistent field."""
+
+    process: Process
+
+    @property
+    def variance(self) -> Array:
+        return self.process.sd**2
+
+    @property
+    def fields(self) -> tuple[Process, ...]:
+        return (self.process,)
+
+    def covariance(self, of_field: Callable[[Process], Array], is_same_point: Array) -> Array:
+        return of_field(self.process)
+
+    def amplified(self, factors: Array) -> Self:
+        return replace(self, process=self.process.amplified(factors))
+
+    def rescaled(self, factor: float) -> Self:
+        return replace(self, process=self.process.rescaled(factor))
+
+
+@dataclass(frozen=True, eq=False)
+class SiteEffect(SpatialEffect):
+    """An offset that is independent from one site to the next, and between the variables."""
+
+    sd: Array  # (p,)
+
+    @property
+    def variance(self) -> Array:
+        return self.sd**2
+
+    def covariance(self, of_field: Callable[[Process], Array], is_same_point: Array) -> Array:
+        return is_same_point[:, None, None] * np.diag(self.variance)
+
+    def amplified(self, factors: Array) -> Self:
+        return replace(self, sd=self.sd * factors)
+
+
+@dataclass(frozen=True, eq=False)
+class BasisEffect(Effect):
+    """Some columns of the design, whose coefficients are independent draws of N(0, sd²)."""
+
+    row: str  # the name of its sd in the summary
+    variable: int
+    sd: float
+
+    def amplified(self, factors: Array) -> Self:
+        return replace(self, sd=self.sd * float(factors[self.variable]))
+
+
+Kind = TypeVar("Kind", bound=Effect)
+
+
+def find(effects: Iterable[Effect], kind: type[Kind]) -> Kind | None:
+    """The first of the effects that is of this kind."""
+    return next((effect for effect in effects if isinstance(effect, kind)), None)
