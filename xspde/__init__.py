@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from xspde import accessor as _accessor  # noqa: F401
-from xspde import datasets, priors
+from xspde import datasets, priors, terms
 from xspde.common import SPDEWarning
 from xspde.model.model import Model, MultivariateMatern
 
@@ -31,6 +31,7 @@ __all__ = [
     "open_fit",
     "priors",
     "read_stations",
+    "terms",
 ]
 
 # These wait until they are used, because most of them load numba.

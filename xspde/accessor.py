@@ -125,8 +125,9 @@ class SPDEAccessor:
             too. "independent": no cross-correlation. "parsimonious" and "bivariate": the
             multivariate Matérn models of Gneiting et al., with ν estimated, for small data.
         mean
-            "zero", "constant", "linear" in the coordinates, a list of covariates (with an
-            intercept; text makes categories), or a mapping from variable to one of these.
+            "zero", "constant", "linear" in the coordinates, a list of covariates and
+            `xspde.terms` (with an intercept; text makes categories), or a mapping from variable to
+            one of these.
         nugget
             The standard deviation of the measurement noise: "estimate", "correlated" across the
             variables of a site, "bias-correction" (the paper's iteration), a number or a mapping.

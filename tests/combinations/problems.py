@@ -26,6 +26,7 @@ PLACES = {
 KM_ACROSS = {"sphere": 1000, "wide": 7000, "polar": 600, "wide and polar": 1200}
 PENINSULA = 0.6, 0.66  # in the first coordinate, between two columns of the target
 WATER = shapely.box(-0.2, -0.2, 1.2, 1.2) - shapely.box(PENINSULA[0], -0.2, PENINSULA[1], 0.5)
+MEANS = {"height": ["height"], "by crew": [xspde.terms.group("crew")]}
 VARYING = {
     "sd": ["sd"],
     "sd and nugget by height": {"sd": ["height"], "nugget": ["height"]},
@@ -142,7 +143,7 @@ class Problem:
             "family": {"u": settings["family"]},
             "transform": {"u": settings["transform"]},
             "censored": {"u": {"flags": "low"}.get(settings["censored"], settings["censored"])},
-            "mean": ["height"] if settings["mean"] == "height" else settings["mean"],
+            "mean": MEANS.get(settings["mean"], settings["mean"]),
             "varying": VARYING.get(settings["varying"]),
             "screen": settings["screen"] is not None,
         }
@@ -213,6 +214,7 @@ def _companions(first, last):
     return {
         "height": np.sin(7 * first) * np.cos(3 * last),
         "error": 0.05 + 0.1 * first,
+        "crew": np.round(40 * first) % 4,
         "effort": 1 + first,
         "tested": np.round(6 + 8 * first),
     }

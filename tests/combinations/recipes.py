@@ -254,6 +254,7 @@ RECIPES = {
     Feature.MEAN_PRIOR: Recipe(
         ways(prior="on the mean"), lambda fit: posterior(fit).mean_prior is not None
     ),
+    Feature.TERMS: Recipe(ways(mean="by crew"), row("group_sd[u,crew]")),
     Feature.SEPARATE_MEANS: Recipe(ways(replicate_mean="separate"), row("mean[u]#1")),
     Feature.TIME: Recipe(ways(time="date"), row("time_scale")),
     Feature.REPLICATES: Recipe(

@@ -29,7 +29,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
     assert any(isinstance(value, xspde.Fit | xspde.Model) for value in names.values())
 
 
-@pytest.mark.parametrize("module", [model, xspde.priors])
+@pytest.mark.parametrize("module", [model, xspde.priors, xspde.terms])
 def test_docstrings(module):
     failed, tried = doctest.testmod(module)
     assert tried and not failed
@@ -60,7 +60,7 @@ def test_the_reference_is_complete(owner):
 def test_the_api_pages_cover_exactly_the_public_names():
     pages = "".join(text for name, text in PAGES.items() if name.startswith("docs/api/"))
     public = {"xarray::Dataset.spde", *(f"xspde.{name}" for name in xspde.__all__)}
-    for module in (xspde.datasets, xspde.priors):
+    for module in (xspde.datasets, xspde.priors, xspde.terms):
         public.remove(module.__name__)
         public |= {f"{module.__name__}.{name}" for name in module.__all__}
     assert set(re.findall(r"\.\. auto\w+:: (\S+)", pages)) == public

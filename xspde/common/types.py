@@ -1,6 +1,7 @@
 """The types of users' arguments. Editors offer the choices that are spelt out here."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -33,8 +34,24 @@ PerVariable: TypeAlias = Numbers | Mapping[str, float]
 # One number for all pairs of variables, or a p × p matrix.
 PerPair: TypeAlias = Numbers | Sequence[Sequence[float]]
 
-# The terms of one variable's mean: by name, or as a list of covariates.
-Terms: TypeAlias = MeanName | Sequence[str]
+
+@dataclass(frozen=True)
+class MeanTerm:
+    """A term of a mean, as the function `kind` of `xspde.terms` makes it from a column's `name`."""
+
+    kind: str
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise TypeError(f"terms.{self.kind} was given {self.name!r}. Give one column's name.")
+
+    def __repr__(self) -> str:
+        return f"xspde.terms.{self.kind}({self.name!r})"
+
+
+# One variable's mean: by its name, or as a list of covariates and other terms.
+Terms: TypeAlias = MeanName | Sequence[str | MeanTerm]
 Mean: TypeAlias = Terms | Mapping[str, Terms]
 Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
 Families: TypeAlias = FamilyName | Mapping[str, FamilyName]

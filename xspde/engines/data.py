@@ -192,6 +192,15 @@ class Data:
         return is_random
 
     @property
+    def fixed_counts(self) -> Array:
+        """(p,): how many coefficients of each variable's mean are not random."""
+        return np.bincount(self.owner[~self.is_random], minlength=self.size)
+
+    def fixed_design(self, j: int, rows: Array, replicates: Array) -> Array:
+        """Their design for some values of the variable j: (values, fixed count)."""
+        return in_slots(self.design, rows, replicates)[:, (self.owner == j) & ~self.is_random]
+
+    @property
     def stacks_means(self) -> bool:
         """Whether the replicates are in one column, whose design has the means of them all."""
         return self.separate and self.linking is not None
@@ -424,7 +433,7 @@ class Data:
         residuals = self.plain_values.copy()
         for j in range(self.size):
             rows, replicates = np.nonzero(self.observed[:, j])
-            design = in_slots(self.design, rows, replicates)[:, (self.owner == j) & ~self.is_random]
+            design = self.fixed_design(j, rows, replicates)
             if design.size == 0:
                 continue
             if self.separate:

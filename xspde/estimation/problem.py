@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from xspde.common import Array
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
 from xspde.engines.mean import MeanPrior
 from xspde.engines.resolution import Meshing
 from xspde.estimation.space import Space
-from xspde.model.families.base import Family
+from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters import weak
@@ -48,9 +47,8 @@ class Problem:
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
     cautious: bool = False  # see `Setup`
-    start_nugget: Array | None = None
     start_temporal: Temporal = TIMELESS
-    start_families: tuple[Family, ...] = ()
+    previous: Parameters | None = None  # see `Setup`
     mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
     widens: bool = True  # under calibrate=True; without it, only the priors are taken
     effort: Effort = FULL_EFFORT
@@ -67,9 +65,8 @@ def make_space(data: Data, problem: Problem) -> Space:
         options,
         problem.start,
         problem.cautious,
-        problem.start_nugget,
         problem.start_temporal,
-        problem.start_families,
+        problem.previous,
     )
     vector = ParameterVector.for_fit(setup)
     rows = summary_rows(problem.labels, vector.build(vector.start))

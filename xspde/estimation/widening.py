@@ -33,7 +33,7 @@ def shortfall(posterior: Posterior, count: float, held_out_variance: Array | Non
     """
     data = posterior.data
     values = worth = data.observed.sum(axis=(0, 2))
-    coefficients = np.bincount(data.owner, minlength=data.size)
+    coefficients = data.fixed_counts
     if data.separate:
         coefficients = coefficients * data.observed.any(axis=0).sum(axis=1)
     if held_out_variance is not None:

@@ -48,7 +48,7 @@ def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
         return "has only limits, and no measured value to give it a scale. Leave it out"
 
     sites = data.points[data.present[:, j]]
-    least = _LEAST_VALUES + int((data.owner == j).sum())
+    least = _LEAST_VALUES + data.fixed_counts[j]
     if len(values) < least or (sites == sites[0]).all():
         return (
             f"has {len(values)} observation(s) at {len(distinct(sites)[0])} site(s), too few "

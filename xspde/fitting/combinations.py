@@ -50,6 +50,7 @@ class Feature(Enum):
     CORRELATED_NUGGET = "a correlated nugget"
     PAPER_PRIORS = '`prior="paper"`'
     MEAN_PRIOR = "a prior on the mean"
+    TERMS = "`terms.group`"
     SEPARATE_MEANS = '`replicate_mean="separate"`'
     TIME = "`time`"
     REPLICATES = "`replicates`"
@@ -194,6 +195,18 @@ CONFLICTS = (
         "a prior on the mean needs replicate_mean='shared'",
     ),
     Conflict(
+        (Feature.TERMS,),
+        (Feature.SEPARATE_MEANS,),
+        "a random effect needs replicate_mean='shared'",
+        "For a level in each replicate, add terms.group of the replicates' label instead.",
+    ),
+    Conflict(
+        (Feature.TERMS,),
+        (Feature.GIVEN_MODEL,),
+        "a random effect has an sd, which a given model lacks",
+        "Call fit, and hold the values that you know with fixed.",
+    ),
+    Conflict(
         (Feature.TIME,),
         (Feature.REPLICATES,),
         "time and replicates both name what tells the fields apart",
@@ -316,6 +329,7 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
         Feature.REPLICATES: options.replicates is not None,
         Feature.PERSISTENT: options.persistent,
         Feature.SEASON: options.season > 0,
+        Feature.TERMS: options.has_basis_effects,
         Feature.SEPARATE_MEANS: options.replicate_mean == "separate",
         Feature.VARYING: bool(options.varying),
         Feature.VARYING_RANGE: "range" in options.varying,
@@ -367,7 +381,7 @@ def check_fit(
             Feature.PAPER_PRIORS: options.prior == "paper",
             Feature.MEAN_PRIOR: any(
                 label in options.named_priors and label not in options.fixed
-                for label in inputs.labels
+                for label in inputs.fixable
             ),
             Feature.ONE_VARIABLE: data.size == 1,
             Feature.MANY_VARIABLES: data.size > 2,

@@ -130,7 +130,7 @@ class Evidence:
         usable = ~np.isnan(errors)
         count = int(data.observed[:, j].sum())
         means = int(data.observed[:, j].any(axis=0).sum()) if data.separate else 1
-        coefficients = means * int((data.owner == j).sum())
+        coefficients = means * data.fixed_counts[j]
         if not usable.any() or count <= coefficients:
             return 0.0
         # A held-out residual is the fitted one over 1 − leverage, here the average leverage.

@@ -102,5 +102,5 @@ class Fitted:
             meshing = None
         problem = make_problem(self.inputs, self.options, self.posterior.process, meshing, water)
         found = self.posterior.parameters
-        problem = replace(problem, start_temporal=found.temporal, start_families=found.families)
+        problem = replace(problem, start_temporal=found.temporal, previous=found)
         return partial(estimate, problem=problem)

@@ -134,6 +134,6 @@ def _literal(value: object) -> object:
         return [_literal(item) for item in value]
     if isinstance(value, tuple):
         return tuple(_literal(item) for item in value)
-    if value is None or type(value) in (str, bool, int, float):
+    if value is None or type(value) in (str, bool, int, float, types.MeanTerm):
         return value
     raise TypeError(f"A {type(value).__name__} has no literal.")

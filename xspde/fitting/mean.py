@@ -15,12 +15,14 @@ from xspde.parameters.rows import REAL
 
 
 def mean_prior(inputs: Inputs, options: FitOptions) -> CoefficientPriors | None:
-    priors, labels = options.named_priors, inputs.labels
+    priors = {name: prior for name, prior in options.named_priors.items() if name in inputs.fixable}
+    labels = inputs.labels
     rows = [k for k, label in enumerate(labels) if label in priors and inputs.free[k]]
     if not rows:
         return None
     densities = [PriorDensity(labels[k], priors[labels[k]], REAL) for k in rows]
-    return CoefficientPriors(densities, inputs.basis[rows], inputs.origin[rows])
+    basis = inputs.basis[rows][:, ~inputs.data.is_random]
+    return CoefficientPriors(densities, basis, inputs.origin[rows])
 
 
 def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
@@ -57,8 +59,8 @@ def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:
 
 
 def mean_count(data: Data) -> int:
-    """How many coefficients are estimated."""
+    """How many coefficients are estimated. A basis effect counts through its sd alone."""
     if not data.separate:
-        return len(data.owner)
+        return int(data.fixed_counts.sum())
     has_values = np.asarray(data.observed.any(axis=0))  # (p, replicates)
     return int(has_values[data.owner].sum())

@@ -59,7 +59,8 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
     data, inputs = evidence.data, evidence.inputs
     if data.separate or inputs.options.time is not None:  # in time, levels are the field's own
         return
-    if not means_differ(data, j, evidence.process.smoothness):
+    may_be_in_the_mean = any(basis.variable == j for basis in data.bases)
+    if may_be_in_the_mean or not means_differ(data, j, evidence.process.smoothness):
         return
     means = np.nanmean(inputs.per_unit(j)[:, data.observed[:, j].any(axis=0)], axis=0)
     remedy = "replicate_mean='separate'"

@@ -26,7 +26,7 @@ def make_problem(
     combinations.check_fit(inputs, options, start, meshing, water is not None)
     return Problem(
         labels=labels_of(inputs),
-        options=_without_mean(options, inputs.labels),
+        options=_without_mean(options, inputs.fixable),
         start=start,
         meshing=meshing,
         mean_prior=mean_prior(inputs, options),

@@ -29,7 +29,7 @@ def check(inputs: Inputs) -> None:
         family = inputs.options.family_of(name)
         if isinstance(family, LinkFamily):
             ends = family.end(values, size)
-        design = data.design[rows, :, replicates % data.design.shape[2]][:, data.owner == j]
+        design = data.fixed_design(j, rows, replicates)
         for own in indices_by_label(replicates) if data.separate else [np.arange(len(rows))]:
             moved = _runaway(design[own], ends[own])
             if moved.any():
@@ -58,9 +58,7 @@ def _message(inputs: Inputs, j: int, name: str, values: Array, replicate: str) -
     if replicate:
         cause, remedy = f"at {replicate}", "Use replicate_mean='shared', or drop that replicate."
     else:
-        terms = [
-            label for label, owner in zip(inputs.labels, inputs.owner, strict=True) if owner == j
-        ]
+        terms = [label for label in inputs.trends[j].labels if label in inputs.fixable]
         cause = f"that the terms {terms} set apart"
         remedy = "Merge that category with another, drop the covariate, or give it a prior."
     return (

@@ -76,7 +76,7 @@ def blunders_of(inputs: Inputs, j: int) -> Blunders:
     neighbours = Neighbours.of(data.points, rows, replicates)
     found = np.flatnonzero(~np.isnan(neighbours.distance))
     if len(found) and np.ptp(y) > 0:
-        design = data.design[rows, :, replicates % data.design.shape[2]][:, data.owner == j]
+        design = data.fixed_design(j, rows, replicates)
         judged = [
             _judge(y, power, design, (replicates, rows), neighbours)
             for power in (

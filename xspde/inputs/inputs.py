@@ -114,10 +114,7 @@ class Inputs:
         self._floors = [variable.floor for variable in variables]
 
         # Their means.
-        season = (
-            Season.of(self.replicates, options.label, options.season) if options.season else None
-        )
-        self.trends = [replace(self._trend(variable), season=season) for variable in variables]
+        self.trends = [self._trend(variable) for variable in variables]
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         coefficients.check_size(self.trends, plain)
         design = self._design()
@@ -148,6 +145,7 @@ class Inputs:
             powered=powered_values(self.transforms, self.modelled, self._is_exact),
             linking=self._linking(),
             varying=self.drivers.for_data,
+            bases=coefficients.bases(self.trends, self.free),
         )
         if options.family or self.side.any():
             self.data = self._with_responses(self.data)
@@ -183,6 +181,12 @@ class Inputs:
                 )
                 variance[:, j][mask] = 1 / family.derivatives(y, size, eta).curvature
         return replace(data, error=data.error + variance)
+
+    @property
+    def fixable(self) -> list[str]:
+        """The `labels` that may be fixed or given a prior, which a basis effect's have already."""
+        is_random = np.concatenate([trend.is_random for trend in self.trends])
+        return [label for label, random in zip(self.labels, is_random, strict=True) if not random]
 
     @property
     def _is_exact(self) -> Array:
@@ -299,9 +303,12 @@ class Inputs:
         return moved
 
     def _trend(self, variable: Measurements) -> Trend:
-        return Trend.of(
-            self.dataset, variable, self.options.mean[variable.name], self.replicates.dims
-        )
+        options, replicates = self.options, self.replicates
+        trend = Trend.of(self.dataset, variable, options.mean[variable.name], replicates.dims)
+        if not options.season:
+            return trend
+        season = Season.of(replicates, options.label, options.season)
+        return replace(trend, terms=(*trend.terms, season))
 
     def _design(self) -> Array:
         """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""

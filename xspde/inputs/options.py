@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from xspde.common.types import (
     Families,
     Geometry,
     Mean,
+    MeanTerm,
     Names,
     Quantity,
     ReplicateMean,
@@ -126,6 +128,17 @@ class DataOptions:
             screen=arguments.switch("screen", screen),
         )
 
+    @classmethod
+    def restore(cls, stored: Mapping[str, Any]) -> "DataOptions":
+        """The options from what JSON keeps of `dataclasses.asdict`."""
+        means = {
+            name: terms
+            if isinstance(terms, str)
+            else [term if isinstance(term, str) else MeanTerm(**term) for term in terms]
+            for name, terms in stored["mean"].items()
+        }
+        return cls(**{**stored, "variables": tuple(stored["variables"]), "mean": means})
+
     @property
     def sizes(self) -> dict[str, str]:
         """The name of each variable's exposure or trials."""
@@ -151,14 +164,20 @@ class DataOptions:
     @property
     def covariates(self) -> list[str]:
         """The names of all the covariates, each once."""
-        return list(dict.fromkeys([*self.target_covariates, *self.varying.get("range", [])]))
+        of_means = [name for terms in self.mean.values() for name in _covariates(terms)]
+        of_range = self.varying.get("range", [])
+        return list(dict.fromkeys([*of_means, *self.scaling_covariates, *of_range]))
+
+    @property
+    def has_basis_effects(self) -> bool:
+        """Whether some mean has one of `xspde.terms`."""
+        return any(isinstance(term, MeanTerm) for terms in self.mean.values() for term in terms)
 
     @property
     def target_covariates(self) -> list[str]:
-        """Those that a prediction needs."""
-        names = []
-        for terms in self.mean.values():
-            names += _covariates(terms)
+        """The covariates that a prediction needs. A basis effect can do without its own."""
+        lists = [terms for terms in self.mean.values() if not isinstance(terms, str)]
+        names = [term for terms in lists for term in terms if isinstance(term, str)]
         return list(dict.fromkeys([*names, *self.scaling_covariates]))
 
     @property
@@ -235,7 +254,7 @@ def _means(ds: xr.Dataset, mean: Mean, names: tuple[str, ...]) -> dict[str, Term
                 "covariates, list the coordinates, as in mean=['x', 'y', 'elevation']."
             )
         if not isinstance(means[name], str):
-            means[name] = covariates[name] if covariates[name] else "constant"
+            means[name] = list(means[name]) or "constant"
     return means
 
 
@@ -243,9 +262,9 @@ def _covariates(terms: Terms) -> list[str]:
     """The covariates among one mean's terms, which this also checks."""
     if isinstance(terms, str) and terms in _MEANS:
         return []
-    if isinstance(terms, list | tuple) and all(isinstance(name, str) for name in terms):
-        return list(terms)
+    if isinstance(terms, list | tuple) and all(isinstance(t, str | MeanTerm) for t in terms):
+        return [term if isinstance(term, str) else term.name for term in terms]
     raise ValueError(
         f"mean is {terms!r}. Choose from {', '.join(map(repr, _MEANS))}, or give a list of "
-        "covariates' names, as in mean=['elevation']."
+        "covariates' names and xspde.terms, as in mean=['elevation']."
     )

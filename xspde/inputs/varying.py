@@ -72,7 +72,7 @@ class Drivers:
     @property
     def owner(self) -> Array:
         """(c,): the variable of each term."""
-        return np.array([j for _, j, own in self.covariates for _ in own.terms], int)
+        return np.array([j for _, j, own in self.covariates for _ in own.column_names], int)
 
     def columns(
         self, ds: xr.Dataset, where: Locations, slots: Sizes, variables: list[int], *, strict: bool
@@ -82,7 +82,7 @@ class Drivers:
         for quantity, j, covariate in self.covariates:
             first = len(columns)
             if quantity == "range" or j not in variables:
-                columns += [np.zeros((1, 1))] * len(covariate.terms)
+                columns += [np.zeros((1, 1))] * len(covariate.column_names)
             else:
                 own = covariate.columns(ds, where, slots, strict=strict)
                 columns += [column - self.means[first + k] for k, column in enumerate(own)]
@@ -106,11 +106,11 @@ def read_drivers(
             for name in names:
                 covariate = Covariate.of(ds, name, variable, replicates.dims, quantity)
                 covariates.append((quantity, j, covariate))
-                terms += [Term(quantity, j, term) for term in covariate.terms]
+                terms += [Term(quantity, j, term) for term in covariate.column_names]
                 for own in covariate.columns(ds, variable.where, replicates.dims, strict=False):
                     shape = len(variable.values), own.shape[1]
                     columns.append((j, np.broadcast_to(np.nan_to_num(own), shape)))
-                if not covariate.terms:
+                if not covariate.column_names:
                     raise ValueError(_constant(name, quantity, variable.name))
 
     drivers = measurements.terms_at_sites(supports, columns, replicates)

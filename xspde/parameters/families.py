@@ -67,8 +67,8 @@ class Families(ParameterGroup):
                 y.mean() if isinstance(family, LinkFamily) else setup.guess.local[j]
             )
             family = family.suited_to(y, float(setup.guess.nugget[j]))
-            if setup.start_families and setup.start_families[j].name == family.name:
-                family = setup.start_families[j]
+            if setup.previous is not None and setup.previous.family(j).name == family.name:
+                family = setup.previous.family(j)
             self._add(j, setup.names[j], family, setup.options.fixed)
 
     def _add(self, j: int, variable: str, family: Family, fixed: Mapping[str, float]) -> None:

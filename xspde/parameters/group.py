@@ -15,7 +15,6 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.engines.data import Data
-from xspde.model.families.base import Family
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
@@ -64,9 +63,8 @@ class Setup:
     options: FitOptions
     start: Process | None = None
     cautious: bool = False  # on a second attempt, after `ParameterGroup.reportable` gave None
-    start_nugget: Array | None = None  # (p, p)
     start_temporal: Temporal = TIMELESS
-    start_families: tuple[Family, ...] = ()
+    previous: Parameters | None = None  # of a similar fit, for the groups that `start` lacks
 
     @cached_property
     def orders(self) -> Orders:

@@ -51,10 +51,10 @@ class Nugget(ParameterGroup):
         self._correlated = setup.options.nugget_kind == "correlated"
 
         sd, correlation = guess.nugget, np.eye(len(names))
-        if setup.start_nugget is not None:
-            sd = np.sqrt(setup.start_nugget.diagonal())
+        if setup.previous is not None:
+            sd = np.sqrt(setup.previous.nugget.diagonal())
             if sd.all():
-                correlation = setup.start_nugget / np.outer(sd, sd)
+                correlation = setup.previous.nugget / np.outer(sd, sd)
         self.coordinates = [
             soft_coordinate(_sd_name(names[j]), sd[j] / guess.local[j], _NO_NOISE)
             for j in self._free

@@ -65,7 +65,7 @@ def guess_from(data: Data, nu: Array) -> Guess:
 def without_mean(data: Data, residuals: Array) -> Data:
     """Data at the same sites, whose values are these residuals."""
     design, owner = data.design[:, :0], data.owner[:0]
-    return replace(data, values=residuals, design=design, owner=owner, responses=None)
+    return replace(data, values=residuals, design=design, owner=owner, responses=None, bases=())
 
 
 def site_means(data: Data) -> Data | None:

@@ -8,6 +8,7 @@ from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.parameters.basis import BasisSds
 from xspde.parameters.families import Families
 from xspde.parameters.field.anisotropy import Anisotropy
 from xspde.parameters.field.gneiting import Gneiting
@@ -35,6 +36,7 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     Persistent,
     SiteSd,
     Nugget,
+    BasisSds,
     Families,
     Power,
     Slopes,

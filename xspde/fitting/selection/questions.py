@@ -69,7 +69,7 @@ class ReplicateMeans(Question):
 
     def applies(self, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
-        if data.replicate_count == 1 or not len(data.owner):
+        if data.replicate_count == 1 or not len(data.owner) or data.bases:
             return False
         if data.linking is not None or inputs.options.season:
             return False  # such means would rule out forecasts, or cost a column each

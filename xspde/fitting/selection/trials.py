@@ -226,9 +226,8 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
         problem,
         options=options,
         start=warm.process,
-        start_nugget=warm.nugget,
         start_temporal=warm.temporal,
-        start_families=warm.families,
+        previous=warm,
     )
 
 

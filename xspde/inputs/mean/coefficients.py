@@ -7,7 +7,8 @@ coefficients b are therefore estimated as
 
 `origin` (k,) holds the fixed coefficients and a least-squares fit of the others, so that what is
 left of the values is small. `basis` (k, free) gives X @ basis orthogonal columns of unit mean
-square over each variable's observations.
+square over each variable's observations. Random coefficients keep their own basis, in which they
+are independent.
 """
 
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array, memory
+from xspde.engines.data import Basis
 from xspde.inputs.mean.trend import Trend
 
 # A term is collinear if what the earlier ones leave of it is under these shares of its norm
@@ -40,6 +42,19 @@ def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
         labels += trend.labels
         owners += [j] * len(trend.labels)
     return labels, np.array(owners, int)
+
+
+def bases(trends: list[Trend], free: Array) -> tuple[Basis, ...]:
+    """The random terms, each with its columns among the `free` ones."""
+    found, first, number = [], 0, np.cumsum(free) - 1
+    for j, trend in enumerate(trends):
+        for term in trend.terms:
+            last = first + len(term.column_names)
+            if term.is_random:
+                row = f"{term.kind}_sd[{trend.variable},{term.name}]"
+                found.append(Basis(row, j, number[first:last]))
+            first = last
+    return tuple(found)
 
 
 def check_size(trends: list[Trend], values: Array) -> None:
@@ -77,16 +92,18 @@ def _standardise_one(
     trend: Trend, terms: Array, values: Array, fixed: Mapping[str, float]
 ) -> Standardisation:
     """For one variable's `terms` (observations, k) and `values` (observations,)."""
-    origin = np.array([fixed.get(label, 0.0) for label in trend.labels], float)
-    free = np.array([label not in fixed for label in trend.labels], bool)
-    free_labels = [label for label in trend.labels if label not in fixed]
-    whitening = _whiten(trend.variable, free_labels, terms[:, free])
-    basis = np.zeros((len(free), len(free_labels)))
-    basis[free] = whitening
+    labels, is_random = np.array(trend.labels, object), trend.is_random
+    free = is_random | np.array([label not in fixed for label in labels], bool)
+    origin = np.zeros(len(labels))
+    origin[~free] = [fixed[label] for label in labels[~free]]
+    whitened = free & ~is_random
+    whitening = _whiten(trend.variable, labels[whitened].tolist(), terms[:, whitened])
+    basis = np.eye(len(labels))
+    basis[np.ix_(whitened, whitened)] = whitening
     # With orthogonal columns, least squares is a projection on each.
-    residuals = values - terms @ origin
-    origin += basis @ ((terms @ basis).T @ residuals) / max(len(values), 1)
-    return Standardisation(origin, basis, free)
+    residuals, orthogonal = values - terms @ origin, terms[:, whitened] @ whitening
+    origin[whitened] = whitening @ (orthogonal.T @ residuals) / max(len(values), 1)
+    return Standardisation(origin, basis[:, free], free)
 
 
 def _whiten(variable: str, labels: list[str], terms: Array) -> Array:

@@ -10,6 +10,7 @@ from xspde.common import Array, warn
 from xspde.common.screening import screen, screen_target
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.decoding.numbers import Attrs
+from xspde.inputs.mean.term import Term
 from xspde.inputs.measurements import Measurements
 from xspde.inputs.space.locations import Locations, Sizes
 
@@ -20,7 +21,7 @@ _MOSTLY_NUMBERS = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class Covariate(Term):
     """A covariate in the mean of `variable`, or in whatever else its `role` names."""
 
     name: str
@@ -42,29 +43,33 @@ class Covariate:
     ) -> "Covariate":
         """The covariate `name`, as it is at a variable's observations."""
         array = _find(ds, name, role, variable.name, variable.where, replicates, "the Dataset")
-        categorical = labels.is_categorical(array)
-        decoded = _text(array) if categorical else numbers.decode(array, "The covariate").values
-        values = _flatten(array, decoded, variable.where, replicates)
-        values = np.broadcast_to(values, variable.values.shape)[variable.observed]
-        missing = pd.isna(values).sum()
-        if missing:
-            raise ValueError(
-                f"The covariate {name!r} is missing at {missing} observation(s) of "
-                f"{variable.name!r}. Fill it in, or drop those with "
-                f"ds[{variable.name!r}].where(ds[{name!r}].notnull())."
-            )
-        if categorical:
-            categories, spelling = _categories(name, values), labels.date_format(array)
-            return cls(
-                name, variable.name, array.attrs, categories, date_format=spelling, role=role
-            )
+        if labels.is_categorical(array):
+            covariate, _ = cls.of_labels(ds, name, variable, replicates, role)
+            _check_categories(name, covariate.categories or [])
+            return covariate
+        decoded = numbers.decode(array, "The covariate").values
+        values = _at_observations(name, array, decoded, variable, replicates)
         screen(name, values, values, outliers=False)
         span = (values.min(), values.max()) if values.size else None
         return cls(name, variable.name, array.attrs, None, span, role=role)
 
+    @classmethod
+    def of_labels(
+        cls,
+        ds: xr.Dataset,
+        name: str,
+        variable: Measurements,
+        replicates: Sizes,
+        role: str = "mean",
+    ) -> tuple["Covariate", Array]:
+        """A covariate of categories, and the label of each of a variable's observations."""
+        array = _find(ds, name, role, variable.name, variable.where, replicates, "the Dataset")
+        values = _at_observations(name, array, _text(array), variable, replicates)
+        categories, spelling = sorted(set(values)), labels.date_format(array)
+        return cls(name, variable.name, array.attrs, categories, None, spelling, role), values
+
     @property
-    def terms(self) -> list[str]:
-        """The names of its columns."""
+    def column_names(self) -> list[str]:
         if self.categories is None:
             return [self.name]
         return [f"{self.name}={category}" for category in self.categories[1:]]
@@ -72,16 +77,20 @@ class Covariate:
     def columns(
         self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
     ) -> list[Array]:
-        """Each term's (1 or locations, 1 or R), NaN where the covariate is missing.
-
-        If `strict`, a category that the data do not have is an error, and a likely sentinel draws
-        a warning. Otherwise that category is NaN too.
-        """
-        array = _find(ds, self.name, self.role, self.variable, where, replicates, "the target")
+        """A category that the data do not have is an error if `strict`, and otherwise NaN."""
         if self.categories is None:
+            array = self._find(ds, where, replicates)
             return [_flatten(array, self._numbers(array, strict), where, replicates)]
-        codes = _flatten(array, self._codes(array, self.categories, strict), where, replicates)
+        codes = self.codes(ds, where, replicates, strict=strict)
         return [np.where(codes < 0, np.nan, codes == k) for k in range(1, len(self.categories))]
+
+    def codes(self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool) -> Array:
+        """(1 or locations, 1 or R): the number of each label among the categories, or −1."""
+        array = self._find(ds, where, replicates)
+        return _flatten(array, self._codes(array, self.categories or [], strict), where, replicates)
+
+    def _find(self, ds: xr.Dataset, where: Locations, replicates: Sizes) -> xr.DataArray:
+        return _find(ds, self.name, self.role, self.variable, where, replicates, "the target")
 
     def _numbers(self, array: xr.DataArray, strict: bool) -> Array:
         if not numbers.is_numeric(array):
@@ -157,16 +166,37 @@ def _flatten(array: xr.DataArray, values: Array, where: Locations, replicates: S
     return where.spread(xr.DataArray(xr.Variable(array.dims, values)), replicates)
 
 
-def _categories(name: str, values: Array) -> list[str]:
-    categories = sorted(set(values))
+def _at_observations(
+    name: str, array: xr.DataArray, decoded: Array, variable: Measurements, replicates: Sizes
+) -> Array:
+    values = _flatten(array, decoded, variable.where, replicates)
+    values = np.broadcast_to(values, variable.values.shape)[variable.observed]
+    missing = pd.isna(values).sum()
+    if missing:
+        raise ValueError(
+            f"The covariate {name!r} is missing at {missing} observation(s) of "
+            f"{variable.name!r}. Fill it in, or drop those with "
+            f"ds[{variable.name!r}].where(ds[{name!r}].notnull())."
+        )
+    return values
+
+
+def _check_categories(name: str, categories: list[str]) -> None:
     text = pd.Series(categories)
     share_of_numbers = pd.to_numeric(text, errors="coerce").notna().mean()
     looks_numeric = len(categories) > _MAX_NUMERIC_CATEGORIES and share_of_numbers > _MOSTLY_NUMBERS
     if len(categories) > _MAX_CATEGORIES or looks_numeric:
         raise ValueError(
             f"The covariate {name!r} holds text or dates, and would make {len(categories)} "
-            "categories. For a slope, convert it to numbers. Otherwise merge some."
+            "categories. For a slope, convert it to numbers. Otherwise merge some, or give "
+            f"terms.group({name!r}) for a random effect."
         )
+    warn_of_spellings(name, categories)
+
+
+def warn_of_spellings(name: str, categories: list[str]) -> None:
+    """Warn of categories that differ only in their case, or in stray spaces and stops."""
+    text = pd.Series(categories)
     spellings = text.str.normalize("NFKC").str.casefold().str.strip(" .")
     alike = [categories[i] for i in np.flatnonzero(spellings.duplicated(keep=False))]
     if alike:
@@ -174,4 +204,3 @@ def _categories(name: str, values: Array) -> list[str]:
             f"The covariate {name!r} has the separate categories {alike}. If they are one, "
             "respell them."
         )
-    return categories

@@ -8,6 +8,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.inputs.decoding import times
 from xspde.inputs.decoding.clock import Clock, clock_for
+from xspde.inputs.mean.term import Term
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations, Sizes
 
@@ -17,10 +18,11 @@ _PARTS_OF_YEAR = 12  # or more for many harmonics
 
 
 @dataclass(frozen=True, eq=False)
-class Season:
+class Season(Term):
     clock: Clock
     year: float
     count: int
+    name: str = ""
 
     @classmethod
     def of(cls, replicates: Replicates, label: str | None, count: int) -> "Season":
@@ -41,11 +43,12 @@ class Season:
         return cls(clock, clock.year, count)
 
     @property
-    def terms(self) -> list[str]:
+    def column_names(self) -> list[str]:
         return [f"{wave}{k}" for k in range(1, self.count + 1) for wave in ("cos", "sin")]
 
-    def columns(self, ds: xr.Dataset, where: Locations, replicates: Sizes) -> list[Array]:
-        """Each term's (1 or locations, 1 or R)."""
+    def columns(
+        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
+    ) -> list[Array]:
         dates = ds[self.clock.name]
         turns = self.clock.read(dates).reshape(dates.shape) / self.year
         angle = 2 * np.pi * where.spread(xr.DataArray(turns, dims=dates.dims), replicates)

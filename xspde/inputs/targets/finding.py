@@ -89,7 +89,11 @@ def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
     lacking = [name for name in covariates if name not in ds.variables]
     if isinstance(at, xr.DataArray) and UNNAMED in ds.data_vars and len(lacking) == 1:
         ds = ds.rename({UNNAMED: lacking[0]})  # as a raster that was just opened
-    needed = [*covariates, *inputs.names, *(axis.dim for axis in inputs.replicates.axes)]
+    needed = [
+        *inputs.options.covariates,
+        *inputs.names,
+        *(axis.dim for axis in inputs.replicates.axes),
+    ]
     return ragged.as_long_table(ds, needed)
 
 
@@ -242,7 +246,7 @@ def _covariates_of_replicates(
     if len(numbers) > 1 or selection.new_labels or (numbers < 0).any():
         return {}
     known = {}
-    for name in inputs.options.target_covariates:
+    for name in inputs.options.covariates:
         own = inputs.dataset.variables[name]
         if name not in at.variables and own.dims and set(own.dims) <= set(dims):
             by_replicate = own.to_base_variable().set_dims(dims).values.ravel()
@@ -268,7 +272,8 @@ def _report_missing(inputs: Inputs, target: Target, needed: Array) -> None:
     names = set(inputs.options.scaling_covariates)
     for j in variables:
         if missing[:, j].any():
-            names.update(covariate.name for covariate in inputs.trends[j].covariates)
+            terms = inputs.trends[j].terms
+            names.update(term.name for term in terms if term.name and not term.is_random)
     count = missing[needed[target.where.valid]].any(axis=(1, 2)).sum()
     message = f"A covariate among {sorted(names)} is missing (NaN) at {count} target location(s)"
     if missing[:, variables].all():

@@ -59,8 +59,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         record = version1.upgrade(record)
 
     fit_options = options.restore(record["fit_options"])
-    variables = tuple(record["data_options"]["variables"])
-    data_options = DataOptions(**record["data_options"] | {"variables": variables})
+    data_options = DataOptions.restore(record["data_options"])
     fixed = None if fit_options is None else fit_options.fixed
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SPDEWarning)  # they were given when the fit was made
