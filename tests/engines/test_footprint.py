@@ -1,18 +1,26 @@
 """Jobs on a machine with little memory get a coarser mesh or a refusal."""
 
+import re
+from functools import partial
+
 import numpy as np
 import pytest
 import reference
 import xarray as xr
 from reference import PAIR
 
-from xspde import Model
+from xspde import Model, SPDEWarning, open_fit
 from xspde.common import memory
 from xspde.engines import budget, footprint
 from xspde.engines.dense import engine as dense
+from xspde.engines.plan import Plan
+from xspde.fitting.selection import sampling
 from xspde.gmrf.operators import Operators
+from xspde.inputs.options import DataOptions
+from xspde.inputs.reading import read_inputs
 from xspde.linalg import symbolic
 from xspde.model.base import process_of
+from xspde.results.fit import fitted_of
 
 
 @pytest.fixture
@@ -36,8 +44,8 @@ def grid(side):
 def test_a_large_machine_keeps_the_default_budget(machine, sites):
     machine(24)
     process = process_of(PAIR)
-    wanted = budget.default_nodes(sites, process)
-    assert budget.within_memory(wanted, process, footprint.Load(sites)) == budget.Budget(wanted)
+    wanted = budget.Budget(budget.default_nodes(sites, process))
+    assert budget.within_memory(wanted, process, footprint.Load(sites)) == wanted
 
 
 @pytest.mark.parametrize("cores", [1, 2, 16])
@@ -54,15 +62,53 @@ def test_the_estimate_bounds_the_factor_and_its_workspace(monkeypatch, dim, edge
     assert 0.35 < (analysis.tree.panel[-1] + analysis.workspace) / estimate < 1.1
 
 
-def test_an_automatic_mesh_is_coarser_and_says_why(machine):
+@pytest.mark.parametrize("call", ["condition", "fit"])
+@pytest.mark.slow_after_first
+def test_a_mesh_that_memory_coarsens_can_be_repeated(machine, call):
     ds = noise(5000)
-    machine(24)
-    roomy = ds.spde.condition(PAIR, nugget=0.01)
+    ds = ds.spde.simulate(PAIR, seed=0) + 0.01 * ds
+    job = partial(ds.spde.condition, PAIR, nugget=0.01) if call == "condition" else ds.spde.fit
     machine(0.7)
-    tight = ds.spde.condition(PAIR, nugget=0.01)
-    assert len(tight.mesh.nodes) < 0.6 * len(roomy.mesh.nodes)
-    assert "Too little memory" in str(tight) and "memory" not in str(roomy)
+    with pytest.warns(SPDEWarning, match="Too little memory") as caught:
+        tight = job()
     assert "memory" not in str(noise(30).spde.condition(PAIR, nugget=0.3))
+    machine(24)
+    nodes = int(re.search(r"max_nodes=(\d+)", " ".join(str(w.message) for w in caught))[1])
+    assert job(max_nodes=nodes).log_likelihood == pytest.approx(tight.log_likelihood, rel=1e-9)
+    roomy = job()
+    assert len(tight.mesh.nodes) < 0.6 * len(roomy.mesh.nodes) and "memory" not in str(roomy)
+
+
+@pytest.mark.parametrize(
+    ("sites", "replicates", "options"),
+    [(300, 1, {}), (2900, 1, {}), (400, 60, {}), (600, 200, {"time": "day"})],
+)
+def test_the_plan_and_the_sample_are_the_same_on_every_machine(
+    machine, monkeypatch, sites, replicates, options
+):
+    values = np.random.default_rng(0).normal(size=(2, sites, replicates))
+    values[values > 1.5] = np.nan  # so that each replicate is a group of its own
+    ds = noise(sites).assign(u=(("site", "day"), values[0]), v=(("site", "day"), values[1]))
+    ds = ds.assign_coords(day=np.arange(replicates))
+    data, process = (
+        read_inputs(ds, DataOptions.parse(ds, None, **options))[0].data,
+        process_of(PAIR),
+    )
+    found = []
+    for gigabytes, cores in [(1, 1), (2, 2), (500, 64)]:
+        machine(gigabytes)
+        monkeypatch.setattr(footprint, "cores", lambda cores=cores: cores)
+        sample = sampling.draw(data, process)
+        drawn = sample.rows.tolist(), sample.replicates.tolist(), sample.neighbours
+        found.append((Plan.of(data, process, None, None), drawn))
+    assert found[0] == found[1] == found[2]
+
+
+def test_the_plan_is_stored(tmp_path):
+    fit = noise(30).spde.condition(PAIR, nugget=0.3, max_nodes=500)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    plans = [fitted_of(own).posterior.plan for own in (fit, open_fit(tmp_path / "fit.nc"))]
+    assert plans == [Plan("mesh", budget.Budget(500, "user"))] * 2
 
 
 @pytest.mark.slow
@@ -98,8 +144,8 @@ def test_saving_memory_leaves_the_estimates_alone(monkeypatch, method):
     monkeypatch.setattr(memory, "limit", lambda: 1.0)
     monkeypatch.setattr(dense, "NUMBERS_AT_ONCE", 3000)
     tight = ds.spde.fit("u", **options)
-    assert tight.log_likelihood == pytest.approx(roomy.log_likelihood, abs=0.01)
-    np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=0.01)
+    assert tight.log_likelihood == pytest.approx(roomy.log_likelihood, abs=1e-8)
+    np.testing.assert_allclose(tight.predict().u, roomy.predict().u, atol=1e-7)
 
 
 def test_data_and_grids_that_would_not_fit_are_refused_before_they_are_read(machine):

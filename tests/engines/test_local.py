@@ -47,7 +47,7 @@ def varying_fit(table, model, quantities, **options):
     data = (
         inputs.data if old.data.linking is None else replace(inputs.data, linking=old.data.linking)
     )
-    posterior = Posterior(data, parameters, old.meshing, asked_dense=old.asked_dense)
+    posterior = Posterior(data, parameters, old.plan, old.meshing)
     estimate = replace(plain.estimate, posterior=posterior)
     return Fit(Fitted(inputs, None, estimate, posterior.conditioned.log_likelihood, ()))
 

@@ -1,7 +1,7 @@
 """Which engine is the cheaper, for a model that both can compute.
 
-The estimates are seconds on two cores, fitted to the timings of `benchmarks/engines.py`. Only their
-ratio matters. They count sizes and never read a clock, so that a call always takes the same engine.
+The estimates are seconds on two cores, fitted to the timings of `benchmarks/engines.py`. It
+prints each estimate beside a new timing. Only their ratio matters.
 """
 
 import numpy as np
@@ -18,10 +18,21 @@ _CLEARLY = 2  # times cheaper; in a near tie the mesh wins, because its maps are
 _NOTICEABLE = 0.1  # seconds for a step; a smaller saving is none
 _PATIENCE = 3.0  # seconds that exact predictions may take in any case
 _MOST_DRAWN = 1500  # targets × variables, whose joint covariance is still quick to factor
-_MEMORY_SHARE = 0.5  # of what is free
 
 # A mesh has about so many nodes, unless its budget is smaller.
 _LEAST_NODES, _NODES_PER_SITE = 3000, 4
+
+# Seconds in a dense step, for a group of N values at n places.
+_FACTORING = 3.5e-11  # × N³, for the factor and the inverse
+_SUMMING, _READING_TABLES = 1.5e-8, 6e-8  # × N² and × n², in each pass over the pairs
+_INFORMING = 5e-9  # × N · n, for each replicate whose information is taken
+_EACH_PASS, _EACH_TABLE = 1e-3, 0.007  # whatever the sizes
+_MOVING_PLACES = 2.5  # passes, where an anisotropy or a shift moves them
+# Seconds in a dense map, for each target: × n, and for each variable × N² and × N.
+_WITH_SITES, _WHITENING, _WITH_VALUES = 3e-8, 3e-11, 6e-9
+# Seconds in a step on a mesh, for each node: × the width, and for each group × its square and cube.
+_ASSEMBLING, _SOLVING, _ELIMINATING = 1e-5, 2e-6, 1e-6
+_ANISOTROPIC, _FRACTIONAL, _BY_DIMENSION = 1.3, 1.5, {1: 0.2, 2: 1, 3: 8}  # times as long
 
 
 def dense_is_possible(data: Data, process: SystemSum) -> bool:
@@ -31,8 +42,8 @@ def dense_is_possible(data: Data, process: SystemSum) -> bool:
         return False
     if process.stretched and is_wide(data.points, data.spherical):
         return False
-    needed = footprint.dense_bytes(process, load)
-    return needed <= _MEMORY_SHARE * memory.available(needed / _MEMORY_SHARE)
+    needed, _, _ = footprint.dense_numbers(process, load, _groups_at_once(load.groups))
+    return memory.NUMBER * needed <= footprint.PLANNED_BYTES
 
 
 def dense_is_cheaper(data: Data, process: SystemSum) -> bool:
@@ -47,8 +58,13 @@ def dense_serves(data: Data, process: SystemSum, targets: int, *, joint: bool) -
         return targets * data.size <= _MOST_DRAWN
     values = _group_values(data)
     pairs = targets * len(process.systems) * np.array([len(group.rows) for group in data.groups])
-    dense = 3e-8 * pairs.sum() + targets * data.size * np.sum(3e-11 * values**2 + 6e-9 * values)
+    each = np.sum(_WHITENING * values**2 + _WITH_VALUES * values)
+    dense = _WITH_SITES * pairs.sum() + targets * data.size * each
     return bool(dense <= max(_PATIENCE, _CLEARLY * mesh_step(data, process)))
+
+
+def _groups_at_once(groups: int) -> int:
+    return footprint.groups_at_once(groups, footprint.PLANNED_CORES)
 
 
 def _group_values(data: Data) -> Array:
@@ -59,13 +75,14 @@ def dense_step(data: Data, process: SystemSum) -> float:
     """One step of the optimiser: a factor, an inverse and a few passes over all the pairs."""
     values = _group_values(data)
     places = np.array([len(group.rows) for group in data.groups]) if process.symmetric else values
-    passes = len(process.systems) * (1 if process.isotropic else 2.5)
+    passes = len(process.systems) * (1 if process.isotropic else _MOVING_PLACES)
     replicates = np.array([group.count for group in data.groups])
     informing = np.minimum(replicates, DenseSolver.most_informing)
-    pairs = (1.5e-8 * values + 5e-9 * informing * places) * values + 6e-8 * places**2
-    by_group = 3.5e-11 * values**3 + passes * (pairs + 1e-3)
-    tables = len(process.systems) * 0.007 * data.size**1.5 * (2 if data.spherical else 1)
-    return float(by_group.sum() / footprint.groups_at_once(len(values)) + tables)
+    pairs = (_SUMMING * values + _INFORMING * informing * places) * values
+    pairs += _READING_TABLES * places**2
+    by_group = _FACTORING * values**3 + passes * (pairs + _EACH_PASS)
+    tables = len(process.systems) * _EACH_TABLE * data.size**1.5 * (2 if data.spherical else 1)
+    return float(by_group.sum() / _groups_at_once(len(values)) + tables)
 
 
 def mesh_step(data: Data, process: SystemSum) -> float:
@@ -75,6 +92,6 @@ def mesh_step(data: Data, process: SystemSum) -> float:
     system = process.systems[0]
     # A separator has so many numbers for each node along it, against one variable with ν = 1.
     width = system.size * system.degree / 2 * len(process.systems)
-    extras = (1.3 if process.stretched else 1) * (1.5 if process.fractional else 1)
-    volume = {1: 0.2, 2: 1, 3: 8}[system.dim]
-    return nodes * volume * extras * (1e-5 * width + groups * (2e-6 * width**2 + 1e-6 * width**3))
+    extras = (_ANISOTROPIC if process.stretched else 1) * (_FRACTIONAL if process.fractional else 1)
+    each = _ASSEMBLING * width + groups * (_SOLVING * width**2 + _ELIMINATING * width**3)
+    return nodes * _BY_DIMENSION[system.dim] * extras * each

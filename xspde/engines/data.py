@@ -370,7 +370,7 @@ class Data:
 
     def with_neighbours(self, neighbours: int | None) -> "Data":
         """Linked data in tiles of so many places, or exact."""
-        if self.linking is None:
+        if self.linking is None or self.linking.neighbours == neighbours:
             return self
         return replace(self, linking=replace(self.linking, neighbours=neighbours))
 

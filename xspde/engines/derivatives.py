@@ -19,7 +19,7 @@ from xspde.engines.mean import MeanEstimate, RandomPart
 
 OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
 
-_INFORMATION_NUMBERS = 2e7  # the most in one array while a group's information is computed
+_INFORMATION_NUMBERS = 3e7  # in u and its solves, over the replicates that estimate the information
 _SOLVED_NUMBERS = 5_000_000  # of which a solve makes several copies
 
 
@@ -94,15 +94,21 @@ class GroupDerivatives:
         """`separate` says that the group's replicates have means of their own."""
         gradient = self._gradient()
         count, q = self._group.count, self._chain.count
-        used = self._informing(most_bytes)
-        u = self._covariance_derivatives(used, of_stand_ins)
-        shares, moments = None, np.zeros((3, self._data.size))
+        of_scaling, shares, moments = None, None, np.zeros((3, self._data.size))
         if self._group.sd is not None:
             of_scaling = self._of_scaling(self._residuals, self._residual)
-            u += of_scaling.covariance_derivatives(self._chain, used)
             shares, moments = of_scaling.shares(), of_scaling.moments()
-        twice_information, overlap = self._products(u)
 
+        def of_batch(columns: slice) -> tuple[Array, Array]:
+            u = self._covariance_derivatives(columns, of_stand_ins)
+            if of_scaling is not None:
+                u += of_scaling.covariance_derivatives(self._chain, columns)
+            return self._products(u)
+
+        batches = self._informing(most_bytes)
+        squares, overlaps = zip(*map(of_batch, batches), strict=True)
+        twice_information, overlap = np.sum(squares, axis=0), np.concatenate(overlaps, axis=1)
+        used = batches[-1].stop
         # Estimating the mean takes some of it away.
         mean_overlap = np.zeros((len(overlap), q))
         if separate:
@@ -161,25 +167,30 @@ class GroupDerivatives:
             self._group, self._solver, self._nugget, residuals, residual.weights
         )
 
-    def _informing(self, most_bytes: float) -> int:
-        """The information is an average, which so many of the replicates estimate well enough."""
-        q, residual = self._chain.count, self._residual
-        numbers_each = q * max(residual.field[..., 0].size, 1)
-        at_sites = q * residual.weights[..., 0].size
-        bytes_each = memory.NUMBER * footprint.INFORMATION_COPIES * (numbers_each + at_sites)
-        most = min(_INFORMATION_NUMBERS / numbers_each, most_bytes / bytes_each)
-        return int(np.clip(min(most, self._solver.most_informing), 1, self._group.count))
+    def _informing(self, most_bytes: float) -> list[slice]:
+        """The information is an average, which some of the replicates estimate well enough.
 
-    def _covariance_derivatives(self, used: int, of_stand_ins: StandInTerms | None) -> Array:
-        """u as (m, p, used, q). Moving the values by ∂y is like a u of −2 ∂y."""
-        tangents, residual = self._chain.tangents, self._residual.first(used)
+        The memory decides only how many of them are taken at a time.
+        """
+        residual = self._residual
+        each = self._chain.count * max(
+            residual.field[..., 0].size + residual.weights[..., 0].size, 1
+        )
+        most = min(_INFORMATION_NUMBERS / each, self._solver.most_informing)
+        used = int(np.clip(most, 1, self._group.count))
+        at_once = max(int(most_bytes / (memory.NUMBER * footprint.INFORMATION_COPIES * each)), 1)
+        return [slice(first, min(first + at_once, used)) for first in range(0, used, at_once)]
+
+    def _covariance_derivatives(self, columns: slice, of_stand_ins: StandInTerms | None) -> Array:
+        """u as (m, p, columns, q). Moving the values by ∂y is like a u of −2 ∂y."""
+        tangents, residual = self._chain.tangents, self._residual.of_columns(columns)
         u = self._solver.covariance_derivatives(residual, tangents)
         if self._data.bases:
             u += (self._group.design @ (self._part.random.slopes @ tangents[VARIANCES].T))[
                 :, :, None
             ]
         if POWER in tangents:
-            of_values, of_error = (own[..., :used] for own in self._moved_by_power())
+            of_values, of_error = (array[..., columns] for array in self._moved_by_power())
             like_u = of_error * residual.weights - 2 * of_values
             u += like_u[..., None] * tangents[POWER].T[:, None]
         if of_stand_ins is not None and CONSTANTS in tangents:

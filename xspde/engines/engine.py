@@ -64,9 +64,8 @@ class Solution:
         weights = np.concatenate([self.weights, other.weights], axis=-1)
         return Solution(weights, np.concatenate([self.field, other.field], axis=-1))
 
-    def first(self, count: int) -> "Solution":
-        """The solution for the first few columns."""
-        return Solution(self.weights[..., :count], self.field[..., :count])
+    def of_columns(self, columns: slice) -> "Solution":
+        return Solution(self.weights[..., columns], self.field[..., columns])
 
 
 class Solver(ABC):

@@ -16,11 +16,14 @@ from xspde.engines.data import Data
 from xspde.model.process import Process, SystemSum
 from xspde.model.system import System
 
+# A plan is made for the smallest machine in view, which is Binder's: two cores, and what its 2 GB
+# leave beside Jupyter, the libraries and the data.
+PLANNED_CORES, PLANNED_BYTES = 2, 1e9
 INFORMATION_COPIES = 5  # arrays that are alive while a group's information is computed
 
 _GROUPS_PER_CORE = 8  # with fewer, the cores share the work within each group
 _MOST_KEPT_BYTES = 5e8
-_OPTIONAL_SHARE = 0.1  # of the limit, for each use of memory that only saves time or adds digits
+_OPTIONAL_SHARE = 0.1  # of the limit, for each use of memory that only saves time
 _MESHING_BYTES = {1: 300, 2: 600, 3: 3500}  # for each node, by dimension, while a mesh is made
 _VARYING_RANGE = 250  # more numbers for each node and variable, whose Q has no fixed basis
 _DENSE_KNOTS = 600  # in a typical table
@@ -50,9 +53,10 @@ class Load(NamedTuple):
         return self.sites if self.group_sites is None else self.group_sites
 
 
-def groups_at_once(groups: int) -> int:
+def groups_at_once(groups: int, threads: int | None = None) -> int:
     """Small meshes cannot keep several cores busy each, but their groups together can."""
-    return cores() if groups >= _GROUPS_PER_CORE * cores() else 1
+    threads = threads or cores()
+    return threads if groups >= _GROUPS_PER_CORE * threads else 1
 
 
 def kept_bytes() -> float:
@@ -104,6 +108,12 @@ def sparse_bytes(nodes: Sequence[float], process: SystemSum, load: Load) -> floa
 
 def dense_bytes(process: Process, load: Load) -> float:
     """The peak of a fit without a mesh."""
+    needed, factor, information = dense_numbers(process, load, groups_at_once(load.groups))
+    return memory.NUMBER * needed + _optional_bytes(load, factor, information)
+
+
+def dense_numbers(process: Process, load: Load, at_once: int) -> tuple[float, float, float]:
+    """The numbers that a dense fit needs, and those in a factor and in an information."""
     p, n = len(process.smoothness), load.dense_sites
     parameters = _parameter_count(p, len(process.scales))
     information = INFORMATION_COPIES * parameters * p * n
@@ -112,8 +122,7 @@ def dense_bytes(process: Process, load: Load) -> float:
     matrices = 2.5 if process.isotropic else 5.5
     one_group = matrices * (p * n) ** 2 + 10 * p * n * load.columns + information + _DENSE_BATCH
     all_replicates = 6 * p * load.sites * load.replicates
-    numbers = tangents + groups_at_once(load.groups) * one_group + all_replicates
-    return memory.NUMBER * numbers + _optional_bytes(load, (p * n) ** 2, information)
+    return tangents + at_once * one_group + all_replicates, (p * n) ** 2, information
 
 
 def target_bytes(targets: int, variables: int) -> float:

@@ -16,6 +16,7 @@ from xspde.engines.linked.engine import LinkedEngine
 from xspde.engines.local.engine import ScaledEngine
 from xspde.engines.local.scaler import Scaler, needs_scaling
 from xspde.engines.mean import MeanPrior
+from xspde.engines.plan import Plan
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
 from xspde.engines.sparse import SparseEngine
@@ -53,18 +54,17 @@ def make_engine(
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Data under given parameters. Without a meshing, it is computed densely.
+    """Data under given parameters, which are computed on a meshing or else densely.
 
-    `asked_dense` says that a user chose that. The sphere then has chordal distances, and there is
-    no mesh. Otherwise the dense engine only stands in for a mesh, which is made when it is needed.
-    A `tempering` corrects all that its predictors give, and leaves the likelihood alone.
+    A mesh-free plan may still make a mesh, for targets that would take too long without one. A
+    `tempering` corrects all that the predictors give, and leaves the likelihood alone.
     """
 
     data: Data
     parameters: Parameters
+    plan: Plan
     meshing: Meshing | None
     mean_prior: MeanPrior | None = None
-    asked_dense: bool = False
     tempering: Tempering | None = None
 
     def __post_init__(self) -> None:
@@ -98,7 +98,7 @@ class Posterior:
 
     @cached_property
     def conditioned(self) -> Conditioned:
-        engine = make_engine(self.data, self.parameters, self.meshing, chordal=self.asked_dense)
+        engine = make_engine(self.data, self.parameters, self.meshing, chordal=self.plan.is_exact)
         return condition(self.data, engine, self.parameters, self.mean_prior)
 
     @property
@@ -136,23 +136,23 @@ class Posterior:
     @cached_property
     def on_mesh(self) -> "Posterior":
         """This posterior on an automatic mesh, if the dense engine stands in for one."""
-        if self.meshing is not None or self.asked_dense:
+        if self.meshing is not None or self.plan.is_exact:
             return self
-        meshing = resolution.automatic(self.data, self.parameters)
+        meshing = resolution.automatic(self.data, self.parameters, self.plan.budget)
         return replace(self, meshing=meshing)
 
     @cached_property
     def _refined(self) -> "Posterior | None":
         """This posterior on a finer mesh, if its maps get one."""
         assert self.meshing is not None
-        finer = resolution.refined(self.meshing, self.data, self.parameters)
+        finer = resolution.refined(self.meshing, self.data, self.parameters, self.plan.budget)
         return None if finer is None else replace(self, meshing=finer)
 
     def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
         """That for so many targets, which is on a mesh if they would take too long densely."""
         if self.meshing is not None:
             return self._refined or self
-        if self.asked_dense or self.data.linking is not None:
+        if self.plan.is_exact or self.data.linking is not None:
             return self
         dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh

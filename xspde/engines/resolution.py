@@ -16,7 +16,7 @@ import numpy as np
 from xspde.common import EARTH_RADIUS, Array, memory
 from xspde.common.indexing import sample
 from xspde.engines import footprint
-from xspde.engines.budget import Budget, default_nodes, node_budget, within_memory
+from xspde.engines.budget import Budget, default_nodes, within_memory
 from xspde.engines.data import Data, sampled_spacing
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.projector import read_positions
@@ -130,26 +130,25 @@ def build(
         meshes.append(mesh if water is None else water.clip(mesh, request.points))
         trusted.append(_TRUSTED_EDGE * request.cap * factor**0.5)
         factors.append(factor)
-    short_of_memory = budget.set_by_memory and max(factors) > 1
+    short_of_memory = budget.set_by == "memory" and max(factors) > 1
     meshing = Meshing(tuple(meshes), tuple(trusted), submesh, max(factors), short_of_memory, water)
-    has_room = max(factors) == 1 and not budget.set_by_user and not budget.set_by_memory
+    has_room = max(factors) == 1 and budget.set_by == "sizes"
     return replace(meshing, evened=submesh, may_refine=has_room and submesh and water is None)
 
 
 def automatic(
     data: Data,
     parameters: Parameters,
+    budget: Budget,
     *,
     submesh: bool = True,
-    max_nodes: int | None = None,
-    water: "Water | None" = None,
 ) -> Meshing:
     """The meshes for a model whose parameters are known."""
-    budget = node_budget(data, parameters.spde, max_nodes)
-    return build(requests(data, parameters), budget, submesh, water)
+    budget = within_memory(budget, parameters.spde, footprint.Load.of(data))
+    return build(requests(data, parameters), budget, submesh)
 
 
-def refined(meshing: Meshing, data: Data, parameters: Parameters) -> Meshing | None:
+def refined(meshing: Meshing, data: Data, parameters: Parameters, budget: Budget) -> Meshing | None:
     """A finer one for the maps, if that takes just one cheap factor.
 
     The estimates gain little from it, and the likelihood must compare with that of dearer models.
@@ -158,8 +157,12 @@ def refined(meshing: Meshing, data: Data, parameters: Parameters) -> Meshing | N
     if not (meshing.may_refine and is_finer and _is_cheapest(data, parameters)):
         return None
     wanted = requests(data, parameters, _MAP_RESOLUTION)
-    finer = build(wanted, node_budget(data, parameters.spde, None))
-    return replace(finer, may_refine=False) if finer.nodes > meshing.nodes else None
+    finer = build(wanted, within_memory(budget, parameters.spde, footprint.Load.of(data)))
+    if finer.nodes > meshing.nodes:
+        return replace(finer, may_refine=False)
+    return (
+        replace(meshing, may_refine=False, short_of_memory=True) if finer.short_of_memory else None
+    )
 
 
 def _is_cheapest(data: Data, parameters: Parameters) -> bool:
@@ -306,7 +309,7 @@ def for_simulation(points: Array, process: SystemSum, spherical: bool) -> Meshin
         request = _base_request(scale, spherical, _SIMULATION_PER_RANGE)
         least = min(max(request.cap / _SIMULATION_REFINEMENT, _least_edge(scale)), request.cap)
         wanted.append(_with_sizes(request, scale, anchors, np.clip(lengths, least, request.cap)))
-    nodes = default_nodes(len(points), process, joint=False)
+    nodes = Budget(default_nodes(len(points), process))
     return build(wanted, within_memory(nodes, process, footprint.Load(len(points))))
 
 
@@ -321,7 +324,7 @@ def widen(meshing: Meshing, data: Data, parameters: Parameters, targets: Array) 
         wanted.append(replace(request, points=points, sizes=sizes))
     nodes_now = max(len(mesh.nodes) for mesh in meshing.meshes)
     nodes = nodes_now + 2 * default_nodes(len(data.points), process)
-    budget = within_memory(nodes, process, footprint.Load.of(data))
+    budget = within_memory(Budget(nodes), process, footprint.Load.of(data))
     return replace(build(wanted, budget, meshing.submesh, meshing.water), evened=meshing.evened)
 
 

@@ -28,7 +28,7 @@ class Correction(NamedTuple):
 
 def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) -> Correction:
     """Iterate from the likeliest nugget, which `search` found at `optimum`."""
-    data, problem = search.data, search.problem
+    data, problem, plan = search.data, search.problem, search.plan
     known = known_sds(problem.options, problem.labels.names, data)
     weighted = problem.options.nugget_estimator == "weighted"
     parameters = search.space.parameters(optimum.position)
@@ -38,7 +38,7 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
 
     settled = False
     while not settled and len(trace) <= _MOST_ITERATIONS:
-        posterior = Posterior(data, parameters, meshing, problem.mean_prior, problem.options.dense)
+        posterior = Posterior(data, parameters, plan, meshing, problem.mean_prior)
         variance = parameters.nugget.diagonal()
         change = validation.corrected_nugget(posterior, weighted) ** 2 - variance
         # A step that turns back has overshot. Without shorter ones the iteration can cycle.
@@ -51,7 +51,8 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
             problem, options=options, start=parameters.process, start_temporal=parameters.temporal
         )
         search = Search(data, refit, search.report)
-        optimum = search.climb(Stage(data, meshing), search.space.start, TOLERANCE / 100)
+        search.plan = plan
+        optimum = search.climb(Stage(search.data, meshing), search.space.start, TOLERANCE / 100)
         parameters = search.space.parameters(optimum.position)
 
         # A nugget near zero is measured against the field instead.

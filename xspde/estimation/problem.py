@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
 from xspde.engines.mean import MeanPrior
+from xspde.engines.plan import Plan
 from xspde.engines.resolution import Meshing
 from xspde.estimation.space import Space
 from xspde.model.parameters import Parameters
@@ -53,6 +54,16 @@ class Problem:
     widens: bool = True  # under calibrate=True; without it, only the priors are taken
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
+
+
+def make_plan(data: Data, problem: Problem, process: Process) -> Plan:
+    """For a model that is shaped like `process`."""
+    engine = problem.options.engine
+    if problem.meshing is not None or problem.water is not None or data.has_varying_range:
+        engine = "mesh"
+    elif problem.mesh_free and engine != "exact":
+        engine = "mesh-free"
+    return Plan.of(data, process, engine, problem.options.max_nodes)
 
 
 def make_space(data: Data, problem: Problem) -> Space:

@@ -11,8 +11,7 @@ from xspde.common import Array
 from xspde.common.errors import PoorLaplaceError
 from xspde.common.indexing import sample, sample_each
 from xspde.common.threads import serial_blas
-from xspde.engines import choice, resolution
-from xspde.engines.budget import node_budget
+from xspde.engines import resolution
 from xspde.engines.data import Data
 from xspde.engines.engine import Engine
 from xspde.engines.linked import cost
@@ -20,7 +19,7 @@ from xspde.engines.posterior import Posterior, make_engine
 from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
-from xspde.estimation.problem import Problem, make_space
+from xspde.estimation.problem import Problem, make_plan, make_space
 from xspde.estimation.regions import sd_may_vary
 from xspde.estimation.stages import Report, Stage, worth_running
 from xspde.estimation.surfaces.layout import Layout
@@ -51,10 +50,11 @@ class Search:
     """One problem on one set of data. It keeps the latest factor, for the result to reuse."""
 
     def __init__(self, data: Data, problem: Problem, report: Report) -> None:
-        self.data = data
         self.problem = problem
         self.report = report
         self.space = make_space(data, problem)
+        self.plan = make_plan(data, problem, self.space.parameters(self.space.start).process)
+        self.data = data.with_neighbours(self.plan.neighbours)
         self._latest: Evaluation | None = None
         self._stand_ins: dict[Data, Data] = {}  # the latest data, with those that they had then
         self._best = -np.inf  # the highest value of this climb
@@ -74,19 +74,14 @@ class Search:
         if problem.meshing is not None:
             stage = Stage(self.data, problem.meshing)
             return problem.meshing, self.climb(stage, start, problem.effort.tolerance)
-        if problem.water is not None or self.data.has_varying_range:
-            return self._adapt()
-        linked = self.data.linking is not None and problem.options.any_engine
-        if problem.options.dense or problem.mesh_free or linked:
-            return None, self._climb_densely()
-        process = self.space.parameters(start).spde
-        if problem.options.any_engine and choice.dense_is_cheaper(self.data, process):
+        if self.plan.is_for_speed:
             # Very smooth data without noise make V singular. A mesh adds its sub-mesh variance.
             with suppress(np.linalg.LinAlgError):
                 optimum = self._climb_densely()
                 if not optimum.blocked:
                     return None, optimum
-        return self._adapt()
+            self.plan = self.plan.on_mesh()
+        return self._adapt() if self.plan.engine == "mesh" else (None, self._climb_densely())
 
     def _climb_densely(self) -> Optimum:
         position, tolerance = self.space.start, self.problem.effort.tolerance
@@ -99,7 +94,7 @@ class Search:
         elif len(self.data.groups) >= _MANY_GROUPS:
             position = self._climb_on_some_replicates(position)
             tolerance = max(tolerance, _LOOSE_TOLERANCE)  # as on a large mesh
-        elif self.problem.options.scales > 1 and self.problem.options.any_engine:
+        elif self.problem.options.scales > 1 and self.problem.options.engine is None:
             tolerance = max(tolerance, _LOOSE_TOLERANCE)  # a needless scale would crawl on for long
         return self.climb(Stage(self.data, None), position, tolerance)
 
@@ -137,9 +132,8 @@ class Search:
     ) -> Posterior:
         """The posterior at the optimum, which `parameters` describe."""
         latest, problem = self._latest, self.problem
-        asked_dense = problem.options.dense
         data = self._warm(self.data)
-        posterior = Posterior(data, parameters, meshing, problem.mean_prior, asked_dense)
+        posterior = Posterior(data, parameters, self.plan, meshing, problem.mean_prior)
         if data.responses is not None:  # the climb's stand-ins are only as exact as it needed
             self._latest = latest = None
             return posterior.settled()
@@ -155,7 +149,7 @@ class Search:
     def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
         """Maximise from a position, within one stage."""
         self._stages, self._steps = self._stages + 1, 0
-        chordal = self.problem.options.dense
+        chordal = self.plan.is_exact
         surfaces = self.surfaces if stage.data is self.data else None  # a sample has flat ones
         for _ in range(_ENGINES):
             self._latest = None  # free the last factor first
@@ -240,9 +234,8 @@ class Search:
 
     def _sd_may_vary(self, stage: Stage, position: Array) -> Array:
         parameters, problem = self.space.parameters(position), self.problem
-        dense = problem.options.dense
         return sd_may_vary(
-            Posterior(stage.data, parameters, stage.meshing, problem.mean_prior, dense)
+            Posterior(stage.data, parameters, self.plan, stage.meshing, problem.mean_prior)
         )
 
     def _evaluate(self, objective: Objective, stage: Stage, position: Array) -> Evaluation:
@@ -280,7 +273,8 @@ class Search:
         data, options = self.data, self.problem.options
         position = self.space.start
         parameters = self.space.parameters(position)
-        allowed = node_budget(data, parameters.spde, options.max_nodes)
+        self.plan = self.plan.within_memory(data, parameters.spde)
+        allowed = self.plan.budget
         budget = allowed.nodes
         early = [budget / ratio for ratio in _COARSER if budget / ratio >= _LEAST_NODES]
 

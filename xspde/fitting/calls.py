@@ -12,10 +12,8 @@ from xspde.common import warn
 from xspde.common.errors import UnsettledError, conditioning_explained
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
-from xspde.engines import choice, resolution
-from xspde.engines.data import Data
-from xspde.engines.linked import cost
-from xspde.engines.linked.engine import check_size
+from xspde.engines import resolution
+from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import given_table
@@ -34,11 +32,11 @@ from xspde.inputs.space import meshes
 from xspde.mesh.mesh import Mesh
 from xspde.model.base import BaseModel, process_in, temporal_in
 from xspde.model.parameters import Parameters
-from xspde.model.process import Process, SystemSum
+from xspde.model.process import Process
 from xspde.model.temporal import Temporal
 from xspde.parameters.families import given_families
 from xspde.parameters.nugget import given_covariance, known_sds
-from xspde.parameters.options import FitOptions, check_computation, leaves_engine_open
+from xspde.parameters.options import FitOptions, asked_engine, check_computation
 from xspde.parameters.vector import summary_rows
 
 if TYPE_CHECKING:
@@ -67,8 +65,6 @@ def fit(
         problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
     if problem.mean_prior is None:
         separation.check(inputs)
-    on_mesh = meshing is not None or water is not None or not (options.any_engine or options.dense)
-    data = _routed(inputs.data, exact=options.dense, on_mesh=on_mesh)
     nuggets = known_sds(options, inputs.names, inputs.data)
     checks.check_nuggets_can_vary(inputs, nuggets)
     if np.isnan(nuggets).any():
@@ -76,7 +72,7 @@ def fit(
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
     with conditioning_explained():
-        result = estimate(data, problem, report)
+        result = estimate(inputs.data, problem, report)
         return _finish(inputs, input_notes + shore_notes, options, result, weighed)
 
 
@@ -106,28 +102,24 @@ def condition(
     parameters = Parameters(process, covariance, correlated, temporal=temporal, families=families)
     separation.check(inputs)
     water, shore_notes = read_water(ds, inputs, boundary)
-    open_engine = water is None and leaves_engine_open(method, submesh, max_nodes)
-    on_mesh = mesh is not None or not (open_engine or method == "dense")
+    engine = asked_engine(method, submesh, max_nodes)
+    if engine is None and (mesh is not None or water is not None):
+        engine = "mesh"
     combinations.check_condition(
-        inputs, parameters, method, mesh is not None, on_mesh, water is not None
+        inputs, parameters, method, mesh is not None, engine == "mesh", water is not None
     )
-    data = _routed(inputs.data, exact=method == "dense", on_mesh=on_mesh)
 
-    if method == "dense" or not isinstance(parameters.process, SystemSum):
-        posterior = Posterior(data, parameters, None, asked_dense=True)
-    elif mesh is not None:
-        meshing = meshes.given_meshing(mesh, inputs.where, len(parameters.spde.systems), submesh)
-        posterior = Posterior(data, parameters, meshing)
-    elif data.linking is not None and open_engine:
-        posterior = Posterior(data, parameters, None)
-    elif open_engine and (dense := _dense_if_cheaper(data, parameters)) is not None:
-        posterior = dense
-    else:
-        meshing = resolution.automatic(
-            data, parameters, submesh=submesh, max_nodes=max_nodes, water=water
-        )
-        posterior = Posterior(data, parameters, meshing)
-
+    plan = Plan.of(inputs.data, process, engine, max_nodes)
+    posterior = Posterior(inputs.data.with_neighbours(plan.neighbours), parameters, plan, None)
+    if plan.is_for_speed and not _can_be_factored(posterior):
+        plan = plan.on_mesh()
+    if plan.engine == "mesh":
+        meshing = meshes.given_meshing(mesh, inputs.where, len(process.scales), submesh)
+        if meshing is None:
+            plan = plan.within_memory(posterior.data, parameters.spde)
+            requests = resolution.requests(posterior.data, parameters)
+            meshing = resolution.build(requests, plan.budget, submesh, water)
+        posterior = replace(posterior, plan=plan, meshing=meshing)
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
         return _finish(
@@ -146,15 +138,6 @@ def read_water(
 
     water = coasts.water_for(ds, inputs.where, inputs.data, boundary)
     return water, coasts.check_sites(water, inputs.data, inputs.where)
-
-
-def _routed(data: Data, *, exact: bool, on_mesh: bool) -> Data:
-    """Linked data with their route, which is refused now if it has no room."""
-    if data.linking is None:
-        return data
-    data = cost.routed(data, exact=exact)
-    check_size(data, on_mesh)
-    return data
 
 
 def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
@@ -178,12 +161,11 @@ def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
     return temporal if options.persistent else Temporal(temporal.time_scale)
 
 
-def _dense_if_cheaper(data: Data, parameters: Parameters) -> Posterior | None:
-    if choice.dense_is_cheaper(data, parameters.spde):
-        dense = Posterior(data, parameters, None)
-        with suppress(np.linalg.LinAlgError):  # as in a fit, the mesh may still work
-            return dense.reusing(dense.conditioned)
-    return None
+def _can_be_factored(posterior: Posterior) -> bool:
+    try:
+        return posterior.conditioned is not None
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _settled(posterior: Posterior) -> Posterior:

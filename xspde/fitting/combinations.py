@@ -358,7 +358,7 @@ def check_fit(
             Feature.FULL: options.structure == "full",
             Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
             Feature.WIDE_AND_LINKED: _is_wide_and_linked(data)
-            and options.any_engine
+            and options.engine is None
             and meshing is None
             and not has_boundary,
             Feature.DENSE: options.dense,

@@ -283,13 +283,13 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
     fault = meshes.coarseness_message(meshing, process, points, evidence.inputs.names)
     if fault is not None:
         yield Note(fault, alarm=True)
-    elif meshing.short_of_memory:
+    if meshing.short_of_memory:
         yield Note(
-            f"Too little memory made the edges {meshing.coarsened:.2f} times as long as these data "
-            "could use. For finer detail, take a smaller region or a machine with more memory.",
-            alarm=False,
+            f"Too little memory made the mesh coarser than planned, so another machine may give "
+            f"other results. Pass max_nodes={posterior.plan.budget.nodes:.0f} to repeat these.",
+            alarm=True,
         )
-    elif meshing.coarsened > _COARSENED:
+    elif fault is None and meshing.coarsened > _COARSENED:
         yield Note(
             f"The node budget made the edges {meshing.coarsened:.1f} times as long as these data "
             "could use. Raise max_nodes for finer detail.",

@@ -18,6 +18,7 @@ from xspde.common.types import (
     PriorPreset,
     Structure,
 )
+from xspde.engines.plan import EngineName
 from xspde.mesh.generate import MAX_NODES
 from xspde.model import arguments
 from xspde.priors import Distribution
@@ -70,9 +71,9 @@ class FitOptions:
         return self.method == "dense" or not self.has_spde
 
     @property
-    def any_engine(self) -> bool:
-        """Whether no option asks for one engine, so that the cheaper may be taken."""
-        return leaves_engine_open(self.method, self.submesh, self.max_nodes)
+    def engine(self) -> EngineName | None:
+        """The engine that the options ask for, or None if the cheaper may be taken."""
+        return asked_engine("dense" if self.dense else self.method, self.submesh, self.max_nodes)
 
     @property
     def nugget_kind(self) -> NuggetKind | None:
@@ -85,9 +86,11 @@ class FitOptions:
         return {} if isinstance(self.prior, str) else self.prior
 
 
-def leaves_engine_open(method: Method | None, submesh: bool, max_nodes: int | None) -> bool:
+def asked_engine(method: Method | None, submesh: bool, max_nodes: int | None) -> EngineName | None:
     """Whoever sets up a mesh wants one."""
-    return method is None and submesh and max_nodes is None
+    if method == "dense":
+        return "exact"
+    return None if method is None and submesh and max_nodes is None else "mesh"
 
 
 def check_computation(method: Method | None, max_nodes: int | None) -> None:

@@ -1,7 +1,7 @@
 """What a linked computation costs, and the choices that follow from that.
 
-Times are seconds on one core for a step of the optimiser. Like those of `choice.py`, they count
-sizes and never read a clock.
+Times are seconds on one core for a step of the optimiser. They are fitted to the timings of
+`benchmarks/spacetime.py`, and count sizes as those of `choice.py` do.
 """
 
 from dataclasses import dataclass, replace
@@ -10,18 +10,18 @@ import numpy as np
 
 from xspde.common import Array, memory
 from xspde.common.indexing import sample
+from xspde.engines import footprint
 from xspde.engines.data import Data
 from xspde.engines.linked.groups import Layout
 from xspde.mesh.sizing import compact_parts
 
 MOST_WHOLE = 6000  # values in one matrix
-_PATIENCE = 10.0  # seconds that a step may take in any case
+PATIENCE = 10.0  # seconds that a step may take in any case
 _FOR_EACH_VALUE = 3.5e-5  # and more for large data, for each value and variable
 _MOST_NEIGHBOURS, _LEAST_NEIGHBOURS = 500, 16
 _SHRINK = 0.9
 _MOST_GAIN_BYTES = 7e8
 _GAIN_SHARE = 0.1  # of the limit
-_MEMORY_SHARE = 0.5  # of what is free
 
 # A sample keeps so many places before it takes fewer times, and these in patches and stretches.
 _LEAST_PLACES, _PATCH = 400, 100
@@ -94,13 +94,19 @@ class Shape:
 
     @property
     def peak_bytes(self) -> float:
+        keeps_gains = self.keeps_gains and not self.is_whole
+        return self.needed_bytes + (self.gain_bytes if keeps_gains else 0)
+
+    @property
+    def needed_bytes(self) -> float:
+        """The peak, without what only saves time."""
         spatial = 8 * self.entries**2
         if self.is_whole:
             return memory.NUMBER * (spatial + 7 * self.values**2)
         # A checkpoint for each of √T stretches, all the steps of one, and sums at every step.
         checkpoints = 4 * (np.sqrt(self._steps) + 2) * self._state**2
         numbers = spatial + checkpoints + 8 * self._steps * self.entries
-        return memory.NUMBER * numbers + (self.gain_bytes if self.keeps_gains else 0)
+        return memory.NUMBER * numbers
 
 
 def step_seconds(data: Data) -> float:
@@ -121,23 +127,18 @@ def largest_group(data: Data) -> Shape:
     return shape if neighbours is None else shape.part(min(2 * neighbours / len(data.places[0]), 1))
 
 
-def routed(data: Data, *, exact: bool = False) -> Data:
-    """The data, with tiles as large as there is time and room for. With `exact` there are none."""
-    return data.with_neighbours(None if exact else most_neighbours(data, _PATIENCE))
-
-
 def most_neighbours(data: Data, patience: float) -> int | None:
     """With which a step takes so many seconds, or what large data need. None means exact."""
     shape, places = Shape.of_all(data), len(data.places[0])
     allowed = max(patience, _FOR_EACH_VALUE * shape.values * data.size)
-    room = _MEMORY_SHARE * memory.available(shape.peak_bytes / _MEMORY_SHARE)
+    room = footprint.PLANNED_BYTES
     # Under three tiles, the terms would cost as much as the whole.
     neighbours = min(_MOST_NEIGHBOURS, places // 3)
-    if neighbours < _LEAST_NEIGHBOURS or (shape.seconds <= allowed and shape.peak_bytes <= room):
+    if neighbours < _LEAST_NEIGHBOURS or (shape.seconds <= allowed and shape.needed_bytes <= room):
         return None
     while neighbours > _LEAST_NEIGHBOURS:
         # A prediction's neighbourhood has about four tiles, and two of them are alive at once.
-        has_room = 2 * shape.part(4 * neighbours / places).peak_bytes <= room
+        has_room = 2 * shape.part(4 * neighbours / places).needed_bytes <= room
         if has_room and _seconds(shape, places, neighbours) <= allowed:
             break
         neighbours = max(int(_SHRINK * neighbours), _LEAST_NEIGHBOURS)

@@ -65,16 +65,16 @@ class ScalingDerivatives:
         """(m, p, q)."""
         return self._group.pick(np.moveaxis(chain.tangents[key], 0, -1))
 
-    def covariance_derivatives(self, chain: Chain, used: int) -> Array:
-        """∂V w (m, p, used, q), for the first few replicates."""
-        w = self._weights[..., :used, None]
+    def covariance_derivatives(self, chain: Chain, columns: slice) -> Array:
+        """∂V w (m, p, columns, q), for some of the replicates."""
+        w = self._weights[..., columns, None]
         of_sd, of_nugget = (self._tangents(chain, key)[:, :, None] for key in (LOG_SD, LOG_NUGGET))
-        derivatives = of_sd * self._kriged_field[..., :used, None]
-        derivatives += of_nugget * self._kriged_noise[..., :used, None]
+        derivatives = of_sd * self._kriged_field[..., columns, None]
+        derivatives += of_nugget * self._kriged_noise[..., columns, None]
         derivatives += np.einsum("mij,mjcq->micq", self._nugget, of_nugget * w)
         moving = np.flatnonzero(of_sd.any(axis=(0, 1, 2)))
         if len(moving) > 0:
-            columns = of_sd[..., moving] * w
-            product = self._solver.field_product(columns.reshape(*w.shape[:2], -1))
-            derivatives[..., moving] += product.reshape(columns.shape)
+            moved = of_sd[..., moving] * w
+            product = self._solver.field_product(moved.reshape(*w.shape[:2], -1))
+            derivatives[..., moving] += product.reshape(moved.shape)
         return derivatives

@@ -64,7 +64,7 @@ def draw(data: Data, plain: SystemSum) -> Sample:
 
 def _linked(data: Data) -> Sample:
     """Patches of sites and stretches of time, whose step costs a fraction of a plain fit's."""
-    whole = cost.step_seconds(cost.routed(data))
+    whole = cost.step_seconds(data.with_neighbours(cost.most_neighbours(data, cost.PATIENCE)))
     allowed = np.clip(whole / _LINKED_RATIO, _LINKED_SECONDS, _MOST_LINKED_SECONDS)
     share = 1.0
     while True:

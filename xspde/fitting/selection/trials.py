@@ -10,6 +10,7 @@ from xspde.common import Array, collected_warnings
 from xspde.common.errors import conditioning_explained
 from xspde.engines import resolution
 from xspde.engines.data import Data
+from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate, estimate
@@ -154,14 +155,10 @@ class Bench:
     def on_mesh(self, trial: Trial) -> Posterior:
         """All the data under a trial's estimate, on the mesh that a fit would give them."""
         inputs, problem = self._pose(trial.candidate)
-        options, parameters = problem.options, trial.parameters
-        meshing = resolution.automatic(
-            inputs.data,
-            parameters,
-            submesh=options.submesh,
-            max_nodes=options.max_nodes,
-        )
-        return Posterior(inputs.data, parameters, meshing, problem.mean_prior)
+        data, options, parameters = inputs.data, problem.options, trial.parameters
+        plan = Plan.of(data, parameters.process, "mesh", options.max_nodes)
+        meshing = resolution.automatic(data, parameters, plan.budget, submesh=options.submesh)
+        return Posterior(data, parameters, plan, meshing, problem.mean_prior)
 
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
         """As `fit` would, but with fewer steps, and densely unless there is a mesh or a coast."""

@@ -133,3 +133,8 @@ def warn_if_coarse(
     message = coarseness_message(meshing, process, points, names)
     if message is not None:
         warn(message)
+    elif meshing.short_of_memory:
+        warn(
+            "Too little memory made the mesh for these locations coarser than planned, so another "
+            "machine may give other results. Free some memory, or give a mesh of your own."
+        )

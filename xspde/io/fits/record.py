@@ -3,12 +3,15 @@
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning
+from xspde.engines.budget import Budget
+from xspde.engines.data import Data
+from xspde.engines.plan import EngineName, Plan
 from xspde.engines.posterior import Posterior
 from xspde.engines.tempering import Tempering
 from xspde.estimation.estimate import Estimate
@@ -18,13 +21,13 @@ from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.io.fits import data, options, stand_ins, ugrid, version1
+from xspde.model.process import Process
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
 
 
 def to_dataset(fitted: Fitted) -> xr.Dataset:
     estimate, posterior = fitted.estimate, fitted.posterior
-    linking = posterior.data.linking
     data_arrays, data_listing = data.store(fitted.inputs.dataset)
     mesh_arrays, meshing = ugrid.store(posterior.meshing)
     record = {
@@ -33,9 +36,8 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "fit_options": options.store(fitted.options),
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
-        "asked_dense": posterior.asked_dense,
+        "plan": asdict(posterior.plan),
         "tempering": None if posterior.tempering is None else asdict(posterior.tempering),
-        "neighbours": None if linking is None else linking.neighbours,
         "alternatives": [
             {"parameters": vector.store(alternative.parameters), "offset": alternative.offset}
             for alternative in estimate.alternatives
@@ -67,12 +69,13 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
 
     parameters = vector.restore(record["parameters"])
     inputs = inputs.with_power(parameters.power)
+    plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(
-        stand_ins.restore(stored, inputs).with_neighbours(record["neighbours"]),
+        stand_ins.restore(stored, inputs).with_neighbours(plan.neighbours),
         parameters,
+        plan,
         ugrid.restore(stored, record["meshing"]),
         None if fit_options is None else mean_prior(inputs, fit_options),
-        record["asked_dense"],
         _restore_tempering(record.get("tempering")),
     )
     estimate = Estimate(
@@ -91,6 +94,15 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     return Fitted(
         inputs, fit_options, estimate, record["log_likelihood"], notes, selection, map_warnings
     )
+
+
+def _restore_plan(record: Stored, data: Data, process: Process) -> Plan:
+    """Records before version 3 have only the engine and the tiles."""
+    if "plan" in record:
+        return Plan(**record["plan"] | {"budget": Budget(*record["plan"]["budget"])})
+    engine: EngineName = "mesh-free" if record["meshing"] is None else "mesh"
+    plan = Plan.of(data, process, "exact" if record["asked_dense"] else engine, None)
+    return replace(plan, neighbours=record["neighbours"])
 
 
 def _restore_tempering(stored: Stored | None) -> Tempering | None:
