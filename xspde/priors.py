@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 
 __all__ = ["pc_range", "pc_sd"]
 
@@ -63,9 +64,9 @@ def pc_sd(above: float, probability: float = 0.05) -> Distribution:
 def _rate(value: float, probability: float) -> float:
     """−log(probability): the rate of the exponential that exceeds 1 with that probability."""
     if not (0 < value < np.inf and 0 < probability < 1):
-        raise ValueError(
-            f"Got the value {value!r} and the probability {probability!r}. Give a positive value, "
-            "and a probability between 0 and 1."
+        raise SPDEValueError(
+            f"Got the value {value!r} and the probability {probability!r}.",
+            "Give a positive value, and a probability between 0 and 1.",
         )
     return float(-np.log(probability))
 

@@ -156,6 +156,8 @@ class Problem:
             keywords["nu"] = 3 - self.dim / 2
         if settings["prior"] == "on the mean":
             keywords["prior"] = {"mean[u]": stats.norm(1, 2)}
+        if "nugget" in (keywords["varying"] or ()) and keywords["nugget"] == "estimate":
+            keywords["nugget"] = {"u": "estimate"}  # some families have none unless it is named
         if settings["fixed"]:
             keywords["fixed"] = {"nugget[u]": FIXED_NUGGET}
         if settings["boundary"]:

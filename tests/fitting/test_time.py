@@ -125,7 +125,7 @@ def test_gaps_are_filled_with_honest_intervals(ds, fit):
     assert (stations.u_fold.std("time") == 0).all() and (
         stations.rmse > fit.cross_validate().rmse
     ).all()
-    xr.testing.assert_identical(stations, fit.cross_validate("site"))
+    xr.testing.assert_allclose(stations, fit.cross_validate("site"), rtol=1e-10)
 
 
 def test_a_fold_can_be_refitted(ds):
@@ -374,7 +374,7 @@ REFUSED = {
     "both name what tells": lambda ds: ds.spde.fit(time="time", replicates="time"),
     "time and persistent need a system": lambda ds: ds.spde.fit(time="time", structure="bivariate"),
     "leaves none to season": lambda ds: ds.spde.fit(season=1, replicate_mean="separate"),
-    "Pass method='sparse'": lambda ds: everywhere(ds).spde.fit(time="time", anisotropic=True),
+    "Use method='sparse'": lambda ds: everywhere(ds).spde.fit(time="time", anisotropic=True),
     "only one 'time'": lambda ds: ds.isel(time=[0]).spde.fit(time="time"),
     "does not tell the values apart": lambda ds: ds.isel(time=0).spde.fit(time="time"),
     "needs several times or replicates": lambda ds: ds.isel(time=0).spde.fit(persistent=True),

@@ -194,7 +194,7 @@ def test_a_layer_is_chosen_by_name(tmp_path):
     path = tmp_path / "both.gpkg"
     stations(10).to_file(path, layer="wells")
     stations(20).to_file(path, layer="gauges")
-    with pytest.raises(ValueError, match=r"\['wells', 'gauges'\].*sheet="):
+    with pytest.raises(ValueError, match=r"\['wells', 'gauges'\].*sheet"):
         xspde.read_stations(path)
     assert xspde.read_stations(path, sheet="gauges").sizes == {"station": 20}
 

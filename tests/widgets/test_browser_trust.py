@@ -37,7 +37,7 @@ def give(page, rows, path):
 
 def fit_without_a_search(page):
     mouse.press(page, "3 Model")
-    page.locator(mouse.PANEL).get_by_text("Advanced").click()
+    page.locator(mouse.PANEL).get_by_text("Advanced", exact=True).click()
     page.get_by_text("Let the data choose").click()
     mouse.press(page, "Fit")
     mouse.see(page, "One model was fitted")
@@ -191,7 +191,7 @@ def test_one_rate_everywhere_gets_the_librarys_verdict(lab, survey, tmp_path, mo
     give(page, survey.assign(u=rng.poisson(5 * hours), hours=hours), tmp_path / "counts.csv")
     mouse.press(page, "3 Model")
     mouse.tick(page, "variables", "hours", False)
-    page.locator(mouse.PANEL).get_by_text("Advanced").click()
+    page.locator(mouse.PANEL).get_by_text("Advanced", exact=True).click()
     mouse.choose(page, "Effort", "Column hours")
     mouse.press(page, "Fit")
     mouse.see(page, "per unit of hours")

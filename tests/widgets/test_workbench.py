@@ -19,6 +19,7 @@ from scipy import stats
 import xspde
 from xspde.accessor import SPDEAccessor
 from xspde.common import memory
+from xspde.common.messages import Argument, Code, Message, Phrase
 from xspde.widgets import digits
 from xspde.widgets.work import export, layers, options
 from xspde.widgets.work.wording import in_words
@@ -134,41 +135,50 @@ def test_a_refusal_is_in_words_and_keeps_the_previous_fit(ds):
 @pytest.mark.parametrize(
     ("message", "expected"),
     [
-        ("They differ. Pass season=2.", "They differ. Choose “Seasons: Two waves”."),
         (
-            "Too far. Try mean='linear', or nu=7.",
-            "Too far. Try “Trend: A slope across the map”, or “Smoothness”.",
+            Message("They differ.", Phrase("Use ", Argument("season", 2), ".")),
+            "They differ. Use “Seasons: Two waves”.",
         ),
         (
-            "Pooled. Pass replicates='year'.",
-            "Pooled. Choose 'year' as the “Time” with “The times: Are separate snapshots”.",
+            Phrase("Try ", Argument("mean", "linear"), ", or ", Argument("nu", 7), "."),
+            "Try “Trend: A slope across the map”, or “Smoothness”.",
         ),
-        ("'u' has 2. Set them to NaN with ds['u'].where(...). Or not.", "'u' has 2. Or not."),
-        ("It is wrong, so mend it with ds.rio.write_crs('a').", "It is wrong, so mend it."),
-        ("'nu=2 ds[0] a=b' is constant. Drop 'a=b'.", "'nu=2 ds[0] a=b' is constant. Drop 'a=b'."),
-        ("fit.csv lies elsewhere than table.csv.", "fit.csv lies elsewhere than table.csv."),
+        (
+            Message("Pooled.", Phrase("Use ", Argument("replicates", "year"), ".")),
+            "Pooled. Use 'year' as the “Time” with “The times: Are separate snapshots”.",
+        ),
+        (Message("Bad.", Code("Call ds.where."), "Or not."), "Bad. Or not."),
+        (Message("Bad.", Phrase("Use ", Argument("seed", 1), "."), "Or not."), "Bad. Or not."),
+        (Phrase(Code("autofit", "The search"), " ended."), "The search ended."),
+        (
+            Message("'nu=2 ds[0]' is constant.", "Drop 'a=b'."),
+            "'nu=2 ds[0]' is constant. Drop 'a=b'.",
+        ),
     ],
 )
 def test_messages_speak_of_controls(message, expected):
     assert in_words(message) == expected
 
 
-def test_no_message_of_the_library_still_asks_for_python():
-    def spelt(node):
-        if isinstance(node, ast.JoinedStr):
-            return "".join(map(spelt, node.values))
-        return str(node.value) if isinstance(node, ast.Constant) else "'u'"
+def test_no_message_of_the_library_hides_python_in_plain_words():
+    def plain_words(node):
+        if isinstance(node, ast.Constant):
+            yield str(node.value)
+        elif getattr(getattr(node, "func", None), "id", "") not in ("Code", "Argument"):
+            for child in ast.iter_child_nodes(node):
+                yield from plain_words(child)
 
-    messages = [
-        spelt(node.args[0])
-        for folder in ("io/tables", "inputs", "fitting", "estimation", "common")
+    words = [
+        own
+        for folder in ("io/tables", "inputs", "fitting", "estimation", "engines", "common")
         for path in (Path(xspde.__file__).parent / folder).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Call) and node.args
-        if re.fullmatch(r"warn|Note|\w+Error", getattr(node.func, "id", ""))
+        if isinstance(node, ast.Call)
+        if re.fullmatch(r"warn|Note|Message|Phrase|\w+Error", getattr(node.func, "id", ""))
+        for own in plain_words(node)
     ]
-    assert len(messages) > 100
-    assert [own for own in map(in_words, messages) if re.search(r"\w=|\bds[.\[]\w|\(\)", own)] == []
+    assert len(words) > 500
+    assert [own for own in words if re.search(r"\w=|\bds[.\[]\w|\(\)", own)] == []
 
 
 @pytest.mark.slow

@@ -1,15 +1,18 @@
-"""What every layer needs: the array type, the warning class and the Earth's radius."""
+"""What every layer needs: the array type, warnings and the Earth's radius."""
 
 import inspect
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
+
+from xspde.common.messages import Message, Part
+from xspde.common.messages import SPDEWarning as SPDEWarning
 
 Array: TypeAlias = NDArray[Any]
 EARTH_RADIUS = 6371.0  # km
@@ -19,12 +22,9 @@ WARNING_SINK: ContextVar[list[str] | None] = ContextVar("WARNING_SINK", default=
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
-class SPDEWarning(UserWarning):
-    """A result may be less accurate than it looks, or some of the input was not used."""
-
-
-def warn(message: str) -> None:
+def warn(cause: Part, *remedies: Part, names: Iterable[Hashable] = ()) -> None:
     """Issue an `SPDEWarning` that points at the user's line, however deep we are."""
+    message = Message(cause, *remedies, names=names)
     sink = WARNING_SINK.get()
     if sink is not None:
         sink.append(message)
@@ -34,7 +34,7 @@ def warn(message: str) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level += 1
         frame = frame.f_back
-    warnings.warn(message, SPDEWarning, stacklevel=level)
+    warnings.warn(SPDEWarning(message), stacklevel=level)
 
 
 @contextmanager

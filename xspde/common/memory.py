@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import psutil
 
+from xspde.common.messages import Part, SPDEValueError
+
 NUMBER = 8  # bytes
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
@@ -47,15 +49,16 @@ def available(wanted: float = 0) -> float:
     return _room()
 
 
-def check(size: float, what: str, remedy: str) -> None:
+def check(size: float, what: str, remedy: Part) -> None:
     """Refuse `what`, the subject of a sentence, if there is no room for `size` more bytes."""
     if size <= _SMALL:
         return
     room = available(size)
     if size > room:
-        raise ValueError(
+        raise SPDEValueError(
             f"{what} would take about {_gigabytes(size)} of memory, but only {_gigabytes(room)} "
-            f"is free of the limit of {_gigabytes(limit())}. {remedy}"
+            f"is free of the limit of {_gigabytes(limit())}.",
+            remedy,
         )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array, warn
+from xspde.common.messages import Code, Phrase
 
 # What files use to mark missing data, with either sign.
 _TYPED_SENTINELS = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 8888]
@@ -93,7 +94,8 @@ def _warn_of(name: str, values: Array, found: Array, rest: Array, reason: str) -
     if len(found) > _MAX_LISTED:
         listed += ", …"
     warn(
-        f"{name!r} has {np.isin(values, found).sum()} value(s) that {reason}: {listed}. "
-        f"The rest lie between {rest[0]:g} and {rest[-1]:g}. They are used as they are. If "
-        f"they are wrong, set them to NaN with ds[{name!r}].where(...)."
+        f"{name!r} has {np.isin(values, found).sum()} value(s) that {reason}: {listed}. The rest "
+        f"lie between {rest[0]:g} and {rest[-1]:g}. They are used as they are.",
+        Phrase("If they are wrong, set them to NaN", Code(f" with ds[{name!r}].where(...)"), "."),
+        names=[name],
     )

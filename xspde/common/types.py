@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import SPDETypeError
 
 Geometry: TypeAlias = Literal["plane", "sphere"]
 Structure: TypeAlias = Literal[
@@ -44,7 +45,11 @@ class MeanTerm:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
-            raise TypeError(f"terms.{self.kind} was given {self.name!r}. Give one column's name.")
+            raise SPDETypeError(
+                f"terms.{self.kind} was given {self.name!r}.",
+                "Give one column's name.",
+                names=[self.name],
+            )
 
     def __repr__(self) -> str:
         return f"xspde.terms.{self.kind}({self.name!r})"

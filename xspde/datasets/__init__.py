@@ -4,6 +4,8 @@ from importlib import resources
 
 import xarray as xr
 
+from xspde.common.messages import SPDEValueError
+
 __all__ = ["load", "names"]
 
 
@@ -27,7 +29,9 @@ def load(name: str) -> xr.Dataset:
     """
     if name not in names():
         choices = ", ".join(map(repr, names()))
-        raise ValueError(f"There is no data set {name!r}. Choose one of {choices}.")
+        raise SPDEValueError(
+            f"There is no data set {name!r}.", f"Choose one of {choices}.", names=[name]
+        )
     with resources.as_file(resources.files(__name__) / f"{name}.nc") as path:
         return xr.load_dataset(path, engine="scipy")
 

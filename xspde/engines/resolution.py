@@ -15,6 +15,7 @@ import numpy as np
 
 from xspde.common import EARTH_RADIUS, Array, memory
 from xspde.common.indexing import sample
+from xspde.common.messages import Argument, Phrase
 from xspde.engines import footprint
 from xspde.engines.budget import Budget, default_nodes, within_memory
 from xspde.engines.data import Data, sampled_spacing
@@ -111,12 +112,14 @@ class Meshing:
 def check_memory(meshing: Meshing, data: Data, process: SystemSum) -> None:
     """Refuse to compute on these meshes if there is no room for it."""
     nodes = [len(mesh.nodes) for mesh in meshing.meshes]
-    coarser = "Lower max_nodes" if meshing.automatic else "Give a coarser mesh"
+    coarser = (
+        Phrase("Lower ", Argument("max_nodes")) if meshing.automatic else "Give a coarser mesh"
+    )
     memory.check(
         footprint.sparse_bytes(nodes, process, footprint.Load.of(data)),
         f"A mesh of {meshing.nodes:,} nodes for {data.size} variable(s) at {len(data.points):,} "
         "sites",
-        f"{coarser}, take fewer variables or a lower smoothness, or delete earlier fits.",
+        Phrase(coarser, ", take fewer variables or a lower smoothness, or delete earlier fits."),
     )
 
 

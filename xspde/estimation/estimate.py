@@ -6,6 +6,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.errors import PoorLaplaceError, UnsettledError
+from xspde.common.messages import Note, Phrase
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation import peaks, uncertainty
@@ -17,7 +18,6 @@ from xspde.estimation.stages import Report, silent
 from xspde.estimation.uncertainty import Alternative, Entry
 from xspde.estimation.widening import Widening
 from xspde.model.parameters import Parameters
-from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds, shows_nugget
 from xspde.parameters.vector import summary_rows
 
@@ -113,7 +113,7 @@ def _bound_notes(space: Space, position: Array) -> list[Note]:
         name, said = coordinate.name, coordinate.at_bound
         if is_high[k] and coordinate.at_upper is not None:
             said = coordinate.at_upper
-        note = Note(f"{name} {said.text}", said.alarm, row=name)
+        note = Note(Phrase(f"{name} ", said.cause), *said.remedies, names=[name], alarm=said.alarm)
         if note not in notes and name not in space.fixed:  # several coordinates can move one row
             notes.append(note)
     return notes

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.engines import choice
 from xspde.engines.linked import cost
 from xspde.estimation.problem import Effort
@@ -21,7 +22,6 @@ from xspde.estimation.space import Space
 from xspde.estimation.uncertainty import Z95, Entry
 from xspde.model.process import SystemSum
 from xspde.parameters.field.shift import Shift
-from xspde.parameters.group import Note
 from xspde.parameters.peaked import PeakedGroup, Start
 
 _TOLERANCE = 0.02  # in log-likelihood, which is far under a near tie
@@ -132,8 +132,9 @@ def with_rivals(table: dict[str, Entry], tops: list[Top]) -> tuple[dict[str, Ent
             Note(
                 f"The shift of {variable!r} is not determined: the likelihood has {len(rivals)} "
                 f"other peak(s) nearly as high, such as at ({shown}). Its interval covers them, "
-                "but the maps rest on one, so their sds are too small. Fix the shift if you know "
-                "it, or add closer sites.",
+                "but the maps rest on one, so their sds are too small.",
+                "Fix the shift if you know it, or add closer sites.",
+                names=[variable],
                 alarm=True,
             )
         )

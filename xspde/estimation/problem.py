@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from xspde.common.messages import SPDEKeyError, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
 from xspde.engines.mean import MeanPrior
@@ -86,7 +87,7 @@ def make_space(data: Data, problem: Problem) -> Space:
     for name, value in fixed.items():
         link = rows[name].link
         if not link.low < value < link.high:
-            raise ValueError(
+            raise SPDEValueError(
                 f"{name} cannot be fixed at {value:g}. It lies between {link.low:g} and "
                 f"{link.high:g}, ends excluded."
             )
@@ -113,8 +114,9 @@ def _by_row_name(
     named = {aliases.get(name, name): value for name, value in given.items()}
     for name in named:
         if name not in rows:
-            raise KeyError(
+            raise SPDEKeyError(
                 f"{argument} names {name!r}, which this model does not have. Besides the mean's "
-                f"coefficients it has {', '.join(rows)}."
+                f"coefficients it has {', '.join(rows)}.",
+                names=[name],
             )
     return named

@@ -15,6 +15,7 @@ from xspde.engines import resolution
 from xspde.engines.data import Data
 from xspde.engines.engine import Engine
 from xspde.engines.linked import cost
+from xspde.engines.linked.engine import check_size
 from xspde.engines.posterior import Posterior, make_engine
 from xspde.engines.resolution import Meshing
 from xspde.estimation.objective import Evaluation, Objective
@@ -55,6 +56,8 @@ class Search:
         self.space = make_space(data, problem)
         self.plan = make_plan(data, problem, self.space.parameters(self.space.start).process)
         self.data = data.with_neighbours(self.plan.neighbours)
+        if data.linking is not None:  # now, and not after the search on samples
+            check_size(self.data, self.plan.engine == "mesh")
         self._latest: Evaluation | None = None
         self._stand_ins: dict[Data, Data] = {}  # the latest data, with those that they had then
         self._best = -np.inf  # the highest value of this climb

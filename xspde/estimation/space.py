@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.estimation import calculus
 from xspde.model.parameters import Parameters
 from xspde.parameters.densities import PriorDensity
@@ -118,9 +119,10 @@ class Space:
         slopes = self._misfit_slopes(self._theta, self.fixed)
         triangle, order = linalg.qr(slopes / _row_lengths(slopes)[:, None], mode="r", pivoting=True)
         if len(self.fixed) > len(order) or np.abs(triangle.diagonal()).min() < 1e-6:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The fixed values {list(self.fixed)} are not independent in this structure: one "
-                "follows from the others, or cannot vary. Fix fewer."
+                "follows from the others, or cannot vary.",
+                "Fix fewer.",
             )
         return order[: len(self.fixed)]
 
@@ -151,9 +153,9 @@ class Space:
             step = np.linalg.lstsq(slopes / lengths[:, None], misfit, rcond=1e-7)[0]
             theta = theta - _at_most_one(step)
             theta = np.clip(theta, self.vector.lower - leeway, self.vector.upper + leeway)
-        raise ValueError(
-            f"No model of this structure has {dict(goals)}. Fix fewer values, or others: very "
-            "different ranges, for one, limit the correlation."
+        raise SPDEValueError(
+            f"No model of this structure has {dict(goals)}.",
+            "Fix fewer values, or others: very different ranges, for one, limit the correlation.",
         )
 
 

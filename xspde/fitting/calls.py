@@ -10,6 +10,7 @@ import xarray as xr
 
 from xspde.common import warn
 from xspde.common.errors import UnsettledError, conditioning_explained
+from xspde.common.messages import Argument, Code, Note, Phrase, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import resolution
@@ -144,19 +145,20 @@ def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
     """What `condition` takes of a model's time. The call and the model must agree."""
     temporal, options = temporal_in(model, inputs.where.unit), inputs.options
     if options.time is not None and temporal.time_scale is None:
-        raise ValueError(
-            f"time={options.time!r} needs a model with a time scale. Give it one with "
-            "model.with_time(time_scale=...), or pass replicates= instead."
+        raise SPDEValueError(
+            Phrase(Argument("time", options.time), " needs a model with a time scale."),
+            Code("Give it one with model.with_time(time_scale=...), or pass replicates= instead."),
+            names=[options.time],
         )
     if options.time is None and temporal.time_scale is not None:
-        raise ValueError(
-            "The model has a time scale. Name the data's times with time=, or condition on "
-            "model.without_time()."
+        raise SPDEValueError(
+            "The model has a time scale.",
+            Code("Name the data's times with time=, or condition on model.without_time()."),
         )
     if options.persistent and not temporal.persistent:
-        raise ValueError(
-            "persistent=True needs a model with a persistent part. Give it one with "
-            "model.with_time(persistent=..., site_sd=...)."
+        raise SPDEValueError(
+            Phrase(Argument("persistent", True), " needs a model with a persistent part."),
+            Code("Give it one with model.with_time(persistent=..., site_sd=...)."),
         )
     return temporal if options.persistent else Temporal(temporal.time_scale)
 
@@ -195,25 +197,24 @@ def _finish(
         result = replace(result, posterior=posterior)
         evidence = replace(evidence, estimate=result)
     of_maps = list(omissions.maps_under_data(evidence))
-    map_warnings = tuple(note.text for note in of_maps if note.alarm)
+    map_warnings = tuple(note for note in of_maps if note.alarm)
     notes = [
         *of_tempering,
-        *(note._replace(alarm=False) for note in of_maps),
+        *(Note(note, alarm=False) for note in of_maps),
         *omissions.rates_off_map(evidence),
         *review(evidence),
     ]
     notes.sort(key=lambda note: not note.alarm)
     for note in notes:
         if note.alarm:
-            warn(note.text)
+            warn(note)
     result = replace(result, table=result.table | mean_table(inputs, result.posterior))
-    texts = (*input_notes, *(note.text for note in notes))
     return Fitted(
         inputs,
         options,
         result,
         log_likelihood,
-        texts,
+        (*input_notes, *notes),
         map_warnings=map_warnings,
         known_outliers=evidence.known_outliers,
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from xspde.common import Array, memory, warn
 from xspde.common.indexing import distinct
+from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.engines import footprint
 from xspde.inputs.inputs import Inputs
 
@@ -21,53 +22,73 @@ def check_parameter_count(variables: int, scales: int) -> None:
 
 def check_estimable(inputs: Inputs) -> None:
     for j, name in enumerate(inputs.names):
-        reason = _why_not_estimable(inputs, j)
-        if reason is not None:
-            raise ValueError(f"The variable {name!r} {reason}.")
+        _check_values(inputs, j, name)
     options, time = inputs.options, inputs.replicates.time
     seen = np.flatnonzero(inputs.data.observed.any(axis=(0, 1)))
     if time is not None and np.isnan(inputs.replicates.timeline()[seen].typical_gap()):
-        raise ValueError(
-            f"The values have only one {options.time!r}, which tells nothing of a time scale. "
-            "Leave time out, or give several."
+        raise SPDEValueError(
+            f"The values have only one {options.time!r}, which tells nothing of a time scale.",
+            "Leave time out, or give several.",
+            names=[options.time],
         )
     if options.persistent and len(seen) < 2:
-        raise ValueError(
-            "persistent=True needs several times or replicates, and the data are one field. Name "
-            "them with time= or replicates=, or leave persistent out."
+        raise SPDEValueError(
+            Phrase(
+                Argument("persistent", True),
+                " needs several times or replicates, and the data are one field.",
+            ),
+            Phrase(
+                "Name them with ",
+                Argument("time"),
+                " or ",
+                Argument("replicates"),
+                ", or leave persistent out.",
+            ),
         )
 
 
-def _why_not_estimable(inputs: Inputs, j: int) -> str | None:
+def _check_values(inputs: Inputs, j: int, name: str) -> None:
+    def refusal(finding: str, remedy: Part = "Leave it out.") -> SPDEValueError:
+        return SPDEValueError(f"The variable {name!r} {finding}.", remedy, names=[name])
+
     data = inputs.data
     values = inputs.values[:, j][data.observed[:, j]]
     if not len(values):
-        return "is empty: all its values are NaN. Leave it out"
-
+        raise refusal("is empty: all its values are NaN")
     if np.isnan(inputs.exact_values[:, j]).all():
-        return "has only limits, and no measured value to give it a scale. Leave it out"
+        raise refusal("has only limits, and no measured value to give it a scale")
 
     sites = data.points[data.present[:, j]]
     least = _LEAST_VALUES + data.fixed_counts[j]
     if len(values) < least or (sites == sites[0]).all():
-        return (
+        raise refusal(
             f"has {len(values)} observation(s) at {len(distinct(sites)[0])} site(s), too few "
-            f"to fit. It needs at least {least} at two or more sites; with a known model, use "
-            "ds.spde.condition"
+            "to fit",
+            Phrase(
+                f"It needs at least {least} at two or more sites",
+                Code("; with a known model, use ds.spde.condition"),
+                ".",
+            ),
         )
     plain = (data.plain_values + inputs.offset)[:, j][data.observed[:, j]]
     if np.ptp(values) <= 1e-14 * np.abs(values).max():
-        return f"is constant ({values[0]:g}), so it has no variation to model. Leave it out"
+        raise refusal(f"is constant ({values[0]:g}), so it has no variation to model")
     if np.nanstd(data.residuals[:, j]) <= 1e-9 * plain.std():
-        return "is exactly its mean's terms, so nothing is left to model. Use a simpler mean"
-    return None
+        raise refusal(
+            "is exactly its mean's terms, so nothing is left to model", "Use a simpler mean."
+        )
 
 
 def check_nuggets_can_vary(inputs: Inputs, known_sds: Array) -> None:
     if "nugget" in inputs.options.varying and (known_sds == 0).all():
-        raise ValueError(
-            f"The nugget of {inputs.names[0]!r} is held at zero, so it cannot vary. Estimate it, "
-            "or leave it out of varying."
+        raise SPDEValueError(
+            f"The nugget of {inputs.names[0]!r} is held at zero, so it cannot vary.",
+            Phrase(
+                "Ask for it with ",
+                Argument("nugget", {inputs.names[0]: "estimate"}),
+                ", or leave it out of varying.",
+            ),
+            names=[inputs.names[0]],
         )
 
 
@@ -89,7 +110,12 @@ def warn_of_copies(inputs: Inputs) -> None:
             coords = list(inputs.coords[name])
             warn(
                 f"{copies} values of {name!r} repeat an earlier row's site and value exactly, "
-                "which pulls its nugget to zero. Unless they were measured anew, keep one row "
-                f"for each site: ds.to_dataframe().drop_duplicates({coords}).to_xarray()."
+                "which pulls its nugget to zero.",
+                Phrase(
+                    "Unless they were measured anew, keep one row for each site",
+                    Code(f": ds.to_dataframe().drop_duplicates({coords}).to_xarray()"),
+                    ".",
+                ),
+                names=[name],
             )
             return

@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.common.types import Method
 from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
@@ -83,7 +84,7 @@ class Conflict:
     these: tuple[Feature, ...]
     those: tuple[Feature, ...]
     reason: str
-    remedy: str = "Drop one of them."
+    remedy: Part = "Drop one of them."
 
 
 CONFLICTS = (
@@ -97,7 +98,7 @@ CONFLICTS = (
         (Feature.NO_SPDE,),
         (Feature.MESH,),
         "the multivariate Matérn model uses no mesh",
-        "Leave mesh out, or use structure='matern'.",
+        Phrase("Leave mesh out, or use ", Argument("structure", "matern"), "."),
     ),
     Conflict(
         (Feature.NO_SPDE,),
@@ -108,13 +109,13 @@ CONFLICTS = (
     Conflict(
         (Feature.NO_SPDE,),
         (Feature.PAPER_PRIORS,),
-        "prior='paper' is for b and kappa",
+        Phrase(Argument("prior", "paper"), " is for b and kappa"),
         "Use 'pc' with this structure.",
     ),
     Conflict(
         (Feature.BIVARIATE,),
         (Feature.ONE_VARIABLE, Feature.MANY_VARIABLES),
-        "structure='bivariate' needs two variables",
+        Phrase(Argument("structure", "bivariate"), " needs two variables"),
     ),
     Conflict(
         (Feature.NU,),
@@ -122,12 +123,20 @@ CONFLICTS = (
         "the smoothness is given twice",
         "Give nu, or alpha and noise_alpha.",
     ),
-    Conflict((Feature.DENSE,), (Feature.MESH,), "method='dense' uses no mesh"),
+    Conflict(
+        (Feature.DENSE,), (Feature.MESH,), Phrase(Argument("method", "dense"), " uses no mesh")
+    ),
     Conflict(
         (Feature.NO_SPDE,),
         (Feature.SCALES, Feature.ANISOTROPIC, Feature.ASYMMETRIC),
         "scales, anisotropic and asymmetric need a system of SPDEs",
-        "Use structure='matern', with nu='estimate' for a free smoothness.",
+        Phrase(
+            "Use ",
+            Argument("structure", "matern"),
+            ", with ",
+            Argument("nu", "estimate"),
+            " for a free smoothness.",
+        ),
     ),
     Conflict(
         (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
@@ -139,18 +148,28 @@ CONFLICTS = (
         (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
         (Feature.WIDE_AND_LINKED,),
         "an anisotropy round so much of the globe needs a mesh, which time and persistent lack",
-        "Pass method='sparse', or select a smaller region.",
+        Phrase("Use ", Argument("method", "sparse"), ", or select a smaller region."),
     ),
     Conflict(
         (Feature.FRACTIONAL,),
         (Feature.FULL,),
         "a system with feedback needs whole orders",
-        "Give nu=1 or another whole order, or use structure='triangular'.",
+        Phrase(
+            "Give ",
+            Argument("nu", 1),
+            " or another whole order, or use ",
+            Argument("structure", "triangular"),
+            ".",
+        ),
     ),
     Conflict(
         (Feature.BOXCOX,),
         (Feature.GIVEN_MODEL,),
-        "the scale of transform='boxcox' is estimated from the data, so no model is given on it",
+        Phrase(
+            "the scale of ",
+            Argument("transform", "boxcox"),
+            " is estimated from the data, so no model is given on it",
+        ),
         "Use 'log' or 'sqrt', or call fit and hold values with fixed.",
     ),
     Conflict(
@@ -166,39 +185,51 @@ CONFLICTS = (
         "Select a region away from the poles, or project the data to a plane.",
     ),
     Conflict(
-        (Feature.ANISOTROPIC,), (Feature.NO_SURFACE,), "anisotropic=True needs two dimensions"
+        (Feature.ANISOTROPIC,),
+        (Feature.NO_SURFACE,),
+        Phrase(Argument("anisotropic", True), " needs two dimensions"),
     ),
     Conflict(
         (Feature.ASYMMETRIC,),
         (Feature.ONE_VARIABLE,),
-        "asymmetric=True needs two or more variables",
+        Phrase(Argument("asymmetric", True), " needs two or more variables"),
     ),
     Conflict(
         (Feature.ASYMMETRIC,),
         (Feature.INDEPENDENT,),
-        "asymmetric=True needs correlated variables, not structure='independent'",
+        Phrase(
+            Argument("asymmetric", True),
+            " needs correlated variables, not ",
+            Argument("structure", "independent"),
+        ),
     ),
     Conflict(
         (Feature.ASYMMETRIC,),
         (Feature.COAST,),
-        "asymmetric=True would move sites onto the land of a mesh with a boundary",
+        Phrase(
+            Argument("asymmetric", True),
+            " would move sites onto the land of a mesh with a boundary",
+        ),
     ),
     Conflict(
         (Feature.ASYMMETRIC, Feature.ASYMMETRIC_MODEL),
         (Feature.CORRELATED_NUGGET,),
-        "an asymmetric model reads the variables of a site apart, so not with "
-        "nugget='correlated' or a nugget_correlation",
+        Phrase(
+            "an asymmetric model reads the variables of a site apart, so not with ",
+            Argument("nugget", "correlated"),
+            " or a nugget_correlation",
+        ),
     ),
     Conflict(
         (Feature.MEAN_PRIOR,),
         (Feature.SEPARATE_MEANS,),
-        "a prior on the mean needs replicate_mean='shared'",
+        Phrase("a prior on the mean needs ", Argument("replicate_mean", "shared")),
     ),
     Conflict(
         (Feature.TERMS,),
         (Feature.SEPARATE_MEANS,),
-        "a random effect needs replicate_mean='shared'",
-        "For a level in each replicate, add terms.group of the replicates' label instead.",
+        Phrase("a random effect needs ", Argument("replicate_mean", "shared")),
+        Code("For a level in each replicate, add terms.group of the replicates' label instead."),
     ),
     Conflict(
         (Feature.TERMS,),
@@ -216,18 +247,27 @@ CONFLICTS = (
         (Feature.TIME, Feature.PERSISTENT),
         (Feature.NO_SPDE,),
         "time and persistent need a system of SPDEs",
-        "Use structure='matern', with nu='estimate' for a free smoothness.",
+        Phrase(
+            "Use ",
+            Argument("structure", "matern"),
+            ", with ",
+            Argument("nu", "estimate"),
+            " for a free smoothness.",
+        ),
     ),
     Conflict(
         (Feature.SEASON,),
         (Feature.SEPARATE_MEANS,),
-        "replicate_mean='separate' gives each time its own mean, which leaves none to season",
+        Phrase(
+            Argument("replicate_mean", "separate"),
+            " gives each time its own mean, which leaves none to season",
+        ),
     ),
     Conflict(
         (Feature.BOUNDARY,),
         (Feature.MESH,),
         "boundary makes a mesh of its own",
-        "Drop mesh, or give the boundary to ds.spde.mesh.",
+        Code("Drop mesh, or give the boundary to ds.spde.mesh."),
     ),
     Conflict(
         (Feature.BOUNDARY,),
@@ -239,19 +279,25 @@ CONFLICTS = (
         (Feature.BOUNDARY, Feature.VARYING_RANGE),
         (Feature.DENSE, Feature.NO_SPDE),
         "a boundary and a varying range need a system of SPDEs on a mesh",
-        "Leave method out, and use structure='matern'.",
+        Phrase("Leave method out, and use ", Argument("structure", "matern"), "."),
     ),
     Conflict(
         (Feature.VARYING_RANGE,),
         (Feature.TIME, Feature.PERSISTENT),
         "with time or persistent the range cannot vary",
-        "Use varying=['sd', 'nugget'], or name the times with replicates.",
+        Phrase(
+            "Use ", Argument("varying", ["sd", "nugget"]), ", or name the times with replicates."
+        ),
     ),
     Conflict(
         (Feature.VARYING_RANGE,),
         (Feature.FULL, Feature.COLOURED_NOISE),
         "with feedback or coloured noise, a variable has no one range that could vary",
-        "Use structure='matern' or 'triangular', and set the smoothness with nu.",
+        Phrase(
+            "Use ",
+            Argument("structure", "matern"),
+            " or 'triangular', and set the smoothness with nu.",
+        ),
     ),
     Conflict(
         (Feature.FRACTIONAL, Feature.VARYING_RANGE),
@@ -262,13 +308,15 @@ CONFLICTS = (
     Conflict(
         (Feature.VARYING,),
         (Feature.BIAS_CORRECTION,),
-        "nugget='bias-correction' is for a stationary model",
+        Phrase(Argument("nugget", "bias-correction"), " is for a stationary model"),
         "Leave nugget out.",
     ),
     Conflict(
         (Feature.FAMILY, Feature.CENSORED),
         (Feature.BIAS_CORRECTION,),
-        "nugget='bias-correction' is for Gaussian values that are not censored",
+        Phrase(
+            Argument("nugget", "bias-correction"), " is for Gaussian values that are not censored"
+        ),
         "Leave nugget out.",
     ),
     Conflict(
@@ -293,12 +341,14 @@ CONFLICTS = (
         (Feature.NO_LOG_LINK,),
         (Feature.EXPOSURE,),
         "an exposure needs a family with a log link",
-        "Use family='poisson', 'negative_binomial', 'gamma' or 'tweedie'.",
+        Phrase(
+            "Use ", Argument("family", "poisson"), ", 'negative_binomial', 'gamma' or 'tweedie'."
+        ),
     ),
     Conflict(
         (Feature.NOT_BINOMIAL,),
         (Feature.TRIALS,),
-        "trials need family='binomial'",
+        Phrase("trials need ", Argument("family", "binomial")),
         "Pass that, or give a count's effort in exposure.",
     ),
 )
@@ -436,8 +486,9 @@ def _refuse_conflicts(features: dict[Feature, bool], subject: str = "") -> None:
     present = {feature for feature, is_present in features.items() if is_present}
     for conflict in CONFLICTS:
         if present.intersection(conflict.these) and present.intersection(conflict.those):
-            raise ValueError(
-                f"These options do not go together{subject}: {conflict.reason}. {conflict.remedy}"
+            raise SPDEValueError(
+                Phrase(f"These options do not go together{subject}: ", conflict.reason, "."),
+                conflict.remedy,
             )
 
 

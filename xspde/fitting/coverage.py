@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array, robust
+from xspde.common.messages import Argument, Code, Message, Note, Phrase
 from xspde.estimation.regions import miscalibration, regions, stretches
 from xspde.estimation.uncertainty import Z95
 from xspde.estimation.widening import shortfall
@@ -13,7 +14,6 @@ from xspde.fitting.evidence import Evidence
 from xspde.fitting.outliers import usual_error
 from xspde.inputs.blunders import blunders_of
 from xspde.inputs.naming import describe
-from xspde.parameters.group import Note
 
 _TOO_NARROW = 4 / 3  # in variance, at which 95% intervals hold 91%
 _WEIGHTY, _BENDING = 0.1, 0.5  # what outliers add to the other values' squared errors
@@ -29,9 +29,11 @@ def few_values(evidence: Evidence, j: int) -> Iterator[Note]:
     if factor > _TOO_NARROW:
         held = 2 * special.ndtr(Z95 / np.sqrt(factor)) - 1
         yield Note(
-            f"{evidence.inputs.names[j]!r} has only {evidence.data.observed[:, j].sum():,} values, "
-            "too few for the intervals of this fit, which takes its estimates for the truth. Those "
-            f"of 95% will hold about {held:.0%} or less. Pass calibrate=True, or use autofit.",
+            f"{evidence.inputs.names[j]!r} has only {evidence.data.observed[:, j].sum():,} "
+            "values, too few for the intervals of this fit, which takes its estimates for the "
+            f"truth. Those of 95% will hold about {held:.0%} or less.",
+            Phrase("Use ", Argument("calibrate", True), ", or use autofit."),
+            names=[evidence.inputs.names[j]],
             alarm=True,
         )
 
@@ -52,24 +54,26 @@ def outliers(evidence: Evidence, j: int) -> Iterator[Note]:
     if not len(wild):
         return
     rows, replicates = found.rows[wild], found.replicates[wild]
-    text = (
+    finding = Message(
         f"{len(wild)} value(s) of {name!r} lie over {np.floor(limit):g} sd from what the others "
         f"predict, the worst {describe(inputs, j, rows[0], replicates[0])}, where "
-        f"{found.expected[wild[0]]:.4g} was expected. fit.outliers() lists them."
+        f"{found.expected[wild[0]]:.4g} was expected.",
+        Code("fit.outliers() lists them."),
+        names=[name],
     )
     # Real data often have long tails, for which a note will do.
     bends = np.sum(found.surprise[wild] ** 2) > _BENDING * count
     is_screened = inputs.options.screen or evidence.weighed
     if name in inputs.options.family:
-        yield Note(text, alarm=False)
+        yield Note(finding)
     elif bends and not is_screened and len(blunders_of(inputs, j).rows):
-        remedy = "They distort the fit. If they are wrong, correct them or pass screen=True."
-        yield Note(f"{text} {remedy}", alarm=True)
+        remedy = Phrase("If they are wrong, correct them or use ", Argument("screen", True), ".")
+        yield Note(finding, "They distort the fit.", remedy, alarm=True)
     elif _stand_far_out(inputs.exact_values[:, j], rows, replicates):
-        remedy = "They are used, and weigh heavily on maps and totals. Check that they are right."
-        yield Note(f"{text} {remedy}", alarm=True)
+        weight = "They are used, and weigh heavily on maps and totals."
+        yield Note(finding, weight, "Check that they are right.", alarm=True)
     else:
-        yield Note(text, alarm=False)
+        yield Note(finding)
 
 
 def _stand_far_out(values: Array, rows: Array, replicates: Array) -> bool:
@@ -94,7 +98,9 @@ def groups(evidence: Evidence, j: int) -> Iterator[Note]:
                 yield Note(
                     f"The intervals of {name!r} are too narrow or too wide {words}: those of 95% "
                     f"hold from {found.least:.0%} of the held-out values, "
-                    f"{locate(evidence, found.worst)}, to {found.most:.0%}. {remedy(evidence)}.",
+                    f"{locate(evidence, found.worst)}, to {found.most:.0%}.",
+                    Phrase(remedy(evidence), "."),
+                    names=[name],
                     alarm=found.is_poor,
                 )
                 break
@@ -137,11 +143,18 @@ def _span(evidence: Evidence, worst: Array) -> str:
 
 def _remedy_in_space(evidence: Evidence) -> str:
     if "varying" in evidence.weighed:
-        return "autofit found no cure. Add a covariate, or fit such regions separately"
+        return Phrase(
+            Code("autofit", "The search"),
+            " found no cure. Add a covariate, or fit such regions separately",
+        )
     options = evidence.inputs.options
     if options.varying or options.family:
         return "Check those stations, add a covariate, or fit such regions separately"
-    return "Pass varying=['sd', 'nugget'], or a transform if the spread grows with the values"
+    return Phrase(
+        "Use ",
+        Argument("varying", ["sd", "nugget"]),
+        ", or a transform if the spread grows with the values",
+    )
 
 
 def _remedy_in_time(evidence: Evidence) -> str:

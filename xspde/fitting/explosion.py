@@ -9,15 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array, warn
+from xspde.common.messages import Argument, Code, Message, Phrase
 from xspde.inputs.inputs import Inputs
 
 _FAR_ABOVE = 10  # times the largest observed value
 _FAR_WIDER = 100  # the same for an sd, which explodes sooner
-_UNDER_TRANSFORM = (
-    "Under a log, values near zero do that, such as zeros with a small constant added: use "
-    "transform='sqrt', or map the median with quantiles=0.5."
+_MEDIAN = Code("map the median with quantiles=0.5", "judge by the interval")
+_UNDER_TRANSFORM = Phrase(
+    "Under a log, values near zero do that, such as zeros with a small constant added: use ",
+    Argument("transform", "sqrt"),
+    ", or ",
+    _MEDIAN,
+    ".",
 )
-_UNDER_LINK = "A large sd does that far from the data: map the median with quantiles=0.5."
+_UNDER_LINK = Phrase("A large sd does that far from the data: ", _MEDIAN, ".")
 
 
 class Explosion(NamedTuple):
@@ -36,7 +41,7 @@ class Explosion(NamedTuple):
         advice = _UNDER_LINK if has_log_link else _UNDER_TRANSFORM
         return cls(name, float(largest) if may_explode else np.inf, advice)
 
-    def message(self, means: Array, sds: Array | float = 0.0) -> str | None:
+    def message(self, means: Array, sds: Array | float = 0.0) -> Message | None:
         """What to tell the user if some `means` or `sds` on the data's scale are far too large."""
         if np.any(means > _FAR_ABOVE * self.largest):
             finding = f"predicted means are over {_FAR_ABOVE}"
@@ -45,10 +50,13 @@ class Explosion(NamedTuple):
         else:
             return None
         # It quotes no predicted value, so that all the chunks of a lazy map give the same warning.
-        return (
+        return Message(
             f"The back-transform of {self.name!r} explodes: {finding} times its largest value, "
-            f"{self.largest:.4g}. {self.advice} So does a mean that is extrapolated: keep the "
-            "target and its covariates near the data's."
+            f"{self.largest:.4g}.",
+            self.advice,
+            "So does a mean that is extrapolated: keep the target and its covariates near the "
+            "data's.",
+            names=[self.name],
         )
 
     def warn_of(self, means: Array, sds: Array) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from xspde.common import Array
 from xspde.common.errors import conditioning_explained
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
@@ -93,7 +94,10 @@ class Fitted:
     def refitter(self) -> Callable[[Data], Estimate]:
         """Estimates the same model from part of the data, starting at this fit."""
         if self.options is None:
-            raise ValueError("A model that was given has nothing to refit. Use refit=False.")
+            raise SPDEValueError(
+                "A model that was given has nothing to refit.",
+                Phrase("Use ", Argument("refit", False), "."),
+            )
         meshing = self.posterior.meshing
         water = (
             None if meshing is None or meshing.water is None else replace(meshing.water, strip=0.0)

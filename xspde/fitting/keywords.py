@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import types
+from xspde.common.messages import Code, SPDETypeError, SPDEValueError
 from xspde.common.types import Names
 from xspde.fitting.checks import check_parameter_count
 from xspde.fitting.progress import Progress
@@ -83,7 +84,11 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     """A keyword that is left out has its default."""
     for name in keywords:
         if name not in FitKeywords.__optional_keys__:
-            raise TypeError(f"There is no option {name!r}. The options are those of ds.spde.fit.")
+            raise SPDETypeError(
+                f"There is no option {name!r}.",
+                Code("The options are those of ds.spde.fit."),
+                names=[name],
+            )
     data_options = DataOptions.parse(ds, variables, **_fields_of(DataOptions, keywords))
     given = _fields_of(FitOptions, keywords)
     given |= {name: arguments.switch(name, given[name]) for name in _SWITCHES if name in given}
@@ -96,7 +101,7 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     start, names = keywords.get("start"), data_options.variables
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
-        raise ValueError(f"start must be a Model of {list(names)}, in that order.")
+        raise SPDEValueError(f"start must be a Model of {list(names)}, in that order.")
     return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
 
 
@@ -136,4 +141,4 @@ def _literal(value: object) -> object:
         return tuple(_literal(item) for item in value)
     if value is None or type(value) in (str, bool, int, float, types.MeanTerm):
         return value
-    raise TypeError(f"A {type(value).__name__} has no literal.")
+    raise SPDETypeError(f"A {type(value).__name__} has no literal.")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xspde.common.messages import Argument, Code, Note, Phrase
 from xspde.estimation.estimate import has_presences
 from xspde.estimation.levels import means_differ
 from xspde.fitting import coverage
@@ -12,7 +13,6 @@ from xspde.fitting.explosion import Explosion
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
 from xspde.model.process import SystemSum
-from xspde.parameters.group import Note
 from xspde.parameters.nugget import known_sds
 
 _MANY_ZEROS = 0.2  # of the values
@@ -50,7 +50,9 @@ def _empty_replicates(evidence: Evidence, j: int) -> Iterator[Note]:
     if data.separate and empty and j in data.owner:
         yield Note(
             f"{evidence.inputs.names[j]!r} has no values in {empty} replicate(s), so it has no "
-            "mean there, and predictions are NaN. Drop them, or use replicate_mean='shared'.",
+            "mean there, and predictions are NaN.",
+            Phrase("Drop them, or use ", Argument("replicate_mean", "shared"), "."),
+            names=[evidence.inputs.names[j]],
             alarm=True,
         )
 
@@ -63,17 +65,21 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
     if may_be_in_the_mean or not means_differ(data, j, evidence.process.smoothness):
         return
     means = np.nanmean(inputs.per_unit(j)[:, data.observed[:, j].any(axis=0)], axis=0)
-    remedy = "replicate_mean='separate'"
+    proviso = ""
     if j not in data.owner:
-        remedy += " and a mean that is estimated"
+        proviso = " and a mean that is estimated"
     elif inputs.options.season:
-        remedy += " in the place of season"
+        proviso = " in the place of season"
     elif data.stands_in[:, j].any():
-        remedy += ", or if some have nothing but zeros or limits, time="
+        proviso = Phrase(
+            ", or if some have nothing but zeros or limits, the option ", Argument("time")
+        )
     yield Note(
         f"The replicates of {inputs.names[j]!r} clearly differ in their means, from "
-        f"{means.min():.4g} to {means.max():.4g}, but share one mean in the model. The field takes "
-        f"up the difference, which distorts sds, ranges and correlations. Use {remedy}.",
+        f"{means.min():.4g} to {means.max():.4g}, but share one mean in the model. The field "
+        "takes up the difference, which distorts sds, ranges and correlations.",
+        Phrase("Use ", Argument("replicate_mean", "separate"), proviso, "."),
+        names=[inputs.names[j]],
         alarm=True,
     )
 
@@ -89,10 +95,10 @@ def _seasons(evidence: Evidence, j: int) -> Iterator[Note]:
     share = evidence.seasonal_share(j)
     if share > _SEASONAL:
         yield Note(
-            f"{share:.0%} of the variance of {inputs.names[j]!r} follows the seasons, and its mean "
-            "does not. That distorts the time scale, forecasts and the filling of long gaps. Pass "
-            f"season={USUAL_HARMONICS}.",
-            alarm=False,
+            f"{share:.0%} of the variance of {inputs.names[j]!r} follows the seasons, and its "
+            "mean does not. That distorts the time scale, forecasts and the filling of long gaps.",
+            Phrase("Use ", Argument("season", USUAL_HARMONICS), "."),
+            names=[inputs.names[j]],
         )
 
 
@@ -106,7 +112,9 @@ def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
             f"{inputs.names[j]!r} has differing values at the same site, or almost the same, in "
             f"{len(rows)} row(s), such as at {evidence.place(rows[0])}. A nugget of "
             f"{np.sqrt(evidence.estimate.posterior.nugget[j, j]):g} cannot explain that, and the "
-            "result is distorted. Estimate the nugget, give a larger one, or average the repeats.",
+            "result is distorted.",
+            "Estimate the nugget, give a larger one, or average the repeats.",
+            names=[inputs.names[j]],
             alarm=True,
         )
 
@@ -145,15 +153,17 @@ def _no_structure(evidence: Evidence, j: int) -> Note | None:
     return Note(
         f"{inputs.names[j]!r} shows {'no' if alarm else 'little'} spatial structure: other sites "
         f"predict a value hardly better than the mean does. {cause}, and the map adds little to "
-        f"the mean. Check the coordinates and any outliers{transform} or add closer sites.",
-        alarm,
+        "the mean.",
+        f"Check the coordinates and any outliers{transform} or add closer sites.",
+        names=[inputs.names[j]],
+        alarm=alarm,
     )
 
 
 def _long_range(evidence: Evidence, j: int) -> Note | None:
     inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
     row = f"range[{inputs.names[j]}]"
-    already_said = any(note.row == row for note in evidence.estimate.at_bound)
+    already_said = any(row in note.names for note in evidence.estimate.at_bound)
     if range_ <= LONG_RANGE * extent:
         return None
     mean = inputs.options.mean[inputs.names[j]]
@@ -163,18 +173,20 @@ def _long_range(evidence: Evidence, j: int) -> Note | None:
     elif mean == "linear" or "mean" in evidence.weighed:
         remedy = "a covariate"
     else:
-        remedy = "mean='linear' or a covariate"
+        remedy = Phrase(Argument("mean", "linear"), " or a covariate")
     options = evidence.options
     is_open = options is not None and options.structure != "full" and "nu" not in evidence.weighed
     if is_open and f"nu[{inputs.names[j]}]" not in evidence.estimate.table:
-        remedy += ", or nu='estimate'"  # a higher one would harm a rough field with a trend
+        # A higher one would harm a rough field with a trend.
+        remedy = Phrase(remedy, ", or ", Argument("nu", "estimate"))
     in_words = inputs.where.length_in_words
     return Note(
-        f"The range of {inputs.names[j]!r}, {in_words(range_)}, is {range_ / extent:.1f} "
-        "times the extent of the data, which suggests a trend or a smoother field. Maps between "
-        "the sites can be good, but the range, the sd and maps beyond the data are poorly "
-        f"determined. Try {remedy}.",
-        alarm=bool(range_ > _FAR_TOO_LONG * extent) and not already_said,
+        f"The range of {inputs.names[j]!r}, {in_words(range_)}, is {range_ / extent:.1f} times "
+        "the extent of the data, which suggests a trend or a smoother field. Maps between the "
+        "sites can be good, but the range, the sd and maps beyond the data are poorly determined.",
+        Phrase("Try ", remedy, "."),
+        names=[inputs.names[j]],
+        alarm=bool(range_ > _FAR_TOO_LONG * extent) and (not already_said),
     )
 
 
@@ -194,10 +206,11 @@ def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
     else:
         return None
     return Note(
-        f"The given range of {inputs.names[j]!r}, {in_words(range_)}, is {finding}, so the "
-        "map is almost flat. That suggests a slip of units, such as m against km. Give the range "
-        "in the coordinates' unit, or in km for longitude and latitude.",
-        alarm,
+        f"The given range of {inputs.names[j]!r}, {in_words(range_)}, is {finding}, so the map is "
+        "almost flat. That suggests a slip of units, such as m against km.",
+        "Give the range in the coordinates' unit, or in km for longitude and latitude.",
+        names=[inputs.names[j]],
+        alarm=alarm,
     )
 
 
@@ -211,9 +224,16 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
     in_words = inputs.where.length_in_words
     if is_estimated and length > _LONG_SHIFT * evidence.data.extent:
         yield Note(
-            f"The shift of {inputs.names[j]!r}, {in_words(length)}, is over half the extent "
-            "of the data, so the patterns hardly overlap, and their match may be chance. Compare "
-            "with a fit without asymmetric=True, or on a coarse mesh raise max_nodes.",
+            f"The shift of {inputs.names[j]!r}, {in_words(length)}, is over half the extent of "
+            "the data, so the patterns hardly overlap, and their match may be chance.",
+            Phrase(
+                "Compare with a fit without ",
+                Argument("asymmetric", True),
+                ", or on a coarse mesh raise ",
+                Argument("max_nodes"),
+                ".",
+            ),
+            names=[inputs.names[j]],
             alarm=True,
         )
 
@@ -237,8 +257,15 @@ def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
     if share > _MANY_ZEROS:
         yield Note(
             f"{share:.0%} of the values of {inputs.names[j]!r} are exactly zero, which a Gaussian "
-            "cannot have, so the intervals are wrong. Pass censored='zeros' or family='tweedie' "
-            "for amounts, 'poisson' for counts or 'binomial' for presence; or use autofit.",
+            "cannot have, so the intervals are wrong.",
+            Phrase(
+                "Use ",
+                Argument("censored", "zeros"),
+                " or ",
+                Argument("family", "tweedie"),
+                " for amounts, 'poisson' for counts or 'binomial' for presence; or use autofit.",
+            ),
+            names=[inputs.names[j]],
             alarm=True,
         )
 
@@ -246,8 +273,8 @@ def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
 def _search(evidence: Evidence) -> Iterator[Note]:
     if not evidence.estimate.converged:
         yield Note(
-            "The fit did not converge. Raise max_steps, simplify the structure, or fix a "
-            "parameter.",
+            "The fit did not converge.",
+            Code("Raise max_steps, simplify the structure, or fix a parameter."),
             alarm=True,
         )
     yield from evidence.estimate.rivals
@@ -263,14 +290,13 @@ def _approximation(evidence: Evidence) -> Iterator[Note]:
     if data.responses.propagated:
         yield Note(
             "Laplace's approximation is poor for these data, as it is for rare events or sharp "
-            "edges, so the fit uses expectation propagation instead.",
-            alarm=False,
+            "edges, so the fit uses expectation propagation instead."
         )
     elif evidence.estimate.count and data.responses.by_laplace and has_presences(data):
         yield Note(
             "With values of 0 and 1, Laplace's approximation makes the intervals of the "
-            "probability too narrow. Pass calibrate=True, or use autofit.",
-            alarm=False,
+            "probability too narrow.",
+            Phrase("Use ", Argument("calibrate", True), ", or use autofit."),
         )
 
 
@@ -285,15 +311,16 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
         yield Note(fault, alarm=True)
     if meshing.short_of_memory:
         yield Note(
-            f"Too little memory made the mesh coarser than planned, so another machine may give "
-            f"other results. Pass max_nodes={posterior.plan.budget.nodes:.0f} to repeat these.",
+            "Too little memory made the mesh coarser than planned, so another machine may give "
+            "other results.",
+            Phrase("Use ", Argument("max_nodes", posterior.plan.budget.nodes), " to repeat these."),
             alarm=True,
         )
     elif fault is None and meshing.coarsened > _COARSENED:
         yield Note(
             f"The node budget made the edges {meshing.coarsened:.1f} times as long as these data "
-            "could use. Raise max_nodes for finer detail.",
-            alarm=False,
+            "could use.",
+            Phrase("Raise ", Argument("max_nodes"), " for finer detail."),
         )
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.indexing import sample
+from xspde.common.messages import Argument, Code, Note, Phrase
 from xspde.fitting.evidence import Evidence
 from xspde.inputs.distributions.links import Measurement, expected_value
 from xspde.inputs.distributions.rates import own_rate
 from xspde.inputs.distributions.scoring import Scored
 from xspde.model.families import tilted
-from xspde.parameters.group import Note
 
 _MOST_SCORED = 5000  # values, each of which takes a quadrature
 _SHORTFALL = 0.05  # of the measurements' mean; under a log, a nugget of 0.32 gives that
@@ -45,8 +45,14 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
             yield Note(
                 f"The map of {name!r} lies about {shortfall:.0%} under the mean of its "
                 "measurements, because it leaves out the share that the nugget adds on the way "
-                "back from the model's scale. For what measurements would average, pass "
-                "noise=None to predict or simulate. plot and aggregate include that share.",
+                "back from the model's scale.",
+                Phrase(
+                    "For what measurements would average, pass ",
+                    Argument("noise", None),
+                    " to predict or simulate.",
+                ),
+                Code("plot and aggregate include that share."),
+                names=[name],
                 alarm=bool(values.mean() - mapped > _CLEAR * error),
             )
 
@@ -93,9 +99,9 @@ def rates_off_map(evidence: Evidence) -> Iterator[Note]:
                 f"The sites' own rates of {name!r} differ from the map by a factor of about "
                 f"{np.exp(difference):.2g}, and by up to {np.exp(logs.max()):.2g}, which is more "
                 "than its sd. The map averages over each site's own effect (the nugget or "
-                "dispersion), even where that was counted. For the rates at the sites themselves, "
-                "use site_rates().",
-                alarm=False,
+                "dispersion), even where that was counted.",
+                Code("For the rates at the sites themselves, use site_rates()."),
+                names=[name],
             )
 
 

@@ -20,11 +20,11 @@ from scipy import optimize
 
 from xspde.common import Array
 from xspde.common.indexing import sample
+from xspde.common.messages import Note
 from xspde.engines.posterior import Posterior
 from xspde.engines.tempering import Tempering, shrinkage
 from xspde.fitting.evidence import Evidence
 from xspde.inputs.distributions.scoring import Scored
-from xspde.parameters.group import Note
 
 _DOUBTFUL, _CLEAR = 2.0, 3.0  # standard errors
 _SLIGHT = 0.02  # an excess over the values' sum that is not worth a correction
@@ -60,8 +60,7 @@ def temper(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior, li
             f"Held-out predictions of {name!r} added up to {own.before:.2f} times its values, as "
             "they do on a log scale if a field is empty in places or has no high peaks. So the "
             f"high predictions are lowered (tempered), and they now add up to {own.after:.2f}."
-            + (" The rest of the excess may be chance." if own.after > 1 + _SLIGHT else ""),
-            alarm=False,
+            + (" The rest of the excess may be chance." if own.after > 1 + _SLIGHT else "")
         )
         for name, own in zip(inputs.names, found, strict=True)
         if own != _Found()

@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 
 from xspde.common import Array
 from xspde.common.indexing import indices_by_label, sample
+from xspde.common.messages import Argument, Message, Phrase, SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.model.families.base import LinkFamily
 
@@ -34,7 +35,7 @@ def check(inputs: Inputs) -> None:
             moved = _runaway(design[own], ends[own])
             if moved.any():
                 where = inputs.replicates.describe(replicates[own[0]]) if data.separate else ""
-                raise ValueError(_message(inputs, j, name, values[own][moved], where))
+                raise SPDEValueError(_message(inputs, j, name, values[own][moved], where))
 
 
 def _runaway(design: Array, ends: Array) -> Array:
@@ -53,15 +54,20 @@ def _runaway(design: Array, ends: Array) -> Array:
     return against @ found.x < -_ROUNDING * 100 if found.success else np.zeros(len(design), bool)
 
 
-def _message(inputs: Inputs, j: int, name: str, values: Array, replicate: str) -> str:
+def _message(inputs: Inputs, j: int, name: str, values: Array, replicate: str) -> Message:
     kind = f"are all {values[0]:g}" if np.ptp(values) == 0 else "all lie at an end of their scale"
     if replicate:
-        cause, remedy = f"at {replicate}", "Use replicate_mean='shared', or drop that replicate."
+        cause = f"at {replicate}"
+        remedy: str = Phrase(
+            "Use ", Argument("replicate_mean", "shared"), ", or drop that replicate."
+        )
     else:
         terms = [label for label in inputs.trends[j].labels if label in inputs.fixable]
         cause = f"that the terms {terms} set apart"
         remedy = "Merge that category with another, drop the covariate, or give it a prior."
-    return (
+    return Message(
         f"The mean of {name!r} has no finite estimate: its {len(values)} value(s) {cause} {kind}, "
-        f"and are likelier the further out it lies. {remedy}"
+        "and are likelier the further out it lies.",
+        remedy,
+        names=[name],
     )

@@ -6,6 +6,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Seed
 
 # One generator for each draw.
@@ -21,8 +22,8 @@ def entropy(seed: Seed) -> int:
     try:
         return int(np.random.default_rng(seed).integers(2**63))
     except (TypeError, ValueError):
-        raise ValueError(
-            f"seed is {seed!r}. Give a whole number from 0 up, a NumPy Generator or None."
+        raise SPDEValueError(
+            f"seed is {seed!r}.", "Give a whole number from 0 up, a NumPy Generator or None."
         ) from None
 
 

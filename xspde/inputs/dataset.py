@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xspde.common.messages import SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.options import DataOptions
@@ -101,7 +102,7 @@ def _as_error(
     if np.array_equal(values, error.values, equal_nan=True):
         return error
     if shared is not None:
-        raise ValueError(f"{what} serves variables in different units. Give each its own.")
+        raise SPDEValueError(f"{what} serves variables in different units.", "Give each its own.")
     return xr.Variable(error.dims, values, error.attrs | {"units": str(wanted)})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.common.types import Companions, Families
 from xspde.inputs.decoding import numbers
 from xspde.model import arguments
@@ -35,8 +36,8 @@ def named_in(argument: str, given: Companions | None) -> list[str]:
     """The variables that an argument such as `error` names."""
     columns = list(given.values()) if isinstance(given, Mapping) else [given]
     if not all(isinstance(column, str | None) for column in columns):
-        raise TypeError(
-            f"{argument} is {given!r}. Map each variable to the name of another in the Dataset."
+        raise SPDETypeError(
+            f"{argument} is {given!r}.", "Map each variable to the name of another in the Dataset."
         )
     return [column for column in columns if column is not None]
 
@@ -76,10 +77,15 @@ def _own_flags(ds: xr.Dataset, name: str) -> str | None:
 def check_flags(name: str, column: str, side: Array) -> None:
     wrong = side[~np.isin(side, (-1, 0, 1))]
     if wrong.size:
-        raise ValueError(
-            f"{column!r}, which marks the limits of {name!r}, has {wrong.size} other value(s) than "
-            f"1 (an upper limit), −1 (a lower one) and 0, such as {wrong[0]:g}. Mend them, or pass "
-            f"censored={{{name!r}: None}} if it means something else."
+        raise SPDEValueError(
+            f"{column!r}, which marks the limits of {name!r}, has {wrong.size} other value(s) "
+            f"than 1 (an upper limit), −1 (a lower one) and 0, such as {wrong[0]:g}.",
+            Phrase(
+                "Mend them",
+                Code(f", or pass censored={{{name!r}: None}} if it means something else"),
+                ".",
+            ),
+            names=[column, name],
         )
 
 
@@ -87,9 +93,10 @@ def check_sizes(subject: str, size: Array, *, whole: bool) -> None:
     """`subject` is as in "The exposure 'seconds' of 'count'"."""
     wrong = size[~(size > 0) | ((size % 1 != 0) & whole)]
     if wrong.size:
-        raise ValueError(
+        raise SPDEValueError(
             f"{subject} must be a positive {'whole ' if whole else ''}number, and at {wrong.size} "
-            f"value(s) is not, such as {wrong[0]:g}. Mend them, or drop those rows."
+            f"value(s) is not, such as {wrong[0]:g}.",
+            "Mend them, or drop those rows.",
         )
 
 
@@ -100,7 +107,13 @@ def check_possible(name: str, family: LinkFamily, y: Array, size: Array) -> None
             example = f"{y[first]:g}"
             if family.link == "logit":
                 example += f" out of {size[first]:g}"
-            raise ValueError(
-                f"{name!r} has {mask.sum()} value(s) that are {reason}, such as {example}, which "
-                f"family={family.name!r} cannot have. {remedy}"
+            raise SPDEValueError(
+                Phrase(
+                    f"{name!r} has {mask.sum()} value(s) that are {reason}, such as {example}, "
+                    "which ",
+                    Argument("family", family.name),
+                    " cannot have.",
+                ),
+                remedy,
+                names=[name],
             )

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.indexing import distinct
+from xspde.common.messages import SPDEValueError
 from xspde.inputs import ordering
 from xspde.inputs.distributions.transforms import Transform
 from xspde.inputs.replicates import Replicates
@@ -122,9 +123,10 @@ def find_supports(
             dropped += int((~where.valid).sum())
 
     if sites == 0:
-        raise ValueError(
+        raise SPDEValueError(
             f"{[variable.name for variable in variables]} have no values at locations with "
-            "coordinates: all is NaN or empty. Check the names and the selection."
+            "coordinates: all is NaN or empty.",
+            "Check the names and the selection.",
         )
     if replicates.column is not None:
         check_values(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPDEValueError
 from xspde.common.types import (
     Companions,
     Coords,
@@ -86,7 +87,9 @@ class DataOptions:
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
         if not isinstance(error, Mapping | str | None):
-            raise TypeError("error must map each variable to the name of its standard deviation.")
+            raise SPDETypeError(
+                "error must map each variable to the name of its standard deviation."
+            )
         wishes = parse_varying(varying)
         sizes = [*families.named_in("exposure", exposure), *families.named_in("trials", trials)]
         flags = families.named_in("censored", censored)
@@ -98,7 +101,7 @@ class DataOptions:
         check_label(ds, "replicates", replicates, names)
         check_label(ds, "time", time, names)
         if not isinstance(persistent, bool | np.bool_ | None):
-            raise TypeError(f"persistent is {persistent!r}. Give True or False.")
+            raise SPDETypeError(f"persistent is {persistent!r}.", "Give True or False.")
         errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
         _check_present(ds, [*names, *filter(None, errors.values()), *sizes])
         kinds = families.parse_families(family, names)
@@ -209,28 +212,38 @@ def check_label(ds: xr.Dataset, argument: str, label: str | None, names: tuple[s
     if label is None:
         return
     if not isinstance(label, str):
-        raise TypeError(
-            f"{argument} is {label!r}. Give the name of one column, coordinate or dimension."
+        raise SPDETypeError(
+            f"{argument} is {label!r}.",
+            "Give the name of one column, coordinate or dimension.",
+            names=[label],
         )
     if label not in ds.variables and label not in ds.dims:
-        raise KeyError(f"{argument} names {label!r}, but the Dataset has {list(ds.variables)}.")
+        raise SPDEKeyError(
+            f"{argument} names {label!r}, but the Dataset has {list(ds.variables)}.", names=[label]
+        )
     if label in names:
-        raise ValueError(f"{label!r} labels the {argument}, so it cannot be modelled too.")
+        raise SPDEValueError(
+            f"{label!r} labels the {argument}, so it cannot be modelled too.", names=[label]
+        )
 
 
 def _check_present(ds: xr.Dataset, names: list[str]) -> None:
     for name in names:
         if name not in ds.variables:
-            raise KeyError(f"There is no variable {name!r}. The Dataset has {list(ds.data_vars)}.")
+            raise SPDEKeyError(
+                f"There is no variable {name!r}. The Dataset has {list(ds.data_vars)}.",
+                names=[name],
+            )
 
 
 def _check_result_names(names: tuple[str, ...]) -> None:
     for name in names:
         for result in (f"{name}_sd", f"{name}_quantile"):
             if result in names:
-                raise ValueError(
-                    f"The variable {result!r} has the name that results for {name!r} get. "
-                    "Rename it, or if it is a standard deviation pass it in `error`."
+                raise SPDEValueError(
+                    f"The variable {result!r} has the name that results for {name!r} get.",
+                    "Rename it, or if it is a standard deviation pass it in `error`.",
+                    names=[result, name],
                 )
 
 
@@ -247,11 +260,18 @@ def _means(ds: xr.Dataset, mean: Mean, names: tuple[str, ...]) -> dict[str, Term
     covariates = {name: _covariates(terms) for name, terms in means.items()}
     for name in names:
         if name in covariates[name]:
-            raise ValueError(f"{name!r} is a covariate of its own mean. Leave it out there.")
+            raise SPDEValueError(
+                f"{name!r} is a covariate of its own mean.", "Leave it out there.", names=[name]
+            )
         if "linear" in covariates[name] and "linear" not in ds.variables:
-            raise ValueError(
-                f"The mean of {name!r} lists 'linear', which is no covariate. For a trend beside "
-                "covariates, list the coordinates, as in mean=['x', 'y', 'elevation']."
+            raise SPDEValueError(
+                f"The mean of {name!r} lists 'linear', which is no covariate.",
+                Phrase(
+                    "For a trend beside covariates, list the coordinates",
+                    Code(", as in mean=['x', 'y', 'elevation']"),
+                    ".",
+                ),
+                names=[name],
             )
         if not isinstance(means[name], str):
             means[name] = list(means[name]) or "constant"
@@ -264,7 +284,10 @@ def _covariates(terms: Terms) -> list[str]:
         return []
     if isinstance(terms, list | tuple) and all(isinstance(t, str | MeanTerm) for t in terms):
         return [term if isinstance(term, str) else term.name for term in terms]
-    raise ValueError(
-        f"mean is {terms!r}. Choose from {', '.join(map(repr, _MEANS))}, or give a list of "
-        "covariates' names and xspde.terms, as in mean=['elevation']."
+    raise SPDEValueError(
+        f"mean is {terms!r}.",
+        Code(
+            f"Choose from {', '.join(map(repr, _MEANS))}, or give a list of covariates' names "
+            "and xspde.terms, as in mean=['elevation']."
+        ),
     )

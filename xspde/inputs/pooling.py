@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
+from xspde.common.messages import Argument, Code, Message, Phrase
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.decoding.times import label_index
@@ -81,23 +82,32 @@ def _message(inputs: Inputs, support: Support, column: _Column) -> str | None:
     if vertical and numbers.is_numeric(xr.DataArray(column.variable)):
         if not column.revisited or in_mean or where.dim == 3:
             return None
-        volume = (
-            f"pass coords={(*where.names, name)} for a volume, or " if not where.spherical else ""
-        )
-        return (
+        volume = "" if where.spherical else f"use coords={(*where.names, name)} for a volume, or "
+        return Message(
             f"The rows of a site differ in {name!r}, which is ignored: they are taken as repeated "
-            f"measurements at one point. Select one {name!r}, {volume}pass replicates={name!r} for "
-            "a map of each."
+            "measurements at one point.",
+            Phrase(
+                f"Select one {name!r}, or ",
+                Code(volume),
+                "use ",
+                Argument("replicates", name),
+                " for a map of each.",
+            ),
+            names=[name],
         )
     if inputs.replicates.column is not None or not _holds_fields(inputs, support, column, in_mean):
         return None
     in_time = ""
     if roles.is_time_like(name, column.variable):
-        in_time = f", or time={name!r} to let each learn from its neighbours too"
-    return (
+        in_time = Phrase(
+            ", or ", Argument("time", name), " to let each learn from its neighbours too"
+        )
+    return Message(
         f"The data hold {len(np.unique(column.labels)):,} values of {name!r}, which are pooled "
-        f"into one field, so their differences become noise. Pass replicates={name!r} for a map "
-        f"of each{in_time}. If one field is meant, drop {name!r} from the data."
+        "into one field, so their differences become noise.",
+        Phrase("Use ", Argument("replicates", name), " for a map of each", in_time, "."),
+        f"If one field is meant, drop {name!r} from the data.",
+        names=[name],
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import collected_warnings, warn
+from xspde.common.messages import Argument, Code, Message, Phrase
 from xspde.inputs import naming
 from xspde.inputs.blunders import blunders_of
 from xspde.inputs.dataset import private_copy
@@ -64,9 +65,12 @@ def _of_blunders(inputs: Inputs) -> Iterator[str]:
         places = np.argwhere(inputs.set_aside[:, j])
         if len(places):
             named = "; ".join(naming.describe(inputs, j, *own) for own in places[:_MOST_NAMED])
-            yield (
+            yield Message(
                 f"{len(places)} value(s) of {name!r} are grossly unlike all their neighbours, and "
-                f"are set aside: {named}{'; and more' if len(places) > _MOST_NAMED else ''}. Check "
-                "them for a slip of the decimal point or the unit, or a sentinel for missing "
-                "data. If they are right, pass screen=False. fit.outliers() lists them."
+                f"are set aside: {named}{'; and more' if len(places) > _MOST_NAMED else ''}.",
+                "Check them for a slip of the decimal point or the unit, or a sentinel for missing "
+                "data.",
+                Phrase("If they are right, use ", Argument("screen", False), "."),
+                Code("fit.outliers() lists them."),
+                names=[name],
             )

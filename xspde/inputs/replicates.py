@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.engines.timeline import Timeline
 from xspde.inputs.decoding import labels, times
 from xspde.inputs.decoding.clock import Clock, clock_for
@@ -131,10 +132,11 @@ def find_replicates(
     for name, where in zip(names, places, strict=True):
         sizes = _other_sizes(ds[name], where)
         if sizes != dims:
-            raise ValueError(
+            raise SPDEValueError(
                 f"Besides their locations, {names[0]!r} has the dimensions {list(dims)} and "
                 f"{name!r} has {list(sizes)}. Replicates must be shared: list the variables that "
-                "have them, and use the others as covariates in `mean`."
+                "have them, and use the others as covariates in `mean`.",
+                names=[names[0], name],
             )
     axes = tuple(_dimension_axis(ds, dim, label) for dim in dims)
     if label is None or not column_dims(ds, label, places[0]):
@@ -157,9 +159,14 @@ def _clock_and_times(axis: Axis, name: str) -> tuple[Clock, Array]:
     clock = clock_for(steps)
     values = clock.read(steps)
     if np.isnan(values).any():
-        raise ValueError(
-            f"time={name!r} is missing at {np.isnan(values).sum()} step(s). Fill it in, or drop "
-            f"them with ds.isel({axis.dim}=ds[{name!r}].notnull())."
+        raise SPDEValueError(
+            Phrase(Argument("time", name), f" is missing at {np.isnan(values).sum()} step(s)."),
+            Phrase(
+                "Fill it in, or drop them",
+                Code(f" with ds.isel({axis.dim}=ds[{name!r}].notnull())"),
+                ".",
+            ),
+            names=[name],
         )
     return clock, values
 
@@ -169,9 +176,14 @@ def with_time(ds: xr.Dataset, replicates: Replicates, name: str) -> Replicates:
     for position, axis in enumerate(replicates.axes):
         if name in (axis.dim, *axis.keys):
             return replace(replicates, time=TimeAxis(position, *_clock_and_times(axis, name)))
-    raise ValueError(
-        f"time={name!r} does not tell the values apart: it has the dimensions {ds[name].dims}. "
-        f"Name a column or a dimension of theirs. For one time, use ds.expand_dims({name!r})."
+    raise SPDEValueError(
+        Phrase(
+            Argument("time", name),
+            f" does not tell the values apart: it has the dimensions {ds[name].dims}.",
+        ),
+        "Name a column or a dimension of theirs.",
+        Code(f"For one time, use ds.expand_dims({name!r})."),
+        names=[name],
     )
 
 

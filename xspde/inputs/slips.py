@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from xspde.common.messages import Argument, Message, Phrase
 from xspde.inputs.decoding import numbers
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import conventions
@@ -46,7 +47,12 @@ def _unused_flags(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
             continue
         count = np.count_nonzero(ds[name].values == 1)
         if count:
-            yield (
-                f"{name!r} marks {count} value(s), which are taken as measured. If they are "
-                f"detection limits, pass censored={name!r}. Otherwise drop {name!r}."
+            yield Message(
+                f"{name!r} marks {count} value(s), which are taken as measured.",
+                Phrase(
+                    "If they are detection limits, use ",
+                    Argument("censored", name),
+                    f". Otherwise drop {name!r}.",
+                ),
+                names=[name],
             )

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.common.messages import SPDEValueError
 from xspde.common.screening import screen
 from xspde.inputs import families
 from xspde.inputs.distributions.transforms import IDENTITY, LOG, ROOT, TRANSFORMS, Transform
@@ -30,7 +31,10 @@ def read_variable(
     unlabelled = where.valid & (replicates.label_at(where) < 0)
     if not np.isnan(values[unlabelled]).all():
         count = np.count_nonzero(~np.isnan(values[unlabelled]))
-        warn(f"{count} value(s) of {name!r} have no {replicates.column!r}, and are dropped.")
+        warn(
+            f"{count} value(s) of {name!r} have no {replicates.column!r}, and are dropped.",
+            names=[name, replicates.column],
+        )
     values = np.where((where.valid & ~unlabelled)[:, None], values, np.nan)
     family = options.family_of(name)
     size, side = np.ones((len(values), 1)), _sides(ds, name, values, where, options, replicates)
@@ -67,7 +71,11 @@ def _companion(
 ) -> Array:
     """(locations, 1 or R): a variable that says something of each value of `name`."""
     if not set(ds[column].dims) <= set(ds[name].dims):
-        raise ValueError(f"The {role} {column!r} has dimensions that {name!r} lacks. Align them.")
+        raise SPDEValueError(
+            f"The {role} {column!r} has dimensions that {name!r} lacks.",
+            "Align them.",
+            names=[column, name],
+        )
     return where.flatten(ds[column], replicates)
 
 
@@ -116,9 +124,11 @@ def _floor(
     floor for any upper limit, or the Gaussian below the limit would fold back over it.
     """
     if zeros_are_censored and (values < 0).any():
-        raise ValueError(
+        raise SPDEValueError(
             f"{name!r} has negative values, such as {values.min():g}, so its zeros are no lower "
-            "end. Set codes for missing data to NaN, or leave censored out."
+            "end.",
+            "Set codes for missing data to NaN, or leave censored out.",
+            names=[name],
         )
     if transform is ROOT:
         return 0.0 if (side > 0).any() else None
@@ -157,8 +167,10 @@ def _known_sd(
         sd = np.where((variable.side != 0) & np.isnan(sd), 0, sd)
     unusable = np.count_nonzero(variable.observed & (np.isnan(sd) | (sd < 0)))
     if unusable:
-        raise ValueError(
+        raise SPDEValueError(
             f"The error {column!r} is missing or negative at {unusable} observation(s) of "
-            f"{name!r}. Give each a standard deviation of 0 or more, or set {name!r} to NaN."
+            f"{name!r}.",
+            f"Give each a standard deviation of 0 or more, or set {name!r} to NaN.",
+            names=[column, name],
         )
     return sd

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import xarray as xr
 
 from xspde.common import memory, units
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Coords, Geometry
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
@@ -58,10 +59,10 @@ def default_variables(
         return names
     if failures:
         raise failures[0]
-    raise ValueError(
+    raise SPDEValueError(
         f"The Dataset has no numeric variable to model among {list(ds.data_vars)}. Flags, counts "
-        "of rows, identifiers and coordinates are modelled only if they are named. Name one, or "
-        "convert text to numbers."
+        "of rows, identifiers and coordinates are modelled only if they are named.",
+        "Name one, or convert text to numbers.",
     )
 
 
@@ -86,9 +87,11 @@ def variable_locations(
             where = locations.find(ds, coords, geometry, variable=name, dim=dim)
             along = column_dims(ds, label, where)
             if not set(along) <= set(ds[name].dims):
-                raise ValueError(
+                raise SPDEValueError(
                     f"{label!r} has the dimensions {along}, which {name!r} does not, so it cannot "
-                    "be its time or label its replicates. Give each of its values a label."
+                    "be its time or label its replicates.",
+                    "Give each of its values a label.",
+                    names=[label, name],
                 )
             if not set(along) <= set(where.dims):
                 where = locations.find(ds, where.names, where.geometry, variable=name, along=along)
@@ -111,11 +114,11 @@ def _in_system_of(first: Locations, first_name: str, where: Locations, name: str
         "differ in kind or units. Convert one to the other's."
     )
     if where.geometry != first.geometry or where.dim != first.dim:
-        raise ValueError(message)
+        raise SPDEValueError(message)
     try:
         return where.in_system_of(first)
     except units.UnitMismatchError:
-        raise ValueError(message) from None
+        raise SPDEValueError(message) from None
 
 
 def every_location(
@@ -134,7 +137,7 @@ def every_location(
         if not places:
             places = [where]
     if not any(place.valid.any() for place in places):
-        raise ValueError(f"{list(places[0].names)} hold no locations: all is NaN or empty.")
+        raise SPDEValueError(f"{list(places[0].names)} hold no locations: all is NaN or empty.")
     return places
 
 
@@ -158,5 +161,5 @@ def check_size(ds: xr.Dataset, names: tuple[str, ...]) -> None:
 
 def check_values(count: int, what: str, remedy: str) -> None:
     if count > _MAX_VALUES:
-        raise ValueError(f"{what} are over the limit of {_MAX_VALUES:,} values. {remedy}")
+        raise SPDEValueError(f"{what} are over the limit of {_MAX_VALUES:,} values.", remedy)
     memory.check(count * _VALUE_BYTES, what, remedy)

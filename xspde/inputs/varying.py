@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, types
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.common.types import Quantity
 from xspde.engines.data import Varying
 from xspde.inputs import measurements
@@ -26,11 +27,12 @@ def parse_varying(varying: types.Varying | None) -> dict[Quantity, list[str]]:
     if isinstance(varying, str):
         varying = [varying]
     if not isinstance(varying, Mapping | list | tuple):
-        raise TypeError(f"varying is {varying!r}. Give a list or a mapping, {_EXAMPLES}.")
+        raise SPDETypeError(f"varying is {varying!r}.", f"Give a list or a mapping, {_EXAMPLES}.")
     for quantity in varying:
         if quantity not in QUANTITIES:
-            raise ValueError(
-                f"varying names {quantity!r}. Choose from 'sd', 'range' and 'nugget', {_EXAMPLES}."
+            raise SPDEValueError(
+                f"varying names {quantity!r}.",
+                f"Choose from 'sd', 'range' and 'nugget', {_EXAMPLES}.",
             )
     wishes = varying if isinstance(varying, Mapping) else dict.fromkeys(varying, True)
     return {
@@ -45,9 +47,9 @@ def _covariates(quantity: Quantity, wish: object) -> list[str]:
         return []
     listed = [wish] if isinstance(wish, str) else wish
     if not isinstance(listed, list | tuple) or not all(isinstance(own, str) for own in listed):
-        raise TypeError(
-            f"varying gives {quantity!r} the value {wish!r}. Give a list of covariates' names, or "
-            "True for a smooth surface."
+        raise SPDETypeError(
+            f"varying gives {quantity!r} the value {wish!r}.",
+            "Give a list of covariates' names, or True for a smooth surface.",
         )
     return list(dict.fromkeys(listed))
 
@@ -55,9 +57,10 @@ def _covariates(quantity: Quantity, wish: object) -> list[str]:
 def check_covariates(wishes: Mapping[Quantity, list[str]], variables: tuple[str, ...]) -> None:
     for quantity, covariates in wishes.items():
         for name in set(covariates) & set(variables):
-            raise ValueError(
-                f"{name!r} is modelled, so the {quantity} cannot follow it. For a spread that "
-                "grows with the values, use a transform."
+            raise SPDEValueError(
+                f"{name!r} is modelled, so the {quantity} cannot follow it.",
+                "For a spread that grows with the values, use a transform.",
+                names=[name],
             )
 
 
@@ -111,7 +114,7 @@ def read_drivers(
                     shape = len(variable.values), own.shape[1]
                     columns.append((j, np.broadcast_to(np.nan_to_num(own), shape)))
                 if not covariate.column_names:
-                    raise ValueError(_constant(name, quantity, variable.name))
+                    raise SPDEValueError(_constant(name, quantity, variable.name))
 
     drivers = measurements.terms_at_sites(supports, columns, replicates)
     means = np.empty(len(terms))
@@ -131,11 +134,13 @@ def _check(term: Term, variable: str, values: Array) -> None:
     """`values` (n, R) are NaN where the variable is not observed."""
     at_sites = values[~np.isnan(values).all(axis=1)]
     if at_sites.size == 0 or np.nanmax(at_sites) == np.nanmin(at_sites):
-        raise ValueError(_constant(term.name, term.quantity, variable))
+        raise SPDEValueError(_constant(term.name, term.quantity, variable))
     if term.quantity == "range" and (np.nanmax(at_sites, 1) > np.nanmin(at_sites, 1)).any():
-        raise ValueError(
+        raise SPDEValueError(
             f"The covariate {term.name!r} differs between the replicates of a site, and the range "
-            f"of {variable!r} can vary only in space. Give it one value for each site."
+            f"of {variable!r} can vary only in space.",
+            "Give it one value for each site.",
+            names=[term.name, variable],
         )
 
 

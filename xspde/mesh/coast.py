@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.mesh.tessellation import (
@@ -126,8 +127,8 @@ def clip(lattice: Mesh, water: shapely.Geometry, sites: Array, detail: float | N
     water = water.intersection(_extent(node_coordinates, chart.spherical))
     water = _simplified(water, chart.wrap(sites), shortest_edge / chart.unit_length)
     if water.area == 0:
-        raise ValueError(
-            "The boundary lies wholly apart from the locations. Check its coordinates."
+        raise SPDEValueError(
+            "The boundary lies wholly apart from the locations.", "Check its coordinates."
         )
     shapely.prepare(water)
 
@@ -215,7 +216,10 @@ def _triangulate_along(
         if not missing.any():
             return nodes, cells
         shore = _halve(shore, missing)
-    raise ValueError("The boundary has spikes too sharp to mesh. Smooth it, as with buffer().")
+    raise SPDEValueError(
+        "The boundary has spikes too sharp to mesh.",
+        Phrase("Smooth it", Code(", as with buffer()"), "."),
+    )
 
 
 def _merge_ends(ends: Array, tolerance: float) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.mesh import lattices, sphere
 from xspde.mesh.mesh import Mesh
 from xspde.mesh.sizing import GRADE, Box, Sizing, thin
@@ -90,7 +91,10 @@ def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[
                 raise
             needed_growth = (error.nodes / budget) ** (1 / len(box.low))
             growth *= min(_EXTRA_GROWTH * needed_growth, _MAX_GROWTH)
-    raise ValueError(f"No mesh of {budget:.0f} nodes covers these locations. Raise max_nodes.")
+    raise SPDEValueError(
+        f"No mesh of {budget:.0f} nodes covers these locations.",
+        Phrase("Raise ", Argument("max_nodes"), "."),
+    )
 
 
 def expected_nodes(request: Request) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Geometry
 from xspde.mesh import sphere
 from xspde.mesh.tessellation import Tessellation, cell_sides, is_used
@@ -106,40 +107,42 @@ def _checked_tessellation(nodes: Array, cells: Array) -> Tessellation:
 
     unused = np.flatnonzero(~is_used(nodes, cells))
     if len(unused):
-        raise ValueError(f"{len(unused)} node(s), first {unused[0]}, are in no cell. Drop them.")
+        raise SPDEValueError(
+            f"{len(unused)} node(s), first {unused[0]}, are in no cell.", "Drop them."
+        )
 
     tessellation = Tessellation(nodes, cells)
     # NumPy reduces a short axis slowly, unless it comes first.
     extents = np.abs(cell_sides(nodes, cells).reshape(len(cells), -1).T, order="C").max(axis=0)
     if not np.isfinite(tessellation.edges).all():
-        raise ValueError(
-            "The mesh's cells are too large to measure. Lower max_edge and extension, or give the "
-            "nodes in a larger unit."
+        raise SPDEValueError(
+            "The mesh's cells are too large to measure.",
+            "Lower max_edge and extension, or give the nodes in a larger unit.",
         )
     flat = np.flatnonzero(tessellation.edges <= _FLAT * extents)
     if len(flat):
-        raise ValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size. Drop them.")
+        raise SPDEValueError(f"{len(flat)} cell(s), first {flat[0]}, have no size.", "Drop them.")
     return tessellation
 
 
 def _check_arrays(nodes: Array, cells: Array) -> None:
     """Refuse wrong shapes, nodes that are nowhere, and cells that name no node."""
     if (nodes.shape[1:], cells.shape[1:]) not in _ROW_SHAPES or len(cells) == 0:
-        raise ValueError(
-            f"nodes {nodes.shape} and cells {cells.shape} are no mesh. Give nodes as (n, d) "
-            "and cells as (m, d + 1), or (n, 3) and (m, 3) on the sphere."
+        raise SPDEValueError(
+            f"nodes {nodes.shape} and cells {cells.shape} are no mesh.",
+            "Give nodes as (n, d) and cells as (m, d + 1), or (n, 3) and (m, 3) on the sphere.",
         )
     if not np.isfinite(nodes).all():
-        raise ValueError("The mesh's nodes hold NaN or infinity. Remove those nodes.")
+        raise SPDEValueError("The mesh's nodes hold NaN or infinity.", "Remove those nodes.")
     if (cells != np.rint(cells)).any() or cells.min() < 0 or cells.max() >= len(nodes):
-        raise ValueError(f"cells must hold node numbers from 0 to {len(nodes) - 1}.")
+        raise SPDEValueError(f"cells must hold node numbers from 0 to {len(nodes) - 1}.")
 
 
 def _on_the_earth(nodes: Array) -> Array:
     """Nodes on any sphere about the origin, scaled to the Earth's radius."""
     radius = np.linalg.norm(nodes, axis=1)
     if np.ptp(radius) > _RADIUS_SPREAD * radius.max():
-        raise ValueError("Triangles with 3-D nodes must lie on a sphere about the origin.")
+        raise SPDEValueError("Triangles with 3-D nodes must lie on a sphere about the origin.")
     if np.allclose(radius, EARTH_RADIUS, rtol=1e-12):
         return nodes  # to the last bit, so that a stored mesh comes back as it was
     return sphere.onto(nodes)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import SPDEKeyError, SPDETypeError, SPDEValueError
 from xspde.common.types import Numbers, PerPair, PerVariable
 
 # Vectors in space, as (n, dim).
@@ -25,18 +26,21 @@ def names(variables: Iterable[object]) -> tuple[str, ...]:
     """One or more distinct names."""
     listed = (variables,) if isinstance(variables, str) else tuple(variables)
     if not listed or not all(isinstance(name, str) for name in listed):
-        raise TypeError(f"variables must be one or more names, as text. Got {variables!r}.")
+        raise SPDETypeError(f"variables must be one or more names, as text. Got {variables!r}.")
     check_variable_count(len(listed))
     if len(set(listed)) < len(listed):
-        raise ValueError(f"variables {list(listed)} name one variable twice. List each once.")
+        raise SPDEValueError(
+            f"variables {list(listed)} name one variable twice.", "List each once."
+        )
     return tuple(str(name) for name in listed)
 
 
 def check_variable_count(count: int) -> None:
     if count > _MOST_VARIABLES:
-        raise ValueError(
-            f"{count:,} variables are over the limit of {_MOST_VARIABLES:,}. Name fewer. If they "
-            "are times or replicates of one variable, stack them along a dimension."
+        raise SPDEValueError(
+            f"{count:,} variables are over the limit of {_MOST_VARIABLES:,}.",
+            "Name fewer. If they are times or replicates of one variable, stack them along a "
+            "dimension.",
         )
 
 
@@ -44,19 +48,19 @@ def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1)
     """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats."""
     if isinstance(value, Mapping) and rank == 1:
         if set(value) != set(variables):
-            raise KeyError(f"{name} has the keys {list(value)}. Give it {list(variables)}.")
+            raise SPDEKeyError(f"{name} has the keys {list(value)}.", f"Give it {list(variables)}.")
         value = [value[variable] for variable in variables]
     shape = (len(variables),) * rank
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers. Got {value!r}.") from None
+        raise SPDETypeError(f"{name} must hold numbers. Got {value!r}.") from None
     except OverflowError:
-        raise ValueError(f"{name} is too large to compute with. Lower it.") from None
+        raise SPDEValueError(f"{name} is too large to compute with.", "Lower it.") from None
     if array.shape not in ((), shape):
-        raise ValueError(
-            f"{name} has the shape {array.shape}. For the variables {list(variables)}, give one "
-            f"number or an array of shape {shape}."
+        raise SPDEValueError(
+            f"{name} has the shape {array.shape}.",
+            f"For the variables {list(variables)}, give one number or an array of shape {shape}.",
         )
     return np.broadcast_to(array, shape).copy()
 
@@ -68,7 +72,10 @@ def positive(name: str, value: object, variables: tuple[str, ...], *, zero: bool
         large_enough = number >= 0 if zero else number > 0
         if not (np.isfinite(number) and large_enough):
             sign = "zero or positive" if zero else "positive"
-            raise ValueError(f"{name} of {variable!r} is {number:g}. It must be finite and {sign}.")
+            raise SPDEValueError(
+                f"{name} of {variable!r} is {number:g}. It must be finite and {sign}.",
+                names=[variable],
+            )
     return array
 
 
@@ -81,7 +88,7 @@ def positive_or_symmetric(
     matrix = numbers(name, value, variables, rank=2)
     all_positive = np.isfinite(matrix).all() and (matrix > 0).all()
     if not (all_positive and np.allclose(matrix, matrix.T, atol=0)):
-        raise ValueError(f"As a matrix, {name} must be symmetric, finite and positive.")
+        raise SPDEValueError(f"As a matrix, {name} must be symmetric, finite and positive.")
     return matrix
 
 
@@ -89,7 +96,9 @@ def orders(name: str, array: Array, allowed: tuple[int, ...]) -> Array:
     """The array as integers, each of which is one of those allowed."""
     wrong = array[~np.isin(array, allowed)]
     if wrong.size:
-        raise ValueError(f"{name} holds {wrong[0]:g}. Each entry must be one of {list(allowed)}.")
+        raise SPDEValueError(
+            f"{name} holds {wrong[0]:g}. Each entry must be one of {list(allowed)}."
+        )
     return array.astype(int)
 
 
@@ -99,7 +108,7 @@ def correlations(value: PerPair, variables: tuple[str, ...]) -> Array:
     if np.ndim(value) == 0:
         np.fill_diagonal(matrix, 1.0)
     if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
-        raise ValueError("correlation must be finite and symmetric, with ones on its diagonal.")
+        raise SPDEValueError("correlation must be finite and symmetric, with ones on its diagonal.")
     return (matrix + matrix.T) / 2
 
 
@@ -108,34 +117,36 @@ def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] |
     if value is None:
         return None
     if np.shape(value) != (2,) or not (np.isfinite(value).all() and value[0] >= 1):
-        raise ValueError(
-            f"anisotropy is {value!r}. Give (ratio, angle in degrees), with a ratio from 1 up."
+        raise SPDEValueError(
+            f"anisotropy is {value!r}.", "Give (ratio, angle in degrees), with a ratio from 1 up."
         )
     if dim != 2:
-        raise ValueError(f"anisotropy needs dim=2, and dim is {dim}. Rescale a coordinate instead.")
+        raise SPDEValueError(
+            f"anisotropy needs dim=2, and dim is {dim}.", "Rescale a coordinate instead."
+        )
     return float(value[0]), float(value[1])
 
 
 def dimension(dim: int) -> int:
     """The dimension of space."""
     if dim not in (1, 2, 3):
-        raise ValueError(f"dim is {dim!r}. It must be 1, 2 or 3.")
+        raise SPDEValueError(f"dim is {dim!r}. It must be 1, 2 or 3.")
     return int(dim)
 
 
 def count(name: str, value: object, least: int = 1, most: float = _LARGEST_COUNT) -> int:
     """A whole number from `least` to `most`. True and False are not numbers here."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+        raise SPDEValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
     if value > most:
-        raise ValueError(f"{name} is over the limit of {most:g}. Lower it.")
+        raise SPDEValueError(f"{name} is over the limit of {most:g}.", "Lower it.")
     return int(value)
 
 
 def switch(name: str, value: object) -> bool:
     """Text is refused, because even "False" would count as true."""
     if isinstance(value, str):
-        raise TypeError(f"{name} is the text {value!r}. Give True or False, without quotes.")
+        raise SPDETypeError(f"{name} is the text {value!r}.", "Give True or False, without quotes.")
     return bool(value)
 
 
@@ -143,14 +154,16 @@ def refuse_true(name: str, value: object, remedy: str) -> None:
     """For a number by variable, which True would set to 1."""
     for own in value.values() if isinstance(value, Mapping) else [value]:
         if own is True or own is np.True_:
-            raise TypeError(f"{name} is True, which would fix it at 1. {remedy}")
+            raise SPDETypeError(f"{name} is True, which would fix it at 1.", remedy)
 
 
 def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
     """Refuse a value that is not one of the options."""
     # The type comes first, because `in` would compare an array element by element.
     if not isinstance(value, str | None) or value not in options:
-        raise ValueError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
+        raise SPDEValueError(
+            f"{name} is {value!r}.", f"Choose from {', '.join(map(repr, options))}."
+        )
 
 
 def by_variable(
@@ -161,5 +174,7 @@ def by_variable(
         return dict.fromkeys(names, value)
     for key in value:
         if key not in names:
-            raise KeyError(f"{argument} names {key!r}, which is not among {list(names)}.")
+            raise SPDEKeyError(
+                f"{argument} names {key!r}, which is not among {list(names)}.", names=[key]
+            )
     return {name: value.get(name, default) for name in names}

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
 from xspde.model.process import Process
@@ -135,13 +136,13 @@ class BaseModel(Generic[ProcessT]):
         if distance is None and lag is None and time_lag is not None:
             distance = 0
         if (distance is None) == (lag is None):
-            raise TypeError("Give either distance or lag.")
+            raise SPDETypeError("Give either distance or lag.")
         if distance is not None and np.ndim(distance) == 2:
             lag = distance  # vectors, given by position
         if lag is None:
             return self._at_distances(_magnitudes("distance", distance), geometry, time_lag)
         if geometry == "sphere":
-            raise ValueError("A lag vector is flat. On the sphere, give distances.")
+            raise SPDEValueError("A lag vector is flat. On the sphere, give distances.")
         return self._at_lags(_lag_vectors(lag, self.dim), time_lag)
 
     def correlation(
@@ -187,7 +188,7 @@ class BaseModel(Generic[ProcessT]):
         if kind == "time":
             time_scale = self._state.temporal.time_scale
             if time_scale is None:
-                raise ValueError("The model has no time scale. Plot another kind.")
+                raise SPDEValueError("The model has no time scale.", "Plot another kind.")
             lags = _PLOTTED_TIME_SCALES * time_scale.max() * np.linspace(-1, 1, _PLOTTED_LAGS)
             curves = {"": self.correlation(time_lag=lags).isel(distance=0, drop=True)}
             return plot_curves(curves, "correlation", "time lag")
@@ -260,7 +261,9 @@ class BaseModel(Generic[ProcessT]):
         from xspde.plotting.style import outline
 
         if self.dim != 2:
-            raise ValueError(f"An ellipse needs dim=2, and dim is {self.dim}. Plot another kind.")
+            raise SPDEValueError(
+                f"An ellipse needs dim=2, and dim is {self.dim}.", "Plot another kind."
+            )
         scales = self._state.process.scales
         outlines = {}
         for number, scale in enumerate(scales, start=1):
@@ -301,9 +304,10 @@ def _length_factor(model: BaseModel[ProcessT], unit: str | None) -> float:
     try:
         return units.conversion(model.length_unit, unit)
     except units.UnitMismatchError:
-        raise ValueError(
+        raise SPDEValueError(
             f"The model's lengths are in {model.length_unit}, which cannot be converted to the "
-            f"{unit} that they meet here. Fit or make the model in {unit}."
+            f"{unit} that they meet here.",
+            f"Fit or make the model in {unit}.",
         ) from None
 
 
@@ -321,19 +325,19 @@ def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Arra
 def _time_lags(time_lag: Numbers | None) -> Array:
     lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
     if lags.ndim > 1 or not np.isfinite(lags).all():
-        raise ValueError("time_lag must be a finite number, or a list of them.")
+        raise SPDEValueError("time_lag must be a finite number, or a list of them.")
     return lags
 
 
 def _magnitudes(name: str, values: object) -> Array:
     array = np.atleast_1d(np.array(values, dtype=float))
     if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError(f"{name} must be a number or a list of them, finite and not negative.")
+        raise SPDEValueError(f"{name} must be a number or a list of them, finite and not negative.")
     return array
 
 
 def _lag_vectors(lag: object, dim: int) -> Array:
     vectors = np.atleast_2d(np.array(lag, dtype=float))
     if vectors.shape[1:] != (dim,) or not np.isfinite(vectors).all():
-        raise ValueError(f"lag must be finite, of shape (n, {dim}). Got {vectors.shape}.")
+        raise SPDEValueError(f"lag must be finite, of shape (n, {dim}). Got {vectors.shape}.")
     return vectors

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model import matern
 from xspde.model.process import Process, RangeEllipse
 
@@ -103,15 +104,17 @@ class MaternProcess(Process):
                 remedy = "Weaken it"
                 if bound == 0:
                     remedy = "The cross smoothness must be at least their mean"
-                raise ValueError(
+                raise SPDEValueError(
                     f"{invalid}: with these ranges and smoothness, the correlation of "
                     f"{variables[i]!r} and {variables[j]!r} must lie between ±{bound:.3f}, and is "
-                    f"{rho[i, j]:g}. {remedy}."
+                    f"{rho[i, j]:g}.",
+                    f"{remedy}.",
+                    names=[variables[i], variables[j]],
                 )
         # Three or more variables have no closed condition in general, so the spectrum is searched.
         if self._lowest_coherence_eigenvalue() < -_EIGENVALUE_TOLERANCE:
-            raise ValueError(
-                f"{invalid}: its correlations are not attainable together. Weaken them."
+            raise SPDEValueError(
+                f"{invalid}: its correlations are not attainable together.", "Weaken them."
             )
 
     def _lowest_coherence_eigenvalue(self) -> float:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model import matern
 from xspde.model.gneiting import MaternProcess
 from xspde.model.process import Process, SystemSum
@@ -50,7 +51,7 @@ class MaternValues:
 def nearest_matern(variables: Sequence[str], source: SystemSum) -> MaternValues:
     """Keep each sd, range, smoothness and correlation, and fit the range of each cross term."""
     if not source.isotropic:
-        raise ValueError("The Matérn model is isotropic and symmetric, and this one is not.")
+        raise SPDEValueError("The Matérn model is isotropic and symmetric, and this one is not.")
     distances = _distances(source)
     correlations = _correlation_function(source, distances)
     tail = np.abs(source.spectrum(FAR_SQUARES / source.ranges.min() ** 2))

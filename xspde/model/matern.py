@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array, memory
+from xspde.common.messages import SPDEValueError
 from xspde.model.hankel import SHELL
 from xspde.model.system import System
 
@@ -81,9 +82,10 @@ def fractional_order(variables: Sequence[str], nu: Array, dim: int) -> tuple[Arr
     """Those orders with white noise."""
     for name, value in zip(variables, nu, strict=True):
         if not LEAST_NU - _PAST_LIMIT <= value <= MOST_NU + _PAST_LIMIT:
-            raise ValueError(
+            raise SPDEValueError(
                 f"nu={value:g} of {name!r} is not attainable. A system of SPDEs has nu from "
-                f"{LEAST_NU:g} to {MOST_NU:g}."
+                f"{LEAST_NU:g} to {MOST_NU:g}.",
+                names=[name],
             )
     return nu + dim / 2, np.zeros(len(nu), int)
 
@@ -195,14 +197,16 @@ def _check_correlations(variables: Sequence[str], rho: Array, bounds: Array) -> 
     too_strong = pairs_where(np.abs(rho) >= bounds * (1 - _DEFINITE))
     if too_strong:
         i, j = too_strong[0]
-        raise ValueError(
+        raise SPDEValueError(
             f"A correlation of {rho[i, j]:g} between {variables[i]!r} and {variables[j]!r} is not "
             "attainable: with these ranges and smoothness it must lie between "
-            f"±{bounds[i, j]:.3f}. Weaken it, or bring the ranges closer."
+            f"±{bounds[i, j]:.3f}.",
+            "Weaken it, or bring the ranges closer.",
+            names=[variables[i], variables[j]],
         )
     lowest = np.linalg.eigvalsh(rho / bounds)[0]
     if lowest <= _DEFINITE:
-        raise ValueError(
+        raise SPDEValueError(
             "These correlations are not attainable together: the matrix that they imply is not "
             "positive definite. They are if all are multiplied by less than "
             f"{1 / (1 - lowest):.3f}."

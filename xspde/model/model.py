@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units
+from xspde.common.messages import SPDEKeyError, SPDETypeError, SPDEValueError
 from xspde.common.types import Names, PerPair, PerVariable
 from xspde.model import arguments, matching, matern
 from xspde.model.base import BaseModel, ModelState, process_in, process_of, temporal_in
@@ -241,7 +242,7 @@ class Model(BaseModel[SystemSum]):
         if persistent is not None:
             alike = isinstance(persistent, Model) and not temporal_in(persistent).links
             if not alike or (persistent.variables, persistent.dim) != (self.variables, self.dim):
-                raise ValueError(
+                raise SPDEValueError(
                     f"persistent must be a Model of {list(self.variables)} in that order, with "
                     f"dim={self.dim} and no time of its own."
                 )
@@ -265,7 +266,7 @@ class Model(BaseModel[SystemSum]):
     def to_matern(self) -> "Match[MultivariateMatern]":
         """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
         if self._state.temporal.links:
-            raise ValueError("A MultivariateMatern has no time. Match model.without_time().")
+            raise SPDEValueError("A MultivariateMatern has no time.", "Match model.without_time().")
         nearest = matching.nearest_matern(self.variables, self._state.process)
         model = MultivariateMatern(
             self.variables,
@@ -282,19 +283,22 @@ class Model(BaseModel[SystemSum]):
         if not isinstance(other, Model):
             return NotImplemented
         if (self.variables, self.dim) != (other.variables, other.dim):
-            raise ValueError(
+            raise SPDEValueError(
                 f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
-                f"(dim={other.dim}) cannot be added. Give both the same variables, in one order."
+                f"(dim={other.dim}) cannot be added.",
+                "Give both the same variables, in one order.",
             )
         temporal = self._state.temporal
         if temporal.persistent or self._state.time_call != other._state.time_call:
-            raise ValueError(
-                "The scales of a sum share their time. Add the models without it, and then call "
-                "(a + b).with_time(...)."
+            raise SPDEValueError(
+                "The scales of a sum share their time.",
+                "Add the models without it, and then call (a + b).with_time(...).",
             )
         other = in_unit(other, self.length_unit)
         if not _same_shift(self.shift, other.shift):
-            raise ValueError("The scales of a sum move together. Give both models the same shift.")
+            raise SPDEValueError(
+                "The scales of a sum move together.", "Give both models the same shift."
+            )
         process = SystemSum(self._state.process.systems + process_of(other).systems, self.shift)
         calls = self._state.calls + other._state.calls
         unit = self.length_unit or other.length_unit
@@ -385,7 +389,7 @@ def model_of(
             dim=process.dim,
             length_unit=length_unit,
         )
-    raise TypeError(f"A {type(process).__name__} has no public model.")
+    raise SPDETypeError(f"A {type(process).__name__} has no public model.")
 
 
 ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
@@ -403,7 +407,9 @@ def in_unit(model: ModelT, unit: str | None) -> ModelT:
 
 def _unit(length_unit: str | None) -> str | None:
     if not isinstance(length_unit, str | None):
-        raise TypeError(f"length_unit is {length_unit!r}. Give a name such as 'km', or None.")
+        raise SPDETypeError(
+            f"length_unit is {length_unit!r}.", "Give a name such as 'km', or None."
+        )
     return units.spelling(length_unit)
 
 
@@ -487,14 +493,14 @@ def _checked_operator(
         alpha = alpha.astype(int)
     kappa = np.where(coupled, arguments.numbers("kappa", kappa, variables, rank=2), 0.0)
     if not (np.isfinite(b).all() and np.isfinite(kappa).all() and (kappa >= 0).all()):
-        raise ValueError("b must be finite, and kappa finite and not negative.")
+        raise SPDEValueError("b must be finite, and kappa finite and not negative.")
     return b, kappa, alpha
 
 
 def _check_fractional(variables: tuple[str, ...], system: System) -> None:
     one_per_column = (system.alpha == system.alpha.diagonal())[system.coupled].all()
     if system.triangular_order is None or system.noise_alpha.any() or not one_per_column:
-        raise ValueError(
+        raise SPDEValueError(
             f"alpha is {system.alpha.tolist()}. Each entry must be one of [0, 2, 4], unless the "
             "system is triangular, has white noise, and gives each column one order."
         )
@@ -563,7 +569,9 @@ def _checked_shift(
     if isinstance(value, Mapping):
         unknown = set(value) - set(variables)
         if unknown:
-            raise KeyError(f"shift names {list(unknown)}, which are not among {list(variables)}.")
+            raise SPDEKeyError(
+                f"shift names {list(unknown)}, which are not among {list(variables)}."
+            )
         vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
     elif np.iterable(value):
         vectors = [np.asarray(vector) for vector in value]
@@ -571,7 +579,7 @@ def _checked_shift(
         vectors = []
     one_each = len(vectors) == len(variables) and all(vector.shape == (dim,) for vector in vectors)
     if not (one_each and np.isfinite(vectors).all()):
-        raise ValueError(
+        raise SPDEValueError(
             f"shift must give each of {list(variables)} a finite vector of {dim} number(s)."
         )
     return np.array(vectors, float)

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.model import hankel, matern
 from xspde.model.system import System
 
@@ -100,7 +101,7 @@ class Process(ABC):
 
     def covariance_on_sphere(self, distance: Array) -> Array:
         """(n, p, p) at great-circle distances in km, for a process that is defined there."""
-        raise ValueError("Only a system of SPDEs with dim=2 can be solved on the sphere.")
+        raise SPDEValueError("Only a system of SPDEs with dim=2 can be solved on the sphere.")
 
     @cached_property
     def variance(self) -> Array:
@@ -119,9 +120,9 @@ class Process(ABC):
     def require_isotropy(self) -> None:
         """Refuse a user's distances if the covariance also depends on the direction."""
         if not self.isotropic:
-            raise ValueError(
-                "This model is anisotropic or shifted, so its covariance depends on the "
-                "direction. Give vectors: covariance(lag=[[dx, dy], ...])."
+            raise SPDEValueError(
+                "This model is anisotropic or shifted, so its covariance depends on the direction.",
+                "Give vectors: covariance(lag=[[dx, dy], ...]).",
             )
 
 
@@ -248,5 +249,5 @@ class SystemSum(Process):
 def as_system_sum(process: Process) -> SystemSum:
     """The process, for code that runs only where it is a sum of systems."""
     if not isinstance(process, SystemSum):
-        raise TypeError("The multivariate Matérn model is not a system of SPDEs.")
+        raise SPDETypeError("The multivariate Matérn model is not a system of SPDEs.")
     return process

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model import hankel
 
 # Two values of λ/κ², a decade apart, so far out that a spectrum is a pure power of λ.
@@ -202,19 +203,23 @@ class System:
         """Raise a ValueError that tells a user why, if the system is invalid."""
         for name, row, column in zip(variables, self.coupled, self.coupled.T, strict=True):
             if not (row.any() and column.any()):
-                raise ValueError(
+                raise SPDEValueError(
                     f"The system is invalid: b has only zeros for {name!r}, so its operator is "
-                    "singular. Give the diagonal of b non-zero values."
+                    "singular.",
+                    "Give the diagonal of b non-zero values.",
+                    names=[name],
                 )
         reason = self.why_invalid()
         if reason is not None:
-            raise ValueError(f"The system for {list(variables)} is invalid: {reason}.")
+            raise SPDEValueError(f"The system for {list(variables)} is invalid: {reason}.")
         for name, order in zip(variables, self.orders, strict=True):
             if order <= self.dim / 2:
-                raise ValueError(
+                raise SPDEValueError(
                     f"The system is invalid: {name!r} has infinite variance, because its total "
-                    f"order {order:zg} is not above dim/2 = {self.dim / 2:g}. Raise its alpha or "
-                    "noise_alpha, or lower the alpha of the terms that drive it."
+                    f"order {order:zg} is not above dim/2 = {self.dim / 2:g}.",
+                    "Raise its alpha or noise_alpha, or lower the alpha of the terms that drive "
+                    "it.",
+                    names=[name],
                 )
 
     @property

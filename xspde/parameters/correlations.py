@@ -9,14 +9,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xspde.common import Array
-from xspde.parameters.group import Coordinate, Note
+from xspde.common.messages import Note
+from xspde.parameters.group import Coordinate
 
 _BOUND = 4.5  # on θ, for a partial correlation of 0.99975
 _STRONGEST_START = 0.9995
 # The bound is on a partial correlation, whose size and sign its row need not have.
 _TIED = Note(
-    "is at its bound: one follows from the other, or from several, as closely as the model allows, "
-    "or else is too small to tell.",
+    "is at its bound: one follows from the other, or from several, as closely as the model "
+    "allows, or else is too small to tell.",
     alarm=True,
 )
 

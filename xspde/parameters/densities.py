@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.engines.likelihood import pseudo_inverse
 from xspde.parameters.rows import REAL, Link
 from xspde.priors import Distribution
@@ -23,16 +24,18 @@ class PriorDensity:
 
     def __init__(self, name: str, distribution: Distribution, domain: Link) -> None:
         if not all(hasattr(distribution, method) for method in ("dist", "logpdf", "support")):
-            raise TypeError(
-                f"The prior of {name} is {distribution!r}. Give a frozen continuous SciPy "
-                "distribution, such as scipy.stats.lognorm(0.5, scale=100)."
+            raise SPDETypeError(
+                f"The prior of {name} is {distribution!r}.",
+                "Give a frozen continuous SciPy distribution, such as scipy.stats.lognorm(0.5, "
+                "scale=100).",
             )
         low, high = distribution.support()
         self.link = Link(max(float(low), domain.low), min(float(high), domain.high))
         if not self.link.low < self.link.high:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The prior of {name} has no weight between {domain.low:g} and {domain.high:g}, "
-                "where that parameter lies. Give it another distribution."
+                "where that parameter lies.",
+                "Give it another distribution.",
             )
         self._distribution = distribution
         first, last = distribution.cdf(np.array([self.link.low, self.link.high]))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import Family, Gaussian, LinkFamily
@@ -132,13 +133,14 @@ def given_families(
         values: dict[str, float | None] = arguments.by_variable(name, argument, names, None)
         wanting = [variable for variable in names if name in kinds[variable].constants]
         if argument is not None and not wanting:
-            raise ValueError(f"No variable has a family with a {name}. Leave it out.")
+            raise SPDEValueError(f"No variable has a family with a {name}.", "Leave it out.")
         for variable in wanting:
             value = values[variable]
             if value is None:
-                raise ValueError(
-                    f"The family {kinds[variable].name!r} of {variable!r} has a {name}. Give it "
-                    f"with {name}=, as fit.summary() has it, or call fit to estimate it."
+                raise SPDEValueError(
+                    f"The family {kinds[variable].name!r} of {variable!r} has a {name}.",
+                    f"Give it with {name}=, as fit.summary() has it, or call fit to estimate it.",
+                    names=[variable],
                 )
             constants[variable][name] = _checked(name, variable, float(value))
     if all(isinstance(kind, Gaussian) for kind in kinds.values()):
@@ -149,7 +151,7 @@ def given_families(
 def _checked(name: str, variable: str, value: float) -> float:
     link = _CONSTANTS[name].link
     if not link.low < value < link.high:
-        raise ValueError(
+        raise SPDEValueError(
             f"{_row_name(name, variable)} cannot be {value:g}. It lies between {link.low:g} and "
             f"{link.high:g}, ends excluded."
         )

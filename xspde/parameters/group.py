@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.common.types import PriorPreset
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
@@ -26,14 +27,6 @@ from xspde.priors import Distribution
 
 # What JSON can hold: numbers, text, and lists and mappings of those. Arrays are written as lists.
 Stored: TypeAlias = Any
-
-
-class Note(NamedTuple):
-    """Something to tell the user. An `alarm` puts the maps in doubt, and is also a warning."""
-
-    text: str
-    alarm: bool
-    row: str | None = None  # of the summary, if the note is about one
 
 
 UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)

@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Note, SPDEValueError
 from xspde.common.types import PerPair, PerVariable
 from xspde.engines.data import Data
 from xspde.model import arguments
 from xspde.model.parameters import Parameters
 from xspde.parameters import weak
 from xspde.parameters.correlations import correlation_coordinates, correlation_root
-from xspde.parameters.group import UNDETERMINED, Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import UNDETERMINED, Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution
@@ -29,9 +30,8 @@ _SOFT = 0.02
 _LOWER = np.log(_SOFT + 1e-4)  # a hundredth of the typical difference of neighbours
 _UPPER = 12
 _NO_NOISE = Note(
-    "is at its lower bound: the data show no measurement noise, besides any that known errors or a "
-    "family account for.",
-    alarm=False,
+    "is at its lower bound: the data show no measurement noise, besides any that known errors or "
+    "a family account for."
 )
 
 
@@ -157,7 +157,7 @@ def given_covariance(nugget: PerVariable, correlation: PerPair, names: tuple[str
     sd = _given_sds(nugget, names)
     matrix = arguments.correlations(correlation, names)
     if np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise ValueError("nugget_correlation is not positive definite. Weaken it.")
+        raise SPDEValueError("nugget_correlation is not positive definite.", "Weaken it.")
     return matrix * np.outer(sd, sd)
 
 

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 import xarray as xr
 
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.common.types import (
     Method,
     Nu,
@@ -97,7 +98,9 @@ def check_computation(method: Method | None, max_nodes: int | None) -> None:
     """The options that `fit` and `condition` share."""
     arguments.choice("method", method, (None, *get_args(Method)))
     if max_nodes is not None and arguments.count("max_nodes", max_nodes, _LEAST_NODES) > MAX_NODES:
-        raise ValueError(f"max_nodes is {max_nodes:,}, over the limit of {MAX_NODES:,}. Lower it.")
+        raise SPDEValueError(
+            f"max_nodes is {max_nodes:,}, over the limit of {MAX_NODES:,}.", "Lower it."
+        )
 
 
 def checked_fixed(fixed: Mapping[str, float] | None) -> dict[str, float]:
@@ -107,7 +110,9 @@ def checked_fixed(fixed: Mapping[str, float] | None) -> dict[str, float]:
     _check_mapping("fixed", fixed)
     for name, value in fixed.items():
         if not isinstance(value, int | float | np.number | xr.DataArray) or not np.isfinite(value):
-            raise ValueError(f"fixed gives {name} the value {value!r}. Give a finite number.")
+            raise SPDEValueError(
+                f"fixed gives {name} the value {value!r}.", "Give a finite number."
+            )
     return {str(name): float(value) for name, value in fixed.items()}
 
 
@@ -126,4 +131,4 @@ def checked_prior(
 
 def _check_mapping(argument: str, value: object) -> None:
     if not isinstance(value, Mapping):
-        raise TypeError(f"{argument} must be a mapping by the names in fit.summary().")
+        raise SPDETypeError(f"{argument} must be a mapping by the names in fit.summary().")

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.types import Nu, PerPair, PerVariable, Structure
 from xspde.model import arguments, matern
 from xspde.model.process import Process, SystemSum
@@ -50,7 +51,7 @@ def orders_for(
         if white and orders.noise_alpha.any():
             orders = _fractional_orders(options, names, dim, start)
     if options.noise_kappa is not None and not orders.noise_alpha.any():
-        raise ValueError("noise_kappa means nothing for white noise. Set noise_alpha too.")
+        raise SPDEValueError("noise_kappa means nothing for white noise.", "Set noise_alpha too.")
     return orders
 
 
@@ -108,7 +109,7 @@ def _whole_orders(
 
     total = alpha.diagonal() + noise_alpha
     if (total <= dim / 2).any() or total.max() > matern.MAX_ORDER:
-        raise ValueError(
+        raise SPDEValueError(
             f"alpha + noise_alpha is {total.tolist()} for {list(names)}. Each must be above "
             f"{dim / 2:g}, for a finite variance, and at most {matern.MAX_ORDER}."
         )
@@ -148,9 +149,9 @@ def _whole_matrix(alpha: Array, noise_alpha: Array, structure: Structure) -> Arr
     by_column = np.tile(alpha.diagonal() if by_entry else alpha, (p, 1))
     below = np.tri(p, k=-1, dtype=bool)
     if structure == "matern" and by_entry and (alpha != by_column)[below].any():
-        raise ValueError(
-            "structure='matern' gives each column of alpha one order. Give one for each "
-            "variable, or use structure='triangular'."
+        raise SPDEValueError(
+            Phrase(Argument("structure", "matern"), " gives each column of alpha one order."),
+            Phrase("Give one for each variable, or use ", Argument("structure", "triangular"), "."),
         )
     if structure in ("matern", "independent"):
         return by_column

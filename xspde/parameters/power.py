@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model.boxcox import LEAST_POWER, MOST_POWER
 from xspde.model.parameters import Parameters
 from xspde.parameters.bounds import at_highest, at_lowest
@@ -76,7 +77,7 @@ def power_name(variable: str) -> str:
 def fixed_power(variable: str, fixed: Mapping[str, float]) -> float | None:
     power = fixed.get(power_name(variable))
     if power is not None and not LEAST_POWER <= power <= MOST_POWER:
-        raise ValueError(
+        raise SPDEValueError(
             f"{power_name(variable)} cannot be fixed at {power:g}. It lies from {LEAST_POWER:g}, "
             f"which is the log, to {MOST_POWER:g}."
         )

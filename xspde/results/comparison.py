@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xspde.common import Array, cluster, warn
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.common.types import Folds
 from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.inputs import Inputs
@@ -44,13 +45,15 @@ def compare(
     keys = list(named)
     listed = [fit for fit in cluster.resolved(list(named.values())) if isinstance(fit, Fit)]
     if not listed or len(listed) != len(keys):
-        raise TypeError("compare takes a list or a mapping of one or more fits.")
+        raise SPDETypeError("compare takes a list or a mapping of one or more fits.")
     for key, fit in zip(keys[1:], listed[1:], strict=True):
         difference = _difference(listed[0], fit)
         if difference is not None:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The fits {keys[0]!r} and {key!r} are of different data ({difference}), so their "
-                "likelihoods and scores do not compare. Fit each model to the same observations."
+                "likelihoods and scores do not compare.",
+                "Fit each model to the same observations.",
+                names=[key],
             )
     rows = cluster.runner(client)(_row, listed, folds)
     table = pd.DataFrame(rows, pd.Index(keys, name="fit", tupleize_cols=False))

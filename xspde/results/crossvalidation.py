@@ -13,6 +13,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.messages import Code, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.common.types import Folds, Seed
 from xspde.engines import validation
@@ -88,13 +89,13 @@ def cross_validate(
 ) -> xr.Dataset:
     """The result of `Fit.cross_validate`. Without `refit`, every fold keeps the parameters."""
     if not 0 < level < 1:
-        raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+        raise SPDEValueError(f"level is {level!r}.", "Give a share between 0 and 1, such as 0.95.")
     warn_of_idle_count(inputs, folds, k)
     with conditioning_explained():
         if has_closed_form(inputs, folds):
             if refit is not None:
-                raise ValueError(
-                    f"folds={folds!r} would refit once a site. Refit a number of folds."
+                raise SPDEValueError(
+                    f"folds={folds!r} would refit once a site.", "Refit a number of folds."
                 )
             held_out = _in_closed_form(inputs, posterior, by_site=str(folds) == "site")
         else:
@@ -125,7 +126,7 @@ def _fold_by_fold(
         _check_fold(inputs, fold_of == fold)
     parts = run(_predict_fold, numbers, fold_of, inputs, posterior, refit)
     if not all(part.converged for part in parts):
-        warn("The refit of a fold did not converge. Raise max_steps in the fit.")
+        warn("The refit of a fold did not converge.", Code("Raise max_steps in the fit."))
     return _HeldOut(fold_of, parts, has_folds=True)
 
 
@@ -133,7 +134,11 @@ def _check_fold(inputs: Inputs, held: Array) -> None:
     remaining = inputs.data.observed & ~held
     for j, name in enumerate(inputs.names):
         if held[:, j].any() and not remaining[:, j].any():
-            raise ValueError(f"One fold holds every value of {name!r}. Use more, or other, folds.")
+            raise SPDEValueError(
+                f"One fold holds every value of {name!r}.",
+                "Use more, or other, folds.",
+                names=[name],
+            )
 
 
 def _predict_fold(
@@ -171,7 +176,7 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
             fields[name].attrs |= verdicts[name]._asdict()
     for score, meaning in SCORES.items():
         if score in fields:
-            raise ValueError(f"The variable {score!r} has the name of a score. Rename it.")
+            raise SPDEValueError(f"The variable {score!r} has the name of a score.", "Rename it.")
         values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level

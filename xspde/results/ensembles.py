@@ -7,6 +7,7 @@ import numpy as np
 
 from xspde.common import Array, cluster, memory
 from xspde.common.errors import conditioning_explained
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Seed
 from xspde.gmrf import draws
 from xspde.model import arguments
@@ -25,7 +26,9 @@ def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashab
     if size is None:
         return {}
     if "sample" in taken:
-        raise ValueError("The data already have a dimension 'sample'. Rename it to draw several.")
+        raise SPDEValueError(
+            "The data already have a dimension 'sample'.", "Rename it to draw several."
+        )
     return {"sample": size}
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import cluster, warn
+from xspde.common.messages import joined
 from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
 from xspde.estimation.uncertainty import Entry
@@ -143,7 +144,7 @@ class Fit:
     def explanation(self) -> str | None:
         """Why `autofit` chose this model, in a few sentences, or None for another fit."""
         selection = self._fitted.selection
-        return None if selection is None else " ".join(selection.sentences)
+        return None if selection is None else joined(selection.sentences)
 
     @property
     def code(self) -> str | None:

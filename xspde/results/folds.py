@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
@@ -34,7 +35,7 @@ def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
 def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
     takes_count = isinstance(folds, str) and folds in get_args(FoldKind)
     if k != USUAL_FOLDS and (has_closed_form(inputs, folds) or not takes_count):
-        warn(f"k is ignored with these folds. For {k} random ones, call cross_validate({k}).")
+        warn("k is ignored with these folds.", f"For {k} random ones, call cross_validate({k}).")
 
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
@@ -62,9 +63,13 @@ def _stretches_of_time(inputs: Inputs, count: int) -> Array:
     data, times = inputs.data, _times(inputs.replicates)
     seen = np.unique(times[data.observed.any(axis=(0, 1))])
     if count > len(seen):
-        remedy = "Fit with time=." if len(seen) == 1 else "Lower k."
-        raise ValueError(
-            f"{count} stretches are more than the data's {len(seen)} time(s). {remedy}"
+        remedy = (
+            Phrase("Name the times in ", Argument("time"), " when you fit.")
+            if len(seen) == 1
+            else "Lower k."
+        )
+        raise SPDEValueError(
+            f"{count} stretches are more than the data's {len(seen)} time(s).", remedy
         )
     return np.broadcast_to(np.searchsorted(seen, times) * count // len(seen), data.values.shape)
 
@@ -96,7 +101,7 @@ def _folds_of_stations(inputs: Inputs, count: int, seed: Seed) -> Array:
 def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
     places = len(data.places[0])
     if count > places:
-        raise ValueError(f"{count} folds are more than the {places} sites. Use fewer.")
+        raise SPDEValueError(f"{count} folds are more than the {places} sites.", "Use fewer.")
     split = validation.random_folds if kind == "random" else validation.block_folds
     by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
@@ -114,14 +119,16 @@ def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
     numbers, _ = pd.factorize(labels.ravel(), sort=True)  # -1 for None and NaN
     numbers = numbers.reshape(labels.shape)
     if not (inputs.data.observed & (numbers >= 0)).any():
-        raise ValueError("folds holds out no observed value. Label some, or mark them True.")
+        raise SPDEValueError("folds holds out no observed value.", "Label some, or mark them True.")
     return numbers
 
 
 def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.DataArray) -> Array:
     variable = inputs.dataset[name]
     if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
-        raise ValueError(f"folds has the sizes {dict(folds.sizes)}. Shape it like {name!r}.")
+        raise SPDEValueError(
+            f"folds has the sizes {dict(folds.sizes)}.", f"Shape it like {name!r}.", names=[name]
+        )
     _, folds = xr.align(variable, folds, join="left")
     labels = support.where.flatten(folds, inputs.replicates.dims)
     if folds.dtype == bool:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.common.indexing import distinct
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Seed
 from xspde.engines import resolution
 from xspde.fitting.combinations import check_simulation
@@ -38,9 +39,9 @@ class GMRF:
 
     def __init__(self, model: Model, where: Locations, mesh: MeshChoice) -> None:
         if temporal_in(model).links:
-            raise ValueError(
-                "A model with time or a persistent part is no single GMRF. Pass "
-                "model.without_time(), or model.persistent."
+            raise SPDEValueError(
+                "A model with time or a persistent part is no single GMRF.",
+                "Pass model.without_time(), or model.persistent.",
             )
         self._variables = model.variables
         self._where = where
@@ -90,7 +91,7 @@ class GMRF:
         where = self._where
         coordinates = np.array(point, float).reshape(1, -1)
         if coordinates.shape[1] != where.dim or not np.isfinite(coordinates).all():
-            raise ValueError(f"point is {point!r}. Give its {list(where.names)}.")
+            raise SPDEValueError(f"point is {point!r}.", f"Give its {list(where.names)}.")
         cartesian = sphere.to_cartesian(*coordinates.T) if where.spherical else coordinates
         values = self._located.correlation(cartesian)
 
@@ -115,7 +116,7 @@ class LocatedField:
         check_simulation(process, points, where.spherical)
         meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh=True)
         if not where.valid.any():
-            raise ValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")
+            raise SPDEValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")
         self.location_count = len(where.raw)
         self.rows = np.flatnonzero(where.valid)
         if meshing is None:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations, Sizes, dimension_order
 from xspde.inputs.targets.finding import Target
@@ -114,9 +115,10 @@ def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, object
         taken.update(field.dims)
     for name in fields:
         if name in taken:
-            raise ValueError(
-                f"The result {name!r} has the name of a coordinate of the locations. "
-                "Rename one of them."
+            raise SPDEValueError(
+                f"The result {name!r} has the name of a coordinate of the locations.",
+                "Rename one of them.",
+                names=[name],
             )
     # Copies, so that changing a result cannot change the next one.
     copies = {

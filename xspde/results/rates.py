@@ -5,6 +5,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.errors import conditioning_explained
+from xspde.common.messages import SPDEValueError
 from xspde.engines.validation import leave_one_out
 from xspde.inputs.distributions.rates import own_rate
 from xspde.inputs.inputs import Inputs
@@ -22,9 +23,9 @@ def site_rates(inputs: Inputs, components: Mixture) -> xr.Dataset:
         if isinstance(inputs.options.family_of(name), LinkFamily)
     ]
     if not counted:
-        raise ValueError(
-            "site_rates needs a family with a link, such as 'poisson' or 'binomial'. For the field "
-            "at the sites of other data, use predict()."
+        raise SPDEValueError(
+            "site_rates needs a family with a link, such as 'poisson' or 'binomial'.",
+            "For the field at the sites of other data, use predict().",
         )
     weights, parts = [], []
     for weight, posterior in mixture.with_weight(components):

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, memory
+from xspde.common.messages import SPDEValueError
 from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
@@ -29,15 +30,17 @@ def variogram(
     data = inputs.data
     for j, name in enumerate(inputs.names):
         if data.present[:, j].sum() < 2 or data.extent == 0:
-            raise ValueError(f"{name!r} has no pair of sites, so no variogram. Leave it out.")
+            raise SPDEValueError(
+                f"{name!r} has no pair of sites, so no variogram.", "Leave it out.", names=[name]
+            )
     edges = _bin_edges(inputs, bins, max_distance)
     if direction is not None and data.dim == 3:
-        raise ValueError("direction is an angle in the plane. In a volume, leave it out.")
+        raise SPDEValueError("direction is an angle in the plane. In a volume, leave it out.")
     options = data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance
     time = inputs.replicates.time
     if time is None:
         if time_lags is not None:
-            raise ValueError("time_lags needs the data's times. Name them with time=.")
+            raise SPDEValueError("time_lags needs the data's times.", "Name them with time=.")
         return _labelled(inputs, empirical(*options))
     lags = _time_lags(inputs, time_lags)
     _check_size(inputs, len(edges), len(lags))
@@ -81,14 +84,18 @@ def _labelled(inputs: Inputs, binned: Empirical) -> xr.Dataset:
 def _time_lags(inputs: Inputs, time_lags: int | Sequence[float] | None) -> Array:
     step = inputs.replicates.timeline().typical_gap()
     if np.isnan(step):
-        raise ValueError(f"The data have only one {inputs.options.time!r}. Leave time out.")
+        raise SPDEValueError(
+            f"The data have only one {inputs.options.time!r}.",
+            "Leave time out.",
+            names=[inputs.options.time],
+        )
     if time_lags is None or np.ndim(time_lags) == 0:
         count = _STEPS_AHEAD if time_lags is None else arguments.count("time_lags", time_lags, 0)
         _check_size(inputs, 1, count)
         return step * np.arange(count + 1)
     lags = np.array(time_lags, float)
     if lags.ndim > 1 or len(lags) == 0 or not np.isfinite(lags).all():
-        raise ValueError("time_lags must be a count of steps, or a list of finite lags.")
+        raise SPDEValueError("time_lags must be a count of steps, or a list of finite lags.")
     return lags
 
 
@@ -102,6 +109,6 @@ def _bin_edges(inputs: Inputs, bins: int | Sequence[float], max_distance: float 
         return np.linspace(0, last_edge, count + 1)
     edges = np.array(bins, float)
     if max_distance is not None or len(edges) < 2 or not (np.diff(edges) > 0).all():
-        raise ValueError("bins must be a count, or rising edges without a max_distance.")
+        raise SPDEValueError("bins must be a count, or rising edges without a max_distance.")
     _check_size(inputs, len(edges) - 1)
     return edges

@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
+from xspde.common.messages import message_of
+
 # What bad input raises. Anything else is our fault, and is shown as such.
 REFUSALS = (ValueError, TypeError, KeyError, OSError, ImportError)
 Kind: TypeAlias = Literal["info", "good", "warning", "error"]
@@ -13,6 +15,5 @@ class Message(NamedTuple):
 
 
 def error_text(error: Exception) -> str:
-    # The `str` of a KeyError would put its message in quotes.
-    text = str(error.args[0]) if isinstance(error, KeyError) and error.args else str(error)
+    text = message_of(error)
     return text if isinstance(error, REFUSALS) else f"Unexpected {type(error).__name__}: {text}"

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array, memory
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.threads import parallel_map, serial_blas
 from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
@@ -36,9 +37,9 @@ MAX_VALUES = 6000  # sites × variables, in one replicate
 def _check_size(load: footprint.Load, process: Process, what: str, remedy: str) -> None:
     count = load.dense_sites * len(process.smoothness)
     if count > MAX_VALUES:
-        raise ValueError(
-            f"A dense computation holds at most {MAX_VALUES:,} values, and {what} make "
-            f"{count:,}. {remedy}"
+        raise SPDEValueError(
+            f"A dense computation holds at most {MAX_VALUES:,} values, and {what} make {count:,}.",
+            remedy,
         )
     memory.check(footprint.dense_bytes(process, load), f"A dense computation for {what}", remedy)
 
@@ -59,7 +60,9 @@ class DenseEngine(Engine):
             load,
             process,
             f"{load.dense_sites:,} sites of {data.size} variable(s)",
-            "Use a system of SPDEs with method='sparse', or fewer sites.",
+            Phrase(
+                "Use a system of SPDEs with ", Argument("method", "sparse"), ", or fewer sites."
+            ),
         )
         self.tabulator = Tabulator(data.points, data.spherical, process, chordal=chordal)
 
@@ -197,7 +200,7 @@ class DenseSolver(IndependentSolver[DenseTargets]):
 
     def errors(self, targets: DenseTargets, generators: draws.Streams) -> Array:
         tables, t = self._state.tables, len(targets.points)
-        remedy = "Draw at fewer, or fit with method='sparse'."
+        remedy = Phrase("Draw at fewer, or fit with ", Argument("method", "sparse"), ".")
         _check_size(footprint.Load(t), tables.process, "these targets", remedy)
         parts = tables.targets(*targets)
         whitened = self._factor.whiten(self._covariance.with_targets(parts, np.arange(t)))

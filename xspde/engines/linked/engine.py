@@ -1,6 +1,7 @@
 """The engine for linked replicates, which joins the effects in space to a factor in time."""
 
 from xspde.common import memory
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.threads import cores
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import Coefficients, Engine, Factored, Query, State
@@ -21,17 +22,25 @@ def check_size(data: Data, meshed: bool) -> None:
     assert data.linking is not None
     places, steps = len(data.places[0]), data.replicate_count
     if meshed and places * data.size > MOST_MESHED:
-        raise ValueError(
+        raise SPDEValueError(
             f"With time or persistent, a mesh serves at most {MOST_MESHED:,} sites × variables, "
-            f"and these data have {places * data.size:,}. Leave out mesh, method, max_nodes and "
-            "submesh, or take fewer sites."
+            f"and these data have {places * data.size:,}.",
+            Phrase(
+                "Leave out mesh, method, ",
+                Argument("max_nodes"),
+                " and submesh, or take fewer sites.",
+            ),
         )
     columns = 1 + len(data.owner) * (steps if data.separate else 1)
     rows = int(data.observed.any(axis=1).sum())
     needed = memory.NUMBER * _COLUMN_COPIES * rows * data.size * columns
     remedy = "Take fewer times, sites, variables or covariates."
     if data.separate:
-        remedy = "Use replicate_mean='shared', with season or covariates, or take fewer times."
+        remedy = Phrase(
+            "Use ",
+            Argument("replicate_mean", "shared"),
+            ", with season or covariates, or take fewer times.",
+        )
     elif data.linking.neighbours is None and places > 100:
         remedy = "Leave method out, which lets the sites be taken in tiles, or take fewer."
     what = f"A model of {data.size} variable(s) at {places:,} sites through {steps:,} times"

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xspde.common.messages import Code, Phrase
 from xspde.fitting import keywords
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.selection import kinds, tails, transforms
@@ -86,4 +87,5 @@ def _how(count: int, sample: Sample, fitted: Fitted) -> str:
         what = "replicates" if fitted.inputs.options.time is None else "times"
         parts.append(f"{len(sample.replicates):,} of the {data.replicate_count:,} {what}")
     on = f", on {listed(parts, 'and')}" if parts else ""
-    return f"autofit compared {count} model{'s' if count > 1 else ''} by likelihood{on}."
+    models = f"{count} model{'s' if count > 1 else ''}"
+    return Phrase(Code("autofit", "The search"), f" compared {models} by likelihood{on}.")

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import cluster, collected_warnings, warn
+from xspde.common.messages import message_of
 from xspde.common.threads import Runner
 from xspde.common.types import Names
 from xspde.fitting import calls, checks, combinations, keywords
@@ -89,6 +90,7 @@ def _fit_winner(
             raise
         warn(
             f"The model with {leader.candidate.label} could not be fitted to all the data, so a "
-            f"simpler one is. {error}"
+            "simpler one is.",
+            message_of(error),
         )
     return _fit_winner(ds, names, earlier, weighed, reporter, run)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.dates import date_layout
+from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.inputs.decoding import times
 
 _EPOCH = "1970-01-01"
@@ -39,9 +40,12 @@ class Clock(ABC):
         codes, distinct = times.label_index(array, zoned=True).factorize()
         numbers = self._numbers(distinct, array) if len(distinct) else np.empty(0)
         if not np.isfinite(numbers).all():
-            raise ValueError(
-                f"{self.name!r} holds {distinct[~np.isfinite(numbers)][0]!r}, which is no time. "
-                "Convert it to dates, as with pandas.to_datetime, or to numbers."
+            raise SPDEValueError(
+                f"{self.name!r} holds {distinct[~np.isfinite(numbers)][0]!r}, which is no time.",
+                Phrase(
+                    "Convert it to dates", Code(", as with pandas.to_datetime, or to numbers"), "."
+                ),
+                names=[self.name],
             )
         return np.append(numbers, np.nan)[codes]  # a missing label has the code -1
 
@@ -50,9 +54,10 @@ class Clock(ABC):
         """For distinct labels of the array. One that cannot be read is NaN."""
 
     def _mismatch(self, kind: str, labels: pd.Index) -> TypeError:
-        return TypeError(
-            f"The data's {self.name!r} are {kind}, and the target's are such as {labels[0]!r}. "
-            f"Give it {kind} too."
+        return SPDETypeError(
+            f"The data's {self.name!r} are {kind}, and the target's are such as {labels[0]!r}.",
+            f"Give it {kind} too.",
+            names=[self.name],
         )
 
 
@@ -78,10 +83,18 @@ def _refuse_digits_of_dates(name: Hashable, labels: pd.Index) -> None:
     distinct = np.unique(labels.to_numpy(float))
     layout = date_layout(distinct)
     if layout is not None and np.ptp(distinct // 100) > 0:
-        raise ValueError(
+        raise SPDEValueError(
             f"{name!r} holds numbers such as {distinct[0]:.0f}, which look like the digits of "
-            "dates and would make uneven steps. Convert them with pandas.to_datetime(values.astype"
-            f"(int).astype(str), format={layout!r}). If they are numbers, subtract the first."
+            "dates and would make uneven steps.",
+            Phrase(
+                "Convert them",
+                Code(
+                    f" with pandas.to_datetime(values.astype(int).astype(str), format={layout!r})"
+                ),
+                ".",
+            ),
+            "If they are numbers, subtract the first.",
+            names=[name],
         )
 
 
@@ -98,9 +111,12 @@ class _Numbers(Clock):
             raise self._mismatch("numbers", labels)
         units = str(array.attrs.get("units", ""))
         if units and self.units and units != self.units:
-            raise ValueError(
-                f"The data's {self.name!r} is in {self.units!r}, and the target's in {units!r}. "
-                "Convert the target, or make dates of both with xarray.decode_cf."
+            raise SPDEValueError(
+                f"The data's {self.name!r} is in {self.units!r}, and the target's in {units!r}.",
+                Phrase(
+                    "Convert the target, or make dates of both", Code(" with xarray.decode_cf"), "."
+                ),
+                names=[self.name],
             )
         return labels.to_numpy(float)
 

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, units, warn
+from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
 
 Attrs = Mapping[Hashable, object]
 
@@ -49,9 +50,14 @@ def decode(array: xr.DataArray, subject: str, *, always_valid: float = -1.0) -> 
     values[_is_fill(values, array.attrs)] = np.nan
     infinite = np.isinf(values).sum()
     if infinite:
-        raise ValueError(
-            f"{subject} {array.name!r} has {infinite} infinite value(s). Set them to NaN, as in "
-            f"ds[{array.name!r}].where(np.isfinite(ds[{array.name!r}]))."
+        raise SPDEValueError(
+            f"{subject} {array.name!r} has {infinite} infinite value(s).",
+            Phrase(
+                "Set them to NaN",
+                Code(f", as in ds[{array.name!r}].where(np.isfinite(ds[{array.name!r}]))"),
+                ".",
+            ),
+            names=[array.name],
         )
     if str(array.attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i":
         values %= 2.0 ** (8 * array.dtype.itemsize)
@@ -77,10 +83,10 @@ def _factor(given: object, wanted: object, what: str, of: str, *, difference: bo
     try:
         return units.conversion(given, wanted, difference=difference)
     except units.UnknownUnitError:
-        warn(f"{mismatch} They are taken to be the same. If they are not, convert one.")
+        warn(f"{mismatch} They are taken to be the same.", "If they are not, convert one.")
         return 1.0
     except units.UnitMismatchError:
-        raise ValueError(f"{mismatch} Convert one, and set its attribute 'units'.") from None
+        raise SPDEValueError(f"{mismatch} Convert one, and set its attribute 'units'.") from None
 
 
 def _as_floats(array: xr.DataArray, subject: str) -> Array:
@@ -88,9 +94,10 @@ def _as_floats(array: xr.DataArray, subject: str) -> Array:
         cells = pd.Series(np.ravel(array.values)).dropna().astype(str)
         not_numbers = cells[pd.to_numeric(cells, errors="coerce").isna()]
         example = f", such as {not_numbers.iloc[0]!r}" if len(not_numbers) else ""
-        raise TypeError(
-            f"{subject} {array.name!r} holds text or other values that are not numbers{example}. "
-            "Convert it to numbers, with NaN for what is missing."
+        raise SPDETypeError(
+            f"{subject} {array.name!r} holds text or other values that are not numbers{example}.",
+            "Convert it to numbers, with NaN for what is missing.",
+            names=[array.name],
         )
     values = np.asarray(array.values)
     if values.dtype == object:
@@ -138,7 +145,9 @@ def _is_invalid(values: Array, array: xr.DataArray, subject: str, always_valid: 
     if len(np.unique(values[outside])) > max(len(np.unique(values[inside])), 3):
         warn(
             f"{subject} {array.name!r} lies mostly outside its valid range, from {low:g} to "
-            f"{high:g}, so that range is ignored. Correct the attribute, or delete it."
+            f"{high:g}, so that range is ignored.",
+            "Correct the attribute, or delete it.",
+            names=[array.name],
         )
         return none
     return np.asarray(outside)

@@ -11,6 +11,7 @@ from scipy import optimize, special
 
 from xspde.common import Array
 from xspde.common.indexing import sample
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs.distributions.base import Predictive
 from xspde.model import boxcox
 
@@ -101,10 +102,18 @@ class _Log(Transform):
     def check(self, name: str, values: Array) -> None:
         wrong = values[values <= 0]
         if wrong.size:
-            raise ValueError(
+            raise SPDEValueError(
                 f"{name!r} has {wrong.size} value(s) that are not positive, such as {wrong[0]:g}, "
-                "so it has no log. For true zeros use censored='zeros', or transform='sqrt' or "
-                "'boxcox'. For missing data use NaN."
+                "so it has no log.",
+                Phrase(
+                    "For true zeros use ",
+                    Argument("censored", "zeros"),
+                    ", or ",
+                    Argument("transform", "sqrt"),
+                    " or 'boxcox'.",
+                ),
+                "For missing data use NaN.",
+                names=[name],
             )
 
     def forward(self, values: Array) -> Array:
@@ -274,9 +283,11 @@ def _moments_above(
 def _refuse_negative(name: str, values: Array, image: str) -> None:
     wrong = values[values < 0]
     if wrong.size:
-        raise ValueError(
+        raise SPDEValueError(
             f"{name!r} has {wrong.size} negative value(s), such as {wrong[0]:g}, so it has no "
-            f"{image}. Set them to NaN or 0, or leave the transform out."
+            f"{image}.",
+            "Set them to NaN or 0, or leave the transform out.",
+            names=[name],
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.inputs.decoding import numbers
 
 
@@ -75,15 +76,18 @@ def _instance_of_each_sample(ds: xr.Dataset, link: _Link) -> Array:
     advice = "Select from a ragged array only after it is a table, or mend the file."
     if ds[link.name].dims == (link.sample,):
         if (values < 0).any() or (values >= instances).any():
-            raise ValueError(
+            raise SPDEValueError(
                 f"{link.name!r} must number the {instances} entries of {link.instance!r} from 0, "
-                f"and runs from {np.nanmin(values):g} to {np.nanmax(values):g}. {advice}"
+                f"and runs from {np.nanmin(values):g} to {np.nanmax(values):g}.",
+                advice,
+                names=[link.name],
             )
         return values
     counts = np.nan_to_num(values).astype(int)
     if (counts < 0).any() or counts.sum() != samples:
-        raise ValueError(
-            f"{link.name!r} counts {counts.sum()} values, but {link.sample!r} has {samples}. "
-            f"{advice}"
+        raise SPDEValueError(
+            f"{link.name!r} counts {counts.sum()} values, but {link.sample!r} has {samples}.",
+            advice,
+            names=[link.name],
         )
     return np.repeat(np.arange(instances, dtype=float), counts)

@@ -5,6 +5,7 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
+from xspde.common.messages import Code, Phrase, SPDETypeError
 from xspde.inputs.forms.points import with_points_as_coordinates
 
 Table: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -22,9 +23,12 @@ def as_dataset(table: Table) -> xr.Dataset:
         name = UNNAMED if table.name is None or table.name in table.coords else table.name
         table = table.to_dataset(name=name)
     if not isinstance(table, xr.Dataset):
-        raise TypeError(
-            "at must be a Dataset with coordinates, such as ds.spde.grid(), or a DataFrame. "
-            f"Got a {type(table).__name__}."
+        raise SPDETypeError(
+            Phrase(
+                "at must be a Dataset with coordinates",
+                Code(", such as ds.spde.grid()"),
+                f", or a DataFrame. Got a {type(table).__name__}.",
+            )
         )
     return with_points_as_coordinates(_without_quantities(table))
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array, memory
+from xspde.common.messages import SPDEValueError
 from xspde.engines.data import Basis
 from xspde.inputs.mean.trend import Trend
 
@@ -112,13 +113,17 @@ def _whiten(variable: str, labels: list[str], terms: Array) -> Array:
     if count == 0:
         return np.zeros((0, 0))
     if observations == 0:
-        raise ValueError(
-            f"The variable {variable!r} is empty: all its values are NaN. Leave it out."
+        raise SPDEValueError(
+            f"The variable {variable!r} is empty: all its values are NaN.",
+            "Leave it out.",
+            names=[variable],
         )
     if observations < count:
-        raise ValueError(
+        raise SPDEValueError(
             f"{variable!r} has {observations} observation(s), too few for a mean with {count} "
-            "coefficient(s). Use a simpler mean, such as 'zero'."
+            "coefficient(s).",
+            "Use a simpler mean, such as 'zero'.",
+            names=[variable],
         )
     triangle = np.asarray(np.linalg.qr(terms, mode="r"))
     _check_independent(variable, labels, terms, triangle)
@@ -136,7 +141,9 @@ def _check_independent(variable: str, labels: list[str], terms: Array, triangle:
     weights = np.linalg.lstsq(triangle[:k, :k], triangle[:k, k])[0]
     involved = np.flatnonzero(np.abs(weights) * norms[:k] > 10 * negligible[k])
     sources = str([labels[i] for i in involved]) if len(involved) else "nothing, being all zero"
-    raise ValueError(
-        f"The terms of the mean of {variable!r} are collinear: at its sites {labels[k]} "
-        f"follows from {sources}. Drop one of them."
+    raise SPDEValueError(
+        f"The terms of the mean of {variable!r} are collinear: at its sites {labels[k]} follows "
+        f"from {sources}.",
+        "Drop one of them.",
+        names=[variable],
     )

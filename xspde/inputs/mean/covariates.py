@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPDEValueError
 from xspde.common.screening import screen, screen_target
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.decoding.numbers import Attrs
@@ -94,7 +95,11 @@ class Covariate(Term):
 
     def _numbers(self, array: xr.DataArray, strict: bool) -> Array:
         if not numbers.is_numeric(array):
-            raise TypeError(f"The covariate {self.name!r} was fitted as numbers. Give it as those.")
+            raise SPDETypeError(
+                f"The covariate {self.name!r} was fitted as numbers.",
+                "Give it as those.",
+                names=[self.name],
+            )
         values = numbers.decode(array, "The covariate").values
         if strict and self.span is not None:
             screen_target(self.name, values[~np.isnan(values)], *self.span)
@@ -109,9 +114,10 @@ class Covariate(Term):
             flags = {key: self.attrs.get(key, "") for key in ("flag_values", "flag_meanings")}
             array = array.assign_attrs(flags)
         if not labels.is_categorical(array):
-            raise TypeError(
-                f"The covariate {self.name!r} was fitted as the categories {categories}. Give it "
-                "as those."
+            raise SPDETypeError(
+                f"The covariate {self.name!r} was fitted as the categories {categories}.",
+                "Give it as those.",
+                names=[self.name],
             )
         spelling = labels.date_format(array) if self.date_format is None else self.date_format
         if self.date_format is not None:
@@ -119,10 +125,11 @@ class Covariate(Term):
         which, given = pd.factorize(_text(array).ravel())
         found = labels.positions(categories, given.tolist(), spelling)
         if strict and (found < 0).any():
-            raise ValueError(
+            raise SPDEValueError(
                 f"The covariate {self.name!r} has the category {given[found < 0][0]!r} at the "
-                f"target, but {self.variable!r} was observed only in {categories}. Recode it, or "
-                "set it to None."
+                f"target, but {self.variable!r} was observed only in {categories}.",
+                "Recode it, or set it to None.",
+                names=[self.name, self.variable],
             )
         return np.append(found, -1)[which].reshape(array.shape)  # a missing value has the code -1
 
@@ -138,9 +145,11 @@ def _find(
 ) -> xr.DataArray:
     """The covariate, on dimensions that fit. `source` is what messages call `ds`."""
     if name not in ds.variables:
-        raise KeyError(
+        raise SPDEKeyError(
             f"The {role} of {variable!r} needs the covariate {name!r}, which is missing from "
-            f"{source} (it has {list(ds.variables)}). Add it at those locations."
+            f"{source} (it has {list(ds.variables)}).",
+            "Add it at those locations.",
+            names=[variable, name],
         )
     array = ds[name]
     extra = [dim for dim in array.dims if dim not in where.dims and dim not in replicates]
@@ -148,9 +157,11 @@ def _find(
     array = array.isel({dim: 0 for dim in extra if array.sizes[dim] == 1})
     for dim, size in array.sizes.items():
         if dim not in where.dims and replicates.get(dim) != size:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The covariate {name!r} has the dimensions {dict(array.sizes)}, which do not "
-                f"match those of {variable!r}. Interpolate it to the locations of {variable!r}."
+                f"match those of {variable!r}.",
+                f"Interpolate it to the locations of {variable!r}.",
+                names=[name, variable],
             )
     return array
 
@@ -173,10 +184,14 @@ def _at_observations(
     values = np.broadcast_to(values, variable.values.shape)[variable.observed]
     missing = pd.isna(values).sum()
     if missing:
-        raise ValueError(
-            f"The covariate {name!r} is missing at {missing} observation(s) of "
-            f"{variable.name!r}. Fill it in, or drop those with "
-            f"ds[{variable.name!r}].where(ds[{name!r}].notnull())."
+        raise SPDEValueError(
+            f"The covariate {name!r} is missing at {missing} observation(s) of {variable.name!r}.",
+            Phrase(
+                "Fill it in, or drop those",
+                Code(f" with ds[{variable.name!r}].where(ds[{name!r}].notnull())"),
+                ".",
+            ),
+            names=[name, variable.name],
         )
     return values
 
@@ -186,10 +201,16 @@ def _check_categories(name: str, categories: list[str]) -> None:
     share_of_numbers = pd.to_numeric(text, errors="coerce").notna().mean()
     looks_numeric = len(categories) > _MAX_NUMERIC_CATEGORIES and share_of_numbers > _MOSTLY_NUMBERS
     if len(categories) > _MAX_CATEGORIES or looks_numeric:
-        raise ValueError(
+        raise SPDEValueError(
             f"The covariate {name!r} holds text or dates, and would make {len(categories)} "
-            "categories. For a slope, convert it to numbers. Otherwise merge some, or give "
-            f"terms.group({name!r}) for a random effect."
+            "categories.",
+            "For a slope, convert it to numbers.",
+            Phrase(
+                "Otherwise merge some",
+                Code(f", or give terms.group({name!r}) for a random effect"),
+                ".",
+            ),
+            names=[name],
         )
     warn_of_spellings(name, categories)
 
@@ -201,6 +222,7 @@ def warn_of_spellings(name: str, categories: list[str]) -> None:
     alike = [categories[i] for i in np.flatnonzero(spellings.duplicated(keep=False))]
     if alike:
         warn(
-            f"The covariate {name!r} has the separate categories {alike}. If they are one, "
-            "respell them."
+            f"The covariate {name!r} has the separate categories {alike}.",
+            "If they are one, respell them.",
+            names=[name],
         )

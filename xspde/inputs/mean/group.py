@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Code, SPDEValueError
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.mean.covariates import Covariate, warn_of_spellings
 from xspde.inputs.mean.term import Term
@@ -29,10 +30,11 @@ class Group(Term):
         known = covariate.categories or []
         if not 1 < len(known) < len(values):
             other = "the mean" if len(known) <= 1 else "the nugget"
-            raise ValueError(
+            raise SPDEValueError(
                 f"{name!r} has {len(known)} label(s) among the {len(values)} values of "
-                f"{variable.name!r}, so its effect cannot be told from {other}. Leave "
-                f"terms.group({name!r}) out."
+                f"{variable.name!r}, so its effect cannot be told from {other}.",
+                Code(f"Leave terms.group({name!r}) out."),
+                names=[name, variable.name],
             )
         warn_of_spellings(name, known)
         return cls(name, covariate)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.inputs.decoding import times
 from xspde.inputs.decoding.clock import Clock, clock_for
 from xspde.inputs.mean.term import Term
@@ -29,16 +30,29 @@ class Season(Term):
         """By the dates of the option `time` or `replicates`, or else by those of a dimension."""
         dates = _find_dates(replicates, label)
         if dates is None:
-            raise ValueError(
-                "season needs dates. Name them with time= or replicates=, and if they are numbers "
-                "convert them first, as with pandas.to_datetime or xarray.decode_cf."
+            raise SPDEValueError(
+                "season needs dates.",
+                Phrase(
+                    "Name them with ",
+                    Argument("time"),
+                    " or ",
+                    Argument("replicates"),
+                    ", and if they are numbers convert them first",
+                    Code(", as with pandas.to_datetime or xarray.decode_cf"),
+                    ".",
+                ),
             )
         clock = clock_for(dates)
         assert clock.year is not None
         if not _are_spread(clock.read(dates) / clock.year, count):
-            raise ValueError(
-                f"season={count} has {2 * count} terms, but {dates.name!r} falls in too few parts "
-                "of the year to determine them. Lower season, or leave it out."
+            raise SPDEValueError(
+                Phrase(
+                    Argument("season", count),
+                    f" has {2 * count} terms, but {dates.name!r} falls in too few parts of the "
+                    "year to determine them.",
+                ),
+                "Lower season, or leave it out.",
+                names=[dates.name],
             )
         return cls(clock, clock.year, count)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target
 from xspde.mesh import sphere
@@ -107,10 +108,14 @@ def _ends_in_table(target: Target) -> Array:
     given, where = target.given, target.where
     steps = _steps(given.raw[given.valid])
     if steps is None:
-        raise ValueError(
+        raise SPDEValueError(
             f"aggregate needs cells with areas, and the locations {list(given.names)} of the "
-            "target are no regular grid. Give a grid, such as ds.spde.grid(), or a table that has "
-            "each of a grid's cells once."
+            "target are no regular grid.",
+            Phrase(
+                "Give a grid",
+                Code(", such as ds.spde.grid()"),
+                ", or a table that has each of a grid's cells once.",
+            ),
         )
     ends = []
     for half in np.diag(steps) / 2:

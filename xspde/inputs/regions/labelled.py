@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import sparse
 
 from xspde.common import Array
+from xspde.common.messages import Code, SPDEValueError
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import cells_of
 from xspde.inputs.targets.finding import Target
@@ -26,7 +27,7 @@ class Labelled(Regions):
         none = False if array.dtype == bool else array.attrs.get("_FillValue", "")
         self.labels = values[values != none]
         if not len(self.labels):
-            raise ValueError("regions marks no cell. Give each cell of a region its label.")
+            raise SPDEValueError("regions marks no cell.", "Give each cell of a region its label.")
 
     def own_target(self) -> xr.Dataset:
         grid = self._array.isel({REGION: 0}, drop=True, missing_dims="ignore")
@@ -52,8 +53,8 @@ class Labelled(Regions):
             }
             if all(index.isin(array.indexes[dim]).all() for dim, index in indexes.items()):
                 return array.sel(indexes)
-        raise ValueError(
-            f"regions, with the sizes {dict(array.sizes)}, is not on the grid of the target, whose "
-            f"locations have the dimensions {sorted(map(str, dims))}. Put it there, as with "
-            "regions.reindex_like(at, method='nearest')."
+        raise SPDEValueError(
+            f"regions, with the sizes {dict(array.sizes)}, is not on the grid of the target, "
+            f"whose locations have the dimensions {sorted(map(str, dims))}.",
+            Code("Put it there, as with regions.reindex_like(at, method='nearest')."),
         )

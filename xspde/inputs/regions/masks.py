@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target
@@ -32,8 +33,8 @@ def unmasked(inputs: Inputs, target: Target, mask: "Mask | None") -> dict[int, A
         shown = _at_locations(where, inputs.sampled_area.holds(where.points))
         return dict.fromkeys(target.variables, shown)
     if isinstance(mask, str | bool) or (isinstance(mask, Real) and not float(mask) > 0):
-        raise ValueError(
-            f"mask is {mask!r}. Give 'sampled', a positive distance from the data, or a polygon."
+        raise SPDEValueError(
+            f"mask is {mask!r}.", "Give 'sampled', a positive distance from the data, or a polygon."
         )
     if isinstance(mask, Real):
         inside = {j: _distance(inputs, j, where) <= float(mask) for j in target.variables}
@@ -43,9 +44,10 @@ def unmasked(inputs: Inputs, target: Target, mask: "Mask | None") -> dict[int, A
         held = Polygons(mask, inputs, "mask").hold(where.raw[where.valid])
         inside = dict.fromkeys(target.variables, held)
     if not all(held.any() for held in inside.values()):
-        raise ValueError(
-            f"mask hides the whole map, which has {where.describe()}. Give a distance in "
-            f"{where.unit or 'the unit of the coordinates'}, or polygons in the data's coordinates."
+        raise SPDEValueError(
+            f"mask hides the whole map, which has {where.describe()}.",
+            f"Give a distance in {where.unit or 'the unit of the coordinates'}, or polygons in "
+            "the data's coordinates.",
         )
     return {j: _at_locations(where, held) for j, held in inside.items()}
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from shapely import affinity
 
 from xspde.common import Array, warn
+from xspde.common.messages import SPDETypeError, SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import cells_of, equal_area
@@ -40,15 +41,21 @@ class Polygons(Regions):
         self._where = inputs.where
         self.labels, shapes = _listed(given, inputs, argument)
         if self._where.dim != 2:
-            raise ValueError(f"Polygons need two dimensions. Give {argument} in another form.")
+            raise SPDEValueError(
+                "Polygons need two dimensions.", f"Give {argument} in another form."
+            )
         self._shapes = shapely.make_valid(shapes)
         for label, area in zip(self.labels, shapely.area(self._shapes), strict=True):
             if not area > 0:
-                raise ValueError(f"The region {label!r} has no area. Give polygons, or drop it.")
+                raise SPDEValueError(
+                    f"The region {label!r} has no area.",
+                    "Give polygons, or drop it.",
+                    names=[label],
+                )
         if self._where.spherical and np.abs(shapely.bounds(self._shapes)[:, 1::2]).max() > 90.001:
-            raise ValueError(
-                "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is. "
-                "Give them as a GeoDataFrame that has a CRS."
+            raise SPDEValueError(
+                "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is.",
+                "Give them as a GeoDataFrame that has a CRS.",
             )
         if self._where.in_degrees:
             _warn_of_long_sides(self.labels, shapes)
@@ -138,9 +145,11 @@ def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
             long = steps[(steps > 180) & (steps < _ALL_ROUND)]
             if len(long):
                 warn(
-                    f"A side of the polygon {label!r} runs the long way round, over {long[0]:.0f}° "
-                    "of longitude. To cross the date line, write 210 for -150. If the long way is "
-                    "meant, add corners with segmentize(90)."
+                    f"A side of the polygon {label!r} runs the long way round, over "
+                    f"{long[0]:.0f}° of longitude.",
+                    "To cross the date line, write 210 for -150. If the long way is meant, add "
+                    "corners with segmentize(90).",
+                    names=[label],
                 )
                 break
 
@@ -164,7 +173,7 @@ def _listed(given: Shapes, inputs: Inputs, argument: str) -> tuple[pd.Index, Arr
         shapes = list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) else [given]
         labels = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(shapes))
     if not shapes or not all(isinstance(shape, shapely.Geometry | None) for shape in shapes):
-        raise TypeError(
+        raise SPDETypeError(
             f"{argument} must be a shapely polygon, a list or mapping of such, or a GeoDataFrame. "
             f"Got a {type(given).__name__}."
         )

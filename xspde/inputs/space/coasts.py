@@ -7,6 +7,7 @@ import shapely
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array, units, warn
+from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines.data import Data
 from xspde.inputs.space import crs, locations, polygons
 from xspde.inputs.space.locations import Locations
@@ -51,14 +52,16 @@ def check_sites(water: Water, data: Data, where: Locations) -> list[str]:
     allowed = max(_SPACINGS_INLAND * min(spacing, data.extent), _EXTENTS_INLAND * data.extent)
     count, farthest = np.count_nonzero(distance), _describe(points, distance, where)
     if count > len(points) / 2:
-        raise ValueError(
-            f"{count} of {len(points)} sites lie outside the boundary, {farthest}. Give a polygon "
-            f"round the water, and not round the land, in the coordinates {list(where.names)}."
+        raise SPDEValueError(
+            f"{count} of {len(points)} sites lie outside the boundary, {farthest}.",
+            "Give a polygon round the water, and not round the land, in the coordinates "
+            f"{list(where.names)}.",
         )
     if distance.max() > allowed:
-        raise ValueError(
+        raise SPDEValueError(
             f"{np.count_nonzero(distance > allowed)} site(s) lie far outside the boundary, "
-            f"{farthest}. Check their coordinates, drop them, or widen the boundary."
+            f"{farthest}.",
+            "Check their coordinates, drop them, or widen the boundary.",
         )
     message = (
         f"{count} site(s) lie slightly on land, outside the boundary, {farthest}. Each is taken "
@@ -79,20 +82,22 @@ def _describe(points: Array, distance: Array, where: Locations) -> str:
 def _water(ds: xr.Dataset, where: Locations, boundary: Boundary, margin: float) -> shapely.Geometry:
     """The polygon in which the field lives."""
     if where.dim != 2:
-        raise ValueError(f"A boundary needs two coordinates, and there are {list(where.names)}.")
+        raise SPDEValueError(
+            f"A boundary needs two coordinates, and there are {list(where.names)}."
+        )
     mask = ds.get(boundary) if isinstance(boundary, str) else boundary
     water = _mask_polygon(ds, where, mask, margin) if isinstance(mask, xr.DataArray) else boundary
     if hasattr(water, "to_crs"):  # geopandas is an extra, so its types cannot be asked for
         water = shapely.union_all(shapely.make_valid(polygons.in_system_of(water, where)))
     if not isinstance(water, shapely.Geometry) or shapely.area(water) == 0:
-        raise TypeError(
+        raise SPDETypeError(
             "boundary must be a shapely polygon around the water, with holes for islands, or a "
             "grid's mask that is True in some cells, or the name of one."
         )
     if not shapely.is_valid(water):
-        raise ValueError(
-            f"The boundary is not a valid polygon ({shapely.is_valid_reason(water)}). Mend it "
-            "with shapely.make_valid."
+        raise SPDEValueError(
+            f"The boundary is not a valid polygon ({shapely.is_valid_reason(water)}).",
+            Phrase("Mend it", Code(" with shapely.make_valid"), "."),
         )
     return water
 
@@ -104,16 +109,20 @@ def _mask_polygon(
     is_grid = mask.ndim == 2 and len(cells.dims) == 2 and min(cells.shape) >= 2
     is_boolean = (np.isin(mask.values, (0, 1)) | mask.isnull().values).all()
     if not (is_grid and is_boolean and cells.valid.all()):
-        raise ValueError(
-            "A mask must be a 2-D grid with coordinates, True in the water and False on land, "
-            "such as ds.sst.isel(time=0).notnull()."
+        raise SPDEValueError(
+            Phrase(
+                "A mask must be a 2-D grid with coordinates, True in the water and False on land",
+                Code(", such as ds.sst.isel(time=0).notnull()"),
+                ".",
+            )
         )
     try:
         cells = cells.in_system_of(where)
     except units.UnitMismatchError:
-        raise ValueError(
+        raise SPDEValueError(
             f"The mask has {cells.describe()}, which is another kind of coordinates than the "
-            f"data's {list(where.names)}. Give it the data's, or declare the CRS of both."
+            f"data's {list(where.names)}.",
+            "Give it the data's, or declare the CRS of both.",
         ) from None
     x, y = cells.raw.T.reshape(2, *cells.shape)
     if where.spherical:

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units
+from xspde.common.messages import Code, Phrase, SPDEValueError
 
 if TYPE_CHECKING:
     import pyproj
@@ -174,9 +175,11 @@ class CRS:
         """`parsed`, or an error that says why there is none."""
         _pyproj()
         if self.parsed is None:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The CRS in {self.name!r} is not understood, so positions cannot be moved to or "
-                "from it. Declare it anew, as with ds.rio.write_crs('EPSG:32633')."
+                "from it.",
+                Phrase("Declare it anew", Code(", as with ds.rio.write_crs('EPSG:32633')"), "."),
+                names=[self.name],
             )
         return self.parsed
 
@@ -220,8 +223,9 @@ def from_user(crs: CRSLike) -> CRS:
     try:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"crs is {crs!r}, which is no known coordinate system. Give one such as 'EPSG:32633'."
+        raise SPDEValueError(
+            f"crs is {crs!r}, which is no known coordinate system.",
+            "Give one such as 'EPSG:32633'.",
         ) from None
     return CRS(_USUAL_NAME, {**parsed.to_cf(), "spatial_ref": parsed.to_wkt()})
 

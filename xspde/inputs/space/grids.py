@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array, units
+from xspde.common.messages import SPDEValueError
 from xspde.inputs.decoding import numbers
 from xspde.inputs.space import conventions
 from xspde.inputs.space.locations import MAX_LOCATIONS, Locations, axis_attrs
@@ -49,11 +50,13 @@ def make_grid(
     region = _region(places, margin=0)
     low, high = region.low, region.high
     if shape is not None and spacing is not None:
-        raise ValueError("Give shape or spacing, not both.")
+        raise SPDEValueError("Give shape or spacing, not both.")
     if shape is not None:
         counts = arguments.numbers("shape", shape, dims)[::-1]
         if (counts < 1).any() or (counts % 1).any():
-            raise ValueError(f"shape is {shape!r}. Give positive whole numbers, for {dims}.")
+            raise SPDEValueError(
+                f"shape is {shape!r}.", f"Give positive whole numbers, for {dims}."
+            )
     elif spacing is not None:
         step = arguments.positive("spacing", spacing, dims)[::-1]
         counts = np.ceil(region.sides / step - _ROUNDING) + 1
@@ -110,7 +113,9 @@ def _region(places: list[Locations], margin: float) -> _Region:
         cosine = max(np.cos(middle_latitude), _MIN_COSINE)
         unit_length = np.radians(EARTH_RADIUS) * np.array([cosine, 1])
     if not (high > low).any():
-        raise ValueError("All the locations coincide, so no grid covers them. Make one by hand.")
+        raise SPDEValueError(
+            "All the locations coincide, so no grid covers them.", "Make one by hand."
+        )
 
     # Sites along one line still get a map, a tenth of its length to either side.
     longest_side = ((high - low) * unit_length).max()
@@ -126,9 +131,10 @@ def _region(places: list[Locations], margin: float) -> _Region:
 
 def _check_size(cells: float, where: Locations) -> None:
     if cells > MAX_LOCATIONS:
-        raise ValueError(
-            f"That grid has {cells:,.0f} cells, over the limit of {MAX_LOCATIONS:,}. Use a smaller "
-            f"shape, or a larger spacing (in {where.unit or 'the units of the coordinates'})."
+        raise SPDEValueError(
+            f"That grid has {cells:,.0f} cells, over the limit of {MAX_LOCATIONS:,}.",
+            "Use a smaller shape, or a larger spacing (in "
+            f"{where.unit or 'the units of the coordinates'}).",
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, memory, units
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import Coords, Geometry
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.space import conventions, crs, recognition
@@ -180,8 +181,12 @@ def find(
     count = len(axes.names)
     if dim is not None and count != dim:
         raise NotFoundError(
-            f"The model has dim={dim}, but the locations {list(axes.names)} have {count} "
-            f"coordinate(s). Make the model with dim={count}, or name the coordinates."
+            Phrase(
+                "The model has ",
+                Argument("dim", dim),
+                f", but the locations {list(axes.names)} have {count} coordinate(s).",
+            ),
+            Phrase("Make the model with ", Argument("dim", count), ", or name the coordinates."),
         )
     return _read(ds, axes, variable, declared, along)
 
@@ -312,14 +317,17 @@ def _spanned_sizes(
     if variable is not None and not spanned <= set(ds[variable].dims):
         raise NotFoundError(
             f"{variable!r} has the dimensions {ds[variable].dims}, so it does not lie on the "
-            f"coordinates {list(names)}. Give its own, as in coords={{{variable!r}: ('a', 'b')}}."
+            f"coordinates {list(names)}.",
+            Phrase("Give its own", Code(f", as in coords={{{variable!r}: ('a', 'b')}}"), "."),
+            names=[variable],
         )
     sizes = {dim: ds.sizes[dim] for dim in dimension_order(ds, spanned, variable)}
     count = math.prod(sizes.values())
     if count > MAX_LOCATIONS:
-        raise ValueError(
+        raise SPDEValueError(
             f"{list(names)} make a grid of {count:,.0f} locations, over the limit of "
-            f"{MAX_LOCATIONS:,}. If they are stations, put them on one dimension."
+            f"{MAX_LOCATIONS:,}.",
+            "If they are stations, put them on one dimension.",
         )
     memory.check(count * _LOCATION_BYTES, f"{count:,} locations", "Take a part, or a coarser grid.")
     return sizes
@@ -336,8 +344,8 @@ def _in_one_unit(
     try:
         factors = [units.conversion(own, unit) for own in declared]
     except units.UnitMismatchError:
-        raise ValueError(
-            f"The coordinates {list(names)} have the units {declared}. Convert to one."
+        raise SPDEValueError(
+            f"The coordinates {list(names)} have the units {declared}.", "Convert to one."
         ) from None
     return [column * factor for column, factor in zip(columns, factors, strict=True)], unit
 
@@ -358,9 +366,19 @@ def _longitude_and_latitude(
 def _check_degrees(name: str, degrees: Array, role: str, limit: float, usual_limit: int) -> None:
     wrong = degrees[np.abs(degrees) > limit]
     if wrong.size:
-        raise ValueError(
-            f"{name!r} has {wrong.size} value(s) that are no {role}, such as {wrong[0]:g}. "
-            f"Drop them with ds[{name!r}] = ds[{name!r}].where(abs(ds[{name!r}]) <= "
-            f"{usual_limit}). If longitude and latitude are swapped, swap them back; if they are "
-            "lengths, pass geometry='plane'."
+        raise SPDEValueError(
+            f"{name!r} has {wrong.size} value(s) that are no {role}, such as {wrong[0]:g}.",
+            Phrase(
+                "Drop them",
+                Code(
+                    f" with ds[{name!r}] = ds[{name!r}].where(abs(ds[{name!r}]) <= {usual_limit})"
+                ),
+                ".",
+            ),
+            Phrase(
+                "If longitude and latitude are swapped, swap them back; if they are lengths, use ",
+                Argument("geometry", "plane"),
+                ".",
+            ),
+            names=[name],
         )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.common.messages import Argument, Code, Message, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines import footprint, resolution
 from xspde.engines.resolution import Meshing
 from xspde.inputs.space.locations import MAX_LONGITUDE, Locations
@@ -43,7 +44,7 @@ def make_mesh(
     box = Box.around(points, where.spherical)
     diagonal = float(np.linalg.norm(box.sides))
     if diagonal == 0 and (max_edge is None or extension is None):
-        raise ValueError("All the locations coincide. Give max_edge and extension.")
+        raise SPDEValueError("All the locations coincide.", "Give max_edge and extension.")
 
     edge = box.spacing_for(_DEFAULT_NODES) if max_edge is None else _length("max_edge", max_edge)
     edge *= _nominal_share(where.spherical, diagonal)
@@ -54,9 +55,13 @@ def make_mesh(
     try:
         lattice, _ = generate(request, most, coarsen=False)
     except lattices.OverBudgetError:
-        raise ValueError(
-            f"max_edge={max_edge} over a region {diagonal:.4g} {where.unit or 'units'} across "
-            f"needs more than the limit of {most:,} nodes. Raise max_edge."
+        raise SPDEValueError(
+            Phrase(
+                Argument("max_edge", max_edge),
+                f" over a region {diagonal:.4g} {where.unit or 'units'} across needs more than "
+                f"the limit of {most:,} nodes.",
+            ),
+            "Raise max_edge.",
         ) from None
     if boundary is None:
         return lattice
@@ -85,7 +90,7 @@ def given_meshing(
     entries = list(mesh) if isinstance(mesh, list | tuple) else [mesh] * scales
     meshes = [entry for entry in entries if isinstance(entry, Mesh)]
     if len(entries) != scales or len(meshes) != scales:
-        raise TypeError(f"mesh must be a Mesh, or one for each of the {scales} scale(s).")
+        raise SPDETypeError(f"mesh must be a Mesh, or one for each of the {scales} scale(s).")
     converted = tuple(_in_geometry_of(where, scale_mesh) for scale_mesh in meshes)
     trusted_edges = (np.inf,) * scales  # a user's mesh is trusted however coarse it is
     return Meshing(converted, trusted_edges, submesh)
@@ -95,9 +100,10 @@ def _in_geometry_of(where: Locations, mesh: Mesh) -> Mesh:
     if where.spherical and _could_be_in_degrees(mesh):
         return Mesh(sphere.to_cartesian(*mesh.nodes.T), mesh.cells, closed=mesh.closed)
     if mesh.dim != where.dim or mesh.geometry != where.geometry:
-        raise ValueError(
+        raise SPDEValueError(
             f"The mesh ({mesh.dim}-D, {mesh.geometry}) is in another kind of coordinates than "
-            f"{list(where.names)}. Make it from this Dataset, with ds.spde.mesh()."
+            f"{list(where.names)}.",
+            Phrase("Make it from this Dataset,", Code(" with ds.spde.mesh()"), "."),
         )
     return mesh
 
@@ -117,13 +123,14 @@ def coarseness_message(
     if edges_per_range[worst] >= _MIN_EDGES_PER_RANGE:
         return None
     subject = "The mesh" if meshing.automatic else "The given mesh"
-    remedy = "Raise max_nodes" if meshing.automatic else "Give a finer one"
+    remedy = Phrase("Raise ", Argument("max_nodes")) if meshing.automatic else "Give a finer one"
     if meshing.short_of_memory:
         remedy = "Use a machine with more memory"
-    return (
+    return Message(
         f"{subject} cannot resolve {names[worst]!r}: its range spans only "
-        f"{edges_per_range[worst]:.2g} edge(s), so detail and uncertainty are rough. {remedy}, or "
-        "take a smaller region."
+        f"{edges_per_range[worst]:.2g} edge(s), so detail and uncertainty are rough.",
+        Phrase(remedy, ", or take a smaller region."),
+        names=[names[worst]],
     )
 
 
@@ -136,5 +143,6 @@ def warn_if_coarse(
     elif meshing.short_of_memory:
         warn(
             "Too little memory made the mesh for these locations coarser than planned, so another "
-            "machine may give other results. Free some memory, or give a mesh of your own."
+            "machine may give other results.",
+            "Free some memory, or give a mesh of your own.",
         )

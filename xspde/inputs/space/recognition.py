@@ -6,14 +6,15 @@ from typing import NamedTuple, cast
 import xarray as xr
 
 from xspde.common import units
+from xspde.common.messages import Argument, Code, Phrase, SPDEKeyError, SPDEValueError
 from xspde.common.types import Geometry, Names
 from xspde.inputs.space import conventions
 from xspde.inputs.space.crs import CRS
 
-_ADVICE = "Name them, as in coords=('a', 'b')."
+_ADVICE = Phrase("Name them with ", Argument("coords", ("a", "b")), ".")
 
 
-class NotFoundError(ValueError):
+class NotFoundError(SPDEValueError):
     """There are no coordinates of the kind that is needed."""
 
 
@@ -28,10 +29,12 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | N
     """Check the coordinates that a user named, and tell their geometry unless that is given."""
     names = (coords,) if isinstance(coords, str) else tuple(coords)
     if len(set(names)) != len(names) or not 1 <= len(names) <= 3:
-        raise ValueError(f"coords is {coords!r}. Give one, two or three different names.")
+        raise SPDEValueError(f"coords is {coords!r}.", "Give one, two or three different names.")
     for name in names:
         if name not in ds.variables:
-            raise KeyError(f"coords names {name!r}, but the Dataset has {list(ds.variables)}.")
+            raise SPDEKeyError(
+                f"coords names {name!r}, but the Dataset has {list(ds.variables)}.", names=[name]
+            )
 
     roles = [_geographic_role(ds, name) for name in names]
     if len(names) == 2 and not any(roles) and declared_degrees(ds, names, crs):
@@ -43,10 +46,15 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | N
     mixed_with_lengths = geometry is None and None in roles
     role_repeats = roles.count("longitude") > 1 or roles.count("latitude") > 1
     if len(names) != 2 or mixed_with_lengths or role_repeats:
-        raise ValueError(
-            f"coords {list(names)} are neither a longitude and a latitude nor all lengths. Convert "
-            "them to one unit of length and pass geometry='plane', or give longitude and latitude "
-            "with geometry='sphere'."
+        raise SPDEValueError(
+            f"coords {list(names)} are neither a longitude and a latitude nor all lengths.",
+            Phrase(
+                "Convert them to one unit of length and use ",
+                Argument("geometry", "plane"),
+                ", or give longitude and latitude with ",
+                Argument("geometry", "sphere"),
+                ".",
+            ),
         )
     if roles[0] == "latitude" or roles[1] == "longitude":
         names = names[::-1]
@@ -115,13 +123,20 @@ def recognise(
     shapes = [name for name in usable if conventions.is_geometry(ds.variables[name])]
     if shapes:
         raise NotFoundError(
-            f"{shapes[0]!r} holds lines or polygons, and a location is a point. Give each row one, "
-            "as with table.set_geometry(table.representative_point()) in a GeoDataFrame."
+            f"{shapes[0]!r} holds lines or polygons, and a location is a point.",
+            Phrase(
+                "Give each row one",
+                Code(
+                    ", as with table.set_geometry(table.representative_point()) in a GeoDataFrame"
+                ),
+                ".",
+            ),
         )
     subject = repr(variable) if variable else "the Dataset"
     raise NotFoundError(
         f"Found no coordinates for {subject} among {usable}: the usual names are lon and lat, x "
-        f"and y, or easting and northing. {_ADVICE}"
+        "and y, or easting and northing.",
+        _ADVICE,
     )
 
 
@@ -157,7 +172,7 @@ def _only_one(ds: xr.Dataset, role: str, candidates: list[Hashable]) -> str:
     """The first candidate, provided that any others hold the same values."""
     first, *others = candidates
     if not all(ds.variables[first].broadcast_equals(ds.variables[name]) for name in others):
-        raise ValueError(
-            f"{candidates} could each be the {role}, and cannot be told apart. {_ADVICE}"
+        raise SPDEValueError(
+            f"{candidates} could each be the {role}, and cannot be told apart.", _ADVICE
         )
     return cast(str, first)  # xarray allows any hashable name, and we only ever use it as a key

@@ -5,6 +5,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.indexing import distinct, sample
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers, times
 from xspde.inputs.inputs import Inputs
@@ -34,7 +35,9 @@ def check_distance(inputs: Inputs, where: Locations, longest_range: float) -> No
         distance = np.median(inputs.data.tree.query(points)[0])
     limit = max(_FAR_DIAGONALS * inputs.data.extent, _FAR_RANGES[where.geometry] * longest_range)
     if distance > limit:
-        raise ValueError(f"The target lies far outside the data. {_both_extents(inputs, where)}")
+        raise SPDEValueError(
+            f"The target lies far outside the data. {_both_extents(inputs, where)}"
+        )
     # A long range puts that limit beyond any slip.
     sites = inputs.data.points
     if len(sites) >= _LEAST_SITES and _gap(where.points, sites) > inputs.data.extent > 0:
@@ -74,8 +77,9 @@ def warn_of_speck(inputs: Inputs, where: Locations) -> None:
     if in_corner or (fits_enlarged and 1000 * size < 2 * inputs.data.extent):
         warn(
             f"The target is a speck beside the extent of the data: it has {where.describe()}, and "
-            f"the data have {inputs.where.describe()}. If it is in other units, such as km against "
-            "m, convert it, or give the coordinates of both the attribute 'units'."
+            f"the data have {inputs.where.describe()}.",
+            "If it is in other units, such as km against m, convert it, or give the coordinates "
+            "of both the attribute 'units'.",
         )
 
 
@@ -102,7 +106,9 @@ def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
             coords = (*inputs.where.names, name)
             warn(
                 f"The target's {name!r} is ignored, because the fit is in "
-                f"{list(inputs.where.names)} alone. For a volume, fit with coords={coords}."
+                f"{list(inputs.where.names)} alone.",
+                Phrase("For a volume, fit with ", Argument("coords", coords), "."),
+                names=[name],
             )
 
 
@@ -115,7 +121,9 @@ def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:
         if (times.positions(known, asked, scalar=at[name].ndim == 0) < 0).any():
             warn(
                 f"The fit is of the {name!r} {known[0]} alone, and the target has others. The "
-                f"result is the map of that one. Fit those, or drop {name!r} from the target."
+                "result is the map of that one.",
+                f"Fit those, or drop {name!r} from the target.",
+                names=[name],
             )
 
 
@@ -132,6 +140,8 @@ def warn_of_misnamed_times(inputs: Inputs, at: xr.Dataset) -> None:
         for key in axis.keys[:1]:
             if roles.is_time_like(key, axis.coords[key]):
                 warn(
-                    f"The target's {unused[0]!r} is ignored, because the fit's times have the name "
-                    f"{key!r}. The result has all of those. Rename it to {key!r}, or drop it."
+                    f"The target's {unused[0]!r} is ignored, because the fit's times have the "
+                    f"name {key!r}. The result has all of those.",
+                    f"Rename it to {key!r}, or drop it.",
+                    names=[key],
                 )

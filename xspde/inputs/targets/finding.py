@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units, warn
+from xspde.common.messages import Argument, Code, Message, Phrase, SPDEValueError
 from xspde.engines.functional import Functional
 from xspde.inputs.forms import ragged
 from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
@@ -163,7 +164,7 @@ def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
     try:
         return locations.find(at, None, own_geometry, variable=variable, dim=fitted.dim)
     except NotFoundError as error:
-        raise ValueError(_other_coordinates(inputs, list(at.variables))) from error
+        raise SPDEValueError(_other_coordinates(inputs, list(at.variables))) from error
 
 
 def _with_projection(inputs: Inputs, where: Locations) -> Locations:
@@ -182,25 +183,31 @@ def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
         return where.in_system_of(fitted)
     except units.UnitMismatchError:
         if where.in_degrees != fitted.in_degrees:
-            raise ValueError(_other_coordinates(inputs, list(where.names))) from None
-        raise ValueError(
-            f"The target's coordinates are in {where.unit} ({where.describe()}), and the data's in "
-            f"{fitted.unit} ({fitted.describe()}). Convert the target."
+            raise SPDEValueError(_other_coordinates(inputs, list(where.names))) from None
+        raise SPDEValueError(
+            f"The target's coordinates are in {where.unit} ({where.describe()}), and the data's "
+            f"in {fitted.unit} ({fitted.describe()}).",
+            "Convert the target.",
         ) from None
 
 
 def _other_coordinates(inputs: Inputs, names: list[Hashable]) -> str:
     fitted = inputs.where
     if fitted.in_degrees:
-        remedy = (
-            "Declare the target's CRS, as with at.rio.write_crs(...), or fit in the data's "
-            "projected coordinates with geometry='plane'."
+        remedy: str = Phrase(
+            "Declare the target's CRS",
+            Code(", as with at.rio.write_crs(...)"),
+            ", or fit in the data's projected coordinates with ",
+            Argument("geometry", "plane"),
+            ".",
         )
     else:
         remedy = "Give the target the fit's coordinates, or declare the CRS of the data."
-    return (
+    return Message(
         f"The fit is in {list(fitted.names)} ({fitted.geometry}), but the target has other "
-        f"coordinates: {names}. {remedy}"
+        f"coordinates: {names}.",
+        remedy,
+        names=names,
     )
 
 
@@ -227,9 +234,13 @@ def _target(
     columns = inputs.drivers.columns(at, where, selection.sizes, variables, strict=strict)
     target = Target(given, where, selection, variables, terms, _at_valid(columns, where))
     if with_mean and inputs.data.separate and selection.new_labels:
-        raise ValueError(
-            f"With replicate_mean='separate' each time has its own mean, so there is none for "
-            f"{selection.new_labels[0]}. Ask for the data's times, or fit with a shared mean."
+        raise SPDEValueError(
+            Phrase(
+                "With ",
+                Argument("replicate_mean", "separate"),
+                f" each time has its own mean, so there is none for {selection.new_labels[0]}.",
+            ),
+            "Ask for the data's times, or fit with a shared mean.",
         )
     return target
 
@@ -277,6 +288,6 @@ def _report_missing(inputs: Inputs, target: Target, needed: Array) -> None:
     count = missing[needed[target.where.valid]].any(axis=(1, 2)).sum()
     message = f"A covariate among {sorted(names)} is missing (NaN) at {count} target location(s)"
     if missing[:, variables].all():
-        raise ValueError(f"{message}, which is all of them. Fill it in.")
+        raise SPDEValueError(f"{message}, which is all of them.", "Fill it in.")
     if count:
         warn(f"{message}, so the result is NaN there.")

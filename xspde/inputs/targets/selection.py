@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.engines.timeline import Timeline
 from xspde.inputs.decoding import labels, times
 from xspde.inputs.decoding.clock import Clock
@@ -116,12 +117,14 @@ def _positions(
     # Without labels to match, only the same dimension at the same length stands for the data's.
     same_dimension = at.sizes.get(axis.dim) == axis.size
     if axis.dim in where.dims and not (is_column and same_dimension):
-        raise ValueError(f"{axis.dim!r} holds the fit's replicates. Rename it in the target.")
+        raise SPDEValueError(
+            f"{axis.dim!r} holds the fit's replicates.", "Rename it in the target."
+        )
     if (axis.dim in at.variables or axis.dim in at.dims) and not same_dimension:
-        raise ValueError(
+        raise SPDEValueError(
             f"The target's {axis.dim!r} cannot be matched with the fit's {axis.size} replicates, "
-            f"because one of the two has no labels. Give both a coordinate {axis.dim!r}, or drop "
-            "it from the target to get them all."
+            "because one of the two has no labels.",
+            f"Give both a coordinate {axis.dim!r}, or drop it from the target to get them all.",
         )
     return _Asked(xr.Variable(axis.dim, np.arange(axis.size)), axis.coords)
 
@@ -134,9 +137,11 @@ def _by_label(
     if asked.dims == (axis.dim,) and known.equals(wanted):
         return xr.Variable(axis.dim, np.arange(axis.size)), None  # also if some labels repeat
     if not known.is_unique:
-        raise ValueError(
+        raise SPDEValueError(
             f"The fit has several replicates with the same {key!r}, so the target cannot choose "
-            f"among them. Drop {key!r} from the target, or give the data distinct labels."
+            "among them.",
+            f"Drop {key!r} from the target, or give the data distinct labels.",
+            names=[key],
         )
 
     codes, distinct = wanted.factorize()
@@ -147,11 +152,16 @@ def _by_label(
         new = xr.DataArray(xr.Variable(key, distinct[found < 0], units), name=key)
         found[found < 0] = axis.size + np.arange(new.size)
     if (found < 0).any():
-        raise ValueError(
+        raise SPDEValueError(
             f"The target's {key!r} has {(found < 0).sum()} label(s) that the data do not, such as "
             f"{distinct[found < 0][0]}. The fit's replicates are independent, so it knows nothing "
-            f"of others than its own {axis.size}, from {known[0]} to {known[-1]}. Select among "
-            f"those, drop {key!r} from the target to get them all, or fit with time={key!r}."
+            f"of others than its own {axis.size}, from {known[0]} to {known[-1]}.",
+            Phrase(
+                f"Select among those, drop {key!r} from the target to get them all, or fit with ",
+                Argument("time", key),
+                ".",
+            ),
+            names=[key],
         )
     positions = np.append(found, -1)[codes]  # a missing label has the code -1
     return xr.Variable(asked.dims, positions.reshape(asked.shape)), new

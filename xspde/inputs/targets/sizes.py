@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.inputs import families
 from xspde.inputs.decoding import numbers
 from xspde.inputs.inputs import Inputs
@@ -18,7 +19,7 @@ def sizes_at(inputs: Inputs, at: xr.Dataset, target: Target, name: str) -> Array
     role = "trials" if name in inputs.options.trials else "exposure"
     subject = f"The target's {role} {column!r}"
     if not set(at[column].dims) <= {*where.dims, *target.selection.sizes}:
-        raise ValueError(f"{subject} has dimensions that the result lacks. Align them.")
+        raise SPDEValueError(f"{subject} has dimensions that the result lacks.", "Align them.")
     decoded = xr.DataArray(numbers.decode(at[column], "The size").values, dims=at[column].dims)
     size = where.flatten(decoded, target.selection.sizes)[where.valid]
     size = np.where(size == 0, np.nan, size)

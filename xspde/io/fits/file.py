@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import memory
+from xspde.common.messages import SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.io.fits import checksum, netcdf, record, version2
 
@@ -87,16 +88,17 @@ def _checked_version(raw: xr.Dataset, source: Path) -> int:
     """The format version of a file that is whole, and that this release can read."""
     version = raw.attrs.get("xspde_format_version")
     if version is None:
-        raise ValueError(
-            f"{str(source)!r} is NetCDF, but not a fit stored by xspde. Open it with "
-            "xarray.open_dataset."
+        raise SPDEValueError(
+            f"{str(source)!r} is NetCDF, but not a fit stored by xspde.",
+            "Open it with xarray.open_dataset.",
         )
     if not isinstance(version, int | np.integer) or version < 1:
         raise _damaged(source)
     if version > VERSION:
-        raise ValueError(
+        raise SPDEValueError(
             f"{str(source)!r} has format version {version}, from a newer xspde. This one reads up "
-            f"to version {VERSION}. Upgrade xspde."
+            f"to version {VERSION}.",
+            "Upgrade xspde.",
         )
     if checksum.of(raw, int(version)) != str(raw.attrs.get("xspde_checksum")):
         raise _damaged(source)
@@ -118,6 +120,6 @@ def _read_earlier(raw: xr.Dataset, version: int, source: Path) -> Fitted:
 
 
 def _damaged(source: Path) -> ValueError:
-    return ValueError(
-        f"{str(source)!r} is damaged, or is not NetCDF. Restore it from a copy, or fit again."
+    return SPDEValueError(
+        f"{str(source)!r} is damaged, or is not NetCDF.", "Restore it from a copy, or fit again."
     )

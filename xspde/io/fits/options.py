@@ -4,6 +4,7 @@ from dataclasses import fields
 
 import scipy  # its stats load only if they are used
 
+from xspde.common.messages import SPDEValueError
 from xspde.parameters.group import Stored
 from xspde.parameters.options import FitOptions
 from xspde.priors import Distribution
@@ -30,10 +31,10 @@ def restore(stored: Stored | None) -> FitOptions | None:
 def _store_prior(name: str, prior: Distribution) -> Stored:
     family = prior.dist.name
     if type(getattr(scipy.stats, str(family), None)) is not type(prior.dist):
-        raise ValueError(
-            f"The prior of {name} is not one of SciPy's named distributions, and only those can be "
-            "stored without pickle. Fit with a named one, or store "
-            "ds.spde.condition(fit.model, nugget=fit.nugget)."
+        raise SPDEValueError(
+            f"The prior of {name} is not one of SciPy's named distributions, and only those can "
+            "be stored without pickle.",
+            "Fit with a named one, or store ds.spde.condition(fit.model, nugget=fit.nugget).",
         )
     return {"family": family, "args": prior.args, "kwds": prior.kwds}
 
@@ -42,5 +43,5 @@ def _restore_prior(stored: Stored) -> Distribution:
     family = getattr(scipy.stats, stored["family"], None)
     # A file must not be able to call just any function.
     if not isinstance(family, scipy.stats.rv_continuous):
-        raise ValueError(f"SciPy has no distribution {stored['family']!r}")
+        raise SPDEValueError(f"SciPy has no distribution {stored['family']!r}")
     return family(*stored["args"], **stored["kwds"])

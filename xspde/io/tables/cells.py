@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 from xspde.common import warn
+from xspde.common.messages import Argument, Code, Part, Phrase, SPDEKeyError, SPDEValueError
 
 # Text, which is "" in an empty cell. Only a workbook's cells can be numbers.
 Cell: TypeAlias = str | int | float
@@ -22,12 +23,13 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls). Save it as .xlsx or CSV",
-    b"CDF\x01": "NetCDF. Open it with xarray.open_dataset",
-    b"CDF\x02": "NetCDF. Open it with xarray.open_dataset",
-    b"\x89HDF": "NetCDF or HDF. Open it with xarray.open_dataset",
-    b"\x1f\x8b": "compressed. Unpack it first",
+_OPEN_IT = Code("Open it with xarray.open_dataset.")
+_OTHER_FORMATS: dict[bytes, tuple[str, Part]] = {
+    b"\xd0\xcf\x11\xe0": ("an old Excel workbook (.xls)", "Save it as .xlsx or CSV."),
+    b"CDF\x01": ("NetCDF", _OPEN_IT),
+    b"CDF\x02": ("NetCDF", _OPEN_IT),
+    b"\x89HDF": ("NetCDF or HDF", _OPEN_IT),
+    b"\x1f\x8b": ("compressed", "Unpack it first."),
 }
 _ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
 
@@ -66,9 +68,9 @@ def read_rows(
     content: bytes, encoding: str | None, delimiter: str | None, sheet: str | int | None
 ) -> list[Row]:
     """The rows that are not empty. A workbook's cells keep their types."""
-    for signature, description in _OTHER_FORMATS.items():
+    for signature, (kind, remedy) in _OTHER_FORMATS.items():
         if content.startswith(signature):
-            raise ValueError(f"The file is not a table of text, but {description}.")
+            raise SPDEValueError(f"The file is not a table of text, but {kind}.", remedy)
     if content.startswith(_ZIP_SIGNATURE):
         return _workbook_rows(content, sheet)
     return _text_rows(_decode(content, encoding), delimiter)
@@ -83,9 +85,12 @@ def _decode(content: bytes, encoding: str | None) -> str:
     try:
         return content.decode(encoding).replace("\ufeff", "")
     except LookupError:
-        raise ValueError(f"encoding is {encoding!r}. Give one such as 'cp1252'.") from None
+        raise SPDEValueError(f"encoding is {encoding!r}.", "Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        raise ValueError(f"The file is not valid {encoding}: {error}. Give encoding=.") from None
+        raise SPDEValueError(
+            f"The file is not valid {encoding}: {error}.",
+            Phrase("Give ", Argument("encoding"), "."),
+        ) from None
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -107,7 +112,7 @@ def _decode_undeclared(content: bytes) -> str:
     if stray_count == 0:
         return text
     if "\0" in text:
-        raise ValueError("The file is binary, not a table. Save it as CSV, TSV or xlsx.")
+        raise SPDEValueError("The file is binary, not a table.", "Save it as CSV, TSV or xlsx.")
     # A code page's letters can make a character of UTF-8 by chance, but seldom a whole word.
     valid_count = sum(len(run) for run in _NON_ASCII.findall(text) if not _STRAY_BYTE.search(run))
     mostly_valid = valid_count > 0 and stray_count <= max(valid_count, _FEW_BYTES)
@@ -123,8 +128,12 @@ def _mend_stray_bytes(text: str, count: int) -> str:
     line = len(_LINE_END.findall(text, 0, first)) + 1
     warn(
         f"The file is UTF-8 but for {count} stray byte(s). The first is in line {line}, and is "
-        f"read as {mended[first]!r}. Correct it if that is wrong, or pass encoding= if the whole "
-        "file is in a code page."
+        f"read as {mended[first]!r}.",
+        Phrase(
+            "Correct it if that is wrong, or use ",
+            Argument("encoding"),
+            " if the whole file is in a code page.",
+        ),
     )
     return mended
 
@@ -138,8 +147,8 @@ def _decode_as_windows(content: bytes) -> str:
     # Code pages agree on numbers, so only names can be wrong.
     example = _NON_ASCII_WORD.findall(text)[:1]
     warn(
-        f"The file is not UTF-8, and is read as Windows-1252, which gives {example}. If that is "
-        "wrong, pass its code page, as in encoding='cp1251'."
+        f"The file is not UTF-8, and is read as Windows-1252, which gives {example}.",
+        Phrase("If that is wrong, pass its code page, as in ", Argument("encoding", "cp1251"), "."),
     )
     return text
 
@@ -156,8 +165,8 @@ def _text_rows(text: str, delimiter: str | None) -> list[Row]:
     try:
         return _split(text, delimiter)
     except csv.Error as error:
-        raise ValueError(
-            f"The table cannot be parsed ({error}). Look for an unclosed quote."
+        raise SPDEValueError(
+            f"The table cannot be parsed ({error}).", "Look for an unclosed quote."
         ) from None
 
 
@@ -209,8 +218,8 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise ValueError(
-            "The file is a damaged workbook, or another archive. Save it as xlsx."
+        raise SPDEValueError(
+            "The file is a damaged workbook, or another archive.", "Save it as xlsx."
         ) from error
     sheets = {}
     for number, worksheet in enumerate(book.worksheets):
@@ -218,14 +227,18 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
             worksheet.reset_dimensions()  # some programs state them wrongly
             sheets[worksheet.title] = _sheet_rows(worksheet.iter_rows(values_only=True))
     if not sheets:
-        raise KeyError(f"The workbook has no sheet {sheet!r}. It has {book.sheetnames}.")
+        raise SPDEKeyError(f"The workbook has no sheet {sheet!r}. It has {book.sheetnames}.")
 
     tables = [title for title, rows in sheets.items() if _holds_table(rows)]
     if not tables:
         return next(iter(sheets.values()))
     if len(tables) > 1:
         warn(
-            f"The workbook has the tables {tables}. The first is read; choose another with sheet=."
+            Phrase(
+                f"The workbook has the tables {tables}. The first is read; choose another with ",
+                Argument("sheet"),
+                ".",
+            )
         )
     return sheets[tables[0]]
 

@@ -14,6 +14,7 @@ from functools import cached_property
 import pandas as pd
 
 from xspde.common import warn
+from xspde.common.messages import Argument, Phrase
 from xspde.io.tables.cells import Cell
 from xspde.io.tables.numbers import is_missing
 from xspde.io.tables.spellings import Order, SpeltDate
@@ -60,11 +61,13 @@ class _Column:
             return None
         return "dmy" if day_first >= month_first else "mdy"
 
-    def warn_of(self, text: str, problem: str) -> None:
+    def warn_of(self, text: str, problem: str, remedy: str) -> None:
         line = self.lines[self.texts.index(text)]
         warn(
             f"The column {self.name!r} is read as text and not as dates, because {text!r} in line "
-            f"{line} {problem}"
+            f"{line} {problem}.",
+            remedy,
+            names=[self.name],
         )
 
 
@@ -140,8 +143,10 @@ def _evident_order(column: _Column, columns: list[_Column]) -> Order | None:
             if date.needs_order and int(date.part("left")) != int(date.part("middle")):
                 column.warn_of(
                     text,
-                    "is ambiguous: no date shows whether the day or the month comes first. Pass "
-                    "dayfirst=True or dayfirst=False.",
+                    "is ambiguous: no date shows whether the day or the month comes first",
+                    Phrase(
+                        "Use ", Argument("dayfirst", True), " or ", Argument("dayfirst", False), "."
+                    ),
                 )
                 return None
         order = "dmy"  # either gives the same dates
@@ -150,8 +155,12 @@ def _evident_order(column: _Column, columns: list[_Column]) -> Order | None:
         text = next(text for text, date in column.spelt.items() if date.needs_order)
         column.warn_of(
             text,
-            "is ambiguous: it may begin with its year. If it does, write the years with four "
-            f"digits, and otherwise pass dayfirst={order == 'dmy'}.",
+            "is ambiguous: it may begin with its year",
+            Phrase(
+                "If it does, write the years with four digits, and otherwise use ",
+                Argument("dayfirst", order == "dmy"),
+                ".",
+            ),
         )
         return None
     return order
@@ -193,7 +202,7 @@ def _parse(column: _Column, order: Order) -> Dates | None:
 
 def _bad_cell(
     column: _Column, values: Mapping[str, datetime | None], order: Order
-) -> tuple[str, str] | None:
+) -> tuple[str, str, str] | None:
     """The first cell that is no date, and what to say of it."""
     bad = [text for text in column.texts if text and values.get(text) is None]
     if not bad:
@@ -201,14 +210,13 @@ def _bad_cell(
     date = column.spelt.get(bad[0])
     if date is not None and date.value("mdy" if order == "dmy" else "dmy") is not None:
         first = "day" if order == "dmy" else "month"
-        return bad[0], f"is no date with the {first} first. Correct it, or check dayfirst=."
-    return bad[0], (
-        f"is no date. Correct the {len(bad)} such cell(s), or list marks for missing dates in "
-        "na_values=."
-    )
+        remedy = Phrase("Correct it, or check ", Argument("dayfirst"), ".")
+        return bad[0], f"is no date with the {first} first", remedy
+    correct = f"Correct the {len(bad)} such cell(s), or list marks for missing dates in "
+    return bad[0], "is no date", Phrase(correct, Argument("na_values"), ".")
 
 
-def _odd_cell(column: _Column) -> tuple[str, str] | None:
+def _odd_cell(column: _Column) -> tuple[str, str, str] | None:
     """The first cell that lacks a day or a zone where others have one, and what to say of it."""
     without = {
         "day": [text for text, date in column.spelt.items() if not date.has_day],
@@ -216,11 +224,11 @@ def _odd_cell(column: _Column) -> tuple[str, str] | None:
     }
     for part, texts in without.items():
         if 0 < len(texts) < len(column.spelt):
-            return texts[0], f"has no {part}, while other cells have one. Spell them all alike."
+            return texts[0], f"has no {part}, while other cells have one", "Spell them all alike."
     return None
 
 
-def _swapped_cell(column: _Column) -> tuple[str, str] | None:
+def _swapped_cell(column: _Column) -> tuple[str, str, str] | None:
     """A date whose day and month a spreadsheet seems to have swapped, and what to say of it.
 
     One that expects the other order converts the days up to the 12th, and leaves the rest as text.
@@ -231,7 +239,8 @@ def _swapped_cell(column: _Column) -> tuple[str, str] | None:
         return None
     if not converted or any(int(date.part("day")) > 12 for date in converted.values()):
         return None
-    return next(iter(converted)), (
+    problem = (
         "may have its day and month swapped: a spreadsheet has converted only the dates that can "
-        "be read both ways. Check them, and spell them all alike."
+        "be read both ways"
     )
+    return next(iter(converted)), problem, "Check them, and spell them all alike."

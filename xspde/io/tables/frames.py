@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs.forms.tables import as_dataset
 from xspde.io.tables.cells import Cell
 from xspde.io.tables.layout import Column, Table
@@ -32,7 +33,11 @@ def read_layer(path: Path, layer: str | int | None, encoding: str | None) -> pd.
     elif isinstance(layer, int) and 0 <= layer < len(layers):
         layer = layers[layer]
     if layer not in layers:
-        raise ValueError(f"{path.name!r} has the layers {layers}. Name one in sheet=.")
+        raise SPDEValueError(
+            f"{path.name!r} has the layers {layers}.",
+            Phrase("Name one in ", Argument("sheet"), "."),
+            names=[path.name],
+        )
     options = {} if encoding is None else {"encoding": encoding}
     return geopandas.read_file(path, layer=layer, **options)
 
@@ -43,7 +48,7 @@ def split(frame: pd.DataFrame) -> tuple[Table, xr.Dataset]:
     frame = frame.reset_index(drop=not index_is_a_column).rename(columns=str)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
-        raise ValueError(f"The table has several columns {repeated!r}. Rename them.")
+        raise SPDEValueError(f"The table has several columns {repeated!r}.", "Rename them.")
 
     ds = as_dataset(frame)
     ds = ds.drop_vars(list(ds.dims))  # the numbers of the rows

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from xspde.common import warn
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs.space import conventions
 from xspde.io.tables.cells import Cell, Row
 from xspde.io.tables.numbers import is_missing, is_number
@@ -38,8 +39,8 @@ class Table:
 def find_table(rows: list[Row]) -> Table:
     """The table among the rows of a file."""
     if not rows:
-        raise ValueError(
-            "The file is empty. Give a table with a header and a row for each station."
+        raise SPDEValueError(
+            "The file is empty.", "Give a table with a header and a row for each station."
         )
     header_index = _find_header(rows)
     header_cells = rows[header_index].cells
@@ -57,7 +58,7 @@ def find_table(rows: list[Row]) -> Table:
         summary = body.pop()
         warn(f"Line {summary.line} sums up the table and is no station, so it is left out.")
     if not body:
-        raise ValueError(f"The table has the header {header}, but no rows of data under it.")
+        raise SPDEValueError(f"The table has the header {header}, but no rows of data under it.")
 
     if _has_row_names(body, len(header)):
         header = ["", *header]
@@ -93,9 +94,13 @@ def _find_header(rows: list[Row]) -> int:
             break
         above_numbers.append(index)
     if not above_numbers:
-        raise ValueError(
-            "Found no header over the numbers. Add a first row that names the columns, such as "
-            "lon,lat,temperature, or pass delimiter=."
+        raise SPDEValueError(
+            "Found no header over the numbers.",
+            Phrase(
+                "Add a first row that names the columns, such as lon,lat,temperature, or use ",
+                Argument("delimiter"),
+                ".",
+            ),
         )
     return max(above_numbers, key=lambda index: len(top_rows[index]))
 
@@ -164,9 +169,14 @@ def _check_widths(body: list[Row], width: int) -> None:
     """Refuse a row that has something beyond the header's last cell."""
     for line, cells in body:
         if any(cell != "" for cell in cells[width:]):
-            raise ValueError(
-                f"Line {line} has {len(cells)} cells, and the header {width}. Quote cells that "
-                "hold the delimiter, such as numbers with a decimal comma, or pass delimiter=."
+            raise SPDEValueError(
+                f"Line {line} has {len(cells)} cells, and the header {width}.",
+                Phrase(
+                    "Quote cells that hold the delimiter, such as numbers with a decimal comma, "
+                    "or use ",
+                    Argument("delimiter"),
+                    ".",
+                ),
             )
 
 
@@ -190,5 +200,7 @@ def _columns(header: list[str], units: list[str], body: list[Row]) -> list[Colum
 
     for name, count in Counter(column.name for column in columns).items():
         if count > 1:
-            raise ValueError(f"{count} columns are named {name!r}. Give each a name of its own.")
+            raise SPDEValueError(
+                f"{count} columns are named {name!r}.", "Give each a name of its own.", names=[name]
+            )
     return columns

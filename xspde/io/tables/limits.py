@@ -92,8 +92,9 @@ def warn_of_unstated(name: str, cells: list[Cell], lines: list[int], rows: list[
     warn(
         f"The column {name!r} has {len(rows)} non-detect(s) without a limit, such as "
         f"{cells[rows[0]]!r} in line {lines[rows[0]]}. They are flagged as censored but have no "
-        "value, so a fit leaves out the lowest values and comes out too high. Write the detection "
-        "limit in their place, as in '<0.5'."
+        "value, so a fit leaves out the lowest values and comes out too high.",
+        "Write the detection limit in their place, as in '<0.5'.",
+        names=[name],
     )
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from xspde.common import Array, warn
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.io.tables.cells import Cell
 
 MISSING = frozenset(
@@ -110,9 +111,11 @@ def parse_column(
         try:
             values[k] = _parse(numeral, column_marks, file_marks)
         except _AmbiguousError:
-            raise ValueError(
-                f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its "
-                "mark may be decimal or group thousands. Pass decimal=',' or decimal='.'."
+            raise SPDEValueError(
+                f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its mark "
+                "may be decimal or group thousands.",
+                Phrase("Use ", Argument("decimal", ","), " or ", Argument("decimal", "."), "."),
+                names=[name],
             ) from None
         except ValueError:
             words.append(k)  # such as the date 1.2.2020
@@ -130,10 +133,15 @@ def _warn_of_words(name: str, cells: list[Cell], lines: list[int], words: list[i
     if garbled_limits:
         example, advice = garbled_limits[0], "Write a limit as a sign and a number, as in '<0.5'."
     else:
-        example, advice = words[0], "Correct them, or list marks for missing values in na_values=."
+        example = words[0]
+        advice = Phrase(
+            "Correct them, or list marks for missing values in ", Argument("na_values"), "."
+        )
     warn(
-        f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, "
-        f"such as {cells[example]!r} in line {lines[example]}. {advice}"
+        f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, such "
+        f"as {cells[example]!r} in line {lines[example]}.",
+        advice,
+        names=[name],
     )
 
 

@@ -8,6 +8,7 @@ from typing import IO, Protocol, runtime_checkable
 import pandas as pd
 import xarray as xr
 
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.inputs.space.crs import CRSLike, declared, from_user
 from xspde.io.tables import frames
 from xspde.io.tables.cells import read_rows
@@ -55,9 +56,9 @@ def read_stations(
         The system of the coordinates, such as "EPSG:32633", where the table does not say.
     """
     if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal is {decimal!r}. Choose '.' or ','.")
+        raise SPDEValueError(f"decimal is {decimal!r}.", "Choose '.' or ','.")
     if dayfirst not in (None, True, False):
-        raise ValueError(f"dayfirst is {dayfirst!r}. Choose True or False.")
+        raise SPDEValueError(f"dayfirst is {dayfirst!r}.", "Choose True or False.")
     if isinstance(na_values, str | int | float):
         na_values = [na_values]
 
@@ -75,9 +76,13 @@ def read_stations(
 def _with_crs(ds: xr.Dataset, crs: CRSLike) -> xr.Dataset:
     given, own = from_user(crs), declared(ds, None)
     if own is not None and not own.same_as(given):
-        raise ValueError(
-            f"The table is in {own.describe()}, and crs says {given.describe()}. It only declares "
-            "a system, so leave it out, or transform the table first with to_crs."
+        raise SPDEValueError(
+            Phrase(
+                f"The table is in {own.describe()}, and crs says {given.describe()}. It only "
+                "declares a system, so leave it out, or transform the table first",
+                Code(" with to_crs"),
+                ".",
+            )
         )
     return ds.assign_coords(given.coordinates)
 

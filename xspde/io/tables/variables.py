@@ -136,7 +136,9 @@ def _with_flags(ds: xr.Dataset, name: str, flags: Array) -> xr.Dataset:
         warn(
             f"The column {name!r} has limits such as '<0.5', which the file's own column "
             f"{wanted!r} does not mark with 1 (below) and -1 (above). Their flags are in "
-            f"{flag_name!r}. Rename the file's column, so that a fit finds them."
+            f"{flag_name!r}.",
+            "Rename the file's column, so that a fit finds them.",
+            names=[name],
         )
     if " " in flag_name:  # CF separates names by spaces
         return ds

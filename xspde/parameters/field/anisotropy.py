@@ -9,11 +9,12 @@ from dataclasses import replace
 from functools import partial
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 from xspde.parameters import weak
 from xspde.parameters.field.margins import scale_tags
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
 from xspde.priors import Distribution
@@ -21,8 +22,8 @@ from xspde.priors import Distribution
 _BOUND = 2.5  # a ratio of 12 along an axis
 _NUDGE = 0.05  # a fixed angle cannot be met from exact isotropy
 _LONGEST = Note(
-    "is at its bound: the pattern is as drawn out as the model allows, and may be more so. Check "
-    "that both coordinates have the same unit.",
+    "is at its bound: the pattern is as drawn out as the model allows, and may be more so.",
+    "Check that both coordinates have the same unit.",
     alarm=True,
 )
 

@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters import weak
 from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.correlations import correlation_coordinates
-from xspde.parameters.group import UNDETERMINED, Coordinate, Note, Setup
+from xspde.parameters.group import UNDETERMINED, Coordinate, Setup
 from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution, pc_range, pc_sd
 

@@ -16,20 +16,23 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Note, Phrase
 from xspde.common.types import Structure
 from xspde.model import matern
 from xspde.model.process import SystemSum
 from xspde.model.system import System
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
-from xspde.parameters.group import Coordinate, Note
+from xspde.parameters.group import Coordinate
 from xspde.parameters.orders import Orders
 from xspde.parameters.start import Guess
 
 _FAR_FROM_TIED = Note(
-    "is at its bound: it is as far from the κ that structure='matern' would give it as the model "
-    "allows, and the data do not determine how far.",
-    alarm=False,
+    Phrase(
+        "is at its bound: it is as far from the κ that ",
+        Argument("structure", "matern"),
+        " would give it as the model allows, and the data do not determine how far.",
+    )
 )
 
 

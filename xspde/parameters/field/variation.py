@@ -11,15 +11,16 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, sample
+from xspde.common.messages import Note
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Basis, Surface, Term, Variation
-from xspde.parameters.group import Coordinate, Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import REAL, Labels, Row, Section
 
 _MOST_CHANGE = 8.0  # of the log, from the covariate's mean to its farthest value
-_AT_BOUND = Note("is at its bound, so the quantity all but vanishes in places.", alarm=False)
+_AT_BOUND = Note("is at its bound, so the quantity all but vanishes in places.")
 _SITES_PER_KNOT, _LEAST_KNOTS, _MOST_KNOTS = 3, 12, 1000  # for the covariates of a range
 _CANDIDATES = 20_000  # sites, among which the knots are chosen
 _RIDGE = 0.02  # towards the local average

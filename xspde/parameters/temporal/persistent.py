@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.common.types import PriorPreset
 from xspde.model import matern
 from xspde.model.effects import FieldEffect, find
@@ -19,7 +20,7 @@ from xspde.model.temporal import Temporal
 from xspde.parameters.bounds import at_highest, at_lowest
 from xspde.parameters.field import margins, systems
 from xspde.parameters.field.triangular import Template, TriangularForm
-from xspde.parameters.group import Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels, Row, Section
 from xspde.priors import Distribution
@@ -27,8 +28,7 @@ from xspde.priors import Distribution
 TAG = "@persistent"
 _SHARED = Note(
     "is at its bound: as far as the variables have persistent patterns, they share them as "
-    "closely as the model allows.",
-    alarm=False,
+    "closely as the model allows."
 )
 # By the row's quantity, at its lower and at its upper bound. None is an alarm, because one draw of
 # a field seldom determines all its parameters, and the maps hardly depend on those.

@@ -9,18 +9,17 @@ from functools import partial
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Note
 from xspde.model import arguments
 from xspde.model.effects import SiteEffect, find
 from xspde.model.parameters import Parameters
 from xspde.model.temporal import Temporal
-from xspde.parameters.group import Note, ParameterGroup, Setup, Stored
+from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import soft_coordinate, soft_sd
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 
-_NO_EFFECT = Note(
-    "is at its lower bound: the sites show no offsets beyond any persistent field.", alarm=False
-)
+_NO_EFFECT = Note("is at its lower bound: the sites show no offsets beyond any persistent field.")
 
 
 class SiteSd(ParameterGroup):

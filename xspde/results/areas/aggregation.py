@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Statistic
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
@@ -38,8 +39,8 @@ def aggregate(
 ) -> xr.Dataset:
     arguments.choice("statistic", statistic, get_args(Statistic))
     if any(axis.dim == REGION for axis in inputs.replicates.axes):
-        raise ValueError(
-            f"The replicates have the name {REGION!r}, as the result does. Rename them."
+        raise SPDEValueError(
+            f"The replicates have the name {REGION!r}, as the result does.", "Rename them."
         )
     regions = _regions(given, inputs)
     grid = _grid(inputs, regions, at)
@@ -61,15 +62,17 @@ def aggregate(
 
     for target in find_targets(inputs, grid, longest_range, needed=none):
         if len(target.replicates) > 1:
-            raise ValueError(
+            raise SPDEValueError(
                 f"The target gives each row its own {inputs.options.label!r}, but not the same "
-                "cells for each. Drop that column and the repeated rows, to get every one of them."
+                "cells for each.",
+                "Drop that column and the repeated rows, to get every one of them.",
+                names=[inputs.options.label],
             )
         areas = regions.weights(grid, target)
         if not areas.nnz:
-            raise ValueError(
-                f"No region covers any of the target, which has {target.where.describe()}. Give "
-                "polygons in the data's coordinates, or as a GeoDataFrame that has a CRS."
+            raise SPDEValueError(
+                f"No region covers any of the target, which has {target.where.describe()}.",
+                "Give polygons in the data's coordinates, or as a GeoDataFrame that has a CRS.",
             )
         with conditioning_explained():
             found = totals(inputs, summing, target, areas, _sizes(inputs, grid, target, summing))
@@ -105,7 +108,9 @@ def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     if all(name in own.variables for name in needed):
         return own
     if len(where.dims) < max(where.dim, 2):
-        raise ValueError(f"The fit has the covariates {needed}. Give a grid that has them in at=.")
+        raise SPDEValueError(
+            f"The fit has the covariates {needed}.", "Give a grid that has them in at=."
+        )
     return ds
 
 
@@ -136,12 +141,16 @@ def _review(inputs: Inputs, labels: pd.Index, whole: Array, found: Totals, targe
             warn(
                 f"The target has predictions of {name!r} for only part of {len(partial)} "
                 f"region(s), such as {shown}. Their results are of that part, whose size is in "
-                "the coordinate 'area'. For the whole, extend the grid and its covariates."
+                "the coordinate 'area'.",
+                "For the whole, extend the grid and its covariates.",
+                names=[name],
             )
         if np.median(found.error[:, j]) > _ROUGH:
             warn(
                 f"The sums of {name!r} are so skewed that their sds are rough, and may be too "
-                "small. For intervals, take quantiles of sums of fit.simulate(at, size=1000)."
+                "small.",
+                "For intervals, take quantiles of sums of fit.simulate(at, size=1000).",
+                names=[name],
             )
 
 

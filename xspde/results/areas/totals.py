@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from xspde.common import Array, progress
+from xspde.common.messages import SPDEValueError
 from xspde.engines.validation import leave_one_out
 from xspde.fitting.explosion import Explosion
 from xspde.inputs.inputs import Inputs
@@ -55,8 +56,8 @@ def totals(
     on_land = posterior.on_land(target.where.points[rows])
     land = areas[:, rows[on_land]].sum(axis=1)
     if on_land.all():
-        raise ValueError(
-            "All the regions lie on land, beyond the boundary. Check their coordinates."
+        raise SPDEValueError(
+            "All the regions lie on land, beyond the boundary.", "Check their coordinates."
         )
     rows = rows[~on_land]
     numbers = _COPIES * len(rows) * len(inputs.names) * target.selection.count

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Numbers, Thresholds
 from xspde.model import arguments
 from xspde.model.process import Process, SystemSum
@@ -77,26 +78,30 @@ def _quantile_levels(quantiles: Numbers | None) -> Array:
         return np.empty(0)
     levels = np.atleast_1d(np.array(quantiles, dtype=float))
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
-        raise ValueError(f"quantiles is {quantiles!r}. Give numbers between 0 and 1, such as 0.95.")
+        raise SPDEValueError(
+            f"quantiles is {quantiles!r}.", "Give numbers between 0 and 1, such as 0.95."
+        )
     return levels
 
 
 def _count_scales(process: Process) -> int:
     if not isinstance(process, SystemSum):
-        raise ValueError("Only a system of SPDEs has scales. Leave by_scale out.")
+        raise SPDEValueError("Only a system of SPDEs has scales.", "Leave by_scale out.")
     return len(process.scales)
 
 
 def _thresholds(exceed: Thresholds | None, names: tuple[str, ...]) -> dict[str, Array]:
     """Lists share one dimension, so each variable that has one gets the values of them all."""
     if not isinstance(exceed, Mapping | None) and len(names) > 1:
-        raise ValueError(f"Say which variable exceed is for, as in exceed={{{names[0]!r}: 1}}.")
+        raise SPDEValueError(
+            f"Say which variable exceed is for, as in exceed={{{names[0]!r}: 1}}.", names=[names[0]]
+        )
     given: dict[str, Numbers | None] = arguments.by_variable("exceed", exceed, names, None)
     thresholds = {name: _numbers(name, own) for name, own in given.items() if own is not None}
     for name in thresholds:
         if f"{name}_exceedance" in names:
-            raise ValueError(
-                f"The variable '{name}_exceedance' has the name of a result. Rename it."
+            raise SPDEValueError(
+                f"The variable '{name}_exceedance' has the name of a result.", "Rename it."
             )
     listed = [value for own in thresholds.values() if own.ndim for value in own.tolist()]
     shared = np.array(list(dict.fromkeys(listed)))
@@ -108,7 +113,7 @@ def _numbers(name: str, given: Numbers) -> Array:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(message) from None
+        raise SPDEValueError(message) from None
     if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError(message)
+        raise SPDEValueError(message)
     return values

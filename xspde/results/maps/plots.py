@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning, collected_warnings
+from xspde.common.messages import SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.forms.tables import Table
@@ -39,7 +40,9 @@ def plot_target(
 ) -> xr.Dataset:
     """By default a grid over the data, unless they are one, or the map needs `covariates`."""
     if inputs.where.dim == 3:
-        raise ValueError("A volume has no one map. Plot a slice of fit.predict(...) instead.")
+        raise SPDEValueError(
+            "A volume has no one map.", "Plot a slice of fit.predict(...) instead."
+        )
     places = [support.where for support in inputs.supports]
     gridded = len(places) == 1 and not is_scattered(inputs, places[0])
     if at is None and not gridded and not covariates:
@@ -74,9 +77,9 @@ def _at_time(
     keys = [key for axis in inputs.replicates.axes for key in axis.keys[:1]]
     label = inputs.options.label or (keys[0] if len(keys) == 1 else None)
     if label is None:
-        raise ValueError(
-            "time needs a fit with times, or with one kind of labelled replicates. Leave it out, "
-            "or give the labels as coordinates of at."
+        raise SPDEValueError(
+            "time needs a fit with times, or with one kind of labelled replicates.",
+            "Leave it out, or give the labels as coordinates of at.",
         )
     if label in target.variables and target[label].ndim == 1:
         (dim,), labels = target[label].dims, as_index(target[label].variable)
@@ -84,9 +87,11 @@ def _at_time(
             return target.isel({dim: np.atleast_1d(np.arange(len(labels))[labels.get_loc(time)])})
         is_needed = [*inputs.where.names, *(name for name in covariates if name != label)]
         if any(name in target.variables and dim in target[name].dims for name in is_needed):
-            raise ValueError(
-                f"The locations or their covariates have no {label} {time!r}. Choose one from "
-                f"{labels.min()} to {labels.max()}, or give a grid for that time in at."
+            raise SPDEValueError(
+                f"The locations or their covariates have no {label} {time!r}.",
+                f"Choose one from {labels.min()} to {labels.max()}, or give a grid for that time "
+                "in at.",
+                names=[time],
             )
         target = target.drop_dims([dim])
     target = target.assign_coords({label: time})

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, cluster, progress
+from xspde.common.messages import SPDEValueError
 from xspde.common.types import Chunks, ChunkSize, Numbers, Thresholds
 from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
@@ -202,9 +203,9 @@ def _compute(
         ensembles.check_memory(design + math.prod(shape) * len(components), remedy, working)
         return _block(prepare(), [(0, size) for size in shape])
     if len(components) > 1:
-        raise ValueError(
-            "parameter_uncertainty=True would factor its models again for each chunk. Load the "
-            "target, and leave chunks out."
+        raise SPDEValueError(
+            "parameter_uncertainty=True would factor its models again for each chunk.",
+            "Load the target, and leave chunks out.",
         )
     lazy = partial(cluster.blocks, partial(_warmed, prepare), _block, shape)
     wanted = lazy((_WHOLE, _WHOLE, *chunk_sizes))
@@ -269,8 +270,8 @@ def _chunk_sizes(
     elif isinstance(chunks, Mapping):
         unknown = set(chunks) - set(at.dims) - set(slots)
         if unknown:
-            raise ValueError(
-                f"chunks names {list(unknown)}, which the result does not have. Drop it."
+            raise SPDEValueError(
+                f"chunks names {list(unknown)}, which the result does not have.", "Drop it."
             )
         by_dim.update(chunks)
     else:

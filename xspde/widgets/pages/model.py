@@ -18,7 +18,7 @@ from xspde.widgets.work.observations import limits_remark
 from xspde.widgets.work.settings import LEFT_OPEN, Settings
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.viewing import WHOLE_SITES
-from xspde.widgets.work.wording import all_in_words, with_controls
+from xspde.widgets.work.wording import all_in_words, in_words
 
 _HEAD = ["Fit", "Data", "Choices", "Variable", "Values", "RMSE", "CRPS", "Inside 95%", "AIC"]
 _OF_COUNTS = ("family", "transform", "exposure", "trials")
@@ -122,8 +122,7 @@ def explain(results: Results, notice: Notice) -> None:
     fit = results.fit
     reasons = fit.explanation or "One model was fitted, with no search."
     ending = [] if fit.converged else ["The fit did not converge, so treat it with care."]
-    words = with_controls(reasons.replace("autofit", "The search", 1))
-    notice.say(words, *ending, kind="good" if fit.converged else "warning")
+    notice.say(in_words(reasons), *ending, kind="good" if fit.converged else "warning")
     notice.remark(all_in_words(results.remarks))
 
 
