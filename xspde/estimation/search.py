@@ -203,8 +203,6 @@ class Search:
                 evaluate,
                 steps=steps,
                 sd_may_vary=partial(self._sd_may_vary, stage),
-                # On a coarse mesh it trades off against the sd, and leads ever further astray.
-                range_may_vary=not stage.is_early,
             )
 
         rough = self._rough_groups()

@@ -88,14 +88,12 @@ class SurfaceSearch:
         tolerance: float,
         steps: int,
         sd_may_vary: Callable[[Array], Array],
-        range_may_vary: bool,
     ) -> Optimum:
         """As `optimiser.maximise`, for an objective that takes `extended` positions.
 
         `sd_may_vary` says so for each variable, given the top for flat surfaces.
         """
         self._known, change = None, 0.0
-        held = np.array([own == "range" and not range_may_vary for own, _ in self.layout.owners])
         for _ in range(_MOST_ROUNDS):
             rough = _ROUGH + _EACH * self.count
             # No need to go right to the top while the stiffness is still far from its own.
@@ -104,7 +102,7 @@ class SurfaceSearch:
             if self._allowed is None:
                 may = sd_may_vary(start)
                 self._allowed = np.array([own != "sd" or may[j] for own, j in self.layout.owners])
-            change = self._choose_stiffness(self._allowed & ~held)
+            change = self._choose_stiffness(self._allowed)
             if change < rough and near == rough:
                 break
         if tolerance >= _ROUGH:  # a finer stage follows
