@@ -184,7 +184,6 @@ def test_autofit_keeps_the_coast(survey):
     held = {"anisotropic": False, "scales": 1, "mean": "constant", "varying": None}
     fit = survey.iloc[:150].spde.autofit(boundary=SEA, max_nodes=1500, **held)
     assert "boundary=boundary" in fit.code
-    assert "a smoother field" in fit.selection.candidate.tolist()
     assert fit.predict(pd.DataFrame({"x": [1.0], "y": [2.0]})).u.isnull().all()
 
 

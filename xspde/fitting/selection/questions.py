@@ -146,20 +146,6 @@ class Smoothness(Question):
         return f"The smoothness is estimated: ν is {values} (under {default:g} is rough)."
 
 
-class SmoothUpToTheShore(Question):
-    """At a coast the likelihood can have one peak at a rough ν, and another at a smooth one."""
-
-    label = "a smoother field"
-    change: ClassVar[FitKeywords] = {"nu": 2}
-    settled_by = Smoothness.settled_by
-
-    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        return given.get("boundary") is not None and super().is_open(given, options, inputs)
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The field is smoother than the default: ν is 2."
-
-
 class CorrelatedNugget(Question):
     label = "a correlated nugget"
     change: ClassVar[FitKeywords] = {"nugget": "correlated"}
@@ -278,7 +264,7 @@ class RegionalNugget(RegionalSpread):
 # put to the same model, and so can be tried side by side.
 ROUNDS: tuple[tuple[Question, ...], ...] = (
     (ReplicateMeans(), Seasons()),
-    (Smoothness(), SmoothUpToTheShore(), CorrelatedNugget()),
+    (Smoothness(), CorrelatedNugget()),
     (Anisotropy(), Independent()),
     (Scales(), Triangular(), Trend()),
     (PersistentPart(), NoPersistentPart()),
