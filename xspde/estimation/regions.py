@@ -13,6 +13,9 @@ from xspde.engines.validation import leave_one_out
 from xspde.estimation.uncertainty import Z95
 from xspde.model.variation import Basis
 
+# In extents of the data. A surface of the sd on a field with a longer range can mimic a trend.
+LONG_RANGE = 2
+
 _VALUES_PER_GROUP, _LEAST_VALUES = 100, 30
 _SITES_PER_REGION = 5
 _LEAST_GROUPS, _MOST_GROUPS = 4, 40
@@ -22,7 +25,6 @@ _DEPENDENCE = 1.5  # neighbours' errors are correlated, so each counts for less 
 _CHANCE = 1e-4  # of a false alarm
 _SUSPICION = 0.01  # the same, where a varying sd was asked for
 _POOR, _FAIR = 0.8, 0.9  # coverages of 95% intervals
-_LONG_RANGE = 0.5  # of the extent
 _SLIGHT = 0.2  # the least sd of the regions' log sizes that matters
 
 
@@ -44,7 +46,7 @@ def sd_may_vary(stationary: Posterior) -> Array:
     """
     data = stationary.data
     ranges = np.max([scale.ranges for scale in stationary.parameters.all_scales], axis=0)
-    may_vary = ranges < _LONG_RANGE * data.extent
+    may_vary = ranges <= LONG_RANGE * data.extent
     if not may_vary.all() and data.responses is None:
         mean, variance = leave_one_out(stationary, by_site=False)
         surprises = np.abs(data.values - mean) / np.sqrt(variance)

@@ -7,10 +7,10 @@ import numpy as np
 
 from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
+from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting.combinations import is_polar
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
-from xspde.fitting.notes import LONG_RANGE
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
