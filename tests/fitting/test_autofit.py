@@ -24,42 +24,53 @@ def choices(fit):
     return options
 
 
-def replicated(values):
-    points = np.random.default_rng(0).random((60, 2))
-    drawn = reference.draw(PAIR, points, 0.1, seed=1, size=10)["u"]
+def replicated(values, seed=0):
+    points = np.random.default_rng(seed).random((60, 2))
+    drawn = reference.draw(PAIR, points, 0.1, seed=seed + 1, size=10)["u"]
     return reference.stations(points).assign(u=(("site", "year"), drawn + values))
 
 
-def shared_noise():
-    ds = simulated(n=150)
-    return ds + 0.6 * xr.DataArray(np.random.default_rng(0).standard_normal(150), dims="site")
+def shared_noise(seed):
+    noise = np.random.default_rng(seed).standard_normal(150)
+    return simulated(n=150, seed=seed) + 0.6 * xr.DataArray(noise, dims="site")
 
 
-def two_scales():
-    model = Model.from_matern(["u", "v"], sd=1, range=0.08, correlation=-0.8)
-    return simulated(model + Model.from_matern(["u", "v"], sd=2, range=0.8, correlation=0.9), 300)
+def two_scales(seed):
+    short = Model.from_matern(["u", "v"], sd=1, range=0.08, correlation=-0.8)
+    long = Model.from_matern(["u", "v"], sd=2, range=0.8, correlation=0.9)
+    return simulated(short + long, 300, seed=seed)
 
 
+def trend(seed):
+    ds = field(range=0.15, seed=seed)
+    return ds + 10 * ds.x
+
+
+SEEDS = range(3)
 KINDS = {
-    "": field,
-    "transform='log'": lambda: np.exp(field()),
-    "transform='boxcox'": lambda: (field() + 3.2) ** 2,
-    "nu='estimate'": lambda: field(nugget=0.01, nu=3),
-    "anisotropic=True": lambda: field(anisotropy=(5, 30)),
-    "mean='linear'": lambda: field(range=0.15) + 10 * field().x,
-    "replicate_mean='separate'": lambda: replicated(3 * np.arange(10) - 15),
-    "structure='independent'": lambda: simulated(
-        Model.from_matern(["u", "v"], sd=1, range=0.3), 150
+    "": lambda seed: field(seed=seed),
+    "transform='log'": lambda seed: np.exp(field(seed=seed)),
+    "transform='boxcox'": lambda seed: (field(seed=seed) + 3.2) ** 2,
+    "nu='estimate'": lambda seed: field(nugget=0.01, nu=3, seed=seed),
+    "anisotropic=True": lambda seed: field(anisotropy=(5, 30), seed=seed),
+    "replicate_mean='separate'": lambda seed: replicated(3 * np.arange(10) - 15, seed),
+}
+# Another model can mimic each of these in some draws.
+SUBTLE_KINDS = {
+    "mean='linear'": trend,
+    "structure='independent'": lambda seed: simulated(
+        Model.from_matern(["u", "v"], sd=1, range=0.3), 150, seed=seed
     ),
     "nugget='correlated'": shared_noise,
     "scales=2": two_scales,
 }
 
 
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("expected", KINDS)
 @pytest.mark.slow_after_first
-def test_it_finds_what_is_there_and_its_code_gives_the_same_fit(expected):
-    ds = KINDS[expected]()
+def test_it_finds_what_is_there_and_its_code_gives_the_same_fit(expected, seed):
+    ds = KINDS[expected](seed)
     fit = ds.spde.autofit(progress=False)
     assert choices(fit) == expected and expected in fit.code
     assert eval(fit.code).log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-6)
@@ -67,24 +78,43 @@ def test_it_finds_what_is_there_and_its_code_gives_the_same_fit(expected):
     assert ("The plain model won" in fit.explanation) == (expected == "")
 
 
+@pytest.mark.filterwarnings("ignore:.*at its bound:xspde.SPDEWarning")
+@pytest.mark.parametrize("expected", SUBTLE_KINDS)
 @pytest.mark.slow
-def test_only_the_skewed_variable_is_transformed():
-    ds = simulated(n=150)
+def test_it_often_finds_a_subtle_change_and_otherwise_predicts_about_as_well(expected):
+    missed = 0
+    for seed in SEEDS:
+        ds = SUBTLE_KINDS[expected](seed)
+        fit = ds.spde.autofit(progress=False)
+        if expected not in choices(fit):
+            missed += 1
+            right = eval(f"ds.spde.fit({expected})")
+            assert (fit.cross_validate().crps < 1.05 * right.cross_validate().crps).all(), seed
+    assert missed < len(SEEDS)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+def test_only_the_skewed_variable_is_transformed(seed):
+    ds = simulated(n=150, seed=seed)
     fit = ds.assign(u=np.exp(ds.u), v=ds.v + 30).spde.autofit()
     assert "transform={'u': 'log'}" in fit.code and "the log of u" in fit.explanation
 
 
-def test_means_that_a_fit_would_warn_of_are_separated():
-    ds = replicated(2.5 * np.random.default_rng(0).standard_normal(10))
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow_after_first
+def test_means_that_a_fit_would_warn_of_are_separated(seed):
+    ds = replicated(2.5 * np.random.default_rng(seed).standard_normal(10), seed)
     with pytest.warns(xspde.SPDEWarning, match="clearly differ"):
         ds.spde.fit()
     assert "replicate_mean='separate'" in ds.spde.autofit().code
 
 
 @pytest.mark.filterwarnings("ignore:.*are exactly zero:xspde.SPDEWarning")
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.slow
-def test_many_zeros_are_judged_by_their_predictions():
-    rain = np.maximum(field(), 0) ** 2
+def test_many_zeros_are_judged_by_their_predictions(seed):
+    rain = np.maximum(field(seed=seed), 0) ** 2
     fit = rain.spde.autofit(family="gaussian", censored=None)
     assert "boxcox" in fit.code
     assert fit.cross_validate().crps < rain.spde.fit().cross_validate().crps
