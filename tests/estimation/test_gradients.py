@@ -23,6 +23,9 @@ from xspde.inputs.space.meshes import given_meshing
 from xspde.mesh.water import Water
 from xspde.parameters.options import FitOptions
 
+STEP = 1e-4
+TOLERANCE = 2e-5  # of each component
+SAFETY = 10  # times a finite difference's estimated error
 EVERYTHING = {"scales": 2, "anisotropic": True, "asymmetric": True, "structure": "triangular"}
 CASES = {
     "matern": {},
@@ -81,7 +84,20 @@ def objective(options, change=None, water=None, **data_options):
     return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 
 
-def check(function, tolerance=2e-5):
+def slope(function, position, direction):
+    """A central difference, and an estimate of its error.
+
+    The difference over twice the step has four times the truncation error, and other rounding.
+    """
+    far_below, below, above, far_above = (
+        function(position + multiple * STEP * direction).value for multiple in (-2, -1, 1, 2)
+    )
+    near, far = (above - below) / (2 * STEP), (far_above - far_below) / (4 * STEP)
+    return near, abs(far - near) + np.spacing(abs(above)) / STEP
+
+
+def slopes(function):
+    """Along each coordinate: the gradient, a finite difference, its error; and the information."""
     start = function.space.start
     position = start + np.random.default_rng(1).uniform(-0.2, 0.2, len(start))
     directions = np.eye(len(position))
@@ -91,11 +107,15 @@ def check(function, tolerance=2e-5):
         position = np.append(position, 0.8 * surfaces[0])
         directions = linalg.block_diag(directions, *surfaces[1])
     gradient, information = function(position).derivatives()
-    steps = 1e-5 * directions
-    expected = [(function(position + s).value - function(position - s).value) / 2e-5 for s in steps]
-    np.testing.assert_allclose(
-        directions @ gradient, expected, atol=tolerance * np.abs(expected).max()
-    )
+    expected, error = np.transpose([slope(function, position, along) for along in directions])
+    return directions @ gradient, expected, error, information
+
+
+def check(function):
+    """Each component is judged by its own size, down to the error of its finite difference."""
+    found, expected, error, information = slopes(function)
+    wrong = np.flatnonzero(~(abs(found - expected) <= TOLERANCE * abs(expected) + SAFETY * error))
+    assert not len(wrong), [(int(i), found[i], expected[i], error[i]) for i in wrong]
     assert np.linalg.eigvalsh(information)[0] > -1e-6
 
 
@@ -278,8 +298,19 @@ def test_gradient_beside_a_family(case):
     )
 
 
+def with_outliers(**options):
+    data_options = family_options("student_t") | LIMITS
+    return objective(FitOptions(method="dense", **options), respond("student_t"), **data_options)
+
+
 @pytest.mark.slow
-def test_gradient_with_outliers_and_limits():
-    options = family_options("student_t") | LIMITS
-    # An outlier's stand-in cannot widen its cavity, so there the gradient is approximate.
-    check(objective(FitOptions(method="dense"), respond("student_t"), **options), tolerance=3e-3)
+def test_gradient_with_long_tails_and_limits():
+    check(with_outliers(nugget={"u": "estimate"}))
+
+
+@pytest.mark.slow
+def test_gradient_beside_an_outlier_is_right_only_in_its_direction():
+    """An outlier's stand-in cannot widen its cavity, so single components can be far off."""
+    found, expected, _, information = slopes(with_outliers())
+    assert np.linalg.eigvalsh(information)[0] > -1e-6
+    assert np.linalg.norm(found - expected) < 2e-3 * np.linalg.norm(expected)
