@@ -1,6 +1,7 @@
 """Programs and stored fits from every release keep working."""
 
 import json
+import re
 
 import numpy as np
 import pinned
@@ -16,6 +17,26 @@ SAME_MEANING = {("Model.from_matern", "nu KEYWORD_ONLY 1"): "nu KEYWORD_ONLY Non
 # These draws took the signs of some eigenvectors, which rounding flips. Their law is unchanged.
 ROUNDING_DECIDED = {"dense-v1": ["draw_u", "draw_v"]}
 ADDED_SINCE = {"check_skill", "check_bias"}  # which the older records lack
+NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+def figures(text, row):
+    """The numbers on the line of a display that begins with a row's name, if there is one."""
+    lines = [line.removeprefix(row) for line in text.splitlines() if line.startswith(f"{row} ")]
+    return [float(number) for line in lines for number in NUMBER.findall(line)]
+
+
+def check_display(fit, recorded):
+    """It shows the recorded rows with their figures, and as many notes. Its words are free."""
+    shown = repr(fit)
+    expected = {row: figures(recorded, row) for row in fit.summary().index}
+    assert any(expected.values())
+    assert {row: figures(shown, row) for row in expected} == expected
+    assert f"{fit.log_likelihood:.2f}" in shown and f"{fit.aic:.2f}" in shown
+    # The records, which never change, mark notes and autofit's account by these words.
+    assert len(fit.notes) == recorded.count("\nNote: ")
+    assert all(isinstance(note, str) and note in shown for note in fit.notes)
+    assert bool(fit.explanation) == ("\nautofit compared " in recorded)
 
 
 @pytest.mark.parametrize("path", INTERFACES, ids=lambda path: path.stem)
@@ -47,7 +68,7 @@ def test_a_stored_fit_gives_its_recorded_results(name, tmp_path):
         found = found.drop_vars(ADDED_SINCE - set(expected))
         xr.testing.assert_allclose(found, expected[list(found)], rtol=1e-6, atol=1e-8)
         assert set(expected) - set(found) == set(ROUNDING_DECIDED.get(name, []))
-        assert repr(own) == expected.attrs["text"]
+        check_display(own, expected.attrs["text"])
 
 
 @pytest.mark.parametrize("name", [name for name in STORED if not name.endswith("-v1")])
