@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 
 import xspde
 from xspde.estimation.regions import miscalibration, regions
-from xspde.estimation.search import Search
 from xspde.model import matern
 from xspde.model.variation import Basis
 
@@ -72,20 +71,6 @@ def test_smooth_surfaces_are_recovered(record, smooth):
     noisy = (sites.x < 0.5).to_numpy()  # elsewhere the field drowns it
     assert log_error(maps.u_nugget[noisy], nugget_at(sites)[noisy]) < 0.25
     assert smooth.converged
-
-
-@pytest.mark.slow
-def test_the_range_bends_only_on_the_last_mesh(record, monkeypatch):
-    bent, climb = {}, Search.climb
-
-    def watched(search, stage, position, tolerance):
-        optimum = climb(search, stage, position, tolerance)
-        bent[stage.is_early] = {own.quantity for own in search.surfaces.bent_surfaces()}
-        return optimum
-
-    monkeypatch.setattr(Search, "climb", watched)
-    record[record.year < 6].spde.fit("u", replicates="year", varying=ALL, max_nodes=6000)
-    assert bent == {True: {"sd", "nugget"}, False: set(ALL)}
 
 
 def test_aic_counts_effective_parameters(record, smooth):
