@@ -84,16 +84,20 @@ def objective(options, change=None, water=None, **data_options):
     return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 
 
-def slope(function, position, direction):
-    """A central difference, and an estimate of its error.
+def slope(function, position, direction, found):
+    """A central difference, and an estimate of its error, or 0 if `found` agrees without one.
 
     The difference over twice the step has four times the truncation error, and other rounding.
     """
-    far_below, below, above, far_above = (
-        function(position + multiple * STEP * direction).value for multiple in (-2, -1, 1, 2)
-    )
-    near, far = (above - below) / (2 * STEP), (far_above - far_below) / (4 * STEP)
-    return near, abs(far - near) + np.spacing(abs(above)) / STEP
+
+    def difference(step):
+        above, below = (function(position + s * direction).value for s in (step, -step))
+        return (above - below) / (2 * step), np.spacing(abs(above)) / step
+
+    near, rounding = difference(STEP)
+    if abs(found - near) <= TOLERANCE * abs(near):
+        return near, 0.0
+    return near, abs(difference(2 * STEP)[0] - near) + rounding
 
 
 def slopes(function):
@@ -107,8 +111,10 @@ def slopes(function):
         position = np.append(position, 0.8 * surfaces[0])
         directions = linalg.block_diag(directions, *surfaces[1])
     gradient, information = function(position).derivatives()
-    expected, error = np.transpose([slope(function, position, along) for along in directions])
-    return directions @ gradient, expected, error, information
+    found = directions @ gradient
+    pairs = zip(directions, found, strict=True)
+    expected, error = np.transpose([slope(function, position, *pair) for pair in pairs])
+    return found, expected, error, information
 
 
 def check(function):
