@@ -7,10 +7,10 @@ import numpy as np
 
 from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
+from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting.combinations import is_polar
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
-from xspde.fitting.notes import LONG_RANGE
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
@@ -146,20 +146,6 @@ class Smoothness(Question):
         return f"The smoothness is estimated: ν is {values} (under {default:g} is rough)."
 
 
-class SmoothUpToTheShore(Question):
-    """At a coast the likelihood can have one peak at a rough ν, and another at a smooth one."""
-
-    label = "a smoother field"
-    change: ClassVar[FitKeywords] = {"nu": 2}
-    settled_by = Smoothness.settled_by
-
-    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        return given.get("boundary") is not None and super().is_open(given, options, inputs)
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The field is smoother than the default: ν is 2."
-
-
 class CorrelatedNugget(Question):
     label = "a correlated nugget"
     change: ClassVar[FitKeywords] = {"nugget": "correlated"}
@@ -268,7 +254,11 @@ class RegionalSpread(Question):
 
 
 class RegionalNugget(RegionalSpread):
-    """For where the sd may not vary."""
+    """For where the sd may not vary.
+
+    On simulated fields of two scales it lowers the held-out CRPS by 5% if the noise is uneven, and
+    is not taken if the noise is even. `benchmarks/rules.py` measures that.
+    """
 
     label = "a nugget that varies"
     change: ClassVar[FitKeywords] = {"varying": ["nugget"]}
@@ -278,7 +268,7 @@ class RegionalNugget(RegionalSpread):
 # put to the same model, and so can be tried side by side.
 ROUNDS: tuple[tuple[Question, ...], ...] = (
     (ReplicateMeans(), Seasons()),
-    (Smoothness(), SmoothUpToTheShore(), CorrelatedNugget()),
+    (Smoothness(), CorrelatedNugget()),
     (Anisotropy(), Independent()),
     (Scales(), Triangular(), Trend()),
     (PersistentPart(), NoPersistentPart()),
