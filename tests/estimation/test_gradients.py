@@ -316,7 +316,7 @@ def test_gradient_with_long_tails_and_limits():
 
 @pytest.mark.slow
 def test_gradient_beside_an_outlier_is_right_only_in_its_direction():
-    """An outlier's stand-in cannot widen its cavity, so single components can be far off."""
+    """An outlier's pseudo-observation cannot widen its cavity, so a component can be far off."""
     found, expected, _, information = slopes(with_outliers())
     assert np.linalg.eigvalsh(information)[0] > -1e-6
     assert np.linalg.norm(found - expected) < 2e-3 * np.linalg.norm(expected)

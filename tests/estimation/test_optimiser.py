@@ -10,7 +10,7 @@ from xspde.estimation.optimiser import maximise
 BOUNDS = np.full(2, -20.0), np.full(2, 20.0)
 
 
-def climb(value, gradient, information, start, **options):
+def optimise(value, gradient, information, start, **options):
     """The optimum, and how many values and how many derivatives it took."""
     counts = {"values": 0, "derivatives": 0}
 
@@ -27,7 +27,9 @@ def climb(value, gradient, information, start, **options):
 
 
 def bowl(start, claimed=1000, **options):
-    return climb(lambda x: -500 * x @ x, lambda x: -1000 * x, claimed * np.eye(2), start, **options)
+    return optimise(
+        lambda x: -500 * x @ x, lambda x: -1000 * x, claimed * np.eye(2), start, **options
+    )
 
 
 def test_a_short_last_step_can_go_untested():
@@ -37,10 +39,10 @@ def test_a_short_last_step_can_go_untested():
     assert bowl([0.9, -0.1], trusted=0.3)[1] == 2
 
 
-def test_dear_derivatives_are_spared_only_if_the_gain_was_as_predicted():
-    found, values, derivatives = bowl([0.1, -0.1], is_dear=True)
+def test_expensive_derivatives_are_spared_only_if_the_gain_was_as_predicted():
+    found, values, derivatives = bowl([0.1, -0.1], is_expensive=True)
     assert (values, derivatives) == (2, 1) and found.converged and found.value > -0.02
-    found, values, _ = bowl([0.1, -0.1], claimed=1400, is_dear=True)
+    found, values, _ = bowl([0.1, -0.1], claimed=1400, is_expensive=True)
     assert values > 2 and found.value > -0.02
 
 
@@ -51,9 +53,9 @@ def test_a_negligible_share_of_the_gain_is_left():
     assert -0.02 * 25_000 < found.value < exact.value
 
 
-def test_the_lacking_curvature_keeps_a_climb_from_swinging_along_a_ridge():
+def test_the_lacking_curvature_keeps_the_optimiser_from_swinging_along_a_ridge():
     def ridge(**options):
-        return climb(
+        return optimise(
             lambda x: -np.exp(-2 * x[0]) - 2 * x[0] - 5e3 * (x[1] - x[0]) ** 2,
             lambda x: [2 * np.exp(-2 * x[0]) - 2, 0] + 1e4 * (x[1] - x[0]) * np.array([1, -1]),
             1e4 * np.array([[1.0, -1], [-1, 1]]),

@@ -37,7 +37,7 @@ def fit(table, **options):
 @pytest.mark.parametrize(("seed", "sites"), [(1, 50), (29, 100)])
 @pytest.mark.slow_after_first
 def test_the_search_ends_at_least_as_high_as_the_true_shift(seed, sites):
-    """One climb from the best match of local detail ends 10 lower on these data."""
+    """One run from the best match of local detail ends 10 lower on these data."""
     table, shift = shifted_pair(seed, sites)
     found = fit(table, asymmetric=True)
     truth = fit(table, asymmetric=True, fixed=dict(zip(ROWS, shift, strict=True)))
@@ -54,8 +54,8 @@ def test_the_search_starts_only_where_a_prior_allows():
     assert 20 <= found["shift_y[v]"] <= 25 and abs(found["correlation[u,v]"]) <= 0.3
 
 
-def test_data_too_large_for_several_climbs_start_at_their_best_match(monkeypatch):
-    monkeypatch.setattr(peaks, "_CLIMBS", ())
+def test_data_too_large_for_several_runs_start_at_their_best_match(monkeypatch):
+    monkeypatch.setattr(peaks, "_RUNS", ())
     monkeypatch.setattr(lags, "_FIRST_SITES", 40)
     table, shift = shifted_pair(2, 200)
     found = fit(table, asymmetric=True).summary().loc[ROWS]

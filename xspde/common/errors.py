@@ -9,11 +9,11 @@ from xspde.common.messages import SPDEValueError
 
 
 class UnsettledError(np.linalg.LinAlgError):
-    """The Gaussian stand-ins for a family's values, or for limits, did not converge."""
+    """The Gaussian pseudo-observations for a family's values, or for limits, did not converge."""
 
 
 class PoorLaplaceError(Exception):
-    """A climb has reached parameters at which Laplace's method misleads."""
+    """The optimiser has reached parameters at which Laplace's method misleads."""
 
 
 @contextmanager

@@ -5,7 +5,7 @@ In each replicate, variable j at a site is
     value = Σ design_c β_c + field_j + noise_j,
 
 where the sum is over the coefficients c whose `owner` is j. The noise is the nugget plus a known
-`error`. Values that are not Gaussian have stand-ins of that form: see `Responses`.
+`error`. Values that are not Gaussian have pseudo-observations of that form: see `Responses`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -226,15 +226,15 @@ class Data:
         return ~np.isnan(self.values)
 
     @cached_property
-    def stands_in(self) -> Array:
-        """(n, p, R): which values are stand-ins."""
+    def is_pseudo(self) -> Array:
+        """(n, p, R): which values are pseudo-observations."""
         if self.responses is None:
             return np.zeros(self.values.shape, bool)
-        return self.observed & self.responses.has_stand_in
+        return self.observed & self.responses.has_pseudo
 
     @property
     def known_error(self) -> Array:
-        """The `error`, without the variances of any stand-ins."""
+        """The `error`, without the variances of any pseudo-observations."""
         return self.error if self.responses is None else self.responses.known
 
     @cached_property
@@ -288,7 +288,9 @@ class Data:
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
         own = [array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1]
-        alone = np.asarray(self.stands_in.any(axis=(0, 1)))  # because their stand-ins will differ
+        alone = np.asarray(
+            self.is_pseudo.any(axis=(0, 1))
+        )  # because their pseudo-observations will differ
         members: dict[bytes | int, list[int]] = {}
         for r in range(self.replicate_count):
             key = b"".join(array[..., r].tobytes() for array in [self.observed, *own])
@@ -411,12 +413,12 @@ class Data:
 
     @property
     def plain_values(self) -> Array:
-        """The values, with a rough one for each stand-in, which itself may lie very far out."""
+        """The values, with a rough one for each pseudo-observation, since those can lie far out."""
         if self.responses is None:
             return self.values
         return np.where(self.observed, self.responses.plain, np.nan)
 
-    def with_stand_ins(self, values: Array, error: Array, shift: Array) -> "Data":
+    def with_pseudo_observations(self, values: Array, error: Array, shift: Array) -> "Data":
         """From three arrays that are shaped like the values."""
         assert self.responses is not None
         responses = replace(self.responses, shift=shift)

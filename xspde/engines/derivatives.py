@@ -55,7 +55,7 @@ class ConditionedGroup:
 
 
 class StandInTerms(NamedTuple):
-    """What the values behind the stand-ins add to the Gaussian log-likelihood.
+    """What the values behind the pseudo-observations add to the Gaussian log-likelihood.
 
     The rest concerns each variable's c constants. Their scores are a multiple of that of a nugget,
     through which they share information with the field, plus a part that is their own.
@@ -89,7 +89,7 @@ class GroupDerivatives:
         self._residual = part.residual
 
     def terms(
-        self, most_bytes: float, of_stand_ins: StandInTerms | None, *, separate: bool
+        self, most_bytes: float, of_pseudo_observations: StandInTerms | None, *, separate: bool
     ) -> GroupTerms:
         """`separate` says that the group's replicates have means of their own."""
         gradient = self._gradient()
@@ -100,7 +100,7 @@ class GroupDerivatives:
             shares, moments = of_scaling.shares(), of_scaling.moments()
 
         def of_batch(columns: slice) -> tuple[Array, Array]:
-            u = self._covariance_derivatives(columns, of_stand_ins)
+            u = self._covariance_derivatives(columns, of_pseudo_observations)
             if of_scaling is not None:
                 u += of_scaling.covariance_derivatives(self._chain, columns)
             return self._products(u)
@@ -153,7 +153,7 @@ class GroupDerivatives:
         return gradient
 
     def _gaussian_gradient(self, columns: Array, solution: Solution, count: int) -> Array:
-        """That of −½ (count · log|V| + Σ rᵀV⁻¹r) through V, over some columns r."""
+        """The gradient of −½ (count · log|V| + Σ rᵀV⁻¹r) through V, over some columns r."""
         chain = self._chain
         gradient = chain.gradient(self._solver.sensitivity(solution, count))
         if POWER in chain.tangents:
@@ -181,7 +181,9 @@ class GroupDerivatives:
         at_once = max(int(most_bytes / (memory.NUMBER * footprint.INFORMATION_COPIES * each)), 1)
         return [slice(first, min(first + at_once, used)) for first in range(0, used, at_once)]
 
-    def _covariance_derivatives(self, columns: slice, of_stand_ins: StandInTerms | None) -> Array:
+    def _covariance_derivatives(
+        self, columns: slice, of_pseudo_observations: StandInTerms | None
+    ) -> Array:
         """u as (m, p, columns, q). Moving the values by ∂y is like a u of −2 ∂y."""
         tangents, residual = self._chain.tangents, self._residual.of_columns(columns)
         u = self._solver.covariance_derivatives(residual, tangents)
@@ -193,8 +195,10 @@ class GroupDerivatives:
             of_values, of_error = (array[..., columns] for array in self._moved_by_power())
             like_u = of_error * residual.weights - 2 * of_values
             u += like_u[..., None] * tangents[POWER].T[:, None]
-        if of_stand_ins is not None and CONSTANTS in tangents:
-            as_nugget = np.einsum("qjc,jc->jq", tangents[CONSTANTS], of_stand_ins.as_nugget)
+        if of_pseudo_observations is not None and CONSTANTS in tangents:
+            as_nugget = np.einsum(
+                "qjc,jc->jq", tangents[CONSTANTS], of_pseudo_observations.as_nugget
+            )
             sd = 1 if self._group.sd is None else self._group.sd[..., None]
             u += (residual.weights / sd**2)[..., None] * as_nugget[:, None]
         return u

@@ -40,7 +40,7 @@ Coefficients: TypeAlias = dict[Key, Array]
 
 NUGGET = Key("nugget")  # (p, p); every engine has it
 POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
-CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the stand-ins
+CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the pseudo-observations
 
 VARIANCES = Key("variances")  # one for each basis effect, which acts through the design
 
@@ -204,7 +204,7 @@ class Engine(ABC):
         return {}
 
     def scaling(self, parameters: Parameters) -> Scaling | None:
-        """That of the sites, unless they all have the typical sd and nugget."""
+        """The scaling at the sites, unless they all have the typical sd and nugget."""
         return None
 
     @abstractmethod

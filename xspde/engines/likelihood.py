@@ -93,11 +93,11 @@ class Conditioned:
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
         self._gaussian = -float(deviance) / 2 + data.log_jacobian
-        self.of_stand_ins: StandInTerms | None = None  # set once they have settled
+        self.of_pseudo_observations: StandInTerms | None = None  # set once they have settled
 
     @property
     def log_likelihood(self) -> float:
-        extra = self.of_stand_ins
+        extra = self.of_pseudo_observations
         return self._gaussian if extra is None else self._gaussian + extra.log_likelihood
 
     def __getstate__(self) -> dict[str, object]:
@@ -172,9 +172,9 @@ class Conditioned:
         twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
         overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)
         twice_information -= overlap.T @ self._means[0].covariance @ overlap
-        if self.of_stand_ins is not None and CONSTANTS in chain.tangents:
-            gradient += chain.gradient({CONSTANTS: self.of_stand_ins.gradient})
-            tangents, own = chain.tangents[CONSTANTS], self.of_stand_ins.information
+        if self.of_pseudo_observations is not None and CONSTANTS in chain.tangents:
+            gradient += chain.gradient({CONSTANTS: self.of_pseudo_observations.gradient})
+            tangents, own = chain.tangents[CONSTANTS], self.of_pseudo_observations.information
             twice_information += 2 * np.einsum("ajk,jkl,bjl->ab", tangents, own, tangents)
 
         shares = np.zeros((len(self.data.points), self.data.size, 2))
@@ -230,7 +230,9 @@ class Conditioned:
 
     def _derivatives(self, index: int, chain: Chain) -> GroupTerms:
         of_group = GroupDerivatives(self.data, self.part(index), self.state.nugget, chain)
-        return of_group.terms(self._information_bytes, self.of_stand_ins, separate=self.separate)
+        return of_group.terms(
+            self._information_bytes, self.of_pseudo_observations, separate=self.separate
+        )
 
 
 def _run_batch(

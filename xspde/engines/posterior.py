@@ -123,14 +123,14 @@ class Posterior:
         return mean + shift, variance + spread**2
 
     def _condition(self, meshing: Meshing, cover: Array | None) -> Conditioned:
-        """On other meshes or patterns. Any stand-ins stay those of the posterior's own."""
+        """On other meshes or patterns, with the same pseudo-observations."""
         data = self.conditioned.data
         engine = make_engine(data, self.parameters, meshing, cover)
         state, of_sites = engine.at(self.parameters), engine.scaling(self.parameters)
         return Conditioned(data, state, self.mean_prior, scaling=of_sites)
 
     def settled(self) -> "Posterior":
-        """This posterior with the stand-ins that it has found, from which its copies then start."""
+        """This posterior with its final pseudo-observations, from which its copies start."""
         return self if self.data.responses is None else self.reusing(self.conditioned)
 
     @cached_property

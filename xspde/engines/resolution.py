@@ -154,7 +154,8 @@ def automatic(
 def refined(meshing: Meshing, data: Data, parameters: Parameters, budget: Budget) -> Meshing | None:
     """A finer one for the maps, if that takes just one cheap factor.
 
-    The estimates gain little from it, and the likelihood must compare with that of dearer models.
+    The estimates gain little from it, and the likelihood must compare with that of more expensive
+    models.
     """
     is_finer = _resolution(data) > _WORTH_REFINING * _MAP_RESOLUTION
     if not (meshing.may_refine and is_finer and _is_cheapest(data, parameters)):
@@ -227,11 +228,11 @@ def without_twins(wanted: list[Request], process: SystemSum) -> list[Request]:
 def _typical_error(data: Data, j: int) -> float:
     """The median known variance of one variable's measurements.
 
-    Stand-ins differ by powers of ten, and it is the sharp ones that need a fine mesh.
+    Pseudo-observations differ by powers of ten, and it is the sharp ones that need a fine mesh.
     """
     observed = data.observed[:, j]
     errors = np.broadcast_to(data.error[:, j], observed.shape)[observed]
-    if data.stands_in[:, j].any():
+    if data.is_pseudo[:, j].any():
         return float(1 / np.mean(1 / errors)) if errors.all() else 0.0
     return float(np.median(errors)) if len(errors) > 0 else 0.0
 

@@ -1,6 +1,6 @@
 """When each replicate is, for data whose replicates are not independent.
 
-A *moment* is a time within a *series*. The changing fields of two series are independent, as if
+Each time belongs to a *series*. The changing fields of two series are independent, as if
 they lay infinitely far apart in time. Without times, each replicate is a series of its own.
 """
 
@@ -13,7 +13,7 @@ from xspde.common import Array
 
 
 class Placement(NamedTuple):
-    """Where some moments lie among sorted steps. A lag to another series is infinite."""
+    """Where some times lie among sorted steps. A lag to another series is infinite."""
 
     steps_before: Array  # how many are not later
     since: Array  # the last of those
@@ -22,14 +22,14 @@ class Placement(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Some moments."""
+    """Some times, each with its series."""
 
     series: Array
     times: Array
 
     @classmethod
     def apart(cls, count: int) -> "Timeline":
-        """Each moment in its own series."""
+        """Each time in its own series."""
         return cls(np.arange(count), np.zeros(count))
 
     def __len__(self) -> int:
@@ -42,11 +42,11 @@ class Timeline:
         return Timeline(np.append(self.series, other.series), np.append(self.times, other.times))
 
     def order(self) -> Array:
-        """What sorts the moments, series by series. Equal ones keep their order."""
+        """What sorts the times, series by series. Equal ones keep their order."""
         return np.lexsort((self.times, self.series))
 
     def gaps(self) -> Array:
-        """For sorted moments, the lag from the one before."""
+        """For sorted times, the lag from the one before."""
         gaps = np.full(len(self), np.inf)
         gaps[1:] = np.where(np.diff(self.series) == 0, np.diff(self.times), np.inf)
         return gaps
@@ -58,22 +58,22 @@ class Timeline:
         return float(np.median(steps)) if len(steps) else np.nan
 
     def lags_to(self, other: "Timeline") -> Array:
-        """(own, other's): how much later each of the other's moments is."""
+        """(own, other's): how much later each of the other's times is."""
         same = self.series[:, None] == other.series
         return np.where(same, other.times - self.times[:, None], np.inf)
 
-    def place(self, moments: "Timeline") -> Placement:
+    def place(self, targets: "Timeline") -> Placement:
         """For sorted steps."""
-        order = self.followed_by(moments).order()
+        order = self.followed_by(targets).order()
         is_step = order < len(self)
-        count = np.empty(len(moments), int)
+        count = np.empty(len(targets), int)
         count[order[~is_step] - len(self)] = np.cumsum(is_step)[~is_step]
 
         # A step of no series at each end saves asking whether there is one before or after.
         series, times = np.pad(self.series, 1, constant_values=-1), np.pad(self.times, 1)
-        since = np.where(series[count] == moments.series, moments.times - times[count], np.inf)
+        since = np.where(series[count] == targets.series, targets.times - times[count], np.inf)
         later = count + 1
-        until = np.where(series[later] == moments.series, times[later] - moments.times, np.inf)
+        until = np.where(series[later] == targets.series, times[later] - targets.times, np.inf)
         return Placement(count, since, until)
 
 

@@ -67,7 +67,7 @@ def leave_one_out(posterior: Posterior, *, by_site: bool) -> tuple[Array, Array]
     """The mean and variance of each value given the others, with the mean estimated anew.
 
     With `by_site`, all the values that a site has in one replicate leave together. For a value
-    that has a stand-in, they are those of its η.
+    that has a pseudo-observation, they are those of its η.
     """
     data = posterior.conditioned.data
     mean, variance = np.full((2, *data.values.shape), np.nan)

@@ -52,7 +52,7 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
         )
         search = Search(data, refit, search.report)
         search.plan = plan
-        optimum = search.climb(Stage(search.data, meshing), search.space.start, TOLERANCE / 100)
+        optimum = search.optimise(Stage(search.data, meshing), search.space.start, TOLERANCE / 100)
         parameters = search.space.parameters(optimum.position)
 
         # A nugget near zero is measured against the field instead.

@@ -36,7 +36,7 @@ class Objective:
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
     surfaces: Layout | None = None
-    tolerance: float = iteration.TOLERANCE  # in log-likelihood, of any stand-ins
+    tolerance: float = iteration.TOLERANCE  # in log-likelihood, of any pseudo-observations
 
     def __call__(self, position: Array) -> "Evaluation":
         """Raises `LinAlgError` where the objective is not defined."""

@@ -19,7 +19,7 @@ _DAMPING = 1e-3  # keeps a direction that the data say nothing about from wander
 _NEAR = 2.0  # a predicted gain under which the top is close
 _NEAR_EACH = 0.5  # more, for each coordinate without bounds
 _STALL = 0.05  # a gain that rounding, or a kink, may keep us from collecting
-_HOPE = 4.0  # times the predicted gain, that the rest of a climb may yet bring
+_HOPE = 4.0  # times the predicted gain, that the rest of a run may yet bring
 _LEAST_RADIUS, _MOST_RADIUS = 1e-4, 2.0
 _SHORT_STEP = 0.15  # over which the information hardly changes
 _ERROR_PER_LENGTH = 1 / 3
@@ -59,16 +59,16 @@ def maximise(
     steps: int,
     goal: float = -np.inf,
     trusted: float = 0.0,
-    is_dear: bool = False,
+    is_expensive: bool = False,
     negligible: float = 0.0,
     lacking: Array | float = 0.0,
 ) -> Optimum:
-    """Climb until the predicted gain is under `tolerance`, or far too small to reach the `goal`.
+    """Optimise until the predicted gain is under `tolerance`, or far too small to reach the `goal`.
 
     A step to the top that is shorter than `trusted` is the last. It is not tested, so its value is
-    the predicted one. If derivatives are dear, a short step that gains just what was predicted is
-    the last too. The tolerance grows to the `negligible` share of what has been gained. `lacking`
-    is added to the diagonal of the objective's curvature.
+    the predicted one. If derivatives are expensive, a short step that gains just what was predicted
+    is the last too. The tolerance grows to the `negligible` share of what has been gained.
+    `lacking` is added to the diagonal of the objective's curvature.
 
     The objective raises `LinAlgError` where it is not defined.
     """
@@ -115,7 +115,7 @@ def maximise(
             # The model's relative error shows in the gain, and grows with the length of the step.
             error = max(abs(1 - share), _ERROR_PER_LENGTH * length)
             reached_top = length < _SHORT_STEP and np.allclose(step, to_top)
-            if is_dear and reached_top and predicted_gain * error**2 < tolerance:
+            if is_expensive and reached_top and predicted_gain * error**2 < tolerance:
                 return Optimum(position, value, information, converged=True)
             old_gradient = gradient
             gradient, information = point.derivatives()

@@ -1,6 +1,6 @@
 """The highest of the likelihood's peaks, and those in the shifts that are nearly as high.
 
-Each start that a group of parameters offers is climbed roughly, one choice after another. The fit
+Each start that a group of parameters offers is optimised roughly, one choice after another. The fit
 then starts from the highest top. A standard error describes one peak alone, so where the likelihood
 ratio cannot rule out the others, a shift's row is widened to cover them.
 """
@@ -25,8 +25,8 @@ from xspde.parameters.field.shift import Shift
 from xspde.parameters.peaked import PeakedGroup, Start
 
 _TOLERANCE = 0.02  # in log-likelihood, which is far under a near tie
-# Seconds for a dense step, as the engines estimate them, and the climbs that a choice then gets.
-_CLIMBS = ((0.1, 8), (0.5, 3))
+# Seconds for a dense step, as the engines estimate them, and the runs that a choice then gets.
+_RUNS = ((0.1, 8), (0.5, 3))
 # The level of the likelihood ratio's test. On 50 to 100 simulated sites the ratio ran to about
 # twice its χ², so 5% would rule out the true shift too often.
 _RULED_OUT = 0.01
@@ -37,7 +37,7 @@ class Top(NamedTuple):
     value: float
     position: Array
     shift: dict[str, float]  # by row
-    start: Start | None = None  # if it was not climbed, and has only that start's rough gain
+    start: Start | None = None  # if it was not optimised, and has only that start's rough gain
 
 
 def start_at_highest(search: Search) -> list[Top]:
@@ -52,18 +52,18 @@ def start_at_highest(search: Search) -> list[Top]:
     best = space.start
     for starts in choices:
         best = _moved(space, best, starts[0])
-    climbs = _affordable_climbs(search)
+    runs = _affordable_runs(search)
     # On a mesh, a weak peak would win or lose by the luck of its mesh.
     problem = replace(search.problem, effort=Effort(_TOLERANCE), meshing=None, mesh_free=True)
 
     tops: list[Top] = []
     for starts in [starts for starts in choices if len(starts) > 1]:
         base = best
-        for start in starts[1 if tops else 0 : climbs or None]:
+        for start in starts[1 if tops else 0 : runs or None]:
             top = _top(space, start.gain - starts[0].gain, _moved(space, base, start), rows)
             top, position = top._replace(start=start), top.position
             with suppress(np.linalg.LinAlgError):  # a start may have no likelihood
-                if climbs:
+                if runs:
                     scout = Search(search.data, problem, search.report)
                     scout.space.start = position
                     optimum = scout.run()[1]
@@ -76,7 +76,7 @@ def start_at_highest(search: Search) -> list[Top]:
     return tops
 
 
-def _affordable_climbs(search: Search) -> int:
+def _affordable_runs(search: Search) -> int:
     """For each choice. Without any, the starts are judged by their rough gains."""
     data, process = search.data, search.space.parameters(search.space.start).process
     if not isinstance(process, SystemSum):
@@ -87,7 +87,7 @@ def _affordable_climbs(search: Search) -> int:
         seconds = choice.dense_step(data, process)
     else:
         return 0
-    return next((climbs for most, climbs in _CLIMBS if seconds < most), 0)
+    return next((runs for most, runs in _RUNS if seconds < most), 0)
 
 
 def _free_starts(space: Space, starts: list[Start]) -> list[Start]:

@@ -29,10 +29,10 @@ Value = TypeVar("Value")
 
 
 class Effort(NamedTuple):
-    """How far to climb on a given meshing or densely, in log-likelihood."""
+    """How far to optimise on a given meshing or densely, in log-likelihood."""
 
     tolerance: float
-    goal: float = -math.inf  # the climb is given up if it has no prospect of reaching this
+    goal: float = -math.inf  # the run is given up if it has no prospect of reaching this
 
 
 FULL_EFFORT = Effort(2e-4)

@@ -34,7 +34,7 @@ _ROUGH_TOLERANCE = 0.3  # where a finer stage follows
 _TRUSTED_STEP = 0.3  # in θ; there, a shorter step is taken without a test
 _TILED_TOLERANCE = 0.2  # which is far less than the tiles themselves move it
 _SCALES_TOLERANCE = 0.25  # beyond which a faint scale only follows the luck of its mesh
-_DEAR = 1.0  # seconds for a step on linked data
+_EXPENSIVE = 1.0  # seconds for a step on linked data
 _COARSER = (125, 25, 5)  # the early stages have this many times fewer nodes
 _LEAST_NODES = 1200
 _SITES_PER_NODE = 8  # in an early stage
@@ -44,7 +44,7 @@ _WIDEST_STRIP = 0.5  # ranges; a wider one would take variance from the shore
 _STRIP_GAIN = 1.0  # in log-likelihood, which is what AIC asks of a parameter
 _MANY_GROUPS = 100
 _LEAST_REPLICATES = 20  # in an early stage
-_STAND_IN_SHARE = 0.1  # of a climb's tolerance, which its stand-ins may take
+_PSEUDO_SHARE = 0.1  # of a run's tolerance, which its pseudo-observations may take
 
 
 class Search:
@@ -59,8 +59,9 @@ class Search:
         if data.linking is not None:  # now, and not after the search on samples
             check_size(self.data, self.plan.engine == "mesh")
         self._latest: Evaluation | None = None
-        self._stand_ins: dict[Data, Data] = {}  # the latest data, with those that they had then
-        self._best = -np.inf  # the highest value of this climb
+        # The latest data, and the same with the pseudo-observations that they ended with.
+        self._pseudo_observations: dict[Data, Data] = {}
+        self._best = -np.inf  # the highest value of this run
         self._stages = self._steps = 0  # that have begun; the steps are those of this stage
         self.surfaces = None
         if data.varying is not None and data.varying.smooth:
@@ -76,58 +77,58 @@ class Search:
         problem, start = self.problem, self.space.start
         if problem.meshing is not None:
             stage = Stage(self.data, problem.meshing)
-            return problem.meshing, self.climb(stage, start, problem.effort.tolerance)
+            return problem.meshing, self.optimise(stage, start, problem.effort.tolerance)
         if self.plan.is_for_speed:
             # Very smooth data without noise make V singular. A mesh adds its sub-mesh variance.
             with suppress(np.linalg.LinAlgError):
-                optimum = self._climb_densely()
+                optimum = self._optimise_densely()
                 if not optimum.blocked:
                     return None, optimum
             self.plan = self.plan.on_mesh()
-        return self._adapt() if self.plan.engine == "mesh" else (None, self._climb_densely())
+        return self._adapt() if self.plan.engine == "mesh" else (None, self._optimise_densely())
 
-    def _climb_densely(self) -> Optimum:
+    def _optimise_densely(self) -> Optimum:
         position, tolerance = self.space.start, self.problem.effort.tolerance
         if self.data.linking is not None:
-            position = self._climb_on_linked_samples(position)
-            if cost.step_seconds(self.data) > _DEAR:
+            position = self._optimise_on_linked_samples(position)
+            if cost.step_seconds(self.data) > _EXPENSIVE:
                 tolerance = max(
                     tolerance, _TILED_TOLERANCE if self.data.is_tiled else _LOOSE_TOLERANCE
                 )
         elif len(self.data.groups) >= _MANY_GROUPS:
-            position = self._climb_on_some_replicates(position)
+            position = self._optimise_on_some_replicates(position)
             tolerance = max(tolerance, _LOOSE_TOLERANCE)  # as on a large mesh
         elif self.problem.options.scales > 1 and self.problem.options.engine is None:
             tolerance = max(tolerance, _LOOSE_TOLERANCE)  # a needless scale would crawl on for long
-        return self.climb(Stage(self.data, None), position, tolerance)
+        return self.optimise(Stage(self.data, None), position, tolerance)
 
-    def _climb_on_some_replicates(self, position: Array) -> Array:
+    def _optimise_on_some_replicates(self, position: Array) -> Array:
         """Each group has its own factor, so early steps take ever larger samples of them."""
         count = self.data.replicate_count
         ratios = [ratio for ratio in _COARSER if count >= ratio * _LEAST_REPLICATES]
         parts = [self.data.of_replicates(sample(count, count // ratio)) for ratio in ratios]
-        return self._climb_on_parts(position, parts, [1 / ratio for ratio in ratios])
+        return self._optimise_on_parts(position, parts, [1 / ratio for ratio in ratios])
 
-    def _climb_on_linked_samples(self, position: Array) -> Array:
+    def _optimise_on_linked_samples(self, position: Array) -> Array:
         """The same for linked replicates, whose samples are patches and stretches of time."""
         seconds = cost.step_seconds(self.data)
         parts: list[Data] = []
         shares: list[float] = []
-        for ratio in _COARSER if seconds > _DEAR else ():
+        for ratio in _COARSER if seconds > _EXPENSIVE else ():
             sites, replicates = cost.sample_of(self.data, 1 / ratio)
             part = self.data.subset(sites).of_replicates(replicates)
             share = cost.step_seconds(part) / seconds
             if 2 * max(shares, default=0) < share < 1 / 2:
                 parts.append(part)
                 shares.append(share)
-        return self._climb_on_parts(position, parts, shares)
+        return self._optimise_on_parts(position, parts, shares)
 
-    def _climb_on_parts(self, position: Array, parts: list[Data], shares: list[float]) -> Array:
+    def _optimise_on_parts(self, position: Array, parts: list[Data], shares: list[float]) -> Array:
         """A step on each part costs its share of one on all the data."""
         for number, (part, share) in enumerate(zip(parts, shares, strict=True)):
             ahead = tuple(later / share for later in [*shares[number + 1 :], 1])
             stage = Stage(part, None, ahead=ahead)
-            position = self.climb(stage, position, _ROUGH_TOLERANCE).position
+            position = self.optimise(stage, position, _ROUGH_TOLERANCE).position
         return position
 
     def posterior(
@@ -137,7 +138,8 @@ class Search:
         latest, problem = self._latest, self.problem
         data = self._warm(self.data)
         posterior = Posterior(data, parameters, self.plan, meshing, problem.mean_prior)
-        if data.responses is not None:  # the climb's stand-ins are only as exact as it needed
+        # The run's pseudo-observations are only as exact as it needed.
+        if data.responses is not None:
             self._latest = latest = None
             return posterior.settled()
         position = _extended(self.surfaces, optimum.position)
@@ -146,10 +148,10 @@ class Search:
         return posterior
 
     def _warm(self, data: Data) -> Data:
-        return self._stand_ins.get(data, data)
+        return self._pseudo_observations.get(data, data)
 
     @serial_blas()  # its products are small, and large work has threads of our own
-    def climb(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
+    def optimise(self, stage: Stage, position: Array, tolerance: float) -> Optimum:
         """Maximise from a position, within one stage."""
         self._stages, self._steps = self._stages + 1, 0
         chordal = self.plan.is_exact
@@ -160,14 +162,14 @@ class Search:
             if surfaces is not None:
                 parameters = parameters.with_surfaces(surfaces.all_surfaces())
             engine = make_engine(stage.data, parameters, stage.meshing, chordal=chordal)
-            optimum = self._climb_with(engine, stage, surfaces, position, tolerance)
+            optimum = self._optimise_with(engine, stage, surfaces, position, tolerance)
             position = optimum.position
             if engine.suits(self.space.parameters(position)):
                 return optimum
         self._latest = None
         return optimum
 
-    def _climb_with(
+    def _optimise_with(
         self,
         engine: Engine,
         stage: Stage,
@@ -179,7 +181,7 @@ class Search:
         self._best = -np.inf
         layout = None if surfaces is None else surfaces.layout
         objective = Objective(stage.data, engine, space, problem.mean_prior, problem.run, layout)
-        objective = replace(objective, tolerance=_STAND_IN_SHARE * min(tolerance, _ROUGH_TOLERANCE))
+        objective = replace(objective, tolerance=_PSEUDO_SHARE * min(tolerance, _ROUGH_TOLERANCE))
         evaluate = partial(self._evaluate, objective, stage)
         # At a coast the strip, which comes later, may bring more.
         goal = problem.effort.goal if stage.data is self.data and problem.water is None else -np.inf
@@ -191,7 +193,7 @@ class Search:
             steps=steps,
             goal=goal,
             trusted=trusted,
-            is_dear=stage.is_dear,
+            is_expensive=stage.is_expensive,
             negligible=stage.negligible_share,
             lacking=space.curvature,
         )
@@ -243,19 +245,19 @@ class Search:
         self._latest = None  # free the old factor first
         self._latest = replace(objective, data=self._warm(stage.data))(position)
         if stage.data.responses is not None:
-            self._review_stand_ins(stage, self._latest)
+            self._review_pseudo_observations(stage, self._latest)
         self._steps += 1
         self.report(
             stage.status(self._latest.conditioned.log_likelihood, self._stages, self._steps)
         )
         return self._latest
 
-    def _review_stand_ins(self, stage: Stage, evaluation: Evaluation) -> None:
+    def _review_pseudo_observations(self, stage: Stage, evaluation: Evaluation) -> None:
         """Keep them for the next step. A rejected step does not count against Laplace's method."""
-        self._stand_ins = {stage.data: evaluation.conditioned.data}
+        self._pseudo_observations = {stage.data: evaluation.conditioned.data}
         if evaluation.value > self._best:
             self._best = evaluation.value
-            terms = evaluation.conditioned.of_stand_ins
+            terms = evaluation.conditioned.of_pseudo_observations
             if terms is not None and terms.is_poor and stage.data is self.data:
                 raise PoorLaplaceError
 
@@ -298,7 +300,7 @@ class Search:
                 stage = Stage(data, meshing, follows_another=number > 0 and not strip_is_open)
                 tolerance = _final_tolerance(stage)
             tolerance = max(tolerance, self.problem.effort.tolerance)
-            optimum = self.climb(stage, position, tolerance)
+            optimum = self.optimise(stage, position, tolerance)
             if strip_is_open and stage.data is data:
                 meshing, optimum = self._widen_strip(meshing, optimum, tolerance)
                 water, strip_is_open = meshing.water, False
@@ -325,21 +327,21 @@ class Search:
         best, goal = (meshing, optimum), optimum.value + _STRIP_GAIN
         while strip <= min(widest, self.data.extent / 4):
             wider = replace(meshing, water=replace(water, strip=strip))
-            found = self.climb(Stage(self.data, wider), best[1].position, tolerance)
+            found = self.optimise(Stage(self.data, wider), best[1].position, tolerance)
             if found.value < best[1].value:
                 break
             best, strip = (wider, found), 2 * strip
         if best[1].value < goal:
             best = meshing, optimum
-        # The factor and any surfaces are those of the last strip tried, so climb once more.
-        return best[0], self.climb(Stage(self.data, best[0]), best[1].position, tolerance)
+        # The factor and any surfaces are those of the last strip tried, so optimise once more.
+        return best[0], self.optimise(Stage(self.data, best[0]), best[1].position, tolerance)
 
 
 def _final_tolerance(stage: Stage) -> float:
     """On automatic meshes."""
     if stage.meshing is not None and len(stage.meshing.meshes) > 1:
         return _SCALES_TOLERANCE
-    return _LOOSE_TOLERANCE if stage.is_dear else TOLERANCE
+    return _LOOSE_TOLERANCE if stage.is_expensive else TOLERANCE
 
 
 def _extended(surfaces: SurfaceSearch | None, position: Array) -> Array:

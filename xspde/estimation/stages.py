@@ -17,7 +17,7 @@ _NEGLIGIBLE_SHARE = 0.01  # of a gain, which is a tenth of the way
 
 
 class Status(NamedTuple):
-    """After one evaluation. `steps_left` counts in steps as dear as this one, if it is known."""
+    """After one evaluation. `steps_left` counts in steps of this one's cost, if it is known."""
 
     log_likelihood: float
     nodes: int
@@ -41,18 +41,22 @@ class Stage:
     data: Data
     meshing: Meshing | None
     is_early: bool = False  # whether it is on a coarse mesh, only to find a start for the next
-    ahead: tuple[float, ...] = ()  # how many times dearer a step is in each stage that follows
+    ahead: tuple[float, ...] = ()  # the cost of a step in each later stage, over this one's
     follows_another: bool = False  # whether it is a final one that starts from a mesh's optimum
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         return self.meshing is not None and self.meshing.nodes * self.data.size > _LARGE
 
     @property
     def negligible_share(self) -> float:
         """Of its gain. On a mesh that is held far back, a finer one would move the top by more."""
         is_held_back = self.meshing is not None and self.meshing.coarsened > _HELD_BACK
-        return _NEGLIGIBLE_SHARE if is_held_back and self.is_dear and self.follows_another else 0.0
+        return (
+            _NEGLIGIBLE_SHARE
+            if is_held_back and self.is_expensive and self.follows_another
+            else 0.0
+        )
 
     def status(self, log_likelihood: float, number: int, steps: int) -> Status:
         """For the stage of this number, after so many steps in it."""

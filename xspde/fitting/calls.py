@@ -171,12 +171,12 @@ def _can_be_factored(posterior: Posterior) -> bool:
 
 
 def _settled(posterior: Posterior) -> Posterior:
-    """With its stand-ins, by expectation propagation where a fit would turn to that too."""
+    """With its pseudo-observations, by expectation propagation wherever a fit would use that."""
     responses = posterior.data.responses
     if responses is None or not responses.by_laplace:
         return posterior.settled()
     with suppress(UnsettledError):
-        terms = posterior.conditioned.of_stand_ins
+        terms = posterior.conditioned.of_pseudo_observations
         if terms is None or not terms.is_poor:
             return posterior.settled()
     return posterior.with_data(posterior.data.propagated()).settled()

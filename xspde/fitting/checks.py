@@ -100,7 +100,7 @@ def warn_of_copies(inputs: Inputs) -> None:
         return
     for j, name in enumerate(inputs.names):
         # Counts and limits agree as a matter of course.
-        rows, replicates = np.nonzero(data.observed[:, j] & ~data.stands_in[:, j])
+        rows, replicates = np.nonzero(data.observed[:, j] & ~data.is_pseudo[:, j])
         places = np.column_stack([site[rows], replicates])
         measurements = np.column_stack([places, inputs.values[rows, j, replicates]])
         repeats = len(rows) - len(distinct(places)[0])

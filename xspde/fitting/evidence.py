@@ -96,9 +96,9 @@ class Evidence:
 
     @cached_property
     def _scored(self) -> dict[int, tuple[tuple[Array, Array], Scored]]:
-        """For each variable that has stand-ins, a sample of its values and their predictions."""
+        """A sample of values and their predictions, for each variable that is not Gaussian."""
         scored = {}
-        for j in np.flatnonzero(self.data.stands_in.any(axis=(0, 2))).tolist():
+        for j in np.flatnonzero(self.data.is_pseudo.any(axis=(0, 2))).tolist():
             mean, variance = (own[:, j] for own in self.held_out)
             rows, replicates = np.nonzero(~np.isnan(mean))
             some = sample(len(rows), _MOST_SCORED)
@@ -160,7 +160,7 @@ class Evidence:
         if not data.observed[:, j].any():
             return np.empty(0, int)
         variance = np.nanvar(residuals)
-        exact = data.observed[:, j] & ~data.stands_in[:, j] & (noise <= _NO_NOISE**2 * variance)
+        exact = data.observed[:, j] & ~data.is_pseudo[:, j] & (noise <= _NO_NOISE**2 * variance)
         if not exact.any():
             return np.empty(0, int)
         shortest = min(scale.ranges[j] for scale in self.process.scales)

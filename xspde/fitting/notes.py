@@ -7,6 +7,7 @@ import numpy as np
 from xspde.common.messages import Argument, Code, Note, Phrase
 from xspde.estimation.estimate import has_presences
 from xspde.estimation.levels import means_differ
+from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting import coverage
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.explosion import Explosion
@@ -25,7 +26,6 @@ _NO_GAIN, _NO_GAIN_EACH = 4.0, 0.05
 _SLIGHT_GAIN, _SLIGHT_GAIN_EACH = 10.0, 0.2
 
 # Ranges, in extents of the data. Smooth fields often have a long one, and good maps.
-LONG_RANGE = 2
 _FAR_TOO_LONG = 5
 _ABSURDLY_LONG = 25  # more than any fit gives
 _ABSURDLY_SHORT = 0.2  # of the sites' spacing
@@ -70,7 +70,7 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
         proviso = " and a mean that is estimated"
     elif inputs.options.season:
         proviso = " in the place of season"
-    elif data.stands_in[:, j].any():
+    elif data.is_pseudo[:, j].any():
         proviso = Phrase(
             ", or if some have nothing but zeros or limits, the option ", Argument("time")
         )

@@ -20,7 +20,7 @@ _ROUNDING = 1e-7
 def check(inputs: Inputs) -> None:
     data = inputs.data
     for j, name in enumerate(inputs.names):
-        if not data.stands_in[:, j].any() or j not in data.owner:
+        if not data.is_pseudo[:, j].any() or j not in data.owner:
             continue
         rows, replicates = np.nonzero(data.observed[:, j])
         values, size, ends = (

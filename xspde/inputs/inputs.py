@@ -151,7 +151,7 @@ class Inputs:
             self.data = self._with_responses(self.data)
 
     def _with_responses(self, data: Data) -> Data:
-        """Each stand-in starts at its plain value, with the variance of all of them."""
+        """Each pseudo-observation starts at its plain value, with the variance of all of them."""
         families = tuple(self.options.family_of(name) for name in self.names)
         spread = np.ones(data.size)
         for j, family in enumerate(families):
@@ -171,7 +171,7 @@ class Inputs:
             propagated="student_t" in self.options.family.values(),
         )
         data = replace(data, responses=responses)
-        variance = np.where(data.stands_in, spread[:, None], 0)
+        variance = np.where(data.is_pseudo, spread[:, None], 0)
         for j, family in enumerate(families):
             if isinstance(family, LinkFamily):
                 mask = data.observed[:, j]
@@ -239,7 +239,7 @@ class Inputs:
         return variables
 
     def data_scale(self, j: int, parameters: Parameters) -> DataScale:
-        """That of a variable, under some parameters' powers and families."""
+        """The scale of a variable, under some parameters' powers and families."""
         transform: Transform = self.transforms[j]
         if parameters.power is not None:
             transform = transform.with_power(parameters.power[j])

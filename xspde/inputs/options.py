@@ -185,7 +185,7 @@ class DataOptions:
 
     @property
     def scaling_covariates(self) -> list[str]:
-        """Those of the sd and the nugget."""
+        """The covariates of the sd and the nugget."""
         return [*self.varying.get("sd", []), *self.varying.get("nugget", [])]
 
     def bare(self) -> "DataOptions":

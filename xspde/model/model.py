@@ -206,7 +206,7 @@ class Model(BaseModel[SystemSum]):
 
     @property
     def site_sd(self) -> xr.DataArray | None:
-        """The standard deviation of each site's own lasting effect, or None."""
+        """The standard deviation of each site's own persistent effect, or None."""
         sites = find(self._state.temporal.persistent, SiteEffect)
         return None if sites is None else self._by_variable("site_sd", sites.sd)
 

@@ -122,7 +122,7 @@ class Scaling:
 
     @property
     def nugget_factor(self) -> Array:
-        """That of values which are divided by `sd`."""
+        """The nugget's factor for values which are divided by `sd`."""
         return np.exp(self.log_nugget - self.log_sd)
 
 

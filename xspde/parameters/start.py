@@ -87,7 +87,7 @@ def site_means(data: Data) -> Data | None:
 
 
 def _correlation(data: Data) -> Array:
-    """That of each pair's residuals where both are observed, made positive definite."""
+    """The correlation of each pair's residuals where both are observed, made positive definite."""
     observed = np.moveaxis(data.observed, 1, 0).reshape(data.size, -1).astype(float)
     values = np.nan_to_num(np.moveaxis(data.residuals, 1, 0).reshape(data.size, -1))
     squares = values**2 @ observed.T

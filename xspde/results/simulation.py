@@ -65,7 +65,7 @@ def simulate(
 class _Schedule:
     """The distinct times, and which of them each value of a draw is at."""
 
-    moments: Timeline
+    timeline: Timeline
     sizes: dict[Hashable, int]  # of the dimensions that time adds to those of the locations
     numbers: Array  # (slots, 1 or locations), and -1 where the time is missing
 
@@ -77,12 +77,12 @@ class _Schedule:
             return cls(Timeline.apart(1), {}, np.zeros((1, 1), int))
         labels = ds[time]
         numbers, times = pd.factorize(clock_for(labels).read(labels))
-        moments = Timeline(np.zeros(len(times), int), times)
+        timeline = Timeline(np.zeros(len(times), int), times)
         if temporal.time_scale is None:
-            moments = Timeline.apart(len(times))
+            timeline = Timeline.apart(len(times))
         sizes = {dim: size for dim, size in labels.sizes.items() if dim not in where.dims}
         numbered = xr.DataArray(numbers.reshape(labels.shape), dims=labels.dims)
-        return cls(moments, sizes, where.spread(numbered, sizes).T)
+        return cls(timeline, sizes, where.spread(numbered, sizes).T)
 
 
 def _in_time(
@@ -125,7 +125,7 @@ class _DrawsInTime:
         locations, size = evolution.shape
         values = np.full((len(generators), size, len(numbers), locations), np.nan)
         for draw, rng in zip(values, generators, strict=True):
-            for number, field in evolution.fields(rng, self.schedule.moments):
+            for number, field in evolution.fields(rng, self.schedule.timeline):
                 for slot in np.flatnonzero((numbers == number).any(axis=1)):
                     np.copyto(draw[:, slot], field.T, where=numbers[slot] == number)
         return values

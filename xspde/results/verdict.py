@@ -91,7 +91,7 @@ def judge(
 def _baseline_errors(
     values: Array, sizes: Array, replicates: Array, folds: Array, is_checked: Array
 ) -> tuple[Array, bool]:
-    """Those of the checked values, and whether the baseline gives the replicates own levels."""
+    """The baseline's errors at the checked values, and whether it has a level in each replicate."""
     everywhere = np.zeros_like(replicates)
     total, size = _sums_of_other_folds(values, sizes, everywhere, folds)[:, is_checked]
     overall = total / np.where(size > 0, size, np.nan)

@@ -135,7 +135,7 @@ class Region:
 
     @property
     def names(self) -> tuple[str, str]:
-        """Those of the east and the north coordinate."""
+        """The names of the east and the north coordinate."""
         return str(self.x.name), str(self.y.name)
 
     def describe(self, east: float, north: float) -> str:
@@ -251,7 +251,7 @@ class Region:
 
 
 def location_options(coords: Coords | None, geometry: Geometry | None) -> dict[str, object]:
-    """Those of the two keywords that are given."""
+    """Whichever of the two keywords are given."""
     options = {"coords": coords, "geometry": geometry}
     return {keyword: value for keyword, value in options.items() if value}
 

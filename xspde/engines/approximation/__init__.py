@@ -1,1 +1,1 @@
-"""Gaussian stand-ins for other values, so that every engine serves every family."""
+"""Gaussian pseudo-observations for other values, so that every engine serves every family."""

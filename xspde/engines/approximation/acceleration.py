@@ -1,7 +1,7 @@
-"""How far stand-ins are from settled, and Anderson's (1965) way of getting there sooner.
+"""How far pseudo-observations are from settled, and Anderson's (1965) way of getting there sooner.
 
-A stand-in N(z, d) is taken in its natural form: the precision 1 / d, and the slope (z − η) / d of
-its log density at the mean of η.
+A pseudo-observation N(z, d) is taken in its natural form: the precision 1 / d, and the slope (z −
+η) / d of its log density at the mean of η.
 """
 
 from collections.abc import Sequence
@@ -9,21 +9,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from xspde.common import Array
-from xspde.engines.approximation.rules import Marginals, StandIns
+from xspde.engines.approximation.rules import Marginals, PseudoObservations
 
 _REMEMBERED = 6  # sweeps
 _DAMPING, _LEAST_DAMPING = 0.7, 0.1  # neighbours that all move at once would overshoot
 _RELAPSE = 4.0  # times the last squared step, which shows that the history misleads
 _LEAST_PRECISION = 0.2  # of the lower of the old and the proposed one
 
-Pair = tuple[Marginals, StandIns]  # with the stand-ins that they lead to
+Pair = tuple[Marginals, PseudoObservations]  # with the pseudo-observations that they lead to
 
 
-def distance(old: Marginals, new: StandIns) -> float:
-    """About the most log-likelihood that lies between the present stand-ins and some new ones."""
+def distance(old: Marginals, new: PseudoObservations) -> float:
+    """About how far new pseudo-observations can move the log-likelihood, at most."""
     slope = (new.value - old.mean) / new.variance - old.weights
-    precision = 1 / new.variance - 1 / old.stand_ins.variance
-    least_variance = np.minimum(new.variance, old.stand_ins.variance)
+    precision = 1 / new.variance - 1 / old.pseudo_observations.variance
+    least_variance = np.minimum(new.variance, old.pseudo_observations.variance)
     return float(np.sum(slope**2 * least_variance / 2 + (precision * old.variance) ** 2 / 4))
 
 
@@ -35,9 +35,9 @@ class Accelerator:
         self._steps: list[Array] = []
         self._damping = _DAMPING
 
-    def next(self, pairs: Sequence[Pair]) -> list[StandIns]:
+    def next(self, pairs: Sequence[Pair]) -> list[PseudoObservations]:
         """For some variables, which are the same in every call."""
-        state = np.hstack([_natural(old.stand_ins) for old, _ in pairs])
+        state = np.hstack([_natural(old.pseudo_observations) for old, _ in pairs])
         proposed = np.hstack([_natural(new) for _, new in pairs])
         mean = np.concatenate([old.mean for old, _ in pairs])
         variance = np.concatenate([old.variance for old, _ in pairs])
@@ -59,11 +59,17 @@ class Accelerator:
         precision, product, skew = np.where(is_safe, mixed, reached[-1])
         chosen = np.array([product, np.ones_like(product), skew]) / precision
         ends = np.cumsum([len(new.value) for _, new in pairs])
-        return [StandIns(*own) for own in np.split(chosen, ends[:-1], axis=1)]
+        return [PseudoObservations(*own) for own in np.split(chosen, ends[:-1], axis=1)]
 
 
-def _natural(stand_ins: StandIns) -> Array:
+def _natural(pseudo_observations: PseudoObservations) -> Array:
     return (
-        np.array([np.ones_like(stand_ins.value), stand_ins.value, stand_ins.shift])
-        / stand_ins.variance
+        np.array(
+            [
+                np.ones_like(pseudo_observations.value),
+                pseudo_observations.value,
+                pseudo_observations.shift,
+            ]
+        )
+        / pseudo_observations.variance
     )

@@ -1,4 +1,4 @@
-"""Conditioning on data of any kind: factor, read each η, choose new stand-ins, and repeat."""
+"""Conditioning on any data: factor, read each η, update the pseudo-observations, and repeat."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +9,14 @@ from xspde.common import Array
 from xspde.common.errors import UnsettledError
 from xspde.common.threads import Runner
 from xspde.engines.approximation.acceleration import Accelerator, distance
-from xspde.engines.approximation.rules import AnyRule, Marginals, Pace, StandIns, Values, rule_for
+from xspde.engines.approximation.rules import (
+    AnyRule,
+    Marginals,
+    Pace,
+    PseudoObservations,
+    Values,
+    rule_for,
+)
 from xspde.engines.data import Data
 from xspde.engines.derivatives import StandInTerms, shifts_of
 from xspde.engines.engine import Engine
@@ -35,9 +42,9 @@ def condition(
     run: Runner | None = None,
     tolerance: float = TOLERANCE,
 ) -> Conditioned:
-    """Any stand-ins start at those of the `data`. The result's own data have the final ones."""
+    """Pseudo-observations start at those of the `data`, and end in the result's data."""
     state, scaling = engine.at(parameters), engine.scaling(parameters)
-    if not data.stands_in.any():
+    if not data.is_pseudo.any():
         return Conditioned(data, state, mean_prior, run, scaling)
 
     accelerator, accelerated = Accelerator(), {Pace.SLOW}
@@ -49,7 +56,7 @@ def condition(
         if not np.isfinite(sweep.distance):
             break
         if sweep.distance < (tolerance if remaining else _GOOD_ENOUGH):
-            conditioned.of_stand_ins = sweep.terms()
+            conditioned.of_pseudo_observations = sweep.terms()
             return conditioned
         distances.append(sweep.distance)
         if distances[-1] > _QUICK * distances[-3]:
@@ -60,7 +67,7 @@ def condition(
 
 
 class _Sweep:
-    """What one factorisation says of the stand-ins, which lie variable by variable."""
+    """What one factorisation says of the pseudo-observations, which lie variable by variable."""
 
     def __init__(self, conditioned: Conditioned, parameters: Parameters) -> None:
         data = self._data = conditioned.data
@@ -68,10 +75,12 @@ class _Sweep:
         assert responses is not None
         self._weights, self._pull, inverse = _solved(conditioned)
         self._rules: dict[int, AnyRule] = {}
-        for j in np.flatnonzero(data.stands_in.any(axis=(0, 2))).tolist():
+        for j in np.flatnonzero(data.is_pseudo.any(axis=(0, 2))).tolist():
             old = data.values, data.error - responses.known, responses.shift
             solved = self._own(j, self._weights, self._pull, inverse)
-            marginals = Marginals(responses.spread[j], StandIns(*self._own(j, *old)), *solved)
+            marginals = Marginals(
+                responses.spread[j], PseudoObservations(*self._own(j, *old)), *solved
+            )
             arrays = responses.measured, responses.size, responses.side, responses.offset
             values = Values(*self._own(j, *arrays, responses.plain))
             self._rules[j] = rule_for(parameters.family(j), values, marginals, responses)
@@ -82,8 +91,8 @@ class _Sweep:
         )
 
     def _own(self, j: int, *arrays: Array) -> Iterator[Array]:
-        """The entries of each array that belong to a variable's stand-ins."""
-        mask = self._data.stands_in[:, j]
+        """The entries of each array that belong to a variable's pseudo-observations."""
+        mask = self._data.is_pseudo[:, j]
         return (np.broadcast_to(array[:, j], mask.shape)[mask] for array in arrays)
 
     def next_data(self, accelerator: Accelerator, accelerated: set[Pace]) -> Data:
@@ -94,11 +103,14 @@ class _Sweep:
             chosen |= zip(slow, accelerator.next(pairs), strict=True)
         values, shift = data.values.copy(), np.zeros(data.values.shape)
         error = data.known_error + np.zeros(data.values.shape)
-        for j, stand_ins in chosen.items():
-            mask = data.stands_in[:, j]
-            values[:, j][mask], shift[:, j][mask] = stand_ins.value, stand_ins.shift
-            error[:, j][mask] += stand_ins.variance
-        return data.with_stand_ins(values, error, shift)
+        for j, pseudo_observations in chosen.items():
+            mask = data.is_pseudo[:, j]
+            values[:, j][mask], shift[:, j][mask] = (
+                pseudo_observations.value,
+                pseudo_observations.shift,
+            )
+            error[:, j][mask] += pseudo_observations.variance
+        return data.with_pseudo_observations(values, error, shift)
 
     def terms(self) -> StandInTerms:
         p, responses = self._data.size, self._data.responses
@@ -120,7 +132,9 @@ class _Sweep:
     def _is_poor(self) -> bool:
         """Whether some rule's error is large for how many numbers its values determine."""
         for rule in self._rules.values():
-            determined = np.sum(rule.marginals.variance / rule.marginals.stand_ins.variance)
+            determined = np.sum(
+                rule.marginals.variance / rule.marginals.pseudo_observations.variance
+            )
             if abs(rule.error()) > _POOR + _POOR_EACH * determined:
                 return True
         return False
@@ -145,15 +159,15 @@ def _solved(conditioned: Conditioned) -> Array:
     """
     data = conditioned.data
     solved = np.zeros((3, *data.values.shape))
-    number = np.cumsum(data.stands_in).reshape(data.values.shape) - 1
-    of_random = np.zeros((data.stands_in.sum(), conditioned.random.root.shape[1]))  # V⁻¹ Z Σ^½
+    number = np.cumsum(data.is_pseudo).reshape(data.values.shape) - 1
+    of_random = np.zeros((data.is_pseudo.sum(), conditioned.random.root.shape[1]))  # V⁻¹ Z Σ^½
     by_group = conditioned.over_groups(_of_group)
     for group, (*arrays, random) in zip(conditioned.groups, by_group, strict=True):
         for total, array in zip(solved, arrays, strict=True):
             total[group.index] += group.sign * array
-        row, j, _ = in_group = np.nonzero(data.stands_in[group.index])
+        row, j, _ = in_group = np.nonzero(data.is_pseudo[group.index])
         of_random[number[group.index][in_group]] += group.sign * random[row, j]
-    solved[2][data.stands_in] -= np.sum(of_random**2, axis=1)
+    solved[2][data.is_pseudo] -= np.sum(of_random**2, axis=1)
     return solved
 
 

@@ -1,8 +1,8 @@
-"""How the stand-ins of one variable's values are chosen. Arrays run over those values.
+"""How the pseudo-observations of one variable's values are chosen. Arrays run over those values.
 
-A stand-in is a Gaussian value z with the variance d. With it the likelihood is a Gaussian one,
-plus a *term* for each value. A rule reads what the present stand-ins and the other data say of
-each η, and proposes better ones. docs/method.md gives the reasons for each.
+A pseudo-observation is a Gaussian value z with the variance d. With it the likelihood is a Gaussian
+one, plus a *term* for each value. A rule reads what the present pseudo-observations and the other
+data say of each η, and proposes better ones. docs/method.md gives the reasons for each.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from xspde.model.families.responses import Responses
 from xspde.model.families.student import StudentT
 from xspde.model.families.tilted import Tilted
 
-_VAGUEST = 1e7  # a stand-in's variance, over a typical one; more would cost digits
+_VAGUEST = 1e7  # a pseudo-observation's variance, over a typical one; more would cost digits
 _SHARPEST = 1e-12  # the same for the least variance of an η
 _NARROW = 1.0  # the variance of a cavity, under which Laplace's method is good
 _FAINT = 0.05  # of the precision that its weight gives an outlier; less would cost digits
@@ -28,7 +28,7 @@ _FAINT = 0.05  # of the precision that its weight gives an outlier; less would c
 Kind = TypeVar("Kind", bound=Family)
 
 
-class StandIns(NamedTuple):
+class PseudoObservations(NamedTuple):
     value: Array
     variance: Array
     shift: Array  # part of the value
@@ -49,26 +49,28 @@ class Marginals:
     """Each η given all the data, and given the others alone: its *cavity*."""
 
     spread: float  # as in `Responses`
-    stand_ins: StandIns
+    pseudo_observations: PseudoObservations
     weights: Array  # V⁻¹ times the residuals
     pull: Array  # V⁻¹ times the shifts
     inverse: Array  # the diagonal of V⁻¹
 
     @cached_property
     def mean(self) -> Array:
-        return self.stand_ins.value - self.stand_ins.variance * self.weights
+        return self.pseudo_observations.value - self.pseudo_observations.variance * self.weights
 
     @cached_property
     def variance(self) -> Array:
-        return self.cavity_variance * self.stand_ins.variance * self.inverse
+        return self.cavity_variance * self.pseudo_observations.variance * self.inverse
 
     @cached_property
     def cavity_mean(self) -> Array:
-        return self.stand_ins.value - self.weights / self.inverse
+        return self.pseudo_observations.value - self.weights / self.inverse
 
     @cached_property
     def cavity_variance(self) -> Array:
-        return np.maximum(1 / self.inverse - self.stand_ins.variance, _SHARPEST * self.spread)
+        return np.maximum(
+            1 / self.inverse - self.pseudo_observations.variance, _SHARPEST * self.spread
+        )
 
 
 class Pace(Enum):
@@ -88,8 +90,8 @@ class Rule(ABC, Generic[Kind]):
         self.marginals = marginals
 
     @abstractmethod
-    def propose(self) -> StandIns:
-        """The next stand-ins."""
+    def propose(self) -> PseudoObservations:
+        """The next pseudo-observations."""
 
     @abstractmethod
     def terms(self) -> Array:
@@ -108,43 +110,45 @@ class Rule(ABC, Generic[Kind]):
 
 
 class Laplace(Rule[LinkFamily]):
-    """The stand-in has the slope and the curvature W of the log density ℓ at the mode.
+    """The pseudo-observation has the slope and the curvature W of the log density ℓ at the mode.
 
-    The determinant moves with the mode, by s = −½ Var(η) W′. A shift of the stand-ins by d s makes
-    the mean's coefficients the likeliest, and moves η from its mode to about its mean.
+    The determinant moves with the mode, by s = −½ Var(η) W′. A shift of the pseudo-observations by
+    d s makes the mean's coefficients the likeliest, and moves η from its mode to about its mean.
     """
 
     pace = Pace.QUICK
 
     @cached_property
     def _mode(self) -> Array:
-        (_, variance, shift), pull = self.marginals.stand_ins, self.marginals.pull
+        (_, variance, shift), pull = self.marginals.pseudo_observations, self.marginals.pull
         return self.marginals.mean - shift + variance * pull
 
-    def propose(self) -> StandIns:
+    def propose(self) -> PseudoObservations:
         values, old = self.values, self.marginals
         # Each η goes to its mode under its cavity. Unlike a Newton step, that cannot overshoot.
-        cavity = old.cavity_mean - old.stand_ins.shift + old.pull / old.inverse + values.offset
+        cavity = (
+            old.cavity_mean - old.pseudo_observations.shift + old.pull / old.inverse + values.offset
+        )
         data = values.measured, values.size
         mode = tilted.mode_of(self.family, *data, cavity, old.cavity_variance)[0]
         score, curvature, slope = self.family.derivatives(*data, mode)
         variance = self._variance_of(curvature)
         shift = -variance * slope / (2 * (1 / old.cavity_variance + 1 / variance))
-        return StandIns(mode - values.offset + variance * score + shift, variance, shift)
+        return PseudoObservations(mode - values.offset + variance * score + shift, variance, shift)
 
     def terms(self) -> Array:
         old = self.marginals
-        _, variance, _ = old.stand_ins
+        _, variance, _ = old.pseudo_observations
         at_mode = old.weights - old.pull
-        of_stand_in = -(np.log(2 * np.pi * variance) + variance * at_mode**2) / 2
-        return self.terms_under(self.family) - of_stand_in - self._moved(self.family)
+        of_pseudo = -(np.log(2 * np.pi * variance) + variance * at_mode**2) / 2
+        return self.terms_under(self.family) - of_pseudo - self._moved(self.family)
 
     def terms_under(self, family: LinkFamily) -> Array:
         values, old = self.values, self.marginals
         at_mode = values.measured, values.size, self._mode + values.offset
         # The determinant, for the curvature that the mode has now.
         change = 1 / self._variance_of(family.derivatives(*at_mode).curvature)
-        change -= 1 / old.stand_ins.variance
+        change -= 1 / old.pseudo_observations.variance
         determinant = np.log1p(np.maximum(old.variance * change, -1 + _SHARPEST))
         return family.log_density(*at_mode) - determinant / 2 + self._moved(family)
 
@@ -152,7 +156,7 @@ class Laplace(Rule[LinkFamily]):
         """Against the exact integral over each wide cavity."""
         old, values = self.marginals, self.values
         wide = old.cavity_variance > _NARROW
-        _, d, _ = old.stand_ins
+        _, d, _ = old.pseudo_observations
         v, weights = old.cavity_variance[wide], (old.weights - old.pull)[wide]
         mode = (self._mode + values.offset)[wide]
         data = self.family, values.measured[wide], values.size[wide]
@@ -168,7 +172,7 @@ class Laplace(Rule[LinkFamily]):
 
 
 class Propagation(Rule[Kind]):
-    """Expectation propagation: the stand-in gives η the mean and variance that the value would."""
+    """Expectation propagation: η gets the mean and variance that the value would give it."""
 
     pace = Pace.SLOW
 
@@ -184,11 +188,11 @@ class Propagation(Rule[Kind]):
         """What each value adds to that of its cavity."""
         return 1 / self._tilted.variance - 1 / self.marginals.cavity_variance
 
-    def propose(self) -> StandIns:
+    def propose(self) -> PseudoObservations:
         m, v = self.marginals.cavity_mean, self.marginals.cavity_variance
         variance = self._variance_of(self._precision())
         value = m + (self._tilted.mean - m) * (1 + variance / v)
-        return StandIns(value, variance, np.zeros_like(value))
+        return PseudoObservations(value, variance, np.zeros_like(value))
 
     def terms(self) -> Array:
         weights, inverse = self.marginals.weights, self.marginals.inverse
@@ -220,9 +224,10 @@ class OfLinks(Propagation[LinkFamily]):
 
 
 class OfStudent(Propagation[StudentT]):
-    """An outlier widens its cavity, which no stand-in can. It gets a vague one with its mean.
+    """An outlier widens its cavity, as no Gaussian value can. It gets a vague one instead.
 
-    The likelihood is then not quite stationary in the stand-ins, and its gradient not quite exact.
+    The likelihood is then not quite stationary in the pseudo-observations, and its gradient not
+    quite exact.
     """
 
     def _tilted_under(self, family: StudentT) -> Tilted:
@@ -240,16 +245,16 @@ class Reweighting(Rule[StudentT]):
 
     pace = Pace.STEADY
 
-    def propose(self) -> StandIns:
+    def propose(self) -> PseudoObservations:
         plain, old = self.values.plain, self.marginals
         variance = self.family.likeliest_variance((plain - old.mean) ** 2 + old.variance)
-        return StandIns(plain, variance, np.zeros_like(plain))
+        return PseudoObservations(plain, variance, np.zeros_like(plain))
 
     def terms(self) -> Array:
         return self.terms_under(self.family)
 
     def terms_under(self, family: StudentT) -> Array:
-        return family.weight_terms(self.marginals.stand_ins.variance)
+        return family.weight_terms(self.marginals.pseudo_observations.variance)
 
 
 AnyRule: TypeAlias = Rule[Any]  # each is only ever given its own kind of family

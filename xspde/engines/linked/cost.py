@@ -47,7 +47,7 @@ class Shape:
         return cls(float(entries), data.observed.sum(axis=(0, 1)), data.linking.persistent)
 
     def part(self, share: float) -> "Shape":
-        """That of a typical share of the places."""
+        """The shape of a typical share of the places."""
         return replace(self, entries=self.entries * share, counts=self.counts * share)
 
     @property

@@ -31,17 +31,17 @@ class Evolution:
     persistent: list[SpatialSampler]
     shape: tuple[int, int]  # points, p
 
-    def fields(self, rng: np.random.Generator, moments: Timeline) -> Iterator[tuple[int, Array]]:
-        """The number of each moment, and the field (points, p) then, in the order of time."""
+    def fields(self, rng: np.random.Generator, timeline: Timeline) -> Iterator[tuple[int, Array]]:
+        """The number of each time, and the field (points, p) then, in the order of time."""
         temporal, p = self.temporal, self.shape[1]
         persistent = sum((draw([rng])[..., 0] for draw in self.persistent), np.zeros(self.shape))
 
-        order = moments.order()
+        order = timeline.order()
         rates, coupling = temporal.rates(p), temporal.coupling(p)
         rank = 1 if np.ptp(rates) == 0 else p
         innovations = self._innovations(rng, rank * len(order))
         field = np.zeros_like(persistent)
-        for number, gap in zip(order.tolist(), moments[order].gaps(), strict=True):
+        for number, gap in zip(order.tolist(), timeline[order].gaps(), strict=True):
             renewed = -np.expm1(-gap * (rates[:, None] + rates))
             root = draws.square_root(coupling * renewed)
             field = field * np.exp(-gap * rates)
@@ -74,18 +74,18 @@ class PriorSampler:
             (len(targets), data.size, self.targets.slot_count, len(generators)), np.nan
         )
         cells = {
-            moment: (wanted.rows, slots)
+            time: (wanted.rows, slots)
             for wanted in self.targets.slot_groups()
-            for moment, slots in wanted.slots.items()
+            for time, slots in wanted.slots.items()
         }
         needed = np.union1d(np.arange(data.replicate_count), list(cells)).astype(int)
         for draw, rng in enumerate(generators):
             for number, field in self.evolution.fields(rng, self.targets.timeline[needed]):
-                moment = int(needed[number])
-                if moment < data.replicate_count:
-                    measured[:, :, moment, draw] = field[sites]
-                if moment in cells:
-                    rows, slots = cells[moment]
+                time = int(needed[number])
+                if time < data.replicate_count:
+                    measured[:, :, time, draw] = field[sites]
+                if time in cells:
+                    rows, slots = cells[time]
                     at_targets[rows, :, slots, draw] = field[targets[rows]]
             white = rng.standard_normal((2, *data.values.shape))
             measured[..., draw] += self.scaling.nugget_factor * (

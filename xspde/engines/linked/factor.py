@@ -26,11 +26,11 @@ class Terms(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """One variable at t targets, and which of them are wanted at each of some moments."""
+    """One variable at t targets, and which of them are wanted at each of some times."""
 
     variable: int
     cross: Array  # (t, S)
-    moments: Timeline
+    timeline: Timeline
     rows: list[Array]
 
 
@@ -60,11 +60,11 @@ class Factor(ABC):
 
     @abstractmethod
     def kriged(self, wanted: Wanted, weights: Array) -> Iterator[Array]:
-        """For each moment kᵀ weights (rows, c), where k are the covariances with the values."""
+        """For each time kᵀ weights (rows, c), where k are the covariances with the values."""
 
     @abstractmethod
     def explained(self, wanted: Wanted) -> list[Array]:
-        """For each moment kᵀ V⁻¹ k (rows,)."""
+        """For each time kᵀ V⁻¹ k (rows,)."""
 
     @abstractmethod
     def warm(self) -> None:

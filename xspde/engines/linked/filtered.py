@@ -108,7 +108,7 @@ class FilteredFactor(Factor):
         past, future = self._past(laid_out, wanted.variable).sums, self._future(laid_out).sums[::-1]
         persistent = [] if self._terms.persistent is None else [laid_out.sum(axis=0)]
         own_rates = rates[self._layout.variables, None]
-        placement = self._layout.timeline.place(wanted.moments)
+        placement = self._layout.timeline.place(wanted.timeline)
         for rows, k, since, until in zip(wanted.rows, *placement, strict=True):
             # Beyond either end the lag is infinite, so it does not matter which step is read.
             changing = past[k - 1] * np.exp(-since * rates[wanted.variable])
@@ -124,11 +124,11 @@ class FilteredFactor(Factor):
             parts = np.split(wanted.cross.T, self._filter.size // self._filter.entries)
             smoother = self._smoother(linalg.block_diag(*parts), count, rate)
             combination = np.tile(np.eye(count), len(parts))
-        by_moment = {}
-        for moment, matrix in smoother.explained(self._layout.timeline.place(wanted.moments)):
-            own = combination[wanted.rows[moment]]
-            by_moment[moment] = np.einsum("ta,ta->t", own @ matrix, own)
-        return [by_moment[moment] for moment in range(len(wanted.rows))]
+        by_time = {}
+        for time, matrix in smoother.explained(self._layout.timeline.place(wanted.timeline)):
+            own = combination[wanted.rows[time]]
+            by_time[time] = np.einsum("ta,ta->t", own @ matrix, own)
+        return [by_time[time] for time in range(len(wanted.rows))]
 
     def _smoother(self, basis: Array, changing: int, rate: float) -> Smoother:
         rates = np.where(np.arange(basis.shape[1]) < changing, rate, 0)

@@ -1,4 +1,4 @@
-"""How much of a target's variance all the values explain, at any moment: kᵀ V⁻¹ k.
+"""How much of a target's variance all the values explain, at any time: kᵀ V⁻¹ k.
 
 A target is carried beside the filter's state, without ever being observed. Its covariances with
 the state are a combination of r columns B (S, r), and the *past* holds what the earlier steps
@@ -8,7 +8,7 @@ the later steps, all of them together explain
     Ω = Ψ + (B − X)ᵀ N (B − X).
 
 Many targets share B = I. The two passes are kept at the ends of the filter's stretches, so a few
-moments of a long record cost no more than one stretch.
+times of a long record cost no more than one stretch.
 """
 
 from collections.abc import Iterator
@@ -68,22 +68,22 @@ class Smoother:
         self._hindsight.through(0, self._filter.gains(stretches[0]))
 
     def explained(self, placement: Placement) -> Iterator[tuple[int, Array]]:
-        """The number of each moment, and its Ω."""
+        """The number of each time, and its Ω."""
         stretches = self._filter.stretches
         starts = [stretch.start for stretch in stretches]
         in_stretch = np.searchsorted(starts, placement.steps_before, "right") - 1
         # The last stretch goes first, because each leaves the information for the one before it.
-        for moments in indices_by_label(in_stretch)[::-1]:
-            number = int(in_stretch[moments[0]])
+        for times in indices_by_label(in_stretch)[::-1]:
+            number = int(in_stretch[times[0]])
             gains = self._filter.gains(stretches[number])
             informations = self._hindsight.through(number, gains)
             pasts = self._pasts(number, gains)
-            for moment in moments.tolist():
-                k = placement.steps_before[moment] - starts[number]
-                past = self._faded(pasts[k], placement.since[moment])
-                decay = self._filter.decay(placement.until[moment : moment + 1]).T
+            for time in times.tolist():
+                k = placement.steps_before[time] - starts[number]
+                past = self._faded(pasts[k], placement.since[time])
+                decay = self._filter.decay(placement.until[time : time + 1]).T
                 open_to_later = decay * (self._basis - past.with_state)
-                yield moment, past.own + open_to_later.T @ (informations[k] @ open_to_later)
+                yield time, past.own + open_to_later.T @ (informations[k] @ open_to_later)
 
     def _past_before(self, number: int) -> _Past:
         for earlier in range(max(self._checkpoints), number):

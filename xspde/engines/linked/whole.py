@@ -84,24 +84,24 @@ class WholeFactor(Factor):
         is_of = self._variables[:, None] == np.arange(len(self._terms.rates))
         return slopes @ (w[:, None] * is_of) + (w @ slopes)[:, None] * is_of
 
-    def _decay_to(self, moment: Timeline, variable: int) -> Array:
+    def _decay_to(self, time: Timeline, variable: int) -> Array:
         """(values,): from each value to a target, at the rate of whichever is later."""
-        lags, rates = self._layout.timeline.lags_to(moment)[self._layout.step, 0], self._terms.rates
+        lags, rates = self._layout.timeline.lags_to(time)[self._layout.step, 0], self._terms.rates
         return np.exp(-np.abs(lags) * np.where(lags >= 0, rates[variable], rates[self._variables]))
 
     def kriged(self, wanted: Wanted, weights: Array) -> Iterator[Array]:
         layout = self._layout
         persistent = [] if self._terms.persistent is None else [layout.totals(weights)]
         for number, rows in enumerate(wanted.rows):
-            decay = self._decay_to(wanted.moments[number : number + 1], wanted.variable)
+            decay = self._decay_to(wanted.timeline[number : number + 1], wanted.variable)
             sums = np.vstack([layout.totals(decay[:, None] * weights), *persistent])
             yield wanted.cross[rows] @ sums
 
     def explained(self, wanted: Wanted) -> list[Array]:
         entry, size = self._layout.entry, len(self._layout.variables)
-        by_moment = []
+        by_time = []
         for number, rows in enumerate(wanted.rows):
-            decay = self._decay_to(wanted.moments[number : number + 1], wanted.variable)
+            decay = self._decay_to(wanted.timeline[number : number + 1], wanted.variable)
             parts = []
             for batch in np.array_split(rows, 1 + len(rows) * len(entry) // NUMBERS_AT_ONCE):
                 cross = wanted.cross[batch]
@@ -109,8 +109,8 @@ class WholeFactor(Factor):
                 if self._terms.persistent is not None:
                     with_values += cross[:, size + entry]
                 parts.append(np.sum(self._factor.whiten(with_values) ** 2, axis=1))
-            by_moment.append(np.concatenate(parts))
-        return by_moment
+            by_time.append(np.concatenate(parts))
+        return by_time
 
     def warm(self) -> None:
         """The factor is all that a prediction needs."""

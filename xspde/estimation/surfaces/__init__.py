@@ -1,1 +1,1 @@
-"""Smooth surfaces of the sd, range and nugget, and their stiffness."""
+"""Smooth surfaces of the sd, range and nugget, and their smoothing parameters."""

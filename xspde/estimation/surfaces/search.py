@@ -1,4 +1,4 @@
-"""The climb of a fit with smooth surfaces: their coefficients and their stiffness take turns.
+"""Fitting smooth surfaces, whose coefficients and smoothing parameters are estimated in turn.
 
 The optimiser's position is the usual one, followed by the coefficients α of the surfaces that are
 not flat. It maximises the objective plus the log prior of α. Callers see only the usual part.
@@ -15,14 +15,14 @@ from xspde.common import Array
 from xspde.estimation import optimiser
 from xspde.estimation.optimiser import Optimum, Point
 from xspde.estimation.surfaces.layout import Layout, SurfacePrior
-from xspde.estimation.surfaces.stiffness import Quadratic
+from xspde.estimation.surfaces.smoothing import Quadratic
 from xspde.model.variation import Surface
 
 _MOST_ROUNDS, _FEW_STEPS = 6, 10
 _HOPELESS = 20.0  # a prior that is so far behind the best in evidence is not tried again
-# Tolerances in log-likelihood: while the stiffness moves, and more for each effective parameter.
+# Tolerances in log-likelihood: while the smoothing moves, and more for each effective parameter.
 _ROUGH, _EACH = 0.3, 0.005
-_OF_CHANGE = 0.03  # of the last gain from the stiffness
+_OF_CHANGE = 0.03  # of the last gain from the smoothing
 
 
 class SurfacePoint(Point, Protocol):
@@ -48,7 +48,7 @@ class _Known:
 
 
 class SurfaceSearch:
-    """It keeps the surfaces from one climb to the next."""
+    """It keeps the surfaces from one run to the next."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -96,24 +96,24 @@ class SurfaceSearch:
         self._known, change = None, 0.0
         for _ in range(_MOST_ROUNDS):
             rough = _ROUGH + _EACH * self.count
-            # No need to go right to the top while the stiffness is still far from its own.
+            # No need to go right to the top while the smoothing is still far from its own.
             near = max(rough, min(_OF_CHANGE * change, self.count / 2))
-            start = self._climb(objective, start, bounds, near, self._few(steps)).position
+            start = self._optimise(objective, start, bounds, near, self._few(steps)).position
             if self._allowed is None:
                 may = sd_may_vary(start)
                 self._allowed = np.array([own != "sd" or may[j] for own, j in self.layout.owners])
-            change = self._choose_stiffness(self._allowed)
+            change = self._choose_smoothing(self._allowed)
             if change < rough and near == rough:
                 break
         if tolerance >= _ROUGH:  # a finer stage follows
             steps = self._few(steps)
-        return self._climb(objective, start, bounds, tolerance + _EACH * self.count, steps)
+        return self._optimise(objective, start, bounds, tolerance + _EACH * self.count, steps)
 
     def _few(self, steps: int) -> int:
-        """Under a stiffness that will change, a climb may creep along a ridge to no purpose."""
+        """While the smoothing will change, the optimiser may creep along a ridge to no purpose."""
         return min(steps, _FEW_STEPS) if self._amplitudes.any() else steps
 
-    def _climb(
+    def _optimise(
         self,
         objective: Callable[[Array], SurfacePoint],
         start: Array,
@@ -138,7 +138,7 @@ class SurfaceSearch:
         unbounded = np.full(moving.sum() - usual, np.inf)
         wide = np.append(bounds[0], -unbounded), np.append(bounds[1], unbounded)
         position = self.extended(start)[moving]
-        if not len(position):  # all is fixed or flat, but the stiffness needs derivatives
+        if not len(position):  # all is fixed or flat, but the smoothing needs derivatives
             penalised(position).derivatives()
         optimum = optimiser.maximise(penalised, position, wide, tolerance=tolerance, steps=steps)
         self._coefficients[kept] = optimum.position[usual:].reshape(-1, self.layout.shape[1])
@@ -151,7 +151,7 @@ class SurfaceSearch:
     def _remember(self, known: _Known) -> None:
         self._known = known
 
-    def _choose_stiffness(self, allowed: Array) -> float:
+    def _choose_smoothing(self, allowed: Array) -> float:
         """Set the prior and amplitudes from the latest derivatives. Returns how much that gains."""
         quadratics = {prior: self._quadratic(prior) for prior in self._rivals}
         before = quadratics[self._prior].at(self._amplitudes)

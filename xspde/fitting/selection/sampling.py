@@ -1,7 +1,8 @@
 """The part of the data on which the candidates are compared. All of them get the same.
 
 They are fitted densely, which is exact: no mesh then moves their likelihoods, and a free smoothness
-costs nothing extra. So the sample is as large as makes a step about as dear as one of a plain fit.
+costs nothing extra. So the sample is as large as makes a step about as expensive as one of a plain
+fit.
 """
 
 from dataclasses import dataclass, replace

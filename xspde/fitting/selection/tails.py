@@ -21,7 +21,7 @@ def has_long_tails(posterior: Posterior) -> Array:
     data = posterior.data
     mean, variance = leave_one_out(posterior, by_site=False)
     found = np.zeros(data.size, bool)
-    for j in np.flatnonzero(~data.stands_in.any(axis=(0, 2))):
+    for j in np.flatnonzero(~data.is_pseudo.any(axis=(0, 2))):
         rows, replicates = np.nonzero(~np.isnan(mean[:, j]))
         errors = ((data.values - mean) / np.sqrt(variance))[rows, j, replicates]
         if not len(errors) or robust.spread(errors) == 0:

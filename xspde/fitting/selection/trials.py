@@ -52,7 +52,7 @@ class Candidate:
 
     @property
     def final_keywords(self) -> FitKeywords:
-        """Those of its fit to all the data, if it wins."""
+        """The keywords of its fit to all the data, if it wins."""
         return self.keywords | {"calibrate": self.keywords.get("calibrate", True)}
 
 
@@ -231,7 +231,7 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
 def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:
     """The least with which a problem's estimate could come near to beating the rival."""
     count = len(make_space(data, problem).free)
-    # Not the whole of a clear gain, because a climb may be slow to start.
+    # Not the whole of a clear gain, because the optimiser may be slow to start.
     score = max(score_to_beat(rival, count + mean_count(data)), rival.score - _NEAR_TIE)
     return (_penalty(count, data) - score) / 2
 
@@ -249,7 +249,7 @@ def _undetermined(result: Estimate) -> int:
 
 
 def _penalty(count: float, data: Data) -> float:
-    """AIC's, with AICc's correction for few values, and with dearer means.
+    """AIC's, with AICc's correction for few values, and with more expensive means.
 
     A mean can take up a field's longest waves, and so gains more likelihood than AIC allows for.
     Each of its coefficients costs the log of its number of values, as in BIC.

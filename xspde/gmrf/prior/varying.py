@@ -27,7 +27,7 @@ _STEP = 1e-5  # of the differences behind the information, which needs few digit
 
 
 class Patterns:
-    """Those of M, H and Q on one mesh."""
+    """The sparsity patterns of M, H and Q on one mesh."""
 
     def __init__(self, operators: Operators) -> None:
         self.operators = operators

@@ -127,7 +127,7 @@ def _ends_in_table(target: Target) -> Array:
 
 
 def _steps(raw: Array) -> Array | None:
-    """Those of the lattice on which the rows lie, if there is one."""
+    """The steps of the lattice on which the rows lie, if there is one."""
     steps = []
     for column in raw.T:
         gaps = np.diff(np.unique(column))

@@ -37,7 +37,7 @@ def clip_to_water(
 
 
 def water_for(ds: xr.Dataset, where: Locations, data: Data, boundary: Boundary) -> Water:
-    """That of a fit. The edge of a mask's grid is no coast, so the water goes on beyond it."""
+    """The water of a fit. It goes on beyond the edge of a mask's grid, which is no coast."""
     margin = data.extent if data.extent > 0 else 1.0
     return Water(_water(ds, where, boundary, margin), where.spherical)
 

@@ -77,7 +77,7 @@ class CRS:
 
     @property
     def unit(self) -> str | None:
-        """That of its coordinates, if it is known."""
+        """The unit of its coordinates, if it is known."""
         if self.geographic:
             return "degree"
         # Rasters without a place on the Earth get a local system, whose metres mean nothing.

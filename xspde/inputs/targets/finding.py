@@ -60,7 +60,7 @@ class Target:
             design,
             np.nan_to_num(drivers),
             replicates if len(replicates) == 1 else replicates[rows],
-            self.selection.moments,
+            self.selection.timeline,
         )
         return functional, np.where(missing, np.nan, offset)
 

@@ -2,7 +2,7 @@
 
 A target without their labels gets them all. One that has the labels on a dimension gets those,
 one that has a single label gets that, and a table gets each row at its own. With time it may
-also ask for other labels than the data's. Those *moments* are numbered on from the R replicates.
+also ask for other labels than the data's. Those times are numbered on from the R replicates.
 """
 
 import math
@@ -29,7 +29,7 @@ class ReplicateSelection:
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]  # the labels that a result gets
     numbers: Array  # (1 or locations, m): the replicate of each value, or -1 for none
-    moments: Timeline  # when each number is
+    timeline: Timeline  # when each number is
     new_labels: list[str]  # in words, for the numbers after the replicates'
 
     @property
@@ -70,12 +70,12 @@ def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> Replicat
         by_location = chosen.transpose(*sizes).values.reshape(1, -1)
     else:
         by_location = where.flatten(chosen, sizes)
-    return ReplicateSelection(sizes, coords, by_location, numbering.moments, numbering.new_labels)
+    return ReplicateSelection(sizes, coords, by_location, numbering.timeline, numbering.new_labels)
 
 
 class _Numbering(NamedTuple):
     table: Array  # the number at each position along the axes
-    moments: Timeline
+    timeline: Timeline
     new_labels: list[str]
 
     @classmethod

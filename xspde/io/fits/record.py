@@ -20,7 +20,7 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.io.fits import data, options, stand_ins, ugrid, version1
+from xspde.io.fits import data, options, pseudo_observations, ugrid, version1
 from xspde.model.process import Process
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
@@ -52,7 +52,9 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         "selection": _store_selection(fitted.selection),
     }
     text = xr.Variable((), json.dumps(record, default=_plain), {"long_name": "the fit, as JSON"})
-    return xr.Dataset({**data_arrays, **mesh_arrays, **stand_ins.store(fitted), "fit": text})
+    return xr.Dataset(
+        {**data_arrays, **mesh_arrays, **pseudo_observations.store(fitted), "fit": text}
+    )
 
 
 def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
@@ -71,7 +73,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     inputs = inputs.with_power(parameters.power)
     plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(
-        stand_ins.restore(stored, inputs).with_neighbours(plan.neighbours),
+        pseudo_observations.restore(stored, inputs).with_neighbours(plan.neighbours),
         parameters,
         plan,
         ugrid.restore(stored, record["meshing"]),

@@ -13,9 +13,9 @@ import xarray as xr
 from xspde.fitting.fitted import Fitted
 from xspde.parameters.group import Stored
 
-# Version 2 stored a note that begins so with every fit whose stand-ins were propagated.
+# Version 2 stored a note that begins so with every fit whose pseudo-observations were propagated.
 _PROPAGATED = "Laplace's approximation is poor for these data"
-_SAME_LIKELIHOOD = 1e-5  # relatively; the iteration for stand-ins stops well within it
+_SAME_LIKELIHOOD = 1e-5  # relatively; the iteration for pseudo-observations stops well within it
 
 
 def matches(raw: xr.Dataset, version: int) -> bool:

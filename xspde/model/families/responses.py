@@ -1,7 +1,7 @@
 """Values that are not Gaussian: those of other families, and limits.
 
-The engines know only Gaussian data. So each such value has a *stand-in*: a Gaussian value with a
-known variance, which says about the same of η. `engines/approximation` finds them.
+The engines know only Gaussian data. So each such value has a *pseudo-observation*: a Gaussian value
+with a known variance, which says about the same of η. `engines/approximation` finds them.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from xspde.model.families.base import Family, Gaussian, LinkFamily
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """What the stand-ins stand for. Arrays are (n, p, 1 or R), like the data's."""
+    """What the pseudo-observations stand for. Arrays are (n, p, 1 or R), like the data's."""
 
     families: tuple[Family, ...]  # their constants are the parameters', and mean nothing here
     spread: Array  # (p,): a variance that is typical of η
@@ -25,7 +25,7 @@ class Responses:
     offset: Array  # what has been taken off η
     plain: Array  # the value or limit on the model's scale, less the offset; under a link, roughly
     known: Array  # the variances of the known errors
-    shift: Array  # the part of a stand-in's value that allows for skewness
+    shift: Array  # the part of a pseudo-observation's value that allows for skewness
     propagated: bool = False  # whether Laplace's method is too poor for these data
 
     def each(self, function: Callable[[Array], Array]) -> "Responses":
@@ -42,7 +42,7 @@ class Responses:
         )
 
     @property
-    def has_stand_in(self) -> Array:
+    def has_pseudo(self) -> Array:
         """If it is observed."""
         is_other = np.array([not isinstance(own, Gaussian) for own in self.families])
         return is_other[:, None] | (self.side != 0)

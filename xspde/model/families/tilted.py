@@ -42,7 +42,7 @@ def by_family(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> 
 
 
 def mode_of(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> tuple[Array, Array]:
-    """That of the integrand, with the sd that the curvature there implies."""
+    """The mode of the integrand, with the sd that the curvature there implies."""
     # From between the Gaussian's mean and the value's own η, so that no exponential is huge.
     own = family.likeliest(y, size)
     pull = v * family.derivatives(y, size, own).curvature

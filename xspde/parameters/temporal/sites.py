@@ -1,4 +1,4 @@
-"""The sd of each site's own lasting effect. Its coordinate is like the nugget's, and reaches zero.
+"""The sd of each site's persistent effect. Its coordinate is like the nugget's, and reaches zero.
 
 Where no site is visited twice the effect is one more nugget, so it is held at zero.
 """

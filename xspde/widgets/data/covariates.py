@@ -80,8 +80,8 @@ def with_covariates(region: Region, source: Source, times: Times | None) -> tupl
             f"for name in {sampled!r}}})",
         )
     numbers = [str(name) for name in grid.data_vars if name in at_sites]
-    lasting = {name: at_sites[name] for name in numbers if not region.changes(ds, name)}
-    covariates = Covariates(grid, sampled, _independent(lasting), remarks)
+    constant = {name: at_sites[name] for name in numbers if not region.changes(ds, name)}
+    covariates = Covariates(grid, sampled, _independent(constant), remarks)
     return Made(ds, region.script + script), covariates
 
 

@@ -84,7 +84,7 @@ class Prepared:
 
     @property
     def outline(self) -> Array | None:
-        """That of the boundary, to draw."""
+        """The outline of the boundary, to draw."""
         return None if self.boundary is None else self.boundary.outline
 
     @property

@@ -82,7 +82,7 @@ class Reading:
         return lines
 
     def records(self) -> dict[str, Record]:
-        """Those of the variables that have a prediction here, if the data have several times."""
+        """The record of each variable that has a prediction here, if there are several times."""
         results, place, times = self.layers.results, self.spot.place, self._times
         if times < 2 or self.spot.maps is None:
             return {}

@@ -78,7 +78,7 @@ class Settings:
 
     @property
     def keywords(self) -> dict[str, object]:
-        """Those of `fit` that the user has set."""
+        """The keywords of `fit` that the user has set."""
         by_keyword: dict[str, dict[str, object]] = {}
         for (keyword, name), value in self.of_a_variable.items():
             by_keyword.setdefault(keyword, {})[name] = value

@@ -131,7 +131,7 @@ class Workbench:
 
     @property
     def region(self) -> Region | None:
-        """That of the model."""
+        """The region of the model."""
         return self.data.region if self.shown is None else self.shown.job.region
 
     @property

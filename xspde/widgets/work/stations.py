@@ -15,7 +15,7 @@ _POSITION = ["east", "north"]
 
 
 class Stations:
-    """A station is predicted at its own position, which has its own lasting effect."""
+    """A station is predicted at its own position, which has its own persistent effect."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -28,7 +28,7 @@ class Stations:
         return pd.MultiIndex.from_frame(rows[_POSITION].drop_duplicates())
 
     def number(self, pointer: Pointer) -> int | None:
-        """That of the station under the pointer, if there is one."""
+        """The number of the station under the pointer, if there is one."""
         key = (pointer.east, pointer.north)
         is_there = pointer.on_station and key in self.positions
         return int(self.positions.get_loc(key)) if is_there else None

@@ -185,7 +185,7 @@ class Target:
 
     @property
     def _other_dims(self) -> list[str]:
-        """Those of the data's that the fitted variables have."""
+        """The other dimensions that the fitted variables have."""
         data = self.job.data
         fitted = data.ds[list(self.job.settings.variables)]
         return [dim for dim in data.other_dims if dim in fitted.dims]
@@ -235,7 +235,7 @@ class Target:
 
 
 def _centres(low: float, high: float, cell: float) -> _Axis:
-    """Those of cells whose edges are multiples of their size, as a GIS lays them out."""
+    """The centres of cells whose edges are multiples of their size, as a GIS lays them out."""
     first, stop = math.floor(low / cell), math.ceil(high / cell)
     stop = max(stop, first + 2)  # one cell alone would not show its size
     return _Axis(

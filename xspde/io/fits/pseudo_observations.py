@@ -1,4 +1,4 @@
-"""The Gaussian stand-ins of a fit with a family or limits.
+"""The Gaussian pseudo-observations of a fit with a family or limits.
 
 They could be found again, but that takes time, and Student's t may have several sets of them.
 """
@@ -11,7 +11,7 @@ from xspde.engines.data import Data
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.inputs import Inputs
 
-_NAME = "stand_ins"
+_NAME = "stand_ins"  # since format 2
 
 
 def store(fitted: Fitted) -> dict[str, xr.Variable]:
@@ -33,22 +33,22 @@ def restore(stored: xr.Dataset, inputs: Inputs) -> Data:
     parts = np.array([data.values, data.error, data.responses.shift])
     sites, variables, replicates = _places(inputs)
     parts[:, sites, variables, replicates] = stored[_NAME].values
-    parts[0] -= np.where(data.stands_in, inputs.offset, 0)
-    data = data.with_stand_ins(*parts)
+    parts[0] -= np.where(data.is_pseudo, inputs.offset, 0)
+    data = data.with_pseudo_observations(*parts)
     return data.propagated(stored[_NAME].attrs["propagated"] == "true")
 
 
 def _places(inputs: Inputs) -> tuple[Array, ...]:
-    """The site, variable and replicate of each stand-in, in the order in which they are stored.
+    """The site, variable and replicate of each pseudo-observation, in the stored order.
 
     That is the order of the stored values, so that a file does not depend on how sites are sorted.
     """
-    stands_in = inputs.data.stands_in
+    is_pseudo = inputs.data.is_pseudo
     if not inputs.options.ordered:
-        return np.nonzero(stands_in)
-    cells = np.where(stands_in, np.arange(stands_in.size).reshape(stands_in.shape), np.nan)
+        return np.nonzero(is_pseudo)
+    cells = np.where(is_pseudo, np.arange(is_pseudo.size).reshape(is_pseudo.shape), np.nan)
     supports = map(inputs.support_of, range(len(inputs.names)))
     flat = np.concatenate(
         [own.scatter(cells[own.rows, j]).ravel() for j, own in enumerate(supports)]
     )
-    return np.unravel_index(flat[~np.isnan(flat)].astype(int), stands_in.shape)
+    return np.unravel_index(flat[~np.isnan(flat)].astype(int), is_pseudo.shape)

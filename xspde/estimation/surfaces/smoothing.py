@@ -27,7 +27,7 @@ _LEAST_GAIN = 2.0
 _LEAST_FURTHER_GAIN, _CLEARLY_VARIES = 0.5, 10.0
 
 
-class Stiffness(NamedTuple):
+class Smoothing(NamedTuple):
     amplitudes: Array  # (K,), and 0 for a surface that is flat
     effective: Array  # (K,): numbers of parameters
     evidence: float  # the log of the integral, which is 0 if all are flat
@@ -41,11 +41,11 @@ class Quadratic:
         self._slope = slope
         self._curvature = curvature
 
-    def at(self, amplitudes: Array) -> Stiffness:
+    def at(self, amplitudes: Array) -> Smoothing:
         effective, squares = np.zeros((2, len(amplitudes)))
         kept, b = np.flatnonzero(amplitudes), self._slope.shape[1]
         if len(kept) == 0:
-            return Stiffness(amplitudes, effective, 0.0, squares)
+            return Smoothing(amplitudes, effective, 0.0, squares)
         t = amplitudes[kept].repeat(b)
         curvature = self._curvature[kept][:, :, kept].reshape(len(t), len(t))
         root = linalg.cholesky(np.eye(len(t)) + t[:, None] * curvature * t, lower=True)
@@ -54,9 +54,9 @@ class Quadratic:
         squares[kept] = np.sum((whitened @ inverse_root).reshape(-1, b) ** 2, axis=1)
         effective[kept] = b - np.sum(inverse_root**2, axis=0).reshape(-1, b).sum(axis=1)
         evidence = whitened @ whitened / 2 - np.log(root.diagonal()).sum()
-        return Stiffness(amplitudes, effective, float(evidence), squares)
+        return Smoothing(amplitudes, effective, float(evidence), squares)
 
-    def best(self, start: Array, allowed: Array) -> Stiffness:
+    def best(self, start: Array, allowed: Array) -> Smoothing:
         """Surfaces that bring too little are made flat, the weakest first."""
         # The quadratic holds only nearby, so an amplitude grows a little at a time.
         most = np.where(start > 0, np.minimum(_GROWTH * start, _MOST), _GROWTH * _FIRST)
@@ -74,7 +74,7 @@ class Quadratic:
             found = self._iterate(rival.amplitudes, most)
         return found
 
-    def _iterate(self, amplitudes: Array, most: Array) -> Stiffness:
+    def _iterate(self, amplitudes: Array, most: Array) -> Smoothing:
         for _ in range(_MOST_ITERATIONS):
             found = self.at(amplitudes)
             alive = found.effective > _NEXT_TO_NOTHING
