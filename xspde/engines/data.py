@@ -288,9 +288,7 @@ class Data:
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
         own = [array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1]
-        alone = np.asarray(
-            self.is_pseudo.any(axis=(0, 1))
-        )  # because their pseudo-observations will differ
+        alone = np.asarray(self.is_pseudo.any(axis=(0, 1)))  # their pseudo-observations will differ
         members: dict[bytes | int, list[int]] = {}
         for r in range(self.replicate_count):
             key = b"".join(array[..., r].tobytes() for array in [self.observed, *own])
