@@ -267,16 +267,16 @@ class Data:
         """(p,): whether a variable has values at one site in several replicates."""
         return np.asarray((self.observed.sum(axis=2) > 1).any(axis=0))
 
-    def design_by_variable(self, design: Array) -> Array:
+    def design_by_variable(self, design: Array, variables: slice = slice(None)) -> Array:
         """A design (m, k) as (m, p, k), with each column under its variable and 0 elsewhere."""
-        owned = self.owner == np.arange(self.size)[:, None]
+        owned = self.owner == np.arange(self.size)[variables, None]
         return design[:, None, :] * owned
 
     def design_columns(
         self, design: Array, replicates: Array | int, variables: slice = slice(None)
     ) -> Array:
         """The design (m, k) of rows in some replicates as a group has it: (m, variables, ·)."""
-        columns = design[:, None, :] * (self.owner == np.arange(self.size)[variables, None])
+        columns = self.design_by_variable(design, variables)
         if not self.stacks_means:
             return columns
         rows, size, count = columns.shape

@@ -54,7 +54,7 @@ class ConditionedGroup:
         return shift - self.group.design @ self.random.of_shift[:, None]
 
 
-class StandInTerms(NamedTuple):
+class PseudoObservationTerms(NamedTuple):
     """What the values behind the pseudo-observations add to the Gaussian log-likelihood.
 
     The rest concerns each variable's c constants. Their scores are a multiple of that of a nugget,
@@ -89,7 +89,11 @@ class GroupDerivatives:
         self._residual = part.residual
 
     def terms(
-        self, most_bytes: float, of_pseudo_observations: StandInTerms | None, *, separate: bool
+        self,
+        most_bytes: float,
+        of_pseudo_observations: PseudoObservationTerms | None,
+        *,
+        separate: bool,
     ) -> GroupTerms:
         """`separate` says that the group's replicates have means of their own."""
         gradient = self._gradient()
@@ -182,7 +186,7 @@ class GroupDerivatives:
         return [slice(first, min(first + at_once, used)) for first in range(0, used, at_once)]
 
     def _covariance_derivatives(
-        self, columns: slice, of_pseudo_observations: StandInTerms | None
+        self, columns: slice, of_pseudo_observations: PseudoObservationTerms | None
     ) -> Array:
         """u as (m, p, columns, q). Moving the values by ∂y is like a u of −2 ∂y."""
         tangents, residual = self._chain.tangents, self._residual.of_columns(columns)

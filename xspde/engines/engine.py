@@ -55,6 +55,13 @@ class Solution:
     weights: Array
     field: Array
 
+    @classmethod
+    def at_observed(cls, observed: Array, field: Array) -> "Solution":
+        """From a `field` that is V⁻¹ B itself, with a row for each of the `observed` (m, p)."""
+        weights = np.zeros((*observed.shape, field.shape[1]))
+        weights[observed] = field
+        return cls(weights, field)
+
     def combine(self, combination: Array) -> "Solution":
         """The solution for the columns B · combination."""
         return Solution(self.weights @ combination, self.field @ combination)

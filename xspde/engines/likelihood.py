@@ -24,7 +24,7 @@ from xspde.engines.derivatives import (
     ConditionedGroup,
     GroupDerivatives,
     GroupTerms,
-    StandInTerms,
+    PseudoObservationTerms,
     shifts_of,
 )
 from xspde.engines.engine import (
@@ -93,7 +93,9 @@ class Conditioned:
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
         self._gaussian = -float(deviance) / 2 + data.log_jacobian
-        self.of_pseudo_observations: StandInTerms | None = None  # set once they have settled
+        self.of_pseudo_observations: PseudoObservationTerms | None = (
+            None  # set once they have settled
+        )
 
     @property
     def log_likelihood(self) -> float:

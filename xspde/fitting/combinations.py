@@ -87,6 +87,13 @@ class Conflict:
     remedy: Part = "Drop one of them."
 
 
+_USE_A_SYSTEM = Phrase(
+    "Use ",
+    Argument("structure", "matern"),
+    ", with ",
+    Argument("nu", "estimate"),
+    " for a free smoothness.",
+)
 CONFLICTS = (
     Conflict(
         (Feature.NO_SPDE,),
@@ -130,13 +137,7 @@ CONFLICTS = (
         (Feature.NO_SPDE,),
         (Feature.SCALES, Feature.ANISOTROPIC, Feature.ASYMMETRIC),
         "scales, anisotropic and asymmetric need a system of SPDEs",
-        Phrase(
-            "Use ",
-            Argument("structure", "matern"),
-            ", with ",
-            Argument("nu", "estimate"),
-            " for a free smoothness.",
-        ),
+        _USE_A_SYSTEM,
     ),
     Conflict(
         (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
@@ -247,13 +248,7 @@ CONFLICTS = (
         (Feature.TIME, Feature.PERSISTENT),
         (Feature.NO_SPDE,),
         "time and persistent need a system of SPDEs",
-        Phrase(
-            "Use ",
-            Argument("structure", "matern"),
-            ", with ",
-            Argument("nu", "estimate"),
-            " for a free smoothness.",
-        ),
+        _USE_A_SYSTEM,
     ),
     Conflict(
         (Feature.SEASON,),

@@ -1,7 +1,7 @@
 """How far pseudo-observations are from settled, and Anderson's (1965) way of getting there sooner.
 
-A pseudo-observation N(z, d) is taken in its natural form: the precision 1 / d, and the slope (z −
-η) / d of its log density at the mean of η.
+A pseudo-observation N(z, d) is taken in its natural form: the precision 1 / d, and the slope
+(z − η) / d of its log density at the mean of η.
 """
 
 from collections.abc import Sequence
@@ -63,13 +63,5 @@ class Accelerator:
 
 
 def _natural(pseudo_observations: PseudoObservations) -> Array:
-    return (
-        np.array(
-            [
-                np.ones_like(pseudo_observations.value),
-                pseudo_observations.value,
-                pseudo_observations.shift,
-            ]
-        )
-        / pseudo_observations.variance
-    )
+    value, variance, shift = pseudo_observations
+    return np.array([np.ones_like(value), value, shift]) / variance

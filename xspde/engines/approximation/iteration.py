@@ -18,7 +18,7 @@ from xspde.engines.approximation.rules import (
     rule_for,
 )
 from xspde.engines.data import Data
-from xspde.engines.derivatives import StandInTerms, shifts_of
+from xspde.engines.derivatives import PseudoObservationTerms, shifts_of
 from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned
 from xspde.engines.mean import MeanPrior
@@ -112,7 +112,7 @@ class _Sweep:
             error[:, j][mask] += pseudo_observations.variance
         return data.with_pseudo_observations(values, error, shift)
 
-    def terms(self) -> StandInTerms:
+    def terms(self) -> PseudoObservationTerms:
         p, responses = self._data.size, self._data.responses
         assert responses is not None
         # The Gaussian likelihood is of the shifted values, and this takes the shifts out again.
@@ -127,7 +127,9 @@ class _Sweep:
             as_nugget[j] = scores @ of_nugget / (of_nugget @ of_nugget)
             own = scores - np.outer(as_nugget[j], of_nugget)
             information[j] = own @ own.T
-        return StandInTerms(float(total), gradient, as_nugget, information, self._is_poor())
+        return PseudoObservationTerms(
+            float(total), gradient, as_nugget, information, self._is_poor()
+        )
 
     def _is_poor(self) -> bool:
         """Whether some rule's error is large for how many numbers its values determine."""

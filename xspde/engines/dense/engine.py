@@ -154,10 +154,7 @@ class DenseSolver(IndependentSolver[DenseTargets]):
 
     def solve(self, columns: Array) -> Solution:
         observed = self._group.observed
-        field = self._factor.solve(columns[observed])
-        weights = np.zeros(columns.shape)
-        weights[observed] = field
-        return Solution(weights, field)
+        return Solution.at_observed(observed, self._factor.solve(columns[observed]))
 
     def inverse_blocks(self, *, cross: bool = True) -> Array:
         if self._inverse_blocks is None:

@@ -68,10 +68,7 @@ class LinkedSolver(Solver):
     @serial_blas()
     def solve(self, columns: Array) -> Solution:
         observed = self._group.observed
-        field = self.factor.solve(columns[observed])
-        weights = np.zeros(columns.shape)
-        weights[observed] = field
-        return Solution(weights, field)
+        return Solution.at_observed(observed, self.factor.solve(columns[observed]))
 
     @serial_blas()
     def inverse_blocks(self, *, cross: bool = True) -> Array:

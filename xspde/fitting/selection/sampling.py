@@ -16,7 +16,7 @@ from xspde.engines import choice
 from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.linked import cost
-from xspde.engines.timeline import Linking, Timeline
+from xspde.engines.timeline import Linking
 from xspde.mesh import sphere
 from xspde.model.process import SystemSum
 
@@ -44,10 +44,7 @@ class Sample:
         """With the tiles that a persistent part needs, so that all the candidates have the same."""
         if data.replicate_count == 1 or self.in_sectors:
             return self
-        timeline = (
-            Timeline.apart(data.replicate_count) if data.linking is None else data.linking.timeline
-        )
-        part = self.of(replace(data, linking=Linking(timeline, persistent=True)))
+        part = self.of(replace(data, linking=Linking(data.timeline, persistent=True)))
         return replace(self, neighbours=cost.most_neighbours(part, _MOST_SECONDS))
 
     def of(self, data: Data) -> Data:

@@ -103,7 +103,7 @@ def _in_geometry_of(where: Locations, mesh: Mesh) -> Mesh:
         raise SPDEValueError(
             f"The mesh ({mesh.dim}-D, {mesh.geometry}) is in another kind of coordinates than "
             f"{list(where.names)}.",
-            Phrase("Make it from this Dataset,", Code(" with ds.spde.mesh()"), "."),
+            Phrase("Make it from this Dataset", Code(", with ds.spde.mesh()"), "."),
         )
     return mesh
 
