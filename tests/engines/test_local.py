@@ -15,7 +15,7 @@ from xspde.fitting.fitted import Fitted
 from xspde.inputs.reading import read_inputs
 from xspde.model.base import process_of, temporal_in
 from xspde.model.parameters import Parameters
-from xspde.model.variation import Basis, Probe, Surface, Variation
+from xspde.model.variation import Basis, Surface, SurfaceReader, Variation
 from xspde.results.fit import Fit, fitted_of
 
 MESH = reference.small_mesh(9)
@@ -54,7 +54,9 @@ def varying_fit(table, model, quantities, **options):
 
 def factors(quantity, rows, table, quantities):
     """(rows, p), by the formula."""
-    logs = Probe(rows[["x", "y"]].to_numpy(), 2).surfaces(Variation(surfaces(quantities)), quantity)
+    logs = SurfaceReader(rows[["x", "y"]].to_numpy(), 2).surfaces(
+        Variation(surfaces(quantities)), quantity
+    )
     means = [table.wind[table[name].notna()].mean() for name in NAMES]
     return np.exp(logs + (rows.wind.to_numpy()[:, None] - means) * SLOPES[quantity])
 
@@ -140,7 +142,7 @@ def test_a_varying_range_on_a_mesh(nu, ratio):
         NAMES, sd=[1, 2], range=[0.5, 0.7], correlation=0.4, nu=nu, anisotropy=anisotropy
     )
     fit = varying_fit(table, model, quantities, mesh=MESH, submesh=False, error={"u": "error"})
-    log_range = Probe(MESH.nodes, 2).surfaces(Variation(surfaces(quantities)), "range")
+    log_range = SurfaceReader(MESH.nodes, 2).surfaces(Variation(surfaces(quantities)), "range")
     precision = precision_with_ranges(model, log_range, np.diag([ratio, 1 / ratio]))
     a = np.kron(np.eye(2), reference.projector(MESH, pd.concat([table, at])[["x", "y"]].to_numpy()))
     check(fit, table, at, row_by_row(a @ np.linalg.solve(precision, a.T)), quantities)

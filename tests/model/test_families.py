@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from xspde.inputs.distributions.transforms import IDENTITY, LOG, ROOT, BoxCox
-from xspde.inputs.distributions.variable import DataScale
+from xspde.inputs.distributions.variable import BackTransform
 from xspde.model.families import FAMILIES, tilted
 
 ETA, SIZE = np.linspace(-2, 3, 11), np.array([1.0, 2, 5, 1, 30, 2, 1, 8, 3, 1, 12])
@@ -71,7 +71,7 @@ def fine_average(function, mean, sd, count=2801):
 @pytest.mark.slow_after_first
 def test_a_new_measurement(family, sd):
     mean, variance = ETA / 2, np.full(11, sd**2)
-    own = DataScale(IDENTITY, make(family), None).of_measurement(SIZE)
+    own = BackTransform(IDENTITY, make(family), None).of_measurement(SIZE)
     y = values(family, mean)
     cdf = fine_average(lambda eta: counted.distribution(family, eta, SIZE).cdf(y), mean, sd, 101)
     np.testing.assert_allclose(own.cdf(mean, variance, y), cdf, atol=1e-4)
@@ -95,18 +95,18 @@ def test_a_new_measurement(family, sd):
 
 
 def test_a_sharp_count_under_a_wide_gaussian():
-    own = DataScale(IDENTITY, make("poisson"), None).of_measurement(np.ones(1))
+    own = BackTransform(IDENTITY, make("poisson"), None).of_measurement(np.ones(1))
     quantile = own.quantile(np.array([12.0]), np.array([1.0]), 0.9)
     assert quantile == pytest.approx(np.exp(12 + stats.norm.ppf(0.9)), rel=2e-3)
 
 
 FIELDS = {
-    "rate": DataScale(IDENTITY, make("poisson"), None),
-    "chance": DataScale(IDENTITY, make("binomial"), None),
-    "cut off": DataScale(IDENTITY, FAMILIES["gaussian"](), 0.0),
-    "root": DataScale(ROOT, FAMILIES["gaussian"](), 0.0),
-    "log": DataScale(LOG, FAMILIES["gaussian"](), 0.3),
-    "power": DataScale(BoxCox(0.4, 1.5, 0.05), FAMILIES["gaussian"](), 0.05),
+    "rate": BackTransform(IDENTITY, make("poisson"), None),
+    "chance": BackTransform(IDENTITY, make("binomial"), None),
+    "cut off": BackTransform(IDENTITY, FAMILIES["gaussian"](), 0.0),
+    "root": BackTransform(ROOT, FAMILIES["gaussian"](), 0.0),
+    "log": BackTransform(LOG, FAMILIES["gaussian"](), 0.3),
+    "power": BackTransform(BoxCox(0.4, 1.5, 0.05), FAMILIES["gaussian"](), 0.05),
 }
 
 
@@ -124,7 +124,7 @@ def test_a_field_on_the_data_scale(kind):
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_an_expected_value_averages_over_the_nugget(family):
-    scale, variance = DataScale(IDENTITY, make(family), None), np.full(11, 0.3)
+    scale, variance = BackTransform(IDENTITY, make(family), None), np.full(11, 0.3)
     of_field = scale.of_field(np.array(1.2)).moments(ETA, variance)[0]
     measured = scale.of_measurement(np.ones(11)).moments(ETA, variance + 1.2)[0]
     np.testing.assert_allclose(of_field, measured, rtol=1e-4)
@@ -140,7 +140,7 @@ def test_a_limit_cuts_its_gaussian(side):
 
 
 def test_students_noise_adds_its_variance_under_a_root():
-    scale = DataScale(ROOT, FAMILIES["student_t"](dispersion=0.5, df=5), None)
+    scale = BackTransform(ROOT, FAMILIES["student_t"](dispersion=0.5, df=5), None)
     mean, variance = np.array([20.0]), np.array([0.3])
     expected = scale.of_expected(np.zeros(1), mean, variance).moments(mean, variance)[0]
     assert expected - mean**2 - variance == pytest.approx(0.25 * 5 / 3, rel=0.03)

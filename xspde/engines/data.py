@@ -23,7 +23,7 @@ from xspde.engines.timeline import Linking, Timeline
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
 from xspde.model.families.responses import Responses
-from xspde.model.variation import Scaling, Term
+from xspde.model.variation import DriverTerm, SdFactors
 
 _SPACING_SAMPLE = 100_000  # sites
 _SAME_SITE = 1e-7  # of the extent; points this close count as one site in the spacing
@@ -57,17 +57,17 @@ class ReplicateGroup:
         own = np.where(self.observed[..., None], array[self.index], 0)
         return own if self.sd is None else own / self.sd[..., None]
 
-    def scaled(self, scaling: Scaling | None) -> Self:
-        """As an engine is to see it. See `local/scaler.py`."""
-        if scaling is None:
+    def scaled(self, sd_factors: SdFactors | None) -> Self:
+        """As an engine is to see it. See `local/factors.py`."""
+        if sd_factors is None:
             return self
-        sd = np.where(self.observed, np.exp(self.pick(scaling.log_sd)), 1)
+        sd = np.where(self.observed, np.exp(self.pick(sd_factors.log_sd)), 1)
         return replace(
             self,
             columns=self.columns / sd[..., None],
             error=self.error / sd**2,
             sd=sd,
-            nugget_factor=np.exp(self.pick(scaling.log_nugget)) / sd,
+            nugget_factor=np.exp(self.pick(sd_factors.log_nugget)) / sd,
         )
 
     def nugget_blocks(self, nugget: Array) -> Array:
@@ -117,7 +117,7 @@ class Varying:
     """What may vary in space, and what it may follow."""
 
     smooth: tuple[Quantity, ...]
-    terms: tuple[Term, ...]  # c
+    terms: tuple[DriverTerm, ...]  # c
     drivers: Array  # (n, c, 1 or R): the terms' values less their means, and 0 where not observed
     points: Array  # the sites' true positions, which a sample in sectors does not have
 

@@ -23,7 +23,7 @@ from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.functional import Functional
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
-from xspde.model.variation import Probe, Scaling
+from xspde.model.variation import SdFactors, SurfaceReader
 
 
 class Key(NamedTuple):
@@ -118,7 +118,7 @@ class Factored(Protocol[SolverT]):
 
     data: Data
     groups: list[ReplicateGroup]
-    scaling: Scaling | None
+    sd_factors: SdFactors | None
 
     def solved(self, index: int) -> tuple[SolverT, Solution]:
         """One group's solver, and its solution for the group's columns."""
@@ -206,12 +206,12 @@ class Engine(ABC):
         """Whether it computes at these parameters what an engine made for them would."""
         return True
 
-    def probes(self) -> dict[Key, Probe]:
+    def surface_readers(self) -> dict[Key, SurfaceReader]:
         """For each coefficient that has a first axis of points, what reads a surface there."""
         return {}
 
-    def scaling(self, parameters: Parameters) -> Scaling | None:
-        """The scaling at the sites, unless they all have the typical sd and nugget."""
+    def sd_factors(self, parameters: Parameters) -> SdFactors | None:
+        """The factors at the sites, unless they all have the typical sd and nugget."""
         return None
 
     @abstractmethod

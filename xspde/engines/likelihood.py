@@ -36,7 +36,7 @@ from xspde.engines.engine import (
     State,
 )
 from xspde.engines.mean import MeanEstimate, MeanPrior, RandomPart, pseudo_inverse, shared_mean
-from xspde.model.variation import Scaling
+from xspde.model.variation import SdFactors
 
 _Result = TypeVar("_Result")
 
@@ -69,12 +69,12 @@ class Conditioned:
         state: State[Any],
         mean_prior: MeanPrior | None = None,
         run: Runner | None = None,
-        scaling: Scaling | None = None,
+        sd_factors: SdFactors | None = None,
     ) -> None:
         self.data = data
         self.state = state
-        self.scaling = scaling
-        self.groups = [group.scaled(scaling) for group in state.groups(data)]
+        self.sd_factors = sd_factors
+        self.groups = [group.scaled(sd_factors) for group in state.groups(data)]
         self.separate = data.separate and not data.stacks_means  # a mean for each column
         self._run = run
         self._kept: dict[int, tuple[Solver, Solution]] = {}

@@ -13,8 +13,8 @@ from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
 from xspde.engines.likelihood import Conditioned
 from xspde.engines.linked.engine import LinkedEngine
-from xspde.engines.local.engine import ScaledEngine
-from xspde.engines.local.scaler import Scaler, needs_scaling
+from xspde.engines.local.engine import VaryingSdEngine
+from xspde.engines.local.factors import SdFactorReader, needs_sd_factors
 from xspde.engines.mean import MeanPrior
 from xspde.engines.plan import Plan
 from xspde.engines.predictor import Predictor, Route
@@ -24,7 +24,7 @@ from xspde.engines.tempering import Tempering, trend
 from xspde.gmrf.projector import max_displacement
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
-from xspde.model.variation import Probe
+from xspde.model.variation import SurfaceReader
 
 _FAR = 4.0  # ranges from every site, where the correlation is under 1e-3 for any smoothness
 
@@ -46,10 +46,10 @@ def make_engine(
     else:
         resolution.check_memory(meshing, data, parameters.spde)
         engine = SparseEngine(meshing, parameters, data.points, cover)
-    if not needs_scaling(parameters, meshing):
+    if not needs_sd_factors(parameters, meshing):
         return engine
-    probe = Probe(data.true_points, data.size)
-    return ScaledEngine(engine, Scaler(probe, data.drivers, meshing, parameters))
+    reader = SurfaceReader(data.true_points, data.size)
+    return VaryingSdEngine(engine, SdFactorReader(reader, data.drivers, meshing, parameters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +104,9 @@ class Posterior:
     @property
     def site_nugget(self) -> Array:
         """(n, p, R): the variance of each value's nugget."""
-        variance, scaling = self.nugget.diagonal()[:, None], self.conditioned.scaling
-        if scaling is not None:
-            variance = variance * np.exp(2 * scaling.log_nugget)
+        variance, sd_factors = self.nugget.diagonal()[:, None], self.conditioned.sd_factors
+        if sd_factors is not None:
+            variance = variance * np.exp(2 * sd_factors.log_nugget)
         return np.broadcast_to(variance, self.data.values.shape)
 
     @property
@@ -126,8 +126,8 @@ class Posterior:
         """On other meshes or patterns, with the same pseudo-observations."""
         data = self.conditioned.data
         engine = make_engine(data, self.parameters, meshing, cover)
-        state, of_sites = engine.at(self.parameters), engine.scaling(self.parameters)
-        return Conditioned(data, state, self.mean_prior, scaling=of_sites)
+        state, of_sites = engine.at(self.parameters), engine.sd_factors(self.parameters)
+        return Conditioned(data, state, self.mean_prior, sd_factors=of_sites)
 
     def settled(self) -> "Posterior":
         """This posterior with its final pseudo-observations, from which its copies start."""

@@ -6,7 +6,7 @@ x, the estimated coefficients β, and the slope s = x − K X in them,
     mean = K y + s β,    covariance = that of simple kriging + s Cov(β) sᵀ.
 
 Means and variances are (rows, p, m). Where the sd varies, the engines work on the scaled values of
-`local/scaler.py`.
+`local/factors.py`.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,13 +22,13 @@ from xspde.engines.data import Data
 from xspde.engines.engine import Kriged, Query, ReceiveMoments
 from xspde.engines.functional import Functional, in_slots
 from xspde.engines.likelihood import Conditioned
-from xspde.engines.local.scaler import Scaler, needs_scaling
+from xspde.engines.local.factors import SdFactorReader, needs_sd_factors
 from xspde.engines.mean import MeanEstimate
 from xspde.engines.resolution import Meshing
 from xspde.engines.tempering import Correction, Tempering, trend
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
-from xspde.model.variation import Probe, Scaling
+from xspde.model.variation import SdFactors, SurfaceReader
 
 MOST_PAIRED = 10_000  # points of a region without a mesh, where the work grows as their square
 _UNDETERMINED = 1e-5  # a design's component in a blind spot that is more than rounding error
@@ -104,16 +104,16 @@ class Predictor:
 
     def nugget_variance(self, targets: Functional) -> Array:
         """(t, p, 1 or m)."""
-        logs = self._scaling(targets).log_nugget
+        logs = self._sd_factors(targets).log_nugget
         return self.posterior.parameters.nugget.diagonal()[:, None] * np.exp(2 * logs)
 
     def sampler(self, targets: Functional, *, noise: bool = False) -> "Sampler":
         """What draws the field, or with `noise` measurements. The predictor must be `joint`."""
-        scaling, served = self._scaling(targets), np.flatnonzero(self.route != Route.ON_LAND)
-        query = self._query(targets, scaling, noise).of_rows(served)
+        sd_factors, served = self._sd_factors(targets), np.flatnonzero(self.route != Route.ON_LAND)
+        query = self._query(targets, sd_factors, noise).of_rows(served)
         correction = self._correction(targets, noise)
         unknown = _undetermined(self.posterior.data, targets)
-        return Sampler(self.conditioned[-1], query, served, scaling.sd, correction, unknown)
+        return Sampler(self.conditioned[-1], query, served, sd_factors.sd, correction, unknown)
 
     def sum_variances(self, cells: Functional, areas: sparse.csr_array, slopes: Array) -> Array:
         """(regions, p, m): the variance of Σ area · slope · η, for `slopes` (t, p, 1 or m).
@@ -125,7 +125,9 @@ class Predictor:
         sloped = replace(cells, design=cells.design * slopes[:, data.owner])
         most_points = MOST_PAIRED if self.posterior.meshing is None else np.inf
         with progress.counting("summing", areas.shape[0]) as count:
-            for regions, sums in sloped.sums(areas, slopes * self._scaling(cells).sd, most_points):
+            for regions, sums in sloped.sums(
+                areas, slopes * self._sd_factors(cells).sd, most_points
+            ):
                 query = Query(sums, np.zeros((len(sums), data.size, 1)))
                 kriging = conditioned.state.kriging(conditioned, query)
                 variances[regions] = np.nan_to_num(_moments(conditioned, sums, kriging.moments)[1])
@@ -142,8 +144,8 @@ class Predictor:
     ) -> tuple[Array, Array]:
         if scale is not None:  # a scale has no mean
             targets = replace(targets, design=np.zeros_like(targets.design))
-        data, scaling = self.posterior.data, self._scaling(targets)
-        whole = self._query(targets, scaling, noise)._replace(scale=scale)
+        data, sd_factors = self.posterior.data, self._sd_factors(targets)
+        whole = self._query(targets, sd_factors, noise)._replace(scale=scale)
         mean, variance = np.full((2, len(targets), data.size, targets.slot_count), np.nan)
         for route, rows in self._by_route():
             query = whole.of_rows(rows)
@@ -154,16 +156,16 @@ class Predictor:
                 conditioned = self.conditioned[route]
                 krige = conditioned.state.kriging(conditioned, query).moments
             mean[rows], variance[rows] = _moments(conditioned, query.functional, krige)
-        mean *= scaling.sd
-        variance = np.maximum(variance * scaling.sd**2, 0)
+        mean *= sd_factors.sd
+        variance = np.maximum(variance * sd_factors.sd**2, 0)
         unknown = _undetermined(data, targets)
         mean[unknown] = variance[unknown] = np.nan
         return mean, variance
 
-    def _query(self, targets: Functional, scaling: Scaling, noise: bool) -> Query:
+    def _query(self, targets: Functional, sd_factors: SdFactors, noise: bool) -> Query:
         """The targets on the engines' scale."""
-        design = targets.design / scaling.sd[:, self.posterior.data.owner]
-        factor = scaling.nugget_factor if noise else np.zeros((*scaling.sd.shape[:2], 1))
+        design = targets.design / sd_factors.sd[:, self.posterior.data.owner]
+        factor = sd_factors.nugget_factor if noise else np.zeros((*sd_factors.sd.shape[:2], 1))
         return Query(replace(targets, design=design), factor)
 
     def _by_route(self) -> Iterator[tuple[Route, Array]]:
@@ -173,18 +175,20 @@ class Predictor:
             if len(rows) > 0:
                 yield route, rows
 
-    def _scaling(self, targets: Functional) -> Scaling:
+    def _sd_factors(self, targets: Functional) -> SdFactors:
         """The factors on the sd and the nugget, each by the mesh that serves its point."""
         posterior, size = self.posterior, self.posterior.data.size
         log_sd, log_nugget = np.zeros((2, len(targets), size, targets.drivers.shape[2]))
-        if needs_scaling(posterior.parameters, posterior.meshing):
+        if needs_sd_factors(posterior.parameters, posterior.meshing):
             for route, rows in self._by_route():
-                probe = Probe(targets.points[rows], size)
+                reader = SurfaceReader(targets.points[rows], size)
                 meshing = (posterior.meshing, self.wider, None)[route]
-                scaler = Scaler(probe, targets.drivers[rows], meshing, posterior.parameters)
-                found = scaler.at(posterior.parameters)
+                factor_reader = SdFactorReader(
+                    reader, targets.drivers[rows], meshing, posterior.parameters
+                )
+                found = factor_reader.at(posterior.parameters)
                 log_sd[rows], log_nugget[rows] = found.log_sd, found.log_nugget
-        return Scaling(log_sd, log_nugget)
+        return SdFactors(log_sd, log_nugget)
 
     def _correction(self, targets: Functional, noise: bool) -> Correction | None:
         """Any tempering at the targets. It takes a map."""

@@ -27,7 +27,7 @@ from xspde.mesh.generate import Request, generate
 from xspde.mesh.mesh import Mesh, tessellation_of
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
-from xspde.model.variation import QUANTITIES, Probe
+from xspde.model.variation import QUANTITIES, SurfaceReader
 
 if TYPE_CHECKING:
     from xspde.mesh.water import Water
@@ -193,9 +193,9 @@ def requests(data: Data, parameters: Parameters, resolution: float | None = None
     resolution = _resolution(data) if resolution is None else resolution
     local = []
     for j, (sites, _) in enumerate(data.spacing):
-        probe = Probe(sites, data.size)
+        reader = SurfaceReader(sites, data.size)
         sd, range_, nugget = (
-            np.exp(probe.surfaces(parameters.variation, quantity)[:, j]) for quantity in QUANTITIES
+            np.exp(reader.surfaces(parameters.variation, quantity)[:, j]) for quantity in QUANTITIES
         )
         noise = parameters.nugget[j, j] * nugget**2 + _typical_error(data, j)
         local.append(_Local(range_, noise / sd**2))

@@ -41,7 +41,7 @@ from xspde.linalg.factor import factorize
 from xspde.mesh.mesh import tessellation_of
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
-from xspde.model.variation import Probe
+from xspde.model.variation import SurfaceReader
 
 _SHIFT = Key("shift")  # (p, d)
 _LOG_SUBMESH = Key("log submesh")  # (n, p): of the factor on its sd, where the range varies
@@ -62,7 +62,7 @@ class SparseEngine(Engine):
         self._points = points
         self._cover = cover
         self._patterns: list[varying.Patterns] = []
-        self._probes: dict[Key, Probe] = {}
+        self._readers: dict[Key, SurfaceReader] = {}
         threaded = self.latent.node_count > _PARALLEL_NODES
         with meanwhile(partial(self._prepare_priors, parameters), threaded=threaded):
             self._fixed = None if depends_on_parameters(process) else self._project(process)
@@ -71,9 +71,11 @@ class SparseEngine(Engine):
         latent = self.latent
         if "range" in parameters.variation.quantities:
             self._patterns = [varying.Patterns(operators) for operators in latent.operators]
-            self._probes[_LOG_SUBMESH] = Probe(self._points, latent.block)
+            self._readers[_LOG_SUBMESH] = SurfaceReader(self._points, latent.block)
             for scale, mesh in enumerate(latent.meshes):
-                self._probes[Key(varying.LOG_RANGE, scale)] = Probe(mesh.nodes, latent.block)
+                self._readers[Key(varying.LOG_RANGE, scale)] = SurfaceReader(
+                    mesh.nodes, latent.block
+                )
         else:
             for operators, system in zip(latent.operators, parameters.spde.systems, strict=True):
                 factored.prepare(operators, system)
@@ -88,8 +90,8 @@ class SparseEngine(Engine):
     def suits(self, parameters: Parameters) -> bool:
         return self.latent.suits(parameters.spde)
 
-    def probes(self) -> dict[Key, Probe]:
-        return self._probes
+    def surface_readers(self) -> dict[Key, SurfaceReader]:
+        return self._readers
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
         process = parameters.spde
@@ -100,16 +102,16 @@ class SparseEngine(Engine):
         if process.shift is not None:
             coefficients[_SHIFT] = process.shift
         if self._patterns:
-            coefficients[_LOG_SUBMESH] = _log_submesh(self._probes[_LOG_SUBMESH], parameters)
+            coefficients[_LOG_SUBMESH] = _log_submesh(self._readers[_LOG_SUBMESH], parameters)
         return coefficients
 
     def _prior_coefficients(self, parameters: Parameters, scale: int) -> Named:
         operators, system = self.latent.operators[scale], parameters.spde.systems[scale]
         if not self._patterns:
             return stationary.coefficients(operators, system, filtered=self.latent.is_filtered)
-        probe = self._probes[Key(varying.LOG_RANGE, scale)]
+        reader = self._readers[Key(varying.LOG_RANGE, scale)]
         named = varying.coefficients(operators, system)
-        return named | {varying.LOG_RANGE: probe.surfaces(parameters.variation, "range")}
+        return named | {varying.LOG_RANGE: reader.surfaces(parameters.variation, "range")}
 
     def at(self, parameters: Parameters) -> "SparseState":
         process, coefficients = parameters.spde, self.coefficients(parameters)
@@ -133,9 +135,9 @@ def _of_scale(coefficients: Coefficients, scale: int) -> Named:
     return {key.name: array for key, array in coefficients.items() if key.scale == scale}
 
 
-def _log_submesh(probe: Probe, parameters: Parameters) -> Array:
+def _log_submesh(reader: SurfaceReader, parameters: Parameters) -> Array:
     """The sd of what is too fine for a cell goes as (edge / range)^ν."""
-    return -parameters.process.smoothness * probe.surfaces(parameters.variation, "range")
+    return -parameters.process.smoothness * reader.surfaces(parameters.variation, "range")
 
 
 def _pair_factors(logs: Array) -> Array:
@@ -186,16 +188,16 @@ class SparseState(IndependentState[Projector]):
             projector = projector.only(scale)
         covariance = projector.submesh_covariance(self.submesh_tables)
         if self.log_submesh is not None:
-            probe = Probe(points, self.latent.block)
-            covariance *= _pair_factors(_log_submesh(probe, self.parameters))
+            reader = SurfaceReader(points, self.latent.block)
+            covariance *= _pair_factors(_log_submesh(reader, self.parameters))
         return projector, covariance
 
     def even_variance(self, inverse: Array) -> EvenVariance:
         """Of a field on one mesh, from the selected inverse at its nodes."""
         mesh, factors = tessellation_of(self.latent.meshes[0]), np.ones((1, 1))
         if self.log_submesh is not None:
-            probe = Probe(mesh.nodes, self.latent.block)
-            factors = np.exp(2 * _log_submesh(probe, self.parameters))
+            reader = SurfaceReader(mesh.nodes, self.latent.block)
+            factors = np.exp(2 * _log_submesh(reader, self.parameters))
         submesh = self.latent.submeshes[0].cell_means(self.submesh_tables[0])
         return EvenVariance(mesh, partial(self.pattern.sandwich, inverse), submesh, factors)
 
@@ -307,13 +309,13 @@ class SparseSolver(IndependentSolver[Projector]):
 
     def _filter_sensitivity(self, residual: Solution, count: int) -> list[Array] | list[None]:
         """Σ (wᵀ A ∂N μ − tr(Aᵀ R⁻¹ A ∂N Q_c⁻¹ Nᵀ)) over the replicates, in each scale's N."""
-        state, passage = self._state, self._state.pattern.passage
-        if passage is None:
+        state, products = self._state, self._state.pattern.products
+        if products is None:
             return [None] * len(state.priors)
         spread = self._projector.spread(residual.weights)
-        quadratic = passage.stencil.outer(spread, residual.field).diagonal(axis1=1, axis2=2)
+        quadratic = products.stencil.outer(spread, residual.field).diagonal(axis1=1, axis2=2)
         of_data = state.pattern.data_precision(self._projector, self.noise_precision)
-        traces = passage.trace_slopes(of_data, self._inverse.half)
+        traces = products.trace_slopes(of_data, self._inverse.half)
         starts = state.latent.stencil.indptr[state.latent.offsets[1:-1]]
         return np.split(quadratic - count * traces, starts)
 

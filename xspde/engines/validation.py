@@ -52,7 +52,7 @@ def _tile_terms(conditioned: Conditioned, index: int) -> tuple[Array, Array]:
 def _joined(conditioned: Conditioned) -> _Solved:
     """All of some linked data as one group. Its V⁻¹ is the signed sum of those of the tiles."""
     data = conditioned.data
-    whole = Stacker(data).group(np.arange(len(data.places[0]))).scaled(conditioned.scaling)
+    whole = Stacker(data).group(np.arange(len(data.places[0]))).scaled(conditioned.sd_factors)
     row_of = np.empty((len(data.points), data.replicate_count), int)
     row_of[whole.rows, whole.slots[:, 0]] = np.arange(len(whole.rows))
     weights, blocks = np.zeros(whole.columns.shape), np.zeros((*whole.observed.shape, data.size))

@@ -99,7 +99,9 @@ class Evaluation:
         tangents = calculus.tangents(self._coefficients, self._directions, precise=precise)
         if layout is None:
             return Chain(tangents)
-        bases = {key: probe.matrix(layout.basis) for key, probe in engine.probes().items()}
+        bases = {
+            key: reader.matrix(layout.basis) for key, reader in engine.surface_readers().items()
+        }
         return Chain(tangents, len(self._centred), bases)
 
     @property

@@ -24,7 +24,7 @@ from xspde.estimation.problem import Problem, make_plan, make_space
 from xspde.estimation.regions import sd_may_vary
 from xspde.estimation.stages import Report, Stage, worth_running
 from xspde.estimation.surfaces.layout import Layout
-from xspde.estimation.surfaces.search import SurfaceSearch
+from xspde.estimation.surfaces.optimisation import SurfaceSearch
 from xspde.model.parameters import Parameters
 from xspde.parameters.group import RoughGroup
 

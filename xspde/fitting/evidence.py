@@ -57,9 +57,9 @@ class Evidence:
     def noise(self, j: int) -> Array:
         """(n, R): the variance of the nugget and the known error."""
         posterior = self.estimate.posterior
-        nugget, scaling = posterior.nugget[j, j], posterior.conditioned.scaling
-        if scaling is not None:
-            nugget = nugget * np.exp(2 * scaling.log_nugget[:, j])
+        nugget, sd_factors = posterior.nugget[j, j], posterior.conditioned.sd_factors
+        if sd_factors is not None:
+            nugget = nugget * np.exp(2 * sd_factors.log_nugget[:, j])
         return np.broadcast_to(nugget + self.data.known_error[:, j], self.data.values[:, j].shape)
 
     @cached_property
@@ -113,7 +113,7 @@ class Evidence:
         """(n, R): what a map from the other values would show at each, on the data's scale."""
         mean, variance = self.estimate.posterior.tempered(*self.held_out, noise=False)
         of_field = np.maximum(variance[:, j] - self.noise(j), 0)
-        scale = self.inputs.data_scale(j, self.estimate.posterior.parameters)
+        scale = self.inputs.back_transform(j, self.estimate.posterior.parameters)
         with np.errstate(over="ignore", invalid="ignore"):
             transform = scale.of_field(self.noise(j))
             return transform.moments(mean[:, j] + self.inputs.offset[:, j], of_field)[0]

@@ -10,7 +10,7 @@ from xspde.estimation.levels import means_differ
 from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting import coverage
 from xspde.fitting.evidence import Evidence
-from xspde.fitting.explosion import Explosion
+from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
 from xspde.model.process import SystemSum
@@ -238,11 +238,11 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
         )
 
 
-def _explosion(evidence: Evidence, j: int) -> Iterator[Note]:
-    explosion = Explosion.of(evidence.inputs, j)
-    if np.isinf(explosion.largest) or not evidence.estimate.count:
+def _huge_means(evidence: Evidence, j: int) -> Iterator[Note]:
+    huge_means = HugeMeans.of(evidence.inputs, j)
+    if np.isinf(huge_means.largest) or not evidence.estimate.count:
         return  # `predict` checks the maps of a given model, which saves the held-out values here
-    message = explosion.message(evidence.held_out_map(j))
+    message = huge_means.message(evidence.held_out_map(j))
     if message is not None:
         yield Note(message, alarm=True)
 
@@ -334,7 +334,7 @@ _VARIABLE_CHECKS = (
     _range,
     _long_shift,
     _zeros,
-    _explosion,
+    _huge_means,
     coverage.groups,
     coverage.outliers,
 )

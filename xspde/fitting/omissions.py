@@ -27,7 +27,7 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
     """
     inputs, posterior = evidence.inputs, evidence.estimate.posterior
     for j, name in enumerate(inputs.names):
-        scale = inputs.data_scale(j, posterior.parameters)
+        scale = inputs.back_transform(j, posterior.parameters)
         has_noise = posterior.nugget[j, j] > 0 or name in inputs.options.family
         if not (scale.noise_moves_mean and has_noise and _may_fall_short(evidence, j)):
             continue
@@ -60,7 +60,7 @@ def maps_under_data(evidence: Evidence) -> Iterator[Note]:
 def _may_fall_short(evidence: Evidence, j: int) -> bool:
     """A first look, with the values in the place of the field, which spares the held-out ones."""
     inputs, posterior = evidence.inputs, evidence.estimate.posterior
-    observed, scale = evidence.data.observed[:, j], inputs.data_scale(j, posterior.parameters)
+    observed, scale = evidence.data.observed[:, j], inputs.back_transform(j, posterior.parameters)
     some = sample(int(observed.sum()), _MOST_SCORED)
     field = (evidence.data.plain_values + inputs.offset)[:, j][observed][some]
     nugget = posterior.site_nugget[:, j][observed][some]

@@ -15,7 +15,7 @@ from xspde.common import Array
 from xspde.common.errors import conditioning_explained
 from xspde.gmrf import draws
 from xspde.gmrf.blocks import Pattern
-from xspde.gmrf.filter import Filter, Passage, filtered
+from xspde.gmrf.filter import Filter, FilterProducts, filtered
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import with_values
 from xspde.gmrf.prior.factored import FactoredPrecision, factor_precision
@@ -107,9 +107,9 @@ class Field:
         if not system.fractional:
             return elements.index_arrays(operators.pattern), inverse
         filter_ = Filter(stencil, operators.filter_values(system))
-        passage = Passage(stencil, stencil)
-        half = passage.half_covariance(filter_, Pattern(operators.pattern), inverse)
-        return elements.index_arrays(stencil), passage.covariance(filter_, half)
+        products = FilterProducts(stencil, stencil)
+        half = products.half_covariance(filter_, Pattern(operators.pattern), inverse)
+        return elements.index_arrays(stencil), products.covariance(filter_, half)
 
     def sd(self, projector: Projector) -> Array:
         """The standard deviation (n, p) at some points, with the sub-mesh term."""

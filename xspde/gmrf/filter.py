@@ -40,7 +40,7 @@ def filtered(filter_: Filter | None, z: Array, *, transposed: bool = False) -> A
     return z if filter_ is None else filter_.apply(z, transposed=transposed)
 
 
-class Passage:
+class FilterProducts:
     """Takes symmetric matrices between the field's pattern `inner` and the latent one, `outer`."""
 
     def __init__(self, stencil: sparse.csr_array, inner: sparse.csr_array) -> None:

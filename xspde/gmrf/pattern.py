@@ -15,7 +15,7 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.gmrf import kernels
 from xspde.gmrf.blocks import Pattern
-from xspde.gmrf.filter import Filter, Passage
+from xspde.gmrf.filter import Filter, FilterProducts
 from xspde.gmrf.latent import Latent
 from xspde.gmrf.operators import entries_of
 from xspde.gmrf.prior.base import Prior
@@ -39,9 +39,9 @@ class PosteriorPattern:
 
     def __init__(self, latent: Latent, projectors: Sequence[Projector]) -> None:
         self._latent = latent
-        self.passage = None
+        self.products = None
         if latent.is_filtered:
-            self.passage = Passage(latent.stencil, _joined(latent.stencil, projectors))
+            self.products = FilterProducts(latent.stencil, _joined(latent.stencil, projectors))
 
         # For each scale, the entries that hold its Q.
         self._entries: Sequence[Array | slice]
@@ -50,8 +50,8 @@ class PosteriorPattern:
             self.analysis = latent.operators[0].analysis
         else:
             pattern = sparse.block_diag([own.pattern for own in latent.operators], format="csr")
-            if self.passage is not None:
-                pattern = pattern + self.passage.least_outer()
+            if self.products is not None:
+                pattern = pattern + self.products.least_outer()
             pattern = _joined(pattern, projectors)
             scales = zip(latent.operators, latent.offsets[:-1].tolist(), strict=True)
             self._entries = [
@@ -59,7 +59,9 @@ class PosteriorPattern:
             ]
             self.analysis = _analyse_scales(latent, pattern)
         self._outer = Pattern(self.analysis.pattern)
-        self._field_indices = (self._outer if self.passage is None else self.passage.inner).indices
+        self._field_indices = (
+            self._outer if self.products is None else self.products.inner
+        ).indices
 
     def precision(
         self,
@@ -70,11 +72,11 @@ class PosteriorPattern:
     ) -> Array:
         """The posterior's, from each scale's prior and R⁻¹ (n, p, p)."""
         blocks = self._prior_precision(priors)
-        if self.passage is None or filter_ is None:
+        if self.products is None or filter_ is None:
             self._scatter(projector, noise_precision, blocks)
         else:
             of_data = self.data_precision(projector, noise_precision)
-            self.passage.add_precision(filter_, of_data, self._outer, blocks)
+            self.products.add_precision(filter_, of_data, self._outer, blocks)
         return blocks
 
     def data_precision(self, projector: Projector, noise_precision: Array) -> Array:
@@ -97,10 +99,10 @@ class PosteriorPattern:
 
     def inverse(self, factor: Factor, filter_: Filter | None) -> "PosteriorInverse":
         latent = factor.selected_inverse()
-        if self.passage is None or filter_ is None:
+        if self.products is None or filter_ is None:
             return PosteriorInverse(latent, latent, latent)
-        half = self.passage.half_covariance(filter_, self._outer, latent)
-        return PosteriorInverse(latent, half, self.passage.covariance(filter_, half))
+        half = self.products.half_covariance(filter_, self._outer, latent)
+        return PosteriorInverse(latent, half, self.products.covariance(filter_, half))
 
     def _prior_precision(self, priors: Sequence[Prior]) -> Array:
         if len(priors) == 1:

@@ -18,7 +18,7 @@ from xspde.inputs import measurements, ordering
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
 from xspde.inputs.distributions.transforms import Transform, powered_values
-from xspde.inputs.distributions.variable import DataScale
+from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.mean import coefficients
 from xspde.inputs.mean.season import Season
 from xspde.inputs.mean.trend import Trend
@@ -238,12 +238,12 @@ class Inputs:
             )
         return variables
 
-    def data_scale(self, j: int, parameters: Parameters) -> DataScale:
+    def back_transform(self, j: int, parameters: Parameters) -> BackTransform:
         """The scale of a variable, under some parameters' powers and families."""
         transform: Transform = self.transforms[j]
         if parameters.power is not None:
             transform = transform.with_power(parameters.power[j])
-        return DataScale(transform, parameters.family(j), self._floors[j])
+        return BackTransform(transform, parameters.family(j), self._floors[j])
 
     def support_of(self, j: int) -> measurements.Support:
         """The locations at which a variable was measured."""
@@ -277,7 +277,7 @@ class Inputs:
             known = self.data.with_power(parameters.power).known_error
             vast = known[rows, j, replicates % known.shape[2]] * self.set_aside[rows, j, replicates]
             variance = np.maximum(variance - vast, np.spacing(vast))
-        distribution = self.data_scale(j, parameters).of_measurement(size)
+        distribution = self.back_transform(j, parameters).of_measurement(size)
         if as_given and self.options.blunders and distribution.least == 0:
             # A blunder may lie off the transform's scale, and then counts as next to nothing.
             is_off = self.set_aside[rows, j, replicates] & (values <= 0)

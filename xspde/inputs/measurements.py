@@ -34,7 +34,7 @@ class Measurements:
     plain: Array  # the latter on the model's scale, and under a link rough ones
     size: Array  # (locations, 1 or R): the exposure or trials, and otherwise 1
     side: Array  # the same: 1 for an upper limit, −1 for a lower one, and otherwise 0
-    floor: float | None  # as in `DataScale`
+    floor: float | None  # as in `BackTransform`
 
     @property
     def observed(self) -> Array:

@@ -14,8 +14,8 @@ from xspde.inputs.dataset import private_copy
 from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
+from xspde.inputs.plausibility import plausibility_warnings
 from xspde.inputs.pooling import pooling_warnings
-from xspde.inputs.slips import slip_warnings
 from xspde.inputs.variables import check_size, variable_locations
 
 _MOST_NAMED = 3
@@ -39,7 +39,11 @@ def read_inputs(
         options = replace(options, blunders=_blunders(copy, options))
     inputs = Inputs(copy, options, fixed=fixed)
 
-    warnings = [*pooling_warnings(ds, inputs), *slip_warnings(ds, inputs), *_of_blunders(inputs)]
+    warnings = [
+        *pooling_warnings(ds, inputs),
+        *plausibility_warnings(ds, inputs),
+        *_of_blunders(inputs),
+    ]
     for message in warnings:
         warn(message)
     return inputs, warnings + notes

@@ -15,7 +15,7 @@ from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.measurements import Measurements, Support
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations, Sizes
-from xspde.model.variation import QUANTITIES, Term
+from xspde.model.variation import QUANTITIES, DriverTerm
 
 _EXAMPLES = "as in varying=['sd', 'nugget'] or varying={'sd': ['elevation']}"
 
@@ -109,7 +109,7 @@ def read_drivers(
             for name in names:
                 covariate = Covariate.of(ds, name, variable, replicates.dims, quantity)
                 covariates.append((quantity, j, covariate))
-                terms += [Term(quantity, j, term) for term in covariate.column_names]
+                terms += [DriverTerm(quantity, j, term) for term in covariate.column_names]
                 for own in covariate.columns(ds, variable.where, replicates.dims, strict=False):
                     shape = len(variable.values), own.shape[1]
                     columns.append((j, np.broadcast_to(np.nan_to_num(own), shape)))
@@ -130,7 +130,7 @@ def read_drivers(
     return Drivers(covariates, means, Varying(smooth, tuple(terms), drivers, points))
 
 
-def _check(term: Term, variable: str, values: Array) -> None:
+def _check(term: DriverTerm, variable: str, values: Array) -> None:
     """`values` (n, R) are NaN where the variable is not observed."""
     at_sites = values[~np.isnan(values).all(axis=1)]
     if at_sites.size == 0 or np.nanmax(at_sites) == np.nanmin(at_sites):

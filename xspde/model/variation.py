@@ -79,7 +79,7 @@ class Surface(NamedTuple):
     )
 
 
-class Term(NamedTuple):
+class DriverTerm(NamedTuple):
     """A covariate, or one of its categories, that a quantity follows."""
 
     quantity: Quantity
@@ -92,7 +92,7 @@ class Variation:
     """The c `terms` are in the order of the columns of their values, which are called *drivers*."""
 
     surfaces: tuple[Surface, ...] = ()
-    terms: tuple[Term, ...] = ()
+    terms: tuple[DriverTerm, ...] = ()
     slopes: tuple[float, ...] = ()  # in the covariates' own units
 
     @property
@@ -110,7 +110,7 @@ STATIONARY = Variation()
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class SdFactors:
     """The logs of the factors on the typical sd and nugget at some points: (n, p, 1 or R)."""
 
     log_sd: Array
@@ -126,7 +126,7 @@ class Scaling:
         return np.exp(self.log_nugget - self.log_sd)
 
 
-class Probe:
+class SurfaceReader:
     """Reads η at n points, for p variables. It keeps each basis's values there."""
 
     def __init__(self, points: Array, size: int) -> None:

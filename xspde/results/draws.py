@@ -17,7 +17,7 @@ from xspde.engines import footprint
 from xspde.engines.functional import Functional
 from xspde.engines.predictor import Predictor, Sampler
 from xspde.gmrf.draws import Streams, batches
-from xspde.inputs.distributions.variable import DataScale
+from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target, find_targets
@@ -136,7 +136,7 @@ class _ConditionalSampler:
     components: Mixture
     targets: Functional
     offset: Array
-    scales: list[list[DataScale]]  # of each component
+    scales: list[list[BackTransform]]  # of each component
     noise: bool | None  # as in `Fit.predict`
     sizes: Array | None  # (t, p, m), for new measurements
 
@@ -164,7 +164,7 @@ class _ConditionalSampler:
                     count(len(batch))
         return values.transpose(3, 1, 2, 0)
 
-    def _without_noise(self, scale: DataScale, nugget: Array, field: Array) -> Array:
+    def _without_noise(self, scale: BackTransform, nugget: Array, field: Array) -> Array:
         if self.noise is None:
             return scale.of_expected(nugget, field, np.zeros_like(field)).backward(field)
         return scale.of_field(nugget).backward(field)
@@ -195,7 +195,7 @@ def _prepare(
     predictor = mixture.main_predictor(inputs, estimated, targets.points, for_draws=True)
     sampler = predictor.sampler(targets, noise=bool(noise))
     scales = [
-        [inputs.data_scale(j, posterior.parameters) for j in range(len(inputs.names))]
+        [inputs.back_transform(j, posterior.parameters) for j in range(len(inputs.names))]
         for _, posterior in components
     ]
     return _ConditionalSampler(

@@ -43,14 +43,14 @@ def condition(
     tolerance: float = TOLERANCE,
 ) -> Conditioned:
     """Pseudo-observations start at those of the `data`, and end in the result's data."""
-    state, scaling = engine.at(parameters), engine.scaling(parameters)
+    state, sd_factors = engine.at(parameters), engine.sd_factors(parameters)
     if not data.is_pseudo.any():
-        return Conditioned(data, state, mean_prior, run, scaling)
+        return Conditioned(data, state, mean_prior, run, sd_factors)
 
     accelerator, accelerated = Accelerator(), {Pace.SLOW}
     distances = [np.inf, np.inf]
     for remaining in reversed(range(_MOST_SWEEPS)):
-        conditioned = Conditioned(data, state, mean_prior, run, scaling)
+        conditioned = Conditioned(data, state, mean_prior, run, sd_factors)
         with np.errstate(all="ignore"):  # parameters that are far off give no finite distance
             sweep = _Sweep(conditioned, parameters)
         if not np.isfinite(sweep.distance):

@@ -169,7 +169,7 @@ class DenseSolver(IndependentSolver[DenseTargets]):
     def sensitivity(self, residual: Solution, count: int) -> Coefficients:
         in_matrix = self._factor.sensitivity(residual.field, count)
         in_noise, w = self._pairs.blocks(in_matrix[self._pairs.in_matrix]), residual.weights
-        if count and self._group.sd is not None:  # its scaling needs them, and this saves time
+        if count and self._group.sd is not None:  # its sd factors need them, and this saves time
             self._inverse_blocks = (w @ w.mT - 2 * in_noise) / count
         in_nugget = self._group.nugget_blocks(in_noise).sum(axis=0)
         return {NUGGET: in_nugget} | self._covariance.sensitivity(in_matrix)

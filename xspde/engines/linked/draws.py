@@ -19,7 +19,7 @@ from xspde.engines.linked.sources import SpatialSampler
 from xspde.engines.timeline import Timeline
 from xspde.gmrf import draws
 from xspde.model.temporal import Temporal
-from xspde.model.variation import Scaling
+from xspde.model.variation import SdFactors
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class PriorSampler:
 
     data: Data
     nugget: Array
-    scaling: Scaling  # of the sites; the draws are of the scaled values
+    sd_factors: SdFactors  # of the sites; the draws are of the scaled values
     evolution: Evolution
     places: Array  # of each site and target, among the evolution's points
     targets: Functional
@@ -88,15 +88,15 @@ class PriorSampler:
                     rows, slots = cells[time]
                     at_targets[rows, :, slots, draw] = field[targets[rows]]
             white = rng.standard_normal((2, *data.values.shape))
-            measured[..., draw] += self.scaling.nugget_factor * (
+            measured[..., draw] += self.sd_factors.nugget_factor * (
                 draws.square_root(self.nugget) @ white[0]
             )
-            measured[..., draw] += np.sqrt(data.error) / self.scaling.sd * white[1]
+            measured[..., draw] += np.sqrt(data.error) / self.sd_factors.sd * white[1]
         return measured, at_targets
 
 
 def prior_sampler(
-    data: Data, model: SpaceTime, scaling: Scaling | None, targets: Functional
+    data: Data, model: SpaceTime, sd_factors: SdFactors | None, targets: Functional
 ) -> PriorSampler:
     distance, nearest = data.tree.query(targets.points)
     on_site = distance[:, None] <= data.tolerance
@@ -106,6 +106,6 @@ def prior_sampler(
         source.sampler(effect, points) for source, effect in model.network.sources(model.parameters)
     )
     evolution = Evolution(model.parameters.temporal, changing, persistent, (len(points), data.size))
-    if scaling is None:
-        scaling = Scaling(*np.zeros((2, 1, 1, 1)))
-    return PriorSampler(data, model.parameters.nugget, scaling, evolution, places, targets)
+    if sd_factors is None:
+        sd_factors = SdFactors(*np.zeros((2, 1, 1, 1)))
+    return PriorSampler(data, model.parameters.nugget, sd_factors, evolution, places, targets)

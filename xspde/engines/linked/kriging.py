@@ -141,7 +141,7 @@ class LinkedKriging(SimpleKriging):
     @cached_property
     def _sampler(self) -> PriorSampler:
         factored = self._factored
-        return prior_sampler(factored.data, self._model, factored.scaling, self._functional)
+        return prior_sampler(factored.data, self._model, factored.sd_factors, self._functional)
 
     def _wanted(self, batch: _Batch) -> Iterator[Wanted]:
         cross = batch.neighbourhood.solver.with_points(batch.points, self._scale)
@@ -181,7 +181,9 @@ class LinkedKriging(SimpleKriging):
         if len(tiling.tiles) == 1:
             group, (solver, solution) = self._factored.groups[0], self._factored.solved(0)
         else:
-            group = self._stacker.group(tiling.neighbourhood(tile)).scaled(self._factored.scaling)
+            group = self._stacker.group(tiling.neighbourhood(tile)).scaled(
+                self._factored.sd_factors
+            )
             solver = LinkedSolver(self._model, group)
             solution = solver.solve(group.columns)
         return _Neighbourhood(group, solver, solution.field)

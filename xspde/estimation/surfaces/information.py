@@ -16,7 +16,7 @@ from xspde.engines.likelihood import Conditioned, Derivatives
 from xspde.estimation.surfaces.layout import Layout
 from xspde.model import matern
 from xspde.model.parameters import Parameters
-from xspde.model.variation import Probe
+from xspde.model.variation import SurfaceReader
 
 _LEAST_SHARE = 1e-30  # so that their sum is not zero
 _TABLE = 200  # distances, between which a covariance is interpolated
@@ -54,9 +54,12 @@ def _bending(
     """(b, b) for the sd of variable j, whose scaled residuals are (n, R)."""
     weights = layout.at_sites.T @ observed.astype(float)
     field = layout.at_sites.T @ residuals / np.maximum(weights, 1)
-    probe, variation = Probe(layout.basis.knots, len(parameters.nugget)), parameters.variation
+    reader, variation = (
+        SurfaceReader(layout.basis.knots, len(parameters.nugget)),
+        parameters.variation,
+    )
     # A longer range makes the field so much stiffer.
-    field *= np.exp(parameters.process.smoothness[j] * probe.surfaces(variation, "range")[:, [j]])
+    field *= np.exp(parameters.process.smoothness[j] * reader.surfaces(variation, "range")[:, [j]])
 
     distances = np.linspace(0, layout.distances.max(), _TABLE)
     table = np.zeros(_TABLE)
@@ -66,5 +69,5 @@ def _bending(
     covariance = np.interp(layout.distances, distances, table)
     noise = parameters.nugget[j, j] / np.maximum(weights.max(axis=1), 1) + 1e-3 * table[0]
     precision = linalg.inv(covariance + np.diag(noise))
-    at_knots = probe.matrix(layout.basis).toarray()
+    at_knots = reader.matrix(layout.basis).toarray()
     return at_knots.T @ (field @ field.T * precision) @ at_knots

@@ -8,7 +8,7 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.selection import kinds, tails, transforms
 from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.sampling import Sample
-from xspde.fitting.selection.search import POWERS, Stepwise
+from xspde.fitting.selection.stepwise import POWERS, Stepwise
 from xspde.fitting.selection.trials import Failure, Trial, score_to_beat
 
 

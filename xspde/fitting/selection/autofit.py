@@ -15,7 +15,7 @@ from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.progress import Reporter, reporting
 from xspde.fitting.selection import account, kinds, sampling
 from xspde.fitting.selection.sampling import Sample
-from xspde.fitting.selection.search import Stepwise
+from xspde.fitting.selection.stepwise import Stepwise
 from xspde.fitting.selection.trials import Bench, Trial
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.reading import read_inputs

@@ -15,7 +15,7 @@ from xspde.model.families.student import StudentT
 
 
 @dataclass(frozen=True, eq=False)
-class DataScale:
+class BackTransform:
     transform: Transform
     family: Family
     floor: float | None  # if values up to this one stand for zero

@@ -14,7 +14,7 @@ from xspde.common.indexing import distinct, sample
 from xspde.common.messages import Note
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
-from xspde.model.variation import Basis, Surface, Term, Variation
+from xspde.model.variation import Basis, DriverTerm, Surface, Variation
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import REAL, Labels, Row, Section
@@ -94,11 +94,11 @@ class Slopes(ParameterGroup):
             )
             for own in stored["surfaces"]
         )
-        terms = tuple(Term(**own) for own in stored["terms"])
+        terms = tuple(DriverTerm(**own) for own in stored["terms"])
         return replace(parameters, variation=Variation(surfaces, terms, tuple(stored["slopes"])))
 
 
-def _range_surfaces(data: Data, terms: tuple[Term, ...]) -> list[tuple[int, Basis, Array]]:
+def _range_surfaces(data: Data, terms: tuple[DriverTerm, ...]) -> list[tuple[int, Basis, Array]]:
     """For each variable whose range has covariates: a basis, and all the terms on it (b, c)."""
     surfaces = []
     for j in sorted({term.variable for term in terms if term.quantity == "range"}):
@@ -118,7 +118,7 @@ def _range_surfaces(data: Data, terms: tuple[Term, ...]) -> list[tuple[int, Basi
     return surfaces
 
 
-def _name(term: Term, names: tuple[str, ...]) -> str:
+def _name(term: DriverTerm, names: tuple[str, ...]) -> str:
     return f"{term.quantity}[{names[term.variable]},{term.name}]"
 
 

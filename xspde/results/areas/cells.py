@@ -18,7 +18,7 @@ from xspde.engines.functional import Functional
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
-from xspde.inputs.distributions.variable import DataScale
+from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.inputs import Inputs
 
 TINY = 1e-300
@@ -75,10 +75,12 @@ class CellSums:
         mean, self._variance = predictor.predict(cells.targets)
         self._mean = mean + self.offset
         self._nugget = predictor.nugget_variance(cells.targets)
-        self._scales = [inputs.data_scale(j, posterior.parameters) for j in range(mean.shape[1])]
+        self._scales = [
+            inputs.back_transform(j, posterior.parameters) for j in range(mean.shape[1])
+        ]
         self._transforms = [self._transform(j, scale) for j, scale in enumerate(self._scales)]
 
-    def _transform(self, j: int, scale: DataScale) -> Transform:
+    def _transform(self, j: int, scale: BackTransform) -> Transform:
         if self.noise is False:
             return scale.of_field(self._nugget[:, j])
         return scale.of_expected(self._nugget[:, j], self._mean[:, j], self._variance[:, j])

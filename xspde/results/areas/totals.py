@@ -16,7 +16,7 @@ from scipy import sparse
 from xspde.common import Array, progress
 from xspde.common.messages import SPDEValueError
 from xspde.engines.validation import leave_one_out
-from xspde.fitting.explosion import Explosion
+from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target
 from xspde.results import ensembles, mixture
@@ -67,7 +67,7 @@ def totals(
     estimated = CellSums(inputs, posterior, predictor, cells, summing.noise)
     means, sds = estimated.split.expected, np.sqrt(estimated.split.remainders)
     for j in target.variables:
-        Explosion.of(inputs, j).warn_of(*(own[:, j] / cells.sizes[:, j] for own in (means, sds)))
+        HugeMeans.of(inputs, j).warn_of(*(own[:, j] / cells.sizes[:, j] for own in (means, sds)))
     factor = correlation_factor(estimated)
     mean, variance = estimated.total, estimated.variance(factor.value)
 
@@ -140,4 +140,4 @@ def _of_tails(estimated: CellSums, variables: list[int]) -> Array:
 
 def _moved_by_noise(estimated: CellSums, variables: list[int]) -> list[int]:
     inputs, parameters = estimated.inputs, estimated.posterior.parameters
-    return [j for j in variables if inputs.data_scale(j, parameters).noise_moves_mean]
+    return [j for j in variables if inputs.back_transform(j, parameters).noise_moves_mean]

@@ -12,7 +12,7 @@ from xspde.fitting.fitted import Fitted
 from xspde.fitting.problems import labels_of
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target, find_targets
-from xspde.model.variation import QUANTITIES, Probe
+from xspde.model.variation import QUANTITIES, SurfaceReader
 from xspde.results import labelling
 
 _WORDS = {"sd": "sd of the field", "range": "range", "nugget": "nugget"}
@@ -58,11 +58,11 @@ def _values(inputs: Inputs, posterior: Posterior, target: Target) -> dict[Quanti
         "range": parameters.process.ranges,
         "nugget": np.sqrt(parameters.nugget.diagonal()),
     }
-    (functional, offset), probe = target.read(inputs), Probe(points, size)
+    (functional, offset), reader = target.read(inputs), SurfaceReader(points, size)
     on_land = posterior.on_land(points)[:, None, None]
     values = {}
     for quantity in QUANTITIES:
-        logs = probe.logs(parameters.variation, quantity, functional.drivers)
+        logs = reader.logs(parameters.variation, quantity, functional.drivers)
         unknown = on_land | np.isnan(offset[..., : logs.shape[2]])
         values[quantity] = np.where(unknown, np.nan, typical[quantity][:, None] * np.exp(logs))
     return values

@@ -18,7 +18,7 @@ from xspde.common.messages import SPDEValueError
 from xspde.common.types import Chunks, ChunkSize, Numbers, Thresholds
 from xspde.engines import footprint
 from xspde.engines.predictor import Predictor
-from xspde.fitting.explosion import Explosion
+from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.distributions.transforms import IDENTITY
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.masks import Mask, unmasked
@@ -106,7 +106,7 @@ class _Mapper:
     components: Mixture
     target: Target
     inputs: Inputs
-    explosions: list[Explosion]
+    huge_means: list[HugeMeans]
     layers: Layers
     noise: _Noise
 
@@ -135,7 +135,7 @@ class _Mapper:
             total = Mixed([self._component(own, j, size) for own in kriged])
             values[layers.mean], values[layers.sd] = total.mean_and_sd()
             unit = 1 if size is None else size
-            self.explosions[j].warn_of(values[layers.mean] / unit, values[layers.sd] / unit)
+            self.huge_means[j].warn_of(values[layers.mean] / unit, values[layers.sd] / unit)
             for k, level in enumerate(layers.levels):
                 values[layers.quantiles][k] = total.quantile(level)
             for k, threshold in enumerate(
@@ -150,7 +150,7 @@ class _Mapper:
         return maps
 
     def _component(self, kriged: _Kriged, j: int, size: Array | None) -> Component:
-        scale = self.inputs.data_scale(j, kriged.parameters)
+        scale = self.inputs.back_transform(j, kriged.parameters)
         mean, variance = (own[:, j] for own in kriged.total)
         if self.noise.wanted is None:
             expected = scale.of_expected(kriged.nugget[:, j], mean, variance)
@@ -225,8 +225,8 @@ def _prepare(
 ) -> _Mapper:
     estimated = mixture.at_estimate(components)
     predictor = mixture.main_predictor(inputs, estimated, target.where.points)
-    explosions = [Explosion.of(inputs, j) for j in range(len(inputs.names))]
-    return _Mapper(predictor, components, target, inputs, explosions, layers, noise)
+    huge_means = [HugeMeans.of(inputs, j) for j in range(len(inputs.names))]
+    return _Mapper(predictor, components, target, inputs, huge_means, layers, noise)
 
 
 def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:

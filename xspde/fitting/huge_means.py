@@ -25,7 +25,7 @@ _UNDER_TRANSFORM = Phrase(
 _UNDER_LINK = Phrase("A large sd does that far from the data: ", _MEDIAN, ".")
 
 
-class Explosion(NamedTuple):
+class HugeMeans(NamedTuple):
     """What tells one variable's, and what to say of it."""
 
     name: str
@@ -33,7 +33,7 @@ class Explosion(NamedTuple):
     advice: str
 
     @classmethod
-    def of(cls, inputs: Inputs, j: int) -> "Explosion":
+    def of(cls, inputs: Inputs, j: int) -> "HugeMeans":
         name = inputs.names[j]
         has_log_link = inputs.options.family_of(name).link == "log"
         largest = np.nanmax(inputs.per_unit(j), initial=0)

@@ -16,7 +16,7 @@ _NEAR_ITS_AREA = 5.0  # degrees; a projection is often used somewhat beyond that
 _FLAG_NAMES = {"censored", "cens", "nondetect", "nondetects", "bdl"}
 
 
-def slip_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
+def plausibility_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
     yield from _km_for_metres(inputs)
     yield from _unused_flags(ds, inputs)
 

@@ -17,29 +17,29 @@ from xspde.engines.resolution import Meshing
 from xspde.gmrf.shore import ShoreReader
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum, as_system_sum
-from xspde.model.variation import Probe, Scaling
+from xspde.model.variation import SdFactors, SurfaceReader
 
 
-def needs_scaling(parameters: Parameters, meshing: Meshing | None) -> bool:
+def needs_sd_factors(parameters: Parameters, meshing: Meshing | None) -> bool:
     """For all parameters that are shaped like these."""
     has_coast = meshing is not None and meshing.water is not None
     return has_coast or bool(parameters.variation.quantities)
 
 
-class Scaler:
+class SdFactorReader:
     """Some points, with all that the parameters do not change. `drivers` are (n, c, 1 or R)."""
 
     def __init__(
-        self, probe: Probe, drivers: Array, meshing: Meshing | None, parameters: Parameters
+        self, reader: SurfaceReader, drivers: Array, meshing: Meshing | None, parameters: Parameters
     ) -> None:
-        self.probe = probe
+        self.reader = reader
         self._drivers = drivers
         self._shores = []
         if meshing is not None and meshing.water is not None:
             # A persistent field lies on the last scale's mesh.
             shores = [*meshing.shores, meshing.shores[-1]]
             for shore, field in zip(shores, _fields(parameters), strict=False):
-                self._shores.append(ShoreReader(shore, probe.points, field.systems[0]))
+                self._shores.append(ShoreReader(shore, reader.points, field.systems[0]))
 
     def suits(self, parameters: Parameters) -> bool:
         """As `Engine.suits`."""
@@ -48,16 +48,16 @@ class Scaler:
         pairs = zip(self._shores, _fields(parameters), strict=True)
         return all(shore.suits(field.systems[0]) for shore, field in pairs)
 
-    def at(self, parameters: Parameters) -> Scaling:
+    def at(self, parameters: Parameters) -> SdFactors:
         variation = parameters.variation
-        log_sd = self.probe.logs(variation, "sd", self._drivers)
+        log_sd = self.reader.logs(variation, "sd", self._drivers)
         if self._shores:
             log_sd = log_sd - np.log(self._inflation(parameters))[..., None] / 2
-        return Scaling(log_sd, self.probe.logs(variation, "nugget", self._drivers))
+        return SdFactors(log_sd, self.reader.logs(variation, "nugget", self._drivers))
 
     def _inflation(self, parameters: Parameters) -> Array:
         """(n, p): the variance of K, over what it would be in open water."""
-        local = self.probe.surfaces(parameters.variation, "range")
+        local = self.reader.surfaces(parameters.variation, "range")
         here = in_open_water = parameters.variance
         for shore, field in zip(self._shores, _fields(parameters), strict=True):
             here = here + field.sd**2 * (shore.inflation(np.log(field.ranges) + local) - 1)
