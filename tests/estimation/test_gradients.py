@@ -76,10 +76,8 @@ def objective(options, change=None, water=None, **data_options):
         meshing = replace(meshing, meshes=clipped, water=water)
     problem = make_problem(inputs, options, None, meshing)
     search = Search(inputs.data, problem, silent)
-    space, surfaces, layout = search.space, search.surfaces, None
-    parameters = space.parameters(space.start)
-    if surfaces is not None:
-        parameters, layout = parameters.with_surfaces(surfaces.all_surfaces()), surfaces.layout
+    space, layout = search.space, search.maximiser.layout
+    parameters = search.maximiser.for_engine(space.parameters(space.start))
     engine = make_engine(inputs.data, parameters, meshing)
     return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 

@@ -92,10 +92,10 @@ def _limits_and_uses() -> Iterator[tuple[float, float]]:
 
 
 @cache
-def _groups(own: Path, root: Path) -> list[_Group]:
+def _groups(listing: Path, root: Path) -> list[_Group]:
     """This process's control groups and their ancestors, where they set a limit."""
     groups = []
-    for line in _read(own).splitlines():
+    for line in _read(listing).splitlines():
         _, controllers, name = line.split(":", 2)
         if controllers == "":  # version 2
             mount, file = root, "memory.max"

@@ -31,7 +31,7 @@ Part: TypeAlias = str | Argument | Code
 
 
 class Phrase(str):
-    """Its parts, written one after another."""
+    """A string that keeps its parts, which are written one after another."""
 
     parts: tuple[Part, ...]
 

@@ -29,10 +29,10 @@ def wild(count: int) -> float:
 
 
 def gross(count: int) -> float:
-    """The same for real errors."""
+    """The size that the largest of so many real errors, with their long tails, seldom reaches."""
     return max(_GROSS, wild(count))
 
 
 def _largest(count: int, chance: float) -> float:
-    """By Bonferroni's bound on Student's t."""
+    """The size that the largest error reaches with this chance, by Bonferroni's bound on t."""
     return float(-special.stdtrit(max(count - _ESTIMATED, 1), chance / (2 * max(count, 1))))

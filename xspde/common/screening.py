@@ -76,7 +76,7 @@ def screen_target(name: str, values: Array, low: float, high: float) -> None:
 
 
 def _standing_out(candidates: Array, rest: Array) -> Array:
-    """Among a few values, such as 0 and 1, a sentinel stands out by its size or its sign."""
+    """The candidates that stand out by size or sign among a few values, such as 0 and 1."""
     if not rest.size:
         return rest
     large = np.abs(candidates) > _SENTINEL_FACTOR * np.abs(rest).max()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 @cache
 def digest(module: str, path: Path) -> str:
-    """Of the module in the file `path`, and of those that it imports, directly or not.
+    """The digest of the module in the file `path`, and of all that it imports, directly or not.
 
     It depends on their text alone, so it survives a copy. Raises `OSError` without the source.
     """

@@ -68,7 +68,7 @@ def _blas_threads() -> int:
 
 
 def _threads_beside_unheld_blas() -> int:
-    """For a BLAS that threadpoolctl cannot hold. It takes all the cores, unless told otherwise."""
+    """Our threads beside a BLAS that threadpoolctl cannot hold, and that takes all the cores."""
     machine = os.cpu_count() or 1
     # Only Accelerate reads this variable, and only as it loads.
     each = _thread_setting("VECLIB_MAXIMUM_THREADS") if sys.platform == "darwin" else None

@@ -43,7 +43,7 @@ class Chain:
         return gradient
 
     def of_points(self, key: Key, by_point: Array, rows: Array | None = None) -> Array:
-        """From each point's share (m, q) of the gradient, for some `rows` of the points or all."""
+        """The gradient, from the share (m, q) of each point, or of some `rows` of them."""
         if not self.surfaces:
             return by_point.sum(axis=0)
         basis = self.bases[key] if rows is None else self.bases[key][rows]

@@ -86,7 +86,7 @@ def dense_step(data: Data, process: SystemSum) -> float:
 
 
 def mesh_step(data: Data, process: SystemSum) -> float:
-    """The same on an automatic mesh, with its share of the meshing."""
+    """The seconds of one step on an automatic mesh, with its share of the meshing."""
     sites, groups = len(data.points), len(data.groups)
     nodes = min(_LEAST_NODES + _NODES_PER_SITE * sites, default_nodes(sites, process, groups))
     system = process.systems[0]

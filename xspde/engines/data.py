@@ -49,16 +49,16 @@ class ReplicateGroup:
     nugget_factor: Array | None = field(default=None, kw_only=True)
 
     def pick(self, array: Array) -> Array:
-        """Its rows (m, p, ...) of an array (n, p, 1 or R, ...) on which its replicates agree."""
+        """The group's rows (m, p, ...) of an array (n, p, 1 or R, ...) that its columns share."""
         return in_slots(array, self.rows, self.slots[:, 0])
 
     def part_of(self, array: Array) -> Array:
-        """Its part of an array (n, p, R) on the model's scale, in the form of its values."""
-        own = np.where(self.observed[..., None], array[self.index], 0)
-        return own if self.sd is None else own / self.sd[..., None]
+        """The group's part (m, p, c) of an array (n, p, R), scaled as its values are."""
+        part = np.where(self.observed[..., None], array[self.index], 0)
+        return part if self.sd is None else part / self.sd[..., None]
 
     def scaled(self, sd_factors: SdFactors | None) -> Self:
-        """As an engine is to see it. See `local/factors.py`."""
+        """The group divided by its sd factors, as an engine sees it. See `local/factors.py`."""
         if sd_factors is None:
             return self
         sd = np.where(self.observed, np.exp(self.pick(sd_factors.log_sd)), 1)
@@ -71,7 +71,7 @@ class ReplicateGroup:
         )
 
     def nugget_blocks(self, nugget: Array) -> Array:
-        """(m, p, p), from the typical nugget (p, p) or from blocks."""
+        """The nugget at each site (m, p, p), from the typical one (p, p) or from blocks."""
         factor = self.nugget_factor
         if factor is None:
             return np.broadcast_to(nugget, (len(self.rows), *nugget.shape[-2:]))
@@ -95,12 +95,12 @@ class ReplicateGroup:
 
     @property
     def values(self) -> Array:
-        """(m, p, c)."""
+        """The columns of values: (m, p, c)."""
         return self.columns[..., : self.count]
 
     @property
     def design(self) -> Array:
-        """(m, p, k)."""
+        """The columns of the design: (m, p, k)."""
         return self.columns[..., self.count :]
 
 
@@ -197,7 +197,7 @@ class Data:
         return np.bincount(self.owner[~self.is_random], minlength=self.size)
 
     def fixed_design(self, j: int, rows: Array, replicates: Array) -> Array:
-        """Their design for some values of the variable j: (values, fixed count)."""
+        """The design of variable j's fixed coefficients at some values: (values, fixed count)."""
         return in_slots(self.design, rows, replicates)[:, (self.owner == j) & ~self.is_random]
 
     @property
@@ -222,7 +222,7 @@ class Data:
 
     @cached_property
     def observed(self) -> Array:
-        """(n, p, R)."""
+        """Which values are observed: (n, p, R)."""
         return ~np.isnan(self.values)
 
     @cached_property
@@ -287,11 +287,13 @@ class Data:
     @cached_property
     def groups(self) -> list[ReplicateGroup]:
         """The replicates, in groups that share one factorisation."""
-        own = [array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1]
+        differing = [
+            array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1
+        ]
         alone = np.asarray(self.is_pseudo.any(axis=(0, 1)))  # their pseudo-observations will differ
         members: dict[bytes | int, list[int]] = {}
         for r in range(self.replicate_count):
-            key = b"".join(array[..., r].tobytes() for array in [self.observed, *own])
+            key = b"".join(array[..., r].tobytes() for array in [self.observed, *differing])
             members.setdefault(r if alone[r] else key, []).append(r)
         return [self._group(np.array(replicates)) for replicates in members.values()]
 
@@ -299,10 +301,10 @@ class Data:
         first = replicates[0]
         rows = np.flatnonzero(self.observed[..., first].any(axis=1))
         observed = self.observed[rows, :, first]
-        design = self.design_by_variable(_of_replicate(self.design, first)[rows])
+        design = self.design_by_variable(in_slots(self.design, rows, first))
         columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
         columns = np.where(observed[..., None], columns, 0)
-        error = np.where(observed, _of_replicate(self.error, first)[rows], 0)
+        error = np.where(observed, in_slots(self.error, rows, first), 0)
         return ReplicateGroup(replicates[None], rows, observed, columns, error)
 
     @cached_property
@@ -399,13 +401,13 @@ class Data:
 
     @property
     def log_jacobian(self) -> float:
-        """That Jacobian. It is zero for all of a Dataset's values, but not for a part of them."""
+        """The log Jacobian of Box–Cox. It is zero for all of a Dataset's values, but not a part."""
         if self.powered is None:
             return 0.0
         return float(np.nan_to_num(self.powered.power - 1) @ self.log_jacobian_slope)
 
     def without(self, held: Array) -> "Data":
-        """With the values that `held` marks taken out, and the sites that this empties."""
+        """The data less the values that `held` marks, and less the sites that this empties."""
         rest = replace(self, values=np.where(held, np.nan, self.values))
         return rest.subset(np.flatnonzero(rest.present.any(axis=1)))
 
@@ -417,7 +419,7 @@ class Data:
         return np.where(self.observed, self.responses.plain, np.nan)
 
     def with_pseudo_observations(self, values: Array, error: Array, shift: Array) -> "Data":
-        """From three arrays that are shaped like the values."""
+        """The data with new pseudo-observations. Each array is shaped like the values."""
         assert self.responses is not None
         responses = replace(self.responses, shift=shift)
         return replace(self, values=values, error=error, responses=responses)
@@ -448,7 +450,7 @@ class Data:
 
     @cached_property
     def spacing(self) -> list[SiteSpacing]:
-        """For each variable. Those that have the same sites share one object."""
+        """The spacing of each variable's sites. Variables with the same sites share one object."""
         by_mask: dict[bytes, SiteSpacing] = {}
         for mask in self.present.T:
             if mask.tobytes() not in by_mask:
@@ -484,8 +486,3 @@ def sampled_spacing(
     # All the points lie closer together than those of the sample.
     fraction = represented / max(len(points), 1)
     return SiteSpacing(sites, spacing * fraction ** (1 / dim))
-
-
-def _of_replicate(array: Array, number: int) -> Array:
-    """One replicate's slice of an array whose last axis has length 1 or R."""
-    return array[..., number % array.shape[-1]]

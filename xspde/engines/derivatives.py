@@ -14,7 +14,7 @@ from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Solution, Solver
-from xspde.engines.local.derivatives import ScalingDerivatives
+from xspde.engines.local.derivatives import SdFactorDerivatives
 from xspde.engines.mean import MeanEstimate, RandomPart
 
 OVER_VALUES = ((0, 1), (0, 1))  # the axes of sites and variables, in two arrays (m, p, ...)
@@ -98,15 +98,15 @@ class GroupDerivatives:
         """`separate` says that the group's replicates have means of their own."""
         gradient = self._gradient()
         count, q = self._group.count, self._chain.count
-        of_scaling, shares, moments = None, None, np.zeros((3, self._data.size))
+        of_factors, shares, moments = None, None, np.zeros((3, self._data.size))
         if self._group.sd is not None:
-            of_scaling = self._of_scaling(self._residuals, self._residual)
-            shares, moments = of_scaling.shares(), of_scaling.moments()
+            of_factors = self._of_factors(self._residuals, self._residual)
+            shares, moments = of_factors.shares(), of_factors.moments()
 
         def of_batch(columns: slice) -> tuple[Array, Array]:
             u = self._covariance_derivatives(columns, of_pseudo_observations)
-            if of_scaling is not None:
-                u += of_scaling.covariance_derivatives(self._chain, columns)
+            if of_factors is not None:
+                u += of_factors.covariance_derivatives(self._chain, columns)
             return self._products(u)
 
         batches = self._informing(most_bytes)
@@ -163,11 +163,11 @@ class GroupDerivatives:
         if POWER in chain.tangents:
             gradient += chain.gradient({POWER: self._through_errors(solution.weights, count)})
         if self._group.sd is not None:
-            gradient += self._of_scaling(columns, solution).gradient(chain, count)
+            gradient += self._of_factors(columns, solution).gradient(chain, count)
         return gradient
 
-    def _of_scaling(self, residuals: Array, residual: Solution) -> ScalingDerivatives:
-        return ScalingDerivatives(
+    def _of_factors(self, residuals: Array, residual: Solution) -> SdFactorDerivatives:
+        return SdFactorDerivatives(
             self._group, self._solver, self._nugget, residuals, residual.weights
         )
 
@@ -192,9 +192,8 @@ class GroupDerivatives:
         tangents, residual = self._chain.tangents, self._residual.of_columns(columns)
         u = self._solver.covariance_derivatives(residual, tangents)
         if self._data.bases:
-            u += (self._group.design @ (self._part.random.slopes @ tangents[VARIANCES].T))[
-                :, :, None
-            ]
+            moved = self._group.design @ (self._part.random.slopes @ tangents[VARIANCES].T)
+            u += moved[:, :, None]
         if POWER in tangents:
             of_values, of_error = (array[..., columns] for array in self._moved_by_power())
             like_u = of_error * residual.weights - 2 * of_values

@@ -57,7 +57,7 @@ class Solution:
 
     @classmethod
     def at_observed(cls, observed: Array, field: Array) -> "Solution":
-        """From a `field` that is V⁻¹ B itself, with a row for each of the `observed` (m, p)."""
+        """The solution whose `field` is V⁻¹ B itself, with a row for each of the `observed`."""
         weights = np.zeros((*observed.shape, field.shape[1]))
         weights[observed] = field
         return cls(weights, field)
@@ -132,7 +132,7 @@ class Query(NamedTuple):
     scale: int | None = None  # if that scale alone is wanted
 
     def of_rows(self, rows: Array) -> "Query":
-        """For distinct `rows` in rising order."""
+        """The query for some distinct `rows`, which are in rising order."""
         if len(rows) == len(self.functional):
             return self
         return Query(self.functional[rows], self.nugget_factor[rows], self.scale)

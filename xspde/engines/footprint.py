@@ -60,12 +60,12 @@ def groups_at_once(groups: int, threads: int | None = None) -> int:
 
 
 def kept_bytes() -> float:
-    """For the factors of replicate groups. Further groups are factored again when needed."""
+    """The room for the factors of replicate groups. Further groups are factored again."""
     return min(_MOST_KEPT_BYTES, _OPTIONAL_SHARE * memory.limit())
 
 
 def information_bytes() -> float:
-    """For the information of more replicates than one."""
+    """The room for the information of more replicates than one."""
     return _OPTIONAL_SHARE * memory.limit()
 
 
@@ -135,7 +135,7 @@ def _parameter_count(variables: int, scales: int) -> int:
 
 
 def _optional_bytes(load: Load, factor: float, information: float) -> float:
-    """For kept factors and further replicates' information, from the numbers in one of each."""
+    """The bytes of kept factors and further information, from the numbers in one of each."""
     factor_bytes = memory.NUMBER * factor
     kept = min((load.groups - 1) * factor_bytes, kept_bytes() + factor_bytes)
     further = min(load.columns, load.replicates) - 1

@@ -95,13 +95,13 @@ class Functional:
             )
 
 
-def in_slots(array: Array, rows: Array, slots: Array) -> Array:
+def in_slots(array: Array, rows: Array, slots: Array | int) -> Array:
     """The part (rows, ·) of an array (all rows, ·, 1 or m) in one slot for each row."""
     return array[rows, :, 0 if array.shape[2] == 1 else slots]
 
 
 def sum_variances(loads: Array, slots: Array, of_columns: Callable[[Array], Array]) -> Array:
-    """(slots, rows, p), from a function that gives a field's variance times columns (t, p, c)."""
+    """The sums' variances (slots, rows, p), given that of a field times columns (t, p, c)."""
     t, p, rows, m = loads.shape
     distinct = np.zeros(1, int) if m == 1 else slots
     count = 1 + t * p * p * rows * len(distinct) // _NUMBERS_AT_ONCE

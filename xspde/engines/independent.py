@@ -212,7 +212,7 @@ class _KrigedField:
                 yield Kriged(r, wanted.rows, wanted.slots[r], self._columns[..., column], design)
 
     def errors(self, locations: Array, location: Array, generators: draws.Streams) -> Array:
-        """(t, p, draws). Points that have the same one of the `locations` share a local term."""
+        """Draws of the error (t, p, draws). Points at one of the `locations` share a local term."""
         if self._roots is None:
             local, nugget = self._local_covariance, self._new_nugget
             self._roots = draws.square_root(local), draws.square_root(nugget)

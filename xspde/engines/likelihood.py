@@ -53,10 +53,10 @@ class _Statistics:
     of_shift: Array  # (k,): XᵀV⁻¹ times the shifts of Laplace's method
 
 
-class Derivatives(NamedTuple):
+class LikelihoodDerivatives(NamedTuple):
     gradient: Array
     information: Array  # (q, q)
-    shares: Array  # (n, p, 2), for scaled sites: the sums of `ScalingDerivatives.shares`
+    shares: Array  # (n, p, 2), for scaled sites: the sums of `SdFactorDerivatives.shares`
     moments: Array  # (3, p): and of its `moments`
 
 
@@ -93,9 +93,8 @@ class Conditioned:
             beta = mean.coefficients
             deviance += np.vdot(beta, terms.gram @ beta - 2 * terms.projections)
         self._gaussian = -float(deviance) / 2 + data.log_jacobian
-        self.of_pseudo_observations: PseudoObservationTerms | None = (
-            None  # set once they have settled
-        )
+        # It is set once they have settled.
+        self.of_pseudo_observations: PseudoObservationTerms | None = None
 
     @property
     def log_likelihood(self) -> float:
@@ -156,7 +155,7 @@ class Conditioned:
         for solver, _ in self._kept.values():
             solver.warm()
 
-    def derivatives(self, chain: Chain) -> Derivatives:
+    def derivatives(self, chain: Chain) -> LikelihoodDerivatives:
         """The gradient, and the average information ½ rᵀP V_a P V_b P r (q, q).
 
         V_a is the derivative of V in parameter a, and P = V⁻¹ − V⁻¹X (XᵀV⁻¹X)⁻¹ XᵀV⁻¹.
@@ -176,15 +175,17 @@ class Conditioned:
         twice_information -= overlap.T @ self._means[0].covariance @ overlap
         if self.of_pseudo_observations is not None and CONSTANTS in chain.tangents:
             gradient += chain.gradient({CONSTANTS: self.of_pseudo_observations.gradient})
-            tangents, own = chain.tangents[CONSTANTS], self.of_pseudo_observations.information
-            twice_information += 2 * np.einsum("ajk,jkl,bjl->ab", tangents, own, tangents)
+            tangents, remainder = chain.tangents[CONSTANTS], self.of_pseudo_observations.information
+            twice_information += 2 * np.einsum("ajk,jkl,bjl->ab", tangents, remainder, tangents)
 
         shares = np.zeros((len(self.data.points), self.data.size, 2))
         for group, terms in zip(self.groups, by_group, strict=True):
             if terms.shares is not None:
                 np.add.at(shares, group.rows, group.sign * terms.shares)
         moments = np.tensordot(signs, [terms.moments for terms in by_group], 1)
-        return Derivatives(gradient, (twice_information + twice_information.T) / 4, shares, moments)
+        return LikelihoodDerivatives(
+            gradient, (twice_information + twice_information.T) / 4, shares, moments
+        )
 
     def over_groups(self, method: Callable[["Conditioned", int], _Result]) -> list[_Result]:
         """Call `method(self, index)` for each group, in threads or on the cluster."""

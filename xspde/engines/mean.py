@@ -74,7 +74,7 @@ def shared_mean(
     of_shift: Array,
     mean_prior: MeanPrior | None,
 ) -> SharedMean:
-    """From G, b, and XᵀV⁻¹ times the shifts of Laplace's method."""
+    """The coefficients, from G, b, and XᵀV⁻¹ times the shifts of Laplace's method."""
     k = len(gram)
     membership = np.zeros((k, len(data.bases)))  # of each column in each basis effect
     for number, basis in enumerate(data.bases):

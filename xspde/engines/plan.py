@@ -11,6 +11,7 @@ from xspde.engines import budget, choice, footprint
 from xspde.engines.budget import Budget
 from xspde.engines.data import Data
 from xspde.engines.linked import cost
+from xspde.engines.linked.engine import check_size
 from xspde.model.process import Process, SystemSum
 
 # "exact" is the dense engine as a user asks for it: without tiles, with chordal distances on the
@@ -29,7 +30,7 @@ class Plan:
     def of(
         cls, data: Data, process: Process, asked: EngineName | None, max_nodes: int | None
     ) -> "Plan":
-        """For a model that is shaped like `process`. Data that have tiles already keep them."""
+        """The plan for a model that is shaped like `process`. Data that have tiles keep them."""
         if asked == "exact" or not isinstance(process, SystemSum):
             return cls("exact", Budget(0))
         nodes = budget.planned(data, process, max_nodes)
@@ -43,6 +44,13 @@ class Plan:
     @property
     def is_exact(self) -> bool:
         return self.engine == "exact"
+
+    def prepared(self, data: Data) -> Data:
+        """The data in their tiles. Too large data are refused now, before any early stages."""
+        data = data.with_neighbours(self.neighbours)
+        if data.linking is not None:
+            check_size(data, self.engine == "mesh")
+        return data
 
     def on_mesh(self) -> "Plan":
         """The plan to fall back on, where V is singular without a mesh's sub-mesh variance."""

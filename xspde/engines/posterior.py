@@ -52,7 +52,7 @@ def make_engine(
     return VaryingSdEngine(engine, SdFactorReader(reader, data.drivers, meshing, parameters))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Posterior:
     """Data under given parameters, which are computed on a meshing or else densely.
 
@@ -68,7 +68,7 @@ class Posterior:
     tempering: Tempering | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "data", self.data.with_power(self.parameters.power))
+        self.data = self.data.with_power(self.parameters.power)
 
     def __reduce__(self) -> tuple[type["Posterior"], tuple[object, ...]]:
         # The factor is far larger than what it is made from, so a pickle leaves it out.
@@ -77,7 +77,7 @@ class Posterior:
     def reusing(self, conditioned: Conditioned) -> "Posterior":
         """This posterior, for which the data are already conditioned."""
         posterior = self.with_data(conditioned.data)
-        object.__setattr__(posterior, "conditioned", conditioned)  # fills the property's cache
+        posterior.conditioned = conditioned
         return posterior
 
     def with_parameters(self, parameters: Parameters) -> "Posterior":
@@ -123,7 +123,7 @@ class Posterior:
         return mean + shift, variance + spread**2
 
     def _condition(self, meshing: Meshing, cover: Array | None) -> Conditioned:
-        """On other meshes or patterns, with the same pseudo-observations."""
+        """The data conditioned on other meshes or patterns, with the same pseudo-observations."""
         data = self.conditioned.data
         engine = make_engine(data, self.parameters, meshing, cover)
         state, of_sites = engine.at(self.parameters), engine.sd_factors(self.parameters)
@@ -149,7 +149,7 @@ class Posterior:
         return None if finer is None else replace(self, meshing=finer)
 
     def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
-        """That for so many targets, which is on a mesh if they would take too long densely."""
+        """The posterior for so many targets. It has a mesh if they would take too long without."""
         if self.meshing is not None:
             return self._refined or self
         if self.plan.is_exact or self.data.linking is not None:

@@ -103,7 +103,7 @@ class Predictor:
         return mean + shift, variance + spread**2
 
     def nugget_variance(self, targets: Functional) -> Array:
-        """(t, p, 1 or m)."""
+        """The variance of the nugget at the targets: (t, p, 1 or m)."""
         logs = self._sd_factors(targets).log_nugget
         return self.posterior.parameters.nugget.diagonal()[:, None] * np.exp(2 * logs)
 

@@ -204,7 +204,7 @@ def requests(data: Data, parameters: Parameters, resolution: float | None = None
 
 
 def without_twins(wanted: list[Request], process: SystemSum) -> list[Request]:
-    """With only the cap for a scale that is a fainter copy of another.
+    """The requests, with only the cap for a scale that is a fainter copy of another.
 
     On a coarse mesh such a copy gains by adding a second lattice. On a fine one it fades, and two
     fine meshes cost eight times as much as one.
@@ -251,9 +251,9 @@ def _data_request(
     sites_by_id: dict[int, Array] = {}
     sizes_by_id: dict[int, Array] = {}
     lengths = _informed_lengths(data, process, scale, local, request.extension)
-    for (sites, _), length, own in zip(data.spacing, lengths, local, strict=True):
+    for (sites, _), length, variable in zip(data.spacing, lengths, local, strict=True):
         sizes = np.minimum(
-            own.range * np.clip(resolution * length, least, request.cap), request.cap
+            variable.range * np.clip(resolution * length, least, request.cap), request.cap
         )
         sites_by_id[id(sites)] = sites
         sizes_by_id[id(sites)] = np.minimum(sizes, sizes_by_id.get(id(sites), np.inf))
@@ -265,7 +265,7 @@ def _data_request(
         outermost = _outermost(data.points)
         points = np.vstack([points, outermost])
         sizes = np.append(sizes, np.full(len(outermost), request.cap))
-    longest = max(float(np.quantile(own.range, _LONG_RANGES)) for own in local)
+    longest = max(float(np.quantile(variable.range, _LONG_RANGES)) for variable in local)
     return _with_sizes(
         replace(request, extension=longest * request.extension), scale, points, sizes
     )

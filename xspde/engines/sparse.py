@@ -193,7 +193,7 @@ class SparseState(IndependentState[Projector]):
         return projector, covariance
 
     def even_variance(self, inverse: Array) -> EvenVariance:
-        """Of a field on one mesh, from the selected inverse at its nodes."""
+        """What takes the ripple out of a field on one mesh, given the selected inverse."""
         mesh, factors = tessellation_of(self.latent.meshes[0]), np.ones((1, 1))
         if self.log_submesh is not None:
             reader = SurfaceReader(mesh.nodes, self.latent.block)
@@ -236,7 +236,7 @@ class SparseSolver(IndependentSolver[Projector]):
         self._even_variance: EvenVariance | None = None
 
     def _submesh(self) -> Array:
-        """Its covariance at the sites: (m, p, p)."""
+        """The sub-mesh covariance at the sites: (m, p, p)."""
         tables = self._state.submesh_tables
         return self._projector.submesh_covariance(tables) * self._submesh_factors
 
@@ -270,7 +270,7 @@ class SparseSolver(IndependentSolver[Projector]):
         return self.noise_precision - self.noise_precision @ covariance @ self.noise_precision
 
     def _inverse_blocks_by_solving(self) -> Array:
-        """For variables that are read in different cells, whose covariance is off the pattern."""
+        """The blocks for variables that are read in different cells, and so lie off the pattern."""
         m, p, _ = self.noise_precision.shape
         blocks = np.empty((m, p, p))
         for rows in np.array_split(np.arange(m), 1 + m // _SITES_AT_ONCE):
@@ -346,8 +346,8 @@ class SparseSolver(IndependentSolver[Projector]):
         # The forcing is the bracket, which lives at the nodes: (nodes, p, c, q).
         forcing = np.zeros((*field.shape, derivatives.shape[3]))
         for scale, nodes in enumerate(state.latent.slices):
-            own = _of_scale(tangents, scale)
-            forcing[nodes] = -state.priors[scale].precision_products(field[nodes], own)
+            named = _of_scale(tangents, scale)
+            forcing[nodes] = -state.priors[scale].precision_products(field[nodes], named)
         if _SHIFT in tangents:
             self._add_shift_terms(residual, tangents[_SHIFT], derivatives, forcing)
         if state.filter is not None:
@@ -384,7 +384,9 @@ class SparseSolver(IndependentSolver[Projector]):
         by_scale = [_of_scale(tangents, scale) for scale in range(len(state.priors))]
         for parameter in range(forcing.shape[3]):
             pairs = zip(state.priors, by_scale, strict=True)
-            values = np.concatenate([prior.filter_tangent(own, parameter) for prior, own in pairs])
+            values = np.concatenate(
+                [prior.filter_tangent(named, parameter) for prior, named in pairs]
+            )
             if values.any():
                 moved = Filter(state.latent.stencil, values)
                 derivatives[..., parameter] += self._projector.read(moved.apply(residual.field))

@@ -40,7 +40,7 @@ class Tempering:
     noise_level: Array  # what a measurement loses besides
 
     def correction(self, departure: Array, variance: Array, *, noise: bool) -> Correction:
-        """For the field's mean less the trend, and its variance: (t, p, m)."""
+        """The correction, from the field's mean less the trend and its variance: (t, p, m)."""
         above = departure + variance / 2 - self.pivot[:, None]
         loss = shrinkage(above, variance, self.strength[:, None])
         spread = self.error[:, None] * loss

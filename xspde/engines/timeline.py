@@ -63,7 +63,7 @@ class Timeline:
         return np.where(same, other.times - self.times[:, None], np.inf)
 
     def place(self, targets: "Timeline") -> Placement:
-        """For sorted steps."""
+        """Where the targets lie among these times, which must be sorted."""
         order = self.followed_by(targets).order()
         is_step = order < len(self)
         count = np.empty(len(targets), int)

@@ -13,20 +13,22 @@ from xspde.engines import validation
 from xspde.engines.posterior import Posterior
 from xspde.engines.resolution import Meshing
 from xspde.estimation.optimiser import Optimum
-from xspde.estimation.search import TOLERANCE, Search, Stage
+from xspde.estimation.schedule import TOLERANCE
+from xspde.estimation.search import Search
+from xspde.estimation.stages import Stage
 from xspde.parameters.nugget import known_sds
 
 _MOST_ITERATIONS = 60
 _SETTLED = 1e-3  # a relative change of the sds
 
 
-class Correction(NamedTuple):
+class CorrectedNugget(NamedTuple):
     search: Search  # the last refit
     optimum: Optimum
     trace: list[list[float]]  # the sds before and after each iteration
 
 
-def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) -> Correction:
+def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) -> CorrectedNugget:
     """Iterate from the likeliest nugget, which `search` found at `optimum`."""
     data, problem, plan = search.data, search.problem, search.plan
     known = known_sds(problem.options, problem.labels.names, data)
@@ -50,8 +52,7 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
         refit = replace(
             problem, options=options, start=parameters.process, start_temporal=parameters.temporal
         )
-        search = Search(data, refit, search.report)
-        search.plan = plan
+        search = Search(data, refit, search.report, plan)
         optimum = search.optimise(Stage(search.data, meshing), search.space.start, TOLERANCE / 100)
         parameters = search.space.parameters(optimum.position)
 
@@ -61,4 +62,4 @@ def correct_nugget(search: Search, meshing: Meshing | None, optimum: Optimum) ->
         trace.append(sd)
 
     optimum = replace(optimum, converged=optimum.converged and settled)
-    return Correction(search, optimum, np.array(trace).tolist())
+    return CorrectedNugget(search, optimum, np.array(trace).tolist())

@@ -9,7 +9,7 @@ from xspde.common.errors import PoorLaplaceError, UnsettledError
 from xspde.common.messages import Note, Phrase
 from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
-from xspde.estimation import peaks, uncertainty
+from xspde.estimation import peaks, schedule, uncertainty
 from xspde.estimation.correction import correct_nugget
 from xspde.estimation.problem import Problem
 from xspde.estimation.search import Search
@@ -44,7 +44,7 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     search = Search(data, problem, report)
     try:
         tops = peaks.start_at_highest(search)
-        meshing, optimum = search.run()
+        meshing, optimum = schedule.run(search)
     except (PoorLaplaceError, UnsettledError):
         if data.responses is None or not data.responses.by_laplace:
             raise
@@ -59,12 +59,10 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     vector = space.vector.reportable(theta)
     if vector is None:
         return estimate(data, replace(problem, cautious=True), report)
-    parameters = search.with_surfaces(vector.build(theta))
+    parameters = search.maximiser.for_result(vector.build(theta))
     rows = summary_rows(problem.labels, parameters)
 
-    count: float = len(optimum.position)
-    if search.surfaces is not None:
-        count += search.surfaces.count
+    count = len(optimum.position) + search.maximiser.count
     if problem.water is not None:
         count += 1  # the width of its strip
     if nugget_trace:
@@ -91,8 +89,8 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         converged=optimum.converged,
         at_bound=_bound_notes(space, optimum.position),
         alternatives=[
-            replace(own, parameters=search.with_surfaces(own.parameters))
-            for own in uncertainty.alternatives(space, build, optimum)
+            replace(nearby, parameters=search.maximiser.for_result(nearby.parameters))
+            for nearby in uncertainty.alternatives(space, build, optimum)
         ],
         nugget_trace=nugget_trace,
         rivals=rivals,
@@ -102,7 +100,9 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
 def has_presences(data: Data) -> bool:
     """Whether some variable is binomial, with one trial for most of its values."""
     families = () if data.responses is None else data.responses.families
-    return any(own.link == "logit" and not shows_nugget(data, j) for j, own in enumerate(families))
+    return any(
+        family.link == "logit" and not shows_nugget(data, j) for j, family in enumerate(families)
+    )
 
 
 def _bound_notes(space: Space, position: Array) -> list[Note]:
@@ -110,9 +110,8 @@ def _bound_notes(space: Space, position: Array) -> list[Note]:
     notes = []
     for k in np.flatnonzero(is_low | is_high):
         coordinate = space.vector.coordinates[space.free[k]]
-        name, said = coordinate.name, coordinate.at_bound
-        if is_high[k] and coordinate.at_upper is not None:
-            said = coordinate.at_upper
+        name = coordinate.name
+        said = coordinate.notes.upper if is_high[k] else coordinate.notes.lower
         note = Note(Phrase(f"{name} ", said.cause), *said.remedies, names=[name], alarm=said.alarm)
         if note not in notes and name not in space.fixed:  # several coordinates can move one row
             notes.append(note)

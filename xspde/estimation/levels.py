@@ -18,7 +18,7 @@ _MOST_SITES = 60  # of a replicate, for their average correlation
 
 
 def means_differ(data: Data, j: int, smoothness: Array) -> bool:
-    """For variable j, in a model whose variables have this `smoothness` (p,)."""
+    """Whether the means of variable j differ, in a model of this `smoothness` (p,)."""
     return _chance(data, j, smoothness) < _CHANCE
 
 
@@ -61,7 +61,7 @@ def _means_and_spread(values: Array) -> tuple[Array, float]:
 
 
 def _average_correlation(points: Array, range_: float, nu: float) -> float:
-    """Over all the pairs of points, with those of a point and itself."""
+    """The mean correlation of all the pairs of points, with those of a point and itself."""
     distance = pdist(points[sample(len(points), _MOST_SITES)])
     between = float(matern.correlation_at(distance, range_, nu).mean())
     return between + (1 - between) / len(points)

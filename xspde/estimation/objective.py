@@ -12,17 +12,18 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.common.errors import PoorLaplaceError
 from xspde.common.threads import Runner
 from xspde.engines.approximation import iteration
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data
 from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Coefficients, Engine
-from xspde.engines.likelihood import Derivatives
+from xspde.engines.likelihood import LikelihoodDerivatives
 from xspde.engines.mean import MeanPrior
 from xspde.estimation import calculus
 from xspde.estimation.space import Space
 from xspde.estimation.surfaces.information import surface_information
-from xspde.estimation.surfaces.layout import Layout
+from xspde.estimation.surfaces.layout import SurfaceLayout
 from xspde.gmrf.projector import OutsideError
 from xspde.model.families.base import constants_of
 from xspde.model.parameters import Parameters
@@ -35,7 +36,7 @@ class Objective:
     space: Space
     mean_prior: MeanPrior | None = None
     run: Runner | None = None
-    surfaces: Layout | None = None
+    surfaces: SurfaceLayout | None = None
     tolerance: float = iteration.TOLERANCE  # in log-likelihood, of any pseudo-observations
 
     def __call__(self, position: Array) -> "Evaluation":
@@ -49,7 +50,7 @@ class Evaluation:
     def __init__(self, objective: Objective, position: Array) -> None:
         self._objective = objective
         self.position = position
-        self._derivatives: Derivatives | None = None
+        self._derivatives: LikelihoodDerivatives | None = None
         usual, coefficients = np.split(position, [len(objective.space.free)])
         self._theta = objective.space.expand(usual)
         layout = objective.surfaces
@@ -75,6 +76,21 @@ class Evaluation:
         except OutsideError as error:
             raise np.linalg.LinAlgError("These parameters read the field off the mesh.") from error
         self.value = self.conditioned.log_likelihood + self.conditioned.log_prior + log_prior
+
+    @property
+    def restart(self) -> Data:
+        """The data for the next evaluation, which starts from these pseudo-observations."""
+        data = self._objective.data
+        return data if data.responses is None else self.conditioned.data
+
+    def is_final_at(self, position: Array) -> bool:
+        """Whether a result may keep its factor. Pseudo-observations are only as exact as needed."""
+        return self._objective.data.responses is None and np.array_equal(self.position, position)
+
+    def check_approximation(self) -> None:
+        terms = self.conditioned.of_pseudo_observations
+        if terms is not None and terms.is_poor:
+            raise PoorLaplaceError
 
     def _parameters(self, directions: Array) -> Parameters:
         theta, levels = np.split(directions, [len(self._theta)])
@@ -105,14 +121,14 @@ class Evaluation:
         return Chain(tangents, len(self._centred), bases)
 
     @property
-    def _found(self) -> Derivatives:
+    def _found(self) -> LikelihoodDerivatives:
         # Not a cached_property, whose lock in Python 3.11 would make fits in threads take turns.
         if self._derivatives is None:
             self._derivatives = self.conditioned.derivatives(self._chain())
         return self._derivatives
 
     def kurtosis(self) -> Array:
-        """(p,): of the held-out errors, in a fit with surfaces."""
+        """The kurtosis (p,) of the held-out errors, in a fit with surfaces."""
         count, squares, fourth_powers = self._found.moments
         return count * fourth_powers / np.maximum(squares**2, 1e-300)
 

@@ -156,9 +156,9 @@ class _Model:
         # Their step is `alone`, less `following` times that of the others.
         solved = np.column_stack([gradient[free], cross])
         if free.any():
-            own = curvature[np.ix_(free, free)]
-            own[np.diag_indices_from(own)] += _DAMPING
-            solved = linalg.cho_solve(linalg.cho_factor(own.T, overwrite_a=True), solved)
+            block = curvature[np.ix_(free, free)]
+            block[np.diag_indices_from(block)] += _DAMPING
+            solved = linalg.cho_solve(linalg.cho_factor(block.T, overwrite_a=True), solved)
         self._alone, self._following = solved[:, 0], solved[:, 1:]
         self._reduced = (
             gradient[~free] - cross.T @ self._alone,
@@ -176,7 +176,9 @@ class _Model:
         step[free] = self._alone - self._following @ step[~free]
         clipped, shrunk = np.clip(step, -radius, radius), step / max(np.abs(step).max() / radius, 1)
         return max(
-            self._with_gain(clipped), self._with_gain(shrunk), key=lambda own: own.predicted_gain
+            self._with_gain(clipped),
+            self._with_gain(shrunk),
+            key=lambda trial: trial.predicted_gain,
         )
 
     def _with_gain(self, step: Array) -> _Step:
@@ -186,7 +188,7 @@ class _Model:
 def _bounded_step(
     gradient: Array, curvature: Array, room: tuple[Array, Array], radius: float
 ) -> _Step:
-    """As a bounded least-squares problem."""
+    """The best step within a box, found as a bounded least-squares problem."""
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0) + _DAMPING)
     box = np.maximum(room[0], -radius), np.minimum(room[1], radius)
@@ -196,7 +198,7 @@ def _bounded_step(
 
 
 def _stiffened(curvature: Array, step: Array, shortfall: float) -> Array:
-    """With more curvature along a step that fell short of its predicted gain."""
+    """The curvature, raised along a step that fell short of its predicted gain."""
     pushed = curvature @ step + _DAMPING * step
     along = step @ pushed
     excess = min(2 * shortfall / along, 10)
@@ -204,7 +206,7 @@ def _stiffened(curvature: Array, step: Array, shortfall: float) -> Array:
 
 
 def _bfgs_update(curvature: Array, step: Array, gradient_drop: Array) -> Array:
-    """With few data or the wrong model, the information is only a first guess at the curvature."""
+    """The curvature after a step. With few data, the information is only a first guess at it."""
     pushed = curvature @ step
     expected, seen = step @ pushed, step @ gradient_drop
     if expected <= 0:

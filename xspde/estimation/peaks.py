@@ -16,6 +16,7 @@ from xspde.common import Array
 from xspde.common.messages import Note
 from xspde.engines import choice
 from xspde.engines.linked import cost
+from xspde.estimation import schedule
 from xspde.estimation.problem import Effort
 from xspde.estimation.search import Search
 from xspde.estimation.space import Space
@@ -47,8 +48,13 @@ def start_at_highest(search: Search) -> list[Top]:
     offered = [starts for group in groups for starts in group.starts()]
     if not offered:
         return []
-    choices = [starts for own in offered if (starts := _free_starts(space, own))]
-    rows = [own.name for group in groups if isinstance(group, Shift) for own in group.coordinates]
+    choices = [starts for options in offered if (starts := _free_starts(space, options))]
+    rows = [
+        coordinate.name
+        for group in groups
+        if isinstance(group, Shift)
+        for coordinate in group.coordinates
+    ]
     best = space.start
     for starts in choices:
         best = _moved(space, best, starts[0])
@@ -66,7 +72,7 @@ def start_at_highest(search: Search) -> list[Top]:
                 if runs:
                     scout = Search(search.data, problem, search.report)
                     scout.space.start = position
-                    optimum = scout.run()[1]
+                    optimum = schedule.run(scout)[1]
                     top = _top(space, optimum.value, optimum.position, rows)
                 if all(top.value > other.value for other in tops):
                     best = position
@@ -77,7 +83,7 @@ def start_at_highest(search: Search) -> list[Top]:
 
 
 def _affordable_runs(search: Search) -> int:
-    """For each choice. Without any, the starts are judged by their rough gains."""
+    """How many starts of each choice are optimised. With none, their rough gains decide."""
     data, process = search.data, search.space.parameters(search.space.start).process
     if not isinstance(process, SystemSum):
         seconds = 0.0  # such a model offers starts only for few values
@@ -91,7 +97,7 @@ def _affordable_runs(search: Search) -> int:
 
 
 def _free_starts(space: Space, starts: list[Start]) -> list[Start]:
-    """Those that move something which is not fixed, to where the priors and fixed values allow."""
+    """The starts that move something which is not fixed, to where the priors allow."""
     allowed = []
     for start in starts:
         with suppress(np.linalg.LinAlgError):
@@ -162,7 +168,7 @@ def _by_variable(tops: list[Top]) -> dict[str, list[str]]:
 
 
 def _apart(tops: list[Top], entries: dict[str, Entry]) -> list[Top]:
-    """Those that lie outside the intervals about the estimate, and about each higher one."""
+    """The tops that lie outside the intervals about the estimate, and about each higher top."""
     reach = np.array([Z95 * entry.sd for entry in entries.values()])
     seen = [np.array([entry.estimate for entry in entries.values()])]
     apart = []

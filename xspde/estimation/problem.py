@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from xspde.common.messages import SPDEKeyError, SPDEValueError
+from xspde.common.messages import SPDEKeyError
 from xspde.common.threads import Runner
 from xspde.engines.data import Data
 from xspde.engines.mean import MeanPrior
@@ -56,9 +56,14 @@ class Problem:
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
 
+    @property
+    def goal(self) -> float:
+        """The effort's goal. A coast has none, as its strip comes later and may bring more."""
+        return self.effort.goal if self.water is None else -math.inf
+
 
 def make_plan(data: Data, problem: Problem, process: Process) -> Plan:
-    """For a model that is shaped like `process`."""
+    """The plan for a model that is shaped like `process`."""
     engine = problem.options.engine
     if problem.meshing is not None or problem.water is not None or data.has_varying_range:
         engine = "mesh"
@@ -85,12 +90,7 @@ def make_space(data: Data, problem: Problem) -> Space:
 
     fixed = _by_row_name("fixed", vector.constraints(options.fixed), rows)
     for name, value in fixed.items():
-        link = rows[name].link
-        if not link.low < value < link.high:
-            raise SPDEValueError(
-                f"{name} cannot be fixed at {value:g}. It lies between {link.low:g} and "
-                f"{link.high:g}, ends excluded."
-            )
+        rows[name].link.check(name, value, "be fixed at")
 
     if isinstance(options.prior, str):
         distributions = vector.preset_priors(options.prior)

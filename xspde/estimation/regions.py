@@ -38,7 +38,7 @@ class Miscalibration(NamedTuple):
 
 
 def sd_may_vary(stationary: Posterior) -> Array:
-    """For each variable, unless a surface of its sd would only stand in for a trend.
+    """Whether each variable's sd may vary. It may not if its surface would only mimic a trend.
 
     A field with a long range may lie far from the mean, and a factor on it can then take any shape.
     The likelihood gains, but intervals come out too narrow. So there the errors must differ too,
@@ -70,11 +70,11 @@ def regions(points: Array, seen: Array) -> Array:
 
 
 def stretches(times: Array, seen: Array) -> Array:
-    """(R,): the same for each replicate's stretch of time. They have about equally many values."""
-    _, moment = np.unique(times, return_inverse=True)
-    counts = np.bincount(moment, seen.sum(axis=0))
+    """The number (R,) of each replicate's stretch of time. Stretches have about as many values."""
+    _, time = np.unique(times, return_inverse=True)
+    counts = np.bincount(time, seen.sum(axis=0))
     wanted = np.clip(counts.sum() // _VALUES_PER_GROUP, _LEAST_GROUPS, _MOST_GROUPS)
-    return ((np.cumsum(counts) - counts) * wanted // max(counts.sum(), 1)).astype(int)[moment]
+    return ((np.cumsum(counts) - counts) * wanted // max(counts.sum(), 1)).astype(int)[time]
 
 
 def miscalibration(
@@ -87,14 +87,14 @@ def miscalibration(
     """
     seen = ~np.isnan(surprises)
     sizes, labels = surprises[seen], np.broadcast_to(groups, seen.shape)[seen]
-    members = [own for own in indices_by_label(labels) if len(own) >= _LEAST_VALUES]
+    members = [group for group in indices_by_label(labels) if len(group) >= _LEAST_VALUES]
     if len(members) < 2 or not sizes.any():
         return None
-    counts = np.array([len(own) for own in members])
-    covered = np.array([np.count_nonzero(sizes[own] <= Z95) for own in members])
+    counts = np.array([len(group) for group in members])
+    covered = np.array([np.count_nonzero(sizes[group] <= Z95) for group in members])
     coverage = covered / counts
     # Errors in one group go together, so each is tested against a coverage well under 95%.
-    # A shortfall that the other groups share is not its own.
+    # A shortfall that the other groups share is not its group.
     usual = np.minimum((covered.sum() - covered) / (counts.sum() - counts), _FAIR)
     chances = np.where(coverage < _POOR, special.bdtr(covered, counts, usual), 1) * len(members)
     has_failed = chances.min() < _CHANCE
@@ -108,11 +108,11 @@ def miscalibration(
 
 def _differ(sizes: Array, members: list[Array], chance: float, slight: float) -> bool:
     clipped = np.minimum(sizes, _CLIP * np.sqrt(np.mean(sizes**2)))
-    counts = np.array([len(own) for own in members])
-    means = np.array([clipped[own].mean() for own in members])
+    counts = np.array([len(group) for group in members])
+    means = np.array([clipped[group].mean() for group in members])
     overall = np.average(means, weights=counts)
     between = counts @ (means - overall) ** 2
-    within = np.average([clipped[own].var(ddof=1) for own in members], weights=counts)
+    within = np.average([clipped[group].var(ddof=1) for group in members], weights=counts)
     by_chance = _DEPENDENCE * within
     excess = (between - by_chance * (len(members) - 1)) / counts.sum()
     is_sure = between > by_chance * special.chdtri(len(members) - 1, chance)

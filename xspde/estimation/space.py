@@ -46,6 +46,13 @@ class Space:
         """The free coordinates' `Coordinate.curvature`."""
         return np.array([self.vector.coordinates[index].curvature for index in self.free])
 
+    @property
+    def has_walls(self) -> bool:
+        """Whether some positions within the bounds may have no likelihood."""
+        return bool(
+            self.priors or self.fixed or any(group.has_walls for group in self.vector.groups)
+        )
+
     def parameters(self, position: Array) -> Parameters:
         return self.vector.build(self.expand(position))
 

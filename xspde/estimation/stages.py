@@ -17,7 +17,7 @@ _NEGLIGIBLE_SHARE = 0.01  # of a gain, which is a tenth of the way
 
 
 class Status(NamedTuple):
-    """After one evaluation. `steps_left` counts in steps of this one's cost, if it is known."""
+    """The progress after one evaluation. `steps_left` counts in steps of this one's cost."""
 
     log_likelihood: float
     nodes: int
@@ -50,7 +50,7 @@ class Stage:
 
     @property
     def negligible_share(self) -> float:
-        """Of its gain. On a mesh that is held far back, a finer one would move the top by more."""
+        """The share of its gain that is not worth a step, where a finer mesh would move the top."""
         is_held_back = self.meshing is not None and self.meshing.coarsened > _HELD_BACK
         return (
             _NEGLIGIBLE_SHARE
@@ -59,7 +59,7 @@ class Stage:
         )
 
     def status(self, log_likelihood: float, number: int, steps: int) -> Status:
-        """For the stage of this number, after so many steps in it."""
+        """The status of the stage of this number, after so many steps in it."""
         nodes = 0 if self.meshing is None else self.meshing.nodes
         steps_left = None
         if number > 1:  # from the first start, there is no telling

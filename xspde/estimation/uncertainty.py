@@ -120,7 +120,7 @@ def alternatives(space: Space, build: Build, optimum: Optimum) -> list[Alternati
 
 
 def integration_weights(posterior: Posterior, others: Sequence[Alternative]) -> Array:
-    """For the estimate and then each alternative, corrected by the posterior density there."""
+    """The weights of the estimate and each alternative, corrected by the posterior density."""
     logs = [_log_density(posterior)]
     for other in others:
         logs.append(other.offset + _log_density(posterior.with_parameters(other.parameters)))

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array, memory
 from xspde.common.indexing import sample, sample_each
+from xspde.common.messages import Code
 from xspde.engines.data import Data
 from xspde.engines.timeline import Timeline
 from xspde.mesh import sphere
@@ -20,7 +21,7 @@ from xspde.mesh import sphere
 _MAX_REPLICATES = 200
 _LEAST_PAIRS = 20_000  # of sites, however many replicates share the budget of pairs
 # Two samples of the sites, between which the fraction of close pairs is counted.
-_PILOT_SITES, _PROBE_SITES = 1000, 20_000
+_PILOT_SITES, _SAMPLED_SITES = 1000, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Empirical:
 def empirical(
     data: Data, edges: Array, max_pairs: int, direction: float | None, tolerance: float
 ) -> Empirical:
-    """With a `direction` in degrees, only the pairs that point within `tolerance` of it."""
+    """The variograms. A `direction` in degrees keeps the pairs within `tolerance` of it."""
     replicates = sample(data.replicate_count, _MAX_REPLICATES)
     most_pairs = max(max_pairs // len(replicates), _LEAST_PAIRS)
     tails, heads, distance = _pairs_in_bins(data, edges, most_pairs, direction, tolerance)
@@ -55,7 +56,7 @@ def in_time(
     tolerance: float,
     lags: Array,
 ) -> list[Empirical]:
-    """The same for each lag in time, by which b is later. The first bin is of a site to itself."""
+    """The variograms at each lag in time, by which b is later. The first bin is a site's own."""
     assert data.linking is not None
     timeline = data.linking.timeline
     most_pairs = max(max_pairs // min(len(timeline), _MAX_REPLICATES) // 2, _LEAST_PAIRS // 2)
@@ -64,15 +65,17 @@ def in_time(
     distances = np.append(0, _mean_distance(distance, bins, edges))
     if direction is None:  # either site may be the later one
         tails, heads, bins = np.append(tails, heads), np.append(heads, tails), np.tile(bins, 2)
-    own = sample(len(data.points), most_pairs)
-    tails, heads = np.append(own, tails), np.append(own, heads)
-    bins = np.append(np.zeros(len(own), int), bins + 1)
+    sites = sample(len(data.points), most_pairs)
+    tails, heads = np.append(sites, tails), np.append(sites, heads)
+    bins = np.append(np.zeros(len(sites), int), bins + 1)
 
     sd = [_root_mean_square(data.residuals[:, j]) for j in range(data.size)]
     most = max(_MAX_REPLICATES, max_pairs // len(bins))  # few stations leave room for more times
     by_lag = []
     for lag in lags:
-        earlier, later = (data.residuals[..., own] for own in _lagged(timeline, lag, most))
+        earlier, later = (
+            data.residuals[..., replicates] for replicates in _lagged(timeline, lag, most)
+        )
         by_lag.append(_averaged(_Ends(earlier[tails], later[heads], bins), distances, sd, False))
     return by_lag
 
@@ -81,7 +84,7 @@ def _lagged(timeline: Timeline, lag: float, most: int) -> tuple[Array, Array]:
     """At most so many pairs of replicates that lie a lag apart, to within half a typical step."""
     order = timeline.order()
     before, since, until = timeline[order].place(Timeline(timeline.series, timeline.times + lag))
-    nearest = order[np.where(since <= until, before - 1, before) % len(order)]
+    nearest = order.take(np.where(since <= until, before - 1, before), mode="clip")
     matched = np.flatnonzero(np.minimum(since, until) < timeline.typical_gap() / 2)
     matched = matched[sample(len(matched), most)]
     return matched, nearest[matched]
@@ -173,9 +176,9 @@ def _close_pairs(data: Data, max_distance: float, most: int) -> tuple[Array, Arr
     """All the pairs within `max_distance`, among as many sites as give about `most` of them."""
     n = len(data.points)
     pilot = data.points[sample(n, _PILOT_SITES)]
-    probes = data.points[sample(n, _PROBE_SITES)]
-    close = KDTree(pilot).count_neighbors(KDTree(probes), max_distance)
-    close_fraction = max(close / (len(pilot) * len(probes)), 1e-9)
+    sampled = data.points[sample(n, _SAMPLED_SITES)]
+    close = KDTree(pilot).count_neighbors(KDTree(sampled), max_distance)
+    close_fraction = max(close / (len(pilot) * len(sampled)), 1e-9)
     site_count = int(np.sqrt(2 * most / close_fraction))
     if site_count >= n:
         chosen = np.arange(n)
@@ -185,7 +188,9 @@ def _close_pairs(data: Data, max_distance: float, most: int) -> tuple[Array, Arr
     count = close_fraction * len(chosen) ** 2 / 2
     # Each pair has two rows, a lag and a bin, and the residuals at both its ends.
     numbers = 8 + 2 * data.size * min(data.replicate_count, _MAX_REPLICATES)
-    remedy = "Lower max_pairs or max_distance, or take fewer variables."
+    remedy = Code(
+        "Lower max_pairs or max_distance, or take fewer variables.", "Take fewer variables."
+    )
     memory.check(memory.NUMBER * numbers * count, f"{count:,.0f} pairs of sites", remedy)
     pairs = KDTree(data.points[chosen]).query_pairs(max_distance, output_type="ndarray")
     return chosen[pairs[:, 0]], chosen[pairs[:, 1]]

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1.01  # in variance, which would move a coverage by a thousandth
 
 
 def shortfall(posterior: Posterior, count: float, held_out_variance: Array | None = None) -> Array:
-    """(p,): that factor, for `count` parameters that the variables share evenly.
+    """The factor (p,) on the variance, for `count` parameters that the variables share evenly.
 
     With the variances (n, p, R) of `leave_one_out`, a count, a limit or a value with a known error
     is worth only the share of its error that the model accounts for.
@@ -37,9 +37,11 @@ def shortfall(posterior: Posterior, count: float, held_out_variance: Array | Non
     if data.separate:
         coefficients = coefficients * data.observed.any(axis=0).sum(axis=1)
     if held_out_variance is not None:
-        own = held_out_variance - data.known_error
+        modelled = held_out_variance - data.known_error
         is_scaled = [isinstance(posterior.parameters.family(j), StudentT) for j in range(data.size)]
-        worth = np.where(is_scaled, values, np.nansum(own / (own + data.error), axis=(0, 2)))
+        worth = np.where(
+            is_scaled, values, np.nansum(modelled / (modelled + data.error), axis=(0, 2))
+        )
     # The expansion is of first order, and is not taken past a doubling.
     twice = 2 * count / data.size
     of_covariance = twice / np.maximum(worth, max(twice, 1))

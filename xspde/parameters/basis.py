@@ -1,7 +1,6 @@
 """The sd of each basis effect. Its coordinate is like the nugget's, and reaches zero."""
 
 from dataclasses import asdict, replace
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from xspde.parameters import weak
 from xspde.parameters.bounds import at_lowest
 from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import soft_coordinate, soft_sd
-from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution, pc_sd
 
@@ -23,10 +21,6 @@ _START = 0.5  # of the typical difference of neighbours, so that it may move eit
 
 class BasisSds(ParameterGroup):
     key = "basis_effects"
-
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True  # it is the data that say whether there are any
 
     def __init__(self, setup: Setup) -> None:
         self._data = setup.data
@@ -44,7 +38,7 @@ class BasisSds(ParameterGroup):
         return replace(parameters, basis_effects=effects) if effects else parameters
 
     def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
-        """As for a field: 5% on an sd above three times the data's."""
+        """The prior of a field's sd: 5% on an sd above three times the data's."""
         residuals = self._data.residuals
         return {
             basis.row: pc_sd(3 * float(np.nanstd(residuals[:, basis.variable])))
@@ -57,16 +51,18 @@ class BasisSds(ParameterGroup):
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
+        units = labels.units
         return [
             Row(
                 effect.row,
-                partial(_sd, number),
+                _sds,
+                k,
                 POSITIVE,
                 Section.NOISE,
-                labels.units[effect.variable],
+                units[effect.variable],
                 in_variance=True,
             )
-            for number, effect in enumerate(parameters.basis_effects)
+            for k, effect in enumerate(parameters.basis_effects)
         ]
 
     @staticmethod
@@ -78,5 +74,5 @@ class BasisSds(ParameterGroup):
         return replace(parameters, basis_effects=tuple(BasisEffect(**entry) for entry in stored))
 
 
-def _sd(number: int, parameters: Parameters) -> float:
-    return parameters.basis_effects[number].sd
+def _sds(parameters: Parameters) -> Array:
+    return np.array([effect.sd for effect in parameters.basis_effects])

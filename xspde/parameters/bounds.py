@@ -3,7 +3,24 @@
 A note sees one coordinate. So it advises no simpler model, which other rows may well rule out.
 """
 
+from typing import NamedTuple
+
 from xspde.common.messages import Note
+
+
+class BoundNotes(NamedTuple):
+    """What follows a row's name, if its coordinate ends at the lower or at the upper bound."""
+
+    lower: Note
+    upper: Note
+
+    @classmethod
+    def meaning(cls, lower: str, upper: str, *, alarm: bool = False) -> "BoundNotes":
+        return cls(at_lowest(lower, alarm=alarm), at_highest(upper, alarm=alarm))
+
+    @classmethod
+    def both(cls, note: Note) -> "BoundNotes":
+        return cls(note, note)
 
 
 def at_lowest(meaning: str, *, alarm: bool = False) -> Note:
@@ -14,5 +31,7 @@ def at_highest(meaning: str, *, alarm: bool = False) -> Note:
     return Note(f"is at its bound, the upper one: {meaning}", alarm=alarm)
 
 
-ROUGHEST = at_lowest("the field is as rough as the model allows.")
-SMOOTHEST = at_highest("the field is as smooth as the model allows.")
+UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)
+OF_SMOOTHNESS = BoundNotes.meaning(
+    "the field is as rough as the model allows.", "the field is as smooth as the model allows."
+)

@@ -4,12 +4,13 @@ The matrix is L Lᵀ for a lower triangular L (p, p) with rows of unit length. W
 correlations r_ij = tanh θ_ij, L_ij = r_ij · Π_{k<j} √(1 − r_ik²).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.common.messages import Note
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.group import Coordinate
 
 _BOUND = 4.5  # on θ, for a partial correlation of 0.99975
@@ -23,16 +24,14 @@ _TIED = Note(
 
 
 def correlation_coordinates(
-    names: Sequence[str],
-    root: Array,
-    row_name: Callable[[str, str], str],
-    at_bound: Note = _TIED,
+    names: Sequence[str], root: Array, pattern: str, at_bound: Note = _TIED
 ) -> list[Coordinate]:
     """A coordinate for each pair of variables, starting at the factor `root`."""
     remaining = np.sqrt(np.maximum(1 - np.cumsum(root**2, axis=1) + root**2, 1e-12))
     theta = np.arctanh(np.clip(root / remaining, -_STRONGEST_START, _STRONGEST_START))
+    notes = BoundNotes.both(at_bound)
     return [
-        Coordinate(row_name(names[j], names[i]), theta[i, j], -_BOUND, _BOUND, at_bound)
+        Coordinate(pattern.format(names[j], names[i]), theta[i, j], -_BOUND, _BOUND, notes)
         for i, j in np.transpose(np.tril_indices(len(names), -1)).tolist()
     ]
 

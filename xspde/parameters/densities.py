@@ -73,7 +73,7 @@ class CoefficientPriors:
     origin: Array  # (m,)
 
     def __call__(self, estimate: Array, precision: Array) -> tuple[Array, Array, float]:
-        """From β's least-squares estimate and precision to its mode, precision and log prior."""
+        """The mode of β, its precision and its log prior, from the least-squares estimate."""
         covariance = pseudo_inverse(precision)
         mean = self.origin + self.rows @ estimate
         function_covariance = self.rows @ covariance @ self.rows.T

@@ -16,9 +16,8 @@ from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import Family, Gaussian, LinkFamily
 from xspde.model.parameters import Parameters
-from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
-from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import POSITIVE, Labels, Link, Row, Section
 
 
@@ -49,18 +48,14 @@ _CONSTANTS = {
 class Families(ParameterGroup):
     key = "families"
 
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True  # it is the data that have families
-
     def __init__(self, setup: Setup) -> None:
         self.coordinates = []
         self._families: list[Family] = []
         self._free: list[tuple[int, str]] = []  # for each coordinate, its variable and constant
         self._typical: list[float] = []  # of each variable's values
-        self._held: set[str] = set()
+        self.held: set[str] = set()
         responses = setup.data.responses
-        if responses is None or all(isinstance(own, Gaussian) for own in responses.families):
+        if responses is None or all(isinstance(family, Gaussian) for family in responses.families):
             return
         for j, family in enumerate(responses.families):
             y = responses.measured[:, j][setup.data.observed[:, j]]
@@ -78,13 +73,13 @@ class Families(ParameterGroup):
             row, (link, lowest, highest, low, high) = _row_name(name, variable), _CONSTANTS[name]
             if row in fixed:
                 held[name] = _checked(name, variable, fixed[row])
-                self._held.add(row)
+                self.held.add(row)
                 continue
             if name == _DISPERSION:
                 value /= family.dispersion_unit(self._typical[j])
             start, lower, upper = link.forward(np.array([value, lowest, highest]))
-            below, above = at_lowest(f"{low}."), at_highest(f"{high}.")
-            self.coordinates.append(Coordinate(row, start, lower, upper, below, at_upper=above))
+            notes = BoundNotes.meaning(f"{low}.", f"{high}.")
+            self.coordinates.append(Coordinate(row, start, lower, upper, notes))
             self._free.append((j, name))
         self._families.append(replace(family, **held))
 
@@ -98,35 +93,34 @@ class Families(ParameterGroup):
             families[j] = replace(families[j], **{name: value})
         return replace(parameters, families=tuple(families))
 
-    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
-        return {name: value for name, value in fixed.items() if name not in self._held}
-
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         rows = []
         for j, family in enumerate(parameters.families):
             for name in family.constants:
                 has_unit = name == _DISPERSION and not isinstance(family, LinkFamily)
-                read, unit = partial(_constant, j, name), labels.units[j] if has_unit else ""
+                values, unit = partial(_constants, name), labels.units[j] if has_unit else ""
                 row = _row_name(name, labels.names[j])
-                rows.append(Row(row, read, _CONSTANTS[name].link, Section.NOISE, unit))
+                rows.append(Row(row, values, j, _CONSTANTS[name].link, Section.NOISE, unit))
         return rows
 
     @staticmethod
     def store(parameters: Parameters) -> Stored | None:
-        stored = [{"name": own.name, "constants": own.constants} for own in parameters.families]
+        stored = [
+            {"name": family.name, "constants": family.constants} for family in parameters.families
+        ]
         return stored or None
 
     @staticmethod
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
-        families = tuple(FAMILIES[own["name"]](**own["constants"]) for own in stored)
+        families = tuple(FAMILIES[entry["name"]](**entry["constants"]) for entry in stored)
         return replace(parameters, families=families)
 
 
 def given_families(
     kinds: Mapping[str, Family], given: Mapping[str, float | Mapping[str, float] | None]
 ) -> tuple[Family, ...]:
-    """From each variable's family, and the constants that `condition` is given by their names."""
+    """Each variable's family, with the constants that `condition` is given by their names."""
     names = tuple(kinds)
     constants: dict[str, dict[str, float]] = {variable: {} for variable in names}
     for name, argument in given.items():
@@ -149,12 +143,7 @@ def given_families(
 
 
 def _checked(name: str, variable: str, value: float) -> float:
-    link = _CONSTANTS[name].link
-    if not link.low < value < link.high:
-        raise SPDEValueError(
-            f"{_row_name(name, variable)} cannot be {value:g}. It lies between {link.low:g} and "
-            f"{link.high:g}, ends excluded."
-        )
+    _CONSTANTS[name].link.check(_row_name(name, variable), value)
     return value
 
 
@@ -162,5 +151,5 @@ def _row_name(constant: str, variable: str) -> str:
     return f"{constant}[{variable}]"
 
 
-def _constant(j: int, name: str, parameters: Parameters) -> float:
-    return parameters.families[j].constants[name]
+def _constants(name: str, parameters: Parameters) -> Array:
+    return np.array([family.constants.get(name, np.nan) for family in parameters.families])

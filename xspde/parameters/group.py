@@ -5,7 +5,7 @@ box. Each group maps some of them to its part of the `Parameters`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -13,12 +13,12 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from xspde.common import Array
-from xspde.common.messages import Note
 from xspde.common.types import PriorPreset
 from xspde.engines.data import Data
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.parameters.bounds import UNDETERMINED, BoundNotes
 from xspde.parameters.options import FitOptions
 from xspde.parameters.orders import Orders, orders_for
 from xspde.parameters.rows import Labels, Row
@@ -29,7 +29,7 @@ from xspde.priors import Distribution
 Stored: TypeAlias = Any
 
 
-UNDETERMINED = Note("is at its bound: the data do not determine it.", alarm=True)
+_UNDETERMINED = BoundNotes.both(UNDETERMINED)
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,10 @@ class Coordinate:
     start: float
     lower: float
     upper: float
-    at_bound: Note = UNDETERMINED  # what to say after its name, if it ends there
+    notes: BoundNotes = _UNDETERMINED
     leeway: float = 0.0  # how far past its bounds a fixed value may take it
     nudge: float = 0.0  # added to the start before fixed values are met, to leave a singular point
     curvature: float = 0.0  # that the likelihood has in it, and the average information lacks
-    at_upper: Note | None = None  # in the place of `at_bound`, where the upper one means otherwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ class Setup:
 
     @cached_property
     def guess(self) -> Guess:
-        """From the data alone, whatever the start."""
+        """The guess from the data alone, whatever the start."""
         return guess_from(self.changing_data, self.orders.nu)
 
     @cached_property
@@ -84,7 +83,7 @@ class Setup:
 
     @cached_property
     def persistent_guess(self) -> Guess:
-        """The same for the persistent field, whose nugget is the sites' own effect."""
+        """The guess for the persistent field, whose nugget is the sites' own effect."""
         if self.site_means is None:
             return replace(self.guess, sd=self.guess.sd / 2, nugget=self.guess.nugget / 2)
         guess, least = guess_from(self.site_means, self.orders.nu), self.guess.local / 10
@@ -110,11 +109,13 @@ class ParameterGroup(ABC):
 
     key: ClassVar[str]  # its name in a stored fit
     coordinates: list[Coordinate]
+    held: Collection[str] = ()  # rows that it holds at any fixed value itself, without a coordinate
+    has_walls = False  # whether some θ within its bounds may have no likelihood
 
     @staticmethod
-    @abstractmethod
     def is_wanted(options: FitOptions) -> bool:
-        """Whether a fit with these options has the group."""
+        """Whether the options allow the group. The data may still need no coordinate of it."""
+        return True
 
     @abstractmethod
     def __init__(self, setup: Setup) -> None:
@@ -127,12 +128,12 @@ class ParameterGroup(ABC):
     @staticmethod
     @abstractmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
-        """Its rows in the summary of any parameters that are shaped like these."""
+        """The group's rows in the summary of any parameters that are shaped like these."""
 
     @staticmethod
     @abstractmethod
     def store(parameters: Parameters) -> Stored | None:
-        """Its part of the parameters as plain values."""
+        """The group's part of the parameters as plain values."""
 
     @staticmethod
     @abstractmethod
@@ -141,14 +142,14 @@ class ParameterGroup(ABC):
 
     def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
         """The values that the optimiser must hold, less any that the group holds by itself."""
-        return fixed
+        return {name: value for name, value in fixed.items() if name not in self.held}
 
     def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
-        """Its priors under `prior="pc"` or `"paper"`, by row."""
+        """The group's priors under `prior="pc"` or `"paper"`, by row."""
         return {}
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        """Its priors under `calibrate=True`, by row."""
+        """The group's priors under `calibrate=True`, by row."""
         return {}
 
     def reportable(self, theta: Array) -> "ParameterGroup | None":

@@ -7,8 +7,6 @@ so zero is within reach, and the way back from it is not flat.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -20,12 +18,20 @@ from xspde.engines.data import Data
 from xspde.model import arguments
 from xspde.model.parameters import Parameters
 from xspde.parameters import weak
+from xspde.parameters.bounds import UNDETERMINED, BoundNotes
 from xspde.parameters.correlations import correlation_coordinates, correlation_root
-from xspde.parameters.group import UNDETERMINED, Coordinate, ParameterGroup, Setup, Stored
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
-from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
+from xspde.parameters.rows import (
+    Labels,
+    Row,
+    Section,
+    correlation_rows,
+    sd_rows,
+)
 from xspde.priors import Distribution
 
+_SD, _CORRELATION = "nugget[{}]", "nugget_correlation[{},{}]"
 _SOFT = 0.02
 _LOWER = np.log(_SOFT + 1e-4)  # a hundredth of the typical difference of neighbours
 _UPPER = 12
@@ -38,13 +44,10 @@ _NO_NOISE = Note(
 class Nugget(ParameterGroup):
     key = "nugget"
 
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True
-
     def __init__(self, setup: Setup) -> None:
         names, guess = setup.names, setup.guess
         self._names = names
+        self.held = [_SD.format(name) for name in names]  # so that a fixed sd can be zero
         self._known = known_sds(setup.options, names, setup.data)
         self._free = np.flatnonzero(np.isnan(self._known))
         self._local = guess.local[self._free]
@@ -52,16 +55,16 @@ class Nugget(ParameterGroup):
 
         sd, correlation = guess.nugget, np.eye(len(names))
         if setup.previous is not None:
-            sd = np.sqrt(setup.previous.nugget.diagonal())
+            sd = _sds(setup.previous)
             if sd.all():
                 correlation = setup.previous.nugget / np.outer(sd, sd)
         self.coordinates = [
-            soft_coordinate(_sd_name(names[j]), sd[j] / guess.local[j], _NO_NOISE)
+            soft_coordinate(_SD.format(names[j]), sd[j] / guess.local[j], _NO_NOISE)
             for j in self._free
         ]
         if self._correlated:
             root = np.linalg.cholesky(correlation)
-            self.coordinates += correlation_coordinates(names, root, _correlation_name)
+            self.coordinates += correlation_coordinates(names, root, _CORRELATION)
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         sizes, correlations = np.split(theta, [len(self._free)])
@@ -72,29 +75,16 @@ class Nugget(ParameterGroup):
         root = sd[:, None] * correlation_root(correlations, len(sd))
         return replace(parameters, nugget=root @ root.T, correlated_nugget=True)
 
-    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
-        # A fixed sd is a known one and has no coordinate, so that it can be zero.
-        held = {_sd_name(name) for name in self._names}
-        return {name: value for name, value in fixed.items() if name not in held}
-
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
         return {
-            _sd_name(self._names[j]): weak.of_nugget(setup.data, j) for j in self._free.tolist()
+            _SD.format(self._names[j]): weak.of_nugget(setup.data, j) for j in self._free.tolist()
         }
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
-        names = labels.names
-        rows = [
-            Row(_sd_name(name), partial(_sd, j), POSITIVE, Section.NOISE, unit, in_variance=True)
-            for j, (name, unit) in enumerate(zip(names, labels.units, strict=True))
-        ]
+        rows = sd_rows(_SD, labels, _sds, Section.NOISE, may_vanish=True)
         if parameters.correlated_nugget:
-            for i, j in combinations(range(len(names)), 2):
-                name = _correlation_name(names[i], names[j])
-                alias = _correlation_name(names[j], names[i])
-                read = partial(_correlation, i, j)
-                rows.append(Row(name, read, CORRELATION, Section.NOISE, alias=alias))
+            rows += correlation_rows(_CORRELATION, labels, _correlations, Section.NOISE)
         return rows
 
     @staticmethod
@@ -108,9 +98,9 @@ class Nugget(ParameterGroup):
 
 
 def soft_coordinate(name: str, relative_sd: float, at_bound: Note) -> Coordinate:
-    """For an sd that may be zero, and starts at so many times its typical size."""
+    """The coordinate of an sd that may be zero. It starts at so many times its typical size."""
     start = np.log(relative_sd**2 + _SOFT)
-    return Coordinate(name, start, _LOWER, _UPPER, at_bound, at_upper=UNDETERMINED)
+    return Coordinate(name, start, _LOWER, _UPPER, BoundNotes(at_bound, UNDETERMINED))
 
 
 def soft_sd(theta: Array) -> Array:
@@ -132,8 +122,8 @@ def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
     else:
         sds = _given_sds(nugget, names)
     for j, name in enumerate(names):
-        if _sd_name(name) in options.fixed:
-            sds[j] = _known_sd(name, options.fixed[_sd_name(name)])
+        if _SD.format(name) in options.fixed:
+            sds[j] = _known_sd(name, options.fixed[_SD.format(name)])
         elif np.isnan(sds[j]) and not (shows_nugget(data, j) or _is_asked_for(options, name)):
             sds[j] = 0
     return sds
@@ -148,7 +138,9 @@ def shows_nugget(data: Data, j: int) -> bool:
 
 def _is_asked_for(options: FitOptions, name: str) -> bool:
     is_named = isinstance(options.nugget, Mapping) and name in options.nugget
-    return is_named or options.nugget_kind == "correlated" or _sd_name(name) in options.named_priors
+    return (
+        is_named or options.nugget_kind == "correlated" or _SD.format(name) in options.named_priors
+    )
 
 
 def given_covariance(nugget: PerVariable, correlation: PerPair, names: tuple[str, ...]) -> Array:
@@ -173,20 +165,11 @@ def _known_sd(name: str, value: float | str) -> float:
     return arguments.positive("nugget", value, (name,), zero=True)[0]
 
 
-def _sd_name(name: str) -> str:
-    return f"nugget[{name}]"
+def _sds(parameters: Parameters) -> Array:
+    return np.sqrt(parameters.nugget.diagonal())
 
 
-def _correlation_name(first: str, second: str) -> str:
-    return f"nugget_correlation[{first},{second}]"
-
-
-def _sd(j: int, parameters: Parameters) -> float:
-    return np.sqrt(parameters.nugget[j, j])
-
-
-def _correlation(i: int, j: int, parameters: Parameters) -> float:
-    nugget = parameters.nugget
-    if nugget[i, j] == 0:  # as it is where either sd is zero
-        return 0.0
-    return nugget[i, j] / np.sqrt(nugget[i, i] * nugget[j, j])
+def _correlations(parameters: Parameters) -> Array:
+    """(p, p), and 0 where either sd is zero."""
+    nugget, variances = parameters.nugget, parameters.nugget.diagonal()
+    return nugget / np.where(nugget == 0, 1, np.sqrt(np.outer(variances, variances)))

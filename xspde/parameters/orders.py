@@ -41,7 +41,7 @@ def orders_for(
     *,
     white: bool = False,
 ) -> Orders:
-    """With `white`, a smoothness that would need coloured noise gets a fractional system."""
+    """The orders. With `white`, a smoothness that would need coloured noise becomes fractional."""
     if isinstance(options.noise_kappa, str):
         arguments.choice("noise_kappa", options.noise_kappa, ("estimate",))
     if is_fractional(options, names, dim, start):

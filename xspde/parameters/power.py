@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,34 +9,28 @@ from xspde.common import Array
 from xspde.common.messages import SPDEValueError
 from xspde.model.boxcox import LEAST_POWER, MOST_POWER
 from xspde.model.parameters import Parameters
-from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
-from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import REAL, Labels, Row, Section
 
-_THE_LOG = at_lowest(f"a power of {LEAST_POWER:g} is the log.")
-_HIGHEST = at_highest("the values may be skewed further to the left than a power can mend.")
+_NOTES = BoundNotes.meaning(
+    f"a power of {LEAST_POWER:g} is the log.",
+    "the values may be skewed further to the left than a power can mend.",
+)
 
 
 class Power(ParameterGroup):
     key = "power"
-
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True  # it is the data that say which variables have one
 
     def __init__(self, setup: Setup) -> None:
         # The data come at the starting powers, or at the fixed ones.
         powered = setup.data.powered
         self._power = np.full(len(setup.names), np.nan) if powered is None else powered.power
         rows = {j: power_name(setup.names[j]) for j in np.flatnonzero(~np.isnan(self._power))}
-        self._held = set(rows.values()) & set(setup.options.fixed)
-        self._free = [j for j, row in rows.items() if row not in self._held]
+        self.held = set(rows.values()) & set(setup.options.fixed)
+        self._free = [j for j, row in rows.items() if row not in self.held]
         self.coordinates = [
-            Coordinate(
-                rows[j], self._power[j], LEAST_POWER, MOST_POWER, _THE_LOG, at_upper=_HIGHEST
-            )
-            for j in self._free
+            Coordinate(rows[j], self._power[j], LEAST_POWER, MOST_POWER, _NOTES) for j in self._free
         ]
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
@@ -47,15 +40,12 @@ class Power(ParameterGroup):
         power[self._free] = theta
         return replace(parameters, power=power)
 
-    def constraints(self, fixed: Mapping[str, float]) -> Mapping[str, float]:
-        return {name: value for name, value in fixed.items() if name not in self._held}
-
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         if parameters.power is None:
             return []
         return [
-            Row(power_name(labels.names[j]), partial(_power, j), REAL, Section.SHAPE)
+            Row(power_name(labels.names[j]), _powers, j, REAL, Section.SHAPE)
             for j in np.flatnonzero(~np.isnan(parameters.power)).tolist()
         ]
 
@@ -79,11 +69,12 @@ def fixed_power(variable: str, fixed: Mapping[str, float]) -> float | None:
     if power is not None and not LEAST_POWER <= power <= MOST_POWER:
         raise SPDEValueError(
             f"{power_name(variable)} cannot be fixed at {power:g}. It lies from {LEAST_POWER:g}, "
-            f"which is the log, to {MOST_POWER:g}."
+            f"which is the log, to {MOST_POWER:g}.",
+            names=[power_name(variable)],
         )
     return power
 
 
-def _power(j: int, parameters: Parameters) -> float:
+def _powers(parameters: Parameters) -> Array:
     assert parameters.power is not None
-    return parameters.power[j]
+    return parameters.power

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TypeVar
+from itertools import combinations
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy import special
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model.parameters import Parameters
 
 Values = TypeVar("Values", float, Array)
+Reader: TypeAlias = Callable[[Parameters], Array]  # gives the values of one kind of row
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,14 @@ class Link:
 
     low: float
     high: float
+
+    def check(self, row: str, value: float, be: str = "be") -> None:
+        if not self.low < value < self.high:
+            raise SPDEValueError(
+                f"{row} cannot {be} {value:g}. It lies between {self.low:g} and {self.high:g}, "
+                "ends excluded.",
+                names=[row],
+            )
 
     def forward(self, value: Values) -> Values:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -80,7 +91,8 @@ class Row:
     """One quantity. Its 95% interval is symmetric on the scale of its `link`."""
 
     name: str
-    read: Callable[[Parameters], float]
+    values: Reader
+    index: int | tuple[int, ...]  # of the row among those values
     link: Link
     section: Section
     unit: str = ""
@@ -88,8 +100,39 @@ class Row:
     period: float | None = None  # after which it repeats, as a direction does
     in_variance: bool = False  # an sd that may be zero, whose interval is symmetric in its square
 
+    def read(self, parameters: Parameters) -> float:
+        return self.values(parameters)[self.index]
+
     def difference(self, value: float, reference: float) -> float:
         """value − reference, by the shorter way round if it repeats."""
         if self.period is None:
             return value - reference
         return (value - reference + self.period / 2) % self.period - self.period / 2
+
+
+def variable_rows(
+    pattern: str, labels: Labels, values: Reader, section: Section, unit: str = ""
+) -> list[Row]:
+    """A positive row for each variable, whose name fills a `pattern` such as "range[{}]"."""
+    return [
+        Row(pattern.format(name), values, j, POSITIVE, section, unit)
+        for j, name in enumerate(labels.names)
+    ]
+
+
+def sd_rows(
+    pattern: str, labels: Labels, values: Reader, section: Section, *, may_vanish: bool
+) -> list[Row]:
+    """A row for each variable's sd, in its unit."""
+    return [
+        Row(pattern.format(name), values, j, POSITIVE, section, unit, in_variance=may_vanish)
+        for j, (name, unit) in enumerate(zip(labels.names, labels.units, strict=True))
+    ]
+
+
+def correlation_rows(pattern: str, labels: Labels, values: Reader, section: Section) -> list[Row]:
+    """A row for each pair of variables, which users may name in either order."""
+    return [
+        Row(pattern.format(a, b), values, (i, j), CORRELATION, section, alias=pattern.format(b, a))
+        for (i, a), (j, b) in combinations(enumerate(labels.names), 2)
+    ]

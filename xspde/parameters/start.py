@@ -27,7 +27,7 @@ _SHORTEST = 1e-4  # of the data's extent: shorter distances share a bin
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """(p,) each, but for `correlation` (p, p)."""
+    """Rough margins from the variogram: (p,) each, but for `correlation` (p, p)."""
 
     range: Array
     sd: Array
@@ -49,7 +49,7 @@ class _Margin(NamedTuple):
 
 
 class _Variogram(NamedTuple):
-    """(bins,) each."""
+    """An empirical variogram: (bins,) each."""
 
     distance: Array
     gamma: Array
@@ -110,7 +110,7 @@ def _margin(data: Data, j: int, nu: float) -> _Margin:
 
 
 def _variogram(points: Array, values: Array, extent: float) -> _Variogram:
-    """In logarithmic bins of distance, without the empty ones. `values` is (sites, replicates)."""
+    """The variogram of `values` (sites, replicates), in those logarithmic bins that have pairs."""
     first, second = _neighbours(points)
     distance = np.linalg.norm(points[first] - points[second], axis=1)
     halved_squares = (values[first] - values[second]) ** 2 / 2

@@ -87,7 +87,9 @@ class ParameterVector:
         return priors
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        return {row: own for group in self.groups for row, own in group.weak_priors(setup).items()}
+        return {
+            row: prior for group in self.groups for row, prior in group.weak_priors(setup).items()
+        }
 
     def reportable(self, theta: Array) -> "ParameterVector | None":
         """See `ParameterGroup.reportable`."""

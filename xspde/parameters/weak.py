@@ -32,7 +32,7 @@ def of_nugget(data: Data, j: int) -> Distribution:
 
 
 def of_ratio() -> Distribution:
-    """Of an anisotropy. Noise can only raise a ratio, so nine tenths of this one lie under 2."""
+    """The prior of an anisotropy. Noise can only raise a ratio, so nine tenths lie under 2."""
     return scipy.stats.fisk(_RATIO_SHAPE)
 
 

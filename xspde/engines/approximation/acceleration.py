@@ -36,7 +36,7 @@ class Accelerator:
         self._damping = _DAMPING
 
     def next(self, pairs: Sequence[Pair]) -> list[PseudoObservations]:
-        """For some variables, which are the same in every call."""
+        """The next pseudo-observations of some variables, which are the same in every call."""
         state = np.hstack([_natural(old.pseudo_observations) for old, _ in pairs])
         proposed = np.hstack([_natural(new) for _, new in pairs])
         mean = np.concatenate([old.mean for old, _ in pairs])
@@ -59,7 +59,7 @@ class Accelerator:
         precision, product, skew = np.where(is_safe, mixed, reached[-1])
         chosen = np.array([product, np.ones_like(product), skew]) / precision
         ends = np.cumsum([len(new.value) for _, new in pairs])
-        return [PseudoObservations(*own) for own in np.split(chosen, ends[:-1], axis=1)]
+        return [PseudoObservations(*part) for part in np.split(chosen, ends[:-1], axis=1)]
 
 
 def _natural(pseudo_observations: PseudoObservations) -> Array:

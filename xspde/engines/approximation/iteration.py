@@ -77,12 +77,12 @@ class _Sweep:
         self._rules: dict[int, AnyRule] = {}
         for j in np.flatnonzero(data.is_pseudo.any(axis=(0, 2))).tolist():
             old = data.values, data.error - responses.known, responses.shift
-            solved = self._own(j, self._weights, self._pull, inverse)
+            solved = self._entries(j, self._weights, self._pull, inverse)
             marginals = Marginals(
-                responses.spread[j], PseudoObservations(*self._own(j, *old)), *solved
+                responses.spread[j], PseudoObservations(*self._entries(j, *old)), *solved
             )
             arrays = responses.measured, responses.size, responses.side, responses.offset
-            values = Values(*self._own(j, *arrays, responses.plain))
+            values = Values(*self._entries(j, *arrays, responses.plain))
             self._rules[j] = rule_for(parameters.family(j), values, marginals, responses)
 
         self._proposed = {j: rule.propose() for j, rule in self._rules.items()}
@@ -90,7 +90,7 @@ class _Sweep:
             distance(rule.marginals, self._proposed[j]) for j, rule in self._rules.items()
         )
 
-    def _own(self, j: int, *arrays: Array) -> Iterator[Array]:
+    def _entries(self, j: int, *arrays: Array) -> Iterator[Array]:
         """The entries of each array that belong to a variable's pseudo-observations."""
         mask = self._data.is_pseudo[:, j]
         return (np.broadcast_to(array[:, j], mask.shape)[mask] for array in arrays)
@@ -103,13 +103,10 @@ class _Sweep:
             chosen |= zip(slow, accelerator.next(pairs), strict=True)
         values, shift = data.values.copy(), np.zeros(data.values.shape)
         error = data.known_error + np.zeros(data.values.shape)
-        for j, pseudo_observations in chosen.items():
+        for j, new in chosen.items():
             mask = data.is_pseudo[:, j]
-            values[:, j][mask], shift[:, j][mask] = (
-                pseudo_observations.value,
-                pseudo_observations.shift,
-            )
-            error[:, j][mask] += pseudo_observations.variance
+            values[:, j][mask], shift[:, j][mask] = new.value, new.shift
+            error[:, j][mask] += new.variance
         return data.with_pseudo_observations(values, error, shift)
 
     def terms(self) -> PseudoObservationTerms:
@@ -125,8 +122,8 @@ class _Sweep:
             of_nugget = (rule.marginals.weights**2 - rule.marginals.inverse) / 2
             gradient[j] = scores.sum(axis=1)
             as_nugget[j] = scores @ of_nugget / (of_nugget @ of_nugget)
-            own = scores - np.outer(as_nugget[j], of_nugget)
-            information[j] = own @ own.T
+            remainder = scores - np.outer(as_nugget[j], of_nugget)
+            information[j] = remainder @ remainder.T
         return PseudoObservationTerms(
             float(total), gradient, as_nugget, information, self._is_poor()
         )

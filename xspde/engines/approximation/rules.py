@@ -35,7 +35,7 @@ class PseudoObservations(NamedTuple):
 
 
 class Values(NamedTuple):
-    """As in `Responses`."""
+    """One variable's entries of the arrays of `Responses`."""
 
     measured: Array
     size: Array
@@ -153,7 +153,7 @@ class Laplace(Rule[LinkFamily]):
         return family.log_density(*at_mode) - determinant / 2 + self._moved(family)
 
     def error(self) -> float:
-        """Against the exact integral over each wide cavity."""
+        """The error of Laplace's method, against the exact integral over each wide cavity."""
         old, values = self.marginals, self.values
         wide = old.cavity_variance > _NARROW
         _, d, _ = old.pseudo_observations
@@ -165,7 +165,7 @@ class Laplace(Rule[LinkFamily]):
         return float(np.sum(at_mode - np.log1p(v / d[wide]) / 2 - exact))
 
     def _moved(self, family: LinkFamily) -> Array:
-        """Its derivative is that of the determinant through the mode."""
+        """A term whose derivative is that of the determinant through the mode."""
         values = self.values
         score = family.derivatives(values.measured, values.size, self._mode + values.offset).score
         return (self.marginals.mean - self._mode) * score
@@ -178,7 +178,7 @@ class Propagation(Rule[Kind]):
 
     @abstractmethod
     def _tilted_under(self, family: Kind) -> Tilted:
-        """From the cavity."""
+        """The moments of the cavity times the density of each value."""
 
     @cached_property
     def _tilted(self) -> Tilted:

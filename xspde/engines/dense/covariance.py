@@ -18,7 +18,7 @@ from xspde.common import Array
 from xspde.common.threads import parallel_map
 from xspde.engines.dense import kernels, tables
 from xspde.engines.dense.kernels import Knots, Readings
-from xspde.engines.dense.places import Chart, radius_for
+from xspde.engines.dense.places import IsotropicMap, radius_for
 from xspde.engines.engine import Coefficients, Key
 from xspde.gmrf.projector import max_displacement
 from xspde.model.process import Process, SystemSum
@@ -30,7 +30,7 @@ _MOST_SHIFT = 20  # in extents, that a fit can reach
 
 
 class Tabulator:
-    """With `chordal`, the sphere gets the flat covariance at straight distances, not its own.
+    """Makes tables for some sites. With `chordal`, distances on the sphere are straight lines.
 
     `part` begins the keys of its coefficients, for an engine that has several fields.
     """
@@ -39,7 +39,7 @@ class Tabulator:
         self, points: Array, spherical: bool, process: Process, *, chordal: bool, part: str = ""
     ) -> None:
         self.points = points
-        self.chart = Chart.around(points, spherical)
+        self.chart = IsotropicMap.around(points, spherical)
         self.radius = radius_for(spherical, chordal)
         self._extent = float(np.linalg.norm(np.ptp(points, axis=0)))
         self._size = self._extent if self._extent > 0 else float(process.ranges.min())
@@ -56,7 +56,9 @@ class Tabulator:
             if not process.symmetric:
                 shortest = 0.0
                 longest += _MOST_SHIFT * self._extent + 2 * max_displacement(process)
-            ratios = [own.anisotropy[0] for own in process.systems if own.stretch is not None]
+            ratios = [
+                system.anisotropy[0] for system in process.systems if system.stretch is not None
+            ]
             if ratios:
                 stretch = max(*ratios, _MOST_RATIO) ** (1 if self.chart.spherical else 0.5)
                 shortest, longest = shortest / stretch, longest * stretch
@@ -131,7 +133,7 @@ class Tables:
         return np.sum([self.tables[number][0] for number in self.numbers(scale)], axis=0)
 
     def variance_at(self, points: Array, scale: int | None = None) -> Array:
-        """(t, p)."""
+        """The variance at some points: (t, p)."""
         return np.tile(self.variance(scale).diagonal(), (len(points), 1))
 
     def sum_variances(self, points: Array, columns: Array) -> Array:
@@ -139,7 +141,7 @@ class Tables:
         (t, p, count), parts = columns.shape, self.targets(points)
 
         def from_rows(rows: Array) -> Array:
-            """Their pairs among themselves, and twice those with later rows."""
+            """The sum over the pairs among some rows, plus twice that with later rows."""
             rest = slice(rows[0], None)
             matrix = np.zeros((len(rows) * p, (t - rows[0]) * p))
             for part in parts:
@@ -175,7 +177,7 @@ def _readings(places: Array, observed: Array) -> Readings:
 
 
 class TabulatedCovariance:
-    """Among the `observed` values (m, p) of some `rows` of the sites, taken site by site."""
+    """The covariance C among the `observed` values (m, p) of some sites, taken site by site."""
 
     def __init__(self, owner: Tables, rows: Array, observed: Array) -> None:
         self._owner = owner
@@ -183,7 +185,7 @@ class TabulatedCovariance:
         self._knots = owner.tabulator.knots
         self._rows = rows
         self._observed = observed
-        self._readings = [_readings(own[rows], observed) for own in owner.places]
+        self._readings = [_readings(places[rows], observed) for places in owner.places]
         self._size = int(observed.sum())
 
     def upper(self) -> Array:
@@ -197,7 +199,7 @@ class TabulatedCovariance:
         return _mirrored(self.upper())
 
     def sensitivity(self, in_matrix: Array) -> Coefficients:
-        """From a derivative in C, of which the upper triangle is read, to those in the tables."""
+        """The derivatives in the tables, from the upper triangle of a derivative in C."""
         sensitivity = {}
         for scale, readings in enumerate(self._readings):
             in_table = np.zeros_like(self._owner.tables[scale])
@@ -211,7 +213,8 @@ class TabulatedCovariance:
     def _place_index(self, scale: int) -> tuple[Array, Array]:
         """Where each value's place lies among those of all the sites (n, 1 or p)."""
         site, variable = np.nonzero(self._observed)
-        return self._rows[site], variable % self._owner.places[scale].shape[1]
+        is_shifted = self._owner.places[scale].shape[1] > 1
+        return self._rows[site], variable if is_shifted else np.zeros_like(variable)
 
     def _gradients(self, scale: int) -> Iterator[Array]:
         """For each axis, the upper triangle of ∂C_vw / ∂x_v. The lower one is minus its mirror."""
@@ -257,7 +260,7 @@ class TabulatedCovariance:
         return total
 
     def _through_table(self, scale: int, w: Array, tangents: Array) -> Array:
-        """From the table's tangents (q, knots, p, p)."""
+        """∂C w through one scale's table, whose tangents are (q, knots, p, p)."""
         readings = self._readings[scale]
         q, knots, p, _ = tangents.shape
         count = w.shape[1]
@@ -273,7 +276,7 @@ class TabulatedCovariance:
         return np.concatenate(by_place)[readings.place_of, :, readings.variables]
 
     def _through_places(self, scale: int, w: Array, tangents: Array) -> Array:
-        """From the places' tangents (q, n, 1 or p, D).
+        """∂C w through one scale's places, whose tangents are (q, n, 1 or p, D).
 
         With the gradients E and the tangents t along one axis, ∂C_vw = E_vw (t_v − t_w).
         """
@@ -287,7 +290,7 @@ class TabulatedCovariance:
         return derivatives
 
     def with_targets(self, parts: list[TargetScale], rows: Array) -> Array:
-        """Between some of the targets and the values: (rows · p, values)."""
+        """The covariance between some of the targets and the values: (rows · p, values)."""
         matrix = np.zeros((len(rows) * self._observed.shape[1], self._size))
         for part in parts:
             sites = self._readings[part.number]
@@ -295,7 +298,7 @@ class TabulatedCovariance:
         return matrix
 
     def with_points(self, points: Array, scale: int | None = None) -> Array:
-        """The same for all of some points."""
+        """The covariance between some points and the values: (t · p, values)."""
         return self.with_targets(self._owner.targets(points, scale), np.arange(len(points)))
 
 

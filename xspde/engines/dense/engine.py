@@ -50,7 +50,7 @@ class DenseTargets(NamedTuple):
 
 
 class DenseEngine(Engine):
-    """With `chordal`, the sphere gets the flat covariance at straight distances, not its own."""
+    """The dense engine for some sites. See `Tabulator` for `chordal`."""
 
     needs_precise_tangents = False
 
@@ -133,6 +133,12 @@ class Cholesky:
         return linalg.solve_triangular(self._root.T, rows.T, lower=True, check_finite=False).T
 
 
+def symmetric_root(matrix: Array) -> Array:
+    """A root of a matrix that may be singular. No other is free of the eigenvectors' signs."""
+    eigenvalues, eigenvectors = linalg.eigh(matrix)
+    return (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
+
+
 class DenseSolver(IndependentSolver[DenseTargets]):
     most_informing = 100
 
@@ -208,9 +214,7 @@ class DenseSolver(IndependentSolver[DenseTargets]):
         # Free of units, so that rounding harms no variable more than another. It may be singular.
         sd = np.tile(np.sqrt(tables.variance(targets.scale).diagonal()), t)
         covariance /= np.outer(sd, sd)
-        eigenvalues, eigenvectors = linalg.eigh(covariance)
-        # The symmetric root, because the signs of the eigenvectors turn on the last digits.
-        root = sd[:, None] * (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
+        root = sd[:, None] * symmetric_root(covariance)
         return (root @ draws.white(generators, len(sd))).reshape(t, -1, len(generators))
 
     def sum_variances(self, targets: DenseTargets, columns: Array) -> Array:

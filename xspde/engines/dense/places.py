@@ -24,14 +24,14 @@ _POLE = 89.9  # degrees, at which latitudes stop, to keep their artanh finite
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class IsotropicMap:
     """The way into those spaces, about the middle of some sites."""
 
     spherical: bool
     middle: Array  # a point, or on the sphere a longitude and a latitude
 
     @classmethod
-    def around(cls, points: Array, spherical: bool) -> "Chart":
+    def around(cls, points: Array, spherical: bool) -> "IsotropicMap":
         if not spherical:
             return cls(spherical, points.mean(axis=0))
         longitude, latitude = sphere.to_lonlat(points).T
@@ -46,7 +46,7 @@ class Chart:
         moved = [points]
         if scale.shift is not None:
             moved = [displace(points, shift, self.spherical)[0] for shift in scale.shift]
-        return np.stack([self._isotropic(own, scale.systems[0]) for own in moved], axis=1)
+        return np.stack([self._isotropic(read, scale.systems[0]) for read in moved], axis=1)
 
     def magnification(self, scale: Process) -> float:
         """√a. Places stay on the Earth, so on the sphere the scale's lengths grow by this."""

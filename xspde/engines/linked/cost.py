@@ -128,7 +128,7 @@ def largest_group(data: Data) -> Shape:
 
 
 def most_neighbours(data: Data, patience: float) -> int | None:
-    """With which a step takes so many seconds, or what large data need. None means exact."""
+    """The size of tiles at which a step takes `patience` seconds, or None if it needs no tiles."""
     shape, places = Shape.of_all(data), len(data.places[0])
     allowed = max(patience, _FOR_EACH_VALUE * shape.values * data.size)
     room = footprint.PLANNED_BYTES

@@ -48,7 +48,7 @@ def check_size(data: Data, meshed: bool) -> None:
 
 
 class LinkedEngine(Engine):
-    """Its effects lie on a meshing, or else come from tables. `chordal` is as for those."""
+    """The effects of linked data, on a meshing or from tables. See `Tabulator` for `chordal`."""
 
     needs_precise_tangents = False
 

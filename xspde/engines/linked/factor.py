@@ -34,7 +34,7 @@ class Wanted(NamedTuple):
     rows: list[Array]
 
 
-class Factor(ABC):
+class TimeFactor(ABC):
     log_determinant: float
     nbytes: int
 
@@ -48,7 +48,7 @@ class Factor(ABC):
 
     @abstractmethod
     def sensitivity(self, w: Array, count: int) -> Terms:
-        """As `Solver.sensitivity`, for w = V⁻¹ r (values, c). Its matrices are symmetric."""
+        """The derivatives of `Solver.sensitivity` in V's terms, for w = V⁻¹ r (values, c)."""
 
     @abstractmethod
     def products(self, matrices: Iterable[Array | None], w: Array) -> Iterator[Array]:

@@ -12,13 +12,13 @@ from scipy import linalg
 
 from xspde.common import Array
 from xspde.engines.linked import kernels
-from xspde.engines.linked.factor import Factor, Terms, Wanted
+from xspde.engines.linked.factor import Terms, TimeFactor, Wanted
 from xspde.engines.linked.groups import Layout
 from xspde.engines.linked.kalman import KalmanFilter
 from xspde.engines.linked.smoother import Hindsight, Smoother
 
 
-class FilteredFactor(Factor):
+class FilteredFactor(TimeFactor):
     def __init__(
         self, layout: Layout, terms: Terms, pairs: tuple[Array, Array], *, keep: bool
     ) -> None:
@@ -72,7 +72,7 @@ class FilteredFactor(Factor):
         return _Fading(laid_out, self._filter.gaps[:-1], rates)
 
     def _future(self, laid_out: Array) -> "_Fading":
-        """Its steps run backwards."""
+        """The fading sums over the future, whose steps run backwards."""
         rates = self._terms.rates[self._layout.variables]
         return _Fading(laid_out[::-1], self._filter.gaps[:0:-1], rates)
 
@@ -89,17 +89,17 @@ class FilteredFactor(Factor):
                 yield np.zeros_like(w)
                 continue
             product = np.empty_like(by_variable[0])
-            for own, sums in zip(self._is_of, by_variable, strict=True):
-                product[:, own] = sums @ matrix[own].T
+            for is_of, sums in zip(self._is_of, by_variable, strict=True):
+                product[:, is_of] = sums @ matrix[is_of].T
             yield product[self._layout.step, self._layout.entry]
 
     def rate_products(self, w: Array) -> Array:
         changing, laid_out = self._terms.changing, self._laid_out(w[:, None])
         future = self._future(laid_out).slopes()[::-1, :, 0]
         columns = []
-        for j, own in enumerate(self._is_of):
-            product = future[:, own] @ changing[own]
-            product[:, own] += self._past(laid_out, j).slopes()[..., 0] @ changing[own].T
+        for j, is_of in enumerate(self._is_of):
+            product = future[:, is_of] @ changing[is_of]
+            product[:, is_of] += self._past(laid_out, j).slopes()[..., 0] @ changing[is_of].T
             columns.append(product[self._layout.step, self._layout.entry])
         return np.column_stack(columns)
 
@@ -107,12 +107,12 @@ class FilteredFactor(Factor):
         laid_out, rates = self._laid_out(weights), self._terms.rates
         past, future = self._past(laid_out, wanted.variable).sums, self._future(laid_out).sums[::-1]
         persistent = [] if self._terms.persistent is None else [laid_out.sum(axis=0)]
-        own_rates = rates[self._layout.variables, None]
+        entry_rates = rates[self._layout.variables, None]
         placement = self._layout.timeline.place(wanted.timeline)
         for rows, k, since, until in zip(wanted.rows, *placement, strict=True):
             # Beyond either end the lag is infinite, so it does not matter which step is read.
             changing = past[k - 1] * np.exp(-since * rates[wanted.variable])
-            changing += future[k % len(future)] * np.exp(-until * own_rates)
+            changing += future[min(k, len(future) - 1)] * np.exp(-until * entry_rates)
             yield wanted.cross[rows] @ np.vstack([changing, *persistent])
 
     def explained(self, wanted: Wanted) -> list[Array]:
@@ -126,8 +126,8 @@ class FilteredFactor(Factor):
             combination = np.tile(np.eye(count), len(parts))
         by_time = {}
         for time, matrix in smoother.explained(self._layout.timeline.place(wanted.timeline)):
-            own = combination[wanted.rows[time]]
-            by_time[time] = np.einsum("ta,ta->t", own @ matrix, own)
+            rows = combination[wanted.rows[time]]
+            by_time[time] = np.einsum("ta,ta->t", rows @ matrix, rows)
         return [by_time[time] for time in range(len(wanted.rows))]
 
     def _smoother(self, basis: Array, changing: int, rate: float) -> Smoother:
@@ -155,7 +155,7 @@ class _Fading:
         kernels.run_on(self.sums, self._decay)
 
     def slopes(self) -> Array:
-        """Their derivatives in the rates."""
+        """The derivatives of the sums in the rates."""
         slopes = np.zeros_like(self.sums)
         slopes[1:] = -(self._gaps[1:, None] * self._decay[1:])[..., None] * self.sums[:-1]
         kernels.run_on(slopes, self._decay)

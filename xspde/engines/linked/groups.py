@@ -30,7 +30,7 @@ class Layout:
 
     @classmethod
     def of(cls, group: ReplicateGroup, place_of: Array, timeline: Timeline) -> "Layout":
-        """For a stacked group, from the place of each site and the time of each replicate."""
+        """The layout of a stacked group, from each site's place and each replicate's time."""
         places, local = np.unique(place_of[group.rows], return_inverse=True)
         step, replicates = pd.factorize(group.slots[:, 0])
         row, variable = np.nonzero(group.observed)
@@ -41,7 +41,7 @@ class Layout:
 
     @cached_property
     def variables(self) -> Array:
-        """(N,): that of each entry."""
+        """The variable of each entry: (N,)."""
         return np.nonzero(self.present)[1]
 
     @cached_property

@@ -35,7 +35,7 @@ class Gain(NamedTuple):
 
 
 class KalmanFilter:
-    """With `keep`, the gains of all the steps stay in memory."""
+    """The filter through one group's steps. With `keep`, all their gains stay in memory."""
 
     def __init__(
         self, layout: Layout, terms: Terms, pairs: tuple[Array, Array], *, keep: bool
@@ -73,9 +73,9 @@ class KalmanFilter:
 
     def _pairs_of(self, step: int) -> tuple[slice, tuple[Array, Array]]:
         """Which of the pairs are a step's, and where they lie in its block."""
-        own = slice(self._pair_starts[step], self._pair_starts[step + 1])
+        pairs = slice(self._pair_starts[step], self._pair_starts[step + 1])
         first = self._layout.starts[step]
-        return own, (self._pairs[0][own] - first, self._pairs[1][own] - first)
+        return pairs, (self._pairs[0][pairs] - first, self._pairs[1][pairs] - first)
 
     def _run(self, keep: bool) -> float:
         explained = np.zeros_like(self._prior)
@@ -95,8 +95,8 @@ class KalmanFilter:
             return self._gains[step]
         entry = self._layout.entry[self.values_of(step)]
         root, whitened = np.zeros((len(entry), len(entry))), np.empty((len(entry), self.size))
-        own, in_block = self._pairs_of(step)
-        root[in_block] = self._terms.noise[own]
+        pairs, in_block = self._pairs_of(step)
+        root[in_block] = self._terms.noise[pairs]
         if not kernels.gain(self._prior, explained, entry, self.entries, root, whitened):
             raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
         return Gain(root, whitened, entry, self.entries)
@@ -120,14 +120,14 @@ class KalmanFilter:
         known = np.zeros((self.size, result.shape[1]))
         for stretch in self.stretches:
             for step, gain in zip(stretch, self.gains(stretch), strict=True):
-                own = self.values_of(step)
+                values = self.values_of(step)
                 known *= self._decays[step, :, None]
-                result[own] = kernels.innovate(known, result[own], *gain)
+                result[values] = kernels.innovate(known, result[values], *gain)
         pull = np.zeros_like(known)
         for stretch in reversed(self.stretches):
             for step, gain in zip(stretch[::-1], self.gains(stretch)[::-1], strict=True):
-                own = self.values_of(step)
-                result[own] = kernels.weigh(pull, result[own], *gain)
+                values = self.values_of(step)
+                result[values] = kernels.weigh(pull, result[values], *gain)
                 pull *= self._decays[step, :, None]
         return result
 
@@ -139,8 +139,8 @@ class KalmanFilter:
         information, inverse = np.zeros_like(self._prior), np.empty(len(self._terms.noise))
         for stretch in reversed(self.stretches):
             for step, gain in zip(stretch[::-1], self.gains(stretch)[::-1], strict=True):
-                own, in_block = self._pairs_of(step)
-                inverse[own] = self.retreat(step, gain, information)[in_block]
+                pairs, in_block = self._pairs_of(step)
+                inverse[pairs] = self.retreat(step, gain, information)[in_block]
         return inverse
 
     def traces(self) -> Terms:
@@ -151,8 +151,8 @@ class KalmanFilter:
         for stretch in reversed(self.stretches):
             steps = [(gain, explained[:n].copy()) for gain, explained in self._replay(stretch)]
             for step, (gain, explained) in zip(stretch[::-1], steps[::-1], strict=True):
-                own, in_block = self._pairs_of(step)
-                inverse[own] = self.retreat(step, gain, information)[in_block]
+                pairs, in_block = self._pairs_of(step)
+                inverse[pairs] = self.retreat(step, gain, information)[in_block]
                 decay, gap = self._decays[step], self.gaps[step]
                 kernels.add_traces(information, explained, decay, gap, changing, by_entry)
         rates = np.bincount(self._layout.variables, by_entry, len(self._terms.rates))

@@ -51,7 +51,7 @@ class _Cells(NamedTuple):
     places: Array  # of each row, among those of its batch
 
     def kriged(self, variable: int, columns: Array) -> Kriged:
-        """From one variable's kriged values and design: (rows, 1 + k)."""
+        """The result for one variable, from its kriged values and design (rows, 1 + k)."""
         variables = slice(variable, variable + 1)
         design = columns[:, None, 1:]
         return Kriged(self.time, self.rows, self.slots, columns[:, :1], design, variables)
@@ -193,7 +193,7 @@ class LinkedKriging(SimpleKriging):
         return Stacker(self._factored.data)
 
     def _cells(self, rows: Array, places: Array) -> list[_Cells]:
-        """For rising `rows` of the targets, which lie at these `places`."""
+        """The slots of each time in some rising `rows` of the targets, which lie at `places`."""
         cells = []
         for wanted in self._functional.slot_groups(rows):
             at = places[np.searchsorted(rows, wanted.rows)]

@@ -32,7 +32,7 @@ class MeshField:
 
     @cached_property
     def matrix(self) -> Array:
-        """Among all the variables at all the places: (n · p, n · p)."""
+        """The covariance among all the variables at all the places: (n · p, n · p)."""
         n, p = len(self._points), self.field.latent.block
         matrix = self.between(self._points, np.arange(n * p))
         return (matrix + matrix.T) / 2
@@ -46,11 +46,11 @@ class MeshField:
         return projector if scale is None else projector.only(scale)
 
     def variance_at(self, points: Array, scale: int | None = None) -> Array:
-        """(t, p)."""
+        """The variance at some points: (t, p)."""
         return self.field.sd(self._targets(points, scale)) ** 2
 
     def sum_variances(self, points: Array, columns: Array) -> Array:
-        """As `Tables.sum_variances`."""
+        """The variance (c,) of the field's product with each column (t, p, c) at some points."""
         field, targets = self.field, self.field.projector(points)
         local = np.sum(columns * (field.submesh_covariance(targets) @ columns), axis=(0, 1))
         on_mesh = []
@@ -61,7 +61,7 @@ class MeshField:
         return np.concatenate(on_mesh) + local
 
     def between(self, points: Array, entries: Array, scale: int | None = None) -> Array:
-        """Between some points and some columns of `matrix`: (t · p, entries)."""
+        """The covariance between some points and some columns of `matrix`: (t · p, entries)."""
         p, targets = self.field.latent.block, self._targets(points, scale)
         cross = np.concatenate([targets.read(x) for x in self._with_nodes(entries)], axis=2)
 
@@ -84,7 +84,7 @@ class MeshField:
 
 
 class MeshCovariance:
-    """Among some `entries` of a field's matrix. Its methods are those of `TabulatedCovariance`."""
+    """The covariance among some `entries` of a field's matrix, as a `sources.Covariance`."""
 
     def __init__(self, owner: MeshField, entries: Array) -> None:
         self._owner = owner

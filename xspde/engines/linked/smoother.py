@@ -25,7 +25,7 @@ from xspde.engines.timeline import Placement
 
 class _Past(NamedTuple):
     with_state: Array  # X
-    own: Array  # Ψ
+    among_columns: Array  # Ψ
 
 
 class Hindsight:
@@ -50,7 +50,7 @@ class Hindsight:
 
 
 class Smoother:
-    """For columns B, of which each forgets at its `rates` (r,): zero for a persistent one."""
+    """The smoother for columns B, each of which forgets at its rate: zero if it is persistent."""
 
     def __init__(
         self, filter_: KalmanFilter, hindsight: Hindsight, basis: Array, rates: Array
@@ -83,7 +83,7 @@ class Smoother:
                 past = self._faded(pasts[k], placement.since[time])
                 decay = self._filter.decay(placement.until[time : time + 1]).T
                 open_to_later = decay * (self._basis - past.with_state)
-                yield time, past.own + open_to_later.T @ (informations[k] @ open_to_later)
+                yield time, past.among_columns + open_to_later.T @ (informations[k] @ open_to_later)
 
     def _past_before(self, number: int) -> _Past:
         for earlier in range(max(self._checkpoints), number):
@@ -91,15 +91,17 @@ class Smoother:
         return self._checkpoints[number]
 
     def _pasts(self, number: int, gains: list[Gain]) -> list[_Past]:
-        """Before a stretch, and after each of its steps."""
+        """The past before a stretch, and after each of its steps."""
         if number not in self._checkpoints:
             self._past_before(number)
         pasts = [self._checkpoints[number]]
         for step, gain in zip(self._filter.stretches[number], gains, strict=True):
-            with_state, own = self._faded(pasts[-1], self._filter.gaps[step])
-            at_values = self._basis.reshape(-1, gain.entries, len(own))[:, gain.entry].sum(axis=0)
+            with_state, among_columns = self._faded(pasts[-1], self._filter.gaps[step])
+            at_values = self._basis.reshape(-1, gain.entries, len(among_columns))[
+                :, gain.entry
+            ].sum(axis=0)
             innovations = kernels.innovate(with_state, at_values, *gain)
-            pasts.append(_Past(with_state, own + innovations.T @ innovations))
+            pasts.append(_Past(with_state, among_columns + innovations.T @ innovations))
         self._checkpoints[number + 1] = pasts[-1]
         return pasts
 
@@ -110,4 +112,4 @@ class Smoother:
         of_columns[changes] = np.exp(-lag * self._rates[changes])
         of_state = self._filter.decay(np.array([lag])).T
         with_state = past.with_state * of_state * of_columns
-        return _Past(with_state, past.own * np.outer(of_columns, of_columns))
+        return _Past(with_state, past.among_columns * np.outer(of_columns, of_columns))

@@ -16,7 +16,7 @@ from xspde.engines.engine import (
 )
 from xspde.engines.linked import cost
 from xspde.engines.linked.covariance import COUPLING, RATES, SpaceTime
-from xspde.engines.linked.factor import Factor, Terms
+from xspde.engines.linked.factor import Terms, TimeFactor
 from xspde.engines.linked.filtered import FilteredFactor
 from xspde.engines.linked.groups import Layout
 from xspde.engines.linked.whole import WholeFactor
@@ -56,7 +56,7 @@ class LinkedSolver(Solver):
         )
 
         shape = cost.Shape.of(layout, bool(matrices))
-        self.factor: Factor
+        self.factor: TimeFactor
         if shape.is_whole:
             self.factor = WholeFactor(layout, self._terms, self._pairs.in_matrix)
         else:

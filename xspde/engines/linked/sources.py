@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from xspde.common import Array
 from xspde.engines import resolution
 from xspde.engines.dense.covariance import Tables, Tabulator
+from xspde.engines.dense.engine import symmetric_root
 from xspde.engines.engine import Coefficients, Key
 from xspde.engines.linked.meshed import MeshField
 from xspde.engines.resolution import Meshing
@@ -36,7 +37,7 @@ class Covariance(Protocol):
         """C."""
 
     def sensitivity(self, in_matrix: Array) -> Coefficients:
-        """From a derivative in C to those in the coefficients."""
+        """The derivatives in the coefficients, from a derivative in C."""
 
     def derivative(self, tangents: Coefficients, parameter: int) -> Array | None:
         """∂C in one parameter, or None if that does not move it."""
@@ -49,10 +50,10 @@ class Spatial(Protocol):
     """An effect at given parameters."""
 
     def among(self, rows: Array, observed: Array) -> Covariance:
-        """Its covariance among the `observed` variables (m, p) of some of the places."""
+        """The effect's covariance among the `observed` variables (m, p) of some places."""
 
     def variance_at(self, points: Array, scale: int | None = None) -> Array:
-        """(t, p)."""
+        """The variance at some points: (t, p)."""
 
     def sum_variances(self, points: Array, columns: Array) -> Array:
         """(c,): the variance of its product with each column (t, p, c) at some points."""
@@ -124,8 +125,7 @@ class _ExactDraws:
         try:
             root = linalg.cholesky(correlation + _JITTER * np.eye(len(sd)), lower=True)
         except np.linalg.LinAlgError:
-            eigenvalues, eigenvectors = linalg.eigh(correlation)
-            root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
+            root = symmetric_root(correlation)
         return cls(sd[:, None] * root, size)
 
     def __call__(self, generators: draws.Streams) -> Array:

@@ -51,7 +51,7 @@ class Tiling:
         earlier = np.zeros(len(self.points), bool)
         earlier[first] = True
         for tile in others:
-            nearest = [own[: self._count] for own in self._ranked(tile, earlier)]
+            nearest = [ranked[: self._count] for ranked in self._ranked(tile, earlier)]
             neighbours = np.unique(np.concatenate(nearest))
             terms += [(np.append(neighbours, tile), 1), (neighbours, -1)]
             earlier[tile] = True

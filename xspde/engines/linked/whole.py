@@ -8,12 +8,12 @@ from scipy import sparse
 from xspde.common import Array
 from xspde.engines.dense.covariance import NUMBERS_AT_ONCE
 from xspde.engines.dense.engine import Cholesky
-from xspde.engines.linked.factor import Factor, Terms, Wanted
+from xspde.engines.linked.factor import Terms, TimeFactor, Wanted
 from xspde.engines.linked.groups import Layout
 from xspde.engines.timeline import Timeline
 
 
-class WholeFactor(Factor):
+class WholeFactor(TimeFactor):
     def __init__(self, layout: Layout, terms: Terms, pairs: tuple[Array, Array]) -> None:
         self._layout = layout
         self._terms = terms
@@ -85,7 +85,7 @@ class WholeFactor(Factor):
         return slopes @ (w[:, None] * is_of) + (w @ slopes)[:, None] * is_of
 
     def _decay_to(self, time: Timeline, variable: int) -> Array:
-        """(values,): from each value to a target, at the rate of whichever is later."""
+        """The decay (values,) from each value to a target, at the rate of whichever is later."""
         lags, rates = self._layout.timeline.lags_to(time)[self._layout.step, 0], self._terms.rates
         return np.exp(-np.abs(lags) * np.where(lags >= 0, rates[variable], rates[self._variables]))
 

@@ -16,7 +16,7 @@ from xspde.engines.engine import Key, Solver, both_observed
 from xspde.engines.local.engine import LOG_NUGGET, LOG_SD
 
 
-class ScalingDerivatives:
+class SdFactorDerivatives:
     def __init__(
         self,
         group: ReplicateGroup,
@@ -39,7 +39,7 @@ class ScalingDerivatives:
         self._signal = group.observed - self._noise - self._inverse * group.error
 
     def gradient(self, chain: Chain, count: int) -> Array:
-        """In log S it is Σ w f − count · diag(V⁻¹ K), and in log T the same with N."""
+        """The gradient: Σ w f − count · diag(V⁻¹ K) in log S, and the same with N in log T."""
         group, w, gradient = self._group, self._weights, chain.zeros()
         parts = (
             (LOG_SD, self._kriged_field, self._signal),
@@ -62,7 +62,7 @@ class ScalingDerivatives:
         return np.array([np.sum(observed * squares**power, axis=(0, 2)) for power in range(3)])
 
     def _tangents(self, chain: Chain, key: Key) -> Array:
-        """(m, p, q)."""
+        """The tangents of one of the logs at the group's sites: (m, p, q)."""
         return self._group.pick(np.moveaxis(chain.tangents[key], 0, -1))
 
     def covariance_derivatives(self, chain: Chain, columns: slice) -> Array:

@@ -25,8 +25,8 @@ class VaryingSdEngine(Engine):
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
         sd_factors = self.sd_factors(parameters)
-        own = {LOG_SD: sd_factors.log_sd, LOG_NUGGET: sd_factors.log_nugget}
-        return self._inner.coefficients(parameters) | own
+        logs = {LOG_SD: sd_factors.log_sd, LOG_NUGGET: sd_factors.log_nugget}
+        return self._inner.coefficients(parameters) | logs
 
     def at(self, parameters: Parameters) -> State[Solver]:
         return self._inner.at(parameters)

@@ -21,7 +21,7 @@ from xspde.model.variation import SdFactors, SurfaceReader
 
 
 def needs_sd_factors(parameters: Parameters, meshing: Meshing | None) -> bool:
-    """For all parameters that are shaped like these."""
+    """Whether any parameters that are shaped like these have factors other than one."""
     has_coast = meshing is not None and meshing.water is not None
     return has_coast or bool(parameters.variation.quantities)
 
@@ -42,7 +42,7 @@ class SdFactorReader:
                 self._shores.append(ShoreReader(shore, reader.points, field.systems[0]))
 
     def suits(self, parameters: Parameters) -> bool:
-        """As `Engine.suits`."""
+        """Whether it gives at these parameters what a reader made for them would."""
         if not self._shores:
             return True
         pairs = zip(self._shores, _fields(parameters), strict=True)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
-from xspde.engines.likelihood import Conditioned, Derivatives
-from xspde.estimation.surfaces.layout import Layout
+from xspde.engines.likelihood import Conditioned, LikelihoodDerivatives
+from xspde.estimation.surfaces.layout import SurfaceLayout
 from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.variation import SurfaceReader
@@ -23,9 +23,12 @@ _TABLE = 200  # distances, between which a covariance is interpolated
 
 
 def surface_information(
-    layout: Layout, conditioned: Conditioned, parameters: Parameters, found: Derivatives
+    layout: SurfaceLayout,
+    conditioned: Conditioned,
+    parameters: Parameters,
+    found: LikelihoodDerivatives,
 ) -> Array:
-    """(K · b, K · b)."""
+    """The information about all the coefficients: (K · b, K · b)."""
     count, b = layout.shape
     observed, residuals = conditioned.data.observed, conditioned.residuals()
     of_levels = found.information[-count:, -count:]
@@ -49,15 +52,13 @@ def surface_information(
 
 
 def _bending(
-    layout: Layout, parameters: Parameters, j: int, residuals: Array, observed: Array
+    layout: SurfaceLayout, parameters: Parameters, j: int, residuals: Array, observed: Array
 ) -> Array:
     """(b, b) for the sd of variable j, whose scaled residuals are (n, R)."""
     weights = layout.at_sites.T @ observed.astype(float)
     field = layout.at_sites.T @ residuals / np.maximum(weights, 1)
-    reader, variation = (
-        SurfaceReader(layout.basis.knots, len(parameters.nugget)),
-        parameters.variation,
-    )
+    reader = SurfaceReader(layout.basis.knots, len(parameters.nugget))
+    variation = parameters.variation
     # A longer range makes the field so much stiffer.
     field *= np.exp(parameters.process.smoothness[j] * reader.surfaces(variation, "range")[:, [j]])
 

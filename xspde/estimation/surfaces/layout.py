@@ -39,7 +39,7 @@ class SurfacePrior:
         return cls(np.linalg.cholesky(covariance), np.linalg.inv(covariance))
 
 
-class Layout:
+class SurfaceLayout:
     def __init__(self, data: Data) -> None:
         assert data.varying is not None
         self.owners = list(product(data.varying.smooth, range(data.size)))
@@ -59,16 +59,16 @@ class Layout:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(K, b)."""
+        """The numbers of surfaces and of knots: (K, b)."""
         return len(self.owners), len(self.basis.knots)
 
     def centred(self, coefficients: Array) -> Array:
         return coefficients - np.sum(self.means * coefficients, axis=1, keepdims=True)
 
     def surfaces(self, centred: Array) -> list[Surface]:
-        """From their coefficients (K, b)."""
+        """The surfaces that have these coefficients (K, b)."""
         pairs = zip(self.owners, centred, strict=True)
-        return [Surface(quantity, j, self.basis, own) for (quantity, j), own in pairs]
+        return [Surface(quantity, j, self.basis, alpha) for (quantity, j), alpha in pairs]
 
     def within_sites(self, surface: Surface) -> Surface:
         """Cut to the values that it has at the sites. A range, which acts elsewhere too, is not."""
@@ -78,6 +78,6 @@ class Layout:
         return surface._replace(span=(float(values.min()), float(values.max())))
 
     def gradient(self, in_centred: Array) -> Array:
-        """In α (K · b,), from that in the centred coefficients."""
+        """The gradient in α (K · b,), from that in the centred coefficients."""
         in_centred = in_centred.reshape(self.shape)
         return (in_centred - self.means * in_centred.sum(axis=1, keepdims=True)).ravel()

@@ -6,16 +6,20 @@ not flat. It maximises the objective plus the log prior of α. Callers see only 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.engines.data import Data
 from xspde.estimation import optimiser
-from xspde.estimation.optimiser import Optimum, Point
-from xspde.estimation.surfaces.layout import Layout, SurfacePrior
+from xspde.estimation.maximiser import Maximiser, Run
+from xspde.estimation.objective import Evaluation
+from xspde.estimation.optimiser import Optimum
+from xspde.estimation.regions import sd_may_vary
+from xspde.estimation.surfaces.layout import SurfaceLayout, SurfacePrior
 from xspde.estimation.surfaces.smoothing import Quadratic
+from xspde.model.parameters import Parameters
 from xspde.model.variation import Surface
 
 _MOST_ROUNDS, _FEW_STEPS = 6, 10
@@ -23,11 +27,6 @@ _HOPELESS = 20.0  # a prior that is so far behind the best in evidence is not tr
 # Tolerances in log-likelihood: while the smoothing moves, and more for each effective parameter.
 _ROUGH, _EACH = 0.3, 0.005
 _OF_CHANGE = 0.03  # of the last gain from the smoothing
-
-
-class SurfacePoint(Point, Protocol):
-    def kurtosis(self) -> Array:
-        """(p,): of each variable's held-out errors."""
 
 
 @dataclass(eq=False)
@@ -47,10 +46,17 @@ class _Known:
         return self.gradient, self.information
 
 
-class SurfaceSearch:
-    """It keeps the surfaces from one run to the next."""
+def maximiser_for(data: Data) -> Maximiser:
+    has_surfaces = data.varying is not None and data.varying.smooth
+    return SurfaceMaximiser(SurfaceLayout(data)) if has_surfaces else Maximiser()
 
-    def __init__(self, layout: Layout) -> None:
+
+class SurfaceMaximiser(Maximiser):
+    """Estimates smooth surfaces beside θ, and keeps them from one stage to the next."""
+
+    layout: SurfaceLayout
+
+    def __init__(self, layout: SurfaceLayout) -> None:
         self.layout = layout
         self._coefficients = np.zeros(layout.shape)
         self._amplitudes = np.zeros(len(layout.owners))
@@ -67,32 +73,24 @@ class SurfaceSearch:
         return float(self._effective.sum() + np.count_nonzero(self._amplitudes))
 
     def extended(self, position: Array) -> Array:
-        """The objective's position, with the surfaces as they are now."""
         return np.append(position, self._coefficients)
 
-    def all_surfaces(self) -> list[Surface]:
-        """With the flat ones, as the objective has them."""
+    def for_engine(self, parameters: Parameters) -> Parameters:
+        return parameters.with_surfaces(self._surfaces())
+
+    def for_result(self, parameters: Parameters) -> Parameters:
+        pairs = zip(self._surfaces(), self._amplitudes, strict=True)
+        return parameters.with_surfaces(
+            self.layout.within_sites(surface) for surface, amplitude in pairs if amplitude > 0
+        )
+
+    def _surfaces(self) -> list[Surface]:
         return self.layout.surfaces(self.layout.centred(self._coefficients))
 
-    def bent_surfaces(self) -> list[Surface]:
-        """Those that are not flat, as a result has them."""
-        pairs = zip(self.all_surfaces(), self._amplitudes, strict=True)
-        return [self.layout.within_sites(surface) for surface, amplitude in pairs if amplitude > 0]
-
     def maximise(
-        self,
-        objective: Callable[[Array], SurfacePoint],
-        start: Array,
-        bounds: tuple[Array, Array],
-        *,
-        tolerance: float,
-        steps: int,
-        sd_may_vary: Callable[[Array], Array],
+        self, run: Run, start: Array, bounds: tuple[Array, Array], tolerance: float
     ) -> Optimum:
-        """As `optimiser.maximise`, for an objective that takes `extended` positions.
-
-        `sd_may_vary` says so for each variable, given the top for flat surfaces.
-        """
+        objective, steps = run.evaluate, run.steps
         self._known, change = None, 0.0
         for _ in range(_MOST_ROUNDS):
             rough = _ROUGH + _EACH * self.count
@@ -100,8 +98,8 @@ class SurfaceSearch:
             near = max(rough, min(_OF_CHANGE * change, self.count / 2))
             start = self._optimise(objective, start, bounds, near, self._few(steps)).position
             if self._allowed is None:
-                may = sd_may_vary(start)
-                self._allowed = np.array([own != "sd" or may[j] for own, j in self.layout.owners])
+                may = sd_may_vary(run.posterior(start))
+                self._allowed = np.array([kind != "sd" or may[j] for kind, j in self.layout.owners])
             change = self._choose_smoothing(self._allowed)
             if change < rough and near == rough:
                 break
@@ -115,7 +113,7 @@ class SurfaceSearch:
 
     def _optimise(
         self,
-        objective: Callable[[Array], SurfacePoint],
+        objective: Callable[[Array], Evaluation],
         start: Array,
         bounds: tuple[Array, Array],
         tolerance: float,
@@ -123,13 +121,13 @@ class SurfaceSearch:
     ) -> Optimum:
         usual, kept = len(start), self._amplitudes > 0
         moving = np.append(np.ones(usual, bool), kept.repeat(self.layout.shape[1]))
-        precisions = [self._prior.precision / own**2 for own in self._amplitudes[kept]]
+        precisions = [self._prior.precision / amplitude**2 for amplitude in self._amplitudes[kept]]
         penalty = linalg.block_diag(np.zeros((usual, usual)), *precisions)
 
         def penalised(position: Array) -> _Penalised:
             whole = np.zeros(len(moving))
             whole[moving] = position
-            point: SurfacePoint | None = self._known
+            point: Evaluation | _Known | None = self._known
             if point is None or not np.array_equal(point.position, whole):
                 point = objective(whole)
             value = point.value - position @ penalty @ position / 2
@@ -155,12 +153,19 @@ class SurfaceSearch:
         """Set the prior and amplitudes from the latest derivatives. Returns how much that gains."""
         quadratics = {prior: self._quadratic(prior) for prior in self._rivals}
         before = quadratics[self._prior].at(self._amplitudes)
-        found = {prior: own.best(self._rivals[prior], allowed) for prior, own in quadratics.items()}
+        found = {
+            prior: quadratic.best(self._rivals[prior], allowed)
+            for prior, quadratic in quadratics.items()
+        }
         self._prior = max(found, key=lambda prior: found[prior].evidence)
         best = found[self._prior]
         # From flat surfaces the quadratic is too far off to rule a prior out.
         least = best.evidence - _HOPELESS if self._amplitudes.any() else -np.inf
-        self._rivals = {key: own.amplitudes for key, own in found.items() if own.evidence > least}
+        self._rivals = {
+            key: smoothing.amplitudes
+            for key, smoothing in found.items()
+            if smoothing.evidence > least
+        }
 
         self._amplitudes, self._effective = best.amplitudes, best.effective
         self._coefficients[best.amplitudes == 0] = 0
@@ -170,9 +175,9 @@ class SurfaceSearch:
         """The log-likelihood in the coordinates that this prior makes independent."""
         assert self._known is not None
         count, b = self.layout.shape
-        own = slice(-count * b, None)
-        information = self._known.information[own, own]
-        slope = self._known.gradient[own] + information @ self._coefficients.ravel()
+        alpha = slice(-count * b, None)
+        information = self._known.information[alpha, alpha]
+        slope = self._known.gradient[alpha] + information @ self._coefficients.ravel()
         blocks = information.reshape(count, b, count, b).transpose(0, 2, 1, 3)
         curvature = prior.root.T @ np.ascontiguousarray(blocks) @ prior.root
         # Heavy tails make the slope so much noisier, and would let outliers pass for regions.
@@ -189,7 +194,7 @@ class _Penalised:
 
     position: Array
     value: float
-    point: SurfacePoint
+    point: Evaluation | _Known
     moving: Array
     penalty: Array
     remember: Callable[[_Known], None]

@@ -67,7 +67,7 @@ class Quadratic:
                 self.at(np.where(numbers == k, 0, found.amplitudes))
                 for k in np.flatnonzero(found.amplitudes)
             ]
-            rival = max(without, key=lambda own: own.evidence)
+            rival = max(without, key=lambda smoothing: smoothing.evidence)
             least = _LEAST_FURTHER_GAIN if rival.evidence > _CLEARLY_VARIES else _LEAST_GAIN
             if found.evidence - rival.evidence >= least:
                 break

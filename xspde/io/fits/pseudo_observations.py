@@ -49,6 +49,6 @@ def _places(inputs: Inputs) -> tuple[Array, ...]:
     cells = np.where(is_pseudo, np.arange(is_pseudo.size).reshape(is_pseudo.shape), np.nan)
     supports = map(inputs.support_of, range(len(inputs.names)))
     flat = np.concatenate(
-        [own.scatter(cells[own.rows, j]).ravel() for j, own in enumerate(supports)]
+        [support.scatter(cells[support.rows, j]).ravel() for j, support in enumerate(supports)]
     )
     return np.unravel_index(flat[~np.isnan(flat)].astype(int), is_pseudo.shape)

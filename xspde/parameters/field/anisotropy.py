@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from xspde.common import Array
 from xspde.common.messages import Note
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
 from xspde.parameters import weak
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.field.margins import scale_tags
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
@@ -37,14 +40,13 @@ class Anisotropy(ParameterGroup):
 
     def __init__(self, setup: Setup) -> None:
         systems = setup.start.systems if isinstance(setup.start, SystemSum) else None
-        self.coordinates = []
+        self.coordinates, notes = [], BoundNotes.both(_LONGEST)
         for scale, tag in enumerate(scale_tags(setup.options.scales)):
             stretch = None if systems is None else systems[scale % len(systems)].stretch
             for start in (0.0, 0.0) if stretch is None else stretch:
-                coordinate = Coordinate(
-                    f"ratio{tag}", start, -_BOUND, _BOUND, _LONGEST, nudge=_NUDGE
+                self.coordinates.append(
+                    Coordinate(f"ratio{tag}", start, -_BOUND, _BOUND, notes, nudge=_NUDGE)
                 )
-                self.coordinates.append(coordinate)
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         return _stretched(parameters, theta.reshape(-1, 2).tolist())
@@ -60,9 +62,11 @@ class Anisotropy(ParameterGroup):
         rows = []
         for scale, tag in enumerate(scale_tags(len(systems))):
             if systems[scale].stretch is not None:
-                ratio, angle = partial(_ratio, scale), partial(_angle, scale)
-                rows.append(Row(f"ratio{tag}", ratio, POSITIVE, Section.SHAPE))
-                rows.append(Row(f"angle{tag}", angle, REAL, Section.SHAPE, "degrees", period=180))
+                values = partial(_ratio_and_angle, scale)
+                rows.append(Row(f"ratio{tag}", values, 0, POSITIVE, Section.SHAPE))
+                rows.append(
+                    Row(f"angle{tag}", values, 1, REAL, Section.SHAPE, "degrees", period=180)
+                )
         return rows
 
     @staticmethod
@@ -84,9 +88,5 @@ def _stretched(parameters: Parameters, stretches: Sequence[Sequence[float] | Non
     return replace(parameters, process=replace(parameters.spde, systems=systems))
 
 
-def _ratio(scale: int, parameters: Parameters) -> float:
-    return parameters.spde.systems[scale].anisotropy[0]
-
-
-def _angle(scale: int, parameters: Parameters) -> float:
-    return parameters.spde.systems[scale].anisotropy[1]
+def _ratio_and_angle(scale: int, parameters: Parameters) -> Array:
+    return np.array(parameters.spde.systems[scale].anisotropy)

@@ -7,8 +7,8 @@ Each ρ_ij is estimated as a share of the largest that the other parameters allo
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
+from operator import attrgetter
 
 import numpy as np
 
@@ -17,23 +17,34 @@ from xspde.common.types import PriorPreset
 from xspde.model import matern
 from xspde.model.gneiting import MaternProcess, correlation_bound
 from xspde.model.parameters import Parameters
-from xspde.parameters.bounds import ROUGHEST, SMOOTHEST, at_highest, at_lowest
+from xspde.parameters.bounds import OF_SMOOTHNESS, BoundNotes
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
 from xspde.parameters.group import Coordinate, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.orders import given_smoothness
 from xspde.parameters.peaked import PeakedGroup, Start
-from xspde.parameters.rows import POSITIVE, Labels, Row, Section
+from xspde.parameters.rows import (
+    POSITIVE,
+    Labels,
+    Row,
+    Section,
+    variable_rows,
+)
 from xspde.priors import Distribution
 
 _LEAST_NU, _MOST_NU = 0.1, 8
 _SMOOTHER = 4  # times the usual start of ν
 _FEW_VALUES = 300  # for which a second search takes a moment
-_CROSS_SHORTEST = at_lowest("what the two share is far shorter than their own ranges.", alarm=True)
-_CROSS_LONGEST = at_highest("what the two share is far longer than their own ranges.", alarm=True)
-_CROSS_ROUGHEST = at_lowest("it is the mean of their own ν, the least that gives a valid model.")
-_CROSS_SMOOTHEST = at_highest("what the two share is far smoother than either of them.")
+_OF_CROSS_RANGE = BoundNotes.meaning(
+    "what the two share is far shorter than their own ranges.",
+    "what the two share is far longer than their own ranges.",
+    alarm=True,
+)
+_OF_CROSS_NU = BoundNotes.meaning(
+    "it is the mean of their own ν, the least that gives a valid model.",
+    "what the two share is far smoother than either of them.",
+)
 
 
 class Gneiting(PeakedGroup):
@@ -56,31 +67,17 @@ class Gneiting(PeakedGroup):
         shortest, longest = setup.range_limits
         # The limits are on 1/κ, which is an eighth of the range at the largest ν.
         limits = np.full(len(ranged), shortest / 8), np.full(len(ranged), longest)
+        lower, upper = np.log([_LEAST_NU, _MOST_NU])
         smoothness = [
-            Coordinate(
-                f"nu[{name}]",
-                start,
-                np.log(_LEAST_NU),
-                np.log(_MOST_NU),
-                ROUGHEST,
-                at_upper=SMOOTHEST,
-            )
+            Coordinate(f"nu[{name}]", start, lower, upper, OF_SMOOTHNESS)
             for name, start in zip(names, np.log(nu), strict=True)
         ]
         cross_term = []
         if not self._parsimonious:
             pair = ",".join(names)
             cross_term = [
-                Coordinate(
-                    f"range[{pair}]",
-                    0,
-                    -3,
-                    3,
-                    _CROSS_SHORTEST,
-                    margins.LEEWAY,
-                    at_upper=_CROSS_LONGEST,
-                ),
-                Coordinate(f"nu[{pair}]", -2, -9, 2, _CROSS_ROUGHEST, at_upper=_CROSS_SMOOTHEST),
+                Coordinate(f"range[{pair}]", 0, -3, 3, _OF_CROSS_RANGE, margins.LEEWAY),
+                Coordinate(f"nu[{pair}]", -2, -9, 2, _OF_CROSS_NU),
             ]
         kinds = [
             margins.range_coordinates(ranged, kappa, *limits),
@@ -93,12 +90,12 @@ class Gneiting(PeakedGroup):
         self._cuts = np.cumsum([len(kind) for kind in kinds[:-1]])
 
     def starts(self) -> list[list[Start]]:
-        """On few sites, a rough field without noise and a smooth one with it are rival peaks."""
+        """Two starts on few sites, where a rough field and a smooth one with noise are rivals."""
         setup = self._setup
         is_given = setup.start is not None or setup.options.nu is not None
         if is_given or setup.data.observed.sum() > _FEW_VALUES:
             return []
-        usual = {own.name: own.start for own in self.coordinates}
+        usual = {coordinate.name: coordinate.start for coordinate in self.coordinates}
         # The range is √(8ν) / κ, and stays as it is.
         steps = {"nu": np.log(_SMOOTHER), "range": -np.log(_SMOOTHER) / 2}
         rows = {f"{kind}[{name}]": step for kind, step in steps.items() for name in setup.names}
@@ -108,8 +105,8 @@ class Gneiting(PeakedGroup):
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         data = self._setup.data
         log_length, log_sd, log_nu, correlations, cross_term = np.split(theta, self._cuts)
-        own_nu = np.exp(log_nu)
-        nu = (own_nu + own_nu[:, None]) / 2
+        marginal_nu = np.exp(log_nu)
+        nu = (marginal_nu + marginal_nu[:, None]) / 2
         kappa = np.exp(-(log_length + log_length[:, None]) / 2) * np.ones_like(nu)
         # On the sphere, distances are chords, so the model must be valid in three dimensions.
         embedding = data.points.shape[1]
@@ -141,15 +138,14 @@ class Gneiting(PeakedGroup):
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         if not isinstance(parameters.process, MaternProcess):
             return []
-        names = labels.names
+        ranges, nu = attrgetter("process.cross_ranges"), attrgetter("process.nu")
         rows = margins.margin_rows(labels)
-        for j, name in enumerate(names):
-            rows.append(Row(f"nu[{name}]", partial(_nu, j, j), POSITIVE, Section.SHAPE))
-        for i, j in combinations(range(len(names)), 2):
-            pair = f"{names[i]},{names[j]}"
-            read = partial(_cross_range, i, j)
-            rows.append(Row(f"range[{pair}]", read, POSITIVE, Section.SHAPE, labels.length))
-            rows.append(Row(f"nu[{pair}]", partial(_nu, i, j), POSITIVE, Section.SHAPE))
+        rows += variable_rows("nu[{}]", labels, attrgetter("process.smoothness"), Section.SHAPE)
+        for (i, a), (j, b) in combinations(enumerate(labels.names), 2):
+            rows.append(
+                Row(f"range[{a},{b}]", ranges, (i, j), POSITIVE, Section.SHAPE, labels.length)
+            )
+            rows.append(Row(f"nu[{a},{b}]", nu, (i, j), POSITIVE, Section.SHAPE))
         return rows
 
     @staticmethod
@@ -157,27 +153,9 @@ class Gneiting(PeakedGroup):
         process = parameters.process
         if not isinstance(process, MaternProcess):
             return None
-        return {
-            "dim": process.dim,
-            "colocated": process.colocated,
-            "kappa": process.kappa,
-            "nu": process.nu,
-        }
+        return {name: getattr(process, name) for name in ("dim", "colocated", "kappa", "nu")}
 
     @staticmethod
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
         colocated, kappa, nu = (np.array(stored[name]) for name in ("colocated", "kappa", "nu"))
         return replace(parameters, process=MaternProcess(colocated, kappa, nu, stored["dim"]))
-
-
-def _process(parameters: Parameters) -> MaternProcess:
-    assert isinstance(parameters.process, MaternProcess)
-    return parameters.process
-
-
-def _nu(i: int, j: int, parameters: Parameters) -> float:
-    return _process(parameters).nu[i, j]
-
-
-def _cross_range(i: int, j: int, parameters: Parameters) -> float:
-    return _process(parameters).cross_ranges[i, j]

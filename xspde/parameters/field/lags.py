@@ -33,14 +33,14 @@ _SHARE, _MARGIN = 0.5, 2.0
 _SHOULDERS, _SHOULDER_DROP = 3, 4.6  # the drop is that of a region of 99% in the plane
 
 
-class Match(NamedTuple):
+class MatchingLag(NamedTuple):
     lag: Array  # (d,)
     correlation: float
     gain: float
 
 
-def matching_lags(data: Data, guess: Guess, nu: Array, j: int) -> list[Match]:
-    """Of variable j against the first, the best first. No lag at all may be among them."""
+def matching_lags(data: Data, guess: Guess, nu: Array, j: int) -> list[MatchingLag]:
+    """The lags of variable j against the first, the best first. Zero may be among them."""
     longest = min(guess.range[[0, j]].max(), data.extent / 4)
     count = _LAGS_PER_AXIS[data.dim]
     grid = np.meshgrid(*[np.linspace(-longest, longest, count)] * data.dim, indexing="ij")
@@ -64,11 +64,11 @@ def matching_lags(data: Data, guess: Guess, nu: Array, j: int) -> list[Match]:
         tops = gain.reshape(len(best), -1).argmax(axis=1) + len(steps) * np.arange(len(best))
         tops = _plausible(tops[np.argsort(-gain[tops], kind="stable")], gain)
         lags, gain, correlation = around.reshape(-1, data.dim)[tops], gain[tops], correlation[tops]
-    return [Match(*match) for match in zip(lags, correlation, gain, strict=True)]
+    return [MatchingLag(*match) for match in zip(lags, correlation, gain, strict=True)]
 
 
 def _with_shoulders(peaks: Array, on_grid: Array) -> Array:
-    """And a few lags off those peaks that are nearly as high, where a ridge may have two tops."""
+    """The peaks, and a few lags nearby that are nearly as high, as a ridge may have two tops."""
     gain, cells = on_grid.ravel(), np.indices(on_grid.shape).reshape(on_grid.ndim, -1).T
     is_open = (gain > 0) & (gain >= gain.max() - _SHOULDER_DROP)
     for _ in range(_SHOULDERS):
@@ -123,7 +123,7 @@ def _gains(
     """At each lag, the gain and r. All the replicates together have at most `most`² pairs."""
     products, squares = np.zeros((2, len(lags)))
     total, count, pairs = 0.0, 0, 0
-    shared = [own.observed[:, [first.j, second.j]].sum(axis=0).min() for own in data.groups]
+    shared = [group.observed[:, [first.j, second.j]].sum(axis=0).min() for group in data.groups]
     for k in np.argsort(-np.array(shared), kind="stable")[:_MOST_GROUPS]:
         if shared[k] < _LEAST_SITES or pairs > most**2 / 2:
             break
@@ -147,7 +147,7 @@ def _gains(
 
 
 def _central_site(data: Data, replicate: int, i: int, j: int) -> Array:
-    """Of the variable that has fewer sites."""
+    """The site nearest to the middle, of the variable that has fewer sites."""
     observed = data.observed[:, [i, j], replicate]
     points = data.points[observed[:, observed.sum(axis=0).argmin()]]
     return points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]

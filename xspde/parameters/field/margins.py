@@ -1,8 +1,6 @@
 """Ranges, sds and correlations: the coordinates, rows and priors that every field has."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,18 +11,25 @@ from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters import weak
-from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.bounds import UNDETERMINED, BoundNotes, at_lowest
 from xspde.parameters.correlations import correlation_coordinates
-from xspde.parameters.group import UNDETERMINED, Coordinate, Setup
-from xspde.parameters.rows import CORRELATION, POSITIVE, Labels, Row, Section
+from xspde.parameters.group import Coordinate, Setup
+from xspde.parameters.rows import (
+    Labels,
+    Row,
+    Section,
+    correlation_rows,
+    sd_rows,
+    variable_rows,
+)
 from xspde.priors import Distribution, pc_range, pc_sd
 
-_SHORTEST = at_lowest("at these sites, so short a pattern cannot be told from noise.", alarm=True)
-_LONGEST = at_highest(
+_OF_RANGE = BoundNotes.meaning(
+    "at these sites, so short a pattern cannot be told from noise.",
     "so long a pattern acts as a level or a trend, and the data do not determine its range.",
     alarm=True,
 )
-_NO_VARIANCE = at_lowest("this field has next to no variance.", alarm=True)
+_OF_SD = BoundNotes(at_lowest("this field has next to no variance.", alarm=True), UNDETERMINED)
 _CORRELATION_AT_BOUND = Note(
     "is at its bound: one field follows from the other, or from several, as closely as the model "
     "allows. Variables may repeat each other, or differ too much in range.",
@@ -33,7 +38,7 @@ _CORRELATION_AT_BOUND = Note(
 LEEWAY = 10.0  # of a fixed range or sd past the bounds, in its logarithm
 # An estimated mean takes up the field's longest wave, whose log variance still counts. That gives
 # a curvature of 2α, which is all there is where the range is longer than the region.
-_RANGE_CURVATURE = 4.0
+_CURVATURE = 4.0
 _SD_SPAN = 9  # of an estimated sd about its start, in its logarithm
 
 
@@ -48,42 +53,24 @@ def range_coordinates(
     names: Sequence[str], kappa: Array, shortest: Array, longest: Array, tag: str = ""
 ) -> list[Coordinate]:
     """log(1/κ) for each variable, with 1/κ between `shortest` and `longest`."""
-    start, lower, upper = -np.log(kappa), np.log(shortest), np.log(longest)
+    logs = zip(names, -np.log(kappa), np.log(shortest), np.log(longest), strict=True)
     return [
-        Coordinate(
-            f"range[{name}]{tag}",
-            start[j],
-            lower[j],
-            upper[j],
-            _SHORTEST,
-            LEEWAY,
-            curvature=_RANGE_CURVATURE,
-            at_upper=_LONGEST,
-        )
-        for j, name in enumerate(names)
+        Coordinate(f"range[{name}]{tag}", start, low, high, _OF_RANGE, LEEWAY, curvature=_CURVATURE)
+        for name, start, low, high in logs
     ]
 
 
 def sd_coordinates(names: Sequence[str], sd: Array, tag: str = "") -> list[Coordinate]:
     """log sd for each variable."""
     return [
-        Coordinate(
-            f"sd[{name}]{tag}",
-            start,
-            start - _SD_SPAN,
-            start + _SD_SPAN,
-            _NO_VARIANCE,
-            LEEWAY,
-            at_upper=UNDETERMINED,
-        )
+        Coordinate(f"sd[{name}]{tag}", start, start - _SD_SPAN, start + _SD_SPAN, _OF_SD, LEEWAY)
         for name, start in zip(names, np.log(sd), strict=True)
     ]
 
 
 def pair_coordinates(names: Sequence[str], root: Array, tag: str = "") -> list[Coordinate]:
     """The correlations, starting from their Cholesky factor."""
-    row_name = partial(_correlation_name, tag=tag)
-    return correlation_coordinates(names, root, row_name, _CORRELATION_AT_BOUND)
+    return correlation_coordinates(names, root, "correlation[{},{}]" + tag, _CORRELATION_AT_BOUND)
 
 
 class Margins(NamedTuple):
@@ -106,20 +93,22 @@ def one_scale(scale: int, parameters: Parameters) -> Margins:
 
 def margin_rows(labels: Labels, find: Finder = whole_field, tag: str = "") -> list[Row]:
     """The rows of the field that `find` picks from any parameters."""
-    names = labels.names
-    rows = []
-    for j, name in enumerate(names):
-        read = partial(_range, find, j)
-        rows.append(Row(f"range[{name}]{tag}", read, POSITIVE, Section.MARGINS, labels.length))
-    for j, name in enumerate(names):
-        read = partial(_sd, find, j)
-        rows.append(Row(f"sd[{name}]{tag}", read, POSITIVE, Section.MARGINS, labels.units[j]))
-    for i, j in combinations(range(len(names)), 2):
-        name = _correlation_name(names[i], names[j], tag)
-        alias = _correlation_name(names[j], names[i], tag)
-        read = partial(_correlation, find, i, j)
-        rows.append(Row(name, read, CORRELATION, Section.MARGINS, alias=alias))
-    return rows
+
+    def ranges(parameters: Parameters) -> Array:
+        return find(parameters).process.ranges
+
+    def sds(parameters: Parameters) -> Array:
+        return find(parameters).process.sd
+
+    def correlations(parameters: Parameters) -> Array:
+        process, temporal = find(parameters)
+        return process.correlation * temporal.coupling(len(process.sd))
+
+    return [
+        *variable_rows("range[{}]" + tag, labels, ranges, Section.MARGINS, labels.length),
+        *sd_rows("sd[{}]" + tag, labels, sds, Section.MARGINS, may_vanish=False),
+        *correlation_rows("correlation[{},{}]" + tag, labels, correlations, Section.MARGINS),
+    ]
 
 
 def pc_priors(setup: Setup, tag: str = "") -> dict[str, Distribution]:
@@ -138,20 +127,3 @@ def weak_priors(setup: Setup, tag: str = "") -> dict[str, Distribution]:
         priors[f"range[{name}]{tag}"] = weak.of_range(setup.data)
         priors[f"sd[{name}]{tag}"] = weak.of_sd(setup.data, j)
     return priors
-
-
-def _correlation_name(first: str, second: str, tag: str) -> str:
-    return f"correlation[{first},{second}]{tag}"
-
-
-def _range(find: Finder, j: int, parameters: Parameters) -> float:
-    return find(parameters).process.ranges[j]
-
-
-def _sd(find: Finder, j: int, parameters: Parameters) -> float:
-    return find(parameters).process.sd[j]
-
-
-def _correlation(find: Finder, i: int, j: int, parameters: Parameters) -> float:
-    process, temporal = find(parameters)
-    return process.correlation[i, j] * temporal.coupling(len(process.sd))[i, j]

@@ -8,7 +8,6 @@ apart.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -28,6 +27,7 @@ _PEAK_RADIUS = 1.5  # edges
 
 class Shift(RoughGroup, PeakedGroup):
     key = "shift"
+    has_walls = True  # a long shift reads the field off its mesh
 
     @staticmethod
     def is_wanted(options: FitOptions) -> bool:
@@ -76,7 +76,7 @@ class Shift(RoughGroup, PeakedGroup):
         if _shift_of(parameters.process) is None:
             return []
         return [
-            Row(name, partial(_against_first, j, axis), REAL, Section.SHAPE, labels.length)
+            Row(name, _against_first, (j, axis), REAL, Section.SHAPE, labels.length)
             for name, j, axis in _components(labels.names, parameters.process.dim)
         ]
 
@@ -106,7 +106,7 @@ def _shifted(parameters: Parameters, shift: Array) -> Parameters:
     return replace(parameters, process=replace(parameters.spde, shift=shift))
 
 
-def _against_first(j: int, axis: int, parameters: Parameters) -> float:
+def _against_first(parameters: Parameters) -> Array:
     shift = parameters.spde.shift
     assert shift is not None
-    return shift[j, axis] - shift[0, axis]
+    return shift - shift[0]

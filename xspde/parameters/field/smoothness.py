@@ -5,7 +5,7 @@ the systems keep their meaning.
 """
 
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from xspde.common import Array
 from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
-from xspde.parameters.bounds import ROUGHEST, SMOOTHEST
+from xspde.parameters.bounds import OF_SMOOTHNESS
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
-from xspde.parameters.rows import POSITIVE, Labels, Row, Section
+from xspde.parameters.rows import Labels, Row, Section, variable_rows
 
 
 class Smoothness(ParameterGroup):
@@ -30,14 +30,7 @@ class Smoothness(ParameterGroup):
         self._orders = orders = setup.orders
         lower, upper = np.log([matern.LEAST_NU, matern.MOST_NU])
         self.coordinates = [
-            Coordinate(
-                _name(setup.names[j]),
-                np.log(orders.nu[j]),
-                lower,
-                upper,
-                ROUGHEST,
-                at_upper=SMOOTHEST,
-            )
+            Coordinate(f"nu[{setup.names[j]}]", np.log(orders.nu[j]), lower, upper, OF_SMOOTHNESS)
             for j in np.flatnonzero(orders.free_nu)
         ]
 
@@ -53,10 +46,7 @@ class Smoothness(ParameterGroup):
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         if not (isinstance(parameters.process, SystemSum) and parameters.process.fractional):
             return []
-        return [
-            Row(_name(name), partial(_nu, j), POSITIVE, Section.SHAPE)
-            for j, name in enumerate(labels.names)
-        ]
+        return variable_rows("nu[{}]", labels, attrgetter("process.smoothness"), Section.SHAPE)
 
     @staticmethod
     def store(parameters: Parameters) -> Stored | None:
@@ -69,11 +59,3 @@ class Smoothness(ParameterGroup):
         scales = zip(parameters.spde.systems, stored, strict=True)
         systems = tuple(replace(system, fractional=fractional) for system, fractional in scales)
         return replace(parameters, process=replace(parameters.spde, systems=systems))
-
-
-def _name(variable: str) -> str:
-    return f"nu[{variable}]"
-
-
-def _nu(j: int, parameters: Parameters) -> float:
-    return parameters.process.smoothness[j]

@@ -35,6 +35,7 @@ class Systems(ParameterGroup):
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         options = setup.options
+        self.has_walls = options.structure == "full"  # where feedback makes the system singular
         form = FullForm if _may_rotate(setup) else TriangularForm
         self.forms: list[FullForm | TriangularForm] = []
         for tag, start in zip(margins.scale_tags(options.scales), _starts(setup), strict=True):
@@ -101,7 +102,7 @@ class Systems(ParameterGroup):
 
 
 def store_system(system: System) -> Stored:
-    """Its equations alone."""
+    """A system's equations, without its anisotropy."""
     return {"dim": system.dim} | {name: getattr(system, name) for name in _STORED_ARRAYS}
 
 
@@ -120,7 +121,7 @@ def _given_systems(setup: Setup) -> tuple[System, ...] | None:
 
 
 def _starts(setup: Setup) -> list[System | Guess]:
-    """For each scale, the shortest first. The guessed range and variance are spread over them."""
+    """The start of each scale, the shortest first. They share the guessed range and variance."""
     systems = _given_systems(setup)
     if systems is not None:
         return list(systems)
@@ -134,7 +135,7 @@ def _starts(setup: Setup) -> list[System | Guess]:
 
 
 def _may_rotate(setup: Setup) -> bool:
-    """Only white noises can be rotated, and only if no entry of b or κ is pinned."""
+    """Whether the noises can be rotated: they must be white, and no entry of b or κ pinned."""
     options, orders = setup.options, setup.orders
     if setup.cautious or options.structure != "full" or options.scales > 1:
         return False
@@ -162,23 +163,19 @@ def _equation_rows(names: tuple[str, ...], system: System, scale: int, tag: str)
     for i, j in np.argwhere(system.coupled):
         name = f"b[{names[i]},{names[j]}]{tag}"
         link = POSITIVE if i == j and system.b[i, j] > 0 else REAL
-        rows.append(Row(name, partial(_b, scale, i, j), link, Section.EQUATIONS))
+        rows.append(Row(name, partial(_of_system, scale, "b"), (i, j), link, Section.EQUATIONS))
     for i, j in np.argwhere(system.coupled & (system.alpha > 0)):
         name = f"kappa[{names[i]},{names[j]}]{tag}"
-        rows.append(Row(name, partial(_kappa, scale, i, j), POSITIVE, Section.EQUATIONS))
+        rows.append(
+            Row(name, partial(_of_system, scale, "kappa"), (i, j), POSITIVE, Section.EQUATIONS)
+        )
     for j in np.flatnonzero(system.noise_alpha).tolist():
         name = f"noise_kappa[{names[j]}]{tag}"
-        rows.append(Row(name, partial(_noise_kappa, scale, j), POSITIVE, Section.EQUATIONS))
+        rows.append(
+            Row(name, partial(_of_system, scale, "noise_kappa"), j, POSITIVE, Section.EQUATIONS)
+        )
     return rows
 
 
-def _b(scale: int, i: int, j: int, parameters: Parameters) -> float:
-    return parameters.spde.systems[scale].b[i, j]
-
-
-def _kappa(scale: int, i: int, j: int, parameters: Parameters) -> float:
-    return parameters.spde.systems[scale].kappa[i, j]
-
-
-def _noise_kappa(scale: int, j: int, parameters: Parameters) -> float:
-    return parameters.spde.systems[scale].noise_kappa[j]
+def _of_system(scale: int, name: str, parameters: Parameters) -> Array:
+    return getattr(parameters.spde.systems[scale], name)

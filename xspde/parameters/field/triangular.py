@@ -21,6 +21,7 @@ from xspde.common.types import Structure
 from xspde.model import matern
 from xspde.model.process import SystemSum
 from xspde.model.system import System
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.correlations import correlation_root
 from xspde.parameters.field import margins
 from xspde.parameters.group import Coordinate
@@ -82,7 +83,7 @@ class TriangularForm:
         self._cuts = np.cumsum([len(kind) for kind in kinds[:-1]])
 
     def _coordinates(self, template: Template, start: _Start) -> list[list[Coordinate]]:
-        """In the order in which `build` takes them."""
+        """The coordinates of each kind, in the order in which `build` takes them."""
         names, tag = template.names, template.tag
         shortest, longest = (
             limit / np.sqrt(8 * self._orders.nu) for limit in template.range_limits
@@ -91,14 +92,9 @@ class TriangularForm:
         if self._below.any():
             sequence = [names[j] for j in self._sequence]
             correlations = margins.pair_coordinates(sequence, start.root, tag)
+        ratios, notes = start.log_kappa_ratio, BoundNotes.both(_FAR_FROM_TIED)
         kappas = [
-            Coordinate(
-                f"kappa[{names[i]},{names[j]}]{tag}",
-                start.log_kappa_ratio[i, j],
-                -5,
-                5,
-                _FAR_FROM_TIED,
-            )
+            Coordinate(f"kappa[{names[i]},{names[j]}]{tag}", ratios[i, j], -5, 5, notes)
             for i, j in np.argwhere(self._free_kappa)
         ]
         feedback = [
@@ -127,15 +123,15 @@ class TriangularForm:
         log_length, log_sd, correlations, log_kappa_ratio, feedback, log_noise_ratio = np.split(
             theta, self._cuts
         )
-        own_kappa, sd = np.exp(-log_length), np.exp(log_sd)
-        noise_kappa = np.where(np.isnan(orders.noise_kappa), own_kappa, orders.noise_kappa)
+        kappa_jj, sd = np.exp(-log_length), np.exp(log_sd)
+        noise_kappa = np.where(np.isnan(orders.noise_kappa), kappa_jj, orders.noise_kappa)
         noise_kappa[self._free_noise] *= np.exp(log_noise_ratio)
         root = np.eye(p)
         if len(correlations):
             root = correlation_root(correlations, p)[self._to_given_order]
         tied = matern.tied_system(
             sd[:, None] * root,
-            own_kappa,
+            kappa_jj,
             orders.alpha.diagonal(),
             orders.noise_alpha,
             noise_kappa,
@@ -145,9 +141,9 @@ class TriangularForm:
 
         kappa, b = tied.kappa.copy(), tied.b.copy()
         kappa[self._free_kappa] *= np.exp(log_kappa_ratio)
-        b[self._feedback] = feedback * self._feedback_unit(b, own_kappa, sd)[self._feedback]
-        tied_size = (2 * own_kappa**2) ** (tied.alpha / 2)
-        b *= tied_size / (kappa**2 + own_kappa**2) ** (orders.alpha / 2)
+        b[self._feedback] = feedback * self._feedback_unit(b, kappa_jj, sd)[self._feedback]
+        tied_size = (2 * kappa_jj**2) ** (tied.alpha / 2)
+        b *= tied_size / (kappa**2 + kappa_jj**2) ** (orders.alpha / 2)
         coupled = self._lower | self._feedback
         return replace(tied, b=b, kappa=kappa, alpha=orders.alpha, coupled=coupled)
 
@@ -168,21 +164,21 @@ class TriangularForm:
     def _start_at_system(self, system: System) -> _Start:
         """The inverse of `build`."""
         orders, alpha = self._orders, self._orders.alpha.diagonal()
-        own_kappa = np.where(alpha > 0, system.kappa.diagonal(), system.noise_kappa)
+        kappa_jj = np.where(alpha > 0, system.kappa.diagonal(), system.noise_kappa)
         b = system.b * np.sign(system.b.diagonal())[:, None]
-        size = (system.kappa**2 + own_kappa**2) ** (system.alpha / 2)
-        b = b * size / (2 * own_kappa**2) ** (alpha / 2)
+        size = (system.kappa**2 + kappa_jj**2) ** (system.alpha / 2)
+        b = b * size / (2 * kappa_jj**2) ** (alpha / 2)
 
         overlaps = matern.overlaps(
-            own_kappa, alpha, orders.noise_alpha, system.noise_kappa, orders.dim
+            kappa_jj, alpha, orders.noise_alpha, system.noise_kappa, orders.dim
         )
         mixing = np.linalg.inv(b * self._lower) * np.sqrt(np.einsum("jji->ji", overlaps))
         sd = np.linalg.norm(mixing, axis=1)
         root = np.tril((mixing / sd[:, None])[np.ix_(self._sequence, self._sequence)])
-        kappa_ratio = np.where(system.coupled, np.maximum(system.kappa / own_kappa, 1e-9), 1)
-        noise_ratio = np.where(orders.noise_alpha > 0, system.noise_kappa / own_kappa, 1)
-        feedback = b / self._feedback_unit(b, own_kappa, sd)
-        return _Start(own_kappa, sd, root, np.log(kappa_ratio), feedback, np.log(noise_ratio))
+        kappa_ratio = np.where(system.coupled, np.maximum(system.kappa / kappa_jj, 1e-9), 1)
+        noise_ratio = np.where(orders.noise_alpha > 0, system.noise_kappa / kappa_jj, 1)
+        feedback = b / self._feedback_unit(b, kappa_jj, sd)
+        return _Start(kappa_jj, sd, root, np.log(kappa_ratio), feedback, np.log(noise_ratio))
 
     def _feedback_unit(self, b: Array, kappa: Array, sd: Array) -> Array:
         """The b_ij at which x_j weighs a third as much in equation i as x_i does."""

@@ -5,7 +5,7 @@ surfaces have too many coefficients to be coordinates, and `estimation/surfaces`
 """
 
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from xspde.common import Array
 from xspde.common.indexing import distinct, sample
 from xspde.common.messages import Note
 from xspde.engines.data import Data
+from xspde.engines.functional import in_slots
 from xspde.model.parameters import Parameters
 from xspde.model.variation import Basis, DriverTerm, Surface, Variation
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
-from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import REAL, Labels, Row, Section
 
 _MOST_CHANGE = 8.0  # of the log, from the covariate's mean to its farthest value
-_AT_BOUND = Note("is at its bound, so the quantity all but vanishes in places.")
+_NOTES = BoundNotes.both(Note("is at its bound, so the quantity all but vanishes in places."))
 _SITES_PER_KNOT, _LEAST_KNOTS, _MOST_KNOTS = 3, 12, 1000  # for the covariates of a range
 _CANDIDATES = 20_000  # sites, among which the knots are chosen
 _RIDGE = 0.02  # towards the local average
@@ -28,10 +29,6 @@ _RIDGE = 0.02  # towards the local average
 
 class Slopes(ParameterGroup):
     key = "variation"
-
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True  # it is the data that have the covariates
 
     def __init__(self, setup: Setup) -> None:
         data = setup.data
@@ -45,7 +42,7 @@ class Slopes(ParameterGroup):
                 self._units[k] = np.sqrt(np.mean(values**2))
             bound = _MOST_CHANGE / max(np.abs(values).max(initial=0) / self._units[k], 1)
             name = _name(term, setup.names)
-            self.coordinates.append(Coordinate(name, 0.0, -bound, bound, _AT_BOUND))
+            self.coordinates.append(Coordinate(name, 0.0, -bound, bound, _NOTES))
         self._of_range = _range_surfaces(data, self._terms)
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
@@ -61,7 +58,7 @@ class Slopes(ParameterGroup):
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         return [
-            Row(_name(term, labels.names), partial(_slope, k), REAL, Section.SHAPE)
+            Row(_name(term, labels.names), attrgetter("variation.slopes"), k, REAL, Section.SHAPE)
             for k, term in enumerate(parameters.variation.terms)
         ]
 
@@ -83,18 +80,18 @@ class Slopes(ParameterGroup):
 
     @staticmethod
     def restore(stored: Stored, parameters: Parameters) -> Parameters:
-        bases = [Basis(np.array(own["knots"]), own["width"]) for own in stored["bases"]]
+        bases = [Basis(np.array(entry["knots"]), entry["width"]) for entry in stored["bases"]]
         surfaces = tuple(
             Surface(
-                own["quantity"],
-                own["variable"],
-                bases[own["basis"]],
-                np.array(own["coefficients"]),
-                None if own["span"] is None else tuple(own["span"]),
+                entry["quantity"],
+                entry["variable"],
+                bases[entry["basis"]],
+                np.array(entry["coefficients"]),
+                None if entry["span"] is None else tuple(entry["span"]),
             )
-            for own in stored["surfaces"]
+            for entry in stored["surfaces"]
         )
-        terms = tuple(DriverTerm(**own) for own in stored["terms"])
+        terms = tuple(DriverTerm(**entry) for entry in stored["terms"])
         return replace(parameters, variation=Variation(surfaces, terms, tuple(stored["slopes"])))
 
 
@@ -104,9 +101,9 @@ def _range_surfaces(data: Data, terms: tuple[DriverTerm, ...]) -> list[tuple[int
     for j in sorted({term.variable for term in terms if term.quantity == "range"}):
         rows = np.flatnonzero(data.present[:, j])
         rows = rows[sample(len(rows), _CANDIDATES)]
-        first = data.observed[rows, j].argmax(axis=1) % data.drivers.shape[2]
-        is_own = [term.quantity == "range" and term.variable == j for term in terms]
-        values = data.drivers[rows, :, first] * is_own
+        first = data.observed[rows, j].argmax(axis=1)
+        of_range = [term.quantity == "range" and term.variable == j for term in terms]
+        values = in_slots(data.drivers, rows, first) * of_range
 
         places = distinct(data.points[rows])[0]
         count = int(np.clip(len(places) // _SITES_PER_KNOT, _LEAST_KNOTS, _MOST_KNOTS))
@@ -120,7 +117,3 @@ def _range_surfaces(data: Data, terms: tuple[DriverTerm, ...]) -> list[tuple[int
 
 def _name(term: DriverTerm, names: tuple[str, ...]) -> str:
     return f"{term.quantity}[{names[term.variable]},{term.name}]"
-
-
-def _slope(k: int, parameters: Parameters) -> float:
-    return parameters.variation.slopes[k]

@@ -17,11 +17,10 @@ from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum, as_system_sum
 from xspde.model.system import System
 from xspde.model.temporal import Temporal
-from xspde.parameters.bounds import at_highest, at_lowest
+from xspde.parameters.bounds import BoundNotes
 from xspde.parameters.field import margins, systems
 from xspde.parameters.field.triangular import Template, TriangularForm
 from xspde.parameters.group import ParameterGroup, Setup, Stored
-from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels, Row, Section
 from xspde.priors import Distribution
 
@@ -33,24 +32,19 @@ _SHARED = Note(
 # By the row's quantity, at its lower and at its upper bound. None is an alarm, because one draw of
 # a field seldom determines all its parameters, and the maps hardly depend on those.
 _AT_BOUNDS = {
-    "range": (
-        at_lowest("whatever persists is each site's own, and forms no pattern."),
-        at_highest("whatever persists in this field is a level or a trend across the region."),
+    "range": BoundNotes.meaning(
+        "whatever persists is each site's own, and forms no pattern.",
+        "whatever persists in this field is a level or a trend across the region.",
     ),
-    "sd": (
-        at_lowest("this variable shows no persistent field."),
-        at_highest("the data do not determine it."),
+    "sd": BoundNotes.meaning(
+        "this variable shows no persistent field.", "the data do not determine it."
     ),
-    "correlation": (_SHARED, _SHARED),
+    "correlation": BoundNotes.both(_SHARED),
 }
 
 
 class Persistent(ParameterGroup):
     key = "persistent"
-
-    @staticmethod
-    def is_wanted(options: FitOptions) -> bool:
-        return True  # it is the data that say whether a part lasts
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -67,8 +61,8 @@ class Persistent(ParameterGroup):
         start = setup.persistent_guess.with_margins_of(_field_of(setup.start_temporal))
         self._form = TriangularForm(template, start)
         for coordinate in self._form.coordinates:
-            lower, upper = _AT_BOUNDS[coordinate.name.partition("[")[0]]
-            self.coordinates.append(replace(coordinate, at_bound=lower, at_upper=upper))
+            notes = _AT_BOUNDS[coordinate.name.partition("[")[0]]
+            self.coordinates.append(replace(coordinate, notes=notes))
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         if not len(theta):
