@@ -130,6 +130,7 @@ class Space:
                 f"The fixed values {list(self.fixed)} are not independent in this structure: one "
                 "follows from the others, or cannot vary.",
                 "Fix fewer.",
+                names=self.fixed,
             )
         return order[: len(self.fixed)]
 
@@ -163,6 +164,7 @@ class Space:
         raise SPDEValueError(
             f"No model of this structure has {dict(goals)}.",
             "Fix fewer values, or others: very different ranges, for one, limit the correlation.",
+            names=goals,
         )
 
 

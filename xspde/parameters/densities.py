@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Code, SPDETypeError, SPDEValueError
 from xspde.engines.likelihood import pseudo_inverse
 from xspde.parameters.rows import REAL, Link
 from xspde.priors import Distribution
@@ -26,8 +26,11 @@ class PriorDensity:
         if not all(hasattr(distribution, method) for method in ("dist", "logpdf", "support")):
             raise SPDETypeError(
                 f"The prior of {name} is {distribution!r}.",
-                "Give a frozen continuous SciPy distribution, such as scipy.stats.lognorm(0.5, "
-                "scale=100).",
+                Code(
+                    "Give a frozen continuous SciPy distribution, such as "
+                    "scipy.stats.lognorm(0.5, scale=100)."
+                ),
+                names=[name],
             )
         low, high = distribution.support()
         self.link = Link(max(float(low), domain.low), min(float(high), domain.high))
@@ -36,6 +39,7 @@ class PriorDensity:
                 f"The prior of {name} has no weight between {domain.low:g} and {domain.high:g}, "
                 "where that parameter lies.",
                 "Give it another distribution.",
+                names=[name],
             )
         self._distribution = distribution
         first, last = distribution.cdf(np.array([self.link.low, self.link.high]))

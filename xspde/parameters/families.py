@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, SPDEValueError
 from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import Family, Gaussian, LinkFamily
@@ -133,7 +133,9 @@ def given_families(
             if value is None:
                 raise SPDEValueError(
                     f"The family {kinds[variable].name!r} of {variable!r} has a {name}.",
-                    f"Give it with {name}=, as fit.summary() has it, or call fit to estimate it.",
+                    Code(
+                        f"Give it with {name}=, as fit.summary() has it, or call fit to estimate it."
+                    ),
                     names=[variable],
                 )
             constants[variable][name] = _checked(name, variable, float(value))

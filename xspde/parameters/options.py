@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 import xarray as xr
 
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Code, SPDETypeError, SPDEValueError
 from xspde.common.types import (
     Method,
     Nu,
@@ -111,7 +111,7 @@ def checked_fixed(fixed: Mapping[str, float] | None) -> dict[str, float]:
     for name, value in fixed.items():
         if not isinstance(value, int | float | np.number | xr.DataArray) or not np.isfinite(value):
             raise SPDEValueError(
-                f"fixed gives {name} the value {value!r}.", "Give a finite number."
+                f"fixed gives {name} the value {value!r}.", "Give a finite number.", names=[name]
             )
     return {str(name): float(value) for name, value in fixed.items()}
 
@@ -131,4 +131,4 @@ def checked_prior(
 
 def _check_mapping(argument: str, value: object) -> None:
     if not isinstance(value, Mapping):
-        raise SPDETypeError(f"{argument} must be a mapping by the names in fit.summary().")
+        raise SPDETypeError(Code(f"{argument} must be a mapping by the names in fit.summary()."))

@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import scipy  # its stats load only if they are used
 
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, SPDEValueError
 from xspde.parameters.group import Stored
 from xspde.parameters.options import FitOptions
 from xspde.priors import Distribution
@@ -34,7 +34,8 @@ def _store_prior(name: str, prior: Distribution) -> Stored:
         raise SPDEValueError(
             f"The prior of {name} is not one of SciPy's named distributions, and only those can "
             "be stored without pickle.",
-            "Fit with a named one, or store ds.spde.condition(fit.model, nugget=fit.nugget).",
+            Code("Fit with a named one, or store ds.spde.condition(fit.model, nugget=fit.nugget)."),
+            names=[name],
         )
     return {"family": family, "args": prior.args, "kwds": prior.kwds}
 
