@@ -133,9 +133,7 @@ def given_families(
             if value is None:
                 raise SPDEValueError(
                     f"The family {kinds[variable].name!r} of {variable!r} has a {name}.",
-                    Code(
-                        f"Give it with {name}=, as fit.summary() has it, or call fit to estimate it."
-                    ),
+                    Code(f"Give it with {name}=, as in fit.summary(), or call fit to estimate it."),
                     names=[variable],
                 )
             constants[variable][name] = _checked(name, variable, float(value))
