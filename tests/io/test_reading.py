@@ -141,3 +141,8 @@ def test_a_code_page_that_is_partly_utf8_by_chance(names, encoding):
 def test_refusals(content, words):
     with pytest.raises(ValueError, match=words):
         read(content)
+
+
+def test_one_mark_for_missing_values_may_be_a_numpy_number():
+    ds = read("x,y,u\n1,2,-999\n2,3,4.5\n", na_values=np.int64(-999))
+    np.testing.assert_array_equal(ds.u, [np.nan, 4.5])

@@ -4,9 +4,9 @@ import codecs
 import csv
 import io
 import re
+import statistics
 import unicodedata
 import zipfile
-from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
@@ -50,23 +50,29 @@ _NON_ASCII_WORD = re.compile(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*")
 _NUMERIC = re.compile(r"[-+\d.,]+")
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     """A row's line number in the file, counted from 1, and its cells."""
 
     line: int
     cells: list[Cell]
 
 
-class _Evidence(NamedTuple):
-    """What speaks for a delimiter. As tuples compare, the first field counts most."""
+class Column(NamedTuple):
+    """A column of a table, with a cell for each station and the line that this is on."""
 
-    splits_rows: bool
-    splits_header: bool  # which a decimal comma does not
+    name: str
+    unit: str  # or ""
+    cells: list[Cell]
+    lines: list[int]
+
+    def quote(self, row: int) -> str:
+        """A cell and its place, for messages."""
+        return f"{self.cells[row]!r} in line {self.lines[row]}"
 
 
 def read_rows(
     content: bytes, encoding: str | None, delimiter: str | None, sheet: str | int | None
-) -> list[Row]:
+) -> list[FileRow]:
     """The rows that are not empty. A workbook's cells keep their types."""
     for signature, (kind, remedy) in _OTHER_FORMATS.items():
         if content.startswith(signature):
@@ -153,7 +159,7 @@ def _decode_as_windows(content: bytes) -> str:
     return text
 
 
-def _text_rows(text: str, delimiter: str | None) -> list[Row]:
+def _text_rows(text: str, delimiter: str | None) -> list[FileRow]:
     text = text.rstrip("\x1a\0")  # old programs end a file with these
     hint = _DELIMITER_HINT.match(text)
     if hint:
@@ -170,48 +176,48 @@ def _text_rows(text: str, delimiter: str | None) -> list[Row]:
         ) from None
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def _split(text: str, delimiter: str) -> list[FileRow]:
     """The rows that are not empty. A space as the delimiter stands for any run of blanks."""
     if delimiter == " ":
         text = _BLANKS_ROUND_LINES.sub("", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    for values in reader:
-        cells = [_cell(value) for value in values]
-        if any(cells):
-            rows.append(Row(reader.line_num, cells))
-    return rows
+    return _filled_rows((reader.line_num, values) for values in reader)
 
 
 def _guess_delimiter(text: str) -> str:
     """The delimiter that has the most evidence, or a space if none splits the rows."""
     evidence = {delimiter: _evidence_for(delimiter, text) for delimiter in _DELIMITERS}
     best = max(evidence, key=lambda delimiter: evidence[delimiter])
-    return best if evidence[best].splits_rows else " "
+    return best if evidence[best] else " "
 
 
-def _evidence_for(delimiter: str, text: str) -> _Evidence:
-    """Whether a delimiter splits a third of the rows or more, and a row without numbers too."""
+def _evidence_for(delimiter: str, text: str) -> int:
+    """A delimiter's score: 1 if it splits a third of the rows, and 2 if it splits a header too.
+
+    A header is a row without numbers, which a decimal comma does not split.
+    """
     try:
         rows = [row.cells for row in _split(text, delimiter)]
     except csv.Error:
-        return _Evidence(splits_rows=False, splits_header=False)
+        return 0
     rows = [cells for cells in rows if not str(cells[0]).startswith("#")]
-    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-    if widths.total() < max(len(rows) / 3, 1):
-        return _Evidence(splits_rows=False, splits_header=False)
-
-    usual_width, _ = widths.most_common(1)[0]
-    least_width = max(usual_width - 1, 2)  # a column of row numbers may have no name
+    if sum(len(cells) > 1 for cells in rows) < max(len(rows) / 3, 1):
+        return 0
+    least_width = max(usual_width(rows) - 1, 2)  # a column of row numbers may have no name
     wide_rows = [cells for cells in rows[:_HEADER_ROWS] if len(cells) >= least_width]
-    return _Evidence(splits_rows=True, splits_header=any(map(_is_all_text, wide_rows)))
+    return 2 if any(map(_is_all_text, wide_rows)) else 1
+
+
+def usual_width(rows: list[list[Cell]]) -> int:
+    """The commonest length of the rows that have several cells, or 0 if there are none."""
+    return statistics.mode([len(cells) for cells in rows if len(cells) > 1] or [0])
 
 
 def _is_all_text(cells: list[Cell]) -> bool:
     return not any(_NUMERIC.fullmatch(str(cell)) for cell in cells)
 
 
-def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
+def _workbook_rows(content: bytes, sheet: str | int | None) -> list[FileRow]:
     """The rows of the chosen sheet, or else of the first that holds a table."""
     import openpyxl
 
@@ -225,7 +231,7 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
     for number, worksheet in enumerate(book.worksheets):
         if sheet in (None, number, worksheet.title):
             worksheet.reset_dimensions()  # some programs state them wrongly
-            sheets[worksheet.title] = _sheet_rows(worksheet.iter_rows(values_only=True))
+            sheets[worksheet.title] = _filled_rows(enumerate(worksheet.values, start=1))
     if not sheets:
         raise SPDEKeyError(f"The workbook has no sheet {sheet!r}. It has {book.sheetnames}.")
 
@@ -234,26 +240,19 @@ def _workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
         return next(iter(sheets.values()))
     if len(tables) > 1:
         warn(
-            Phrase(
-                f"The workbook has the tables {tables}. The first is read; choose another with ",
-                Argument("sheet"),
-                ".",
-            )
+            f"The workbook has the tables {tables}.",
+            Phrase("The first is read; choose another with ", Argument("sheet"), "."),
         )
     return sheets[tables[0]]
 
 
-def _sheet_rows(lines: Iterable[Iterable[object]]) -> list[Row]:
-    """The rows that are not empty."""
-    rows = []
-    for line, values in enumerate(lines, start=1):
-        cells = [_cell(value) for value in values]
-        if any(cell != "" for cell in cells):
-            rows.append(Row(line, cells))
-    return rows
+def _filled_rows(lines: Iterable[tuple[int, Iterable[object]]]) -> list[FileRow]:
+    """The rows that are not empty, from each line's number and values."""
+    rows = (FileRow(line, [_cell(value) for value in values]) for line, values in lines)
+    return [row for row in rows if any(cell != "" for cell in row.cells)]
 
 
-def _holds_table(rows: list[Row]) -> bool:
+def _holds_table(rows: list[FileRow]) -> bool:
     """Whether a sheet has at least three rows of three cells, unlike a cover or a page of notes."""
     return sum(len(row.cells) >= 3 for row in rows) >= 3
 

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import pandas as pd
 
-from xspde.common import warn
+from xspde.common import Array, warn
 from xspde.common.messages import Argument, Phrase
-from xspde.io.tables.cells import Cell
+from xspde.io.tables.cells import Column
 from xspde.io.tables.numbers import is_missing
 from xspde.io.tables.spellings import Order, SpeltDate
 
@@ -24,23 +24,15 @@ _DATE_NAME = re.compile(r"date|datum|fecha|time|zeit|day|month", re.IGNORECASE)
 _IDENTIFIER_NAME = re.compile(
     r"(?<![a-z])(id|no|nr|code|version|plot|sample|site|station)(?![a-z])", re.IGNORECASE
 )
+_STATE_ORDER = Phrase("Use ", Argument("dayfirst", True), " or ", Argument("dayfirst", False), ".")
 
 
 @dataclass(frozen=True)
-class Dates:
-    """A column's dates, which are NaT where missing, and the strftime format of their spelling."""
-
-    values: pd.DatetimeIndex
-    date_format: str
-
-
-@dataclass(frozen=True)
-class _Column:
+class _DateColumn:
     """A column in which most cells look like dates."""
 
-    name: str
+    source: Column
     texts: list[str]  # "" where missing
-    lines: list[int]
     spelt: dict[str, SpeltDate]  # the distinct texts that look like dates
 
     @cached_property
@@ -49,34 +41,39 @@ class _Column:
         return [date for date in self.spelt.values() if date.needs_order]
 
     @cached_property
+    def day_and_month(self) -> dict[str, tuple[int, int]]:
+        """The first two numbers of each date such as 01/02/2020, by its text."""
+        dates = {text: date for text, date in self.spelt.items() if date.needs_order}
+        return {text: (int(d.part("left")), int(d.part("middle"))) for text, d in dates.items()}
+
+    @cached_property
     def layouts(self) -> set[tuple[str, int]]:
         return {(date.part("mark"), len(date.part("year"))) for date in self.unordered}
 
     @cached_property
     def shown_order(self) -> Order | None:
         """The order that more of the dates need, because one of their numbers is no month."""
-        day_first = sum(int(date.part("left")) > 12 for date in self.unordered)
-        month_first = sum(int(date.part("middle")) > 12 for date in self.unordered)
+        day_first = sum(left > 12 for left, _ in self.day_and_month.values())
+        month_first = sum(middle > 12 for _, middle in self.day_and_month.values())
         if day_first == month_first == 0:
             return None
         return "dmy" if day_first >= month_first else "mdy"
 
     def warn_of(self, text: str, problem: str, remedy: str) -> None:
-        line = self.lines[self.texts.index(text)]
+        name, line = self.source.name, self.source.lines[self.texts.index(text)]
         warn(
-            f"The column {self.name!r} is read as text and not as dates, because {text!r} in line "
+            f"The column {name!r} is read as text and not as dates, because {text!r} in line "
             f"{line} {problem}.",
             remedy,
-            names=[self.name],
+            names=[name],
         )
 
 
 def parse_columns(
-    cells: Mapping[str, list[Cell]], lines: list[int], dayfirst: bool | None
-) -> dict[str, Dates]:
-    """The dates of each column that has them. `dayfirst` is the user's choice, if any."""
-    candidates = [_candidate(name, cells[name], lines) for name in cells]
-    columns = [column for column in candidates if column is not None]
+    table: list[Column], dayfirst: bool | None
+) -> dict[str, tuple[Array, dict[str, str]]]:
+    """The values and attributes of each column of dates. `dayfirst` is the user's choice."""
+    columns = list(filter(None, map(_candidate, table)))
     found = {}
     for column in columns:
         if dayfirst is None:
@@ -85,11 +82,12 @@ def parse_columns(
             order = "dmy" if dayfirst else "mdy"
         dates = None if order is None else _parse(column, order)
         if dates is not None:
-            found[column.name] = dates
+            found[column.source.name] = dates
     return found
 
 
-def _candidate(name: str, cells: list[Cell], lines: list[int]) -> _Column | None:
+def _candidate(column: Column) -> _DateColumn | None:
+    cells = column.cells
     present = [cell for cell in cells if not is_missing(cell)]
     sample = present[:_SAMPLE] + present[:: len(present) // _SAMPLE + 1]
     if not any(SpeltDate.find(str(cell)) for cell in sample):
@@ -102,24 +100,25 @@ def _candidate(name: str, cells: list[Cell], lines: list[int]) -> _Column | None
     if sum(text in spelt for text in texts) <= len(present) / 2:
         return None
     dates = list(spelt.values())
-    if all(map(_is_season, dates)) or _are_identifiers(name, dates):
+    if all(map(_is_season, dates)) or _are_identifiers(column.name, dates):
         return None
-    return _Column(name, texts, lines, spelt)
+    return _DateColumn(column, texts, spelt)
 
 
 def _is_season(date: SpeltDate) -> bool:
-    """Whether it names two years running, as the winter 2010-11 does."""
+    """Whether a date such as 2010-11 names two years running, as a winter does."""
     if date.has_day or not date.part("month") or date.match.start("year") > 0:
         return False
     return int(date.part("month")) == (int(date.part("year")) + 1) % 100
 
 
 def _are_identifiers(name: str, dates: list[SpeltDate]) -> bool:
-    """Plots, samples and versions are numbered like 1-2-10, 1.2.10 and 2020-01 too."""
+    """Whether seeming dates number plots, samples or versions, as 1-2-10 and 2020-01 may."""
     if _DATE_NAME.search(name) or not all(map(_could_be_identifier, dates)):
         return False
     lacks_zeros = any(1 in (len(date.part("left")), len(date.part("middle"))) for date in dates)
-    return _IDENTIFIER_NAME.search(name) is not None or (lacks_zeros and not _has_slash(dates))
+    has_slash = any(date.part("mark") == "/" for date in dates)
+    return _IDENTIFIER_NAME.search(name) is not None or (lacks_zeros and not has_slash)
 
 
 def _could_be_identifier(date: SpeltDate) -> bool:
@@ -128,40 +127,28 @@ def _could_be_identifier(date: SpeltDate) -> bool:
     return len(date.part("year")) == 2 or not date.has_day
 
 
-def _has_slash(dates: list[SpeltDate]) -> bool:
-    return any(date.part("mark") == "/" for date in dates)
-
-
-def _evident_order(column: _Column, columns: list[_Column]) -> Order | None:
+def _evident_order(column: _DateColumn, columns: list[_DateColumn]) -> Order | None:
     """The order that the column shows, or else its file. Warns and gives None if neither does."""
     order = column.shown_order
     if order is None:
         shown = {other.shown_order for other in columns if other.layouts == column.layouts} - {None}
         order = shown.pop() if len(shown) == 1 else None
     if order is None:
-        for text, date in column.spelt.items():
-            if date.needs_order and int(date.part("left")) != int(date.part("middle")):
-                column.warn_of(
-                    text,
-                    "is ambiguous: no date shows whether the day or the month comes first",
-                    Phrase(
-                        "Use ", Argument("dayfirst", True), " or ", Argument("dayfirst", False), "."
-                    ),
-                )
+        for text, (left, middle) in column.day_and_month.items():
+            if left != middle:
+                problem = "is ambiguous: no date shows whether the day or the month comes first"
+                column.warn_of(text, problem, _STATE_ORDER)
                 return None
         order = "dmy"  # either gives the same dates
 
     if _year_may_come_first(column.unordered, order):
-        text = next(text for text, date in column.spelt.items() if date.needs_order)
-        column.warn_of(
-            text,
-            "is ambiguous: it may begin with its year",
-            Phrase(
-                "If it does, write the years with four digits, and otherwise use ",
-                Argument("dayfirst", order == "dmy"),
-                ".",
-            ),
+        remedy = Phrase(
+            "If it does, write the years with four digits, and otherwise use ",
+            Argument("dayfirst", order == "dmy"),
+            ".",
         )
+        first = next(iter(column.day_and_month))
+        column.warn_of(first, "is ambiguous: it may begin with its year", remedy)
         return None
     return order
 
@@ -181,29 +168,32 @@ def _span(values: list[datetime | None]) -> timedelta:
     return max(days) - min(days) if days else timedelta()
 
 
-def _parse(column: _Column, order: Order) -> Dates | None:
-    """The dates. Warns and gives None if a cell is no date, or does not go with the others."""
+def _parse(column: _DateColumn, order: Order) -> tuple[Array, dict[str, str]] | None:
+    """A column's dates and their attributes. Warns and gives None if a cell does not fit."""
     values = {text: date.value(order) for text, date in column.spelt.items()}
     fault = _bad_cell(column, values, order) or _odd_cell(column) or _swapped_cell(column)
     if fault is not None:
         column.warn_of(*fault)
         return None
 
-    zones = {value.tzinfo for value in values.values() if value is not None}
+    is_zoned = any(date.part("zone") for date in column.spelt.values())
     try:
-        index = pd.to_datetime(
-            [values.get(text) for text in column.texts], utc=bool(zones - {None})
-        )
+        index = pd.to_datetime([values.get(text) for text in column.texts], utc=is_zoned)
     except pd.errors.OutOfBoundsDatetime:
         return None  # pandas 2 holds only the years 1678 to 2261
     fullest = max(column.spelt.values(), key=lambda date: date.detail)
-    return Dates(index, fullest.strftime_format(order))
+    attrs = {"date_format": fullest.strftime_format(order)}
+    if column.source.unit:
+        attrs["comment"] = column.source.unit  # xarray cannot write dates that have `units`
+    if is_zoned:  # xarray can neither write nor concatenate times that have a zone
+        index, attrs["time_zone"] = index.tz_convert(None), "UTC"
+    return index.to_numpy(), attrs
 
 
 def _bad_cell(
-    column: _Column, values: Mapping[str, datetime | None], order: Order
+    column: _DateColumn, values: Mapping[str, datetime | None], order: Order
 ) -> tuple[str, str, str] | None:
-    """The first cell that is no date, and what to say of it."""
+    """The first cell that is no date, with the problem and its remedy."""
     bad = [text for text in column.texts if text and values.get(text) is None]
     if not bad:
         return None
@@ -216,8 +206,8 @@ def _bad_cell(
     return bad[0], "is no date", Phrase(correct, Argument("na_values"), ".")
 
 
-def _odd_cell(column: _Column) -> tuple[str, str, str] | None:
-    """The first cell that lacks a day or a zone where others have one, and what to say of it."""
+def _odd_cell(column: _DateColumn) -> tuple[str, str, str] | None:
+    """The first cell that lacks a day or a zone which others have, with the problem and remedy."""
     without = {
         "day": [text for text, date in column.spelt.items() if not date.has_day],
         "time zone": [text for text, date in column.spelt.items() if not date.part("zone")],
@@ -228,12 +218,12 @@ def _odd_cell(column: _Column) -> tuple[str, str, str] | None:
     return None
 
 
-def _swapped_cell(column: _Column) -> tuple[str, str, str] | None:
-    """A date whose day and month a spreadsheet seems to have swapped, and what to say of it.
+def _swapped_cell(column: _DateColumn) -> tuple[str, str, str] | None:
+    """A date whose day and month a spreadsheet may have swapped, with the problem and remedy.
 
     One that expects the other order converts the days up to the 12th, and leaves the rest as text.
     """
-    left_alone = [max(int(d.part("left")), int(d.part("middle"))) > 12 for d in column.unordered]
+    left_alone = [max(pair) > 12 for pair in column.day_and_month.values()]
     converted = {text: date for text, date in column.spelt.items() if date.part("day")}
     if not left_alone or not all(left_alone):
         return None

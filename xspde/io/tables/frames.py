@@ -8,8 +8,7 @@ import xarray as xr
 
 from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs.forms.tables import as_dataset
-from xspde.io.tables.cells import Cell
-from xspde.io.tables.layout import Column, Table
+from xspde.io.tables.cells import Cell, Column
 
 LAYER_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
 
@@ -36,25 +35,27 @@ def read_layer(path: Path, layer: str | int | None, encoding: str | None) -> pd.
         raise SPDEValueError(
             f"{path.name!r} has the layers {layers}.",
             Phrase("Name one in ", Argument("sheet"), "."),
-            names=[path.name],
         )
     options = {} if encoding is None else {"encoding": encoding}
     return geopandas.read_file(path, layer=layer, **options)
 
 
-def split(frame: pd.DataFrame) -> tuple[Table, xr.Dataset]:
-    """The columns of text, which may hold dates or limits, and all the others."""
+def split(frame: pd.DataFrame) -> tuple[list[Column], xr.Dataset]:
+    """A frame's columns of text, which may hold dates or limits, and a Dataset of the others."""
     index_is_a_column = all(name is not None and name not in frame for name in frame.index.names)
     frame = frame.reset_index(drop=not index_is_a_column).rename(columns=str)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
-        raise SPDEValueError(f"The table has several columns {repeated!r}.", "Rename them.")
+        raise SPDEValueError(
+            f"The table has several columns {repeated!r}.", "Rename them.", names=[repeated]
+        )
 
     ds = as_dataset(frame)
     ds = ds.drop_vars(list(ds.dims))  # the numbers of the rows
     text = [name for name in ds.data_vars if pd.api.types.infer_dtype(frame[name]) in _TEXT]
-    columns = [Column(str(name), "", [_cell(value) for value in frame[name]]) for name in text]
-    return Table(columns, lines=list(range(1, len(frame) + 1))), ds.drop_vars(text)
+    lines = list(range(1, len(frame) + 1))
+    columns = [Column(str(name), "", list(map(_cell, frame[name])), lines) for name in text]
+    return columns, ds.drop_vars(text)
 
 
 def _cell(value: object) -> Cell:

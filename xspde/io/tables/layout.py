@@ -2,12 +2,12 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from itertools import takewhile, zip_longest
 
 from xspde.common import warn
 from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.inputs.space import conventions
-from xspde.io.tables.cells import Cell, Row
+from xspde.io.tables.cells import Cell, Column, FileRow, usual_width
 from xspde.io.tables.numbers import is_missing, is_number
 
 _HEADER_SEARCH = 200  # rows from the top, among which the header must be
@@ -19,25 +19,8 @@ _SUMMARY = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column's name, its unit or "", and its cell for each station."""
-
-    name: str
-    unit: str
-    cells: list[Cell]
-
-
-@dataclass(frozen=True)
-class Table:
-    """The columns, and the line of the file that each station is on."""
-
-    columns: list[Column]
-    lines: list[int]
-
-
-def find_table(rows: list[Row]) -> Table:
-    """The table among the rows of a file."""
+def find_table(rows: list[FileRow]) -> list[Column]:
+    """The columns of the table among the rows of a file."""
     if not rows:
         raise SPDEValueError(
             "The file is empty.", "Give a table with a header and a row for each station."
@@ -50,10 +33,7 @@ def find_table(rows: list[Row]) -> Table:
     # Files that were joined together, or laid out in pages, repeat their header.
     body = [row for row in rows[header_index + 1 :] if row.cells != header_cells]
     body = [row for row in body if not _is_note(row)]
-    units = [""] * len(header)
-    if _begins_with_units(body):
-        unit_cells = _padded(body.pop(0).cells, len(header))[: len(header)]
-        units = [str(cell).strip("()[]") for cell in unit_cells]
+    units = [str(cell).strip("()[]") for cell in body.pop(0).cells] if _has_units(body) else []
     while body and _is_summary(body[-1]):
         summary = body.pop()
         warn(f"Line {summary.line} sums up the table and is no station, so it is left out.")
@@ -64,7 +44,7 @@ def find_table(rows: list[Row]) -> Table:
         header = ["", *header]
         units = ["", *units]
     _check_widths(body, len(header))
-    return Table(_columns(header, units, body), [row.line for row in body])
+    return _columns(header, units, body)
 
 
 def names_coordinate(name: Cell, role: str) -> bool:
@@ -72,27 +52,22 @@ def names_coordinate(name: Cell, role: str) -> bool:
     return conventions.rank(role, name, {}, False) is not None
 
 
-def _find_header(rows: list[Row]) -> int:
+def _find_header(rows: list[FileRow]) -> int:
     """The index of the row that names the coordinates, or else of the fullest above the numbers."""
     top_rows = [_filled_cells(row) for row in rows[:_HEADER_SEARCH]]
-    usual_width = _usual_width(top_rows)
+    width = usual_width(top_rows)
     # Titles and notes fill far fewer cells than the table's rows do.
-    least_width = max(2, usual_width / 2)
-    candidates = [index for index, cells in enumerate(top_rows) if len(cells) >= least_width]
+    candidates = [index for index, cells in enumerate(top_rows) if len(cells) >= max(2, width / 2)]
 
     for index in candidates:
         cells = top_rows[index]
         next_rows = top_rows[index + 1 : index + 1 + _ROWS_TO_NUMBERS]
         # A column of row numbers may have no name.
-        spans_the_table = len(cells) >= usual_width - 1
+        spans_the_table = len(cells) >= width - 1
         if spans_the_table and _names_two_coordinates(cells) and any(map(_has_number, next_rows)):
             return index
 
-    above_numbers = []
-    for index in candidates:
-        if sum(is_number(cell) for cell in top_rows[index]) >= 2:
-            break
-        above_numbers.append(index)
+    above_numbers = list(takewhile(lambda k: sum(map(is_number, top_rows[k])) < 2, candidates))
     if not above_numbers:
         raise SPDEValueError(
             "Found no header over the numbers.",
@@ -105,18 +80,12 @@ def _find_header(rows: list[Row]) -> int:
     return max(above_numbers, key=lambda index: len(top_rows[index]))
 
 
-def _filled_cells(row: Row) -> list[Cell]:
+def _filled_cells(row: FileRow) -> list[Cell]:
     return [cell for cell in row.cells if cell != ""]
 
 
 def _has_number(cells: list[Cell]) -> bool:
     return any(is_number(cell) for cell in cells)
-
-
-def _usual_width(rows: list[list[Cell]]) -> int:
-    """The commonest length of the rows that have several cells, or 0 if there are none."""
-    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-    return max(widths, key=lambda width: widths[width], default=0)
 
 
 def _names_two_coordinates(cells: list[Cell]) -> bool:
@@ -129,7 +98,7 @@ def _names_two_coordinates(cells: list[Cell]) -> bool:
     return False
 
 
-def _is_note(row: Row) -> bool:
+def _is_note(row: FileRow) -> bool:
     """Whether a row is a comment, or a footnote that is alone in the first column."""
     first = str(row.cells[0])
     # Neither "#N/A" nor a station called "#12" is a comment.
@@ -138,7 +107,7 @@ def _is_note(row: Row) -> bool:
     return all(cell == "" for cell in row.cells[1:]) and not is_number(row.cells[0])
 
 
-def _begins_with_units(body: list[Row]) -> bool:
+def _has_units(body: list[FileRow]) -> bool:
     """Whether the first row holds units: it has text where the next row has numbers."""
     if len(body) < 2:
         return False
@@ -152,12 +121,12 @@ def _begins_with_units(body: list[Row]) -> bool:
     return any(is_number(below) and not is_missing(above) for above, below in pairs)
 
 
-def _is_summary(row: Row) -> bool:
+def _is_summary(row: FileRow) -> bool:
     """Whether a row begins with a word such as "Total"."""
     return _SUMMARY.fullmatch(str(_filled_cells(row)[0])) is not None
 
 
-def _has_row_names(body: list[Row], header_width: int) -> bool:
+def _has_row_names(body: list[FileRow], header_width: int) -> bool:
     """R's write.table leaves the header one cell short of rows that begin with their number."""
     return all(
         len(row.cells) == header_width + 1 and row.cells[-1] != "" and str(row.cells[0]) == str(k)
@@ -165,7 +134,7 @@ def _has_row_names(body: list[Row], header_width: int) -> bool:
     )
 
 
-def _check_widths(body: list[Row], width: int) -> None:
+def _check_widths(body: list[FileRow], width: int) -> None:
     """Refuse a row that has something beyond the header's last cell."""
     for line, cells in body:
         if any(cell != "" for cell in cells[width:]):
@@ -180,23 +149,16 @@ def _check_widths(body: list[Row], width: int) -> None:
             )
 
 
-def _padded(cells: list[Cell], width: int) -> list[Cell]:
-    """The cells, with empty ones added if there are fewer than `width`."""
-    return cells + [""] * (width - len(cells))
-
-
-def _columns(header: list[str], units: list[str], body: list[Row]) -> list[Column]:
+def _columns(header: list[str], units: list[str], body: list[FileRow]) -> list[Column]:
     """The columns that have a name or some content, each under a name of its own."""
-    rows = [_padded(row.cells, len(header)) for row in body]
+    lines = [row.line for row in body]
+    transposed = zip_longest(header, units, *(row.cells for row in body), fillvalue="")
     columns = []
-    for index, (title, unit) in enumerate(zip(header, units, strict=True)):
-        cells = [row[index] for row in rows]
-        if title == "" and all(cell == "" for cell in cells):
-            continue
-        name = " ".join(title.split())
-        if name == "":
-            name = f"column_{index + 1}"  # mostly the row numbers that R and pandas write
-        columns.append(Column(name, unit, cells))
+    for number, (title, unit, *cells) in enumerate(transposed, start=1):
+        if title != "" or any(cell != "" for cell in cells):
+            # A column without a name mostly holds the row numbers that R and pandas write.
+            name = " ".join(str(title).split()) or f"column_{number}"
+            columns.append(Column(name, str(unit), cells, lines))
 
     for name, count in Counter(column.name for column in columns).items():
         if count > 1:

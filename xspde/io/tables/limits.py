@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xspde.common import Array, warn
-from xspde.io.tables.cells import Cell
+from xspde.io.tables.cells import Cell, Column
 from xspde.io.tables.numbers import is_missing, tidy
 
 _BELOW = 1  # the cell gives an upper limit
@@ -24,8 +24,7 @@ _ND = re.compile(r"n\.?d\.?", re.IGNORECASE)
 _INTERVAL = re.compile(r"[-+]?[\d.,]+ ?(-|–|—|to) ?<?[-+]?[\d.,]+")
 
 
-@dataclass(frozen=True)
-class Limits:
+class CensoredCells(NamedTuple):
     """A column's cells and numerals without the signs of its limits, and a flag for each row."""
 
     cells: list[Cell]
@@ -43,7 +42,7 @@ def flag_attrs(name: str) -> dict[str, str | Array]:
     }
 
 
-def find_limits(cells: list[Cell], numerals: list[str | None]) -> Limits | None:
+def find_limits(cells: list[Cell], numerals: list[str | None]) -> CensoredCells | None:
     """A column's limits, or None if it has none. `numerals` go with the cells."""
     words = {
         cell
@@ -64,11 +63,11 @@ def find_limits(cells: list[Cell], numerals: list[str | None]) -> Limits | None:
         elif isinstance(cell, str) and cell in stated:
             flags[k], bare_numerals[k] = stated[cell]
     rows = [k for k, cell in enumerate(cells) if cell in unstated]
-    return Limits(bare_cells, bare_numerals, flags, rows)
+    return CensoredCells(bare_cells, bare_numerals, flags, rows)
 
 
-def are_class_labels(limits: Limits) -> bool:
-    """Whether the limits are the outer classes of a scale, as in "<5", "5-10", ">10"."""
+def are_class_labels(limits: CensoredCells) -> bool:
+    """Whether the limits are the outer classes of a classification, as in "<5", "5-10", ">10"."""
     measured: set[Cell] = set()
     words: set[str] = set()
     bounds: dict[int, set[str]] = {_BELOW: set(), _ABOVE: set()}
@@ -80,21 +79,21 @@ def are_class_labels(limits: Limits) -> bool:
         elif not is_missing(cell):
             words.add(cell)
     if measured:
-        # A scale may have a class "0" too.
+        # There may be a class "0" too.
         return sum(_INTERVAL.fullmatch(word) is not None for word in words) >= len(measured)
     split_in_two = bounds[_BELOW] & bounds[_ABOVE]  # as in "<5" and "≥5"
     has_number = bounds[_BELOW] or bounds[_ABOVE]
     return bool(words or split_in_two or not has_number)
 
 
-def warn_of_unstated(name: str, cells: list[Cell], lines: list[int], rows: list[int]) -> None:
+def warn_of_unstated(column: Column, rows: list[int]) -> None:
     """Say that non-detects without a number have no value, since no limit can be guessed."""
     warn(
-        f"The column {name!r} has {len(rows)} non-detect(s) without a limit, such as "
-        f"{cells[rows[0]]!r} in line {lines[rows[0]]}. They are flagged as censored but have no "
+        f"The column {column.name!r} has {len(rows)} non-detect(s) without a limit, such as "
+        f"{column.quote(rows[0])}. They are flagged as censored but have no "
         "value, so a fit leaves out the lowest values and comes out too high.",
         "Write the detection limit in their place, as in '<0.5'.",
-        names=[name],
+        names=[column.name],
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from xspde.common import Array, warn
 from xspde.common.messages import Argument, Phrase, SPDEValueError
-from xspde.io.tables.cells import Cell
+from xspde.io.tables.cells import Cell, Column
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "..", "*", "na", "n/a", "n.a.", "n.a", "nan", "-nan"}
@@ -34,10 +34,6 @@ _ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")  # (12.5) or 12
 _THOUSANDS_GAP = re.compile(r"(?<=\d)[ '](?=\d{3}(\D|$))")  # 1 234 or 1'234
 _LEADING_ZERO = re.compile(r"0\d+")
 _LIMIT_SIGN = re.compile(r"[<>≤≥]")
-
-
-class _AmbiguousError(Exception):
-    """Nothing tells whether a numeral's mark is decimal or groups thousands."""
 
 
 def is_missing(cell: Cell) -> bool:
@@ -69,9 +65,7 @@ def tidy(cell: str, hemispheres: str = "") -> str | None:
 def decimal_marks(numerals: Iterable[str | None]) -> set[str]:
     """The marks that some numeral shows to be decimal."""
     marks = set()
-    for numeral in numerals:
-        if numeral is None:
-            continue
+    for numeral in filter(None, numerals):
         for mark, other_mark in _OTHER_MARK.items():
             count = numeral.count(mark)
             if count == 1 and not _GROUPED_BY[mark].fullmatch(numeral):
@@ -82,23 +76,17 @@ def decimal_marks(numerals: Iterable[str | None]) -> set[str]:
 
 
 def parse_column(
-    name: str,
-    cells: list[Cell],
-    lines: list[int],
-    numerals: list[str | None],
-    file_marks: set[str],
-    decimal: str | None,
+    column: Column, numerals: list[str | None], file_marks: set[str], decimal: str | None
 ) -> Array | None:
     """A column's numbers, or None if it is a column of text.
 
-    `lines` and `numerals` go with the cells. `file_marks` are the decimal marks that the whole file
-    shows, and `decimal` is the one that the user chose, if any.
+    `numerals` go with the cells. `file_marks` are the decimal marks that the whole file shows, and
+    `decimal` is the one that the user chose, if any.
     """
-    if _are_identifiers(numerals):
-        return None
+    name, _, cells, lines = column
     present = [k for k, cell in enumerate(cells) if not is_missing(cell)]
     words = [k for k in present if isinstance(cells[k], str) and numerals[k] is None]
-    if len(words) > len(present) / 2:
+    if len(words) > len(present) / 2 or _are_identifiers(numerals):
         return None
 
     column_marks = decimal_marks(numerals) if decimal is None else {decimal}
@@ -108,40 +96,35 @@ def parse_column(
         if numeral is None:
             values[k] = cells[k]  # a workbook's cell, which is a number already
             continue
-        try:
-            values[k] = _parse(numeral, column_marks, file_marks)
-        except _AmbiguousError:
+        mark = _decimal_mark(numeral, column_marks, file_marks)
+        if mark is None:
             raise SPDEValueError(
                 f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its mark "
                 "may be decimal or group thousands.",
                 Phrase("Use ", Argument("decimal", ","), " or ", Argument("decimal", "."), "."),
                 names=[name],
-            ) from None
+            )
+        try:
+            values[k] = _parse(numeral, mark)
         except ValueError:
             words.append(k)  # such as the date 1.2.2020
-    if not words:
-        return values
-
-    if len(words) <= len(present) / 2:
-        _warn_of_words(name, cells, lines, words)
-    return None
+    if 0 < len(words) <= len(present) / 2:
+        _warn_of_words(column, words)
+    return None if words else values
 
 
-def _warn_of_words(name: str, cells: list[Cell], lines: list[int], words: list[int]) -> None:
+def _warn_of_words(column: Column, words: list[int]) -> None:
     # A limit that is taken for missing biases a fit, so that is never advised.
-    garbled_limits = [k for k in words if _LIMIT_SIGN.search(str(cells[k]))]
-    if garbled_limits:
-        example, advice = garbled_limits[0], "Write a limit as a sign and a number, as in '<0.5'."
-    else:
-        example = words[0]
-        advice = Phrase(
-            "Correct them, or list marks for missing values in ", Argument("na_values"), "."
-        )
+    garbled_limits = [k for k in words if _LIMIT_SIGN.search(str(column.cells[k]))]
     warn(
-        f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, such "
-        f"as {cells[example]!r} in line {lines[example]}.",
-        advice,
-        names=[name],
+        f"The column {column.name!r} is read as text, because {len(words)} cell(s) are not "
+        f"numbers, such as {column.quote((garbled_limits or words)[0])}.",
+        "Write a limit as a sign and a number, as in '<0.5'."
+        if garbled_limits
+        else Phrase(
+            "Correct them, or list marks for missing values in ", Argument("na_values"), "."
+        ),
+        names=[column.name],
     )
 
 
@@ -151,33 +134,24 @@ def _are_identifiers(numerals: list[str | None]) -> bool:
     return has_leading_zero and not decimal_marks(numerals)
 
 
-def _parse(numeral: str, column_marks: set[str], file_marks: set[str]) -> float:
+def _parse(numeral: str, decimal_mark: str) -> float:
     """A numeral's value. Raises `ValueError` if its marks make no number."""
-    if "," not in numeral and (column_marks == {"."} or "." not in numeral):
-        return float(numeral)
-    grouping_mark = _OTHER_MARK[_decimal_mark(numeral, column_marks, file_marks)]
+    grouping_mark = _OTHER_MARK[decimal_mark]
     if grouping_mark in numeral and not _GROUPED_BY[grouping_mark].fullmatch(numeral):
         raise ValueError(numeral)
     return float(numeral.replace(grouping_mark, "").replace(",", "."))
 
 
-def _decimal_mark(numeral: str, column_marks: set[str], file_marks: set[str]) -> str:
-    """The numeral decides. If it is like 1.234 its column does, and failing that its file."""
+def _decimal_mark(numeral: str, column_marks: set[str], file_marks: set[str]) -> str | None:
+    """A numeral's decimal mark, as it shows it or else its column or file. None is ambiguous."""
+    has_point = "." in numeral
+    if "," not in numeral and (column_marks == {"."} or not has_point):
+        return "."
     numeral_marks = decimal_marks([numeral])
     if numeral_marks:
         return "," if "," in numeral_marks else "."
-
-    has_point = "." in numeral
-    if column_marks:
-        marks = column_marks
-    elif has_point and "," in file_marks:
+    if has_point and not column_marks:
         # Coordinates with three decimals are often pasted into a file with decimal commas.
-        raise _AmbiguousError
-    else:
-        marks = file_marks
-
-    if len(marks) == 1:
-        return next(iter(marks))
-    if not marks and has_point:
-        return "."
-    raise _AmbiguousError
+        return None if "," in file_marks else "."
+    marks = column_marks or file_marks
+    return next(iter(marks)) if len(marks) == 1 else None

@@ -82,7 +82,7 @@ class SpeltDate:
 
     @property
     def detail(self) -> tuple[int, int]:
-        """What ranks spellings by how much they say."""
+        """A key that sorts spellings by how many parts of a time they give, and then by length."""
         parts = sum(self.part(name) != "" for name in ("hour", "second", "fraction"))
         return parts, len(self.match.string)
 

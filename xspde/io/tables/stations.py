@@ -3,8 +3,9 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Protocol, runtime_checkable
+from typing import IO
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,11 +15,6 @@ from xspde.io.tables import frames
 from xspde.io.tables.cells import read_rows
 from xspde.io.tables.layout import find_table
 from xspde.io.tables.variables import to_dataset
-
-
-@runtime_checkable
-class _OpenFile(Protocol):
-    def read(self) -> bytes | str: ...
 
 
 def read_stations(
@@ -59,26 +55,26 @@ def read_stations(
         raise SPDEValueError(f"decimal is {decimal!r}.", "Choose '.' or ','.")
     if dayfirst not in (None, True, False):
         raise SPDEValueError(f"dayfirst is {dayfirst!r}.", "Choose True or False.")
-    if isinstance(na_values, str | int | float):
+    if isinstance(na_values, str | int | float | np.number):
         na_values = [na_values]
 
     if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in frames.LAYER_SUFFIXES:
         path = frames.read_layer(Path(path).expanduser(), sheet, encoding)
     if isinstance(path, pd.DataFrame):
-        table, typed = frames.split(path)
+        columns, typed = frames.split(path)
     else:
-        table = find_table(read_rows(_content(path), encoding, delimiter, sheet))
+        columns = find_table(read_rows(_content(path), encoding, delimiter, sheet))
         typed = xr.Dataset()
-    ds = to_dataset(table, typed, decimal, dayfirst, list(na_values))
+    ds = to_dataset(columns, typed, decimal, dayfirst, list(na_values))
     return ds if crs is None else _with_crs(ds, crs)
 
 
 def _with_crs(ds: xr.Dataset, crs: CRSLike) -> xr.Dataset:
-    given, own = from_user(crs), declared(ds, None)
-    if own is not None and not own.same_as(given):
+    given, of_table = from_user(crs), declared(ds, None)
+    if of_table is not None and not of_table.same_as(given):
         raise SPDEValueError(
             Phrase(
-                f"The table is in {own.describe()}, and crs says {given.describe()}. It only "
+                f"The table is in {of_table.describe()}, and crs says {given.describe()}. It only "
                 "declares a system, so leave it out, or transform the table first",
                 Code(" with to_crs"),
                 ".",
@@ -87,8 +83,8 @@ def _with_crs(ds: xr.Dataset, crs: CRSLike) -> xr.Dataset:
     return ds.assign_coords(given.coordinates)
 
 
-def _content(path: str | os.PathLike[str] | _OpenFile) -> bytes:
-    if not isinstance(path, _OpenFile):
+def _content(path: str | os.PathLike[str] | IO[bytes]) -> bytes:
+    if not hasattr(path, "read"):
         return Path(path).expanduser().read_bytes()
     content = path.read()
     return content.encode() if isinstance(content, str) else content
