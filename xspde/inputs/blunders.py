@@ -31,13 +31,15 @@ _LEAST_POLISHED = 5  # values, of which a site or a replicate needs so many to h
 
 
 class Blunders(NamedTuple):
+    """The sites and replicates of one variable's blunders."""
+
     rows: Array
     replicates: Array
     expected: Array  # the median of each one's neighbours, on the data's scale
 
 
 class Neighbours(NamedTuple):
-    """Of each of N values, in its own replicate and the nearest first."""
+    """The neighbours of each of N values within its replicate, the nearest first."""
 
     around: Array  # (N, _AROUND), in which those of a small replicate repeat
     distance: Array  # (N,): to the middle one of the near ones, or NaN if there are too few
@@ -46,28 +48,28 @@ class Neighbours(NamedTuple):
     def of(cls, points: Array, rows: Array, replicates: Array) -> "Neighbours":
         index = np.repeat(np.arange(len(rows))[:, None], _AROUND, axis=1)
         distance = np.full(len(rows), np.nan)
-        for own in indices_by_label(replicates):
-            if len(own) <= _NEAR:
+        for members in indices_by_label(replicates):
+            if len(members) <= _NEAR:
                 continue
-            count, places = min(_AROUND, len(own) - 1), points[rows[own]]
+            count, places = min(_AROUND, len(members) - 1), points[rows[members]]
             apart, nearest = KDTree(places).query(places, count + 1)
             # Among points that coincide, a point need not come first in its own list.
-            others = np.argsort(nearest == np.arange(len(own))[:, None], axis=1, kind="stable")
+            others = np.argsort(nearest == np.arange(len(members))[:, None], axis=1, kind="stable")
             nearest = np.take_along_axis(nearest, others, axis=1)
-            index[own] = own[nearest[:, np.arange(_AROUND) % count]]
-            distance[own] = apart[:, _NEAR // 2]
+            index[members] = members[nearest[:, np.arange(_AROUND) % count]]
+            distance[members] = apart[:, _NEAR // 2]
         return cls(index, distance)
 
-    def bear_out(self, errors: Array, own: Array) -> Array:
-        """Whether a neighbour of each of the values `own` errs clearly in the same way."""
+    def bear_out(self, errors: Array, which: Array) -> Array:
+        """Whether each of the values `which` has a neighbour that clearly errs in the same way."""
         # As many as leave two blunders no more than a chance in ten of bearing each other out.
         count = np.clip(len(errors) // 10, _NEAR, _AROUND)
-        theirs = np.sign(errors[own, None]) * errors[self.around[own, :count]]
-        return theirs.max(axis=1) > np.maximum(_WITNESS, _WITNESS_SHARE * np.abs(errors[own]))
+        theirs = np.sign(errors[which, None]) * errors[self.around[which, :count]]
+        return theirs.max(axis=1) > np.maximum(_WITNESS, _WITNESS_SHARE * np.abs(errors[which]))
 
 
 def blunders_of(inputs: Inputs, j: int) -> Blunders:
-    """Among the measured values of one variable."""
+    """The blunders among the measured values of variable j."""
     data, values = inputs.data, inputs.exact_values[:, j]
     if has_many_zeros(values):  # a shower among dry gauges is no blunder
         values = np.where(values == 0, np.nan, values)
@@ -75,20 +77,17 @@ def blunders_of(inputs: Inputs, j: int) -> Blunders:
     y = values[rows, replicates]
     neighbours = Neighbours.of(data.points, rows, replicates)
     found = np.flatnonzero(~np.isnan(neighbours.distance))
-    if len(found) and np.ptp(y) > 0:
-        design = data.fixed_design(j, rows, replicates)
-        judged = [
-            _judge(y, power, design, (replicates, rows), neighbours)
-            for power in (
-                _POWERS if np.sum(y < 0) <= 1 + _STRAY * len(y) and y.max() > 0 else _POWERS[:1]
-            )
-        ]
-        best = max(likelihood for likelihood, _ in judged)
-        for likelihood, blunders in judged:
-            if likelihood >= best - _PLAUSIBLE:
-                found = np.intersect1d(found, blunders)
-    else:
-        found = found[:0]
+    if not len(found) or np.ptp(y) == 0:
+        return Blunders(rows[:0], replicates[:0], y[:0])
+
+    design = data.fixed_design(j, rows, replicates)
+    is_positive = np.sum(y < 0) <= 1 + _STRAY * len(y) and y.max() > 0
+    powers = _POWERS if is_positive else _POWERS[:1]
+    judged = [_judge(y, power, design, (replicates, rows), neighbours) for power in powers]
+    best = max(likelihood for likelihood, _ in judged)
+    for likelihood, blunders in judged:
+        if likelihood >= best - _PLAUSIBLE:
+            found = np.intersect1d(found, blunders)
     expected = np.median(y[neighbours.around[found, :_NEAR]], axis=1)
     return Blunders(rows[found], replicates[found], expected)
 
@@ -113,25 +112,25 @@ def _judge(
     likelihood = has_neighbours.sum() * (log_slope[bulk].mean() - np.log(usual))
 
     limit = gross(int(has_neighbours.sum()))
-    own = np.flatnonzero(sizes > max(limit * usual, _STANDS_OUT * whole))
+    far = np.flatnonzero(sizes > max(limit * usual, _STANDS_OUT * whole))
     # A field may change in proportion to distance, so a remote site may depart by more.
-    remoteness = neighbours.distance[own] / max(np.nanmedian(neighbours.distance), 1e-300)
-    local = np.median(sizes[neighbours.around[own]], axis=1) / special.ndtri(0.75)
-    own = own[sizes[own] > limit * np.maximum(local, np.minimum(usual * remoteness, whole))]
+    remoteness = neighbours.distance[far] / max(np.nanmedian(neighbours.distance), 1e-300)
+    local = np.median(sizes[neighbours.around[far]], axis=1) / special.ndtri(0.75)
+    far = far[sizes[far] > limit * np.maximum(local, np.minimum(usual * remoteness, whole))]
     # At the edge of a hot spot, a value is unlike most of its neighbours, but like some.
-    gaps = np.abs(residuals[own, None] - residuals[neighbours.around[own, :_NEAR]])
-    own = own[gaps.min(axis=1) > sizes[own] / 2]
-    return float(likelihood), own[~neighbours.bear_out(departures / usual, own)]
+    gaps = np.abs(residuals[far, None] - residuals[neighbours.around[far, :_NEAR]])
+    far = far[gaps.min(axis=1) > sizes[far] / 2]
+    return float(likelihood), far[~neighbours.bear_out(departures / usual, far)]
 
 
 def _residuals(values: Array, design: Array, groupings: tuple[Array, ...]) -> Array:
-    """Less the mean's terms, and then less the median of each replicate and of each site."""
+    """The values less their fitted mean, and then less the median of each replicate and site."""
     centred = values - np.median(values)
     reach = _WINSOR * spread(centred)
     residuals = centred - design @ np.linalg.lstsq(design, np.clip(centred, -reach, reach))[0]
     for labels in groupings:
         if np.bincount(labels).max() >= _LEAST_POLISHED:
-            for own in indices_by_label(labels):
-                if len(own) >= _LEAST_POLISHED:
-                    residuals[own] -= np.median(residuals[own])
+            for members in indices_by_label(labels):
+                if len(members) >= _LEAST_POLISHED:
+                    residuals[members] -= np.median(residuals[members])
     return residuals

@@ -1,12 +1,11 @@
 """The copy of a Dataset that a fit keeps: decoded once, and holding only what the fit uses."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Message, SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.options import DataOptions
@@ -14,13 +13,10 @@ from xspde.inputs.space import crs, locations
 from xspde.inputs.space.locations import Locations
 
 
-class Copy(NamedTuple):
-    dataset: xr.Dataset
-    notes: list[str]  # what the decoding changed that a user may not expect
-
-
-def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> Copy:
-    """Later changes to `ds` do not reach it."""
+def private_copy(
+    ds: xr.Dataset, options: DataOptions, places: list[Locations]
+) -> tuple[xr.Dataset, list[str]]:
+    """A copy that later changes to `ds` do not reach, and notes on what its decoding changed."""
     notes: list[str] = []
     arrays: dict[Hashable, xr.Variable] = {}
     for name in options.variables:
@@ -32,18 +28,22 @@ def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) 
             arrays[column] = _as_numbers(ds[column], subject, notes)
     measured = list(arrays)
 
-    coords = labels.plain_coordinates(ds, _coordinate_names(ds, options))
-    for where in places:
-        for name in where.names:
-            coords |= _as_position(ds, name)
-    positions = {name for where in places for name in where.names}
+    dims = {dim for name in options.variables for dim in ds[name].dims}
+    kept = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
+    if options.label in ds.variables:
+        kept.append(options.label)
+    positions = [name for where in places for name in where.names]
+    coords = labels.plain_coordinates(ds, dict.fromkeys([*kept, *positions]))
+    for name in positions:
+        if numbers.is_encoded(ds[name]):
+            coords[name] = locations.decoded_coordinate(ds, name)
     for name in options.covariates:
         # A missing covariate is reported later, by the trend that needs it.
         if name in ds.variables and name not in arrays and name not in positions:
             arrays[name] = _as_covariate(ds, name, notes)
 
     # Cross-validation hides a station by its name.
-    station = roles.station_name(ds, _dimensions(ds, options))
+    station = roles.station_name(ds, dims)
     if station in ds.data_vars and station not in arrays and station not in coords:
         is_linked = options.time is not None or options.persistent
         (coords if is_linked else arrays).update(labels.plain_coordinates(ds, [station]))
@@ -58,35 +58,17 @@ def private_copy(ds: xr.Dataset, options: DataOptions, places: list[Locations]) 
         name: arrays.pop(name) for name in list(arrays) if name in coords and name not in measured
     }
     coords = {name: variable for name, variable in coords.items() if name not in arrays}
-    return Copy(xr.Dataset(arrays, coords), notes)
-
-
-def _dimensions(ds: xr.Dataset, options: DataOptions) -> set[Hashable]:
-    return {dim for name in options.variables for dim in ds[name].dims}
-
-
-def _coordinate_names(ds: xr.Dataset, options: DataOptions) -> list[Hashable]:
-    """The coordinates on the variables' dimensions, and the labels of their replicates."""
-    dims = _dimensions(ds, options)
-    names = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
-    if options.label in ds.variables:
-        names.append(options.label)
-    return names
-
-
-def _as_position(ds: xr.Dataset, name: str) -> dict[Hashable, xr.Variable]:
-    if any(key in ds[name].attrs for key in numbers.ENCODING_ATTRS):
-        return {name: locations.decoded_coordinate(ds, name)}
-    return labels.plain_coordinates(ds, [name])
+    return xr.Dataset(arrays, coords), notes
 
 
 def _as_numbers(array: xr.DataArray, subject: str, notes: list[str]) -> xr.Variable:
     values, invalid = numbers.decode(array, subject)
     if invalid:
-        notes.append(
+        cause = (
             f"{invalid} value(s) of {array.name!r} lie outside the valid range that it declares, "
             "and are taken as missing."
         )
+        notes.append(Message(cause, names=[array.name]))
     attrs = {key: str(array.attrs[key]) for key in numbers.DESCRIPTIVE_ATTRS if key in array.attrs}
     return xr.Variable(array.dims, values, attrs)
 
@@ -94,15 +76,19 @@ def _as_numbers(array: xr.DataArray, subject: str, notes: list[str]) -> xr.Varia
 def _as_error(
     array: xr.DataArray, variable: xr.DataArray, shared: xr.Variable | None, notes: list[str]
 ) -> xr.Variable:
-    """In the units of its variable. `shared` is the same error as another variable has it."""
+    """A known error in its variable's units. `shared` is its copy for an earlier variable."""
     error = _as_numbers(array, "The error", notes) if shared is None else shared
     wanted = variable.attrs.get("units")
     what, of = f"The error {array.name!r}", f"its variable {variable.name!r}"
-    values = numbers.sd_in_units(error.values, xr.DataArray(error), wanted, what, of)
+    names = [array.name, variable.name]
+    given = error.attrs.get("units")
+    values = error.values * numbers.unit_factor(given, wanted, what, of, names, difference=True)
     if np.array_equal(values, error.values, equal_nan=True):
         return error
     if shared is not None:
-        raise SPDEValueError(f"{what} serves variables in different units.", "Give each its own.")
+        raise SPDEValueError(
+            f"{what} serves variables in different units.", "Give each its own.", names=names
+        )
     return xr.Variable(error.dims, values, error.attrs | {"units": str(wanted)})
 
 
@@ -117,8 +103,9 @@ def _as_covariate(ds: xr.Dataset, name: str, notes: list[str]) -> xr.Variable:
     # As text, because categories that are numbers would otherwise become a slope.
     text, merged = labels.merge_spellings(labels.labels(array))
     for label, spellings in merged.items():
-        notes.append(
+        cause = (
             f"The categories {spellings} of {name!r} differ only in case or spaces, and are taken "
             f"as one, {label!r}."
         )
+        notes.append(Message(cause, names=[name]))
     return xr.Variable(array.dims, text)

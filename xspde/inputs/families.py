@@ -1,7 +1,6 @@
 """The arguments `family`, `exposure`, `trials` and `censored`, and the variables that they name."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,13 +17,8 @@ ZEROS = "zeros"  # in `censored`
 SIZE_LINKS = {"exposure": "log", "trials": "logit"}  # the link of the families that take each
 
 
-class Censoring(NamedTuple):
-    flags: dict[str, str]  # the name of each variable's
-    zeros: list[str]  # the variables whose zeros count as censored
-
-
 def parse_families(family: Families | None, names: tuple[str, ...]) -> dict[str, str]:
-    """For the variables that are not Gaussian."""
+    """The family of each variable that is not Gaussian."""
     given = "gaussian" if family is None else family
     families: dict[str, str] = arguments.by_variable("family", given, names, "gaussian")
     for kind in families.values():
@@ -42,30 +36,42 @@ def named_in(argument: str, given: Companions | None) -> list[str]:
     return [column for column in columns if column is not None]
 
 
+def companions(argument: str, given: Companions | None, names: tuple[str, ...]) -> dict[str, str]:
+    """The name that an argument such as `error` gives to each variable that has one."""
+    columns: dict[str, str | None] = arguments.by_variable(argument, given, names, None)
+    return {name: column for name, column in columns.items() if column is not None}
+
+
 def parse_sizes(
     argument: str, given: Companions | None, names: tuple[str, ...], families: Mapping[str, str]
 ) -> dict[str, str]:
-    """One name for all goes to the variables whose families take it, if there are any."""
+    """Each variable's exposure or trials. One name goes to all whose families take it, if any."""
     if isinstance(given, str):
-        suited = [own for own in families if FAMILIES[families[own]].link == SIZE_LINKS[argument]]
+        suited = [
+            name for name in families if FAMILIES[families[name]].link == SIZE_LINKS[argument]
+        ]
         return dict.fromkeys(suited or names, given)
-    sizes: dict[str, str | None] = arguments.by_variable(argument, given, names, None)
-    return {name: column for name, column in sizes.items() if column is not None}
+    return companions(argument, given, names)
 
 
-def parse_censoring(ds: xr.Dataset, given: Companions | None, names: tuple[str, ...]) -> Censoring:
-    """A variable that is not mentioned has the flags that `read_stations` would have left."""
+def parse_censoring(
+    ds: xr.Dataset, given: Companions | None, names: tuple[str, ...]
+) -> tuple[dict[str, str], list[str]]:
+    """The name of each variable's flags, and the variables whose zeros count as censored.
+
+    A variable that is not mentioned has the flags that `read_stations` would have left.
+    """
     wishes: dict[str, str | None] = arguments.by_variable("censored", given or {}, names, "")
     zeros = [name for name in names if wishes[name] == ZEROS and ZEROS not in ds.variables]
     flags = {}
     for name, wish in wishes.items():
-        column = _own_flags(ds, name) if wish == "" or name in zeros else wish
+        column = _default_flags(ds, name) if wish == "" or name in zeros else wish
         if column is not None:
             flags[name] = column
-    return Censoring(flags, zeros)
+    return flags, zeros
 
 
-def _own_flags(ds: xr.Dataset, name: str) -> str | None:
+def _default_flags(ds: xr.Dataset, name: str) -> str | None:
     usual = f"{name}_censored"
     listed = str(ds[name].attrs.get("ancillary_variables", "")).split()
     column = next((key for key in listed if key.startswith(usual)), usual)
@@ -89,14 +95,15 @@ def check_flags(name: str, column: str, side: Array) -> None:
         )
 
 
-def check_sizes(subject: str, size: Array, *, whole: bool) -> None:
-    """`subject` is as in "The exposure 'seconds' of 'count'"."""
+def check_sizes(subject: str, column: str, size: Array, *, whole: bool) -> None:
+    """Refuse impossible exposures or trials. `subject` is what the message calls their `column`."""
     wrong = size[~(size > 0) | ((size % 1 != 0) & whole)]
     if wrong.size:
         raise SPDEValueError(
             f"{subject} must be a positive {'whole ' if whole else ''}number, and at {wrong.size} "
             f"value(s) is not, such as {wrong[0]:g}.",
             "Mend them, or drop those rows.",
+            names=[column],
         )
 
 

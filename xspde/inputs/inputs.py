@@ -14,20 +14,26 @@ import xarray as xr
 from xspde.common import Array
 from xspde.engines.data import Data
 from xspde.engines.timeline import Linking
-from xspde.inputs import measurements, ordering
+from xspde.inputs import ordering
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
-from xspde.inputs.distributions.transforms import Transform, powered_values
+from xspde.inputs.distributions.transforms import powered_values
 from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.mean import coefficients
 from xspde.inputs.mean.season import Season
+from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.mean.trend import Trend
-from xspde.inputs.measurements import Measurements
+from xspde.inputs.measurements import (
+    Measurements,
+    Support,
+    find_supports,
+    terms_at_sites,
+    values_at_sites,
+)
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import find_replicates, with_time
-from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.sampled import SampledArea
-from xspde.inputs.values import error_variance, read_variable
+from xspde.inputs.values import read_variable
 from xspde.inputs.variables import variable_locations
 from xspde.inputs.varying import read_drivers
 from xspde.model.families.base import LinkFamily
@@ -76,7 +82,7 @@ class Inputs:
     def __init__(
         self, dataset: xr.Dataset, options: DataOptions, *, fixed: Mapping[str, float] | None = None
     ) -> None:
-        """From a fit's own copy of the data. `fixed` may hold coefficients and powers by name."""
+        """`dataset` is a fit's private copy. `fixed` may hold coefficients and powers by name."""
         self.dataset = dataset
         self.options = options
         self.names = options.variables
@@ -93,7 +99,10 @@ class Inputs:
             self.replicates = with_time(dataset, self.replicates, options.time)
 
         # Their values.
-        variables = self._read(places, fixed)
+        variables = [
+            read_variable(dataset, name, where, options, fixed_power(name, fixed), self.replicates)
+            for name, where in zip(self.names, places, strict=True)
+        ]
         self.transforms = [variable.transform for variable in variables]
         descriptions = None
         if options.ordered:
@@ -101,49 +110,45 @@ class Inputs:
             self.replicates = ordering.with_ordered_replicates(self.replicates, located)
             described_by = [*options.covariates, *options.companions]
             descriptions = [dataset[name] for name in described_by if name in dataset.variables]
-        self.supports = measurements.find_supports(variables, self.replicates, descriptions)
-        values = [variable.values for variable in variables]
-        self.values = measurements.values_at_sites(self.supports, values)
+        self.supports = find_supports(variables, self.replicates, descriptions)
+        self.values = values_at_sites(self.supports, [variable.values for variable in variables])
         self.modelled = self.values
         if options.blunders:
             modelled = [variable.modelled for variable in variables]
-            self.modelled = measurements.values_at_sites(self.supports, modelled)
-        plain = measurements.values_at_sites(self.supports, [own.plain for own in variables])
-        self.size = self._at_sites([variable.size for variable in variables])
-        self.side = self._at_sites([variable.side for variable in variables])
+            self.modelled = values_at_sites(self.supports, modelled)
+        plain = values_at_sites(self.supports, [variable.plain for variable in variables])
+        self.size = terms_at_sites(self.supports, enumerate(v.size for v in variables))
+        self.side = terms_at_sites(self.supports, enumerate(v.side for v in variables))
         self._floors = [variable.floor for variable in variables]
 
         # Their means.
-        self.trends = [self._trend(variable) for variable in variables]
+        frames = [ModelFrame(dataset, where, self.replicates.dims) for where in places]
+        self.trends = [self._trend(*pair) for pair in zip(frames, variables, strict=True)]
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         coefficients.check_size(self.trends, plain)
-        design = self._design()
+        design = self._design(frames)
         self.origin, self.basis, self.free = coefficients.standardise(
             self.trends, design, plain, fixed
         )
         self.offset, design = self.offset_and_design(design)
 
         # What their sds, ranges and nuggets follow.
-        self.drivers = read_drivers(
-            dataset,
-            options.varying,
-            variables,
-            self.supports,
-            self.replicates,
-            ~np.isnan(self.values),
-        )
+        observed = ~np.isnan(self.values)
+        self.drivers = read_drivers(dataset, options.varying, variables, self.supports, observed)
 
         # What the engines take.
+        is_linked = options.time is not None or options.persistent
+        is_exact = np.broadcast_to(self.side == 0, self.values.shape)
         self.data = Data(
             points=np.concatenate([support.points for support in self.supports]),
             spherical=self.where.spherical,
             values=plain - self.offset,
             design=design,
             owner=self.owner[self.free],
-            error=self._error_variances(variables),
+            error=terms_at_sites(self.supports, enumerate(v.error for v in variables)),
             separate=options.replicate_mean == "separate",
-            powered=powered_values(self.transforms, self.modelled, self._is_exact),
-            linking=self._linking(),
+            powered=powered_values(self.transforms, self.modelled, is_exact),
+            linking=Linking(self.replicates.timeline(), options.persistent) if is_linked else None,
             varying=self.drivers.for_data,
             bases=coefficients.bases(self.trends, self.free),
         )
@@ -151,7 +156,7 @@ class Inputs:
             self.data = self._with_responses(self.data)
 
     def _with_responses(self, data: Data) -> Data:
-        """Each pseudo-observation starts at its plain value, with the variance of all of them."""
+        """The data with pseudo-observations, starting at the plain values and their variance."""
         families = tuple(self.options.family_of(name) for name in self.names)
         spread = np.ones(data.size)
         for j, family in enumerate(families):
@@ -176,27 +181,22 @@ class Inputs:
             if isinstance(family, LinkFamily):
                 mask = data.observed[:, j]
                 y, size, eta = (
-                    np.broadcast_to(own[:, j], mask.shape)[mask]
-                    for own in (self.values, self.size, data.values + self.offset)
+                    np.broadcast_to(array[:, j], mask.shape)[mask]
+                    for array in (self.values, self.size, data.values + self.offset)
                 )
                 variance[:, j][mask] = 1 / family.derivatives(y, size, eta).curvature
         return replace(data, error=data.error + variance)
 
     @property
     def fixable(self) -> list[str]:
-        """The `labels` that may be fixed or given a prior, which a basis effect's have already."""
+        """The `labels` that may be fixed or given a prior: all but those of basis effects."""
         is_random = np.concatenate([trend.is_random for trend in self.trends])
         return [label for label, random in zip(self.labels, is_random, strict=True) if not random]
 
     @property
-    def _is_exact(self) -> Array:
-        """(n, p, R): unless a value is a limit."""
-        return np.broadcast_to(self.side == 0, self.values.shape)
-
-    @property
     def exact_values(self) -> Array:
-        """The values that the model sees, with NaN for the limits too."""
-        return np.where(self._is_exact, self.modelled, np.nan)
+        """(n, p, R): the values that the model sees, with NaN for gaps and for limits."""
+        return np.where(self.side == 0, self.modelled, np.nan)
 
     @cached_property
     def set_aside(self) -> Array:
@@ -220,34 +220,16 @@ class Inputs:
         size = self.size[:, j]
         return self.values[:, j] / np.where(size > 0, size, 1)
 
-    def _at_sites(self, by_variable: list[Array]) -> Array:
-        terms = list(enumerate(by_variable))
-        return measurements.terms_at_sites(self.supports, terms, self.replicates)
-
-    def _linking(self) -> Linking | None:
-        if self.options.time is None and not self.options.persistent:
-            return None
-        return Linking(self.replicates.timeline(), self.options.persistent)
-
-    def _read(self, places: list[Locations], fixed: Mapping[str, float]) -> list[Measurements]:
-        variables = []
-        for name, where in zip(self.names, places, strict=True):
-            power = fixed_power(name, fixed)
-            variables.append(
-                read_variable(self.dataset, name, where, self.options, power, self.replicates)
-            )
-        return variables
-
     def back_transform(self, j: int, parameters: Parameters) -> BackTransform:
-        """The scale of a variable, under some parameters' powers and families."""
-        transform: Transform = self.transforms[j]
+        """The way from the Gaussian to the data of variable j, under some parameters."""
+        transform = self.transforms[j]
         if parameters.power is not None:
             transform = transform.with_power(parameters.power[j])
         return BackTransform(transform, parameters.family(j), self._floors[j])
 
-    def support_of(self, j: int) -> measurements.Support:
+    def support_of(self, j: int) -> Support:
         """The locations at which a variable was measured."""
-        return next(own for own in self.supports if j in own.variables)
+        return next(support for support in self.supports if j in support.variables)
 
     def scored(
         self,
@@ -263,26 +245,22 @@ class Inputs:
 
         Those that were set aside are `as_given`, or else as the model sees them.
         """
-        rows, replicates = index
-        values, size, side, offset = (
-            array[rows, j, replicates % array.shape[2]]
-            for array in (
-                self.values if as_given else self.modelled,
-                self.size,
-                self.side,
-                self.offset,
-            )
-        )
+
+        def picked(array: Array) -> Array:
+            return np.broadcast_to(array, self.values.shape)[:, j][index]
+
+        values = picked(self.values if as_given else self.modelled)
+        distribution = self.back_transform(j, parameters).of_measurement(picked(self.size))
         if self.options.blunders:
             known = self.data.with_power(parameters.power).known_error
-            vast = known[rows, j, replicates % known.shape[2]] * self.set_aside[rows, j, replicates]
+            vast = picked(known) * picked(self.set_aside)
             variance = np.maximum(variance - vast, np.spacing(vast))
-        distribution = self.back_transform(j, parameters).of_measurement(size)
-        if as_given and self.options.blunders and distribution.least == 0:
-            # A blunder may lie off the transform's scale, and then counts as next to nothing.
-            is_off = self.set_aside[rows, j, replicates] & (values <= 0)
-            values = np.where(is_off, _NEXT_TO_NOTHING * self.modelled[rows, j, replicates], values)
-        return Scored(distribution, mean + offset, variance, values, side, self._windows[j])
+            if as_given and distribution.least == 0:
+                # A blunder may have no image under the transform. It counts as next to nothing.
+                is_off = picked(self.set_aside) & (values <= 0)
+                values = np.where(is_off, _NEXT_TO_NOTHING * picked(self.modelled), values)
+        mean = mean + picked(self.offset)
+        return Scored(distribution, mean, variance, values, picked(self.side), self._windows[j])
 
     def compared_values(self, j: int) -> Array:
         """(n, R): a variable's values as the errors of predictions see them."""
@@ -298,35 +276,24 @@ class Inputs:
         if power is None:
             return self
         moved = copy(self)
-        moved.transforms = [own.with_power(power[j]) for j, own in enumerate(self.transforms)]
+        moved.transforms = [old.with_power(power[j]) for j, old in enumerate(self.transforms)]
         moved.data = self.data.with_power(power)
         return moved
 
-    def _trend(self, variable: Measurements) -> Trend:
-        options, replicates = self.options, self.replicates
-        trend = Trend.of(self.dataset, variable, options.mean[variable.name], replicates.dims)
+    def _trend(self, frame: ModelFrame, variable: Measurements) -> Trend:
+        options = self.options
+        trend = Trend.of(frame, variable, options.mean[variable.name])
         if not options.season:
             return trend
-        season = Season.of(replicates, options.label, options.season)
+        season = Season.of(self.replicates, options.label, options.season)
         return replace(trend, terms=(*trend.terms, season))
 
-    def _design(self) -> Array:
+    def _design(self, frames: list[ModelFrame]) -> Array:
         """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""
         columns = []
         for j, trend in enumerate(self.trends):
-            where = self.support_of(j).where
-            for term in trend.columns(self.dataset, where, self.replicates.dims, strict=False):
-                shape = len(where.raw), term.shape[1]
-                columns.append((j, np.broadcast_to(np.nan_to_num(term), shape)))
-        return measurements.terms_at_sites(self.supports, columns, self.replicates)
-
-    def _error_variances(self, variables: list[Measurements]) -> Array:
-        """The known variances (n, p, 1 or R)."""
-        variances = []
-        for variable in variables:
-            column = self.options.error.get(variable.name)
-            variances.append(error_variance(self.dataset, variable, column, self.replicates.dims))
-        return self._at_sites(variances)
+            columns += [(j, np.nan_to_num(column)) for column in trend.columns(frames[j])]
+        return terms_at_sites(self.supports, columns)
 
     def offset_and_design(self, design: Array) -> tuple[Array, Array]:
         """A design (m, k, ·) in users' units as the provisional mean (m, p, ·) and β's design."""
@@ -340,11 +307,11 @@ class Inputs:
         return self.log_jacobian_of(self.exact_values)
 
     def log_jacobian_of(self, values: Array) -> float:
-        """The same for some of the `exact_values` (·, p, ·)."""
+        """The `log_jacobian` of some of the `exact_values` (·, p, ·)."""
         total = 0.0
         for j, transform in enumerate(self.transforms):
-            own = values[:, j]
-            total += np.log(transform.slope(own[~np.isnan(own)])).sum()
+            y = values[:, j]
+            total += np.log(transform.slope(y[~np.isnan(y)])).sum()
         return float(total)
 
     def attrs(self, name: str, label: str | None = None) -> dict[str, str]:

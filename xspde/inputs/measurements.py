@@ -5,6 +5,7 @@ their replicates' labels. The data's n sites are the places at which something w
 set of locations after another, and within each in the order that `ordering.py` gives.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,7 @@ class Measurements:
     plain: Array  # the latter on the model's scale, and under a link rough ones
     size: Array  # (locations, 1 or R): the exposure or trials, and otherwise 1
     side: Array  # the same: 1 for an upper limit, −1 for a lower one, and otherwise 0
+    error: Array  # the same: the known variance on the model's scale
     floor: float | None  # as in `BackTransform`
 
     @property
@@ -54,11 +56,6 @@ class Support:
     replicates: Replicates
 
     @property
-    def label_count(self) -> int:
-        """It is 1 unless the locations carry labels."""
-        return self.replicates.label_count
-
-    @property
     def size(self) -> int:
         return self.rows.stop - self.rows.start
 
@@ -72,23 +69,22 @@ class Support:
     @property
     def points(self) -> Array:
         """The Cartesian positions of the rows."""
-        return self.where.points[self.where.point_rows(self.site_locations)]
+        return self.where.points_at(self.site_locations)
 
     def gather(self, values: Array, fill: float | None) -> Array:
-        """From (locations, c) to (rows, R = labels · c), with `fill` where a site lacks a label."""
-        dtype = object if fill is None else float
-        gathered = np.full((self.size, self.label_count, values.shape[1]), fill, dtype)
+        """Values (locations, 1 or columns) as (rows, R), with `fill` where a site lacks a label."""
+        replicates = self.replicates
+        shape = self.size, replicates.label_count, replicates.per_label
+        gathered = np.full(shape, fill, object if fill is None else float)
         gathered[self.site, self.label] = values[self.used]
-        return self.replicates.by_number(gathered.reshape(self.size, self.replicates.count))
+        return replicates.by_number(gathered.reshape(self.size, replicates.count))
 
     def scatter(self, at_sites: Array) -> Array:
-        """The way back from `gather`, with NaN at the locations that are not used."""
-        columns = at_sites.shape[1] // self.label_count
-        values = np.full((len(self.where.raw), columns), np.nan)
-        by_label = self.replicates.by_position(at_sites).reshape(
-            self.size, self.label_count, columns
-        )
-        values[self.used] = by_label[self.site, self.label]
+        """Values (rows, R) as (locations, columns), with NaN at the locations that are not used."""
+        replicates = self.replicates
+        shape = self.size, replicates.label_count, replicates.per_label
+        values = np.full((len(self.where.raw), replicates.per_label), np.nan)
+        values[self.used] = replicates.by_position(at_sites).reshape(shape)[self.site, self.label]
         return values
 
 
@@ -115,7 +111,7 @@ def find_supports(
         label = replicates.label_at(where)[used]
         site = np.arange(len(used))
         if replicates.column is not None and len(used):
-            site = _shared_sites(where.points[where.point_rows(used)], label)
+            site = _shared_sites(where.points_at(used), label)
         rows = slice(sites, sites + int(site.max(initial=-1)) + 1)
         supports.append(Support(where, members, rows, used, site, label, replicates))
         sites = rows.stop
@@ -123,10 +119,11 @@ def find_supports(
             dropped += int((~where.valid).sum())
 
     if sites == 0:
+        names = [variable.name for variable in variables]
         raise SPDEValueError(
-            f"{[variable.name for variable in variables]} have no values at locations with "
-            "coordinates: all is NaN or empty.",
+            f"{names} have no values at locations with coordinates: all is NaN or empty.",
             "Check the names and the selection.",
+            names=names,
         )
     if replicates.column is not None:
         check_values(
@@ -135,8 +132,8 @@ def find_supports(
             "Select fewer, or round their labels, as to the day or the month.",
         )
     if dropped:
-        coordinates = list(variables[0].where.names)
-        warn(f"{dropped} row(s) have no coordinates in {coordinates}, and are dropped.")
+        names = list(variables[0].where.names)
+        warn(f"{dropped} row(s) have no coordinates in {names}, and are dropped.", names=names)
     return supports
 
 
@@ -153,30 +150,29 @@ def _shared_sites(points: Array, label: Array) -> Array:
 
 def values_at_sites(supports: list[Support], arrays: list[Array]) -> Array:
     """Each variable's values at its locations as one (n, p, R), NaN where it has none."""
-    replicates = supports[0].label_count * arrays[0].shape[1]
-    values = np.full((supports[-1].rows.stop, len(arrays), replicates), np.nan)
+    values = np.full((supports[-1].rows.stop, len(arrays), supports[0].replicates.count), np.nan)
     for support in supports:
         for j in support.variables:
             values[support.rows, j] = support.gather(arrays[j], np.nan)
     return values
 
 
-def terms_at_sites(
-    supports: list[Support], terms: list[tuple[int, Array]], replicates: Replicates
-) -> Array:
-    """Terms at the locations of their variables j as one (n, terms, 1 or R), and 0 elsewhere.
+def terms_at_sites(supports: list[Support], terms: Iterable[tuple[int, Array]]) -> Array:
+    """Terms (1 or locations, 1 or columns) of variables j as one (n, terms, 1 or R), 0 elsewhere.
 
     The last axis has length 1 if each term is the same in all the replicates of a site.
     """
     support_of = {j: support for support in supports for j in support.variables}
-    varies = any(not _same_in_replicates(support_of[j], values) for j, values in terms)
-    result = np.zeros((supports[-1].rows.stop, len(terms), replicates.count if varies else 1))
-    columns = replicates.count // replicates.label_count
-    for k, (j, values) in enumerate(terms):
-        support = support_of[j]
-        if varies and (support.label_count > 1 or values.shape[1] > 1):
-            at_locations = np.broadcast_to(values, (len(values), columns))
-            result[support.rows, k] = support.gather(at_locations, 0.0)
+    placed = [
+        (support_of[j], np.broadcast_to(term, (len(support_of[j].where.raw), term.shape[1])))
+        for j, term in terms
+    ]
+    replicates = supports[0].replicates
+    varies = not all(_same_in_replicates(support, values) for support, values in placed)
+    result = np.zeros((supports[-1].rows.stop, len(placed), replicates.count if varies else 1))
+    for k, (support, values) in enumerate(placed):
+        if varies and (replicates.label_count > 1 or values.shape[1] > 1):
+            result[support.rows, k] = support.gather(values, 0.0)
         else:
             result[support.rows, k] = values[support.site_locations]
     return result

@@ -13,13 +13,13 @@ from xspde.inputs.inputs import Inputs
 def cells(inputs: Inputs, j: int, rows: Array, replicates: Array) -> Array:
     """Where some values of variable j lie in its flattened table (locations, columns)."""
     support = inputs.support_of(j)
-    columns = inputs.replicates.count // support.label_count
+    columns = inputs.replicates.per_label
     numbers = np.arange(len(support.where.raw) * columns).reshape(-1, columns)
     return support.gather(numbers, -1)[rows - support.rows.start, replicates].astype(int)
 
 
 def labels(inputs: Inputs, j: int, rows: Array, replicates: Array) -> pd.DataFrame:
-    """Their label along each dimension, or else their position, and then their coordinates."""
+    """A table of some values' labels or positions along each dimension, and their coordinates."""
     where = inputs.support_of(j).where
     sizes = dict(zip(where.dims, where.shape, strict=True)) | inputs.replicates.dims
     positions = np.unravel_index(cells(inputs, j, rows, replicates), tuple(sizes.values()))

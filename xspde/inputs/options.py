@@ -102,11 +102,11 @@ class DataOptions:
         check_label(ds, "time", time, names)
         if not isinstance(persistent, bool | np.bool_ | None):
             raise SPDETypeError(f"persistent is {persistent!r}.", "Give True or False.")
-        errors: dict[str, str | None] = arguments.by_variable("error", error, names, None)
-        _check_present(ds, [*names, *filter(None, errors.values()), *sizes])
+        errors = families.companions("error", error, names)
+        _check_present(ds, [*names, *errors.values(), *sizes])
         kinds = families.parse_families(family, names)
-        censoring = families.parse_censoring(ds, censored, names)
-        _check_present(ds, list(censoring.flags.values()))
+        censored_flags, censored_zeros = families.parse_censoring(ds, censored, names)
+        _check_present(ds, list(censored_flags.values()))
         _check_result_names(names)
         check_covariates(wishes, names)
         return cls(
@@ -115,7 +115,7 @@ class DataOptions:
             geometry=geometry,
             transform=_transforms(transform, names),
             mean=_means(ds, mean, names),
-            error={name: column for name, column in errors.items() if column is not None},
+            error=errors,
             replicate_mean=replicate_mean,
             replicates=replicates,
             time=time,
@@ -125,8 +125,8 @@ class DataOptions:
             family=kinds,
             exposure=families.parse_sizes("exposure", exposure, names, kinds),
             trials=families.parse_sizes("trials", trials, names, kinds),
-            censored=censoring.flags,
-            censored_zeros=censoring.zeros,
+            censored=censored_flags,
+            censored_zeros=censored_zeros,
             ordered=True,
             screen=arguments.switch("screen", screen),
         )
@@ -152,8 +152,12 @@ class DataOptions:
         """The names of all the variables that say something of each value."""
         return [*self.error.values(), *self.sizes.values(), *self.censored.values()]
 
+    def size_role(self, name: str) -> str:
+        """What a variable's size is called."""
+        return "trials" if name in self.trials else "exposure"
+
     def family_of(self, name: str) -> Family:
-        """With its default constants."""
+        """A variable's family, with its default constants."""
         return FAMILIES[self.family.get(name, "gaussian")]()
 
     def is_censored(self, name: str) -> bool:
@@ -161,7 +165,7 @@ class DataOptions:
 
     @property
     def label(self) -> str | None:
-        """What tells the fields apart."""
+        """The name that tells the fields apart: the option `time`, or else `replicates`."""
         return self.replicates if self.time is None else self.time
 
     @property
@@ -178,7 +182,7 @@ class DataOptions:
 
     @property
     def target_covariates(self) -> list[str]:
-        """The covariates that a prediction needs. A basis effect can do without its own."""
+        """The covariates that a target must have. The labels of a basis effect are optional."""
         lists = [terms for terms in self.mean.values() if not isinstance(terms, str)]
         names = [term for terms in lists for term in terms if isinstance(term, str)]
         return list(dict.fromkeys([*names, *self.scaling_covariates]))
@@ -189,7 +193,7 @@ class DataOptions:
         return [*self.varying.get("sd", []), *self.varying.get("nugget", [])]
 
     def bare(self) -> "DataOptions":
-        """For the values as they are, without a transform or a family."""
+        """These options without any transform or family."""
         transform: dict[str, str | None] = dict.fromkeys(self.variables)
         return replace(self, transform=transform, family={}, exposure={}, trials={})
 
@@ -208,14 +212,12 @@ def _names_with_a_job(mean: Mean, error: str | Mapping[str, str | None] | None) 
 
 
 def check_label(ds: xr.Dataset, argument: str, label: str | None, names: tuple[str, ...]) -> None:
-    """For the argument `replicates` or `time`."""
+    """Refuse a value of the argument `replicates` or `time` that cannot label the `names`."""
     if label is None:
         return
     if not isinstance(label, str):
         raise SPDETypeError(
-            f"{argument} is {label!r}.",
-            "Give the name of one column, coordinate or dimension.",
-            names=[label],
+            f"{argument} is {label!r}.", "Give the name of one column, coordinate or dimension."
         )
     if label not in ds.variables and label not in ds.dims:
         raise SPDEKeyError(
@@ -242,7 +244,11 @@ def _check_result_names(names: tuple[str, ...]) -> None:
             if result in names:
                 raise SPDEValueError(
                     f"The variable {result!r} has the name that results for {name!r} get.",
-                    "Rename it, or if it is a standard deviation pass it in `error`.",
+                    Phrase(
+                        "Rename it",
+                        Code(", or if it is a standard deviation pass it in `error`"),
+                        ".",
+                    ),
                     names=[result, name],
                 )
 

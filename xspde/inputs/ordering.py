@@ -28,7 +28,7 @@ def location_order(
     values: list[Array],
     descriptions: list[xr.DataArray],
 ) -> Array:
-    """What sorts the `used` locations: by position, label, `descriptions` and then `values`.
+    """The order of the `used` locations: by position, label, `descriptions` and then `values`.
 
     The descriptions are the covariates and errors. They come first, so that each of two stations
     at one place keeps a site of its own. Each of the values is (locations, columns).
@@ -56,7 +56,7 @@ def location_order(
 def with_ordered_replicates(
     replicates: Replicates, variables: list[tuple[Locations, Array]]
 ) -> Replicates:
-    """Numbered by time or label, or else by the variables' values (locations, columns)."""
+    """The replicates, numbered by time or label, or else by the values (locations, columns)."""
     axes = replicates.axes
     if not axes:
         return replicates
@@ -88,7 +88,7 @@ def _axis_keys(
 
 
 def _sorted_by(keys: Iterable[Array], items: Array) -> Array:
-    """What sorts the items by `key[items]`. Each later key is made and read only for ties."""
+    """The order of the items by each `key[items]`. Later keys are made and read only for ties."""
     order = np.arange(len(items))
     tied, run = order.copy(), np.zeros(len(items), int)  # places in `order`, and their runs
     for key in keys:
@@ -105,7 +105,7 @@ def _sorted_by(keys: Iterable[Array], items: Array) -> Array:
 
 
 def _ranks(variable: xr.Variable) -> Array:
-    """Of its flattened numbers, dates or text, with −1 where they are missing."""
+    """The ranks of a variable's flattened numbers, dates or text, with −1 for a missing one."""
     return pd.factorize(times.as_index(variable), sort=True)[0]
 
 
@@ -117,7 +117,7 @@ def _position_hashes(where: Locations) -> Array:
 
 
 def _hashed(numbers: Array, salt: Array) -> Array:
-    """SplitMix64's mixing of their bits. Seeded draws rest on it, so it must never change."""
+    """The numbers' bits, mixed by SplitMix64. Seeded draws rest on it, so it must never change."""
     # Zero and NaN each have several patterns of bits.
     bits = np.where(np.isnan(numbers), np.inf, numbers + 0.0).view(np.uint64) + salt
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

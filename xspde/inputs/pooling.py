@@ -31,11 +31,14 @@ _NEIGHBOURS = 12
 _SIGNIFICANT = 3.5  # standard errors
 
 
-class _Column(NamedTuple):
+class _LabelColumn(NamedTuple):
+    """An unused variable that could label fields."""
+
     name: Hashable
     variable: xr.Variable
     labels: Array  # a number for each row
     revisited: bool  # whether it tells apart the rows of many sites
+    named_so: bool  # whether its name or type is that of times or replicates
 
 
 def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
@@ -44,38 +47,34 @@ def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
         if set(support.where.names) <= set(support.where.dims):
             continue  # a grid has each location once
         messages = [_message(inputs, support, column) for column in _columns(ds, inputs, support)]
-        first = next((message for message in messages if message is not None), None)
-        if first is not None:
-            yield first
+        yield from [message for message in messages if message is not None][:1]
 
 
-def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_Column]:
+def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_LabelColumn]:
     """The unused variables and dimensions that could label fields, those of time first."""
     where = support.where
     used = {*inputs.names, *inputs.options.companions, *where.names, inputs.replicates.column}
-    names = [name for name, own in ds.variables.items() if set(own.dims) <= set(where.dims)]
+    names = [name for name, other in ds.variables.items() if set(other.dims) <= set(where.dims)]
     if len(where.dims) > 1:
         names += [dim for dim in where.dims if dim not in ds.variables]
     variables = {name: ds[name].variable for name in names if name not in used and ds[name].ndim}
 
-    positions = where.points[where.point_rows(support.used)]
-    place = distinct(np.column_stack([positions, support.label]))[1]
+    place = distinct(np.column_stack([where.points_at(support.used), support.label]))[1]
     rows, places = len(place), place.max(initial=-1) + 1
     for name in sorted(variables, key=lambda name: not roles.is_time_like(name, variables[name])):
         variable = variables[name]
         named_so = roles.is_time_like(name, variable) or roles.is_replicate_like(name)
-        if conventions.is_geometry(variable) or not (
-            named_so or rows - places >= _REVISITED * rows
-        ):
+        could_label = named_so or rows - places >= _REVISITED * rows
+        if conventions.is_geometry(variable) or not could_label:
             continue
         codes = pd.factorize(label_index(ds[name]))[0].reshape(variable.shape)
         labels = where.flatten(xr.DataArray(codes, dims=variable.dims), {})[support.used, 0]
         told_apart = len(distinct(np.column_stack([place, labels]))[0]) - places
         if len(np.unique(labels)) > 1:
-            yield _Column(name, variable, labels, told_apart >= _REVISITED * rows)
+            yield _LabelColumn(name, variable, labels, told_apart >= _REVISITED * rows, named_so)
 
 
-def _message(inputs: Inputs, support: Support, column: _Column) -> str | None:
+def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> str | None:
     name, where = column.name, support.where
     in_mean = name in inputs.options.covariates
     vertical = conventions.could_be_vertical(name, column.variable.attrs)
@@ -111,28 +110,25 @@ def _message(inputs: Inputs, support: Support, column: _Column) -> str | None:
     )
 
 
-def _holds_fields(inputs: Inputs, support: Support, column: _Column, in_mean: bool) -> bool:
+def _holds_fields(inputs: Inputs, support: Support, column: _LabelColumn, in_mean: bool) -> bool:
     where = support.where
     is_time = roles.is_time_like(column.name, column.variable) and not in_mean
     if is_time and (column.revisited or (column.name in where.dims and len(where.dims) > 1)):
         return True
     rows_per_label = len(column.labels) / len(np.unique(column.labels))
-    named_so = roles.is_time_like(column.name, column.variable) or roles.is_replicate_like(
-        column.name
-    )
-    if rows_per_label < _ROWS_PER_LABEL or not (named_so or column.revisited):
+    if rows_per_label < _ROWS_PER_LABEL or not (column.named_so or column.revisited):
         return False
 
     chosen = sample(len(support.used), _MOST_ROWS)
-    points = where.points[where.point_rows(support.used[chosen])]
+    points = where.points_at(support.used[chosen])
     rows, same, others, nearer = _neighbours(points, column.labels[chosen])
     yearly = is_time and "year" in conventions.words(column.name)
     if yearly and rows_per_label >= _ROWS_PER_SURVEY and len(rows) >= _INTERLEAVED * len(chosen):
         return True
     for j in support.variables:
         values = inputs.data.residuals[support.rows, j, 0][support.site[chosen]]
-        own = values[rows, None]
-        lead = np.abs(own - values[others]) - np.abs(own - values[same, None])
+        value = values[rows, None]
+        lead = np.abs(value - values[others]) - np.abs(value - values[same, None])
         # A sign test. In one field, the farther neighbour wins at most half of the time.
         wins = np.mean(np.sign(np.nan_to_num(lead)), axis=1, where=nearer)
         if wins.sum() > _SIGNIFICANT * np.linalg.norm(wins):

@@ -43,6 +43,8 @@ class TimeAxis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
+    """The R replicates of some variables, as the product of their `axes`."""
+
     dims: dict[Hashable, int]  # the variables' dimensions besides those of their locations
     axes: tuple[Axis, ...]  # the column's if there is one, and then one for each of `dims`
     column: str | None = None
@@ -59,6 +61,11 @@ class Replicates:
         return 1 if self.column is None else self.axes[0].size
 
     @property
+    def per_label(self) -> int:
+        """The number of replicates that share a label, which are the columns of a variable."""
+        return math.prod(self.dims.values())
+
+    @property
     def numbers(self) -> Array:
         """The number of the replicate at each position, shaped like the axes."""
         numbers = np.arange(self.count) if self.order is None else np.argsort(self.order)
@@ -73,7 +80,7 @@ class Replicates:
         return by_number if self.order is None else by_number[..., self.numbers.ravel()]
 
     def timeline(self, times: Array | None = None) -> Timeline:
-        """When each replicate is by number, or by position each that has other `times`."""
+        """The replicates' series and times by number, or by position those of other `times`."""
         if self.time is None:
             return Timeline.apart(self.count)
         if times is None:
@@ -84,7 +91,7 @@ class Replicates:
         return Timeline(*(np.moveaxis(grid, -1, self.time.position).ravel() for grid in grids))
 
     def first_labels(self, at: xr.Dataset) -> dict[Hashable, xr.Variable]:
-        """The coordinates with which a target that asks for all would ask for the first alone."""
+        """Coordinates that select the first replicate, on each axis that a target leaves open."""
         first = {}
         for axis in self.axes:
             is_asked = any(
@@ -120,8 +127,8 @@ def column_dims(ds: xr.Dataset, name: str | None, where: Locations) -> tuple[Has
     if name is None:
         return ()
     variable = ds[name].variable
-    has_own_dimension = variable.ndim == 1 and variable.dims[0] not in where.dims
-    return () if has_own_dimension and times.as_index(variable).is_unique else variable.dims
+    labels_dimension = variable.ndim == 1 and variable.dims[0] not in where.dims
+    return () if labels_dimension and times.as_index(variable).is_unique else variable.dims
 
 
 def find_replicates(
@@ -134,8 +141,9 @@ def find_replicates(
         if sizes != dims:
             raise SPDEValueError(
                 f"Besides their locations, {names[0]!r} has the dimensions {list(dims)} and "
-                f"{name!r} has {list(sizes)}. Replicates must be shared: list the variables that "
-                "have them, and use the others as covariates in `mean`.",
+                f"{name!r} has {list(sizes)}.",
+                "Replicates must be shared: list the variables that have them, and use the others "
+                "as covariates in `mean`.",
                 names=[names[0], name],
             )
     axes = tuple(_dimension_axis(ds, dim, label) for dim in dims)
@@ -154,7 +162,7 @@ def find_replicates(
 
 
 def _clock_and_times(axis: Axis, name: str) -> tuple[Clock, Array]:
-    """A dimension without labels counts its steps."""
+    """An axis's clock and its times. A dimension without labels counts its steps."""
     steps = xr.DataArray(axis.coords.get(name, np.arange(axis.size)), name=name)
     clock = clock_for(steps)
     values = clock.read(steps)
@@ -172,7 +180,7 @@ def _clock_and_times(axis: Axis, name: str) -> tuple[Clock, Array]:
 
 
 def with_time(ds: xr.Dataset, replicates: Replicates, name: str) -> Replicates:
-    """The replicates, of which `name` labels one axis and is its time."""
+    """The replicates with the axis that `name` labels as their time."""
     for position, axis in enumerate(replicates.axes):
         if name in (axis.dim, *axis.keys):
             return replace(replicates, time=TimeAxis(position, *_clock_and_times(axis, name)))

@@ -23,7 +23,7 @@ _BOOKKEEPING_ATTRS = (
 _BOOKKEEPING_STANDARD_NAMES = re.compile(
     r".*(status_flag|quality_flag|number_of_observations|standard_error)|time|realization"
 )
-# Attributes that list other variables which say something about their own.
+# The attributes in which a variable lists others that describe it.
 _LISTING_ATTRS = ("ancillary_variables", "bounds")
 
 _FLAG_WORDS = {"qc", "qa", "flag", "flags", "censored"}
@@ -97,7 +97,7 @@ def is_replicate_like(name: Hashable) -> bool:
 
 def station_name(ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
     """The variable on some of `dims` that names the stations, or else a dimension of that name."""
-    names = [name for name, own in ds.variables.items() if own.dims and set(own.dims) <= set(dims)]
+    names = [name for name, v in ds.variables.items() if v.dims and set(v.dims) <= set(dims)]
     found: list[Hashable] = [name for name in names if name == STATION]
     for role in _STATION_ROLES:
         found += [name for name in names if ds.variables[name].attrs.get("cf_role") == role]

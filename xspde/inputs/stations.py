@@ -17,7 +17,7 @@ from xspde.inputs.space import conventions
 
 
 def station_numbers(inputs: Inputs) -> Array:
-    """(n, p, R): from 0 on, with the named stations first, and −1 where there is no value."""
+    """(n, p, R): each value's station from 0 on, named ones first, and −1 for no value."""
     observed = inputs.data.observed
     position_of_site = distinct(_horizontal_points(inputs))[1]
     position = position_of_site[np.nonzero(observed)[0]]
@@ -39,7 +39,7 @@ def station_numbers(inputs: Inputs) -> Array:
 
 
 def _horizontal_points(inputs: Inputs) -> Array:
-    """Without the vertical of a section or a volume. In a volume it is the last, unless named."""
+    """The sites without their vertical, which in a volume is the last axis unless it is named."""
     where, points = inputs.where, inputs.data.points
     if where.spherical or where.dim == 1:
         return points
@@ -62,13 +62,11 @@ def _name_numbers(inputs: Inputs) -> Array:
         return numbers
     names = ds[label]
     codes = pd.factorize(label_index(names), sort=True)[0].reshape(names.shape)
-    columns = replicates.count // replicates.label_count
     for support in inputs.supports:
         where = support.where
         # A bare dimension names the stations only if they can move along another.
         is_row_number = label not in ds.variables and where.dims == (label,)
         if set(names.dims) <= {*where.dims, *replicates.dims} and not is_row_number:
             table = where.flatten(xr.DataArray(codes, dims=names.dims), replicates.dims)
-            at_sites = support.gather(np.broadcast_to(table, (len(table), columns)), -1)
-            numbers[support.rows, support.variables] = at_sites[:, None]
+            numbers[support.rows, support.variables] = support.gather(table, -1)[:, None]
     return numbers

@@ -1,6 +1,7 @@
 """Which of a Dataset's variables are modelled, and on which locations and replicates they lie."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 
 import xarray as xr
 
@@ -103,22 +104,21 @@ def variable_locations(
 
 
 def _search(ds: xr.Dataset, name: str, coords: Coords | None) -> Hashable:
-    """What variables have in common if they find the same coordinates."""
+    """A key that variables share if they would find the same coordinates."""
     named_coords = coords.get(name) if isinstance(coords, Mapping) else None
     return ds.variables[name].dims, str(named_coords)
 
 
 def _in_system_of(first: Locations, first_name: str, where: Locations, name: str) -> Locations:
-    message = (
+    if where.geometry == first.geometry and where.dim == first.dim:
+        with suppress(units.UnitMismatchError):
+            return where.in_system_of(first)
+    raise SPDEValueError(
         f"{first_name!r} lies on {list(first.names)} and {name!r} on {list(where.names)}, which "
-        "differ in kind or units. Convert one to the other's."
+        "differ in kind or units.",
+        "Convert one to the other's.",
+        names=[first_name, name],
     )
-    if where.geometry != first.geometry or where.dim != first.dim:
-        raise SPDEValueError(message)
-    try:
-        return where.in_system_of(first)
-    except units.UnitMismatchError:
-        raise SPDEValueError(message) from None
 
 
 def every_location(
@@ -133,11 +133,10 @@ def every_location(
             raise
     else:
         serves_all = all(set(where.dims) <= set(array.dims) for array in ds.data_vars.values())
-        places = [] if serves_all else _sets_by_variable(ds, coords, geometry)
-        if not places:
-            places = [where]
+        places = [where] if serves_all else _sets_by_variable(ds, coords, geometry) or [where]
     if not any(place.valid.any() for place in places):
-        raise SPDEValueError(f"{list(places[0].names)} hold no locations: all is NaN or empty.")
+        names = list(places[0].names)
+        raise SPDEValueError(f"{names} hold no locations: all is NaN or empty.", names=names)
     return places
 
 

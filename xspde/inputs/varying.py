@@ -7,14 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, types
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Argument, Phrase, SPDETypeError, SPDEValueError
 from xspde.common.types import Quantity
 from xspde.engines.data import Varying
 from xspde.inputs import measurements
 from xspde.inputs.mean.covariates import Covariate
+from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.measurements import Measurements, Support
-from xspde.inputs.replicates import Replicates
-from xspde.inputs.space.locations import Locations, Sizes
 from xspde.model.variation import QUANTITIES, DriverTerm
 
 _EXAMPLES = "as in varying=['sd', 'nugget'] or varying={'sd': ['elevation']}"
@@ -46,7 +45,7 @@ def _covariates(quantity: Quantity, wish: object) -> list[str]:
     if wish is True:
         return []
     listed = [wish] if isinstance(wish, str) else wish
-    if not isinstance(listed, list | tuple) or not all(isinstance(own, str) for own in listed):
+    if not isinstance(listed, list | tuple) or not all(isinstance(name, str) for name in listed):
         raise SPDETypeError(
             f"varying gives {quantity!r} the value {wish!r}.",
             "Give a list of covariates' names, or True for a smooth surface.",
@@ -75,20 +74,17 @@ class Drivers:
     @property
     def owner(self) -> Array:
         """(c,): the variable of each term."""
-        return np.array([j for _, j, own in self.covariates for _ in own.column_names], int)
+        return np.array([j for _, j, c in self.covariates for _ in c.column_names], int)
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, slots: Sizes, variables: list[int], *, strict: bool
-    ) -> list[Array]:
-        """Each term less its mean at some targets, as `Trend.columns`. A range needs none there."""
+    def columns(self, frame: ModelFrame, variables: list[int]) -> list[Array]:
+        """Each term (1 or locations, 1 or m) less its mean, at targets. A range needs none."""
         columns: list[Array] = []
         for quantity, j, covariate in self.covariates:
-            first = len(columns)
             if quantity == "range" or j not in variables:
                 columns += [np.zeros((1, 1))] * len(covariate.column_names)
             else:
-                own = covariate.columns(ds, where, slots, strict=strict)
-                columns += [column - self.means[first + k] for k, column in enumerate(own)]
+                terms = enumerate(covariate.columns(frame), start=len(columns))
+                columns += [column - self.means[k] for k, column in terms]
         return columns
 
 
@@ -97,26 +93,24 @@ def read_drivers(
     wishes: Mapping[Quantity, list[str]],
     variables: list[Measurements],
     supports: list[Support],
-    replicates: Replicates,
     observed: Array,
 ) -> Drivers:
-    """`observed` (n, p, R) says which values the sites have."""
+    """The covariates of `varying` at the sites, whose values are `observed` (n, p, R) or not."""
     if not wishes:
         return Drivers([], np.empty(0), None)
     covariates, terms, columns = [], [], []
     for quantity, names in wishes.items():
         for j, variable in enumerate(variables):
+            frame = ModelFrame(ds, variable.where, supports[0].replicates.dims)
             for name in names:
-                covariate = Covariate.of(ds, name, variable, replicates.dims, quantity)
+                covariate = Covariate.of(frame, name, variable, quantity)
                 covariates.append((quantity, j, covariate))
                 terms += [DriverTerm(quantity, j, term) for term in covariate.column_names]
-                for own in covariate.columns(ds, variable.where, replicates.dims, strict=False):
-                    shape = len(variable.values), own.shape[1]
-                    columns.append((j, np.broadcast_to(np.nan_to_num(own), shape)))
+                columns += [(j, np.nan_to_num(column)) for column in covariate.columns(frame)]
                 if not covariate.column_names:
-                    raise SPDEValueError(_constant(name, quantity, variable.name))
+                    raise _constant(name, quantity, variable.name)
 
-    drivers = measurements.terms_at_sites(supports, columns, replicates)
+    drivers = measurements.terms_at_sites(supports, columns)
     means = np.empty(len(terms))
     for k, term in enumerate(terms):
         seen = observed[:, term.variable]
@@ -131,10 +125,10 @@ def read_drivers(
 
 
 def _check(term: DriverTerm, variable: str, values: Array) -> None:
-    """`values` (n, R) are NaN where the variable is not observed."""
+    """Refuse a term (n, R) that cannot drive its quantity. It is NaN where there is no value."""
     at_sites = values[~np.isnan(values).all(axis=1)]
     if at_sites.size == 0 or np.nanmax(at_sites) == np.nanmin(at_sites):
-        raise SPDEValueError(_constant(term.name, term.quantity, variable))
+        raise _constant(term.name, term.quantity, variable)
     if term.quantity == "range" and (np.nanmax(at_sites, 1) > np.nanmin(at_sites, 1)).any():
         raise SPDEValueError(
             f"The covariate {term.name!r} differs between the replicates of a site, and the range "
@@ -144,8 +138,10 @@ def _check(term: DriverTerm, variable: str, values: Array) -> None:
         )
 
 
-def _constant(name: str, quantity: Quantity, variable: str) -> str:
-    return (
+def _constant(name: str, quantity: Quantity, variable: str) -> SPDEValueError:
+    return SPDEValueError(
         f"The covariate {name!r} is the same at all the values of {variable!r}, so its {quantity} "
-        "cannot follow it. Leave it out of varying."
+        "cannot follow it.",
+        Phrase("Leave it out of ", Argument("varying"), "."),
+        names=[name, variable],
     )

@@ -9,20 +9,15 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.inputs.decoding import numbers, times
-from xspde.inputs.decoding.numbers import Attrs
 
 # The attributes that say what a variable's labels are.
 LABEL_ATTRS = ("flag_values", "flag_meanings", "date_format")
 
 
-def has_flags(attrs: Attrs) -> bool:
-    return "flag_values" in attrs
-
-
 def is_categorical(array: xr.DataArray) -> bool:
-    """Whether it holds labels. Durations and complex numbers are not taken for those."""
+    """Whether an array holds labels. Durations and complex numbers are not taken for those."""
     if numbers.is_numeric(array):
-        return has_flags(array.attrs)
+        return "flag_values" in array.attrs
     return array.dtype.kind not in "mc"
 
 
@@ -35,10 +30,7 @@ def labels(array: xr.DataArray) -> Array:
         text = times.as_index(array.variable).strftime(spelling).fillna("")
         return np.array(text, str).reshape(array.shape)
     data = array.variable.to_base_variable().data
-    if isinstance(data, pd.Categorical):
-        values = np.asarray(data.astype(object))
-    else:
-        values = np.asarray(array.values)
+    values = np.asarray(data.astype(object) if isinstance(data, pd.Categorical) else array.values)
     return np.where(pd.isna(values), "", values.astype(str))
 
 
@@ -53,7 +45,7 @@ def date_format(array: xr.DataArray) -> str | None:
 
 
 def _flag_meanings(array: xr.DataArray) -> Array:
-    """A code without a meaning is its own label."""
+    """The meanings of an array's CF flags. A code without a meaning is its own label."""
     codes = numbers.attribute_numbers(array.attrs, "flag_values")
     meanings = array.attrs.get("flag_meanings", "")
     meanings = meanings.split() if isinstance(meanings, str) else list(meanings)
@@ -65,7 +57,7 @@ def _flag_meanings(array: xr.DataArray) -> Array:
     return np.array(text, str)[which].reshape(values.shape)
 
 
-def spelling_key(label: str) -> str:
+def _spelling_key(label: str) -> str:
     """What is left of a label without its case and its stray spaces."""
     return " ".join(label.split()).casefold()
 
@@ -88,7 +80,7 @@ def _key(label: str, date_format: str | None) -> str:
             date = pd.to_datetime(label, format=spelling, errors="coerce")
             if pd.notna(date):
                 return (date if date.tz is None else date.tz_convert(None)).isoformat()
-    return spelling_key(label)
+    return _spelling_key(label)
 
 
 def merge_spellings(text: Array) -> tuple[Array, dict[str, list[str]]]:
@@ -99,7 +91,7 @@ def merge_spellings(text: Array) -> tuple[Array, dict[str, list[str]]]:
     counts = Counter(text.ravel().tolist())
     by_key: dict[str, list[str]] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        by_key.setdefault(spelling_key(label), []).append(label)
+        by_key.setdefault(_spelling_key(label), []).append(label)
 
     merged = text.copy()
     changes = {}
@@ -114,7 +106,7 @@ def merge_spellings(text: Array) -> tuple[Array, dict[str, list[str]]]:
 
 
 def plain_coordinates(ds: xr.Dataset, names: Iterable[Hashable]) -> dict[Hashable, xr.Variable]:
-    """Copies for a result: a MultiIndex becomes its levels, and categories their labels.
+    """Copies of variables for a result: a MultiIndex becomes its levels, categories their labels.
 
     NetCDF can hold them, but for times, which stay as they are so that they select what they did.
     """

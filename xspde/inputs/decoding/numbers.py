@@ -35,10 +35,14 @@ class Decoded(NamedTuple):
 
 
 def is_numeric(array: xr.DataArray) -> bool:
-    """Whether it holds real numbers, even as Python objects."""
+    """Whether an array holds real numbers, even as Python objects."""
     if array.dtype == object:
         return pd.api.types.infer_dtype(np.ravel(array.values), skipna=True) in _NUMERIC_OBJECTS
     return pd.api.types.is_numeric_dtype(array.dtype) and array.dtype.kind != "c"
+
+
+def is_encoded(array: xr.DataArray) -> bool:
+    return any(key in array.attrs for key in ENCODING_ATTRS)
 
 
 def decode(array: xr.DataArray, subject: str, *, always_valid: float = -1.0) -> Decoded:
@@ -68,25 +72,28 @@ def decode(array: xr.DataArray, subject: str, *, always_valid: float = -1.0) -> 
     return Decoded(values, int(invalid.sum()))
 
 
-def in_units(values: Array, array: xr.DataArray, wanted: object, what: str, of: str) -> Array:
-    """An array's decoded values in the `wanted` units. `what` and `of` name both for messages."""
-    return values * _factor(array.attrs.get("units"), wanted, what, of, difference=False)
+def unit_factor(
+    given: object,
+    wanted: object,
+    what: str,
+    of: str,
+    names: list[Hashable],
+    difference: bool = False,
+) -> float:
+    """The factor from the `given` units to the `wanted`. `what` and `of` say whose each are.
 
-
-def sd_in_units(values: Array, array: xr.DataArray, wanted: object, what: str, of: str) -> Array:
-    """The same for standard deviations, for which kelvins and degrees Celsius are one."""
-    return values * _factor(array.attrs.get("units"), wanted, what, of, difference=True)
-
-
-def _factor(given: object, wanted: object, what: str, of: str, *, difference: bool) -> float:
+    For a `difference`, such as a standard deviation, kelvins and degrees Celsius are one.
+    """
     mismatch = f"{what} has the units {given!r}, and {of} {wanted!r}."
     try:
         return units.conversion(given, wanted, difference=difference)
     except units.UnknownUnitError:
-        warn(f"{mismatch} They are taken to be the same.", "If they are not, convert one.")
+        cause = f"{mismatch} They are taken to be the same."
+        warn(cause, "If they are not, convert one.", names=names)
         return 1.0
     except units.UnitMismatchError:
-        raise SPDEValueError(f"{mismatch} Convert one, and set its attribute 'units'.") from None
+        remedy = Phrase("Convert one", Code(", and set its attribute 'units'"), ".")
+        raise SPDEValueError(mismatch, remedy, names=names) from None
 
 
 def _as_floats(array: xr.DataArray, subject: str) -> Array:

@@ -14,7 +14,7 @@ _TIME_OBJECTS = (datetime.date, pd.Period, cftime.datetime)  # a Timestamp is a 
 
 
 def is_time(variable: xr.Variable) -> bool:
-    """Whether it holds dates or periods, with or without a zone, in any calendar."""
+    """Whether a variable holds dates or periods, with or without a zone, in any calendar."""
     if isinstance(variable.dtype, pd.PeriodDtype) or variable.dtype.kind == "M":
         return True
     if variable.dtype != object:
@@ -34,20 +34,17 @@ def as_index(variable: xr.Variable) -> pd.Index:
 
 
 def with_declared_zone(variable: xr.Variable) -> pd.Index:
-    """The same, in the zone that `read_stations` notes in an attribute."""
+    """The flattened values, in the zone that `read_stations` notes in an attribute."""
     index = as_index(variable)
-    if (
-        isinstance(index, pd.DatetimeIndex)
-        and index.tz is None
-        and variable.attrs.get("time_zone") == "UTC"
-    ):
+    lacks_zone = isinstance(index, pd.DatetimeIndex) and index.tz is None
+    if lacks_zone and variable.attrs.get("time_zone") == "UTC":
         return index.tz_localize("UTC")
     return index
 
 
 def label_index(array: xr.DataArray, *, zoned: bool = False) -> pd.Index:
     """The flattened labels, with empty text and fill values as missing."""
-    if numbers.is_numeric(array) and any(key in array.attrs for key in numbers.ENCODING_ATTRS):
+    if numbers.is_numeric(array) and numbers.is_encoded(array):
         return pd.Index(numbers.decode(array, "The label").values.ravel())
     index = with_declared_zone(array.variable) if zoned else as_index(array.variable)
     if array.dtype.kind in "UO":

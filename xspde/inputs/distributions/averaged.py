@@ -24,7 +24,7 @@ _TINY = 1e-300
 
 
 def averaged(measurement: Predictive, nugget: Array, mean: Array, variance: Array) -> Transform:
-    """h, for fields near these Gaussians and a nugget of this variance. It has no density."""
+    """The function h for fields near these Gaussians, under a nugget of this variance."""
     if measurement is LOG:
         return AveragedLog(nugget)
     if measurement is ROOT:
@@ -48,7 +48,7 @@ class AveragedLog(Transform):
 
 @dataclass(frozen=True, eq=False)
 class _AveragedRoot(Transform):
-    """It folds, as the root does, so it has no inverse."""
+    """The function h under a square root. It folds as the root does, so it has no inverse."""
 
     nugget: Array
 
@@ -68,7 +68,7 @@ class _AveragedRoot(Transform):
 
 @dataclass(frozen=True, eq=False)
 class _Tabulated(Transform):
-    """For a measurement whose mean rises with the field, from zero."""
+    """The function h as a table, for a measurement whose mean rises with the field from zero."""
 
     measurement: Predictive
     nugget: Array  # its variance at each value
@@ -80,7 +80,7 @@ class _Tabulated(Transform):
     def near(
         cls, measurement: Predictive, nugget: Array, mean: Array, variance: Array
     ) -> "_Tabulated":
-        """With a table that spans these Gaussians of the field."""
+        """The function h, with a table that spans these Gaussians of the field."""
         known = ~np.isnan(mean + variance)
         middle, reach = mean[known], _REACH * np.sqrt(variance[known])
         low, high = ((middle - reach).min(), (middle + reach).max()) if known.any() else (0, 1)
@@ -90,7 +90,7 @@ class _Tabulated(Transform):
 
     @cached_property
     def table(self) -> Array:
-        """(levels, knots). It is expensive, and a mean alone does without it."""
+        """The values (levels, knots) of h. They are expensive, and a mean alone needs none."""
         with np.errstate(over="ignore", invalid="ignore"):  # of the variance, which is not used
             means = self.measurement.moments(*np.meshgrid(self.knots, self.sds**2))[0]
         return np.fmax.accumulate(np.maximum(means, 0), axis=1)  # rounding must not make it fall
@@ -103,8 +103,8 @@ class _Tabulated(Transform):
         if len(self.table) == 1:
             field = np.interp(values, self.table[0], self.knots, -np.inf, np.inf)
         else:
-            ends = (np.full(values.shape, knot) for knot in self.knots[[0, -1]])
-            low, high = bisect(self.backward, values, next(ends), next(ends), _HALVINGS)
+            low, high = (np.full(values.shape, knot) for knot in self.knots[[0, -1]])
+            low, high = bisect(self.backward, values, low, high, _HALVINGS)
             below, above = self.backward(low), self.backward(high)
             share = (np.clip(values, below, above) - below) / np.maximum(above - below, _TINY)
             field = np.select(

@@ -20,7 +20,7 @@ _BATCH = 2000  # values that are sampled at a time, to bound the memory
 class Predictive(ABC):
     @property
     def least(self) -> float:
-        """Of the values that it can have."""
+        """The lowest value that the distribution can have."""
         return 0.0
 
     @property
@@ -32,7 +32,7 @@ class Predictive(ABC):
         """The mean and variance on the data's scale."""
 
     def expected(self, mean: Array, variance: Array) -> Array:
-        """The first of the `moments`, for where that alone is cheaper."""
+        """The mean on the data's scale, which may be cheaper than both `moments`."""
         return self.moments(mean, variance)[0]
 
     @abstractmethod
@@ -56,18 +56,18 @@ class Predictive(ABC):
 
     @abstractmethod
     def log_density(self, mean: Array, variance: Array, values: Array) -> Array:
-        """Or the log probability, of a value that has one."""
+        """The log density of each value, or its log probability if it has one."""
 
     @abstractmethod
     def drawn(self, gaussian: Array, rng: np.random.Generator) -> Array:
-        """Draws (values, draws), from such draws of the Gaussian."""
+        """Draws (values, draws) on the data's scale, from such draws of the Gaussian."""
 
     def part(self, rows: Array) -> Self:
-        """For some of a list of values."""
+        """The distribution of some `rows` of a list of values."""
         return self
 
     def samples(self, mean: Array, variance: Array) -> Iterator[tuple[Array, Array]]:
-        """Some rows of a list of values at a time, each with a sorted, stratified sample."""
+        """Batches of the rows of a list of values, with a sorted, stratified sample for each."""
         z, rng = special.ndtri((np.arange(_SAMPLE) + 0.5) / _SAMPLE), np.random.default_rng(0)
         for rows in np.array_split(np.arange(len(mean)), 1 + len(mean) // _BATCH):
             gaussian = mean[rows, None] + np.sqrt(variance[rows, None]) * z
@@ -82,7 +82,7 @@ class Predictive(ABC):
 
 
 def sample_crps(sample: Array, values: Array) -> Array:
-    """E|Y − Y′| / 2 is a weighted sum of a sorted sample (values, draws)."""
+    """The CRPS of a sorted sample (values, draws), in which E|Y − Y′| / 2 is a weighted sum."""
     count = sample.shape[1]
     rank_weights = (2 * np.arange(count) + 1 - count) / count**2
     return np.abs(sample - values[:, None]).mean(axis=1) - sample @ rank_weights

@@ -23,19 +23,22 @@ _PRECISION = 1e-5  # relative to the quantile
 
 
 def expected_value(family: LinkFamily, nugget: Array) -> Transform:
-    """For one unit of exposure or one trial, on average over a nugget of this variance."""
+    """The map from the field to the mean of one trial or unit of exposure, over the nugget."""
     return AveragedLog(nugget) if family.link == "log" else _Chance(nugget)
 
 
 @dataclass(frozen=True, eq=False)
 class _Chance(Transform):
+    """The chance of a success under a logit link, on average over the nugget."""
+
     nugget: Array
 
     def forward(self, values: Array) -> Array:
-        """The nugget draws a chance towards a half, by no more than half its variance."""
+        """The field at which the chance has these values."""
         plain = special.logit(np.minimum(values, 1))
         if not self.nugget.any():
             return plain
+        # The nugget draws a chance towards a half, by no more than half its variance.
         low, high = plain - self.nugget / 2, plain + self.nugget / 2
         return bisect(self.backward, values, low, high, _BISECTIONS)[1]
 
@@ -84,7 +87,7 @@ class Measurement(Predictive):
         return np.where(values == 0, 0, self.cdf(mean, variance, previous))
 
     def quantile(self, mean: Array, variance: Array, level: float) -> Array:
-        """By bisection in the log, between zero and the bound that the moments set (Cantelli)."""
+        """The quantile by bisection in the log, between zero and Cantelli's bound."""
         flat = replace(self, size=self.size.ravel())
         m, v = mean.ravel(), variance.ravel()
         expected, spread = flat.moments(m, v)

@@ -19,7 +19,7 @@ _PEAK = 2.0  # sds about the mode, in which the nodes are dense
 def own_rate(
     family: LinkFamily, y: Array, size: Array, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
-    """Its mean and variance, for one unit of exposure or one trial."""
+    """The posterior mean and variance of each site's rate, for one trial or unit of exposure."""
     variance = np.maximum(variance, _LEAST_VARIANCE)
     mode, width = tilted.mode_of(family, y, size, mean, variance)
 
@@ -38,7 +38,7 @@ def own_rate(
 
 
 def _given_eta(family: LinkFamily, y: Array, size: Array, eta: Array) -> tuple[Array, Array]:
-    """The rate's mean and variance."""
+    """The mean and variance of a site's rate, given its η."""
     if isinstance(family, NegativeBinomial):
         shape = y + 1 / family.dispersion
         rate = shape / (size + np.exp(-eta) / family.dispersion)

@@ -18,14 +18,14 @@ _LEAST_CHANCE = 1e-300
 
 
 class Window(NamedTuple):
-    """Within which a variable's values are measured."""
+    """The common limits between which a variable's values count as measured."""
 
     low: float = -np.inf
     high: float = np.inf
 
     @classmethod
     def of(cls, values: Array, side: Array) -> "Window":
-        """A true zero is known, and must not be among the limits."""
+        """The window of some values and their `side`, which must be 0 for a true zero."""
         upper, lower = values[side > 0], values[side < 0]
         low, high = cls()
         if len(upper):
@@ -41,7 +41,7 @@ class Window(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """NaN for a value whose limit lies inside the window."""
+    """The scores of each value, which are NaN for a limit that lies inside the window."""
 
     predicted: Array
     error: Array
@@ -72,7 +72,7 @@ class Scored:
         return low + (high - low) * rng.random(len(low))
 
     def log_density(self) -> Array:
-        """Of a limit, it is the log probability of lying beyond it."""
+        """The log density of each value, and for a limit the log chance of lying beyond it."""
         exact = np.flatnonzero(self.side == 0)
         logs = np.empty(len(self.values))
         if len(exact) < len(logs):

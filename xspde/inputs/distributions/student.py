@@ -18,7 +18,7 @@ _SURVEY = 1000  # values
 
 @dataclass(frozen=True, eq=False)
 class WithOutliers(Predictive):
-    """The transform must not fold."""
+    """A Gaussian plus t noise, taken back through a transform that does not fold."""
 
     family: StudentT
     transform: Transform
@@ -28,7 +28,7 @@ class WithOutliers(Predictive):
         return self.transform.least
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Under a transform they may not exist, so the noise counts as a Gaussian there.
+        """The mean and variance. Under a transform they may not exist, so the noise is a Gaussian.
 
         Its variance is that of the t in a large survey, which lacks the rarest outliers.
         """
@@ -57,12 +57,12 @@ class WithOutliers(Predictive):
         total = np.full_like(mean, -np.inf)
         for weight, noise in self.family.mixture():
             if weight > 0:
-                own = self.transform.log_density(mean, variance + noise, values)
-                total = np.logaddexp(total, np.log(weight) + own)
+                component = self.transform.log_density(mean, variance + noise, values)
+                total = np.logaddexp(total, np.log(weight) + component)
         return total
 
     def drawn(self, gaussian: Array, rng: np.random.Generator) -> Array:
-        """Stratified in the noise too, so that no single draw is wild."""
+        """Draws whose noise is stratified too, so that no single draw is wild."""
         count = gaussian.shape[1]
         noise = scipy.stats.t.ppf((np.arange(count) + 0.5) / count, self.family.df)
         shuffled = rng.permuted(np.broadcast_to(noise, gaussian.shape), axis=1)

@@ -1,4 +1,4 @@
-"""The scale on which a variable is Gaussian, and the way back to the data's.
+"""The transforms under which a variable is Gaussian, and the way back to the data's scale.
 
 A value y has forward(y) ~ N(mean, variance). All methods work element by element.
 """
@@ -24,7 +24,7 @@ _MANY_ZEROS = 0.02  # of the values
 
 
 class Transform(Predictive):
-    """The methods here are those of the identity."""
+    """An invertible map from a variable's values to a Gaussian. This base is the identity."""
 
     @property
     def growth(self) -> float:
@@ -35,19 +35,19 @@ class Transform(Predictive):
         """Refuse values that have no image."""
 
     def suited_to(self, values: Array, power: float | None) -> "Transform":
-        """With any constants that it takes from the values. `power` is one that the user holds."""
+        """This transform with any constants that it takes from the values, and a fixed `power`."""
         return self
 
     def with_power(self, power: float) -> "Transform":
-        """A Box–Cox transform at another power. Others have none."""
+        """This transform at another Box–Cox power, if it has one."""
         return self
 
     def forward(self, values: Array) -> Array:
-        """From the data's scale to the Gaussian's."""
+        """The Gaussian's values for those on the data's scale."""
         return values
 
     def backward(self, values: Array) -> Array:
-        """From the Gaussian's scale to the data's."""
+        """The values on the data's scale for those of the Gaussian."""
         return values
 
     def drawn(self, gaussian: Array, rng: np.random.Generator) -> Array:
@@ -67,10 +67,8 @@ class Transform(Predictive):
         return special.ndtr((self.forward(values) - mean) / np.sqrt(variance + _TINY_VARIANCE))
 
     def log_density(self, mean: Array, variance: Array, values: Array) -> Array:
-        gaussian = (
-            -((self.forward(values) - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
-        )
-        return gaussian + np.log(self.slope(values))
+        squared_z = (self.forward(values) - mean) ** 2 / variance
+        return -(squared_z + np.log(2 * np.pi * variance)) / 2 + np.log(self.slope(values))
 
 
 class _Identity(Transform):
@@ -259,7 +257,7 @@ class Floored(Transform):
 def _moments_above(
     transform: Transform, edge: float, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
-    """By Gauss–Legendre quadrature from the edge on. Below it, values are zero."""
+    """The mean and variance of values that are zero up to an edge, by Gauss–Legendre quadrature."""
     sd = np.sqrt(variance + _TINY_VARIANCE)
     with np.errstate(over="ignore"):
         z_of_zero = (edge - mean) / sd
@@ -286,13 +284,13 @@ def _refuse_negative(name: str, values: Array, image: str) -> None:
         raise SPDEValueError(
             f"{name!r} has {wrong.size} negative value(s), such as {wrong[0]:g}, so it has no "
             f"{image}.",
-            "Set them to NaN or 0, or leave the transform out.",
+            Phrase("Set them to NaN or 0, or leave the ", Argument("transform"), " out."),
             names=[name],
         )
 
 
 def has_many_zeros(values: Array) -> bool:
-    """Whether so many are tied at zero that a density says little of them. NaN is no value."""
+    """Whether so many values are zero that a density says little of them. NaN is no value."""
     zeros = np.count_nonzero(values == 0)
     return bool(zeros > max(1, _MANY_ZEROS * np.count_nonzero(~np.isnan(values))))
 
@@ -300,7 +298,7 @@ def has_many_zeros(values: Array) -> bool:
 def powered_values(
     transforms: list[Transform], values: Array, exact: Array
 ) -> boxcox.PoweredValues | None:
-    """For values (n, p, R) on the data's scale, or None if no variable has a Box–Cox transform."""
+    """The Box–Cox form of values (n, p, R), or None if no variable has that transform."""
     power, centre = np.full(len(transforms), np.nan), np.zeros(len(transforms))
     log_ratio = np.zeros_like(values)
     for j, transform in enumerate(transforms):

@@ -30,20 +30,20 @@ class BackTransform:
         return not isinstance(self.family, LinkFamily) and self._floored is not IDENTITY
 
     def of_field(self, nugget: Array) -> Transform:
-        """From the field without noise. `nugget` is that noise's variance, at each value."""
+        """The map from the field to the data's scale. `nugget` is each value's noise variance."""
         if isinstance(self.family, LinkFamily):
             return links.expected_value(self.family, nugget)
         return self._floored
 
     def of_expected(self, nugget: Array, mean: Array, variance: Array) -> Transform:
-        """From the field to what measurements would average, for fields near these Gaussians."""
+        """The map from fields near these Gaussians to what measurements there would average."""
         has_noise = nugget.any() or isinstance(self.family, StudentT)
         if not (has_noise and self.noise_moves_mean):
             return self.of_field(nugget)
         return averaged(self.of_measurement(np.ones(1)), nugget, mean, variance)
 
     def of_measurement(self, size: Array) -> Predictive:
-        """From the field with its nugget. `size` is each value's exposure or trials."""
+        """A measurement, given the field with its nugget. `size` is its exposure or trials."""
         if isinstance(self.family, LinkFamily):
             return links.Measurement(self.family, size)
         if isinstance(self.family, StudentT):

@@ -15,7 +15,7 @@ from xspde.common.messages import SPDEValueError
 from xspde.inputs.decoding import numbers
 
 
-class _Link(NamedTuple):
+class _RaggedLink(NamedTuple):
     name: Hashable  # of the count or index variable
     instance: Hashable
     sample: Hashable
@@ -43,10 +43,10 @@ def as_long_table(ds: xr.Dataset, needed: Collection[Hashable] | None) -> xr.Dat
 def instance_variables(ds: xr.Dataset) -> list[Hashable]:
     """The variables that describe a station or a profile as a whole."""
     instances = {link.instance for link in _links(ds)}
-    return [name for name, own in ds.variables.items() if not instances.isdisjoint(own.dims)]
+    return [name for name, other in ds.variables.items() if not instances.isdisjoint(other.dims)]
 
 
-def _links(ds: xr.Dataset) -> list[_Link]:
+def _links(ds: xr.Dataset) -> list[_RaggedLink]:
     links = []
     for name, variable in ds.variables.items():
         if variable.ndim != 1:
@@ -55,13 +55,13 @@ def _links(ds: xr.Dataset) -> list[_Link]:
         sample = variable.attrs.get("sample_dimension")
         instance = variable.attrs.get("instance_dimension")
         if sample in ds.dims and sample != dim:
-            links.append(_Link(name, dim, sample))
+            links.append(_RaggedLink(name, dim, sample))
         elif instance in ds.dims and instance != dim:
-            links.append(_Link(name, instance, dim))
+            links.append(_RaggedLink(name, instance, dim))
     return links
 
 
-def _followed(ds: xr.Dataset, link: _Link) -> xr.Dataset:
+def _followed(ds: xr.Dataset, link: _RaggedLink) -> xr.Dataset:
     instances = _instance_of_each_sample(ds, link)
     linked = ~np.isnan(instances)  # CF lets a file reserve samples that belong to nothing yet
     ds = ds.drop_vars([link.name]).isel({link.sample: linked})
@@ -70,7 +70,7 @@ def _followed(ds: xr.Dataset, link: _Link) -> xr.Dataset:
     return ds.isel({link.instance: xr.Variable(link.sample, instances[linked].astype(int))})
 
 
-def _instance_of_each_sample(ds: xr.Dataset, link: _Link) -> Array:
+def _instance_of_each_sample(ds: xr.Dataset, link: _RaggedLink) -> Array:
     values = numbers.decode(ds[link.name], "The ragged array's").values
     instances, samples = ds.sizes[link.instance], ds.sizes[link.sample]
     advice = "Select from a ragged array only after it is a table, or mend the file."

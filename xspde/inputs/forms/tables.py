@@ -1,12 +1,16 @@
 """Whatever a user passes as data or as a target, as a Dataset of plain arrays."""
 
+from collections.abc import Hashable
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common import Array
 from xspde.common.messages import Code, Phrase, SPDETypeError
-from xspde.inputs.forms.points import with_points_as_coordinates
+from xspde.inputs.space import conventions, crs
+from xspde.inputs.space.crs import CRSLike
 
 Table: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
@@ -14,7 +18,7 @@ UNNAMED = "values"  # what a DataArray without a name is called
 
 
 def as_dataset(table: Table) -> xr.Dataset:
-    """Points become coordinates, and pint's units attributes. The table is left as it was."""
+    """A table as a new Dataset, with points as coordinates and pint's units as attributes."""
     if isinstance(table, pd.Series) and table.dtype.name == "geometry":
         table = table.to_frame("geometry")
     if isinstance(table, pd.DataFrame):
@@ -30,20 +34,20 @@ def as_dataset(table: Table) -> xr.Dataset:
                 f", or a DataFrame. Got a {type(table).__name__}.",
             )
         )
-    return with_points_as_coordinates(_without_quantities(table))
+    return _with_points_as_coordinates(_without_quantities(table))
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
     if not shapes:
-        return with_points_as_coordinates(frame.to_xarray())
+        return _with_points_as_coordinates(frame.to_xarray())
     # A GeoDataFrame may have several such columns, of which one is active.
     active = getattr(frame, "active_geometry_name", None)
     if active not in shapes:
         active = shapes[0]
     others = [name for name in shapes if name != active]
     ds = pd.DataFrame(frame).drop(columns=others).to_xarray()
-    return with_points_as_coordinates(ds, frame[active].array.crs)
+    return _with_points_as_coordinates(ds, frame[active].array.crs)
 
 
 def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
@@ -60,3 +64,69 @@ def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
     coords = {name: variable for name, variable in plain.items() if name in ds.coords}
     data_vars = {name: variable for name, variable in plain.items() if name not in coords}
     return ds.assign(data_vars).drop_vars(list(coords)).assign_coords(coords)
+
+
+def _with_points_as_coordinates(ds: xr.Dataset, system: CRSLike | None = None) -> xr.Dataset:
+    """The Dataset with coordinates for its shapely points. `system` is a CRS that they lost."""
+    names = [name for name, variable in ds.variables.items() if conventions.is_geometry(variable)]
+    if not names:
+        return ds
+    name = "geometry" if "geometry" in names else names[0]
+    positions = _positions(ds.variables[name])
+    if positions is None:
+        return ds  # lines or polygons, beside which the table may have coordinates
+
+    if system is None:
+        system = _system_of(ds, name)
+    declared = None if system is None else crs.from_user(system)
+    geographic = declared is not None and declared.geographic
+    roles = ("longitude", "latitude", "z") if geographic else ("x", "y", "z")
+    dims = ds.variables[name].dims
+    ds = ds.drop_vars(names)
+    for role, values in zip(roles, positions, strict=True):
+        if role != "z" or not np.isnan(values).all():
+            ds = _with_coordinate(ds, role, xr.Variable(dims, values))
+    return ds if declared is None else ds.assign_coords(declared.coordinates)
+
+
+def _positions(variable: xr.Variable) -> list[Array] | None:
+    """The x, y and z of each point, NaN for a missing one. None if some shape is no point."""
+    import shapely
+
+    shapes = np.array(variable.values, object)
+    shapes[~shapely.is_geometry(shapes) | shapely.is_empty(shapes)] = None
+    # GIS programs often store each station as a collection of one point.
+    single = shapely.get_num_geometries(shapes) == 1
+    shapes[single] = shapely.get_geometry(shapes[single], 0)
+    kinds = shapely.get_type_id(shapes)
+    if not np.isin(kinds, [shapely.GeometryType.MISSING, shapely.GeometryType.POINT]).all():
+        return None
+    return [shapely.get_x(shapes), shapely.get_y(shapes), shapely.get_z(shapes)]
+
+
+def _system_of(ds: xr.Dataset, name: Hashable) -> CRSLike | None:
+    """The CRS of a variable of points. geopandas keeps it on the array, and xvec on the index."""
+    for holder in (ds.variables[name].data, ds.xindexes.get(name)):
+        system = getattr(holder, "crs", None)
+        if system is not None:
+            return system
+    return None
+
+
+def _with_coordinate(ds: xr.Dataset, role: str, values: xr.Variable) -> xr.Dataset:
+    """The Dataset with a coordinate under its usual name, unless a different column has that.
+
+    Such a column is often left from before `to_crs`, so ours is marked as the surer coordinate.
+    """
+    marks = conventions.ROLES[role]
+    name = marks.names[0]
+    if name in ds.variables and not _holds(ds.variables[name], values):
+        name = f"geometry_{name}"
+    attrs = {"standard_name": marks.standard_name, conventions.FROM_GEOMETRY: "true"}
+    return ds.assign_coords({name: xr.Variable(values.dims, values.values, attrs)})
+
+
+def _holds(column: xr.Variable, values: xr.Variable) -> bool:
+    if column.dims != values.dims or column.dtype.kind not in "fiu":
+        return False
+    return np.allclose(column.values, values.values, rtol=1e-9, equal_nan=True)

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array, memory
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.engines.data import Basis
 from xspde.inputs.mean.trend import Trend
 
@@ -37,12 +37,8 @@ class Standardisation(NamedTuple):
 
 def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
     """Each coefficient's row in the summary, and the number of its variable."""
-    labels = []
-    owners = []
-    for j, trend in enumerate(trends):
-        labels += trend.labels
-        owners += [j] * len(trend.labels)
-    return labels, np.array(owners, int)
+    labels = [label for trend in trends for label in trend.labels]
+    return labels, np.repeat(np.arange(len(trends)), [len(trend.labels) for trend in trends])
 
 
 def bases(trends: list[Trend], free: Array) -> tuple[Basis, ...]:
@@ -73,13 +69,14 @@ def check_size(trends: list[Trend], values: Array) -> None:
 def standardise(
     trends: list[Trend], design: Array, values: Array, fixed: Mapping[str, float]
 ) -> Standardisation:
-    """For a design (n, k, 1 or R), and transformed values (n, p, R) that are NaN if missing."""
+    """The basis for a design (n, k, 1 or R) and transformed values (n, p, R), NaN if missing."""
     _, owner = labels_and_owners(trends)
     by_variable = []
     for j, trend in enumerate(trends):
         sites, replicates = np.nonzero(~np.isnan(values[:, j]))
-        # The remainder is 0 where the replicates share one design.
-        terms = design[:, owner == j][sites, :, replicates % design.shape[2]]
+        columns = design[:, owner == j]
+        columns = np.broadcast_to(columns, (*columns.shape[:2], values.shape[2]))
+        terms = columns[sites, :, replicates]
         by_variable.append(_standardise_one(trend, terms, values[sites, j, replicates], fixed))
 
     origins, bases, frees = zip(*by_variable, strict=True)
@@ -92,7 +89,7 @@ def standardise(
 def _standardise_one(
     trend: Trend, terms: Array, values: Array, fixed: Mapping[str, float]
 ) -> Standardisation:
-    """For one variable's `terms` (observations, k) and `values` (observations,)."""
+    """The basis for one variable's `terms` (observations, k) and `values` (observations,)."""
     labels, is_random = np.array(trend.labels, object), trend.is_random
     free = is_random | np.array([label not in fixed for label in labels], bool)
     origin = np.zeros(len(labels))
@@ -122,7 +119,7 @@ def _whiten(variable: str, labels: list[str], terms: Array) -> Array:
         raise SPDEValueError(
             f"{variable!r} has {observations} observation(s), too few for a mean with {count} "
             "coefficient(s).",
-            "Use a simpler mean, such as 'zero'.",
+            Phrase("Use a simpler mean", Code(", such as 'zero'"), "."),
             names=[variable],
         )
     triangle = np.asarray(np.linalg.qr(terms, mode="r"))

@@ -1,6 +1,7 @@
 """One covariate of a mean: a slope if it holds numbers, and contrasts if it holds categories."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,8 @@ from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPD
 from xspde.common.screening import screen, screen_target
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.decoding.numbers import Attrs
-from xspde.inputs.mean.term import Term
+from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.measurements import Measurements
-from xspde.inputs.space.locations import Locations, Sizes
 
 _MAX_CATEGORIES = 200
 # More categories than this, of which more than this share are numbers, are numbers read as text.
@@ -34,40 +34,26 @@ class Covariate(Term):
     role: str = "mean"
 
     @classmethod
-    def of(
-        cls,
-        ds: xr.Dataset,
-        name: str,
-        variable: Measurements,
-        replicates: Sizes,
-        role: str = "mean",
-    ) -> "Covariate":
+    def of(cls, frame: ModelFrame, name: str, variable: Measurements, role: str = "mean") -> Self:
         """The covariate `name`, as it is at a variable's observations."""
-        array = _find(ds, name, role, variable.name, variable.where, replicates, "the Dataset")
+        array = _find(frame, name, role, variable.name)
         if labels.is_categorical(array):
-            covariate, _ = cls.of_labels(ds, name, variable, replicates, role)
+            covariate = cls.of_labels(frame, name, variable, role)
             _check_categories(name, covariate.categories or [])
             return covariate
         decoded = numbers.decode(array, "The covariate").values
-        values = _at_observations(name, array, decoded, variable, replicates)
+        values = _at_observations(name, frame.flatten(array, decoded), variable)
         screen(name, values, values, outliers=False)
         span = (values.min(), values.max()) if values.size else None
         return cls(name, variable.name, array.attrs, None, span, role=role)
 
     @classmethod
-    def of_labels(
-        cls,
-        ds: xr.Dataset,
-        name: str,
-        variable: Measurements,
-        replicates: Sizes,
-        role: str = "mean",
-    ) -> tuple["Covariate", Array]:
-        """A covariate of categories, and the label of each of a variable's observations."""
-        array = _find(ds, name, role, variable.name, variable.where, replicates, "the Dataset")
-        values = _at_observations(name, array, _text(array), variable, replicates)
+    def of_labels(cls, frame: ModelFrame, name: str, variable: Measurements, role: str) -> Self:
+        """The covariate `name` as the categories that a variable's observations have."""
+        array = _find(frame, name, role, variable.name)
+        values = _at_observations(name, frame.flatten(array, _text(array)), variable)
         categories, spelling = sorted(set(values)), labels.date_format(array)
-        return cls(name, variable.name, array.attrs, categories, None, spelling, role), values
+        return cls(name, variable.name, array.attrs, categories, None, spelling, role)
 
     @property
     def column_names(self) -> list[str]:
@@ -75,25 +61,15 @@ class Covariate(Term):
             return [self.name]
         return [f"{self.name}={category}" for category in self.categories[1:]]
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
-        """A category that the data do not have is an error if `strict`, and otherwise NaN."""
+    def columns(self, frame: ModelFrame) -> list[Array]:
+        """The numbers or contrasts. An unknown category is an error at a target, and else NaN."""
         if self.categories is None:
-            array = self._find(ds, where, replicates)
-            return [_flatten(array, self._numbers(array, strict), where, replicates)]
-        codes = self.codes(ds, where, replicates, strict=strict)
+            return [self._numbers(frame)]
+        codes = self.codes(frame)
         return [np.where(codes < 0, np.nan, codes == k) for k in range(1, len(self.categories))]
 
-    def codes(self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool) -> Array:
-        """(1 or locations, 1 or R): the number of each label among the categories, or −1."""
-        array = self._find(ds, where, replicates)
-        return _flatten(array, self._codes(array, self.categories or [], strict), where, replicates)
-
-    def _find(self, ds: xr.Dataset, where: Locations, replicates: Sizes) -> xr.DataArray:
-        return _find(ds, self.name, self.role, self.variable, where, replicates, "the target")
-
-    def _numbers(self, array: xr.DataArray, strict: bool) -> Array:
+    def _numbers(self, frame: ModelFrame) -> Array:
+        array = _find(frame, self.name, self.role, self.variable)
         if not numbers.is_numeric(array):
             raise SPDETypeError(
                 f"The covariate {self.name!r} was fitted as numbers.",
@@ -101,15 +77,18 @@ class Covariate(Term):
                 names=[self.name],
             )
         values = numbers.decode(array, "The covariate").values
-        if strict and self.span is not None:
+        if frame.is_target and self.span is not None:
             screen_target(self.name, values[~np.isnan(values)], *self.span)
+        given, wanted = array.attrs.get("units"), self.attrs.get("units")
         what = f"The target's covariate {self.name!r}"
-        return numbers.in_units(values, array, self.attrs.get("units"), what, "the data's")
+        factor = numbers.unit_factor(given, wanted, what, "the data's", [self.name])
+        return frame.flatten(array, values * factor)
 
-    def _codes(self, array: xr.DataArray, categories: list[str], strict: bool) -> Array:
-        """The number of each value's category, or -1."""
+    def codes(self, frame: ModelFrame) -> Array:
+        """(1 or locations, 1 or R): the number of each label among the categories, or −1."""
+        array, categories = _find(frame, self.name, self.role, self.variable), self.categories or []
         both_explained = "flag_meanings" in array.attrs and "flag_meanings" in self.attrs
-        if numbers.is_numeric(array) and labels.has_flags(self.attrs) and not both_explained:
+        if numbers.is_numeric(array) and "flag_values" in self.attrs and not both_explained:
             # Bare codes mean what they do in the data.
             flags = {key: self.attrs.get(key, "") for key in ("flag_values", "flag_meanings")}
             array = array.assign_attrs(flags)
@@ -119,35 +98,29 @@ class Covariate(Term):
                 "Give it as those.",
                 names=[self.name],
             )
-        spelling = labels.date_format(array) if self.date_format is None else self.date_format
         if self.date_format is not None:
             array = array.assign_attrs(date_format=self.date_format)
+        spelling = self.date_format or labels.date_format(array)
         which, given = pd.factorize(_text(array).ravel())
         found = labels.positions(categories, given.tolist(), spelling)
-        if strict and (found < 0).any():
+        if frame.is_target and (found < 0).any():
             raise SPDEValueError(
                 f"The covariate {self.name!r} has the category {given[found < 0][0]!r} at the "
                 f"target, but {self.variable!r} was observed only in {categories}.",
                 "Recode it, or set it to None.",
                 names=[self.name, self.variable],
             )
-        return np.append(found, -1)[which].reshape(array.shape)  # a missing value has the code -1
+        codes = np.append(found, -1)[which]  # a missing value has the code -1
+        return frame.flatten(array, codes.reshape(array.shape))
 
 
-def _find(
-    ds: xr.Dataset,
-    name: str,
-    role: str,
-    variable: str,
-    where: Locations,
-    replicates: Sizes,
-    source: str,
-) -> xr.DataArray:
-    """The covariate, on dimensions that fit. `source` is what messages call `ds`."""
+def _find(frame: ModelFrame, name: str, role: str, variable: str) -> xr.DataArray:
+    """The covariate `name` of a variable, on dimensions that fit the frame."""
+    ds, where, replicates, is_target = frame
     if name not in ds.variables:
         raise SPDEKeyError(
             f"The {role} of {variable!r} needs the covariate {name!r}, which is missing from "
-            f"{source} (it has {list(ds.variables)}).",
+            f"{'the target' if is_target else 'the Dataset'} (it has {list(ds.variables)}).",
             "Add it at those locations.",
             names=[variable, name],
         )
@@ -172,15 +145,7 @@ def _text(array: xr.DataArray) -> Array:
     return np.where(np.char.strip(text) == "", np.array(None), text.astype(object))
 
 
-def _flatten(array: xr.DataArray, values: Array, where: Locations, replicates: Sizes) -> Array:
-    """Values that are shaped like the array, as (1 or locations, 1 or R)."""
-    return where.spread(xr.DataArray(xr.Variable(array.dims, values)), replicates)
-
-
-def _at_observations(
-    name: str, array: xr.DataArray, decoded: Array, variable: Measurements, replicates: Sizes
-) -> Array:
-    values = _flatten(array, decoded, variable.where, replicates)
+def _at_observations(name: str, values: Array, variable: Measurements) -> Array:
     values = np.broadcast_to(values, variable.values.shape)[variable.observed]
     missing = pd.isna(values).sum()
     if missing:

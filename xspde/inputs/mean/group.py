@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from xspde.common import Array
 from xspde.common.messages import Code, SPDEValueError
-from xspde.inputs.decoding import labels, numbers
+from xspde.inputs.decoding import numbers
 from xspde.inputs.mean.covariates import Covariate, warn_of_spellings
-from xspde.inputs.mean.term import Term
+from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.measurements import Measurements
-from xspde.inputs.space.locations import Locations, Sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +23,13 @@ class Group(Term):
     covariate: Covariate  # whose categories are the labels
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str, variable: Measurements, replicates: Sizes) -> "Group":
-        covariate, values = Covariate.of_labels(_as_labels(ds, name), name, variable, replicates)
-        known = covariate.categories or []
-        if not 1 < len(known) < len(values):
+    def of(cls, frame: ModelFrame, name: str, variable: Measurements) -> "Group":
+        covariate = Covariate.of_labels(_as_labels(frame, name), name, variable, "mean")
+        known, count = covariate.categories or [], np.count_nonzero(variable.observed)
+        if not 1 < len(known) < count:
             other = "the mean" if len(known) <= 1 else "the nugget"
             raise SPDEValueError(
-                f"{name!r} has {len(known)} label(s) among the {len(values)} values of "
+                f"{name!r} has {len(known)} label(s) among the {count} values of "
                 f"{variable.name!r}, so its effect cannot be told from {other}.",
                 Code(f"Leave terms.group({name!r}) out."),
                 names=[name, variable.name],
@@ -43,22 +41,18 @@ class Group(Term):
     def column_names(self) -> list[str]:
         return [*(f"{self.name}={label}" for label in self.covariate.categories or []), self.name]
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
+    def columns(self, frame: ModelFrame) -> list[Array]:
         codes = np.full((1, 1), -1)
-        if self.name in ds.variables:
-            codes = self.covariate.codes(_as_labels(ds, self.name), where, replicates, strict=False)
+        if self.name in frame.ds.variables:
+            # A label that the data lack is no slip here, even at a target.
+            codes = self.covariate.codes(_as_labels(frame, self.name)._replace(is_target=False))
         return [codes == code for code in [*range(len(self.covariate.categories or [])), -1]]
 
 
-def _as_labels(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """The data, with any numbers under that name marked as labels."""
-    if (
-        name in ds.variables
-        and numbers.is_numeric(ds[name])
-        and not labels.has_flags(ds[name].attrs)
-    ):
+def _as_labels(frame: ModelFrame, name: str) -> ModelFrame:
+    """The frame, with any numbers under that name marked as labels."""
+    ds = frame.ds
+    if name in ds.variables and numbers.is_numeric(ds[name]):
         ds = ds.copy()
-        ds[name].attrs["flag_values"] = []
-    return ds
+        ds[name].attrs.setdefault("flag_values", [])
+    return frame._replace(ds=ds)

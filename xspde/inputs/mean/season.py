@@ -9,9 +9,8 @@ from xspde.common import Array
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.inputs.decoding import times
 from xspde.inputs.decoding.clock import Clock, clock_for
-from xspde.inputs.mean.term import Term
+from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.replicates import Replicates
-from xspde.inputs.space.locations import Locations, Sizes
 
 USUAL_HARMONICS = 2
 _LEAST_YEARS = 1.5
@@ -27,11 +26,11 @@ class Season(Term):
 
     @classmethod
     def of(cls, replicates: Replicates, label: str | None, count: int) -> "Season":
-        """By the dates of the option `time` or `replicates`, or else by those of a dimension."""
+        """The harmonics in the dates of the option `time` or `replicates`, or of a dimension."""
         dates = _find_dates(replicates, label)
         if dates is None:
             raise SPDEValueError(
-                "season needs dates.",
+                Phrase(Argument("season"), " needs dates."),
                 Phrase(
                     "Name them with ",
                     Argument("time"),
@@ -51,7 +50,7 @@ class Season(Term):
                     f" has {2 * count} terms, but {dates.name!r} falls in too few parts of the "
                     "year to determine them.",
                 ),
-                "Lower season, or leave it out.",
+                Phrase("Lower ", Argument("season"), ", or leave it out."),
                 names=[dates.name],
             )
         return cls(clock, clock.year, count)
@@ -60,12 +59,10 @@ class Season(Term):
     def column_names(self) -> list[str]:
         return [f"{wave}{k}" for k in range(1, self.count + 1) for wave in ("cos", "sin")]
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
-        dates = ds[self.clock.name]
+    def columns(self, frame: ModelFrame) -> list[Array]:
+        dates = frame.ds[self.clock.name]
         turns = self.clock.read(dates).reshape(dates.shape) / self.year
-        angle = 2 * np.pi * where.spread(xr.DataArray(turns, dims=dates.dims), replicates)
+        angle = 2 * np.pi * frame.flatten(dates, turns)
         return [wave(k * angle) for k in range(1, self.count + 1) for wave in (np.cos, np.sin)]
 
 

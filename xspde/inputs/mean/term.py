@@ -1,12 +1,25 @@
 """What a term of a mean must offer, so that the rest of the package need not know it."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import xarray as xr
 
 from xspde.common import Array
 from xspde.inputs.space.locations import Locations, Sizes
+
+
+class ModelFrame(NamedTuple):
+    """The Dataset that terms are read from, with the locations and replicates to read them at."""
+
+    ds: xr.Dataset
+    where: Locations
+    replicates: Sizes
+    is_target: bool = False  # a user's, whose likely slips draw an error or a warning
+
+    def flatten(self, like: xr.DataArray, values: Array) -> Array:
+        """Values that are shaped `like` a variable, as (1 or locations, 1 or R)."""
+        return self.where.spread(xr.DataArray(xr.Variable(like.dims, values)), self.replicates)
 
 
 class Term(ABC):
@@ -25,10 +38,5 @@ class Term(ABC):
         """The name of each column."""
 
     @abstractmethod
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
-        """Each column's values (1 or locations, 1 or R), and NaN where they are not known.
-
-        If `strict`, `ds` is a user's target, whose likely slips draw an error or a warning.
-        """
+    def columns(self, frame: ModelFrame) -> list[Array]:
+        """Each column's values (1 or locations, 1 or R), and NaN where they are not known."""

@@ -4,21 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from xspde.common import Array
 from xspde.common.types import MeanTerm, Terms
 from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.mean.group import Group
-from xspde.inputs.mean.term import Term
+from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.measurements import Measurements
-from xspde.inputs.space.locations import Locations, Sizes
 from xspde.mesh import sphere
 
 # What reads each kind of `xspde.terms` from the data.
-TERMS: dict[str, Callable[[xr.Dataset, str, Measurements, Sizes], Term]] = {
-    "group": Group.of,
-}
+TERMS: dict[str, Callable[[ModelFrame, str, Measurements], Term]] = {"group": Group.of}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +23,16 @@ class Trend:
     terms: tuple[Term, ...]
 
     @classmethod
-    def of(cls, ds: xr.Dataset, variable: Measurements, mean: Terms, replicates: Sizes) -> "Trend":
+    def of(cls, frame: ModelFrame, variable: Measurements, mean: Terms) -> "Trend":
         """The trend that the argument `mean` asks for."""
         terms: list[Term] = [] if mean == "zero" else [Intercept()]
         if mean == "linear":
             terms.append(Linear.of(variable))
         for term in () if isinstance(mean, str) else dict.fromkeys(mean):
             if isinstance(term, MeanTerm):
-                terms.append(TERMS[term.kind](ds, term.name, variable, replicates))
+                terms.append(TERMS[term.kind](frame, term.name, variable))
             else:
-                terms.append(Covariate.of(ds, term, variable, replicates))
+                terms.append(Covariate.of(frame, term, variable))
         return cls(variable.name, tuple(terms))
 
     @property
@@ -53,12 +49,9 @@ class Trend:
         """Which of the coefficients belong to a basis effect."""
         return np.array([term.is_random for term in self.terms for _ in term.column_names], bool)
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool = True
-    ) -> list[Array]:
-        """As `Term.columns`, for all the terms."""
-        by_term = (term.columns(ds, where, replicates, strict=strict) for term in self.terms)
-        return [column for columns in by_term for column in columns]
+    def columns(self, frame: ModelFrame) -> list[Array]:
+        """The `Term.columns` of all the terms, one after another."""
+        return [column for term in self.terms for column in term.columns(frame)]
 
 
 class Intercept(Term):
@@ -68,9 +61,7 @@ class Intercept(Term):
     def column_names(self) -> list[str]:
         return [""]
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
+    def columns(self, frame: ModelFrame) -> list[Array]:
         return [np.ones((1, 1))]
 
 
@@ -97,16 +88,11 @@ class Linear(Term):
     def column_names(self) -> list[str]:
         return list(self.axes)
 
-    def columns(
-        self, ds: xr.Dataset, where: Locations, replicates: Sizes, *, strict: bool
-    ) -> list[Array]:
-        return [coordinate[:, None] for coordinate in self._positions(where).T]
-
-    def _positions(self, where: Locations) -> Array:
-        if not where.spherical:
-            return where.raw
-        longitude, latitude = where.raw.T
-        if self.meridian is None:
-            return sphere.to_cartesian(longitude, latitude)
-        longitude = self.meridian + (longitude - self.meridian + 180) % 360 - 180
-        return np.column_stack([longitude, latitude])
+    def columns(self, frame: ModelFrame) -> list[Array]:
+        positions = frame.where.raw
+        if self.meridian is not None:
+            longitude = self.meridian + (positions[:, 0] - self.meridian + 180) % 360 - 180
+            positions = np.column_stack([longitude, positions[:, 1]])
+        elif frame.where.spherical:
+            positions = sphere.to_cartesian(*positions.T)
+        return [coordinate[:, None] for coordinate in positions.T]

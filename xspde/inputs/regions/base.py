@@ -15,12 +15,12 @@ class Regions(ABC):
 
     @abstractmethod
     def own_target(self) -> xr.Dataset:
-        """Locations that cover them, for a fit that needs no covariates."""
+        """Locations that cover the regions, for a fit that needs no covariates."""
 
     @abstractmethod
     def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
         """(regions, t): how much of each region's area each valid location stands for."""
 
     def whole_areas(self, weights: sparse.csr_array) -> Array:
-        """With any part that the locations leave out."""
+        """Each region's area, with any part that the locations leave out."""
         return weights.sum(axis=1)

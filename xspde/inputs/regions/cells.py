@@ -29,7 +29,7 @@ class Cells:
 
     @property
     def corners(self) -> Array:
-        """(t, 4, 2), in order round the cell."""
+        """The corners (t, 4, 2), in order round each cell."""
         corners = (
             self.centres[:, None] + self.ends[:, 0, [0, 1, 1, 0]] + self.ends[:, 1, [0, 0, 1, 1]]
         )
@@ -76,7 +76,7 @@ def with_cells_once(at: xr.Dataset, inputs: Inputs) -> xr.Dataset:
 
 
 def cells_of(target: Target) -> Cells:
-    """For the valid locations of a grid, or of a table whose rows lie on one."""
+    """The cells of the valid locations of a grid, or of a table whose rows lie on one."""
     where = target.where
     is_grid = len(where.shape) == where.dim and min(where.shape) > 1
     if is_grid and where.dim == 1:
@@ -100,7 +100,7 @@ def _ends_in_grid(target: Target) -> Array:
         gap = np.full_like(half[:1], np.nan)
         back, ahead = np.concatenate([gap, half]), np.concatenate([half, gap])
         both = -np.where(np.isnan(back), ahead, back), np.where(np.isnan(ahead), back, ahead)
-        ends.append([np.moveaxis(own, 0, axis).reshape(-1, where.dim) for own in both])
+        ends.append([np.moveaxis(end, 0, axis).reshape(-1, where.dim) for end in both])
     return np.nan_to_num(np.moveaxis(np.array(ends), 2, 0))
 
 
@@ -116,13 +116,14 @@ def _ends_in_table(target: Target) -> Array:
                 Code(", such as ds.spde.grid()"),
                 ", or a table that has each of a grid's cells once.",
             ),
+            names=given.names,
         )
     ends = []
     for half in np.diag(steps) / 2:
         moved = (
             replace(given, raw=given.raw + sign * half).in_system_of(where) for sign in (-1, 1)
         )
-        ends.append([_differences(own.raw, where.raw, where.in_degrees) for own in moved])
+        ends.append([_differences(end.raw, where.raw, where.in_degrees) for end in moved])
     return np.moveaxis(np.array(ends), 2, 0)
 
 

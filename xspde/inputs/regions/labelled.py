@@ -46,10 +46,10 @@ class Labelled(Regions):
 
     def _on_grid_of(self, at: xr.Dataset, dims: set[object]) -> xr.DataArray:
         array = self._array
-        own = [dim for dim in array.dims if dim != REGION]
-        if set(own) == dims and all(array.sizes[dim] == at.sizes[dim] for dim in own):
+        axes = [dim for dim in array.dims if dim != REGION]
+        if set(axes) == dims and all(array.sizes[dim] == at.sizes[dim] for dim in axes):
             indexes = {
-                dim: at.indexes[dim] for dim in own if dim in at.indexes and dim in array.indexes
+                dim: at.indexes[dim] for dim in axes if dim in at.indexes and dim in array.indexes
             }
             if all(index.isin(array.indexes[dim]).all() for dim, index in indexes.items()):
                 return array.sel(indexes)

@@ -53,7 +53,7 @@ def unmasked(inputs: Inputs, target: Target, mask: "Mask | None") -> dict[int, A
 
 
 def _distance(inputs: Inputs, j: int, where: Locations) -> Array:
-    """From each valid location to the variable's nearest site."""
+    """The distance from each valid location to the nearest site of variable j."""
     chord = KDTree(inputs.data.points[inputs.data.present[:, j]]).query(where.points)[0]
     return sphere.arc(chord) if where.spherical else chord
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from shapely import affinity
 
 from xspde.common import Array, warn
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import cells_of, equal_area
@@ -48,18 +48,16 @@ class Polygons(Regions):
         for label, area in zip(self.labels, shapely.area(self._shapes), strict=True):
             if not area > 0:
                 raise SPDEValueError(
-                    f"The region {label!r} has no area.",
-                    "Give polygons, or drop it.",
-                    names=[label],
+                    f"The region {label!r} has no area.", "Give polygons, or drop it."
                 )
         if self._where.spherical and np.abs(shapely.bounds(self._shapes)[:, 1::2]).max() > 90.001:
             raise SPDEValueError(
                 "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is.",
-                "Give them as a GeoDataFrame that has a CRS.",
+                Phrase("Give them ", Code("as a GeoDataFrame that has "), "a CRS."),
             )
         if self._where.in_degrees:
             _warn_of_long_sides(self.labels, shapes)
-        self._own: tuple[xr.Dataset, sparse.csr_array] | None = None
+        self._lattices: tuple[xr.Dataset, sparse.csr_array] | None = None
 
     @property
     def corners(self) -> Array:
@@ -75,26 +73,28 @@ class Polygons(Regions):
         return self._areas(self._shapes)
 
     def hold(self, raw: Array) -> Array:
-        """Which positions (n, 2) lie in any of them."""
+        """Whether each position (n, 2) lies in any of the polygons."""
         turned = self._turned(shapely.union_all(self._shapes))
-        return np.asarray(np.any([shapely.intersects_xy(own, *raw.T) for own in turned], axis=0))
+        return np.asarray(
+            np.any([shapely.intersects_xy(shape, *raw.T) for shape in turned], axis=0)
+        )
 
     def own_target(self) -> xr.Dataset:
         inputs = self._inputs
-        sites = np.concatenate([own.where.raw[own.site_locations] for own in inputs.supports])
+        sites = np.concatenate([s.where.raw[s.site_locations] for s in inputs.supports])
         shared = _SHARED_CELLS / len(self._shapes) / np.sqrt(inputs.replicates.count)
         by_region = []
         for shape in self._shapes:
-            inside = sum(shapely.contains_xy(own, *sites.T).sum() for own in self._turned(shape))
+            inside = sum(shapely.contains_xy(copy, *sites.T).sum() for copy in self._turned(shape))
             count = np.clip(max(_CELLS_PER_SITE * inside, shared), _LEAST_CELLS, _MOST_CELLS)
             pieces = np.concatenate(list(self._lattice(shape, count)))
             by_region.append(pieces[shapely.area(pieces) > 0])
         pieces = np.concatenate(by_region)
-        region = np.repeat(np.arange(len(by_region)), [len(own) for own in by_region])
+        region = np.repeat(np.arange(len(by_region)), list(map(len, by_region)))
         weights = sparse.csr_array((self._areas(pieces), (region, np.arange(len(pieces)))))
         centres = shapely.get_coordinates(shapely.centroid(pieces))
-        self._own = grids.make_table(inputs.dataset, self._where, centres), weights
-        return self._own[0]
+        self._lattices = grids.make_table(inputs.dataset, self._where, centres), weights
+        return self._lattices[0]
 
     def _lattice(self, shape: shapely.Geometry, count: float) -> Iterator[Array]:
         """The pieces into which about so many cells cut each part of a shape."""
@@ -109,8 +109,8 @@ class Polygons(Regions):
             yield _within(part, shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None]).ravel())
 
     def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
-        if self._own is not None and at is self._own[0]:
-            return self._own[1]
+        if self._lattices is not None and at is self._lattices[0]:
+            return self._lattices[1]
         cells = cells_of(target)
         corners, areas = cells.corners, cells.areas
         low, high = corners.min(axis=1), corners.max(axis=1)
@@ -131,14 +131,14 @@ class Polygons(Regions):
         return weights
 
     def _turned(self, shape: shapely.Geometry) -> list[shapely.Geometry]:
-        """In each convention of longitude."""
+        """Copies of a shape in each convention of longitude."""
         if not self._where.in_degrees:
             return [shape]
         return [affinity.translate(shape, turn) for turn in (-360, 0, 360)]
 
 
 def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
-    """A box from 160 to −150 was most likely meant to cross the date line."""
+    """Warn of a side such as from 160° to −150°, which was likely meant to cross the date line."""
     for label, shape in zip(labels, shapes, strict=True):
         for ring in shapely.get_rings(shapely.get_parts(shape)):
             steps = np.abs(np.diff(shapely.get_coordinates(ring)[:, 0]))
@@ -147,9 +147,10 @@ def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
                 warn(
                     f"A side of the polygon {label!r} runs the long way round, over "
                     f"{long[0]:.0f}° of longitude.",
-                    "To cross the date line, write 210 for -150. If the long way is meant, add "
-                    "corners with segmentize(90).",
-                    names=[label],
+                    "To cross the date line, write 210 for -150.",
+                    Phrase(
+                        "If the long way is meant, add corners", Code(" with segmentize(90)"), "."
+                    ),
                 )
                 break
 

@@ -7,7 +7,7 @@ import shapely
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array, units, warn
-from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
+from xspde.common.messages import Code, Message, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines.data import Data
 from xspde.inputs.space import crs, locations, polygons
 from xspde.inputs.space.locations import Locations
@@ -48,7 +48,7 @@ def check_sites(water: Water, data: Data, where: Locations) -> list[str]:
     distance = water.distance(points)
     if not distance.any():
         return []
-    spacing = np.median(np.concatenate([own.spacing for own in data.spacing]))
+    spacing = np.median(np.concatenate([of_variable.spacing for of_variable in data.spacing]))
     allowed = max(_SPACINGS_INLAND * min(spacing, data.extent), _EXTENTS_INLAND * data.extent)
     count, farthest = np.count_nonzero(distance), _describe(points, distance, where)
     if count > len(points) / 2:
@@ -56,16 +56,19 @@ def check_sites(water: Water, data: Data, where: Locations) -> list[str]:
             f"{count} of {len(points)} sites lie outside the boundary, {farthest}.",
             "Give a polygon round the water, and not round the land, in the coordinates "
             f"{list(where.names)}.",
+            names=where.names,
         )
     if distance.max() > allowed:
         raise SPDEValueError(
             f"{np.count_nonzero(distance > allowed)} site(s) lie far outside the boundary, "
             f"{farthest}.",
             "Check their coordinates, drop them, or widen the boundary.",
+            names=where.names,
         )
-    message = (
+    message = Message(
         f"{count} site(s) lie slightly on land, outside the boundary, {farthest}. Each is taken "
-        "to be on the nearest shore."
+        "to be on the nearest shore.",
+        names=where.names,
     )
     warn(message)
     return [message]
@@ -74,7 +77,9 @@ def check_sites(water: Water, data: Data, where: Locations) -> list[str]:
 def _describe(points: Array, distance: Array, where: Locations) -> str:
     worst = points[[distance.argmax()]]
     position = (sphere.to_lonlat(worst) if where.spherical else worst)[0]
-    place = ", ".join(f"{axis} {own:.6g}" for axis, own in zip(where.names, position, strict=True))
+    place = ", ".join(
+        f"{axis} {value:.6g}" for axis, value in zip(where.names, position, strict=True)
+    )
     length = where.length_in_words(distance.max())
     return f"the farthest by {length} at {place}"
 
@@ -83,7 +88,8 @@ def _water(ds: xr.Dataset, where: Locations, boundary: Boundary, margin: float) 
     """The polygon in which the field lives."""
     if where.dim != 2:
         raise SPDEValueError(
-            f"A boundary needs two coordinates, and there are {list(where.names)}."
+            f"A boundary needs two coordinates, and there are {list(where.names)}.",
+            names=where.names,
         )
     mask = ds.get(boundary) if isinstance(boundary, str) else boundary
     water = _mask_polygon(ds, where, mask, margin) if isinstance(mask, xr.DataArray) else boundary
@@ -123,6 +129,7 @@ def _mask_polygon(
             f"The mask has {cells.describe()}, which is another kind of coordinates than the "
             f"data's {list(where.names)}.",
             "Give it the data's, or declare the CRS of both.",
+            names=[*cells.names, *where.names],
         ) from None
     x, y = cells.raw.T.reshape(2, *cells.shape)
     if where.spherical:
@@ -138,6 +145,6 @@ def _mask_locations(ds: xr.Dataset, where: Locations, mask: xr.DataArray) -> Loc
             grid = grid.assign_coords({name: ds[name]})
     coords = where.names if set(where.names) <= set(grid.variables) else None
     # A mask in a CRS of its own is read in that, and transformed afterwards.
-    has_own_system = where.crs is not None and crs.declared(grid, "_mask") is not None
-    geometry = None if has_own_system and where.spherical else where.geometry
+    declares_crs = where.crs is not None and crs.declared(grid, "_mask") is not None
+    geometry = None if declares_crs and where.spherical else where.geometry
     return locations.find(grid, coords, geometry, variable="_mask")

@@ -102,7 +102,7 @@ def words(name: Hashable) -> list[str]:
 
 
 def is_geometry(variable: xr.Variable) -> bool:
-    """Whether it holds shapely's geometries."""
+    """Whether a variable holds shapely's geometries."""
     if variable.dtype.name == "geometry":
         return True
     if variable.dtype != object or variable.ndim != 1:

@@ -41,7 +41,7 @@ class CRS:
 
     @cached_property
     def parsed(self) -> "pyproj.CRS | None":
-        """None if pyproj is not installed, or does not understand it."""
+        """The CRS as pyproj has it, or None if that is not installed or does not understand it."""
         if find_spec("pyproj") is None:
             return None
         import pyproj
@@ -55,7 +55,7 @@ class CRS:
 
     @property
     def text(self) -> str | None:
-        """Its definition as one string, unless it has only CF's separate parameters."""
+        """The definition as one string, or None if there are only CF's separate parameters."""
         for key in ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4_params"):
             if key in self.attrs:
                 return str(self.attrs[key])
@@ -63,7 +63,7 @@ class CRS:
 
     @cached_property
     def geographic(self) -> bool:
-        """Whether its coordinates are degrees."""
+        """Whether the coordinates are degrees."""
         if self.attrs.get("grid_mapping_name") == "latitude_longitude":
             return True
         if self.text is not None and _GEOGRAPHIC_TEXT.match(self.text):
@@ -72,12 +72,12 @@ class CRS:
 
     @property
     def rotated(self) -> bool:
-        """Whether its degrees are about another pole than the Earth's."""
+        """Whether the degrees are about another pole than the Earth's."""
         return self.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
 
     @property
     def unit(self) -> str | None:
-        """The unit of its coordinates, if it is known."""
+        """The unit of the coordinates, if it is known."""
         if self.geographic:
             return "degree"
         # Rasters without a place on the Earth get a local system, whose metres mean nothing.
@@ -130,7 +130,7 @@ class CRS:
         return CRS(self.name or _USUAL_NAME, attrs)
 
     def _with_origin_in_metres(self, metres: float) -> "CRS":
-        """CF gives the false origin in the coordinates' unit, and pyproj takes it for metres."""
+        """This CRS with its false origin in metres, as pyproj wants, and not in the unit, as CF."""
         origin = {
             key: float(np.ravel(np.array(self.attrs[key]))[0])
             for key in _ORIGIN_ATTRS
@@ -172,14 +172,14 @@ class CRS:
         return bool(along and area.south - margin <= latitude <= area.north + margin)
 
     def understood(self) -> "pyproj.CRS":
-        """`parsed`, or an error that says why there is none."""
+        """The CRS as pyproj has it. If there is none, an error says why."""
         _pyproj()
         if self.parsed is None:
             raise SPDEValueError(
                 f"The CRS in {self.name!r} is not understood, so positions cannot be moved to or "
                 "from it.",
                 Phrase("Declare it anew", Code(", as with ds.rio.write_crs('EPSG:32633')"), "."),
-                names=[self.name],
+                names=[] if self.name is None else [self.name],
             )
         return self.parsed
 
@@ -210,7 +210,7 @@ def is_grid_mapping(variable: xr.Variable) -> bool:
 
 
 def _from_attribute(value: object) -> CRS | None:
-    """The attribute is free text, so it counts only if it is understood."""
+    """The CRS in an attribute `crs`. That is free text, so it counts only if it is understood."""
     if str(value) == LONGITUDE_LATITUDE.attrs["crs"]:
         return LONGITUDE_LATITUDE
     crs = CRS(None, {"crs": str(value)})

@@ -26,7 +26,7 @@ _ROUNDING = 1e-9  # of a step: a side this near to a whole number of steps gets 
 
 
 @dataclass(frozen=True, eq=False)
-class _Region:
+class _Extent:
     """The box from `low` to `high`, in the coordinates' own units."""
 
     low: Array
@@ -47,8 +47,8 @@ def make_grid(
     """The grid of `Dataset.spde.grid`."""
     where = places[0]
     dims = where.names[::-1]
-    region = _region(places, margin=0)
-    low, high = region.low, region.high
+    extent = _extent(places, margin=0)
+    low, high = extent.low, extent.high
     if shape is not None and spacing is not None:
         raise SPDEValueError("Give shape or spacing, not both.")
     if shape is not None:
@@ -59,32 +59,37 @@ def make_grid(
             )
     elif spacing is not None:
         step = arguments.positive("spacing", spacing, dims)[::-1]
-        counts = np.ceil(region.sides / step - _ROUNDING) + 1
+        counts = np.ceil(extent.sides / step - _ROUNDING) + 1
         # The far end moves out to a whole number of steps.
-        high = low + (counts - 1) * step / region.unit_length
+        high = low + (counts - 1) * step / extent.unit_length
         if where.spherical:
             high = np.minimum(high, [low[0] + 360, 90])
     else:
         most_steps = _DEFAULT_COUNT[where.dim] - 1
-        counts = np.ceil(region.sides / region.sides.max() * most_steps) + 1
-    _check_size(counts.prod(), where)
+        counts = np.ceil(extent.sides / extent.sides.max() * most_steps) + 1
+    if counts.prod() > MAX_LOCATIONS:
+        raise SPDEValueError(
+            f"That grid has {counts.prod():,.0f} cells, over the limit of {MAX_LOCATIONS:,}.",
+            "Use a smaller shape, or a larger spacing (in "
+            f"{where.unit or 'the units of the coordinates'}).",
+        )
     return _grid(ds, where, low, high, counts)
 
 
 def figure_grid(ds: xr.Dataset, places: list[Locations], margin: float) -> xr.Dataset:
     """A grid that reaches a distance beyond the locations, and is fine even if it is narrow."""
-    region, dim = _region(places, margin), places[0].dim
-    step = (region.sides.prod() / _FIGURE_CELLS[dim]) ** (1 / dim)
-    counts = np.clip(np.ceil(region.sides / step), *_FIGURE_COUNTS)
-    return _grid(ds, places[0], region.low, region.high, counts)
+    extent, dim = _extent(places, margin), places[0].dim
+    step = (extent.sides.prod() / _FIGURE_CELLS[dim]) ** (1 / dim)
+    counts = np.clip(np.ceil(extent.sides / step), *_FIGURE_COUNTS)
+    return _grid(ds, places[0], extent.low, extent.high, counts)
 
 
 def _grid(ds: xr.Dataset, where: Locations, low: Array, high: Array, counts: Array) -> xr.Dataset:
-    axes, dims = {}, where.names[::-1]
-    for k, name in enumerate(where.names):
-        values = np.linspace(low[k], high[k], int(counts[k]))
-        axes[name] = (name, values, _axis_attrs(ds, where, k))
-    return _declared(xr.Dataset(coords={dim: axes[dim] for dim in dims}), where)
+    axes = {
+        name: (name, np.linspace(low[k], high[k], int(counts[k])), _axis_attrs(ds, where, k))
+        for k, name in reversed(list(enumerate(where.names)))
+    }
+    return _declared(xr.Dataset(coords=axes), where)
 
 
 def make_table(ds: xr.Dataset, where: Locations, raw: Array) -> xr.Dataset:
@@ -102,7 +107,7 @@ def _declared(ds: xr.Dataset, where: Locations) -> xr.Dataset:
     return ds.assign_coords(where.crs.coordinates).assign_attrs(where.crs.reference)
 
 
-def _region(places: list[Locations], margin: float) -> _Region:
+def _extent(places: list[Locations], margin: float) -> _Extent:
     where = places[0]
     raw = np.concatenate([place.raw[place.valid] for place in places])
     low, high = raw.min(axis=0), raw.max(axis=0)
@@ -114,7 +119,9 @@ def _region(places: list[Locations], margin: float) -> _Region:
         unit_length = np.radians(EARTH_RADIUS) * np.array([cosine, 1])
     if not (high > low).any():
         raise SPDEValueError(
-            "All the locations coincide, so no grid covers them.", "Make one by hand."
+            "All the locations coincide, so no grid covers them.",
+            "Make one by hand.",
+            names=where.names,
         )
 
     # Sites along one line still get a map, a tenth of its length to either side.
@@ -126,16 +133,7 @@ def _region(places: list[Locations], margin: float) -> _Region:
     low, high = low - pad, high + pad
     if where.spherical:
         low[1], high[1] = max(low[1], -90), min(high[1], 90)
-    return _Region(low, high, unit_length)
-
-
-def _check_size(cells: float, where: Locations) -> None:
-    if cells > MAX_LOCATIONS:
-        raise SPDEValueError(
-            f"That grid has {cells:,.0f} cells, over the limit of {MAX_LOCATIONS:,}.",
-            "Use a smaller shape, or a larger spacing (in "
-            f"{where.unit or 'the units of the coordinates'}).",
-        )
+    return _Extent(low, high, unit_length)
 
 
 def _axis_attrs(ds: xr.Dataset, where: Locations, axis: int) -> dict[str, object]:

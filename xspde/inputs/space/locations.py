@@ -71,6 +71,10 @@ class Locations:
             return which
         return (np.cumsum(self.valid) - 1)[which]
 
+    def points_at(self, which: Array) -> Array:
+        """The Cartesian positions of the valid locations with these numbers."""
+        return self.points[self.point_rows(which)]
+
     def flatten(self, array: xr.DataArray, replicates: Sizes) -> Array:
         """The values as (locations, replicates), or one column if all replicates share them."""
         sizes = dict(zip(self.dims, self.shape, strict=True))
@@ -81,7 +85,7 @@ class Locations:
         return np.asarray(values).reshape(len(self.raw), columns)
 
     def spread(self, array: xr.DataArray, replicates: Sizes) -> Array:
-        """The same, but as one row if all the locations share the values."""
+        """The values as `flatten` gives them, but as one row if all the locations share them."""
         if not set(array.dims).isdisjoint(self.dims) or not array.dims:
             return self.flatten(array, replicates)
         return np.asarray(array.variable.to_base_variable().set_dims(replicates)).reshape(1, -1)
@@ -122,16 +126,20 @@ class Locations:
             raw = self.raw * units.conversion(self.raw_unit, other.raw_unit)
         moved = replace(self, raw=raw, spherical=other.spherical, unit=other.unit, crs=other.crs)
         if self.declared is None and other.crs is not None:
-            own = other.crs.in_unit(self.raw_unit)
-            return replace(moved, declared=own, coords=self.coords | own.coordinates).with_axes(own)
+            return moved.declaring(other.crs.in_unit(self.raw_unit))
         return moved
 
     @property
     def raw_unit(self) -> str | None:
         return "degree" if self.spherical else self.unit
 
+    def declaring(self, system: CRS) -> "Locations":
+        """These locations, whose results say that they are in a CRS."""
+        coords = self.coords | system.coordinates
+        return replace(self, declared=system, coords=coords).with_axes(system)
+
     def with_axes(self, system: CRS) -> "Locations":
-        """With the attributes that GDAL needs on a grid's axes in order to place it."""
+        """These locations with the attributes that GDAL needs on a grid's axes to place it."""
         if self.dim != 2 or not set(self.names) <= set(self.dims):
             return self
         coords = dict(self.coords)
@@ -187,6 +195,7 @@ def find(
                 f", but the locations {list(axes.names)} have {count} coordinate(s).",
             ),
             Phrase("Make the model with ", Argument("dim", count), ", or name the coordinates."),
+            names=axes.names,
         )
     return _read(ds, axes, variable, declared, along)
 
@@ -311,9 +320,7 @@ def _spanned_sizes(
     ds: xr.Dataset, names: tuple[str, ...], variable: str | None, along: Collection[Hashable]
 ) -> Sizes:
     """The dimensions that the coordinates span together."""
-    spanned = set(along)
-    for name in names:
-        spanned.update(ds.variables[name].dims)
+    spanned = set(along).union(*(ds.variables[name].dims for name in names))
     if variable is not None and not spanned <= set(ds[variable].dims):
         raise NotFoundError(
             f"{variable!r} has the dimensions {ds[variable].dims}, so it does not lie on the "
@@ -328,6 +335,7 @@ def _spanned_sizes(
             f"{list(names)} make a grid of {count:,.0f} locations, over the limit of "
             f"{MAX_LOCATIONS:,}.",
             "If they are stations, put them on one dimension.",
+            names=names,
         )
     memory.check(count * _LOCATION_BYTES, f"{count:,} locations", "Take a part, or a coarser grid.")
     return sizes
@@ -342,10 +350,12 @@ def _in_one_unit(
         declared[:2] = [system.unit if unit is None else unit for unit in declared[:2]]
     unit = next((unit for unit in declared if unit is not None), None)
     try:
-        factors = [units.conversion(own, unit) for own in declared]
+        factors = [units.conversion(given, unit) for given in declared]
     except units.UnitMismatchError:
         raise SPDEValueError(
-            f"The coordinates {list(names)} have the units {declared}.", "Convert to one."
+            f"The coordinates {list(names)} have the units {declared}.",
+            "Convert to one.",
+            names=names,
         ) from None
     return [column * factor for column, factor in zip(columns, factors, strict=True)], unit
 
@@ -353,7 +363,7 @@ def _in_one_unit(
 def _longitude_and_latitude(
     ds: xr.Dataset, names: tuple[str, ...], columns: list[Array]
 ) -> list[Array]:
-    """The two columns in degrees, checked."""
+    """The longitudes and latitudes in degrees, checked."""
     longitude, latitude = (
         np.degrees(column) if conventions.in_radians(ds[name].attrs) else column
         for name, column in zip(names, columns, strict=True)

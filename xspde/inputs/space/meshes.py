@@ -44,7 +44,9 @@ def make_mesh(
     box = Box.around(points, where.spherical)
     diagonal = float(np.linalg.norm(box.sides))
     if diagonal == 0 and (max_edge is None or extension is None):
-        raise SPDEValueError("All the locations coincide.", "Give max_edge and extension.")
+        raise SPDEValueError(
+            "All the locations coincide.", Code("Give max_edge and extension."), names=where.names
+        )
 
     edge = box.spacing_for(_DEFAULT_NODES) if max_edge is None else _length("max_edge", max_edge)
     edge *= _nominal_share(where.spherical, diagonal)
@@ -61,7 +63,7 @@ def make_mesh(
                 f" over a region {diagonal:.4g} {where.unit or 'units'} across needs more than "
                 f"the limit of {most:,} nodes.",
             ),
-            "Raise max_edge.",
+            Phrase("Raise ", Argument("max_edge"), "."),
         ) from None
     if boundary is None:
         return lattice
@@ -104,6 +106,7 @@ def _in_geometry_of(where: Locations, mesh: Mesh) -> Mesh:
             f"The mesh ({mesh.dim}-D, {mesh.geometry}) is in another kind of coordinates than "
             f"{list(where.names)}.",
             Phrase("Make it from this Dataset", Code(", with ds.spde.mesh()"), "."),
+            names=where.names,
         )
     return mesh
 
@@ -144,5 +147,5 @@ def warn_if_coarse(
         warn(
             "Too little memory made the mesh for these locations coarser than planned, so another "
             "machine may give other results.",
-            "Free some memory, or give a mesh of your own.",
+            Phrase("Free some memory", Code(", or give a mesh of your own"), "."),
         )

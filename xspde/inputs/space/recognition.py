@@ -55,6 +55,7 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | N
                 Argument("geometry", "sphere"),
                 ".",
             ),
+            names=names,
         )
     if roles[0] == "latitude" or roles[1] == "longitude":
         names = names[::-1]
@@ -131,12 +132,14 @@ def recognise(
                 ),
                 ".",
             ),
+            names=shapes[:1],
         )
     subject = repr(variable) if variable else "the Dataset"
     raise NotFoundError(
         f"Found no coordinates for {subject} among {usable}: the usual names are lon and lat, x "
         "and y, or easting and northing.",
         _ADVICE,
+        names=[variable] if variable else [],
     )
 
 
@@ -151,7 +154,7 @@ def _usable_names(ds: xr.Dataset, variable: str | None) -> list[Hashable]:
 
 
 def _surest(ds: xr.Dataset, names: list[Hashable], role: str) -> list[Hashable]:
-    """Those names that share the best evidence of playing a role."""
+    """The names that share the best evidence of playing a role."""
     ranks = {}
     for name in names:
         rank = conventions.rank(role, name, ds.variables[name].attrs, name in ds.coords)
@@ -162,7 +165,7 @@ def _surest(ds: xr.Dataset, names: list[Hashable], role: str) -> list[Hashable]:
 
 
 def _in_the_case_of(eastings: list[Hashable], northings: list[Hashable]) -> list[Hashable]:
-    """Of y and Y, the one that is written like the x. Beside x and y, Y is yttrium."""
+    """The northing, y or Y, that is written like the easting. Beside x and y, Y is yttrium."""
     if set(northings) == {"y", "Y"} and eastings in (["x"], ["X"]):
         return ["y" if eastings == ["x"] else "Y"]
     return northings
@@ -173,6 +176,8 @@ def _only_one(ds: xr.Dataset, role: str, candidates: list[Hashable]) -> str:
     first, *others = candidates
     if not all(ds.variables[first].broadcast_equals(ds.variables[name]) for name in others):
         raise SPDEValueError(
-            f"{candidates} could each be the {role}, and cannot be told apart.", _ADVICE
+            f"{candidates} could each be the {role}, and cannot be told apart.",
+            _ADVICE,
+            names=candidates,
         )
     return cast(str, first)  # xarray allows any hashable name, and we only ever use it as a key

@@ -34,7 +34,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class SampledArea:
-    """Points are Cartesian. On the sphere, the two lengths are along great circles."""
+    """The area that some sites sample. Points are Cartesian, and lengths follow any sphere."""
 
     sites: KDTree  # thinned
     empty_centres: KDTree  # of the empty discs that touch a site
@@ -44,7 +44,7 @@ class SampledArea:
 
     @classmethod
     def of(cls, points: Array, spherical: bool) -> "SampledArea":
-        """For the sites (n, 1 to 3), which may repeat."""
+        """The area of the sites (n, 1 to 3), which may repeat."""
         extent = float(np.ptp(points, axis=0).max())
         if extent == 0:  # nothing gives a length, so nothing is hidden
             return cls(KDTree(points[:1]), KDTree(points[:0]), np.inf, np.inf, spherical)
@@ -123,7 +123,7 @@ def _gaps(sites: Array, spherical: bool) -> Array:
 
 
 def _usual_distance(sites: KDTree, gaps: Array, spherical: bool) -> float:
-    """m. The few vast gaps between separate surveys, or out to a stray site, do not set it."""
+    """The median distance m, which the few vast gaps between separate surveys do not set."""
     edges = gaps[:, 1:] - gaps[:, :1]
     sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT)))
     count = max(_PROBES, _MOST_SITES // len(gaps))

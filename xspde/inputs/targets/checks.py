@@ -5,7 +5,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.indexing import distinct, sample
-from xspde.common.messages import Argument, Phrase, SPDEValueError
+from xspde.common.messages import Argument, Code, Message, Phrase, SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers, times
 from xspde.inputs.inputs import Inputs
@@ -35,16 +35,12 @@ def check_distance(inputs: Inputs, where: Locations, longest_range: float) -> No
         distance = np.median(inputs.data.tree.query(points)[0])
     limit = max(_FAR_DIAGONALS * inputs.data.extent, _FAR_RANGES[where.geometry] * longest_range)
     if distance > limit:
-        raise SPDEValueError(
-            f"The target lies far outside the data. {_both_extents(inputs, where)}"
-        )
+        raise SPDEValueError(_compared("The target lies far outside the data.", inputs, where))
     # A long range puts that limit beyond any slip.
     sites = inputs.data.points
     if len(sites) >= _LEAST_SITES and _gap(where.points, sites) > inputs.data.extent > 0:
-        warn(
-            "The target lies wholly outside the data, so its map says little. "
-            + _both_extents(inputs, where)
-        )
+        cause = "The target lies wholly outside the data, so its map says little."
+        warn(_compared(cause, inputs, where))
 
 
 def _gap(points: Array, others: Array) -> float:
@@ -53,16 +49,19 @@ def _gap(points: Array, others: Array) -> float:
     return float(np.linalg.norm(np.maximum(above, below).clip(0)))
 
 
-def _both_extents(inputs: Inputs, where: Locations) -> str:
+def _compared(cause: str, inputs: Inputs, where: Locations) -> Message:
+    """A message that goes on to give the extents of the target and of the data."""
     slip = "signs (west is negative)" if where.spherical else "units (km against m)"
-    return (
-        f"In the data's coordinates it has {where.describe()}, and the data have "
-        f"{inputs.where.describe()}. Check its {slip}, its CRS and the order of its axes."
+    return Message(
+        f"{cause} In the data's coordinates it has {where.describe()}, and the data have "
+        f"{inputs.where.describe()}.",
+        f"Check its {slip}, its CRS and the order of its axes.",
+        names=where.names,
     )
 
 
 def warn_of_speck(inputs: Inputs, where: Locations) -> None:
-    """A target in km shrinks towards the origin of data in metres, and gets a flat map."""
+    """Warn of a target that may be in km beside data in metres, which would get a flat map."""
     if where.spherical or len(where.points) < 2:
         return
     low, high = inputs.data.points.min(axis=0), inputs.data.points.max(axis=0)
@@ -78,22 +77,25 @@ def warn_of_speck(inputs: Inputs, where: Locations) -> None:
         warn(
             f"The target is a speck beside the extent of the data: it has {where.describe()}, and "
             f"the data have {inputs.where.describe()}.",
-            "If it is in other units, such as km against m, convert it, or give the coordinates "
-            "of both the attribute 'units'.",
+            Phrase(
+                "If it is in other units, such as km against m, convert it",
+                Code(", or give the coordinates of both the attribute 'units'"),
+                ".",
+            ),
+            names=where.names,
         )
 
 
 def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
-    """A fit in two dimensions gives the same value at every depth."""
+    """Warn of a target's depths, at all of which a fit in two dimensions has the same value."""
     used = {*where.names, *inputs.names, *inputs.options.covariates}
     for axis in inputs.replicates.axes:
         used.update(str(name) for name in axis.coords)
     for name, variable in at.variables.items():
         if name in used or where.dim == 3 or variable.size < 2:
             continue
-        if not (
-            conventions.could_be_vertical(name, variable.attrs) and numbers.is_numeric(at[name])
-        ):
+        is_vertical = conventions.could_be_vertical(name, variable.attrs)
+        if not (is_vertical and numbers.is_numeric(at[name])):
             continue
         if set(variable.dims) <= set(where.dims):
             # One height for each place is the ground's, and no third dimension.
@@ -113,11 +115,11 @@ def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
 
 
 def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:
-    """A fit of one time would give its map under the label of any other."""
-    for name, own in inputs.dataset.variables.items():
-        if own.ndim > 0 or name not in at.variables or not roles.is_time_like(name, own):
+    """Warn of a target's other times, under which a fit of one time would give its one map."""
+    for name, time in inputs.dataset.variables.items():
+        if time.ndim > 0 or name not in at.variables or not roles.is_time_like(name, time):
             continue
-        known, asked = times.as_index(own), times.as_index(at.variables[name]).dropna().unique()
+        known, asked = times.as_index(time), times.as_index(at.variables[name]).dropna().unique()
         if (times.positions(known, asked, scalar=at[name].ndim == 0) < 0).any():
             warn(
                 f"The fit is of the {name!r} {known[0]} alone, and the target has others. The "
@@ -128,11 +130,11 @@ def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:
 
 
 def warn_of_misnamed_times(inputs: Inputs, at: xr.Dataset) -> None:
-    """A target that lacks the name of the fit's times gets them all, whichever it meant."""
+    """Warn of a target whose times have another name than the fit's, so that it gets them all."""
     unused = [
         name
-        for name, own in at.variables.items()
-        if name not in inputs.dataset.variables and roles.is_time_like(name, own)
+        for name, variable in at.variables.items()
+        if name not in inputs.dataset.variables and roles.is_time_like(name, variable)
     ]
     for axis in inputs.replicates.axes:
         if not unused or any(key in at.variables for key in axis.keys):
@@ -143,5 +145,5 @@ def warn_of_misnamed_times(inputs: Inputs, at: xr.Dataset) -> None:
                     f"The target's {unused[0]!r} is ignored, because the fit's times have the "
                     f"name {key!r}. The result has all of those.",
                     f"Rename it to {key!r}, or drop it.",
-                    names=[key],
+                    names=[unused[0], key],
                 )

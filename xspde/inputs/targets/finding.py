@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units, warn
-from xspde.common.messages import Argument, Code, Message, Phrase, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.engines.functional import Functional
 from xspde.inputs.forms import ragged
 from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
@@ -35,24 +36,24 @@ class Target:
 
     @property
     def term_slots(self) -> int:
-        """m if some covariate differs between the slots, and otherwise 1."""
+        """The m slots if some covariate differs between them, and otherwise 1."""
         return max((term.shape[1] for term in [*self.terms, *self.drivers]), default=1)
 
     def read(
         self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
     ) -> tuple[Functional, Array]:
-        """Some rows and slots, or all, with their provisional mean (t, p, 1 or m).
+        """The functional of some rows and slots, or of all, and its offset (t, p, 1 or m).
 
-        That mean is NaN where a covariate is missing.
+        The offset is the provisional mean, and is NaN where a covariate is missing.
         """
         rows = np.arange(len(self.where.points)) if rows is None else rows
         slots = range(self.selection.count) if slots is None else slots
-        design, drivers = (_stacked(own, rows, slots) for own in (self.terms, self.drivers))
+        design, drivers = (
+            self._stacked(terms, rows, slots) for terms in (self.terms, self.drivers)
+        )
         width = design.shape[2] if drivers.shape[2] == 1 else drivers.shape[2]
-        missing = np.zeros((len(rows), len(inputs.names), width), bool)
-        for owners, array in ((inputs.owner, design), (inputs.drivers.owner, drivers)):
-            for k, j in enumerate(owners):
-                missing[:, j] |= np.isnan(array[:, k])
+        columns = [*design.swapaxes(0, 1), *drivers.swapaxes(0, 1)]
+        missing = _missing(inputs, columns, len(rows), width)
         offset, design = inputs.offset_and_design(np.nan_to_num(design, copy=False))
         replicates = self.replicates[:, slots]
         functional = Functional(
@@ -70,19 +71,26 @@ class Target:
         numbers = self.selection.numbers
         return numbers if len(numbers) == 1 else numbers[self.where.valid]
 
+    def _stacked(self, terms: list[Array], rows: Array, slots: range) -> Array:
+        """Some rows and slots of the terms, as one (rows, terms, 1 or slots)."""
+        width = max((term.shape[1] for term in terms), default=1)
+        index = np.ix_(rows, np.array(slots if width > 1 else [0], int))
+        stacked = np.empty((len(rows), len(terms), index[1].size))
+        for k, term in enumerate(terms):
+            stacked[:, k] = np.broadcast_to(term, (len(self.where.points), width))[index]
+        return stacked
 
-def _stacked(terms: list[Array], rows: Array, slots: range) -> Array:
-    """(rows, terms, 1 or slots)."""
-    varies = any(term.shape[1] > 1 for term in terms)
-    columns = np.array(slots if varies else [0], int)
-    stacked = np.empty((len(rows), len(terms), len(columns)))
-    for k, term in enumerate(terms):
-        stacked[:, k] = term[np.ix_(rows % len(term), columns % term.shape[1])]
-    return stacked
+
+def _missing(inputs: Inputs, columns: list[Array], rows: int, slots: int) -> Array:
+    """(rows, p, slots): whether a variable lacks one of the `columns`, its terms and drivers."""
+    missing = np.zeros((rows, len(inputs.names), slots), bool)
+    for j, column in zip([*inputs.owner, *inputs.drivers.owner], columns, strict=True):
+        missing[:, j] |= np.isnan(column)
+    return missing
 
 
 def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
-    """What a user passed as `at`. None stands for the data's own locations."""
+    """The user's `at` as a Dataset. None stands for the data's own locations."""
     if at is None:
         return inputs.dataset
     ds = as_dataset(at)
@@ -106,7 +114,7 @@ def find_targets(
     with_mean: bool = True,
     needed: Callable[[Target], Array] | None = None,
 ) -> list[Target]:
-    """Each variable goes to its own locations in `at`, or else to the only ones there.
+    """The targets in `at`. Each variable goes to its own locations there, or to the only ones.
 
     Without `with_mean` the means' terms are zero, so their covariates are not needed. If only
     some locations are `needed`, the others may lack covariates without a warning.
@@ -144,37 +152,34 @@ def _group_by_locations(inputs: Inputs, at: xr.Dataset) -> dict[Locations, list[
 
 
 def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
-    """By the variable's own coordinates, or another variable's, or any that are recognised."""
+    """A variable's locations in `at`: by its coordinates, another's, or any that are recognised."""
     fitted = inputs.where
     variable = name if name in at.data_vars else None
     declared = None if at is inputs.dataset else crs.declared(at, variable)
     # A table's points outrank its columns, which may be left from before a change of CRS.
-    points = [
-        str(key) for key, own in at.variables.items() if conventions.FROM_GEOMETRY in own.attrs
-    ]
+    points = [str(key) for key, v in at.variables.items() if conventions.FROM_GEOMETRY in v.attrs]
     if declared is not None and fitted.crs is not None and len(points) >= fitted.dim:
         return locations.find(at, points[: fitted.dim], variable=variable)
 
     # Coordinates that may be projected are read as they are, and transformed afterwards.
-    own_geometry = None if fitted.in_degrees else fitted.geometry
+    planar = None if fitted.in_degrees else fitted.geometry
     for coords in [inputs.coords[name], *inputs.coords.values()]:
         if all(coordinate in at.variables for coordinate in coords):
-            geometry = fitted.geometry if declared is None or declared.geographic else own_geometry
+            geometry = fitted.geometry if declared is None or declared.geographic else planar
             return locations.find(at, coords, geometry, variable=variable)
     try:
-        return locations.find(at, None, own_geometry, variable=variable, dim=fitted.dim)
+        return locations.find(at, None, planar, variable=variable, dim=fitted.dim)
     except NotFoundError as error:
-        raise SPDEValueError(_other_coordinates(inputs, list(at.variables))) from error
+        raise _other_coordinates(fitted, list(at.variables)) from error
 
 
 def _with_projection(inputs: Inputs, where: Locations) -> Locations:
-    """Data that are fitted in degrees may have projected coordinates too, and a target those."""
+    """A target without a CRS in the data's projection, if they were fitted in their degrees."""
     projection = crs.declared(inputs.dataset, None)
     if not inputs.where.in_degrees or where.crs or projection is None or projection.geographic:
         return where
     projection = projection.in_unit(where.unit)
-    coords = where.coords | projection.coordinates
-    return replace(where, crs=projection, declared=projection, coords=coords).with_axes(projection)
+    return replace(where, crs=projection).declaring(projection)
 
 
 def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
@@ -183,16 +188,16 @@ def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
         return where.in_system_of(fitted)
     except units.UnitMismatchError:
         if where.in_degrees != fitted.in_degrees:
-            raise SPDEValueError(_other_coordinates(inputs, list(where.names))) from None
+            raise _other_coordinates(fitted, list(where.names)) from None
         raise SPDEValueError(
             f"The target's coordinates are in {where.unit} ({where.describe()}), and the data's "
             f"in {fitted.unit} ({fitted.describe()}).",
             "Convert the target.",
+            names=where.names,
         ) from None
 
 
-def _other_coordinates(inputs: Inputs, names: list[Hashable]) -> str:
-    fitted = inputs.where
+def _other_coordinates(fitted: Locations, others: list[Hashable]) -> SPDEValueError:
     if fitted.in_degrees:
         remedy: str = Phrase(
             "Declare the target's CRS",
@@ -203,11 +208,11 @@ def _other_coordinates(inputs: Inputs, names: list[Hashable]) -> str:
         )
     else:
         remedy = "Give the target the fit's coordinates, or declare the CRS of the data."
-    return Message(
+    return SPDEValueError(
         f"The fit is in {list(fitted.names)} ({fitted.geometry}), but the target has other "
-        f"coordinates: {names}.",
+        f"coordinates: {others}.",
         remedy,
-        names=names,
+        names=fitted.names,
     )
 
 
@@ -221,17 +226,18 @@ def _target(
 ) -> Target:
     selection = select(inputs.replicates, at, where)
     # The data's own gaps may have categories that no observation has, which is no user's slip.
-    strict = at is not inputs.dataset
+    is_target = at is not inputs.dataset
     # A replicate's labels may be covariates too, and the fit knows them.
     at = at.assign_coords({k: v for k, v in selection.coords.items() if k not in at.variables})
     at = at.assign(_covariates_of_replicates(inputs, at, selection))
+    frame = ModelFrame(at, where, selection.sizes, is_target)
     terms = []
     for j, trend in enumerate(inputs.trends):
         columns = [np.zeros((1, 1))] * len(trend.labels)
         if with_mean and j in variables:
-            columns = trend.columns(at, where, selection.sizes, strict=strict)
+            columns = trend.columns(frame)
         terms += _at_valid(columns, where)
-    columns = inputs.drivers.columns(at, where, selection.sizes, variables, strict=strict)
+    columns = inputs.drivers.columns(frame, variables)
     target = Target(given, where, selection, variables, terms, _at_valid(columns, where))
     if with_mean and inputs.data.separate and selection.new_labels:
         raise SPDEValueError(
@@ -241,41 +247,39 @@ def _target(
                 f" each time has its own mean, so there is none for {selection.new_labels[0]}.",
             ),
             "Ask for the data's times, or fit with a shared mean.",
+            names=[inputs.options.time],
         )
     return target
 
 
 def _at_valid(columns: list[Array], where: Locations) -> list[Array]:
-    return [own[where.valid] if len(own) == len(where.raw) else own for own in columns]
+    return [term[where.valid] if len(term) == len(where.raw) else term for term in columns]
 
 
 def _covariates_of_replicates(
     inputs: Inputs, at: xr.Dataset, selection: ReplicateSelection
 ) -> dict[str, xr.Variable]:
-    """Those that the target lacks, and the fit knows because they are the same at all places."""
+    """The covariates that the target lacks, and the fit knows as they vary only by replicate."""
     dims, numbers = inputs.replicates.dims, selection.numbers
     if len(numbers) > 1 or selection.new_labels or (numbers < 0).any():
         return {}
     known = {}
     for name in inputs.options.covariates:
-        own = inputs.dataset.variables[name]
-        if name not in at.variables and own.dims and set(own.dims) <= set(dims):
-            by_replicate = own.to_base_variable().set_dims(dims).values.ravel()
+        covariate = inputs.dataset.variables[name]
+        if name not in at.variables and covariate.dims and set(covariate.dims) <= set(dims):
+            by_replicate = covariate.to_base_variable().set_dims(dims).values.ravel()
             by_replicate = inputs.replicates.by_number(
                 np.tile(by_replicate, inputs.replicates.label_count)
             )
             values = by_replicate[numbers].reshape(*selection.sizes.values(), 1)
-            known[name] = xr.Variable(tuple(selection.sizes), values[..., 0], own.attrs)
+            known[name] = xr.Variable(tuple(selection.sizes), values[..., 0], covariate.attrs)
     return known
 
 
 def _report_missing(inputs: Inputs, target: Target, needed: Array) -> None:
     variables = target.variables
-    missing = np.zeros((len(target.where.points), len(inputs.names), target.term_slots), bool)
-    for j, term in zip(
-        [*inputs.owner, *inputs.drivers.owner], [*target.terms, *target.drivers], strict=True
-    ):
-        missing[:, j] |= np.isnan(term)
+    columns = [*target.terms, *target.drivers]
+    missing = _missing(inputs, columns, len(target.where.points), target.term_slots)
     # A row without a date has no season, and its result is NaN anyway.
     missing &= target.replicates.max(axis=1, initial=-1)[:, None, None] >= 0
     if not missing.any():
@@ -288,6 +292,8 @@ def _report_missing(inputs: Inputs, target: Target, needed: Array) -> None:
     count = missing[needed[target.where.valid]].any(axis=(1, 2)).sum()
     message = f"A covariate among {sorted(names)} is missing (NaN) at {count} target location(s)"
     if missing[:, variables].all():
-        raise SPDEValueError(f"{message}, which is all of them.", "Fill it in.")
+        raise SPDEValueError(
+            f"{message}, which is all of them.", "Fill it in.", names=sorted(names)
+        )
     if count:
-        warn(f"{message}, so the result is NaN there.")
+        warn(f"{message}, so the result is NaN there.", names=sorted(names))

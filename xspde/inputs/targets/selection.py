@@ -24,7 +24,7 @@ from xspde.inputs.space.locations import Locations
 
 @dataclass(frozen=True, eq=False)
 class ReplicateSelection:
-    """A result has m values at each location, on the dimensions `sizes`."""
+    """The replicates that a target asks for: m at each location, on the dimensions `sizes`."""
 
     sizes: dict[Hashable, int]
     coords: dict[Hashable, xr.Variable]  # the labels that a result gets
@@ -46,55 +46,49 @@ class _Asked(NamedTuple):
 
 
 def select(replicates: Replicates, at: xr.Dataset, where: Locations) -> ReplicateSelection:
+    """The replicates that the target `at` asks for at its locations."""
     sizes: dict[Hashable, int] = {}
     coords: dict[Hashable, xr.Variable] = {}
     positions = []
     missing = xr.Variable((), False)
-    time, numbering = replicates.time, _Numbering.of(replicates, None)
+    time, new = replicates.time, None
     for k, axis in enumerate(replicates.axes):
         clock = time.clock if time is not None and time.position == k else None
         asked = _positions(axis, at, where, clock, is_column=axis.dim == replicates.column)
         sizes |= {dim: size for dim, size in asked.positions.sizes.items() if dim not in where.dims}
         coords |= asked.coords
-        positions.append(asked.positions)
+        positions.append(asked.positions.clip(0))
         missing = missing | (asked.positions < 0)
         if asked.new is not None:
-            numbering = _Numbering.of(replicates, asked.new)
+            new = asked.new
 
-    flat = xr.Variable((), 0)
-    for own, size in zip(positions, numbering.table.shape, strict=True):
-        flat = flat * size + own.clip(0)
-    numbers = flat.copy(data=numbering.table.ravel()[flat.values])
+    table, timeline, new_labels = _numbering(replicates, new)
+    numbers = xr.Variable([axis.dim for axis in replicates.axes], table)[tuple(positions)]
     chosen = xr.DataArray(numbers.where(~missing, -1))
     if set(chosen.dims).isdisjoint(where.dims):
         by_location = chosen.transpose(*sizes).values.reshape(1, -1)
     else:
         by_location = where.flatten(chosen, sizes)
-    return ReplicateSelection(sizes, coords, by_location, numbering.timeline, numbering.new_labels)
+    return ReplicateSelection(sizes, coords, by_location, timeline, new_labels)
 
 
-class _Numbering(NamedTuple):
-    table: Array  # the number at each position along the axes
-    timeline: Timeline
-    new_labels: list[str]
-
-    @classmethod
-    def of(cls, replicates: Replicates, new: xr.DataArray | None) -> "_Numbering":
-        """With `new` labels after the time axis's own."""
-        shape = [axis.size for axis in replicates.axes]
-        table = replicates.numbers
-        if new is None or replicates.time is None:
-            return cls(table, replicates.timeline(), [])
-        position, clock, _ = replicates.time
-        later = replicates.timeline(clock.read(new))
-        shape[position] = new.size
-        added = replicates.count + np.arange(len(later)).reshape(shape)
-        words = times.as_index(new.variable).astype(str)[np.indices(shape)[position].ravel()]
-        return cls(
-            np.concatenate([table, added], axis=position),
-            replicates.timeline().followed_by(later),
-            [f"{clock.name} {word.removesuffix('.0')}" for word in words],
-        )
+def _numbering(
+    replicates: Replicates, new: xr.DataArray | None
+) -> tuple[Array, Timeline, list[str]]:
+    """The number at each position along the axes, when each is, and the `new` times in words."""
+    if new is None or replicates.time is None:
+        return replicates.numbers, replicates.timeline(), []
+    position, clock, _ = replicates.time
+    later = replicates.timeline(clock.read(new))
+    shape = [axis.size for axis in replicates.axes]
+    shape[position] = new.size
+    added = replicates.count + np.arange(len(later)).reshape(shape)
+    words = times.as_index(new.variable).astype(str)[np.indices(shape)[position].ravel()]
+    return (
+        np.concatenate([replicates.numbers, added], axis=position),
+        replicates.timeline().followed_by(later),
+        [f"{clock.name} {word.removesuffix('.0')}" for word in words],
+    )
 
 
 def _positions(
@@ -118,13 +112,16 @@ def _positions(
     same_dimension = at.sizes.get(axis.dim) == axis.size
     if axis.dim in where.dims and not (is_column and same_dimension):
         raise SPDEValueError(
-            f"{axis.dim!r} holds the fit's replicates.", "Rename it in the target."
+            f"{axis.dim!r} holds the fit's replicates.",
+            "Rename it in the target.",
+            names=[axis.dim],
         )
     if (axis.dim in at.variables or axis.dim in at.dims) and not same_dimension:
         raise SPDEValueError(
             f"The target's {axis.dim!r} cannot be matched with the fit's {axis.size} replicates, "
             "because one of the two has no labels.",
             f"Give both a coordinate {axis.dim!r}, or drop it from the target to get them all.",
+            names=[axis.dim],
         )
     return _Asked(xr.Variable(axis.dim, np.arange(axis.size)), axis.coords)
 
@@ -132,7 +129,7 @@ def _positions(
 def _by_label(
     axis: Axis, key: Hashable, asked: xr.DataArray, *, is_time: bool
 ) -> tuple[xr.Variable, xr.DataArray | None]:
-    """The positions, and any new labels of time."""
+    """The positions along an axis of the labels that are `asked` for, and any new times."""
     known, wanted = times.with_declared_zone(axis.coords[key]), times.label_index(asked, zoned=True)
     if asked.dims == (axis.dim,) and known.equals(wanted):
         return xr.Variable(axis.dim, np.arange(axis.size)), None  # also if some labels repeat

@@ -12,16 +12,18 @@ from xspde.inputs.targets.finding import Target
 
 
 def sizes_at(inputs: Inputs, at: xr.Dataset, target: Target, name: str) -> Array:
-    """(1 or t, 1 or m): one if the target has none, and NaN where it is missing or zero."""
+    """A variable's sizes (1 or t, 1 or m): 1 if the target has none, and NaN if missing or zero."""
     column, where = inputs.options.sizes.get(name), target.where
     if column is None or column not in at.variables:
         return np.ones((1, 1))
-    role = "trials" if name in inputs.options.trials else "exposure"
+    role = inputs.options.size_role(name)
     subject = f"The target's {role} {column!r}"
     if not set(at[column].dims) <= {*where.dims, *target.selection.sizes}:
-        raise SPDEValueError(f"{subject} has dimensions that the result lacks.", "Align them.")
+        raise SPDEValueError(
+            f"{subject} has dimensions that the result lacks.", "Align them.", names=[column]
+        )
     decoded = xr.DataArray(numbers.decode(at[column], "The size").values, dims=at[column].dims)
     size = where.flatten(decoded, target.selection.sizes)[where.valid]
     size = np.where(size == 0, np.nan, size)
-    families.check_sizes(subject, size[~np.isnan(size)], whole=role == "trials")
+    families.check_sizes(subject, column, size[~np.isnan(size)], whole=role == "trials")
     return size
