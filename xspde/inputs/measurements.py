@@ -30,12 +30,12 @@ class Measurements:
     where: Locations
     transform: Transform
     values: Array  # (locations, R): NaN where missing, or where the location has no coordinates
-    modelled: Array  # the same, but with an ordinary value for each that is set aside
+    modelled: Array  # the values, with an ordinary one for each that is set aside
     lost_values: bool  # whether any value was dropped for lack of coordinates
-    plain: Array  # the latter on the model's scale, and under a link rough ones
+    plain: Array  # the modelled values transformed, and under a link rough ones
     size: Array  # (locations, 1 or R): the exposure or trials, and otherwise 1
-    side: Array  # the same: 1 for an upper limit, −1 for a lower one, and otherwise 0
-    error: Array  # the same: the known variance on the model's scale
+    side: Array  # (locations, 1 or R): 1 for an upper limit, −1 for a lower one, and otherwise 0
+    error: Array  # (locations, 1 or R): the known variance on the model's scale
     floor: float | None  # as in `BackTransform`
 
     @property

@@ -153,7 +153,7 @@ class DataOptions:
         return [*self.error.values(), *self.sizes.values(), *self.censored.values()]
 
     def size_role(self, name: str) -> str:
-        """What a variable's size is called."""
+        """The argument that gives a variable's size: "trials" or "exposure"."""
         return "trials" if name in self.trials else "exposure"
 
     def family_of(self, name: str) -> Family:

@@ -1,4 +1,4 @@
-"""A measurement whose noise is Student's t, on a transform's scale."""
+"""A measurement whose noise is Student's t, after any transform."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -55,7 +55,7 @@ def equal_area(degrees: Array) -> Array:
 
 
 def with_cells_once(at: xr.Dataset, inputs: Inputs) -> xr.Dataset:
-    """A table that repeats its cells for each time or replicate, with those on a dimension."""
+    """A table with each cell once, and a dimension for the times or replicates that repeat it."""
     label, names = inputs.options.label, list(inputs.where.names)
     if label is None or not {label, *names} <= set(at.variables) or at[label].ndim != 1:
         return at

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def in_system_of(table: "geopandas.GeoDataFrame | geopandas.GeoSeries", where: Locations) -> Array:
-    """One shape for each row. A CRS that only one of the two declares is taken to be of both."""
+    """Each row's shape in the locations' CRS. A CRS that only one of the two has is of both."""
     if table.crs is None or where.crs is None:
         return np.array(table.geometry, object)
     shapes = np.array(table.geometry.to_crs(where.crs.understood()), object)
