@@ -12,7 +12,7 @@ from xspde.mesh import elements
 
 
 class Pattern:
-    """Vectors are (nodes, p, columns)."""
+    """A square CSR pattern, and products of its matrices with vectors (nodes, p, columns)."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix = matrix
@@ -24,28 +24,25 @@ class Pattern:
 
     @cached_property
     def rows(self) -> Array:
-        """(entries,): the row of each."""
+        """The row of each entry: (entries,)."""
         return np.repeat(np.arange(self.matrix.shape[0]), np.diff(self.matrix.indptr))
 
     @cached_property
     def diagonal(self) -> Array:
-        """(nodes,): the entries on it."""
+        """The entries that lie on the diagonal: (nodes,)."""
         return np.flatnonzero(self.rows == self.matrix.indices)
 
     @cached_property
-    def _numbered_transpose(self) -> sparse.csr_array:
+    def transpose(self) -> "Pattern":
+        """The transposed pattern. Its values number this one's entries, from 1."""
         numbered = self.with_values(np.arange(1, self.count + 1)).T.tocsr()
         numbered.sort_indices()
-        return numbered
-
-    @cached_property
-    def transpose(self) -> "Pattern":
-        return Pattern(self._numbered_transpose)
+        return Pattern(numbered)
 
     @cached_property
     def mirror(self) -> Array:
         """For each entry of the `transpose`, where this pattern has it."""
-        return self._numbered_transpose.data - 1
+        return self.transpose.matrix.data - 1
 
     def transposed(self, blocks: Array) -> Array:
         """The blocks of a matrix's transpose."""
@@ -55,7 +52,7 @@ class Pattern:
         return with_values(self.matrix, np.ascontiguousarray(values))
 
     def row_sums(self, values: Array) -> Array:
-        """From (entries, ...) to (nodes, ...). No row may be empty."""
+        """The sums (nodes, ...) of values (entries, ...) over each row. None may be empty."""
         return np.add.reduceat(values, self.matrix.indptr[:-1], axis=0)
 
     def apply(self, blocks: Array, x: Array, *, transposed: bool = False) -> Array:
@@ -102,7 +99,7 @@ def diagonal_product(
 def block_product(
     left_pattern: Pattern, left: Array, right_pattern: Pattern, right: Array, pattern: Pattern
 ) -> Array:
-    """The same for whole blocks: the sum, over k, of left's column k times right's row k."""
+    """left · right on `pattern`, for whole blocks (entries, p, p) on both sides."""
     total = np.zeros((pattern.count, *right.shape[1:]))
     for k in range(left.shape[2]):
         rows = right[:, k : k + 1].repeat(left.shape[1], axis=1)

@@ -40,14 +40,14 @@ class Field:
     def factor(self) -> list[FactoredPrecision]:
         """Factor each scale's Q, unless that has been done."""
         if self._factored is None:
-            scales = zip(self.latent.operators, self.process.systems, strict=True)
+            scales = self.latent.scales(self.process)
             self._factored = [factor_precision(operators, system) for operators, system in scales]
         return self._factored
 
     @cached_property
     def _precision_blocks(self) -> list[Array]:
         """For each scale, Q on its pattern: (entries, p, p)."""
-        scales = zip(self.latent.operators, self.process.systems, strict=True)
+        scales = self.latent.scales(self.process)
         return [operators.precision(operators.coefficients(system)) for operators, system in scales]
 
     @cached_property
@@ -63,9 +63,7 @@ class Field:
     def precision(self) -> sparse.csc_matrix:
         """Q as one matrix, with all the nodes of the first variable before those of the second."""
         variables = range(self.latent.block)
-        rows = []
-        for i in variables:
-            rows.append([self._precision_between(i, j) for j in variables])
+        rows = [[self._precision_between(i, j) for j in variables] for i in variables]
         matrix = sparse.csc_matrix(sparse.bmat(rows))
         matrix = (matrix + matrix.T) / 2  # exactly symmetric, and without stored zeros
         return matrix.tocsc()
@@ -82,7 +80,7 @@ class Field:
         return self.latent.solve(self.factor(), right)
 
     def draw(self, generators: draws.Streams) -> Array:
-        """The latent vector: (nodes, p, draws)."""
+        """Draws of the latent vector: (nodes, p, draws)."""
         white = draws.white(generators, self.latent.node_count, self.latent.block)
         scales = zip(self.factor(), self.latent.slices, strict=True)
         return np.concatenate([precision.colour(white[nodes]) for precision, nodes in scales])
@@ -133,7 +131,7 @@ class PointDraws:
 
     @classmethod
     def at(cls, field: Field, points: Array) -> "PointDraws":
-        """At points that are all distinct."""
+        """The draws at points that are all distinct."""
         return cls(field, field.projector(points), np.arange(len(points)))
 
     @cached_property

@@ -17,7 +17,7 @@ from xspde.gmrf.operators import with_values
 
 
 class Filter:
-    """N for some scales, one after another: its `values` (entries, p) on their stencils."""
+    """The filter N of some scales, one after another: its `values` (entries, p) on stencils."""
 
     def __init__(self, pattern: sparse.csr_array, values: Array) -> None:
         self.pattern = pattern
@@ -61,7 +61,7 @@ class FilterProducts:
         )
 
     def half_covariance(self, filter_: Filter, outer: Pattern, blocks: Array) -> Array:
-        """blocks Nᵀ, where `covariance` needs it."""
+        """The product blocks · Nᵀ, at the entries that `covariance` needs."""
         pattern = self._half.transpose
         return pattern.transposed(
             diagonal_product(self.stencil, filter_.values, outer, blocks, pattern)

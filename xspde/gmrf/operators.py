@@ -62,9 +62,11 @@ class Operators:
 
     @cached_property
     def stencil_basis(self) -> Array:
-        """C and then each G_a, on the stencil."""
+        """The values of C and then of each G_a, on the stencil: (1 + len(g), entries)."""
         mass = _values_on(self.stencil, [sparse.diags_array(self.mass, format="csr")])
-        stiffness = [elements.stiffness(self.mesh, self.stencil, own) for own in self._tensors]
+        stiffness = [
+            elements.stiffness(self.mesh, self.stencil, tensor) for tensor in self._tensors
+        ]
         return np.vstack([mass, *(matrix.data for matrix in stiffness)])
 
     @cached_property
@@ -102,7 +104,7 @@ class Operators:
         return _TOP_SQUARE / float(np.quantile(tessellation_of(self.mesh).edges, _FINE_CELLS)) ** 2
 
     def rational(self, system: System) -> rational.Rational:
-        """A fractional system as this mesh has it."""
+        """The rational approximation of a fractional system, for this mesh's wavenumbers."""
         return rational.approximate(system, self._top_square, self.steep)
 
     def in_basis(self, polynomial: Array, system: System) -> Array:
@@ -125,7 +127,7 @@ class Operators:
         return self.in_basis(np.outer([1.0, 0.0], np.ones(self.block)), system)
 
     def filter_values(self, system: System) -> Array:
-        """That filter on the stencil: (entries, p)."""
+        """The filter of each variable on the stencil: (entries, p)."""
         return self.filter_basis.T @ self.filter_coefficients(system)
 
     @serial_blas()
@@ -136,16 +138,13 @@ class Operators:
 
     def apply(self, x: Array) -> Array:
         """Each basis matrix times x (nodes, ...): (terms, nodes, ...)."""
-        return _products([with_values(self.pattern, values) for values in self.basis], x)
+        flat = x.reshape(len(x), -1)
+        products = [with_values(self.pattern, values) @ flat for values in self.basis]
+        return np.stack(products).reshape(-1, *x.shape)
 
     def traces(self, blocks: Array) -> Array:
         """The derivative of tr(Q X) in the coefficients, for X given on the pattern."""
         return (self.basis @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
-
-
-def _products(matrices: list[sparse.sparray], x: Array) -> Array:
-    flat = x.reshape(len(x), -1)
-    return np.stack([matrix @ flat for matrix in matrices]).reshape(-1, *x.shape)
 
 
 def _reach(stencil: sparse.csr_array, rings: int) -> sparse.csr_array:
@@ -193,10 +192,8 @@ def _raise_degree(terms: _Terms, steps: list[sparse.csr_array]) -> _Terms:
     for powers, matrix in terms.items():
         for a, step in enumerate(steps):
             monomial = (*powers[:a], powers[a] + 1, *powers[a + 1 :])
-            if monomial in raised:
-                raised[monomial] = step @ matrix + raised[monomial]
-            else:
-                raised[monomial] = step @ matrix
+            product = step @ matrix
+            raised[monomial] = product + raised[monomial] if monomial in raised else product
     return raised
 
 
@@ -218,7 +215,7 @@ def entries_of(inner: sparse.csr_array, outer: sparse.csr_array, offset: int = 0
 
 
 def _values_on(pattern: sparse.csr_array, matrices: list[sparse.csr_array]) -> Array:
-    """(matrices, entries), on a pattern that may be wider, because SciPy's products drop zeros."""
+    """The matrices' values (matrices, entries) on a pattern. SciPy's products may drop zeros."""
     values = np.zeros((len(matrices), pattern.nnz))
     for row, matrix in zip(values, matrices, strict=True):
         row[entries_of(matrix, pattern)] = matrix.data

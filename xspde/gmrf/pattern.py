@@ -7,13 +7,13 @@ at the nodes has a narrower pattern of its own.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
-from xspde.gmrf import kernels
 from xspde.gmrf.blocks import Pattern
 from xspde.gmrf.filter import Filter, FilterProducts
 from xspde.gmrf.latent import Latent
@@ -49,7 +49,7 @@ class PosteriorPattern:
             self._entries = [slice(None)]
             self.analysis = latent.operators[0].analysis
         else:
-            pattern = sparse.block_diag([own.pattern for own in latent.operators], format="csr")
+            pattern = sparse.block_diag([scale.pattern for scale in latent.operators], format="csr")
             if self.products is not None:
                 pattern = pattern + self.products.least_outer()
             pattern = _joined(pattern, projectors)
@@ -59,9 +59,8 @@ class PosteriorPattern:
             ]
             self.analysis = _analyse_scales(latent, pattern)
         self._outer = Pattern(self.analysis.pattern)
-        self._field_indices = (
-            self._outer if self.products is None else self.products.inner
-        ).indices
+        of_field = self._outer if self.products is None else self.products.inner
+        self._field_indices = of_field.indices
 
     def precision(
         self,
@@ -70,7 +69,7 @@ class PosteriorPattern:
         projector: Projector,
         noise_precision: Array,
     ) -> Array:
-        """The posterior's, from each scale's prior and R⁻¹ (n, p, p)."""
+        """The posterior precision (entries, p, p), from each scale's prior and R⁻¹ (n, p, p)."""
         blocks = self._prior_precision(priors)
         if self.products is None or filter_ is None:
             self._scatter(projector, noise_precision, blocks)
@@ -86,18 +85,10 @@ class PosteriorPattern:
         return blocks
 
     def _scatter(self, projector: Projector, noise_precision: Array, blocks: Array) -> None:
-        p = self._latent.block
         for interpolation in projector.interpolations:
-            at_points = noise_precision * interpolation.pair_mask
-            kernels.scatter(
-                *self._field_indices,
-                interpolation.nodes,
-                interpolation.weights,
-                at_points.reshape(-1, p * p),
-                blocks.reshape(-1, p * p),
-            )
+            interpolation.scatter(self._field_indices, noise_precision, blocks)
 
-    def inverse(self, factor: Factor, filter_: Filter | None) -> "PosteriorInverse":
+    def inverse(self, factor: Factor, filter_: Filter | None) -> PosteriorInverse:
         latent = factor.selected_inverse()
         if self.products is None or filter_ is None:
             return PosteriorInverse(latent, latent, latent)
@@ -125,24 +116,19 @@ class PosteriorPattern:
 
     def covariance(self, inverse: Array, projector: Projector) -> Array:
         """The covariance (n, p, p) of what a projector reads at each point."""
-        total = np.zeros(())
-        for interpolation in projector.interpolations:
-            total = total + self.sandwich(inverse, interpolation)
-        return total
+        return reduce(np.add, (self.sandwich(inverse, part) for part in projector.interpolations))
 
 
 def _joined(pattern: sparse.csr_array, projectors: Sequence[Projector]) -> sparse.csr_array:
     """A pattern, with entries between the nodes of every point."""
-    nodes: list[Array] = []
-    for projector in projectors:
-        nodes.extend(interpolation.nodes for interpolation in projector.interpolations)
+    nodes = [part.nodes for projector in projectors for part in projector.interpolations]
     pattern = pattern + elements.adjacency(np.vstack(nodes), pattern.shape[0])
     pattern.sort_indices()
     return pattern
 
 
 def _analyse_scales(latent: Latent, pattern: sparse.csr_array) -> Analysis:
-    """The ordering is told each node's layer: the rank of its mesh, from the finest up."""
+    """Analyse a pattern that joins meshes. A node's layer is its mesh's rank, finest first."""
     tessellations = [tessellation_of(mesh) for mesh in latent.meshes]
     edges = [np.median(tessellation.edges) for tessellation in tessellations]
     ranks = np.argsort(np.argsort(edges))

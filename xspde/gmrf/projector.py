@@ -10,25 +10,20 @@ ask this one where a process is read, and so need not know about shifts.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.gmrf import kernels
-from xspde.gmrf.submesh import Submesh, SubmeshWeights, profile
-from xspde.mesh import elements, snapping, sphere
-from xspde.mesh.mesh import Mesh, tessellation_of
+from xspde.gmrf.submesh import SubmeshWeights
+from xspde.mesh import sphere
 from xspde.model.process import SystemSum
 
-# A coarse scale's missing variance is far from white noise, and a finer scale stands in for it.
-# So a scale has a sub-mesh term only where its edge is within this factor of the finest one.
-_SUBMESH_EDGE_RATIO = 1.5
 
-
-class OutsideError(ValueError):
+class OutsideError(SPDEValueError):
     """Some points lie in no cell of the mesh."""
 
 
@@ -47,7 +42,7 @@ class Interpolation:
 
     @property
     def pair_mask(self) -> Array:
-        """(p, p): 1 where both variables are interpolated so."""
+        """A (p, p) mask that is 1 where both variables use this interpolation."""
         return np.outer(self.mask, self.mask)
 
     def on_mesh(self, columns: slice, first_node: int) -> "Interpolation":
@@ -56,12 +51,18 @@ class Interpolation:
         return Interpolation(self.nodes[:, columns] - first_node, weights, self.mask)
 
     def matrix(self, node_count: int, weights: Array | None = None) -> sparse.csr_array:
-        """A (n, nodes), or the matrix that has other `weights` at the same nodes."""
+        """The matrix A (n, nodes), or the one that has other `weights` at the same nodes."""
         if weights is None:
             weights = self.weights
         row_starts = np.arange(0, self.nodes.size + 1, self.nodes.shape[1])
         shape = (len(self.nodes), node_count)
         return sparse.csr_array((weights.ravel(), self.nodes.ravel(), row_starts), shape=shape)
+
+    def scatter(self, pattern: tuple[Array, Array], at_points: Array, blocks: Array) -> None:
+        """blocks += Aᵀ X A, for the block-diagonal X (n, p, p) `at_points`."""
+        size = len(self.mask) ** 2
+        masked = (at_points * self.pair_mask).reshape(-1, size)
+        kernels.scatter(*pattern, self.nodes, self.weights, masked, blocks.reshape(-1, size))
 
     def sandwich(
         self, pattern: tuple[Array, Array], blocks: Array, left: Array | None = None
@@ -99,11 +100,11 @@ class Projector:
 
     @cached_property
     def colocated(self) -> Array:
-        """(p, p): 1 where two variables are read at the same place, and 0 elsewhere."""
+        """A (p, p) mask that is 1 where two variables are read at the same place."""
         return np.sum([interpolation.pair_mask for interpolation in self.interpolations], axis=0)
 
     def matrices(self) -> list[sparse.csr_array]:
-        """A (n, nodes) for each interpolation."""
+        """The matrix A (n, nodes) of each interpolation."""
         return [interpolation.matrix(self.node_count) for interpolation in self.interpolations]
 
     def read(self, x: Array) -> Array:
@@ -116,10 +117,10 @@ class Projector:
 
     def submesh_covariance(self, tables: Sequence[Array]) -> Array:
         """The sub-mesh covariance (n, p, p) at the points, from each scale's `Submesh.table`."""
-        total = np.zeros(())
-        for weights, table in zip(self.submesh_weights, tables, strict=True):
-            total = total + weights.covariance(table * self.colocated)
-        return total
+        scales = zip(self.submesh_weights, tables, strict=True)
+        return reduce(
+            np.add, (weights.covariance(table * self.colocated) for weights, table in scales)
+        )
 
     def columns(self, scale: int) -> slice:
         """Which of an interpolation's m columns belong to a scale."""
@@ -156,12 +157,9 @@ def depends_on_parameters(process: SystemSum) -> bool:
 
 def read_positions(points: Array, process: SystemSum, spherical: bool) -> list[Array]:
     """The points, and then where each shifted variable is read for them. Each is (n, D)."""
-    positions = [points]
-    if process.shift is not None:
-        for shift in process.shift:
-            if shift.any():
-                positions.append(displace(points, shift, spherical)[0])
-    return positions
+    if process.shift is None:
+        return [points]
+    return [points] + [displace(points, row, spherical)[0] for row in process.shift if row.any()]
 
 
 def max_displacement(process: SystemSum) -> float:
@@ -177,87 +175,3 @@ def displace(points: Array, shift: Array, spherical: bool) -> tuple[Array, Array
         return points - shift, np.eye(len(shift))
     axes = sphere.east_north(points)
     return sphere.onto(points - shift @ axes), axes
-
-
-def make_projector(
-    meshes: Sequence[Mesh],
-    offsets: Array,
-    submeshes: Sequence[Submesh],
-    points: Array,
-    process: SystemSum,
-    *,
-    submesh: bool,
-    snap: bool,
-) -> Projector:
-    """The projector from meshes whose nodes start at `offsets`, which ends with their total."""
-    p = process.systems[0].size
-    placements = _locate(meshes, points, snap)
-    submesh_weights = _submesh_weights(submeshes, placements, process, submesh)
-    if process.shift is None:
-        interpolations = [_interpolation(placements, offsets, np.ones(p))]
-    else:
-        interpolations = []
-        for mask, shift in zip(np.eye(p), process.shift, strict=True):
-            moved, axes = displace(points, shift, meshes[0].geometry == "sphere")
-            placements = _locate(meshes, moved, snap)
-            slopes = _shift_slopes(placements, axes)
-            interpolations.append(_interpolation(placements, offsets, mask, slopes))
-    return Projector(tuple(interpolations), submesh_weights, int(offsets[-1]))
-
-
-class _Placement(NamedTuple):
-    """Where n points lie in one mesh."""
-
-    mesh: Mesh
-    cells: Array  # (n,)
-    barycentric: Array  # (n, d + 1): the weights of each cell's corners
-
-
-def _locate(meshes: Sequence[Mesh], points: Array, snap: bool) -> list[_Placement]:
-    locate = snapping.locate if snap else elements.locate
-    placements = [_Placement(mesh, *locate(mesh, points)) for mesh in meshes]
-    outside = max(int((placement.cells < 0).sum()) for placement in placements)
-    if outside and meshes[0].closed:
-        raise OutsideError(
-            f"{outside} of {len(points)} locations lie on land, outside the mesh's boundary. "
-            "Drop them, or widen the boundary, as with its buffer()."
-        )
-    if outside:
-        raise OutsideError(
-            f"{outside} of {len(points)} locations lie outside the mesh. Give a mesh that "
-            "covers them, in the same units, or leave `mesh` out to get one."
-        )
-    return placements
-
-
-def _submesh_weights(
-    submeshes: Sequence[Submesh], placements: list[_Placement], process: SystemSum, in_use: bool
-) -> tuple[SubmeshWeights, ...]:
-    edges = [tessellation_of(mesh).edges[cells] for mesh, cells, _ in placements]
-    finest = np.min(edges, axis=0)
-    by_scale = []
-    for submesh, edge, placement in zip(submeshes, edges, placements, strict=True):
-        share = np.zeros(len(edge))
-        if in_use:
-            share[edge <= _SUBMESH_EDGE_RATIO * finest] = 1
-        # Under a shift it is the cell's average, so that the likelihood stays continuous.
-        in_cell = profile(placement.barycentric) if process.shift is None else np.ones(len(edge))
-        by_scale.append(submesh.weights(placement.cells, share, in_cell))
-    return tuple(by_scale)
-
-
-def _interpolation(
-    placements: list[_Placement], offsets: Array, mask: Array, slopes: Array | None = None
-) -> Interpolation:
-    nodes = [
-        tessellation_of(placement.mesh).cells[placement.cells] + offset
-        for placement, offset in zip(placements, offsets[:-1], strict=True)
-    ]
-    weights = [placement.barycentric for placement in placements]
-    return Interpolation(np.hstack(nodes), np.hstack(weights), mask, slopes)
-
-
-def _shift_slopes(placements: list[_Placement], axes: Array) -> Array:
-    """(d, n, m): a shift along an axis moves each point against it, down the hat functions."""
-    gradients = np.hstack([elements.hat_gradients(mesh, cells) for mesh, cells, _ in placements])
-    return np.ascontiguousarray(np.moveaxis(-gradients @ axes.mT, 2, 0))

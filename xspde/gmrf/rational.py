@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
-from xspde.model.system import System
+from xspde.model.system import System, times_helmholtz
 
 _LEAST_SPAN = 4  # the last point is at this x or beyond
 
@@ -33,7 +33,7 @@ class Rational(NamedTuple):
 
 
 def approximate(system: System, top: float, steep: Array) -> Rational:
-    """For λ from zero to about `top`. `steep` (p,) says which columns to take as such."""
+    """P and N for λ from zero to about `top`. `steep` (p,) marks the columns taken as steep."""
     kappa_squared, beta = system.kappa.diagonal() ** 2, system.alpha.diagonal() / 2 - steep
     x = _points(_LEAST_SPAN + top / kappa_squared, beta)
     ratio = (x[1] / x[0]) ** (2 - beta)
@@ -47,16 +47,12 @@ def approximate(system: System, top: float, steep: Array) -> Rational:
     sizes = np.linalg.norm(design, axis=2)
     fitted = np.linalg.pinv(design / sizes[:, :, None]).sum(axis=3) / sizes
     quadratic = system.b * np.moveaxis(fitted, 2, 0)
-    if not steep.any():
-        return Rational(quadratic, filter_)
-
-    zero = np.zeros_like(quadratic[:1])
-    unchanged, times_lambda = np.concatenate([quadratic, zero]), np.concatenate([zero, quadratic])
-    return Rational(np.where(steep, system.kappa**2 * unchanged + times_lambda, unchanged), filter_)
+    operator = times_helmholtz(quadratic, system.kappa, steep) if steep.any() else quadratic
+    return Rational(operator, filter_)
 
 
 def _points(last: Array, beta: Array) -> Array:
-    """(4, p): the values of x at which the approximation is exact.
+    """The values (4, p) of x at which the approximation is exact.
 
     The first is placed to keep the variance right. A rough field has its variance over many
     wavenumbers. A smooth one has it near x = 1, below which its quadratic soon falls to zero.

@@ -18,10 +18,10 @@ _LEAST_SHARE = 0.5  # of the mesh's own variance
 
 
 class EvenVariance:
-    """Of one field on one mesh.
+    """The variance of one field on one mesh, with the ripple of the mesh evened out.
 
-    `covariance` gives its (n, p, p) where an interpolation reads it. `submesh` (cells, p) is the
-    mean sub-mesh variance, which `factors` (nodes, p) multiply.
+    `covariance` gives the field's (n, p, p) where an interpolation reads it. `submesh` (cells, p)
+    is the mean sub-mesh variance, which `factors` (nodes, p) multiply.
     """
 
     def __init__(
@@ -37,9 +37,8 @@ class EvenVariance:
 
         count, corners = len(mesh.nodes), mesh.cells.shape[1]
         nodes, centres = mean_of(np.arange(count)[:, None]), mean_of(mesh.cells)
-        at_nodes, at_centres = (
-            covariance(own).diagonal(axis1=1, axis2=2) for own in (nodes, centres)
-        )
+        at_nodes = covariance(nodes).diagonal(axis1=1, axis2=2)
+        at_centres = covariance(centres).diagonal(axis1=1, axis2=2)
         over_corners = centres.matrix(count)
         totals = over_corners.sum(axis=0)[:, None]
 
@@ -52,7 +51,7 @@ class EvenVariance:
         self._edges = over_cells(mesh.edges[:, None])
 
     def correction(self, at: Interpolation, variance: Array, to_site: Array) -> Array:
-        """What to add to the mesh's own `variance` (t, p), so far (t,) from the nearest site."""
+        """What to add to the mesh's `variance` (t, p), at distances (t,) from the nearest site."""
         matrix = at.matrix(len(self._edges))
         even = np.maximum(matrix @ self._variance, _LEAST_SHARE * variance)
         remoteness = to_site[:, None] / (_NEAR_SITE * (matrix @ self._edges))

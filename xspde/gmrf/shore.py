@@ -50,7 +50,7 @@ class Shore:
         return Shore, (self.mesh, self._strip)
 
     def log_inflation(self, stretch: _Stretch, rung: int) -> Array:
-        """At the nodes."""
+        """The log of the inflation at each node, for one rung of the ladder of ranges."""
         if (stretch, rung) not in self._rungs:
             self._rungs[stretch, rung] = self._compute(stretch, np.exp(rung * _RUNG))
         return self._rungs[stretch, rung]
@@ -69,7 +69,7 @@ class Shore:
     def _inverse_diagonal(self, stiffness: sparse.csr_array, square: float) -> Array:
         values = stiffness.data.copy()
         values[self._stencil.diagonal] += square * self._mass
-        inverse = factorize(self._analysis, values[:, None, None]).selected_inverse()
+        inverse = factorize(self._analysis, values).selected_inverse()
         return inverse.ravel()[self._stencil.diagonal]
 
 
@@ -87,7 +87,7 @@ class ShoreReader:
         return _rounded_stretch(system) == self._stretch
 
     def inflation(self, log_range: Array) -> Array:
-        """For the ranges (n, p). Its log is the Catmull–Rom spline through the rungs."""
+        """The inflation (n, p) for log ranges (n, p), by a Catmull–Rom spline through the rungs."""
         if log_range.size == 0:
             return np.ones(log_range.shape)
         below, t = np.divmod(log_range / _RUNG, 1)

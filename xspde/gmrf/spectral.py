@@ -45,7 +45,7 @@ class _Band:
 
 
 class GridSampler:
-    """Draws on `shape` = (nx, ny) points with signed `steps`."""
+    """Draws a field on a grid of `shape` = (nx, ny) points, with signed `steps`."""
 
     def __init__(self, process: SystemSum, shape: Sequence[int], steps: Sequence[float]) -> None:
         self._shape = tuple(shape)
@@ -88,7 +88,7 @@ class GridSampler:
         return left @ np.vstack([np.cos(phase), np.sin(phase)])
 
     def _transform(self, waves: Array) -> Array:
-        """The same sum by an FFT, cut down from the fine and padded grid to (p, nx, ny)."""
+        """The sum of the high band by an FFT, cut from the fine, padded grid to (p, nx, ny)."""
         nx, ny = self._shape
         padded = fft.irfft2(waves, self._fft_shape, norm="forward", overwrite_x=True)
         return padded[:, :: self._finer[0], :: self._finer[1]][:, :nx, :ny]
@@ -144,7 +144,7 @@ def _oversampling(shape: Sequence[int], steps: Sequence[float], shortest_range: 
 
 
 def _window(k: Array, width: float) -> Array:
-    """1 near zero and 0 far from it. The low band is its product over the two axes."""
+    """A smooth step from 1 near zero to 0. The low band has its product over the two axes."""
     k = k / width
     plateau = special.erf(_WINDOW_EDGE - k) + special.erf(_WINDOW_EDGE + k)
     return plateau / (2 * special.erf(_WINDOW_EDGE))

@@ -43,10 +43,8 @@ class Submesh:
         cutoffs = CUTOFF[mesh.dim] / level_edges
 
         lowest = np.log(cutoffs.min()) - _LOG_BELOW
-        highest = np.log(cutoffs.max()) + (
-            _LOG_ABOVE_FRACTIONAL if system.fractional else _LOG_ABOVE
-        )
-        k = np.exp(np.arange(lowest, highest, _LOG_STEP))
+        above = _LOG_ABOVE_FRACTIONAL if system.fractional else _LOG_ABOVE
+        k = np.exp(np.arange(lowest, np.log(cutoffs.max()) + above, _LOG_STEP))
         shells = SHELL[mesh.dim] * _LOG_STEP * k**mesh.dim
         self._squares = k * k
         self._quadrature = shells / (1 + (cutoffs[:, None] / k) ** _SHARPNESS)  # (levels, k)
@@ -56,7 +54,7 @@ class Submesh:
             self._quadrature = np.vstack([self._quadrature - even, even])
 
     def weights(self, cells: Array, share: Array, profile_: Array) -> "SubmeshWeights":
-        """For points in these cells, which get a `share` of the term and have this profile."""
+        """The weights of points in these cells, given their `share` of the term and profile."""
         level = self._levels[cells]
         if len(self._quadrature) == self._level_count:
             return SubmeshWeights(level[:, None], (share * profile_)[:, None])
@@ -69,7 +67,7 @@ class Submesh:
         return variances.reshape(-1, self._level_count, table.shape[1]).sum(axis=0)[self._levels]
 
     def table(self, system: System) -> Array:
-        """(levels, p, p): the mean over a cell of each size."""
+        """The mean missing covariance (levels, p, p) over a cell of each size."""
         return np.tensordot(self._quadrature, system.spectrum(self._squares), 1)
 
 
@@ -78,13 +76,13 @@ class SubmeshWeights:
     """The sub-mesh covariance at each of n points is a weighted sum of the table's rows."""
 
     level: Array  # (n, 1 or 2)
-    weight: Array  # the same
+    weight: Array  # (n, 1 or 2)
 
     def __getitem__(self, rows: Array) -> "SubmeshWeights":
         return SubmeshWeights(self.level[rows], self.weight[rows])
 
     def covariance(self, table: Array) -> Array:
-        """(n, p, p), from a table (levels, p, p)."""
+        """The covariance (n, p, p) at the points, from a table (levels, p, p)."""
         return (self.weight[..., None, None] * table[self.level]).sum(axis=1)
 
     def sum_by_level(self, blocks: Array, levels: int) -> Array:

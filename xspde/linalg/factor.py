@@ -3,6 +3,7 @@
 A precision matrix Q of n × n blocks, each p × p, is factored as Q = Pᵀ L Lᵀ P. The permutation P
 and the pattern of the lower triangle L come from an `Analysis`. A matrix is given by its blocks
 (entries, p, p) in the order of the pattern's CSR data, and vectors have the shape (n, p, columns).
+If p is 1, its axes may be left out of both.
 """
 
 import os
@@ -56,8 +57,8 @@ class Factor:
     @serial_blas()
     def _substitute(self, ordered: Array, *, forward_first: bool) -> Array:
         """Pᵀ L⁻ᵀ L⁻¹ ordered if `forward_first`, and otherwise Pᵀ L⁻ᵀ ordered."""
-        analysis, (n, p, columns) = self.analysis, ordered.shape
-        tree = analysis.tree
+        analysis, n, columns = self.analysis, len(ordered), ordered.shape[-1]
+        tree, p = analysis.tree, analysis.block
         result = np.empty(ordered.shape)
         if columns == 0:
             return result
@@ -93,7 +94,8 @@ def factorize(analysis: Analysis, values: Array) -> Factor:
     if name not in _BACKENDS:
         raise ValueError(f"XSPDE_BACKEND is {name!r}. Set it to 'embedded' or 'cholmod'.")
     panels = np.zeros(analysis.tree.panel[-1])
-    pivots = _BACKENDS[name](analysis, np.ascontiguousarray(values), panels)
+    blocks = np.ascontiguousarray(values).reshape(len(values), analysis.block, analysis.block)
+    pivots = _BACKENDS[name](analysis, blocks, panels)
     if not np.isfinite(pivots).all():
         raise np.linalg.LinAlgError("The precision matrix is not finite.")
     return Factor(analysis, panels, 2 * float(np.log(pivots).sum()))

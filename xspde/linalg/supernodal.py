@@ -175,10 +175,10 @@ def substitute(
     for turn in range(len(sequence)):
         s = sequence[turn if forward else len(sequence) - 1 - turn]
         w, d = _shape(tree, s, p)
-        m, first, own_count = w + d, tree.first[s], w // p
+        m, first, node_count = w + d, tree.first[s], w // p
         rows = tree.rows[tree.row_start[s] : tree.row_start[s + 1]]
-        for k in range(own_count if forward else own_count + len(rows)):
-            node = first + k if k < own_count else rows[k - own_count]
+        for k in range(node_count if forward else node_count + len(rows)):
+            node = first + k if k < node_count else rows[k - node_count]
             for i in range(per_node):
                 given[k * per_node + i] = x[node, i]
 
@@ -194,7 +194,7 @@ def substitute(
                 (PLAIN, way, r, outer, inner, 1.0, at(given, 0), r, panel, m, 0.0, at(result, 0), r)
             )
 
-        for k in range(own_count):
+        for k in range(node_count):
             for i in range(per_node):
                 x[first + k, i] = result[k * per_node + i]
         in_top = 0
@@ -205,7 +205,7 @@ def substitute(
                     in_top += 1
                 target, row = beyond, in_top
             for i in range(per_node):
-                target[row, i] += result[(own_count + k) * per_node + i]
+                target[row, i] += result[(node_count + k) * per_node + i]
 
 
 @kernel

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from xspde.common import Array, memory
 from xspde.common.jit import kernel
+from xspde.common.messages import Argument, Phrase
 from xspde.common.threads import cores
 from xspde.linalg.ordering import dissect
 from xspde.linalg.schedule import Task, schedule
@@ -51,30 +52,16 @@ class Tree(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """An ordering and a layout, shared by all matrices with one pattern of `block`-sized blocks.
-
-    Attributes
-    ----------
-    order
-        (n,) the nodes in their order of elimination.
-    mirror
-        (entries,) for the pattern's entry (i, j), the index of its entry (j, i).
-    stages
-        Groups of tasks, leaves first. A group's tasks can run side by side.
-    workspace
-        How many numbers the update matrices need at once.
-    flops
-        The arithmetic in one factorisation.
-    """
+    """An ordering and a layout, shared by all matrices with one pattern of `block`-sized blocks."""
 
     pattern: sparse.csr_array
     block: int
-    order: Array
+    order: Array  # (n,): the nodes in their order of elimination
     tree: Tree
-    mirror: Array
-    stages: list[list[Task]]
-    workspace: int
-    flops: float
+    mirror: Array  # (entries,): for the pattern's entry (i, j), the index of its entry (j, i)
+    stages: list[list[Task]]  # leaves first; the tasks of one stage can run side by side
+    workspace: int  # how many numbers the update matrices need at once
+    flops: float  # the arithmetic in one factorisation
 
     @property
     def parallel(self) -> bool:
@@ -83,7 +70,7 @@ class Analysis:
 
     @cached_property
     def widest_front(self) -> int:
-        """In numbers."""
+        """How many rows of numbers the largest front has."""
         return self.block * int((np.diff(self.tree.first) + np.diff(self.tree.row_start)).max())
 
 
@@ -147,7 +134,11 @@ def check_memory(nodes: int, block: int, numbers: float) -> None:
     memory.check(
         memory.NUMBER * numbers,
         f"A mesh of {nodes:,} nodes with {block} variable(s)",
-        "Use a coarser mesh (lower max_nodes), fewer variables or a lower smoothness.",
+        Phrase(
+            "Use a coarser mesh (lower ",
+            Argument("max_nodes"),
+            "), fewer variables or a lower smoothness.",
+        ),
     )
 
 

@@ -20,7 +20,7 @@ R = TypeVar("R")
 
 
 class Scratch(NamedTuple):
-    """For one thread. See `supernodal.py`."""
+    """The memory that one thread's kernels work in. `supernodal.py` describes each array."""
 
     work: Array
     runs: Array
@@ -28,7 +28,7 @@ class Scratch(NamedTuple):
 
 
 class Pass:
-    """From the leaves to the root if `upward`, and otherwise back."""
+    """One pass over the tree: from the leaves to the root if `upward`, and otherwise back."""
 
     def __init__(self, analysis: Analysis, *, upward: bool) -> None:
         self._analysis = analysis
@@ -70,9 +70,9 @@ class Pass:
     def _traffic(self, task: Task) -> tuple[dict[int, int], dict[int, int]]:
         """The slots of the matrices that a task takes, and of those that it leaves."""
         tree = self._analysis.tree
-        own = {task.top: tree.slot[task.top]} if self._sizes[task.top] > 0 else {}
+        top = {task.top: tree.slot[task.top]} if self._sizes[task.top] > 0 else {}
         below = {child: tree.slot_above[child] for child in task.below}
-        return (below, own) if self._upward else (own, below)
+        return (below, top) if self._upward else (top, below)
 
     def _copy(self, slots: dict[int, int], work: Array, *, outward: bool) -> None:
         for supernode, slot in slots.items():

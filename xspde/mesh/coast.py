@@ -24,6 +24,7 @@ from xspde.mesh.tessellation import (
     Tessellation,
     cell_centres,
     side_keys,
+    triangle_keys,
     triangle_sides,
     without_unused,
 )
@@ -208,11 +209,9 @@ def _triangulate_along(
         shore_nodes, shore_sides = _merge_ends(chart.ends(shore), tolerance)
         nodes = np.concatenate([shore_nodes, offshore_nodes])
         cells = _delaunay(nodes, chart.spherical)
-        is_side = np.isin(
-            side_keys(shore_sides, len(nodes)), side_keys(triangle_sides(cells), len(nodes))
-        )
-        has_length = shore_sides[:, 0] != shore_sides[:, 1]
-        missing = has_length & ~is_side
+        starts, ends = shore_sides.T
+        is_side = np.isin(side_keys(starts, ends, len(nodes)), triangle_keys(cells, len(nodes)))
+        missing = (starts != ends) & ~is_side
         if not missing.any():
             return nodes, cells
         shore = _halve(shore, missing)
@@ -273,7 +272,7 @@ def _fans(cells: Array, node_count: int) -> Array:
     side_corners = np.take_along_axis(side_corners, np.argsort(side_nodes, axis=1), axis=1)
 
     # Sorting puts the two copies of a shared side next to each other.
-    keys = side_keys(side_nodes, node_count)
+    keys = triangle_keys(cells, node_count).ravel()
     order = np.argsort(keys)
     repeated = np.flatnonzero(np.diff(keys[order]) == 0)
     corners = side_corners[order[repeated]].ravel()

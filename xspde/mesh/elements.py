@@ -18,7 +18,7 @@ from xspde.common.jit import kernel
 from xspde.common.threads import query_workers
 from xspde.mesh import sphere
 from xspde.mesh.mesh import Mesh, tessellation_of
-from xspde.mesh.tessellation import Tessellation, side_keys, triangle_sides
+from xspde.mesh.tessellation import Tessellation, triangle_keys, triangle_sides
 
 _ROUNDING = 1e-7  # a weight this far below zero is still on the cell's edge
 _RADIUS_SLACK = 1.05  # for rounding, and because the sphere bulges over its flat triangles
@@ -92,10 +92,9 @@ def mass(mesh: Mesh, strip: float = 0.0) -> Array:
 
 def _outer_sides(tessellation: Tessellation) -> Array:
     """The two nodes of each side that only one triangle has."""
-    sides = triangle_sides(tessellation.cells.astype(np.int64))
-    keys = side_keys(sides, len(tessellation.nodes))
+    keys = triangle_keys(tessellation.cells, len(tessellation.nodes))
     _, first, triangles = np.unique(keys, return_index=True, return_counts=True)
-    return sides[first[triangles == 1]]
+    return triangle_sides(tessellation.cells)[first[triangles == 1]]
 
 
 def adjacency(corners: Array, count: int) -> sparse.csr_array:
@@ -141,9 +140,8 @@ def _stiffen(
                 product = 0.0
                 for x in range(left.shape[2]):
                     product += left[c, a, x] * right[c, b, x]
-                values[entry_index(indptr, indices, cells[c, a], cells[c, b])] += (
-                    volumes[c] * product
-                )
+                entry = entry_index(indptr, indices, cells[c, a], cells[c, b])
+                values[entry] += volumes[c] * product
 
 
 def stiffness(
@@ -152,12 +150,9 @@ def stiffness(
     """G (n, n) on the mesh's `adjacency`. On the sphere, the tensor T is in east and north."""
     tessellation = tessellation_of(mesh)
     gradients = hat_gradients(mesh)
-    if tensor is None:
-        fluxes = gradients
-    else:
-        if tessellation.spherical:
-            gradients = gradients @ sphere.east_north(tessellation.centres.data).mT
-        fluxes = gradients @ tensor
+    if tensor is not None and tessellation.spherical:
+        gradients = gradients @ sphere.east_north(tessellation.centres.data).mT
+    fluxes = gradients if tensor is None else gradients @ tensor
     indptr, indices = index_arrays(pattern)
     values = np.zeros(pattern.nnz)
     _stiffen(tessellation.cells, tessellation.volumes, gradients, fluxes, indptr, indices, values)

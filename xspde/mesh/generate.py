@@ -32,28 +32,14 @@ _NEAR_THE_CENTRE = 0.1 * EARTH_RADIUS
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The edge lengths that are wished for.
+    """The edge lengths that a mesh should have."""
 
-    Attributes
-    ----------
-    points, sizes
-        Places (n, D), and the edge at each (n,).
-    cap
-        The longest edge anywhere in the points' box.
-    extension
-        The width of the margin round that box.
-    spherical
-        Whether the points lie on the sphere.
-    warp
-        A linear map of the plane, after which lengths are measured. It stretches the cells.
-    """
-
-    points: Array
-    sizes: Array
-    cap: float
-    extension: float
+    points: Array  # (n, D)
+    sizes: Array  # (n,): the edge at each point
+    cap: float  # the longest edge anywhere in the points' box
+    extension: float  # the width of the margin round that box
     spherical: bool
-    warp: Array | None = None
+    warp: Array | None = None  # (2, 2): lengths are measured after this map, which stretches cells
 
 
 def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[Mesh, float]:
@@ -98,13 +84,13 @@ def generate(request: Request, budget: float, *, coarsen: bool = True) -> tuple[
 
 
 def expected_nodes(request: Request) -> float:
-    """Roughly those of the points' box, without a budget. Off a surface, there is no telling."""
+    """Roughly how many nodes the points' box needs: infinity, unless it is a surface."""
     box = Box.around(request.points, request.spherical)
     return _node_counter(request, box)(1.0, request.cap) if box.is_surface else np.inf
 
 
 def _least_growth(request: Request, box: Box, budget: float) -> float:
-    """Rather too little than too much."""
+    """A first, low guess at the factor by which the edges must grow to fit the budget."""
     if not box.is_surface or box.spacing_for(budget) <= request.sizes.min():
         return 1.0
     nodes, growth = _node_counter(request, box), 1.0
@@ -114,7 +100,7 @@ def _least_growth(request: Request, box: Box, budget: float) -> float:
 
 
 def _node_counter(request: Request, box: Box) -> Callable[[float, float], float]:
-    """The nodes in the box for a growth and a cap, from the edges at a sample of places."""
+    """A function that estimates the nodes in the box, given the edges' growth and cap."""
     places = box.fill(box.spacing_for(_SAMPLED_PLACES))
     ranks = list(range(1, min(_NEAREST_ANCHORS, len(request.points)) + 1))
     distance, nearest = KDTree(request.points, balanced_tree=False).query(places, ranks)

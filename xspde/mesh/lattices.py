@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, Delaunay
 from xspde.common import EARTH_RADIUS, Array
 from xspde.mesh import sphere
 from xspde.mesh.sizing import GRADE, SPLIT_BELOW, Sizing
-from xspde.mesh.tessellation import cell_centres, cell_volumes, without_unused
+from xspde.mesh.tessellation import cell_centres, cell_volumes, triangle_keys, without_unused
 
 _ROUNDING = 1e-9  # keeps a whole number of cells from being rounded up to one more
 # The edge of a flat equilateral triangle that has a twentieth of the Earth's area.
@@ -141,7 +141,7 @@ def _refine(
 
         # Each side of a split triangle gets a new node at its middle.
         node_count = len(nodes)
-        keys = _side_keys(cells[split], node_count)
+        keys = triangle_keys(cells[split], node_count)
         halved_keys, position = np.unique(keys, return_inverse=True)
         starts, ends = np.divmod(halved_keys, node_count)
         nodes = np.concatenate([nodes, on_surface((nodes[starts] + nodes[ends]) / 2)])
@@ -157,18 +157,9 @@ def _refine(
         if len(halved_keys) == 0:
             finished.append(cells)
         else:
-            hanging = _hanging_midpoints(_side_keys(cells, node_count), halved_keys, node_count)
+            hanging = _hanging_midpoints(triangle_keys(cells, node_count), halved_keys, node_count)
             finished += _join_to_midpoints(cells, hanging)
     return nodes, np.concatenate(finished)
-
-
-def _side_keys(cells: Array, node_count: int) -> Array:
-    """An integer for each side (m, 3), on which the two triangles that share it agree.
-
-    Side k runs from corner k to the next. Its key divides by `node_count` into its two nodes.
-    """
-    next_corners = cells[:, [1, 2, 0]]
-    return np.minimum(cells, next_corners) * node_count + np.maximum(cells, next_corners)
 
 
 def _hanging_midpoints(keys: Array, halved_keys: Array, first_midpoint: int) -> Array:
@@ -241,7 +232,8 @@ def _halve_cubes(
     points = []
     finished_count = 0
     while len(cubes):
-        split = sizing.splits(origin + edge * (cubes + size / 2), edge * size)
+        centres = origin + edge * (cubes + size / 2)
+        split = np.isfinite(sizing.wanted(centres, edge * size * SPLIT_BELOW))
         finished = cubes[~split]
         points.append((finished[:, None] + size * unit_corners).reshape(-1, dim))
         if dim == 3:

@@ -42,12 +42,8 @@ class Sizing:
         lifted = np.column_stack([GRADE * self.anchors, self.sizes])
         return KDTree(lifted, balanced_tree=False)
 
-    def splits(self, centres: Array, edge: float) -> Array:
-        """Which cells, of this `edge` and at `centres` (m, D), are nearer to h when halved."""
-        return np.isfinite(self.wanted(centres, edge * SPLIT_BELOW))
-
     def wanted(self, places: Array, limit: float = np.inf) -> Array:
-        """h at some places (m, D), or infinity where it is over the `limit`."""
+        """The wanted edge h at some places (m, D), or infinity where it is over the `limit`."""
         if limit <= self.sizes.min():
             return np.full(len(places), np.inf)
         lifted = np.column_stack([GRADE * places, np.zeros(len(places))])
@@ -136,7 +132,7 @@ def site_spacing(points: Array, dim: int, repeated: Array | bool = False) -> Arr
 
 
 def compact_parts(points: Array, size: int) -> list[Array]:
-    """Parts of at most so many points. Each follows one that it touches."""
+    """The points' indices in compact parts of at most `size`, each beside the one before."""
 
     def split(members: Array) -> list[Array]:
         count = -(-len(members) // size)

@@ -10,7 +10,7 @@ _CANDIDATES = 12  # cells, with the nearest centres
 
 
 def locate(mesh: Mesh, points: Array) -> tuple[Array, Array]:
-    """As `elements.locate` on triangles, but a point outside gets the nearest point inside."""
+    """Each point's triangle and weights (n, 3). One outside is moved to the nearest inside."""
     cells, weights = elements.locate(mesh, points)
     outside = np.flatnonzero(cells < 0)
     if len(outside) > 0:

@@ -46,7 +46,7 @@ def east_north(points: Array) -> Array:
 
 
 def longitude_span(lon: Array) -> tuple[float, float]:
-    """The shortest stretch from west to east that holds them all, in their own convention."""
+    """The shortest stretch from west to east that holds all the longitudes, in their convention."""
     order = np.argsort(lon % 360)
     wrapped = lon[order] % 360
     gaps = np.diff(wrapped, append=wrapped[0] + 360)

@@ -17,24 +17,13 @@ _REGULAR_VOLUME = {1: 1.0, 2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
 
 
 class Tessellation:
-    """A mesh as the package sees it. Kernels need writeable arrays, but nothing may change them.
-
-    Attributes
-    ----------
-    nodes
-        (n, D) positions.
-    cells
-        (m, d + 1) node numbers.
-    volumes
-        (m,) lengths, areas or volumes of the cells.
-    edges
-        (m,) for each cell, the edge of the regular simplex that has the same volume.
-    """
+    """A mesh as the package sees it. Kernels need writeable arrays, but nothing may change them."""
 
     def __init__(self, nodes: Array, cells: Array) -> None:
-        self.nodes = nodes
-        self.cells = cells
+        self.nodes = nodes  # (n, D) positions
+        self.cells = cells  # (m, d + 1) node numbers
         self.volumes = cell_volumes(nodes, cells)
+        # (m,): for each cell, the edge of the regular simplex that has the same volume.
         self.edges = (self.volumes / _REGULAR_VOLUME[self.dim]) ** (1 / self.dim)
 
     @property
@@ -101,6 +90,11 @@ def triangle_sides(cells: Array) -> Array:
     return np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1).reshape(-1, 2)
 
 
-def side_keys(sides: Array, node_count: int) -> Array:
-    """One integer for each side, which is the same whichever way the side runs."""
-    return sides.min(axis=1) * node_count + sides.max(axis=1)
+def side_keys(starts: Array, ends: Array, node_count: int) -> Array:
+    """One integer for each side, whichever way it runs. Its `divmod` gives the two nodes."""
+    return np.minimum(starts, ends) * node_count + np.maximum(starts, ends)
+
+
+def triangle_keys(cells: Array, node_count: int) -> Array:
+    """The keys (m, 3) of the triangles' sides. Side k runs from corner k to the next."""
+    return side_keys(cells, cells[:, [1, 2, 0]], node_count)

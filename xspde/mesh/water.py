@@ -15,7 +15,7 @@ _FINE_CELLS = 0.1  # the quantile of the edges at the points whose detail the sh
 
 @dataclass(frozen=True, eq=False)
 class Water:
-    """On the sphere the polygon is in longitude and latitude, and points are Cartesian."""
+    """A polygon, in degrees on the sphere. Points (n, D) are Cartesian there."""
 
     polygon: shapely.Geometry
     spherical: bool
@@ -34,7 +34,7 @@ class Water:
         return np.asarray(shapely.intersects_xy(self.polygon, *self._chart.coordinates(points).T))
 
     def distance(self, points: Array) -> Array:
-        """From each point to the water."""
+        """The distance (n,) from each point to the water, which is zero in it."""
         on_land = np.flatnonzero(~self.holds(points))
         places = shapely.points(self._chart.coordinates(points[on_land]))
         ends = shapely.get_coordinates(shapely.shortest_line(self.polygon, places))[::2]

@@ -1,5 +1,6 @@
 """Users' model arguments as checked arrays."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias, TypeVar
 
@@ -7,7 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
-from xspde.common.messages import SPDEKeyError, SPDETypeError, SPDEValueError
+from xspde.common.messages import (
+    Argument,
+    Code,
+    Part,
+    Phrase,
+    SPDEKeyError,
+    SPDETypeError,
+    SPDEValueError,
+)
 from xspde.common.types import Numbers, PerPair, PerVariable
 
 # Vectors in space, as (n, dim).
@@ -22,15 +31,20 @@ _MOST_VARIABLES = 2000
 _LARGEST_COUNT = 1e100  # whose products are still floats
 
 
+def _about(keyword: str, words: str) -> Phrase:
+    """A sentence whose subject is a keyword argument."""
+    return Phrase(Argument(keyword), " ", words)
+
+
 def names(variables: Iterable[object]) -> tuple[str, ...]:
     """One or more distinct names."""
     listed = (variables,) if isinstance(variables, str) else tuple(variables)
     if not listed or not all(isinstance(name, str) for name in listed):
         raise SPDETypeError(f"variables must be one or more names, as text. Got {variables!r}.")
     check_variable_count(len(listed))
-    if len(set(listed)) < len(listed):
+    if repeated := [name for name, times in Counter(listed).items() if times > 1]:
         raise SPDEValueError(
-            f"variables {list(listed)} name one variable twice.", "List each once."
+            f"variables {list(listed)} name one variable twice.", "List each once.", names=repeated
         )
     return tuple(str(name) for name in listed)
 
@@ -48,18 +62,22 @@ def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1)
     """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats."""
     if isinstance(value, Mapping) and rank == 1:
         if set(value) != set(variables):
-            raise SPDEKeyError(f"{name} has the keys {list(value)}.", f"Give it {list(variables)}.")
+            raise SPDEKeyError(
+                _about(name, f"has the keys {list(value)}."),
+                f"Give it {list(variables)}.",
+                names=sorted(set(value) ^ set(variables), key=str),
+            )
         value = [value[variable] for variable in variables]
     shape = (len(variables),) * rank
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise SPDETypeError(f"{name} must hold numbers. Got {value!r}.") from None
+        raise SPDETypeError(_about(name, f"must hold numbers. Got {value!r}.")) from None
     except OverflowError:
-        raise SPDEValueError(f"{name} is too large to compute with.", "Lower it.") from None
+        raise SPDEValueError(_about(name, "is too large to compute with."), "Lower it.") from None
     if array.shape not in ((), shape):
         raise SPDEValueError(
-            f"{name} has the shape {array.shape}.",
+            _about(name, f"has the shape {array.shape}."),
             f"For the variables {list(variables)}, give one number or an array of shape {shape}.",
         )
     return np.broadcast_to(array, shape).copy()
@@ -73,7 +91,7 @@ def positive(name: str, value: object, variables: tuple[str, ...], *, zero: bool
         if not (np.isfinite(number) and large_enough):
             sign = "zero or positive" if zero else "positive"
             raise SPDEValueError(
-                f"{name} of {variable!r} is {number:g}. It must be finite and {sign}.",
+                _about(name, f"of {variable!r} is {number:g}. It must be finite and {sign}."),
                 names=[variable],
             )
     return array
@@ -97,13 +115,13 @@ def orders(name: str, array: Array, allowed: tuple[int, ...]) -> Array:
     wrong = array[~np.isin(array, allowed)]
     if wrong.size:
         raise SPDEValueError(
-            f"{name} holds {wrong[0]:g}. Each entry must be one of {list(allowed)}."
+            _about(name, f"holds {wrong[0]:g}. Each entry must be one of {list(allowed)}.")
         )
     return array.astype(int)
 
 
 def correlations(value: PerPair, variables: tuple[str, ...]) -> Array:
-    """One correlation for every pair, or a whole matrix."""
+    """A (p, p) correlation matrix, from one value for every pair or from a whole matrix."""
     matrix = numbers("correlation", value, variables, rank=2)
     if np.ndim(value) == 0:
         np.fill_diagonal(matrix, 1.0)
@@ -113,7 +131,7 @@ def correlations(value: PerPair, variables: tuple[str, ...]) -> Array:
 
 
 def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] | None:
-    """(ratio, angle in degrees), or None."""
+    """An anisotropy as (ratio, angle in degrees), or None."""
     if value is None:
         return None
     if np.shape(value) != (2,) or not (np.isfinite(value).all() and value[0] >= 1):
@@ -122,7 +140,8 @@ def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] |
         )
     if dim != 2:
         raise SPDEValueError(
-            f"anisotropy needs dim=2, and dim is {dim}.", "Rescale a coordinate instead."
+            Phrase("anisotropy needs ", Argument("dim", 2), f", and dim is {dim}."),
+            "Rescale a coordinate instead.",
         )
     return float(value[0]), float(value[1])
 
@@ -137,24 +156,28 @@ def dimension(dim: int) -> int:
 def count(name: str, value: object, least: int = 1, most: float = _LARGEST_COUNT) -> int:
     """A whole number from `least` to `most`. True and False are not numbers here."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise SPDEValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+        raise SPDEValueError(
+            _about(name, f"is {value!r}. It must be a whole number, at least {least}.")
+        )
     if value > most:
-        raise SPDEValueError(f"{name} is over the limit of {most:g}.", "Lower it.")
+        raise SPDEValueError(_about(name, f"is over the limit of {most:g}."), "Lower it.")
     return int(value)
 
 
 def switch(name: str, value: object) -> bool:
-    """Text is refused, because even "False" would count as true."""
+    """True or False. Text is refused, because even "False" would count as true."""
     if isinstance(value, str):
-        raise SPDETypeError(f"{name} is the text {value!r}.", "Give True or False, without quotes.")
+        raise SPDETypeError(
+            _about(name, f"is the text {value!r}."), Code("Give True or False, without quotes.")
+        )
     return bool(value)
 
 
-def refuse_true(name: str, value: object, remedy: str) -> None:
-    """For a number by variable, which True would set to 1."""
-    for own in value.values() if isinstance(value, Mapping) else [value]:
-        if own is True or own is np.True_:
-            raise SPDETypeError(f"{name} is True, which would fix it at 1.", remedy)
+def refuse_true(name: str, value: object, remedy: Part) -> None:
+    """Refuse True in place of a number, for any variable, because it would be read as 1."""
+    for entry in value.values() if isinstance(value, Mapping) else [value]:
+        if entry is True or entry is np.True_:
+            raise SPDETypeError(_about(name, "is True, which would fix it at 1."), remedy)
 
 
 def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
@@ -162,19 +185,19 @@ def choice(name: str, value: object, options: tuple[str | None, ...]) -> None:
     # The type comes first, because `in` would compare an array element by element.
     if not isinstance(value, str | None) or value not in options:
         raise SPDEValueError(
-            f"{name} is {value!r}.", f"Choose from {', '.join(map(repr, options))}."
+            _about(name, f"is {value!r}."), f"Choose from {', '.join(map(repr, options))}."
         )
 
 
 def by_variable(
     argument: str, value: Mapping[str, T] | T, names: tuple[str, ...], default: T
 ) -> dict[str, T]:
-    """One setting for all variables, or a mapping for some."""
+    """Each variable's setting, from one setting for all of them or a mapping for some."""
     if not isinstance(value, Mapping):
         return dict.fromkeys(names, value)
     for key in value:
         if key not in names:
             raise SPDEKeyError(
-                f"{argument} names {key!r}, which is not among {list(names)}.", names=[key]
+                _about(argument, f"names {key!r}, which is not among {list(names)}."), names=[key]
             )
     return {name: value.get(name, default) for name in names}

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Argument, Phrase, SPDETypeError, SPDEValueError
 from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
 from xspde.model.process import Process
@@ -97,7 +97,7 @@ class BaseModel(Generic[ProcessT]):
 
     @property
     def range(self) -> xr.DataArray:
-        """√(8ν)/κ for a Matérn margin.
+        """Each variable's range, which is √(8ν)/κ for a Matérn margin.
 
         For any other margin, it is the distance at which the correlation has fallen to the value
         that a Matérn field of the same smoothness has at its range: 0.14 for ν = 1.
@@ -139,11 +139,22 @@ class BaseModel(Generic[ProcessT]):
             raise SPDETypeError("Give either distance or lag.")
         if distance is not None and np.ndim(distance) == 2:
             lag = distance  # vectors, given by position
+
+        lags = _time_lags(time_lag)
         if lag is None:
-            return self._at_distances(_magnitudes("distance", distance), geometry, time_lag)
-        if geometry == "sphere":
+            h = _magnitudes("distance", distance)
+            of_field = partial(_at_distances, distance=h, geometry=geometry)
+            values = self._summed(of_field, h == 0, lags, "km" if geometry == "sphere" else None)
+            at_once = self._by_pair("covariance", values[0], "distance", {"distance": h})
+        elif geometry == "sphere":
             raise SPDEValueError("A lag vector is flat. On the sphere, give distances.")
-        return self._at_lags(_lag_vectors(lag, self.dim), time_lag)
+        else:
+            h = _lag_vectors(lag, self.dim)
+            is_zero = (h == 0).all(axis=1)
+            values = self._summed(lambda field: field.lag_covariance(h), is_zero, lags, None)
+            coords = {f"lag_{_AXES[axis]}": ("lag", h[:, axis]) for axis in range(self.dim)}
+            at_once = self._by_pair("covariance", values[0], "lag", coords)
+        return at_once if time_lag is None else at_once.expand_dims(time_lag=lags).copy(data=values)
 
     def correlation(
         self,
@@ -201,7 +212,7 @@ class BaseModel(Generic[ProcessT]):
 
         if not max_distance:
             max_distance = _PLOTTED_RANGES * ranges.max()
-        if all(own.isotropic for own in self._state.temporal.fields(self._state.process)):
+        if all(field.isotropic for field in self._state.temporal.fields(self._state.process)):
             distances = max_distance * np.linspace(0, 1, _PLOTTED_LAGS)
             return plot_curves({"along x": self._curve(kind, distances, 0)}, kind, "distance")
 
@@ -209,40 +220,15 @@ class BaseModel(Generic[ProcessT]):
         curves = {f"along {_AXES[axis]}": self._curve(kind, lags, axis) for axis in range(self.dim)}
         return plot_curves(curves, kind, "lag")
 
-    def _at_distances(
-        self, distance: Array, geometry: Geometry, time_lag: Numbers | None
-    ) -> xr.DataArray:
-        unit = "km" if geometry == "sphere" else None
-        of_field = partial(_at_distances, distance=distance, geometry=geometry)
-        values = self._summed(unit, of_field, distance == 0, time_lag)
-        return self._by_time_lag(values, time_lag, "distance", {"distance": distance})
-
-    def _at_lags(self, lag: Array, time_lag: Numbers | None) -> xr.DataArray:
-        coords = {f"lag_{_AXES[axis]}": ("lag", lag[:, axis]) for axis in range(self.dim)}
-        is_zero = np.abs(lag).sum(axis=1) == 0
-        values = self._summed(None, lambda field: field.lag_covariance(lag), is_zero, time_lag)
-        return self._by_time_lag(values, time_lag, "lag", coords)
-
     def _summed(
-        self,
-        unit: str | None,
-        of_field: Callable[[Process], Array],
-        is_same_point: Array,
-        time_lag: Numbers | None,
+        self, of_field: Callable[[Process], Array], is_zero: Array, lags: Array, unit: str | None
     ) -> Array:
-        """(time lags, n, p, p): the covariance of all the effects, as `SpatialEffect` has it."""
+        """The covariance (time lags, n, p, p) of all the effects, at n pairs of points."""
         temporal = temporal_in(self, unit)
-        factors = temporal.lag_factors(_time_lags(time_lag), len(self.variables))
+        factors = temporal.lag_factors(lags, len(self.variables))
         changing = factors[:, None] * of_field(process_in(self, unit))
-        persistent = (effect.covariance(of_field, is_same_point) for effect in temporal.persistent)
+        persistent = (effect.covariance(of_field, is_zero) for effect in temporal.persistent)
         return sum(persistent, changing)
-
-    def _by_time_lag(
-        self, values: Array, time_lag: Numbers | None, first_dim: str, coords: Mapping[str, object]
-    ) -> xr.DataArray:
-        lags = _time_lags(time_lag)
-        at_once = self._by_pair("covariance", values[0], first_dim, coords)
-        return at_once if time_lag is None else at_once.expand_dims(time_lag=lags).copy(data=values)
 
     def _curve(self, kind: PlotKind, lags: Array, axis: int) -> xr.DataArray:
         """The correlation, covariance or variogram at signed lags along one axis."""
@@ -262,7 +248,8 @@ class BaseModel(Generic[ProcessT]):
 
         if self.dim != 2:
             raise SPDEValueError(
-                f"An ellipse needs dim=2, and dim is {self.dim}.", "Plot another kind."
+                Phrase("An ellipse needs ", Argument("dim", 2), f", and dim is {self.dim}."),
+                "Plot another kind.",
             )
         scales = self._state.process.scales
         outlines = {}
@@ -289,13 +276,13 @@ def process_of(model: BaseModel[ProcessT]) -> ProcessT:
 
 
 def process_in(model: BaseModel[ProcessT], unit: str | None) -> ProcessT:
-    """Those arrays with their lengths in another unit, if that and the model's own are known."""
+    """A model's process with its lengths in `unit`, if that and the model's unit are known."""
     factor = _length_factor(model, unit)
     return process_of(model) if factor == 1 else process_of(model).rescaled(factor)
 
 
 def temporal_in(model: BaseModel[ProcessT], unit: str | None = None) -> Temporal:
-    """The same for its time scales and its persistent part."""
+    """A model's time scales and persistent effects, with their lengths in `unit`."""
     factor, temporal = _length_factor(model, unit), model._state.temporal  # noqa: SLF001
     return temporal if factor == 1 else temporal.rescaled(factor)
 

@@ -20,26 +20,26 @@ _STEP = 1e-4  # of a central difference in the power
 
 
 def transformed(log_ratio: Array, power: Array | float, centre: Array | float) -> Array:
-    """z, from t and g."""
+    """The transformed value z, from t = log(y / g) and the geometric mean g."""
     return centre * (1 + log_ratio * special.exprel(power * log_ratio))
 
 
 @dataclass(frozen=True, eq=False)
 class PoweredValues:
-    """What it takes to move values (n, p, R) to other powers."""
+    """Values (n, p, R) in a form from which they can be transformed at any power."""
 
     power: Array  # (p,): NaN for a variable without this transform
     centre: Array  # (p,): g
     log_ratio: Array  # (n, p, R): t, and 0 for such a variable or a missing value
     positive: Array  # (n, p, R): a zero has no density, so the Jacobian leaves it out
-    exact: Array  # (n, p, R): as it does a limit, where this is false
+    exact: Array  # (n, p, R): false for a limit, which the Jacobian leaves out too
 
     def __getitem__(self, index: tuple[Array | slice, ...]) -> "PoweredValues":
         log_ratio, positive, exact = self.log_ratio[index], self.positive[index], self.exact[index]
         return replace(self, log_ratio=log_ratio, positive=positive, exact=exact)
 
     def at(self, power: Array) -> Array:
-        """z at other powers, and a constant for a variable without one."""
+        """The transformed values at the powers (p,). A variable without one gets a constant."""
         return transformed(self.log_ratio, np.nan_to_num(power)[:, None], self.centre[:, None])
 
     def slope(self) -> Array:

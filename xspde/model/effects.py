@@ -19,7 +19,7 @@ class Effect(ABC):
 
     @abstractmethod
     def amplified(self, factors: Array) -> Self:
-        """The effect on variables that are each so many (p,) times as large."""
+        """The effect with each variable multiplied by its factor (p,)."""
 
     def rescaled(self, factor: float) -> Self:
         """The effect with all its lengths times a factor."""
@@ -32,7 +32,7 @@ class SpatialEffect(Effect):
     @property
     @abstractmethod
     def variance(self) -> Array:
-        """(p,)."""
+        """Each variable's variance at a point: (p,)."""
 
     @property
     def fields(self) -> tuple[Process, ...]:
@@ -41,7 +41,7 @@ class SpatialEffect(Effect):
 
     @abstractmethod
     def covariance(self, of_field: Callable[[Process], Array], is_same_point: Array) -> Array:
-        """(n, p, p) between n pairs of points, given what computes that for a field."""
+        """The covariance (n, p, p) at n pairs of points. `of_field` computes that of a field."""
 
 
 @dataclass(frozen=True, eq=False)

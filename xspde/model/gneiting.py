@@ -38,7 +38,7 @@ class MaternProcess(Process):
     def from_ranges(
         cls, sd: Array, ranges: Array, nu: Array, correlation: Array, dim: int
     ) -> "MaternProcess":
-        """`sd` is (p,) and `correlation` is (p, p). `ranges` and `nu` may each be either.
+        """The model with `sd` (p,) and `correlation` (p, p). `ranges` and `nu` have either shape.
 
         Cross terms that are left out get the mean ν and the root-mean-square κ of their variables.
         """
@@ -73,10 +73,6 @@ class MaternProcess(Process):
 
     def amplified(self, factors: Array) -> Self:
         return replace(self, colocated=self.colocated * np.outer(factors, factors))
-
-    @property
-    def scales(self) -> tuple["MaternProcess"]:
-        return (self,)
 
     def covariance(self, distance: Array) -> Array:
         return self.colocated * matern.correlation(distance[:, None, None] * self.kappa, self.nu)
@@ -127,7 +123,7 @@ class MaternProcess(Process):
 
 
 def correlation_bound(kappa: Array, nu: Array, dim: int) -> float:
-    """The largest valid |ρ| of a pair, whose `kappa` and `nu` are (2, 2). It is their Theorem 3.
+    """The largest valid |ρ| of a pair with `kappa` and `nu` (2, 2): Theorem 3 of Gneiting et al.
 
     The bound is the infimum over λ of √(S₁₁ S₂₂) / S₁₂ at ρ = 1. Each of the three terms t = 11,
     12, 22 has S_t = A_t / (κ_t² + λ)^(ν_t + d/2), so the logarithm of that ratio is

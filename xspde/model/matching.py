@@ -9,8 +9,9 @@ over all pairs of variables and n distances, where the correlation functions ρ 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -31,20 +32,19 @@ _CROSS_RANGE_BOUNDS = (-3, 3)  # on the log of a cross range over its starting v
 
 @dataclass(frozen=True)
 class Match(Generic[ModelT]):
-    """`error` is the largest difference between the two models' correlation functions."""
+    """The nearest model of the other kind. `error` is the largest difference in correlation."""
 
     model: ModelT
     exact: bool
     error: float
 
 
-@dataclass(frozen=True, eq=False)
-class MaternValues:
-    """The values from which either kind of model is built."""
+class MaternValues(TypedDict):
+    """The keywords from which either kind of model is built."""
 
     sd: Array  # (p,)
-    ranges: Array  # (p,), or (p, p) with the cross terms
-    nu: Array  # like `ranges`
+    range: Array  # (p,), or (p, p) with the cross terms
+    nu: Array  # like `range`
     correlation: Array  # (p, p)
 
 
@@ -66,29 +66,22 @@ def nearest_matern(variables: Sequence[str], source: SystemSum) -> MaternValues:
         cross_range = _fit_cross_range(distances, correlations[:, i, j], nu[i, j], ranges[i, j])
         ranges[i, j] = ranges[j, i] = cross_range
 
-    def is_valid(rho: Array) -> bool:
-        try:
-            MaternProcess.from_ranges(source.sd, ranges, nu, rho, source.dim).check(variables)
-        except ValueError:
-            return False
-        return True
+    def check(rho: Array) -> None:
+        MaternProcess.from_ranges(source.sd, ranges, nu, rho, source.dim).check(variables)
 
-    return MaternValues(source.sd, ranges, nu, _strongest_valid(source.correlation, is_valid))
+    correlation = _strongest_valid(source.correlation, check)
+    return MaternValues(sd=source.sd, range=ranges, nu=nu, correlation=correlation)
 
 
 def nearest_system(variables: Sequence[str], source: MaternProcess) -> MaternValues:
     """Keep each sd, range and correlation, with the nearest smoothness that a system can have."""
     nu = np.clip(source.smoothness, matern.LEAST_NU, matern.MOST_NU)
 
-    def is_valid(rho: Array) -> bool:
-        try:
-            matern.match(variables, source.sd, source.ranges, rho, nu, source.dim).check(variables)
-        except ValueError:
-            return False
-        return True
+    def check(rho: Array) -> None:
+        matern.match(variables, source.sd, source.ranges, rho, nu, source.dim).check(variables)
 
-    correlation = _strongest_valid(source.correlation, is_valid)
-    return MaternValues(source.sd, source.ranges, nu, correlation)
+    correlation = _strongest_valid(source.correlation, check)
+    return MaternValues(sd=source.sd, range=source.ranges, nu=nu, correlation=correlation)
 
 
 def assess(model: ModelT, process: Process, source: Process) -> Match[ModelT]:
@@ -101,7 +94,7 @@ def assess(model: ModelT, process: Process, source: Process) -> Match[ModelT]:
 
 
 def _distances(process: Process) -> Array:
-    """Zero, and then from well within the shortest range to well beyond the longest."""
+    """Distances from zero, through well within the shortest range, to far beyond the longest."""
     ranges = process.ranges
     return np.concatenate([[0], np.geomspace(ranges.min() / 30, 3 * ranges.max(), 60)])
 
@@ -114,8 +107,7 @@ def _fit_cross_range(distances: Array, correlations: Array, nu: float, start: fl
     """The range of the Matérn curve that starts at `correlations[0]` and best follows the rest."""
 
     def residuals(log_factor: Array) -> Array:
-        range_ = start * np.exp(log_factor)
-        curve = matern.correlation(np.sqrt(8 * nu) * distances / range_, nu)
+        curve = matern.correlation_at(distances, start * np.exp(log_factor[0]), nu)
         return correlations[0] * curve - correlations
 
     # Weak correlations have tiny gradients, which the default `gtol` would take for convergence.
@@ -123,14 +115,11 @@ def _fit_cross_range(distances: Array, correlations: Array, nu: float, start: fl
     return start * float(np.exp(solution.x[0]))
 
 
-def _weakened(correlation: Array, factor: float) -> Array:
-    return factor * correlation + (1 - factor) * np.eye(len(correlation))
-
-
-def _strongest_valid(correlation: Array, is_valid: Callable[[Array], bool]) -> Array:
-    """Weaken the correlations as far as validity demands. At zero every model is valid."""
+def _strongest_valid(correlation: Array, check: Callable[[Array], None]) -> Array:
+    """Weaken the correlations until `check` raises no ValueError. At zero every model is valid."""
     for factor in _WEAKENING_FACTORS:
-        weakened = _weakened(correlation, factor)
-        if is_valid(weakened):
+        weakened = factor * correlation + (1 - factor) * np.eye(len(correlation))
+        with suppress(ValueError):
+            check(weakened)
             break
     return weakened

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array, memory
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.model.hankel import SHELL
 from xspde.model.system import System
 
@@ -79,12 +79,12 @@ def split_order(variables: Sequence[str], nu: Array, dim: int) -> tuple[Array, A
 
 
 def fractional_order(variables: Sequence[str], nu: Array, dim: int) -> tuple[Array, Array]:
-    """Those orders with white noise."""
+    """The orders of the operator and of the noise that give each smoothness with white noise."""
     for name, value in zip(variables, nu, strict=True):
         if not LEAST_NU - _PAST_LIMIT <= value <= MOST_NU + _PAST_LIMIT:
             raise SPDEValueError(
-                f"nu={value:g} of {name!r} is not attainable. A system of SPDEs has nu from "
-                f"{LEAST_NU:g} to {MOST_NU:g}.",
+                Phrase(Argument("nu"), Code("=", " "), f"{value:g} of {name!r} is not attainable."),
+                f"A system of SPDEs has nu from {LEAST_NU:g} to {MOST_NU:g}.",
                 names=[name],
             )
     return nu + dim / 2, np.zeros(len(nu), int)
@@ -96,7 +96,7 @@ def pairs_where(condition: Array) -> list[tuple[int, int]]:
 
 
 def overlaps(kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array, dim: int) -> Array:
-    """[j, k, i]: the covariance of noise i smoothed by operator j, with it smoothed by k."""
+    """(p, p, p): at [j, k, i], the covariance of noise i smoothed by operator j and by k."""
     p = len(kappa)
     memory.check(memory.NUMBER * p**3, f"A model of {p:,} variables", "Take fewer.")
     # Far enough to each side of the typical κ for the integrands to have vanished.
@@ -119,7 +119,7 @@ def tied_system(
     coupled: Array,
     dim: int,
 ) -> System:
-    """κ_ij = κ_j and α_ij = α_j, and b such that noise i gives x_j the sd `mixing[j, i]`."""
+    """The tied system in which noise i gives variable j the sd `mixing[j, i]`."""
     # [j, i]: the variance of noise i smoothed by operator j.
     if noise_alpha.any():
         variances = np.einsum("jji->ji", overlaps(kappa, alpha, noise_alpha, noise_kappa, dim))
@@ -140,7 +140,7 @@ def tied_system(
 
 
 def with_smoothness(system: System, nu: Array) -> System:
-    """A fractional system, whose margins keep their range and sd if it is tied. Noise is white."""
+    """The system at another ν, with white noise. A tied one keeps its ranges and sds."""
     old_nu, kappa = system.alpha.diagonal() - system.dim / 2, system.kappa.diagonal()
     factor = np.sqrt(nu / old_nu)
     gain = amplitude(kappa * factor, nu, system.dim) / amplitude(kappa, old_nu, system.dim)
@@ -165,7 +165,7 @@ def match(
 ) -> System:
     """The triangular system with exactly these margins and co-located correlations.
 
-    Those are its own times the `coupling` of `temporal.py`.
+    With a `coupling` (see `temporal.py`), `rho` is the system's correlation times that coupling.
     """
     alpha, noise_alpha = split_order(variables, nu, dim)
     kappa = np.sqrt(8 * nu) / ranges
@@ -183,7 +183,7 @@ def match(
 
 
 def _can_share_noises(rho: Array, kappa: Array, noise_alpha: Array) -> bool:
-    """Correlated variables share a noise. Unless it is white, its order and κ must suit both."""
+    """Whether each correlated pair can share a noise: a white one, or of one order and κ."""
     for i, j in pairs_where(rho != 0):
         both_white = noise_alpha[i] == 0 and noise_alpha[j] == 0
         alike = noise_alpha[i] == noise_alpha[j] and abs(kappa[i] / kappa[j] - 1) < _SAME_KAPPA
@@ -194,8 +194,7 @@ def _can_share_noises(rho: Array, kappa: Array, noise_alpha: Array) -> bool:
 
 def _check_correlations(variables: Sequence[str], rho: Array, bounds: Array) -> None:
     """`rho / bounds` is the correlation of the variables' noises, and must be positive definite."""
-    too_strong = pairs_where(np.abs(rho) >= bounds * (1 - _DEFINITE))
-    if too_strong:
+    if too_strong := pairs_where(np.abs(rho) >= bounds * (1 - _DEFINITE)):
         i, j = too_strong[0]
         raise SPDEValueError(
             f"A correlation of {rho[i, j]:g} between {variables[i]!r} and {variables[j]!r} is not "

@@ -13,7 +13,14 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, units
-from xspde.common.messages import SPDEKeyError, SPDETypeError, SPDEValueError
+from xspde.common.messages import (
+    Argument,
+    Code,
+    Phrase,
+    SPDEKeyError,
+    SPDETypeError,
+    SPDEValueError,
+)
 from xspde.common.types import Names, PerPair, PerVariable
 from xspde.model import arguments, matching, matern
 from xspde.model.base import BaseModel, ModelState, process_in, process_of, temporal_in
@@ -148,17 +155,17 @@ class Model(BaseModel[SystemSum]):
 
     @property
     def b(self) -> Array:
-        """p × p, a row to an equation."""
+        """The coefficients b_ij: p × p, a row to an equation."""
         return self._system.b.copy()
 
     @property
     def kappa(self) -> Array:
-        """p × p, and 0 where `b` is."""
+        """The operators' κ_ij: p × p, and 0 where `b` is."""
         return self._system.kappa.copy()
 
     @property
     def alpha(self) -> Array:
-        """p × p, and 0 where `b` is."""
+        """The operators' orders α_ij: p × p, and 0 where `b` is."""
         return self._system.alpha.copy()
 
     @property
@@ -173,12 +180,12 @@ class Model(BaseModel[SystemSum]):
 
     @property
     def anisotropy(self) -> tuple[float, float] | None:
-        """(ratio, angle in degrees), or None."""
+        """The anisotropy as (ratio, angle in degrees), or None."""
         return _anisotropy_of(self._system)
 
     @property
     def shift(self) -> Array | None:
-        """p × dim, or None."""
+        """The vector by which each variable's pattern is moved: p × dim, or None."""
         return None if self._state.process.shift is None else self._state.process.shift.copy()
 
     @property
@@ -202,7 +209,8 @@ class Model(BaseModel[SystemSum]):
     @property
     def persistent(self) -> "Model | None":
         """The field that all times share, or None."""
-        return _persistent_field(self.variables, self._state.temporal, self.length_unit)
+        field = find(self._state.temporal.persistent, FieldEffect)
+        return None if field is None else _sum_of(self.variables, field.process, self.length_unit)
 
     @property
     def site_sd(self) -> xr.DataArray | None:
@@ -230,7 +238,7 @@ class Model(BaseModel[SystemSum]):
         persistent
             A field that all times share.
         site_sd
-            Of an effect that is independent at each site, and the same at all times.
+            The sd of an effect that is independent at each site, and the same at all times.
 
         Examples
         --------
@@ -242,10 +250,9 @@ class Model(BaseModel[SystemSum]):
         if persistent is not None:
             alike = isinstance(persistent, Model) and not temporal_in(persistent).links
             if not alike or (persistent.variables, persistent.dim) != (self.variables, self.dim):
-                raise SPDEValueError(
-                    f"persistent must be a Model of {list(self.variables)} in that order, with "
-                    f"dim={self.dim} and no time of its own."
-                )
+                wanted = f"persistent must be a Model of {list(self.variables)} in that order, "
+                dim = Argument("dim", self.dim)
+                raise SPDEValueError(Phrase(wanted, "with ", dim, " and no time of its own."))
             unit = unit or persistent.length_unit
             temporal = temporal.with_effect(FieldEffect(process_in(persistent, unit)))
         if site_sd is not None:
@@ -266,16 +273,12 @@ class Model(BaseModel[SystemSum]):
     def to_matern(self) -> "Match[MultivariateMatern]":
         """The nearest `MultivariateMatern`, as `.model`, with `.exact` and `.error`."""
         if self._state.temporal.links:
-            raise SPDEValueError("A MultivariateMatern has no time.", "Match model.without_time().")
+            raise SPDEValueError(
+                "A MultivariateMatern has no time.", Code("Match model.without_time().")
+            )
         nearest = matching.nearest_matern(self.variables, self._state.process)
         model = MultivariateMatern(
-            self.variables,
-            sd=nearest.sd,
-            range=nearest.ranges,
-            nu=nearest.nu,
-            correlation=nearest.correlation,
-            dim=self.dim,
-            length_unit=self.length_unit,
+            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
@@ -283,19 +286,25 @@ class Model(BaseModel[SystemSum]):
         if not isinstance(other, Model):
             return NotImplemented
         if (self.variables, self.dim) != (other.variables, other.dim):
+            first, second = (
+                Phrase(f"{list(model.variables)} (", Argument("dim", model.dim), ")")
+                for model in (self, other)
+            )
             raise SPDEValueError(
-                f"Models of {list(self.variables)} (dim={self.dim}) and {list(other.variables)} "
-                f"(dim={other.dim}) cannot be added.",
+                Phrase("Models of ", first, " and ", second, " cannot be added."),
                 "Give both the same variables, in one order.",
+                names=sorted(set(self.variables) ^ set(other.variables)),
             )
         temporal = self._state.temporal
         if temporal.persistent or self._state.time_call != other._state.time_call:
             raise SPDEValueError(
                 "The scales of a sum share their time.",
-                "Add the models without it, and then call (a + b).with_time(...).",
+                Code("Add the models without it, and then call (a + b).with_time(...)."),
             )
         other = in_unit(other, self.length_unit)
-        if not _same_shift(self.shift, other.shift):
+        if not np.array_equal(
+            np.asarray(self.shift), np.asarray(other.shift)
+        ):  # either may be None
             raise SPDEValueError(
                 "The scales of a sum move together.", "Give both models the same shift."
             )
@@ -315,9 +324,9 @@ class MultivariateMatern(BaseModel[MaternProcess]):
     sd
         One for all variables, or one each.
     range, nu
-        The same, or p × p to set the cross terms too. Otherwise a cross term gets the mean ν and
-        the root-mean-square κ = √(8ν)/range of its variables, which for one common κ is their
-        parsimonious model.
+        One for all, one each, or p × p to set the cross terms too. Otherwise a cross term gets the
+        mean ν and the root-mean-square κ = √(8ν)/range of its variables, which for one common κ is
+        the parsimonious model.
     correlation
         At one place: a scalar, or p × p.
     length_unit
@@ -358,13 +367,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
         """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
         nearest = matching.nearest_system(self.variables, self._state.process)
         model = Model.from_matern(
-            self.variables,
-            sd=nearest.sd,
-            range=nearest.ranges,
-            nu=nearest.nu,
-            correlation=nearest.correlation,
-            dim=self.dim,
-            length_unit=self.length_unit,
+            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
@@ -376,9 +379,6 @@ def model_of(
     temporal: Temporal = TIMELESS,
 ) -> Model | MultivariateMatern:
     """The public model that names the variables of a process. `process_of` goes the other way."""
-    if isinstance(process, SystemSum):
-        state = _sum_of(variables, process, length_unit)._state  # noqa: SLF001
-        return _model_of_state(state, temporal)
     if isinstance(process, MaternProcess):
         return MultivariateMatern(
             variables,
@@ -389,7 +389,8 @@ def model_of(
             dim=process.dim,
             length_unit=length_unit,
         )
-    raise SPDETypeError(f"A {type(process).__name__} has no public model.")
+    state = _sum_of(variables, process, length_unit)._state  # noqa: SLF001
+    return _model_of_state(state, temporal)
 
 
 ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
@@ -439,18 +440,18 @@ def _model_of_system(
 
 
 def _model_of_state(state: ModelState[SystemSum], temporal: Temporal) -> Model:
-    """A sum, or one of its scales. `Model(...)` takes one system, and would check it again."""
+    """A model made from its state. `Model(...)` takes one system, and would check it again."""
     model = object.__new__(Model)
     BaseModel.__init__(model, _with_temporal(state, temporal))
     return model
 
 
-def _sum_of(variables: tuple[str, ...], process: SystemSum, length_unit: str | None) -> Model:
+def _sum_of(variables: tuple[str, ...], process: Process, unit: str | None) -> Model:
+    """The model, without time, of a process that is a sum of systems."""
+    spde = as_system_sum(process)
     scales = [
-        _model_of_system(
-            Model, variables, system, _anisotropy_of(system), process.shift, length_unit
-        )
-        for system in process.systems
+        _model_of_system(Model, variables, system, _anisotropy_of(system), spde.shift, unit)
+        for system in spde.systems
     ]
     return reduce(add, scales)
 
@@ -461,21 +462,13 @@ def _checked_temporal(variables: tuple[str, ...], time_scale: PerVariable | None
     return Temporal(arguments.positive("time_scale", time_scale, variables))
 
 
-def _persistent_field(
-    variables: tuple[str, ...], temporal: Temporal, length_unit: str | None
-) -> Model | None:
-    field = find(temporal.persistent, FieldEffect)
-    if field is None:
-        return None
-    return _sum_of(variables, as_system_sum(field.process), length_unit)
-
-
 def _with_temporal(state: ModelState[SystemSum], temporal: Temporal) -> ModelState[SystemSum]:
+    """The state with this time, and with the call of `with_time` that its repr ends in."""
     listed = []
     if temporal.time_scale is not None:
         listed.append(f"time_scale={temporal.time_scale.tolist()!r}")
-    if field := _persistent_field(state.variables, temporal, None):
-        listed.append(f"persistent={field!r}")
+    if field := find(temporal.persistent, FieldEffect):
+        listed.append(f"persistent={_sum_of(state.variables, field.process, None)!r}")
     if sites := find(temporal.persistent, SiteEffect):
         listed.append(f"site_sd={sites.sd.tolist()!r}")
     call = f".with_time({', '.join(listed)})" if listed else ""
@@ -523,12 +516,6 @@ def _anisotropy_of(system: System) -> tuple[float, float] | None:
     return None if system.stretch is None else system.anisotropy
 
 
-def _same_shift(first: Array | None, second: Array | None) -> bool:
-    if first is None or second is None:
-        return first is None and second is None
-    return np.array_equal(first, second)
-
-
 def _model_call(
     variables: tuple[str, ...],
     system: System,
@@ -567,10 +554,9 @@ def _checked_shift(
     if value is None:
         return None
     if isinstance(value, Mapping):
-        unknown = set(value) - set(variables)
-        if unknown:
+        if unknown := [name for name in value if name not in variables]:
             raise SPDEKeyError(
-                f"shift names {list(unknown)}, which are not among {list(variables)}."
+                f"shift names {unknown}, which are not among {list(variables)}.", names=unknown
             )
         vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
     elif np.iterable(value):

@@ -30,7 +30,7 @@ class Parameters:
         return self.families[j] if self.families else Gaussian()
 
     def amplified(self, factors: Array) -> "Parameters":
-        """For variables that are each so many (p,) times as large."""
+        """The parameters with each variable multiplied by its factor (p,)."""
         return replace(
             self,
             process=self.process.amplified(factors),
@@ -40,11 +40,11 @@ class Parameters:
         )
 
     def with_persistent(self, effect: SpatialEffect) -> "Parameters":
-        """With one more effect that is the same at all times."""
+        """A copy with one more effect that is the same at all times."""
         return replace(self, temporal=self.temporal.with_effect(effect))
 
     def with_surfaces(self, surfaces: Iterable[Surface]) -> "Parameters":
-        """With these as well as any that it has."""
+        """A copy with these surfaces added to those of its variation."""
         old = self.variation
         return replace(self, variation=replace(old, surfaces=(*old.surfaces, *surfaces)))
 
@@ -55,17 +55,17 @@ class Parameters:
 
     @property
     def variance(self) -> Array:
-        """(p,): the typical variance of their sum."""
+        """The typical variance (p,) of the sum of the spatial effects."""
         return np.sum([effect.variance for effect in self.spatial_effects], axis=0)
 
     @property
     def fields(self) -> list[Process]:
-        """The random fields among them."""
+        """The random fields among the spatial effects."""
         return [field for effect in self.spatial_effects for field in effect.fields]
 
     @property
     def all_scales(self) -> list[Process]:
-        """The scales of those fields."""
+        """The scales of every field, changing or persistent."""
         return [scale for field in self.fields for scale in field.scales]
 
     @property

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import optimize
 
 from xspde.common import Array
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.model import hankel, matern
 from xspde.model.system import System
 
@@ -53,7 +53,7 @@ class Process(ABC):
     @property
     @abstractmethod
     def ranges(self) -> Array:
-        """√(8ν)/κ, or the distance at which the correlation has fallen as far as it has there."""
+        """Each variable's range (p,), as `BaseModel.range` defines it."""
 
     @property
     def isotropic(self) -> bool:
@@ -71,13 +71,13 @@ class Process(ABC):
         return True
 
     @property
-    @abstractmethod
     def scales(self) -> tuple["Process", ...]:
         """The independent processes of which this is the sum, or this one alone."""
+        return (self,)
 
     @abstractmethod
     def covariance(self, distance: Array) -> Array:
-        """(n, p, p), with any anisotropy and shifts taken out."""
+        """The covariance (n, p, p) at distances (n,), with any anisotropy and shifts taken out."""
 
     @abstractmethod
     def lag_covariance(self, lag: Array) -> Array:
@@ -85,23 +85,27 @@ class Process(ABC):
 
     @abstractmethod
     def spectrum(self, square: Array) -> Array:
-        """(n, p, p) at λ = ‖k‖², without the factor (2π)^−d."""
+        """The spectrum (n, p, p) at λ = ‖k‖², without the factor (2π)^−d."""
 
     @abstractmethod
     def range_ellipses(self) -> list[RangeEllipse]:
-        """One for each variable. Ask this of each of the `scales`, not of their sum."""
+        """Each variable's ellipse. Ask this of each of the `scales`, not of their sum."""
 
     @abstractmethod
     def rescaled(self, factor: float) -> Self:
-        """The same field, where each length is `factor` times the number that it was."""
+        """The field with all its lengths multiplied by a factor."""
 
     @abstractmethod
     def amplified(self, factors: Array) -> Self:
-        """The field whose variables are each so many (p,) times as large."""
+        """The field with each variable multiplied by its factor (p,)."""
 
     def covariance_on_sphere(self, distance: Array) -> Array:
-        """(n, p, p) at great-circle distances in km, for a process that is defined there."""
-        raise SPDEValueError("Only a system of SPDEs with dim=2 can be solved on the sphere.")
+        """The covariance (n, p, p) at great-circle distances in km, if it is defined there."""
+        raise SPDEValueError(
+            Phrase(
+                "Only a system of SPDEs with ", Argument("dim", 2), " can be solved on the sphere."
+            )
+        )
 
     @cached_property
     def variance(self) -> Array:
@@ -122,7 +126,7 @@ class Process(ABC):
         if not self.isotropic:
             raise SPDEValueError(
                 "This model is anisotropic or shifted, so its covariance depends on the direction.",
-                "Give vectors: covariance(lag=[[dx, dy], ...]).",
+                Code("Give vectors: covariance(lag=[[dx, dy], ...])."),
             )
 
 
@@ -144,14 +148,7 @@ class SystemSum(Process):
 
     @cached_property
     def ranges(self) -> Array:
-        ranges = []
-        for j, nu in enumerate(self.smoothness):
-            kappa = self._matern_kappa(j, nu)
-            if kappa is None:
-                ranges.append(self._searched_range(j, nu))
-            else:
-                ranges.append(np.sqrt(8 * nu) / kappa)
-        return np.array(ranges)
+        return np.array([self._range(j, nu) for j, nu in enumerate(self.smoothness)])
 
     @property
     def stretched(self) -> bool:
@@ -206,7 +203,8 @@ class SystemSum(Process):
         )
 
     def amplified(self, factors: Array) -> Self:
-        return replace(self, systems=tuple(replace(own, b=own.b / factors) for own in self.systems))
+        systems = tuple(replace(system, b=system.b / factors) for system in self.systems)
+        return replace(self, systems=systems)
 
     def covariance_on_sphere(self, distance: Array) -> Array:
         if self.dim != 2:
@@ -218,15 +216,15 @@ class SystemSum(Process):
     def _poles(self) -> Array:
         return np.concatenate([system.poles for system in self.systems])
 
-    def _matern_kappa(self, j: int, nu: float) -> float | None:
-        """The κ of variable j if its spectrum is A / (κ² + λ)^(ν + d/2), and otherwise None."""
+    def _range(self, j: int, nu: float) -> float:
+        """Variable j's range: √(8ν)/κ if its spectrum is A / (κ² + λ)^(ν + d/2)."""
         first = self.systems[0]
         kappa = first.kappa[j, j] if first.alpha[j, j] > 0 else first.noise_kappa[j]
         square = kappa**2 * _MATERN_PROBES
         amplitudes = self.spectrum(square)[:, j, j] * (kappa**2 + square) ** (nu + self.dim / 2)
         if kappa > 0 and np.ptp(amplitudes) < _MATERN_TOLERANCE * amplitudes[0]:
-            return float(kappa)
-        return None
+            return np.sqrt(8 * nu) / kappa
+        return self._searched_range(j, nu)
 
     def _searched_range(self, j: int, nu: float) -> float:
         """Where variable j's correlation first falls to that of a Matérn field at its range."""

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Message, SPDEValueError
 from xspde.model import hankel
 
 # Two values of λ/κ², a decade apart, so far out that a spectrum is a pure power of λ.
@@ -68,7 +68,7 @@ class System:
 
     @property
     def steep(self) -> Array:
-        """(p,): the columns of H that grow faster than a quadratic in λ."""
+        """Which columns (p,) of H grow faster than a quadratic in λ."""
         return self.alpha.diagonal() > 4
 
     @property
@@ -111,7 +111,7 @@ class System:
         return diffusion_tensor(self.stretch, power)
 
     def rescaled(self, factor: float) -> "System":
-        """The same field, where each length is `factor` times the number that it was."""
+        """The system with all its lengths multiplied by a factor."""
         # Each operator shrinks by the factor to its order, and white noise grows by it to dim/2.
         powers = self.alpha + self.noise_alpha[:, None] - self.dim / 2
         return replace(
@@ -135,16 +135,10 @@ class System:
     def precision_polynomial(self) -> Array:
         """Hᵀ S_f⁻¹ H, the inverse of the spectrum, as coefficients (degree + 1, p, p)."""
         operator = self.operator_polynomial()
-
         # S_f⁻¹ H: row i of H is multiplied by κ_i² + λ, once for each order of its noise.
-        weighted = operator
-        zero = np.zeros((1, self.size, self.size))
+        weighted, kappa = operator, self.noise_kappa[:, None]
         for order in range(self.noise_alpha.max()):
-            unchanged = np.concatenate([weighted, zero])
-            times_lambda = np.concatenate([zero, weighted])
-            multiplied = self.noise_kappa[:, None] ** 2 * unchanged + times_lambda
-            weighted = np.where((self.noise_alpha > order)[:, None], multiplied, unchanged)
-
+            weighted = times_helmholtz(weighted, kappa, self.noise_alpha[:, None] > order)
         return transposed_product(operator, weighted)[: self.degree + 1]
 
     def operator(self, square: Array) -> Array:
@@ -186,14 +180,16 @@ class System:
         """The variance beyond a wavenumber k falls at least as fast as k to minus this power."""
         return min(2 * float(self.orders.min()) - self.dim, 1.0) if self.fractional else 1.0
 
-    def why_invalid(self) -> str | None:
+    def why_invalid(self) -> Message | None:
         """Why the system defines no field of finite variance, or None if it does."""
         probes = _PROBE_SQUARES * self._typical_kappa_squared
         for square, operator in zip(probes, self.operator(probes), strict=True):
             if self._is_singular(operator):
                 return _singular_at(square)
         if not (self.alpha[self.coupled].any() or self.noise_alpha.any()):
-            return "every order is 0, which gives white noise. Raise alpha or noise_alpha"
+            return Message(
+                "every order is 0, which gives white noise.", "Raise alpha or noise_alpha."
+            )
         real_poles = self.poles[np.abs(np.angle(self.poles)) < hankel.REAL_ANGLE]
         if len(real_poles) > 0:
             return _singular_at(real_poles.real.min())
@@ -209,9 +205,9 @@ class System:
                     "Give the diagonal of b non-zero values.",
                     names=[name],
                 )
-        reason = self.why_invalid()
-        if reason is not None:
-            raise SPDEValueError(f"The system for {list(variables)} is invalid: {reason}.")
+        if reason := self.why_invalid():
+            cause = f"The system for {list(variables)} is invalid: {reason.cause}"
+            raise SPDEValueError(cause, *reason.remedies, names=variables)
         for name, order in zip(variables, self.orders, strict=True):
             if order <= self.dim / 2:
                 raise SPDEValueError(
@@ -268,8 +264,15 @@ def transposed_product(left: Array, right: Array) -> Array:
     return product
 
 
+def times_helmholtz(polynomial: Array, kappa: Array, where: Array) -> Array:
+    """A polynomial with one more term, whose entries `where` are multiplied by κ² + λ."""
+    zero = np.zeros_like(polynomial[:1])
+    unchanged, times_lambda = np.concatenate([polynomial, zero]), np.concatenate([zero, polynomial])
+    return np.where(where, kappa**2 * unchanged + times_lambda, unchanged)
+
+
 def diffusion_tensor(stretch: tuple[float, float], power: float = 1.0) -> Array:
-    """`System.diffusion` for a `System.stretch`."""
+    """A power of the (2, 2) tensor D of an anisotropy, which is given as `System.stretch`."""
     cosine, sine = power * np.array(stretch)
     logarithm = np.array([[cosine, sine], [sine, -cosine]])
     # Its square is length² times the identity, which gives its exponential a closed form.
@@ -279,7 +282,7 @@ def diffusion_tensor(stretch: tuple[float, float], power: float = 1.0) -> Array:
 
 
 def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | None:
-    """`System.stretch` for a ratio and an angle."""
+    """An anisotropy (ratio, angle in degrees) in the form of `System.stretch`."""
     if anisotropy is None:
         return None
     ratio, angle = anisotropy
@@ -287,8 +290,9 @@ def stretch(anisotropy: tuple[float, float] | None) -> tuple[float, float] | Non
     return float(np.log(ratio) * np.cos(doubled)), float(np.log(ratio) * np.sin(doubled))
 
 
-def _singular_at(square: float) -> str:
-    return (
-        f"its operator is singular (det H(k) = 0) at the wavenumber {np.sqrt(square):.4g}. Give "
-        "the diagonal of b and kappa non-zero values, or weaken the off-diagonal entries of b"
+def _singular_at(square: float) -> Message:
+    return Message(
+        f"its operator is singular (det H(k) = 0) at the wavenumber {np.sqrt(square):.4g}.",
+        "Give the diagonal of b and kappa non-zero values, or weaken the off-diagonal entries of "
+        "b.",
     )

@@ -10,7 +10,7 @@ where W is white in time and has the system's covariance M in space. For a lag u
     g_ij = 2 √(λ_i λ_j) / (λ_i + λ_j).
 
 So each variable keeps the system's sd and range, and the *coupling* g weakens the correlation of
-variables whose time scales differ. To this changing field is added one that lasts: a persistent
+variables whose time scales differ. To this changing field are added the persistent effects: a
 field, and an independent effect of each site.
 """
 
@@ -25,7 +25,7 @@ from xspde.model.process import Process
 
 @dataclass(frozen=True, eq=False)
 class Temporal:
-    """Without a time scale, the changing field is new at each time."""
+    """A field's time scales and persistent effects. Without the first it is new at each time."""
 
     time_scale: Array | None = None  # (p,)
     persistent: tuple[SpatialEffect, ...] = ()  # the effects that are the same at all times
@@ -40,16 +40,16 @@ class Temporal:
         return [changing, *(field for effect in self.persistent for field in effect.fields)]
 
     def rates(self, size: int) -> Array:
-        """λ for p variables. Without a time scale any will do, because every lag is infinite."""
+        """The rates λ (p,). Without a time scale any will do, because every lag is infinite."""
         return np.ones(size) if self.time_scale is None else 1 / self.time_scale
 
     def coupling(self, size: int) -> Array:
-        """g: (p, p)."""
+        """The factors g (p, p) by which unequal time scales weaken the correlations."""
         rates = self.rates(size)
         return 2 * np.sqrt(np.outer(rates, rates)) / (rates[:, None] + rates)
 
     def lag_factors(self, lags: Array, size: int) -> Array:
-        """(n, p, p): what multiplies M at signed lags in time."""
+        """The factors (n, p, p) that multiply the covariance M at n signed lags in time."""
         rates, lags = self.rates(size), lags[:, None, None]
         if self.time_scale is None:
             return np.where(lags == 0, np.ones((size, size)), 0)
@@ -57,15 +57,15 @@ class Temporal:
         return self.coupling(size) * np.exp(-of_later * np.abs(lags))
 
     def with_effect(self, effect: SpatialEffect) -> "Temporal":
-        """With one more persistent effect."""
+        """A copy with one more persistent effect."""
         return replace(self, persistent=(*self.persistent, effect))
 
     def rescaled(self, factor: float) -> "Temporal":
-        """As `Effect.rescaled`."""
+        """A copy with the persistent effects' lengths multiplied by a factor."""
         return replace(self, persistent=tuple(part.rescaled(factor) for part in self.persistent))
 
     def amplified(self, factors: Array) -> "Temporal":
-        """As `Effect.amplified`."""
+        """A copy with each variable's persistent effects multiplied by its factor (p,)."""
         return replace(self, persistent=tuple(part.amplified(factors) for part in self.persistent))
 
 

@@ -39,7 +39,7 @@ class Basis:
 
     @classmethod
     def over(cls, places: Array, count: int) -> "Basis":
-        """At most `count` of some distinct places, each the farthest from those before it."""
+        """A basis on at most `count` distinct places, each the farthest from those before it."""
         distance = np.linalg.norm(places - places.mean(axis=0), axis=1)
         chosen = [int(distance.argmax())]
         distance = np.linalg.norm(places - places[chosen[0]], axis=1)
@@ -55,7 +55,7 @@ class Basis:
         return KDTree(self.knots)
 
     def at(self, points: Array) -> sparse.csr_array:
-        """B (n, b)."""
+        """The value of each basis function at each point: (n, b)."""
         count = min(_NEAREST, len(self.knots))
         distance, nearest = self._tree.query(points, count + 1, workers=query_workers(len(points)))
         # Narrow bumps between distant knots would meet in a step, which a map shows as a seam.
@@ -70,13 +70,13 @@ class Basis:
 
 
 class Surface(NamedTuple):
+    """The smooth part of η, for one quantity of one variable."""
+
     quantity: Quantity
     variable: int
     basis: Basis
     coefficients: Array  # (b,)
-    span: tuple[float, float] | None = (
-        None  # that it is cut to, since it overshoots beyond the data
-    )
+    span: tuple[float, float] | None = None  # its limits, as it would overshoot beyond the data
 
 
 class DriverTerm(NamedTuple):
@@ -89,7 +89,7 @@ class DriverTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """The c `terms` are in the order of the columns of their values, which are called *drivers*."""
+    """The surfaces and slopes of η. The covariates' values, or *drivers*, follow the `terms`."""
 
     surfaces: tuple[Surface, ...] = ()
     terms: tuple[DriverTerm, ...] = ()
@@ -97,12 +97,12 @@ class Variation:
 
     @property
     def quantities(self) -> set[Quantity]:
-        """Those that vary."""
-        return {own.quantity for own in self.surfaces} | {own.quantity for own in self.terms}
+        """The quantities that vary."""
+        return {part.quantity for part in self.surfaces} | {term.quantity for term in self.terms}
 
     def most(self, quantity: Quantity) -> float:
         """A bound on the factor that its surfaces give to a quantity."""
-        tops = [own.coefficients.max() for own in self.surfaces if own.quantity == quantity]
+        tops = [part.coefficients.max() for part in self.surfaces if part.quantity == quantity]
         return float(np.exp(min(max(tops, default=0), _LIMITS[quantity])))
 
 
@@ -140,7 +140,7 @@ class SurfaceReader:
         return self._matrices[basis]
 
     def surfaces(self, variation: Variation, quantity: Quantity) -> Array:
-        """(n, p): the surfaces' part."""
+        """The surfaces' part of η: (n, p)."""
         logs = np.zeros((len(self.points), self._size))
         for surface in variation.surfaces:
             if surface.quantity == quantity:
@@ -152,7 +152,7 @@ class SurfaceReader:
         return logs
 
     def logs(self, variation: Variation, quantity: Quantity, drivers: Array) -> Array:
-        """(n, p, 1 or R): all of η, for centred drivers (n, c, 1 or R)."""
+        """The whole of η (n, p, 1 or R), for centred drivers (n, c, 1 or R)."""
         logs = self.surfaces(variation, quantity)[..., None]
         columns = [k for k, term in enumerate(variation.terms) if term.quantity == quantity]
         if not columns or quantity == "range":

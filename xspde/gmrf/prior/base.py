@@ -39,8 +39,8 @@ class Prior(ABC):
 
     @abstractmethod
     def precision_products(self, x: Array, tangents: Named) -> Array:
-        """∂Q x: (nodes, p, c, q)."""
+        """The derivative of Q in each parameter, times x: (nodes, p, c, q)."""
 
     @abstractmethod
     def filter_tangent(self, tangents: Named, parameter: int) -> Array:
-        """∂N on the stencil: (entries, p)."""
+        """The derivative of N in one parameter, on the stencil: (entries, p)."""

@@ -9,22 +9,17 @@ white noise. Vectors have the shape (nodes, p, columns).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Literal, TypeAlias, TypeVar
+from collections.abc import Collection
 
 import numpy as np
 
 from xspde.common import Array
 from xspde.common.threads import cores, parallel_map
 from xspde.gmrf.operators import Operators, diffusion_weights, with_values
+from xspde.gmrf.prior.base import Named
 from xspde.linalg.factor import Factor, factorize
+from xspde.linalg.symbolic import Analysis
 from xspde.model.system import System
-
-PrecisionCoefficients: TypeAlias = dict[
-    Literal["precision", "helmholtz", "log_b", "diagonal"], Array
-]
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 _PARALLEL_NODES = 2000  # on a smaller mesh, starting threads costs more than it saves
 
@@ -35,8 +30,8 @@ class FactoredPrecision(ABC):
     log_determinant: float
 
     @abstractmethod
-    def sensitivity(self) -> PrecisionCoefficients:
-        """The derivative of log|Q| in the `precision_coefficients` from which it is computed."""
+    def sensitivity(self) -> Named:
+        """The derivative of log|Q| in those of `stationary.coefficients` that it comes from."""
 
     @abstractmethod
     def solve(self, right: Array) -> Array:
@@ -62,33 +57,13 @@ def prepare(operators: Operators, system: System) -> None:
         _ = operators.half if system.fractional else operators.stencil_analysis
 
 
-def precision_coefficients(operators: Operators, system: System) -> PrecisionCoefficients:
-    """Everything that Q and its determinant take from a system.
-
-    "precision" is Q in the operators' basis. A triangular system's determinant comes instead from
-    the matrices κ²C + G ("helmholtz"), and from log|b_jj| ("log_b"). That of a fractional one
-    comes from the blocks C P_jj ("diagonal").
-    """
-    if system.fractional:
-        return {
-            "precision": operators.coefficients(system),
-            "diagonal": _diagonal_coefficients(operators, system),
-        }
-    triangular = system.triangular_order is not None
-    return {
-        "precision": operators.coefficients(system),
-        "helmholtz": _helmholtz_coefficients(system),
-        "log_b": np.log(np.abs(system.b.diagonal())) if triangular else np.zeros(0),
-    }
-
-
-def _helmholtz_coefficients(system: System) -> Array:
+def helmholtz_coefficients(system: System) -> Array:
     """κ²C + G in the stencil's basis, for each κ_jj and then each noise: (2p, 1 + len(g))."""
     squares = np.concatenate([system.kappa.diagonal(), system.noise_kappa]) ** 2
     return np.column_stack([squares, np.tile(diffusion_weights(system), (len(squares), 1))])
 
 
-def _diagonal_coefficients(operators: Operators, system: System) -> Array:
+def diagonal_coefficients(operators: Operators, system: System) -> Array:
     """Each C P_jj, with the sign that makes it positive, in the half basis: (terms, p)."""
     diagonal = operators.rational(system).operator.diagonal(axis1=1, axis2=2)
     return operators.in_basis(diagonal * np.sign(system.b.diagonal()), system)
@@ -98,15 +73,14 @@ class _Full(FactoredPrecision):
     """A system with feedback has no triangle to exploit, so Q itself is factored."""
 
     def __init__(self, operators: Operators, system: System) -> None:
-        reason = system.why_invalid()
-        if reason is not None:
+        if reason := system.why_invalid():
             raise np.linalg.LinAlgError(reason)
         self._operators = operators
         blocks = operators.precision(operators.coefficients(system))
         self._factor = factorize(operators.analysis, blocks)
         self.log_determinant = self._factor.log_determinant
 
-    def sensitivity(self) -> PrecisionCoefficients:
+    def sensitivity(self) -> Named:
         return {"precision": self._operators.traces(self._factor.selected_inverse())}
 
     def solve(self, right: Array) -> Array:
@@ -117,9 +91,9 @@ class _Full(FactoredPrecision):
 
 
 class _Triangular(FactoredPrecision):
-    """Works through small, well-conditioned factors of H's diagonal, and never forms Q.
+    """A triangular system, solved through small, well-conditioned factors of H's diagonal.
 
-    H is triangular when the variables are taken in the order `sequence`.
+    Q is never formed. H is triangular when the variables are taken in the order `sequence`.
     """
 
     def __init__(self, operators: Operators, system: System, sequence: tuple[int, ...]) -> None:
@@ -151,34 +125,41 @@ class _Triangular(FactoredPrecision):
             x[:, i] = self._invert(i, remainder)
         return x
 
-    def _map_factors(
-        self, function: Callable[[_Item], _Result], items: list[_Item]
-    ) -> list[_Result]:
-        """Work on whole factors side by side where there are enough, which beats splitting each."""
-        threaded = len(items) >= cores() and len(self._mass) > _PARALLEL_NODES
-        return parallel_map(function, items, threaded=threaded)
+    def _factor_each(
+        self, rows: Collection[Array], basis: Array, analysis: Analysis
+    ) -> list[Factor]:
+        """Factor the combination of a basis (terms, entries) for each row of coefficients."""
+        return parallel_map(
+            lambda row: factorize(analysis, row @ basis), rows, threaded=self._is_threaded(rows)
+        )
+
+    def _traces(self, factors: Collection[Factor], basis: Array) -> list[Array]:
+        """tr(K⁻¹ B) for each factored K, and each matrix B of a basis."""
+        threaded = self._is_threaded(factors)
+        return parallel_map(
+            lambda k: basis @ k.selected_inverse().ravel(), factors, threaded=threaded
+        )
+
+    def _is_threaded(self, factors: Collection[object]) -> bool:
+        """Whether there are enough factors to work on side by side, which beats splitting each."""
+        return len(factors) >= cores() and len(self._mass) > _PARALLEL_NODES
 
 
 class _Fractional(_Triangular):
-    """log|Q| = 2 Σ log|C P_jj| − p log|C|."""
+    """A fractional system, for which log|Q| = 2 Σ log|C P_jj| − p log|C|."""
 
     def __init__(self, operators: Operators, system: System, sequence: tuple[int, ...]) -> None:
         super().__init__(operators, system, sequence)
         self._polynomial = operators.rational(system).operator
-        basis = operators.half
-
-        def factor(coefficients: Array) -> Factor:
-            return factorize(basis.analysis, (coefficients @ basis.values)[:, None, None])
-
-        self._factors = self._map_factors(factor, list(_diagonal_coefficients(operators, system).T))
+        self._factors = self._factor_each(
+            diagonal_coefficients(operators, system).T, *operators.half
+        )
         of_factors = sum(factor.log_determinant for factor in self._factors)
         self.log_determinant = float(2 * of_factors - system.size * np.log(operators.mass).sum())
 
-    def sensitivity(self) -> PrecisionCoefficients:
-        def trace(factor: Factor) -> Array:
-            return self._operators.half.values @ factor.selected_inverse().ravel()
-
-        return {"diagonal": 2 * np.transpose(self._map_factors(trace, self._factors))}
+    def sensitivity(self) -> Named:
+        traces = self._traces(self._factors, self._operators.half.values)
+        return {"diagonal": 2 * np.transpose(traces)}
 
     def solve(self, right: Array) -> Array:
         f = self._substitute(right / self._mass[:, None], transposed=True)
@@ -195,32 +176,26 @@ class _Fractional(_Triangular):
         return total
 
     def _invert(self, j: int, x: Array) -> Array:
-        solved = self._factors[j].solve((self._mass * x)[:, None])[:, 0]
-        return np.sign(self._system.b[j, j]) * solved
+        return np.sign(self._system.b[j, j]) * self._factors[j].solve(self._mass * x)
 
 
 class _Whole(_Triangular):
-    """Has 2p matrices κ²C + G: number j is that of H_jj, and number p + j that of the noise f_j."""
+    """A system of whole orders. Of its 2p matrices κ²C + G, j is that of H_jj and p + j of f_j."""
 
     def __init__(self, operators: Operators, system: System, sequence: tuple[int, ...]) -> None:
         super().__init__(operators, system, sequence)
-        self._helmholtz = _helmholtz_coefficients(system)
+        self._helmholtz = helmholtz_coefficients(system)
         self._squares = self._helmholtz[:, 0]  # (2p,): κ²
         self._orders = np.concatenate([system.alpha.diagonal(), system.noise_alpha])  # (2p,): α
-        self._factors = self._factor_helmholtz()
-        self.log_determinant = self._log_determinant()
 
-    def _factor_helmholtz(self) -> dict[float, Factor]:
-        """One factor of κ²C + G for each distinct κ² whose order is not zero."""
-        basis, analysis = self._operators.stencil_basis, self._operators.stencil_analysis
-
-        def factor(coefficients: Array) -> Factor:
-            return factorize(analysis, (coefficients @ basis)[:, None, None])
-
+        # One factor of κ²C + G for each distinct κ² whose order is not zero.
         in_use = self._orders > 0
         by_square = dict(zip(self._squares[in_use], self._helmholtz[in_use], strict=True))
-        factors = self._map_factors(factor, list(by_square.values()))
-        return dict(zip(by_square, factors, strict=True))
+        factors = self._factor_each(
+            by_square.values(), operators.stencil_basis, operators.stencil_analysis
+        )
+        self._factors = dict(zip(by_square, factors, strict=True))
+        self.log_determinant = self._log_determinant()
 
     def _log_determinant(self) -> float:
         """log|Q| = p log|C| + 2 · nodes · Σ log|b_jj| + Σ α log|κ² + M|."""
@@ -232,12 +207,8 @@ class _Whole(_Triangular):
                 total += order * (self._factors[square].log_determinant - log_mass)
         return float(total)
 
-    def sensitivity(self) -> PrecisionCoefficients:
-        def trace(factor: Factor) -> Array:
-            """tr(K⁻¹ B) for the factored K, and each matrix B of the stencil's basis."""
-            return self._operators.stencil_basis @ factor.selected_inverse().ravel()
-
-        traces = self._map_factors(trace, list(self._factors.values()))
+    def sensitivity(self) -> Named:
+        traces = self._traces(self._factors.values(), self._operators.stencil_basis)
         by_square = dict(zip(self._factors, traces, strict=True))
         helmholtz = np.zeros_like(self._helmholtz)
         for number in np.flatnonzero(self._orders):
@@ -260,14 +231,14 @@ class _Whole(_Triangular):
             square = self._squares[p + i]
             # Each smoothing adds two orders, so an odd order starts from a draw of order one.
             if order % 2 == 1:
-                f[:, i] = self._factors[square].colour(white[:, i : i + 1])[:, 0]
+                f[:, i] = self._factors[square].colour(white[:, i])
             f[:, i] = self._smooth(f[:, i], square, order // 2)
         return self._substitute(f, transposed=False)
 
     def _smooth(self, x: Array, square: float, times: int) -> Array:
         """(κ² + M)^−times x, for x (nodes, columns)."""
         for _ in range(times):
-            x = self._factors[square].solve((self._mass * x)[:, None])[:, 0]
+            x = self._factors[square].solve(self._mass * x)
         return x
 
     def _apply(self, i: int, j: int, x: Array) -> Array:

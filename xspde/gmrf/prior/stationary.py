@@ -4,13 +4,25 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.gmrf.operators import Operators
+from xspde.gmrf.prior import factored
 from xspde.gmrf.prior.base import Named, Prior
-from xspde.gmrf.prior.factored import factor_precision, precision_coefficients
 from xspde.model.system import System
 
 
 def coefficients(operators: Operators, system: System, *, filtered: bool) -> Named:
-    named: Named = dict(precision_coefficients(operators, system).items())
+    """Everything that Q, its determinant and the filter take from a system.
+
+    "precision" is Q in the operators' basis. A triangular system's determinant comes instead from
+    the matrices κ²C + G ("helmholtz"), and from log|b_jj| ("log_b"). That of a fractional one
+    comes from the blocks C P_jj ("diagonal").
+    """
+    named = {"precision": operators.coefficients(system)}
+    if system.fractional:
+        named["diagonal"] = factored.diagonal_coefficients(operators, system)
+    else:
+        named["helmholtz"] = factored.helmholtz_coefficients(system)
+        triangular = system.triangular_order is not None
+        named["log_b"] = np.log(np.abs(system.b.diagonal())) if triangular else np.zeros(0)
     if filtered:
         named["filter"] = operators.filter_coefficients(system)
     return named
@@ -20,7 +32,7 @@ class StationaryPrior(Prior):
     def __init__(self, operators: Operators, system: System, named: Named) -> None:
         self._operators = operators
         self._named = named
-        self._factored = factor_precision(operators, system)
+        self._factored = factored.factor_precision(operators, system)
         self.log_determinant = self._factored.log_determinant
 
     def blocks(self) -> Array:
@@ -33,7 +45,7 @@ class StationaryPrior(Prior):
         return self._factored.solve(right)
 
     def determinant_sensitivity(self) -> Named:
-        return dict(self._factored.sensitivity().items())
+        return self._factored.sensitivity()
 
     def sensitivity(
         self, inverse: Array, count: int, mean: Array, in_filter: Array | None

@@ -38,7 +38,7 @@ class Patterns:
 
 
 def coefficients(operators: Operators, system: System) -> Named:
-    """All but η."""
+    """The arrays that H and N take from a system. The caller adds η, as `LOG_RANGE`."""
     if system.fractional:
         polynomial, filter_ = operators.rational(system)
     else:
@@ -80,7 +80,7 @@ class _Matrices:
         return values
 
     def pull_back(self, in_operator: Array, in_filter: Array | None = None) -> Named:
-        """From a derivative in H, and in N, to that in the coefficients."""
+        """The derivative in the coefficients, from those in H and in N."""
         patterns, named = self._patterns, self._named
         operators, stencil, half = patterns.operators, patterns.stencil, patterns.half
         in_log_weight = half.row_sums(np.einsum("eji,eji->ej", in_operator, self.operator))
@@ -127,7 +127,7 @@ class VaryingPrior(Prior):
         self._factors = []
         for j in range(system.size):
             symmetric = mass[half.rows, j] * self._matrices.polynomial[:, j, j]
-            self._factors.append(factorize(operators.half.analysis, symmetric[:, None, None]))
+            self._factors.append(factorize(operators.half.analysis, symmetric))
         of_factors = sum(factor.log_determinant for factor in self._factors)
         self.log_determinant = 2 * float(of_factors + np.log(np.abs(self._ratio)).sum())
 
@@ -146,12 +146,12 @@ class VaryingPrior(Prior):
             remainder = right[:, j].copy()
             for i in self._sequence[turn + 1 :]:
                 remainder -= half.with_values(operator[:, j, i]).T @ f[:, i]
-            f[:, j] = self._factors[j].solve(remainder[:, None])[:, 0] / self._ratio[:, j, None]
+            f[:, j] = self._factors[j].solve(remainder) / self._ratio[:, j, None]
         for turn, i in enumerate(self._sequence):
             remainder = f[:, i].copy()
             for j in self._sequence[:turn]:
                 remainder -= half.with_values(operator[:, j, i]) @ x[:, j]
-            x[:, i] = self._factors[i].solve((remainder / self._ratio[:, i, None])[:, None])[:, 0]
+            x[:, i] = self._factors[i].solve(remainder / self._ratio[:, i, None])
         return x
 
     def determinant_sensitivity(self) -> Named:
@@ -173,7 +173,7 @@ class VaryingPrior(Prior):
         return self._matrices.pull_back(-product.mT, in_filter)
 
     def _moved(self, tangents: Named, parameter: int) -> _Matrices | None:
-        """After a small step in one parameter, or None if it moves no coefficient."""
+        """The matrices after a small step in one parameter, or None if it moves none of them."""
         steps = {name: _STEP * tangents[name][parameter] for name in self._named}
         if not any(step.any() for step in steps.values()):
             return None
@@ -189,7 +189,8 @@ class VaryingPrior(Prior):
             moved = self._moved(tangents, parameter)
             if moved is not None:
                 slope = (moved.operator - operator).mT / _STEP
-                products[..., parameter] = half.apply(slope, noise, transposed=True) + half.apply(
+                products[..., parameter] = half.apply(slope, noise, transposed=True)
+                products[..., parameter] += half.apply(
                     operator.mT, half.apply(slope, x), transposed=True
                 )
         return products

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
-from xspde.model.families.base import Derivatives, Impossible, LogFamily
+from xspde.model.families.base import Derivatives, Impossible, LogFamily, negative
 
-_NEGATIVE = "negative", "Set codes for missing data to NaN."
 _DENSITY_TERMS = 64
 _CDF_REACH = 7.0  # sds of the number of events
 _NEGLIGIBLE = 1e-12  # the chance of a number of events
@@ -19,7 +18,7 @@ _MOST_EVENTS = 1e12
 
 @dataclass(frozen=True)
 class Gamma(LogFamily):
-    """Its variance is dispersion · μ²."""
+    """Positive amounts, with the variance dispersion · μ²."""
 
     name = "gamma"
 
@@ -52,13 +51,13 @@ class Gamma(LogFamily):
         return np.log(np.maximum(y / size, 1e-300))
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        yield Impossible(y < 0, *_NEGATIVE)
+        yield negative(y)
         yield Impossible(y == 0, "zero", "For amounts with true zeros, use 'tweedie'.")
 
 
 @dataclass(frozen=True)
 class Tweedie(LogFamily):
-    """Its variance is dispersion · μ^power. It is the sum of a Poisson number of gamma *events*."""
+    """Sums of a Poisson number of gamma *events*, with the variance dispersion · μ^power."""
 
     name = "tweedie"
 
@@ -79,7 +78,7 @@ class Tweedie(LogFamily):
 
     @property
     def _shape(self) -> float:
-        """Of one event."""
+        """The shape of the gamma distribution of one event."""
         return (2 - self.tweedie_power) / (self.tweedie_power - 1)
 
     def _events_and_scale(self, size: Array, eta: Array) -> tuple[Array, Array]:
@@ -129,7 +128,7 @@ class Tweedie(LogFamily):
             total.flat[rows] += term
             goes_on = (term > _NEGLIGIBLE) | (count < np.minimum(events, relative / self._shape))
             rows, events, relative, count, stride = (
-                own[goes_on] for own in (rows, events, relative, count + stride, stride)
+                array[goes_on] for array in (rows, events, relative, count + stride, stride)
             )
         return np.minimum(total, 1)
 
@@ -143,4 +142,4 @@ class Tweedie(LogFamily):
         return np.log((y + of_one_event / 2) / size)
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        yield Impossible(y < 0, *_NEGATIVE)
+        yield negative(y)

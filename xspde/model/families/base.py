@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Part
 
 MOST_CONSTANTS = 2
 
@@ -32,11 +33,11 @@ class Family:
         return False
 
     def dispersion_unit(self, typical: float) -> float:
-        """How the dispersion grows with the values, of which this is a typical one."""
+        """The unit in which the dispersion is measured, for values of this `typical` size."""
         return 1.0
 
     def suited_to(self, y: Array, noise: float) -> Self:
-        """With constants to start from, for values whose noise has about this sd in η."""
+        """The family with constants to start from, if the noise has about this sd in η."""
         return self
 
 
@@ -51,7 +52,7 @@ class Gaussian(Family):
 
 
 def constants_of(families: Sequence[Family]) -> Array:
-    """(p, `MOST_CONSTANTS`), with zeros where a family has fewer."""
+    """The families' constants (p, `MOST_CONSTANTS`), with zeros where one has fewer."""
     constants = np.zeros((len(families), MOST_CONSTANTS))
     for j, family in enumerate(families):
         constants[j, : len(family.constants)] = list(family.constants.values())
@@ -59,7 +60,7 @@ def constants_of(families: Sequence[Family]) -> Array:
 
 
 class Derivatives(NamedTuple):
-    """Of the log density ℓ in η."""
+    """The derivatives of the log density ℓ in η."""
 
     score: Array  # ℓ′
     curvature: Array  # W = −ℓ″
@@ -71,7 +72,11 @@ class Impossible(NamedTuple):
 
     mask: Array
     reason: str
-    remedy: str
+    remedy: Part
+
+
+def negative(y: Array) -> Impossible:
+    return Impossible(y < 0, "negative", "Set codes for missing data to NaN.")
 
 
 @dataclass(frozen=True)
@@ -86,26 +91,26 @@ class LinkFamily(Family, ABC):
 
     @abstractmethod
     def normaliser(self, y: Array, size: Array) -> Array:
-        """The rest of it."""
+        """The part of the log density that does not depend on η."""
 
     def log_density(self, y: Array, size: Array, eta: Array) -> Array:
         return self.kernel(y, size, eta) + self.normaliser(y, size)
 
     @abstractmethod
     def derivatives(self, y: Array, size: Array, eta: Array) -> Derivatives:
-        """Of the kernel."""
+        """The first three derivatives of the log density in η."""
 
     @abstractmethod
     def cdf(self, y: Array, size: Array, eta: Array) -> Array:
-        """For values that the family can have."""
+        """The chance of a value up to y, which must be one that the family can have."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: Array, eta: Array) -> Array:
-        """One value for each η."""
+        """One random value for each η."""
 
     @abstractmethod
     def moments(self, size: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and variance of y, for a Gaussian η that has these."""
+        """The mean and variance of y, when η is Gaussian with this mean and variance."""
 
     @abstractmethod
     def rough(self, y: Array, size: Array) -> Array:
@@ -113,11 +118,11 @@ class LinkFamily(Family, ABC):
 
     @abstractmethod
     def likeliest(self, y: Array, size: Array) -> Array:
-        """About the η at which the cdf at y falls fastest."""
+        """Roughly the η at which the cdf at y falls fastest."""
 
     @abstractmethod
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        """Each way in which values can be wrong."""
+        """The values that the family cannot have, for each reason in turn."""
 
     def end(self, y: Array, size: Array) -> Array:
         """1 for a value that is likelier the lower η is, −1 for the reverse, and otherwise 0."""

@@ -8,17 +8,13 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Code, Phrase
 from xspde.model.families import quadrature
-from xspde.model.families.base import Derivatives, Impossible, LinkFamily, LogFamily
+from xspde.model.families.base import Derivatives, Impossible, LinkFamily, LogFamily, negative
 
 _MOST_RATE = 1e18  # NumPy draws no larger count
 _LOGIT_WIDTH = 2.0  # within which the logistic curve bends
 _ADDED_TRIALS = 0.5  # at the overall share, so that a rough logit is finite
-
-
-def _impossible_counts(y: Array, remedy: str) -> Iterator[Impossible]:
-    yield Impossible(y < 0, "negative", "Set codes for missing data to NaN.")
-    yield Impossible(y % 1 != 0, "not whole numbers", remedy)
 
 
 @dataclass(frozen=True)
@@ -49,13 +45,17 @@ class Poisson(LogFamily):
         return rng.poisson(np.minimum(size * np.exp(eta), _MOST_RATE)).astype(float)
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        remedy = "For a rate, give the counts and their exposure=. For amounts, use 'tweedie'."
-        return _impossible_counts(y, remedy)
+        for_rates = Phrase(
+            "For a rate, give the counts and their ", Argument("exposure"), Code("=")
+        )
+        remedy = Phrase(for_rates, ". For amounts, use 'tweedie'.")
+        yield negative(y)
+        yield Impossible(y % 1 != 0, "not whole numbers", remedy)
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
-    """Its variance is μ + dispersion · μ²."""
+    """Counts with the variance μ + dispersion · μ²."""
 
     name = "negative_binomial"
 
@@ -71,7 +71,7 @@ class NegativeBinomial(Poisson):
         return [(1, 1), (self.dispersion, 2)]
 
     def _logit(self, size: Array, eta: Array) -> Array:
-        """Of the chance of a success, in the classical form."""
+        """The logit of the chance of a success, in the classical form of the distribution."""
         return eta + np.log(self.dispersion * size)
 
     def kernel(self, y: Array, size: Array, eta: Array) -> Array:
@@ -130,8 +130,10 @@ class Binomial(LinkFamily):
         return special.logit((np.minimum(y, size) + 0.5) / (size + 1))
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        remedy = "Give the successes, and name the variable with their number of trials in trials=."
-        yield from _impossible_counts(y, remedy)
+        advice = "Give the successes, and name the variable with their number of trials in "
+        remedy = Phrase(advice, Argument("trials"), Code("="), ".")
+        yield negative(y)
+        yield Impossible(y % 1 != 0, "not whole numbers", remedy)
         yield Impossible(y > size, "more successes than trials", remedy)
 
     def end(self, y: Array, size: Array) -> Array:

@@ -28,7 +28,7 @@ def nodes(middle: Array, sd: Array, centre: Array, width: Array) -> Iterator[tup
 def average(
     function: Callable[[Array], Array], mean: Array, variance: Array, centre: Array, width: Array
 ) -> Array:
-    """Over η ~ N(mean, variance). The function's values may have more axes in front."""
+    """The mean of a function over η ~ N(mean, variance). It may add axes in front."""
     sd = np.maximum(np.sqrt(variance), _LEAST_SD)
     standard = nodes(np.zeros(()), np.ones(()), (centre - mean) / sd, np.minimum(width / sd, REACH))
     total = weights = np.zeros(())

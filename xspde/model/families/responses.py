@@ -29,7 +29,7 @@ class Responses:
     propagated: bool = False  # whether Laplace's method is too poor for these data
 
     def each(self, function: Callable[[Array], Array]) -> "Responses":
-        """With a function applied to each array of the values."""
+        """A copy with a function applied to each array that has an entry for every value."""
         return replace(
             self,
             measured=function(self.measured),
@@ -43,12 +43,12 @@ class Responses:
 
     @property
     def has_pseudo(self) -> Array:
-        """If it is observed."""
-        is_other = np.array([not isinstance(own, Gaussian) for own in self.families])
+        """Whether each value, if it is observed, needs a pseudo-observation."""
+        is_other = np.array([not isinstance(family, Gaussian) for family in self.families])
         return is_other[:, None] | (self.side != 0)
 
     @property
     def by_laplace(self) -> bool:
-        """Its gradient is not exact beside limits or Student's t, so there it is not used."""
-        others = all(isinstance(own, Gaussian | LinkFamily) for own in self.families)
-        return others and not (self.side.any() or self.propagated)
+        """Whether Laplace's method serves. Its gradient is inexact for limits and Student's t."""
+        no_student = all(isinstance(family, Gaussian | LinkFamily) for family in self.families)
+        return no_student and not (self.side.any() or self.propagated)

@@ -19,7 +19,7 @@ _LOG_WEIGHTS = np.sinh(np.linspace(-4.4, 2.5, 64)) / 2  # from −20 to 3, and c
 
 @dataclass(frozen=True)
 class StudentT(Family):
-    """The `dispersion` is its scale."""
+    """Noise with heavy tails, whose scale parameter is the `dispersion`."""
 
     name = "student_t"
 

@@ -26,6 +26,7 @@ class Tilted(NamedTuple):
 
 
 def by_family(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> Tilted:
+    """Z and the moments for a family with a link, by quadrature about the integrand's mode."""
     mode, width = mode_of(family, y, size, m, v)
     at_mode = family.kernel(y, size, mode) - (mode - m) ** 2 / (2 * v)
     total = first = second = np.zeros(())
@@ -44,9 +45,9 @@ def by_family(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> 
 def mode_of(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> tuple[Array, Array]:
     """The mode of the integrand, with the sd that the curvature there implies."""
     # From between the Gaussian's mean and the value's own η, so that no exponential is huge.
-    own = family.likeliest(y, size)
-    pull = v * family.derivatives(y, size, own).curvature
-    mode = (m + pull * own) / (1 + pull)
+    likeliest = family.likeliest(y, size)
+    pull = v * family.derivatives(y, size, likeliest).curvature
+    mode = (m + pull * likeliest) / (1 + pull)
     for _ in range(_NEWTON_STEPS):
         score, curvature, _ = family.derivatives(y, size, mode)
         precision = curvature + 1 / v
@@ -60,7 +61,7 @@ def mode_of(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> tu
 
 
 def by_student(family: StudentT, y: Array, m: Array, v: Array) -> Tilted:
-    """Given the log of its weight, the noise is Gaussian. So that log is integrated over."""
+    """Z and the moments for Student's t, by quadrature over the log of the noise's weight."""
     residual, half_df, scale = y - m, family.df / 2, family.dispersion**2
     # The nodes are dense about the likeliest weight, which is sought from that of an outlier.
     noise = family.likeliest_variance(residual**2)
@@ -90,7 +91,7 @@ def by_student(family: StudentT, y: Array, m: Array, v: Array) -> Tilted:
 
 
 def by_limit(limit: Array, side: Array, m: Array, v: Array) -> Tilted:
-    """For a value that lies below its limit where `side` is 1, and above it where that is −1."""
+    """Z and the moments for a value below its limit (`side` 1), or above it (`side` −1)."""
     sd = np.sqrt(v)
     z = side * (limit - m) / sd
     hazard = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
