@@ -22,33 +22,33 @@ def values(family, eta=ETA):
 
 @pytest.mark.parametrize("family", counted.LINKS)
 def test_density_and_cdf(family):
-    y, own = values(family), make(family)
+    y, made = values(family), make(family)
     expected = counted.log_density(family, y, ETA, SIZE)
-    np.testing.assert_allclose(own.log_density(y, SIZE, ETA), expected, rtol=1e-8)
+    np.testing.assert_allclose(made.log_density(y, SIZE, ETA), expected, rtol=1e-8)
     expected = counted.distribution(family, ETA, SIZE).cdf(y)
-    np.testing.assert_allclose(own.cdf(y, SIZE, ETA), expected, atol=1e-7)
+    np.testing.assert_allclose(made.cdf(y, SIZE, ETA), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
 @pytest.mark.parametrize("dispersion", [0.02, 1, 20])
 def test_tweedie_from_few_events_to_thousands(power, dispersion):
     constants = {"dispersion": dispersion, "tweedie_power": power}
-    y, own = np.exp(ETA) * np.linspace(0.8, 1.2, 11), make("tweedie", **constants)
+    y, made = np.exp(ETA) * np.linspace(0.8, 1.2, 11), make("tweedie", **constants)
     plain = counted.distribution("tweedie", ETA, 1, **constants)
-    np.testing.assert_allclose(own.log_density(y, np.ones(11), ETA), plain.logpdf(y), atol=1e-6)
-    np.testing.assert_allclose(own.cdf(y, np.ones(11), ETA), plain.cdf(y), atol=1e-6)
+    np.testing.assert_allclose(made.log_density(y, np.ones(11), ETA), plain.logpdf(y), atol=1e-6)
+    np.testing.assert_allclose(made.cdf(y, np.ones(11), ETA), plain.cdf(y), atol=1e-6)
 
 
 @pytest.mark.parametrize("family", counted.LINKS)
 def test_derivatives(family):
-    y, own, h = values(family), make(family), 1e-5
+    y, made, h = values(family), make(family), 1e-5
 
     def orders(eta):
-        score, curvature, _ = own.derivatives(y, SIZE, eta)
-        return np.array([own.kernel(y, SIZE, eta), -score, curvature])
+        score, curvature, _ = made.derivatives(y, SIZE, eta)
+        return np.array([made.kernel(y, SIZE, eta), -score, curvature])
 
     expected = (orders(ETA + h) - orders(ETA - h)) / (2 * h)
-    np.testing.assert_allclose(own.derivatives(y, SIZE, ETA), expected, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(made.derivatives(y, SIZE, ETA), expected, rtol=1e-6, atol=1e-7)
 
 
 def test_student_is_its_mixture_and_the_top_of_its_weight():
@@ -71,32 +71,32 @@ def fine_average(function, mean, sd, count=2801):
 @pytest.mark.slow_after_first
 def test_a_new_measurement(family, sd):
     mean, variance = ETA / 2, np.full(11, sd**2)
-    own = BackTransform(IDENTITY, make(family), None).of_measurement(SIZE)
+    back = BackTransform(IDENTITY, make(family), None).of_measurement(SIZE)
     y = values(family, mean)
     cdf = fine_average(lambda eta: counted.distribution(family, eta, SIZE).cdf(y), mean, sd, 101)
-    np.testing.assert_allclose(own.cdf(mean, variance, y), cdf, atol=1e-4)
+    np.testing.assert_allclose(back.cdf(mean, variance, y), cdf, atol=1e-4)
     density = fine_average(
         lambda eta: np.exp(counted.log_density(family, y, eta, SIZE)), mean, sd, 101
     )
-    np.testing.assert_allclose(own.log_density(mean, variance, y), np.log(density), atol=1e-3)
+    np.testing.assert_allclose(back.log_density(mean, variance, y), np.log(density), atol=1e-3)
 
     for level in (0.05, 0.9):
-        quantile = own.quantile(mean, variance, level)
-        assert (own.cdf(mean, variance, quantile) > level - 1e-4).all()
-        assert (own.chance_below(mean, variance, quantile) < level + 1e-4).all()
+        quantile = back.quantile(mean, variance, level)
+        assert (back.cdf(mean, variance, quantile) > level - 1e-4).all()
+        assert (back.chance_below(mean, variance, quantile) < level + 1e-4).all()
 
     rng = np.random.default_rng(1)
     drawn = counted.draw(family, mean + sd * rng.standard_normal((40_000, 11)), SIZE, rng)
-    first, second = own.moments(mean, variance)
+    first, second = back.moments(mean, variance)
     np.testing.assert_allclose(first, drawn.mean(axis=0), rtol=0.03, atol=0.02)
     np.testing.assert_allclose(second, drawn.var(axis=0), rtol=0.25)
     crps = np.abs(drawn - y).mean(axis=0) - np.abs(drawn - drawn[::-1]).mean(axis=0) / 2
-    assert own.crps(mean, variance, y).sum() == pytest.approx(crps.sum(), rel=0.05)
+    assert back.crps(mean, variance, y).sum() == pytest.approx(crps.sum(), rel=0.05)
 
 
 def test_a_sharp_count_under_a_wide_gaussian():
-    own = BackTransform(IDENTITY, make("poisson"), None).of_measurement(np.ones(1))
-    quantile = own.quantile(np.array([12.0]), np.array([1.0]), 0.9)
+    back = BackTransform(IDENTITY, make("poisson"), None).of_measurement(np.ones(1))
+    quantile = back.quantile(np.array([12.0]), np.array([1.0]), 0.9)
     assert quantile == pytest.approx(np.exp(12 + stats.norm.ppf(0.9)), rel=2e-3)
 
 
@@ -112,14 +112,14 @@ FIELDS = {
 
 @pytest.mark.parametrize("kind", FIELDS)
 def test_a_field_on_the_data_scale(kind):
-    own, mean, variance = FIELDS[kind].of_field(np.array(0.5)), ETA / 2, np.full(11, 0.64)
-    first, second = own.moments(mean, variance)
-    np.testing.assert_allclose(first, fine_average(own.backward, mean, 0.8), rtol=3e-3)
-    squares = fine_average(lambda eta: own.backward(eta) ** 2, mean, 0.8)
+    back, mean, variance = FIELDS[kind].of_field(np.array(0.5)), ETA / 2, np.full(11, 0.64)
+    first, second = back.moments(mean, variance)
+    np.testing.assert_allclose(first, fine_average(back.backward, mean, 0.8), rtol=3e-3)
+    squares = fine_average(lambda eta: back.backward(eta) ** 2, mean, 0.8)
     np.testing.assert_allclose(second + first**2, squares, rtol=3e-3)
     for threshold in (-1, 0, 0.4, 2):
-        chance = fine_average(lambda eta, t=threshold: own.backward(eta) > t, mean, 0.8)
-        np.testing.assert_allclose(own.exceedance(mean, variance, threshold), chance, atol=2e-3)
+        chance = fine_average(lambda eta, t=threshold: back.backward(eta) > t, mean, 0.8)
+        np.testing.assert_allclose(back.exceedance(mean, variance, threshold), chance, atol=2e-3)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])

@@ -95,3 +95,12 @@ def test_the_widgets_show_a_model_in_their_own_unit():
     explorer.model = MODELS["plain"]
     for model in (explorer.simulation.model, explorer.covariance.model):
         np.testing.assert_allclose(model.range, [300, 450])
+
+
+def test_scales_with_one_shift_in_different_units_can_be_added():
+    near = Model.from_matern(["u", "v"], sd=1, range=1, shift={"u": [0.1, 0.7]}, length_unit="km")
+    far = Model.from_matern(["u", "v"], sd=1, range=9e3, shift={"u": [100, 700]}, length_unit="m")
+    total = near + far
+    np.testing.assert_array_equal(total.shift, near.shift)
+    np.testing.assert_allclose(total.scales[1].range, 9)
+    assert eval(repr(total)) == total

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
@@ -132,3 +133,36 @@ def test_a_model_is_a_value():
         model.b = b
     assert eval(repr(model)) == pickle.loads(pickle.dumps(model)) == model
     assert len({model, eval(repr(model))}) == 1
+
+
+def test_labelled_arguments_are_read_by_name():
+    given = Model.from_matern(
+        list("uvw"),
+        sd=[1, 2, 3],
+        range=[4, 5, 6],
+        correlation=[[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]],
+    )
+    names, correlation = list("wuv"), given.correlation(0)[0]
+    shift = xr.DataArray([[0, 0], [1, 0], [0, 2]], {"variable": list("uvw")}, ("variable", "axis"))
+    model = Model.from_matern(names, sd=given.sd, range=given.range, correlation=correlation)
+    np.testing.assert_allclose([model.sd, model.range], [[3, 1, 2], [6, 4, 5]])
+    np.testing.assert_allclose(model.correlation(0)[0, 0], [1, 0.2, 0.3])
+    shifted = Model.from_matern(names, sd=1, range=1, shift=shift)
+    np.testing.assert_array_equal(shifted.shift, [[0, 2], [0, 0], [1, 0]])
+    renamed = Model.from_matern(list("abc"), sd=given.sd, range=1)
+    np.testing.assert_allclose(renamed.sd, [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("variables", "given", "names"),
+    [
+        (["u", "v", "u"], {}, ("u",)),
+        (["u", "v"], {"noise_alpha": {"u": 0, "w": 0}}, ("v", "w")),
+        (["u", "v"], {"shift": {"w": [0, 1]}}, ("w",)),
+        (["u", "v"], {"b": 1}, ("u", "v")),
+    ],
+)
+def test_a_refusal_names_its_variables(variables, given, names):
+    with pytest.raises((ValueError, KeyError)) as caught:
+        Model(variables, **{"b": np.eye(2), "kappa": 1} | given)
+    assert caught.value.names == names

@@ -80,3 +80,16 @@ def test_a_row_without_a_time_gets_no_draw():
     )
     drawn = table.spde.simulate(MODEL, time="day", seed=0)
     assert drawn.u.isnull().values.tolist() == [False, True, False]
+
+
+def test_durations_are_counted_in_days():
+    model = Model.from_matern("u", sd=1, range=1, time_scale=np.timedelta64(72, "h"))
+    assert model.time_scale.item() == 3
+    found = model.correlation(time_lag=pd.to_timedelta(["36h", "3D"]))
+    np.testing.assert_allclose(found.time_lag, [1.5, 3])
+    np.testing.assert_allclose(found.values.ravel(), np.exp([-0.5, -1]))
+
+
+def test_an_empty_list_of_time_lags_is_refused():
+    with pytest.raises(ValueError, match="time_lag"):
+        MODEL.covariance(time_lag=[])

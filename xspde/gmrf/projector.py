@@ -82,7 +82,7 @@ class Interpolation:
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """From the latent vector to n points, with each scale's weights of sub-mesh variance.
+    """The map from the latent vector to n points, with each scale's sub-mesh weights.
 
     All the variables share one interpolation, unless they are shifted: then each has one.
     """

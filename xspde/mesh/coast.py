@@ -92,7 +92,7 @@ class Chart:
         return np.radians(EARTH_RADIUS) if self.spherical else 1.0
 
     def wrap(self, coordinates: Array) -> Array:
-        """The same places, with longitudes within 180° of the polygon's middle."""
+        """Coordinates (n, 2) with their longitudes moved to within 180° of the polygon's middle."""
         if not self.spherical:
             return coordinates
         lon, lat = coordinates.T

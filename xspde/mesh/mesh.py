@@ -43,12 +43,12 @@ class Mesh:
 
     @property
     def nodes(self) -> Array:
-        """(n, d) positions, which on the sphere are Cartesian km."""
+        """The nodes' positions (n, d), which on the sphere are Cartesian km."""
         return _read_only(self._tessellation.nodes)
 
     @property
     def cells(self) -> Array:
-        """(m, d + 1) node numbers."""
+        """The numbers (m, d + 1) of the nodes at each cell's corners."""
         return _read_only(self._tessellation.cells)
 
     @property

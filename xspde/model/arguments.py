@@ -58,6 +58,20 @@ def check_variable_count(count: int) -> None:
         )
 
 
+def in_order(value: T, variables: tuple[str, ...]) -> T | xr.DataArray:
+    """The value, with any dimension that is labelled by the variables put into their order."""
+    if not isinstance(value, xr.DataArray):
+        return value
+    labelled = [dim for dim in value.dims if Counter(value.get_index(dim)) == Counter(variables)]
+    return value.sel({dim: list(variables) for dim in labelled})
+
+
+def floats(value: object) -> Array:
+    """A new array of floats. Durations are counted in days, as the time between dates is."""
+    array = np.array(value)
+    return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else np.array(value, float)
+
+
 def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1) -> Array:
     """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats."""
     if isinstance(value, Mapping) and rank == 1:
@@ -70,7 +84,7 @@ def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1)
         value = [value[variable] for variable in variables]
     shape = (len(variables),) * rank
     try:
-        array = np.array(value, dtype=float)
+        array = floats(in_order(value, variables))
     except (TypeError, ValueError):
         raise SPDETypeError(_about(name, f"must hold numbers. Got {value!r}.")) from None
     except OverflowError:

@@ -310,8 +310,8 @@ def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Arra
 
 
 def _time_lags(time_lag: Numbers | None) -> Array:
-    lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
-    if lags.ndim > 1 or not np.isfinite(lags).all():
+    lags = np.atleast_1d(arguments.floats(0 if time_lag is None else time_lag))
+    if lags.ndim > 1 or lags.size == 0 or not np.isfinite(lags).all():
         raise SPDEValueError("time_lag must be a finite number, or a list of them.")
     return lags
 

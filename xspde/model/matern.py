@@ -96,7 +96,7 @@ def pairs_where(condition: Array) -> list[tuple[int, int]]:
 
 
 def overlaps(kappa: Array, alpha: Array, noise_alpha: Array, noise_kappa: Array, dim: int) -> Array:
-    """(p, p, p): at [j, k, i], the covariance of noise i smoothed by operator j and by k."""
+    """An array whose [j, k, i] is the covariance of noise i smoothed by operator j and by k."""
     p = len(kappa)
     memory.check(memory.NUMBER * p**3, f"A model of {p:,} variables", "Take fewer.")
     # Far enough to each side of the typical κ for the integrands to have vanished.

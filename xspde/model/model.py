@@ -302,9 +302,7 @@ class Model(BaseModel[SystemSum]):
                 Code("Add the models without it, and then call (a + b).with_time(...)."),
             )
         other = in_unit(other, self.length_unit)
-        if not np.array_equal(
-            np.asarray(self.shift), np.asarray(other.shift)
-        ):  # either may be None
+        if not _same_shift(self.shift, other.shift):
             raise SPDEValueError(
                 "The scales of a sum move together.", "Give both models the same shift."
             )
@@ -397,7 +395,7 @@ ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
 
 
 def in_unit(model: ModelT, unit: str | None) -> ModelT:
-    """The same field with its lengths in another unit, if that and the model's own are known."""
+    """The model with its lengths converted to `unit`, if that and the model's unit are known."""
     unit = units.spelling(unit)
     if unit is None or model.length_unit in (None, unit):
         return model
@@ -516,6 +514,12 @@ def _anisotropy_of(system: System) -> tuple[float, float] | None:
     return None if system.stretch is None else system.anisotropy
 
 
+def _same_shift(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.allclose(first, second, rtol=1e-12, atol=0)  # a change of unit rounds
+
+
 def _model_call(
     variables: tuple[str, ...],
     system: System,
@@ -560,7 +564,7 @@ def _checked_shift(
             )
         vectors = [np.ravel(value.get(name, np.zeros(dim))) for name in variables]
     elif np.iterable(value):
-        vectors = [np.asarray(vector) for vector in value]
+        vectors = [np.asarray(vector) for vector in arguments.in_order(value, variables)]
     else:
         vectors = []
     one_each = len(vectors) == len(variables) and all(vector.shape == (dim,) for vector in vectors)

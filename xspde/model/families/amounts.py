@@ -88,38 +88,41 @@ class Tweedie(LogFamily):
         return events, self.dispersion * (power - 1) * np.exp((power - 1) * log_mu)
 
     def kernel(self, y: Array, size: Array, eta: Array) -> Array:
-        events, scale = self._events_and_scale(size, eta)
-        return -y / scale - events
+        events, gamma_scale = self._events_and_scale(size, eta)
+        return -y / gamma_scale - events
 
     def normaliser(self, y: Array, size: Array) -> Array:
         """The series over the number of events, about its largest term (Dunn and Smyth 2005)."""
         shape, positive = self._shape, y > 0
         amount = y[positive][:, None]
-        events, scale = self._events_and_scale(amount, np.zeros(()))
+        events, gamma_scale = self._events_and_scale(amount, np.zeros(()))
         # A wide peak is smooth, so every few terms can stand for those between.
         stride = np.maximum(np.floor(np.sqrt(events / (1 + shape)) / 2), 1)
         first = np.maximum(np.round(events) - stride * _DENSITY_TERMS // 2, 1)
         count = first + stride * np.arange(_DENSITY_TERMS)
-        terms = count * (np.log(events) + shape * np.log(amount / scale))
+        terms = count * (np.log(events) + shape * np.log(amount / gamma_scale))
         terms -= special.gammaln(count + 1) + special.gammaln(count * shape)
         normaliser = np.zeros(y.shape)
         normaliser[positive] = special.logsumexp(terms + np.log(stride / amount), axis=1)
         return normaliser
 
     def derivatives(self, y: Array, size: Array, eta: Array) -> Derivatives:
-        events, scale = self._events_and_scale(size, eta)
+        events, gamma_scale = self._events_and_scale(size, eta)
         down, up = self.tweedie_power - 1, 2 - self.tweedie_power
         return Derivatives(
-            down * y / scale - up * events,
-            down**2 * y / scale + up**2 * events,
-            -(down**3) * y / scale + up**3 * events,
+            down * y / gamma_scale - up * events,
+            down**2 * y / gamma_scale + up**2 * events,
+            -(down**3) * y / gamma_scale + up**3 * events,
         )
 
     def cdf(self, y: Array, size: Array, eta: Array) -> Array:
-        y, events, scale = np.broadcast_arrays(y, *self._events_and_scale(size, eta))
+        y, events, gamma_scale = np.broadcast_arrays(y, *self._events_and_scale(size, eta))
         total = np.exp(-events)
         rows = np.flatnonzero(y > 0)
-        events, relative = np.minimum(events.ravel()[rows], _MOST_EVENTS), (y / scale).ravel()[rows]
+        events, relative = (
+            np.minimum(events.ravel()[rows], _MOST_EVENTS),
+            (y / gamma_scale).ravel()[rows],
+        )
         count = np.maximum(np.floor(events - _CDF_REACH * np.sqrt(events)), 1)
         stride = np.maximum(np.floor(np.sqrt(events / (1 + self._shape)) / 2.5), 1)
         while len(rows):
@@ -133,8 +136,8 @@ class Tweedie(LogFamily):
         return np.minimum(total, 1)
 
     def draw(self, rng: np.random.Generator, size: Array, eta: Array) -> Array:
-        events, scale = self._events_and_scale(size, eta)
-        return rng.gamma(self._shape * rng.poisson(np.minimum(events, _MOST_EVENTS)), scale)
+        events, gamma_scale = self._events_and_scale(size, eta)
+        return rng.gamma(self._shape * rng.poisson(np.minimum(events, _MOST_EVENTS)), gamma_scale)
 
     def likeliest(self, y: Array, size: Array) -> Array:
         rest = 2 - self.tweedie_power

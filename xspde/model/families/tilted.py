@@ -62,18 +62,18 @@ def mode_of(family: LinkFamily, y: Array, size: Array, m: Array, v: Array) -> tu
 
 def by_student(family: StudentT, y: Array, m: Array, v: Array) -> Tilted:
     """Z and the moments for Student's t, by quadrature over the log of the noise's weight."""
-    residual, half_df, scale = y - m, family.df / 2, family.dispersion**2
+    residual, half_df, typical = y - m, family.df / 2, family.dispersion**2
     # The nodes are dense about the likeliest weight, which is sought from that of an outlier.
     noise = family.likeliest_variance(residual**2)
     for _ in range(_WEIGHT_STEPS):
         share = noise / (noise + v)
         noise = family.likeliest_variance((share * residual) ** 2 + share * v)
-    centre = np.log(scale / noise)
+    centre = np.log(typical / noise)
 
     def given(log_weight: Array) -> tuple[Array, Array]:
         """The log of the integrand, and the precision of the residual."""
         weight = np.exp(log_weight)
-        precision = weight / (scale + v * weight)
+        precision = weight / (typical + v * weight)
         of_residual = (np.log(precision) - precision * residual**2) / 2
         return half_df * (log_weight - weight) + of_residual, precision
 
