@@ -180,7 +180,7 @@ class _Fractional(_Triangular):
 
 
 class _Whole(_Triangular):
-    """A system of whole orders. Of its 2p matrices κ²C + G, j is that of H_jj and p + j of f_j."""
+    """A system of whole orders, with 2p matrices κ²C + G: those of each H_jj, then each noise."""
 
     def __init__(self, operators: Operators, system: System, sequence: tuple[int, ...]) -> None:
         super().__init__(operators, system, sequence)

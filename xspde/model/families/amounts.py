@@ -119,10 +119,8 @@ class Tweedie(LogFamily):
         y, events, gamma_scale = np.broadcast_arrays(y, *self._events_and_scale(size, eta))
         total = np.exp(-events)
         rows = np.flatnonzero(y > 0)
-        events, relative = (
-            np.minimum(events.ravel()[rows], _MOST_EVENTS),
-            (y / gamma_scale).ravel()[rows],
-        )
+        events = np.minimum(events.ravel()[rows], _MOST_EVENTS)
+        relative = (y / gamma_scale).ravel()[rows]
         count = np.maximum(np.floor(events - _CDF_REACH * np.sqrt(events)), 1)
         stride = np.maximum(np.floor(np.sqrt(events / (1 + self._shape)) / 2.5), 1)
         while len(rows):
