@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from xspde.common import Array
-from xspde.model.families.base import Derivatives, Impossible, LogFamily
+from xspde.model.families.base import Derivatives, Impossible, LogFamily, negative
 
-_NEGATIVE = "negative", "Set codes for missing data to NaN."
 _DENSITY_TERMS = 64
 _CDF_REACH = 7.0  # sds of the number of events
 _NEGLIGIBLE = 1e-12  # the chance of a number of events
@@ -19,7 +18,7 @@ _MOST_EVENTS = 1e12
 
 @dataclass(frozen=True)
 class Gamma(LogFamily):
-    """Its variance is dispersion · μ²."""
+    """Positive amounts, with the variance dispersion · μ²."""
 
     name = "gamma"
 
@@ -52,13 +51,13 @@ class Gamma(LogFamily):
         return np.log(np.maximum(y / size, 1e-300))
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        yield Impossible(y < 0, *_NEGATIVE)
+        yield negative(y)
         yield Impossible(y == 0, "zero", "For amounts with true zeros, use 'tweedie'.")
 
 
 @dataclass(frozen=True)
 class Tweedie(LogFamily):
-    """Its variance is dispersion · μ^power. It is the sum of a Poisson number of gamma *events*."""
+    """Sums of a Poisson number of gamma *events*, with the variance dispersion · μ^power."""
 
     name = "tweedie"
 
@@ -79,7 +78,7 @@ class Tweedie(LogFamily):
 
     @property
     def _shape(self) -> float:
-        """Of one event."""
+        """The shape of the gamma distribution of one event."""
         return (2 - self.tweedie_power) / (self.tweedie_power - 1)
 
     def _events_and_scale(self, size: Array, eta: Array) -> tuple[Array, Array]:
@@ -89,38 +88,39 @@ class Tweedie(LogFamily):
         return events, self.dispersion * (power - 1) * np.exp((power - 1) * log_mu)
 
     def kernel(self, y: Array, size: Array, eta: Array) -> Array:
-        events, scale = self._events_and_scale(size, eta)
-        return -y / scale - events
+        events, gamma_scale = self._events_and_scale(size, eta)
+        return -y / gamma_scale - events
 
     def normaliser(self, y: Array, size: Array) -> Array:
         """The series over the number of events, about its largest term (Dunn and Smyth 2005)."""
         shape, positive = self._shape, y > 0
         amount = y[positive][:, None]
-        events, scale = self._events_and_scale(amount, np.zeros(()))
+        events, gamma_scale = self._events_and_scale(amount, np.zeros(()))
         # A wide peak is smooth, so every few terms can stand for those between.
         stride = np.maximum(np.floor(np.sqrt(events / (1 + shape)) / 2), 1)
         first = np.maximum(np.round(events) - stride * _DENSITY_TERMS // 2, 1)
         count = first + stride * np.arange(_DENSITY_TERMS)
-        terms = count * (np.log(events) + shape * np.log(amount / scale))
+        terms = count * (np.log(events) + shape * np.log(amount / gamma_scale))
         terms -= special.gammaln(count + 1) + special.gammaln(count * shape)
         normaliser = np.zeros(y.shape)
         normaliser[positive] = special.logsumexp(terms + np.log(stride / amount), axis=1)
         return normaliser
 
     def derivatives(self, y: Array, size: Array, eta: Array) -> Derivatives:
-        events, scale = self._events_and_scale(size, eta)
+        events, gamma_scale = self._events_and_scale(size, eta)
         down, up = self.tweedie_power - 1, 2 - self.tweedie_power
         return Derivatives(
-            down * y / scale - up * events,
-            down**2 * y / scale + up**2 * events,
-            -(down**3) * y / scale + up**3 * events,
+            down * y / gamma_scale - up * events,
+            down**2 * y / gamma_scale + up**2 * events,
+            -(down**3) * y / gamma_scale + up**3 * events,
         )
 
     def cdf(self, y: Array, size: Array, eta: Array) -> Array:
-        y, events, scale = np.broadcast_arrays(y, *self._events_and_scale(size, eta))
+        y, events, gamma_scale = np.broadcast_arrays(y, *self._events_and_scale(size, eta))
         total = np.exp(-events)
         rows = np.flatnonzero(y > 0)
-        events, relative = np.minimum(events.ravel()[rows], _MOST_EVENTS), (y / scale).ravel()[rows]
+        events = np.minimum(events.ravel()[rows], _MOST_EVENTS)
+        relative = (y / gamma_scale).ravel()[rows]
         count = np.maximum(np.floor(events - _CDF_REACH * np.sqrt(events)), 1)
         stride = np.maximum(np.floor(np.sqrt(events / (1 + self._shape)) / 2.5), 1)
         while len(rows):
@@ -129,13 +129,13 @@ class Tweedie(LogFamily):
             total.flat[rows] += term
             goes_on = (term > _NEGLIGIBLE) | (count < np.minimum(events, relative / self._shape))
             rows, events, relative, count, stride = (
-                own[goes_on] for own in (rows, events, relative, count + stride, stride)
+                array[goes_on] for array in (rows, events, relative, count + stride, stride)
             )
         return np.minimum(total, 1)
 
     def draw(self, rng: np.random.Generator, size: Array, eta: Array) -> Array:
-        events, scale = self._events_and_scale(size, eta)
-        return rng.gamma(self._shape * rng.poisson(np.minimum(events, _MOST_EVENTS)), scale)
+        events, gamma_scale = self._events_and_scale(size, eta)
+        return rng.gamma(self._shape * rng.poisson(np.minimum(events, _MOST_EVENTS)), gamma_scale)
 
     def likeliest(self, y: Array, size: Array) -> Array:
         rest = 2 - self.tweedie_power
@@ -143,4 +143,4 @@ class Tweedie(LogFamily):
         return np.log((y + of_one_event / 2) / size)
 
     def impossible(self, y: Array, size: Array) -> Iterator[Impossible]:
-        yield Impossible(y < 0, *_NEGATIVE)
+        yield negative(y)
