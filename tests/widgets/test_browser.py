@@ -325,8 +325,8 @@ def test_reused_charts_follow_the_kind_of_curve(lab):
 def test_a_series_of_whole_days_has_dates_on_its_axis(lab):
     page = lab.open(
         "import ipywidgets, numpy as np\n"
-        "from xspde.widgets.blocks.charts import Chart, Plot, Series\n"
-        "chart, line = Chart(400, 200), Series(np.arange(60), np.arange(60))\n"
+        "from xspde.widgets.blocks.charts import ChartView, Plot, Series\n"
+        "chart, line = ChartView(400, 200), Series(np.arange(60), np.arange(60))\n"
         "chart.show(Plot('t', ('', ''), line, x_ticks={0.5: 'noon', 31.0: 'February'}))\n"
         "ipywidgets.VBox([chart]).add_class('xspde')"
     )

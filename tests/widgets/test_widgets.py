@@ -27,11 +27,11 @@ from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.models import presets
 from xspde.widgets.models.settings import (
     Amplitude,
-    Anisotropy,
+    AnisotropySetting,
     Coefficient,
     ColumnOrder,
     Margin,
-    Shift,
+    ShiftSetting,
 )
 from xspde.widgets.region import Region
 from xspde.widgets.work.settings import Settings
@@ -229,7 +229,11 @@ def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
 def test_direction_shift_and_second_scale_reach_every_tab():
     explorer = plane().spde.explore()
     simulation = explorer.simulation
-    for setting, value in {Anisotropy(0, 0): 3, Anisotropy(0, 1): 30, Shift(1, 1): 10}.items():
+    for setting, value in {
+        AnisotropySetting(0, 0): 3,
+        AnisotropySetting(0, 1): 30,
+        ShiftSetting(1, 1): 10,
+    }.items():
         enter(simulation, setting, value)
     simulation._add_scale()
     model = explorer.model
@@ -325,9 +329,11 @@ def quantities(model, as_tables=False):
     """Each number of a model under its setting, read through the public interface alone."""
     count = len(model.variables)
     shift = model.shift
-    found = {Shift(j, k): shift[j, k] - shift[0, k] for j in range(1, count) for k in range(2)}
+    found = {
+        ShiftSetting(j, k): shift[j, k] - shift[0, k] for j in range(1, count) for k in range(2)
+    }
     for k, scale in enumerate(model.scales):
-        found |= {Anisotropy(k, index): scale.anisotropy[index] for index in range(2)}
+        found |= {AnisotropySetting(k, index): scale.anisotropy[index] for index in range(2)}
         if as_tables:
             for name in ("b", "kappa"):
                 for index in map(tuple, np.argwhere(scale.b != 0).tolist()):

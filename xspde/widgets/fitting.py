@@ -24,7 +24,7 @@ from xspde.widgets.pages.maps import MapsPage
 from xspde.widgets.pages.model import ModelPage
 from xspde.widgets.pages.page import Page
 from xspde.widgets.pages.take import TakePage
-from xspde.widgets.work.job import Step
+from xspde.widgets.work.job import FitStep
 from xspde.widgets.work.state import CHECK, DATA, LOOK, MAPS, MODEL, NOT_READY, TAKE, Run, Workbench
 
 if TYPE_CHECKING:
@@ -186,7 +186,7 @@ class FitWidget(Panel):
                 self._task = loop.create_task(self._run_in_background(run, loop))
 
     async def _run_in_background(self, run: Run, loop: asyncio.AbstractEventLoop) -> None:
-        def report(step: Step) -> None:
+        def report(step: FitStep) -> None:
             # The state may only be touched from the kernel's thread.
             loop.call_soon_threadsafe(self._bench.report, run, step)
 

@@ -9,7 +9,7 @@ REFUSALS = (ValueError, TypeError, KeyError, OSError, ImportError)
 Kind: TypeAlias = Literal["info", "good", "warning", "error"]
 
 
-class Message(NamedTuple):
+class Notification(NamedTuple):
     text: str
     kind: Kind = "info"
 

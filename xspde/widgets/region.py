@@ -26,7 +26,7 @@ _CELLS_ALONG_LONGER_SIDE = 180
 _FEWEST_CELLS_ALONG_A_SIDE = 8
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """A rectangle in the data's coordinates."""
 
     west: float
@@ -34,18 +34,18 @@ class Box(NamedTuple):
     south: float
     north: float
 
-    def union(self, other: Box) -> Box:
+    def union(self, other: Bounds) -> Bounds:
         west, east, south, north = zip(self, other, strict=True)
-        return Box(min(west), max(east), min(south), max(north))
+        return Bounds(min(west), max(east), min(south), max(north))
 
-    def intersection(self, other: Box) -> Box:
+    def intersection(self, other: Bounds) -> Bounds:
         west, east, south, north = zip(self, other, strict=True)
-        return Box(max(west), min(east), max(south), min(north))
+        return Bounds(max(west), min(east), max(south), min(north))
 
-    def widened(self, share: float) -> Box:
+    def widened(self, share: float) -> Bounds:
         """With this share of its width and height added on each side."""
         across, up = share * (self.east - self.west), share * (self.north - self.south)
-        return Box(self.west - across, self.east + across, self.south - up, self.north + up)
+        return Bounds(self.west - across, self.east + across, self.south - up, self.north + up)
 
 
 class Pointer(NamedTuple):
@@ -118,9 +118,9 @@ class Region:
         self.grid, self.grid_code = self._grid_and_code()
 
     @property
-    def box(self) -> Box:
+    def box(self) -> Bounds:
         """The box around the data."""
-        return Box(*self.x.values.tolist(), *self.y.values.tolist())
+        return Bounds(*self.x.values.tolist(), *self.y.values.tolist())
 
     @property
     def crs(self) -> str | None:

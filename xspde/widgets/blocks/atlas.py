@@ -12,7 +12,7 @@ from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.viewport import Viewport
 from xspde.widgets.messages import error_text
-from xspde.widgets.region import Box, Pointer, Region
+from xspde.widgets.region import Bounds, Pointer, Region
 
 # The usual widths of a map in pixels. A wide region is too low at the width that suits a tall one.
 _SMALL_WIDTH = 330
@@ -30,7 +30,7 @@ class Atlas(w.VBox):
         self,
         region: Region,
         *,
-        box: Box | None = None,
+        box: Bounds | None = None,
         small: bool = False,
         on_click: Callable[[Pointer], None] | None = None,
     ) -> None:
@@ -91,7 +91,7 @@ class Atlas(w.VBox):
         self._tell([error_text(error)] * len(self.maps))
 
 
-def _coasts(frame: Box) -> Array:
+def _coasts(frame: Bounds) -> Array:
     """Coastlines and borders (n, 2) in and around a frame, parted by NaN."""
     if not outlines.suit(*np.reshape(frame, (2, 2))):
         return np.zeros((0, 2))

@@ -43,7 +43,7 @@ class Plot(NamedTuple):
     shows_origin: bool = False
 
 
-class Chart(w.VBox):
+class ChartView(w.VBox):
     """It fills the width that it is given, of about `width` pixels or more."""
 
     def __init__(self, width: int, height: int) -> None:
@@ -114,14 +114,14 @@ class Charts(w.VBox):
         super().__init__([self._grid])
 
     @property
-    def charts(self) -> Sequence[Chart]:
+    def charts(self) -> Sequence[ChartView]:
         return self._grid.children
 
     def show(self, plots: Sequence[Plot]) -> None:
         """Show these. The charts are used again, because making one is slow in a browser."""
         charts = list(self.charts)
         while len(charts) < len(plots):
-            charts.append(Chart(*self._size))
+            charts.append(ChartView(*self._size))
         for chart, plot in zip(charts, plots, strict=False):
             chart.show(plot)
         self._grid.children = charts[: len(plots)]

@@ -6,7 +6,7 @@ from PIL import Image, ImageDraw
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import colours
 from xspde.widgets.blocks.rasters import Dots
-from xspde.widgets.region import Box
+from xspde.widgets.region import Bounds
 
 MOST_DOTS = 3000  # more would hide one another and the map
 _PIXELS = 4e5  # more than a map has on most screens, so that the browser smooths the edges
@@ -18,7 +18,7 @@ _RING_GAP, _RING_WIDTH = 8, 3
 
 
 def dots_png(
-    dots: Dots, frame: Box, ratio: float, limits: Limits, colour_map: str, on_map: bool
+    dots: Dots, frame: Bounds, ratio: float, limits: Limits, colour_map: str, on_map: bool
 ) -> bytes:
     """An image that fills a frame, whose height on the screen is `ratio` times its width.
 

@@ -23,7 +23,7 @@ from xspde.widgets.blocks.rasters import Dots, Raster
 from xspde.widgets.blocks.ticks import by_spelling, number_format, ticks
 from xspde.widgets.blocks.viewport import Viewport
 from xspde.widgets.messages import error_text
-from xspde.widgets.region import Box, Pointer, Region
+from xspde.widgets.region import Bounds, Pointer, Region
 
 _MARGIN = {"top": 6, "bottom": 38, "left": 66, "right": 18}
 _SIDE_MARGINS = _MARGIN["left"] + _MARGIN["right"]
@@ -151,7 +151,7 @@ class Map(w.VBox):
         else:
             png = as_png(raster.values, contents.limits, contents.colour_map)
             is_coarse = max(raster.values.shape) <= _MOST_SHARP_PIXELS
-            self._image.show(png, Box(*raster.x, *raster.y), sharp=is_coarse)
+            self._image.show(png, Bounds(*raster.x, *raster.y), sharp=is_coarse)
         self._latest_dots.cancel()
         if contents.stations is None:
             self._dots.visible = False
@@ -250,14 +250,14 @@ class Map(w.VBox):
     def _follow_tool(self) -> None:
         self._figure.interaction = self._pan_zoom if self._viewport.tool.value else None
 
-    def _plan_dots(self) -> Callable[[], tuple[bytes, Box]]:
+    def _plan_dots(self) -> Callable[[], tuple[bytes, Bounds]]:
         contents, frame, ratio = self.contents, self._viewport.box, self._viewport.ratio
         assert contents is not None and contents.stations is not None
         stations, limits, colour_map = contents.stations, contents.limits, contents.colour_map
         on_map = contents.raster is not None
         return lambda: (dots_png(stations, frame, ratio, limits, colour_map, on_map), frame)
 
-    def _show_dots(self, made: tuple[bytes, Box]) -> None:
+    def _show_dots(self, made: tuple[bytes, Bounds]) -> None:
         self._dots.show(*made, sharp=False)
 
     def _dots_failed(self, error: Exception) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.widgets.blocks.layout import dispose
-from xspde.widgets.region import Box
+from xspde.widgets.region import Bounds
 
 Scales = Mapping[str, bq.LinearScale]
 
@@ -25,7 +25,7 @@ class Picture(bq.Image):
         self._spare = w.Image()
         super().__init__(image=w.Image(), scales=scales, visible=False)
 
-    def show(self, png: bytes, box: Box, *, sharp: bool) -> None:
+    def show(self, png: bytes, box: Bounds, *, sharp: bool) -> None:
         """A `sharp` image shows its pixels as squares, and another is blended."""
         if self.visible and self.image.value == png and (*self.x, *self.y) == box:
             return

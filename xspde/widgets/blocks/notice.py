@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import ipywidgets as w
 
 from xspde.widgets.blocks.layout import html
-from xspde.widgets.messages import Kind, Message, error_text
+from xspde.widgets.messages import Kind, Notification, error_text
 
 _COLOURS = {"info": "#888", "good": "#2e9e4f", "warning": "#e08600", "error": "#d32f2f"}
 
@@ -49,7 +49,7 @@ class Messages(w.HTML):
         super().__init__(layout={"margin": "0 2px"})
         self.text = ""
 
-    def show(self, messages: Sequence[Message]) -> None:
+    def show(self, messages: Sequence[Notification]) -> None:
         self.text = "\n".join(own.text for own in messages)
         self.value = "".join(paragraph([own.text], own.kind) for own in messages)
 

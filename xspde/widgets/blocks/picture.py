@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from xspde.widgets.blocks.charts import Chart
+from xspde.widgets.blocks.charts import ChartView
 from xspde.widgets.blocks.maps import Map
 
 
-def picture(views: Sequence[Map | Chart]) -> bytes:
+def picture(views: Sequence[Map | ChartView]) -> bytes:
     """The views in rows of up to three, except that four make a square."""
     count = max(len(views), 1)
     columns = 2 if count == 4 else min(count, 3)

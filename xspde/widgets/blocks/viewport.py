@@ -9,7 +9,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.plotting.frames import Frame
 from xspde.widgets.blocks import layout
-from xspde.widgets.region import Box, Region
+from xspde.widgets.region import Bounds, Region
 
 _FRAME_RATIOS = (0.4, 1.3)  # the least and the most height for a unit of width
 _PADDING_FACTOR = 1.04  # keeps the outermost stations off the frame
@@ -23,7 +23,7 @@ class Viewport(w.HBox):
     buttons zoom about the `pin`, while there is one in view.
     """
 
-    def __init__(self, region: Region, box: Box) -> None:
+    def __init__(self, region: Region, box: Bounds) -> None:
         width, height = box.east - box.west, box.north - box.south
         self.shape = Frame.of(np.array(box[:2]), np.array(box[2:]), region.spherical)
         true_ratio = height * self.shape.aspect / width
@@ -52,10 +52,10 @@ class Viewport(w.HBox):
         super().__init__([self.tool, *buttons], layout={"flex_flow": "row wrap"})
 
     @property
-    def box(self) -> Box:
+    def box(self) -> Bounds:
         """What the maps show now."""
         x, y = self.scales["x"], self.scales["y"]
-        return Box(x.min, x.max, y.min, y.max)
+        return Bounds(x.min, x.max, y.min, y.max)
 
     def on_move(self, callback: Callable[[], None]) -> None:
         """Call back after each pan or zoom."""

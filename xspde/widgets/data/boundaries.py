@@ -14,8 +14,8 @@ from xspde.common import Array
 from xspde.widgets.data import files
 from xspde.widgets.data.columns import find_axes
 from xspde.widgets.data.copies import SavedCopy, name_in_notebook
-from xspde.widgets.data.sources import Reading, from_file, require
-from xspde.widgets.region import Box, Region
+from xspde.widgets.data.sources import ReadOptions, from_file, require
+from xspde.widgets.region import Bounds, Region
 from xspde.widgets.script import GEOPANDAS, SHAPELY, Script
 
 
@@ -30,11 +30,11 @@ class Boundary(NamedTuple):
     script: Script
 
     @property
-    def box(self) -> Box | None:
+    def box(self) -> Bounds | None:
         if self.shape is None:
             return None
         west, south, east, north = self.shape.bounds
-        return Box(west, east, south, north)
+        return Bounds(west, east, south, north)
 
     @property
     def outline(self) -> Array | None:
@@ -114,7 +114,7 @@ class BoundaryFile(BoundarySource):
         return areas.make_valid().union_all(), Script().then(line, needs=[GEOPANDAS])
 
     def _corners(self, region: Region) -> tuple[shapely.Geometry, Script]:
-        (corners, script), _ = from_file(self._path).read(Reading(), "corners")
+        (corners, script), _ = from_file(self._path).read(ReadOptions(), "corners")
         east, north = region.names
         if not {east, north} <= set(corners.variables):
             east, north, _ = find_axes(corners, {})

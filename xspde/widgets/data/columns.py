@@ -19,7 +19,7 @@ _SELDOM_MAPPED = re.compile(
 )
 
 
-class Axes(NamedTuple):
+class AxisNames(NamedTuple):
     """The names of the two coordinates, and whether they are degrees on the sphere."""
 
     east: str
@@ -27,7 +27,7 @@ class Axes(NamedTuple):
     spherical: bool
 
 
-def find_axes(ds: xr.Dataset, location_options: Mapping[str, object]) -> Axes:
+def find_axes(ds: xr.Dataset, location_options: Mapping[str, object]) -> AxisNames:
     """The coordinates that a fit would take, even where a few of their values are impossible."""
     with collected_warnings():
         try:
@@ -40,7 +40,7 @@ def find_axes(ds: xr.Dataset, location_options: Mapping[str, object]) -> Axes:
             "two coordinates."
         )
     north, east = box.dims
-    return Axes(east, north, box.attrs["geometry"] == "sphere")
+    return AxisNames(east, north, box.attrs["geometry"] == "sphere")
 
 
 def numeric(ds: xr.Dataset) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.widgets.data.columns import find_axes
-from xspde.widgets.data.sources import Made, Reading, Source, require
+from xspde.widgets.data.sources import DataSource, ReadOptions, Scripted, require
 from xspde.widgets.data.times import Times
 from xspde.widgets.region import Region, crs_names, crs_of, is_grid
 from xspde.widgets.script import RIOXARRAY
@@ -37,10 +37,12 @@ class Covariates:
         return [str(name) for name in self.grid.data_vars]
 
 
-def with_covariates(region: Region, source: Source, times: Times | None) -> tuple[Made, Covariates]:
+def with_covariates(
+    region: Region, source: DataSource, times: Times | None
+) -> tuple[Scripted, Covariates]:
     """The data, with those of the grid's numbers that they lack. The script has `covariates`."""
-    (grid, script), remarks = source.read(Reading(), "covariates")
-    grid, script = _on_axes(Made(grid, script), region, source.title)
+    (grid, script), remarks = source.read(ReadOptions(), "covariates")
+    grid, script = _on_axes(Scripted(grid, script), region, source.title)
 
     time = None if times is None else times.name
     axes = set(region.names)
@@ -82,7 +84,7 @@ def with_covariates(region: Region, source: Source, times: Times | None) -> tupl
     numbers = [str(name) for name in grid.data_vars if name in at_sites]
     constant = {name: at_sites[name] for name in numbers if not region.changes(ds, name)}
     covariates = Covariates(grid, sampled, _independent(constant), remarks)
-    return Made(ds, region.script + script), covariates
+    return Scripted(ds, region.script + script), covariates
 
 
 def _agree(column: xr.DataArray, sampled: xr.Variable, ds: xr.Dataset, times: Times | None) -> bool:
@@ -116,7 +118,7 @@ def _independent(at_sites: dict[str, xr.Variable]) -> list[str]:
     return names if _SITES_PER_SLOPE * len(names) <= len(table) else []
 
 
-def _on_axes(made: Made, region: Region, title: str) -> Made:
+def _on_axes(made: Scripted, region: Region, title: str) -> Scripted:
     """The covariates as a grid in the data's system, with their names for the axes."""
     grid, script = made
     east, north = region.names
@@ -134,16 +136,16 @@ def _on_axes(made: Made, region: Region, title: str) -> Made:
         grid, script = _unstacked(made, east, north, title)
 
     if region.crs and own_system and not _same_system(own_system, region.crs):
-        grid, script = _reprojected(Made(grid, script), (east, north), own_system, region)
+        grid, script = _reprojected(Scripted(grid, script), (east, north), own_system, region)
         east, north = "x", "y"
     if (east, north) != region.names:
         renamed = dict(zip((east, north), region.names, strict=True))
         grid = grid.rename(renamed)
         script = script.then(f"covariates = covariates.rename({renamed!r})")
-    return Made(grid, script)
+    return Scripted(grid, script)
 
 
-def _reprojected(made: Made, axes: tuple[str, str], system: str, region: Region) -> Made:
+def _reprojected(made: Scripted, axes: tuple[str, str], system: str, region: Region) -> Scripted:
     """A grid in the data's system, on the axes x and y."""
     require("rioxarray", "A covariate grid in another coordinate system")
     grid, script = made
@@ -156,12 +158,12 @@ def _reprojected(made: Made, axes: tuple[str, str], system: str, region: Region)
         grid = grid.rio.write_crs(system)
         lines.append(f"covariates = covariates.rio.write_crs({system!r})")
     lines.append(f"covariates = covariates.rio.reproject({region.crs_code}, nodata=float('nan'))")
-    return Made(
+    return Scripted(
         grid.rio.reproject(region.crs, nodata=np.nan), script.then(*lines, needs=[RIOXARRAY])
     )
 
 
-def _unstacked(made: Made, east: str, north: str, title: str) -> Made:
+def _unstacked(made: Scripted, east: str, north: str, title: str) -> Scripted:
     """A table with a row for each cell, as a grid."""
     table, script = made
     refusal = ValueError(
@@ -180,7 +182,7 @@ def _unstacked(made: Made, east: str, north: str, title: str) -> Made:
     index: dict[str, Hashable | Sequence[Hashable]] = {dim: axes}
     line = f"covariates = covariates.set_index({index!r}).unstack({dim!r}).sortby({axes!r})"
     grid = table.set_index(index).unstack(dim).sortby(axes)
-    return Made(grid, script.then(line))
+    return Scripted(grid, script.then(line))
 
 
 def _same_system(system: str, other: str) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common.screening import is_sentinel, suspects
-from xspde.widgets.data.columns import Axes, numeric
+from xspde.widgets.data.columns import AxisNames, numeric
 from xspde.widgets.digits import count
 
 _MOST_SCREENED = 5_000_000  # values of a variable; more would keep the user waiting
@@ -35,7 +35,7 @@ class Finding:
     code: str
 
 
-def find(ds: xr.Dataset, axes: Axes, time: str | None) -> list[Finding]:
+def find(ds: xr.Dataset, axes: AxisNames, time: str | None) -> list[Finding]:
     """In the order in which they are to be mended."""
     found: list[Finding] = []
     for name in numeric(ds):
@@ -94,7 +94,7 @@ class _RowTest(NamedTuple):
 
 
 def _row_tests(
-    table: pd.DataFrame, axes: Axes, keys: list[str], is_flat: bool
+    table: pd.DataFrame, axes: AxisNames, keys: list[str], is_flat: bool
 ) -> Iterator[_RowTest]:
     """`keys` are the columns that place a row. A table `is_flat` if a row has all its values."""
     has_time = len(keys) > 2
@@ -133,7 +133,7 @@ def _row_tests(
         )
 
 
-def _stray_sites(table: pd.DataFrame, axes: Axes) -> Iterator[_RowTest]:
+def _stray_sites(table: pd.DataFrame, axes: AxisNames) -> Iterator[_RowTest]:
     """Sites far from the others: at 0, 0 or at a code for missing data, or anywhere else."""
     names = [axes.east, axes.north]
     sites = table[names].dropna().drop_duplicates().to_numpy(float)
@@ -167,7 +167,7 @@ def _lies_elsewhere(rows: pd.DataFrame, names: list[str], places: Sequence[objec
     return pd.Series(~pd.MultiIndex.from_frame(rows[names].astype(float)).isin(places))
 
 
-def _bad_rows(ds: xr.Dataset, axes: Axes, time: str | None) -> Iterator[Finding]:
+def _bad_rows(ds: xr.Dataset, axes: AxisNames, time: str | None) -> Iterator[Finding]:
     dim = str(ds[axes.east].dims[0])
     keys = [axes.east, axes.north]
     if time is not None and ds[time].dims == (dim,):

@@ -11,13 +11,13 @@ from xspde.common import Array, collected_warnings
 from xspde.common.types import Coords, Geometry
 from xspde.widgets.data import findings, times
 from xspde.widgets.data.boundaries import Boundary, BoundarySource, GivenBoundary
-from xspde.widgets.data.columns import Axes, find_axes
+from xspde.widgets.data.columns import AxisNames, find_axes
 from xspde.widgets.data.covariates import Covariates, with_covariates
 from xspde.widgets.data.drops import Drop
 from xspde.widgets.data.findings import Finding
-from xspde.widgets.data.sources import Made, Reading, Source, from_notebook
+from xspde.widgets.data.sources import DataSource, ReadOptions, Scripted, from_notebook
 from xspde.widgets.data.times import Times
-from xspde.widgets.region import Box, Region, location_options
+from xspde.widgets.region import Bounds, Region, location_options
 from xspde.widgets.script import Script
 
 NO_TIME = ""
@@ -28,8 +28,8 @@ _MOST_MARGIN = 0.5  # of the data's sides; a whole country's outline is not to d
 class Recipe:
     """What is None is guessed, or absent. `mends` holds the keys of the findings to mend."""
 
-    source: Source | None = None
-    reading: Reading = field(default_factory=Reading)
+    source: DataSource | None = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
     coords: Coords | None = None
     geometry: Geometry | None = None
     unit: str | None = None
@@ -38,7 +38,7 @@ class Recipe:
     digits_are_dates: bool = True  # if the time has numbers such as 20050215
     mends: frozenset[str] = frozenset()
     drops: tuple[Drop, ...] = ()
-    covariates: Source | None = None
+    covariates: DataSource | None = None
     boundary: BoundarySource | None = None
     is_coast: bool = False
 
@@ -56,7 +56,7 @@ class Prepared:
     ds: xr.Dataset = field(default_factory=xr.Dataset)
     script: Script = field(default_factory=Script)
     remarks: list[str] = field(default_factory=list)
-    axes: Axes | None = None
+    axes: AxisNames | None = None
     findings: list[Finding] = field(default_factory=list)
     times: Times | None = None
     time_has_digits: bool = False  # that could be dates
@@ -75,7 +75,7 @@ class Prepared:
         return self.ds[flags].fillna(0) if flags in self.ds.variables else xr.DataArray(0)
 
     @property
-    def box(self) -> Box:
+    def box(self) -> Bounds:
         """The box around the data, and around as much of the boundary as is near them."""
         assert self.region is not None, "only data that can be fitted have maps"
         outer = None if self.boundary is None else self.boundary.box
@@ -155,12 +155,12 @@ def prepare(recipe: Recipe) -> Prepared:
     return data
 
 
-def _follow(recipe: Recipe, source: Source, data: Prepared) -> None:
+def _follow(recipe: Recipe, source: DataSource, data: Prepared) -> None:
     """Fill in `data`, step by step."""
     (data.ds, data.script), remarks = source.read(recipe.reading, "ds")
     data.remarks += remarks
     data.axes = axes = find_axes(data.ds, location_options(recipe.coords, recipe.geometry))
-    data.ds, data.script = _labelled(Made(data.ds, data.script), axes, recipe.unit)
+    data.ds, data.script = _labelled(Scripted(data.ds, data.script), axes, recipe.unit)
 
     time = times.guess(data.ds, axes) if recipe.time is None else recipe.time
     if time not in times.candidates(data.ds, axes):
@@ -193,7 +193,7 @@ def _follow(recipe: Recipe, source: Source, data: Prepared) -> None:
     data.region = region(data.boundary.value if data.boundary and recipe.is_coast else None)
 
 
-def _labelled(made: Made, axes: Axes, unit: str | None) -> Made:
+def _labelled(made: Scripted, axes: AxisNames, unit: str | None) -> Scripted:
     """With the coordinates' unit, and with numbers on any dimension that has no labels."""
     ds, script = made
     names = [axes.east, axes.north]
@@ -206,7 +206,7 @@ def _labelled(made: Made, axes: Axes, unit: str | None) -> Made:
         if dim not in ds.variables:
             ds = ds.assign_coords({dim: range(ds.sizes[dim])})
             script = script.then(f"ds = ds.assign_coords({{{dim!r}: range({ds.sizes[dim]})}})")
-    return Made(ds, script)
+    return Scripted(ds, script)
 
 
 def given(

@@ -18,7 +18,7 @@ from xspde.widgets.data.copies import SavedCopy, name_in_notebook
 from xspde.widgets.script import RIOXARRAY, XARRAY, Script, arguments_code
 
 
-class Made(NamedTuple):
+class Scripted(NamedTuple):
     """A Dataset, and the Python that makes it."""
 
     ds: xr.Dataset
@@ -26,7 +26,7 @@ class Made(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The keywords of `read_stations`. Only the first two apply to data that are no table."""
 
     na_values: tuple[str | float, ...] = ()
@@ -42,14 +42,14 @@ class Reading:
         return {key: value for key, value in asdict(self).items() if value not in (None, ())}
 
 
-class Source(ABC):
+class DataSource(ABC):
     """Data that can be read into a variable of a script. `title` is what users call them."""
 
     is_table = False
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self._last: tuple[Reading, Made, list[str]] | None = None
+        self._last: tuple[ReadOptions, Scripted, list[str]] | None = None
 
     @cached_property
     def sheets(self) -> list[str]:
@@ -61,7 +61,7 @@ class Source(ABC):
         """The data of the last reading that worked, or an empty Dataset."""
         return xr.Dataset() if self._last is None else self._last[1].ds
 
-    def read(self, reading: Reading, into: str) -> tuple[Made, list[str]]:
+    def read(self, reading: ReadOptions, into: str) -> tuple[Scripted, list[str]]:
         """The data, and any warnings. Most choices leave the reading as it was, so it is kept."""
         if self._last is None or self._last[0] != reading:
             with collected_warnings() as remarks:
@@ -70,10 +70,10 @@ class Source(ABC):
         return self._last[1:]
 
     @abstractmethod
-    def _read(self, reading: Reading, into: str) -> Made: ...
+    def _read(self, reading: ReadOptions, into: str) -> Scripted: ...
 
 
-class Table(Source):
+class TableSource(DataSource):
     """A file or a DataFrame with a row for each measurement."""
 
     is_table = True
@@ -96,7 +96,7 @@ class Table(Source):
             return []
         return []
 
-    def _read(self, reading: Reading, into: str) -> Made:
+    def _read(self, reading: ReadOptions, into: str) -> Scripted:
         # Only a table needs the readers, so opening the widget does not wait for them.
         from xspde.io.tables.stations import read_stations
 
@@ -106,16 +106,16 @@ class Table(Source):
         else:
             script, table = self._copy.script("table"), "table"
         arguments = arguments_code(table, **reading.keywords)
-        return Made(ds, script.then(f"{into} = xspde.read_stations({arguments})"))
+        return Scripted(ds, script.then(f"{into} = xspde.read_stations({arguments})"))
 
 
-class Arrays(Source):
+class Arrays(DataSource):
     """Data that xarray holds as they are."""
 
     @abstractmethod
-    def _open(self, into: str) -> Made: ...
+    def _open(self, into: str) -> Scripted: ...
 
-    def _read(self, reading: Reading, into: str) -> Made:
+    def _read(self, reading: ReadOptions, into: str) -> Scripted:
         ds, script = self._open(into)
         codes = [code for code in reading.na_values if not isinstance(code, str)]
         if codes:
@@ -130,7 +130,7 @@ class Arrays(Source):
             script = script.then(
                 f"{into} = {into}.rio.write_crs({reading.crs!r})", needs=[RIOXARRAY]
             )
-        return Made(ds, script)
+        return Scripted(ds, script)
 
 
 class Given(Arrays):
@@ -141,8 +141,8 @@ class Given(Arrays):
         self._ds = ds
         self._copy = SavedCopy(ds, title)
 
-    def _open(self, into: str) -> Made:
-        return Made(self._ds, self._copy.script(into))
+    def _open(self, into: str) -> Scripted:
+        return Scripted(self._ds, self._copy.script(into))
 
 
 class ArrayFile(Arrays):
@@ -152,12 +152,12 @@ class ArrayFile(Arrays):
         super().__init__(path.name)
         self._path = path
 
-    def _open(self, into: str) -> Made:
+    def _open(self, into: str) -> Scripted:
         path = self._path.as_posix()
         if self._path.suffix.lower() in files.NETCDF:
             line = f"{into} = xr.load_dataset({path!r}, engine='netcdf4', decode_coords='all')"
             ds = xr.load_dataset(path, engine="netcdf4", decode_coords="all")
-            return Made(ds, Script().then(line, needs=[XARRAY]))
+            return Scripted(ds, Script().then(line, needs=[XARRAY]))
 
         require("rioxarray", "Reading a GeoTIFF")
         import rioxarray
@@ -169,24 +169,24 @@ class ArrayFile(Arrays):
         if len(ds.data_vars) == 1 and name not in ds.variables:
             ds = ds.rename(band_1=name)
             lines.append(f"{into} = {into}.rename(band_1={name!r})")
-        return Made(ds, Script().then(*lines, needs=[RIOXARRAY]))
+        return Scripted(ds, Script().then(*lines, needs=[RIOXARRAY]))
 
 
-def from_file(path: Path) -> Source:
+def from_file(path: Path) -> DataSource:
     """The source that a file's suffix asks for."""
     if path.suffix.lower() in (*files.NETCDF, *files.GEOTIFF):
         return ArrayFile(path)
-    return Table(path.name, path)
+    return TableSource(path.name, path)
 
 
-def from_notebook(table: xr.Dataset | pd.DataFrame, ds: xr.Dataset) -> Source | None:
+def from_notebook(table: xr.Dataset | pd.DataFrame, ds: xr.Dataset) -> DataSource | None:
     """The object whose accessor was called, which as a Dataset is `ds`. None if it is empty."""
     if not ds.variables:
         return None
     name = name_in_notebook(table)
     # Copies, so that what the notebook does to it later changes neither a fit's data nor its code.
     if isinstance(table, pd.DataFrame):
-        return Table(name or "your table", table.copy())
+        return TableSource(name or "your table", table.copy())
     return Given(name or "your Dataset", ds.copy(deep=True))
 
 

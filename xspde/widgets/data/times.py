@@ -13,7 +13,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.dates import date_layout
-from xspde.widgets.data.columns import Axes
+from xspde.widgets.data.columns import AxisNames
 from xspde.widgets.script import PANDAS, Script
 
 # Fewer times say little of a time scale, and are better served by a mean each.
@@ -34,7 +34,7 @@ class Times:
     is_column: bool  # rather than a dimension of its own
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str, axes: Axes, linked: bool | None) -> Times:
+    def of(cls, ds: xr.Dataset, name: str, axes: AxisNames, linked: bool | None) -> Times:
         values = ds[name].to_index().dropna().unique().sort_values().rename(name)
         if not len(values):
             raise ValueError(f"{name!r} has no values. Choose another column as the time.")
@@ -91,7 +91,7 @@ class Times:
         return ds.isel({own.dims[0]: (own.values >= steps.start) & (own.values < steps.stop)})
 
 
-def candidates(ds: xr.Dataset, axes: Axes) -> list[str]:
+def candidates(ds: xr.Dataset, axes: AxisNames) -> list[str]:
     """What could be the time, the likeliest first."""
     location_dims = _location_dims(ds, axes)
     names = [
@@ -108,7 +108,7 @@ def candidates(ds: xr.Dataset, axes: Axes) -> list[str]:
     return sorted(names, key=unlikeliness)
 
 
-def guess(ds: xr.Dataset, axes: Axes) -> str | None:
+def guess(ds: xr.Dataset, axes: AxisNames) -> str | None:
     """A dimension besides those of the locations, or dates on which sites were visited again."""
     location_dims = _location_dims(ds, axes)
     names = candidates(ds, axes)
@@ -146,7 +146,7 @@ def with_dates(ds: xr.Dataset, name: str, layout: str) -> tuple[xr.Dataset, Scri
     return ds.assign({name: (dims, pd.to_datetime(digits, format=layout).values)}), script
 
 
-def further_dims(ds: xr.Dataset, axes: Axes) -> list[str]:
+def further_dims(ds: xr.Dataset, axes: AxisNames) -> list[str]:
     """The dimensions that values at the locations have besides those of the locations."""
     location_dims = _location_dims(ds, axes)
     located = [own for own in ds.data_vars.values() if location_dims <= set(own.dims)]
@@ -154,7 +154,7 @@ def further_dims(ds: xr.Dataset, axes: Axes) -> list[str]:
     return [str(dim) for dim in dims if dim not in location_dims]
 
 
-def _location_dims(ds: xr.Dataset, axes: Axes) -> set[Hashable]:
+def _location_dims(ds: xr.Dataset, axes: AxisNames) -> set[Hashable]:
     return {*ds[axes.east].dims, *ds[axes.north].dims}
 
 

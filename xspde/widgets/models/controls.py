@@ -20,12 +20,12 @@ from xspde.widgets.blocks.sliders import (
 from xspde.widgets.models.draft import WHOLE_ORDERS, Draft
 from xspde.widgets.models.settings import (
     Amplitude,
-    Anisotropy,
+    AnisotropySetting,
     Coefficient,
     ColumnOrder,
     Margin,
     Setting,
-    Shift,
+    ShiftSetting,
 )
 from xspde.widgets.region import Region
 
@@ -45,7 +45,7 @@ _NO_MARGINS = (
 )
 
 
-class Form(NamedTuple):
+class Arrangement(NamedTuple):
     """What decides which controls there are."""
 
     names: tuple[str, ...]
@@ -55,7 +55,7 @@ class Form(NamedTuple):
     is_fractional: bool
 
     @classmethod
-    def of(cls, draft: Draft, scale: int, as_tables: bool) -> "Form":
+    def of(cls, draft: Draft, scale: int, as_tables: bool) -> "Arrangement":
         # Each matters to only one view, and must not remake the other's controls under the mouse.
         has_margins = not as_tables and draft.scales[scale].margins is not None
         is_fractional = as_tables and draft.scales[scale].is_fractional
@@ -69,7 +69,7 @@ class Controls(w.VBox):
         self,
         region: Region,
         draft: Draft,
-        form: Form,
+        form: Arrangement,
         on_set: Callable[[Setting, float], None],
         on_match: Callable[[], None],
     ) -> None:
@@ -150,14 +150,14 @@ class Controls(w.VBox):
         largest = rounded(self._region.size / 4, 1)
         shift_stops = even_stops(-largest, largest, largest / 50)
         children = [
-            self._slider(Anisotropy(scale, 0), "ratio", _RATIO_STOPS),
-            self._slider(Anisotropy(scale, 1), "angle °", _ANGLE_STOPS),
+            self._slider(AnisotropySetting(scale, 0), "ratio", _RATIO_STOPS),
+            self._slider(AnisotropySetting(scale, 1), "angle °", _ANGLE_STOPS),
         ]
         for j in range(1, len(names)):
             children += [
                 layout.heading(f"{names[j]} against {names[0]}, in all scales"),
-                self._slider(Shift(j, 0), "shift x", shift_stops),
-                self._slider(Shift(j, 1), "shift y", shift_stops),
+                self._slider(ShiftSetting(j, 0), "shift x", shift_stops),
+                self._slider(ShiftSetting(j, 1), "shift y", shift_stops),
             ]
         return children
 

@@ -33,7 +33,7 @@ _LEAST_EXTENSION_IN_EDGES = 3
 _PAIR = ("variable_i", "variable_j")
 
 
-class _Part(NamedTuple):
+class _WeightedField(NamedTuple):
     """A field that is one GMRF, the Python that takes it from `model`, and its weights (p, p)."""
 
     field: Model
@@ -76,10 +76,10 @@ def maps_code(
     return lines
 
 
-def _parts(model: Model) -> list[_Part]:
+def _parts(model: Model) -> list[_WeightedField]:
     count = len(model.variables)
     if not has_time(model):
-        return [_Part(model, "model", np.ones((count, count)))]
+        return [_WeightedField(model, "model", np.ones((count, count)))]
     whole_sd = np.sqrt(model.covariance(0).values[0].diagonal())
 
     def weights(field: Model) -> Array:
@@ -89,9 +89,9 @@ def _parts(model: Model) -> list[_Part]:
     times = np.ones(count) if model.time_scale is None else model.time_scale.values
     coupling = 2 * np.sqrt(np.outer(times, times)) / np.add.outer(times, times)
     changing, persistent = model.without_time(), model.persistent
-    parts = [_Part(changing, "model.without_time()", coupling * weights(changing))]
+    parts = [_WeightedField(changing, "model.without_time()", coupling * weights(changing))]
     if persistent is not None:
-        parts.append(_Part(persistent, "model.persistent", weights(persistent)))
+        parts.append(_WeightedField(persistent, "model.persistent", weights(persistent)))
     return parts
 
 

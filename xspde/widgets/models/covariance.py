@@ -17,7 +17,7 @@ from xspde.plotting import style
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
-from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, Chart, Plot, Series
+from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, ChartView, Plot, Series
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
@@ -25,9 +25,9 @@ from xspde.widgets.blocks.sliders import Menu, NumberSlider, even_stops
 from xspde.widgets.models.curves import (
     Answer,
     Calculator,
+    CurveRequest,
     Curves,
     Kind,
-    Request,
     axis_labels,
     axis_qualifiers,
     is_isotropic,
@@ -202,8 +202,8 @@ class CovarianceWidget(ModelPanel[Answer]):
             self._request_update()
         self._latest.flush()
 
-    def _request(self) -> Request:
-        return Request(
+    def _request(self) -> CurveRequest:
+        return CurveRequest(
             model=self.model,
             last_fit=self._last_fit,
             kind=self._kind.value,
@@ -278,7 +278,7 @@ class CovarianceWidget(ModelPanel[Answer]):
             )
         self._atlas.show(contents)
 
-    def _range_ellipse(self, request: Request, name: str, reference: str) -> Array | None:
+    def _range_ellipse(self, request: CurveRequest, name: str, reference: str) -> Array | None:
         """Points (n, 2) at a variable's range from its peak, if a scale is anisotropic."""
         model = request.model
         if not isinstance(model, Model):
@@ -294,7 +294,7 @@ class CovarianceWidget(ModelPanel[Answer]):
 
     def _picture(self) -> bytes:
         self._catch_up()
-        views: list[Chart | Map] = []
+        views: list[ChartView | Map] = []
         for row in self._charts.children:
             views.extend(row.children)
         if isinstance(self.model, Model):
@@ -346,7 +346,7 @@ def _direction_of_shift(model: object) -> float | None:
 def _row_of_charts(count: int) -> w.GridBox:
     width, height = _CHART_SIZES[count]
     columns = {"grid_template_columns": f"repeat({count}, minmax(0, {width}px))"}
-    return w.GridBox([Chart(width, height) for _ in range(count)], layout=columns)
+    return w.GridBox([ChartView(width, height) for _ in range(count)], layout=columns)
 
 
 def _of_pair(curves: Curves, i: int, j: int) -> Series:

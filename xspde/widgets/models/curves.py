@@ -44,7 +44,7 @@ _MOST_PAIRS = 300_000  # few enough for the data's points to follow a slider
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class CurveRequest:
     """The widget's settings at one moment.
 
     `direction` is in degrees anticlockwise from east, and None for an isotropic model. `point` is
@@ -76,7 +76,7 @@ class Curves:
 class Answer:
     """All that one update computes. Only a `Model` has `maps`, and only data give `points`."""
 
-    request: Request
+    request: CurveRequest
     origin: Origin | None
     curves: Curves
     points: Curves | None
@@ -92,7 +92,7 @@ class Calculator:
         self._last_maps: _LastValue[CorrelationMaps] = _LastValue()
         self._last_variogram: _LastValue[xr.Dataset | None] = _LastValue()
 
-    def answer(self, request: Request) -> Answer:
+    def answer(self, request: CurveRequest) -> Answer:
         """Compute the maps, the model's curves and the data's points."""
         with collected_warnings() as remarks:
             maps = self._correlation_maps(request)
@@ -105,7 +105,7 @@ class Calculator:
         origin = request.last_fit.origin_of(request.model)
         return Answer(request, origin, curves, points, maps, remarks)
 
-    def _correlation_maps(self, request: Request) -> xr.DataArray | None:
+    def _correlation_maps(self, request: CurveRequest) -> xr.DataArray | None:
         model = request.model
         if not isinstance(model, Model):
             return None
@@ -113,7 +113,7 @@ class Calculator:
             request.point
         )
 
-    def _data_points(self, request: Request) -> Curves | None:
+    def _data_points(self, request: CurveRequest) -> Curves | None:
         key = (request.model.variables, request.fit, request.max_distance, request.direction)
         variogram = self._last_variogram.get(key, lambda: _variogram(request, self._region))
         if variogram is None:
@@ -162,7 +162,7 @@ def max_distance(model: CovarianceModel, region: Region) -> float:
     return rounded(min(1.5 * longest, region.size / 2), 2)
 
 
-def axis_labels(request: Request, region: Region) -> tuple[str, str]:
+def axis_labels(request: CurveRequest, region: Region) -> tuple[str, str]:
     """The labels of the charts' x and y axes."""
     if request.kind == "spectrum":
         return "log₁₀ wavenumber", "log₁₀ |spectrum|"
@@ -172,14 +172,14 @@ def axis_labels(request: Request, region: Region) -> tuple[str, str]:
     return x_label, request.kind
 
 
-def axis_qualifiers(request: Request) -> tuple[str, str]:
+def axis_qualifiers(request: CurveRequest) -> tuple[str, str]:
     """What follows those labels: the time lag, and whether the nugget is in the curves."""
     has_nugget = request.fit is not None and request.kind in ("correlation", "variogram")
     lag = ", time lag 0" if has_time(request.model) else ""
     return lag, ", with nugget" if has_nugget else ", no nugget"
 
 
-def request_code(request: Request, region: Region, reference: str) -> str:
+def request_code(request: CurveRequest, region: Region, reference: str) -> str:
     """Python for the model's curves, and for its maps of correlation with `reference`."""
     model = request.model
     imports = [NUMPY, XARRAY, f"from xspde import {type(model).__name__}"]
@@ -189,7 +189,7 @@ def request_code(request: Request, region: Region, reference: str) -> str:
     return str(region.script.then(*lines, needs=imports))
 
 
-def _curves_code(request: Request, region: Region) -> list[str]:
+def _curves_code(request: CurveRequest, region: Region) -> list[str]:
     """The Python that does what `_model_curves` does, or that gives the spectrum."""
     if request.kind == "spectrum":
         low, high = _wavenumber_limits(request)
@@ -216,7 +216,7 @@ def _curves_code(request: Request, region: Region) -> list[str]:
     return [*lines, f"curves = ({curves}).rename({request.kind!r})"]
 
 
-def _model_curves(request: Request, region: Region) -> Curves:
+def _model_curves(request: CurveRequest, region: Region) -> Curves:
     model = request.model
     geometry = _curve_geometry(request, region)
     if request.direction is None:
@@ -250,7 +250,7 @@ def _nugget_covariance(fit: Fit, names: Sequence[str]) -> Array:
     return correlation * np.outer(sd, sd)
 
 
-def _curve_geometry(request: Request, region: Region) -> Geometry:
+def _curve_geometry(request: CurveRequest, region: Region) -> Geometry:
     """Only an isotropic system of SPDEs has mesh-free covariances on the sphere."""
     if region.spherical and request.direction is None and isinstance(request.model, Model):
         return "sphere"
@@ -262,19 +262,19 @@ def _unit_vector(degrees: float) -> Array:
     return np.array([np.cos(angle), np.sin(angle)]).round(6)  # short enough to print
 
 
-def _log_spectrum(request: Request) -> Curves:
+def _log_spectrum(request: CurveRequest) -> Curves:
     low, high = _wavenumber_limits(request)
     wavenumbers = np.geomspace(low, high, _CURVE_POINTS)
     magnitude = np.abs(request.model.spectrum(wavenumbers).values)
     return Curves(np.log10(wavenumbers), np.log10(np.where(magnitude > 0, magnitude, np.nan)))
 
 
-def _wavenumber_limits(request: Request) -> tuple[float, float]:
+def _wavenumber_limits(request: CurveRequest) -> tuple[float, float]:
     end = request.max_distance
     return rounded(_LOWEST_WAVENUMBER / end), rounded(_HIGHEST_WAVENUMBER / end)
 
 
-def _variogram(request: Request, region: Region) -> xr.Dataset | None:
+def _variogram(request: CurveRequest, region: Region) -> xr.Dataset | None:
     """The data's empirical curves, on the scale of any fit and NaN for a variable that it lacks.
 
     Without a fit they are of the raw values, or None if the Dataset lacks one of the variables.

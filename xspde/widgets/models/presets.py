@@ -8,7 +8,7 @@ import numpy as np
 from xspde.model.model import Model
 
 
-class Table(TypedDict):
+class Preset(TypedDict):
     """The keywords of `Model`, in the paper's unit of length. Every operator has α = 2."""
 
     b: list[list[float]]
@@ -17,7 +17,7 @@ class Table(TypedDict):
 
 
 _PAIR_KAPPA = [[0.15, 0], [0.5, 0.3]]
-TABLES: dict[str, Table] = {
+TABLES: dict[str, Preset] = {
     "Positively correlated pair": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR_KAPPA},
     "Negatively correlated pair": {"b": [[1, 0], [1, 1]], "kappa": _PAIR_KAPPA},
     "Pair with Matérn noise": {"b": [[1, 0], [-1, 1]], "kappa": _PAIR_KAPPA, "noise_alpha": 1},
@@ -40,7 +40,7 @@ def unit_length(size: float) -> float:
     return float(10 ** np.rint(np.log10(size / 100)))
 
 
-def rescaled(table: Table, names: list[str], unit: float) -> Model:
+def rescaled(table: Preset, names: list[str], unit: float) -> Model:
     """The same field, with the same variances, when the paper's unit of length is `unit`.
 
     In the plane, κ_ij becomes κ_ij / unit, and b_ij becomes b_ij · unit^(1 + noise_alpha_i).

@@ -22,7 +22,7 @@ class Setting(ABC):
 
 
 @dataclass(frozen=True)
-class Shift(Setting):
+class ShiftSetting(Setting):
     """How far a variable is moved against the first, east (axis 0) or north (axis 1)."""
 
     variable: int
@@ -121,7 +121,7 @@ class ColumnOrder(ScaleSetting):
 
 
 @dataclass(frozen=True)
-class Anisotropy(ScaleSetting):
+class AnisotropySetting(ScaleSetting):
     """The ratio (index 0) or the angle (index 1)."""
 
     index: int

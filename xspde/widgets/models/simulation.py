@@ -22,7 +22,7 @@ from xspde.widgets.blocks.sliders import Menu, rounded
 from xspde.widgets.data.columns import likely_variables
 from xspde.widgets.messages import REFUSALS, error_text
 from xspde.widgets.models import presets
-from xspde.widgets.models.controls import Controls, Form
+from xspde.widgets.models.controls import Arrangement, Controls
 from xspde.widgets.models.draft import Draft, ScaleDraft
 from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
 from xspde.widgets.models.panel import ModelPanel
@@ -273,7 +273,7 @@ class SimulationWidget(ModelPanel[_Draw]):
         """Make every control and the notice say what the state is."""
         draft = self._draft
         self._scale = min(self._scale, len(draft.scales) - 1)
-        form = Form.of(draft, self._scale, self._mode.value == _SYSTEM_MODE)
+        form = Arrangement.of(draft, self._scale, self._mode.value == _SYSTEM_MODE)
         if self._controls is None or self._controls.form != form:
             self._controls = Controls(self._region, draft, form, self._set, self._match)
             layout.refill(self._controls_box, [self._controls])

@@ -12,15 +12,15 @@ import xarray as xr
 from xspde.plotting import style
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series, thinned
+from xspde.widgets.blocks.charts import Charts, ChartView, Plot, Series, thinned
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.notice import Messages
 from xspde.widgets.digits import known_to
-from xspde.widgets.messages import Message
+from xspde.widgets.messages import Notification
 from xspde.widgets.pages.fields import dots_of, field_contents
 from xspde.widgets.pages.page import Page
-from xspde.widgets.pages.stage import Stage
+from xspde.widgets.pages.stage import MapStage
 from xspde.widgets.region import Region
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.state import Workbench
@@ -84,9 +84,9 @@ class Score(NamedTuple):
         return cls(name, per, rows, checks.sel(variable=name))
 
     @property
-    def verdict(self) -> Message:
+    def verdict(self) -> Notification:
         attrs = self.checks[self.name].attrs
-        return Message(attrs["verdict"], "good" if attrs["passed"] else "warning")
+        return Notification(attrs["verdict"], "good" if attrs["passed"] else "warning")
 
 
 class CheckPage(Page):
@@ -96,7 +96,7 @@ class CheckPage(Page):
         super().__init__(bench)
         self.scores: list[Score] = []
         self.folds = layout.menu("Leave out", "What is hidden from the fit, and then predicted")
-        self.stage = Stage(bench)
+        self.stage = MapStage(bench)
         self._verdicts = Messages()
         self._table = w.HTML()
         self._charts = Charts(340, 230)
@@ -130,7 +130,7 @@ class CheckPage(Page):
         has_times = results.job.data.times is not None  # and then a dot stands for all of them
         self.stage.follow_pin(results.fit.variables, None if has_times else 0)
 
-    def views(self) -> Sequence[Map | Chart]:
+    def views(self) -> Sequence[Map | ChartView]:
         self._latest.flush()
         return [*self.stage.maps, *self._charts.charts] if self.scores else []
 

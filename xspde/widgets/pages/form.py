@@ -54,7 +54,7 @@ class OptionMenu(w.Dropdown):
         self._bench.choose(settings.with_option(self._option.keyword, value, self._name))
 
 
-class Form(w.VBox):
+class ModelForm(w.VBox):
     """It shows the workbench's settings, and changes them."""
 
     def __init__(self, bench: Workbench) -> None:

@@ -12,7 +12,7 @@ from xspde.common import Array, collected_warnings
 from xspde.plotting import style
 from xspde.plotting.colours import colour_limits
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series, thinned
+from xspde.widgets.blocks.charts import Charts, ChartView, Plot, Series, thinned
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.data.recipe import Prepared
@@ -21,7 +21,7 @@ from xspde.widgets.pages.controls import TimeBar
 from xspde.widgets.pages.fields import dots_of, field_contents, title_of
 from xspde.widgets.pages.form import Variables
 from xspde.widgets.pages.page import Page
-from xspde.widgets.pages.stage import Stage
+from xspde.widgets.pages.stage import MapStage
 from xspde.widgets.work.observations import as_given, at_step, limits_remark
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.viewing import MAP
@@ -51,7 +51,7 @@ class LookPage(Page):
         self.logs = layout.checkbox("Logarithms", tip="Of the variables that are always positive")
         self.variables = Variables(bench)
         self.time = TimeBar(lambda label: bench.look(time=label))
-        self.stage = Stage(bench)
+        self.stage = MapStage(bench)
         self._hint = w.HTML()
         self._charts = Charts(340, 250)
         self._main, self._tools = w.VBox(), w.VBox()
@@ -88,7 +88,7 @@ class LookPage(Page):
                 self.notice.say("Tick a variable to see it.")
         self.stage.follow_pin(names, step)
 
-    def views(self) -> Sequence[Map | Chart]:
+    def views(self) -> Sequence[Map | ChartView]:
         self._latest.flush()
         return self.stage.maps if self._bench.viewing.look == MAP else self._charts.charts
 

@@ -9,7 +9,7 @@ import ipywidgets as w
 
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.charts import Chart
+from xspde.widgets.blocks.charts import ChartView
 from xspde.widgets.blocks.latest import Latest, running_loop
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.notice import Notice
@@ -18,10 +18,10 @@ from xspde.widgets.pages.model import explain
 from xspde.widgets.pages.page import Page
 from xspde.widgets.pages.painter import Painter
 from xspde.widgets.pages.place import Place
-from xspde.widgets.pages.stage import Stage
+from xspde.widgets.pages.stage import MapStage
 from xspde.widgets.pages.threshold import Threshold
-from xspde.widgets.work.layers import Layers, View
-from xspde.widgets.work.readings import Reading
+from xspde.widgets.work.layers import LayerCache, View
+from xspde.widgets.work.readings import Readout
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.viewing import CHANCE, DRAW, MEAN, MESH, SD, Viewing, masks
 from xspde.widgets.work.wording import all_in_words
@@ -43,10 +43,10 @@ _PAUSE = 0.3  # seconds without a move, after which the next maps are computed a
 class _Painting(NamedTuple):
     """The maps of one view, with what they hold at the pin, so that the two never differ."""
 
-    layers: Layers
+    layers: LayerCache
     viewing: Viewing
     contents: list[Contents]
-    reading: Reading | None
+    reading: Readout | None
 
 
 class MapsPage(Page):
@@ -54,7 +54,7 @@ class MapsPage(Page):
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
-        self._layers: Layers | None = None
+        self._layers: LayerCache | None = None
         self._held: dict[tuple[str, int], Limits] = {}
 
         self.layer = layout.switch(*_HINTS)
@@ -72,7 +72,7 @@ class MapsPage(Page):
         self.threshold = Threshold(
             lambda *chosen: bench.look(thresholds=bench.viewing.thresholds_with(*chosen))
         )
-        self.stage = Stage(bench, names_pin=False)
+        self.stage = MapStage(bench, names_pin=False)
         self.place = Place(self._fail)
         self._new_draw = layout.button(
             "Another one", lambda: bench.look(seed=bench.viewing.seed + 1)
@@ -105,7 +105,7 @@ class MapsPage(Page):
             self._request(view)
         self.stage.follow_pin(results.fit.variables, viewing.step(results.job.data.times))
 
-    def views(self) -> Sequence[Map | Chart]:
+    def views(self) -> Sequence[Map | ChartView]:
         self._latest.flush()
         return [*self.stage.maps, *self.place.charts()]
 
@@ -129,7 +129,7 @@ class MapsPage(Page):
             explain(results, self._explanation)
         elif self._layers.mask == mask:
             return
-        self._layers = Layers(results, mask)
+        self._layers = LayerCache(results, mask)
 
     def _show_controls(self, view: View) -> None:
         results, viewing = self._results, self._bench.viewing
@@ -175,7 +175,7 @@ class MapsPage(Page):
 
         def paint() -> _Painting:
             contents = painters[viewing.layer]()
-            reading = None if viewing.pin is None else Reading.at(layers, view, viewing.pin)
+            reading = None if viewing.pin is None else Readout.at(layers, view, viewing.pin)
             return _Painting(layers, viewing, contents, reading)
 
         return paint

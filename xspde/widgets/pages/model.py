@@ -11,7 +11,7 @@ from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.messages import REFUSALS
-from xspde.widgets.pages.form import Form
+from xspde.widgets.pages.form import ModelForm
 from xspde.widgets.pages.page import Page
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.observations import limits_remark
@@ -33,7 +33,7 @@ class ModelPage(Page):
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
-        self.form = Form(bench)
+        self.form = ModelForm(bench)
         self._explanation = Notice()
         self._title = w.HTML()
         self._parameters = w.HTML()

@@ -6,7 +6,7 @@ import ipywidgets as w
 import traitlets
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.charts import Chart
+from xspde.widgets.blocks.charts import ChartView
 from xspde.widgets.blocks.maps import Map
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.messages import error_text
@@ -47,7 +47,7 @@ class Page(w.VBox):
         except Exception as error:  # nothing else would ever show it
             self._fail(error)
 
-    def views(self) -> Sequence[Map | Chart]:
+    def views(self) -> Sequence[Map | ChartView]:
         """What it draws, brought up to date, for a viewer that cannot run widgets."""
         return []
 

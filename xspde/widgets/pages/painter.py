@@ -12,9 +12,9 @@ from xspde.plotting.colours import Limits, spread_limits
 from xspde.widgets.blocks.maps import Contents
 from xspde.widgets.pages.fields import dots_of, field_contents, mesh_contents, title_of
 from xspde.widgets.region import Pointer
-from xspde.widgets.work.layers import Layers, View
+from xspde.widgets.work.layers import LayerCache, View
 from xspde.widgets.work.observations import at_step
-from xspde.widgets.work.readings import Reading, subject_of
+from xspde.widgets.work.readings import Readout, subject_of
 
 CHANCE_COLOURS = "YlOrRd"
 
@@ -23,7 +23,7 @@ CHANCE_COLOURS = "YlOrRd"
 class Painter:
     """Each method gives the maps of one layer."""
 
-    layers: Layers
+    layers: LayerCache
     view: View
     shows_sites: bool
 
@@ -76,7 +76,7 @@ class Painter:
         return subject_of(self.layers.results, name, self.layers.compute(self.view))
 
     def _reader(self, name: str) -> Callable[[Pointer], str]:
-        return lambda pointer: Reading.at(self.layers, self.view, pointer).brief(name)
+        return lambda pointer: Readout.at(self.layers, self.view, pointer).brief(name)
 
     def _title(self, words: str, field: xr.DataArray) -> str:
         return title_of(words, field, self.layers.results.job.data, self.view.step)

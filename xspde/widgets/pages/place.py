@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import ipywidgets as w
 import numpy as np
 
-from xspde.widgets.blocks.charts import Chart, Charts, Plot, Series
+from xspde.widgets.blocks.charts import Charts, ChartView, Plot, Series
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.notice import paragraph
 from xspde.widgets.data.times import Times
-from xspde.widgets.work.readings import Reading, Record
+from xspde.widgets.work.readings import Readout, Record
 
 _TICK_COUNT = 3
 
@@ -18,14 +18,14 @@ class Place(w.VBox):
     """The page places `series`, the charts."""
 
     def __init__(self, fail: Callable[[Exception], None]) -> None:
-        self.reading: Reading | None = None
+        self.reading: Readout | None = None
         self.series = Charts(320, 170)
         self._sentences = w.HTML()
         self._sentences.add_class("xspde-place")
         self._latest = Latest(self._plan, self.series.show, fail)
         super().__init__([self._sentences])
 
-    def show(self, reading: Reading | None) -> None:
+    def show(self, reading: Readout | None) -> None:
         """Tell of a place, or of none. Its charts stay while only the time changes."""
         before, self.reading = self.reading, reading
         self._sentences.value = "" if reading is None else paragraph(reading.sentences(), "info")
@@ -35,7 +35,7 @@ class Place(w.VBox):
             if reading is not None:
                 self._latest.request()
 
-    def charts(self) -> Sequence[Chart]:
+    def charts(self) -> Sequence[ChartView]:
         self._latest.flush()
         return self.series.charts
 
@@ -51,7 +51,7 @@ class Place(w.VBox):
         )
 
 
-def _subject(reading: Reading | None) -> object:
+def _subject(reading: Readout | None) -> object:
     return reading and (reading.layers, reading.spot.place)
 
 

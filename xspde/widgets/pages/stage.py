@@ -15,7 +15,7 @@ from xspde.widgets.work.observations import possible_drops
 from xspde.widgets.work.state import Workbench
 
 
-class Stage(w.VBox):
+class MapStage(w.VBox):
     """The page places `tools`, which move the maps, and `drops`, the buttons for the pin."""
 
     def __init__(self, bench: Workbench, *, names_pin: bool = True) -> None:

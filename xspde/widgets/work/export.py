@@ -21,7 +21,7 @@ from xspde.widgets.region import crs_names
 from xspde.widgets.script import RIOXARRAY, Script, arguments_code
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.layers import Limit, Mask
-from xspde.widgets.work.targets import Target
+from xspde.widgets.work.targets import MapTarget
 from xspde.widgets.work.wording import all_in_words
 
 _MOST_CSV_ROWS = 2_000_000
@@ -40,7 +40,7 @@ class Order:
     """Which maps of some results are wanted."""
 
     results: Results
-    target: Target
+    target: MapTarget
     steps: range
     mask: Mask
     limit: Limit | None

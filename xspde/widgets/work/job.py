@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from xspde.results.fit import Fit
 
 
-class Step(Protocol):
+class FitStep(Protocol):
     """What a fit tells its `progress` callback after each step of the optimiser."""
 
     @property
@@ -151,11 +151,11 @@ class Job:
         method = "autofit" if self.settings.search else "fit"
         return script.then(f"fit = {table}.spde.{method}({arguments})")
 
-    def run(self, report: Callable[[Step], None], stop: threading.Event) -> Results:
+    def run(self, report: Callable[[FitStep], None], stop: threading.Event) -> Results:
         """Fit, and `report` each step. Raises `StoppedError` soon after `stop` is set."""
         self._check()
 
-        def progress(step: Step) -> None:
+        def progress(step: FitStep) -> None:
             if stop.is_set():
                 raise StoppedError
             report(step)

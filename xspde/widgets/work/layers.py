@@ -13,7 +13,7 @@ import xarray as xr
 from xspde.common import collected_warnings
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.stations import Stations
-from xspde.widgets.work.targets import Target
+from xspde.widgets.work.targets import MapTarget
 
 INTERVAL = [0.025, 0.975]
 _NUMBERS_IN_A_BLOCK = 1_000_000  # of one layer, over its times and variables
@@ -65,7 +65,7 @@ class Mask:
     code: str | None = None
 
 
-class Layers:
+class LayerCache:
     """The maps of some results, on the screen's target or at the stations.
 
     Any thread may ask for them. They are of what measurements would average, with its interval.
@@ -74,7 +74,7 @@ class Layers:
     def __init__(self, results: Results, mask: Mask) -> None:
         self.results = results
         self.mask = mask
-        self.target = Target.shown(results.job)
+        self.target = MapTarget.shown(results.job)
         self.stations = Stations(results.job)
         self.remarks: list[str] = list(self.target.remarks)
         self._times = results.job.data.times

@@ -43,7 +43,7 @@ OF_A_VARIABLE = (
             "None": None,
             "Logarithm": "log",
             "Square root": "sqrt",
-            "The best power (Box–Cox)": "boxcox",
+            "The best power (Bounds–Cox)": "boxcox",
         },
     ),
     Option(

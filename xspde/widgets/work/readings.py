@@ -12,7 +12,7 @@ from xspde.plotting import style
 from xspde.widgets import digits
 from xspde.widgets.region import Pointer, is_grid
 from xspde.widgets.work.job import Results
-from xspde.widgets.work.layers import INTERVAL, Layers, View
+from xspde.widgets.work.layers import INTERVAL, LayerCache, View
 from xspde.widgets.work.observations import REACH, at_place, at_step
 from xspde.widgets.work.stations import STATION
 
@@ -39,15 +39,15 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Readout:
     """The words for one spot in one view."""
 
-    layers: Layers
+    layers: LayerCache
     view: View
     spot: Spot
 
     @classmethod
-    def at(cls, layers: Layers, view: View, pointer: Pointer) -> "Reading":
+    def at(cls, layers: LayerCache, view: View, pointer: Pointer) -> "Readout":
         return cls(layers, view, _spot(layers, view, pointer))
 
     @property
@@ -202,7 +202,7 @@ def caption_of(results: Results, name: str, maps: xr.Dataset) -> str:
     return style.caption(subject_of(results, name, maps), {"units": maps[name].attrs.get("units")})
 
 
-def _spot(layers: Layers, view: View, pointer: Pointer) -> Spot:
+def _spot(layers: LayerCache, view: View, pointer: Pointer) -> Spot:
     number = layers.stations.number(pointer)
     if number is not None:
         maps = layers.compute(view._replace(at_stations=True))

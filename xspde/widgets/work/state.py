@@ -18,12 +18,12 @@ from typing import TYPE_CHECKING
 from xspde.model.model import Model, MultivariateMatern
 from xspde.widgets.data.drops import Drop
 from xspde.widgets.data.recipe import Prepared, Recipe, prepare
-from xspde.widgets.data.sources import Source
-from xspde.widgets.messages import Message, error_text
+from xspde.widgets.data.sources import DataSource
+from xspde.widgets.messages import Notification, error_text
 from xspde.widgets.region import Region
 from xspde.widgets.script import Script
 from xspde.widgets.work.export import Order, Parcel
-from xspde.widgets.work.job import Job, Results, Step, StoppedError
+from xspde.widgets.work.job import FitStep, Job, Results, StoppedError
 from xspde.widgets.work.settings import Settings
 from xspde.widgets.work.viewing import Viewing
 from xspde.widgets.work.wording import in_words
@@ -49,7 +49,7 @@ class Run:
 
     job: Job
     stop: threading.Event = field(default_factory=threading.Event)
-    step: Step | None = None
+    step: FitStep | None = None
 
     @property
     def progress(self) -> str:
@@ -101,7 +101,7 @@ class Workbench:
         self.edited_model: Model | MultivariateMatern | None = None
         self._earlier: deque[tuple[Prepared, Settings]] = deque(maxlen=_MOST_UNDONE)
         self._numbers = itertools.count(1)
-        self._failed: tuple[Job, Message] | None = None
+        self._failed: tuple[Job, Notification] | None = None
         self._packed: tuple[Order, dict[str, Parcel]] | None = None
         self._listeners: list[Callable[[], None]] = []
 
@@ -170,7 +170,7 @@ class Workbench:
         return "" if self.data.region is None else f"The data are {self.data.recipe.title}."
 
     @property
-    def messages(self) -> list[Message]:
+    def messages(self) -> list[Notification]:
         """Each follows from the state, so it lasts exactly as long as its cause."""
         messages = []
         if self._failed is not None and self._is_current(self._failed[0]):
@@ -180,10 +180,10 @@ class Workbench:
                 f"The last change on the Data page failed, so {self.data.recipe.title} is as "
                 "before. Correct it there, or undo it."
             )
-            messages.append(Message(text, "warning"))
+            messages.append(Notification(text, "warning"))
         if self.data.unmended and self.page != DATA:
             text = "The data have faults that will spoil the maps. Mend them on the Data page."
-            messages.append(Message(text, "warning"))
+            messages.append(Notification(text, "warning"))
         if self.shown is not None and self.is_stale:
             number, old = self.number_of(self.shown), self.shown.job.data.recipe
             change = "The choices have changed since"
@@ -192,7 +192,7 @@ class Workbench:
             elif dropped := [own for own in self.data.recipe.drops if own not in old.drops]:
                 change = f"You have dropped {dropped[-1].what} at {dropped[-1].where} since"
             text = f"{change} fit {number}. Press “Fit” again, or return to it on the Model page."
-            messages.append(Message(text, "warning"))
+            messages.append(Notification(text, "warning"))
         return messages
 
     def number_of(self, results: Results) -> int:
@@ -209,7 +209,7 @@ class Workbench:
         """Ask for the recipe with some other fields."""
         self.ask(replace(self.recipe, **changes))  # type: ignore[arg-type]
 
-    def open(self, source: Source) -> None:
+    def open(self, source: DataSource) -> None:
         """Ask for another file. A new version of the last one keeps what was chosen for that."""
         known = self.data.recipe
         self.ask(replace(known, source=source) if source.title == known.title else Recipe(source))
@@ -272,12 +272,12 @@ class Workbench:
         """Begin to fit, if the data can be. Whoever runs the job calls `finish` or `fail`."""
         job = Job(self.data, self.settings)
         run = None if self.data.region is None else Run(job)
-        self._failed = None if run else (job, Message(NOT_READY, "error"))
+        self._failed = None if run else (job, Notification(NOT_READY, "error"))
         self.runs += [run] if run else []
         self._tell()
         return run
 
-    def report(self, run: Run, step: Step) -> None:
+    def report(self, run: Run, step: FitStep) -> None:
         run.step = step
         self._tell()
 
@@ -299,9 +299,9 @@ class Workbench:
         self.runs.remove(run)
         after = "" if self.shown is None else " The previous fit is still shown."
         if isinstance(error, Exception) and not isinstance(error, StoppedError):
-            self._failed = run.job, Message(in_words(error_text(error)) + after, "error")
+            self._failed = run.job, Notification(in_words(error_text(error)) + after, "error")
         else:
-            self._failed = run.job, Message(f"Stopped.{after}")
+            self._failed = run.job, Notification(f"Stopped.{after}")
         self._tell()
 
     def return_to(self, number: int) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.widgets.region import Box, are_even, is_grid
+from xspde.widgets.region import Bounds, are_even, is_grid
 from xspde.widgets.script import NUMPY, Script
 from xspde.widgets.work.job import Job
 
@@ -29,7 +29,7 @@ class _Axis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Target:
+class MapTarget:
     """The locations of a job's maps. Without a `cell` size they are the source's own.
 
     The *source* is the covariate grid if the fit needs it, and otherwise the data.
@@ -39,7 +39,7 @@ class Target:
     cell: float | None
 
     @classmethod
-    def shown(cls, job: Job) -> Target:
+    def shown(cls, job: Job) -> MapTarget:
         """The one for the screen."""
         own = cls(job, None)
         if not own.is_grid:
@@ -82,12 +82,12 @@ class Target:
         east, north = self._axes().values()
         return len(east.values), len(north.values)
 
-    def alternatives(self) -> list[Target]:
+    def alternatives(self) -> list[MapTarget]:
         """Those that a user may choose among."""
         if not self.is_grid:
             return [self]
-        own = [Target(self.job, None)] if self.has_own_cells else []
-        return [*own, *(Target(self.job, size) for size in self.cell_sizes)]
+        own = [MapTarget(self.job, None)] if self.has_own_cells else []
+        return [*own, *(MapTarget(self.job, size) for size in self.cell_sizes)]
 
     def describe(self) -> str:
         """The cells in words."""
@@ -191,11 +191,11 @@ class Target:
         return [dim for dim in data.other_dims if dim in fitted.dims]
 
     @property
-    def _box(self) -> Box:
+    def _box(self) -> Bounds:
         if not (self._covariates and self._source_is_grid):
             return self.job.data.box
         x, y = self.job.region.coordinates(self._source)
-        own = Box(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
+        own = Bounds(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
         # A grid of a whole country is not to coarsen the map of one field.
         return own.intersection(self.job.data.box.widened(_COVARIATE_MARGIN))
 

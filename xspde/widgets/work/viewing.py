@@ -13,7 +13,7 @@ from xspde.widgets.region import Pointer
 from xspde.widgets.work.export import Order
 from xspde.widgets.work.job import Job, Results
 from xspde.widgets.work.layers import Limit, Mask, View
-from xspde.widgets.work.targets import Target
+from xspde.widgets.work.targets import MapTarget
 
 MEAN, SD, CHANCE, DRAW, MESH = (
     "Prediction",
@@ -94,7 +94,7 @@ class Viewing:
     def order(self, results: Results) -> Order:
         """The maps to take away. They have the chances once those have been looked at."""
         job, times = results.job, results.job.data.times
-        shown, step = Target.shown(job), self.step(times)
+        shown, step = MapTarget.shown(job), self.step(times)
         target = next((own for own in shown.alternatives() if own.describe() == self.cells), shown)
         has_limit = self._threshold(results) is not None
         return Order(
@@ -110,7 +110,7 @@ def masks(job: Job) -> list[Mask]:
     """Those that may be chosen, the default first."""
     region, boundary = job.region, job.data.boundary
     offered = [Mask("Where sites were sampled", "sampled", "'sampled'"), Mask("Everywhere")]
-    if region.gridded or region.has_coast or not Target(job, None).is_grid:
+    if region.gridded or region.has_coast or not MapTarget(job, None).is_grid:
         offered.reverse()  # these say themselves where a map is wanted
     if boundary is not None and boundary.shape is not None:
         offered.insert(0, Mask("Inside the boundary", boundary.shape, "boundary"))
