@@ -56,7 +56,7 @@ def expect_map(
 
     With `has_idle`, a station without a value is white, and otherwise it has no dot.
     """
-    colour_map = next((own for words, own in COLOUR_MAPS.items() if words in title), "viridis")
+    colour_map = next((name for words, name in COLOUR_MAPS.items() if words in title), "viridis")
     stations = sites if dots is None else dots
     stations = stations if has_idle else stations.dropna("station")
 
@@ -112,7 +112,7 @@ def assert_image(seen, image, axes, colour_map):
     expected = colours(seen, values[known], colour_map)
     np.testing.assert_allclose(pixels[known][:, :3], expected, atol=COLOUR_TOLERANCE)
     centres = [image[axis].values for axis in axes]
-    edges = [own[[0, -1]] + (own[1] - own[0]) * np.array([-0.5, 0.5]) for own in centres]
+    edges = [axis[[0, -1]] + (axis[1] - axis[0]) * np.array([-0.5, 0.5]) for axis in centres]
     assert_places(seen, seen["image"]["corners"], *edges)
 
 
@@ -122,7 +122,7 @@ def read(page, title):
 
 def on_screen(page, title, x, y):
     """Where a map's axes put a place."""
-    return [float(scale(own)) for scale, own in zip(scales(read(page, title)), (x, y), strict=True)]
+    return [float(scale(at)) for scale, at in zip(scales(read(page, title)), (x, y), strict=True)]
 
 
 def title_line(page, title):

@@ -281,7 +281,7 @@ def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
 
     station = now.dropna("station").isel(station=2)
     page.mouse.click(*drawn.on_screen(page, title, station.lon, station.lat))
-    own = rows[rows.station == station.station.item()].dropna()
+    visits = rows[rows.station == station.station.item()].dropna()
     place = xr.Dataset(coords={"lon": [station.lon], "lat": [station.lat], "time": maps.time})
     series = fit.predict(place, noise=True).temperature.squeeze()
 
@@ -289,12 +289,14 @@ def test_a_long_table_becomes_maps_through_time(lab, tmp_path):
         # The time's axis has dates for labels, so the points are held against the curve.
         path, origin = seen["lines"][-1]
         curve = np.reshape(drawn.numbers(path), (-1, 2)) + origin
-        labels, heights = np.array([(drawn.numbers(own)[0], y) for own, _, y in seen["axes"][1]]).T
+        labels, heights = np.array(
+            [(drawn.numbers(text)[0], y) for text, _, y in seen["axes"][1]]
+        ).T
         to_screen = np.polynomial.Polynomial.fit(labels, heights, 1)
         points = np.array(seen["places"])
         np.testing.assert_allclose(curve[:, 1], to_screen(series.values), atol=1)
-        np.testing.assert_allclose(points[:, 1], to_screen(own.temperature.values), atol=1)
-        np.testing.assert_allclose(points[:, 0], curve[own.time.dt.hour, 0], atol=1)
+        np.testing.assert_allclose(points[:, 1], to_screen(visits.temperature.values), atol=1)
+        np.testing.assert_allclose(points[:, 0], curve[visits.time.dt.hour, 0], atol=1)
         assert len(seen["axes"][0]) > 1
         for label, across, _ in seen["axes"][0]:
             np.testing.assert_allclose(across, curve[pd.Timestamp(label).hour, 0], atol=1)

@@ -122,7 +122,7 @@ def test_a_record_reads_the_same_by_pointer_click_and_raster_on_a_laptop(lab, tm
         page.mouse.click(*place)
         answer = page.locator(".xspde-place", has_text=said).filter(has_text=day)
         answer.wait_for()
-        parts = [page.locator(f"{mouse.PANEL} .xspde-{own}").first for own in ("map", "status")]
+        parts = [page.locator(f"{mouse.PANEL} .xspde-{part}").first for part in ("map", "status")]
         assert [mouse.is_in_view(part) for part in (answer, *parts)] == [True] * 3
         mouse.press(page, "Later")
 

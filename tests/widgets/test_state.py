@@ -186,7 +186,7 @@ class Acts(RuleBasedStateMachine):
 
     @invariant()
     def no_fit_is_lost(self):
-        assert self.bench.history == {number: own for number, (own, _) in self.kept.items()}
+        assert self.bench.history == {number: fit for number, (fit, _) in self.kept.items()}
         assert (self.bench.shown is None) == (not self.kept)
         for results, ds in self.kept.values():
             for name in results.fit.variables:
@@ -198,9 +198,9 @@ class Acts(RuleBasedStateMachine):
         said = " ".join(message.text for message in bench.messages)
         is_stale = shown and self.choices(shown.job.data, shown.job.settings) != self.choices()
         assert ("Press “Fit” again" in said) == bool(is_stale)
-        has_failure = any(own in said for own in ("Stopped", "MemoryError", "Tick at least"))
+        has_failure = any(words in said for words in ("Stopped", "MemoryError", "Tick at least"))
         assert has_failure == (self.failed_with == self.choices())
-        assert all(own.remarks == (str(id(shown)),) for own in bench.parcels.values())
+        assert all(parcel.remarks == (str(id(shown)),) for parcel in bench.parcels.values())
         assert (shown.job.data if shown else bench.data).recipe.title in str(bench.script)
 
     @invariant()

@@ -158,11 +158,10 @@ def test_presets_are_the_papers_fields_at_any_scale(name):
 
 def test_moves_during_an_update_are_coalesced():
     async def drag():
-        state, shown = [0], []
-        latest = Latest(lambda: lambda value=state[0]: value, shown.append, pytest.fail)
-        for state[0] in range(50):
-            latest.request()
-            if state[0] == 0:
+        latest, shown = Latest(pytest.fail), []
+        for move in range(50):
+            latest.request(lambda move=move: move, shown.append)
+            if move == 0:
                 await asyncio.sleep(0)
         await latest._task
         return shown
@@ -355,7 +354,7 @@ def time_and_unit(model):
 
 @pytest.fixture
 def without_draws(monkeypatch):
-    monkeypatch.setattr(Latest, "request", lambda _: None)
+    monkeypatch.setattr(Latest, "request", lambda *_: None)
 
 
 @pytest.mark.parametrize("as_tables", [False, True])
@@ -432,7 +431,7 @@ def test_a_table_keeps_the_noises_and_the_digits_that_it_does_not_show():
 
 def test_a_slider_that_the_browser_has_is_never_set(without_draws):
     widget = plane().spde.simulation_widget()
-    sliders = [own.slider for own in widget._controls.by_setting.values()]
+    sliders = [shown.slider for shown in widget._controls.by_setting.values()]
     drawn = [(slider.min, slider.max, slider.value) for slider in sliders]
     for model in (pair(sd=0.0123, range=17.77, correlation=0.123), uneven_model(0)):
         widget.follow(model)

@@ -58,7 +58,7 @@ def test_every_option_is_offered_or_needs_an_object():
     on_the_data_page = {"time", "replicates", "boundary", "coords", "geometry"}
     objects = {"start", "fixed", "mesh", "client", "progress"}
     internals = {"alpha", "noise_alpha", "noise_kappa", "nugget_estimator", "submesh", "max_steps"}
-    offered = {own.keyword for own in (*options.OF_A_VARIABLE, *options.OF_THE_MODEL)}
+    offered = {option.keyword for option in (*options.OF_A_VARIABLE, *options.OF_THE_MODEL)}
     assert offered == keywords - on_the_data_page - objects - internals
 
 
@@ -71,7 +71,7 @@ def test_each_choice_reaches_the_code_and_comes_back(record):
             menu.index = position
             settings = bench.settings
             call = ast.parse(widget.code).body[-1].value
-            given = {own.arg: ast.literal_eval(own.value) for own in call.keywords}
+            given = {argument.arg: ast.literal_eval(argument.value) for argument in call.keywords}
             assert given[keyword] == settings.keywords[keyword]
             bench.choose(blank)
             assert menu.index == 0
@@ -169,16 +169,16 @@ def test_no_message_of_the_library_hides_python_in_plain_words():
                 yield from plain_words(child)
 
     words = [
-        own
+        text
         for folder in ("io/tables", "inputs", "fitting", "estimation", "engines", "common")
         for path in (Path(xspde.__file__).parent / folder).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Call)
         if re.fullmatch(r"warn|Note|Message|Phrase|\w+Error", getattr(node.func, "id", ""))
-        for own in plain_words(node)
+        for text in plain_words(node)
     ]
     assert len(words) > 500
-    assert [own for own in words if re.search(r"\w=|\bds[.\[]\w|\(\)", own)] == []
+    assert [text for text in words if re.search(r"\w=|\bds[.\[]\w|\(\)", text)] == []
 
 
 @pytest.mark.slow
@@ -275,8 +275,8 @@ def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, mon
     at = fit.predict(record.isel(station=[3]), noise=True).squeeze()
     np.testing.assert_allclose(series.high, at.u + 1.959964 * at.u_sd, atol=1e-5)
     assert len(series.measured) > 12 and "interval of a measurement" in page.views()[1]._title
-    own = record.u.isel(station=3)[series.measured.step.to_numpy()]
-    np.testing.assert_allclose(series.measured.value, own)
+    expected_values = record.u.isel(station=3)[series.measured.step.to_numpy()]
+    np.testing.assert_allclose(series.measured.value, expected_values)
 
     workbench.page(widget, "take").all_times.value = True
     maps = workbench.run_code(widget)["maps"]
@@ -369,8 +369,8 @@ def test_the_pointer_reads_every_map_and_zoom_moves_them_all(ds):
 @pytest.mark.slow_after_first
 def test_pointing_and_clicking_give_a_stations_own_prediction(record, covariates):
     rng = np.random.default_rng(0)
-    own_effect = xr.DataArray(3 * rng.normal(size=12), dims="station")
-    whole = record.assign(u=record.u + own_effect, height=record.x**2, wind=record.u.roll(date=5))
+    site_effect = xr.DataArray(3 * rng.normal(size=12), dims="station")
+    whole = record.assign(u=record.u + site_effect, height=record.x**2, wind=record.u.roll(date=5))
     rows = whole.to_dataframe().reset_index()
     missed = (rows.station == 3) & (rows.date == "2024-01-06")
     widget = rows[~missed].drop(columns="station").spde.fit_widget()
@@ -445,7 +445,7 @@ def test_digits_follow_the_sd(value, sd, words):
 
 
 def test_chances_are_in_percent():
-    words = [digits.chance(own) for own in (9.67e-7, 0.004, 0.372, 0.9951, 1)]
+    words = [digits.chance(chance) for chance in (9.67e-7, 0.004, 0.372, 0.9951, 1)]
     assert words == ["under 0.1%", "0.4%", "37%", "99.5%", "over 99.9%"]
 
 
@@ -462,7 +462,7 @@ def test_the_check_leaves_out_whole_sites_unless_told(ds):
 
 
 def test_a_prediction_below_a_detection_limit_is_no_error(ds):
-    rows = ds.to_dataframe().assign(u=lambda own: own.u.map("{:.3f}".format).mask(own.u < 0, "<0"))
+    rows = ds.to_dataframe().assign(u=lambda t: t.u.map("{:.3f}".format).mask(t.u < 0, "<0"))
     widget = rows.spde.fit_widget()
     workbench.quick_fit(widget, ["u"])
     rows = workbench.page(widget, "check").scores[0].rows[ds.u.values < 0]
@@ -489,7 +489,7 @@ def test_any_name_can_be_taken_away(ds, name):
     widget = given.spde.fit_widget()
     workbench.quick_fit(widget)
     page = workbench.page(widget, "take")
-    page.cell.value = next(own for own, _ in page.cell.options if own.startswith("0.05:"))
+    page.cell.value = next(size for size, _ in page.cell.options if size.startswith("0.05:"))
     parcels = {kind: workbench.take(widget, kind) for kind in export.FORMATS}
     assert_the_code_writes_the_files(widget)
     expected = workbench.run_code(widget)["maps"][name]

@@ -96,10 +96,10 @@ def test_a_wrong_code_stays_to_be_corrected(table, typed):
     page = workbench.page(widget, "data")
     page._epsg.value = typed
     assert typed in page._epsg.value and page._details.layout.display is None
-    assert page.notice._kind == "error" and page.east.options[1:]
+    assert "xspde-error" in page.notice.value and page.east.options[1:]
     assert widget._bench.data.region.crs is None
     page._epsg.value = "32632"
-    assert page.notice._kind == "good" and "UTM zone 32N" in widget.message
+    assert "xspde-good" in page.notice.value and "UTM zone 32N" in widget.message
 
 
 @pytest.mark.parametrize("blank", [False, True])
@@ -228,6 +228,17 @@ def test_metres_named_as_degrees_are_not_dropped_by_that_click(table):
     assert widget._bench.data.region is None and not widget._bench.data.unmended
     workbench.page(widget, "data").system.label = "Flat, in no known system"
     assert widget._bench.data.region.names == ("lon", "lat") and "geometry='plane'" in widget.code
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat"),
+    [(600, 50), (-400, 50), (750, 50), (751, 50), (-751, 50), (5, 90.000005), (5, 90.001)],
+)
+def test_a_position_is_impossible_exactly_where_the_library_refuses_it(lon, lat):
+    ds = reference.simulated(n=30).rename(x="lon", y="lat").copy(deep=True)
+    ds.lon[0], ds.lat[0] = lon, lat
+    data = ds.spde.fit_widget()._bench.data
+    assert ("impossible" in [finding.key for finding in data.findings]) == (data.error is not None)
 
 
 def test_the_pickers_name_coordinates_their_unit_and_missing_codes(table):

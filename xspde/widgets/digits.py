@@ -1,6 +1,7 @@
 """Numbers in words, with as many digits as are known."""
 
 import math
+from typing import SupportsFloat
 
 _SD_DIGITS = 2
 _MOST_DECIMALS = 6  # beyond these, a power of ten is easier to read
@@ -8,20 +9,20 @@ _LEAST_CHANCE = 0.001  # no model knows its tails better
 
 
 def number(value: float) -> str:
-    """To three digits, but with all those before the point, and a decimal for a pressure."""
+    """A value to three digits. A larger one keeps its whole part, and a pressure a decimal."""
     if 100 <= abs(value) < 10_000:
         return f"{value:,.1f}"
     return f"{value:,.0f}" if 10_000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def as_measured(value: float, side: float = 0) -> str:
-    """With the digits that an instrument could have given it. A `side` makes it a limit."""
+    """A value with an instrument's digits. A `side` of 1 or −1 puts < or > before it."""
     sign = "<" if side > 0 else ">" if side < 0 else ""
     return sign + (f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:,.6g}")
 
 
 def known_to(value: float, sd: float) -> str:
-    """Rounded to the second digit of its sd. A value that this would make 0 keeps one digit."""
+    """A value rounded to its sd's second digit. One that this would make 0 keeps one digit."""
     if not (math.isfinite(value) and 0 < sd < math.inf):
         return as_measured(value)
     decimals = _SD_DIGITS - 1 - _exponent(sd)
@@ -37,7 +38,7 @@ def with_sd(value: float, sd: float) -> str:
 
 
 def chance(probability: float) -> str:
-    """In percent."""
+    """A probability in percent."""
     if probability < _LEAST_CHANCE:
         return f"under {_LEAST_CHANCE:.1%}"
     if probability > 1 - _LEAST_CHANCE:
@@ -47,6 +48,20 @@ def chance(probability: float) -> str:
 
 def count(number: int, thing: str) -> str:
     return f"{number:,} {thing}" if number == 1 else f"{number:,} {thing}s"
+
+
+def rounded(value: SupportsFloat, digits: int = 3) -> float:
+    """Round to a number of significant digits."""
+    return float(f"{float(value):.{digits}g}")
+
+
+def typed_number(text: str) -> float | None:
+    """The finite number that a user has typed, with a decimal point or comma, or else None."""
+    try:
+        value = float(text.replace("−", "-").replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
 
 
 def _exponent(value: float) -> int:

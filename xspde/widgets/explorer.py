@@ -9,11 +9,12 @@ import traitlets
 import xarray as xr
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import Guard
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.blocks.panel import Panel
 from xspde.widgets.data.recipe import Recipe
 from xspde.widgets.fitting import FitWidget
-from xspde.widgets.models.covariance import CovarianceWidget, TabState
+from xspde.widgets.models.covariance import CovarianceWidget
 from xspde.widgets.models.origin import CovarianceModel
 from xspde.widgets.models.simulation import SimulationWidget
 from xspde.widgets.region import Region
@@ -34,13 +35,13 @@ pointer-events: none }</style>"""
 
 
 class Explorer(w.Tab):
-    """The two model tabs show the workbench's model, and each edit in them goes back to it."""
+    """The workbench and the two model tabs, which show its model and send their edits back."""
 
     children: tuple[Panel, ...]
 
     def __init__(self, recipe: Recipe) -> None:
         self._bench = bench = Workbench(recipe)
-        self._guard = layout.Guard()
+        self._guard = Guard()
         self.fitting = FitWidget(bench)
         self.fitting.children += (w.HTML(_HIDDEN_TABS, layout={"display": "none"}),)
         super().__init__()
@@ -82,12 +83,10 @@ class Explorer(w.Tab):
         return self.children[_FIT_TAB if self.selected_index is None else self.selected_index]
 
     def _make_model_tabs(self, region: Region) -> None:
-        """Make the simulation and cross-covariance tabs."""
         self._region = region
         self._followed: tuple[Fit | None, CovarianceModel | None] = (None, None)
         self.simulation = SimulationWidget(region)
-        self._covariance_tab = TabState()
-        self.covariance = CovarianceWidget(region, self.simulation.model, tab=self._covariance_tab)
+        self.covariance = CovarianceWidget(region, self.simulation.model, is_open=False)
         self._banner = Notice()
         self._back = layout.button("Back to the fit", lambda: self._bench.edit_model(None))
         row = layout.row(self._banner, self._back, align_items="center")
@@ -111,7 +110,7 @@ class Explorer(w.Tab):
                 self._show_model(*wanted)
             self._followed = wanted
         self._show_banner()
-        self._covariance_tab.is_open = self.selected_index == _COVARIANCE_TAB
+        self.covariance.set_open(self.selected_index == _COVARIANCE_TAB)
 
         old_panels = self.children[_SIMULATION_TAB:]
         if self.simulation not in old_panels:
@@ -137,9 +136,8 @@ class Explorer(w.Tab):
             return
         fit = f"fit {bench.number_of(results)}, of {results.job.data.recipe.title}"
         if is_edited:
-            self._banner.say(
-                f"This model was edited. The workbench still has {fit}.", kind="warning"
-            )
+            text = f"This model was edited. The workbench still has {fit}."
+            self._banner.say(text, kind="warning")
         else:
             self._banner.say(f"This is the model of {fit}.")
 
@@ -153,7 +151,7 @@ class Explorer(w.Tab):
 
 
 def _unit_square() -> Region:
-    """Somewhere to simulate until there are data."""
+    """A region to simulate in until there are data."""
     corners = {"y": ("corner", [0.0, 1.0]), "x": ("corner", [0.0, 1.0])}
     script = Script().then(f"ds = xr.Dataset(coords={corners!r})", needs=[XARRAY])
     return Region(xr.Dataset(coords=corners), script=script)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,12 @@ import traitlets
 import xarray as xr
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.charts import ChartView
+from xspde.widgets.blocks.controls import Switch
 from xspde.widgets.blocks.latest import Latest, running_loop
-from xspde.widgets.blocks.notice import Messages
+from xspde.widgets.blocks.maps import Map
 from xspde.widgets.blocks.panel import Panel
-from xspde.widgets.blocks.picture import picture
-from xspde.widgets.data.recipe import Prepared, Recipe, prepare
+from xspde.widgets.data.recipe import Recipe, prepare
 from xspde.widgets.pages.check import CheckPage
 from xspde.widgets.pages.data import DataPage
 from xspde.widgets.pages.look import LookPage
@@ -42,17 +43,16 @@ _PAGES: dict[str, type[Page]] = {
 
 
 class FitWidget(Panel):
-    """`.fit` is None until a fit has finished. `.dataset` is the data, as they were prepared."""
+    """The workbench's steps and its Fit button. `.fit` is None until a fit has finished."""
 
     fit = traitlets.Any()
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__()
         self._bench = bench
-        self._guard = layout.Guard()
         self._task: asyncio.Task[None] | None = None
         self._asked: Recipe | None = None
-        self._preparing = Latest(self._plan_data, bench.receive, bench.refuse)
+        self._preparing = Latest(bench.refuse)
         self._lay_out()
         bench.on_change(self._follow)
         self._follow()
@@ -77,7 +77,7 @@ class FitWidget(Panel):
     def message(self) -> str:
         """What the widget and its open page are saying."""
         progress = self._bench.status if self._bench.runs else ""
-        return "\n".join(filter(None, (progress, self._messages.text, self._page.message)))
+        return "\n".join(filter(None, (progress, self._notice.text, self._page.message)))
 
     def run(self) -> Fit | None:
         """Do what the Fit button does, but wait for it. Returns the fit, or None if refused."""
@@ -107,28 +107,24 @@ class FitWidget(Panel):
         self._not_yet.children = [self._not_yet.notice]
         self._page = self._not_yet
 
-        self._steps = layout.switch(*self._pages)
-        self._steps.add_class("xspde-steps")
+        self._steps = Switch(bench.turn_to, self._pages).add_class("xspde-steps")
         tip = "Choose a model from the data, and map it"
         self._start = layout.button("Fit", self._start_clicked, style="primary", tip=tip)
         self._stop = layout.button("Stop", bench.stop)
         self._start.layout.width = self._stop.layout.width = "80px"
         self._status = w.HTML(layout={"height": "20px", "margin": "0 2px"})
-        self._messages = Messages()
-        self._stage = w.VBox(layout={"min_height": "120px", "margin": "0 0 8px"})
+        self._page_box = w.VBox(layout={"min_height": "120px", "margin": "0 0 8px"})
         header = layout.row(
             self._steps, w.HBox([self._start, self._stop]), justify_content="space-between"
         )
-        self.children = [header, self._status, self._messages, self._stage, self._code_box]
-        self._guard.watch(self._steps, lambda: bench.turn_to(self._steps.value))
+        self.children = [header, self._status, self._notice, self._page_box, self._code_box]
 
     def _follow(self) -> None:
         bench = self._bench
-        with self._guard.quietly():
-            self._steps.value = bench.page
+        self._steps.show(bench.page)
         self._start.disabled = bool(bench.runs) or bench.data.region is None
         self._stop.disabled = not bench.runs
-        self._messages.show(bench.messages)
+        self._notice.show(bench.messages)
         self._open_page()
         self._show_status()
         self._refresh_code()
@@ -138,7 +134,7 @@ class FitWidget(Panel):
             if bench.asked is None:
                 self._preparing.cancel()
             else:
-                self._preparing.request()
+                self._preparing.request(partial(prepare, bench.asked), bench.receive)
 
     def _open_page(self) -> None:
         """Show the chosen step. Others are removed: bqplot cannot lay out hidden figures."""
@@ -151,7 +147,7 @@ class FitWidget(Panel):
             self._not_yet.notice.say("There is no fit yet. Press “Fit”.")
             self._page = self._not_yet
         self._page.refresh(was_closed=self._page is not before)
-        self._stage.children = [self._page]
+        self._page_box.children = [self._page]
         if self._page is not before and self._page is self._pages[TAKE]:
             self._code_folder.selected_index = 0
 
@@ -161,19 +157,16 @@ class FitWidget(Panel):
         kind = "xspde-status xspde-busy" if is_busy else "xspde-status"
         self._status.value = f'<div class="{kind}">{layout.html(text)}</div>'
 
-    def _picture(self) -> bytes:
-        """A page that draws nothing is pictured by the fit's maps, or else by the data."""
+    def _views(self) -> Sequence[Map | ChartView]:
+        """The open page's maps and charts. If it has none, those of the fit, or of the data."""
         self._preparing.flush()
         bench, page = self._bench, self._page
         if not page.views() and bench.data.region is not None:
             page = self._pages[LOOK if bench.shown is None else MAPS]
             page.refresh(was_closed=True)
-        return picture(page.views())
+        return page.views()
 
     # The slow work
-
-    def _plan_data(self) -> Callable[[], Prepared]:
-        return partial(prepare, self._bench.recipe)
 
     def _start_clicked(self) -> None:
         loop = running_loop()

@@ -43,13 +43,13 @@ class Bounds(NamedTuple):
         return Bounds(max(west), min(east), max(south), min(north))
 
     def widened(self, share: float) -> Bounds:
-        """With this share of its width and height added on each side."""
+        """The rectangle with a share of its width and height added on each side."""
         across, up = share * (self.east - self.west), share * (self.north - self.south)
         return Bounds(self.west - across, self.east + across, self.south - up, self.north + up)
 
 
 class Pointer(NamedTuple):
-    """Where the mouse is, and whether that is a station's own position."""
+    """The place of the mouse on a map, and whether it has snapped to a station."""
 
     east: float
     north: float
@@ -57,7 +57,7 @@ class Pointer(NamedTuple):
 
 
 class Region:
-    """A Dataset with its bounding box. The next arguments are those of `Dataset.spde.mesh`.
+    """A Dataset with its bounding box. `coords`, `geometry` and `boundary` are as in `fit`.
 
     Attributes
     ----------
@@ -71,8 +71,6 @@ class Region:
         An empty grid of the box's corners, with the data's CRS. `corners_code` makes it.
     sides
         The width and the height of the box, in `unit`. `size` is the longer of them.
-    shape_ratio
-        The height over the width.
     gridded
         Whether the data lie on a grid with one axis for each coordinate.
     grid
@@ -107,11 +105,10 @@ class Region:
         self.corners_code = f"ds.spde.grid({arguments_code(shape=2, **self.location_options)})"
         self.unit = "km" if self.spherical else str(self.x.attrs.get("units", ""))
 
-        x_span = float(np.ptp(self.x.values))
-        y_span = float(np.ptp(self.y.values))
-        self.shape_ratio = y_span * style.aspect(self.y, self.spherical) / x_span
+        x_span, y_span = float(np.ptp(self.x.values)), float(np.ptp(self.y.values))
+        height_over_width = y_span * style.aspect(self.y, self.spherical) / x_span
         height: float = y_span * np.radians(EARTH_RADIUS) if self.spherical else y_span
-        self.sides = (height / self.shape_ratio, height)
+        self.sides = (height / height_over_width, height)
         self.size = max(self.sides)
 
         self.gridded = is_grid(*self.coordinates(ds))
@@ -145,15 +142,15 @@ class Region:
         return f"{self.x.name} {east:.{decimals}f}, {self.y.name} {north:.{decimals}f}"
 
     def as_given(self, east: float) -> float:
-        """A longitude in the data's own convention. A map's run on across the date line."""
+        """A map's longitude, which runs on across the date line, in the data's convention."""
         start = self.first_longitude
-        return (
-            east if start is None or start <= east <= start + 360 else start + (east - start) % 360
-        )
+        if start is None or start <= east <= start + 360:
+            return east
+        return start + (east - start) % 360
 
     @cached_property
     def first_longitude(self) -> float | None:
-        """Where the data's convention of longitude starts, or None in the plane."""
+        """The longitude at which the data's convention starts, or None in the plane."""
         if not self.spherical:
             return None
         least, most = (float(end) for end in self.ds[self.x.name].quantile([0, 1]))
@@ -162,7 +159,7 @@ class Region:
         return min(least, 0.0) if most <= 360 else least
 
     def distance_to(self, source: xr.Dataset, east: float, north: float) -> xr.Variable:
-        """From a place to each location of the data or of a map, in units of the x axis."""
+        """The distance from a place to each location of `source`, in units of the x axis."""
         x, y = self.coordinates(source)
         across = style.beside(x.variable, self.x, self.spherical) - east
         up = (y.variable - north) * style.aspect(self.y, self.spherical)
@@ -195,7 +192,8 @@ class Region:
 
     def changes(self, ds: xr.Dataset, name: str) -> bool:
         """Whether a variable has several values at one of the locations."""
-        x, y, values = (own.values.ravel() for own in xr.broadcast(*self.coordinates(ds), ds[name]))
+        arrays = xr.broadcast(*self.coordinates(ds), ds[name])
+        x, y, values = (array.values.ravel() for array in arrays)
         return bool((pd.Series(values).groupby([x, y]).nunique() > 1).any())
 
     def location_dims(self) -> set[Hashable]:
@@ -251,7 +249,7 @@ class Region:
 
 
 def location_options(coords: Coords | None, geometry: Geometry | None) -> dict[str, object]:
-    """Whichever of the two keywords are given."""
+    """The keywords `coords` and `geometry`, without any that was not given."""
     options = {"coords": coords, "geometry": geometry}
     return {keyword: value for keyword, value in options.items() if value}
 

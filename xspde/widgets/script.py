@@ -25,7 +25,7 @@ class Script:
     imports: frozenset[str] = frozenset([XSPDE])
 
     def then(self, *lines: str | Callable[[], str], needs: Iterable[str] = ()) -> Script:
-        """This, followed by more lines."""
+        """This script, followed by more lines and with the imports that they need."""
         return Script((*self.lines, *lines), self.imports.union(needs))
 
     def __add__(self, other: Script) -> Script:

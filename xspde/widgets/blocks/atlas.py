@@ -24,7 +24,7 @@ _MOST_COAST_POINTS = 12_000  # more would slow the panning, and a continent does
 
 
 class Atlas(w.VBox):
-    """`maps` are those that are shown. At first they show `box`, or else the data's."""
+    """Maps that share a viewport. At first they show `box`, or else the box of the data."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Atlas(w.VBox):
         *,
         box: Bounds | None = None,
         small: bool = False,
-        on_click: Callable[[Pointer], None] | None = None,
+        on_click: Callable[[Pointer], None] = lambda _: None,
     ) -> None:
         self._region = region
         self._on_click = on_click
@@ -42,8 +42,7 @@ class Atlas(w.VBox):
         self._least_width = _SMALL_WIDTH if small else large_width
         self._made: list[Map] = []  # kept when fewer are shown, because they share their scales
         self._grid = layout.grid(min(self._least_width, _TALL_WIDTH))
-        self._pointer = Pointer(*region.centre)
-        self._reading = Latest(self._plan_reading, self._tell, self._reading_failed)
+        self._reading = Latest(lambda error: self._tell([error_text(error)] * len(self.maps)))
         super().__init__([self.viewport, self._grid])
 
     @property
@@ -51,18 +50,22 @@ class Atlas(w.VBox):
         return self._grid.children
 
     def show(self, contents: Sequence[Contents]) -> None:
-        """Show one map for each of these."""
+        """Show one map for each of the contents."""
         self._reading.cancel()
         while len(self._made) < len(contents):
-            self._made.append(self._new_map())
-        for view, own in zip(self._made, contents, strict=False):
-            view.show(own)
+            view = Map(self._region, self.viewport, self._coasts, self._least_width)
+            view.on_pointer(self.point_at, self._on_click)
+            self._made.append(view)
+        for view, content in zip(self._made, contents, strict=False):
+            view.show(content)
         self._grid.children = self._made[: len(contents)]
 
     def point_at(self, pointer: Pointer) -> None:
         """Have every map say what it holds at a place."""
-        self._pointer = pointer
-        self._reading.request()
+        shown = [view.contents for view in self.maps]
+        self._reading.request(
+            lambda: [contents.read(self._region, pointer) for contents in shown], self._tell
+        )
 
     def close(self) -> None:
         self._reading.cancel()
@@ -72,23 +75,9 @@ class Atlas(w.VBox):
         self._made = []
         super().close()
 
-    def _new_map(self) -> Map:
-        view = Map(self._region, self.viewport, self._coasts, self._least_width)
-        view.on_hover(self.point_at)
-        if self._on_click is not None:
-            view.on_click(self._on_click)
-        return view
-
-    def _plan_reading(self) -> Callable[[], list[str]]:
-        shown, pointer = [view.contents for view in self.maps], self._pointer
-        return lambda: ["" if own is None else own.read(self._region, pointer) for own in shown]
-
     def _tell(self, lines: list[str]) -> None:
         for view, line in zip(self.maps, lines, strict=True):
             view.tell(line)
-
-    def _reading_failed(self, error: Exception) -> None:
-        self._tell([error_text(error)] * len(self.maps))
 
 
 def _coasts(frame: Bounds) -> Array:

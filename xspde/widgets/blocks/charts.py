@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from xspde.common import Array
 from xspde.plotting import style
-from xspde.widgets.blocks.layout import dispose, grid, html
+from xspde.widgets.blocks import marks
+from xspde.widgets.blocks.layout import dispose, grid, title_html
 from xspde.widgets.blocks.ticks import by_spelling, number_format, ticks
 
 CURVE_COLOUR = "#1f77b4"
@@ -44,7 +45,7 @@ class Plot(NamedTuple):
 
 
 class ChartView(w.VBox):
-    """It fills the width that it is given, of about `width` pixels or more."""
+    """A chart that fills the width that it is given, of about `width` pixels or more."""
 
     def __init__(self, width: int, height: int) -> None:
         self._inner_width = width - _MARGIN["left"] - _MARGIN["right"]
@@ -82,13 +83,11 @@ class ChartView(w.VBox):
     def show(self, plot: Plot) -> None:
         """Replace what the chart shows."""
         self._title = plot.title
-        self._title_line.value = (
-            f'<div style="line-height:1.3;margin-top:6px"><b>{html(plot.title)}</b></div>'
-        )
+        self._title_line.value = title_html(plot.title)
         drawn = [_finite(series) for series in (plot.area, plot.curve, plot.points)]
-        for mark, series in zip((self._area, self._curve, self._points), drawn, strict=True):
-            _place(mark, series)
-        x, y = np.concatenate(drawn, axis=1)
+        for mark, points in zip((self._area, self._curve, self._points), drawn, strict=True):
+            marks.place(mark, points)
+        x, y = np.concatenate(drawn).T
         if plot.shows_origin:
             x, y = np.append(x, 0), np.append(y, 0)
         x_label, y_label = plot.labels
@@ -97,7 +96,7 @@ class ChartView(w.VBox):
         _fit_axis(self._y_axis, y_label, y, 2 * self._inner_height, None)
 
     def draw(self, ax: Axes) -> None:
-        """Draw the same on matplotlib axes."""
+        """Draw the chart on matplotlib axes."""
         ax.fill(self._area.x, self._area.y, alpha=0.4)
         ax.plot(self._curve.x, self._curve.y)
         ax.plot(self._points.x, self._points.y, ".")
@@ -118,10 +117,8 @@ class Charts(w.VBox):
         return self._grid.children
 
     def show(self, plots: Sequence[Plot]) -> None:
-        """Show these. The charts are used again, because making one is slow in a browser."""
-        charts = list(self.charts)
-        while len(charts) < len(plots):
-            charts.append(ChartView(*self._size))
+        """Show the plots. Charts are used again, because making one is slow in a browser."""
+        charts = [*self.charts, *(ChartView(*self._size) for _ in plots[len(self.charts) :])]
         for chart, plot in zip(charts, plots, strict=False):
             chart.show(plot)
         self._grid.children = charts[: len(plots)]
@@ -130,22 +127,16 @@ class Charts(w.VBox):
 
 
 def thinned(points: Series) -> Series:
-    """An even sample, if there are so many that they would hide one another."""
+    """An even sample of the points, if they are so many that they would hide one another."""
     count = min(len(points.x), _MOST_POINTS)
     sample = np.linspace(0, len(points.x) - 1, count).astype(int)
     return Series(points.x[sample], points.y[sample])
 
 
-def _finite(series: Series) -> Series:
-    x, y = np.array(series, float)
-    finite = np.isfinite(x) & np.isfinite(y)
-    return Series(x[finite], y[finite])
-
-
-def _place(mark: bq.Mark, series: Series) -> None:
-    with mark.hold_sync():
-        mark.x = series.x
-        mark.y = series.y
+def _finite(series: Series) -> Array:
+    """The points (n, 2) of a series that have both coordinates."""
+    points = np.array(series, float).T
+    return points[np.isfinite(points).all(axis=1)]
 
 
 def _fit_axis(

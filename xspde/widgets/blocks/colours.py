@@ -26,14 +26,14 @@ _BAR_PIXELS = 350  # a typical length, which sets the number of ticks
 
 
 def as_png(values: Array, limits: Limits, colour_map: str) -> bytes:
-    """Values whose rows run from south to north as a PNG, north up, with NaN transparent."""
+    """A PNG of values (rows, columns), whose first row is the south. NaN is transparent."""
     indices = palette_indices(values[::-1], limits)
     zoom = max(1, _SHARP_SIZE // max(indices.shape))
     return encoded(Image.fromarray(indices.repeat(zoom, axis=0).repeat(zoom, axis=1)), colour_map)
 
 
 def encoded(image: Image.Image, colour_map: str) -> bytes:
-    """An image of entries in the palette as a PNG."""
+    """A PNG of an image whose pixels are entries of the palette."""
     image.putpalette(_palette(colour_map).tobytes() + _FIXED_COLOURS)
     buffer = io.BytesIO()
     image.save(buffer, "png", transparency=TRANSPARENT, compress_level=1)
@@ -41,12 +41,12 @@ def encoded(image: Image.Image, colour_map: str) -> bytes:
 
 
 def colour_bar(limits: Limits, colour_map: str) -> str:
-    """A bar in HTML, because bqplot's is too short for its labels in a small figure.
+    """A colour bar in HTML, because bqplot's is too short for its labels in a small figure.
 
     An arrow at an end says that some values lie beyond it.
     """
     entries = np.linspace(0, _COLOUR_COUNT - 1, _STOPS).round().astype(int)
-    stops = _hex_codes(_palette(colour_map)[entries])
+    stops = ["#" + bytes(rgb).hex() for rgb in _palette(colour_map)[entries]]
     labels = "".join(
         f'<span style="position:absolute;left:{100 * limits.share(tick):.1f}%;'
         f'transform:translateX(-50%)">{tick:.8g}</span>'
@@ -80,7 +80,7 @@ def _bar_ticks(limits: Limits) -> Array:
 
 
 def edges_for(fills: Array, colour_map: str) -> Array:
-    """White round a dark entry and black round a light one, so that a dot shows on any page."""
+    """Palette entries for dots' edges: white round a dark fill, and black round a light one."""
     luminance = np.append(_palette(colour_map) @ _LUMINANCE, [0.5, 0, 1, 1])
     return np.where(luminance[fills] < 0.4, WHITE, BLACK)
 
@@ -89,10 +89,6 @@ def palette_indices(values: Array, limits: Limits) -> Array:
     """Each value's entry in the palette. Values beyond the limits get the colour at that end."""
     scaled = (_COLOUR_COUNT - 1) * limits.share(values)
     return np.where(np.isnan(scaled), TRANSPARENT, np.rint(scaled)).astype(np.uint8)
-
-
-def _hex_codes(colours: Array) -> list[str]:
-    return ["#" + bytes(rgb).hex() for rgb in colours]
 
 
 @cache

@@ -20,9 +20,9 @@ _RING_GAP, _RING_WIDTH = 8, 3
 def dots_png(
     dots: Dots, frame: Bounds, ratio: float, limits: Limits, colour_map: str, on_map: bool
 ) -> bytes:
-    """An image that fills a frame, whose height on the screen is `ratio` times its width.
+    """A PNG of dots that fills a frame, whose height on screen is `ratio` times its width.
 
-    A limit is a triangle that points towards the true value.
+    A censored value is a triangle that points towards the true value.
     """
     columns = round(np.sqrt(_PIXELS / ratio))
     rows = round(columns * ratio)

@@ -3,9 +3,10 @@
 import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Generic, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 Result = TypeVar("Result")
+_Order: TypeAlias = tuple[Callable[[], Any], Callable[[Any], None]]  # work, and how to show it
 
 
 def running_loop() -> asyncio.AbstractEventLoop | None:
@@ -16,33 +17,27 @@ def running_loop() -> asyncio.AbstractEventLoop | None:
         return None
 
 
-class Latest(Generic[Result]):
-    """Runs slow work off the kernel's thread. Requests that arrive meanwhile merge into one.
+class Latest:
+    """Runs slow work off the kernel's thread. Of the requests made meanwhile, it serves the last.
 
-    `plan` reads the controls and returns the work, which must touch no widget. `show` takes the
-    work's result, and `fail` takes any error. Outside a notebook there is no event loop, and a
-    request is served at once. With a `delay` in seconds, work waits for a pause in the requests.
+    `fail` is called with any error. Outside a notebook there is no event loop, and a request is
+    served at once. With a `delay` in seconds, work waits for a pause in the requests.
     """
 
-    def __init__(
-        self,
-        plan: Callable[[], Callable[[], Result]],
-        show: Callable[[Result], None],
-        fail: Callable[[Exception], None],
-        delay: float = 0,
-    ) -> None:
-        self._delay = delay
-        self._plan = plan
-        self._show = show
+    def __init__(self, fail: Callable[[Exception], None], delay: float = 0) -> None:
         self._fail = fail
-        # Requests are numbered from 1.
-        self._last_requested = 0
-        self._last_served = 0
+        self._delay = delay
+        self._waiting: _Order | None = None
+        self._running: _Order | None = None
         self._task: asyncio.Task[None] | None = None
 
-    def request(self) -> None:
-        """Ask for an update."""
-        self._last_requested += 1
+    @property
+    def has_waiting_work(self) -> bool:
+        return self._waiting is not None
+
+    def request(self, work: Callable[[], Result], show: Callable[[Result], None]) -> None:
+        """Ask for `work`, which must touch no widget. `show` is then called with its result."""
+        self._waiting = (work, show)
         loop = running_loop()
         if loop is None:
             self.flush()
@@ -51,37 +46,36 @@ class Latest(Generic[Result]):
 
     def cancel(self) -> None:
         """Drop what was requested. Work that is under way will not be shown."""
-        self._last_served = self._last_requested
+        self._waiting = self._running = None
 
     def flush(self) -> None:
         """Catch up now, for code that reads the widget's state."""
-        if self._is_waiting(self._last_requested):
-            with self._serving(self._last_requested):
-                work = self._plan()
-                self._show(work())
+        order = self._waiting or self._running
+        if order is not None:
+            work, show = order
+            with self._serving(order):
+                show(work())
 
     async def _serve_in_background(self) -> None:
-        while self._is_waiting(self._last_requested):
-            number = self._last_requested
+        while (order := self._waiting) is not None:
             if self._delay:
                 await asyncio.sleep(self._delay)
-                if number < self._last_requested or not self._is_waiting(number):
+                if order is not self._waiting:
                     continue
-            with self._serving(number):
-                result = await asyncio.to_thread(self._plan())
+            work, show = order
+            with self._serving(order):
+                result = await asyncio.to_thread(work)
                 # Meanwhile, `flush` may have shown a result that is at least as new.
-                if self._is_waiting(number):
-                    self._show(result)
-
-    def _is_waiting(self, number: int) -> bool:
-        return self._last_served < number
+                if order is self._running:
+                    show(result)
 
     @contextmanager
-    def _serving(self, number: int) -> Iterator[None]:
-        """Count the requests up to this one as served, whether the work succeeds or fails."""
+    def _serving(self, order: _Order) -> Iterator[None]:
+        """Mark an order as running, and then as served, whether its work succeeds or fails."""
+        self._waiting, self._running = None, order
         try:
             yield
         except Exception as error:  # nothing else would ever show it
-            if self._is_waiting(number):
+            if order is self._running:
                 self._fail(error)
-        self._last_served = max(self._last_served, number)
+        self._running = None

@@ -1,18 +1,13 @@
 """Labels, rows and columns, and the closing of widgets that are no longer shown."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
 import ipywidgets as w
 
-# In pixels. A control is narrower than the side bar that holds it, to leave room for its margins.
+# In pixels.
 SIDE_WIDTH = 290
-CONTROL_WIDTH = SIDE_WIDTH - 6
-CONTROL_LAYOUT = {"width": f"{CONTROL_WIDTH}px"}
-CONTROL_STYLE = {"description_width": "86px"}
 _FIELD_WIDTH = 375
-FIELD = {"layout": {"width": "auto"}, "style": {"description_width": "128px"}}
 
 
 def html(text: str) -> str:
@@ -53,6 +48,11 @@ def hint_html(text: str) -> str:
     return f'<div style="opacity:0.75;line-height:1.4;margin:2px 0">{html(text)}</div>'
 
 
+def title_html(text: str) -> str:
+    """The title of a map or a chart."""
+    return f'<div style="line-height:1.3;margin-top:6px"><b>{html(text)}</b></div>'
+
+
 def button(text: str, action: Callable[[], None], *, tip: str = "", style: str = "") -> w.Button:
     """A button that is as wide as its text."""
     made = w.Button(description=text, tooltip=tip, button_style=style, layout={"width": "auto"})
@@ -60,40 +60,8 @@ def button(text: str, action: Callable[[], None], *, tip: str = "", style: str =
     return made
 
 
-def switch(*options: str) -> w.ToggleButtons:
-    """Buttons of which one is down."""
-    return w.ToggleButtons(options=options, style={"button_width": "auto"})
-
-
-def checkbox(text: str, value: bool = False, *, tip: str = "") -> w.Checkbox:
-    """A check box that is as wide as its text."""
-    # A description cannot hold HTML, so the dollar signs that would make a formula are lookalikes.
-    return w.Checkbox(
-        value,
-        description=text.replace("$", "＄"),
-        tooltip=tip,
-        indent=False,
-        layout={"width": "auto", "max_width": "100%", "margin": "2px 14px 2px 2px"},
-    )
-
-
-def menu(name: str, tip: str, options: Iterable[tuple[str, object]] = ()) -> w.Dropdown:
-    """A menu with its name, for a `grid` of them."""
-    return w.Dropdown(description=name, tooltip=tip, options=list(options), **FIELD)
-
-
-def refill_menu(control: w.Dropdown, options: Iterable[tuple[str, object]], value: object) -> None:
-    """Give a menu other entries, and choose this value, or the first if it is not among them."""
-    entries = tuple(options)
-    if entries != control.options:
-        control.options = entries
-    values = [own for _, own in entries]
-    if values:
-        control.index = values.index(value) if value in values else 0
-
-
 def grid(least_width: int, *children: w.Widget, stretch: bool = True) -> w.GridBox:
-    """As many equal columns as there is room for."""
+    """A grid with as many equal columns as there is room for."""
     most_width = "1fr" if stretch else f"{least_width}px"
     columns = f"repeat(auto-fit, minmax(min({least_width}px, 100%), {most_width}))"
     return w.GridBox(children, layout={"grid_template_columns": columns})
@@ -105,18 +73,12 @@ def fields(*children: w.Widget) -> w.GridBox:
 
 
 def row(*children: w.Widget, **css: str) -> w.HBox:
-    """Side by side, and onto further lines where the output is narrow."""
+    """A row of widgets, which runs onto further lines where the output is narrow."""
     return w.HBox(children, layout={"flex_flow": "row wrap", "align_items": "flex-start"} | css)
 
 
 def column(*children: w.Widget, **css: str) -> w.VBox:
-    """One above another."""
     return w.VBox(children, layout=css)
-
-
-def side_bar(*children: w.Widget) -> w.VBox:
-    """The column of controls to the left of the maps."""
-    return column(*children, flex="0 0 auto", width=f"{SIDE_WIDTH + 4}px")
 
 
 def beside(main: w.Widget, *side: w.Widget) -> w.HBox:
@@ -133,35 +95,6 @@ def beside(main: w.Widget, *side: w.Widget) -> w.HBox:
 def set_visible(widget: w.DOMWidget, visible: bool) -> None:
     """Show a widget, or hide it and give up its room."""
     widget.layout.display = None if visible else "none"
-
-
-def on_change(control: w.ValueWidget, callback: Callable[[], None]) -> None:
-    """Call back, with no arguments, whenever a control's value changes."""
-    control.observe(lambda _: callback(), "value")
-
-
-class Guard:
-    """Tells a user's changes of some controls from the program's own."""
-
-    def __init__(self) -> None:
-        self._depth = 0
-
-    @contextmanager
-    def quietly(self) -> Iterator[None]:
-        """Set controls without calling back."""
-        self._depth += 1
-        try:
-            yield
-        finally:
-            self._depth -= 1
-
-    @property
-    def is_quiet(self) -> bool:
-        return self._depth > 0
-
-    def watch(self, control: w.ValueWidget, callback: Callable[[], None]) -> None:
-        """Call back when a user changes a control."""
-        on_change(control, lambda: None if self.is_quiet else callback())
 
 
 def refill(box: w.Box, children: Sequence[w.Widget]) -> None:

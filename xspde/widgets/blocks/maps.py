@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import bqplot as bq
 import ipywidgets as w
@@ -18,12 +19,12 @@ from xspde.widgets.blocks import marks
 from xspde.widgets.blocks.colours import as_png, colour_bar
 from xspde.widgets.blocks.dots import dots_png, legend
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.layout import dispose, html
+from xspde.widgets.blocks.layout import dispose, html, title_html
 from xspde.widgets.blocks.rasters import Dots, Raster
 from xspde.widgets.blocks.ticks import by_spelling, number_format, ticks
 from xspde.widgets.blocks.viewport import Viewport
 from xspde.widgets.messages import error_text
-from xspde.widgets.region import Bounds, Pointer, Region
+from xspde.widgets.region import Pointer, Region
 
 _MARGIN = {"top": 6, "bottom": 38, "left": 66, "right": 18}
 _SIDE_MARGINS = _MARGIN["left"] + _MARGIN["right"]
@@ -55,12 +56,12 @@ class Contents:
 
     @property
     def marked_limits(self) -> Limits:
-        """The limits, with the ends marked that some drawn value lies beyond."""
+        """The colour limits, with each end marked that some drawn value lies beyond."""
         drawn = (part.values for part in (self.raster, self.stations) if part is not None)
         return self.limits.marking(*drawn)
 
     def read(self, region: Region, pointer: Pointer) -> str:
-        """What is at a place, in one line."""
+        """One line on the value at a place."""
         if self.reader is not None:
             return self.reader(pointer)
         east, north, on_station = pointer
@@ -73,19 +74,19 @@ class Contents:
 
 
 class Map(w.VBox):
-    """It fills the width that it is given, which is taken to be `least_width` pixels or more."""
+    """A map that fills the width it is given, taken to be `least_width` pixels or more."""
 
     def __init__(self, region: Region, viewport: Viewport, coasts: Array, least_width: int) -> None:
         self._region = region
         self._viewport = viewport
         self._coasts = coasts
         self._inner_width = least_width - _SIDE_MARGINS
-        self.contents: Contents | None = None
+        self.contents = Contents("", None, Limits(0, 1), style.MEAN)
 
         scales = viewport.scales
         self._image = marks.Picture(scales)
         self._dots = marks.Picture(scales)
-        self._latest_dots = Latest(self._plan_dots, self._show_dots, self._dots_failed, _PAUSE)
+        self._latest_dots = Latest(self._dots_failed, _PAUSE)
         self._outline = bq.Lines(
             scales=scales, colors=["#888"], stroke_width=1.2, line_style="dashed"
         )
@@ -130,19 +131,17 @@ class Map(w.VBox):
         viewport.on_move(self._follow_viewport)
         viewport.tool.observe(lambda _: self._follow_tool(), "value")
 
-    def on_hover(self, callback: Callable[[Pointer], None]) -> None:
-        """Call back as the mouse moves over the map."""
-        self._probes.on_hover(lambda _, event: callback(self._at_probe(event["data"])))
-
-    def on_click(self, callback: Callable[[Pointer], None]) -> None:
-        """Call back with each click on the map."""
-        self._probes.on_element_click(lambda _, event: callback(self._at_probe(event["data"])))
+    def on_pointer(
+        self, hovered: Callable[[Pointer], None], clicked: Callable[[Pointer], None]
+    ) -> None:
+        """Call back as the mouse moves over the map, and with each click on it."""
+        self._probes.on_hover(lambda _, event: hovered(self._at_probe(event["data"])))
+        self._probes.on_element_click(lambda _, event: clicked(self._at_probe(event["data"])))
 
     def show(self, contents: Contents) -> None:
         """Replace what the map shows."""
         self.contents = contents
-        title = f'<div style="line-height:1.3;margin-top:6px"><b>{html(contents.title)}</b></div>'
-        self._title_line.value = title
+        self._title_line.value = title_html(contents.title)
         raster, stations = contents.raster, contents.stations
         self._bar.value = colour_bar(contents.marked_limits, contents.colour_map) + legend(stations)
         self._readout.value = ""
@@ -151,12 +150,9 @@ class Map(w.VBox):
         else:
             png = as_png(raster.values, contents.limits, contents.colour_map)
             is_coarse = max(raster.values.shape) <= _MOST_SHARP_PIXELS
-            self._image.show(png, Bounds(*raster.x, *raster.y), sharp=is_coarse)
-        self._latest_dots.cancel()
-        if contents.stations is None:
-            self._dots.visible = False
-        else:
-            self._show_dots(self._plan_dots()())
+            self._image.show(png, raster.box, sharp=is_coarse)
+        self._request_dots()
+        self._latest_dots.flush()
         outline = _NO_POINTS if contents.outline is None else contents.outline
         marks.place(self._outline, marks.without_last_gap(outline))
         self.pin(contents.pin)
@@ -171,17 +167,15 @@ class Map(w.VBox):
         self._readout.value = f'<div class="xspde-readout">{html(text)}</div>'
 
     def draw(self, ax: Axes) -> None:
-        """Draw the same on matplotlib axes."""
+        """Draw the map on matplotlib axes."""
         contents = self.contents
-        if contents is None:
-            return
         norm = contents.limits.norm()
         coloured: ScalarMappable | None = None
         if contents.raster is not None:
             coloured = ax.imshow(
                 contents.raster.values,
                 origin="lower",
-                extent=(*contents.raster.x, *contents.raster.y),
+                extent=contents.raster.box,
                 cmap=contents.colour_map,
                 norm=norm,
             )
@@ -218,7 +212,7 @@ class Map(w.VBox):
         across = (probe["columnNum"] + 0.5) / columns
         down = (probe["rowNum"] + 0.5) / rows
         pointer = Pointer(west + across * (east - west), north - down * (north - south))
-        stations = None if self.contents is None else self.contents.stations
+        stations = self.contents.stations
         if stations is None or not len(stations):
             return pointer
         probes_away = np.hypot(
@@ -242,23 +236,26 @@ class Map(w.VBox):
                 axis.tick_format = number_format(low, high)
         if self._region.spherical:
             longitudes = self._x_axis.tick_values.tolist()
-            spelt = {own: f"{self._region.as_given(own):.10g}" for own in longitudes}
+            spelt = {east: f"{self._region.as_given(east):.10g}" for east in longitudes}
             self._x_axis.tick_labels = by_spelling(spelt)
-        if self.contents is not None and self.contents.stations is not None:
-            self._latest_dots.request()
+        self._request_dots()
 
     def _follow_tool(self) -> None:
         self._figure.interaction = self._pan_zoom if self._viewport.tool.value else None
 
-    def _plan_dots(self) -> Callable[[], tuple[bytes, Bounds]]:
-        contents, frame, ratio = self.contents, self._viewport.box, self._viewport.ratio
-        assert contents is not None and contents.stations is not None
-        stations, limits, colour_map = contents.stations, contents.limits, contents.colour_map
+    def _request_dots(self) -> None:
+        """Ask for an image of the stations that fills the present frame, or hide them if none."""
+        contents, frame = self.contents, self._viewport.box
+        if contents.stations is None:
+            self._latest_dots.cancel()
+            self._dots.visible = False
+            return
+        colours = contents.limits, contents.colour_map
         on_map = contents.raster is not None
-        return lambda: (dots_png(stations, frame, ratio, limits, colour_map, on_map), frame)
-
-    def _show_dots(self, made: tuple[bytes, Bounds]) -> None:
-        self._dots.show(*made, sharp=False)
+        self._latest_dots.request(
+            partial(dots_png, contents.stations, frame, self._viewport.ratio, *colours, on_map),
+            lambda png: self._dots.show(png, frame, sharp=False),
+        )
 
     def _dots_failed(self, error: Exception) -> None:
         self._dots.visible = False

@@ -1,4 +1,4 @@
-"""The bqplot marks that a map is made of."""
+"""The bqplot marks that maps and charts are made of."""
 
 from collections.abc import Mapping
 
@@ -26,7 +26,7 @@ class Picture(bq.Image):
         super().__init__(image=w.Image(), scales=scales, visible=False)
 
     def show(self, png: bytes, box: Bounds, *, sharp: bool) -> None:
-        """A `sharp` image shows its pixels as squares, and another is blended."""
+        """Show a PNG in a box. A `sharp` one has square pixels, and any other is blended."""
         if self.visible and self.image.value == png and (*self.x, *self.y) == box:
             return
         # Changing an image's value in place never redraws it, so two take turns.
@@ -66,7 +66,7 @@ def coast_lines(coasts: Array, scales: Scales) -> list[bq.Lines]:
 
 
 def without_last_gap(lines: Array) -> Array:
-    """bqplot puts a line's label at its last point, and complains if that is NaN."""
+    """Points (n, 2) without trailing NaN. bqplot complains if a line ends in one."""
     return lines[: np.flatnonzero(np.isfinite(lines[:, 0])).max(initial=-1) + 1]
 
 

@@ -5,59 +5,43 @@ from collections.abc import Sequence
 import ipywidgets as w
 
 from xspde.widgets.blocks.layout import html
-from xspde.widgets.messages import Kind, Notification, error_text
+from xspde.widgets.messages import Kind, Notification
 
 _COLOURS = {"info": "#888", "good": "#2e9e4f", "warning": "#e08600", "error": "#d32f2f"}
 
 
 class Notice(w.HTML):
-    """It takes no room while it says nothing. `text` is what it says."""
+    """Notifications, and below them remarks on what is drawn. It takes no room while empty."""
 
     def __init__(self) -> None:
         super().__init__(layout={"margin": "0 2px"})
-        self._lines: Sequence[str] = ()
-        self._kind: Kind = "info"
-        self._remarks: Sequence[str] = ()
+        self._notifications: Sequence[Notification] = ()
+        self._remarks: Sequence[Notification] = ()
+        self.text = ""  # all that it says
 
-    @property
-    def text(self) -> str:
-        return "\n".join([*self._lines, *self._remarks])
+    def show(self, notifications: Sequence[Notification]) -> None:
+        """Replace the notifications. The remarks stay."""
+        self._notifications = notifications
+        shown = [*notifications, *self._remarks]
+        self.text = "\n".join(text for text, _ in shown)
+        self.value = "".join(paragraph(text, kind) for text, kind in shown)
 
     def say(self, *lines: str, kind: Kind = "info") -> None:
-        """Replace what was said of the last action. With no lines, that is cleared."""
-        self._lines = lines
-        self._kind = kind
-        self._show()
+        """Replace the notifications by one of these lines, or with no lines clear them."""
+        self.show(_joined(lines, kind))
 
     def remark(self, remarks: Sequence[str]) -> None:
-        """Replace the warnings about what is drawn. They stay, whatever is said meanwhile."""
-        self._remarks = list(dict.fromkeys(remarks))
-        self._show()
-
-    def fail(self, error: Exception, *more_lines: str) -> None:
-        """Say what went wrong."""
-        self.say(error_text(error), *more_lines, kind="error")
-
-    def _show(self) -> None:
-        self.value = paragraph(self._lines, self._kind) + paragraph(self._remarks, "warning")
+        """Replace the warnings about what is drawn."""
+        self._remarks = _joined(list(dict.fromkeys(remarks)), "warning")
+        self.show(self._notifications)
 
 
-class Messages(w.HTML):
-    """Several messages, each of its own kind. `text` is what they say."""
-
-    def __init__(self) -> None:
-        super().__init__(layout={"margin": "0 2px"})
-        self.text = ""
-
-    def show(self, messages: Sequence[Notification]) -> None:
-        self.text = "\n".join(own.text for own in messages)
-        self.value = "".join(paragraph([own.text], own.kind) for own in messages)
-
-
-def paragraph(lines: Sequence[str], kind: Kind) -> str:
-    """Lines as HTML."""
-    if not lines:
-        return ""
+def paragraph(text: str, kind: Kind) -> str:
+    """Lines of text as HTML, beside a bar in the colour of their kind."""
     style = f"border-left:4px solid {_COLOURS[kind]};padding:3px 8px;margin:3px 0;line-height:1.4"
-    body = "<br>".join(html(line) for line in lines)
+    body = html(text).replace("\n", "<br>")
     return f'<div class="xspde-{kind}" style="{style}">{body}</div>'
+
+
+def _joined(lines: Sequence[str], kind: Kind) -> list[Notification]:
+    return [Notification("\n".join(lines), kind)] if lines else []

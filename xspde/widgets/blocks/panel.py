@@ -1,10 +1,16 @@
 """What the three panels share: a notice, code to copy, and a picture for static viewers."""
 
+import io
+import math
 from base64 import b64encode
+from collections.abc import Sequence
 
 import ipywidgets as w
+from matplotlib.figure import Figure
 
+from xspde.widgets.blocks.charts import ChartView
 from xspde.widgets.blocks.layout import html
+from xspde.widgets.blocks.maps import Map
 from xspde.widgets.blocks.notice import Notice, paragraph
 from xspde.widgets.messages import error_text
 
@@ -40,7 +46,7 @@ _COPY = (
 class Panel(w.VBox):
     """A widget with a notice, and code that reproduces it.
 
-    A subclass places `_notice` and `_code_box` among its children, defines `code` and `_picture`,
+    A subclass places `_notice` and `_code_box` among its children, defines `code` and `_views`,
     and calls `_refresh_code` after a change.
     """
 
@@ -63,19 +69,19 @@ class Panel(w.VBox):
         """What the widget is saying, such as why a setting is not attainable."""
         return self._notice.text
 
-    def _picture(self) -> bytes:
-        """The current maps and charts as a PNG."""
+    def _views(self) -> Sequence[Map | ChartView]:
+        """The maps and charts, brought up to date."""
         raise NotImplementedError
 
     def _refresh_code(self) -> None:
-        """Only an open listing is written, because the code may have to save its data first."""
+        """Write the code if its listing is open. Only then, as it may have to save the data."""
         if self._code_folder.selected_index is None:
             self._code_listing.value = ""
             return
         try:
             code = self.code
         except Exception as error:  # nothing else would ever show it
-            self._code_listing.value = paragraph([error_text(error)], "error")
+            self._code_listing.value = paragraph(error_text(error), "error")
             return
         style = "white-space:pre-wrap;overflow-wrap:anywhere;line-height:1.35;margin:6px 0 0"
         self._code_listing.value = (
@@ -88,4 +94,17 @@ class Panel(w.VBox):
 
     def _repr_mimebundle_(self, **options: object) -> dict[str, object]:
         bundle = super()._repr_mimebundle_(**options)
-        return {**bundle, "image/png": b64encode(self._picture()).decode()}
+        return {**bundle, "image/png": b64encode(_picture(self._views())).decode()}
+
+
+def _picture(views: Sequence[Map | ChartView]) -> bytes:
+    """One PNG of the views in rows of up to three, except that four make a square."""
+    count = max(len(views), 1)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(5 * columns, 3.6 * rows), layout="constrained")
+    for position, view in enumerate(views, start=1):
+        view.draw(figure.add_subplot(rows, columns, position))
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=70)
+    return buffer.getvalue()

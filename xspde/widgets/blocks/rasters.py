@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.plotting import style
-from xspde.widgets.region import Region, are_even, is_grid
+from xspde.widgets.region import Bounds, Region, are_even, is_grid
 
 # Along one axis of a grid. Cells of unequal widths need more pixels than there are cells.
 _FEWEST_PIXELS_IF_UNEVEN = 400
@@ -37,9 +37,9 @@ class Dots:
 
     @classmethod
     def of(cls, rows: pd.DataFrame) -> "Dots":
-        """From the columns `east`, `north`, and any of `value`, `side` and `is_outlier`."""
+        """The dots of a table with `east`, `north`, and any of `value`, `side`, `is_outlier`."""
         lacking = {"value": np.nan, "side": 0, "is_outlier": False}
-        rows = rows.assign(**{key: own for key, own in lacking.items() if key not in rows})
+        rows = rows.assign(**{key: value for key, value in lacking.items() if key not in rows})
         east, north, values, sides = rows[["east", "north", "value", "side"]].to_numpy(float).T
         return cls(east, north, values, sides, rows.is_outlier.to_numpy(bool))
 
@@ -54,21 +54,21 @@ class Dots:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Evenly spaced pixels, whose rows run from south to north, between the edges `x` and `y`."""
+    """Evenly spaced pixels (rows, columns) that fill a box. The first row is the south."""
 
     values: Array
-    x: tuple[float, float]
-    y: tuple[float, float]
+    box: Bounds
 
     def at(self, east: float, north: float) -> tuple[float, float, float]:
-        """The value and the centre of the pixel that holds a place. Beyond them it is NaN."""
+        """The value and the centre of the pixel that holds a place. Beyond the box it is NaN."""
         rows, columns = self.values.shape
-        width, height = (self.x[1] - self.x[0]) / columns, (self.y[1] - self.y[0]) / rows
-        column = math.floor((east - self.x[0]) / width)
-        row = math.floor((north - self.y[0]) / height)
+        box = self.box
+        width, height = (box.east - box.west) / columns, (box.north - box.south) / rows
+        column = math.floor((east - box.west) / width)
+        row = math.floor((north - box.south) / height)
         if not (0 <= row < rows and 0 <= column < columns):
             return np.nan, east, north
-        centre = self.x[0] + (column + 0.5) * width, self.y[0] + (row + 0.5) * height
+        centre = box.west + (column + 0.5) * width, box.south + (row + 0.5) * height
         return float(self.values[row, column]), *centre
 
 
@@ -86,14 +86,7 @@ def as_raster(region: Region, field: xr.DataArray, source: xr.Dataset) -> Raster
     columns, x_edges = _nearest_cells(style.beside(x.values, region.x, region.spherical))
     rows, y_edges = _nearest_cells(y.values)
     values = _first_replicate(field, x, y).transpose(*y.dims, *x.dims).values
-    return Raster(values[rows][:, columns], x_edges, y_edges)
-
-
-def over_region(region: Region, pixels: Array) -> Raster:
-    """Pixels (rows, columns) that fill the region's box."""
-    west, east = region.x.values
-    south, north = region.y.values
-    return Raster(pixels, (float(west), float(east)), (float(south), float(north)))
+    return Raster(values[rows][:, columns], Bounds(*x_edges, *y_edges))
 
 
 def pixel_positions(region: Region, points: Array, columns: int, rows: int) -> Array:
@@ -110,7 +103,7 @@ def _first_replicate(field: xr.DataArray, x: xr.DataArray, y: xr.DataArray) -> x
 def _known_points(
     region: Region, field: xr.DataArray, source: xr.Dataset
 ) -> tuple[Array, Array, Array]:
-    """East, north and value, wherever all three are known."""
+    """The east, north and value, each (n,), of the locations at which all three are known."""
     x, y = region.coordinates(source)
     field = _first_replicate(field, x, y)
     flat = [array.transpose(*field.dims).values.ravel() for array in xr.broadcast(x, y, field)]
@@ -152,4 +145,4 @@ def _paint_discs(region: Region, field: xr.DataArray, source: xr.Dataset) -> Ras
     pixel_centres = np.stack(np.meshgrid(np.arange(columns), np.arange(rows)), axis=-1) + 0.5
     _, nearest = KDTree(points).query(pixel_centres, distance_upper_bound=radius)
     # Where no point is near enough, KDTree gives the index just past the last.
-    return over_region(region, np.append(values, np.nan)[nearest])
+    return Raster(np.append(values, np.nan)[nearest], region.box)

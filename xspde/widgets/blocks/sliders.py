@@ -7,38 +7,34 @@ the browser echoes is then what the kernel already has. Boxes and menus send onl
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, SupportsFloat, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import ipywidgets as w
 import numpy as np
 
 from xspde.common import Array
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import Control, OnSet
+from xspde.widgets.digits import rounded
 
 # The round values that a slider offers, given the one that it starts at.
 Stops: TypeAlias = Callable[[float], Array]
-OnSet: TypeAlias = Callable[[float], None]
 
 _STOPS_PER_DECADE = 100
 _SHOWN_DIGITS = 4
 _SAME = 1e-9  # a value that is read back from a model differs by rounding
 
 
-def rounded(value: SupportsFloat, digits: int = 3) -> float:
-    """Round to a number of significant digits."""
-    return float(f"{float(value):.{digits}g}")
-
-
 def even_stops(low: float, high: float, step: float) -> Stops:
-    """Multiples of `step` from `low` to `high`."""
+    """Stops at the multiples of `step` from `low` to `high`."""
     multiples = np.arange(round(low / step), round(high / step) + 1)
     stops = np.array([rounded(multiple * step, 12) for multiple in multiples])
     return lambda _: stops
 
 
 def log_stops(below: float, above: float, around: float | None = None) -> Stops:
-    """So many decades on each side of the starting value, and of `around` if that is given."""
+    """Stops from `below` decades under the starting value, or `around`, to `above` over it."""
 
     def stops(value: float) -> Array:
         middle = np.log10(value if around is None else around)
@@ -51,42 +47,16 @@ def log_stops(below: float, above: float, around: float | None = None) -> Stops:
     return stops
 
 
-class NumberBox(w.FloatText):
-    """It shows a few digits of a number, and calls back with one that a user types."""
+class NumberBox(Control[float], w.FloatText):
+    """A box that shows a few digits of a number. Its arrows step by the second digit."""
 
-    def __init__(self, value: float, on_set: OnSet, **css: str) -> None:
-        super().__init__(layout={"min_width": "0"} | css)
-        self._guard = layout.Guard()
-        self.show(value)
-        self._guard.watch(self, lambda: on_set(self.value))
+    def __init__(self, on_set: OnSet, **css: str) -> None:
+        super().__init__(on_set, layout={"min_width": "0"} | css)
 
     def show(self, value: float) -> None:
-        """Show the program's value. The arrows then step by its second digit."""
-        with self._guard.quietly():
-            self.value = rounded(value, _SHOWN_DIGITS)
+        super().show(rounded(value, _SHOWN_DIGITS))
         if value != 0:
             self.step = 10.0 ** (math.floor(math.log10(abs(self.value))) - 1)
-
-
-class Menu(w.Dropdown):
-    """It calls back with the value of the entry that a user picks."""
-
-    value: Any
-    options: tuple[object, ...]
-
-    def __init__(
-        self, options: Sequence[object], on_pick: Callable[..., None], tip: str = "", **css: str
-    ) -> None:
-        super().__init__(options=options, tooltip=tip, layout={"min_width": "0"} | css)
-        self._guard = layout.Guard()
-        self._guard.watch(self, lambda: on_pick(self.value))
-
-    def show(self, value: object, options: Sequence[object] | None = None) -> None:
-        """Show the program's value, among other entries if they are given."""
-        with self._guard.quietly():
-            if options is not None and tuple(options) != self.options:
-                self.options = tuple(options)
-            self.value = value
 
 
 class NumberSlider(w.HBox):
@@ -101,7 +71,8 @@ class NumberSlider(w.HBox):
         self._on_set = on_set
         self._continuous = continuous
         self._label = layout.label(name, width="82px")
-        self.box = NumberBox(value, on_set, width="76px", flex="0 0 auto")
+        self.box = NumberBox(on_set, width="76px", flex="0 0 auto")
+        self.box.show(value)
         self._make_slider(value)
 
     def show(self, value: float) -> None:
@@ -122,7 +93,7 @@ class NumberSlider(w.HBox):
             continuous_update=self._continuous,
             layout={"width": "auto", "flex": "1 1 0", "min_width": "0"},
         )
-        layout.on_change(slider, lambda: self._moved(slider))
+        slider.observe(lambda _: self._moved(slider), "value")
         self.slider = slider
         self.children = [self._label, slider, self.box]
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from xspde.common import Array
+from xspde.widgets.digits import rounded
 
 _PIXELS_PER_TICK = 55  # the room that a label needs along a horizontal axis
 
@@ -18,7 +19,7 @@ def ticks(low: float, high: float, pixels: float) -> Array:
 def round_values(low: float, high: float, intervals: int) -> Array:
     """Evenly spaced round values from `low` to `high`, with at most so many intervals."""
     located = MaxNLocator(intervals, steps=[1, 2, 5, 10]).tick_values(low, high)
-    values = np.array([float(f"{value:.12g}") for value in located])  # 0.3, not 0.30000000000000004
+    values = np.array([rounded(value, 12) for value in located])  # 0.3, not 0.30000000000000004
     return values[(values >= low) & (values <= high)]
 
 
@@ -33,5 +34,5 @@ def number_format(low: float, high: float) -> str:
 
 
 def by_spelling(named: Mapping[float, str]) -> dict[str, str]:
-    """The browser looks a tick up as JavaScript spells it: 31, where JSON would have 31.0."""
+    """Tick labels keyed as JavaScript spells the ticks: 31, where JSON would have 31.0."""
     return {np.format_float_positional(value, trim="-"): name for value, name in named.items()}

@@ -17,10 +17,10 @@ _ZOOM_STEP = 2.0
 
 
 class Viewport(w.HBox):
-    """`ratio` is the frame's height over its width. The `scales` are those of all its maps.
+    """The frame that linked maps show through their shared bqplot `scales`, and its buttons.
 
-    The `shape` is that of a figure's map, which is stretched across if it would be a sliver. The
-    buttons zoom about the `pin`, while there is one in view.
+    `ratio` is the frame's height over its width. The `shape` is that of a figure's map, stretched
+    if it would be a sliver. The buttons zoom about the `pin`, while there is one in view.
     """
 
     def __init__(self, region: Region, box: Bounds) -> None:
@@ -53,7 +53,7 @@ class Viewport(w.HBox):
 
     @property
     def box(self) -> Bounds:
-        """What the maps show now."""
+        """The part of the world that the maps show now."""
         x, y = self.scales["x"], self.scales["y"]
         return Bounds(x.min, x.max, y.min, y.max)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, collected_warnings
 from xspde.widgets.data import files
 from xspde.widgets.data.columns import find_axes
 from xspde.widgets.data.copies import SavedCopy, name_in_notebook
@@ -20,7 +19,7 @@ from xspde.widgets.script import GEOPANDAS, SHAPELY, Script
 
 
 class Boundary(NamedTuple):
-    """`value` is what the script calls `boundary`. `shape` is that in the data's coordinates.
+    """A study area: the `value` of the script's `boundary`, and its polygons as `shape`.
 
     A grid's mask has no shape. It can be a coast, which blanks the maps beyond it in any case.
     """
@@ -38,7 +37,7 @@ class Boundary(NamedTuple):
 
     @property
     def outline(self) -> Array | None:
-        """(n, 2), with a row of NaN after each ring."""
+        """The points (n, 2) of the shape's rings, with a row of NaN after each ring."""
         if self.shape is None:
             return None
         rings = shapely.get_rings(shapely.get_parts(self.shape))
@@ -46,16 +45,7 @@ class Boundary(NamedTuple):
         return np.concatenate([np.vstack([shapely.get_coordinates(ring), gap]) for ring in rings])
 
 
-class BoundarySource(ABC):
-    """`title` is what users call it."""
-
-    title: str
-
-    @abstractmethod
-    def read(self, region: Region) -> Boundary: ...
-
-
-class GivenBoundary(BoundarySource):
+class GivenBoundary:
     """The argument `boundary` of the widget."""
 
     def __init__(self, value: object) -> None:
@@ -71,7 +61,7 @@ class GivenBoundary(BoundarySource):
         return Boundary(value, value if is_polygon else None, self._copy.script("boundary"))
 
 
-class BoundaryFile(BoundarySource):
+class BoundaryFile:
     """A GIS file of polygons, or a table of one outline's corners."""
 
     def __init__(self, path: Path) -> None:
@@ -114,18 +104,17 @@ class BoundaryFile(BoundarySource):
         return areas.make_valid().union_all(), Script().then(line, needs=[GEOPANDAS])
 
     def _corners(self, region: Region) -> tuple[shapely.Geometry, Script]:
-        (corners, script), _ = from_file(self._path).read(ReadOptions(), "corners")
+        with collected_warnings():  # they would be about the table's other columns
+            corners, script = from_file(self._path).read(ReadOptions(), "corners")
         east, north = region.names
         if not {east, north} <= set(corners.variables):
             east, north, _ = find_axes(corners, {})
         points = np.column_stack([corners[east], corners[north]])
         shape = shapely.Polygon(points) if len(points) > 2 and np.isfinite(points).all() else None
-        line = (
-            f"boundary = shapely.Polygon(zip(corners[{east!r}].values, corners[{north!r}].values))"
-        )
+        pairs = f"zip(corners[{east!r}].values, corners[{north!r}].values)"
         if shape is not None and not shape.is_valid:
             raise ValueError(
                 f"The outline in {self.title} crosses itself. List one ring's corners in their "
                 "order, or give a GeoJSON file, a GeoPackage or a shapefile."
             )
-        return shape, script.then(line, needs=[SHAPELY])
+        return shape, script.then(f"boundary = shapely.Polygon({pairs})", needs=[SHAPELY])

@@ -1,7 +1,7 @@
 """First guesses at what the columns are, which the pickers then show."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,10 @@ class AxisNames(NamedTuple):
     north: str
     spherical: bool
 
+    def dims(self, ds: xr.Dataset) -> set[Hashable]:
+        """The dimensions along which a Dataset's locations vary."""
+        return {*ds[self.east].dims, *ds[self.north].dims}
+
 
 def find_axes(ds: xr.Dataset, location_options: Mapping[str, object]) -> AxisNames:
     """The coordinates that a fit would take, even where a few of their values are impossible."""
@@ -45,11 +49,12 @@ def find_axes(ds: xr.Dataset, location_options: Mapping[str, object]) -> AxisNam
 
 def numeric(ds: xr.Dataset) -> list[str]:
     """The variables and coordinates that hold numbers."""
-    return [str(name) for name, own in ds.variables.items() if own.dtype.kind in "fiu" and own.ndim]
+    columns = ds.variables.items()
+    return [str(name) for name, column in columns if column.dtype.kind in "fiu" and column.ndim]
 
 
 def likely_variables(ds: xr.Dataset, names: list[str]) -> list[str]:
-    """The one or two of these that are ticked at first."""
+    """The one or two of the named variables that are ticked at first."""
     measured = [name for name in names if not _SELDOM_MAPPED.match(name)]
     # Whole numbers are more often codes than what is to be mapped.
     floats_first = sorted(measured or names, key=lambda name: ds[name].dtype.kind != "f")

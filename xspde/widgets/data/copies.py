@@ -21,7 +21,7 @@ class SavedCopy:
         self._name = name
 
     def script(self, into: str) -> Script:
-        """The Python that loads it."""
+        """The Python that loads the copy into a variable."""
 
         def line() -> str:
             path = self._path.as_posix()
@@ -40,5 +40,5 @@ def name_in_notebook(value: object) -> str | None:
     shell = get_ipython()
     variables = {} if shell is None else dict(shell.user_ns)
     # IPython keeps outputs under names that begin with an underscore, and reuses them.
-    names = (name for name, own in variables.items() if own is value and not name.startswith("_"))
-    return next((name for name in names if name.isidentifier()), None)
+    names = (name for name, held in variables.items() if held is value)
+    return next((name for name in names if name.isidentifier() and not name.startswith("_")), None)

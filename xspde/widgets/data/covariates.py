@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common import warn
+from xspde.common.messages import SPDEValueError
 from xspde.widgets.data.columns import find_axes
 from xspde.widgets.data.sources import DataSource, ReadOptions, Scripted, require
 from xspde.widgets.data.times import Times
@@ -22,15 +24,15 @@ _SITES_PER_SLOPE = 10  # the usual rule of thumb for a regression
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`grid` has the data's axes. `sampled` names what the data got from it.
+    """A `grid` of covariates on the data's axes.
 
-    Those that are `suggested` are ticked when the grid is added.
+    `sampled` names the columns that the data got from it, and `suggested` the layers that are
+    ticked when it is added.
     """
 
     grid: xr.Dataset
     sampled: list[str]
     suggested: list[str]
-    remarks: list[str]
 
     @property
     def names(self) -> list[str]:
@@ -40,15 +42,12 @@ class Covariates:
 def with_covariates(
     region: Region, source: DataSource, times: Times | None
 ) -> tuple[Scripted, Covariates]:
-    """The data, with those of the grid's numbers that they lack. The script has `covariates`."""
-    (grid, script), remarks = source.read(ReadOptions(), "covariates")
-    grid, script = _on_axes(Scripted(grid, script), region, source.title)
+    """The data with the grid's numeric layers that they lack, and the grid as `covariates`."""
+    grid, script = _on_axes(source.read(ReadOptions(), "covariates"), region, source.title)
 
-    time = None if times is None else times.name
     axes = set(region.names)
-    names = [
-        str(name) for name, own in grid.data_vars.items() if set(own.dims) in (axes, {*axes, time})
-    ]
+    allowed_dims = (axes, {*axes, None if times is None else times.name})
+    names = [str(name) for name, layer in grid.items() if set(layer.dims) in allowed_dims]
     if not names:
         raise ValueError(f"{source.title} has no variable on its two coordinates alone.")
     grid = grid[names]
@@ -63,12 +62,17 @@ def with_covariates(
         if grid[name].ndim == 2 and grid[name].dtype.kind in "fiu"
     }
     # A fit on the data's column would be mapped with the grid, so the two must be one quantity.
-    for name in [own for own in at_sites if own in ds.variables]:
-        if not _agree(ds[name], at_sites[name], ds, times):
+    for name in list(at_sites):
+        if name in ds.variables and not _agree(ds[name], at_sites[name], ds, times):
             other = f"{name}_grid"
             while other in ds.variables or other in grid.variables:
                 other += "_"
-            remarks = [*remarks, _mismatch(ds[name], at_sites[name], source.title, other)]
+            warn(
+                f"The {name} of {source.title} differs from the data's: at the sites it runs from "
+                f"{_span(at_sites[name])}, and theirs from {_span(ds[name])}. So it is read from "
+                f"the grid, under the name {other}.",
+                names=[name],
+            )
             at_sites[other] = at_sites.pop(name)
             grid = grid.rename({name: other})
             script = script.then(f"covariates = covariates.rename({ {name: other}!r})")
@@ -83,8 +87,7 @@ def with_covariates(
         )
     numbers = [str(name) for name in grid.data_vars if name in at_sites]
     constant = {name: at_sites[name] for name in numbers if not region.changes(ds, name)}
-    covariates = Covariates(grid, sampled, _independent(constant), remarks)
-    return Scripted(ds, region.script + script), covariates
+    return Scripted(ds, region.script + script), Covariates(grid, sampled, _independent(constant))
 
 
 def _agree(column: xr.DataArray, sampled: xr.Variable, ds: xr.Dataset, times: Times | None) -> bool:
@@ -97,19 +100,13 @@ def _agree(column: xr.DataArray, sampled: xr.Variable, ds: xr.Dataset, times: Ti
     return not np.sqrt(least) > _MOST_MISMATCH * float(column.std())
 
 
-def _mismatch(column: xr.DataArray, sampled: xr.Variable, title: str, other: str) -> str:
-    ours, theirs = (
-        f"{float(own.min()):.4g} to {float(own.max()):.4g}" for own in (column, sampled)
-    )
-    return (
-        f"The {column.name} of {title} differs from the data's: at the sites it runs from "
-        f"{theirs}, and theirs from {ours}. So it is read from the grid, under the name {other}."
-    )
+def _span(values: xr.DataArray | xr.Variable, digits: int = 4) -> str:
+    return f"{float(values.min()):.{digits}g} to {float(values.max()):.{digits}g}"
 
 
 def _independent(at_sites: dict[str, xr.Variable]) -> list[str]:
-    """Those that no earlier ones decide. There are none if the sites are too few for them all."""
-    table = pd.DataFrame({name: own.values.ravel() for name, own in at_sites.items()}).dropna()
+    """The covariates that earlier ones do not decide, or none if the sites are too few."""
+    table = pd.DataFrame({name: layer.values.ravel() for name, layer in at_sites.items()}).dropna()
     names: list[str] = []
     for name in at_sites:
         columns = table[[*names, name]]
@@ -118,71 +115,69 @@ def _independent(at_sites: dict[str, xr.Variable]) -> list[str]:
     return names if _SITES_PER_SLOPE * len(names) <= len(table) else []
 
 
-def _on_axes(made: Scripted, region: Region, title: str) -> Scripted:
-    """The covariates as a grid in the data's system, with their names for the axes."""
-    grid, script = made
+def _on_axes(grid: Scripted, region: Region, title: str) -> Scripted:
+    """The covariates as a grid in the data's system, with the data's names for the axes."""
     east, north = region.names
-    own_system = crs_of(grid)
-    if not {east, north} <= set(grid.variables):
-        east, north, in_degrees = find_axes(grid, {})
-        own_system = own_system or ("EPSG:4326" if in_degrees else None)
-        if in_degrees != region.in_degrees and not (own_system and region.crs):
-            raise ValueError(
+    system = crs_of(grid.ds)
+    if not {east, north} <= set(grid.ds.variables):
+        east, north, in_degrees = find_axes(grid.ds, {})
+        system = system or ("EPSG:4326" if in_degrees else None)
+        if in_degrees != region.in_degrees and not (system and region.crs):
+            raise SPDEValueError(
                 f"{title} is in {east} and {north}, the data are in {' and '.join(region.names)}, "
-                "and nothing says how these relate. Choose the same coordinates for the data, or "
-                "their coordinate system."
+                "and nothing says how these relate.",
+                "Choose the same coordinates for the data, or their coordinate system.",
+                names=[east, north],
             )
-    if not is_grid(grid[east], grid[north]):
-        grid, script = _unstacked(made, east, north, title)
+    if not is_grid(grid.ds[east], grid.ds[north]):
+        grid = _unstacked(grid, east, north, title)
 
-    if region.crs and own_system and not _same_system(own_system, region.crs):
-        grid, script = _reprojected(Scripted(grid, script), (east, north), own_system, region)
+    if region.crs and system and not _same_system(system, region.crs):
+        grid = _reprojected(grid, {east: "x", north: "y"}, system, region)
         east, north = "x", "y"
-    if (east, north) != region.names:
-        renamed = dict(zip((east, north), region.names, strict=True))
-        grid = grid.rename(renamed)
-        script = script.then(f"covariates = covariates.rename({renamed!r})")
-    return Scripted(grid, script)
+    if (east, north) == region.names:
+        return grid
+    renamed = dict(zip((east, north), region.names, strict=True))
+    return grid.then(grid.ds.rename(renamed), f"covariates = covariates.rename({renamed!r})")
 
 
-def _reprojected(made: Scripted, axes: tuple[str, str], system: str, region: Region) -> Scripted:
-    """A grid in the data's system, on the axes x and y."""
+def _reprojected(grid: Scripted, renamed: dict[str, str], system: str, region: Region) -> Scripted:
+    """A grid in the data's system. Its axes are first `renamed` to x and y."""
     require("rioxarray", "A covariate grid in another coordinate system")
-    grid, script = made
-    names = [str(name) for name, own in grid.items() if own.ndim > 1 and own.dtype.kind in "fiub"]
-    renamed = dict(zip(axes, "xy", strict=True))
+    layers = grid.ds.items()
+    names = [str(name) for name, layer in layers if layer.ndim > 1 and layer.dtype.kind in "fiub"]
     # As floats, the cells beyond the old grid's edge are missing, and not some large number.
-    grid = grid[names].astype(float).rename(renamed)
-    lines = [f"covariates = covariates[{names!r}].astype(float).rename({renamed!r})"]
-    if not crs_names(grid):
-        grid = grid.rio.write_crs(system)
-        lines.append(f"covariates = covariates.rio.write_crs({system!r})")
-    lines.append(f"covariates = covariates.rio.reproject({region.crs_code}, nodata=float('nan'))")
-    return Scripted(
-        grid.rio.reproject(region.crs, nodata=np.nan), script.then(*lines, needs=[RIOXARRAY])
-    )
+    line = f"covariates = covariates[{names!r}].astype(float).rename({renamed!r})"
+    grid = grid.then(grid.ds[names].astype(float).rename(renamed), line, needs=[RIOXARRAY])
+    if not crs_names(grid.ds):
+        line = f"covariates = covariates.rio.write_crs({system!r})"
+        grid = grid.then(grid.ds.rio.write_crs(system), line)
+    line = f"covariates = covariates.rio.reproject({region.crs_code}, nodata=float('nan'))"
+    return grid.then(grid.ds.rio.reproject(region.crs, nodata=np.nan), line)
 
 
-def _unstacked(made: Scripted, east: str, north: str, title: str) -> Scripted:
+def _unstacked(table: Scripted, east: str, north: str, title: str) -> Scripted:
     """A table with a row for each cell, as a grid."""
-    table, script = made
-    refusal = ValueError(
-        f"The rows of {title} are not the cells of a grid along {east} and {north}, each listed "
-        "once. Choose the coordinates in which it is a grid, or give it as a GeoTIFF."
-    )
-    if table[east].ndim != 1:
-        raise refusal
-    cells = np.column_stack([table[east], table[north]])
-    size = len(np.unique(cells[:, 0])) * len(np.unique(cells[:, 1]))
-    is_listed_once = len(np.unique(cells, axis=0)) == len(cells)
-    if not np.isfinite(cells).all() or not is_listed_once or len(cells) < _LEAST_FILLED * size:
-        raise refusal
-    dim = str(table[east].dims[0])
-    axes = [north, east]
+    if not _lists_cells(table.ds[east], table.ds[north]):
+        raise SPDEValueError(
+            f"The rows of {title} are not the cells of a grid along {east} and {north}, each "
+            "listed once.",
+            "Choose the coordinates in which it is a grid, or give it as a GeoTIFF.",
+            names=[east, north],
+        )
+    dim, axes = str(table.ds[east].dims[0]), [north, east]
     index: dict[str, Hashable | Sequence[Hashable]] = {dim: axes}
     line = f"covariates = covariates.set_index({index!r}).unstack({dim!r}).sortby({axes!r})"
-    grid = table.set_index(index).unstack(dim).sortby(axes)
-    return Scripted(grid, script.then(line))
+    return table.then(table.ds.set_index(index).unstack(dim).sortby(axes), line)
+
+
+def _lists_cells(east: xr.DataArray, north: xr.DataArray) -> bool:
+    """Whether two columns list enough of a grid's cells, each once."""
+    if east.ndim != 1:
+        return False
+    cells = pd.DataFrame(np.column_stack([east, north]))
+    is_filled = len(cells) >= _LEAST_FILLED * cells.nunique().prod()
+    return is_filled and np.isfinite(cells.values).all() and not cells.duplicated().any()
 
 
 def _same_system(system: str, other: str) -> bool:
@@ -196,10 +191,10 @@ def _same_system(system: str, other: str) -> bool:
 
 def _check_overlap(grid: xr.Dataset, region: Region, title: str) -> None:
     for name, ends in zip(region.names, (region.x, region.y), strict=True):
-        low, high = float(grid[name].min()), float(grid[name].max())
-        if high < ends.min() or low > ends.max():
-            raise ValueError(
-                f"{title} lies elsewhere than the data: its {name} runs from {low:.6g} to "
-                f"{high:.6g}, and theirs from {ends[0]:.6g} to {ends[1]:.6g}. Check the data's "
-                "coordinates, their system and their unit."
+        if grid[name].max() < ends.min() or grid[name].min() > ends.max():
+            raise SPDEValueError(
+                f"{title} lies elsewhere than the data: its {name} runs from "
+                f"{_span(grid[name], 6)}, and theirs from {_span(ends, 6)}.",
+                "Check the data's coordinates, their system and their unit.",
+                names=[name],
             )

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xspde.widgets.script import XARRAY, Script
+from xspde.widgets.data.sources import Scripted
+from xspde.widgets.script import XARRAY
 
 
 @dataclass(frozen=True)
 class Drop:
-    """It names what to drop by its contents, so that it holds if the file gains or loses rows.
+    """A site or a value to drop, named by its contents so that other rows may come and go.
 
     Each pair is a variable's name and its value. A `time` is spelt by `str`. Without a `value`,
     the whole site goes.
@@ -23,12 +24,13 @@ class Drop:
     time: tuple[str, str] | None = None
 
     def suits(self, ds: xr.Dataset) -> bool:
-        """Whether the data still have the columns that it names."""
+        """Whether a Dataset has the columns that this drop names."""
         pairs = (*self.place, self.value, self.time)
         return all(pair[0] in ds.variables for pair in pairs if pair is not None)
 
-    def apply(self, ds: xr.Dataset) -> tuple[xr.Dataset, Script]:
-        """The data without it, and the Python that makes them."""
+    def apply(self, data: Scripted) -> Scripted:
+        """The data without the site or the value."""
+        ds = data.ds
         numbers = [*self.place, *([self.value] if self.value else [])]
         dropped = xr.DataArray(np.True_)
         tests = []
@@ -42,14 +44,14 @@ class Drop:
             tests.append(
                 f"xr.DataArray(ds[{name!r}].to_index().map(str) == {spelt!r}, dims={dims})"
             )
-        script = Script().then(f"dropped = {' & '.join(tests)}", needs=[XARRAY])
+        data = data.then(ds, f"dropped = {' & '.join(tests)}", needs=[XARRAY])
 
         if self.value is None and dropped.ndim == 1:
             (dim,) = dropped.dims
             line = f"ds = ds.isel({{{dim!r}: ~dropped.values}})"
-            return ds.isel({dim: ~dropped.values}), script.then(line)
+            return data.then(ds.isel({dim: ~dropped.values}), line)
         # A grid cannot lose a cell, so there the cell loses its values.
-        located = [name for name, own in ds.items() if set(dropped.dims) <= set(own.dims)]
+        located = [name for name, array in ds.items() if set(dropped.dims) <= set(array.dims)]
         names = [self.value[0]] if self.value else [n for n in located if n not in dict(self.place)]
         line = f"ds = ds.assign({{name: ds[name].where(~dropped) for name in {names!r}}})"
-        return ds.assign({name: ds[name].where(~dropped) for name in names}), script.then(line)
+        return data.then(ds.assign({name: ds[name].where(~dropped) for name in names}), line)

@@ -20,7 +20,7 @@ _MOST_LISTED = 200
 
 
 def nearby(suffixes: Collection[str]) -> list[Path]:
-    """Such files in the notebook's folder, and in the folders directly inside it."""
+    """The files with these suffixes in the notebook's folder, and in those directly inside it."""
     found = (
         path
         for path in itertools.chain(Path().glob("*"), Path().glob("[!.]*/*"))
@@ -30,7 +30,7 @@ def nearby(suffixes: Collection[str]) -> list[Path]:
 
 
 def keep_upload(files: Mapping[str, bytes], suffixes: Collection[str]) -> Path:
-    """Save uploaded files, and return the path of the one that has such a suffix."""
+    """Save uploaded files, and return the path of the one that has one of the suffixes."""
     files = {PureWindowsPath(name).name: content for name, content in files.items()}
     wanted = [name for name in files if Path(name).suffix.lower() in suffixes]
     if len(wanted) != 1:
@@ -49,8 +49,8 @@ def keep(files: Mapping[str, bytes], folder_name: str) -> Path:
     for attempt in itertools.count(1):
         folder = parent / (folder_name if attempt == 1 else f"{folder_name}-{attempt}")
         paths = {folder / name: content for name, content in files.items()}
-        taken = [path for path, own in paths.items() if path.exists() and not _holds(path, own)]
-        if not taken and not folder.is_file():
+        is_free = all(not path.exists() or _holds(path, content) for path, content in paths.items())
+        if is_free and not folder.is_file():
             break
     folder.mkdir(exist_ok=True)
     for path, content in paths.items():

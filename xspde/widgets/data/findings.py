@@ -16,8 +16,8 @@ from xspde.widgets.digits import count
 _MOST_SCREENED = 5_000_000  # values of a variable; more would keep the user waiting
 _MOST_LISTED = 4
 _LEAST_POSSIBLE = 0.8  # if fewer of the positions are, the columns or their system are wrong
-# Where a longitude may lie: either usual convention, or one that starts east of Greenwich.
-_LONGITUDES = (-360, 540)
+# The most degrees, of either sign, that a fit accepts.
+MAX_LONGITUDE, MAX_LATITUDE = 750, 90 + 1e-5
 # A site strays if it lies so many radii from the middle, of the circle that holds the bulk. The
 # corner of a square survey lies at 1.2, and the last of a million Gaussian sites at 2.5.
 _BULK, _CODE_RADII, _STRAY_RADII = 0.9, 2, 5
@@ -26,7 +26,10 @@ _LEAST_SITES = 5
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """`mend` cures it, as the Python `code` does to `ds`. It `is_sure` if no data could want it."""
+    """A fault of the data. It `is_sure` if no data could want it.
+
+    `mend` cures it, as the Python `code` does to `ds`.
+    """
 
     key: str
     text: str
@@ -36,7 +39,7 @@ class Finding:
 
 
 def find(ds: xr.Dataset, axes: AxisNames, time: str | None) -> list[Finding]:
-    """In the order in which they are to be mended."""
+    """The faults of a Dataset, in the order in which they are to be mended."""
     found: list[Finding] = []
     for name in numeric(ds):
         if name not in (time, axes.east, axes.north, *ds.dims) and ds[name].size <= _MOST_SCREENED:
@@ -84,7 +87,7 @@ def _suspect_values(ds: xr.Dataset, name: str) -> Iterator[Finding]:
 
 
 class _RowTest(NamedTuple):
-    """`keeps` says which rows of a table pass, as `code` does of `ds.to_dataframe()`."""
+    """A test of a table's rows. `keeps` marks those that pass, as `code` does for `rows`."""
 
     key: str
     complaint: str  # follows a number of rows
@@ -96,7 +99,7 @@ class _RowTest(NamedTuple):
 def _row_tests(
     table: pd.DataFrame, axes: AxisNames, keys: list[str], is_flat: bool
 ) -> Iterator[_RowTest]:
-    """`keys` are the columns that place a row. A table `is_flat` if a row has all its values."""
+    """The tests for a table whose `keys` place a row. If it `is_flat`, rows hold all values."""
     has_time = len(keys) > 2
     yield _RowTest(
         "unplaced",
@@ -106,13 +109,13 @@ def _row_tests(
         f"rows[{keys!r}].notna().all(axis=1)",
     )
     if axes.spherical:
-        west, east = _LONGITUDES
+        names, limits = [axes.east, axes.north], [MAX_LONGITUDE, MAX_LATITUDE]
         yield _RowTest(
             "impossible",
             "with an impossible longitude or latitude. Drop.",
             True,
-            lambda rows: rows[axes.east].between(west, east) & rows[axes.north].between(-90, 90),
-            f"rows[{axes.east!r}].between({west}, {east}) & rows[{axes.north!r}].between(-90, 90)",
+            lambda rows: (rows[names].astype(float).abs() <= limits).all(axis=1),
+            f"(rows[{names!r}].astype(float).abs() <= {limits!r}).all(axis=1)",
         )
     yield from _stray_sites(table, axes)
     if is_flat:
@@ -175,11 +178,11 @@ def _bad_rows(ds: xr.Dataset, axes: AxisNames, time: str | None) -> Iterator[Fin
     other_dims = [str(other) for other in ds.dims if other != dim]
     table_code = f"ds.drop_dims({other_dims!r})" if other_dims else "ds"
 
-    def table(own: xr.Dataset) -> pd.DataFrame:
-        return own.drop_dims(other_dims).to_dataframe()
+    def table(data: xr.Dataset) -> pd.DataFrame:
+        return data.drop_dims(other_dims).to_dataframe()
 
-    def mend(own: xr.Dataset, test: _RowTest) -> xr.Dataset:
-        return own.isel({dim: test.keeps(table(own)).values})
+    def mend(data: xr.Dataset, test: _RowTest) -> xr.Dataset:
+        return data.isel({dim: test.keeps(table(data)).values})
 
     if dim in keys:
         return  # the locations are an index, and not columns

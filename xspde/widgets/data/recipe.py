@@ -10,7 +10,7 @@ import xarray as xr
 from xspde.common import Array, collected_warnings
 from xspde.common.types import Coords, Geometry
 from xspde.widgets.data import findings, times
-from xspde.widgets.data.boundaries import Boundary, BoundarySource, GivenBoundary
+from xspde.widgets.data.boundaries import Boundary, BoundaryFile, GivenBoundary
 from xspde.widgets.data.columns import AxisNames, find_axes
 from xspde.widgets.data.covariates import Covariates, with_covariates
 from xspde.widgets.data.drops import Drop
@@ -26,7 +26,7 @@ _MOST_MARGIN = 0.5  # of the data's sides; a whole country's outline is not to d
 
 @dataclass(frozen=True)
 class Recipe:
-    """What is None is guessed, or absent. `mends` holds the keys of the findings to mend."""
+    """The choices about the data. One that is None is guessed, or absent."""
 
     source: DataSource | None = None
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -36,15 +36,15 @@ class Recipe:
     time: str | None = None
     linked: bool | None = None
     digits_are_dates: bool = True  # if the time has numbers such as 20050215
-    mends: frozenset[str] = frozenset()
+    mends: frozenset[str] = frozenset()  # the keys of the findings to mend
     drops: tuple[Drop, ...] = ()
     covariates: DataSource | None = None
-    boundary: BoundarySource | None = None
+    boundary: GivenBoundary | BoundaryFile | None = None
     is_coast: bool = False
 
     @property
     def title(self) -> str:
-        """What users call the data."""
+        """The name by which users know the data."""
         return "no data" if self.source is None else self.source.title
 
 
@@ -53,8 +53,7 @@ class Prepared:
     """The data as far as a recipe got. If `error` stopped it, there is no `region`."""
 
     recipe: Recipe
-    ds: xr.Dataset = field(default_factory=xr.Dataset)
-    script: Script = field(default_factory=Script)
+    scripted: Scripted
     remarks: list[str] = field(default_factory=list)
     axes: AxisNames | None = None
     findings: list[Finding] = field(default_factory=list)
@@ -65,22 +64,31 @@ class Prepared:
     region: Region | None = None
     error: Exception | None = None
 
-    def take(self, ds: xr.Dataset, step: Script) -> None:
-        """Go on with the data that one more step has made."""
-        self.ds, self.script = ds, self.script + step
+    @property
+    def ds(self) -> xr.Dataset:
+        return self.scripted.ds
+
+    @property
+    def script(self) -> Script:
+        return self.scripted.script
+
+    @property
+    def ready_region(self) -> Region:
+        """The region, of data that are known to be ready for a fit."""
+        assert self.region is not None, "only data that can be fitted have maps"
+        return self.region
 
     def sides(self, name: str) -> xr.DataArray:
-        """1 where a variable's value is an upper limit, −1 where a lower one, and otherwise 0."""
+        """For each value of a variable: 1 if it is an upper limit, −1 if a lower one, or 0."""
         flags = f"{name}_censored"
         return self.ds[flags].fillna(0) if flags in self.ds.variables else xr.DataArray(0)
 
     @property
     def box(self) -> Bounds:
         """The box around the data, and around as much of the boundary as is near them."""
-        assert self.region is not None, "only data that can be fitted have maps"
+        box = self.ready_region.box
         outer = None if self.boundary is None else self.boundary.box
-        own = self.region.box
-        return own if outer is None else own.union(outer).intersection(own.widened(_MOST_MARGIN))
+        return box if outer is None else box.union(outer).intersection(box.widened(_MOST_MARGIN))
 
     @property
     def outline(self) -> Array | None:
@@ -89,18 +97,18 @@ class Prepared:
 
     @property
     def variables(self) -> list[str]:
-        """What could be mapped."""
+        """The variables that could be mapped."""
         others = [] if self.covariates is None else self.covariates.sampled
         names = [] if self.region is None else self.region.variables()
-        return [name for name in names if name not in others and name != self._time_name]
+        return [name for name in names if name not in others and name != self.time_name]
 
     @property
     def possible_covariates(self) -> list[str]:
-        """All that varies with location, other than the locations, their times and flags."""
+        """The columns that vary with location, other than coordinates, times and flags."""
         if self.region is None:
             return []
         location_dims = self.region.location_dims()
-        excluded = {*self.ds.dims, *self.region.names, self._time_name}
+        excluded = {*self.ds.dims, *self.region.names, self.time_name}
         return [
             str(name)
             for name, variable in self.ds.variables.items()
@@ -111,7 +119,7 @@ class Prepared:
 
     @property
     def companions(self) -> list[str]:
-        """What could give each value's error, effort or flag."""
+        """The columns that could give each value's error, effort or flag."""
         excluded = {*self.ds.dims, *(() if self.axes is None else self.axes[:2])}
         return [
             str(name)
@@ -121,7 +129,7 @@ class Prepared:
 
     @property
     def other_dims(self) -> list[str]:
-        """Those besides the locations' and the time's, of which maps show the first label."""
+        """The dimensions besides location and time. Maps show the first label of each."""
         dims = [] if self.axes is None else times.further_dims(self.ds, self.axes)
         time_dims = () if self.times is None else self.ds[self.times.name].dims
         return [dim for dim in dims if dim not in time_dims]
@@ -132,24 +140,25 @@ class Prepared:
         return self.times is not None or bool(self.other_dims)
 
     @property
-    def _time_name(self) -> str | None:
+    def time_name(self) -> str | None:
         return None if self.times is None else self.times.name
 
     @property
     def unmended(self) -> list[Finding]:
         """The faults that are sure, and still there."""
-        return [own for own in self.findings if own.is_sure and own.key not in self.recipe.mends]
+        mends = self.recipe.mends
+        return [fault for fault in self.findings if fault.is_sure and fault.key not in mends]
 
 
 def prepare(recipe: Recipe) -> Prepared:
     """Follow a recipe. An error is returned with what came before it, which the page shows."""
-    data = Prepared(recipe)
-    if recipe.source is not None:
-        data.ds = recipe.source.last_read  # so that a reading that fails leaves the columns to pick
+    if recipe.source is None:
+        return Prepared(recipe, Scripted(xr.Dataset()))
+    # A reading that fails is to leave the columns of the last one to pick from.
+    data = Prepared(recipe, Scripted(recipe.source.last_read))
+    with collected_warnings() as data.remarks:
         try:
-            with collected_warnings() as remarks:
-                _follow(recipe, recipe.source, data)
-            data.remarks += remarks
+            _follow(recipe, recipe.source, data)
         except Exception as error:  # nothing else would ever show it
             data.error = error
     return data
@@ -157,10 +166,9 @@ def prepare(recipe: Recipe) -> Prepared:
 
 def _follow(recipe: Recipe, source: DataSource, data: Prepared) -> None:
     """Fill in `data`, step by step."""
-    (data.ds, data.script), remarks = source.read(recipe.reading, "ds")
-    data.remarks += remarks
+    data.scripted = source.read(recipe.reading, "ds")
     data.axes = axes = find_axes(data.ds, location_options(recipe.coords, recipe.geometry))
-    data.ds, data.script = _labelled(Scripted(data.ds, data.script), axes, recipe.unit)
+    data.scripted = _labelled(data.scripted, axes, recipe.unit)
 
     time = times.guess(data.ds, axes) if recipe.time is None else recipe.time
     if time not in times.candidates(data.ds, axes):
@@ -168,14 +176,14 @@ def _follow(recipe: Recipe, source: DataSource, data: Prepared) -> None:
     layout = None if time is None else times.digits_layout(data.ds[time])
     data.time_has_digits = layout is not None
     if time is not None and layout is not None and recipe.digits_are_dates:
-        data.take(*times.with_dates(data.ds, time, layout))
+        data.scripted = times.with_dates(data.scripted, time, layout)
     for drop in recipe.drops:
         if drop.suits(data.ds):
-            data.take(*drop.apply(data.ds))
+            data.scripted = drop.apply(data.scripted)
     data.findings = findings.find(data.ds, axes, time)
     for finding in data.findings:
         if finding.key in recipe.mends:
-            data.take(finding.mend(data.ds), Script().then(finding.code))
+            data.scripted = data.scripted.then(finding.mend(data.ds), finding.code)
     if time is not None:
         data.times = Times.of(data.ds, time, axes, recipe.linked)
 
@@ -183,30 +191,27 @@ def _follow(recipe: Recipe, source: DataSource, data: Prepared) -> None:
         return Region(data.ds, recipe.coords, recipe.geometry, coast, data.script)
 
     if recipe.covariates is not None:
-        (data.ds, data.script), data.covariates = with_covariates(
-            region(), recipe.covariates, data.times
-        )
-        data.remarks += data.covariates.remarks
+        data.scripted, data.covariates = with_covariates(region(), recipe.covariates, data.times)
     if recipe.boundary is not None:
         data.boundary = recipe.boundary.read(region())
-        data.script += data.boundary.script
+        data.scripted = Scripted(data.ds, data.script + data.boundary.script)
     data.region = region(data.boundary.value if data.boundary and recipe.is_coast else None)
 
 
-def _labelled(made: Scripted, axes: AxisNames, unit: str | None) -> Scripted:
-    """With the coordinates' unit, and with numbers on any dimension that has no labels."""
-    ds, script = made
+def _labelled(data: Scripted, axes: AxisNames, unit: str | None) -> Scripted:
+    """The data with the coordinates' unit, and with numbers on any dimension without labels."""
     names = [axes.east, axes.north]
     if unit is not None and not axes.spherical:
-        ds = ds.assign({name: ds[name].assign_attrs(units=unit) for name in names})
-        script = script.then(
-            f"ds = ds.assign({{name: ds[name].assign_attrs(units={unit!r}) for name in {names!r}}})"
+        data = data.then(
+            data.ds.assign({name: data.ds[name].assign_attrs(units=unit) for name in names}),
+            f"ds = ds.assign({{name: ds[name].assign_attrs(units={unit!r}) "
+            f"for name in {names!r}}})",
         )
-    for dim in times.further_dims(ds, axes):
-        if dim not in ds.variables:
-            ds = ds.assign_coords({dim: range(ds.sizes[dim])})
-            script = script.then(f"ds = ds.assign_coords({{{dim!r}: range({ds.sizes[dim]})}})")
-    return Scripted(ds, script)
+    for dim in times.further_dims(data.ds, axes):
+        if dim not in data.ds.variables:
+            labels = {dim: range(data.ds.sizes[dim])}
+            data = data.then(data.ds.assign_coords(labels), f"ds = ds.assign_coords({labels!r})")
+    return data
 
 
 def given(
@@ -230,7 +235,8 @@ def plain_region(recipe: Recipe) -> Region:
     """The region of given data as they are, for a widget that cannot mend them."""
     ds, script = xr.Dataset(), Script()
     if recipe.source is not None:
-        (ds, script), _ = recipe.source.read(recipe.reading, "ds")
+        with collected_warnings():
+            ds, script = recipe.source.read(recipe.reading, "ds")
     region = Region(ds, recipe.coords, recipe.geometry, script=script)
     if recipe.boundary is None:
         return region

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
-from xspde.common import collected_warnings
+from xspde.widgets.caching import LastValue
 from xspde.widgets.data import files
 from xspde.widgets.data.copies import SavedCopy, name_in_notebook
 from xspde.widgets.script import RIOXARRAY, XARRAY, Script, arguments_code
@@ -22,7 +23,11 @@ class Scripted(NamedTuple):
     """A Dataset, and the Python that makes it."""
 
     ds: xr.Dataset
-    script: Script
+    script: Script = Script()
+
+    def then(self, ds: xr.Dataset, *lines: str, needs: Iterable[str] = ()) -> Scripted:
+        """The Dataset that some more lines make of this one."""
+        return Scripted(ds, self.script.then(*lines, needs=needs))
 
 
 @dataclass(frozen=True)
@@ -43,31 +48,25 @@ class ReadOptions:
 
 
 class DataSource(ABC):
-    """Data that can be read into a variable of a script. `title` is what users call them."""
-
-    is_table = False
+    """A file or an object that can be read as a Dataset. `title` is what users call it."""
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self._last: tuple[ReadOptions, Scripted, list[str]] | None = None
+        self._last: LastValue[Scripted] = LastValue()
 
     @cached_property
     def sheets(self) -> list[str]:
-        """The names of the parts to choose from, if there are such."""
+        """The names of a workbook's sheets or a GIS file's layers."""
         return []
 
     @property
     def last_read(self) -> xr.Dataset:
         """The data of the last reading that worked, or an empty Dataset."""
-        return xr.Dataset() if self._last is None else self._last[1].ds
+        return xr.Dataset() if self._last.value is None else self._last.value.ds
 
-    def read(self, reading: ReadOptions, into: str) -> tuple[Scripted, list[str]]:
-        """The data, and any warnings. Most choices leave the reading as it was, so it is kept."""
-        if self._last is None or self._last[0] != reading:
-            with collected_warnings() as remarks:
-                made = self._read(reading, into)
-            self._last = (reading, made, remarks)
-        return self._last[1:]
+    def read(self, reading: ReadOptions, into: str) -> Scripted:
+        """The data, with Python that reads them into a variable. The last reading is kept."""
+        return self._last.get(reading, partial(self._read, reading, into))
 
     @abstractmethod
     def _read(self, reading: ReadOptions, into: str) -> Scripted: ...
@@ -75,8 +74,6 @@ class DataSource(ABC):
 
 class TableSource(DataSource):
     """A file or a DataFrame with a row for each measurement."""
-
-    is_table = True
 
     def __init__(self, title: str, table: Path | pd.DataFrame) -> None:
         super().__init__(title)
@@ -109,85 +106,69 @@ class TableSource(DataSource):
         return Scripted(ds, script.then(f"{into} = xspde.read_stations({arguments})"))
 
 
-class Arrays(DataSource):
-    """Data that xarray holds as they are."""
+class ArraySource(DataSource):
+    """A NetCDF file, a GeoTIFF or a Dataset, whose arrays xarray holds as they are."""
 
-    @abstractmethod
-    def _open(self, into: str) -> Scripted: ...
+    def __init__(self, title: str, arrays: Path | xr.Dataset) -> None:
+        super().__init__(title)
+        self._arrays = arrays
+        self._copy = SavedCopy(arrays, title)
 
     def _read(self, reading: ReadOptions, into: str) -> Scripted:
-        ds, script = self._open(into)
+        if isinstance(self._arrays, Path):
+            data = _open_arrays(self._arrays, into)
+        else:
+            data = Scripted(self._arrays, self._copy.script(into))
         codes = [code for code in reading.na_values if not isinstance(code, str)]
         if codes:
-            ds = ds.assign({name: own.where(~own.isin(codes)) for name, own in ds.items()})
-            script = script.then(
+            data = data.then(
+                data.ds.assign({name: a.where(~a.isin(codes)) for name, a in data.ds.items()}),
                 f"{into} = {into}.assign("
-                f"{{name: own.where(~own.isin({codes!r})) for name, own in {into}.items()}})"
+                f"{{name: a.where(~a.isin({codes!r})) for name, a in {into}.items()}})",
             )
         if reading.crs is not None:
             require("rioxarray", "Declaring a coordinate system")
-            ds = ds.rio.write_crs(reading.crs)
-            script = script.then(
-                f"{into} = {into}.rio.write_crs({reading.crs!r})", needs=[RIOXARRAY]
-            )
-        return Scripted(ds, script)
+            line = f"{into} = {into}.rio.write_crs({reading.crs!r})"
+            data = data.then(data.ds.rio.write_crs(reading.crs), line, needs=[RIOXARRAY])
+        return data
 
 
-class Given(Arrays):
-    """A Dataset from the notebook."""
+def _open_arrays(file: Path, into: str) -> Scripted:
+    path = file.as_posix()
+    if file.suffix.lower() in files.NETCDF:
+        line = f"{into} = xr.load_dataset({path!r}, engine='netcdf4', decode_coords='all')"
+        ds = xr.load_dataset(path, engine="netcdf4", decode_coords="all")
+        return Scripted(ds, Script().then(line, needs=[XARRAY]))
 
-    def __init__(self, title: str, ds: xr.Dataset) -> None:
-        super().__init__(title)
-        self._ds = ds
-        self._copy = SavedCopy(ds, title)
+    require("rioxarray", "Reading a GeoTIFF")
+    import rioxarray
 
-    def _open(self, into: str) -> Scripted:
-        return Scripted(self._ds, self._copy.script(into))
-
-
-class ArrayFile(Arrays):
-    """A NetCDF file or a GeoTIFF."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path.name)
-        self._path = path
-
-    def _open(self, into: str) -> Scripted:
-        path = self._path.as_posix()
-        if self._path.suffix.lower() in files.NETCDF:
-            line = f"{into} = xr.load_dataset({path!r}, engine='netcdf4', decode_coords='all')"
-            ds = xr.load_dataset(path, engine="netcdf4", decode_coords="all")
-            return Scripted(ds, Script().then(line, needs=[XARRAY]))
-
-        require("rioxarray", "Reading a GeoTIFF")
-        import rioxarray
-
-        with rioxarray.open_rasterio(path, masked=True, band_as_variable=True) as raster:
-            ds = raster.load()
-        lines = [f"{into} = rioxarray.open_rasterio({path!r}, masked=True, band_as_variable=True)"]
-        name = files.safe_name(self._path.stem)
-        if len(ds.data_vars) == 1 and name not in ds.variables:
-            ds = ds.rename(band_1=name)
-            lines.append(f"{into} = {into}.rename(band_1={name!r})")
-        return Scripted(ds, Script().then(*lines, needs=[RIOXARRAY]))
+    with rioxarray.open_rasterio(path, masked=True, band_as_variable=True) as raster:
+        ds = raster.load()
+    line = f"{into} = rioxarray.open_rasterio({path!r}, masked=True, band_as_variable=True)"
+    data = Scripted(ds, Script().then(line, needs=[RIOXARRAY]))
+    name = files.safe_name(file.stem)
+    if len(ds.data_vars) == 1 and name not in ds.variables:
+        return data.then(ds.rename(band_1=name), f"{into} = {into}.rename(band_1={name!r})")
+    return data
 
 
 def from_file(path: Path) -> DataSource:
     """The source that a file's suffix asks for."""
     if path.suffix.lower() in (*files.NETCDF, *files.GEOTIFF):
-        return ArrayFile(path)
+        return ArraySource(path.name, path)
     return TableSource(path.name, path)
 
 
 def from_notebook(table: xr.Dataset | pd.DataFrame, ds: xr.Dataset) -> DataSource | None:
-    """The object whose accessor was called, which as a Dataset is `ds`. None if it is empty."""
+    """The source for the object whose accessor was called, or None if its `ds` is empty."""
     if not ds.variables:
         return None
     name = name_in_notebook(table)
     # Copies, so that what the notebook does to it later changes neither a fit's data nor its code.
     if isinstance(table, pd.DataFrame):
         return TableSource(name or "your table", table.copy())
-    return Given(name or "your Dataset", ds.copy(deep=True))
+    return ArraySource(name or "your Dataset", ds.copy(deep=True))
 
 
 def require(module: str, purpose: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +12,10 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.dates import date_layout
+from xspde.common.messages import SPDEValueError
 from xspde.widgets.data.columns import AxisNames
-from xspde.widgets.script import PANDAS, Script
+from xspde.widgets.data.sources import Scripted
+from xspde.widgets.script import PANDAS
 
 # Fewer times say little of a time scale, and are better served by a mean each.
 _LEAST_LINKED_TIMES = 20
@@ -26,7 +27,7 @@ _FORMATS = (("D", "%Y-%m-%d"), ("min", "%Y-%m-%d %H:%M"), ("s", "%Y-%m-%d %H:%M:
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """The distinct `values` of the variable `name`, in order. A *step* is a position in them."""
+    """The distinct `values` of the time variable `name`, in order. A *step* indexes them."""
 
     name: str
     values: pd.Index
@@ -37,17 +38,19 @@ class Times:
     def of(cls, ds: xr.Dataset, name: str, axes: AxisNames, linked: bool | None) -> Times:
         values = ds[name].to_index().dropna().unique().sort_values().rename(name)
         if not len(values):
-            raise ValueError(f"{name!r} has no values. Choose another column as the time.")
+            raise SPDEValueError(
+                f"{name!r} has no values.", "Choose another column as the time.", names=[name]
+            )
         if linked is None:
             linked = _is_dates(ds[name]) and len(values) >= _LEAST_LINKED_TIMES
-        return cls(name, values, linked, ds[name].dims[0] in _location_dims(ds, axes))
+        return cls(name, values, linked, ds[name].dims[0] in axes.dims(ds))
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
     def keywords(self) -> dict[str, object]:
-        """Those that tell `fit` of the times."""
+        """The keywords that tell `fit` of the times."""
         if self.linked:
             return {"time": self.name}
         return {"replicates": self.name} if self.is_column else {}
@@ -60,7 +63,7 @@ class Times:
 
     @cached_property
     def labels(self) -> list[str]:
-        """Each time in words, as briefly as tells it."""
+        """Each time in words, no finer than the times need."""
         values = self.values
         if isinstance(values, pd.DatetimeIndex | xr.CFTimeIndex):
             for frequency, layout in _FORMATS:
@@ -73,7 +76,7 @@ class Times:
 
     @cached_property
     def positions(self) -> Array:
-        """Where each time lies along a chart's axis."""
+        """The position of each time along a chart's axis."""
         values = self.values
         if isinstance(values, pd.DatetimeIndex | xr.CFTimeIndex):
             return np.asarray((values - values[0]) / pd.Timedelta(days=1))
@@ -87,19 +90,19 @@ class Times:
 
     def select(self, ds: xr.Dataset, steps: range) -> xr.Dataset:
         """The rows or the slices at these steps."""
-        own = self.steps_of(ds)
-        return ds.isel({own.dims[0]: (own.values >= steps.start) & (own.values < steps.stop)})
+        found = self.steps_of(ds)
+        return ds.isel({found.dims[0]: (found.values >= steps.start) & (found.values < steps.stop)})
 
 
 def candidates(ds: xr.Dataset, axes: AxisNames) -> list[str]:
-    """What could be the time, the likeliest first."""
-    location_dims = _location_dims(ds, axes)
+    """The columns that could be the time, the likeliest first."""
+    location_dims = axes.dims(ds)
     names = [
         str(name)
-        for name, own in ds.variables.items()
-        if own.ndim == 1
+        for name, column in ds.variables.items()
+        if column.ndim == 1
         and name not in (axes.east, axes.north, *location_dims)
-        and "flag_values" not in own.attrs
+        and "flag_values" not in column.attrs
     ]
 
     def unlikeliness(name: str) -> tuple[bool, bool, bool]:
@@ -109,8 +112,8 @@ def candidates(ds: xr.Dataset, axes: AxisNames) -> list[str]:
 
 
 def guess(ds: xr.Dataset, axes: AxisNames) -> str | None:
-    """A dimension besides those of the locations, or dates on which sites were visited again."""
-    location_dims = _location_dims(ds, axes)
+    """The likely time: a further dimension, or a column of dates on which sites were revisited."""
+    location_dims = axes.dims(ds)
     names = candidates(ds, axes)
     dims = further_dims(ds, axes)
     for name in names:
@@ -119,7 +122,7 @@ def guess(ds: xr.Dataset, axes: AxisNames) -> str | None:
     for name in names:
         is_time = _is_dates(ds[name]) or _TIME_NAMES.match(name) or digits_layout(ds[name])
         if is_time and location_dims == set(ds[name].dims):
-            rows = pd.DataFrame({own: ds[own].values for own in (axes.east, axes.north, name)})
+            rows = pd.DataFrame({key: ds[key].values for key in (axes.east, axes.north, name)})
             visits = rows.dropna().drop_duplicates()
             sites = visits.drop_duplicates([axes.east, axes.north])
             is_record = len(visits) >= _LEAST_VISITS * len(sites) > 0
@@ -130,32 +133,28 @@ def guess(ds: xr.Dataset, axes: AxisNames) -> str | None:
 
 
 def digits_layout(array: xr.DataArray) -> str | None:
-    """The format of dates that are written as numbers, such as 20050215, if these are such."""
+    """The format of dates that are written as numbers, such as 20050215, or else None."""
     return date_layout(array.values) if array.dtype.kind in "fiu" else None
 
 
-def with_dates(ds: xr.Dataset, name: str, layout: str) -> tuple[xr.Dataset, Script]:
-    """The data with a variable's digits as dates, and the Python that makes them."""
-    digits = ds[name].to_index().astype("Int64").astype("string")
-    dims = ds[name].dims
-    script = Script().then(
+def with_dates(data: Scripted, name: str, layout: str) -> Scripted:
+    """The data with a variable's digits as dates."""
+    digits = data.ds[name].to_index().astype("Int64").astype("string")
+    dims = data.ds[name].dims
+    return data.then(
+        data.ds.assign({name: (dims, pd.to_datetime(digits, format=layout).values)}),
         f"digits = ds[{name!r}].to_index().astype('Int64').astype('string')",
         f"ds = ds.assign({{{name!r}: ({dims}, pd.to_datetime(digits, format={layout!r}).values)}})",
         needs=[PANDAS],
     )
-    return ds.assign({name: (dims, pd.to_datetime(digits, format=layout).values)}), script
 
 
 def further_dims(ds: xr.Dataset, axes: AxisNames) -> list[str]:
-    """The dimensions that values at the locations have besides those of the locations."""
-    location_dims = _location_dims(ds, axes)
-    located = [own for own in ds.data_vars.values() if location_dims <= set(own.dims)]
-    dims = dict.fromkeys(dim for own in located for dim in own.dims)
+    """The dimensions that the measured variables have besides those of the locations."""
+    location_dims = axes.dims(ds)
+    located = [array for array in ds.data_vars.values() if location_dims <= set(array.dims)]
+    dims = dict.fromkeys(dim for array in located for dim in array.dims)
     return [str(dim) for dim in dims if dim not in location_dims]
-
-
-def _location_dims(ds: xr.Dataset, axes: AxisNames) -> set[Hashable]:
-    return {*ds[axes.east].dims, *ds[axes.north].dims}
 
 
 def _is_dates(array: xr.DataArray) -> bool:

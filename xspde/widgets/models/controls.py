@@ -3,20 +3,14 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import combinations
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.sliders import (
-    Menu,
-    NumberBox,
-    NumberSlider,
-    Stops,
-    even_stops,
-    log_stops,
-    rounded,
-)
+from xspde.widgets.blocks.controls import Menu
+from xspde.widgets.blocks.sliders import NumberBox, NumberSlider, Stops, even_stops, log_stops
+from xspde.widgets.digits import rounded
 from xspde.widgets.models.draft import WHOLE_ORDERS, Draft
 from xspde.widgets.models.settings import (
     Amplitude,
@@ -28,8 +22,6 @@ from xspde.widgets.models.settings import (
     ShiftSetting,
 )
 from xspde.widgets.region import Region
-
-Control: TypeAlias = NumberSlider | NumberBox | Menu
 
 _SD_STOPS = log_stops(1, 1)
 _NU_STOPS = even_stops(0.2, 4, 0.05)
@@ -46,7 +38,7 @@ _NO_MARGINS = (
 
 
 class Arrangement(NamedTuple):
-    """What decides which controls there are."""
+    """The facts about a draft and the view that decide which controls there are."""
 
     names: tuple[str, ...]
     scale: int
@@ -63,40 +55,40 @@ class Arrangement(NamedTuple):
 
 
 class Controls(w.VBox):
-    """They hold no state of the model. They show a draft, and report each act of a user."""
+    """The controls of one scale. They show a draft, and report each act of a user."""
 
     def __init__(
         self,
         region: Region,
         draft: Draft,
-        form: Arrangement,
+        arrangement: Arrangement,
         on_set: Callable[[Setting, float], None],
         on_match: Callable[[], None],
     ) -> None:
-        self.form = form
-        self.by_setting: dict[Setting, Control] = {}
+        self.arrangement = arrangement
+        self.by_setting: dict[Setting, NumberSlider | NumberBox | Menu] = {}
         self._region = region
         self._first_draft = draft
         self._on_set = on_set
-        if form.as_tables:
+        if arrangement.as_tables:
             main = self._tables()
-        elif form.has_margins:
+        elif arrangement.has_margins:
             main = self._margins()
         else:
             main = self._amplitudes(on_match)
-        title = "Anisotropy" if len(form.names) == 1 else "Anisotropy and shift"
+        title = "Anisotropy" if len(arrangement.names) == 1 else "Anisotropy and shift"
         folder = w.Accordion([w.VBox(self._directions())], titles=[title])
         super().__init__([*main, folder], layout={"flex": "0 0 auto"})
 
     def show(self, draft: Draft, *, except_for: Setting | None = None) -> None:
-        """Show a draft of this form. The control of a refused setting is left to be corrected."""
+        """Show a draft of this arrangement. A refused setting stays, to be corrected."""
         for setting, control in self.by_setting.items():
             if setting != except_for:
                 control.show(setting.read(draft))
 
     def _margins(self) -> list[w.Widget]:
-        names, region = self.form.names, self._region
-        margin = partial(Margin, self.form.scale)
+        names, region = self.arrangement.names, self._region
+        margin = partial(Margin, self.arrangement.scale)
         range_name = f"range [{region.unit}]" if region.unit in ("m", "km") else "range"
         range_stops = log_stops(1.2, 0.9, around=region.size / 4)
         children = []
@@ -116,15 +108,15 @@ class Controls(w.VBox):
 
     def _amplitudes(self, on_match: Callable[[], None]) -> list[w.Widget]:
         children = []
-        for j, name in enumerate(self.form.names):
-            slider = self._slider(Amplitude(self.form.scale, j), "sd", _SD_STOPS)
+        for j, name in enumerate(self.arrangement.names):
+            slider = self._slider(Amplitude(self.arrangement.scale, j), "sd", _SD_STOPS)
             children += [layout.heading(name), slider]
         match = layout.button("Take the nearest Matérn model", on_match)
         return [*children, layout.hint(_NO_MARGINS), match]
 
     def _tables(self) -> list[w.Widget]:
-        variables = range(len(self.form.names))
-        entry = partial(Coefficient, self.form.scale)
+        variables = range(len(self.arrangement.names))
+        entry = partial(Coefficient, self.arrangement.scale)
 
         def table(name: str, orders: Sequence[int] = ()) -> list[w.Widget]:
             return [self._row((entry(name, (i, j)) for j in variables), orders) for i in variables]
@@ -134,8 +126,8 @@ class Controls(w.VBox):
             *[layout.heading("b"), *table("b")],
             *[layout.heading("κ"), *table("kappa")],
         ]
-        if self.form.is_fractional:
-            orders = self._row(ColumnOrder(self.form.scale, j) for j in variables)
+        if self.arrangement.is_fractional:
+            orders = self._row(ColumnOrder(self.arrangement.scale, j) for j in variables)
             return [*children, layout.heading("α of each column"), orders]
         return [
             *children,
@@ -146,7 +138,7 @@ class Controls(w.VBox):
         ]
 
     def _directions(self) -> list[w.Widget]:
-        names, scale = self.form.names, self.form.scale
+        names, scale = self.arrangement.names, self.arrangement.scale
         largest = rounded(self._region.size / 4, 1)
         shift_stops = even_stops(-largest, largest, largest / 50)
         children = [
@@ -168,11 +160,11 @@ class Controls(w.VBox):
         return slider
 
     def _row(self, settings: Iterable[Setting], orders: Sequence[int] = ()) -> w.HBox:
-        """Boxes for numbers, or menus of `orders`."""
+        """A row of boxes for numbers, or of menus of `orders`."""
         cells = []
         for setting in settings:
             value, on_set = setting.read(self._first_draft), partial(self._on_set, setting)
-            cell = Menu(orders, on_set, **_CELL) if orders else NumberBox(value, on_set, **_CELL)
+            cell = Menu(on_set, orders, **_CELL) if orders else NumberBox(on_set, **_CELL)
             cell.show(value)
             self.by_setting[setting] = cell
             cells.append(cell)

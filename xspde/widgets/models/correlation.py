@@ -18,7 +18,7 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.model.model import Model
-from xspde.widgets.blocks.sliders import rounded
+from xspde.widgets.digits import rounded
 from xspde.widgets.models.origin import has_time
 from xspde.widgets.region import Region
 from xspde.widgets.script import arguments_code
@@ -42,7 +42,7 @@ class _WeightedField(NamedTuple):
 
 
 class CorrelationMaps:
-    """Making it is slow, and asking for another point is quick."""
+    """A model's correlations over a region. They are slow to make, and quick for each point."""
 
     def __init__(self, model: Model, region: Region) -> None:
         self._terms = []

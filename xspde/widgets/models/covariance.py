@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, get_args
 
@@ -18,23 +18,20 @@ from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.charts import CURVE_COLOUR, POINT_COLOUR, ChartView, Plot, Series
+from xspde.widgets.blocks.controls import Menu, Switch
 from xspde.widgets.blocks.maps import Contents, Map
-from xspde.widgets.blocks.picture import picture
 from xspde.widgets.blocks.rasters import as_raster
-from xspde.widgets.blocks.sliders import Menu, NumberSlider, even_stops
+from xspde.widgets.blocks.sliders import NumberSlider, even_stops
 from xspde.widgets.models.curves import (
     Answer,
     Calculator,
+    CurveKind,
     CurveRequest,
     Curves,
-    Kind,
-    axis_labels,
-    axis_qualifiers,
     is_isotropic,
-    max_distance,
     request_code,
 )
-from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, in_words
+from xspde.widgets.models.origin import CovarianceModel, Origin, listed
 from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.region import Pointer, Region
 
@@ -49,40 +46,29 @@ _DIRECTION_STEP = 5  # degrees
 _COARSE_EDGES_ALONG_A_SIDE = 30  # enough to find the water
 
 
-class TabState(traitlets.HasTraits):
-    """Whether the Explorer's tab that holds a widget is open. A closed tab does no work."""
-
-    is_open = traitlets.Bool(False)
-
-
 class CovarianceWidget(ModelPanel[Answer]):
-    """`.model` and the reference `.point` can be read, set and observed."""
+    """A model's curves and maps. `.model` and the maps' `.point` can be read, set and observed."""
 
-    model = traitlets.Any()
     point = traitlets.Tuple(traitlets.CFloat(), traitlets.CFloat())
 
     def __init__(
-        self, region: Region, model_or_fit: CovarianceModel | Fit, *, tab: TabState | None = None
+        self, region: Region, model_or_fit: CovarianceModel | Fit, *, is_open: bool = True
     ) -> None:
-        """A widget in a `tab` puts off its work until that is open, or its state is read."""
+        """A widget in a tab that is not open puts off its work until its state is read."""
         super().__init__(region, "The charts and maps were not updated.")
         self._direction = 0.0
-        self._calculator = Calculator(region)
-        self._active = False  # so that the settings below cost one update, and not one each
+        self._calculator = Calculator()
+        self._is_open = False  # so that the settings below cost one update, and not one each
         self._lay_out()
         self.point = _middle_of_water(region) if region.has_coast else region.centre
         self.show(model_or_fit)
-        if tab is None:
-            self._set_active(True)
-        else:
-            self._set_active(tab.is_open)
-            tab.observe(lambda change: self._set_active(change.new), "is_open")
+        self.set_open(is_open)
         self._latest.flush()
 
     @property
     def fit(self) -> Fit | None:
-        """The fit whose model is shown, if it is one's."""
-        fit = self._last_fit.fit
+        """The fit whose model is shown, or None if the model is no fit's."""
+        fit = self._last_fit
         return fit if fit is not None and fit.model == self.model else None
 
     @property
@@ -98,7 +84,7 @@ class CovarianceWidget(ModelPanel[Answer]):
     @property
     def code(self) -> str:
         """Python that reproduces the model's curves and maps from the Dataset `ds`."""
-        return request_code(self._request(), self._region, self._reference.value)
+        return request_code(self._request(), self._reference.value)
 
     def show(self, model_or_fit: CovarianceModel | Fit) -> None:
         """Turn to another model or fit.
@@ -108,18 +94,22 @@ class CovarianceWidget(ModelPanel[Answer]):
         if isinstance(model_or_fit, CovarianceModel):
             self.model = model_or_fit
         else:
-            if model_or_fit is not self._last_fit.fit:
-                self._last_fit = LastFit(model_or_fit)
+            self._last_fit = model_or_fit
             self.model = model_or_fit.model
         # The fit may be another even if the model is the same.
         self._refresh()
 
+    def set_open(self, is_open: bool) -> None:
+        """Tell the widget whether its tab is open. A closed tab does no work."""
+        if is_open != self._is_open:
+            self._is_open = is_open
+            self._refresh()
+
     # The controls
 
     def _lay_out(self) -> None:
-        kinds = {kind.capitalize(): kind for kind in get_args(Kind)}
-        self._kind = w.ToggleButtons(options=kinds, style={"button_width": "auto"})
-        layout.on_change(self._kind, self._refresh)
+        kinds = [(kind.capitalize(), kind) for kind in get_args(CurveKind)]
+        self._kind = Switch(lambda _: self._refresh(), kinds)
         self._direction_slider = NumberSlider(
             "direction °",
             even_stops(0, 180 - _DIRECTION_STEP, _DIRECTION_STEP),
@@ -128,7 +118,7 @@ class CovarianceWidget(ModelPanel[Answer]):
             continuous=False,
         )
         self._direction_slider.layout.width = f"{layout.SIDE_WIDTH}px"
-        self._reference = Menu([], lambda _: self._refresh(), "At the pin", width="110px")
+        self._reference = Menu(lambda _: self._refresh(), tip="At the pin", width="110px")
         self._pin_row = layout.row(layout.label("Click a map to pin"), self._reference)
 
         self._legend = w.HTML(layout={"flex": "1 1 0", "min_width": "0"})
@@ -178,38 +168,29 @@ class CovarianceWidget(ModelPanel[Answer]):
 
     # Asking for an update
 
-    def _set_active(self, active: bool) -> None:
-        self._active = active
-        self._refresh()
-
     def _refresh(self) -> None:
         """Make the controls and the notice say what the state is, and ask for the rest."""
         if self.model is None:
             return
-        names, chosen = self.model.variables, self._reference.value
-        self._reference.show(chosen if chosen in names else names[0], names)
+        self._reference.show(self._reference.value, self.model.variables)
         self._direction_slider.show(self._direction)
         layout.set_visible(self._direction_slider, not is_isotropic(self.model))
         layout.set_visible(self._pin_row, isinstance(self.model, Model))
         self._failure = None
         self._show_notice()
-        if self._active:
+        if self._is_open:
             self._request_update()
 
     def _catch_up(self) -> None:
         """Update now, even in a closed tab."""
-        if not self._active:
+        if not self._is_open:
             self._request_update()
         self._latest.flush()
 
     def _request(self) -> CurveRequest:
+        direction = None if is_isotropic(self.model) else self._direction
         return CurveRequest(
-            model=self.model,
-            last_fit=self._last_fit,
-            kind=self._kind.value,
-            direction=None if is_isotropic(self.model) else self._direction,
-            max_distance=max_distance(self.model, self._region),
-            point=self.point,
+            self._region, self.model, self._fit_behind, self._kind.value, direction, self.point
         )
 
     def _plan(self) -> Callable[[], Answer]:
@@ -218,31 +199,32 @@ class CovarianceWidget(ModelPanel[Answer]):
     # Showing an update
 
     def _notes(self) -> list[str]:
-        origin = self._last_fit.known_origin_of(self.model)
-        notes = [] if origin is None else _origin_notes(self.model, origin)
+        notes = [] if self._origin is None else _origin_notes(self.model, self._origin)
         if len(self.model.variables) > _MOST_CHARTED_VARIABLES:
             notes.append(f"The charts show the first {_MOST_CHARTED_VARIABLES} variables.")
         if not isinstance(self.model, Model):
             notes.append("There are no maps, because a MultivariateMatern has no GMRF.")
         return notes
 
-    def _draw(self, answer: Answer) -> None:
-        self._show_charts(answer)
-        self._show_maps(answer)
+    def _draw(self, result: Answer, origin: Origin | None) -> None:
+        variables = result.request.model.variables
+        names = {name: name if origin is None else origin.name(name) for name in variables}
+        self._show_charts(result, list(names.values()))
+        self._show_maps(result, names, origin is not None and "range" in origin.varying)
 
-    def _show_charts(self, answer: Answer) -> None:
-        names = _names_on_scale(answer)
+    def _show_charts(self, answer: Answer, names: list[str]) -> None:
+        request = answer.request
         count = min(len(names), _MOST_CHARTED_VARIABLES)
         if len(self._charts.children) != count:
             layout.refill(self._charts, [_row_of_charts(count) for _ in range(count)])
             self._left.layout.width = f"{count * _CHART_SIZES[count][0]}px"
-        lag, nugget = axis_qualifiers(answer.request)
+        lag, nugget = request.axis_qualifiers
         legend = f'<span style="color:{CURVE_COLOUR}">━</span> model{nugget}{lag}'
         if answer.points is not None:
-            data = "as measured" if answer.origin is None else "on the fit's scale, less their mean"
+            data = "as measured" if request.fit is None else "on the fit's scale, less their mean"
             legend += f' &nbsp; <span style="color:{POINT_COLOUR}">●</span> data, {data}'
         self._legend.value = legend
-        labels = axis_labels(answer.request, self._region)
+        labels = request.axis_labels
         if count <= _MOST_VARIABLES_WITH_LONG_LABELS:
             labels = (labels[0] + lag, labels[1] + nugget)
         for i, row in enumerate(self._charts.children):
@@ -253,29 +235,25 @@ class CovarianceWidget(ModelPanel[Answer]):
                     plot = plot._replace(points=_of_pair(answer.points, i, j))
                 chart.show(plot)
 
-    def _show_maps(self, answer: Answer) -> None:
+    def _show_maps(self, answer: Answer, names: dict[str, str], range_varies: bool) -> None:
         if answer.maps is None:
             self._right.children = []
             return
         self._right.children = [self._atlas]
         request, reference = answer.request, self._reference_in(answer)
         maps = answer.maps.sel(variable_i=reference)
-        names = dict(zip(request.model.variables, _names_on_scale(answer), strict=True))
-        remark = axis_qualifiers(request)[0]
-        if answer.origin is not None and "range" in answer.origin.varying:
-            remark += ", for the typical range"
-        contents = []
-        for variable, name in names.items():
-            contents.append(
-                Contents(
-                    f"Correlation of the field {name} with {names[reference]} at the pin{remark}",
-                    as_raster(self._region, maps.sel(variable_j=variable), self._region.grid),
-                    Limits(-1, 1),
-                    style.SIGNED,
-                    pin=request.point,
-                    outline=self._range_ellipse(request, variable, reference),
-                )
+        remark = request.axis_qualifiers[0] + (", for the typical range" if range_varies else "")
+        contents = [
+            Contents(
+                f"Correlation of the field {name} with {names[reference]} at the pin{remark}",
+                as_raster(self._region, maps.sel(variable_j=variable), self._region.grid),
+                Limits(-1, 1),
+                style.SIGNED,
+                pin=request.point,
+                outline=self._range_ellipse(request, variable, reference),
             )
+            for variable, name in names.items()
+        ]
         self._atlas.show(contents)
 
     def _range_ellipse(self, request: CurveRequest, name: str, reference: str) -> Array | None:
@@ -292,20 +270,10 @@ class CovarianceWidget(ModelPanel[Answer]):
             offsets = offsets + (shift[name] - shift[reference])
         return style.around(offsets, request.point, self._region.spherical)
 
-    def _picture(self) -> bytes:
+    def _views(self) -> Sequence[Map | ChartView]:
         self._catch_up()
-        views: list[ChartView | Map] = []
-        for row in self._charts.children:
-            views.extend(row.children)
-        if isinstance(self.model, Model):
-            views.extend(self._atlas.maps)
-        return picture(views)
-
-
-def _names_on_scale(answer: Answer) -> list[str]:
-    """Such as "log zinc"."""
-    names, origin = answer.request.model.variables, answer.origin
-    return [name if origin is None else origin.name(name) for name in names]
+        charts = [chart for row in self._charts.children for chart in row.children]
+        return [*charts, *self._atlas.maps] if isinstance(self.model, Model) else charts
 
 
 def _origin_notes(model: CovarianceModel, origin: Origin) -> list[str]:
@@ -317,19 +285,19 @@ def _origin_notes(model: CovarianceModel, origin: Origin) -> list[str]:
     unfitted = [name for name in model.variables if name not in origin.fit.variables]
     if unfitted:
         notes.append(
-            f"The fit has no {in_words(unfitted)}, so those charts have no dots and no nugget."
+            f"The fit has no {listed(unfitted)}, so those charts have no dots and no nugget."
         )
     if origin.varying:
         # A varying sd or nugget leaves the field's correlations as they are.
         views = "curves and the maps" if "range" in origin.varying else "curves"
         notes.append(
-            f"The fit lets the {in_words(origin.varying)} differ from place to place. The {views} "
+            f"The fit lets the {listed(origin.varying)} differ from place to place. The {views} "
             "are of the typical values."
         )
     linked = [name for name in model.variables if name in origin.linked]
     if linked:
         notes.append(
-            f"The dots of {in_words(linked)} are only rough. They include the scatter of counting "
+            f"The dots of {listed(linked)} are only rough. They include the scatter of counting "
             "or sampling, which the curves leave out."
         )
     return notes

@@ -13,28 +13,29 @@ the data's points are. A model that was edited from a fit's keeps that nugget an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Generic, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, collected_warnings, warn
+from xspde.common import Array
 from xspde.common.types import Geometry
 from xspde.model.model import Model
-from xspde.widgets.blocks.sliders import rounded
+from xspde.widgets.caching import LastValue
+from xspde.widgets.digits import rounded
 from xspde.widgets.models.correlation import CorrelationMaps, maps_code
-from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time
+from xspde.widgets.models.origin import CovarianceModel, has_time
 from xspde.widgets.region import Region
 from xspde.widgets.script import NUMPY, XARRAY
 
 if TYPE_CHECKING:
     from xspde.results.fit import Fit
 
-Kind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum"]
-_Value = TypeVar("_Value")
+CurveKind: TypeAlias = Literal["correlation", "covariance", "variogram", "spectrum"]
 
 _CURVE_POINTS = 120
 # In radians per longest distance shown: from the spectrum's plateau to well down its slope.
@@ -45,23 +46,53 @@ _MOST_PAIRS = 300_000  # few enough for the data's points to follow a slider
 
 @dataclass(frozen=True, eq=False)
 class CurveRequest:
-    """The widget's settings at one moment.
+    """The covariance widget's settings at one moment.
 
-    `direction` is in degrees anticlockwise from east, and None for an isotropic model. `point` is
-    where the maps' correlations are taken from.
+    `fit` gives the nugget and the data's points. `direction` is in degrees anticlockwise from east,
+    and None for an isotropic model. `point` is where the maps' correlations are taken from.
     """
 
+    region: Region
     model: CovarianceModel
-    last_fit: LastFit
-    kind: Kind
+    fit: Fit | None
+    kind: CurveKind
     direction: float | None
-    max_distance: float
     point: tuple[float, float]
 
+    @cached_property
+    def max_distance(self) -> float:
+        """The end of the curves: past the longest range, but at most half way across the region."""
+        model = self.model
+        longest = float(model.range.max())
+        if isinstance(model, Model) and model.persistent is not None:
+            longest = max(longest, float(model.persistent.range.max()))
+        return rounded(min(1.5 * longest, self.region.size / 2), 2)
+
     @property
-    def fit(self) -> Fit | None:
-        """The fit that gives the nugget and the data's points."""
-        return self.last_fit.behind(self.model)
+    def wavenumber_limits(self) -> tuple[float, float]:
+        end = self.max_distance
+        return rounded(_LOWEST_WAVENUMBER / end), rounded(_HIGHEST_WAVENUMBER / end)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The curves' geometry. On the sphere, only isotropic SPDEs have mesh-free covariances."""
+        has_formula = self.direction is None and isinstance(self.model, Model)
+        return "sphere" if self.region.spherical and has_formula else "plane"
+
+    @property
+    def axis_labels(self) -> tuple[str, str]:
+        """The labels of the charts' x and y axes."""
+        if self.kind == "spectrum":
+            return "log₁₀ wavenumber", "log₁₀ |spectrum|"
+        x_label = "distance" if self.direction is None else "lag"
+        return f"{x_label} [{self.region.unit}]" if self.region.unit else x_label, self.kind
+
+    @property
+    def axis_qualifiers(self) -> tuple[str, str]:
+        """Words to follow the axes' labels: the time lag, and whether the curves have a nugget."""
+        has_nugget = self.fit is not None and self.kind in ("correlation", "variogram")
+        lag = ", time lag 0" if has_time(self.model) else ""
+        return lag, ", with nugget" if has_nugget else ", no nugget"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,45 +108,31 @@ class Answer:
     """All that one update computes. Only a `Model` has `maps`, and only data give `points`."""
 
     request: CurveRequest
-    origin: Origin | None
     curves: Curves
     points: Curves | None
     maps: xr.DataArray | None
-    remarks: list[str]
 
 
 class Calculator:
     """Answers requests. It keeps the two slow results, which most changes leave as they were."""
 
-    def __init__(self, region: Region) -> None:
-        self._region = region
-        self._last_maps: _LastValue[CorrelationMaps] = _LastValue()
-        self._last_variogram: _LastValue[xr.Dataset | None] = _LastValue()
+    def __init__(self) -> None:
+        self._last_maps: LastValue[CorrelationMaps] = LastValue()
+        self._last_variogram: LastValue[xr.Dataset | None] = LastValue()
 
     def answer(self, request: CurveRequest) -> Answer:
         """Compute the maps, the model's curves and the data's points."""
-        with collected_warnings() as remarks:
-            maps = self._correlation_maps(request)
-            if request.kind == "spectrum":
-                curves = _log_spectrum(request)
-                points = None
-            else:
-                curves = _model_curves(request, self._region)
-                points = self._data_points(request)
-        origin = request.last_fit.origin_of(request.model)
-        return Answer(request, origin, curves, points, maps, remarks)
-
-    def _correlation_maps(self, request: CurveRequest) -> xr.DataArray | None:
-        model = request.model
-        if not isinstance(model, Model):
-            return None
-        return self._last_maps.get(model, lambda: CorrelationMaps(model, self._region)).at(
-            request.point
-        )
+        model, maps = request.model, None
+        if isinstance(model, Model):
+            make = partial(CorrelationMaps, model, request.region)
+            maps = self._last_maps.get(model, make).at(request.point)
+        if request.kind == "spectrum":
+            return Answer(request, _log_spectrum(request), None, maps)
+        return Answer(request, _model_curves(request), self._data_points(request), maps)
 
     def _data_points(self, request: CurveRequest) -> Curves | None:
         key = (request.model.variables, request.fit, request.max_distance, request.direction)
-        variogram = self._last_variogram.get(key, lambda: _variogram(request, self._region))
+        variogram = self._last_variogram.get(key, partial(_variogram, request))
         if variogram is None:
             return None
         distance = variogram.distance.values
@@ -126,26 +143,6 @@ class Calculator:
         return Curves(np.append(-distance, distance), np.concatenate([values.mT, values]))
 
 
-class _LastValue(Generic[_Value]):
-    """A cache of one value, which is made anew when its key changes."""
-
-    def __init__(self) -> None:
-        # One tuple, so that a second thread never sees a key with another key's value.
-        self._entry: tuple[object, _Value, list[str]] | None = None
-
-    def get(self, key: object, make: Callable[[], _Value]) -> _Value:
-        """The value. The warnings of its making hold as long as it does, and are given again."""
-        entry = self._entry
-        if entry is None or entry[0] != key:
-            with collected_warnings() as remarks:
-                entry = (key, make(), remarks)
-            self._entry = entry
-        _, value, remarks = entry
-        for remark in remarks:
-            warn(remark)
-        return value
-
-
 def is_isotropic(model: CovarianceModel) -> bool:
     """Whether a model's covariances are the same in every direction."""
     if not isinstance(model, Model):
@@ -154,45 +151,20 @@ def is_isotropic(model: CovarianceModel) -> bool:
     return all(scale.anisotropy is None and scale.shift is None for scale in scales)
 
 
-def max_distance(model: CovarianceModel, region: Region) -> float:
-    """Where the curves end: past the longest range, but at most half way across the region."""
-    longest = float(model.range.max())
-    if isinstance(model, Model) and model.persistent is not None:
-        longest = max(longest, float(model.persistent.range.max()))
-    return rounded(min(1.5 * longest, region.size / 2), 2)
-
-
-def axis_labels(request: CurveRequest, region: Region) -> tuple[str, str]:
-    """The labels of the charts' x and y axes."""
-    if request.kind == "spectrum":
-        return "log₁₀ wavenumber", "log₁₀ |spectrum|"
-    x_label = "distance" if request.direction is None else "lag"
-    if region.unit:
-        x_label += f" [{region.unit}]"
-    return x_label, request.kind
-
-
-def axis_qualifiers(request: CurveRequest) -> tuple[str, str]:
-    """What follows those labels: the time lag, and whether the nugget is in the curves."""
-    has_nugget = request.fit is not None and request.kind in ("correlation", "variogram")
-    lag = ", time lag 0" if has_time(request.model) else ""
-    return lag, ", with nugget" if has_nugget else ", no nugget"
-
-
-def request_code(request: CurveRequest, region: Region, reference: str) -> str:
+def request_code(request: CurveRequest, reference: str) -> str:
     """Python for the model's curves, and for its maps of correlation with `reference`."""
-    model = request.model
+    model, region = request.model, request.region
     imports = [NUMPY, XARRAY, f"from xspde import {type(model).__name__}"]
-    lines = [f"model = {model!r}", *_curves_code(request, region)]
+    lines = [f"model = {model!r}", *_curves_code(request)]
     if isinstance(model, Model):
         lines += maps_code(model, region, request.point, reference)
     return str(region.script.then(*lines, needs=imports))
 
 
-def _curves_code(request: CurveRequest, region: Region) -> list[str]:
+def _curves_code(request: CurveRequest) -> list[str]:
     """The Python that does what `_model_curves` does, or that gives the spectrum."""
     if request.kind == "spectrum":
-        low, high = _wavenumber_limits(request)
+        low, high = request.wavenumber_limits
         return [f"curves = model.spectrum(np.geomspace({low!r}, {high!r}, {_CURVE_POINTS}))"]
     end = request.max_distance
     if request.direction is None:
@@ -200,7 +172,7 @@ def _curves_code(request: CurveRequest, region: Region) -> list[str]:
     else:
         heading = _unit_vector(request.direction).tolist()
         where = f"lag=np.outer(np.linspace(-{end!r}, {end!r}, {_CURVE_POINTS}), {heading})"
-    geometry = ", geometry='sphere'" if _curve_geometry(request, region) == "sphere" else ""
+    geometry = ", geometry='sphere'" if request.geometry == "sphere" else ""
     covariance = f"model.covariance({where}{geometry})"
     if request.kind == "covariance":
         return [f"curves = {covariance}"]
@@ -216,9 +188,8 @@ def _curves_code(request: CurveRequest, region: Region) -> list[str]:
     return [*lines, f"curves = ({curves}).rename({request.kind!r})"]
 
 
-def _model_curves(request: CurveRequest, region: Region) -> Curves:
-    model = request.model
-    geometry = _curve_geometry(request, region)
+def _model_curves(request: CurveRequest) -> Curves:
+    model, geometry = request.model, request.geometry
     if request.direction is None:
         h = np.linspace(0, request.max_distance, _CURVE_POINTS)
         covariance = model.covariance(h, geometry=geometry).values
@@ -250,48 +221,32 @@ def _nugget_covariance(fit: Fit, names: Sequence[str]) -> Array:
     return correlation * np.outer(sd, sd)
 
 
-def _curve_geometry(request: CurveRequest, region: Region) -> Geometry:
-    """Only an isotropic system of SPDEs has mesh-free covariances on the sphere."""
-    if region.spherical and request.direction is None and isinstance(request.model, Model):
-        return "sphere"
-    return "plane"
-
-
 def _unit_vector(degrees: float) -> Array:
     angle = np.radians(degrees)
     return np.array([np.cos(angle), np.sin(angle)]).round(6)  # short enough to print
 
 
 def _log_spectrum(request: CurveRequest) -> Curves:
-    low, high = _wavenumber_limits(request)
+    low, high = request.wavenumber_limits
     wavenumbers = np.geomspace(low, high, _CURVE_POINTS)
     magnitude = np.abs(request.model.spectrum(wavenumbers).values)
     return Curves(np.log10(wavenumbers), np.log10(np.where(magnitude > 0, magnitude, np.nan)))
 
 
-def _wavenumber_limits(request: CurveRequest) -> tuple[float, float]:
-    end = request.max_distance
-    return rounded(_LOWEST_WAVENUMBER / end), rounded(_HIGHEST_WAVENUMBER / end)
-
-
-def _variogram(request: CurveRequest, region: Region) -> xr.Dataset | None:
+def _variogram(request: CurveRequest) -> xr.Dataset | None:
     """The data's empirical curves, on the scale of any fit and NaN for a variable that it lacks.
 
     Without a fit they are of the raw values, or None if the Dataset lacks one of the variables.
     """
-    names = request.model.variables
+    names, region = request.model.variables, request.region
+    options: dict[str, Any] = {
+        "max_distance": request.max_distance,
+        "direction": request.direction,
+        "max_pairs": _MOST_PAIRS,
+    }
     if request.fit is not None:
-        variogram = request.fit.variogram(
-            max_distance=request.max_distance, direction=request.direction, max_pairs=_MOST_PAIRS
-        )
-        variogram = variogram.isel(time_lag=0, missing_dims="ignore")
+        variogram = request.fit.variogram(**options).isel(time_lag=0, missing_dims="ignore")
         return variogram.reindex(variable_i=list(names), variable_j=list(names))
     if not set(names) <= set(region.variables()):
         return None
-    return region.ds.spde.variogram(
-        names,
-        max_distance=request.max_distance,
-        direction=request.direction,
-        max_pairs=_MOST_PAIRS,
-        **region.location_options,
-    )
+    return region.ds.spde.variogram(names, **options, **region.location_options)

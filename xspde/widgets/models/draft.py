@@ -15,8 +15,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import SPDEValueError
 from xspde.model.model import Model
-from xspde.widgets.blocks.sliders import rounded
+from xspde.widgets.digits import rounded
 from xspde.widgets.script import arguments_code
 
 # Keywords of `Model`, or of `Model.from_matern`, as arrays (p,) or (p, p).
@@ -47,7 +48,7 @@ class ScaleDraft:
 
     @classmethod
     def of(cls, scale: Model) -> ScaleDraft:
-        """From a model of one scale."""
+        """The draft of a model of one scale."""
         equations = _equations_of(scale)
         system = Model(scale.variables, **equations, time_scale=_time_scale(scale))
         return cls(system, equations, anisotropy=scale.anisotropy or _ISOTROPIC)
@@ -96,7 +97,7 @@ class ScaleDraft:
         return self.with_equations(**_equations_of(nearest))
 
     def with_variable(self, name: str, sd: float, time_scale: Array | None) -> ScaleDraft:
-        """With one more variable, which is independent of the others and has the first's range."""
+        """The scale with another variable, independent and with the first one's range."""
         names = [*self.system.variables, name]
         range_ = rounded(self.system.range[0])
         if self.given_margins is not None:
@@ -119,16 +120,17 @@ class ScaleDraft:
         elif self.margins is not None:
             made = self.from_margins(names, _shortened(self.margins), time_scale)
         else:
-            raise ValueError(
-                f"{last!r} drives the other variables, which would change without it. First set "
-                "the rest of its column of b to 0."
+            raise SPDEValueError(
+                f"{last!r} drives the other variables, which would change without it.",
+                "First set the rest of its column of b to 0.",
+                names=[last],
             )
         return replace(made, anisotropy=self.anisotropy)
 
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """`shift` is (p, 2). `given` is the model that was taken apart, until a part changes."""
+    """A model as its parts. `shift` is (p, 2). `given` is the original, until a part changes."""
 
     scales: tuple[ScaleDraft, ...]
     shift: Array
@@ -158,11 +160,10 @@ class Draft:
 
     @cached_property
     def model(self) -> Model:
-        """The parts put together."""
+        """The model that the parts make."""
         if self.given is not None:
             return self.given
-        scales = [Model(self.names, **own.equations, **self._placing(own)) for own in self.scales]
-        return reduce(add, scales).with_time(**self._time_keywords())
+        return reduce(add, map(self._scale_model, self.scales)).with_time(**self._time_keywords())
 
     @property
     def code(self) -> str:
@@ -181,7 +182,7 @@ class Draft:
         return replace(self, shift=shift, given=None)
 
     def with_another_scale(self) -> Draft:
-        """With a weaker and shorter scale, in which the variables are independent."""
+        """The draft with a weaker and shorter scale, in which the variables are independent."""
         last, count = self.scales[-1].system, len(self.names)
         margins = {
             "sd": np.array([rounded(_NEW_SCALE_SD * sd) for sd in last.sd.values]),
@@ -196,7 +197,7 @@ class Draft:
         return self._with_scales(*self.scales[:index], *self.scales[index + 1 :])
 
     def with_variable(self, name: str, sd: float) -> Draft:
-        """With one more, independent variable. Its scales and persistent part share its `sd`."""
+        """The draft with another, independent variable, whose parts share the total `sd`."""
         part_count = len(self.scales) + (0 if self.persistent is None else 1)
         share = rounded(sd / np.sqrt(part_count))
         time_scale = self.time_scale
@@ -241,10 +242,13 @@ class Draft:
     def _time_keywords(self) -> Keywords:
         return _given(time_scale=self.time_scale, persistent=self.persistent, site_sd=self.site_sd)
 
+    def _scale_model(self, scale: ScaleDraft) -> Model:
+        return Model(self.names, **scale.equations, **self._placing(scale))
+
     def _scale_code(self, scale: ScaleDraft) -> str:
         placing = self._placing(scale)
         if scale.given_margins is None:
-            return repr(Model(self.names, **scale.equations, **placing))
+            return repr(self._scale_model(scale))
         margins = dict(_given(**scale.given_margins))
         if len(self.names) == 1:
             del margins["correlation"]
@@ -254,7 +258,7 @@ class Draft:
 
 
 def _given(**keywords: object) -> Keywords:
-    """Those that are not None, with arrays as lists, which print as code."""
+    """The keywords that are not None, with arrays as lists, which print as code."""
     return {
         name: value.tolist() if isinstance(value, np.ndarray) else value
         for name, value in keywords.items()
@@ -267,7 +271,7 @@ def _time_scale(model: Model) -> Array | None:
 
 
 def _equations_of(scale: Model) -> Keywords:
-    """An unused entry gets the κ and the α of its column's diagonal."""
+    """A scale's equations. An unused entry gets the κ and the α of its column's diagonal."""
     equations = {name: getattr(scale, name).astype(float) for name in EQUATIONS}
     for name in ("kappa", "alpha"):
         equations[name] = np.where(scale.b != 0, equations[name], equations[name].diagonal())
@@ -290,5 +294,5 @@ def _extended(values: Array, last: float) -> Array:
 
 
 def _shortened(keywords: Keywords) -> Keywords:
-    """Without the entries of the last variable."""
+    """The keywords without the entries of the last variable."""
     return {name: values[(slice(-1),) * values.ndim] for name, values in keywords.items()}

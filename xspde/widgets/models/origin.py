@@ -25,49 +25,33 @@ class Origin:
     Attributes
     ----------
     model
-        The fit's own.
-    scale_names
-        For each variable that the model has on another scale than the data's, such as "log zinc".
+        The fit's model.
+    transformed_names
+        A name such as "log zinc" for each variable that is modelled under a transform or a link.
     linked
-        Those of them whose scale is a family's link.
+        The variables that are modelled under a family's link.
     varying
-        Those of "sd", "range" and "nugget" that differ from place to place.
+        The quantities among "sd", "range" and "nugget" that differ from place to place.
     """
 
     fit: Fit
     model: CovarianceModel
-    scale_names: dict[str, str]
+    transformed_names: dict[str, str]
     linked: tuple[str, ...]
     varying: tuple[str, ...]
 
+    @classmethod
+    def of(cls, fit: Fit) -> Origin:
+        """The origin of a fit's model. This reads all the data, so it is slow."""
+        with collected_warnings():  # they are of the fit, and were given when it was made
+            changed = {name: data for name, data in measured(fit).items() if data.scale is not None}
+            names = {name: _transformed_name(name, data) for name, data in changed.items()}
+            linked = tuple(name for name, data in changed.items() if _has_link(data))
+            return cls(fit, fit.model, names, linked, _varying(fit))
+
     def name(self, variable: str) -> str:
-        """A variable on the model's scale."""
-        return self.scale_names.get(variable, variable)
-
-
-class LastFit:
-    """The last fit that a widget was given, if any. It stands behind any model of its variables."""
-
-    def __init__(self, fit: Fit | None = None) -> None:
-        self.fit = fit
-        self._origin: Origin | None = None
-
-    def behind(self, model: CovarianceModel) -> Fit | None:
-        """The fit, if the model has some of its variables."""
-        if self.fit is None or set(model.variables).isdisjoint(self.fit.variables):
-            return None
-        return self.fit
-
-    def origin_of(self, model: CovarianceModel) -> Origin | None:
-        """The first call reads all the data, and belongs off the kernel's thread."""
-        fit = self.behind(model)
-        if fit is not None and self._origin is None:
-            self._origin = _read_origin(fit)
-        return self.known_origin_of(model)
-
-    def known_origin_of(self, model: CovarianceModel) -> Origin | None:
-        """The same, but None until it has been read."""
-        return None if self.behind(model) is None else self._origin
+        """A variable's name with any transform or link, such as "log zinc"."""
+        return self.transformed_names.get(variable, variable)
 
 
 def has_time(model: CovarianceModel) -> bool:
@@ -75,20 +59,12 @@ def has_time(model: CovarianceModel) -> bool:
     return isinstance(model, Model) and model != model.without_time()
 
 
-def in_words(names: Sequence[str]) -> str:
-    """Such as "sd, range and nugget"."""
+def listed(names: Sequence[str]) -> str:
+    """Names as a list in prose, such as "sd, range and nugget"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _read_origin(fit: Fit) -> Origin:
-    with collected_warnings():  # they are of the fit, and were given when it was made
-        data = {name: values for name, values in measured(fit).items() if values.scale is not None}
-        scale_names = {name: _scale_name(name, values) for name, values in data.items()}
-        linked = tuple(name for name, values in data.items() if _has_link(values))
-        return Origin(fit, fit.model, scale_names, linked, _varying(fit))
-
-
-def _scale_name(variable: str, data: Measured) -> str:
+def _transformed_name(variable: str, data: Measured) -> str:
     name = f"log {variable}" if data.scale == "log" else f"{data.scale} of {variable}"
     if data.size_name is None:
         return name

@@ -14,11 +14,11 @@ class Setting(ABC):
 
     @abstractmethod
     def read(self, draft: Draft) -> float:
-        """Its value in a draft."""
+        """The number's value in a draft."""
 
     @abstractmethod
     def write(self, draft: Draft, value: float) -> Draft:
-        """The draft in which it has another value."""
+        """The draft in which the number has another value."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class ColumnOrder(ScaleSetting):
 
 @dataclass(frozen=True)
 class AnisotropySetting(ScaleSetting):
-    """The ratio (index 0) or the angle (index 1)."""
+    """The anisotropy's ratio (index 0) or its angle (index 1)."""
 
     index: int
 

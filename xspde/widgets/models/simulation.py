@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import traitlets
 import xarray as xr
 
-from xspde.common import collected_warnings
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.atlas import Atlas
-from xspde.widgets.blocks.maps import Contents
-from xspde.widgets.blocks.picture import picture
+from xspde.widgets.blocks.controls import Menu, Switch
+from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.rasters import as_raster
-from xspde.widgets.blocks.sliders import Menu, rounded
 from xspde.widgets.data.columns import likely_variables
+from xspde.widgets.digits import rounded
 from xspde.widgets.messages import REFUSALS, error_text
 from xspde.widgets.models import presets
 from xspde.widgets.models.controls import Arrangement, Controls
 from xspde.widgets.models.draft import Draft, ScaleDraft
-from xspde.widgets.models.origin import CovarianceModel, LastFit, Origin, has_time, in_words
+from xspde.widgets.models.origin import CovarianceModel, Origin, has_time, listed
 from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.models.settings import Setting
 from xspde.widgets.region import Region
@@ -46,15 +45,6 @@ _COLOUR_LIMIT = 3  # standard deviations
 _CONTROLS_HEIGHT = "max(100vh - 330px, 360px)"
 
 
-class _Draw(NamedTuple):
-    """A draw from `model`."""
-
-    model: Model
-    origin: Origin | None
-    fields: xr.Dataset
-    remarks: list[str]
-
-
 class _Refusal(NamedTuple):
     """Why the last act changed nothing, and which setting it was of, if any."""
 
@@ -62,13 +52,12 @@ class _Refusal(NamedTuple):
     setting: Setting | None
 
 
-class SimulationWidget(ModelPanel[_Draw]):
-    """`.model` can be read, set and observed. `.dataset` is the draw that is shown."""
+class SimulationWidget(ModelPanel[tuple[Model, xr.Dataset]]):
+    """One draw of a `.model`, which can be read, set and observed. `.dataset` is that draw."""
 
-    model = traitlets.Any()
-
-    def __init__(self, region: Region, model: Model | Fit | None = None) -> None:
+    def __init__(self, region: Region, model: Model | None = None) -> None:
         super().__init__(region, "The maps were not updated.")
+        self._paper_unit = presets.unit_length(region.size)
         self._seed = 0
         self._scale = 0  # the one whose controls are shown
         self._controls: Controls | None = None
@@ -90,20 +79,14 @@ class SimulationWidget(ModelPanel[_Draw]):
         self._draft = self._first_draft()
         # The first sds are the data's. A model that is given may be on any scale.
         self._has_data_units = True
-        if model is None:
-            self.model = self._draft.model
-        elif isinstance(model, CovarianceModel):
-            self.model = model
-        else:
-            self._last_fit = LastFit(model)
-            self.model = model.model
+        self.model = self._draft.model if model is None else model
         self._latest.flush()
 
     @property
     def dataset(self) -> xr.Dataset:
         """The draw."""
         self._latest.flush()
-        return xr.Dataset() if self._shown is None else self._shown.fields
+        return xr.Dataset() if self._shown is None else self._shown[1]
 
     @property
     def code(self) -> str:
@@ -128,8 +111,8 @@ class SimulationWidget(ModelPanel[_Draw]):
         self._refusal = None
         self._is_behind = not _can_show(model)
         if not self._is_behind:
-            if fit is not None and fit is not self._last_fit.fit:
-                self._last_fit = LastFit(fit)
+            if fit is not None:
+                self._last_fit = fit
             self.model = model
             self._request_update()
         self._show_state()
@@ -149,7 +132,7 @@ class SimulationWidget(ModelPanel[_Draw]):
             self._has_data_units = False
             self._scale = 0
             has_margins = all(scale.margins is not None for scale in self._draft.scales)
-            self._show_mode(_MATERN_MODE if has_margins else _SYSTEM_MODE)
+            self._mode.show(_MATERN_MODE if has_margins else _SYSTEM_MODE)
         self._refusal = None
         self._is_behind = False
         self._request_update()
@@ -216,9 +199,9 @@ class SimulationWidget(ModelPanel[_Draw]):
         if name != _NO_PRESET:
             table = presets.TABLES[name]
             names = self._names_for(len(table["b"]), self._draft.names)
-            model = presets.rescaled(table, names, presets.unit_length(self._region.size))
+            model = presets.rescaled(table, names, self._paper_unit)
             self._has_data_units = False
-            self._show_mode(_SYSTEM_MODE)
+            self._mode.show(_SYSTEM_MODE)
             self._edit(lambda _: Draft.of(model))
         self._show_state()
 
@@ -235,25 +218,28 @@ class SimulationWidget(ModelPanel[_Draw]):
     # Showing the state
 
     def _lay_out(self) -> None:
-        self._guard = layout.Guard()
-        self._mode = layout.switch(_MATERN_MODE, _SYSTEM_MODE)
-        self._guard.watch(self._mode, lambda: self._look_at(self._scale))
+        self._mode = Switch(lambda _: self._look_at(self._scale), [_MATERN_MODE, _SYSTEM_MODE])
         counts = [(f"{k} variable{'s' * (k > 1)}", k) for k in range(1, _MOST_VARIABLES + 1)]
-        self._count = Menu(counts, self._set_count, "Variables", width="110px")
+        self._count = Menu(self._set_count, counts, tip="Variables", width="110px")
         self._preset = Menu(
-            [_NO_PRESET, *presets.TABLES], self._take_preset, "The paper's systems", width="172px"
+            self._take_preset,
+            [_NO_PRESET, *presets.TABLES],
+            tip="The paper's systems",
+            width="172px",
         )
         new_draw = layout.button("New draw", self._redraw)
 
-        self._scale_menu = Menu([], self._look_at, "Scale", width="110px")
+        self._scale_menu = Menu(self._look_at, tip="Scale", width="110px")
         self._remove = layout.button("Remove", self._remove_scale, tip="Remove this scale")
         add = layout.button("Add a scale", self._add_scale, tip="Add a shorter, independent field")
         self._controls_box = layout.column(max_height=_CONTROLS_HEIGHT, overflow="hidden auto")
-        side = layout.side_bar(
+        side = layout.column(
             layout.row(self._mode, new_draw),
             layout.row(self._count, self._preset),
             layout.row(self._scale_menu, add, self._remove),
             self._controls_box,
+            flex="0 0 auto",
+            width=f"{layout.SIDE_WIDTH + 4}px",
         )
 
         self._atlas = Atlas(self._region, small=True)
@@ -265,17 +251,13 @@ class SimulationWidget(ModelPanel[_Draw]):
         )
         self.children = [layout.row(side, main), self._code_box]
 
-    def _show_mode(self, mode: str) -> None:
-        with self._guard.quietly():
-            self._mode.value = mode
-
     def _show_state(self) -> None:
         """Make every control and the notice say what the state is."""
         draft = self._draft
         self._scale = min(self._scale, len(draft.scales) - 1)
-        form = Arrangement.of(draft, self._scale, self._mode.value == _SYSTEM_MODE)
-        if self._controls is None or self._controls.form != form:
-            self._controls = Controls(self._region, draft, form, self._set, self._match)
+        arrangement = Arrangement.of(draft, self._scale, self._mode.value == _SYSTEM_MODE)
+        if self._controls is None or self._controls.arrangement != arrangement:
+            self._controls = Controls(self._region, draft, arrangement, self._set, self._match)
             layout.refill(self._controls_box, [self._controls])
         self._controls.show(draft, except_for=self._refusal.setting if self._refusal else None)
 
@@ -288,7 +270,7 @@ class SimulationWidget(ModelPanel[_Draw]):
         self._show_notice()
 
     def _preset_name(self) -> str | None:
-        return presets.name_of(self._draft.model, presets.unit_length(self._region.size))
+        return presets.name_of(self._draft.model, self._paper_unit)
 
     def _warnings(self) -> list[str]:
         lines = []
@@ -299,8 +281,7 @@ class SimulationWidget(ModelPanel[_Draw]):
         return lines
 
     def _notes(self) -> list[str]:
-        model, unit = self._draft.model, presets.unit_length(self._region.size)
-        origin = self._last_fit.known_origin_of(model)
+        model, origin, unit = self._draft.model, self._origin, self._paper_unit
         notes = [] if origin is None else _origin_notes(model, origin)
         if has_time(model):
             notes.append(
@@ -313,40 +294,34 @@ class SimulationWidget(ModelPanel[_Draw]):
 
     # The draw
 
-    def _plan(self) -> Callable[[], _Draw]:
-        model, seed, region, last_fit = self.model, self._seed, self._region, self._last_fit
+    def _plan(self) -> Callable[[], tuple[Model, xr.Dataset]]:
+        model, grid = self.model, self._region.grid
+        options = {"seed": self._seed, "mesh": self._mesh, **self._region.location_options}
+        return lambda: (model, grid.spde.simulate(model, **options))
 
-        def simulate() -> _Draw:
-            options = region.location_options
-            with collected_warnings() as remarks:
-                fields = region.grid.spde.simulate(model, seed=seed, mesh=self._mesh, **options)
-            return _Draw(model, last_fit.origin_of(model), fields, remarks)
-
-        return simulate
-
-    def _draw(self, draw: _Draw) -> None:
-        model = draw.model
+    def _draw(self, result: tuple[Model, xr.Dataset], origin: Origin | None) -> None:
+        model, fields = result
         sds = np.sqrt(model.covariance(0).values[0].diagonal())
         contents = []
         for name, sd in zip(model.variables, sds, strict=True):
-            raster = as_raster(self._region, draw.fields[name], draw.fields)
+            raster = as_raster(self._region, fields[name], fields)
             limits = Limits(-_COLOUR_LIMIT * sd, _COLOUR_LIMIT * sd)
-            title = f"{self._caption(name, draw.origin)}, a draw with mean 0"
+            title = f"{self._caption(name, origin)}, a draw with mean 0"
             contents.append(Contents(title, raster, limits, style.MEAN))
         self._atlas.show(contents)
 
     def _caption(self, name: str, origin: Origin | None) -> str:
-        """A variable on the model's scale, with the data's unit only if it is known to have it."""
-        if origin is not None and name in origin.scale_names:
+        """A variable as it is modelled, with the data's unit only if it surely has that."""
+        if origin is not None and name in origin.transformed_names:
             return origin.name(name)
         ds = self._region.ds
         has_unit = self._has_data_units or (origin is not None and name in origin.fit.variables)
         units = ds[name].attrs.get("units") if has_unit and name in ds else None
         return style.caption(name, {"units": units})
 
-    def _picture(self) -> bytes:
+    def _views(self) -> Sequence[Map]:
         self._latest.flush()
-        return picture(self._atlas.maps)
+        return self._atlas.maps
 
 
 def _can_show(model: object) -> bool:
@@ -367,6 +342,6 @@ def _origin_notes(model: Model, origin: Origin) -> list[str]:
     varying = [quantity for quantity in origin.varying if quantity != "nugget"]
     if varying:
         notes.append(
-            f"The fit lets the {in_words(varying)} differ from place to place. The draw does not."
+            f"The fit lets the {listed(varying)} differ from place to place. The draw does not."
         )
     return notes

@@ -1,7 +1,8 @@
 """The fifth step: how well the fit predicts values that it was not given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import ipywidgets as w
@@ -13,9 +14,9 @@ from xspde.plotting import style
 from xspde.plotting.colours import Limits
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import Charts, ChartView, Plot, Series, thinned
-from xspde.widgets.blocks.latest import Latest
+from xspde.widgets.blocks.controls import Menu
 from xspde.widgets.blocks.maps import Contents, Map
-from xspde.widgets.blocks.notice import Messages
+from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.digits import known_to
 from xspde.widgets.messages import Notification
 from xspde.widgets.pages.fields import dots_of, field_contents
@@ -24,7 +25,7 @@ from xspde.widgets.pages.stage import MapStage
 from xspde.widgets.region import Region
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.state import Workbench
-from xspde.widgets.work.viewing import WHOLE_SITES
+from xspde.widgets.work.viewing import WHOLE_SITES, can_leave_out
 
 # By the `folds` of `cross_validate`: the menu's words, and what the check then says.
 _FOLDS = {
@@ -95,38 +96,36 @@ class CheckPage(Page):
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
         self.scores: list[Score] = []
-        self.folds = layout.menu("Leave out", "What is hidden from the fit, and then predicted")
+        self.folds = Menu(
+            lambda folds: bench.look(folds=folds),
+            name="Leave out",
+            tip="What is hidden from the fit, and then predicted",
+        )
         self.stage = MapStage(bench)
-        self._verdicts = Messages()
+        self._verdicts = Notice()
+        self._notices.insert(0, self._verdicts)
         self._table = w.HTML()
         self._charts = Charts(340, 230)
         self._maps = w.VBox()
         self._figures = w.VBox([self._table, layout.hint(_ON_FIGURES), self._charts])
-        self._latest = Latest(self._plan, self._show_scores, self._fail)
         side = [self.stage.drops, self._verdicts, self.folds, self.notice, self.stage.tools]
         self.children = [layout.beside(self._maps, *side, layout.hint(_ON_MAPS))]
-        self._guard.watch(self.folds, lambda: bench.look(folds=self.folds.value))
-
-    @property
-    def message(self) -> str:
-        return "\n".join(filter(None, (self._verdicts.text, self.notice.text)))
 
     def show(self) -> None:
         results, viewing = self._results, self._bench.viewing
         folds = viewing.checked_folds(results)
         if self._is_new(results, folds):
-            offered = [
-                key for key in _FOLDS if replace(viewing, folds=key).checked_folds(results) == key
-            ]
-            with self._guard.quietly():
-                layout.refill_menu(self.folds, [(_FOLDS[key][0], key) for key in offered], folds)
+            offered = [(_FOLDS[key][0], key) for key in _FOLDS if can_leave_out(key, results)]
+            self.folds.show(folds, offered)
             self._latest.cancel()
             self._clear()
             self.scores = []
             self._verdicts.show([])
             self._maps.children, self.children = [], self.children[:1]
             self.status = "Checking…"
-            self._latest.request()
+            self._latest.request(
+                partial(_scores, results, folds), partial(self._show_scores, results, folds)
+            )
         has_times = results.job.data.times is not None  # and then a dot stands for all of them
         self.stage.follow_pin(results.fit.variables, None if has_times else 0)
 
@@ -134,35 +133,30 @@ class CheckPage(Page):
         self._latest.flush()
         return [*self.stage.maps, *self._charts.charts] if self.scores else []
 
-    def _plan(self) -> Callable[[], tuple[Results, str, list[Score]]]:
-        results = self._results
-        folds = self._bench.viewing.checked_folds(results)
-
-        def check() -> tuple[Results, str, list[Score]]:
-            checks = results.check(folds)
-            return results, folds, [Score.of(results, checks, own) for own in results.fit.variables]
-
-        return check
-
-    def _show_scores(self, made: tuple[Results, str, list[Score]]) -> None:
-        results, folds, self.scores = made
+    def _show_scores(self, results: Results, folds: str, scores: list[Score]) -> None:
+        self.scores = scores
         self._clear()
         self.notice.say(_FOLDS[folds][1])
         self.notice.remark(results.on_values_set_aside)
-        self._verdicts.show([score.verdict for score in self.scores])
-        self._table.value = layout.table(_HEAD, map(_row, self.scores))
+        self._verdicts.show([score.verdict for score in scores])
+        self._table.value = layout.table(_HEAD, map(_row, scores))
         job = results.job
-        self.stage.draw(job.data, [_residual_map(job.region, own) for own in self.scores])
+        self.stage.draw(job.data, [_residual_map(job.region, score) for score in scores])
         self._charts.show(
-            [plot for own in self.scores for plot in (_predictions(own), _calibration(own))]
+            [plot(score) for score in scores for plot in (_predictions, _calibration)]
         )
         self._maps.children, self.children = [self.stage], [self.children[0], self._figures]
+
+
+def _scores(results: Results, folds: str) -> list[Score]:
+    checks = results.check(folds)
+    return [Score.of(results, checks, name) for name in results.fit.variables]
 
 
 def _row(score: Score) -> list[str]:
     rmse, crps, coverage = (score.checks[key].item() for key in ("rmse", "crps", "coverage"))
     attrs = score.checks[score.name].attrs
-    figures = (known_to(own, rmse / 10) for own in (rmse, attrs["bias"], crps))
+    figures = (known_to(figure, rmse / 10) for figure in (rmse, attrs["bias"], crps))
     name = f"{score.name}, as counted and not{score.per}" if score.per else score.name
     return [name, f"{len(score.rows):,}", *figures, f"{attrs['skill']:.0%}", f"{coverage:.0%}"]
 
@@ -193,7 +187,7 @@ def _predictions(score: Score) -> Plot:
 
 
 def _calibration(score: Score) -> Plot:
-    """How often the intervals of each level hold the measurement."""
+    """A plot of how often the intervals of each level hold the measurement."""
     # In percent, the level of the narrowest central interval that holds each measurement.
     level_needed = 200 * np.abs(score.rows.pit.to_numpy() - 0.5)
     levels = np.arange(5, 100, 5.0)

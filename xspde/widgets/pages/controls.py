@@ -7,6 +7,7 @@ from pathlib import Path
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import CheckBox, Control, Menu
 from xspde.widgets.data import files
 from xspde.widgets.data.times import Times
 from xspde.widgets.messages import REFUSALS
@@ -43,8 +44,7 @@ class Choices(w.HBox):
 
     def __init__(self, title: str, tip: str, changed: Callable[[tuple[str, ...]], None]) -> None:
         self._changed = changed
-        self._guard = layout.Guard()
-        self.boxes: dict[str, w.Checkbox] = {}
+        self.boxes: dict[str, CheckBox] = {}
         self._row = layout.row(flex="1 1 0", min_width="0", max_height="130px")
         heading = layout.label(title, bold=True, width="80px")
         heading.tooltip = tip
@@ -53,16 +53,13 @@ class Choices(w.HBox):
 
     def show(self, names: Sequence[str], ticked: Collection[str]) -> None:
         if list(names) != list(self.boxes):
-            self.boxes = {name: layout.checkbox(name, name in ticked) for name in names}
-            for box in self.boxes.values():
-                self._guard.watch(box, self._ticked)
+            self.boxes = {name: CheckBox(self._ticked, name, name in ticked) for name in names}
             layout.refill(self._row, list(self.boxes.values()))
-        with self._guard.quietly():
-            for name, box in self.boxes.items():
-                box.value = name in ticked
+        for name, box in self.boxes.items():
+            box.show(name in ticked)
         layout.set_visible(self, bool(names))
 
-    def _ticked(self) -> None:
+    def _ticked(self, _: bool) -> None:
         self._changed(tuple(name for name, box in self.boxes.items() if box.value))
 
 
@@ -86,7 +83,6 @@ class FilePicker(w.HBox):
         self._suffixes = suffixes
         self._picked = picked
         self._refused = refused
-        self._guard = layout.Guard()
         self._upload = w.FileUpload(
             description=f"Upload {thing}",
             tooltip=tip,
@@ -95,10 +91,11 @@ class FilePicker(w.HBox):
             button_style="" if is_optional else "info",
             layout={"width": "215px"},
         )
-        self._menu = w.Dropdown(
-            tooltip="Files beside the notebook. Use this for one over 10 MB, which a browser "
-            "cannot upload here.",
-            layout={"width": "215px"},
+        self._menu = Menu(
+            self._chosen,
+            tip="Files beside the notebook. Use this for one over 10 MB, which a browser cannot "
+            "upload here.",
+            width="215px",
         )
         self._title = w.HTML()
         self._remove = layout.button("Remove", lambda: picked(None))
@@ -110,8 +107,7 @@ class FilePicker(w.HBox):
         controls = [self._upload, self._menu, refresh, self._title, self._remove, hidden]
         super().__init__(controls, layout={"flex_flow": "row wrap"})
         self.add_class("xspde-picker")
-        self._guard.watch(self._upload, self._uploaded)
-        self._guard.watch(self._menu, self._chosen)
+        self._upload.observe(lambda _: self._uploaded(), "value")
         self.show(None)
 
     def show(self, title: str | None) -> None:
@@ -122,8 +118,7 @@ class FilePicker(w.HBox):
 
     def _list_folder(self) -> None:
         nearby = [(path.as_posix(), path) for path in files.nearby(self._suffixes)]
-        with self._guard.quietly():
-            layout.refill_menu(self._menu, [("or open one from the folder…", None), *nearby], None)
+        self._menu.show(None, [("or open one from the folder…", None), *nearby])
 
     def _uploaded(self) -> None:
         uploaded = {file["name"]: bytes(file["content"]) for file in self._upload.value}
@@ -137,10 +132,14 @@ class FilePicker(w.HBox):
             self._picked(path)
         self._upload.value = ()  # or the same file could not be uploaded again
 
-    def _chosen(self) -> None:
-        if self._menu.value is not None:
-            self._picked(self._menu.value)
+    def _chosen(self, path: Path | None) -> None:
+        if path is not None:
+            self._picked(path)
             self._list_folder()
+
+
+class _StepSlider(Control[int], w.IntSlider):
+    pass
 
 
 class Stepper(w.Box):
@@ -154,20 +153,14 @@ class Stepper(w.Box):
         super().__init__(layout={"flex": "1 1 150px", "max_width": "700px"})
         self._name = name
         self._moved = moved
-        self._guard = layout.Guard()
-
-    @property
-    def slider(self) -> w.IntSlider:
-        return self.children[0]
 
     def show(self, count: int, position: int) -> None:
-        if self.children and self.slider.max == count - 1:
-            with self._guard.quietly():
-                self.slider.value = position
-            return
-        slider = w.IntSlider(position, max=count - 1, readout=False, layout={"width": "100%"})
-        self._guard.watch(slider, lambda: self._moved(slider.value))
-        layout.refill(self, [slider.add_class(f"xspde-{self._name}")])
+        if not self.children or self.slider.max != count - 1:
+            self.slider: _StepSlider = _StepSlider(
+                self._moved, value=position, max=count - 1, readout=False, layout={"width": "100%"}
+            )
+            layout.refill(self, [self.slider.add_class(f"xspde-{self._name}")])
+        self.slider.show(position)
 
 
 class TimeBar(w.HBox):

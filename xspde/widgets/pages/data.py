@@ -10,16 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import CheckBox, Menu, TextBox
 from xspde.widgets.data import columns, files, times
 from xspde.widgets.data.boundaries import BoundaryFile
 from xspde.widgets.data.drops import Drop
 from xspde.widgets.data.recipe import NO_TIME, Prepared
-from xspde.widgets.data.sources import from_file
+from xspde.widgets.data.sources import TableSource, from_file
 from xspde.widgets.data.systems import SYSTEMS, CoordinateSystem, placement
+from xspde.widgets.digits import typed_number
 from xspde.widgets.messages import error_text
 from xspde.widgets.pages.controls import FilePicker
 from xspde.widgets.pages.page import Page
-from xspde.widgets.work.options import OF_THE_FILE
+from xspde.widgets.work.options import OF_THE_FILE, Option
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.wording import LABELS, TIME_KINDS, all_in_words, in_words
 
@@ -30,7 +32,7 @@ _UNITS = [("As the data say", None), ("Metres", "m"), ("Kilometres", "km"), ("Fe
 
 
 class DataPage(Page):
-    """It shows the data in use, or else the attempt that failed, so that it can be corrected."""
+    """The data in use, or else the attempt that failed, so that it can be corrected."""
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
@@ -73,27 +75,23 @@ class DataPage(Page):
 
     def _show_data(self, data: Prepared) -> None:
         recipe, source = data.recipe, data.recipe.source
-        with self._guard.quietly():
-            sheets = [] if source is None else source.sheets
-            options = [_AUTOMATIC, *zip(sheets, sheets, strict=True)]
-            layout.refill_menu(self._reading["sheet"], options, None)
-            layout.set_visible(self._reading["sheet"], len(sheets) > 1)
-            for keyword, menu in self._reading.items():
-                layout.refill_menu(menu, menu.options, getattr(recipe.reading, keyword))
-            self._show_pickers(data)
-            self._is_coast.value = recipe.is_coast
+        sheets = [] if source is None else source.sheets
+        self._reading["sheet"].show(None, [_AUTOMATIC, *zip(sheets, sheets, strict=True)])
+        layout.set_visible(self._reading["sheet"], len(sheets) > 1)
+        for keyword, menu in self._reading.items():
+            menu.show(getattr(recipe.reading, keyword))
+        self._show_pickers(data)
+        self._is_coast.show(recipe.is_coast)
         self._file.show(None if source is None else source.title)
         self._covariates.show(None if recipe.covariates is None else recipe.covariates.title)
         self._boundary.show(None if recipe.boundary is None else recipe.boundary.title)
         layout.set_visible(self._is_coast, recipe.boundary is not None)
         layout.set_visible(self._details, source is not None)
-        layout.set_visible(self._reading_box, source is not None and source.is_table)
-        is_unread = source is not None and not data.ds.variables
-        if is_unread:
-            self._reading_box.selected_index = 0  # the cure may be there
-        last = (
-            [self._reading_box, self._details] if is_unread else [self._details, self._reading_box]
-        )
+        layout.set_visible(self._reading_box, isinstance(source, TableSource))
+        last = [self._details, self._reading_box]
+        if source is not None and not data.ds.variables:  # the cure may lie in how it is read
+            self._reading_box.selected_index = 0
+            last.reverse()
         self.children = [*self.children[:2], *last]
         self._preview.value = _preview(data.ds)
         self._show_findings(data)
@@ -101,53 +99,57 @@ class DataPage(Page):
     # The controls
 
     def _make_pickers(self) -> list[w.Widget]:
-        self.east = layout.menu("East", "The column with the longitude, the easting or x")
-        self.north = layout.menu("North", "The column with the latitude, the northing or y")
-        self.system = layout.menu(
-            LABELS["crs"], "It places the maps in a GIS, and aligns other files.", SYSTEMS.items()
+        change = self._bench.change_data
+        self.east = Menu(
+            self._axis_picked, name="East", tip="The column with the longitude, the easting or x"
         )
-        self._epsg = w.Text(
-            description="or its EPSG code",
-            tooltip="For a system that is not in the list",
-            placeholder="such as 31370",
-            continuous_update=False,
-            **layout.FIELD,
+        self.north = Menu(
+            self._axis_picked, name="North", tip="The column with the latitude, the northing or y"
         )
-        self.unit = layout.menu("Unit of length", "That of flat coordinates", _UNITS)
-        self.codes = w.Text(
-            description=LABELS["na_values"],
-            tooltip="Values that mean “not measured” in every column, parted by semicolons",
-            placeholder="such as -999; lost",
-            continuous_update=False,
-            **layout.FIELD,
+        self.system = Menu(
+            self._use_system,
+            SYSTEMS.items(),
+            name=LABELS["crs"],
+            tip="It places the maps in a GIS, and aligns other files.",
         )
-        self.time = layout.menu(LABELS["time"], "The column that tells one map from the next")
-        self.linked = layout.menu(
-            "The times",
-            "Linked times fill one another's gaps, and need more computing.",
-            [(words, keyword == "time") for keyword, words in TIME_KINDS.items()],
+        self._epsg = TextBox(
+            self._epsg_typed,
+            name="or its EPSG code",
+            tip="For a system that is not in the list",
+            example="31370",
         )
-        self.digits = layout.menu(
-            "Its numbers",
-            "How to read a time such as 20050215",
+        self.codes = TextBox(
+            self._codes_typed,
+            name=LABELS["na_values"],
+            tip="Values that mean “not measured” in every column, parted by semicolons",
+            example="-999; lost",
+        )
+        self.unit = Menu(
+            lambda unit: change(unit=unit),
+            _UNITS,
+            name="Unit of length",
+            tip="That of flat coordinates",
+        )
+        self.time = Menu(
+            lambda time: change(time=time),
+            name=LABELS["time"],
+            tip="The column that tells one map from the next",
+        )
+        self.digits = Menu(
+            lambda are_dates: change(digits_are_dates=are_dates),
             [("Are dates", True), ("Are plain numbers", False)],
+            name="Its numbers",
+            tip="How to read a time such as 20050215",
         )
-        watch = self._guard.watch
-        watch(self.east, self._axes_picked)
-        watch(self.north, self._axes_picked)
-        watch(self.system, lambda: self._use_system(self.system.value))
-        watch(self._epsg, self._epsg_typed)
-        watch(self.codes, self._codes_typed)
-        fields = {
-            "unit": self.unit,
-            "time": self.time,
-            "digits_are_dates": self.digits,
-            "linked": self.linked,
-        }
-        for name, menu in fields.items():
-            watch(menu, partial(self._field_picked, name, menu))
-        controls = [self.east, self.north, self.system, self._epsg, self.codes, *fields.values()]
-        return [layout.heading("Columns"), layout.fields(*controls)]
+        self.linked = Menu(
+            lambda linked: change(linked=linked),
+            [(words, keyword == "time") for keyword, words in TIME_KINDS.items()],
+            name="The times",
+            tip="Linked times fill one another's gaps, and need more computing.",
+        )
+        of_place = self.east, self.north, self.system, self._epsg, self.codes, self.unit
+        of_time = self.time, self.digits, self.linked
+        return [layout.heading("Columns"), layout.fields(*of_place, *of_time)]
 
     def _make_extras(self) -> list[w.Widget]:
         self._covariates = FilePicker(
@@ -164,28 +166,28 @@ class DataPage(Page):
             self._boundary_picked,
             self._bench.refuse,
         )
-        self._is_coast = layout.checkbox(
+        self._is_coast = CheckBox(
+            lambda is_coast: self._bench.change_data(is_coast=is_coast),
             "It is a coast: nothing is correlated across the land",
             tip="For a lake or a bay. Otherwise the boundary only masks the maps.",
         )
-        self._guard.watch(self._is_coast, partial(self._field_picked, "is_coast", self._is_coast))
         return [layout.heading("Optional"), self._covariates, self._boundary, self._is_coast]
 
     def _make_reading_menus(self) -> w.Accordion:
-        self._reading = {"sheet": layout.menu(LABELS["sheet"], "The part of the file to read")}
-        for option in OF_THE_FILE:
-            entries = [_AUTOMATIC, *option.choices.items()]
-            self._reading[option.keyword] = layout.menu(option.label, option.tip, entries)
-        for keyword, menu in self._reading.items():
-            self._guard.watch(menu, partial(self._reading_picked, keyword))
-        return w.Accordion(
-            [layout.fields(*self._reading.values())], titles=["How the file is read"]
-        )
+        sheet = Option("sheet", LABELS["sheet"], "The part of the file to read")
+        self._reading = {
+            option.keyword: Menu(
+                partial(self._change_reading, option.keyword),
+                [_AUTOMATIC, *option.choices.items()],
+                name=option.label,
+                tip=option.tip,
+            )
+            for option in (sheet, *OF_THE_FILE)
+        }
+        menus = layout.fields(*self._reading.values())
+        return w.Accordion([menus], titles=["How the file is read"])
 
     # From a choice to a recipe
-
-    def _field_picked(self, name: str, control: w.ValueWidget) -> None:
-        self._bench.change_data(**{name: control.value})
 
     def _data_picked(self, path: Path | None) -> None:
         if path is not None:
@@ -198,7 +200,7 @@ class DataPage(Page):
         boundary = None if path is None else BoundaryFile(path)
         self._bench.change_data(boundary=boundary, is_coast=False)
 
-    def _axes_picked(self) -> None:
+    def _axis_picked(self, _: str | None) -> None:
         if self.east.value is not None and self.north.value is not None:
             self._bench.change_data(coords=(self.east.value, self.north.value))
 
@@ -206,19 +208,17 @@ class DataPage(Page):
         reading = replace(self._bench.recipe.reading, crs=system.crs)
         self._bench.change_data(geometry=system.geometry, reading=reading)
 
-    def _epsg_typed(self) -> None:
-        typed = self._epsg.value.strip()
-        self._use_system(
-            CoordinateSystem(crs=f"EPSG:{typed}" if typed.isdecimal() else typed or None)
-        )
+    def _epsg_typed(self, typed: str) -> None:
+        code = typed.strip()
+        self._use_system(CoordinateSystem(crs=f"EPSG:{code}" if code.isdecimal() else code or None))
 
-    def _codes_typed(self) -> None:
-        words = [word.strip() for word in self.codes.value.split(";") if word.strip()]
-        reading = replace(self._bench.recipe.reading, na_values=tuple(map(_code, words)))
-        self._bench.change_data(reading=reading)
+    def _codes_typed(self, typed: str) -> None:
+        words = [word.strip() for word in typed.split(";") if word.strip()]
+        codes = (word if (number := typed_number(word)) is None else number for word in words)
+        self._change_reading("na_values", tuple(codes))
 
-    def _reading_picked(self, keyword: str) -> None:
-        reading = replace(self._bench.recipe.reading, **{keyword: self._reading[keyword].value})
+    def _change_reading(self, keyword: str, value: object) -> None:
+        reading = replace(self._bench.recipe.reading, **{keyword: value})  # type: ignore[arg-type]
         self._bench.change_data(reading=reading)
 
     def _mend_sure_faults(self) -> None:
@@ -226,58 +226,54 @@ class DataPage(Page):
         sure = {finding.key for finding in (bench.attempt or bench.data).unmended}
         bench.change_data(mends=bench.recipe.mends | sure)
 
-    def _finding_ticked(self, key: str, box: w.Checkbox) -> None:
+    def _finding_ticked(self, key: str, is_ticked: bool) -> None:
         mends = self._bench.recipe.mends
-        self._bench.change_data(mends=mends | {key} if box.value else mends - {key})
+        self._bench.change_data(mends=mends | {key} if is_ticked else mends - {key})
 
-    def _restore(self, drop: Drop) -> None:
-        self._bench.change_data(drops=tuple(own for own in self._bench.recipe.drops if own != drop))
+    def _restore(self, drop: Drop, _is_ticked: bool) -> None:
+        drops = self._bench.recipe.drops
+        self._bench.change_data(drops=tuple(other for other in drops if other != drop))
 
     # From prepared data to the page
 
     def _show_pickers(self, data: Prepared) -> None:
         recipe, in_use = data.recipe, self._bench.data
-        if data.axes is None and (recipe.source, recipe.coords) == (
-            in_use.recipe.source,
-            in_use.recipe.coords,
-        ):
+        is_same_file = recipe.source is in_use.recipe.source
+        if data.axes is None and is_same_file and recipe.coords == in_use.recipe.coords:
             data = in_use  # the attempt failed before it came to the columns
         axes = data.axes
-        numeric = [("Choose…", None), *((name, name) for name in columns.numeric(data.ds))]
+        numeric = [("Choose…", None), *columns.numeric(data.ds)]
         named = recipe.coords if isinstance(recipe.coords, tuple) else ()
         east, north, *_ = (*(named if axes is None else axes), None, None)
-        layout.refill_menu(self.east, numeric, east)
-        layout.refill_menu(self.north, numeric, north)
+        self.east.show(east, numeric)
+        self.north.show(north, numeric)
 
         system = CoordinateSystem(recipe.geometry, recipe.reading.crs)
         is_listed = system in SYSTEMS.values()
         typed = [] if is_listed else [(str(system.crs), system)]
-        layout.refill_menu(self.system, [*SYSTEMS.items(), *typed], system)
-        self._epsg.value = "" if is_listed else str(system.crs)
-        self.unit.value = recipe.unit
+        self.system.show(system, [*SYSTEMS.items(), *typed])
+        self._epsg.show("" if is_listed else str(system.crs))
+        self.unit.show(recipe.unit)
         self.unit.disabled = axes is not None and axes.spherical
-        self.codes.value = "; ".join(map(str, recipe.reading.na_values))
+        self.codes.show("; ".join(map(str, recipe.reading.na_values)))
 
         names = [] if axes is None else times.candidates(data.ds, axes)
-        entries = [("None: one map", NO_TIME), *((name, name) for name in names)]
-        layout.refill_menu(self.time, entries, None if data.times is None else data.times.name)
+        self.time.show(data.time_name, [("None: one map", NO_TIME), *names])
         layout.set_visible(self.digits, data.time_has_digits)
-        self.digits.value = recipe.digits_are_dates
+        self.digits.show(recipe.digits_are_dates)
         layout.set_visible(self.linked, data.times is not None)
         if data.times is not None:
-            self.linked.value = data.times.linked
+            self.linked.show(data.times.linked)
 
     def _show_findings(self, data: Prepared) -> None:
         lines = []
         for finding in data.findings:
-            box = layout.checkbox(finding.text, finding.key in data.recipe.mends)
-            layout.on_change(box, partial(self._finding_ticked, finding.key, box))
-            lines.append(box)
+            is_mended = finding.key in data.recipe.mends
+            on_tick = partial(self._finding_ticked, finding.key)
+            lines.append(CheckBox(on_tick, finding.text, is_mended))
         for drop in data.recipe.drops:
-            lines.append(
-                layout.checkbox(f"Drop {drop.what} at {drop.where}, as picked on a map.", True)
-            )
-            layout.on_change(lines[-1], partial(self._restore, drop))
+            text = f"Drop {drop.what} at {drop.where}, as picked on a map."
+            lines.append(CheckBox(partial(self._restore, drop), text, True))
         layout.refill(self._findings, [box.add_class("xspde-wrapping") for box in lines])
         layout.set_visible(self._findings_box, bool(lines))
         layout.set_visible(self._mend_all, bool(data.unmended))
@@ -305,15 +301,6 @@ class DataPage(Page):
             self.notice.say(*lines, kind="warning" if data.unmended else "good")
 
 
-def _code(word: str) -> str | float:
-    """A missing-value code as the number that it spells, if it does."""
-    try:
-        number = float(word.replace("−", "-").replace(",", "."))
-    except ValueError:
-        return word
-    return number if np.isfinite(number) else word
-
-
 def _size(data: Prepared) -> str:
     sizes = list(data.ds.sizes.items())
     if len(sizes) == 1:
@@ -327,9 +314,9 @@ def _size(data: Prepared) -> str:
 
 
 def _preview(ds: xr.Dataset) -> str:
-    """The first rows, along the last dimension of data that have several."""
+    """A table of the first rows, along the last dimension of data that have several."""
     dims = list(ds.dims)
-    names = [name for name, own in ds.variables.items() if own.ndim][:_PREVIEW_COLUMNS]
+    names = [name for name, column in ds.variables.items() if column.ndim][:_PREVIEW_COLUMNS]
     if not names or not all(ds.sizes.values()):
         return ""
     first = ds.isel(dict.fromkeys(dims[:-1], 0)).head({dims[-1]: _PREVIEW_ROWS})
@@ -347,7 +334,6 @@ def _cell(value: object) -> str:
     if isinstance(value, pd.Timestamp | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if isinstance(value, np.floating):
-        return (
-            f"{float(str(value)):.10g}"  # by its text, a float32 has no more digits than it knows
-        )
+        # Through its text, a float32 gets no more digits than it knows.
+        return f"{float(str(value)):.10g}"
     return str(value)

@@ -14,9 +14,10 @@ from xspde.plotting import style
 from xspde.plotting.colours import Limits, colour_limits
 from xspde.widgets.blocks.dots import MOST_DOTS
 from xspde.widgets.blocks.maps import Contents
-from xspde.widgets.blocks.rasters import Dots, as_dots, as_raster, over_region, pixel_positions
+from xspde.widgets.blocks.rasters import Dots, Raster, as_dots, as_raster, pixel_positions
 from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.region import Region
+from xspde.widgets.work.wording import with_unit
 
 if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
@@ -25,9 +26,9 @@ _MESH_PIXELS = 900  # along the longer side; with fewer, small triangles run tog
 
 
 def title_of(words: str, field: xr.DataArray, data: Prepared, step: int) -> str:
-    """With the unit, the time, and the label of any other dimension, whose first is shown."""
+    """A map's title: words, the unit, the time, and the shown label of any other dimension."""
     time = "" if data.times is None else data.times.labels[step]
-    parts = [style.caption(words, {"units": field.attrs.get("units")}), time]
+    parts = [with_unit(words, field), time]
     parts += [
         f"{dim} {field[dim].values.flat[0]}" for dim in data.other_dims if dim in field.coords
     ]
@@ -43,7 +44,7 @@ def field_contents(
     stations: Dots | None = None,
     measured: Array | None = None,
 ) -> Contents:
-    """A field whose coordinates are in `source`: as an image under the stations, or as dots.
+    """A field whose coordinates are in `source`, as an image under the stations or as dots.
 
     The colours span what was `measured`.
     """
@@ -89,4 +90,4 @@ def mesh_contents(region: Region, mesh: Mesh) -> Contents:
     title = style.caption(f"{len(nodes):,} nodes; edge", {"units": region.unit})
     # The limits leave out the colour map's light end, which would vanish on the page.
     limits = Limits(0, 1.5 * edge_lengths[visible].max())
-    return Contents(title, over_region(region, np.array(image)), limits, style.MEAN)
+    return Contents(title, Raster(np.array(image), region.box), limits, style.MEAN)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import CheckBox, Menu
 from xspde.widgets.pages.controls import Choices
 from xspde.widgets.work.options import OF_A_VARIABLE, OF_THE_MODEL, Option, words_for
 from xspde.widgets.work.settings import LEFT_OPEN
@@ -26,47 +27,42 @@ class Variables(Choices):
         self.show(self._bench.data.variables, self._bench.settings.variables)
 
 
-class OptionMenu(w.Dropdown):
+class OptionMenu(Menu):
     """One option of the model, or of the variable `name`. Its first entry leaves it open."""
 
     def __init__(self, bench: Workbench, option: Option, name: str | None = None) -> None:
         self._bench, self._option, self._name = bench, option, name
-        self._guard = layout.Guard()
         self._values = {"Automatic" if option.choices else "None": LEFT_OPEN, **option.choices}
         if option.takes_column:
-            self._values |= {f"Column {own}": own for own in bench.data.companions if own != name}
-        super().__init__(
-            description=option.label, tooltip=option.tip, options=list(self._values), **layout.FIELD
-        )
+            columns = bench.data.companions
+            self._values |= {f"Column {column}": column for column in columns if column != name}
+        super().__init__(self._chosen, self._values, name=option.label, tip=option.tip)
         self.follow()
-        self._guard.watch(self, self._chosen)
 
     def follow(self) -> None:
         settings, option = self._bench.settings, self._option
         value = settings.option(option.keyword, self._name)
-        words = words_for(option, value) or f"Column {value}"
-        with self._guard.quietly():
-            self.value = self.options[0] if value is LEFT_OPEN else words
+        self.show(None if value is LEFT_OPEN else words_for(option, value) or f"Column {value}")
         self.disabled = not settings.applies(option, self._bench.data)
 
-    def _chosen(self) -> None:
-        settings, value = self._bench.settings, self._values[self.value]
+    def _chosen(self, words: str) -> None:
+        settings, value = self._bench.settings, self._values[words]
         self._bench.choose(settings.with_option(self._option.keyword, value, self._name))
 
 
 class ModelForm(w.VBox):
-    """It shows the workbench's settings, and changes them."""
+    """The controls that show and change the workbench's settings."""
 
     def __init__(self, bench: Workbench) -> None:
         self._bench = bench
-        self._guard = layout.Guard()
         self.variables = Variables(bench)
         self.covariates = Choices(
             "Covariates",
             "What is known everywhere and helps to predict it, such as elevation",
             lambda names: bench.choose(replace(bench.settings, covariates=names)),
         )
-        self.search = layout.checkbox(
+        self.search = CheckBox(
+            lambda search: bench.choose(replace(bench.settings, search=search)),
             "Let the data choose whatever is automatic",
             True,
             tip="Tries several models and keeps the best. Untick it for one quick fit with the "
@@ -80,16 +76,12 @@ class ModelForm(w.VBox):
         advanced = w.VBox([self.search, self._variables_box, *of_the_model])
         folder = w.Accordion([advanced], titles=["Advanced"])
         super().__init__([self.variables, self.covariates, folder])
-        self._guard.watch(
-            self.search, lambda: bench.choose(replace(bench.settings, search=self.search.value))
-        )
 
     def follow(self) -> None:
         data, settings = self._bench.data, self._bench.settings
         self.variables.follow()
         self.covariates.show(data.possible_covariates, settings.covariates)
-        with self._guard.quietly():
-            self.search.value = settings.search
+        self.search.show(settings.search)
         if (tuple(self.variable_menus), self._columns) != (settings.variables, data.companions):
             self._make_variable_menus()
         for menus in (self.menus, *self.variable_menus.values()):

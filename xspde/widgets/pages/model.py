@@ -1,13 +1,11 @@
 """The third step: the form, what the fit found and why, and the fits so far."""
 
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
-from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.messages import REFUSALS
@@ -43,7 +41,6 @@ class ModelPage(Page):
         self._history = w.VBox(
             [layout.heading("History"), self._scores, self._buttons, layout.hint(_ON_SCORES)]
         )
-        self._scoring = Latest(self._plan_scores, lambda _: self._show_scores(), self._fail)
         hint = layout.hint("Tick what to map, and press “Fit”. The rest is chosen from the data.")
         self.children = [self.form, self.notice, hint, self._history, self._found]
 
@@ -61,7 +58,8 @@ class ModelPage(Page):
             self._title.value = f"<b>What fit {bench.number_of(results)} found</b>"
             explain(results, self._explanation)
             self._parameters.value = _parameter_table(results)
-            self._scoring.request()
+            history = list(bench.history.values())
+            self._latest.request(partial(_check_all, history), lambda _: self._show_scores())
 
     def _on_the_choices(self) -> list[str]:
         data, settings = self._bench.data, self._bench.settings
@@ -89,25 +87,19 @@ class ModelPage(Page):
         forget.disabled = bench.history[number] is bench.shown
         return w.HBox([back, forget], layout={"margin": "0 12px 0 0"})
 
-    def _plan_scores(self) -> Callable[[], None]:
-        history = list(self._bench.history.values())
-
-        def score() -> None:
-            for results in history:
-                with suppress(*REFUSALS):  # the Check page gives the reason
-                    results.check(WHOLE_SITES)
-
-        return score
-
     def _show_scores(self) -> None:
-        history, shown = self._bench.history, self._bench.shown
-        rows = [row for number, own in history.items() for row in _rows(number, own, own is shown)]
-        remarks = (
-            layout.hint_html(f"Fit {number}: {remark}")
-            for number, own in history.items()
-            for remark in own.on_values_set_aside
-        )
-        self._scores.value = layout.table(_HEAD, rows) + "".join(remarks)
+        rows, remarks = [], ""
+        for number, results in self._bench.history.items():
+            rows += _rows(number, results, results is self._bench.shown)
+            for remark in results.on_values_set_aside:
+                remarks += layout.hint_html(f"Fit {number}: {remark}")
+        self._scores.value = layout.table(_HEAD, rows) + remarks
+
+
+def _check_all(history: list[Results]) -> None:
+    for results in history:
+        with suppress(*REFUSALS):  # the Check page gives the reason
+            results.check(WHOLE_SITES)
 
 
 def _may_need_a_size(data: Prepared, settings: Settings, name: str) -> bool:
@@ -126,25 +118,19 @@ def explain(results: Results, notice: Notice) -> None:
     notice.remark(all_in_words(results.remarks))
 
 
-def _rows(number: int, results: Results, is_shown: bool) -> list[Sequence[str]]:
-    checks = results.checks.get(WHOLE_SITES)
-    rows: list[Sequence[str]] = []
+def _rows(number: int, results: Results, is_shown: bool) -> list[list[str]]:
+    """A fit's rows of the history, one for each variable."""
+    checks, job = results.checks.get(WHOLE_SITES), results.job
+    rows = []
     for name in results.fit.variables:
-        scores = ["…"] * 3
-        if checks is not None:
-            own = checks.sel(variable=name)
-            scores = [
-                f"{own['rmse'].item():.4g}",
-                f"{own['crps'].item():.4g}",
-                f"{own['coverage'].item():.0%}",
-            ]
-        scores.insert(0, f"{len(results.observations[name]):,}")
-        if rows:
-            rows.append(["", "", "", name, *scores, ""])
-        else:
-            label = f"{number} (shown)" if is_shown else str(number)
-            job, aic = results.job, f"{results.fit.aic:,.1f}"
-            rows.append([label, job.data.recipe.title, job.describe(), name, *scores, aic])
+        scores = [
+            "…" if checks is None else format(checks[key].sel(variable=name).item(), spec)
+            for key, spec in (("rmse", ".4g"), ("crps", ".4g"), ("coverage", ".0%"))
+        ]
+        rows.append(["", "", "", name, f"{len(results.observations[name]):,}", *scores, ""])
+    label = f"{number} (shown)" if is_shown else str(number)
+    rows[0][:3] = label, job.data.recipe.title, job.describe()
+    rows[0][-1] = f"{results.fit.aic:,.1f}"
     return rows
 
 

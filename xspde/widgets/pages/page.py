@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import ipywidgets as w
 import traitlets
 
-from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.charts import ChartView
+from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.maps import Map
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.messages import error_text
@@ -16,9 +16,10 @@ from xspde.widgets.work.wording import in_words
 
 
 class Page(w.VBox):
-    """It shows the workbench and sends it the user's acts, and holds no choice of its own.
+    """One step, which shows the workbench, sends it the user's acts, and holds no choice itself.
 
-    A subclass places `notice` among its children. `status` says what it is busy with.
+    A subclass places `notice` among its children, and lists any others in `_notices`. `status`
+    says what the page is busy with.
     """
 
     status = traitlets.Unicode()
@@ -27,19 +28,20 @@ class Page(w.VBox):
         super().__init__()
         self.notice = Notice()
         self._bench = bench
-        self._guard = layout.Guard()
+        self._notices = [self.notice]
+        self._latest = Latest(self._fail)
         self._causes: tuple[object, ...] | None = None
 
     @property
     def message(self) -> str:
-        """What it is saying."""
-        return self.notice.text
+        """All that the page's notices say."""
+        return "\n".join(notice.text for notice in self._notices if notice.text)
 
     def show(self) -> None:
         """Catch up with the workbench. This follows every act while the page is open."""
 
     def refresh(self, was_closed: bool) -> None:
-        """`show`, with any error in words. A page that was closed takes nothing as up to date."""
+        """Call `show`, and tell of any error. A page that was closed takes nothing as known."""
         if was_closed:
             self._causes = None
         try:
@@ -48,7 +50,7 @@ class Page(w.VBox):
             self._fail(error)
 
     def views(self) -> Sequence[Map | ChartView]:
-        """What it draws, brought up to date, for a viewer that cannot run widgets."""
+        """The page's maps and charts, up to date, for a viewer that cannot run widgets."""
         return []
 
     @property
@@ -57,7 +59,7 @@ class Page(w.VBox):
         return self._bench.shown
 
     def _is_new(self, *causes: object) -> bool:
-        """Whether what the slow part of the page depends on has changed since the last call."""
+        """Whether the causes of the page's slow work have changed since the last call."""
         is_new, self._causes = causes != self._causes, causes
         return is_new
 

@@ -1,115 +1,72 @@
 """From a fit's layers to what its maps show. It touches no widget, so any thread may run it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common import Array
 from xspde.plotting import style
 from xspde.plotting.colours import Limits, spread_limits
 from xspde.widgets.blocks.maps import Contents
 from xspde.widgets.pages.fields import dots_of, field_contents, mesh_contents, title_of
-from xspde.widgets.region import Pointer
 from xspde.widgets.work.layers import LayerCache, View
 from xspde.widgets.work.observations import at_step
 from xspde.widgets.work.readings import Readout, subject_of
+from xspde.widgets.work.viewing import DRAW, MESH, SD, Viewing
+from xspde.widgets.work.wording import with_unit
 
 CHANCE_COLOURS = "YlOrRd"
+_POSITION = ["east", "north"]
 
 
-@dataclass(frozen=True, eq=False)
-class Painter:
-    """Each method gives the maps of one layer."""
+def paint(layers: LayerCache, view: View, viewing: Viewing) -> list[Contents]:
+    """The maps of the chosen layer: one for each variable, or for each scale's mesh."""
+    fit, region = layers.results.fit, layers.results.job.region
+    if viewing.layer == MESH:
+        meshes = fit.mesh if isinstance(fit.mesh, tuple) else (fit.mesh,)
+        return [mesh_contents(region, mesh) for mesh in meshes if mesh is not None]
+    maps = layers.draw(view.step, viewing.seed) if viewing.layer == DRAW else layers.compute(view)
+    names = fit.variables if view.limit is None else [view.limit.variable]
+    return [_variable_map(layers, view, viewing, maps, name) for name in names]
 
-    layers: LayerCache
-    view: View
-    shows_sites: bool
 
-    def means(self) -> list[Contents]:
-        maps = self.layers.compute(self.view)
-        return [
-            replace(self._with_values("prediction", maps, name), reader=self._reader(name))
-            for name in self._names
-        ]
+def _variable_map(
+    layers: LayerCache, view: View, viewing: Viewing, maps: xr.Dataset, name: str
+) -> Contents:
+    results, region = layers.results, layers.results.job.region
+    subject = subject_of(results, name, layers.compute(view))
+    rows = at_step(results.observations[name], view.step)
 
-    def sds(self) -> list[Contents]:
-        maps = self.layers.compute(self.view)
-        return [
-            replace(
-                self._with_sites(f"{self._subject(name)}, sd", maps, name, "sd", style.SPREAD),
-                limits=spread_limits(maps[f"{name}_sd"].values),
-            )
-            for name in self._names
-        ]
-
-    def chance(self) -> list[Contents]:
-        assert self.view.limit is not None
-        name, threshold, _ = self.view.limit
-        maps = self.layers.compute(self.view)
-        words = style.caption(
-            f"Chance of {self._subject(name)} above {threshold:.10g}",
-            {"units": maps[name].attrs.get("units")},
-        )
-        own = self._with_sites(words, maps, name, "exceedance", CHANCE_COLOURS)
-        return [replace(own, limits=Limits(0, 1))]
-
-    def draws(self, seed: int) -> list[Contents]:
-        fields = self.layers.draw(self.view.step, seed)
-        return [self._with_values("a draw", fields, name) for name in self._names]
-
-    def meshes(self) -> list[Contents]:
-        """One for each scale."""
-        results = self.layers.results
-        mesh = results.fit.mesh
-        if mesh is None:
-            return []
-        meshes = mesh if isinstance(mesh, tuple) else (mesh,)
-        return [mesh_contents(results.job.region, own) for own in meshes]
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self.layers.results.fit.variables
-
-    def _subject(self, name: str) -> str:
-        return subject_of(self.layers.results, name, self.layers.compute(self.view))
-
-    def _reader(self, name: str) -> Callable[[Pointer], str]:
-        return lambda pointer: Readout.at(self.layers, self.view, pointer).brief(name)
-
-    def _title(self, words: str, field: xr.DataArray) -> str:
-        return title_of(words, field, self.layers.results.job.data, self.view.step)
-
-    def _with_values(self, words: str, maps: xr.Dataset, name: str) -> Contents:
-        """A map on the scale of the measurements, which lie on top in the same colours."""
-        results, rows = self.layers.results, self._sites(name)
-        region = results.job.region
-        now = at_step(results.observations[name], self.view.step)
-        return field_contents(
-            self._title(f"{self._subject(name)}, {words}", maps[name]),
-            region,
-            maps[name],
-            maps,
-            stations=dots_of(region, rows) if self.shows_sites else None,
-            measured=now.value[~now.is_set_aside].to_numpy(float),
-        )
-
-    def _with_sites(
-        self, words: str, maps: xr.Dataset, name: str, layer: str, colour_map: str
+    def contents_of(
+        words: str, layer: str, colour_map: str, sites: pd.DataFrame, measured: Array | None = None
     ) -> Contents:
-        """A map on a scale of its own, with the measured sites as plain dots."""
-        region, field = self.layers.results.job.region, maps[f"{name}_{layer}"]
-        rows = at_step(self.layers.results.observations[name], self.view.step)
-        sites = dots_of(region, rows[["east", "north"]]) if self.shows_sites else None
-        own = field_contents(self._title(words, field), region, field, maps, colour_map, sites)
-        return replace(own, reader=self._reader(name))
+        title = title_of(words, maps[layer], results.job.data, view.step)
+        dots = dots_of(region, sites) if viewing.shows_sites else None
+        return field_contents(title, region, maps[layer], maps, colour_map, dots, measured)
 
-    def _sites(self, name: str) -> pd.DataFrame:
-        """The measurements of the view's time, over the stations of a network that missed it."""
-        results = self.layers.results
-        rows = at_step(results.observations[name], self.view.step)
-        idle = results.networks[name].assign(value=np.nan, side=0, is_outlier=False)
-        both = pd.concat([idle, rows[idle.columns]]) if len(idle) else rows
-        is_hidden = both.value.isna() & both.duplicated(["east", "north"], keep=False)
-        return both[~is_hidden.to_numpy()]
+    if view.limit is not None:
+        words = with_unit(f"Chance of {subject} above {view.limit.value:.10g}", maps[name])
+        contents = contents_of(words, f"{name}_exceedance", CHANCE_COLOURS, rows[_POSITION])
+        contents = replace(contents, limits=Limits(0, 1))
+    elif viewing.layer == SD:
+        contents = contents_of(f"{subject}, sd", f"{name}_sd", style.SPREAD, rows[_POSITION])
+        contents = replace(contents, limits=spread_limits(maps[f"{name}_sd"].values))
+    else:
+        # The measurements lie on top, in the map's colours.
+        words = f"{subject}, {'a draw' if viewing.layer == DRAW else 'prediction'}"
+        sites = _with_idle_stations(rows, results.networks[name])
+        trusted = rows.value[~rows.is_set_aside].to_numpy(float)
+        contents = contents_of(words, name, style.MEAN, sites, trusted)
+    if viewing.layer == DRAW:
+        return contents
+    return replace(contents, reader=lambda pointer: Readout.at(layers, view, pointer).brief(name))
+
+
+def _with_idle_stations(rows: pd.DataFrame, network: pd.DataFrame) -> pd.DataFrame:
+    """One time's measurements, over rows of NaN for the network's stations that missed it."""
+    idle = network.assign(value=np.nan, side=0, is_outlier=False)
+    both = pd.concat([idle, rows[idle.columns]]) if len(idle) else rows
+    is_hidden = both.value.isna() & both.duplicated(_POSITION, keep=False)
+    return both[~is_hidden.to_numpy()]

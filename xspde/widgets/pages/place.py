@@ -1,13 +1,14 @@
 """The place that was clicked on a map: its prediction and interval, and those through time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import ipywidgets as w
 import numpy as np
 
 from xspde.widgets.blocks.charts import Charts, ChartView, Plot, Series
 from xspde.widgets.blocks.latest import Latest
-from xspde.widgets.blocks.notice import paragraph
+from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.data.times import Times
 from xspde.widgets.work.readings import Readout, Record
 
@@ -15,44 +16,40 @@ _TICK_COUNT = 3
 
 
 class Place(w.VBox):
-    """The page places `series`, the charts."""
+    """Sentences on the clicked place. The page lays out `series`, its charts, separately."""
 
     def __init__(self, fail: Callable[[Exception], None]) -> None:
         self.reading: Readout | None = None
         self.series = Charts(320, 170)
-        self._sentences = w.HTML()
-        self._sentences.add_class("xspde-place")
-        self._latest = Latest(self._plan, self.series.show, fail)
+        self._sentences = Notice().add_class("xspde-place")
+        self._latest = Latest(fail)
         super().__init__([self._sentences])
 
     def show(self, reading: Readout | None) -> None:
         """Tell of a place, or of none. Its charts stay while only the time changes."""
         before, self.reading = self.reading, reading
-        self._sentences.value = "" if reading is None else paragraph(reading.sentences(), "info")
+        self._sentences.say(*([] if reading is None else reading.sentences()))
         if _subject(before) != _subject(reading):
             self._latest.cancel()
             self.series.show([])
             if reading is not None:
-                self._latest.request()
+                self._latest.request(partial(_plots, reading), self.series.show)
 
     def charts(self) -> Sequence[ChartView]:
         self._latest.flush()
         return self.series.charts
 
-    def _plan(self) -> Callable[[], list[Plot]]:
-        reading = self.reading
-        assert reading is not None
-        job, place = reading.layers.results.job, reading.spot.place
-        where, times = job.region.describe(place.east, place.north), job.data.times
-        return lambda: (
-            []
-            if times is None
-            else [_plot(own, times, where) for own in reading.records().values()]
-        )
-
 
 def _subject(reading: Readout | None) -> object:
-    return reading and (reading.layers, reading.spot.place)
+    return reading and (reading.layers, reading.place)
+
+
+def _plots(reading: Readout) -> list[Plot]:
+    job = reading.layers.results.job
+    if job.data.times is None:
+        return []
+    where = job.region.describe(reading.place.east, reading.place.north)
+    return [_plot(record, job.data.times, where) for record in reading.records().values()]
 
 
 def _plot(record: Record, times: Times, where: str) -> Plot:

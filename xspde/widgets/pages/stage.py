@@ -16,7 +16,7 @@ from xspde.widgets.work.state import Workbench
 
 
 class MapStage(w.VBox):
-    """The page places `tools`, which move the maps, and `drops`, the buttons for the pin."""
+    """A page's maps. The page lays out `tools`, which move them, and the buttons `drops`."""
 
     def __init__(self, bench: Workbench, *, names_pin: bool = True) -> None:
         super().__init__()
@@ -35,19 +35,17 @@ class MapStage(w.VBox):
 
     def draw(self, data: Prepared, contents: Sequence[Contents]) -> None:
         """Show maps of some data. The zoom stays as long as the data cover the same box."""
-        assert data.region is not None
         if self.atlas is None or self._data is None or _frame(data) != _frame(self._data):
             self.atlas = Atlas(
-                data.region, box=data.box, on_click=lambda place: self._bench.look(pin=place)
+                data.ready_region, box=data.box, on_click=lambda place: self._bench.look(pin=place)
             )
             self.atlas.children = self.atlas.children[1:]
             self.tools.children = [self.atlas.viewport]
             layout.refill(self, [self.atlas])
         self._data = data
         pin = self._bench.viewing.pin
-        self.atlas.show(
-            [replace(own, outline=data.outline, pin=pin and pin[:2]) for own in contents]
-        )
+        outline, place = data.outline, pin and pin[:2]
+        self.atlas.show([replace(content, outline=outline, pin=place) for content in contents])
         self.follow_pin(*self._asked)
 
     def follow_pin(self, names: Sequence[str], step: int | None) -> None:
@@ -57,13 +55,13 @@ class MapStage(w.VBox):
         for view in self.maps:
             view.pin(pin and pin[:2])
         offered = []
-        is_in_use = self._data is not None and self._data.recipe.source is bench.data.recipe.source
-        if pin is not None and is_in_use and self._data is not None:
-            offered = possible_drops(self._data, names, pin, step)
-            offered = [own for own in offered if own not in bench.data.recipe.drops]
+        data = self._data
+        if pin is not None and data is not None and data.recipe.source is bench.data.recipe.source:
+            offered = possible_drops(data, names, pin, step)
+            offered = [drop for drop in offered if drop not in bench.data.recipe.drops]
         if offered != self._offered:
             self._offered = offered
-            where = [layout.hint(f"At {own.where}:") for own in offered[-1:] if self._names_pin]
+            where = [layout.hint(f"At {drop.where}:") for drop in offered[-1:] if self._names_pin]
             layout.refill(self.drops, [*where, layout.row(*map(self._button, offered))])
 
     def _button(self, drop: Drop) -> w.Button:
@@ -75,6 +73,5 @@ class MapStage(w.VBox):
 
 def _frame(data: Prepared) -> tuple[object, ...]:
     """All that an atlas takes from the data."""
-    assert data.region is not None
-    region = data.region
+    region = data.ready_region
     return data.box, region.names, region.unit, region.spherical, region.first_longitude

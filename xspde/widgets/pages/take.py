@@ -1,13 +1,13 @@
 """The last step: files to download."""
 
 from base64 import b64encode
-from collections.abc import Callable
 from functools import partial
 from html import escape
 
 import ipywidgets as w
 
 from xspde.widgets.blocks import layout
+from xspde.widgets.blocks.controls import Menu
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.blocks.notice import Notice
 from xspde.widgets.pages.page import Page
@@ -18,26 +18,29 @@ _LINK_STYLE = "color:var(--jp-content-link-color,#06c);text-decoration:underline
 
 
 class TakePage(Page):
-    """The time, mask and threshold are those of the Maps page."""
+    """Buttons that make files, with the time, mask and threshold of the Maps page."""
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
-        self.cell = layout.menu(
-            "Cell size", "Smaller cells make a smoother picture, not a surer one."
+        self.cell = Menu(
+            lambda words: bench.look(cells=words),
+            name="Cell size",
+            tip="Smaller cells make a smoother picture, not a surer one.",
         )
-        self.all_times = layout.menu(
-            "Times", "The one that the Maps page shows, or the whole record"
+        self.all_times = Menu(
+            lambda all_times: bench.look(all_times=all_times),
+            name="Times",
+            tip="The one that the Maps page shows, or the whole record",
         )
         self._order: Order | None = None
         self._summary = w.HTML()
         self._made = Notice()
         self._links = {name: w.HTML() for name in FORMATS}
-        self._packing = {
-            name: Latest(partial(self._plan, name), self._packed, self._fail) for name in FORMATS
-        }
+        self._notices.append(self._made)
+        self._packing = {name: Latest(self._fail) for name in FORMATS}
         buttons = [
-            layout.button(name, partial(self.make, name), tip=own.tip, style="info")
-            for name, own in FORMATS.items()
+            layout.button(name, partial(self.make, name), tip=kind.tip, style="info")
+            for name, kind in FORMATS.items()
         ]
         self.children = [
             layout.fields(self.cell, self.all_times),
@@ -47,12 +50,6 @@ class TakePage(Page):
             self._made,
             layout.row(*self._links.values()),
         ]
-        self._guard.watch(self.cell, lambda: bench.look(cells=self.cell.value))
-        self._guard.watch(self.all_times, lambda: bench.look(all_times=self.all_times.value))
-
-    @property
-    def message(self) -> str:
-        return "\n".join(filter(None, (self.notice.text, self._made.text)))
 
     def show(self) -> None:
         order = self._bench.viewing.order(self._results)
@@ -68,17 +65,17 @@ class TakePage(Page):
         """Make the files of one format."""
         self.notice.say()
         self.status = "Making the files…"
-        self._packing[name].request()
+        order = self._bench.viewing.order(self._results)
+        self._packing[name].request(partial(pack, order, name), partial(self._packed, order, name))
 
     def _describe(self, order: Order) -> None:
         viewing, times = self._bench.viewing, order.results.job.data.times
-        with self._guard.quietly():
-            sizes = [own.describe() for own in order.target.alternatives()]
-            layout.refill_menu(self.cell, zip(sizes, sizes, strict=True), order.target.describe())
-            if times is not None:
-                now = times.labels[viewing.step(times)]
-                entries = [(f"Only {now}", False), (f"All {len(times):,}", True)]
-                layout.refill_menu(self.all_times, entries, viewing.all_times)
+        sizes = [target.describe() for target in order.target.alternatives()]
+        self.cell.show(order.target.describe(), sizes)
+        if times is not None:
+            now = times.labels[viewing.step(times)]
+            entries = [(f"Only {now}", False), (f"All {len(times):,}", True)]
+            self.all_times.show(viewing.all_times, entries)
         layout.set_visible(self.all_times, times is not None)
         layers = "each variable's prediction and its sd"
         if order.limit is not None:
@@ -88,13 +85,9 @@ class TakePage(Page):
             f"{order.mask.words.lower()}."
         )
 
-    def _plan(self, name: str) -> Callable[[], tuple[Order, str, Parcel]]:
-        order = self._bench.viewing.order(self._results)
-        return lambda: (order, name, pack(order, name))
-
-    def _packed(self, made: tuple[Order, str, Parcel]) -> None:
+    def _packed(self, order: Order, name: str, parcel: Parcel) -> None:
         self._clear()
-        self._bench.keep_parcel(*made)
+        self._bench.keep_parcel(order, name, parcel)
 
     def _show_parcels(self) -> None:
         parcels = self._bench.parcels
@@ -103,23 +96,24 @@ class TakePage(Page):
         lines = []
         for name, links in self._links.items():
             parcel = parcels.get(name)
-            is_linked = parcel is not None and parcel.folder is None
-            files = parcel.files if parcel is not None and is_linked else {}
-            links.value = "".join(_link(*file) for file in files.items())
-            if is_linked:
+            if parcel is None:
+                links.value = ""
+            elif parcel.folder is None:
+                links.value = "".join(_link(*file) for file in parcel.files.items())
                 lines.append("Click a file to download it.")
-            elif parcel is not None and parcel.folder is not None:
+            else:
+                links.value = ""
                 lines.append(
                     f"These are too large for a link, so they are in the folder "
                     f"{parcel.folder.as_posix()} beside the notebook: {', '.join(parcel.files)}. "
                     "Jupyter's file browser can download them."
                 )
         self._made.say(*dict.fromkeys(lines), kind="good")
-        self._made.remark([remark for own in parcels.values() for remark in own.remarks])
+        self._made.remark([remark for parcel in parcels.values() for remark in parcel.remarks])
 
 
 def _link(name: str, content: bytes) -> str:
-    """It holds its file in the page, because a Binder session's disk vanishes with it."""
+    """A link that holds its file in the page, because a Binder session's disk does not last."""
     address = f"data:application/octet-stream;base64,{b64encode(content).decode()}"
     return (
         f'<a download="{escape(name)}" style="{_LINK_STYLE}" href="{address}">{escape(name)}</a> '

@@ -37,7 +37,7 @@ _CSV = {"index": False, "float_format": "%.9g", "encoding": "utf-8-sig"}
 
 @dataclass(frozen=True)
 class Order:
-    """Which maps of some results are wanted."""
+    """A request for the maps of some results, to be written to files."""
 
     results: Results
     target: MapTarget
@@ -58,13 +58,13 @@ class Order:
 
     @property
     def rows(self) -> int:
-        """How many values each layer has."""
+        """The number of values in each layer."""
         if self.target.is_grid:
             return math.prod(self.target.shape) * len(self.steps)
         return sum(map(len, self.results.observations.values()))
 
     def maps(self, bytes_each: int = _RASTER_BYTES) -> xr.Dataset:
-        """They are refused, before any is computed, if their files would not fit the memory."""
+        """Compute the maps. They are refused first if their files would not fit the memory."""
         layers = 2 * len(self.results.fit.variables) + (self.limit is not None)
         remedy = "Choose larger cells" + (", or one time." if len(self.steps) > 1 else ".")
         memory.check(self.rows * layers * bytes_each, "These files", remedy)
@@ -79,7 +79,7 @@ class Order:
 
 
 class Parcel(NamedTuple):
-    """Files by their names, and the Python that writes them after that of the order.
+    """Files by their names, and the Python that writes them after the order's script.
 
     Files that are too large for a link lie in a `folder`, and their contents are left empty.
     """
@@ -112,13 +112,13 @@ def _geotiff(order: Order) -> Parcel:
     region, times = order.results.job.region, order.results.job.data.times
     rasters, parts, lines = _for_a_gis(order)
     dated = ""
+    bands = None
     if times is not None:
         ends = dict.fromkeys(times.labels[order.steps[end]] for end in (0, -1))
         dated = "_" + "_to_".join(files.safe_name(end).replace("_", "-") for end in ends)
-    bands = None
-    if times is not None and times.name in rasters.dims:
-        bands = tuple(map(str, rasters[times.name].to_index()))
-        lines.append(f"bands = tuple(map(str, rasters[{times.name!r}].to_index()))")
+        if times.name in rasters.dims:
+            bands = tuple(map(str, rasters[times.name].to_index()))
+            lines.append(f"bands = tuple(map(str, rasters[{times.name!r}].to_index()))")
 
     written = {}
     for name, stem in _distinct_safe_names(rasters).items():
@@ -250,7 +250,7 @@ def _written(write: Callable[[Path], object], suffix: str) -> bytes:
 
 
 def _csv(rows: pd.DataFrame, file: str) -> Parcel:
-    """The script's table `rows`, with no text that a spreadsheet would take for a formula."""
+    """A CSV file of the script's `rows`, with no text that a spreadsheet takes for a formula."""
     cells = rows.select_dtypes(exclude=["number", "datetime", "bool"]).to_numpy().ravel()
     quoted = {
         text: f"'{text}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import collected_warnings
+from xspde.common.messages import SPDEValueError
 from xspde.results.measured import Measured, measured
 from xspde.widgets.data.recipe import Prepared, Recipe
 from xspde.widgets.digits import count
@@ -30,17 +30,10 @@ if TYPE_CHECKING:
 class FitStep(Protocol):
     """What a fit tells its `progress` callback after each step of the optimiser."""
 
-    @property
-    def number(self) -> int: ...
-
-    @property
-    def log_likelihood(self) -> float: ...
-
-    @property
-    def stage(self) -> str: ...
-
-    @property
-    def seconds_left(self) -> float | None: ...
+    number: int
+    log_likelihood: float
+    stage: str
+    seconds_left: float | None
 
 
 class StoppedError(Exception):
@@ -72,9 +65,10 @@ class Results:
 
     def tabulate(self, name: str, **more: xr.DataArray) -> pd.DataFrame:
         """A variable's observations, with further columns that are shaped like them."""
-        own = self._measured[name]
-        columns = {"size": own.size, "side": own.side, "is_outlier": own.is_outlier, **more}
-        return tabulate(self.job.data, own.values, is_set_aside=own.is_set_aside, **columns)
+        observed = self._measured[name]
+        keys = ("is_set_aside", "size", "side", "is_outlier")
+        columns = {key: getattr(observed, key) for key in keys}
+        return tabulate(self.job.data, observed.values, **columns, **more)
 
     def size_name(self, name: str) -> str | None:
         """The column with a variable's effort or trials."""
@@ -104,23 +98,22 @@ class Results:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Data that can be fitted, and the settings at one moment."""
+    """Data that can be fitted, with the settings of one fit."""
 
     data: Prepared
     settings: Settings
 
     @property
     def region(self) -> Region:
-        assert self.data.region is not None, "a job is made only of data that can be fitted"
-        return self.data.region
+        return self.data.ready_region
 
     def matches(self, recipe: Recipe, settings: Settings) -> bool:
         """Whether these choices would make the same job."""
-        in_force = (own.in_force(self.data) for own in (self.settings, settings))
-        return self.data.recipe == recipe and operator.eq(*in_force)
+        is_same_model = self.settings.in_force(self.data) == settings.in_force(self.data)
+        return self.data.recipe == recipe and is_same_model
 
     def describe(self) -> str:
-        """In a few words, for a list of fits."""
+        """The job's choices in a few words, for a list of fits."""
         recipe, times = self.data.recipe, self.data.times
         parts = [self.settings.in_force(self.data).describe()]
         if times is not None:
@@ -184,15 +177,14 @@ class Job:
             raise ValueError("Tick at least one variable to fit.")
         for name in settings.covariates:
             if name in settings.variables:
-                raise ValueError(
-                    f"{name!r} is ticked as a variable and as a covariate. Untick one."
-                )
+                cause = f"{name!r} is ticked as a variable and as a covariate."
+                raise SPDEValueError(cause, "Untick one.", names=[name])
         follows = settings.of_the_model.get("varying") == SD_FOLLOWS_COVARIATES
         if follows and not settings.covariates:
             raise ValueError("The spread is to follow the covariates. Tick at least one of them.")
 
     def _incomplete_covariates(self) -> list[str]:
-        """Those that are missing where a variable is not."""
+        """The covariates that are missing somewhere where a variable is not."""
         ds = self.region.ds
         return [
             covariate
@@ -216,6 +208,6 @@ class Job:
 
 
 def _known(ds: xr.Dataset, names: list[str]) -> xr.DataArray:
-    """Where none of these is missing. A table's blank cell of text is an empty string."""
+    """A mask of where no named column is missing. A blank cell of text is an empty string."""
     needed = ds.reset_coords()[names]
     return (needed.notnull() & (needed != "")).to_dataarray().all("variable")

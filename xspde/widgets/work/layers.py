@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ _BLOCKS_OF_A_VIEW = 4  # are always kept, or they would be computed over and ove
 
 
 class Limit(NamedTuple):
-    """The chance is wanted that `variable` lies above `value`, which is one of the `stops`."""
+    """A threshold `value` that `variable` may exceed. It is one of the slider's `stops`."""
 
     variable: str
     value: float
@@ -31,7 +32,7 @@ class Limit(NamedTuple):
 
 
 class View(NamedTuple):
-    """What the sliders ask for."""
+    """The time step and any threshold that the sliders ask for."""
 
     step: int
     limit: Limit | None = None
@@ -58,7 +59,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Mask:
-    """`value` is the argument of `predict`, and `code` the Python for it."""
+    """An extent of the maps: its `words`, its `value` for `predict`, and that as `code`."""
 
     words: str
     value: object = field(default=None, compare=False)
@@ -68,7 +69,7 @@ class Mask:
 class LayerCache:
     """The maps of some results, on the screen's target or at the stations.
 
-    Any thread may ask for them. They are of what measurements would average, with its interval.
+    Any thread may ask for them. They are of the true value, with its 95% interval.
     """
 
     def __init__(self, results: Results, mask: Mask) -> None:
@@ -90,15 +91,20 @@ class LayerCache:
         return None if maps is None else self._part(maps, view)
 
     def compute(self, view: View) -> xr.Dataset:
-        """The maps of a view, as soon as can be."""
+        """The maps of a view, which are computed if they are not ready."""
         maps = self.ready(view)
-        return self._part(self.add(_at_all_stops(view)), view) if maps is None else maps
+        return self._part(self._add(_at_all_stops(view)), view) if maps is None else maps
 
-    def wanted_next(self, view: View) -> Block | None:
-        """What one move of a slider could ask for, and is not yet there."""
-        return next((block for block in self._around(view) if self._find(block) is None), None)
+    def compute_ahead(self, view: View, with_stations: bool) -> bool:
+        """Compute one block that a slider's next move could need. Returns whether any did."""
+        views = [view, view._replace(at_stations=True)] if with_stations else [view]
+        for block in itertools.chain.from_iterable(map(self._around, views)):
+            if self._find(block) is None:
+                self._add(block)
+                return True
+        return False
 
-    def add(self, block: Block) -> xr.Dataset:
+    def _add(self, block: Block) -> xr.Dataset:
         """Compute a block, and keep it for as long as there is room."""
         exceed = None if block.variable is None else {block.variable: list(block.thresholds)}
         if block.at_stations:

@@ -19,13 +19,12 @@ _MOST_DROPS = 3  # of one variable's values at one site and time
 
 
 def tabulate(data: Prepared, values: xr.DataArray, **more: xr.DataArray) -> pd.DataFrame:
-    """The known `value`s, each with its `east`, `north`, `step`, and the further columns.
+    """A table of the known `value`s, with `east`, `north`, `step` and any further columns.
 
     All are shaped like the data, or broadcast to that. `is_mapped` marks those at the first label
     of any further dimension, which is the one that maps show.
     """
-    region, times = data.region, data.times
-    assert region is not None, "only data that can be fitted have locations"
+    region, times = data.ready_region, data.times
     x, y = region.coordinates(data.ds)
     sizes = {**x.sizes, **y.sizes, **values.sizes}
     steps = xr.DataArray(0 if times is None else ANY_TIME)
@@ -36,13 +35,10 @@ def tabulate(data: Prepared, values: xr.DataArray, **more: xr.DataArray) -> pd.D
         is_mapped = is_mapped & xr.Variable(dim, np.arange(sizes[dim]) == 0)
 
     arrays = {"east": x, "north": y, "step": steps, "value": values, **more}
-    variables = {key: own.variable for key, own in arrays.items()} | {"is_mapped": is_mapped}
-    table = pd.DataFrame(
-        {
-            key: own.to_base_variable().set_dims(sizes).values.ravel()
-            for key, own in variables.items()
-        }
-    ).dropna(subset=["east", "north", "value"])
+    variables = {key: array.variable.to_base_variable() for key, array in arrays.items()}
+    variables["is_mapped"] = is_mapped
+    columns = {key: variable.set_dims(sizes).values.ravel() for key, variable in variables.items()}
+    table = pd.DataFrame(columns).dropna(subset=["east", "north", "value"])
     east = style.beside(table.east.to_numpy(float), region.x, region.spherical)
     return table.assign(east=east, north=table.north.astype(float))
 
@@ -55,10 +51,6 @@ def as_given(data: Prepared, name: str) -> pd.DataFrame:
 def at_step(table: pd.DataFrame, step: int) -> pd.DataFrame:
     """The rows that the map of one time shows."""
     return table[table.is_mapped & table.step.isin([step, ANY_TIME])]
-
-
-def at_place(table: pd.DataFrame, east: float, north: float) -> pd.DataFrame:
-    return table[(table.east == east) & (table.north == north)]
 
 
 def limits_remark(data: Prepared, name: str) -> list[str]:
@@ -77,9 +69,8 @@ def limits_remark(data: Prepared, name: str) -> list[str]:
 def possible_drops(
     data: Prepared, names: Sequence[str], place: Pointer, step: int | None
 ) -> list[Drop]:
-    """The site under the pointer, if there is one, and then each of its values at one step."""
-    region, times = data.region, data.times
-    assert region is not None, "only data that can be fitted have locations"
+    """The drops for the site under the pointer, if any, and for its values at one step."""
+    region, times = data.ready_region, data.times
     site = region.nearest_site(place.east, place.north)
     distance = float(region.distance_to(site, place.east, place.north).min())
     if distance > (_ROUNDING if place.on_station else REACH) * np.ptp(region.x.values):

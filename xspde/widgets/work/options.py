@@ -10,7 +10,7 @@ SD_FOLLOWS_COVARIATES = "sd follows covariates"
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """`choices` maps words to values. With `takes_column`, the data's columns are choices too."""
+    """A keyword's menu. `choices` maps words to values, and `takes_column` adds the columns."""
 
     keyword: str
     label: str
@@ -238,8 +238,8 @@ BY_KEYWORD = {option.keyword: option for option in (*OF_A_VARIABLE, *OF_THE_MODE
 
 
 def words_for(option: Option, value: object) -> str | None:
-    """The choice that has this value."""
-    for words, own in option.choices.items():
-        if own == value and isinstance(own, bool) == isinstance(value, bool):
+    """The words of the choice that has a value, if there is one."""
+    for words, choice in option.choices.items():
+        if choice == value and isinstance(choice, bool) == isinstance(value, bool):
             return words
     return None

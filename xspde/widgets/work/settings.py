@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from xspde.widgets.data.columns import likely_variables
 from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.work.options import BY_KEYWORD, SD_FOLLOWS_COVARIATES, Option, words_for
 
+Key = TypeVar("Key")
 LEFT_OPEN = object()  # the value of an option that is left out of the call
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`search` lets `autofit` choose what the two kinds of options leave open.
+    """The ticked columns, and the options of `fit`. With `search`, `autofit` chooses the others.
 
-    They keep options that do not apply just now, such as those of a variable that is unticked.
+    Options that do not apply just now are kept, such as those of a variable that is unticked.
     """
 
     variables: tuple[str, ...] = ()
@@ -33,12 +35,8 @@ class Settings:
 
     def with_option(self, keyword: str, value: object, name: str | None = None) -> Settings:
         if name is None:
-            chosen = {**self.of_the_model, keyword: value}
-            return replace(
-                self, of_the_model={k: v for k, v in chosen.items() if v is not LEFT_OPEN}
-            )
-        own = {**self.of_a_variable, (keyword, name): value}
-        return replace(self, of_a_variable={k: v for k, v in own.items() if v is not LEFT_OPEN})
+            return replace(self, of_the_model=_chosen({**self.of_the_model, keyword: value}))
+        return replace(self, of_a_variable=_chosen({**self.of_a_variable, (keyword, name): value}))
 
     def applies(self, option: Option, data: Prepared) -> bool:
         """Whether an option of the model has a meaning with these data and ticks."""
@@ -49,7 +47,7 @@ class Settings:
         return option.keyword != "mean" or not self.covariates
 
     def in_force(self, data: Prepared) -> Settings:
-        """Without the options that do not apply."""
+        """The settings without the options that do not apply."""
         return replace(
             self,
             of_the_model={
@@ -61,7 +59,7 @@ class Settings:
         )
 
     def for_data(self, data: Prepared) -> Settings:
-        """Without the columns that some data lack. With no variable left, they start afresh."""
+        """The settings without columns that the data lack, or new ones if no variable stays."""
         variables = tuple(name for name in self.variables if name in data.variables)
         if not variables:
             return Settings(tuple(likely_variables(data.ds, data.variables)))
@@ -90,7 +88,7 @@ class Settings:
         return keywords
 
     def describe(self) -> str:
-        """In a few words, for a list of fits."""
+        """The settings in a few words, for a list of fits."""
         parts = ["automatic" if self.search else "no search"]
         if self.covariates:
             parts.append(f"on {', '.join(self.covariates)}")
@@ -103,3 +101,7 @@ class Settings:
 def _choice(keyword: str, value: object) -> str:
     option = BY_KEYWORD[keyword]
     return f"{option.label}: {words_for(option, value) or value}"
+
+
+def _chosen(options: Mapping[Key, object]) -> dict[Key, object]:
+    return {key: value for key, value in options.items() if value is not LEFT_OPEN}

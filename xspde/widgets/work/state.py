@@ -66,7 +66,7 @@ class Run:
 
 
 class Workbench:
-    """Read its attributes, and change them only through its methods.
+    """The state of the workbench. Read its attributes, and change them only by its methods.
 
     Attributes
     ----------
@@ -113,7 +113,7 @@ class Workbench:
 
     @property
     def recipe(self) -> Recipe:
-        """The one that the Data page shows, and that its next choice changes."""
+        """The recipe that the Data page shows, and that its next choice changes."""
         return self.asked or (self.attempt or self.data).recipe
 
     @property
@@ -126,7 +126,7 @@ class Workbench:
 
     @property
     def model(self) -> Model | MultivariateMatern | None:
-        """The one that the other tabs show."""
+        """The model that the other tabs show."""
         return self.edited_model or (None if self.shown is None else self.shown.fit.model)
 
     @property
@@ -171,7 +171,7 @@ class Workbench:
 
     @property
     def messages(self) -> list[Notification]:
-        """Each follows from the state, so it lasts exactly as long as its cause."""
+        """What to tell the user. It follows from the state, so nothing outlasts its cause."""
         messages = []
         if self._failed is not None and self._is_current(self._failed[0]):
             messages.append(self._failed[1])
@@ -189,14 +189,14 @@ class Workbench:
             change = "The choices have changed since"
             if old.source is not self.data.recipe.source:
                 change = f"Other data have come since {old.title} gave"
-            elif dropped := [own for own in self.data.recipe.drops if own not in old.drops]:
+            elif dropped := [drop for drop in self.data.recipe.drops if drop not in old.drops]:
                 change = f"You have dropped {dropped[-1].what} at {dropped[-1].where} since"
             text = f"{change} fit {number}. Press “Fit” again, or return to it on the Model page."
             messages.append(Notification(text, "warning"))
         return messages
 
     def number_of(self, results: Results) -> int:
-        return next(number for number, own in self.history.items() if own is results)
+        return next(number for number, kept in self.history.items() if kept is results)
 
     # The data
 
@@ -271,9 +271,11 @@ class Workbench:
     def start(self) -> Run | None:
         """Begin to fit, if the data can be. Whoever runs the job calls `finish` or `fail`."""
         job = Job(self.data, self.settings)
-        run = None if self.data.region is None else Run(job)
-        self._failed = None if run else (job, Notification(NOT_READY, "error"))
-        self.runs += [run] if run else []
+        if self.data.region is None:
+            run, self._failed = None, (job, Notification(NOT_READY, "error"))
+        else:
+            run, self._failed = Run(job), None
+            self.runs.append(run)
         self._tell()
         return run
 
@@ -315,7 +317,7 @@ class Workbench:
 
     def forget(self, number: int) -> None:
         """Free the memory of a fit that is not shown."""
-        if self.history.get(number, self.shown) is not self.shown:
+        if number in self.history and self.history[number] is not self.shown:
             del self.history[number]
         self._tell()
 
@@ -328,7 +330,7 @@ class Workbench:
         return job.matches(self.data.recipe, self.settings)
 
     def _settings_for(self, data: Prepared) -> Settings:
-        """Adding a covariate grid says that it is to be used."""
+        """The settings for new data. A covariate grid that is added has its layers ticked."""
         if data.region is None:
             return self.settings
         settings, grid = self.settings.for_data(data), data.covariates

@@ -15,14 +15,14 @@ _POSITION = ["east", "north"]
 
 
 class Stations:
-    """A station is predicted at its own position, which has its own persistent effect."""
+    """The distinct sites of a job. Each is predicted in place, with its persistent effect."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
 
     @cached_property
     def positions(self) -> pd.MultiIndex:
-        """East and north, as the maps have them."""
+        """The stations' east and north, in the maps' convention of longitude."""
         data = self._job.data
         rows = tabulate(data, data.ds[self._job.region.names[0]])
         return pd.MultiIndex.from_frame(rows[_POSITION].drop_duplicates())
@@ -35,7 +35,7 @@ class Stations:
 
     @cached_property
     def places(self) -> xr.Dataset:
-        """Each with its covariates. One that changes is known only at the times that give it."""
+        """The stations with their covariates. One that changes is known only when given."""
         job = self._job
         corners, names = job.region.corners, job.region.names
         coords = {

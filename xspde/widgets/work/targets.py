@@ -18,7 +18,7 @@ from xspde.widgets.work.job import Job
 _CELLS_SHOWN = 400
 _CELLS_SHOWN_OF_A_RECORD = 200
 _CELLS_OFFERED = (10, 2500)
-_MOST_OWN_CELLS = 400**2  # a larger grid is shown through a coarser one
+_MOST_SOURCE_CELLS = 400**2  # a larger grid is shown through a coarser one
 _COVARIATE_MARGIN = 0.25  # of the data's sides
 _ROUND_NUMBERS = (1, 2, 2.5, 5)
 
@@ -40,14 +40,16 @@ class MapTarget:
 
     @classmethod
     def shown(cls, job: Job) -> MapTarget:
-        """The one for the screen."""
-        own = cls(job, None)
-        if not own.is_grid:
-            return own
-        if own.has_own_cells and math.prod(own.shape) <= _MOST_OWN_CELLS:
-            return own
+        """The target for the screen."""
+        native = cls(job, None)
+        if not native.is_grid:
+            return native
+        if native.has_even_cells and math.prod(native.shape) <= _MOST_SOURCE_CELLS:
+            return native
         most = _CELLS_SHOWN if job.data.times is None else _CELLS_SHOWN_OF_A_RECORD
-        return cls(job, min(size for size in own.cell_sizes if own.longer_side / size <= most))
+        return cls(
+            job, min(cell for cell in native.cell_sizes if native.longer_side / cell <= most)
+        )
 
     @property
     def is_grid(self) -> bool:
@@ -55,7 +57,7 @@ class MapTarget:
         return not self._covariates or self._source_is_grid
 
     @property
-    def has_own_cells(self) -> bool:
+    def has_even_cells(self) -> bool:
         """Whether the source is an evenly spaced grid."""
         if not self._source_is_grid:
             return False
@@ -64,7 +66,7 @@ class MapTarget:
 
     @property
     def longer_side(self) -> float:
-        """In the unit of the coordinates."""
+        """The longer side of the mapped box, in the unit of the coordinates."""
         west, east, south, north = self._box
         return max(east - west, north - south)
 
@@ -83,11 +85,11 @@ class MapTarget:
         return len(east.values), len(north.values)
 
     def alternatives(self) -> list[MapTarget]:
-        """Those that a user may choose among."""
+        """The targets that a user may choose among."""
         if not self.is_grid:
             return [self]
-        own = [MapTarget(self.job, None)] if self.has_own_cells else []
-        return [*own, *(MapTarget(self.job, size) for size in self.cell_sizes)]
+        native = [MapTarget(self.job, None)] if self.has_even_cells else []
+        return [*native, *(MapTarget(self.job, size) for size in self.cell_sizes)]
 
     def describe(self) -> str:
         """The cells in words."""
@@ -105,7 +107,7 @@ class MapTarget:
 
     @property
     def remarks(self) -> list[str]:
-        """What to know about maps here."""
+        """Warnings about maps on this target."""
         covariates, data = self._covariates, self.job.data
         if not self.is_grid:
             mapped = [] if data.covariates is None else data.covariates.names
@@ -128,7 +130,7 @@ class MapTarget:
         return self.with_labels(self._places(), steps)
 
     def cell_at(self, east: float, north: float) -> xr.Dataset:
-        """The one of a grid's cells that has this centre, without any time."""
+        """The grid's cell that has this centre, without any time."""
         x_name, y_name = self.job.region.names
         return self._places().sel({x_name: [east], y_name: [north]}, method="nearest")
 
@@ -195,9 +197,9 @@ class MapTarget:
         if not (self._covariates and self._source_is_grid):
             return self.job.data.box
         x, y = self.job.region.coordinates(self._source)
-        own = Bounds(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
+        grid_box = Bounds(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
         # A grid of a whole country is not to coarsen the map of one field.
-        return own.intersection(self.job.data.box.widened(_COVARIATE_MARGIN))
+        return grid_box.intersection(self.job.data.box.widened(_COVARIATE_MARGIN))
 
     def _axes(self) -> dict[str, _Axis]:
         names = self.job.region.names

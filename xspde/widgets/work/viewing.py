@@ -9,6 +9,7 @@ import numpy as np
 from xspde.plotting.colours import colour_limits
 from xspde.widgets.blocks.ticks import round_values
 from xspde.widgets.data.times import Times
+from xspde.widgets.digits import rounded
 from xspde.widgets.region import Pointer
 from xspde.widgets.work.export import Order
 from xspde.widgets.work.job import Job, Results
@@ -31,7 +32,7 @@ _FIRST_QUANTILE = 0.75
 
 @dataclass(frozen=True)
 class Viewing:
-    """A choice that some data or fit cannot follow gives way to the default, and is not lost."""
+    """The choices about the views. One that a fit cannot follow gives way, but is not lost."""
 
     look: str = MAP
     logs: bool = False
@@ -48,17 +49,20 @@ class Viewing:
     cells: str = ""  # the words of a target
     all_times: bool = False
 
+    @property
+    def pins_a_station(self) -> bool:
+        return self.pin is not None and self.pin.on_station
+
     def step(self, times: Times | None) -> int:
-        return (
-            0 if times is None or self.time not in times.labels else times.labels.index(self.time)
-        )
+        labels = [] if times is None else times.labels
+        return labels.index(self.time) if self.time in labels else 0
 
     def mask(self, job: Job) -> Mask:
         offered = masks(job)
-        return next((own for own in offered if own.words == self.extent), offered[0])
+        return next((mask for mask in offered if mask.words == self.extent), offered[0])
 
     def limit(self, results: Results) -> Limit:
-        """Its stops are round numbers over the measurements, and any value that was typed."""
+        """The threshold. Its stops are round numbers over the data, and any typed value."""
         name, value = self._threshold(results) or (results.fit.variables[0], None)
         rows = results.observations[name]
         values = rows.value[~rows.is_set_aside].to_numpy(float)
@@ -80,22 +84,21 @@ class Viewing:
         return (name, before if value is None else value), *others.items()
 
     def _threshold(self, results: Results) -> tuple[str, float | None] | None:
-        return next((own for own in self.thresholds if own[0] in results.fit.variables), None)
+        return next((pair for pair in self.thresholds if pair[0] in results.fit.variables), None)
 
     def view(self, results: Results) -> View:
         limit = self.limit(results) if self.layer == CHANCE else None
         return View(self.step(results.job.data.times), limit)
 
     def checked_folds(self, results: Results) -> str:
-        times = results.job.data.times
-        is_linked = times is not None and times.linked
-        return self.folds if self.folds != "time" or is_linked else WHOLE_SITES
+        return self.folds if can_leave_out(self.folds, results) else WHOLE_SITES
 
     def order(self, results: Results) -> Order:
         """The maps to take away. They have the chances once those have been looked at."""
         job, times = results.job, results.job.data.times
         shown, step = MapTarget.shown(job), self.step(times)
-        target = next((own for own in shown.alternatives() if own.describe() == self.cells), shown)
+        offered = shown.alternatives()
+        target = next((target for target in offered if target.describe() == self.cells), shown)
         has_limit = self._threshold(results) is not None
         return Order(
             results=results,
@@ -106,15 +109,21 @@ class Viewing:
         )
 
 
+def can_leave_out(folds: str, results: Results) -> bool:
+    """Whether a fit can be cross-validated with these folds. Those of time need linked times."""
+    times = results.job.data.times
+    return folds != "time" or (times is not None and times.linked)
+
+
 def masks(job: Job) -> list[Mask]:
-    """Those that may be chosen, the default first."""
+    """The masks that may be chosen for a job, the default first."""
     region, boundary = job.region, job.data.boundary
     offered = [Mask("Where sites were sampled", "sampled", "'sampled'"), Mask("Everywhere")]
     if region.gridded or region.has_coast or not MapTarget(job, None).is_grid:
         offered.reverse()  # these say themselves where a map is wanted
     if boundary is not None and boundary.shape is not None:
         offered.insert(0, Mask("Inside the boundary", boundary.shape, "boundary"))
-    for distance in sorted({float(f"{share * region.size:.1g}") for share in _MASK_SHARES}):
+    for distance in sorted({rounded(share * region.size, 1) for share in _MASK_SHARES}):
         length = f"{distance:,.10g} {region.unit}".strip()
         offered.append(Mask(f"Within {length} of a site", distance, repr(distance)))
     return offered

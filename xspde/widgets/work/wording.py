@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable
 
+import xarray as xr
+
 from xspde.common.messages import Argument, Code, Message, Part, parts_of
+from xspde.plotting import style
 from xspde.widgets.data.systems import SYSTEMS
 from xspde.widgets.work.options import BY_KEYWORD, words_for
 
@@ -19,7 +22,7 @@ LABELS = {
 }
 TIME_KINDS = {"time": "Each tells of the next", "replicates": "Are separate snapshots"}
 _GEOMETRIES: dict[object, str] = {
-    own.geometry: words for words, own in SYSTEMS.items() if own.geometry
+    system.geometry: words for words, system in SYSTEMS.items() if system.geometry
 }
 # The workbench's maps have the nugget's share, so what is cured by asking for it is no fault here.
 _IN_FORCE = Argument("noise", None)
@@ -29,18 +32,23 @@ def in_words(message: str) -> str:
     """A message with controls in place of arguments, and no remedy that only code can follow."""
     if not isinstance(message, Message):
         return _worded(message)
-    remedies = [own for own in message.remedies if all(map(_control, _arguments(own)))]
+    remedies = [remedy for remedy in message.remedies if all(map(_control, _arguments(remedy)))]
     return " ".join(filter(None, map(_worded, (message.cause, *remedies))))
 
 
 def all_in_words(messages: Iterable[str]) -> list[str]:
     """Each distinct message `in_words`."""
-    return list(dict.fromkeys(in_words(own) for own in messages if not _is_cured(own)))
+    return list(dict.fromkeys(in_words(message) for message in messages if not _is_cured(message)))
+
+
+def with_unit(words: str, field: xr.DataArray) -> str:
+    """A caption of some words and a field's unit."""
+    return style.caption(words, {"units": field.attrs.get("units")})
 
 
 def _is_cured(message: str) -> bool:
     remedies = message.remedies if isinstance(message, Message) else ()
-    return any(_IN_FORCE in _arguments(own) for own in remedies)
+    return any(_IN_FORCE in _arguments(remedy) for remedy in remedies)
 
 
 def _arguments(phrase: Part) -> list[Argument]:
@@ -60,7 +68,7 @@ def _worded(phrase: Part) -> str:
 
 
 def _control(argument: Argument) -> str | None:
-    """What to choose in the workbench for this argument, if it has a control for it."""
+    """The words for the control that sets an argument, or None if there is none."""
     keyword, value = argument
     if keyword == "geometry" and value in _GEOMETRIES:
         return f"“{LABELS[keyword]}: {_GEOMETRIES[value]}”"
