@@ -271,7 +271,7 @@ def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, mon
     page.layer.value = "Prediction"
     x, y = record.x[3].item(), record.y[3].item()
     workbench.click(widget, x, y, on_station=True)
-    series = page.place.reading.records()["u"]
+    series = page.place.readout.records()["u"]
     at = fit.predict(record.isel(station=[3]), noise=True).squeeze()
     np.testing.assert_allclose(series.high, at.u + 1.959964 * at.u_sd, atol=1e-5)
     assert len(series.measured) > 12 and "interval of a measurement" in page.views()[1]._title

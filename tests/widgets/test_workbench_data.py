@@ -261,6 +261,14 @@ def test_the_pickers_name_coordinates_their_unit_and_missing_codes(table):
     assert workbench.quick_fit(widget).model.length_unit == "m"
 
 
+def test_codes_for_missing_apply_to_a_given_dataset(table):
+    table.loc[0, "u"] = -7
+    widget = table.to_xarray().spde.fit_widget()
+    workbench.page(widget, "data").codes.value = "−7,0"
+    np.testing.assert_array_equal(widget.dataset.u, table.u.mask(table.u == -7))
+    assert_code_gives_the_data(widget)
+
+
 def test_other_coordinates_and_codes_are_not_ticked_at_first(table):
     rows = table.rename(columns={"x": "Xloc", "y": "Yloc"}).assign(elev=1.5 * table.u)
     rows = rows.assign(long=table.x / 1e5, lat=table.y / 1e5)

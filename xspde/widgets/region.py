@@ -18,6 +18,7 @@ from xspde.widgets.script import Script, arguments_code
 if TYPE_CHECKING:
     from xspde.mesh.mesh import Mesh
 
+MOST_VARIOGRAM_PAIRS = 300_000  # few enough for the data's points to follow a slider
 _EVEN_TOLERANCE = 0.01  # of the mean step
 # A Dataset's grid of more cells than this would update slowly, and is shown through a coarser one.
 _MOST_GRID_CELLS = 300**2

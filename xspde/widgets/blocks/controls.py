@@ -14,7 +14,7 @@ _FIELD = {"layout": {"width": "auto"}, "style": {"description_width": "128px"}}
 
 
 class Guard:
-    """Tells the program's changes of a widget, made `quietly`, from a user's."""
+    """A flag that is raised while the program, and not a user, changes a widget."""
 
     def __init__(self) -> None:
         self.is_quiet = False
@@ -29,7 +29,7 @@ class Guard:
 
 
 class Control(w.ValueWidget, Generic[Value]):
-    """The first base of a control. `on_set` is called with each value that a user sets."""
+    """A mixin for an input widget, which calls `on_set` with each value that a user sets."""
 
     value: Any
 

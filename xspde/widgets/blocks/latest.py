@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
 Result = TypeVar("Result")
-_Order: TypeAlias = tuple[Callable[[], Any], Callable[[Any], None]]  # work, and how to show it
+_Errand: TypeAlias = tuple[Callable[[], Any], Callable[[Any], None]]  # work, and how to show it
 
 
 def running_loop() -> asyncio.AbstractEventLoop | None:
@@ -27,8 +27,8 @@ class Latest:
     def __init__(self, fail: Callable[[Exception], None], delay: float = 0) -> None:
         self._fail = fail
         self._delay = delay
-        self._waiting: _Order | None = None
-        self._running: _Order | None = None
+        self._waiting: _Errand | None = None
+        self._running: _Errand | None = None
         self._task: asyncio.Task[None] | None = None
 
     @property
@@ -50,32 +50,32 @@ class Latest:
 
     def flush(self) -> None:
         """Catch up now, for code that reads the widget's state."""
-        order = self._waiting or self._running
-        if order is not None:
-            work, show = order
-            with self._serving(order):
+        errand = self._waiting or self._running
+        if errand is not None:
+            work, show = errand
+            with self._serving(errand):
                 show(work())
 
     async def _serve_in_background(self) -> None:
-        while (order := self._waiting) is not None:
+        while (errand := self._waiting) is not None:
             if self._delay:
                 await asyncio.sleep(self._delay)
-                if order is not self._waiting:
+                if errand is not self._waiting:
                     continue
-            work, show = order
-            with self._serving(order):
+            work, show = errand
+            with self._serving(errand):
                 result = await asyncio.to_thread(work)
                 # Meanwhile, `flush` may have shown a result that is at least as new.
-                if order is self._running:
+                if errand is self._running:
                     show(result)
 
     @contextmanager
-    def _serving(self, order: _Order) -> Iterator[None]:
-        """Mark an order as running, and then as served, whether its work succeeds or fails."""
-        self._waiting, self._running = None, order
+    def _serving(self, errand: _Errand) -> Iterator[None]:
+        """Mark an errand as running, and then as served, whether its work succeeds or fails."""
+        self._waiting, self._running = None, errand
         try:
             yield
         except Exception as error:  # nothing else would ever show it
-            if order is self._running:
+            if errand is self._running:
                 self._fail(error)
         self._running = None

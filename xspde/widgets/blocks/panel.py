@@ -74,7 +74,7 @@ class Panel(w.VBox):
         raise NotImplementedError
 
     def _refresh_code(self) -> None:
-        """Write the code if its listing is open. Only then, as it may have to save the data."""
+        """Write the code only if its listing is open, since that may save a copy of the data."""
         if self._code_folder.selected_index is None:
             self._code_listing.value = ""
             return

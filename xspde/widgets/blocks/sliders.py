@@ -60,7 +60,7 @@ class NumberBox(Control[float], w.FloatText):
 
 
 class NumberSlider(w.HBox):
-    """A name, a `slider` and a `box`. Its CSS class comes from the first word of its name."""
+    """A labelled `slider` with a `box`. Its CSS class comes from its name's first word."""
 
     def __init__(
         self, name: str, stops: Stops, value: float, on_set: OnSet, *, continuous: bool = True

@@ -50,7 +50,7 @@ class Recipe:
 
 @dataclass(eq=False)
 class Prepared:
-    """The data as far as a recipe got. If `error` stopped it, there is no `region`."""
+    """The data as far as their recipe was followed. After an `error` there is no `region`."""
 
     recipe: Recipe
     scripted: Scripted
@@ -221,7 +221,7 @@ def given(
     coords: Coords | None,
     geometry: Geometry | None,
 ) -> Recipe:
-    """The recipe of a call to the accessor of `table`, which as a Dataset is `ds`."""
+    """The recipe for the Dataset or DataFrame `table` that was called on. `ds` is its Dataset."""
     return Recipe(
         from_notebook(table, ds),
         coords=coords,

@@ -121,10 +121,11 @@ class ArraySource(DataSource):
             data = Scripted(self._arrays, self._copy.script(into))
         codes = [code for code in reading.na_values if not isinstance(code, str)]
         if codes:
+            masked = {name: array.where(~array.isin(codes)) for name, array in data.ds.items()}
             data = data.then(
-                data.ds.assign({name: a.where(~a.isin(codes)) for name, a in data.ds.items()}),
-                f"{into} = {into}.assign("
-                f"{{name: a.where(~a.isin({codes!r})) for name, a in {into}.items()}})",
+                data.ds.assign(masked),
+                f"{into} = {into}.assign({{name: array.where(~array.isin({codes!r})) "
+                f"for name, array in {into}.items()}})",
             )
         if reading.crs is not None:
             require("rioxarray", "Declaring a coordinate system")

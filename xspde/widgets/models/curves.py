@@ -29,7 +29,7 @@ from xspde.widgets.caching import LastValue
 from xspde.widgets.digits import rounded
 from xspde.widgets.models.correlation import CorrelationMaps, maps_code
 from xspde.widgets.models.origin import CovarianceModel, has_time
-from xspde.widgets.region import Region
+from xspde.widgets.region import MOST_VARIOGRAM_PAIRS, Region
 from xspde.widgets.script import NUMPY, XARRAY
 
 if TYPE_CHECKING:
@@ -41,7 +41,6 @@ _CURVE_POINTS = 120
 # In radians per longest distance shown: from the spectrum's plateau to well down its slope.
 _LOWEST_WAVENUMBER = 0.3
 _HIGHEST_WAVENUMBER = 300
-_MOST_PAIRS = 300_000  # few enough for the data's points to follow a slider
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +241,7 @@ def _variogram(request: CurveRequest) -> xr.Dataset | None:
     options: dict[str, Any] = {
         "max_distance": request.max_distance,
         "direction": request.direction,
-        "max_pairs": _MOST_PAIRS,
+        "max_pairs": MOST_VARIOGRAM_PAIRS,
     }
     if request.fit is not None:
         variogram = request.fit.variogram(**options).isel(time_lag=0, missing_dims="ignore")

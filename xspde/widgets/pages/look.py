@@ -23,6 +23,7 @@ from xspde.widgets.pages.fields import dots_of, field_contents, title_of
 from xspde.widgets.pages.form import Variables
 from xspde.widgets.pages.page import Page
 from xspde.widgets.pages.stage import MapStage
+from xspde.widgets.region import MOST_VARIOGRAM_PAIRS
 from xspde.widgets.work.observations import as_given, at_step, limits_remark
 from xspde.widgets.work.state import Workbench
 from xspde.widgets.work.viewing import MAP, Viewing
@@ -40,7 +41,6 @@ _HINTS = {
 }
 _MOST_PAIRED = 4  # variables
 _BIN_COUNTS = (8, 40)
-_MOST_PAIRS = 300_000
 
 
 class LookPage(Page):
@@ -168,7 +168,7 @@ def variograms(data: Prepared, names: Sequence[str], logs: bool) -> list[Plot]:
             options["replicates"] = data.times.name
     transform = {name: "log" for name in names if logs and _is_positive(data.ds[name])}
     found = data.ds.spde.variogram(
-        names, transform=transform or None, max_pairs=_MOST_PAIRS, **options
+        names, transform=transform or None, max_pairs=MOST_VARIOGRAM_PAIRS, **options
     )
     words = [f"ln {name}" if name in transform else name for name in names]
     distance = style.caption("distance", {"units": data.ready_region.unit})

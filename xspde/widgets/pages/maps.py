@@ -12,13 +12,12 @@ from xspde.widgets.blocks.controls import CheckBox, Menu, Switch
 from xspde.widgets.blocks.latest import Latest, running_loop
 from xspde.widgets.blocks.maps import Contents, Map
 from xspde.widgets.blocks.notice import Notice
-from xspde.widgets.pages.controls import TimeBar
+from xspde.widgets.pages.controls import Threshold, TimeBar
 from xspde.widgets.pages.model import explain
 from xspde.widgets.pages.page import Page
 from xspde.widgets.pages.painter import paint
 from xspde.widgets.pages.place import Place
 from xspde.widgets.pages.stage import MapStage
-from xspde.widgets.pages.threshold import Threshold
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.layers import LayerCache, View
 from xspde.widgets.work.readings import Readout

@@ -12,13 +12,12 @@ from xspde.plotting.colours import Limits, spread_limits
 from xspde.widgets.blocks.maps import Contents
 from xspde.widgets.pages.fields import dots_of, field_contents, mesh_contents, title_of
 from xspde.widgets.work.layers import LayerCache, View
-from xspde.widgets.work.observations import at_step
+from xspde.widgets.work.observations import POSITION, at_step
 from xspde.widgets.work.readings import Readout, subject_of
 from xspde.widgets.work.viewing import DRAW, MESH, SD, Viewing
 from xspde.widgets.work.wording import with_unit
 
 CHANCE_COLOURS = "YlOrRd"
-_POSITION = ["east", "north"]
 
 
 def paint(layers: LayerCache, view: View, viewing: Viewing) -> list[Contents]:
@@ -48,10 +47,10 @@ def _variable_map(
 
     if view.limit is not None:
         words = with_unit(f"Chance of {subject} above {view.limit.value:.10g}", maps[name])
-        contents = contents_of(words, f"{name}_exceedance", CHANCE_COLOURS, rows[_POSITION])
+        contents = contents_of(words, f"{name}_exceedance", CHANCE_COLOURS, rows[POSITION])
         contents = replace(contents, limits=Limits(0, 1))
     elif viewing.layer == SD:
-        contents = contents_of(f"{subject}, sd", f"{name}_sd", style.SPREAD, rows[_POSITION])
+        contents = contents_of(f"{subject}, sd", f"{name}_sd", style.SPREAD, rows[POSITION])
         contents = replace(contents, limits=spread_limits(maps[f"{name}_sd"].values))
     else:
         # The measurements lie on top, in the map's colours.
@@ -68,5 +67,5 @@ def _with_idle_stations(rows: pd.DataFrame, network: pd.DataFrame) -> pd.DataFra
     """One time's measurements, over rows of NaN for the network's stations that missed it."""
     idle = network.assign(value=np.nan, side=0, is_outlier=False)
     both = pd.concat([idle, rows[idle.columns]]) if len(idle) else rows
-    is_hidden = both.value.isna() & both.duplicated(_POSITION, keep=False)
+    is_hidden = both.value.isna() & both.duplicated(POSITION, keep=False)
     return both[~is_hidden.to_numpy()]

@@ -19,37 +19,37 @@ class Place(w.VBox):
     """Sentences on the clicked place. The page lays out `series`, its charts, separately."""
 
     def __init__(self, fail: Callable[[Exception], None]) -> None:
-        self.reading: Readout | None = None
+        self.readout: Readout | None = None
         self.series = Charts(320, 170)
         self._sentences = Notice().add_class("xspde-place")
         self._latest = Latest(fail)
         super().__init__([self._sentences])
 
-    def show(self, reading: Readout | None) -> None:
+    def show(self, readout: Readout | None) -> None:
         """Tell of a place, or of none. Its charts stay while only the time changes."""
-        before, self.reading = self.reading, reading
-        self._sentences.say(*([] if reading is None else reading.sentences()))
-        if _subject(before) != _subject(reading):
+        before, self.readout = self.readout, readout
+        self._sentences.say(*([] if readout is None else readout.sentences()))
+        if _subject(before) != _subject(readout):
             self._latest.cancel()
             self.series.show([])
-            if reading is not None:
-                self._latest.request(partial(_plots, reading), self.series.show)
+            if readout is not None:
+                self._latest.request(partial(_plots, readout), self.series.show)
 
     def charts(self) -> Sequence[ChartView]:
         self._latest.flush()
         return self.series.charts
 
 
-def _subject(reading: Readout | None) -> object:
-    return reading and (reading.layers, reading.place)
+def _subject(readout: Readout | None) -> object:
+    return readout and (readout.layers, readout.place)
 
 
-def _plots(reading: Readout) -> list[Plot]:
-    job = reading.layers.results.job
+def _plots(readout: Readout) -> list[Plot]:
+    job = readout.layers.results.job
     if job.data.times is None:
         return []
-    where = job.region.describe(reading.place.east, reading.place.north)
-    return [_plot(record, job.data.times, where) for record in reading.records().values()]
+    where = job.region.describe(readout.place.east, readout.place.north)
+    return [_plot(record, job.data.times, where) for record in readout.records().values()]
 
 
 def _plot(record: Record, times: Times, where: str) -> Plot:

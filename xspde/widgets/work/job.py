@@ -19,7 +19,7 @@ from xspde.widgets.data.recipe import Prepared, Recipe
 from xspde.widgets.digits import count
 from xspde.widgets.region import Region
 from xspde.widgets.script import Script, arguments_code
-from xspde.widgets.work.observations import tabulate
+from xspde.widgets.work.observations import POSITION, tabulate
 from xspde.widgets.work.options import SD_FOLLOWS_COVARIATES
 from xspde.widgets.work.settings import Settings
 
@@ -59,7 +59,7 @@ class Results:
         """The `east` and `north` of each variable's stations that were visited at several times."""
         networks = {}
         for name, rows in self.observations.items():
-            visits = rows[["east", "north", "step"]].drop_duplicates()[["east", "north"]]
+            visits = rows[[*POSITION, "step"]].drop_duplicates()[POSITION]
             networks[name] = visits[visits.duplicated()].drop_duplicates()
         return networks
 

@@ -13,8 +13,7 @@ import xarray as xr
 
 from xspde.common import collected_warnings
 from xspde.widgets.work.job import Results
-from xspde.widgets.work.stations import Stations
-from xspde.widgets.work.targets import MapTarget
+from xspde.widgets.work.targets import MapTarget, Stations
 
 INTERVAL = [0.025, 0.975]
 _NUMBERS_IN_A_BLOCK = 1_000_000  # of one layer, over its times and variables
@@ -96,7 +95,7 @@ class LayerCache:
         return self._part(self._add(_at_all_stops(view)), view) if maps is None else maps
 
     def compute_ahead(self, view: View, with_stations: bool) -> bool:
-        """Compute one block that a slider's next move could need. Returns whether any did."""
+        """Compute one block that a slider's next move could need. False if none is missing."""
         views = [view, view._replace(at_stations=True)] if with_stations else [view]
         for block in itertools.chain.from_iterable(map(self._around, views)):
             if self._find(block) is None:

@@ -12,6 +12,7 @@ from xspde.widgets.data.recipe import Prepared
 from xspde.widgets.digits import as_measured
 from xspde.widgets.region import Pointer
 
+POSITION = ["east", "north"]
 ANY_TIME = -1  # the step of a value that holds at all times
 REACH = 0.015  # of the map's width, within which a location is under the pointer
 _ROUNDING = 1e-6  # likewise, for a pointer that has snapped to a dot

@@ -15,7 +15,7 @@ from xspde.widgets.region import Pointer, Region, is_grid
 from xspde.widgets.work.job import Results
 from xspde.widgets.work.layers import INTERVAL, LayerCache, View
 from xspde.widgets.work.observations import REACH, at_step
-from xspde.widgets.work.stations import STATION
+from xspde.widgets.work.targets import STATION
 from xspde.widgets.work.wording import with_unit
 
 

@@ -201,7 +201,7 @@ class Workbench:
     # The data
 
     def ask(self, recipe: Recipe) -> None:
-        """Want other data. Whoever prepares them hands them to `receive`."""
+        """Ask for other data. Whoever prepares them hands them to `receive`."""
         self.asked = recipe
         self._tell()
 

@@ -1,18 +1,21 @@
-"""Where a fit's maps are computed: on a grid, or at the sites if covariates tie them there."""
+"""Where a fit is predicted: on a grid, at the sites if covariates tie it there, and at stations."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.widgets.region import Bounds, are_even, is_grid
+from xspde.widgets.region import Bounds, Pointer, are_even, is_grid
 from xspde.widgets.script import NUMPY, Script
 from xspde.widgets.work.job import Job
+from xspde.widgets.work.observations import POSITION, tabulate
 
 # The most along a map's longer side. A record has many maps, so each is coarser.
 _CELLS_SHOWN = 400
@@ -21,6 +24,7 @@ _CELLS_OFFERED = (10, 2500)
 _MOST_SOURCE_CELLS = 400**2  # a larger grid is shown through a coarser one
 _COVARIATE_MARGIN = 0.25  # of the data's sides
 _ROUND_NUMBERS = (1, 2, 2.5, 5)
+STATION = "mapped station"  # a dimension whose name no data have
 
 
 class _Axis(NamedTuple):
@@ -243,3 +247,52 @@ def _centres(low: float, high: float, cell: float) -> _Axis:
     return _Axis(
         cell * (np.arange(first, stop) + 0.5), f"{cell!r} * (np.arange({first}, {stop}) + 0.5)"
     )
+
+
+class Stations:
+    """The distinct sites of a job. Each is predicted in place, with its persistent effect."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    @cached_property
+    def positions(self) -> pd.MultiIndex:
+        """The stations' east and north, in the maps' convention of longitude."""
+        data = self._job.data
+        rows = tabulate(data, data.ds[self._job.region.names[0]])
+        return pd.MultiIndex.from_frame(rows[POSITION].drop_duplicates())
+
+    def number(self, pointer: Pointer) -> int | None:
+        """The number of the station under the pointer, if there is one."""
+        key = (pointer.east, pointer.north)
+        is_there = pointer.on_station and key in self.positions
+        return int(self.positions.get_loc(key)) if is_there else None
+
+    @cached_property
+    def places(self) -> xr.Dataset:
+        """The stations with their covariates. One that changes is NaN where it was not given."""
+        job = self._job
+        corners, names = job.region.corners, job.region.names
+        coords = {
+            name: (STATION, self.positions.get_level_values(k).to_numpy(), corners[name].attrs)
+            for k, name in enumerate(names)
+        }
+        places = corners.drop_dims(names).assign_coords(coords)
+        for name in job.settings.covariates:
+            places[name] = self._covariate(name)
+        return places
+
+    def _covariate(self, name: str) -> xr.DataArray:
+        data = self._job.data
+        rows = tabulate(data, data.ds[name])
+        rows = rows[rows.is_mapped]
+        attrs = data.ds[name].attrs
+        if data.times is None or not self._job.region.changes(data.ds, name):
+            values = rows.groupby(POSITION).value.last().reindex(self.positions)
+            return xr.DataArray(np.asarray(values), dims=STATION, attrs=attrs)
+        table = rows.groupby([*POSITION, "step"]).value.last().unstack()
+        table = table.reindex(self.positions, columns=range(len(data.times)))
+        time = data.times.name
+        return xr.DataArray(
+            table.to_numpy(), {time: data.times.values}, (STATION, time), attrs=attrs
+        )
