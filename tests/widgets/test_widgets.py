@@ -27,11 +27,11 @@ from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.models import presets
 from xspde.widgets.models.settings import (
     Amplitude,
-    Anisotropy,
+    AnisotropySetting,
     Coefficient,
     ColumnOrder,
     Margin,
-    Shift,
+    ShiftSetting,
 )
 from xspde.widgets.region import Region
 from xspde.widgets.work.settings import Settings
@@ -158,11 +158,10 @@ def test_presets_are_the_papers_fields_at_any_scale(name):
 
 def test_moves_during_an_update_are_coalesced():
     async def drag():
-        state, shown = [0], []
-        latest = Latest(lambda: lambda value=state[0]: value, shown.append, pytest.fail)
-        for state[0] in range(50):
-            latest.request()
-            if state[0] == 0:
+        latest, shown = Latest(pytest.fail), []
+        for move in range(50):
+            latest.request(lambda move=move: move, shown.append)
+            if move == 0:
                 await asyncio.sleep(0)
         await latest._task
         return shown
@@ -229,7 +228,11 @@ def test_the_explorer_shares_a_fit_and_keeps_names_as_text(data):
 def test_direction_shift_and_second_scale_reach_every_tab():
     explorer = plane().spde.explore()
     simulation = explorer.simulation
-    for setting, value in {Anisotropy(0, 0): 3, Anisotropy(0, 1): 30, Shift(1, 1): 10}.items():
+    for setting, value in {
+        AnisotropySetting(0, 0): 3,
+        AnisotropySetting(0, 1): 30,
+        ShiftSetting(1, 1): 10,
+    }.items():
         enter(simulation, setting, value)
     simulation._add_scale()
     model = explorer.model
@@ -325,9 +328,11 @@ def quantities(model, as_tables=False):
     """Each number of a model under its setting, read through the public interface alone."""
     count = len(model.variables)
     shift = model.shift
-    found = {Shift(j, k): shift[j, k] - shift[0, k] for j in range(1, count) for k in range(2)}
+    found = {
+        ShiftSetting(j, k): shift[j, k] - shift[0, k] for j in range(1, count) for k in range(2)
+    }
     for k, scale in enumerate(model.scales):
-        found |= {Anisotropy(k, index): scale.anisotropy[index] for index in range(2)}
+        found |= {AnisotropySetting(k, index): scale.anisotropy[index] for index in range(2)}
         if as_tables:
             for name in ("b", "kappa"):
                 for index in map(tuple, np.argwhere(scale.b != 0).tolist()):
@@ -349,7 +354,7 @@ def time_and_unit(model):
 
 @pytest.fixture
 def without_draws(monkeypatch):
-    monkeypatch.setattr(Latest, "request", lambda _: None)
+    monkeypatch.setattr(Latest, "request", lambda *_: None)
 
 
 @pytest.mark.parametrize("as_tables", [False, True])
@@ -426,7 +431,7 @@ def test_a_table_keeps_the_noises_and_the_digits_that_it_does_not_show():
 
 def test_a_slider_that_the_browser_has_is_never_set(without_draws):
     widget = plane().spde.simulation_widget()
-    sliders = [own.slider for own in widget._controls.by_setting.values()]
+    sliders = [shown.slider for shown in widget._controls.by_setting.values()]
     drawn = [(slider.min, slider.max, slider.value) for slider in sliders]
     for model in (pair(sd=0.0123, range=17.77, correlation=0.123), uneven_model(0)):
         widget.follow(model)

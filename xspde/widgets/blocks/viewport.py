@@ -9,7 +9,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.plotting.frames import Frame
 from xspde.widgets.blocks import layout
-from xspde.widgets.region import Box, Region
+from xspde.widgets.region import Bounds, Region
 
 _FRAME_RATIOS = (0.4, 1.3)  # the least and the most height for a unit of width
 _PADDING_FACTOR = 1.04  # keeps the outermost stations off the frame
@@ -17,13 +17,13 @@ _ZOOM_STEP = 2.0
 
 
 class Viewport(w.HBox):
-    """`ratio` is the frame's height over its width. The `scales` are those of all its maps.
+    """The frame that linked maps show through their shared bqplot `scales`, and its buttons.
 
-    The `shape` is that of a figure's map, which is stretched across if it would be a sliver. The
-    buttons zoom about the `pin`, while there is one in view.
+    `ratio` is the frame's height over its width. The `shape` is that of a figure's map, stretched
+    if it would be a sliver. The buttons zoom about the `pin`, while there is one in view.
     """
 
-    def __init__(self, region: Region, box: Box) -> None:
+    def __init__(self, region: Region, box: Bounds) -> None:
         width, height = box.east - box.west, box.north - box.south
         self.shape = Frame.of(np.array(box[:2]), np.array(box[2:]), region.spherical)
         true_ratio = height * self.shape.aspect / width
@@ -52,10 +52,10 @@ class Viewport(w.HBox):
         super().__init__([self.tool, *buttons], layout={"flex_flow": "row wrap"})
 
     @property
-    def box(self) -> Box:
-        """What the maps show now."""
+    def box(self) -> Bounds:
+        """The part of the world that the maps show now."""
         x, y = self.scales["x"], self.scales["y"]
-        return Box(x.min, x.max, y.min, y.max)
+        return Bounds(x.min, x.max, y.min, y.max)
 
     def on_move(self, callback: Callable[[], None]) -> None:
         """Call back after each pan or zoom."""

@@ -14,15 +14,15 @@ class Setting(ABC):
 
     @abstractmethod
     def read(self, draft: Draft) -> float:
-        """Its value in a draft."""
+        """The number's value in a draft."""
 
     @abstractmethod
     def write(self, draft: Draft, value: float) -> Draft:
-        """The draft in which it has another value."""
+        """The draft in which the number has another value."""
 
 
 @dataclass(frozen=True)
-class Shift(Setting):
+class ShiftSetting(Setting):
     """How far a variable is moved against the first, east (axis 0) or north (axis 1)."""
 
     variable: int
@@ -121,8 +121,8 @@ class ColumnOrder(ScaleSetting):
 
 
 @dataclass(frozen=True)
-class Anisotropy(ScaleSetting):
-    """The ratio (index 0) or the angle (index 1)."""
+class AnisotropySetting(ScaleSetting):
+    """The anisotropy's ratio (index 0) or its angle (index 1)."""
 
     index: int
 

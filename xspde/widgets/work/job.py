@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,12 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import collected_warnings
+from xspde.common.messages import SPDEValueError
 from xspde.results.measured import Measured, measured
 from xspde.widgets.data.recipe import Prepared, Recipe
 from xspde.widgets.digits import count
 from xspde.widgets.region import Region
 from xspde.widgets.script import Script, arguments_code
-from xspde.widgets.work.observations import tabulate
+from xspde.widgets.work.observations import POSITION, tabulate
 from xspde.widgets.work.options import SD_FOLLOWS_COVARIATES
 from xspde.widgets.work.settings import Settings
 
@@ -27,20 +27,13 @@ if TYPE_CHECKING:
     from xspde.results.fit import Fit
 
 
-class Step(Protocol):
+class FitStep(Protocol):
     """What a fit tells its `progress` callback after each step of the optimiser."""
 
-    @property
-    def number(self) -> int: ...
-
-    @property
-    def log_likelihood(self) -> float: ...
-
-    @property
-    def stage(self) -> str: ...
-
-    @property
-    def seconds_left(self) -> float | None: ...
+    number: int
+    log_likelihood: float
+    stage: str
+    seconds_left: float | None
 
 
 class StoppedError(Exception):
@@ -66,15 +59,16 @@ class Results:
         """The `east` and `north` of each variable's stations that were visited at several times."""
         networks = {}
         for name, rows in self.observations.items():
-            visits = rows[["east", "north", "step"]].drop_duplicates()[["east", "north"]]
+            visits = rows[[*POSITION, "step"]].drop_duplicates()[POSITION]
             networks[name] = visits[visits.duplicated()].drop_duplicates()
         return networks
 
     def tabulate(self, name: str, **more: xr.DataArray) -> pd.DataFrame:
         """A variable's observations, with further columns that are shaped like them."""
-        own = self._measured[name]
-        columns = {"size": own.size, "side": own.side, "is_outlier": own.is_outlier, **more}
-        return tabulate(self.job.data, own.values, is_set_aside=own.is_set_aside, **columns)
+        observed = self._measured[name]
+        keys = ("is_set_aside", "size", "side", "is_outlier")
+        columns = {key: getattr(observed, key) for key in keys}
+        return tabulate(self.job.data, observed.values, **columns, **more)
 
     def size_name(self, name: str) -> str | None:
         """The column with a variable's effort or trials."""
@@ -104,23 +98,22 @@ class Results:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Data that can be fitted, and the settings at one moment."""
+    """Data that can be fitted, with the settings of one fit."""
 
     data: Prepared
     settings: Settings
 
     @property
     def region(self) -> Region:
-        assert self.data.region is not None, "a job is made only of data that can be fitted"
-        return self.data.region
+        return self.data.ready_region
 
     def matches(self, recipe: Recipe, settings: Settings) -> bool:
         """Whether these choices would make the same job."""
-        in_force = (own.in_force(self.data) for own in (self.settings, settings))
-        return self.data.recipe == recipe and operator.eq(*in_force)
+        is_same_model = self.settings.in_force(self.data) == settings.in_force(self.data)
+        return self.data.recipe == recipe and is_same_model
 
     def describe(self) -> str:
-        """In a few words, for a list of fits."""
+        """The job's choices in a few words, for a list of fits."""
         recipe, times = self.data.recipe, self.data.times
         parts = [self.settings.in_force(self.data).describe()]
         if times is not None:
@@ -151,11 +144,11 @@ class Job:
         method = "autofit" if self.settings.search else "fit"
         return script.then(f"fit = {table}.spde.{method}({arguments})")
 
-    def run(self, report: Callable[[Step], None], stop: threading.Event) -> Results:
+    def run(self, report: Callable[[FitStep], None], stop: threading.Event) -> Results:
         """Fit, and `report` each step. Raises `StoppedError` soon after `stop` is set."""
         self._check()
 
-        def progress(step: Step) -> None:
+        def progress(step: FitStep) -> None:
             if stop.is_set():
                 raise StoppedError
             report(step)
@@ -184,15 +177,14 @@ class Job:
             raise ValueError("Tick at least one variable to fit.")
         for name in settings.covariates:
             if name in settings.variables:
-                raise ValueError(
-                    f"{name!r} is ticked as a variable and as a covariate. Untick one."
-                )
+                cause = f"{name!r} is ticked as a variable and as a covariate."
+                raise SPDEValueError(cause, "Untick one.", names=[name])
         follows = settings.of_the_model.get("varying") == SD_FOLLOWS_COVARIATES
         if follows and not settings.covariates:
             raise ValueError("The spread is to follow the covariates. Tick at least one of them.")
 
     def _incomplete_covariates(self) -> list[str]:
-        """Those that are missing where a variable is not."""
+        """The covariates that are missing somewhere where a variable is not."""
         ds = self.region.ds
         return [
             covariate
@@ -216,6 +208,6 @@ class Job:
 
 
 def _known(ds: xr.Dataset, names: list[str]) -> xr.DataArray:
-    """Where none of these is missing. A table's blank cell of text is an empty string."""
+    """A mask of where no named column is missing. A blank cell of text is an empty string."""
     needed = ds.reset_coords()[names]
     return (needed.notnull() & (needed != "")).to_dataarray().all("variable")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Iterator
@@ -12,8 +13,7 @@ import xarray as xr
 
 from xspde.common import collected_warnings
 from xspde.widgets.work.job import Results
-from xspde.widgets.work.stations import Stations
-from xspde.widgets.work.targets import Target
+from xspde.widgets.work.targets import MapTarget, Stations
 
 INTERVAL = [0.025, 0.975]
 _NUMBERS_IN_A_BLOCK = 1_000_000  # of one layer, over its times and variables
@@ -23,7 +23,7 @@ _BLOCKS_OF_A_VIEW = 4  # are always kept, or they would be computed over and ove
 
 
 class Limit(NamedTuple):
-    """The chance is wanted that `variable` lies above `value`, which is one of the `stops`."""
+    """A threshold `value` that `variable` may exceed. It is one of the slider's `stops`."""
 
     variable: str
     value: float
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 
 
 class View(NamedTuple):
-    """What the sliders ask for."""
+    """The time step and any threshold that the sliders ask for."""
 
     step: int
     limit: Limit | None = None
@@ -58,23 +58,23 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Mask:
-    """`value` is the argument of `predict`, and `code` the Python for it."""
+    """An extent of the maps: its `words`, its `value` for `predict`, and that as `code`."""
 
     words: str
     value: object = field(default=None, compare=False)
     code: str | None = None
 
 
-class Layers:
+class LayerCache:
     """The maps of some results, on the screen's target or at the stations.
 
-    Any thread may ask for them. They are of what measurements would average, with its interval.
+    Any thread may ask for them. They are of the true value, with its 95% interval.
     """
 
     def __init__(self, results: Results, mask: Mask) -> None:
         self.results = results
         self.mask = mask
-        self.target = Target.shown(results.job)
+        self.target = MapTarget.shown(results.job)
         self.stations = Stations(results.job)
         self.remarks: list[str] = list(self.target.remarks)
         self._times = results.job.data.times
@@ -90,15 +90,20 @@ class Layers:
         return None if maps is None else self._part(maps, view)
 
     def compute(self, view: View) -> xr.Dataset:
-        """The maps of a view, as soon as can be."""
+        """The maps of a view, which are computed if they are not ready."""
         maps = self.ready(view)
-        return self._part(self.add(_at_all_stops(view)), view) if maps is None else maps
+        return self._part(self._add(_at_all_stops(view)), view) if maps is None else maps
 
-    def wanted_next(self, view: View) -> Block | None:
-        """What one move of a slider could ask for, and is not yet there."""
-        return next((block for block in self._around(view) if self._find(block) is None), None)
+    def compute_ahead(self, view: View, with_stations: bool) -> bool:
+        """Compute one block that a slider's next move could need. False if none is missing."""
+        views = [view, view._replace(at_stations=True)] if with_stations else [view]
+        for block in itertools.chain.from_iterable(map(self._around, views)):
+            if self._find(block) is None:
+                self._add(block)
+                return True
+        return False
 
-    def add(self, block: Block) -> xr.Dataset:
+    def _add(self, block: Block) -> xr.Dataset:
         """Compute a block, and keep it for as long as there is room."""
         exceed = None if block.variable is None else {block.variable: list(block.thresholds)}
         if block.at_stations:

@@ -1,26 +1,30 @@
-"""Where a fit's maps are computed: on a grid, or at the sites if covariates tie them there."""
+"""Where a fit is predicted: on a grid, at the sites if covariates tie it there, and at stations."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import EARTH_RADIUS, Array
-from xspde.widgets.region import Box, are_even, is_grid
+from xspde.widgets.region import Bounds, Pointer, are_even, is_grid
 from xspde.widgets.script import NUMPY, Script
 from xspde.widgets.work.job import Job
+from xspde.widgets.work.observations import POSITION, tabulate
 
 # The most along a map's longer side. A record has many maps, so each is coarser.
 _CELLS_SHOWN = 400
 _CELLS_SHOWN_OF_A_RECORD = 200
 _CELLS_OFFERED = (10, 2500)
-_MOST_OWN_CELLS = 400**2  # a larger grid is shown through a coarser one
+_MOST_SOURCE_CELLS = 400**2  # a larger grid is shown through a coarser one
 _COVARIATE_MARGIN = 0.25  # of the data's sides
 _ROUND_NUMBERS = (1, 2, 2.5, 5)
+STATION = "mapped station"  # a dimension whose name no data have
 
 
 class _Axis(NamedTuple):
@@ -29,7 +33,7 @@ class _Axis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Target:
+class MapTarget:
     """The locations of a job's maps. Without a `cell` size they are the source's own.
 
     The *source* is the covariate grid if the fit needs it, and otherwise the data.
@@ -39,15 +43,17 @@ class Target:
     cell: float | None
 
     @classmethod
-    def shown(cls, job: Job) -> Target:
-        """The one for the screen."""
-        own = cls(job, None)
-        if not own.is_grid:
-            return own
-        if own.has_own_cells and math.prod(own.shape) <= _MOST_OWN_CELLS:
-            return own
+    def shown(cls, job: Job) -> MapTarget:
+        """The target for the screen."""
+        native = cls(job, None)
+        if not native.is_grid:
+            return native
+        if native.has_even_cells and math.prod(native.shape) <= _MOST_SOURCE_CELLS:
+            return native
         most = _CELLS_SHOWN if job.data.times is None else _CELLS_SHOWN_OF_A_RECORD
-        return cls(job, min(size for size in own.cell_sizes if own.longer_side / size <= most))
+        return cls(
+            job, min(cell for cell in native.cell_sizes if native.longer_side / cell <= most)
+        )
 
     @property
     def is_grid(self) -> bool:
@@ -55,7 +61,7 @@ class Target:
         return not self._covariates or self._source_is_grid
 
     @property
-    def has_own_cells(self) -> bool:
+    def has_even_cells(self) -> bool:
         """Whether the source is an evenly spaced grid."""
         if not self._source_is_grid:
             return False
@@ -64,7 +70,7 @@ class Target:
 
     @property
     def longer_side(self) -> float:
-        """In the unit of the coordinates."""
+        """The longer side of the mapped box, in the unit of the coordinates."""
         west, east, south, north = self._box
         return max(east - west, north - south)
 
@@ -82,12 +88,12 @@ class Target:
         east, north = self._axes().values()
         return len(east.values), len(north.values)
 
-    def alternatives(self) -> list[Target]:
-        """Those that a user may choose among."""
+    def alternatives(self) -> list[MapTarget]:
+        """The targets that a user may choose among."""
         if not self.is_grid:
             return [self]
-        own = [Target(self.job, None)] if self.has_own_cells else []
-        return [*own, *(Target(self.job, size) for size in self.cell_sizes)]
+        native = [MapTarget(self.job, None)] if self.has_even_cells else []
+        return [*native, *(MapTarget(self.job, size) for size in self.cell_sizes)]
 
     def describe(self) -> str:
         """The cells in words."""
@@ -105,7 +111,7 @@ class Target:
 
     @property
     def remarks(self) -> list[str]:
-        """What to know about maps here."""
+        """Warnings about maps on this target."""
         covariates, data = self._covariates, self.job.data
         if not self.is_grid:
             mapped = [] if data.covariates is None else data.covariates.names
@@ -128,7 +134,7 @@ class Target:
         return self.with_labels(self._places(), steps)
 
     def cell_at(self, east: float, north: float) -> xr.Dataset:
-        """The one of a grid's cells that has this centre, without any time."""
+        """The grid's cell that has this centre, without any time."""
         x_name, y_name = self.job.region.names
         return self._places().sel({x_name: [east], y_name: [north]}, method="nearest")
 
@@ -191,13 +197,13 @@ class Target:
         return [dim for dim in data.other_dims if dim in fitted.dims]
 
     @property
-    def _box(self) -> Box:
+    def _box(self) -> Bounds:
         if not (self._covariates and self._source_is_grid):
             return self.job.data.box
         x, y = self.job.region.coordinates(self._source)
-        own = Box(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
+        grid_box = Bounds(float(x.min()), float(x.max()), float(y.min()), float(y.max()))
         # A grid of a whole country is not to coarsen the map of one field.
-        return own.intersection(self.job.data.box.widened(_COVARIATE_MARGIN))
+        return grid_box.intersection(self.job.data.box.widened(_COVARIATE_MARGIN))
 
     def _axes(self) -> dict[str, _Axis]:
         names = self.job.region.names
@@ -241,3 +247,52 @@ def _centres(low: float, high: float, cell: float) -> _Axis:
     return _Axis(
         cell * (np.arange(first, stop) + 0.5), f"{cell!r} * (np.arange({first}, {stop}) + 0.5)"
     )
+
+
+class Stations:
+    """The distinct sites of a job. Each is predicted in place, with its persistent effect."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    @cached_property
+    def positions(self) -> pd.MultiIndex:
+        """The stations' east and north, in the maps' convention of longitude."""
+        data = self._job.data
+        rows = tabulate(data, data.ds[self._job.region.names[0]])
+        return pd.MultiIndex.from_frame(rows[POSITION].drop_duplicates())
+
+    def number(self, pointer: Pointer) -> int | None:
+        """The number of the station under the pointer, if there is one."""
+        key = (pointer.east, pointer.north)
+        is_there = pointer.on_station and key in self.positions
+        return int(self.positions.get_loc(key)) if is_there else None
+
+    @cached_property
+    def places(self) -> xr.Dataset:
+        """The stations with their covariates. One that changes is NaN where it was not given."""
+        job = self._job
+        corners, names = job.region.corners, job.region.names
+        coords = {
+            name: (STATION, self.positions.get_level_values(k).to_numpy(), corners[name].attrs)
+            for k, name in enumerate(names)
+        }
+        places = corners.drop_dims(names).assign_coords(coords)
+        for name in job.settings.covariates:
+            places[name] = self._covariate(name)
+        return places
+
+    def _covariate(self, name: str) -> xr.DataArray:
+        data = self._job.data
+        rows = tabulate(data, data.ds[name])
+        rows = rows[rows.is_mapped]
+        attrs = data.ds[name].attrs
+        if data.times is None or not self._job.region.changes(data.ds, name):
+            values = rows.groupby(POSITION).value.last().reindex(self.positions)
+            return xr.DataArray(np.asarray(values), dims=STATION, attrs=attrs)
+        table = rows.groupby([*POSITION, "step"]).value.last().unstack()
+        table = table.reindex(self.positions, columns=range(len(data.times)))
+        time = data.times.name
+        return xr.DataArray(
+            table.to_numpy(), {time: data.times.values}, (STATION, time), attrs=attrs
+        )
