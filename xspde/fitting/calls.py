@@ -10,20 +10,22 @@ import xarray as xr
 
 from xspde.common import warn
 from xspde.common.errors import UnsettledError, conditioning_explained
-from xspde.common.messages import Argument, Code, Note, Phrase, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import resolution
 from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
+from xspde.estimation.problem import Problem
 from xspde.estimation.uncertainty import given_table
-from xspde.fitting import checks, combinations, omissions, runaway, separation
+from xspde.fitting import checks, combinations, runaway, separation
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
 from xspde.fitting.mean import mean_table
 from xspde.fitting.notes import review
+from xspde.fitting.omissions import MapWarning
 from xspde.fitting.problems import labels_of, make_problem
 from xspde.fitting.progress import Reporter
 from xspde.inputs.inputs import Inputs
@@ -52,20 +54,13 @@ def fit(
     run: Runner | None,
     weighed: frozenset[str] = frozenset(),
 ) -> Fitted:
-    """With `run`, replicates are shared out over a cluster. Notes advise no `weighed` keyword."""
-    data_options, options, start, mesh, boundary = call
-    dim = None if start is None else start.dim
-    combinations.check_data(data_options)
-    inputs, input_notes = read_inputs(ds, data_options, dim=dim, fixed=options.fixed)
-    process = None if start is None else process_in(start, inputs.where.unit)
-    checks.check_estimable(inputs)
-    meshing = meshes.given_meshing(mesh, inputs.where, options.scales, options.submesh)
-    water, shore_notes = read_water(ds, inputs, boundary)
-    problem = replace(make_problem(inputs, options, process, meshing, water), run=run)
-    if start is not None:
-        problem = replace(problem, start_temporal=temporal_in(start, inputs.where.unit))
-    if problem.mean_prior is None:
-        separation.check(inputs)
+    """Estimate a model. `run` shares out the replicates, and notes advise no `weighed` keyword."""
+    options = call.options
+    inputs, input_notes = read_estimable(ds, call)
+    water, shore_notes = read_water(ds, inputs, call.boundary)
+    problem = replace(pose(inputs, call, water), run=run)
+    if call.start is not None:
+        problem = replace(problem, start_temporal=temporal_in(call.start, inputs.where.unit))
     nuggets = known_sds(options, inputs.names, inputs.data)
     checks.check_nuggets_can_vary(inputs, nuggets)
     if np.isnan(nuggets).any():
@@ -75,6 +70,26 @@ def fit(
     with conditioning_explained():
         result = estimate(inputs.data, problem, report)
         return _finish(inputs, input_notes + shore_notes, options, result, weighed)
+
+
+def read_estimable(ds: xr.Dataset, call: Call) -> tuple[Inputs, list[str]]:
+    """The inputs of a call and the notes on them, unless they could not be fitted."""
+    combinations.check_data(call.data_options)
+    dim = None if call.start is None else call.start.dim
+    inputs, notes = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
+    checks.check_estimable(inputs)
+    return inputs, notes
+
+
+def pose(inputs: Inputs, call: Call, water: "Water | None") -> Problem:
+    """The problem that a call sets, unless its mean has no finite estimate."""
+    options = call.options
+    start = None if call.start is None else process_in(call.start, inputs.where.unit)
+    meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
+    problem = make_problem(inputs, options, start, meshing, water)
+    if problem.mean_prior is None:
+        separation.check(inputs)
+    return problem
 
 
 def condition(
@@ -131,7 +146,7 @@ def condition(
 def read_water(
     ds: xr.Dataset, inputs: Inputs, boundary: "Boundary | None"
 ) -> tuple["Water | None", list[str]]:
-    """With notes on any sites that lie on land."""
+    """The water within a boundary, and notes on any sites that lie on land."""
     if boundary is None:
         return None, []
     combinations.check_boundary(inputs)
@@ -171,7 +186,7 @@ def _can_be_factored(posterior: Posterior) -> bool:
 
 
 def _settled(posterior: Posterior) -> Posterior:
-    """With its pseudo-observations, by expectation propagation wherever a fit would use that."""
+    """The posterior with converged pseudo-observations, by the method that a fit would use."""
     responses = posterior.data.responses
     if responses is None or not responses.by_laplace:
         return posterior.settled()
@@ -192,18 +207,11 @@ def _finish(
     inputs = inputs.with_power(result.posterior.parameters.power)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
     evidence = Evidence(inputs, options, result, weighed)
-    posterior, of_tempering = runaway.temper(evidence)
+    posterior, notes = runaway.temper(evidence)
     if posterior is not result.posterior:
         result = replace(result, posterior=posterior)
         evidence = replace(evidence, estimate=result)
-    of_maps = list(omissions.maps_under_data(evidence))
-    map_warnings = tuple(note for note in of_maps if note.alarm)
-    notes = [
-        *of_tempering,
-        *(Note(note, alarm=False) for note in of_maps),
-        *omissions.rates_off_map(evidence),
-        *review(evidence),
-    ]
+    notes += review(evidence)
     notes.sort(key=lambda note: not note.alarm)
     for note in notes:
         if note.alarm:
@@ -215,6 +223,6 @@ def _finish(
         result,
         log_likelihood,
         (*input_notes, *notes),
-        map_warnings=map_warnings,
+        map_warnings=tuple(note for note in notes if isinstance(note, MapWarning)),
         known_outliers=evidence.known_outliers,
     )

@@ -12,7 +12,7 @@ _LEAST_VALUES = 3  # besides one for each coefficient of the mean
 
 
 def check_parameter_count(variables: int, scales: int) -> None:
-    """The engines check more closely, but it would take minutes to come that far."""
+    """Refuse too many parameters at once. The engines would take minutes to find that out."""
     memory.check(
         footprint.parameter_bytes(variables, scales),
         f"The parameters of {variables:,} variables at {scales} scale(s)",
@@ -88,14 +88,14 @@ def check_nuggets_can_vary(inputs: Inputs, known_sds: Array) -> None:
                 Argument("nugget", {inputs.names[0]: "estimate"}),
                 ", or leave it out of varying.",
             ),
-            names=[inputs.names[0]],
+            names=inputs.names[:1],
         )
 
 
 def warn_of_copies(inputs: Inputs) -> None:
-    """Copies of a row look like measurements without any noise."""
+    """Warn of rows that are copies, which look like measurements without any noise."""
     data = inputs.data
-    sites, site = distinct(data.points)
+    sites, site = data.places
     if len(sites) == len(site):
         return
     for j, name in enumerate(inputs.names):

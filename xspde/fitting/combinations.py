@@ -1,4 +1,4 @@
-"""What cannot be combined, for the errors and for the table in docs/how-to/extensions.md."""
+"""What cannot be combined. The errors, `autofit` and docs/how-to/extensions.md all follow it."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -8,7 +8,6 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.common.types import Method
-from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.resolution import Meshing
 from xspde.inputs.inputs import Inputs
@@ -350,11 +349,11 @@ CONFLICTS = (
 
 
 def check_data(options: DataOptions) -> None:
-    """What can be told before the data are read."""
+    """Refuse the conflicts that show before the data are read."""
     _refuse_conflicts(_data_features(options))
     for name in options.variables:
         link = options.family_of(name).link
-        own = {
+        features = {
             Feature.FAMILY: name in options.family,
             Feature.LINK: link != "identity",
             Feature.NO_LOG_LINK: link != "log",
@@ -365,7 +364,76 @@ def check_data(options: DataOptions) -> None:
             Feature.OWN_ERROR: name in options.error,
             Feature.OWN_LIMITS: options.is_censored(name),
         }
-        _refuse_conflicts(own, f" for {name!r}")
+        _refuse_conflicts(features, name)
+
+
+def check_boundary(inputs: Inputs) -> None:
+    """Refuse a boundary for data whose coordinates it could not be read in."""
+    _refuse_conflicts({Feature.BOUNDARY: True, Feature.NO_SURFACE: inputs.data.dim != 2})
+
+
+def check_fit(
+    inputs: Inputs,
+    options: FitOptions,
+    start: Process | None,
+    meshing: Meshing | None,
+    has_boundary: bool,
+) -> None:
+    on_mesh = options.engine is not None or meshing is not None or has_boundary
+    _refuse_conflicts(
+        _fit_features(inputs, options, on_mesh)
+        | {
+            Feature.FRACTIONAL: is_fractional(options, inputs.names, inputs.data.dim, start),
+            Feature.MESH: meshing is not None,
+            Feature.COAST: has_boundary or (meshing is not None and meshing.meshes[0].closed),
+            Feature.BOUNDARY: has_boundary,
+        }
+    )
+
+
+def excluded_by(inputs: Inputs, options: FitOptions) -> set[Feature]:
+    """The features that cannot be added to a fit of these inputs and options, without a mesh."""
+    present = _present(_fit_features(inputs, options, on_mesh=False))
+    excluded: set[Feature] = set()
+    for conflict in CONFLICTS:
+        if present.intersection(conflict.these):
+            excluded.update(conflict.those)
+        if present.intersection(conflict.those):
+            excluded.update(conflict.these)
+    return excluded
+
+
+def check_condition(
+    inputs: Inputs,
+    parameters: Parameters,
+    method: Method | None,
+    has_mesh: bool,
+    on_mesh: bool,
+    has_boundary: bool,
+) -> None:
+    fields = parameters.temporal.fields(parameters.process)
+    has_spde = isinstance(parameters.process, SystemSum)
+    _refuse_conflicts(
+        _input_features(inputs, method, has_spde, on_mesh)
+        | {
+            Feature.MESH: has_mesh,
+            Feature.BOUNDARY: has_boundary,
+            Feature.GIVEN_MODEL: True,
+            Feature.ANISOTROPIC_MODEL: any(field.stretched for field in fields),
+            Feature.ASYMMETRIC_MODEL: not all(field.symmetric for field in fields),
+            Feature.CORRELATED_NUGGET: parameters.correlated_nugget,
+        }
+    )
+
+
+def check_simulation(process: Process, points: Array, spherical: bool) -> None:
+    _refuse_conflicts(
+        {
+            Feature.ANISOTROPIC_MODEL: process.stretched,
+            Feature.ASYMMETRIC_MODEL: not process.symmetric,
+            Feature.POLAR: is_polar(points, spherical),
+        }
+    )
 
 
 def _data_features(options: DataOptions) -> dict[Feature, bool]:
@@ -383,112 +451,61 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
     }
 
 
-def check_boundary(inputs: Inputs) -> None:
-    """What must hold before a boundary can be read."""
-    _refuse_conflicts({Feature.BOUNDARY: True, Feature.NO_SURFACE: inputs.data.dim != 2})
+def _input_features(
+    inputs: Inputs, method: Method | None, has_spde: bool, on_mesh: bool
+) -> dict[Feature, bool]:
+    """The features that `fit` and `condition` have in common."""
+    data, is_dense = inputs.data, method == "dense" or not has_spde
+    lacks_mesh = data.linking is not None and not on_mesh
+    return _data_features(inputs.options) | {
+        Feature.DENSE: is_dense,
+        Feature.SPARSE: method == "sparse",
+        Feature.NO_SPDE: not has_spde,
+        Feature.BOXCOX: data.powered is not None,
+        Feature.ONE_VARIABLE: data.size == 1,
+        Feature.MANY_VARIABLES: data.size > 2,
+        Feature.NO_SURFACE: data.dim != 2,
+        Feature.POLAR: is_polar(data.points, data.spherical),
+        Feature.WIDE_AND_DENSE: is_dense and is_wide(data.points, data.spherical),
+        Feature.WIDE_AND_LINKED: lacks_mesh and is_wide(data.points, data.spherical),
+    }
 
 
-def check_fit(
-    inputs: Inputs,
-    options: FitOptions,
-    start: Process | None,
-    meshing: Meshing | None,
-    has_boundary: bool,
-) -> None:
-    data = inputs.data
-    _refuse_conflicts(
-        _data_features(inputs.options)
-        | {
-            Feature.FRACTIONAL: is_fractional(options, inputs.names, data.dim, start),
-            Feature.FULL: options.structure == "full",
-            Feature.WIDE_AND_DENSE: options.dense and is_wide(data.points, data.spherical),
-            Feature.WIDE_AND_LINKED: _is_wide_and_linked(data)
-            and options.engine is None
-            and meshing is None
-            and not has_boundary,
-            Feature.DENSE: options.dense,
-            Feature.SPARSE: options.method == "sparse",
-            Feature.MESH: meshing is not None,
-            Feature.COAST: has_boundary or (meshing is not None and meshing.meshes[0].closed),
-            Feature.BOUNDARY: has_boundary,
-            Feature.BIAS_CORRECTION: options.nugget_kind == "bias-correction",
-            Feature.COLOURED_NOISE: options.noise_alpha is not None,
-            Feature.NO_SPDE: not options.has_spde,
-            Feature.BIVARIATE: options.structure == "bivariate",
-            Feature.INDEPENDENT: options.structure == "independent",
-            Feature.NU: options.nu is not None,
-            Feature.ORDERS: options.alpha is not None or options.noise_alpha is not None,
-            Feature.NOISE_KAPPA: options.noise_kappa is not None,
-            Feature.SCALES: options.scales > 1,
-            Feature.ANISOTROPIC: options.anisotropic,
-            Feature.ASYMMETRIC: options.asymmetric,
-            Feature.CORRELATED_NUGGET: options.nugget_kind == "correlated",
-            Feature.PAPER_PRIORS: options.prior == "paper",
-            Feature.MEAN_PRIOR: any(
-                label in options.named_priors and label not in options.fixed
-                for label in inputs.fixable
-            ),
-            Feature.ONE_VARIABLE: data.size == 1,
-            Feature.MANY_VARIABLES: data.size > 2,
-            Feature.NO_SURFACE: data.dim != 2,
-            Feature.POLAR: is_polar(data.points, data.spherical),
-        }
-    )
+def _fit_features(inputs: Inputs, options: FitOptions, on_mesh: bool) -> dict[Feature, bool]:
+    return _input_features(inputs, options.method, options.has_spde, on_mesh) | {
+        Feature.BIVARIATE: options.structure == "bivariate",
+        Feature.INDEPENDENT: options.structure == "independent",
+        Feature.FULL: options.structure == "full",
+        Feature.NU: options.nu is not None,
+        Feature.ORDERS: options.alpha is not None or options.noise_alpha is not None,
+        Feature.COLOURED_NOISE: options.noise_alpha is not None,
+        Feature.NOISE_KAPPA: options.noise_kappa is not None,
+        Feature.SCALES: options.scales > 1,
+        Feature.ANISOTROPIC: options.anisotropic,
+        Feature.ASYMMETRIC: options.asymmetric,
+        Feature.BIAS_CORRECTION: options.nugget_kind == "bias-correction",
+        Feature.CORRELATED_NUGGET: options.nugget_kind == "correlated",
+        Feature.PAPER_PRIORS: options.prior == "paper",
+        Feature.MEAN_PRIOR: any(
+            label in options.named_priors and label not in options.fixed for label in inputs.fixable
+        ),
+    }
 
 
-def check_condition(
-    inputs: Inputs,
-    parameters: Parameters,
-    method: Method | None,
-    has_mesh: bool,
-    on_mesh: bool,
-    has_boundary: bool,
-) -> None:
-    process, data = parameters.process, inputs.data
-    fields = parameters.temporal.fields(process)
-    has_spde = isinstance(process, SystemSum)
-    _refuse_conflicts(
-        _data_features(inputs.options)
-        | {
-            Feature.DENSE: method == "dense" or not has_spde,
-            Feature.SPARSE: method == "sparse",
-            Feature.MESH: has_mesh,
-            Feature.BOUNDARY: has_boundary,
-            Feature.NO_SPDE: not has_spde,
-            Feature.GIVEN_MODEL: True,
-            Feature.BOXCOX: data.powered is not None,
-            Feature.WIDE_AND_DENSE: method == "dense" and is_wide(data.points, data.spherical),
-            Feature.WIDE_AND_LINKED: _is_wide_and_linked(data) and not on_mesh,
-            Feature.ANISOTROPIC_MODEL: any(own.stretched for own in fields),
-            Feature.ASYMMETRIC_MODEL: not all(own.symmetric for own in fields),
-            Feature.CORRELATED_NUGGET: parameters.correlated_nugget,
-            Feature.POLAR: is_polar(data.points, data.spherical),
-        }
-    )
+def _present(features: dict[Feature, bool]) -> set[Feature]:
+    return {feature for feature, is_present in features.items() if is_present}
 
 
-def check_simulation(process: Process, points: Array, spherical: bool) -> None:
-    _refuse_conflicts(
-        {
-            Feature.ANISOTROPIC_MODEL: process.stretched,
-            Feature.ASYMMETRIC_MODEL: not process.symmetric,
-            Feature.POLAR: is_polar(points, spherical),
-        }
-    )
-
-
-def _refuse_conflicts(features: dict[Feature, bool], subject: str = "") -> None:
-    present = {feature for feature, is_present in features.items() if is_present}
+def _refuse_conflicts(features: dict[Feature, bool], variable: str | None = None) -> None:
+    present = _present(features)
+    subject, names = ("", []) if variable is None else (f" for {variable!r}", [variable])
     for conflict in CONFLICTS:
         if present.intersection(conflict.these) and present.intersection(conflict.those):
             raise SPDEValueError(
                 Phrase(f"These options do not go together{subject}: ", conflict.reason, "."),
                 conflict.remedy,
+                names=names,
             )
-
-
-def _is_wide_and_linked(data: Data) -> bool:
-    return data.linking is not None and is_wide(data.points, data.spherical)
 
 
 def is_polar(points: Array, spherical: bool) -> bool:

@@ -4,63 +4,41 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.common.indexing import distinct, sample
-from xspde.engines.data import Data
+from xspde.common.indexing import sample
+from xspde.common.messages import Note, Part
 from xspde.engines.validation import leave_one_out
 from xspde.estimation.estimate import Estimate
-from xspde.fitting.outliers import Outliers, find_outliers
+from xspde.fitting.outliers import Outliers, find_outliers, normal_scores
 from xspde.inputs.distributions.scoring import Scored
 from xspde.inputs.inputs import Inputs
 from xspde.model import matern
-from xspde.model.process import Process
 from xspde.parameters.options import FitOptions
 
 _NO_NOISE = 1e-3  # of the data's sd
 _ALMOST_COINCIDE = 0.05  # of the sites' spacing
 _ROUGH_RANGE = 2  # spacings
 _CONFLICT = 5  # standard deviations of a difference
-_MOST_SCORED = 5000  # values, each of which takes a quadrature
-_LEAST_CHANCE = 1e-15
+MOST_SCORED = 5000  # values, each of which takes a quadrature
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A result, with what several checks need computed once. `j` numbers a variable."""
+    """A fit, with the expensive statistics that several checks share."""
 
     inputs: Inputs
     options: FitOptions | None  # None for a model that was given
     estimate: Estimate
     weighed: frozenset[str] = frozenset()  # the keywords that `autofit` has tried already
 
-    @property
-    def data(self) -> Data:
-        return self.inputs.data
-
-    @property
-    def process(self) -> Process:
-        return self.estimate.posterior.process
-
-    def spacing(self, j: int) -> float:
-        return float(np.median(self.data.spacing[j].spacing))
-
     def place(self, row: int) -> str:
         """A site's coordinates, as the user gave them."""
-        support = next(own for own in self.inputs.supports if row < own.rows.stop)
+        support = next(support for support in self.inputs.supports if row < support.rows.stop)
         position = support.where.raw[support.site_locations[row - support.rows.start]]
         pairs = zip(support.where.names, position, strict=True)
         return ", ".join(f"{axis} {value:.6g}" for axis, value in pairs)
-
-    def noise(self, j: int) -> Array:
-        """(n, R): the variance of the nugget and the known error."""
-        posterior = self.estimate.posterior
-        nugget, sd_factors = posterior.nugget[j, j], posterior.conditioned.sd_factors
-        if sd_factors is not None:
-            nugget = nugget * np.exp(2 * sd_factors.log_nugget[:, j])
-        return np.broadcast_to(nugget + self.data.known_error[:, j], self.data.values[:, j].shape)
 
     @cached_property
     def held_out(self) -> tuple[Array, Array]:
@@ -69,10 +47,9 @@ class Evidence:
         A site's variables leave together, because a map has none of them to go by. With shifts or
         repeated sites that would take a solve for each, so there the values leave one by one.
         """
-        points = self.data.points
-        several = self.data.size > 1 and self.process.symmetric
-        by_site = several and len(distinct(points)[0]) == len(points)
-        return leave_one_out(self.estimate.posterior, by_site=by_site)
+        data, posterior = self.inputs.data, self.estimate.posterior
+        several = data.size > 1 and posterior.process.symmetric
+        return leave_one_out(posterior, by_site=several and len(data.places[0]) == len(data.points))
 
     @cached_property
     def outliers(self) -> list[Outliers]:
@@ -83,88 +60,122 @@ class Evidence:
         """The `outliers`, if some check has asked for them."""
         return vars(self).get("outliers")
 
-    def surprises(self, j: int) -> Array:
-        """(n, R): the size of each held-out error, in its own standard deviations."""
-        mean, variance = self.held_out
-        if j not in self._scored:
-            return np.abs(self.data.values[:, j] - mean[:, j]) / np.sqrt(variance[:, j])
-        index, scored = self._scored[j]
-        surprises = np.full(mean[:, j].shape, np.nan)
-        pit = scored.pit(np.random.default_rng(0))
-        surprises[index] = np.abs(special.ndtri(np.clip(pit, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
-        return surprises
+
+class VariableEvidence:
+    """The evidence on the variable numbered `j`. Its arrays are (n, R)."""
+
+    def __init__(self, fit: Evidence, j: int) -> None:
+        self.fit, self.j = fit, j
+        self.inputs, self.data = fit.inputs, fit.inputs.data
+        self.posterior = fit.estimate.posterior
+        self.name = fit.inputs.names[j]
+        self.family = fit.inputs.options.family_of(self.name)
+        self.back_transform = fit.inputs.back_transform(j, self.posterior.parameters)
+        self.observed = self.data.observed[:, j]
+        self.count = int(self.observed.sum())
+        self.is_estimated = fit.estimate.count > 0
+
+    def note(self, cause: Part, *remedies: Part, alarm: bool = False) -> Note:
+        return Note(cause, *remedies, names=[self.name], alarm=alarm)
+
+    @property
+    def range(self) -> float:
+        return self.posterior.process.ranges[self.j]
+
+    @property
+    def spacing(self) -> float:
+        """The median distance between neighbouring sites."""
+        return float(np.median(self.data.spacing[self.j].spacing))
+
+    @property
+    def noise(self) -> Array:
+        """The variance of the nugget and the known error."""
+        j, sd_factors = self.j, self.posterior.conditioned.sd_factors
+        nugget = self.posterior.nugget[j, j]
+        if sd_factors is not None:
+            nugget = nugget * np.exp(2 * sd_factors.log_nugget[:, j])
+        return np.broadcast_to(nugget + self.data.known_error[:, j], self.observed.shape)
+
+    def held_out(self, *, as_mapped: bool = False) -> tuple[Array, Array]:
+        """Each value's mean and variance from the others. `as_mapped` adds any tempering."""
+        mean, variance = self.fit.held_out
+        if as_mapped:
+            mean, variance = self.posterior.tempered(mean, variance, noise=False)
+        return mean[:, self.j], variance[:, self.j]
+
+    def scored_sample(self, *, as_mapped: bool = False) -> tuple[tuple[Array, Array], Scored]:
+        """The index of a sample of the values, and those values beside their predictions."""
+        mean, variance = self.held_out(as_mapped=as_mapped)
+        rows, replicates = np.nonzero(~np.isnan(mean + variance))
+        some = sample(len(rows), MOST_SCORED)
+        index, parameters = (rows[some], replicates[some]), self.posterior.parameters
+        return index, self.inputs.scored(self.j, parameters, index, mean[index], variance[index])
 
     @cached_property
-    def _scored(self) -> dict[int, tuple[tuple[Array, Array], Scored]]:
-        """A sample of values and their predictions, for each variable that is not Gaussian."""
-        scored = {}
-        for j in np.flatnonzero(self.data.is_pseudo.any(axis=(0, 2))).tolist():
-            mean, variance = (own[:, j] for own in self.held_out)
-            rows, replicates = np.nonzero(~np.isnan(mean))
-            some = sample(len(rows), _MOST_SCORED)
-            index, parameters = (rows[some], replicates[some]), self.estimate.posterior.parameters
-            scored[j] = (
-                index,
-                self.inputs.scored(j, parameters, index, mean[index], variance[index]),
-            )
-        return scored
+    def surprises(self) -> Array:
+        """The size of each held-out error in its sds. Unless Gaussian, only a sample has one."""
+        if not self.data.is_pseudo[:, self.j].any():
+            mean, variance = self.held_out()
+            return np.abs(self.data.values[:, self.j] - mean) / np.sqrt(variance)
+        index, scored = self.scored_sample()
+        surprises = np.full(self.observed.shape, np.nan)
+        surprises[index] = np.abs(normal_scores(scored))
+        return surprises
 
-    def held_out_map(self, j: int) -> Array:
-        """(n, R): what a map from the other values would show at each, on the data's scale."""
-        mean, variance = self.estimate.posterior.tempered(*self.held_out, noise=False)
-        of_field = np.maximum(variance[:, j] - self.noise(j), 0)
-        scale = self.inputs.back_transform(j, self.estimate.posterior.parameters)
+    def held_out_map(self) -> Array:
+        """What a map from the other values would show at each value, on the data's scale."""
+        (mean, variance), noise = self.held_out(as_mapped=True), self.noise
+        of_field = np.maximum(variance - noise, 0)
         with np.errstate(over="ignore", invalid="ignore"):
-            transform = scale.of_field(self.noise(j))
-            return transform.moments(mean[:, j] + self.inputs.offset[:, j], of_field)[0]
+            transform = self.back_transform.of_field(noise)
+            return transform.moments(mean + self.inputs.offset[:, self.j], of_field)[0]
 
-    def spatial_gain(self, j: int) -> float:
+    def spatial_gain(self) -> float:
         """N log(S₀ / S), for the held-out squared errors S₀ of the mean alone and S of the model.
 
         It is like a deviance: a few at most for pure noise, however many the N values are.
         """
-        data = self.data
-        if j in self._scored:
-            return _gain_in_density(self._scored[j][1], int(data.observed[:, j].sum()))
-        errors = data.values[:, j] - self.held_out[0][:, j]
+        data, j = self.data, self.j
+        if data.is_pseudo[:, j].any():
+            return _gain_in_density(self.scored_sample()[1], self.count)
+        errors = data.values[:, j] - self.held_out()[0]
         usable = ~np.isnan(errors)
-        count = int(data.observed[:, j].sum())
-        means = int(data.observed[:, j].any(axis=0).sum()) if data.separate else 1
+        means = int(self.observed.any(axis=0).sum()) if data.separate else 1
         coefficients = means * data.fixed_counts[j]
-        if not usable.any() or count <= coefficients:
+        if not usable.any() or self.count <= coefficients:
             return 0.0
         # A held-out residual is the fitted one over 1 − leverage, here the average leverage.
-        of_mean = data.residuals[:, j][usable] / (1 - coefficients / count)
-        weights = 1 / (self.process.variance[j, j] + self.noise(j)[usable])
+        of_mean = data.residuals[:, j][usable] / (1 - coefficients / self.count)
+        weights = 1 / (self.posterior.process.variance[j, j] + self.noise[usable])
         return float(usable.sum() * np.log(weights @ of_mean**2 / (weights @ errors[usable] ** 2)))
 
-    def seasonal_share(self, j: int) -> float:
-        """Of the residuals' variance, what one annual wave would explain. The times are dates."""
-        replicates, residuals = self.inputs.replicates, self.data.residuals[:, j]
+    def seasonal_share(self) -> float:
+        """The share of the residuals' variance that one annual wave explains. Times are dates."""
+        replicates, residuals = self.inputs.replicates, self.data.residuals[:, self.j]
         assert replicates.time is not None and replicates.time.clock.year is not None
         angle = 2 * np.pi * replicates.timeline().times / replicates.time.clock.year
         # Least squares on the sums of each time, which weigh as many values as they have.
-        root = np.sqrt(np.maximum(self.data.observed[:, j].sum(axis=0), 1e-12))
+        root = np.sqrt(np.maximum(self.observed.sum(axis=0), 1e-12))
         waves = root[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
         fitted = waves @ np.linalg.lstsq(waves, np.nansum(residuals, axis=0) / root)[0]
         return float(fitted @ fitted / max(np.nansum(residuals**2), 1e-300))
 
-    def conflicting_rows(self, j: int) -> Array:
+    def conflicting_rows(self) -> Array:
         """The rows that have no noise, yet differ from one at or almost at the same site.
 
         Such rows wreck a fit, so it is not asked how much they may differ. They may do so as much
         as in a field with the data's variance and a short range.
         """
-        data = self.data
-        residuals, noise = data.residuals[:, j], self.noise(j)
-        if not data.observed[:, j].any():
+        if not self.count:
             return np.empty(0, int)
+        data, process, j = self.data, self.posterior.process, self.j
+        residuals = data.residuals[:, j]
         variance = np.nanvar(residuals)
-        exact = data.observed[:, j] & ~data.is_pseudo[:, j] & (noise <= _NO_NOISE**2 * variance)
+        exact = self.observed & ~data.is_pseudo[:, j] & (self.noise <= _NO_NOISE**2 * variance)
         if not exact.any():
             return np.empty(0, int)
-        shortest = min(scale.ranges[j] for scale in self.process.scales)
-        spacing = min(self.spacing(j), self.process.ranges[j] / _ALMOST_COINCIDE)
+        shortest = min(scale.ranges[j] for scale in process.scales)
+        spacing = min(self.spacing, self.range / _ALMOST_COINCIDE)
         rough = min(shortest, _ROUGH_RANGE * spacing)
 
         conflicting = np.zeros(len(residuals), bool)
@@ -172,7 +183,7 @@ class Evidence:
             rows = np.flatnonzero(exact[:, group.replicates[0]])
             first, second, distance = _close_pairs(data.points[rows], _ALMOST_COINCIDE * spacing)
             one, other = (np.ix_(rows[side], group.replicates) for side in (first, second))
-            correlation = matern.correlation_at(distance, rough, self.process.smoothness[j])
+            correlation = matern.correlation_at(distance, rough, process.smoothness[j])
             allowed = 2 * variance * (1 - correlation[:, None] + _NO_NOISE**2)
             differ = (residuals[one] - residuals[other]) ** 2 > _CONFLICT**2 * allowed
             conflicting[rows[first]] |= differ.any(axis=1)

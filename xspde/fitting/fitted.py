@@ -20,7 +20,7 @@ from xspde.parameters.options import FitOptions
 
 
 class SelectionLine(NamedTuple):
-    """One candidate. Its figures are on the sample, and NaN if it failed."""
+    """A candidate's line in `Fit.selection`. Its figures are of the sample, or NaN if it failed."""
 
     candidate: str
     options: str
@@ -34,7 +34,7 @@ class SelectionLine(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """What the search of `autofit` leaves behind."""
+    """The table, the explanation and the code of the model that `autofit` chose."""
 
     lines: tuple[SelectionLine, ...]
     sentences: tuple[str, ...]
@@ -85,14 +85,14 @@ class Fitted:
 
     @cached_property
     def outliers(self) -> list[Outliers]:
-        """For each variable."""
+        """The doubtful values of each variable."""
         if self.known_outliers is not None:
             return self.known_outliers
         with conditioning_explained():
             return find_outliers(self.inputs, self.posterior)
 
     def refitter(self) -> Callable[[Data], Estimate]:
-        """Estimates the same model from part of the data, starting at this fit."""
+        """A function that estimates the same model from part of the data, starting at this fit."""
         if self.options is None:
             raise SPDEValueError(
                 "A model that was given has nothing to refit.",

@@ -26,7 +26,7 @@ _UNDER_LINK = Phrase("A large sd does that far from the data: ", _MEDIAN, ".")
 
 
 class HugeMeans(NamedTuple):
-    """What tells one variable's, and what to say of it."""
+    """A check that one variable's predictions do not lie far above all its values."""
 
     name: str
     largest: float  # of the values for one unit of exposure; infinite if it cannot explode
@@ -60,6 +60,5 @@ class HugeMeans(NamedTuple):
         )
 
     def warn_of(self, means: Array, sds: Array) -> None:
-        message = self.message(means, sds)
-        if message is not None:
+        if message := self.message(means, sds):
             warn(message)

@@ -81,7 +81,7 @@ class Call(NamedTuple):
 
 
 def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Call:
-    """A keyword that is left out has its default."""
+    """Check the arguments of `fit`. A keyword that is left out has its default."""
     for name in keywords:
         if name not in FitKeywords.__optional_keys__:
             raise SPDETypeError(
@@ -101,19 +101,19 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     start, names = keywords.get("start"), data_options.variables
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
-        raise SPDEValueError(f"start must be a Model of {list(names)}, in that order.")
+        raise SPDEValueError(f"start must be a Model of {list(names)}, in that order.", names=names)
     return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
 
 
 def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict[str, Any]:
-    """As the user gave them. The owner checks their types."""
+    """The keywords that are fields of `owner`, which checks their values."""
     names = {field.name for field in fields(owner)}
     return {name: value for name, value in keywords.items() if name in names}
 
 
 def without(keywords: FitKeywords, names: Iterable[str]) -> FitKeywords:
     left_out = set(names)
-    return cast(FitKeywords, {name: own for name, own in keywords.items() if name not in left_out})
+    return cast(FitKeywords, {key: value for key, value in keywords.items() if key not in left_out})
 
 
 def code(variables: Sequence[str], keywords: FitKeywords) -> str:

@@ -8,8 +8,8 @@ from xspde.common.messages import Argument, Code, Note, Phrase
 from xspde.estimation.estimate import has_presences
 from xspde.estimation.levels import means_differ
 from xspde.estimation.regions import LONG_RANGE
-from xspde.fitting import coverage
-from xspde.fitting.evidence import Evidence
+from xspde.fitting import coverage, omissions
+from xspde.fitting.evidence import Evidence, VariableEvidence
 from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
@@ -33,38 +33,35 @@ _LEAST_SITES = 5  # to judge a given range by
 _MISFIT = 1.5  # the mean square of held-out errors, over what the model expects
 
 
-def review(evidence: Evidence) -> list[Note]:
-    """The alarms, and then the other notes."""
-    notes: list[Note] = []
-    for j in range(evidence.data.size):
-        for variable_check in _VARIABLE_CHECKS:
-            notes += variable_check(evidence, j)
-    for check in _CHECKS:
-        notes += check(evidence)
-    return sorted(notes, key=lambda note: not note.alarm)
+def review(evidence: Evidence) -> Iterator[Note]:
+    """Run every check in the two lists that end this module."""
+    for j in range(len(evidence.inputs.names)):
+        variable = VariableEvidence(evidence, j)
+        for check_variable in _VARIABLE_CHECKS:
+            yield from check_variable(variable)
+    for check_fit in _FIT_CHECKS:
+        yield from check_fit(evidence)
 
 
-def _empty_replicates(evidence: Evidence, j: int) -> Iterator[Note]:
-    data = evidence.data
-    empty = int((~data.observed[:, j].any(axis=0)).sum())
-    if data.separate and empty and j in data.owner:
-        yield Note(
-            f"{evidence.inputs.names[j]!r} has no values in {empty} replicate(s), so it has no "
-            "mean there, and predictions are NaN.",
+def _empty_replicates(variable: VariableEvidence) -> Iterator[Note]:
+    empty = int((~variable.observed.any(axis=0)).sum())
+    if variable.data.separate and empty and variable.j in variable.data.owner:
+        yield variable.note(
+            f"{variable.name!r} has no values in {empty} replicate(s), so it has no mean there, "
+            "and predictions are NaN.",
             Phrase("Drop them, or use ", Argument("replicate_mean", "shared"), "."),
-            names=[evidence.inputs.names[j]],
             alarm=True,
         )
 
 
-def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
-    data, inputs = evidence.data, evidence.inputs
+def _replicate_means(variable: VariableEvidence) -> Iterator[Note]:
+    data, inputs, j = variable.data, variable.inputs, variable.j
     if data.separate or inputs.options.time is not None:  # in time, levels are the field's own
         return
     may_be_in_the_mean = any(basis.variable == j for basis in data.bases)
-    if may_be_in_the_mean or not means_differ(data, j, evidence.process.smoothness):
+    if may_be_in_the_mean or not means_differ(data, j, variable.posterior.process.smoothness):
         return
-    means = np.nanmean(inputs.per_unit(j)[:, data.observed[:, j].any(axis=0)], axis=0)
+    means = np.nanmean(inputs.per_unit(j)[:, variable.observed.any(axis=0)], axis=0)
     proviso = ""
     if j not in data.owner:
         proviso = " and a mean that is estimated"
@@ -74,158 +71,137 @@ def _replicate_means(evidence: Evidence, j: int) -> Iterator[Note]:
         proviso = Phrase(
             ", or if some have nothing but zeros or limits, the option ", Argument("time")
         )
-    yield Note(
-        f"The replicates of {inputs.names[j]!r} clearly differ in their means, from "
+    yield variable.note(
+        f"The replicates of {variable.name!r} clearly differ in their means, from "
         f"{means.min():.4g} to {means.max():.4g}, but share one mean in the model. The field "
         "takes up the difference, which distorts sds, ranges and correlations.",
         Phrase("Use ", Argument("replicate_mean", "separate"), proviso, "."),
-        names=[inputs.names[j]],
         alarm=True,
     )
 
 
-def _seasons(evidence: Evidence, j: int) -> Iterator[Note]:
-    inputs = evidence.inputs
-    if (
-        inputs.options.season
-        or "season" in evidence.weighed
-        or not shows_seasons(inputs.replicates)
-    ):
+def _seasons(variable: VariableEvidence) -> Iterator[Note]:
+    is_settled = variable.inputs.options.season or "season" in variable.fit.weighed
+    if is_settled or not shows_seasons(variable.inputs.replicates):
         return
-    share = evidence.seasonal_share(j)
+    share = variable.seasonal_share()
     if share > _SEASONAL:
-        yield Note(
-            f"{share:.0%} of the variance of {inputs.names[j]!r} follows the seasons, and its "
+        yield variable.note(
+            f"{share:.0%} of the variance of {variable.name!r} follows the seasons, and its "
             "mean does not. That distorts the time scale, forecasts and the filling of long gaps.",
             Phrase("Use ", Argument("season", USUAL_HARMONICS), "."),
-            names=[inputs.names[j]],
         )
 
 
-def _repeats_without_noise(evidence: Evidence, j: int) -> Iterator[Note]:
-    options, inputs = evidence.options, evidence.inputs
+def _repeats_without_noise(variable: VariableEvidence) -> Iterator[Note]:
+    options, inputs, j = variable.fit.options, variable.inputs, variable.j
     if options is not None and np.isnan(known_sds(options, inputs.names, inputs.data)[j]):
         return
-    rows = evidence.conflicting_rows(j)
+    rows = variable.conflicting_rows()
     if len(rows):
-        yield Note(
-            f"{inputs.names[j]!r} has differing values at the same site, or almost the same, in "
-            f"{len(rows)} row(s), such as at {evidence.place(rows[0])}. A nugget of "
-            f"{np.sqrt(evidence.estimate.posterior.nugget[j, j]):g} cannot explain that, and the "
-            "result is distorted.",
+        yield variable.note(
+            f"{variable.name!r} has differing values at the same site, or almost the same, in "
+            f"{len(rows)} row(s), such as at {variable.fit.place(rows[0])}. A nugget of "
+            f"{np.sqrt(variable.posterior.nugget[j, j]):g} cannot explain that, and the result is "
+            "distorted.",
             "Estimate the nugget, give a larger one, or average the repeats.",
-            names=[inputs.names[j]],
             alarm=True,
         )
 
 
-def _range(evidence: Evidence, j: int) -> Iterator[Note]:
+def _range(variable: VariableEvidence) -> Iterator[Note]:
     """At most one note: a field that the data do not show has no range to speak of."""
-    options, name = evidence.options, evidence.inputs.names[j]
-    if options is None or f"range[{name}]" in options.fixed:
-        note = _slip_of_units(evidence, j)
-    else:
-        note = _no_structure(evidence, j) or _long_range(evidence, j)
-    if note is not None:
-        yield note
+    options = variable.fit.options
+    if options is None or f"range[{variable.name}]" in options.fixed:
+        yield from _wrong_unit(variable)
+    elif (gain := variable.spatial_gain()) < min(_SLIGHT_GAIN, _SLIGHT_GAIN_EACH * variable.count):
+        yield _no_structure(variable, alarm=gain < min(_NO_GAIN, _NO_GAIN_EACH * variable.count))
+    elif variable.range > LONG_RANGE * variable.data.extent:
+        yield _long_range(variable, options.structure)
 
 
-def _no_structure(evidence: Evidence, j: int) -> Note | None:
-    gain, count = evidence.spatial_gain(j), int(evidence.data.observed[:, j].sum())
-    if gain >= min(_SLIGHT_GAIN, _SLIGHT_GAIN_EACH * count):
-        return None
-    inputs, range_, spacing = evidence.inputs, evidence.process.ranges[j], evidence.spacing(j)
-    in_words = inputs.where.length_in_words
-    if range_ < spacing:
+def _no_structure(variable: VariableEvidence, alarm: bool) -> Note:
+    inputs, in_words = variable.inputs, variable.inputs.where.length_in_words
+    cause = "Its field"
+    if variable.range < variable.spacing:
         cause = (
-            f"Its range, {in_words(range_)}, is under the sites' spacing of "
-            f"{in_words(spacing)}, so the field cannot be told from noise (the nugget)"
+            f"Its range, {in_words(variable.range)}, is under the sites' spacing of "
+            f"{in_words(variable.spacing)}, so the field"
         )
-    else:
-        cause = "Its field cannot be told from noise (the nugget)"
-    name, options = inputs.names[j], inputs.options
-    is_plain = options.family_of(name).link == "identity" and not options.transform[name]
-    may_transform = is_plain and np.nanmin(inputs.values[:, j]) >= 0
-    transform = (
-        ", try a transform," if may_transform and "transform" not in evidence.weighed else ","
+    may_transform = (
+        variable.family.link == "identity"
+        and not inputs.options.transform[variable.name]
+        and np.nanmin(inputs.values[:, variable.j]) >= 0
+        and "transform" not in variable.fit.weighed
     )
-    alarm = gain < min(_NO_GAIN, _NO_GAIN_EACH * count)
-    return Note(
-        f"{inputs.names[j]!r} shows {'no' if alarm else 'little'} spatial structure: other sites "
-        f"predict a value hardly better than the mean does. {cause}, and the map adds little to "
-        "the mean.",
-        f"Check the coordinates and any outliers{transform} or add closer sites.",
-        names=[inputs.names[j]],
+    transform = " try a transform," if may_transform else ""
+    return variable.note(
+        f"{variable.name!r} shows {'no' if alarm else 'little'} spatial structure: other sites "
+        f"predict a value hardly better than the mean does. {cause} cannot be told from noise "
+        "(the nugget), and the map adds little to the mean.",
+        f"Check the coordinates and any outliers,{transform} or add closer sites.",
         alarm=alarm,
     )
 
 
-def _long_range(evidence: Evidence, j: int) -> Note | None:
-    inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
-    row = f"range[{inputs.names[j]}]"
-    already_said = any(row in note.names for note in evidence.estimate.at_bound)
-    if range_ <= LONG_RANGE * extent:
-        return None
-    mean = inputs.options.mean[inputs.names[j]]
+def _long_range(variable: VariableEvidence, structure: str) -> Note:
+    fit, inputs, name = variable.fit, variable.inputs, variable.name
+    mean = inputs.options.mean[name]
     if not isinstance(mean, str):
-        has_trend = set(inputs.coords[inputs.names[j]]) <= set(mean)
+        has_trend = set(inputs.coords[name]) <= set(mean)
         remedy = "more covariates" if has_trend else "more covariates, such as the coordinates"
-    elif mean == "linear" or "mean" in evidence.weighed:
+    elif mean == "linear" or "mean" in fit.weighed:
         remedy = "a covariate"
     else:
         remedy = Phrase(Argument("mean", "linear"), " or a covariate")
-    options = evidence.options
-    is_open = options is not None and options.structure != "full" and "nu" not in evidence.weighed
-    if is_open and f"nu[{inputs.names[j]}]" not in evidence.estimate.table:
+    if structure != "full" and "nu" not in fit.weighed and f"nu[{name}]" not in fit.estimate.table:
         # A higher one would harm a rough field with a trend.
         remedy = Phrase(remedy, ", or ", Argument("nu", "estimate"))
-    in_words = inputs.where.length_in_words
-    return Note(
-        f"The range of {inputs.names[j]!r}, {in_words(range_)}, is {range_ / extent:.1f} times "
-        "the extent of the data, which suggests a trend or a smoother field. Maps between the "
-        "sites can be good, but the range, the sd and maps beyond the data are poorly determined.",
+    extents = variable.range / variable.data.extent
+    already_said = any(f"range[{name}]" in note.names for note in fit.estimate.at_bound)
+    return variable.note(
+        f"The range of {name!r}, {inputs.where.length_in_words(variable.range)}, is {extents:.1f} "
+        "times the extent of the data, which suggests a trend or a smoother field. Maps between "
+        "the sites can be good, but the range, the sd and maps beyond the data are poorly "
+        "determined.",
         Phrase("Try ", remedy, "."),
-        names=[inputs.names[j]],
-        alarm=bool(range_ > _FAR_TOO_LONG * extent) and (not already_said),
+        alarm=bool(extents > _FAR_TOO_LONG) and not already_said,
     )
 
 
-def _slip_of_units(evidence: Evidence, j: int) -> Note | None:
-    inputs, range_, extent = evidence.inputs, evidence.process.ranges[j], evidence.data.extent
-    if len(evidence.data.spacing[j].sites) < _LEAST_SITES:
-        return None
-    spacing = evidence.spacing(j)
-    in_words = inputs.where.length_in_words
-    if range_ > _ABSURDLY_LONG * extent:
+def _wrong_unit(variable: VariableEvidence) -> Iterator[Note]:
+    extent, in_words = variable.data.extent, variable.inputs.where.length_in_words
+    if len(variable.data.spacing[variable.j].sites) < _LEAST_SITES:
+        return
+    if variable.range > _ABSURDLY_LONG * extent:
         finding = f"far beyond the data's extent of {in_words(extent)}"
         # A regional model may well be used on a small plot, whose values then bear it out.
-        alarm = bool(np.nanmean(evidence.surprises(j) ** 2) > _MISFIT)
-    elif range_ < _ABSURDLY_SHORT * spacing:
-        finding = f"far under the sites' spacing of {in_words(spacing)}"
+        alarm = bool(np.nanmean(variable.surprises**2) > _MISFIT)
+    elif variable.range < _ABSURDLY_SHORT * variable.spacing:
+        finding = f"far under the sites' spacing of {in_words(variable.spacing)}"
         alarm = True
     else:
-        return None
-    return Note(
-        f"The given range of {inputs.names[j]!r}, {in_words(range_)}, is {finding}, so the map is "
-        "almost flat. That suggests a slip of units, such as m against km.",
+        return
+    yield variable.note(
+        f"The given range of {variable.name!r}, {in_words(variable.range)}, is {finding}, so the "
+        "map is almost flat. That suggests a slip of units, such as m against km.",
         "Give the range in the coordinates' unit, or in km for longitude and latitude.",
-        names=[inputs.names[j]],
         alarm=alarm,
     )
 
 
-def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
-    process, inputs = evidence.process, evidence.inputs
-    if not evidence.estimate.count or not isinstance(process, SystemSum) or process.shift is None:
+def _long_shift(variable: VariableEvidence) -> Iterator[Note]:
+    process, name = variable.posterior.process, variable.name
+    if not variable.is_estimated or not isinstance(process, SystemSum) or process.shift is None:
         return
-    length = float(np.linalg.norm(process.shift[j] - process.shift[0]))
-    rows = [f"shift_{axis}[{inputs.names[j]}]" for axis in "xyz"]
-    is_estimated = any(row.sd > 0 for name, row in evidence.estimate.table.items() if name in rows)
-    in_words = inputs.where.length_in_words
-    if is_estimated and length > _LONG_SHIFT * evidence.data.extent:
-        yield Note(
-            f"The shift of {inputs.names[j]!r}, {in_words(length)}, is over half the extent of "
-            "the data, so the patterns hardly overlap, and their match may be chance.",
+    length = float(np.linalg.norm(process.shift[variable.j] - process.shift[0]))
+    table, rows = variable.fit.estimate.table, [f"shift_{axis}[{name}]" for axis in "xyz"]
+    is_free = any(table[row].sd > 0 for row in rows if row in table)
+    if is_free and length > _LONG_SHIFT * variable.data.extent:
+        yield variable.note(
+            f"The shift of {name!r}, {variable.inputs.where.length_in_words(length)}, is over half "
+            "the extent of the data, so the patterns hardly overlap, and their match may be "
+            "chance.",
             Phrase(
                 "Compare with a fit without ",
                 Argument("asymmetric", True),
@@ -233,39 +209,36 @@ def _long_shift(evidence: Evidence, j: int) -> Iterator[Note]:
                 Argument("max_nodes"),
                 ".",
             ),
-            names=[inputs.names[j]],
             alarm=True,
         )
 
 
-def _huge_means(evidence: Evidence, j: int) -> Iterator[Note]:
-    huge_means = HugeMeans.of(evidence.inputs, j)
-    if np.isinf(huge_means.largest) or not evidence.estimate.count:
+def _huge_means(variable: VariableEvidence) -> Iterator[Note]:
+    huge_means = HugeMeans.of(variable.inputs, variable.j)
+    if np.isinf(huge_means.largest) or not variable.is_estimated:
         return  # `predict` checks the maps of a given model, which saves the held-out values here
-    message = huge_means.message(evidence.held_out_map(j))
-    if message is not None:
+    if message := huge_means.message(variable.held_out_map()):
         yield Note(message, alarm=True)
 
 
-def _zeros(evidence: Evidence, j: int) -> Iterator[Note]:
-    inputs = evidence.inputs
-    values = inputs.exact_values[:, j][evidence.data.observed[:, j]]
-    is_gaussian = inputs.options.family_of(inputs.names[j]).link == "identity"
-    if not evidence.estimate.count or not is_gaussian or (values < 0).any():
+def _zeros(variable: VariableEvidence) -> Iterator[Note]:
+    values = variable.inputs.exact_values[:, variable.j][variable.observed]
+    if not variable.is_estimated or variable.family.link != "identity" or (values < 0).any():
         return
     share = np.mean(values == 0)
     if share > _MANY_ZEROS:
-        yield Note(
-            f"{share:.0%} of the values of {inputs.names[j]!r} are exactly zero, which a Gaussian "
+        yield variable.note(
+            f"{share:.0%} of the values of {variable.name!r} are exactly zero, which a Gaussian "
             "cannot have, so the intervals are wrong.",
             Phrase(
                 "Use ",
                 Argument("censored", "zeros"),
                 " or ",
                 Argument("family", "tweedie"),
-                " for amounts, 'poisson' for counts or 'binomial' for presence; or use autofit.",
+                " for amounts, 'poisson' for counts or 'binomial' for presence",
+                Code("; or use autofit"),
+                ".",
             ),
-            names=[inputs.names[j]],
             alarm=True,
         )
 
@@ -296,7 +269,7 @@ def _approximation(evidence: Evidence) -> Iterator[Note]:
         yield Note(
             "With values of 0 and 1, Laplace's approximation makes the intervals of the "
             "probability too narrow.",
-            Phrase("Use ", Argument("calibrate", True), ", or use autofit."),
+            coverage.USE_CALIBRATE,
         )
 
 
@@ -305,7 +278,7 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
     meshing = posterior.meshing
     if meshing is None:
         return
-    process, points = posterior.parameters.spde, evidence.data.points
+    process, points = posterior.parameters.spde, evidence.inputs.data.points
     fault = meshes.coarseness_message(meshing, process, points, evidence.inputs.names)
     if fault is not None:
         yield Note(fault, alarm=True)
@@ -326,6 +299,8 @@ def _coarse_mesh(evidence: Evidence) -> Iterator[Note]:
 
 # Causes come before their symptoms, such as a parameter at its bound.
 _VARIABLE_CHECKS = (
+    omissions.map_under_data,
+    omissions.rates_off_map,
     _empty_replicates,
     coverage.few_values,
     _replicate_means,
@@ -335,7 +310,8 @@ _VARIABLE_CHECKS = (
     _long_shift,
     _zeros,
     _huge_means,
-    coverage.groups,
+    coverage.in_space,
+    coverage.in_time,
     coverage.outliers,
 )
-_CHECKS = (_search, _approximation, _coarse_mesh)
+_FIT_CHECKS = (_search, _approximation, _coarse_mesh)

@@ -14,6 +14,7 @@ from scipy import special
 from xspde.common import Array, robust
 from xspde.engines import validation
 from xspde.engines.posterior import Posterior
+from xspde.inputs.distributions.scoring import Scored
 from xspde.inputs.inputs import Inputs
 from xspde.model.families.student import StudentT
 
@@ -22,7 +23,7 @@ _LEAST_SPREAD = 1e-6  # of the errors, in the model's sds
 
 
 class Outliers(NamedTuple):
-    """Of one variable, the most surprising first."""
+    """One variable's doubtful values, the most surprising first."""
 
     rows: Array
     replicates: Array
@@ -31,7 +32,7 @@ class Outliers(NamedTuple):
 
 
 def find_outliers(inputs: Inputs, posterior: Posterior) -> list[Outliers]:
-    """For each variable."""
+    """The doubtful values of each variable."""
     posterior = replace(posterior, tempering=None).reusing(posterior.conditioned)
     mean, variance = validation.leave_one_out(posterior, by_site=False)
     suspects, limits = inputs.set_aside.copy(), []
@@ -53,22 +54,28 @@ def find_outliers(inputs: Inputs, posterior: Posterior) -> list[Outliers]:
         rows, replicates = np.nonzero(is_far | inputs.set_aside[:, j])
         order = np.argsort(-np.abs(surprise[rows, replicates]))
         index = rows[order], replicates[order]
-        own = inputs.scored(
+        scored = inputs.scored(
             j, posterior.parameters, index, mean[:, j][index], variance[:, j][index]
         )
-        expected = own.distribution.quantile(own.mean, own.variance, 0.5)
+        expected = scored.distribution.quantile(scored.mean, scored.variance, 0.5)
         found.append(Outliers(*index, expected, surprise[index]))
     return found
 
 
 def usual_error(errors: Array) -> float:
-    """The spread of those that are not NaN."""
+    """The robust sd of the errors that are not NaN."""
     errors = errors[~np.isnan(errors)]
     return max(robust.spread(errors), _LEAST_SPREAD) if len(errors) else np.nan
 
 
+def normal_scores(scored: Scored) -> Array:
+    """For each value, the standard Gaussian error that is as likely as its own."""
+    pit = scored.pit(np.random.default_rng(0))
+    return special.ndtri(pit.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))
+
+
 def _errors(inputs: Inputs, posterior: Posterior, mean: Array, variance: Array) -> Iterator[Array]:
-    """(n, R) for each variable: the errors in the model's sds, or the Gaussian ones as likely."""
+    """(n, R) for each variable: the errors in the model's sds, or else `normal_scores`."""
     parameters = posterior.parameters
     for j in range(len(inputs.names)):
         errors = np.full(mean[:, j].shape, np.nan)
@@ -85,6 +92,5 @@ def _errors(inputs: Inputs, posterior: Posterior, mean: Array, variance: Array) 
             errors[index] = departures / np.sqrt(scored.variance + noise)
         inexact = (scored.side != 0) | (family.link != "identity")
         if inexact.any():
-            pit = scored.pit(np.random.default_rng(0)).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-            errors[index] = np.where(inexact, special.ndtri(pit), errors[index])
+            errors[index] = np.where(inexact, normal_scores(scored), errors[index])
         yield errors

@@ -36,7 +36,7 @@ class CallbackError(Exception):
 
 
 class Reporter:
-    """Tells the user's function, and a bar."""
+    """Passes each step of a fit to the user's function, or shows it on a bar."""
 
     def __init__(self, progress: Progress, bar: tqdm) -> None:
         self._progress = progress
@@ -85,7 +85,7 @@ class Reporter:
 
 @contextmanager
 def reporting(progress: Progress) -> Iterator[Reporter]:
-    """What the user's function raises comes out of this block as it was."""
+    """A reporter for one call. What the user's function raises leaves the block unchanged."""
     hidden = callable(progress) or not progress
     layout = "{desc}: step {n}{postfix} [{elapsed}]"
     with tqdm(disable=hidden, delay=DELAY, leave=False, bar_format=layout) as bar:

@@ -23,13 +23,12 @@ from xspde.common.indexing import sample
 from xspde.common.messages import Note
 from xspde.engines.posterior import Posterior
 from xspde.engines.tempering import Tempering, shrinkage
-from xspde.fitting.evidence import Evidence
+from xspde.fitting.evidence import MOST_SCORED, Evidence
 from xspde.inputs.distributions.scoring import Scored
 
 _DOUBTFUL, _CLEAR = 2.0, 3.0  # standard errors
 _SLIGHT = 0.02  # an excess over the values' sum that is not worth a correction
 _LEAST_VALUES = 30  # for a standard error to go by
-_MOST_SCORED = 5000  # values, each of which takes a quadrature
 _MOST_STRENGTH = 9.0  # over the typical held-out variance, so a typical L keeps a tenth
 _STEP = 1e-3  # of a variance, for a derivative
 _TINY = 1e-300
@@ -57,13 +56,14 @@ def temper(evidence: Evidence, rows: Array | None = None) -> tuple[Posterior, li
     found = [_find(evidence, rows, j) for j in range(len(inputs.names))]
     notes = [
         Note(
-            f"Held-out predictions of {name!r} added up to {own.before:.2f} times its values, as "
+            f"Held-out predictions of {name!r} added up to {part.before:.2f} times its values, as "
             "they do on a log scale if a field is empty in places or has no high peaks. So the "
-            f"high predictions are lowered (tempered), and they now add up to {own.after:.2f}."
-            + (" The rest of the excess may be chance." if own.after > 1 + _SLIGHT else "")
+            f"high predictions are lowered (tempered), and they now add up to {part.after:.2f}."
+            + (" The rest of the excess may be chance." if part.after > 1 + _SLIGHT else ""),
+            names=[name],
         )
-        for name, own in zip(inputs.names, found, strict=True)
-        if own != _Found()
+        for name, part in zip(inputs.names, found, strict=True)
+        if part != _Found()
     ]
     if not notes:
         return posterior, []
@@ -79,7 +79,7 @@ def _find(evidence: Evidence, rows: Array, j: int) -> _Found:
     # Values that are only known to lie above a limit have no sum to compare with.
     if not on_log_scale or not evidence.estimate.count or (inputs.side[:, j] < 0).any():
         return _Found()
-    mean, variance = (own[:, j] for own in evidence.held_out)
+    mean, variance = (moment[:, j] for moment in evidence.held_out)
     index = np.nonzero(~np.isnan(mean + variance))
     if len(index[0]) < _LEAST_VALUES:
         return _Found()
@@ -144,7 +144,7 @@ def _bend(scored: Scored, predicted: Array, height: Array, variance: Array) -> _
 
 def _narrowing_score(scored: Scored, height: Array, variance: Array) -> float:
     """The score test for a field whose held-out variance falls as its mean rises."""
-    some = sample(len(height), _MOST_SCORED)
+    some = sample(len(height), MOST_SCORED)
     part = Scored(
         scored.distribution.part(some),
         scored.mean[some],

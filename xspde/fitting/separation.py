@@ -18,24 +18,25 @@ _ROUNDING = 1e-7
 
 
 def check(inputs: Inputs) -> None:
+    """Refuse a mean that has no finite estimate."""
     data = inputs.data
     for j, name in enumerate(inputs.names):
         if not data.is_pseudo[:, j].any() or j not in data.owner:
             continue
         rows, replicates = np.nonzero(data.observed[:, j])
         values, size, ends = (
-            array[rows, j, replicates % array.shape[2]]
+            np.broadcast_to(array, data.values.shape)[rows, j, replicates]
             for array in (inputs.values, inputs.size, inputs.side)
         )
         family = inputs.options.family_of(name)
         if isinstance(family, LinkFamily):
             ends = family.end(values, size)
         design = data.fixed_design(j, rows, replicates)
-        for own in indices_by_label(replicates) if data.separate else [np.arange(len(rows))]:
-            moved = _runaway(design[own], ends[own])
+        for part in indices_by_label(replicates) if data.separate else [np.arange(len(rows))]:
+            moved = _runaway(design[part], ends[part])
             if moved.any():
-                where = inputs.replicates.describe(replicates[own[0]]) if data.separate else ""
-                raise SPDEValueError(_message(inputs, j, name, values[own][moved], where))
+                where = inputs.replicates.describe(replicates[part[0]]) if data.separate else ""
+                raise SPDEValueError(_message(inputs, j, name, values[part][moved], where))
 
 
 def _runaway(design: Array, ends: Array) -> Array:

@@ -49,10 +49,10 @@ def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) 
         sentences.append("The plain model won.")
 
     failed = [result.candidate.label for result in search.tried if isinstance(result, Failure)]
-    failed = [label for label in failed if label not in [own.label for own in taken]]
-    unsound = [own.label for own in search.unsound]
+    failed = [label for label in failed if all(label != question.label for question in taken)]
+    unsound = [question.label for question in search.unsound]
     # Each change that was left out, with the label of its line in the table.
-    left = {own.label: own.label for own in search.asked if own not in taken}
+    left = {question.label: question.label for question in search.asked if question not in taken}
     if search.transformable and "transform" not in chosen:
         left = {"a transform": POWERS} | left
     better = [

@@ -9,7 +9,7 @@ from xspde.common import cluster, collected_warnings, warn
 from xspde.common.messages import message_of
 from xspde.common.threads import Runner
 from xspde.common.types import Names
-from xspde.fitting import calls, checks, combinations, keywords
+from xspde.fitting import calls, keywords
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.progress import Reporter, reporting
@@ -18,7 +18,6 @@ from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.stepwise import Stepwise
 from xspde.fitting.selection.trials import Bench, Trial
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.reading import read_inputs
 from xspde.model.base import process_of
 from xspde.model.model import Model
 
@@ -51,17 +50,13 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
 
 
 def _read(ds: xr.Dataset, call: Call) -> Inputs:
-    combinations.check_data(call.data_options)
     # The winner's fit reads the data again, and warns of what is amiss on its own scale.
     with collected_warnings():
-        dim = None if call.start is None else call.start.dim
-        inputs, _ = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
-    checks.check_estimable(inputs)
-    return inputs
+        return calls.read_estimable(ds, call)[0]
 
 
 def _guess_kinds(ds: xr.Dataset, call: Call, held: FitKeywords) -> dict[str, kinds.Kind]:
-    """From the bare values, because an exposure or a log may not go with them until then."""
+    """Guess from the bare values, because an exposure or a log may need the guessed family."""
     asked = call.data_options
     inputs = _read(ds, call._replace(data_options=replace(asked.bare(), screen=False)))
     return kinds.first_guess(held, asked, call.options, inputs)

@@ -46,7 +46,7 @@ class Rival(NamedTuple):
 def first_guess(
     held: FitKeywords, asked: DataOptions, options: FitOptions, inputs: Inputs
 ) -> dict[str, Kind]:
-    """For the variables that are plainly not Gaussian. `asked` has any exposure and trials."""
+    """The kind of each variable that is plainly not Gaussian. `asked` has the exposures."""
     if options.nugget_kind == "bias-correction":
         return {}
     is_pinned = transforms.is_pinned_by_numbers(held, options, inputs)
@@ -102,9 +102,8 @@ def rivals_of_counts(kinds: dict[str, Kind], inputs: Inputs) -> Iterator[Rival]:
 def rivals_of_zeros(
     kinds: dict[str, Kind], held: FitKeywords, options: FitOptions, inputs: Inputs
 ) -> Iterator[Rival]:
-    if {"family", "transform"} & set(held) or transforms.is_pinned_by_numbers(
-        held, options, inputs
-    ):
+    is_held = "family" in held or "transform" in held
+    if is_held or transforms.is_pinned_by_numbers(held, options, inputs):
         return
     for name in [name for name, kind in kinds.items() if kind == "zeros"]:
         asked = inputs.options
@@ -121,7 +120,7 @@ def with_kinds(
     zeros = {name: ZEROS for name, kind in kinds.items() if kind == ZEROS}
     given = keywords.get("transform")
     by_variable = dict.fromkeys(names, given) if isinstance(given, str) else given or {}
-    kept = {name: own for name, own in by_variable.items() if own and name not in families}
+    kept = {name: kind for name, kind in by_variable.items() if kind and name not in families}
     for keyword, chosen in (("family", families), ("censored", zeros), ("transform", kept)):
         if chosen and keyword not in held:
             changed |= cast(FitKeywords, {keyword: transforms.as_argument(chosen, names)})
@@ -129,7 +128,7 @@ def with_kinds(
 
 
 def sentences(kinds: dict[str, Kind], fitted: Fitted) -> Iterator[str]:
-    """For the kinds that the final fit has."""
+    """A sentence on each variable that the final fit takes as other than Gaussian."""
     options = fitted.inputs.options
     for name in kinds:
         kind = ZEROS if name in options.censored_zeros else options.family.get(name)

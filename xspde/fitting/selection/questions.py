@@ -1,6 +1,5 @@
 """What `autofit` decides. A new option joins the search as one more `Question` in `ROUNDS`."""
 
-from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
 from xspde.estimation.regions import LONG_RANGE
-from xspde.fitting.combinations import is_polar
+from xspde.fitting.combinations import Feature
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
 from xspde.inputs.inputs import Inputs
@@ -23,30 +22,29 @@ _MOST_WITHOUT_MEAN = 0.05  # of the replicates, which a mean of their own would 
 
 
 def listed(items: list[str], word: str) -> str:
-    """As in "a, b and c"."""
+    """The items in words, as in "a, b and c"."""
     *others, last = items
     return f"{', '.join(others)} {word} {last}" if others else last
 
 
-class Question(ABC):
+class Question:
     """Whether to make one change to the model."""
 
     label: ClassVar[str]
     change: ClassVar[FitKeywords]
-    settled_by: ClassVar[tuple[str, ...]] = ()  # keywords that hold it, besides those it changes
+    adds: ClassVar[tuple[Feature, ...]] = ()  # `CONFLICTS` says which calls rule these out
+    meaning: ClassVar[str]  # of a yes, unless `sentence` is overridden
     prunable: ClassVar[bool] = True  # whether later changes could make it idle
 
-    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        if any(name in given for name in self.change):
-            return False
-        settled = any(given.get(name) is not None for name in self.settled_by)
-        return not settled and self.applies(options, inputs)
+    def is_open(self, given: FitKeywords, excluded: set[Feature]) -> bool:
+        """Whether nothing has set its keywords yet, and nothing conflicts with its features."""
+        return given.keys().isdisjoint(self.change) and excluded.isdisjoint(self.adds)
 
     def is_taken(self, keywords: FitKeywords) -> bool:
         return all(keywords.get(name) == value for name, value in self.change.items())
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        """Whether it can be asked of these data, under the options that are held."""
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        """Whether the change could help these data, beside the keywords that are set so far."""
         return True
 
     def is_evident(self, inputs: Inputs, leader: Parameters) -> bool:
@@ -57,21 +55,23 @@ class Question(ABC):
         """Whether its candidate's score, at this estimate, was won by what it asks about."""
         return True
 
-    @abstractmethod
     def sentence(self, fitted: Fitted) -> str:
-        """What a yes means, with the figures of the final fit."""
+        """What a yes means, with any figures of the final fit."""
+        return self.meaning
 
 
 class ReplicateMeans(Question):
     label = "a mean for each replicate"
     change: ClassVar[FitKeywords] = {"replicate_mean": "separate"}
+    adds = (Feature.SEPARATE_MEANS,)
+    meaning = "The replicates differ in level, so each has its own mean."
     prunable = False
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
-        if data.replicate_count == 1 or not len(data.owner) or data.bases:
+        if data.replicate_count == 1 or not len(data.owner):
             return False
-        if data.linking is not None or inputs.options.season:
+        if data.linking is not None:
             return False  # such means would rule out forecasts, or cost a column each
         too_few = data.observed.sum(axis=0) <= np.bincount(data.owner, minlength=data.size)[:, None]
         return bool(too_few.mean(axis=1).max() <= _MOST_WITHOUT_MEAN)
@@ -81,63 +81,52 @@ class ReplicateMeans(Question):
         data, smoothness = inputs.data, leader.process.smoothness
         return any(means_differ(data, j, smoothness) for j in range(data.size))
 
-    def sentence(self, fitted: Fitted) -> str:
-        return "The replicates differ in level, so each has its own mean."
-
 
 class Seasons(Question):
     label = "a seasonal cycle"
     change: ClassVar[FitKeywords] = {"season": USUAL_HARMONICS}
+    adds = (Feature.SEASON,)
+    meaning = "The mean follows the seasons."
     prunable = False
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return shows_seasons(inputs.replicates) and not inputs.data.separate
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The mean follows the seasons."
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        return shows_seasons(inputs.replicates)
 
 
 class PersistentPart(Question):
     label = "a persistent part"
     change: ClassVar[FitKeywords] = {"persistent": True}
+    adds = (Feature.PERSISTENT,)
+    meaning = "The replicates share a persistent pattern."
 
-    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        # Linked replicates have a column for each of their own coefficients.
-        count = inputs.data.replicate_count
-        too_many = given.get("replicate_mean") == "separate" and count > _MOST_LINKED_MEANS
-        return not too_many and super().is_open(given, options, inputs)
-
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
-        independent = data.linking is None and data.replicate_count > 1
-        if data.has_varying_range:
+        if data.linking is not None or data.replicate_count == 1:
             return False
+        if given.get("replicate_mean") == "separate" and data.replicate_count > _MOST_LINKED_MEANS:
+            return False  # linked replicates have a column for each of their own coefficients
         # A sample of wide data is cut into sectors, which share nothing.
-        return independent and options.has_spde and not is_wide(data.points, data.spherical)
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The replicates share a persistent pattern."
+        return not is_wide(data.points, data.spherical)
 
 
 class NoPersistentPart(Question):
     label = "dropping the persistent part"
     change: ClassVar[FitKeywords] = {"persistent": False}
+    meaning = "No pattern persists through the record."
     prunable = False
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         return inputs.options.time is not None
 
-    def sentence(self, fitted: Fitted) -> str:
-        return "No pattern persists through the record."
 
-
-class Smoothness(Question):
+class FreeSmoothness(Question):
     label = "an estimated smoothness"
     change: ClassVar[FitKeywords] = {"nu": "estimate"}
-    settled_by = ("alpha", "noise_alpha", "noise_kappa", "start")
+    adds = (Feature.NU, Feature.FRACTIONAL)
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return options.has_spde and options.structure != "full"
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        # A start gives the smoothness, and the models without an SPDE estimate it anyway.
+        return given.get("start") is None and options.has_spde
 
     def sentence(self, fitted: Fitted) -> str:
         pairs = zip(fitted.inputs.names, fitted.posterior.process.smoothness, strict=True)
@@ -149,26 +138,19 @@ class Smoothness(Question):
 class CorrelatedNugget(Question):
     label = "a correlated nugget"
     change: ClassVar[FitKeywords] = {"nugget": "correlated"}
+    adds = (Feature.CORRELATED_NUGGET,)
+    meaning = "The noise of the variables at one site is correlated."
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
-        if options.asymmetric or not all(shows_nugget(data, j) for j in range(data.size)):
-            return False
-        return bool((data.observed.sum(axis=1) > 1).any())
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The noise of the variables at one site is correlated."
+        has_nuggets = all(shows_nugget(data, j) for j in range(data.size))
+        return has_nuggets and bool((data.observed.sum(axis=1) > 1).any())
 
 
-class Anisotropy(Question):
+class Anisotropic(Question):
     label = "anisotropy"
     change: ClassVar[FitKeywords] = {"anisotropic": True}
-
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        data = inputs.data
-        if data.linking is not None and is_wide(data.points, data.spherical):
-            return False
-        return options.has_spde and data.dim == 2 and not is_polar(data.points, data.spherical)
+    adds = (Feature.ANISOTROPIC,)
 
     def sentence(self, fitted: Fitted) -> str:
         systems = fitted.posterior.parameters.spde.systems
@@ -182,31 +164,26 @@ class Anisotropy(Question):
 class Independent(Question):
     label = "independent variables"
     change: ClassVar[FitKeywords] = {"structure": "independent"}
+    adds = (Feature.INDEPENDENT,)
+    meaning = "The fields show no clear correlation, so they are taken as independent."
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return inputs.data.size > 1 and not options.asymmetric
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The fields show no clear correlation, so they are taken as independent."
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        return inputs.data.size > 1
 
 
 class Triangular(Question):
     label = "the triangular structure"
     change: ClassVar[FitKeywords] = {"structure": "triangular"}
+    meaning = "The fields are correlated differently over short and long distances."
 
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         return 1 < inputs.data.size <= _MOST_TRIANGULAR
 
-    def sentence(self, fitted: Fitted) -> str:
-        return "The fields are correlated differently over short and long distances."
 
-
-class Scales(Question):
+class SecondScale(Question):
     label = "a second scale"
     change: ClassVar[FitKeywords] = {"scales": 2}
-
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        return options.has_spde
+    adds = (Feature.SCALES,)
 
     def sentence(self, fitted: Fitted) -> str:
         ranges = np.sort([scale.ranges for scale in fitted.posterior.process.scales], axis=0)
@@ -218,43 +195,39 @@ class Scales(Question):
         return f"There are patterns on two scales, with ranges near {', and '.join(parts)}."
 
 
-class Trend(Question):
+class LinearTrend(Question):
     label = "a linear trend"
     change: ClassVar[FitKeywords] = {"mean": "linear"}
-
-    def sentence(self, fitted: Fitted) -> str:
-        return "The mean has a linear trend across the region."
+    meaning = "The mean has a linear trend across the region."
 
 
 class RegionalSpread(Question):
     label = "an sd and a nugget that vary"
     change: ClassVar[FitKeywords] = {"varying": ["sd", "nugget"]}
+    adds = (Feature.VARYING,)
 
-    def is_open(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         # A varying sd multiplies every scale. A fit then gives up the long one, which fills gaps.
         suits = given.get("scales", 1) == 1 or "sd" not in (self.change["varying"] or ())
-        return suits and super().is_open(given, options, inputs)
-
-    def applies(self, options: FitOptions, inputs: Inputs) -> bool:
-        has_nugget = (known_sds(options, inputs.names, inputs.data) != 0).any()
-        return bool(has_nugget) and options.nugget_kind != "bias-correction"
+        return suits and bool((known_sds(options, inputs.names, inputs.data) != 0).any())
 
     def is_sound(self, inputs: Inputs, estimate: Parameters) -> bool:
         # On a field with a very long range, a surface of the sd is a trend in disguise.
-        is_long = estimate.process.ranges > LONG_RANGE * inputs.data.extent
         surfaces = estimate.variation.surfaces
-        return not any(own.quantity == "sd" and is_long[own.variable] for own in surfaces)
+        varying = [surface.variable for surface in surfaces if surface.quantity == "sd"]
+        return not (estimate.process.ranges[varying] > LONG_RANGE * inputs.data.extent).any()
 
     def sentence(self, fitted: Fitted) -> str:
         surfaces = fitted.posterior.parameters.variation.surfaces
         if not surfaces:
             return "Regions differed in the sample, but do not in all the data."
-        parts = [f"the {own.quantity} of {fitted.inputs.names[own.variable]}" for own in surfaces]
+        names = fitted.inputs.names
+        parts = [f"the {surface.quantity} of {names[surface.variable]}" for surface in surfaces]
         return f"Regions differ in {listed(parts, 'and')}."
 
 
 class RegionalNugget(RegionalSpread):
-    """For where the sd may not vary.
+    """The question that follows `RegionalSpread` where the sd may not vary.
 
     On simulated fields of two scales it lowers the held-out CRPS by 5% if the noise is uneven, and
     is not taken if the noise is even. `benchmarks/rules.py` measures that.
@@ -268,8 +241,8 @@ class RegionalNugget(RegionalSpread):
 # put to the same model, and so can be tried side by side.
 ROUNDS: tuple[tuple[Question, ...], ...] = (
     (ReplicateMeans(), Seasons()),
-    (Smoothness(), CorrelatedNugget()),
-    (Anisotropy(), Independent()),
-    (Scales(), Triangular(), Trend()),
+    (FreeSmoothness(), CorrelatedNugget()),
+    (Anisotropic(), Independent()),
+    (SecondScale(), Triangular(), LinearTrend()),
     (PersistentPart(), NoPersistentPart()),
 )

@@ -41,7 +41,7 @@ class Sample:
         return cls(np.arange(len(data.points)), np.arange(data.replicate_count)).tiled(data)
 
     def tiled(self, data: Data) -> "Sample":
-        """With the tiles that a persistent part needs, so that all the candidates have the same."""
+        """This sample with the tiles that a persistent part needs, so that candidates compare."""
         if data.replicate_count == 1 or self.in_sectors:
             return self
         part = self.of(replace(data, linking=Linking(data.timeline, persistent=True)))
@@ -55,7 +55,7 @@ class Sample:
 
 
 def draw(data: Data, plain: SystemSum) -> Sample:
-    """For data whose plain model is shaped like `plain`."""
+    """A sample of data whose plain model is shaped like `plain`."""
     drawn = _independent(data, plain) if data.linking is None else _linked(data)
     return drawn.tiled(data)
 
@@ -99,7 +99,7 @@ def _independent(data: Data, plain: SystemSum) -> Sample:
 
 
 def _replicates(data: Data, count: int) -> Array:
-    """About so many, and for each variable the one that has most of its values."""
+    """About `count` replicates, among them the one with most values of each variable."""
     fullest = data.observed.sum(axis=0).argmax(axis=1)
     return np.union1d(sample(data.replicate_count, count), fullest)
 

@@ -9,15 +9,16 @@ import numpy as np
 from xspde.common.threads import Runner
 from xspde.common.types import TransformName
 from xspde.estimation.stages import Report, Status, silent
+from xspde.fitting.combinations import excluded_by
 from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.progress import CallbackError, Reporter
 from xspde.fitting.selection import kinds, tails, transforms
 from xspde.fitting.selection.questions import (
     ROUNDS,
+    FreeSmoothness,
     Question,
     RegionalNugget,
     RegionalSpread,
-    Smoothness,
 )
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
@@ -28,7 +29,7 @@ _COARSENED = 1.5  # times the edges that the data could use
 
 
 class Stepwise:
-    """`held` are the user's keywords, and `options` and `inputs` those of the plain model.
+    """One search. `held` are the user's keywords, which give the plain `options` and `inputs`.
 
     Attributes
     ----------
@@ -37,11 +38,11 @@ class Stepwise:
     leaders
         The models that have been the best so far, the winner last.
     kinds
-        That of each variable that did not look Gaussian at first.
+        The kind of each variable that did not look Gaussian at first.
     asked
         The questions that were open.
     unsound
-        Those whose candidate scored better only by standing in for something else.
+        The questions whose candidate scored better only by standing in for something else.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Stepwise:
         self._reporter = reporter
         self._run = run
         self._options = options
+        self._excluded = excluded_by(inputs, options)
         self.held = held
         self.kinds = guessed
         self.transformable = transforms.candidates(held, options, inputs)
@@ -82,8 +84,8 @@ class Stepwise:
     @property
     def weighed(self) -> frozenset[str]:
         """The keywords, other than the user's, with which some candidate was fitted."""
-        fitted = [result.candidate for result in self.tried if isinstance(result, Trial)]
-        return frozenset(name for own in fitted for name in own.keywords if name not in self.held)
+        fitted = [result.candidate.keywords for result in self.tried if isinstance(result, Trial)]
+        return frozenset().union(*fitted).difference(self.held)
 
     def run(self) -> None:
         first, *later = ROUNDS
@@ -111,8 +113,9 @@ class Stepwise:
             self._try_long_tails()
 
     def _is_open(self, question: Question) -> bool:
-        """It is not, if the user or an earlier answer has set its keyword."""
-        return question.is_open(self.keywords, self._options, self._inputs)
+        return question.is_open(self.keywords, self._excluded) and question.is_worth_asking(
+            self.keywords, self._options, self._inputs
+        )
 
     def _ask(self, questions: Sequence[Question], *, wants_crps: bool = False) -> None:
         """Take the best change, and then each other good one if it still helps."""
@@ -172,15 +175,15 @@ class Stepwise:
                 self.leaders[-1] = simpler
 
     def _reconsider_smoothness(self) -> None:
-        """An anisotropy or a second scale can hide a smoothness."""
-        question, process = Smoothness(), self.leader.parameters.process
+        """Ask about the smoothness again, which an anisotropy or a second scale can hide."""
+        question, process = FreeSmoothness(), self.leader.parameters.process
         first = self.leaders[0].parameters.process
         reshaped = (process.stretched, len(process.scales)) != (first.stretched, len(first.scales))
         if reshaped and self._is_open(question):
             self._challenge(self._changed(f"{question.label} again", question.change))
 
     def _prune(self) -> None:
-        """An early change may only have stood in for a later one, as an anisotropy for a trend."""
+        """Undo each change that only stood in for a later one, as an anisotropy for a trend."""
         for question in self.asked:
             # The latest change has just beaten the model without it.
             before = self.leaders[max(len(self.leaders) - 2, 0)].candidate.keywords
@@ -189,8 +192,8 @@ class Stepwise:
                 self._challenge(Candidate(f"the same without {question.label}", rest))
 
     def _weigh_the_mesh(self) -> None:
-        """A fractional model affords fewer nodes, and on large data may lose more than it gains."""
-        question = Smoothness()
+        """Undo a free smoothness if the coarser mesh that it needs loses more than it gains."""
+        question = FreeSmoothness()
         if not question.is_taken(self.keywords) or "nu" in self.held:
             return
         posterior = self._bench.on_mesh(self.leader)
@@ -200,22 +203,17 @@ class Stepwise:
         del posterior  # free its factor
 
         keywords = without(self.keywords, question.change)
-        (whole,) = self._try(
-            [Candidate("the default smoothness, on a finer mesh", keywords, sure=True)]
-        )
-        if (
-            isinstance(whole, Trial)
-            and self._bench.on_mesh(whole).conditioned.log_likelihood > fractional
-        ):
+        simpler = Candidate("the default smoothness, on a finer mesh", keywords, sure=True)
+        (whole,) = self._try([simpler])
+        if isinstance(whole, Failure):
+            return
+        if self._bench.on_mesh(whole).conditioned.log_likelihood > fractional:
             self.leaders.append(whole)
 
     def _try_long_tails(self) -> None:
-        """It comes last, because a skew, or a spread that varies, gives long tails too."""
-        if (
-            not self.leader.long_tails.any()
-            or "family" in self.held
-            or self.keywords.get("varying")
-        ):
+        """Try Student's t. It comes last, as a skew or a varying spread gives long tails too."""
+        is_ruled_out = "family" in self.held or self.keywords.get("varying")
+        if is_ruled_out or not self.leader.long_tails.any():
             return
         options = self._bench.inputs_of(self.leader.candidate).options
         families = tails.families(options, self.leader.long_tails)

@@ -17,7 +17,7 @@ _LONG = 2.0  # in excess kurtosis: that of a t with 7 df, on which least squares
 
 
 def has_long_tails(posterior: Posterior) -> Array:
-    """(p,): whether a variable's held-out errors do, without a hot spot that a t would flatten."""
+    """(p,): whether held-out errors have long tails, and no hot spot that a t would flatten."""
     data = posterior.data
     mean, variance = leave_one_out(posterior, by_site=False)
     found = np.zeros(data.size, bool)
@@ -35,7 +35,7 @@ def has_long_tails(posterior: Posterior) -> Array:
 
 
 def families(options: DataOptions, long_tails: Array) -> dict[str, str]:
-    """With a t for each variable that can have one. Under a transform, a t would have no mean."""
+    """The families, with a t for each long-tailed variable. Under a transform a t has no mean."""
     chosen = dict(options.family)
     for name, is_wanted in zip(options.variables, long_tails, strict=True):
         is_plain = not (
@@ -47,5 +47,5 @@ def families(options: DataOptions, long_tails: Array) -> dict[str, str]:
 
 
 def sentence(fitted: Fitted) -> str:
-    names = [name for name, own in fitted.inputs.options.family.items() if own == "student_t"]
+    names = [name for name, family in fitted.inputs.options.family.items() if family == "student_t"]
     return f"The noise of {listed(names, 'and')} has long tails, so it is taken as Student's t."

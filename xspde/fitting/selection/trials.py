@@ -13,21 +13,18 @@ from xspde.engines.data import Data
 from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
-from xspde.estimation.estimate import Estimate, estimate
+from xspde.estimation.estimate import estimate
 from xspde.estimation.problem import Effort, Problem, make_space
 from xspde.estimation.stages import Report, Status
 from xspde.estimation.uncertainty import Entry
+from xspde.fitting import calls
 from xspde.fitting import keywords as fit_keywords
-from xspde.fitting import separation
 from xspde.fitting.keywords import FitKeywords
 from xspde.fitting.mean import mean_count
-from xspde.fitting.problems import make_problem
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.tails import has_long_tails
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.inputs.space import meshes
-from xspde.model.base import process_in
 from xspde.model.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -77,7 +74,7 @@ class Trial:
 
     @property
     def score(self) -> float:
-        """Lower is better."""
+        """The corrected AIC, by which candidates are judged. Lower is better."""
         return self.penalty - 2 * self.log_likelihood
 
     def beats(self, rival: "Trial") -> bool:
@@ -93,7 +90,7 @@ class Failure:
 
 
 def score_to_beat(rival: Trial, count: float) -> float:
-    """For a model of so many parameters. The simpler wins a near tie, or else the rival."""
+    """The score that a model of `count` parameters must beat. The simpler wins a near tie."""
     if count > rival.count:
         return rival.score - _CLEAR_GAIN
     return rival.score + (_NEAR_TIE if count < rival.count else -_NEAR_TIE)
@@ -101,7 +98,7 @@ def score_to_beat(rival: Trial, count: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """What all the trials share."""
+    """Fits candidates, all to the same sample of the same data."""
 
     dataset: xr.Dataset  # decoded
     located: DataOptions  # with the coordinates that were found
@@ -133,7 +130,7 @@ class Bench:
         with conditioning_explained():
             result = estimate(data, problem, report_on_data_scale)
             posterior = result.posterior
-            undetermined = _undetermined(result)
+            undetermined = sum(note.alarm for note in result.at_bound)
             if problem.options.calibrate and rival is not None:
                 undetermined = max(undetermined, rival.undetermined)  # which the priors only hide
             return Trial(
@@ -161,7 +158,7 @@ class Bench:
         return Posterior(data, parameters, plan, meshing, problem.mean_prior)
 
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
-        """As `fit` would, but with fewer steps, and densely unless there is a mesh or a coast."""
+        """A candidate's problem, with few steps, and dense unless there is a mesh or a coast."""
         call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
         # A varying range would need a mesh, so the candidates are compared without it.
         varying = dict(call.data_options.varying)
@@ -181,11 +178,7 @@ class Bench:
             options = replace(options, nugget="estimate")
         with collected_warnings():
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
-        start = None if call.start is None else process_in(call.start, inputs.where.unit)
-        meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
-        problem = make_problem(inputs, options, start, meshing, self.water)
-        if problem.mean_prior is None:
-            separation.check(inputs)
+        problem = calls.pose(inputs, call._replace(options=options), self.water)
         return inputs, replace(problem, mesh_free=True, widens=False)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
@@ -202,22 +195,21 @@ class Bench:
         )
         scores = []
         for j in range(len(inputs.names)):
-            own = ~np.isnan(mean[:, j])
-            index = rows[:, j][own].astype(int), replicates[:, j][own].astype(int)
-            scored = inputs.scored(
-                j, posterior.parameters, index, mean[:, j][own], variance[:, j][own]
-            )
+            seen = ~np.isnan(mean[:, j])
+            index = rows[:, j][seen].astype(int), replicates[:, j][seen].astype(int)
+            held_out = mean[:, j][seen], variance[:, j][seen]
+            scored = inputs.scored(j, posterior.parameters, index, *held_out)
             scores.append(np.nanmean(scored.errors().crps))
         return np.array(scores)
 
 
 def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Array) -> Problem:
     warm, options = rival.parameters, problem.options
-    own, rivals = candidate.keywords, rival.candidate.keywords
-    if own.get("transform") != rivals.get("transform") or own.get("family") != rivals.get("family"):
+    ours, theirs = candidate.keywords, rival.candidate.keywords
+    if any(ours.get(name) != theirs.get(name) for name in ("transform", "family")):
         warm = replace(warm.amplified(spread / rival.spread), families=())
     asked = (options.nu, options.alpha, options.noise_alpha, problem.start)
-    if options.has_spde and all(own is None for own in asked):
+    if options.has_spde and all(value is None for value in asked):
         options = replace(options, alpha=2)  # or the start would bring its own smoothness
     return replace(
         problem,
@@ -229,7 +221,7 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
 
 
 def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:
-    """The least with which a problem's estimate could come near to beating the rival."""
+    """The least log-likelihood with which a problem could come near to beating the rival."""
     count = len(make_space(data, problem).free)
     # Not the whole of a clear gain, because the optimiser may be slow to start.
     score = max(score_to_beat(rival, count + mean_count(data)), rival.score - _NEAR_TIE)
@@ -244,12 +236,8 @@ def _warm_power(inputs: Inputs, rival: Trial) -> Array | None:
     return np.where(np.isnan(known + powered.power), powered.power, known)
 
 
-def _undetermined(result: Estimate) -> int:
-    return sum(note.alarm for note in result.at_bound)
-
-
 def _penalty(count: float, data: Data) -> float:
-    """AIC's, with AICc's correction for few values, and with more expensive means.
+    """AIC's penalty, with AICc's correction for few values, and with more expensive means.
 
     A mean can take up a field's longest waves, and so gains more likelihood than AIC allows for.
     Each of its coefficients costs the log of its number of values, as in BIC.
