@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, Unpack
 import pandas as pd
 import xarray as xr
 
-from xspde.common.messages import SPDETypeError
+from xspde.common.messages import Code, Phrase, SPDETypeError
 from xspde.common.types import (
     Companions,
     Coords,
@@ -594,5 +594,9 @@ def _check_model(model: object, kinds: tuple[type, ...]) -> None:
     if not isinstance(model, kinds):
         example = "model.to_spde().model" if isinstance(model, MultivariateMatern) else "fit.model"
         raise SPDETypeError(
-            f"model must be an xspde.Model, such as {example}. Got a {type(model).__name__}."
+            Phrase(
+                "model must be an xspde.Model",
+                Code(f", such as {example}"),
+                f". Got a {type(model).__name__}.",
+            )
         )

@@ -32,9 +32,9 @@ LOADS = {
     ("noise_kappa", "estimate"): 1,
     ("varying", "range"): 3,
     ("varying", "range by height"): 2,
-    **{("prior", own): 1 for own in ("pc", "paper")},
-    **{("censored", own): 1 for own in ("flags", "zeros")},
-    **{("transform", own): 1 for own in ("log", "sqrt", "boxcox")},
+    **{("prior", value): 1 for value in ("pc", "paper")},
+    **{("censored", value): 1 for value in ("flags", "zeros")},
+    **{("transform", value): 1 for value in ("log", "sqrt", "boxcox")},
 }
 MOST_LOAD, MOST_QUICK_LOAD = 5, 3
 FEATURES = list(RECIPES)
@@ -44,7 +44,10 @@ _WAYS = [(_BIT[feature], way) for feature in FEATURES for way in RECIPES[feature
 _SIDES = [
     (
         conflict,
-        *(sum(_BIT.get(own, 0) for own in side) for side in (conflict.these, conflict.those)),
+        *(
+            sum(_BIT.get(feature, 0) for feature in side)
+            for side in (conflict.these, conflict.those)
+        ),
     )
     for conflict in CONFLICTS
 ]
@@ -63,7 +66,7 @@ def joined(first, second):
 @cache
 def _bits(way):
     settings = frozenset(settings_of(way).items())
-    return sum({bit for bit, own in _WAYS if own <= settings})
+    return sum({bit for bit, way in _WAYS if way <= settings})
 
 
 def features_of(way):
@@ -97,7 +100,9 @@ class Pairs(NamedTuple):
 def pairs():
     found = Pairs({}, {}, [])
     for pair in itertools.combinations(FEATURES, 2):
-        both = itertools.starmap(joined, itertools.product(*(RECIPES[own].ways for own in pair)))
+        both = itertools.starmap(
+            joined, itertools.product(*(RECIPES[feature].ways for feature in pair))
+        )
         ways = list(dict.fromkeys(way for way in both if way is not None))
         if free := [way for way in ways if not conflicts_of(way)]:
             found.allowed[pair] = free
@@ -119,8 +124,8 @@ def _grown(ways, gain, most, rng):
     for feature in rng.sample(FEATURES, len(FEATURES)):
         if _BIT[feature] & _bits(way):
             continue
-        for own in rng.sample(RECIPES[feature].ways, len(RECIPES[feature].ways)):
-            trial = joined(way, own)
+        for added in rng.sample(RECIPES[feature].ways, len(RECIPES[feature].ways)):
+            trial = joined(way, added)
             if trial is not None and _load(trial) <= most and not conflicts_of(trial):
                 if (new := gain(trial)) > best:
                     way, best = trial, new
@@ -171,5 +176,5 @@ def cases_of_pairs():
 
 def name_of(way):
     """The settings that are not at their defaults."""
-    changed = {key: own for key, own in settings_of(way).items() if own != DEFAULTS[key]}
-    return ",".join(key if own is True else f"{key}={own}" for key, own in changed.items())
+    changed = {key: value for key, value in settings_of(way).items() if value != DEFAULTS[key]}
+    return ",".join(key if value is True else f"{key}={value}" for key, value in changed.items())

@@ -48,7 +48,7 @@ class Problem:
         keywords = self._keywords()
         if self.settings["call"] == "fit":
             return self.data.spde.fit(self.names, max_steps=1, progress=False, **keywords)
-        given = {key: own for key, own in keywords.items() if key not in ONLY_OF_FIT}
+        given = {key: value for key, value in keywords.items() if key not in ONLY_OF_FIT}
         correlation = 0.4 * (given.pop("nugget") == "correlated")
         constants = {
             "student_t": {"dispersion": 0.1, "df": 5},
@@ -67,8 +67,8 @@ class Problem:
             name: np.linspace(0.2, 0.8, count) if self.dim > 1 else np.linspace(0.1, 0.9, count)
             for name, count in zip(self.axes, steps, strict=True)
         }
-        grid = xr.Dataset(coords={name: self._placed(name, own) for name, own in cube.items()})
-        units = xr.broadcast(*(xr.DataArray(own, dims=name) for name, own in cube.items()))
+        grid = xr.Dataset(coords={name: self._placed(name, unit) for name, unit in cube.items()})
+        units = xr.broadcast(*(xr.DataArray(unit, dims=name) for name, unit in cube.items()))
         return grid.assign(_companions(units[0], units[-1]))
 
     def _placed(self, name, unit):
@@ -81,7 +81,7 @@ class Problem:
         on_land = (cube[:, 0] > PENINSULA[0] - 0.01) & (cube[:, 0] < PENINSULA[1] + 0.01)
         cube[on_land, 0] += 0.085
         coords = {
-            n: ("site", self._placed(n, own)) for n, own in zip(self.axes, cube.T, strict=True)
+            n: ("site", self._placed(n, unit)) for n, unit in zip(self.axes, cube.T, strict=True)
         }
         first, last = (xr.DataArray(cube[:, k], dims="site") for k in (0, -1))
         ds = xr.Dataset(_companions(first, last), coords | {"date": DATES})
@@ -91,9 +91,9 @@ class Problem:
         root = np.linalg.cholesky((1 + scaled) * np.exp(-scaled) + 1e-9 * np.eye(SITES))
         fields = root @ rng.standard_normal((4, SITES, 1 + len(DATES)))
         fields = 0.6 * fields[..., :1] + 0.8 * fields[..., 1:]
-        for name, own in zip("uvw", fields, strict=False):
-            noise = NUGGET * rng.standard_normal(own.shape)
-            ds[name] = ("site", "date"), SD * (0.7 * own + 0.7 * fields[-1]) + noise
+        for name, field in zip("uvw", fields, strict=False):
+            noise = NUGGET * rng.standard_normal(field.shape)
+            ds[name] = ("site", "date"), SD * (0.7 * field + 0.7 * fields[-1]) + noise
         ds = ds.assign(self._measured(ds, ds.u + 0.3 * ds.height, rng))
         if settings["transform"]:
             ds["error"] = ds.error * ds.u  # a transform takes an error to be small beside its value

@@ -93,8 +93,8 @@ def ways(**choices):
     """Each combination of the choices that are lists. A keyword that only `fit` has asks for it."""
     if ONLY_OF_FIT & set(choices):
         choices = {"call": "fit"} | choices
-    lists = [own if isinstance(own, list) else [own] for own in choices.values()]
-    return [frozenset(zip(choices, own, strict=True)) for own in itertools.product(*lists)]
+    lists = [choice if isinstance(choice, list) else [choice] for choice in choices.values()]
+    return [frozenset(zip(choices, values, strict=True)) for values in itertools.product(*lists)]
 
 
 class Recipe(NamedTuple):
@@ -130,10 +130,10 @@ def transform(kind):
     """Whether the engines see that function of the values."""
 
     def shows(fit):
-        own = inputs(fit)
-        usual = (own.data.observed & (own.side == 0) & ~own.set_aside)[:, 0]
-        seen = posterior(fit).data.plain_values + own.offset
-        return np.allclose(seen[:, 0][usual], kind(own.values[:, 0][usual]))
+        read = inputs(fit)
+        usual = (read.data.observed & (read.side == 0) & ~read.set_aside)[:, 0]
+        seen = posterior(fit).data.plain_values + read.offset
+        return np.allclose(seen[:, 0][usual], kind(read.values[:, 0][usual]))
 
     return shows
 
@@ -182,7 +182,7 @@ def has_prior(fit):
 def varies(*quantities):
     def shows(fit):
         varying = posterior(fit).data.varying
-        return bool({*varying.smooth, *(own.quantity for own in varying.terms)} & {*quantities})
+        return bool({*varying.smooth, *(term.quantity for term in varying.terms)} & {*quantities})
 
     return shows
 
@@ -218,7 +218,7 @@ RECIPES = {
     ),
     Feature.INDEPENDENT: Recipe(
         ways(structure="independent"),
-        lambda fit: not any(np.tril(own.b, -1).any() for own in systems(fit)),
+        lambda fit: not any(np.tril(system.b, -1).any() for system in systems(fit)),
     ),
     Feature.FULL: Recipe(ways(structure="full"), lambda fit: fitted_of(fit).structure == "full"),
     Feature.NU: Recipe(ways(nu=["whole", 0.7, "estimate"]), has_smoothness),

@@ -44,12 +44,12 @@ def test_every_allowed_pair_is_in_a_case():
 
 
 def test_the_quick_cases_have_every_feature():
-    met = {own for way in covering.cases_of_features() for own in covering.features_of(way)}
+    met = {feature for way in covering.cases_of_features() for feature in covering.features_of(way)}
     assert met == set(RECIPES)
 
 
 def test_every_conflict_is_tried():
-    tried = {own for pair in covering.pairs().refused for own in covering.listed(pair)}
+    tried = {conflict for pair in covering.pairs().refused for conflict in covering.listed(pair)}
     assert tried == set(CONFLICTS)
 
 
@@ -60,7 +60,7 @@ def refusals():
         new = set(covering.listed(pair)) - seen
         seen |= new
         marks = () if new else pytest.mark.slow
-        yield pytest.param(pair, id="+".join(own.name for own in pair), marks=marks)
+        yield pytest.param(pair, id="+".join(feature.name for feature in pair), marks=marks)
 
 
 @pytest.mark.parametrize("pair", list(refusals()))
@@ -69,7 +69,9 @@ def test_a_pair_is_refused_by_name(pair):
     # A pair that is not listed itself implies one that is, as "bivariate" implies no SPDE.
     conflicts = covering.listed(pair) or covering.conflicts_of(way)
     problem = Problem(covering.settings_of(way))
-    with pytest.raises(ValueError, match="|".join(re.escape(own.reason) for own in conflicts)):
+    with pytest.raises(
+        ValueError, match="|".join(re.escape(conflict.reason) for conflict in conflicts)
+    ):
         problem.fit()
 
 
@@ -87,7 +89,9 @@ def test_a_case_works(way, tmp_path, monkeypatch):
         monkeypatch.setattr(runaway, "_find", found_runaway)
     problem = Problem(settings)
     fit, target = problem.fit(), problem.target()
-    assert [own for own in covering.features_of(way) if not RECIPES[own].shows(fit)] == []
+    assert [
+        feature for feature in covering.features_of(way) if not RECIPES[feature].shows(fit)
+    ] == []
 
     results = Results(fit, target)
     for name in fit.variables:
@@ -221,11 +225,11 @@ def check_moments(draws, mean, sd, *, may_be_wider=False):
     """At each place, and on average over them, which shows a smaller error that they share."""
     assert np.isfinite(mean).all() and np.isfinite(sd).all() and (sd > 0).all()
     z, zeros = (
-        own.transpose("sample", *mean.dims).values.reshape(DRAWS, -1)
-        for own in ((draws - mean) / sd, draws == 0)
+        array.transpose("sample", *mean.dims).values.reshape(DRAWS, -1)
+        for array in ((draws - mean) / sd, draws == 0)
     )
     z = z[:, zeros.mean(axis=0) < MOSTLY]  # elsewhere a handful of draws would decide
-    first, second = (np.column_stack([own, own.mean(axis=1)]) for own in (z, z**2))
+    first, second = (np.column_stack([power, power.mean(axis=1)]) for power in (z, z**2))
     assert abs(first.mean(axis=0)[:-1]).max() < CHANCE / np.sqrt(DRAWS)
     assert abs(first[:, -1].mean()) < CHANCE * first[:, -1].std() / np.sqrt(DRAWS)
     # A mean of squares is skewed, and its log much less so.

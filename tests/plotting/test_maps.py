@@ -57,7 +57,7 @@ def test_a_small_map_has_no_outlines():
 
 def test_masks():
     fit, grid = ITALY.spde.condition(MODEL, nugget=0.1), ITALY.spde.grid(shape=20)
-    a, b, c, d = (np.radians(own) for own in (grid.lat, ITALY.lat, grid.lon, ITALY.lon))
+    a, b, c, d = (np.radians(angle) for angle in (grid.lat, ITALY.lat, grid.lon, ITALY.lon))
     angle = np.arccos(np.sin(a) * np.sin(b) + np.cos(a) * np.cos(b) * np.cos(c - d))
     close = (6371 * angle.min("site") <= 90).transpose("lat", "lon")
     np.testing.assert_array_equal(np.isfinite(cells(fit.plot(grid, mask=90))), close)
@@ -194,7 +194,7 @@ def test_limits_and_outliers_are_marked():
     wild = np.arange(len(flag)) == np.argmax(flag.values == 0)
     ds = BENT.assign(u=BENT.u.clip(-1, 1).where(~wild, 900), flag=flag)
     figure = ds.spde.fit("u", nugget=0.3, censored="flag", screen=True, method="dense").plot(COARSE)
-    marks = {own.get_label(): own for own in figure.axes[0].collections}
+    marks = {mark.get_label(): mark for mark in figure.axes[0].collections}
     for label, chosen in [("upper limit", flag > 0), ("lower limit", flag < 0), ("outlier", wild)]:
         np.testing.assert_array_equal(marks[label].get_offsets()[:, 0], ds.x[chosen])
     assert marks["upper limit"].get_paths()[0].vertices[0, 1] < 0  # its tip points down
@@ -212,5 +212,5 @@ def test_long_titles_stay_apart_and_in_the_figure(width):
     figure.draw_without_rendering()
     first, second = (ax.title.get_window_extent() for ax in figure.axes[:2])
     assert second.y1 < figure.axes[0].bbox.y0 if width > 1 else first.x1 < second.x0
-    assert all(figure.bbox.contains(*corner) for own in (first, second) for corner in own.corners())
+    assert all(figure.bbox.contains(*corner) for box in (first, second) for corner in box.corners())
     assert "stretched" in figure.axes[0].get_xlabel() + figure.axes[0].get_ylabel()

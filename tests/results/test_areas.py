@@ -67,7 +67,7 @@ def in_time(**options):
 def replicated():
     values = reference.draw(reference.PAIR, reference.points_of(DS), 0.2, size=3)
     values["u"][:9, 1] = np.nan
-    ds = DS.assign({name: (("site", "run"), np.exp(own / 3)) for name, own in values.items()})
+    ds = DS.assign({name: (("site", "run"), np.exp(field / 3)) for name, field in values.items()})
     return ds.spde.condition(
         reference.PAIR,
         nugget=0.2,
@@ -156,14 +156,14 @@ def plain():
 
 def test_polygons_need_no_grid_and_count_cells_in_part(plain):
     shapes = {"disc": shapely.Point(0.4, 0.5).buffer(0.3), "dot": shapely.box(0.7, 0.7, 0.72, 0.73)}
-    own = plain.aggregate(shapes, statistic="total")
+    ungridded = plain.aggregate(shapes, statistic="total")
     fine = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, 70)))
     gridded = plain.aggregate(shapes, at=fine, statistic="total")
-    assert list(own.region) == ["disc", "dot"]
-    for result in (own, gridded):
+    assert list(ungridded.region) == ["disc", "dot"]
+    for result in (ungridded, gridded):
         np.testing.assert_allclose(result.area, [shape.area for shape in shapes.values()])
-    np.testing.assert_allclose(own.u_sd, gridded.u_sd, rtol=0.02)
-    assert (np.abs(own.u - gridded.u) < 0.05 * own.u_sd).all()
+    np.testing.assert_allclose(ungridded.u_sd, gridded.u_sd, rtol=0.02)
+    assert (np.abs(ungridded.u - gridded.u) < 0.05 * ungridded.u_sd).all()
 
 
 def test_a_table_of_cells_and_masks_give_what_the_grid_gives(plain):

@@ -24,9 +24,9 @@ def client():
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster, set_as_default=False) as own,
+        Client(cluster, set_as_default=False) as client,
     ):
-        yield own
+        yield client
 
 
 @pytest.fixture(scope="module")

@@ -163,11 +163,11 @@ def test_a_mixture_follows_the_law_of_total_variance(estimated, monkeypatch):
         model = xspde.Model.from_matern(
             "u", sd=posterior.process.sd, range=posterior.process.ranges
         )
-        own = LOGS.spde.condition(
+        sums = LOGS.spde.condition(
             model, nugget=posterior.nugget.item() ** 0.5, transform="log", method="dense"
         ).aggregate(WHOLE)
         weights.append(weight)
-        parts.append([own.u.item(), own.u_sd.item()])
+        parts.append([sums.u.item(), sums.u_sd.item()])
     means, sds = np.transpose(parts)
 
     calls, from_draws = [], remainder._from_draws
@@ -222,11 +222,11 @@ def test_a_polygon_without_cells_has_no_noise_of_its_own():
 def test_a_map_under_the_data_is_reported(tmp_path):
     fit = given(np.exp(reference.simulated(FIELD, 300, nugget=0.7)), transform="log")
     fit.to_netcdf(tmp_path / "fit.nc")
-    for own in (fit, xspde.open_fit(tmp_path / "fit.nc")):
+    for either in (fit, xspde.open_fit(tmp_path / "fit.nc")):
         message = f"lies about {1 - np.exp(-0.49 / 2):.0%} under.*noise=None"
         with pytest.warns(xspde.SPDEWarning, match=message) as caught:
-            own.predict(GRID)
-        assert str(caught[0].message) in own.notes
+            either.predict(GRID)
+        assert str(caught[0].message) in either.notes
     fit.predict(GRID, noise=True)
     with pytest.warns(xspde.SPDEWarning, match="under the mean of its measurements"):
         KINDS["rain"]().predict(GRID)

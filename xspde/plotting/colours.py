@@ -1,5 +1,6 @@
 """The colour scale of a map, which the figures and the widgets share."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def colour_limits(mapped: Array | None, measured: Array | None = None) -> Limits
     if _is_skewed(typical, low, high):
         least = max(low, _least_on_log_scale(cells, sites, high))
         if high > _LEAST_LOG_RATIO * least:
-            limits = min(limits, Limits(least, high, True), key=lambda own: _crowding(own, typical))
+            limits = min(limits, Limits(least, high, True), key=partial(_crowding, values=typical))
     return limits.marking(mapped, measured)
 
 
@@ -104,7 +105,7 @@ def _is_constant(values: Array) -> bool:
 
 
 def _is_skewed(values: Array, low: float, high: float) -> bool:
-    """Two values alone, such as absence and presence, are not."""
+    """Whether values crowd at the low end. Two alone, such as absence and presence, do not."""
     has_more_values = ((values > values.min()) & (values < values.max())).any()
     is_crowded = np.median(values) - low < _SKEWED_SHARE * (high - low)
     return bool(low >= 0 and has_more_values and is_crowded)
@@ -116,7 +117,7 @@ def _crowding(limits: Limits, values: Array) -> float:
 
 
 def _least_on_log_scale(cells: Array, sites: Array, high: float) -> float:
-    """Values near zero would take up most of the bar, so the medians limit how far down it goes."""
+    """The low end of a log bar. The medians limit it, or values near zero would take most."""
     ends = [high]
     if (cells > 0).any():
         middle = np.median(cells[cells > 0])

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -36,14 +35,6 @@ _ELLIPSES_SIZE = (5.2, 4.6)
 _MESH_SIZE = (6.5, 5.5)
 
 
-@runtime_checkable
-class _SumOfScales(Protocol):
-    """A `Model`. The other kind, a `MultivariateMatern`, has no anisotropy to draw."""
-
-    @property
-    def scales(self) -> Sequence[style.Scale]: ...
-
-
 @dataclass(frozen=True, eq=False)
 class _Panel:
     """One map, or one curve along a transect."""
@@ -55,7 +46,7 @@ class _Panel:
 
     @classmethod
     def of(cls, maps: xr.Dataset, key: str, data: Overlay) -> "_Panel":
-        """Of the first replicate."""
+        """The panel of the first replicate of `maps[key]`."""
         first = {dim: 0 for dim in maps[key].dims if dim not in data.shown.dims}
         field = maps[key].isel(first).where(data.visible)
         title = f"{field.attrs.get('long_name', key)}\n{data.replicate}".strip()
@@ -64,8 +55,8 @@ class _Panel:
     @cached_property
     def cells(self) -> tuple[Array, Array]:
         """The positions of a map's values, east and north."""
-        field = self.field
-        east, north = (own.broadcast_like(field).transpose(*field.dims).values for own in self.axes)
+        field, dims = self.field, self.field.dims
+        east, north = (axis.broadcast_like(field).transpose(*dims).values for axis in self.axes)
         if self.data.spherical and field.ndim == 2:
             # A grid may cross the seam of its longitudes along either dimension.
             east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
@@ -79,9 +70,9 @@ class _Panel:
 
 
 def plot_fit(
-    model: object, maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool
+    scales: Sequence[style.Scale], maps: xr.Dataset, overlays: Mapping[str, Overlay], coasts: bool
 ) -> Figure:
-    """One row for each variable: its mean with the observations, and its sd."""
+    """One row for each variable: its mean with the data, and its sd with the `scales`' ranges."""
     rows = [
         [_Panel.of(maps, key, data) for key in (name, f"{name}_sd")]
         for name, data in overlays.items()
@@ -92,7 +83,7 @@ def plot_fit(
             _draw_mean(row[0], mean, frame, coasts)
             _draw_spread(row[1], sd, frame, coasts)
             if sd.data.in_fitted_system:
-                _draw_ranges(row[1], _anisotropic_scales(model), name, sd.data.spherical)
+                _draw_ranges(row[1], scales, name, sd.data.spherical)
         stations.add_legend(figure, axes[:, 0])
         _settle(figure)
     else:
@@ -148,15 +139,9 @@ def _map_panels(rows: list[list[_Panel]]) -> tuple[Figure, Array, list[Frame]]:
 
 
 def _settle(figure: Figure) -> None:
-    """Maps of a fixed shape need one more pass of the layout than drawing gives them."""
+    """Run the layout once more than drawing would, as maps of a fixed shape need."""
     if engine := figure.get_layout_engine():
         engine.execute(figure)
-
-
-def _anisotropic_scales(model: object) -> list[style.Scale]:
-    if not isinstance(model, _SumOfScales):
-        return []
-    return [scale for scale in model.scales if scale.anisotropy is not None]
 
 
 def _draw_mean(ax: Axes, panel: _Panel, frame: Frame, coasts: bool) -> None:
@@ -179,7 +164,7 @@ def _draw_spread(ax: Axes, panel: _Panel, frame: Frame, coasts: bool) -> None:
         stations.draw_places(ax, *panel.sites)
 
 
-def _draw_ranges(ax: Axes, scales: list[style.Scale], name: str, spherical: bool) -> None:
+def _draw_ranges(ax: Axes, scales: Sequence[style.Scale], name: str, spherical: bool) -> None:
     """A variable's range in each scale, as an ellipse."""
     centre = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
     for scale in scales:
@@ -208,7 +193,7 @@ def _draw_map(
 
 
 def _draw_outlines(ax: Axes) -> None:
-    """With a light halo, so that they show on any colour, and under the stations."""
+    """Draw coasts and borders under the stations, with a halo that shows on any colour."""
     for kind, width in _OUTLINE_WIDTHS.items():
         lines = outlines.within(kind, ax.get_xlim(), ax.get_ylim())
         halo = patheffects.withStroke(linewidth=2.2 * width, foreground="white", alpha=0.6)
@@ -217,7 +202,7 @@ def _draw_outlines(ax: Axes) -> None:
 
 def _draw_transect(ax: Axes, panel: _Panel, sds: xr.DataArray) -> None:
     order = np.argsort(panel.axes[0].values)
-    x, mean, sd = (own.values[order] for own in (panel.axes[0], panel.field, sds))
+    x, mean, sd = (array.values[order] for array in (panel.axes[0], panel.field, sds))
     ax.fill_between(x, mean - 2 * sd, mean + 2 * sd, alpha=0.25, label="± 2 sd")
     ax.plot(x, mean, label="mean")
     data = panel.data

@@ -36,9 +36,9 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, east: Array, north: Array, spherical: bool) -> "Frame":
-        """For a map at these positions."""
+        """The frame of a map at these positions."""
         aspect = style.aspect(north, spherical)
-        across, up = (float(np.nanmax(own) - np.nanmin(own)) for own in (east, north))
+        across, up = (float(np.nanmax(axis) - np.nanmin(axis)) for axis in (east, north))
         ratio = aspect * up / across if across > 0 and up > 0 else 1.0
         stretch = float(np.ceil(max(ratio, 1 / ratio) / _MOST_ELONGATION))
         stretch = stretch if ratio < 1 else 1 / stretch
@@ -69,15 +69,14 @@ class Frame(NamedTuple):
         ax.set_title(self.wrapped(title), fontsize=_TITLE_POINTS)
         # An offset or a power of ten would stand in the title's way.
         ax.ticklabel_format(style="plain", useOffset=False)
-        for axis, length, spacing in zip(
-            (ax.xaxis, ax.yaxis), self[:2], _TICK_SPACING, strict=True
-        ):
+        lengths = self.width, self.height
+        for axis, length, spacing in zip((ax.xaxis, ax.yaxis), lengths, _TICK_SPACING, strict=True):
             count = max(int(length / spacing), 2)
             axis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 5, 10]))
 
 
 def colour_bar(ax: Axes, image: Collection, limits: Limits, unit: object) -> None:
-    """Its ends are pointed where values lie beyond them, and its ticks are plain numbers."""
+    """Add a colour bar with plain numbers, whose ends are pointed where values lie beyond."""
     label = style.plain(style.short_unit(unit))
     bar = ax.figure.colorbar(image, ax=ax, extend=limits.extend, label=label)
     if limits.logarithmic:

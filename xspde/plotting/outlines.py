@@ -20,7 +20,7 @@ _LEAST_SPAN = 1.0  # degrees; on a smaller map, lines that are kilometres off wo
 
 @cache
 def _lines(kind: Kind) -> Array:
-    """(n, 2), with a row of NaN after each line."""
+    """The longitudes and latitudes (n, 2), with a row of NaN after each line."""
     with (
         (resources.files(__package__) / "outlines.npz").open("rb") as file,
         np.load(file) as stored,

@@ -69,7 +69,7 @@ def draw_places(ax: Axes, x: Array, y: Array) -> None:
 
 
 def add_legend(figure: Figure, axes: Iterable[Axes]) -> None:
-    """One for the figure, if any of the axes has a limit or an outlier."""
+    """Add one legend to the figure, if any of the axes has a limit or an outlier."""
     drawn = {label for ax in axes for label in ax.get_legend_handles_labels()[1]}
     keys = [
         Line2D([], [], linestyle="", marker=marker, color=colour, fillstyle="none", label=label)
@@ -98,5 +98,5 @@ def _symbols(
 
 
 def dot_area(count: int) -> float:
-    """Of each of so many dots, in square points."""
+    """The area of each of so many dots, in square points."""
     return float(np.clip(_TOTAL_AREA / max(count, 1), *_DOT_AREAS))

@@ -45,7 +45,7 @@ def caption(name: object, attrs: Mapping[str, object]) -> str:
 
 
 def short_unit(unit: object) -> str:
-    """As a reader would write it, which for none or a pure number is not at all."""
+    """A unit as a reader would write it, which is empty for none or a pure number."""
     return "" if unit is None else _SHORT_UNITS.get(str(unit), str(unit))
 
 

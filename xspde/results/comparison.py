@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xspde.common import Array, cluster, warn
-from xspde.common.messages import SPDETypeError, SPDEValueError
+from xspde.common.messages import Message, SPDETypeError, SPDEValueError
 from xspde.common.types import Folds
 from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.inputs import Inputs
@@ -47,14 +47,7 @@ def compare(
     if not listed or len(listed) != len(keys):
         raise SPDETypeError("compare takes a list or a mapping of one or more fits.")
     for key, fit in zip(keys[1:], listed[1:], strict=True):
-        difference = _difference(listed[0], fit)
-        if difference is not None:
-            raise SPDEValueError(
-                f"The fits {keys[0]!r} and {key!r} are of different data ({difference}), so their "
-                "likelihoods and scores do not compare.",
-                "Fit each model to the same observations.",
-                names=[key],
-            )
+        _check_same_data(listed[0], fit, keys[0], key)
     rows = cluster.runner(client)(_row, listed, folds)
     table = pd.DataFrame(rows, pd.Index(keys, name="fit", tupleize_cols=False))
     table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table.aic - table.aic.min())
@@ -63,28 +56,31 @@ def compare(
     reason = _why_aic_misleads(listed)
     if reason is not None:
         warn(reason)
-        table = table.assign(delta_aic=np.nan, note=reason)
+        table = table.assign(delta_aic=np.nan, note=str(reason))
     return table
 
 
-def _why_aic_misleads(fits: list[Fit]) -> str | None:
-    """A zero has no density under a root or a power, so each transform counts it in its own way."""
-    for name in fits[0].variables:
-        inputs = [fitted_of(fit).inputs for fit in fits]
-        kinds = {own.options.transform[name] for own in inputs}
-        values = inputs[0].values[:, inputs[0].names.index(name)]
-        if len({_with_probability(own, name) for own in inputs}) > 1:
-            return (
+def _why_aic_misleads(fits: list[Fit]) -> Message | None:
+    """Why the AICs do not compare, if the fits count some zeros, limits or counts differently."""
+    of_each = [fitted_of(fit).inputs for fit in fits]
+    for j, name in enumerate(fits[0].variables):
+        with_probability = {_with_probability(inputs, name) for inputs in of_each}
+        if len(with_probability) > 1:
+            return Message(
                 f"Some fits give values of {name!r} a probability, as counts, zeros or limits, "
-                "where others give them a density. Their likelihoods and AICs do not compare. "
-                "Judge them by crps."
+                "where others give them a density. Their likelihoods and AICs do not compare.",
+                "Judge them by crps.",
+                names=[name],
             )
-        zeros = np.count_nonzero(values == 0) if _with_probability(inputs[0], name) == 0 else 0
+        kinds = {inputs.options.transform[name] for inputs in of_each}
+        values = of_each[0].values[:, j]
+        zeros = np.count_nonzero(values == 0) if with_probability == {0} else 0
         if len(kinds) > 1 and zeros > 0 and ("sqrt" in kinds or has_many_zeros(values)):
-            return (
+            return Message(
                 f"{name!r} has {zeros:,} exact zero(s), which have no density under a transform, "
-                "so the likelihoods and AICs of its different transforms do not compare. Judge "
-                "them by crps."
+                "so the likelihoods and AICs of its different transforms do not compare.",
+                "Judge them by crps.",
+                names=[name],
             )
     return None
 
@@ -119,19 +115,25 @@ def _row(fit: Fit, folds: Folds | None) -> dict[str, object]:
     return row
 
 
-def _difference(first: Fit, second: Fit) -> str | None:
-    """In what the two fits' data differ, if they do."""
-    if set(first.variables) != set(second.variables):
-        return f"{list(first.variables)} against {list(second.variables)}"
+def _check_same_data(first: Fit, second: Fit, first_key: Hashable, second_key: Hashable) -> None:
+    def refusal(difference: str, names: Iterable[str]) -> SPDEValueError:
+        return SPDEValueError(
+            f"The fits {first_key!r} and {second_key!r} are of different data ({difference}), so "
+            "their likelihoods and scores do not compare.",
+            "Fit each model to the same observations.",
+            names=names,
+        )
+
+    if unshared := sorted(set(first.variables) ^ set(second.variables)):
+        raise refusal(f"{list(first.variables)} against {list(second.variables)}", unshared)
     for name in first.variables:
         # In other coordinates, only the values can be held against each other.
         located = first.coords[name] == second.coords[name] and first.geometry == second.geometry
         ours, theirs = _sorted_values(first, name, located), _sorted_values(second, name, located)
         if len(ours) != len(theirs):
-            return f"{len(ours)} against {len(theirs)} values of {name!r}"
+            raise refusal(f"{len(ours)} against {len(theirs)} values of {name!r}", [name])
         if not (np.abs(ours - theirs) <= 1e-9 * np.abs(ours).max(axis=0, initial=0)).all():
-            return f"other values or locations of {name!r}"
-    return None
+            raise refusal(f"other values or locations of {name!r}", [name])
 
 
 def _sorted_values(fit: Fit, name: str, located: bool) -> Array:

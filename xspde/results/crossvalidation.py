@@ -13,7 +13,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
-from xspde.common.messages import Code, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.common.types import Folds, Seed
 from xspde.engines import validation
@@ -47,10 +47,10 @@ _VERDICT_SCORES = {
 _TINY = 1e-300  # keeps the relative error defined when every prediction is zero
 
 
-class _Part(NamedTuple):
-    """Some values' Gaussians given the other folds, on the model's scale, or else NaN."""
+class _Fold(NamedTuple):
+    """The Gaussians of one fold's values given the others, on the model's scale, or NaN."""
 
-    fold: int
+    number: int
     mean: Array  # of just the values that the fold holds out
     variance: Array
     parameters: Parameters  # each refit has its own powers and families
@@ -60,12 +60,12 @@ class _Part(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _HeldOut:
     fold_of: Array  # each value's fold, or −1
-    parts: list[_Part]
+    parts: list[_Fold]
     has_folds: bool  # and not a closed form, whose one part holds all
 
 
 class _Results(NamedTuple):
-    """Of each value of a variable: (n, R), and NaN where there is none."""
+    """The prediction and scores (n, R) of each value of a variable, or NaN if it has none."""
 
     mean: Array
     sd: Array
@@ -95,25 +95,36 @@ def cross_validate(
         if has_closed_form(inputs, folds):
             if refit is not None:
                 raise SPDEValueError(
-                    f"folds={folds!r} would refit once a site.", "Refit a number of folds."
+                    Phrase(Argument("folds", folds), " would refit once a site."),
+                    "Refit a number of folds.",
                 )
             held_out = _in_closed_form(inputs, posterior, by_site=str(folds) == "site")
         else:
             fold_numbers = number_folds(inputs, folds, k, seed)
             held_out = _fold_by_fold(inputs, posterior, refit, fold_numbers, run)
-    unpredictable = sum(np.isnan(part.mean).sum() for part in held_out.parts)
-    if unpredictable:
-        warn(
-            f"{unpredictable} value(s) alone decide a coefficient of the mean, such as a category "
-            "of one. They cannot be predicted, and are left out of the scores."
-        )
+    _warn_of_unpredictable(inputs, held_out)
     return _label(inputs, held_out, level, seed)
+
+
+def _warn_of_unpredictable(inputs: Inputs, held_out: _HeldOut) -> None:
+    variables = np.concatenate(
+        [
+            np.nonzero(held_out.fold_of == part.number)[1][np.isnan(part.mean)]
+            for part in held_out.parts
+        ]
+    )
+    if len(variables):
+        warn(
+            f"{len(variables)} value(s) alone decide a coefficient of the mean, such as a category "
+            "of one. They cannot be predicted, and are left out of the scores.",
+            names=[inputs.names[j] for j in np.unique(variables)],
+        )
 
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
     mean, variance = posterior.tempered(*validation.leave_one_out(posterior, by_site=by_site))
     observed = inputs.data.observed
-    part = _Part(0, mean[observed], variance[observed], posterior.parameters)
+    part = _Fold(0, mean[observed], variance[observed], posterior.parameters)
     return _HeldOut(np.where(observed, 0, -1), [part], has_folds=False)
 
 
@@ -143,7 +154,7 @@ def _check_fold(inputs: Inputs, held: Array) -> None:
 
 def _predict_fold(
     fold: int, fold_of: Array, inputs: Inputs, posterior: Posterior, refit: Refit | None
-) -> _Part:
+) -> _Fold:
     held = fold_of == fold
     training = posterior.data.without(held)
     if refit is None:
@@ -156,7 +167,7 @@ def _predict_fold(
         converged = estimate.converged
     data = posterior.data.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)
-    return _Part(fold, mean, variance, trained.parameters, converged)
+    return _Fold(fold, mean, variance, trained.parameters, converged)
 
 
 def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.Dataset:
@@ -168,15 +179,16 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
             name, results = inputs.names[j], _results(inputs, held_out, j, rng)
             fields |= _variable_fields(inputs, held_out, results, j)
             scores[name] = _scores(results, level)
-            coverage = Coverage(
-                scores[name]["coverage"], int(np.sum(~np.isnan(results.mean))), level
-            )
+            count = np.count_nonzero(~np.isnan(results.mean))
+            coverage = Coverage(scores[name]["coverage"], int(count), level)
             folds = held_out.fold_of[:, j] if held_out.has_folds else None
             verdicts[name] = judge(inputs, j, results.error, folds, coverage)
             fields[name].attrs |= verdicts[name]._asdict()
     for score, meaning in SCORES.items():
         if score in fields:
-            raise SPDEValueError(f"The variable {score!r} has the name of a score.", "Rename it.")
+            raise SPDEValueError(
+                f"The variable {score!r} has the name of a score.", "Rename it.", names=[score]
+            )
         values = np.array([scores[name][score] for name in inputs.names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
@@ -186,7 +198,7 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
 
 
 def _with_verdicts(checks: xr.Dataset, verdicts: list[Verdict]) -> xr.Dataset:
-    """These scores give way to a user's names, which released programs may have chosen."""
+    """Add the verdicts and their scores, whose names give way to any that the user has taken."""
     for score, meaning in _VERDICT_SCORES.items():
         values, name = [getattr(verdict, score) for verdict in verdicts], score
         while name in checks.variables or name in checks.dims:
@@ -198,20 +210,13 @@ def _with_verdicts(checks: xr.Dataset, verdicts: list[Verdict]) -> xr.Dataset:
 def _results(inputs: Inputs, held_out: _HeldOut, j: int, rng: np.random.Generator) -> _Results:
     results = np.full((len(_Results._fields), *held_out.fold_of[:, j].shape), np.nan)
     for part in held_out.parts:
-        rows, variables, replicates = np.nonzero(held_out.fold_of == part.fold)
-        own = (variables == j) & ~np.isnan(part.mean + part.variance)
-        index = rows[own], replicates[own]
-        scored = inputs.scored(
-            j, part.parameters, index, part.mean[own], part.variance[own], as_given=True
-        )
+        rows, variables, replicates = np.nonzero(held_out.fold_of == part.number)
+        kept = (variables == j) & ~np.isnan(part.mean + part.variance)
+        index, gaussians = (rows[kept], replicates[kept]), (part.mean[kept], part.variance[kept])
+        scored = inputs.scored(j, part.parameters, index, *gaussians, as_given=True)
         mean, variance = scored.moments
-        results[:, *index] = (
-            mean,
-            np.sqrt(variance),
-            scored.pit(rng),
-            scored.log_density(),
-            *scored.errors(),
-        )
+        checks = scored.pit(rng), scored.log_density(), *scored.errors()
+        results[:, *index] = mean, np.sqrt(variance), *checks
     return _Results(*results)
 
 

@@ -1,6 +1,5 @@
 """A fit as text and as HTML."""
 
-from dataclasses import dataclass
 from html import escape
 from typing import NamedTuple
 
@@ -32,50 +31,42 @@ class Line(NamedTuple):
 _RIGHT = Line._fields.index("estimate")
 
 
-@dataclass(frozen=True)
-class Display:
-    """What a fit shows of itself."""
-
-    title: str
-    facts: list[str]
-    lines: list[Line]
-    notes: tuple[str, ...]
-    reasons: tuple[str, ...]  # for which `autofit` chose the model
-
-    def text(self) -> str:
-        table = [Line("", "estimate", "", "95% interval", ""), *self.lines]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = []
-        for line in table:
-            cells = [cell.ljust(width) for cell, width in zip(line, widths, strict=True)]
-            cells[_RIGHT] = line.estimate.rjust(widths[_RIGHT])
-            rows.append("  ".join(cells).rstrip())
-        notes = [f"Note: {note}" for note in self.notes]
-        reasons = ["", *self.reasons] if self.reasons else []
-        return "\n".join([self.title, *self.facts, *reasons, "", *rows, *notes])
-
-    def html(self) -> str:
-        head = _html_row("th", Line("", "estimate", "sd", "95% interval", "unit"))
-        body = "".join(_html_row("td", line) for line in self.lines)
-        facts = "".join(f"<div>{_escaped(fact)}</div>" for fact in self.facts)
-        if self.reasons:
-            facts += f'<div style="{_REASONS_STYLE}">{_escaped(" ".join(self.reasons))}</div>'
-        notes = "".join(f"<div><strong>Note:</strong> {_escaped(n)}</div>" for n in self.notes)
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5">'
-            f"<strong>{_escaped(self.title)}</strong>{facts}"
-            f'<table style="margin:6px 0"><thead>{head}</thead>'
-            f"<tbody>{body}</tbody></table>{notes}</div>"
-        )
+def as_text(fitted: Fitted) -> str:
+    facts, lines = _facts_and_lines(fitted)
+    table = [Line("", "estimate", "", "95% interval", ""), *lines]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = []
+    for line in table:
+        cells = [cell.ljust(width) for cell, width in zip(line, widths, strict=True)]
+        cells[_RIGHT] = line.estimate.rjust(widths[_RIGHT])
+        rows.append("  ".join(cells).rstrip())
+    notes = [f"Note: {note}" for note in fitted.notes]
+    reasons = [] if fitted.selection is None else ["", *fitted.selection.sentences]
+    return "\n".join([_title(fitted), *facts, *reasons, "", *rows, *notes])
 
 
-def display_of(fitted: Fitted) -> Display:
-    facts = [_data_fact(fitted), _likelihood_fact(fitted)]
-    lines = _lines(fitted)
+def as_html(fitted: Fitted) -> str:
+    facts, lines = _facts_and_lines(fitted)
+    head = _html_row("th", Line("", "estimate", "sd", "95% interval", "unit"))
+    body = "".join(_html_row("td", line) for line in lines)
+    above = "".join(f"<div>{_escaped(fact)}</div>" for fact in facts)
+    if fitted.selection is not None:
+        reasons = " ".join(fitted.selection.sentences)
+        above += f'<div style="{_REASONS_STYLE}">{_escaped(reasons)}</div>'
+    notes = "".join(f"<div><strong>Note:</strong> {_escaped(note)}</div>" for note in fitted.notes)
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5">'
+        f"<strong>{_escaped(_title(fitted))}</strong>{above}"
+        f'<table style="margin:6px 0"><thead>{head}</thead>'
+        f"<tbody>{body}</tbody></table>{notes}</div>"
+    )
+
+
+def _facts_and_lines(fitted: Fitted) -> tuple[list[str], list[Line]]:
+    facts, lines = [_data_fact(fitted), _likelihood_fact(fitted)], _lines(fitted)
     if len(lines) > _MOST_LINES:
         facts.append(f"The first {_MOST_LINES} of {len(lines)} rows; summary() has all.")
-    reasons = () if fitted.selection is None else fitted.selection.sentences
-    return Display(_title(fitted), facts, lines[:_MOST_LINES], fitted.notes, reasons)
+    return facts, lines[:_MOST_LINES]
 
 
 def _title(fitted: Fitted) -> str:
@@ -137,7 +128,7 @@ def _line(name: str, entry: Entry, unit: str) -> Line:
 
 
 def _rounded(value: float, sd: float) -> str:
-    """To the digits that the sd supports, and without an exponent up to a billion."""
+    """A value to the digits that the sd supports, and without an exponent up to a billion."""
     if not abs(value) < 1e9:
         return f"{value:.2g}"
     ratio = abs(value) / sd if value != 0 and np.isfinite(value / sd) else 1
@@ -155,5 +146,5 @@ def _html_row(tag: str, line: Line) -> str:
 
 
 def _escaped(text: str) -> str:
-    """For HTML, with dollar signs kept apart so that they never open a formula."""
+    """Text for HTML, with dollar signs kept apart so that they never open a formula."""
     return escape(text).replace("$", "<span>$</span>")

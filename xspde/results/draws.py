@@ -5,8 +5,8 @@ variables, m replicates at each point, and k coefficients of the means.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,6 @@ from xspde.engines import footprint
 from xspde.engines.functional import Functional
 from xspde.engines.predictor import Predictor, Sampler
 from xspde.gmrf.draws import Streams, batches
-from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target, find_targets
@@ -44,29 +43,26 @@ def simulate(
     joined, offset = _join(inputs, targets)
     shape = (len(inputs.names), joined.slot_count, len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
-    sizes = _sizes(inputs, at, targets, shape) if noise else None
-    prepare = partial(_prepare, inputs, components, joined, offset, noise, sizes)
+    ends = accumulate((len(target.where.points) for target in targets), initial=0)
+    spans = list(zip(targets, starmap(slice, pairwise(ends)), strict=True))
+    sizes = _sizes(inputs, at, spans, shape) if noise else None
+    prepare = partial(_ConditionalSampler, inputs, components, joined, offset, noise, sizes)
     draws = ensembles.draw(prepare, shape, size, seed, chunks, working)
 
     fields = {}
-    start = 0
-    for target in targets:
-        where, selection = target.where, target.selection
-        stop = start + len(where.points)
+    for target, rows in spans:
+        where, slots = target.where, target.selection.sizes
         for j in target.variables:
             name = inputs.names[j]
-            values = _at_every_location(where, draws[:, j, : selection.count, start:stop])
-            measured = bool(noise) and inputs.options.sizes.get(name) in at.variables
+            values = _at_every_location(where, draws[:, j, : target.selection.count, rows])
+            measured = labelling.is_measured(inputs, name, at, noise)
             attrs = labelling.value_attrs(inputs, name, measured=measured)
-            fields[name] = labelling.label(
-                inputs, at, where, selection.sizes, name, values, before, attrs
-            )
-        start = stop
+            fields[name] = labelling.label(inputs, at, where, slots, name, values, before, attrs)
     return labelling.assemble(fields, labelling.coordinates(targets))
 
 
 def _join(inputs: Inputs, targets: list[Target]) -> tuple[Functional, Array]:
-    """A target that asks for fewer replicates than another gets empty slots."""
+    """All the targets as one, with their offsets. Those with fewer slots get empty ones."""
     slots = max(target.selection.count for target in targets)
     replicates = targets[0].replicates
     if len(replicates) > 1 or any(not np.array_equal(t.replicates, replicates) for t in targets):
@@ -89,15 +85,13 @@ def _join(inputs: Inputs, targets: list[Target]) -> tuple[Functional, Array]:
 
 
 def _sizes(
-    inputs: Inputs, at: xr.Dataset, targets: list[Target], shape: tuple[int, int, int]
+    inputs: Inputs, at: xr.Dataset, spans: list[tuple[Target, slice]], shape: tuple[int, int, int]
 ) -> Array:
     """(t, p, m): each new measurement's exposure or trials."""
-    sizes, start = np.ones((shape[2], *shape[:2])), 0
-    for target in targets:
-        rows = slice(start, start + len(target.where.points))
+    sizes = np.ones((shape[2], *shape[:2]))
+    for target, rows in spans:
         for j in target.variables:
             sizes[rows, j, : target.selection.count] = sizes_at(inputs, at, target, inputs.names[j])
-        start = rows.stop
     return sizes
 
 
@@ -127,77 +121,70 @@ def _at_every_location(where: Locations, values: Array) -> Array:
     return np.where(where.valid, values[..., rows], np.nan)
 
 
-@dataclass(frozen=True, eq=False)
 class _ConditionalSampler:
-    """Each draw picks a component of the mixture, and then draws from its posterior."""
+    """Each draw picks a component of the mixture, and then draws from its posterior.
 
-    predictor: Predictor  # at the estimate
-    sampler: Sampler  # likewise
-    components: Mixture
-    targets: Functional
-    offset: Array
-    scales: list[list[BackTransform]]  # of each component
-    noise: bool | None  # as in `Fit.predict`
-    sizes: Array | None  # (t, p, m), for new measurements
+    `noise` is as in `Fit.predict`, and new measurements have the exposures or trials `sizes`.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        components: Mixture,
+        targets: Functional,
+        offset: Array,
+        noise: bool | None,
+        sizes: Array | None,
+    ) -> None:
+        self._inputs, self._components = inputs, components
+        self._targets, self._offset = targets, offset
+        self._noise, self._sizes = noise, sizes
+        estimated = mixture.at_estimate(components)
+        predictor = mixture.main_predictor(inputs, estimated, targets.points, for_draws=True)
+        self._at_estimate = predictor, predictor.sampler(targets, noise=bool(noise))
 
     def __call__(self, generators: Streams) -> Array:
         """One draw for each generator, on the data's scale: (draws, p, m, t)."""
-        picks = self._pick_components(generators)
-        targets, offset = self.targets, self.offset
-        values = np.empty((len(targets), offset.shape[1], targets.slot_count, len(generators)))
-        with progress.counting("drawing", len(generators)) as count:
+        picks, targets = self._pick_components(generators), self._targets
+        values = np.empty((len(targets), len(self._inputs.names), targets.slot_count, len(picks)))
+        with progress.counting("drawing", len(generators)) as done:
             for component in np.unique(picks):
                 predictor, sampler = self._of_component(component)
                 nugget = predictor.nugget_variance(targets)[..., None]
                 for batch in batches(np.flatnonzero(picks == component)):
                     streams = [generators[i] for i in batch]
-                    drawn = sampler(streams) + offset[..., None]
-                    if self.noise is None:
-                        drawn -= predictor.noise_level[..., None]
-                    for j, scale in enumerate(self.scales[component]):
-                        if self.sizes is None:
-                            drawn[:, j] = self._without_noise(scale, nugget[:, j], drawn[:, j])
-                            continue
-                        for one, rng in zip(np.moveaxis(drawn[:, j], 2, 0), streams, strict=True):
-                            one[:] = scale.measured(one, self.sizes[:, j], rng)
+                    drawn = sampler(streams) + self._offset[..., None]
+                    self._transform_back(drawn, predictor, nugget, streams)
                     values[..., batch] = drawn
-                    count(len(batch))
+                    done(len(batch))
         return values.transpose(3, 1, 2, 0)
 
-    def _without_noise(self, scale: BackTransform, nugget: Array, field: Array) -> Array:
-        if self.noise is None:
-            return scale.of_expected(nugget, field, np.zeros_like(field)).backward(field)
-        return scale.of_field(nugget).backward(field)
+    def _transform_back(
+        self, drawn: Array, predictor: Predictor, nugget: Array, streams: Streams
+    ) -> None:
+        """Take draws (t, p, m, draws) to the data's scale, in place."""
+        if self._noise is None:
+            drawn -= predictor.noise_level[..., None]
+        for j, field in enumerate(np.moveaxis(drawn, 1, 0)):
+            back_transform = self._inputs.back_transform(j, predictor.posterior.parameters)
+            if self._sizes is not None:
+                for one, rng in zip(np.moveaxis(field, 2, 0), streams, strict=True):
+                    one[:] = back_transform.measured(one, self._sizes[:, j], rng)
+            elif self._noise is None:
+                expected = back_transform.of_expected(nugget[:, j], field, np.zeros_like(field))
+                field[:] = expected.backward(field)
+            else:
+                field[:] = back_transform.of_field(nugget[:, j]).backward(field)
 
     def _pick_components(self, generators: Streams) -> Array:
-        if len(self.components) == 1:
+        if len(self._components) == 1:
             return np.zeros(len(generators), int)
-        weights = [weight for weight, _ in self.components]
+        weights = [weight for weight, _ in self._components]
         return np.array([generator.choice(len(weights), p=weights) for generator in generators])
 
     def _of_component(self, component: int) -> tuple[Predictor, Sampler]:
         if component == 0:
-            return self.predictor, self.sampler
-        _, posterior = self.components[component]
-        predictor = mixture.alternative_predictor(posterior, self.targets.points, for_draws=True)
-        return predictor, predictor.sampler(self.targets, noise=bool(self.noise))
-
-
-def _prepare(
-    inputs: Inputs,
-    components: Mixture,
-    targets: Functional,
-    offset: Array,
-    noise: bool | None,
-    sizes: Array | None,
-) -> _ConditionalSampler:
-    estimated = mixture.at_estimate(components)
-    predictor = mixture.main_predictor(inputs, estimated, targets.points, for_draws=True)
-    sampler = predictor.sampler(targets, noise=bool(noise))
-    scales = [
-        [inputs.back_transform(j, posterior.parameters) for j in range(len(inputs.names))]
-        for _, posterior in components
-    ]
-    return _ConditionalSampler(
-        predictor, sampler, components, targets, offset, scales, noise, sizes
-    )
+            return self._at_estimate
+        _, posterior = self._components[component]
+        predictor = mixture.alternative_predictor(posterior, self._targets.points, for_draws=True)
+        return predictor, predictor.sampler(self._targets, noise=bool(self._noise))

@@ -7,7 +7,7 @@ import numpy as np
 
 from xspde.common import Array, cluster, memory
 from xspde.common.errors import conditioning_explained
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Seed
 from xspde.gmrf import draws
 from xspde.model import arguments
@@ -19,6 +19,7 @@ _RESULT_COPIES = 3  # that are alive while it is computed
 _BATCH_COPIES = 4  # of the draws that are made together
 _STREAM_BYTES = 1000  # of one draw's generator
 _MOST_DRAWS = 1e18  # that an array can index
+_DRAW_LESS = Phrase("Draw fewer or at fewer locations", Code(", or pass chunks= to use Dask"), ".")
 
 
 def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashable, int]:
@@ -27,7 +28,9 @@ def sample_dimension(size: int | None, taken: Iterable[Hashable]) -> dict[Hashab
         return {}
     if "sample" in taken:
         raise SPDEValueError(
-            "The data already have a dimension 'sample'.", "Rename it to draw several."
+            "The data already have a dimension 'sample'.",
+            "Rename it to draw several.",
+            names=["sample"],
         )
     return {"sample": size}
 
@@ -44,7 +47,7 @@ def draw(
     seed: Seed,
     chunks: int | None,
     working: float = 0,
-    remedy: str = "Draw fewer or at fewer locations, or pass chunks= to use Dask.",
+    remedy: str = _DRAW_LESS,
 ) -> Array:
     """Draws (draws, *shape), which with `chunks` are a Dask array.
 

@@ -21,14 +21,14 @@ from xspde.inputs.targets.finding import target_dataset
 from xspde.mesh.mesh import Mesh
 from xspde.model.arguments import switch
 from xspde.model.model import Model, MultivariateMatern, model_of
-from xspde.results import crossvalidation, draws
+from xspde.results import crossvalidation, display, draws
 from xspde.results.areas.aggregation import aggregate
 from xspde.results.areas.totals import Summing
-from xspde.results.display import display_of
 from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.parameters import parameter_maps
 from xspde.results.maps.plots import data_overlays, plot_mask, plot_target
+from xspde.results.mixture import Mixture
 from xspde.results.outliers import outlier_table
 from xspde.results.rates import site_rates
 from xspde.results.variogram import variogram
@@ -104,9 +104,7 @@ class Fit:
     @property
     def nugget_trace(self) -> xr.DataArray:
         """The nugget after each step of nugget="bias-correction", and otherwise the one value."""
-        trace = self._fitted.estimate.nugget_trace
-        if not trace:
-            trace = [self.nugget.values.tolist()]
+        trace = self._fitted.estimate.nugget_trace or [self.nugget.values.tolist()]
         coords = {"iteration": np.arange(len(trace)), "variable": list(self.variables)}
         return xr.DataArray(trace, coords, name="nugget")
 
@@ -213,7 +211,7 @@ class Fit:
         with shown(bool(progress)):
             maps = prediction.predict(
                 self._fitted.inputs,
-                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
+                self._mixture(parameter_uncertainty),
                 self._target(at),
                 noise=noise,
                 quantiles=quantiles,
@@ -263,7 +261,7 @@ class Fit:
         """
         with shown(bool(progress)):
             summing = Summing(
-                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
+                self._mixture(parameter_uncertainty),
                 partial(self._fitted.mixture, True) if self._fitted.estimate.count else None,
                 _noise(noise),
             )
@@ -277,8 +275,7 @@ class Fit:
         instead, as suits a place that was not counted. The rate is for one unit of exposure, or is
         a probability. Only variables whose family has a link are included.
         """
-        components = self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty))
-        return site_rates(self._fitted.inputs, components)
+        return site_rates(self._fitted.inputs, self._mixture(parameter_uncertainty))
 
     def parameter_maps(self, at: Table | None = None) -> xr.Dataset:
         """`u_sd`, `u_range` and `u_nugget` of each variable u, at locations as in `predict`.
@@ -307,7 +304,7 @@ class Fit:
         with shown(bool(progress)):
             return draws.simulate(
                 self._fitted.inputs,
-                self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty)),
+                self._mixture(parameter_uncertainty),
                 self._target(at),
                 noise=_noise(noise),
                 size=size,
@@ -417,7 +414,10 @@ class Fit:
         at = plot_target(inputs, at, inputs.options.target_covariates, time, mask)
         maps = self.predict(at, noise=None, mask=mask)
         overlays = data_overlays(self._fitted, at, mask, with_outliers=True)
-        return plot_fit(self.model, maps, overlays, switch("coasts", coasts))
+        model = self.model
+        scales = model.scales if isinstance(model, Model) else ()
+        anisotropic = [scale for scale in scales if scale.anisotropy is not None]
+        return plot_fit(anisotropic, maps, overlays, switch("coasts", coasts))
 
     def plot_parameters(
         self,
@@ -444,14 +444,17 @@ class Fit:
 
         file.write(self._fitted, path)
 
+    def _mixture(self, parameter_uncertainty: bool) -> Mixture:
+        return self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty))
+
     def _target(self, at: Table | None) -> xr.Dataset:
         return target_dataset(self._fitted.inputs, at)
 
     def __repr__(self) -> str:
-        return display_of(self._fitted).text()
+        return display.as_text(self._fitted)
 
     def _repr_html_(self) -> str:
-        return display_of(self._fitted).html()
+        return display.as_html(self._fitted)
 
 
 def _noise(noise: bool | None) -> bool | None:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
-from xspde.common.messages import Argument, Phrase, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
@@ -26,7 +26,7 @@ _MOST_STATIONS = 100  # that are left out one by one
 
 
 def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
-    """A linked site's values tell of one another, so its whole record has to go."""
+    """Whether one solve serves all the folds. With linked replicates, sites need one each."""
     if not isinstance(folds, str):
         return False
     return folds == "loo" or (folds == "site" and inputs.data.linking is None)
@@ -35,7 +35,10 @@ def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
 def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
     takes_count = isinstance(folds, str) and folds in get_args(FoldKind)
     if k != USUAL_FOLDS and (has_closed_form(inputs, folds) or not takes_count):
-        warn("k is ignored with these folds.", f"For {k} random ones, call cross_validate({k}).")
+        warn(
+            "k is ignored with these folds.",
+            Code(f"For {k} random ones, call cross_validate({k})."),
+        )
 
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
@@ -46,8 +49,8 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
         return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
     # For independent replicates, a variable of the name "time" gives a fold to each label.
     is_linked = inputs.data.linking is not None
-    is_own_kind = folds == STATION or (is_linked and folds in ("site", "time"))
-    if folds in inputs.dataset.variables and not is_own_kind:
+    is_built_in = folds == STATION or (is_linked and folds in ("site", "time"))
+    if folds in inputs.dataset.variables and not is_built_in:
         return _labelled_folds(inputs, inputs.dataset[folds])
     arguments.choice("folds", folds, get_args(FoldKind))
     count = arguments.count("k", k, 2)
@@ -59,14 +62,14 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
 
 
 def _stretches_of_time(inputs: Inputs, count: int) -> Array:
-    """Each has about equally many of the times."""
+    """Folds that are stretches of time, each with about equally many of the times."""
     data, times = inputs.data, _times(inputs.replicates)
     seen = np.unique(times[data.observed.any(axis=(0, 1))])
     if count > len(seen):
         remedy = (
             Phrase("Name the times in ", Argument("time"), " when you fit.")
             if len(seen) == 1
-            else "Lower k."
+            else Phrase("Lower ", Argument("k"), ".")
         )
         raise SPDEValueError(
             f"{count} stretches are more than the data's {len(seen)} time(s).", remedy
@@ -75,7 +78,7 @@ def _stretches_of_time(inputs: Inputs, count: int) -> Array:
 
 
 def _times(replicates: Replicates) -> Array:
-    """Without `time`, replicates follow their labels if those are numbers or dates."""
+    """(R,): each replicate's time, or else its rank by labels that are numbers or dates."""
     if replicates.time is not None:
         return replicates.timeline().times
     steps = []

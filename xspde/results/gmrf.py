@@ -10,7 +10,7 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.common.indexing import distinct
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, SPDEValueError
 from xspde.common.types import Seed
 from xspde.engines import resolution
 from xspde.fitting.combinations import check_simulation
@@ -41,7 +41,7 @@ class GMRF:
         if temporal_in(model).links:
             raise SPDEValueError(
                 "A model with time or a persistent part is no single GMRF.",
-                "Pass model.without_time(), or model.persistent.",
+                Code("Pass model.without_time(), or model.persistent."),
             )
         self._variables = model.variables
         self._where = where
@@ -91,7 +91,9 @@ class GMRF:
         where = self._where
         coordinates = np.array(point, float).reshape(1, -1)
         if coordinates.shape[1] != where.dim or not np.isfinite(coordinates).all():
-            raise SPDEValueError(f"point is {point!r}.", f"Give its {list(where.names)}.")
+            raise SPDEValueError(
+                f"point is {point!r}.", f"Give its {list(where.names)}.", names=where.names
+            )
         cartesian = sphere.to_cartesian(*coordinates.T) if where.spherical else coordinates
         values = self._located.correlation(cartesian)
 
@@ -116,7 +118,9 @@ class LocatedField:
         check_simulation(process, points, where.spherical)
         meshing = meshes.given_meshing(mesh, where, len(process.systems), submesh=True)
         if not where.valid.any():
-            raise SPDEValueError(f"{list(where.names)} hold no locations: all is NaN or empty.")
+            raise SPDEValueError(
+                f"{list(where.names)} hold no locations: all is NaN or empty.", names=where.names
+            )
         self.location_count = len(where.raw)
         self.rows = np.flatnonzero(where.valid)
         if meshing is None:
@@ -133,7 +137,7 @@ class LocatedField:
 
     @cached_property
     def sd(self) -> Array:
-        """(rows, p)."""
+        """The sd (rows, p) of each variable at the locations that are served."""
         return self.field.sd(self.projector)
 
     def projector_matrix(self) -> sparse.csr_matrix:
@@ -141,12 +145,13 @@ class LocatedField:
         to_locations = sparse.eye_array(self.location_count, format="csc")[:, self.rows]
         blocks = [to_locations @ matrix for matrix in self.projector.matrices()]
         if self.field.filter is not None:
-            variables = range(self.field.latent.block)
-            blocks = [blocks[j % len(blocks)] @ self.field.filter.matrix(j) for j in variables]
+            size = self.field.latent.block
+            by_variable = blocks * size if len(blocks) == 1 else blocks
+            blocks = [by_variable[j] @ self.field.filter.matrix(j) for j in range(size)]
         return sparse.csr_matrix(sparse.block_diag(blocks))
 
     def correlation(self, point: Array) -> Array:
-        """(locations, p, p): of each variable there, with each at one Cartesian point (1, D)."""
+        """The correlations (locations, p, p) with each variable at a Cartesian point (1, D)."""
         to_point = self.field.projector(point)
         identity = np.eye(self.field.latent.block)
         spread = filtered(self.field.filter, to_point.spread(identity[None]), transposed=True)
@@ -156,15 +161,15 @@ class LocatedField:
         return self._at_all_locations(self.projector.read(with_nodes) / sd_products)
 
     def draw(self, generators: draws.Streams) -> Array:
-        """(draws, p, locations)."""
-        return self._at_all_locations(self._draws(generators)).T
+        """One draw for each generator: (locations, p, draws)."""
+        return self._at_all_locations(self._draws(generators))
 
     @cached_property
     def _draws(self) -> PointDraws:
         return PointDraws(self.field, self.projector, distinct(self.points)[1])
 
     def _at_all_locations(self, values: Array) -> Array:
-        """From (rows, ...) to (locations, ...)."""
+        """Values (rows, ...) as (locations, ...), with NaN at the others."""
         padded = np.full((self.location_count, *values.shape[1:]), np.nan)
         padded[self.rows] = values
         return padded

@@ -9,7 +9,6 @@ from xspde.common.messages import SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space.locations import Locations, Sizes, dimension_order
 from xspde.inputs.targets.finding import Target
-from xspde.model.parameters import Parameters
 
 
 def label(
@@ -31,7 +30,7 @@ def label(
     dims = {*slots, *where.dims}
     if not dims <= set(at.dims):
         return variable
-    has_example = any(dims <= set(own.dims) for own in at.variables.values())
+    has_example = any(dims <= set(example.dims) for example in at.variables.values())
     if inputs.options.time is not None and not has_example:
         return variable
     return variable.transpose(*before, *dimension_order(at, dims, name), ...)
@@ -63,10 +62,15 @@ def data_coordinates(inputs: Inputs) -> dict[Hashable, object]:
     return coords
 
 
+def is_measured(inputs: Inputs, name: str, at: xr.Dataset, noise: bool | None) -> bool:
+    """Whether a result is of new measurements with the target's exposure or trials."""
+    return bool(noise) and inputs.options.sizes.get(name) in at.variables
+
+
 def value_attrs(
     inputs: Inputs, name: str, label: str | None = None, *, measured: bool = False
 ) -> dict[str, str]:
-    """As `Inputs.attrs`. Unless `measured`, values are for one trial or unit of exposure."""
+    """The attributes of values. Unless `measured`, they are per trial or unit of exposure."""
     options = inputs.options
     if measured or (name not in options.exposure and options.family_of(name).link != "logit"):
         return inputs.attrs(name, label)
@@ -94,18 +98,6 @@ def mean_and_sd_attrs(
     if len(of_mean.get("standard_name", "").split()) == 1:
         of_sd["standard_name"] = f"{of_mean['standard_name']} standard_error"
     return of_mean, of_sd
-
-
-def scale_in_words(inputs: Inputs, j: int, parameters: Parameters) -> str | None:
-    """The scale on which a variable is modelled, or None if that is the data's own."""
-    name, options = inputs.names[j], inputs.options
-    link, transform = options.family_of(name).link, options.transform[name]
-    if link != "identity":
-        return "log rate" if name in options.exposure else link
-    if transform == "boxcox":
-        assert parameters.power is not None
-        return f"Box–Cox power {parameters.power[j]:.2g}"
-    return "square root" if transform == "sqrt" else transform
 
 
 def assemble(fields: Mapping[str, xr.Variable], coords: Mapping[Hashable, object]) -> xr.Dataset:

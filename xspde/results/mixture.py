@@ -5,7 +5,7 @@ data's scale has the cdf F(y) = Σ w_c F(y | m_c, v_c). Without parameter uncert
 component, of weight 1.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -69,11 +69,7 @@ def main_predictor(
 
 
 def alternative_predictor(
-    posterior: Posterior,
-    points: Array,
-    *,
-    joint: bool = False,
-    for_draws: bool = False,
+    posterior: Posterior, points: Array, *, joint: bool = False, for_draws: bool = False
 ) -> Predictor:
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
@@ -81,10 +77,26 @@ def alternative_predictor(
         return serving.predictor(points, joint=joint or for_draws)
 
 
+def mixed_moments(
+    weights: Sequence[float], moments: Sequence[Iterable[Array]]
+) -> tuple[Array, Array]:
+    """A mixture's mean and variance, from each component's, by the law of total variance."""
+    means, variances = zip(*moments, strict=True)
+    mean = _average(weights, means)
+    squares = [
+        variance + (part - mean) ** 2 for part, variance in zip(means, variances, strict=True)
+    ]
+    return mean, _average(weights, squares)
+
+
+@serial_blas()  # once woken, its threads would spin beside those of the next batch
+def _average(weights: Sequence[float], values: Sequence[Array]) -> Array:
+    return np.tensordot(weights, values, axes=1)
+
+
 class Component(NamedTuple):
     """The Gaussians of many values on the model's scale, and their way to the data's."""
 
-    weight: float
     distribution: Predictive
     mean: Array
     variance: Array
@@ -94,37 +106,32 @@ class Component(NamedTuple):
 class Mixed:
     """The predictive distributions of many values, on the data's scale."""
 
+    weights: list[float]
     components: list[Component]
 
     def mean_and_sd(self) -> tuple[Array, Array]:
-        """By the law of total variance."""
-        moments = [own.distribution.moments(own.mean, own.variance) for own in self.components]
-        mean = self._average(first for first, _ in moments)
-        variance = self._average(second + (first - mean) ** 2 for first, second in moments)
+        moments = [back.moments(mean, variance) for back, mean, variance in self.components]
+        mean, variance = mixed_moments(self.weights, moments)
         return mean, np.sqrt(variance)
 
     def exceedance(self, threshold: float) -> Array:
-        return self._average(
-            own.distribution.exceedance(own.mean, own.variance, threshold)
-            for own in self.components
-        )
+        chances = [
+            back.exceedance(mean, variance, threshold) for back, mean, variance in self.components
+        ]
+        return _average(self.weights, chances)
 
     def quantile(self, level: float) -> Array:
-        """By bisection between the components' own quantiles."""
-        parts = self.components
-        quantiles = [own.distribution.quantile(own.mean, own.variance, level) for own in parts]
-        if len(parts) == 1:
+        """A quantile, by bisection between those of the components."""
+        quantiles = [
+            back.quantile(mean, variance, level) for back, mean, variance in self.components
+        ]
+        if len(quantiles) == 1:
             return quantiles[0]
         low, high = np.min(quantiles, axis=0), np.max(quantiles, axis=0)
         low, high = bisect(self._cdf, level, low, high, _BISECTIONS)
         middle = (low + high) / 2
-        return np.round(middle) if parts[0].distribution.is_discrete else middle
+        return np.round(middle) if self.components[0].distribution.is_discrete else middle
 
     def _cdf(self, values: Array) -> Array:
-        return self._average(
-            own.distribution.cdf(own.mean, own.variance, values) for own in self.components
-        )
-
-    @serial_blas()  # once woken, its threads would spin beside those of the next batch
-    def _average(self, values: Iterable[Array]) -> Array:
-        return np.tensordot([own.weight for own in self.components], list(values), axes=1)
+        chances = [back.cdf(mean, variance, values) for back, mean, variance in self.components]
+        return _average(self.weights, chances)

@@ -3,17 +3,16 @@
 import pandas as pd
 
 from xspde.common import Array
-from xspde.common.indexing import distinct
 from xspde.fitting.fitted import Fitted
 from xspde.inputs import naming
 from xspde.plotting.overlay import MOST_STATIONS
 
 
 def marked_outliers(fitted: Fitted) -> Array:
-    """(n, p, R). Of too many places to draw, only the values that were set aside are marked."""
+    """(n, p, R): the outliers, or with too many places to draw, only the values set aside."""
     inputs = fitted.inputs
     marked = inputs.set_aside.copy()
-    if len(distinct(inputs.data.points)[0]) <= MOST_STATIONS:
+    if len(inputs.data.places[0]) <= MOST_STATIONS:
         for j, found in enumerate(fitted.outliers):
             marked[found.rows, j, found.replicates] = True
     return marked
@@ -31,6 +30,6 @@ def outlier_table(fitted: Fitted) -> pd.DataFrame:
             "set_aside": inputs.set_aside[rows, j, replicates],
         }
         findings.append(pd.DataFrame(columns))
-    where, what = (pd.concat(own, ignore_index=True) for own in (places, findings))
+    where, what = (pd.concat(frames, ignore_index=True) for frames in (places, findings))
     table = where.rename(columns={name: f"{name}_" for name in what}).join(what)
     return table.sort_values("surprise", key=abs, ascending=False, ignore_index=True)

@@ -89,60 +89,43 @@ def _in_time(
     model: Model, where: Locations, mesh: MeshChoice, schedule: _Schedule
 ) -> ensembles.Sampler:
     """A function from random streams to values (draws, p, slots, locations)."""
-    changing = _Transposed(_sampler(model.without_time(), where, mesh))
-    persistent: list[SpatialSampler] = []
+    changing = _sampler(model.without_time(), where, mesh)
+    persistent = []
     if model.persistent is not None:
         last_mesh = mesh[-1] if isinstance(mesh, list | tuple) else mesh
-        persistent.append(_Transposed(_sampler(model.persistent, where, last_mesh)))
+        persistent.append(_sampler(model.persistent, where, last_mesh))
     if model.site_sd is not None:
         site = np.zeros(len(where.raw), int)
         site[where.valid] = distinct(where.points)[1]
         persistent.append(SiteDraws(model.site_sd.values, site))
     shape = len(where.raw), len(model.variables)
     evolution = Evolution(temporal_in(model), changing, persistent, shape)
-    return _DrawsInTime(evolution, schedule)
+    return partial(_draw_in_time, evolution, schedule)
 
 
-@dataclass(frozen=True, eq=False)
-class _Transposed:
-    """A sampler whose draws are (locations, p, draws)."""
-
-    sampler: ensembles.Sampler
-
-    def __call__(self, generators: draws.Streams) -> Array:
-        return self.sampler(generators).T
-
-
-@dataclass(frozen=True, eq=False)
-class _DrawsInTime:
-    evolution: Evolution
-    schedule: _Schedule
-
-    def __call__(self, generators: draws.Streams) -> Array:
-        evolution, numbers = self.evolution, self.schedule.numbers
-        if not evolution.temporal.links and numbers.size == 1 and numbers.item() == 0:
-            return evolution.changing(generators).T[:, :, None]  # all the draws at once
-        locations, size = evolution.shape
-        values = np.full((len(generators), size, len(numbers), locations), np.nan)
-        for draw, rng in zip(values, generators, strict=True):
-            for number, field in evolution.fields(rng, self.schedule.timeline):
-                for slot in np.flatnonzero((numbers == number).any(axis=1)):
-                    np.copyto(draw[:, slot], field.T, where=numbers[slot] == number)
-        return values
+def _draw_in_time(evolution: Evolution, schedule: _Schedule, generators: draws.Streams) -> Array:
+    numbers = schedule.numbers
+    if not evolution.temporal.links and numbers.size == 1 and numbers.item() == 0:
+        return evolution.changing(generators).T[:, :, None]  # all the draws at once
+    locations, size = evolution.shape
+    values = np.full((len(generators), size, len(numbers), locations), np.nan)
+    for draw, rng in zip(values, generators, strict=True):
+        for number, field in evolution.fields(rng, schedule.timeline):
+            for slot in np.flatnonzero((numbers == number).any(axis=1)):
+                np.copyto(draw[:, slot], field.T, where=numbers[slot] == number)
+    return values
 
 
-def _sampler(model: Model, where: Locations, mesh: MeshChoice) -> ensembles.Sampler:
-    """A function from random streams to values (draws, p, locations)."""
-    if mesh is None:
-        on_grid = _grid_sampler(model, where)
-        if on_grid is not None:
-            return on_grid
+def _sampler(model: Model, where: Locations, mesh: MeshChoice) -> SpatialSampler:
+    """A function from random streams to values (locations, p, draws)."""
+    if mesh is None and (on_grid := _grid_sampler(model, where)):
+        return on_grid
     located = LocatedField(model, where, mesh)
     located.field.factor()  # here, once, and not in each chunk
     return located.draw
 
 
-def _grid_sampler(model: Model, where: Locations) -> ensembles.Sampler | None:
+def _grid_sampler(model: Model, where: Locations) -> SpatialSampler | None:
     """The fast path, if the locations are an evenly spaced planar grid that it suits."""
     if where.spherical or where.dim != 2 or len(where.dims) != 2 or not where.valid.all():
         return None
@@ -155,7 +138,7 @@ def _grid_sampler(model: Model, where: Locations) -> ensembles.Sampler | None:
     if not spectral.suits(process, shape, steps):
         return None
     x_first = x.dims[0] == where.dims[0]
-    return _GridDraws(spectral.GridSampler(process, shape, steps), x_first)
+    return partial(_draw_on_grid, spectral.GridSampler(process, shape, steps), x_first)
 
 
 def _even_step(axis: xr.Variable) -> float | None:
@@ -168,14 +151,8 @@ def _even_step(axis: xr.Variable) -> float | None:
     return step if deviation < _EVEN * abs(step) else None
 
 
-@dataclass(frozen=True, eq=False)
-class _GridDraws:
-    """A grid's draws, flattened in the order of the Dataset's dimensions."""
-
-    sampler: spectral.GridSampler
-    x_first: bool
-
-    def __call__(self, generators: draws.Streams) -> Array:
-        axes = (2, 0, 1) if self.x_first else (2, 1, 0)  # from (nx, ny, p)
-        fields = np.stack([self.sampler.draw(rng).transpose(axes) for rng in generators])
-        return fields.reshape(*fields.shape[:2], -1)
+def _draw_on_grid(sampler: spectral.GridSampler, x_first: bool, generators: draws.Streams) -> Array:
+    """Draws (locations, p, draws), flattened in the order of the Dataset's dimensions."""
+    axes = (2, 0, 1) if x_first else (2, 1, 0)  # from (nx, ny, p)
+    fields = np.stack([sampler.draw(rng).transpose(axes) for rng in generators])
+    return fields.reshape(*fields.shape[:2], -1).T

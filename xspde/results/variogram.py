@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, memory
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, SPDEValueError
 from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
@@ -35,12 +35,12 @@ def variogram(
             )
     edges = _bin_edges(inputs, bins, max_distance)
     if direction is not None and data.dim == 3:
-        raise SPDEValueError("direction is an angle in the plane. In a volume, leave it out.")
+        raise SPDEValueError("direction is an angle in the plane.", "In a volume, leave it out.")
     options = data, edges, arguments.count("max_pairs", max_pairs), direction, tolerance
     time = inputs.replicates.time
     if time is None:
         if time_lags is not None:
-            raise SPDEValueError("time_lags needs the data's times.", "Name them with time=.")
+            raise SPDEValueError("time_lags needs the data's times.", Code("Name them with time=."))
         return _labelled(inputs, empirical(*options))
     lags = _time_lags(inputs, time_lags)
     _check_size(inputs, len(edges), len(lags))

@@ -37,7 +37,7 @@ _ROUNDING = 1e-9  # numerical
 
 
 class Verdict(NamedTuple):
-    """Its fields are the attributes of a held-out prediction."""
+    """The judgement of one variable. Its fields become attributes of the held-out prediction."""
 
     verdict: str
     passed: int  # 1 if it finds no fault; NetCDF has no booleans
@@ -54,7 +54,7 @@ class Coverage(NamedTuple):
 def judge(
     inputs: Inputs, j: int, errors: Array, folds: Array | None, coverage: Coverage
 ) -> Verdict:
-    """From the errors (n, R), NaN where there is none. Without `folds`, each value is its own."""
+    """Judge the errors (n, R), which may be NaN. Without `folds`, each value is a fold."""
     name, is_set_aside = inputs.names[j], inputs.set_aside[:, j]
     values = np.where(is_set_aside, np.nan, inputs.compared_values(j))
     index = sites, replicates = np.nonzero(~np.isnan(values))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Statistic
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
@@ -40,16 +40,14 @@ def aggregate(
     arguments.choice("statistic", statistic, get_args(Statistic))
     if any(axis.dim == REGION for axis in inputs.replicates.axes):
         raise SPDEValueError(
-            f"The replicates have the name {REGION!r}, as the result does.", "Rename them."
+            f"The replicates have the name {REGION!r}, as the result does.",
+            "Rename them.",
+            names=[REGION],
         )
     regions = _regions(given, inputs)
     grid = _grid(inputs, regions, at)
-    if (
-        summing.noise
-        and at is None
-        and grid is not inputs.dataset
-        and not isinstance(regions, Labelled)
-    ):
+    has_cells = at is not None or grid is inputs.dataset or isinstance(regions, Labelled)
+    if summing.noise and not has_cells:
         # A polygon has no cells of its own, and over all its points the noise averages out.
         summing = summing._replace(noise=None)
     longest_range = mixture.at_estimate(summing.components).process.ranges.max()
@@ -78,9 +76,7 @@ def aggregate(
             found = totals(inputs, summing, target, areas, _sizes(inputs, grid, target, summing))
         _review(inputs, regions.labels, regions.whole_areas(areas), found, target)
         for j in target.variables:
-            measured = (
-                bool(summing.noise) and inputs.options.sizes.get(inputs.names[j]) in grid.variables
-            )
+            measured = labelling.is_measured(inputs, inputs.names[j], grid, summing.noise)
             fields |= _label(inputs, target, found, j, statistic, measured)
         covered = found.area[:, target.variables].max(axis=(1, 2))
         attrs = {"long_name": "area that has a prediction"} | _area_units(inputs, "")
@@ -104,12 +100,14 @@ def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     where, ds = inputs.where, inputs.dataset
     covariates = [name for name in inputs.options.target_covariates if name != inputs.options.label]
     needed = [name for name in covariates if not set(ds[name].dims).isdisjoint(where.dims)]
-    own = regions.own_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
-    if all(name in own.variables for name in needed):
-        return own
+    grid = regions.own_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
+    if all(name in grid.variables for name in needed):
+        return grid
     if len(where.dims) < max(where.dim, 2):
         raise SPDEValueError(
-            f"The fit has the covariates {needed}.", "Give a grid that has them in at=."
+            f"The fit has the covariates {needed}.",
+            Phrase("Give a grid that has them", Code(" in at="), "."),
+            names=needed,
         )
     return ds
 
@@ -121,10 +119,10 @@ def _sizes(inputs: Inputs, grid: xr.Dataset, target: Target, summing: Summing) -
         for j in target.variables
         if summing.noise
     }
-    slots = max((own.shape[1] for own in given.values()), default=1)
+    slots = max((size.shape[1] for size in given.values()), default=1)
     sizes = np.ones((len(target.where.points), len(inputs.names), slots))
-    for j, own in given.items():
-        sizes[:, j] = own
+    for j, size in given.items():
+        sizes[:, j] = size
     return sizes
 
 
@@ -149,7 +147,7 @@ def _review(inputs: Inputs, labels: pd.Index, whole: Array, found: Totals, targe
             warn(
                 f"The sums of {name!r} are so skewed that their sds are rough, and may be too "
                 "small.",
-                "For intervals, take quantiles of sums of fit.simulate(at, size=1000).",
+                Code("For intervals, take quantiles of sums of fit.simulate(at, size=1000)."),
                 names=[name],
             )
 
@@ -159,7 +157,7 @@ def _label(
 ) -> dict[str, xr.Variable]:
     name, slots = inputs.names[j], target.selection.sizes
     area = np.where(found.area[:, j] > 0, found.area[:, j], np.nan)
-    divisor = area if statistic == "mean" else area / area
+    divisor = area if statistic == "mean" else np.where(np.isnan(area), np.nan, 1)
     of_mean, of_sd = labelling.mean_and_sd_attrs(inputs, name, measured=measured)
     fields = {}
     for key, values, attrs in (

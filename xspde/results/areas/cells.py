@@ -18,7 +18,6 @@ from xspde.engines.functional import Functional
 from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
-from xspde.inputs.distributions.variable import BackTransform
 from xspde.inputs.inputs import Inputs
 
 TINY = 1e-300
@@ -26,7 +25,7 @@ _STEP = 1e-3  # of the sd, for a slope
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CoveredCells:
     """The t targets that some region covers."""
 
     targets: Functional
@@ -39,14 +38,14 @@ class Cells:
         return self.targets.points
 
     def summed(self, values: Array, *, squared: bool = False) -> Array:
-        """From (t, ...) to (f, ...), by the areas or their squares. NaN counts for nothing."""
+        """Sum values (t, ...) to (f, ...), by the areas or their squares. NaN counts as zero."""
         areas = self.areas.power(2) if squared else self.areas
         flat = np.where(np.isnan(values), 0, values).reshape(len(values), -1)
         return (areas @ flat).reshape(-1, *values.shape[1:])
 
-    def subset(self, rows: Array, areas: sparse.csr_array) -> "Cells":
+    def subset(self, rows: Array, areas: sparse.csr_array) -> "CoveredCells":
         """Some of the cells, which stand for these areas (regions, rows)."""
-        return Cells(self.targets[rows], self.offset[rows], self.sizes[rows], areas)
+        return CoveredCells(self.targets[rows], self.offset[rows], self.sizes[rows], areas)
 
 
 class Split(NamedTuple):
@@ -59,14 +58,14 @@ class Split(NamedTuple):
 
 
 class CellSums:
-    """`noise` is as in `Fit.aggregate`. The sums are (f, p, m)."""
+    """One posterior's sums (f, p, m) over some cells. `noise` is as in `Fit.aggregate`."""
 
     def __init__(
         self,
         inputs: Inputs,
         posterior: Posterior,
         predictor: Predictor,
-        cells: Cells,
+        cells: CoveredCells,
         noise: bool | None,
     ) -> None:
         self.inputs, self.posterior, self.predictor = inputs, posterior, predictor
@@ -75,19 +74,20 @@ class CellSums:
         mean, self._variance = predictor.predict(cells.targets)
         self._mean = mean + self.offset
         self._nugget = predictor.nugget_variance(cells.targets)
-        self._scales = [
+        self._back_transforms = [
             inputs.back_transform(j, posterior.parameters) for j in range(mean.shape[1])
         ]
-        self._transforms = [self._transform(j, scale) for j, scale in enumerate(self._scales)]
+        self._transforms = [self._transform(j) for j in range(mean.shape[1])]
 
-    def _transform(self, j: int, scale: BackTransform) -> Transform:
+    def _transform(self, j: int) -> Transform:
+        back_transform, nugget = self._back_transforms[j], self._nugget[:, j]
         if self.noise is False:
-            return scale.of_field(self._nugget[:, j])
-        return scale.of_expected(self._nugget[:, j], self._mean[:, j], self._variance[:, j])
+            return back_transform.of_field(nugget)
+        return back_transform.of_expected(nugget, self._mean[:, j], self._variance[:, j])
 
     def backward(self, field: Array) -> Array:
         """g, for a field (t, p, m) that has its `offset`."""
-        values = [own.backward(field[:, j]) for j, own in enumerate(self._transforms)]
+        values = [g.backward(field[:, j]) for j, g in enumerate(self._transforms)]
         return np.stack(values, axis=1) * self.cells.sizes
 
     @cached_property
@@ -98,14 +98,11 @@ class CellSums:
             if transform is not IDENTITY:
                 m, v = mean[:, j], variance[:, j]
                 step = _STEP * np.sqrt(v) + TINY
-                above, below = (np.array(transform.moments(m + own, v)) for own in (step, -step))
+                above, below = (np.array(transform.moments(at, v)) for at in (m + step, m - step))
                 expected[:, j], spread[:, j] = (above + below) / 2
                 slopes[:, j] = (above[0] - below[0]) / (2 * step)
-        expected, spread, slopes = (
-            expected * sizes,
-            spread * sizes**2,
-            np.nan_to_num(slopes * sizes),
-        )
+        expected, spread = expected * sizes, spread * sizes**2
+        slopes = np.nan_to_num(slopes * sizes)
         if self.posterior.data.is_tiled:
             # Each tile kriges from other values, so only draws tell their joint error.
             slopes[:] = 0
@@ -116,7 +113,7 @@ class CellSums:
 
     @property
     def area(self) -> Array:
-        """That which has a prediction."""
+        """The area that has a prediction."""
         return self.cells.summed(~np.isnan(self.split.expected))
 
     @property
@@ -152,10 +149,10 @@ class CellSums:
         """The variance that one measurement in each cell adds. Their noises are independent."""
         sizes = np.broadcast_to(np.nan_to_num(self.cells.sizes, nan=1), self._mean.shape)
         whole = [
-            scale.of_measurement(sizes[:, j]).moments(
+            back_transform.of_measurement(sizes[:, j]).moments(
                 self._mean[:, j], self._variance[:, j] + self._nugget[:, j]
             )[1]
-            for j, scale in enumerate(self._scales)
+            for j, back_transform in enumerate(self._back_transforms)
         ]
         of_field = self.split.remainders + self.split.slopes**2 * self._variance
         return self.cells.summed(np.maximum(np.stack(whole, axis=1) - of_field, 0), squared=True)

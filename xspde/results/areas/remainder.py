@@ -33,14 +33,14 @@ _LEAST_SAMPLED = 600  # of those, for each set of regions
 _SAMPLED_REGIONS = 6  # in such a set
 
 
-class Factor(NamedTuple):
-    """(f, p, m) each."""
+class Inflation(NamedTuple):
+    """The factor on the variance of each sum's remainder, and its error: (f, p, m)."""
 
     value: Array
     error: Array  # the standard error that it leaves in the sd, relative to that
 
 
-def correlation_factor(sums: CellSums) -> Factor:
+def correlation_factor(sums: CellSums) -> Inflation:
     posterior, cells = sums.posterior, sums.cells
     if not posterior.data.is_tiled:
         independent = np.maximum(sums.linear_if_independent, TINY)
@@ -48,7 +48,7 @@ def correlation_factor(sums: CellSums) -> Factor:
         if np.mean(share < _SLIGHT) >= _SURE_SHARE and share.max() < 2 * _SLIGHT:
             # The remainders' correlation is about the square of the field's, so their factor lies
             # between next to nothing and the linear part's.
-            return Factor(sums.linear / independent / 2, share / 4)
+            return Inflation(sums.linear / independent / 2, share / 4)
 
     count, predictor = len(cells.points), sums.predictor
     drawing = posterior.serving(count, joint=True)
@@ -90,8 +90,8 @@ class _Sampler:
                 )
 
 
-def _from_draws(sampler: _Sampler, linear: Array, if_independent: Array, count: int) -> Factor:
-    """From `count` draws, and as many more as it takes."""
+def _from_draws(sampler: _Sampler, linear: Array, if_independent: Array, count: int) -> Inflation:
+    """The factor from `count` draws, and as many more as it takes."""
     drawn: list[tuple[Array, Array, Array]] = []
     with progress.counting("drawing", max(sampler.most, count)) as done:
         while True:
@@ -107,12 +107,12 @@ def _from_draws(sampler: _Sampler, linear: Array, if_independent: Array, count: 
             of_factor = (together - factor * apart).std(axis=0) / typical / np.sqrt(count)
             error = of_factor * if_independent / (2 * np.maximum(variance, TINY))
             if count >= sampler.most or np.mean(~(error > _PRECISION)) >= _SURE_SHARE:
-                return Factor(factor, error)
+                return Inflation(factor, error)
             count = min(2 * count, sampler.most)
 
 
-def _from_samples(sums: CellSums) -> Factor:
-    """A few regions at a time, each with a sample that favours the cells that matter."""
+def _from_samples(sums: CellSums) -> Inflation:
+    """The factor for a few regions at a time, from samples that favour the cells that matter."""
     cells, rng = sums.cells, np.random.default_rng(0)
     linear, if_independent = sums.linear, sums.remainder_if_independent
     sd = np.sqrt(np.nan_to_num(sums.split.remainders))
@@ -121,7 +121,7 @@ def _from_samples(sums: CellSums) -> Factor:
     sets = np.array_split(filled, -(-len(filled) // _SAMPLED_REGIONS))
     size = max(_MOST_DENSE / len(sets), _LEAST_SAMPLED) / sums.posterior.data.size
 
-    found = Factor(*np.zeros((2, *linear.shape)))
+    found = Inflation(*np.zeros((2, *linear.shape)))
     with progress.counting("drawing", len(sets)) as done:
         for regions in sets:
             areas = cells.areas[regions]

@@ -1,10 +1,7 @@
 """The mean and variance of sums over f regions, for p variables and m slots.
 
-Over a mixture of posteriors with the weights w, the law of total variance gives
-
-    mean = Σ w · mean_c,    variance = Σ w · (variance_c + (mean_c − mean)²).
-
-The components are near one another, so they share the factor of `remainder.py`, and its draws.
+The components of a mixture are near one another, so they share the factor of `remainder.py`, and
+its draws.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from xspde.common import Array, progress
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.engines.validation import leave_one_out
 from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.targets.finding import Target
 from xspde.results import ensembles, mixture
-from xspde.results.areas.cells import Cells, CellSums
+from xspde.results.areas.cells import CellSums, CoveredCells
 from xspde.results.areas.remainder import correlation_factor
 from xspde.results.mixture import Mixture
 
@@ -30,7 +27,7 @@ _HEAVY = 2.0  # squared errors over the model's; chance seldom gives more, and f
 
 
 class Totals(NamedTuple):
-    """(f, p, m) each."""
+    """The sums over the regions, with arrays (f, p, m)."""
 
     area: Array  # that has a prediction
     mean: Array
@@ -50,7 +47,7 @@ class Summing(NamedTuple):
 def totals(
     inputs: Inputs, summing: Summing, target: Target, areas: sparse.csr_array, sizes: Array
 ) -> Totals:
-    """`sizes` (t, p, 1 or m) are the exposures or trials at all the target's points."""
+    """Sum over a target by `areas` (f, t). `sizes` (t, p, 1 or m) are exposures or trials."""
     posterior = mixture.at_estimate(summing.components)
     rows = np.unique(areas.indices)
     on_land = posterior.on_land(target.where.points[rows])
@@ -61,25 +58,24 @@ def totals(
         )
     rows = rows[~on_land]
     numbers = _COPIES * len(rows) * len(inputs.names) * target.selection.count
-    ensembles.check_memory(numbers, "Give a coarser grid in at, or fewer times or regions.")
-    cells = Cells(*target.read(inputs, rows), sizes[rows], areas[:, rows])
+    remedy = Phrase("Give a coarser grid", Code(" in at"), ", or fewer times or regions.")
+    ensembles.check_memory(numbers, remedy)
+    cells = CoveredCells(*target.read(inputs, rows), sizes[rows], areas[:, rows])
     predictor = mixture.main_predictor(inputs, posterior, cells.points, joint=True)
     estimated = CellSums(inputs, posterior, predictor, cells, summing.noise)
-    means, sds = estimated.split.expected, np.sqrt(estimated.split.remainders)
+    means = estimated.split.expected / cells.sizes
+    sds = np.sqrt(estimated.split.remainders) / cells.sizes
     for j in target.variables:
-        HugeMeans.of(inputs, j).warn_of(*(own[:, j] / cells.sizes[:, j] for own in (means, sds)))
+        HugeMeans.of(inputs, j).warn_of(means[:, j], sds[:, j])
     factor = correlation_factor(estimated)
     mean, variance = estimated.total, estimated.variance(factor.value)
 
     if len(summing.components) > 1:
-        parts = [(summing.components[0][0], mean, variance)] + [
-            (weight, sums.total, sums.variance(factor.value))
-            for weight, sums in _alternatives(estimated, summing.components)
-        ]
-        mean = np.sum([weight * first for weight, first, _ in parts], axis=0)
-        variance = np.sum(
-            [w * (second + (first - mean) ** 2) for w, first, second in parts], axis=0
-        )
+        weights, moments = [summing.components[0][0]], [(mean, variance)]
+        for weight, sums in _alternatives(estimated, summing.components):
+            weights.append(weight)
+            moments.append((sums.total, sums.variance(factor.value)))
+        mean, variance = mixture.mixed_moments(weights, moments)
     if summing.noise is not False and summing.plausible is not None:
         variance = variance + _of_tails(estimated, target.variables)
         if len(summing.components) == 1:

@@ -1,12 +1,15 @@
 """Which maps a prediction has, and where each lies along the first axis of their array."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
 from xspde.common import Array
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Numbers, Thresholds
 from xspde.model import arguments
 from xspde.model.process import Process, SystemSum
@@ -14,6 +17,8 @@ from xspde.model.process import Process, SystemSum
 
 @dataclass(frozen=True, eq=False)
 class Layers:
+    """The mean and the sd, and then any quantiles, scales and exceedances."""
+
     levels: Array  # of the quantiles
     scales: int  # 0 unless they are wanted one by one
     thresholds: dict[str, Array]  # by variable: a number, or a list that is the same for all
@@ -30,30 +35,25 @@ class Layers:
         by_scale: bool,
         exceed: Thresholds | None,
     ) -> "Layers":
-        """From the arguments of `Fit.predict`."""
+        """The layers that these arguments of `Fit.predict` ask for."""
         scales = _count_scales(process) if by_scale else 0
         return cls(_quantile_levels(quantiles), scales, _thresholds(exceed, names))
 
-    @property
-    def quantiles(self) -> slice:
-        return _following(self.sd + 1, len(self.levels))
-
-    @property
-    def scale_means(self) -> slice:
-        return _following(self.quantiles.stop, self.scales)
-
-    @property
-    def scale_sds(self) -> slice:
-        return _following(self.scale_means.stop, self.scales)
-
-    @property
-    def exceedances(self) -> slice:
-        most = max((own.size for own in self.thresholds.values()), default=0)
-        return _following(self.scale_sds.stop, most)
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where the further layers lie, by the suffix of their name in the result."""
+        counts = {
+            "quantile": len(self.levels),
+            "scale": self.scales,
+            "scale_sd": self.scales,
+            "exceedance": max(map(np.size, self.thresholds.values()), default=0),
+        }
+        ends = pairwise(accumulate(counts.values(), initial=self.sd + 1))
+        return dict(zip(counts, starmap(slice, ends), strict=True))
 
     @property
     def count(self) -> int:
-        return self.exceedances.stop
+        return self.slices["exceedance"].stop
 
     @property
     def coords(self) -> dict[Hashable, object]:
@@ -69,10 +69,6 @@ class Layers:
         return coords
 
 
-def _following(start: int, count: int) -> slice:
-    return slice(start, start + count)
-
-
 def _quantile_levels(quantiles: Numbers | None) -> Array:
     if quantiles is None:
         return np.empty(0)
@@ -86,7 +82,7 @@ def _quantile_levels(quantiles: Numbers | None) -> Array:
 
 def _count_scales(process: Process) -> int:
     if not isinstance(process, SystemSum):
-        raise SPDEValueError("Only a system of SPDEs has scales.", "Leave by_scale out.")
+        raise SPDEValueError("Only a system of SPDEs has scales.", Code("Leave by_scale out."))
     return len(process.scales)
 
 
@@ -94,26 +90,32 @@ def _thresholds(exceed: Thresholds | None, names: tuple[str, ...]) -> dict[str, 
     """Lists share one dimension, so each variable that has one gets the values of them all."""
     if not isinstance(exceed, Mapping | None) and len(names) > 1:
         raise SPDEValueError(
-            f"Say which variable exceed is for, as in exceed={{{names[0]!r}: 1}}.", names=[names[0]]
+            Phrase(
+                "Say which variable exceed is for", Code(f", as in exceed={{{names[0]!r}: 1}}"), "."
+            ),
+            names=names,
         )
     given: dict[str, Numbers | None] = arguments.by_variable("exceed", exceed, names, None)
-    thresholds = {name: _numbers(name, own) for name, own in given.items() if own is not None}
+    thresholds = {name: _numbers(name, value) for name, value in given.items() if value is not None}
     for name in thresholds:
         if f"{name}_exceedance" in names:
             raise SPDEValueError(
-                f"The variable '{name}_exceedance' has the name of a result.", "Rename it."
+                f"The variable '{name}_exceedance' has the name of a result.",
+                "Rename it.",
+                names=[f"{name}_exceedance"],
             )
-    listed = [value for own in thresholds.values() if own.ndim for value in own.tolist()]
+    listed = [value for array in thresholds.values() if array.ndim for value in array.tolist()]
     shared = np.array(list(dict.fromkeys(listed)))
-    return {name: shared if own.ndim else own for name, own in thresholds.items()}
+    return {name: shared if array.ndim else array for name, array in thresholds.items()}
 
 
 def _numbers(name: str, given: Numbers) -> Array:
-    message = f"exceed gives {name!r} the value {given!r}. Give a finite number, or a list of such."
-    try:
+    with suppress(TypeError, ValueError):
         values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise SPDEValueError(message) from None
-    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
-        raise SPDEValueError(message)
-    return values
+        if values.ndim <= 1 and values.size and np.isfinite(values).all():
+            return values
+    raise SPDEValueError(
+        f"exceed gives {name!r} the value {given!r}.",
+        "Give a finite number, or a list of such.",
+        names=[name],
+    )

@@ -36,22 +36,16 @@ def parameter_maps(fitted: Fitted, at: xr.Dataset) -> xr.Dataset:
                 maps[:, where.valid] = values[:, j].T
                 attrs = {"long_name": inputs.attrs(name, _WORDS[quantity])["long_name"]}
                 unit = labels.length if quantity == "range" else labels.units[j]
-                fields[f"{name}_{quantity}"] = labelling.label(
-                    inputs,
-                    at,
-                    where,
-                    slots,
-                    name,
-                    maps,
-                    {},
-                    attrs | ({"units": unit} if unit else {}),
-                )
+                if unit:
+                    attrs["units"] = unit
+                field = labelling.label(inputs, at, where, slots, name, maps, {}, attrs)
+                fields[f"{name}_{quantity}"] = field
     in_order = [f"{name}_{quantity}" for name in inputs.names for quantity in QUANTITIES]
     return labelling.assemble({name: fields[name] for name in in_order}, coords)
 
 
 def _values(inputs: Inputs, posterior: Posterior, target: Target) -> dict[Quantity, Array]:
-    """Each (t, p, 1 or m), and NaN on land or where a covariate is missing."""
+    """Each quantity's values (t, p, 1 or m), with NaN on land or where a covariate is missing."""
     parameters, points, size = posterior.parameters, target.where.points, len(inputs.names)
     typical = {
         "sd": np.sqrt(parameters.variance),

@@ -1,34 +1,33 @@
 """The maps and the data that a fit's figures show."""
 
-import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import SPDEWarning, collected_warnings
-from xspde.common.messages import SPDEValueError
+from xspde.common import Array, collected_warnings
+from xspde.common.messages import Code, SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.regions.masks import Mask, is_sampled
+from xspde.inputs.regions.masks import Mask, is_sampled, unmasked
 from xspde.inputs.space import grids
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.targets.finding import find_targets, target_dataset
+from xspde.inputs.targets.finding import Target, find_targets, target_dataset
 from xspde.plotting.overlay import Overlay
-from xspde.results.maps.overlay import is_scattered, overlays
 from xspde.results.outliers import marked_outliers
 
 
 def plot_mask(fitted: Fitted, at: Table | None, mask: "Mask | None") -> "Mask | None":
-    """By default the sampled area, unless a target, a grid of data or a coast outlines the map."""
+    """A figure's mask: the sampled area, unless a target, a grid or a coast outlines the map."""
     if mask is not None or at is not None or fitted.posterior.has_coast:
         return mask
     inputs = fitted.inputs
-    return "sampled" if all(is_scattered(inputs, own.where) for own in inputs.supports) else None
+    are_stations = all(_is_scattered(inputs, support.where) for support in inputs.supports)
+    return "sampled" if are_stations else None
 
 
 def plot_target(
@@ -38,13 +37,13 @@ def plot_target(
     time: Hashable | None,
     mask: "Mask | None",
 ) -> xr.Dataset:
-    """By default a grid over the data, unless they are one, or the map needs `covariates`."""
+    """A figure's target: a grid over the data, unless they are one or it needs `covariates`."""
     if inputs.where.dim == 3:
         raise SPDEValueError(
-            "A volume has no one map.", "Plot a slice of fit.predict(...) instead."
+            "A volume has no one map.", Code("Plot a slice of fit.predict(...) instead.")
         )
     places = [support.where for support in inputs.supports]
-    gridded = len(places) == 1 and not is_scattered(inputs, places[0])
+    gridded = len(places) == 1 and not _is_scattered(inputs, places[0])
     if at is None and not gridded and not covariates:
         margin = inputs.sampled_area.margin if is_sampled(mask) else 0.0
         at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
@@ -91,7 +90,7 @@ def _at_time(
                 f"The locations or their covariates have no {label} {time!r}.",
                 f"Choose one from {labels.min()} to {labels.max()}, or give a grid for that time "
                 "in at.",
-                names=[time],
+                names=[label],
             )
         target = target.drop_dims([dim])
     target = target.assign_coords({label: time})
@@ -101,12 +100,54 @@ def _at_time(
 def data_overlays(
     fitted: Fitted, at: xr.Dataset, mask: "Mask | None", *, with_outliers: bool
 ) -> dict[str, Overlay]:
-    """For each variable, in order."""
+    """The data that are drawn over each variable's map, in the order of the variables."""
     inputs = fitted.inputs
-    has_stations = any(is_scattered(inputs, support.where) for support in inputs.supports)
+    has_stations = any(_is_scattered(inputs, support.where) for support in inputs.supports)
     marked = marked_outliers(fitted) if with_outliers and has_stations else inputs.set_aside
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SPDEWarning)  # the maps gave them
+    with collected_warnings():  # the maps gave them
         targets = find_targets(inputs, at, np.inf, with_mean=False)
-    by_name = dict(pair for target in targets for pair in overlays(inputs, target, mask, marked))
+    by_name = dict(pair for target in targets for pair in _overlays(inputs, target, mask, marked))
     return {name: by_name[name] for name in inputs.names}
+
+
+def _overlays(
+    inputs: Inputs, target: Target, mask: "Mask | None", is_outlier: Array
+) -> Iterator[tuple[str, Overlay]]:
+    """The data of each of the target's variables, in its coordinates and its first replicate."""
+    given = target.given
+    first_slot = np.broadcast_to(target.selection.numbers[:, 0], len(given.raw))
+    replicate = first_slot[np.argmax(first_slot >= 0)]
+    shown = xr.Variable(given.dims, (first_slot == replicate).reshape(given.shape))
+    visible = unmasked(inputs, target, mask)
+    count = inputs.replicates.count
+    if replicate < count:
+        words = inputs.replicates.describe(replicate)
+    else:
+        words = target.selection.new_labels[replicate - count]
+    for support in inputs.supports:
+        as_given = np.argsort(support.site_locations)  # so that later rows lie on top
+        sites = support.where.in_system_of(given).raw[support.site_locations[as_given]]
+        rows, column = support.rows.start + as_given, replicate % count
+        for j in set(support.variables) & set(target.variables):
+            values = inputs.per_unit(j)[rows, column]
+            present = ~np.isnan(values) & (replicate < count)
+            overlay = Overlay(
+                axes=given.names,
+                spherical=given.spherical,
+                in_fitted_system=np.array_equal(given.raw, target.where.raw, equal_nan=True),
+                shown=shown,
+                visible=shown & visible[j].reshape(given.shape),
+                replicate=words,
+                sites=sites[present],
+                values=values[present],
+                side=inputs.limit_side[rows[present], j, column],
+                is_outlier=is_outlier[rows[present], j, column],
+                is_set_aside=inputs.set_aside[rows[present], j, column],
+                scattered=_is_scattered(inputs, support.where),
+            )
+            yield inputs.names[j], overlay
+
+
+def _is_scattered(inputs: Inputs, where: Locations) -> bool:
+    """Whether some of the data's locations are stations, and not the cells of a grid."""
+    return len(set(where.dims) - {inputs.replicates.column}) <= 1

@@ -5,7 +5,7 @@ variables and m replicates. Dask can then cut it into chunks that share one fact
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +14,10 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array, cluster, progress
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import Chunks, ChunkSize, Numbers, Thresholds
 from xspde.engines import footprint
+from xspde.engines.functional import Functional
 from xspde.engines.predictor import Predictor
 from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.distributions.transforms import IDENTITY
@@ -60,154 +61,135 @@ def predict(
     fields: dict[str, xr.Variable] = {}
     for target in targets:
         chunk_sizes = _chunk_sizes(at, target, chunks)
-        sizes = None
-        if noise:
-            sizes = {j: sizes_at(inputs, at, target, inputs.names[j]) for j in target.variables}
+        sizes = {
+            j: sizes_at(inputs, at, target, inputs.names[j]) for j in target.variables if noise
+        }
         shown = unmasked(inputs, target, mask)
-        maps = _compute(inputs, components, target, layers, _Noise(noise, sizes), chunk_sizes)
+        maps = _compute(_MapRequest(inputs, components, target, layers, noise, sizes), chunk_sizes)
         for j in target.variables:
-            name = inputs.names[j]
-            measured = bool(noise) and inputs.options.sizes.get(name) in at.variables
-            own = maps[:, j]
+            name, values = inputs.names[j], maps[:, j]
             if is_masked:
-                own = np.where(shown[j].reshape(target.where.shape), own, np.nan)
-            fields |= _label(inputs, at, target, name, layers, own, measured)
+                values = np.where(shown[j].reshape(target.where.shape), values, np.nan)
+            measured = labelling.is_measured(inputs, name, at, noise)
+            fields |= _label(inputs, at, target, name, layers, values, measured)
     return labelling.assemble(fields, labelling.coordinates(targets) | layers.coords)
 
 
-class _Noise(NamedTuple):
-    wanted: bool | None  # as in `Fit.predict`
-    sizes: dict[int, Array] | None  # each variable's exposure or trials, for new measurements
+@dataclass(frozen=True, eq=False)
+class _MapRequest:
+    """What is to be mapped at one target."""
 
-
-class _Gaussian(NamedTuple):
-    mean: Array  # (points, p, m)
-    variance: Array
+    inputs: Inputs
+    components: Mixture
+    target: Target
+    layers: Layers
+    noise: bool | None  # as in `Fit.predict`
+    sizes: dict[int, Array]  # (1 or t, 1 or m): the exposure or trials of any new measurements
 
 
 class _Kriged(NamedTuple):
-    """What one component of the mixture predicts, on the model's scale."""
+    """What one component of the mixture predicts, on the model's scale: (points, p, m)."""
 
-    weight: float
     parameters: Parameters
-    total: _Gaussian  # with the variables' means, and the nugget if that is wanted
+    mean: Array  # with the variables' means
+    variance: Array  # with the nugget, for new measurements
     nugget: Array  # its variance: (points, p, 1 or m)
-    scales: list[_Gaussian]
+    scales: list[tuple[Array, Array]]  # the mean and variance of each
 
     def of_scale(self, scale: int, j: int) -> Component:
-        return Component(self.weight, IDENTITY, *(own[:, j] for own in self.scales[scale]))
+        mean, variance = self.scales[scale]
+        return Component(IDENTITY, mean[:, j], variance[:, j])
 
 
-@dataclass(frozen=True, eq=False)
 class _Mapper:
     """Computes the layers for any cells of a target."""
 
-    predictor: Predictor  # at the estimate, prepared for all the target's points
-    components: Mixture
-    target: Target
-    inputs: Inputs
-    huge_means: list[HugeMeans]
-    layers: Layers
-    noise: _Noise
+    def __init__(self, request: _MapRequest) -> None:
+        inputs, estimated = request.inputs, mixture.at_estimate(request.components)
+        self.request = request
+        self.predictor = mixture.main_predictor(inputs, estimated, request.target.where.points)
+        self._huge_means = [HugeMeans.of(inputs, j) for j in range(len(inputs.names))]
 
     def batches(self, cell_count: int) -> int:
-        """Batches save memory, and cost no time where one factor serves them all."""
+        """How many batches to make. They save memory, and are free if one factor serves all."""
         data = self.predictor.posterior.data
         has_one_factor = (
-            len(self.components) == 1 and len(data.groups) == 1 and data.linking is None
+            len(self.request.components) == 1 and len(data.groups) == 1 and data.linking is None
         )
         return 1 + cell_count // _CELLS_AT_ONCE if has_one_factor else 1
 
     def __call__(self, cells: Array, slots: range) -> Array:
         """The maps (layers, p, slots, cells) at the flattened locations `cells`."""
-        where, layers = self.target.where, self.layers
-        valid = where.valid[cells]
-        rows = where.point_rows(cells[valid])
-        kriged = self._krige(rows, slots)
+        target, layers, names = self.request.target, self.request.layers, self.request.inputs.names
+        valid = target.where.valid[cells]
+        rows = target.where.point_rows(cells[valid])
+        (main_weight, _), *alternatives = mixture.with_weight(self.request.components)
+        weights = [main_weight, *(weight for weight, _ in alternatives)]
+        targets, offset = target.read(self.request.inputs, rows, slots)
+        kriged = [self._krige(self.predictor.of_points(rows), targets, offset)] + [
+            self._krige(mixture.alternative_predictor(posterior, targets.points), targets, offset)
+            for _, posterior in alternatives
+        ]
 
-        maps = np.full((layers.count, len(self.inputs.names), len(slots), len(cells)), np.nan)
-        for j in self.target.variables:
-            size = None
-            if self.noise.sizes is not None:
-                own = self.noise.sizes[j]
-                size = own[np.ix_(rows % len(own), np.array(slots) % own.shape[1])]
+        maps = np.full((layers.count, len(names), len(slots), len(cells)), np.nan)
+        for j in target.variables:
+            size = np.ones(1)
+            if self.request.noise:
+                shape = len(target.where.points), target.selection.count
+                size = np.broadcast_to(self.request.sizes[j], shape)[rows, slots.start : slots.stop]
             values = np.full((layers.count, len(rows), len(slots)), np.nan)
-            total = Mixed([self._component(own, j, size) for own in kriged])
+            total = Mixed(weights, [self._component(part, j, size) for part in kriged])
             values[layers.mean], values[layers.sd] = total.mean_and_sd()
-            unit = 1 if size is None else size
-            self.huge_means[j].warn_of(values[layers.mean] / unit, values[layers.sd] / unit)
+            self._huge_means[j].warn_of(values[layers.mean] / size, values[layers.sd] / size)
+            further = {kind: values[where] for kind, where in layers.slices.items()}
             for k, level in enumerate(layers.levels):
-                values[layers.quantiles][k] = total.quantile(level)
-            for k, threshold in enumerate(
-                np.ravel(layers.thresholds.get(self.inputs.names[j], []))
-            ):
-                values[layers.exceedances][k] = total.exceedance(threshold)
-            for s in range(layers.scales):
-                mean, sd = Mixed([own.of_scale(s, j) for own in kriged]).mean_and_sd()
-                values[layers.scale_means][s] = mean
-                values[layers.scale_sds][s] = sd
+                further["quantile"][k] = total.quantile(level)
+            for k, threshold in enumerate(np.ravel(layers.thresholds.get(names[j], []))):
+                further["exceedance"][k] = total.exceedance(threshold)
+            for k in range(layers.scales):
+                of_scale = Mixed(weights, [part.of_scale(k, j) for part in kriged])
+                further["scale"][k], further["scale_sd"][k] = of_scale.mean_and_sd()
             maps[:, j][..., valid] = values.mT
         return maps
 
-    def _component(self, kriged: _Kriged, j: int, size: Array | None) -> Component:
-        scale = self.inputs.back_transform(j, kriged.parameters)
-        mean, variance = (own[:, j] for own in kriged.total)
-        if self.noise.wanted is None:
-            expected = scale.of_expected(kriged.nugget[:, j], mean, variance)
-            return Component(kriged.weight, expected, mean, variance)
-        if size is None:
-            return Component(kriged.weight, scale.of_field(kriged.nugget[:, j]), mean, variance)
-        mean = np.where(np.isnan(size), np.nan, mean)
-        distribution = scale.of_measurement(np.nan_to_num(size, nan=1))
-        return Component(kriged.weight, distribution, mean, variance)
+    def _krige(self, predictor: Predictor, targets: Functional, offset: Array) -> _Kriged:
+        mean, variance = predictor.predict(targets, noise=bool(self.request.noise))
+        if self.request.noise is None:
+            mean = mean - predictor.noise_level
+        nugget = predictor.nugget_variance(targets)
+        scales = [predictor.predict(targets, scale=k) for k in range(self.request.layers.scales)]
+        return _Kriged(predictor.posterior.parameters, mean + offset, variance, nugget, scales)
 
-    def _krige(self, rows: Array, slots: range) -> list[_Kriged]:
-        """Each component's predictions at these rows of the target's points."""
-        targets, offset = self.target.read(self.inputs, rows, slots)
-
-        def krige(weight: float, predictor: Predictor) -> _Kriged:
-            moments = partial(predictor.predict, targets)
-            mean, variance = moments(noise=bool(self.noise.wanted))
-            if self.noise.wanted is None:
-                mean = mean - predictor.noise_level
-            return _Kriged(
-                weight,
-                predictor.posterior.parameters,
-                _Gaussian(mean + offset, variance),
-                predictor.nugget_variance(targets),
-                [_Gaussian(*moments(scale=s)) for s in range(self.layers.scales)],
-            )
-
-        (main_weight, _), *alternatives = mixture.with_weight(self.components)
-        kriged = [krige(main_weight, self.predictor.of_points(rows))]
-        for weight, posterior in alternatives:
-            kriged.append(krige(weight, mixture.alternative_predictor(posterior, targets.points)))
-        return kriged
+    def _component(self, kriged: _Kriged, j: int, size: Array) -> Component:
+        back_transform = self.request.inputs.back_transform(j, kriged.parameters)
+        mean, variance, nugget = kriged.mean[:, j], kriged.variance[:, j], kriged.nugget[:, j]
+        if self.request.noise is None:
+            return Component(back_transform.of_expected(nugget, mean, variance), mean, variance)
+        if not self.request.noise:
+            return Component(back_transform.of_field(nugget), mean, variance)
+        distribution = back_transform.of_measurement(np.nan_to_num(size, nan=1))
+        return Component(distribution, np.where(np.isnan(size), np.nan, mean), variance)
 
 
-def _compute(
-    inputs: Inputs,
-    components: Mixture,
-    target: Target,
-    layers: Layers,
-    noise: _Noise,
-    chunk_sizes: tuple[ChunkSize, ...] | None,
-) -> Array:
+def _compute(request: _MapRequest, chunk_sizes: tuple[ChunkSize, ...] | None) -> Array:
     """All the maps of a target, which with `chunk_sizes` are a Dask array."""
-    shape = (layers.count, len(inputs.names), target.selection.count, *target.where.shape)
-    prepare = partial(_prepare, inputs, components, target, layers, noise)
+    inputs, components, target = request.inputs, request.components, request.target
+    shape = (request.layers.count, len(inputs.names), target.selection.count, *target.where.shape)
     if chunk_sizes is None:
-        remedy = "Predict in parts, or pass chunks= to use Dask."
+        remedy = Phrase("Predict in parts", Code(", or pass chunks= to use Dask"), ".")
         working = footprint.target_bytes(len(target.where.points), len(inputs.names))
         design = len(target.terms) * target.term_slots * len(target.where.points)
         ensembles.check_memory(design + math.prod(shape) * len(components), remedy, working)
-        return _block(prepare(), [(0, size) for size in shape])
+        return _block(_Mapper(request), [(0, size) for size in shape])
     if len(components) > 1:
         raise SPDEValueError(
-            "parameter_uncertainty=True would factor its models again for each chunk.",
-            "Load the target, and leave chunks out.",
+            Phrase(
+                Argument("parameter_uncertainty", True),
+                " would factor its models again for each chunk.",
+            ),
+            Code("Load the target, and leave chunks out."),
         )
-    lazy = partial(cluster.blocks, partial(_warmed, prepare), _block, shape)
+    lazy = partial(cluster.blocks, partial(_warmed, request), _block, shape)
     wanted = lazy((_WHOLE, _WHOLE, *chunk_sizes))
     if not mixture.at_estimate(components).data.is_tiled:
         return wanted
@@ -216,22 +198,9 @@ def _compute(
     return lazy((_WHOLE, _WHOLE, together, *wanted.chunks[3:])).rechunk(wanted.chunks)
 
 
-def _prepare(
-    inputs: Inputs,
-    components: Mixture,
-    target: Target,
-    layers: Layers,
-    noise: _Noise,
-) -> _Mapper:
-    estimated = mixture.at_estimate(components)
-    predictor = mixture.main_predictor(inputs, estimated, target.where.points)
-    huge_means = [HugeMeans.of(inputs, j) for j in range(len(inputs.names))]
-    return _Mapper(predictor, components, target, inputs, huge_means, layers, noise)
-
-
-def _warmed(prepare: Callable[[], _Mapper]) -> _Mapper:
+def _warmed(request: _MapRequest) -> _Mapper:
     """A mapper whose factors are already computed, so that no chunk computes them again."""
-    mapper = prepare()
+    mapper = _Mapper(request)
     for conditioned in mapper.predictor.conditioned:
         conditioned.warm()
     return mapper
@@ -241,7 +210,7 @@ def _block(mapper: _Mapper, spans: cluster.Spans) -> Array:
     """One chunk of the maps. It has all the layers and variables."""
     _layers, _variables, slots, *space = (range(start, stop) for start, stop in spans)
     if space:
-        cells = np.ravel(np.ravel_multi_index(np.ix_(*space), mapper.target.where.shape))
+        cells = np.ravel(np.ravel_multi_index(np.ix_(*space), mapper.request.target.where.shape))
     else:
         cells = np.array([0])  # scalar coordinates give a single location
     shape, count = [stop - start for start, stop in spans], mapper.batches(len(cells))
@@ -268,10 +237,12 @@ def _chunk_sizes(
         if not by_dim:
             return None
     elif isinstance(chunks, Mapping):
-        unknown = set(chunks) - set(at.dims) - set(slots)
+        unknown = [dim for dim in chunks if dim not in at.dims and dim not in slots]
         if unknown:
             raise SPDEValueError(
-                f"chunks names {list(unknown)}, which the result does not have.", "Drop it."
+                f"chunks names {unknown}, which the result does not have.",
+                "Drop it.",
+                names=unknown,
             )
         by_dim.update(chunks)
     else:
@@ -281,7 +252,7 @@ def _chunk_sizes(
 
 
 def _replicate_chunk(replicates: Sizes, by_dim: Mapping[Hashable, ChunkSize]) -> ChunkSize:
-    """The replicates are flat in the maps, so only their first dimension can be cut."""
+    """The chunk of the flattened replicates, of which only the first dimension can be cut."""
     if not replicates:
         return _WHOLE
     first, *others = replicates
@@ -313,17 +284,17 @@ def _label(
         name: label(maps[layers.mean], {}, mean_attrs),
         f"{name}_sd": label(maps[layers.sd], {}, sd_attrs),
     }
+    further = {kind: maps[where] for kind, where in layers.slices.items()}
     if len(layers.levels):
         attrs = labelling.value_attrs(inputs, name, "quantile", measured=measured)
-        fields[f"{name}_quantile"] = label(
-            maps[layers.quantiles], {"quantile": len(layers.levels)}, attrs
-        )
+        before: Sizes = {"quantile": len(layers.levels)}
+        fields[f"{name}_quantile"] = label(further["quantile"], before, attrs)
     if name in layers.thresholds:
         thresholds = layers.thresholds[name]
         above = "the threshold" if thresholds.ndim else f"{thresholds:g}"
         subject = mean_attrs.get("long_name", name)
         fields[f"{name}_exceedance"] = label(
-            maps[layers.exceedances][: thresholds.size],
+            further["exceedance"][: thresholds.size],
             {"threshold": len(thresholds)} if thresholds.ndim else {},
             {"long_name": f"chance that {subject} exceeds {above}", "units": "1"},
         )
@@ -332,7 +303,6 @@ def _label(
         options = inputs.options
         is_plain = options.transform[name] is None and options.family_of(name).link == "identity"
         attrs = inputs.attrs(name, "by scale") if is_plain else {}
-        before: Sizes = {"scale": layers.scales}
-        fields[f"{name}_scale"] = label(maps[layers.scale_means], before, attrs)
-        fields[f"{name}_scale_sd"] = label(maps[layers.scale_sds], before, attrs)
+        for kind in ("scale", "scale_sd"):
+            fields[f"{name}_{kind}"] = label(further[kind], {"scale": layers.scales}, attrs)
     return fields
