@@ -6,6 +6,7 @@ import reference
 import shapely
 import xarray as xr
 from reference import PAIR, simulated
+from scipy import stats
 
 import xspde
 from xspde import Model
@@ -163,6 +164,14 @@ def test_a_failing_candidate_is_survived(monkeypatch):
     assert "log" in fit.code and "anisotropy could not be fitted" in fit.explanation
 
 
+def test_a_change_that_conflicts_with_the_call_is_not_tried():
+    ds, means = replicated(0).isel(site=slice(30), year=slice(3)), "a mean for each replicate"
+    assert means in list(ds.spde.autofit().selection.candidate)
+    fit = ds.spde.autofit(prior={"mean[u]": stats.norm(0, 10)})
+    assert means not in list(fit.selection.candidate)
+    assert "could not be fitted" not in fit.explanation
+
+
 def test_a_winner_that_fails_gives_way_to_the_model_before(monkeypatch):
     fit = calls.fit
 
@@ -230,7 +239,7 @@ def test_a_sample_has_close_pairs_and_all_of_a_scarce_variable():
     part = sampling.draw(data, process).of(data)
     assert 500 < len(part.points) < 3000 and part.observed[:, 1].sum() == 50
     assert np.ptp(part.points, axis=0).min() > 0.95
-    nearest = [own.tree.query(own.points, 2)[0][:, 1] for own in (part, data)]
+    nearest = [sites.tree.query(sites.points, 2)[0][:, 1] for sites in (part, data)]
     assert np.quantile(nearest[0], 0.25) < 1.5 * np.median(nearest[1])
 
 

@@ -96,7 +96,9 @@ def test_a_field_may_meet_the_shore_with_a_slope(tmp_path):
     shore = pd.DataFrame({"x": np.linspace(0.5, 2.5, 9), "y": 0.0})
     fit = table.spde.fit(boundary=channel, nu=2)
     reflected = table.spde.fit(mesh=table.spde.mesh(boundary=channel, max_edge=0.06), nu=2)
-    found, other = (np.mean(own.predict(shore).u - 1 - np.sin(shore.x)) for own in (fit, reflected))
+    found, other = (
+        np.mean(either.predict(shore).u - 1 - np.sin(shore.x)) for either in (fit, reflected)
+    )
     assert abs(found) < abs(other) / 2
     fit.to_netcdf(tmp_path / "fit.nc")
     xr.testing.assert_allclose(xspde.open_fit(tmp_path / "fit.nc").predict(), fit.predict())

@@ -120,8 +120,8 @@ def test_non_detects_go_from_the_file_to_the_fit(tmp_path):
     assert f"({limits.sum()} censored)" in repr(fit)
     ignoring = ds.spde.fit(transform="log", censored={"u": None})
     errors = [
-        np.log(own.predict(quantiles=0.5).u_quantile[0]).values - truth.values
-        for own in (fit, ignoring)
+        np.log(either.predict(quantiles=0.5).u_quantile[0]).values - truth.values
+        for either in (fit, ignoring)
     ]
     assert abs(errors[0][limits].mean()) < errors[1][limits].mean() / 2
 
@@ -148,7 +148,7 @@ def test_counts_learn_from_a_gaussian_variable():
     counts = ds.assign(u=("site", np.random.default_rng(0).poisson(np.exp(ds.u - 0.5))))
     both = counts.spde.fit(family={"u": "poisson"})
     alone = counts.spde.fit("u", family="poisson")
-    errors = [np.std(np.log(own.predict().u) - ds.u) for own in (both, alone)]
+    errors = [np.std(np.log(either.predict().u) - ds.u) for either in (both, alone)]
     assert errors[0] < 0.8 * errors[1]
 
 
@@ -192,10 +192,10 @@ def test_with_the_other_options(kind, options):
         + reference.draw(counted.FIELD, reference.points_of(ds), 0.1, 1, 4)["u"]
     )
     if kind == "counts":
-        values, own = np.random.default_rng(0).poisson(np.exp(eta + 1)), {"family": "poisson"}
+        values, kind = np.random.default_rng(0).poisson(np.exp(eta + 1)), {"family": "poisson"}
     else:
-        values, own = np.maximum(eta + 0.3, 0), {"censored": "zeros"}
-    fit = ds.assign(u=(("site", "t"), values)).spde.fit(**own, **options)
+        values, kind = np.maximum(eta + 0.3, 0), {"censored": "zeros"}
+    fit = ds.assign(u=(("site", "t"), values)).spde.fit(**kind, **options)
     assert fit.converged
     assert stats.kstest(fit.cross_validate().u_pit.values.ravel(), "uniform").pvalue > 0.01
     maps, draws = fit.predict(), fit.simulate(size=60, seed=0)

@@ -40,7 +40,7 @@ def test_widening_scales_the_sds_by_the_formula_and_leaves_the_map(monkeypatch, 
     monkeypatch.setattr(weak, "MOST_VALUES", 0)
     ds = reference.simulated(FIELD, 40, nugget=0.3)
     plain, wide = (
-        ds.spde.fit(mean="linear", method="dense", calibrate=own) for own in (False, True)
+        ds.spde.fit(mean="linear", method="dense", calibrate=choice) for choice in (False, True)
     )
     factor, grid = np.sqrt(1 + 2 * 3 / 40 + 3 / 37), ds.spde.grid(shape=5)
     rows = ["sd[u]", "nugget[u]"]
@@ -53,7 +53,7 @@ def test_widening_scales_the_sds_by_the_formula_and_leaves_the_map(monkeypatch, 
     )
     wide.to_netcdf(tmp_path / "fit.nc")
     xr.testing.assert_allclose(
-        *(own.cross_validate(2, refit=True) for own in (wide, xspde.open_fit(tmp_path / "fit.nc")))
+        *(fit.cross_validate(2, refit=True) for fit in (wide, xspde.open_fit(tmp_path / "fit.nc")))
     )
 
 
@@ -72,7 +72,8 @@ def test_the_weak_priors_give_way_to_data_without_noise():
 def test_presences_get_the_better_approximation_or_a_note():
     ds = counted.simulated("binomial", 200, sizes=1)
     plain, calibrated = (
-        ds.spde.fit("u", family="binomial", method="dense", calibrate=own) for own in (False, True)
+        ds.spde.fit("u", family="binomial", method="dense", calibrate=choice)
+        for choice in (False, True)
     )
     assert any("too narrow" in note for note in plain.notes)
     assert not any("Laplace" in note for note in calibrated.notes)
@@ -105,3 +106,11 @@ def test_a_noisy_station_is_named():
     ds.u[7] += np.random.default_rng(0).normal(0, 2, 60)
     note = ds.spde.fit(method="dense").notes[0]
     assert re.search(f"at some stations: .* x {ds.x[7].item():.6g}", note)
+
+
+def test_groups_that_are_covered_alike_get_no_note_on_their_coverage():
+    points = np.random.default_rng(0).random((200, 2))
+    present = np.hypot(*(points - 0.2).T) < 0.2
+    with pytest.warns(SPDEWarning, match="exactly zero"):
+        fit = reference.stations(points, u=1.0 * present).spde.fit(nugget=0.4, method="dense")
+    assert not any("too narrow or too wide" in note for note in fit.notes)

@@ -48,7 +48,7 @@ def test_autofit_names_a_slip_and_maps_as_if_it_were_missing(factor, seed):
 
 
 def test_a_stray_minus_does_not_cost_skewed_data_their_log():
-    table = slipped(survey(100).assign(u=lambda own: np.exp(own.u / 2)), -1)
+    table = slipped(survey(100).assign(u=lambda rows: np.exp(rows.u / 2)), -1)
     with pytest.warns(SPDEWarning, match="set aside: -.* at sample 107"):
         fit = table.spde.autofit("u", **PLAIN)
     assert "transform='log'" in fit.code and fit.outliers().surprise[0] < -7
@@ -56,7 +56,7 @@ def test_a_stray_minus_does_not_cost_skewed_data_their_log():
 
 
 def test_a_slip_that_skewed_data_could_have_is_named_if_it_stands_far_out():
-    table = survey(100).assign(u=lambda own: np.exp(own.u / 2))
+    table = survey(100).assign(u=lambda rows: np.exp(rows.u / 2))
     row = table.u.idxmax()
     with pytest.warns(SPDEWarning, match=f"at sample {row},"):
         slipped(table, 10, row).spde.autofit("u", **PLAIN)
@@ -80,7 +80,7 @@ def test_a_value_that_is_set_aside_is_kept_scored_and_stored(tmp_path):
     "options", [{"error": {"u": "error"}}, {"censored": {"u": "low"}}, {"mean": ["x"]}]
 )
 def test_a_slip_is_set_aside_beside_other_features(options):
-    table = survey().assign(error=0.2, low=lambda own: own.u < own.u.quantile(0.1))
+    table = survey().assign(error=0.2, low=lambda rows: rows.u < rows.u.quantile(0.1))
     with pytest.warns(SPDEWarning, match="set aside"):
         fit = slipped(table, 10).spde.fit("u", screen=True, method="dense", **options)
     assert moved(fit, table.drop(107).spde.fit("u", method="dense", **options)) < 0.05
@@ -119,7 +119,7 @@ def test_a_hot_spot_stays_on_the_map_also_beside_a_slip(factor):
 @pytest.mark.parametrize("skew", [np.positive, lambda u: np.exp(u - 15), lambda u: np.round(u)])
 def test_clean_data_lose_no_value(skew):
     for seed in range(4):
-        table = survey(seed=seed).assign(u=lambda own: skew(own.u))
+        table = survey(seed=seed).assign(u=lambda rows: skew(rows.u))
         fit = table.spde.fit("u", screen=True, transform="boxcox", method="dense")
         assert not any("set aside" in note for note in fit.notes)
 
@@ -128,7 +128,7 @@ def test_a_plain_fit_warns_of_a_value_that_hides_behind_the_nugget_it_made():
     table = slipped(survey(30), 3)
     with pytest.warns(SPDEWarning) as caught:
         fit = table.spde.fit("u", method="dense")
-    assert any("at sample 107" in str(own.message) for own in caught)
+    assert any("at sample 107" in str(warning.message) for warning in caught)
     assert abs(fit.cross_validate().u - table.u.values).max() < 7 * fit.cross_validate().u_sd.max()
     assert fit.outliers()["sample"].tolist() == [107]
 

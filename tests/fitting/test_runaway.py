@@ -57,7 +57,7 @@ def test_predictions_add_up_to_new_values(case):
     as_given = fit.dataset.spde.condition(fit.model, nugget=fit.nugget, method="dense", **options)
     assert as_given.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01)
     assert as_given.predict(test, noise=True).u.sum() > 1.3 * test.u.sum()
-    error = np.hypot(*(own.u.std() / np.sqrt(own.u.size) for own in (test, fit.dataset)))
+    error = np.hypot(*(ds.u.std() / np.sqrt(ds.u.size) for ds in (test, fit.dataset)))
     assert abs(fit.predict(test, noise=True).u.mean() - test.u.mean()) < 2.5 * error
     assert fit.cross_validate().u.sum() / fit.dataset.u.sum() == pytest.approx(1, abs=0.03)
     refitted = fit.cross_validate(3, refit=True)

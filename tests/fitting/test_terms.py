@@ -137,7 +137,7 @@ def test_numbers_are_labels_and_the_fit_is_stored(tmp_path):
     ds, _ = survey()
     numbered = ds.assign(lab=ds.lab.str.slice(1).astype(int) + 9996)
     fixed = {"group_sd[u,lab]": 0.7}
-    named, fit = (own.spde.fit("u", mean=BY_LAB, fixed=fixed) for own in (ds, numbered))
+    named, fit = (table.spde.fit("u", mean=BY_LAB, fixed=fixed) for table in (ds, numbered))
     assert fit.log_likelihood == pytest.approx(named.log_likelihood) and group_sd(fit) == 0.7
     assert fit.notes == named.notes
     fit.to_netcdf(tmp_path / "fit.nc")

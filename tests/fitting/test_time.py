@@ -130,7 +130,7 @@ def test_gaps_are_filled_with_honest_intervals(ds, fit):
 
 def test_a_fold_can_be_refitted(ds):
     found = ds[["u"]].isel(time=slice(40)).spde.fit(time="time")
-    kept, refitted = (found.cross_validate("time", k=2, refit=own) for own in (False, True))
+    kept, refitted = (found.cross_validate("time", k=2, refit=refit) for refit in (False, True))
     assert refitted.rmse != kept.rmse and refitted.rmse == pytest.approx(kept.rmse, rel=0.1)
 
 
@@ -257,7 +257,9 @@ def test_months_count_their_days():
     months = ds.assign_coords(time=pd.period_range("2020-01", periods=4, freq="M"))
     days = ds.assign_coords(time=[0, 31, 60, 91])
     model = ONE.with_time(40)
-    found, expected = (own.spde.condition(model, nugget=0.2, time="time") for own in (months, days))
+    found, expected = (
+        record.spde.condition(model, nugget=0.2, time="time") for record in (months, days)
+    )
     assert found.log_likelihood == pytest.approx(expected.log_likelihood)
 
 

@@ -129,7 +129,7 @@ def test_stationary_data_get_the_stationary_fit(varying):
     ds = reference.simulated(ONE, n=500, nugget=0.2)
     plain, fit = ds.spde.fit(method="sparse"), ds.spde.fit(varying=varying, method="sparse")
     assert fit.aic == pytest.approx(plain.aic, abs=0.5)
-    assert all(np.ptp(own.values) == 0 for own in fit.parameter_maps().values())
+    assert all(np.ptp(layer.values) == 0 for layer in fit.parameter_maps().values())
     assert not any("regions" in note for note in plain.notes)
 
 
