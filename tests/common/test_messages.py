@@ -57,11 +57,10 @@ def test_no_message_of_the_library_hides_python_in_plain_words():
         called = getattr(node.func, "id", getattr(node.func, "attr", ""))
         return re.fullmatch(r"warn|[Nn]ote|Message|Phrase|\w+Error", called)
 
-    folders = "results", "io/tables", "fitting", "inputs", "estimation", "engines", "common"
     texts = [
         text
-        for folder in folders
-        for path in (Path(xspde.__file__).parent / folder).rglob("*.py")
+        for path in Path(xspde.__file__).parent.rglob("*.py")
+        if not {"widgets", "linalg"} & set(path.parts)
         for node in filter(is_message, ast.walk(ast.parse(path.read_text())))
         for text in plain_words(node)
     ]

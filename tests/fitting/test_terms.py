@@ -61,7 +61,8 @@ def test_a_group_adds_its_covariance(on_mesh):
     np.testing.assert_allclose(reference.stacked(maps, ["u", "v"]), mean[is_target], atol=1e-5)
     np.testing.assert_allclose(reference.stacked(maps, ["u", "v"], "_sd"), sd[is_target], atol=1e-5)
     unlabelled = fit.predict(targets.drop_vars("lab"))
-    np.testing.assert_allclose(unlabelled.u_sd[3:], maps.u_sd[3:])
+    np.testing.assert_allclose(unlabelled.u[3:], maps.u[3:])
+    np.testing.assert_allclose(np.hypot(unlabelled.u_sd[3:], group_sd(fit)), maps.u_sd[3:])
     drawn = fit.simulate(targets, size=3000, seed=0).u
     np.testing.assert_allclose(drawn.std("sample"), maps.u_sd, rtol=0.07)
 
@@ -124,6 +125,30 @@ def test_offsets_are_recovered_within_their_intervals(seed):
     rows = table.loc[[f"group[u,lab=L{k}]" for k in range(20)]]
     assert stats.chi2.sf((((rows.estimate - offsets) / rows.sd) ** 2).sum(), 20) > 1e-4
     assert table.estimate["group_sd[u,lab]"] == pytest.approx(offsets.std(), rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_interval_of_few_labels_sd_follows_the_likelihood():
+    ds, _ = survey(n=150, labs=5, sd=3)
+    fit = ds.spde.fit("u", mean=BY_LAB, method="dense")
+    for end in fit.summary().loc["group_sd[u,lab]", ["lower", "upper"]]:
+        held = ds.spde.fit("u", mean=BY_LAB, method="dense", fixed={"group_sd[u,lab]": end})
+        assert 1 < fit.log_likelihood - held.log_likelihood < 5  # the ratio test has 1.92
+
+
+def test_offsets_earn_no_skill_and_leave_the_variogram():
+    ds, _ = survey(n=120)
+    lab = ds.lab.str.slice(1).astype(int)
+    ds["u"] = 5 * lab + np.random.default_rng(0).normal(size=120)
+    fit = ds.spde.fit("u", mean=BY_LAB, method="dense")
+    checks = fit.cross_validate().u.attrs
+    assert checks["skill"] < 0.1 and not checks["passed"] and "for each lab" in checks["verdict"]
+    xr.testing.assert_allclose(fit.variogram(), ds.spde.variogram("u", mean=["lab"]))
+
+
+def test_a_misspelt_label_is_shown_the_columns():
+    with pytest.raises(KeyError, match=r"no variable 'Lab'.*'lab'"):
+        survey()[0].spde.fit("u", mean=[terms.group("Lab")])
 
 
 def test_a_needless_group_does_no_harm():

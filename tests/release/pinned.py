@@ -249,6 +249,10 @@ CASES["guarded"] = lambda: (
     slip(),
     {"transform": "log", "family": {"v": "student_t"}, "screen": True, "calibrate": True},
 )
+CASES["grouped"] = lambda: (
+    (ds := stations(count=60)).assign(lab=("site", np.arange(60) % 4), u=ds.u + np.arange(60) % 4),
+    {"mean": {"u": [xspde.terms.group("lab")]}},
+)
 
 
 def sums(fit, **options):

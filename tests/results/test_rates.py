@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special, stats
 
 import xspde
-from xspde.inputs.distributions.rates import own_rate
+from xspde.inputs.distributions.rates import site_rate
 from xspde.model.families.counts import Binomial, NegativeBinomial, Poisson
 
 Y, SIZE = np.array([0.0, 3, 40]), np.array([2.0, 10, 50])
@@ -24,13 +24,13 @@ def test_against_a_fine_integral(family, backward):
         eta, -0.5, 0.8
     )
     first, second = (np.sum(weights * backward(eta) ** k, 0) / weights.sum(0) for k in (1, 2))
-    found = own_rate(family, Y, SIZE, np.full(3, -0.5), np.full(3, 0.64))
+    found = site_rate(family, Y, SIZE, np.full(3, -0.5), np.full(3, 0.64))
     np.testing.assert_allclose(found, [first, second - first**2], rtol=1e-5)
 
 
 def test_a_known_field_leaves_the_negative_binomial_its_gamma():
     posterior = stats.gamma(Y + 2.5, scale=1 / (SIZE + 2.5 / 3))
-    found = own_rate(NegativeBinomial(0.4), Y, SIZE, np.full(3, np.log(3)), np.full(3, 1e-10))
+    found = site_rate(NegativeBinomial(0.4), Y, SIZE, np.full(3, np.log(3)), np.full(3, 1e-10))
     np.testing.assert_allclose(found, [posterior.mean(), posterior.var()], rtol=1e-6)
 
 

@@ -160,27 +160,6 @@ def test_messages_speak_of_controls(message, expected):
     assert in_words(message) == expected
 
 
-def test_no_message_of_the_library_hides_python_in_plain_words():
-    def plain_words(node):
-        if isinstance(node, ast.Constant):
-            yield str(node.value)
-        elif getattr(getattr(node, "func", None), "id", "") not in ("Code", "Argument"):
-            for child in ast.iter_child_nodes(node):
-                yield from plain_words(child)
-
-    words = [
-        text
-        for folder in ("io/tables", "inputs", "fitting", "estimation", "engines", "common")
-        for path in (Path(xspde.__file__).parent / folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Call)
-        if re.fullmatch(r"warn|Note|Message|Phrase|\w+Error", getattr(node.func, "id", ""))
-        for text in plain_words(node)
-    ]
-    assert len(words) > 500
-    assert [text for text in words if re.search(r"\w=|\bds[.\[]\w|\(\)", text)] == []
-
-
 @pytest.mark.slow
 def test_changed_choices_mark_the_results_and_the_history_undoes_them(ds):
     widget = ds.spde.fit_widget()

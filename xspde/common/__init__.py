@@ -16,6 +16,8 @@ from xspde.common.messages import SPDEWarning as SPDEWarning
 
 Array: TypeAlias = NDArray[Any]
 EARTH_RADIUS = 6371.0  # km
+MAX_LONGITUDE = 750  # admits any convention moved by a whole turn
+MAX_LATITUDE = 90 + 1e-5  # admits a pole that was rounded to single precision
 # While this holds a list, `warn` appends to it instead. Each thread and task has its own.
 WARNING_SINK: ContextVar[list[str] | None] = ContextVar("WARNING_SINK", default=None)
 

@@ -3,7 +3,7 @@
 A message is a string that keeps its parts, so the widgets can word it without reading its English.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 
@@ -48,6 +48,12 @@ def parts_of(part: Part) -> tuple[Part, ...]:
 def joined(sentences: Iterable[Part]) -> Phrase:
     spaced = [part for sentence in sentences for part in (" ", sentence)]
     return Phrase(*spaced[1:])
+
+
+def listed(items: Sequence[str], word: str = "and") -> str:
+    """The items in words, as in "a, b and c"."""
+    *others, last = items
+    return f"{', '.join(others)} {word} {last}" if others else last
 
 
 class Message(str):

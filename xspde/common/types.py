@@ -46,9 +46,8 @@ class MeanTerm:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise SPDETypeError(
-                f"terms.{self.kind} was given {self.name!r}.",
+                f"terms.{self.kind} was given a {type(self.name).__name__}.",
                 "Give one column's name.",
-                names=[self.name],
             )
 
     def __repr__(self) -> str:

@@ -104,12 +104,13 @@ class ReplicateGroup:
         return self.columns[..., self.count :]
 
 
-class Basis(NamedTuple):
+class BasisColumns(NamedTuple):
     """The columns of the design that make up one `BasisEffect`."""
 
     row: str  # the name of its sd in the summary
     variable: int
     columns: Array
+    draws: int  # as in `BasisEffect`
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,7 @@ class Data:
     linking: Linking | None = None  # unless the replicates are independent
     varying: Varying | None = None  # unless the model is stationary
     responses: Responses | None = None  # unless all the values are Gaussian
-    bases: tuple[Basis, ...] = ()
+    bases: tuple[BasisColumns, ...] = ()
 
     @property
     def dim(self) -> int:

@@ -11,7 +11,7 @@ from xspde.estimation.surfaces.layout import SurfaceLayout
 from xspde.model.parameters import Parameters
 
 
-class Run(NamedTuple):
+class StageRun(NamedTuple):
     """What a search hands to its maximiser for one stage."""
 
     evaluate: Callable[[Array], Evaluation]  # at an `extended` position
@@ -43,6 +43,6 @@ class Maximiser:
         return parameters
 
     def maximise(
-        self, run: Run, start: Array, bounds: tuple[Array, Array], tolerance: float
+        self, run: StageRun, start: Array, bounds: tuple[Array, Array], tolerance: float
     ) -> Optimum:
         return run.newton(run.evaluate, start, bounds, tolerance=tolerance, steps=run.steps)

@@ -115,8 +115,8 @@ def _by_row_name(
     for name in named:
         if name not in rows:
             raise SPDEKeyError(
-                f"{argument} names {name!r}, which this model does not have. Besides the mean's "
-                f"coefficients it has {', '.join(rows)}.",
+                f"{argument} names {name!r}, which this model does not have as a parameter.",
+                f"Name a coefficient of the mean that is not random, or one of {', '.join(rows)}.",
                 names=[name],
             )
     return named

@@ -14,7 +14,7 @@ from xspde.engines.engine import Engine
 from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior, make_engine
 from xspde.engines.resolution import Meshing
-from xspde.estimation.maximiser import Maximiser, Run
+from xspde.estimation.maximiser import Maximiser, StageRun
 from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
 from xspde.estimation.problem import Problem, make_plan, make_space
@@ -108,7 +108,9 @@ class Search:
             information[np.ix_(at, at)] = peak.information
         return replace(optimum, information=information)
 
-    def _run(self, engine: Engine, stage: Stage, maximiser: Maximiser, tolerance: float) -> Run:
+    def _run(
+        self, engine: Engine, stage: Stage, maximiser: Maximiser, tolerance: float
+    ) -> StageRun:
         space, problem = self.space, self.problem
         inner = _INNER_SHARE * min(tolerance, ROUGH_TOLERANCE)
         objective = Objective(
@@ -129,7 +131,7 @@ class Search:
             return Posterior(stage.data, parameters, self.plan, stage.meshing, problem.mean_prior)
 
         evaluate = partial(self._evaluate, objective, stage)
-        return Run(evaluate, posterior, newton, problem.options.max_steps)
+        return StageRun(evaluate, posterior, newton, problem.options.max_steps)
 
     def _evaluate(self, objective: Objective, stage: Stage, position: Array) -> Evaluation:
         self._latest = None  # free the old factor first

@@ -74,9 +74,13 @@ def _entry(row: Row, value: float, sd: float) -> Entry:
     if sd <= 1e-7 * abs(value):  # it follows from fixed values
         return Entry.exact(value)
     ends = Z95 * np.array([-1, 1])
-    if row.in_variance:
-        # The likelihood is near quadratic in the variance, also when that is close to zero.
-        lower, upper = np.sqrt(np.maximum(value**2 + ends * 2 * value * sd, 0))
+    if row.draws is not None:
+        # The variance plus that of a draw's error is a multiple of χ², whose log has the variance
+        # 2 / draws. With many draws the interval is symmetric in the variance, also close to zero.
+        of_variance = 2 * value * sd
+        of_log = min(np.sqrt(2 / row.draws), of_variance / value**2)
+        changes = ends * of_variance * special.exprel(ends * of_log)
+        lower, upper = np.sqrt(np.maximum(value**2 + changes, 0))
         sd = min(sd, upper / Z95)
     else:
         linked = row.link.forward(value)

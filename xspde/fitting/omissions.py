@@ -9,7 +9,7 @@ from xspde.common.indexing import sample
 from xspde.common.messages import Argument, Code, Note, Phrase
 from xspde.fitting.evidence import MOST_SCORED, VariableEvidence
 from xspde.inputs.distributions.links import Measurement, expected_value
-from xspde.inputs.distributions.rates import own_rate
+from xspde.inputs.distributions.rates import site_rate
 from xspde.inputs.distributions.scoring import Scored
 from xspde.model.families import tilted
 
@@ -89,7 +89,7 @@ def rates_off_map(variable: VariableEvidence) -> Iterator[Note]:
         mapped, spread = expected_value(measurement.family, nugget).moments(
             mean + share * (eta.mean - mean), share * nugget + share**2 * eta.variance
         )
-        rate = own_rate(*given)[0]
+        rate = site_rate(*given)[0]
         distance = np.mean((rate - mapped) ** 2 / spread)
         logs = np.abs(np.log(rate / mapped))
         difference = np.sqrt(np.mean(logs**2))

@@ -109,12 +109,14 @@ class DataOptions:
         _check_present(ds, list(censored_flags.values()))
         _check_result_names(names)
         check_covariates(wishes, names)
+        means = _means(ds, mean, names)
+        _check_present(ds, [name for terms in means.values() for name in _covariates(terms)])
         return cls(
             variables=names,
             coords=coords,
             geometry=geometry,
             transform=_transforms(transform, names),
-            mean=_means(ds, mean, names),
+            mean=means,
             error=errors,
             replicate_mean=replicate_mean,
             replicates=replicates,
@@ -233,7 +235,8 @@ def _check_present(ds: xr.Dataset, names: list[str]) -> None:
     for name in names:
         if name not in ds.variables:
             raise SPDEKeyError(
-                f"There is no variable {name!r}. The Dataset has {list(ds.data_vars)}.",
+                f"There is no variable {name!r}. The Dataset has {list(ds.variables)}.",
+                "Correct the name, or add the variable.",
                 names=[name],
             )
 
@@ -294,6 +297,6 @@ def _covariates(terms: Terms) -> list[str]:
         f"mean is {terms!r}.",
         Code(
             f"Choose from {', '.join(map(repr, _MEANS))}, or give a list of covariates' names "
-            "and xspde.terms, as in mean=['elevation']."
+            "and xspde.terms. Even one needs the brackets, as in mean=['elevation']."
         ),
     )

@@ -147,7 +147,7 @@ def _mesh(request: Request, sizing: Sizing, typical_edge: float, budget: float) 
         angle = (radius + request.extension) / EARTH_RADIUS
         if angle < _WIDEST_REGION:
             # The chart magnifies lengths away from its centre, and most at the margin.
-            magnified = sizing.sizes * chart.scale(sizing.anchors)
+            magnified = sizing.sizes * chart.magnification(sizing.anchors)
             flat_sizing = Sizing(chart.flatten(sizing.anchors), magnified)
             margin = request.extension / np.cos(angle / 2) ** 2
             nodes, cells = _flat(

@@ -71,13 +71,13 @@ class Stereographic:
     def _axes(self) -> Array:
         return east_north(self.centre[None])[0]
 
-    def scale(self, points: Array) -> Array:
+    def magnification(self, points: Array) -> Array:
         """How much the chart magnifies lengths at each point: (n,)."""
         return 2 / (1 + points @ self.centre / EARTH_RADIUS**2)
 
     def flatten(self, points: Array) -> Array:
         """From points on the sphere (n, 3) to the chart (n, 2)."""
-        return points @ self._axes.T * self.scale(points)[:, None]
+        return points @ self._axes.T * self.magnification(points)[:, None]
 
     def lift(self, flat: Array) -> Array:
         """From the chart (n, 2) to points on the sphere (n, 3)."""

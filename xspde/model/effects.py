@@ -91,6 +91,7 @@ class BasisEffect(Effect):
 
     row: str  # the name of its sd in the summary
     variable: int
+    draws: int  # how many independent contrasts of its coefficients the data can show
     sd: float
 
     def amplified(self, factors: Array) -> Self:

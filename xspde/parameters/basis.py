@@ -34,7 +34,9 @@ class BasisSds(ParameterGroup):
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
         pairs = zip(self._data.bases, (self._typical * soft_sd(theta)).tolist(), strict=True)
-        effects = tuple(BasisEffect(basis.row, basis.variable, sd) for basis, sd in pairs)
+        effects = tuple(
+            BasisEffect(basis.row, basis.variable, basis.draws, sd) for basis, sd in pairs
+        )
         return replace(parameters, basis_effects=effects) if effects else parameters
 
     def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
@@ -51,19 +53,11 @@ class BasisSds(ParameterGroup):
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
-        units = labels.units
-        return [
-            Row(
-                effect.row,
-                _sds,
-                k,
-                POSITIVE,
-                Section.NOISE,
-                units[effect.variable],
-                in_variance=True,
-            )
-            for k, effect in enumerate(parameters.basis_effects)
-        ]
+        rows = []
+        for k, effect in enumerate(parameters.basis_effects):
+            unit = labels.units[effect.variable]
+            rows.append(Row(effect.row, _sds, k, POSITIVE, Section.NOISE, unit, draws=effect.draws))
+        return rows
 
     @staticmethod
     def store(parameters: Parameters) -> Stored | None:

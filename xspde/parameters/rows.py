@@ -98,7 +98,7 @@ class Row:
     unit: str = ""
     alias: str | None = None  # another name that users may give it by
     period: float | None = None  # after which it repeats, as a direction does
-    in_variance: bool = False  # an sd that may be zero, whose interval is symmetric in its square
+    draws: float | None = None  # for an sd that may be zero: how many draws tell of it
 
     def read(self, parameters: Parameters) -> float:
         return self.values(parameters)[self.index]
@@ -124,8 +124,9 @@ def sd_rows(
     pattern: str, labels: Labels, values: Reader, section: Section, *, may_vanish: bool
 ) -> list[Row]:
     """A row for each variable's sd, in its unit."""
+    draws = np.inf if may_vanish else None
     return [
-        Row(pattern.format(name), values, j, POSITIVE, section, unit, in_variance=may_vanish)
+        Row(pattern.format(name), values, j, POSITIVE, section, unit, draws=draws)
         for j, (name, unit) in enumerate(zip(labels.names, labels.units, strict=True))
     ]
 

@@ -1,6 +1,5 @@
 """Which values cross-validation holds out together. Arrays are shaped like the data's values."""
 
-import math
 from typing import get_args
 
 import numpy as np
@@ -136,5 +135,4 @@ def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.Data
     labels = support.where.flatten(folds, inputs.replicates.dims)
     if folds.dtype == bool:
         labels = np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
-    columns = math.prod(inputs.replicates.dims.values())
-    return support.gather(np.broadcast_to(labels, (len(labels), columns)), None)
+    return support.gather(labels, None)

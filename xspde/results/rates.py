@@ -8,7 +8,7 @@ from xspde.common.errors import conditioning_explained
 from xspde.common.messages import Code, SPDEValueError
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
-from xspde.inputs.distributions.rates import own_rate
+from xspde.inputs.distributions.rates import site_rate
 from xspde.inputs.inputs import Inputs
 from xspde.model.families.base import LinkFamily
 from xspde.results import labelling, mixture
@@ -55,5 +55,5 @@ def _moments(inputs: Inputs, posterior: Posterior, counted: list[int]) -> Array:
     for j in counted:
         family, seen = posterior.parameters.family(j), inputs.data.observed[:, j]
         assert isinstance(family, LinkFamily)
-        moments[:, :, j][:, seen] = own_rate(family, *(array[:, j][seen] for array in given))
+        moments[:, :, j][:, seen] = site_rate(family, *(array[:, j][seen] for array in given))
     return moments

@@ -1,6 +1,7 @@
 """Labelled empirical variograms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -27,7 +28,7 @@ def variogram(
     time_lags: int | Sequence[float] | None = None,
 ) -> xr.Dataset:
     """The result of `Dataset.spde.variogram`, which describes the arguments."""
-    data = inputs.data
+    data = replace(inputs.data, bases=())  # so that random terms leave the residuals too
     for j, name in enumerate(inputs.names):
         if data.present[:, j].sum() < 2 or data.extent == 0:
             raise SPDEValueError(

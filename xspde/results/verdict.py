@@ -8,7 +8,8 @@ or trials times one rate for each replicate, which is shrunk towards the rate of
     rate = (Σ values + w · overall rate) / (Σ sizes + w).
 
 The weight w is the one that serves the baseline best. So neither effort nor seasons earn a map any
-credit, and a replicate without other values gets the overall rate.
+credit, and a replicate without other values gets the overall rate. The labels of a group count as
+replicates do.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import pandas as pd
 from scipy import special
 
 from xspde.common import Array
+from xspde.engines.functional import in_slots
 from xspde.inputs.inputs import Inputs
 
 # Numerical: w, in mean sizes, from nearly one rate for all to each replicate's own.
@@ -61,7 +63,8 @@ def judge(
     sizes = np.broadcast_to(inputs.size[:, j], values.shape)[index]
     fold = np.arange(len(sites)) if folds is None else folds[index]
     is_checked = ~np.isnan(errors[index])
-    flat, has_levels = _baseline_errors(values[index], sizes, replicates, fold, is_checked)
+    groupings = _groupings(inputs, j, sites, replicates)
+    flat, levels = _baseline_errors(values[index], sizes, groupings, fold, is_checked)
     errors, sites = errors[index][is_checked], sites[is_checked]
     bias = float(errors.mean()) if len(errors) else np.nan
     if not flat @ flat > 0:
@@ -74,7 +77,7 @@ def judge(
     is_clear = is_large and _is_beyond_chance(gains, sites, _SURE_GAIN)
     is_biased = bias**2 > _LEAST_BIAS**2 * np.mean(errors**2)
     is_biased = is_biased and _is_beyond_chance(errors, sites, _SURE_BIAS)
-    accuracy = _accuracy_in_words(skill, is_clear, _baseline_in_words(inputs, name, has_levels))
+    accuracy = _accuracy_in_words(skill, is_clear, _baseline_in_words(inputs, name, levels))
     leaning = "show no clear bias"
     if is_biased:
         amount = np.format_float_positional(abs(bias), 2, fractional=False, trim="-")
@@ -88,22 +91,38 @@ def judge(
     return Verdict(f"{words}. {of_intervals}", int(passed), skill, bias)
 
 
+def _groupings(inputs: Inputs, j: int, sites: Array, replicates: Array) -> dict[str, Array]:
+    """The ways to number the values that need no map, by what they are called."""
+    found = {}
+    if replicates.any():
+        found[" and ".join(str(axis.dim) for axis in inputs.replicates.axes)] = replicates
+    bases = [basis for basis in inputs.data.bases if basis.variable == j]
+    terms = [term for term in inputs.trends[j].terms if term.is_random]
+    for basis, term in zip(bases, terms, strict=True):
+        labels = in_slots(inputs.data.design[:, basis.columns], sites, replicates).argmax(axis=1)
+        found |= {
+            f"{name} and {term.name}": pd.factorize(numbers * len(basis.columns) + labels)[0]
+            for name, numbers in found.items()
+        }
+        found[term.name] = labels
+    return found
+
+
 def _baseline_errors(
-    values: Array, sizes: Array, replicates: Array, folds: Array, is_checked: Array
-) -> tuple[Array, bool]:
-    """The baseline's errors at the checked values, and whether it has a level in each replicate."""
-    everywhere = np.zeros_like(replicates)
-    total, size = _sums_of_other_folds(values, sizes, everywhere, folds)[:, is_checked]
+    values: Array, sizes: Array, groupings: dict[str, Array], folds: Array, is_checked: Array
+) -> tuple[Array, str | None]:
+    """The baseline's errors at the checked values, and the grouping in which it has levels."""
+    total, size = _sums_of_other_folds(values, sizes, np.zeros_like(folds), folds)[:, is_checked]
     overall = total / np.where(size > 0, size, np.nan)
     checked, checked_sizes = values[is_checked], sizes[is_checked]
-    best, has_levels = checked_sizes * overall - checked, False
-    if replicates.any():
-        total, size = _sums_of_other_folds(values, sizes, replicates, folds)[:, is_checked]
+    best, levels = checked_sizes * overall - checked, None
+    for name, groups in groupings.items():
+        total, size = _sums_of_other_folds(values, sizes, groups, folds)[:, is_checked]
         for weight in _WEIGHTS * sizes.mean():
             errors = checked_sizes * (total + weight * overall) / (size + weight) - checked
             if errors @ errors < (1 - _ROUNDING) * (best @ best):
-                best, has_levels = errors, True
-    return best, has_levels
+                best, levels = errors, name
+    return best, levels
 
 
 def _sums_of_other_folds(values: Array, sizes: Array, groups: Array, folds: Array) -> Array:
@@ -130,15 +149,13 @@ def _is_beyond_chance(terms: Array, sites: Array, level: float) -> bool:
     return bool(abs(terms.sum()) > special.stdtrit(freedom, level) * standard_error)
 
 
-def _baseline_in_words(inputs: Inputs, name: str, has_levels: bool) -> str:
+def _baseline_in_words(inputs: Inputs, name: str, levels: str | None) -> str:
     options, words = inputs.options, "a flat map"
     if name in options.exposure:
         words = f"a flat rate per unit of {options.exposure[name]}"
     elif options.family_of(name).link == "logit":
         words = "a flat probability"
-    if has_levels:
-        words += " for each " + " and ".join(str(axis.dim) for axis in inputs.replicates.axes)
-    return words
+    return words if levels is None else f"{words} for each {levels}"
 
 
 def _accuracy_in_words(skill: float, is_clear: bool, baseline: str) -> str:

@@ -13,7 +13,7 @@ from scipy import linalg
 from xspde.common import Array
 from xspde.engines.data import Data
 from xspde.estimation import optimiser
-from xspde.estimation.maximiser import Maximiser, Run
+from xspde.estimation.maximiser import Maximiser, StageRun
 from xspde.estimation.objective import Evaluation
 from xspde.estimation.optimiser import Optimum
 from xspde.estimation.regions import sd_may_vary
@@ -88,7 +88,7 @@ class SurfaceMaximiser(Maximiser):
         return self.layout.surfaces(self.layout.centred(self._coefficients))
 
     def maximise(
-        self, run: Run, start: Array, bounds: tuple[Array, Array], tolerance: float
+        self, run: StageRun, start: Array, bounds: tuple[Array, Array], tolerance: float
     ) -> Optimum:
         objective, steps = run.evaluate, run.steps
         self._known, change = None, 0.0

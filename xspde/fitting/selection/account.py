@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from xspde.common.messages import Code, Phrase
+from xspde.common.messages import Code, Phrase, listed
 from xspde.fitting import keywords
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.selection import kinds, tails, transforms
-from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.stepwise import POWERS, Stepwise
 from xspde.fitting.selection.trials import Failure, Trial, score_to_beat
@@ -86,6 +85,6 @@ def _how(count: int, sample: Sample, fitted: Fitted) -> str:
     if len(sample.replicates) < data.replicate_count:
         what = "replicates" if fitted.inputs.options.time is None else "times"
         parts.append(f"{len(sample.replicates):,} of the {data.replicate_count:,} {what}")
-    on = f", on {listed(parts, 'and')}" if parts else ""
+    on = f", on {listed(parts)}" if parts else ""
     models = f"{count} model{'s' if count > 1 else ''}"
     return Phrase(Code("autofit", "The search"), f" compared {models} by likelihood{on}.")

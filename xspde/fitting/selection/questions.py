@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from xspde.common.messages import listed
 from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
 from xspde.estimation.regions import LONG_RANGE
@@ -19,12 +20,6 @@ from xspde.parameters.options import FitOptions
 _MOST_TRIANGULAR = 3  # variables; with more, the system has too many parameters to gain from
 _MOST_LINKED_MEANS = 50  # replicates
 _MOST_WITHOUT_MEAN = 0.05  # of the replicates, which a mean of their own would leave unpredicted
-
-
-def listed(items: list[str], word: str) -> str:
-    """The items in words, as in "a, b and c"."""
-    *others, last = items
-    return f"{', '.join(others)} {word} {last}" if others else last
 
 
 class Question:
@@ -130,7 +125,7 @@ class FreeSmoothness(Question):
 
     def sentence(self, fitted: Fitted) -> str:
         pairs = zip(fitted.inputs.names, fitted.posterior.process.smoothness, strict=True)
-        values = listed([f"{nu:.2g} for {name}" for name, nu in pairs], "and")
+        values = listed([f"{nu:.2g} for {name}" for name, nu in pairs])
         default = 2 - fitted.inputs.data.dim / 2
         return f"The smoothness is estimated: ν is {values} (under {default:g} is rough)."
 
@@ -223,7 +218,7 @@ class RegionalSpread(Question):
             return "Regions differed in the sample, but do not in all the data."
         names = fitted.inputs.names
         parts = [f"the {surface.quantity} of {names[surface.variable]}" for surface in surfaces]
-        return f"Regions differ in {listed(parts, 'and')}."
+        return f"Regions differ in {listed(parts)}."
 
 
 class RegionalNugget(RegionalSpread):

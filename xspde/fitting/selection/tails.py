@@ -3,10 +3,10 @@
 import numpy as np
 
 from xspde.common import Array, robust
+from xspde.common.messages import listed
 from xspde.engines.posterior import Posterior
 from xspde.engines.validation import leave_one_out
 from xspde.fitting.fitted import Fitted
-from xspde.fitting.selection.questions import listed
 from xspde.inputs.blunders import Neighbours
 from xspde.inputs.options import DataOptions
 
@@ -48,4 +48,4 @@ def families(options: DataOptions, long_tails: Array) -> dict[str, str]:
 
 def sentence(fitted: Fitted) -> str:
     names = [name for name, family in fitted.inputs.options.family.items() if family == "student_t"]
-    return f"The noise of {listed(names, 'and')} has long tails, so it is taken as Student's t."
+    return f"The noise of {listed(names)} has long tails, so it is taken as Student's t."

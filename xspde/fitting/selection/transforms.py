@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from xspde.common import units
+from xspde.common.messages import listed
 from xspde.common.types import TransformName
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
-from xspde.fitting.selection.questions import listed
 from xspde.fitting.selection.trials import Trial
 from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.inputs import Inputs
@@ -90,4 +90,4 @@ def sentence(fitted: Fitted) -> str:
             power = fitted.estimate.table[power_name(name)].estimate
             is_log = round(power, 2) == 0
             parts.append(f"the log of {name}" if is_log else f"{name} to the power {power:.2f}")
-    return f"The data are skewed, so the model is of {listed(parts, 'and')}."
+    return f"The data are skewed, so the model is of {listed(parts)}."

@@ -16,7 +16,7 @@ _LEAST_VARIANCE = 1e-18
 _PEAK = 2.0  # sds about the mode, in which the nodes are dense
 
 
-def own_rate(
+def site_rate(
     family: LinkFamily, y: Array, size: Array, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
     """The posterior mean and variance of each site's rate, for one trial or unit of exposure."""

@@ -19,7 +19,7 @@ from scipy import linalg
 
 from xspde.common import Array, memory
 from xspde.common.messages import Code, Phrase, SPDEValueError
-from xspde.engines.data import Basis
+from xspde.engines.data import BasisColumns
 from xspde.inputs.mean.trend import Trend
 
 # A term is collinear if what the earlier ones leave of it is under these shares of its norm
@@ -41,7 +41,7 @@ def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
     return labels, np.repeat(np.arange(len(trends)), [len(trend.labels) for trend in trends])
 
 
-def bases(trends: list[Trend], free: Array) -> tuple[Basis, ...]:
+def bases(trends: list[Trend], free: Array) -> tuple[BasisColumns, ...]:
     """The random terms, each with its columns among the `free` ones."""
     found, first, number = [], 0, np.cumsum(free) - 1
     for j, trend in enumerate(trends):
@@ -49,7 +49,7 @@ def bases(trends: list[Trend], free: Array) -> tuple[Basis, ...]:
             last = first + len(term.column_names)
             if term.is_random:
                 row = f"{term.kind}_sd[{trend.variable},{term.name}]"
-                found.append(Basis(row, j, number[first:last]))
+                found.append(BasisColumns(row, j, number[first:last], term.draws))
             first = last
     return tuple(found)
 

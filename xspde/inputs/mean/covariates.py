@@ -149,11 +149,14 @@ def _at_observations(name: str, values: Array, variable: Measurements) -> Array:
     values = np.broadcast_to(values, variable.values.shape)[variable.observed]
     missing = pd.isna(values).sum()
     if missing:
+        is_given = f"ds[{name!r}].notnull()"
+        if values.dtype == object:
+            is_given = f"{is_given} & (ds[{name!r}] != '')"
         raise SPDEValueError(
             f"The covariate {name!r} is missing at {missing} observation(s) of {variable.name!r}.",
             Phrase(
                 "Fill it in, or drop those",
-                Code(f" with ds[{variable.name!r}].where(ds[{name!r}].notnull())"),
+                Code(f" with ds[{variable.name!r}].where({is_given})"),
                 ".",
             ),
             names=[name, variable.name],

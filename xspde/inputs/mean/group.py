@@ -14,7 +14,10 @@ from xspde.inputs.measurements import Measurements
 
 @dataclass(frozen=True, eq=False)
 class Group(Term):
-    """A column for each label of the data, and a last one that all other labels share."""
+    """A column for each label of the data, and a last one that all other labels share.
+
+    A target without the labels gets no offset, so its map is that of the average label.
+    """
 
     kind = "group"
     is_random = True
@@ -41,11 +44,15 @@ class Group(Term):
     def column_names(self) -> list[str]:
         return [*(f"{self.name}={label}" for label in self.covariate.categories or []), self.name]
 
+    @property
+    def draws(self) -> int:
+        return len(self.covariate.categories or []) - 1  # the intercept takes up their mean
+
     def columns(self, frame: ModelFrame) -> list[Array]:
-        codes = np.full((1, 1), -1)
-        if self.name in frame.ds.variables:
-            # A label that the data lack is no slip here, even at a target.
-            codes = self.covariate.codes(_as_labels(frame, self.name)._replace(is_target=False))
+        if self.name not in frame.ds.variables:
+            return [np.zeros((1, 1))] * len(self.column_names)
+        # A label that the data lack is no slip here, even at a target.
+        codes = self.covariate.codes(_as_labels(frame, self.name)._replace(is_target=False))
         return [codes == code for code in [*range(len(self.covariate.categories or [])), -1]]
 
 

@@ -37,6 +37,11 @@ class Term(ABC):
     def column_names(self) -> list[str]:
         """The name of each column."""
 
+    @property
+    def draws(self) -> int:
+        """How many independent contrasts of its coefficients the data can show."""
+        return len(self.column_names)
+
     @abstractmethod
     def columns(self, frame: ModelFrame) -> list[Array]:
         """Each column's values (1 or locations, 1 or R), and NaN where they are not known."""

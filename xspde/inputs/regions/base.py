@@ -14,7 +14,7 @@ class Regions(ABC):
     labels: pd.Index
 
     @abstractmethod
-    def own_target(self) -> xr.Dataset:
+    def default_target(self) -> xr.Dataset:
         """Locations that cover the regions, for a fit that needs no covariates."""
 
     @abstractmethod

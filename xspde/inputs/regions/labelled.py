@@ -29,7 +29,7 @@ class Labelled(Regions):
         if not len(self.labels):
             raise SPDEValueError("regions marks no cell.", "Give each cell of a region its label.")
 
-    def own_target(self) -> xr.Dataset:
+    def default_target(self) -> xr.Dataset:
         grid = self._array.isel({REGION: 0}, drop=True, missing_dims="ignore")
         return grid.to_dataset(name="labels of the regions")
 

@@ -79,7 +79,7 @@ class Polygons(Regions):
             np.any([shapely.intersects_xy(shape, *raw.T) for shape in turned], axis=0)
         )
 
-    def own_target(self) -> xr.Dataset:
+    def default_target(self) -> xr.Dataset:
         inputs = self._inputs
         sites = np.concatenate([s.where.raw[s.site_locations] for s in inputs.supports])
         shared = _SHARED_CELLS / len(self._shapes) / np.sqrt(inputs.replicates.count)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, memory, units
+from xspde.common import MAX_LATITUDE, MAX_LONGITUDE, Array, memory, units
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import Coords, Geometry
 from xspde.inputs.decoding import labels, numbers
@@ -23,9 +23,7 @@ Sizes = Mapping[Hashable, int]
 
 MAX_LOCATIONS = 50_000_000
 _LOCATION_BYTES = 90  # at the peak of reading one
-MAX_LONGITUDE = 750  # admits any convention moved by a whole turn
 _WHOLE_TURN = 360  # a longitude up to this is valid, whatever convention its attributes recall
-_MAX_LATITUDE = 90 + 1e-5  # admits a pole that was rounded to single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -369,7 +367,7 @@ def _longitude_and_latitude(
         for name, column in zip(names, columns, strict=True)
     )
     _check_degrees(names[0], longitude, "longitude", limit=MAX_LONGITUDE, usual_limit=360)
-    _check_degrees(names[1], latitude, "latitude", limit=_MAX_LATITUDE, usual_limit=90)
+    _check_degrees(names[1], latitude, "latitude", limit=MAX_LATITUDE, usual_limit=90)
     return [longitude, np.clip(latitude, -90, 90, out=latitude)]
 
 

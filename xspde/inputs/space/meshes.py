@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, warn
+from xspde.common import MAX_LONGITUDE, Array, warn
 from xspde.common.messages import Argument, Code, Message, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines import footprint, resolution
 from xspde.engines.resolution import Meshing
-from xspde.inputs.space.locations import MAX_LONGITUDE, Locations
+from xspde.inputs.space.locations import Locations
 from xspde.mesh import lattices, sphere
 from xspde.mesh.generate import MAX_NODES, Request, generate
 from xspde.mesh.mesh import Mesh

@@ -109,7 +109,7 @@ def _gaps(sites: Array, spherical: bool) -> Array:
         # This chart keeps circles, and so the triangles. Its centre is the most central site.
         chart = sphere.Stereographic(sites[np.argmax(sites @ sites.mean(axis=0))])
         with np.errstate(divide="ignore"):
-            is_charted = np.abs(chart.scale(sites)) < _MOST_MAGNIFICATION
+            is_charted = np.abs(chart.magnification(sites)) < _MOST_MAGNIFICATION
         if np.count_nonzero(is_charted) > 1:
             sites = sites[is_charted]
             flat = chart.flatten(sites)

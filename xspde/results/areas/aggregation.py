@@ -100,7 +100,7 @@ def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     where, ds = inputs.where, inputs.dataset
     covariates = [name for name in inputs.options.target_covariates if name != inputs.options.label]
     needed = [name for name in covariates if not set(ds[name].dims).isdisjoint(where.dims)]
-    grid = regions.own_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
+    grid = regions.default_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
     if all(name in grid.variables for name in needed):
         return grid
     if len(where.dims) < max(where.dim, 2):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common import MAX_LATITUDE, MAX_LONGITUDE
 from xspde.common.screening import is_sentinel, suspects
 from xspde.widgets.data.columns import AxisNames, numeric
 from xspde.widgets.digits import count
@@ -16,8 +17,6 @@ from xspde.widgets.digits import count
 _MOST_SCREENED = 5_000_000  # values of a variable; more would keep the user waiting
 _MOST_LISTED = 4
 _LEAST_POSSIBLE = 0.8  # if fewer of the positions are, the columns or their system are wrong
-# The most degrees, of either sign, that a fit accepts.
-MAX_LONGITUDE, MAX_LATITUDE = 750, 90 + 1e-5
 # A site strays if it lies so many radii from the middle, of the circle that holds the bulk. The
 # corner of a square survey lies at 1.2, and the last of a million Gaussian sites at 2.5.
 _BULK, _CODE_RADII, _STRAY_RADII = 0.9, 2, 5

@@ -12,6 +12,7 @@ import traitlets
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.messages import listed
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.plotting.colours import Limits
@@ -31,7 +32,7 @@ from xspde.widgets.models.curves import (
     is_isotropic,
     request_code,
 )
-from xspde.widgets.models.origin import CovarianceModel, Origin, listed
+from xspde.widgets.models.origin import CovarianceModel, Origin
 from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.region import Pointer, Region
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -57,11 +56,6 @@ class Origin:
 def has_time(model: CovarianceModel) -> bool:
     """Whether a model has a time scale, a persistent field or sites' own effects."""
     return isinstance(model, Model) and model != model.without_time()
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names as a list in prose, such as "sd, range and nugget"."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _transformed_name(variable: str, data: Measured) -> str:

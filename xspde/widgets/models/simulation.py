@@ -9,6 +9,7 @@ import numpy as np
 import traitlets
 import xarray as xr
 
+from xspde.common.messages import listed
 from xspde.model.model import Model, in_unit
 from xspde.plotting import style
 from xspde.plotting.colours import Limits
@@ -23,7 +24,7 @@ from xspde.widgets.messages import REFUSALS, error_text
 from xspde.widgets.models import presets
 from xspde.widgets.models.controls import Arrangement, Controls
 from xspde.widgets.models.draft import Draft, ScaleDraft
-from xspde.widgets.models.origin import CovarianceModel, Origin, has_time, listed
+from xspde.widgets.models.origin import CovarianceModel, Origin, has_time
 from xspde.widgets.models.panel import ModelPanel
 from xspde.widgets.models.settings import Setting
 from xspde.widgets.region import Region
