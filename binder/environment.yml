@@ -4,6 +4,7 @@ channels:
 dependencies:
   - python=3.12
   - pip
+  - charset-normalizer>=3.4
   - geopandas>=1.0
   - ipykernel>=7.4
   - ipywidgets>=8.1
@@ -17,7 +18,7 @@ dependencies:
   - pillow>=10
   - pint>=0.24.4
   - psutil>=7.0
-  - pyproj>=3.6
+  - pyproj>=3.7
   - rioxarray>=0.17
   - scikit-sparse>=0.4.16
   - scipy>=1.14
