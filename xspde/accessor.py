@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from xspde.fitting.progress import Progress
     from xspde.inputs.space.coasts import Boundary
     from xspde.mesh.mesh import Mesh
+    from xspde.results.description import Description
     from xspde.results.fit import Fit
     from xspde.results.gmrf import GMRF
     from xspde.widgets.data.recipe import Recipe
@@ -70,6 +71,18 @@ class SPDEAccessor:
         from xspde.inputs.forms.tables import as_dataset
 
         return as_dataset(self._table)
+
+    def describe(
+        self, variables: Names | None = None, **options: Unpack[FitKeywords]
+    ) -> Description:
+        """What `fit` would take the data to be, and what looks wrong in them. Nothing is fitted.
+
+        It takes the arguments of `fit`. The result prints the coordinates, their system, the times,
+        depths and repeats, and each variable's unit and limits. Its `findings` are the faults.
+        """
+        from xspde.results.description import describe
+
+        return describe(self._dataset, variables, options)
 
     def fit(
         self,

@@ -217,7 +217,7 @@ def test_one_click_mends_the_sure_faults_and_no_others():
     assert_code_gives_the_data(widget)
 
     unticked = [box for box in workbench.page(widget, "data")._findings.children if not box.value]
-    assert [box.description[:15] for box in unticked] == ["t has 1 value f", "1 row with the "]
+    assert [box.description[:15] for box in unticked] == ["'t' has 1 value", "1 row(s) have t"]
     unticked[1].value = True
     assert widget.dataset.sizes["station"] == 59
     assert_code_gives_the_data(widget)
@@ -238,7 +238,7 @@ def test_a_position_is_impossible_exactly_where_the_library_refuses_it(lon, lat)
     ds = reference.simulated(n=30).rename(x="lon", y="lat").copy(deep=True)
     ds.lon[0], ds.lat[0] = lon, lat
     data = ds.spde.fit_widget()._bench.data
-    assert ("impossible" in [finding.key for finding in data.findings]) == (data.error is not None)
+    assert ("impossible" in [finding.kind for finding in data.findings]) == (data.error is not None)
 
 
 def test_the_pickers_name_coordinates_their_unit_and_missing_codes(table):

@@ -1,11 +1,14 @@
 """What must be true of the data, or known of them, before a model is estimated."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from xspde.common import Array, memory, warn
 from xspde.common.indexing import distinct
 from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.engines import footprint
+from xspde.inputs.findings.base import Finding
 from xspde.inputs.inputs import Inputs
 
 _LEAST_VALUES = 3  # besides one for each coefficient of the mean
@@ -93,7 +96,12 @@ def check_nuggets_can_vary(inputs: Inputs, known_sds: Array) -> None:
 
 
 def warn_of_copies(inputs: Inputs) -> None:
-    """Warn of rows that are copies, which look like measurements without any noise."""
+    for finding in copies(inputs):
+        warn(finding)
+
+
+def copies(inputs: Inputs) -> Iterator[Finding]:
+    """Rows that are copies, which look like measurements without any noise."""
     data = inputs.data
     sites, site = data.places
     if len(sites) == len(site):
@@ -104,12 +112,12 @@ def warn_of_copies(inputs: Inputs) -> None:
         places = np.column_stack([site[rows], replicates])
         measurements = np.column_stack([places, inputs.values[rows, j, replicates]])
         repeats = len(rows) - len(distinct(places)[0])
-        copies = len(rows) - len(distinct(measurements)[0])
+        count = len(rows) - len(distinct(measurements)[0])
         # Rounded values agree by chance now and then.
-        if copies > max(repeats / 2, len(rows) / 100, 2):
+        if count > max(repeats / 2, len(rows) / 100, 2):
             coords = list(inputs.coords[name])
-            warn(
-                f"{copies} values of {name!r} repeat an earlier row's site and value exactly, "
+            yield Finding(
+                f"{count} values of {name!r} repeat an earlier row's site and value exactly, "
                 "which pulls its nugget to zero.",
                 Phrase(
                     "Unless they were measured anew, keep one row for each site",
@@ -117,5 +125,6 @@ def warn_of_copies(inputs: Inputs) -> None:
                     ".",
                 ),
                 names=[name],
+                kind="copies",
             )
             return

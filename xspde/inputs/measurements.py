@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array, warn
+from xspde.common import Array
 from xspde.common.indexing import distinct
 from xspde.common.messages import SPDEValueError
 from xspde.inputs import ordering
@@ -101,7 +101,6 @@ def find_supports(
 
     supports = []
     sites = 0
-    dropped = 0
     for where, members in groups.items():
         measured = np.any([variables[j].observed.any(axis=1) for j in members], axis=0)
         used = np.flatnonzero(measured)
@@ -115,8 +114,6 @@ def find_supports(
         rows = slice(sites, sites + int(site.max(initial=-1)) + 1)
         supports.append(Support(where, members, rows, used, site, label, replicates))
         sites = rows.stop
-        if any(variables[j].lost_values for j in members):
-            dropped += int((~where.valid).sum())
 
     if sites == 0:
         names = [variable.name for variable in variables]
@@ -131,9 +128,6 @@ def find_supports(
             f"{sites:,} sites in {replicates.count:,} replicates",
             "Select fewer, or round their labels, as to the day or the month.",
         )
-    if dropped:
-        names = list(variables[0].where.names)
-        warn(f"{dropped} row(s) have no coordinates in {names}, and are dropped.", names=names)
     return supports
 
 

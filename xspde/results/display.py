@@ -49,14 +49,14 @@ def as_html(fitted: Fitted) -> str:
     facts, lines = _facts_and_lines(fitted)
     head = _html_row("th", Line("", "estimate", "sd", "95% interval", "unit"))
     body = "".join(_html_row("td", line) for line in lines)
-    above = "".join(f"<div>{_escaped(fact)}</div>" for fact in facts)
+    above = "".join(f"<div>{escaped(fact)}</div>" for fact in facts)
     if fitted.selection is not None:
         reasons = " ".join(fitted.selection.sentences)
-        above += f'<div style="{_REASONS_STYLE}">{_escaped(reasons)}</div>'
-    notes = "".join(f"<div><strong>Note:</strong> {_escaped(note)}</div>" for note in fitted.notes)
+        above += f'<div style="{_REASONS_STYLE}">{escaped(reasons)}</div>'
+    notes = "".join(f"<div><strong>Note:</strong> {escaped(note)}</div>" for note in fitted.notes)
     return (
         '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5">'
-        f"<strong>{_escaped(_title(fitted))}</strong>{above}"
+        f"<strong>{escaped(_title(fitted))}</strong>{above}"
         f'<table style="margin:6px 0"><thead>{head}</thead>'
         f"<tbody>{body}</tbody></table>{notes}</div>"
     )
@@ -82,7 +82,7 @@ def _data_fact(fitted: Fitted) -> str:
     data, meshing = fitted.inputs.data, fitted.posterior.meshing
     limits = np.count_nonzero(data.observed & (fitted.inputs.side != 0))
     censored = f" ({limits:,} censored)" if limits else ""
-    values = f"{data.observed.sum():,} values{censored} at {len(data.points):,} sites"
+    values = f"{data.observed.sum():,} values{censored} at {len(data.places[0]):,} sites"
     replicates, time = data.replicate_count, fitted.inputs.replicates.time
     if replicates > 1:
         values += (
@@ -141,10 +141,10 @@ def _html_row(tag: str, line: Line) -> str:
     cells = []
     for k, text in enumerate(line):
         side = "right" if k == _RIGHT else "left"
-        cells.append(f'<{tag} style="{_CELL_STYLE};text-align:{side}">{_escaped(text)}</{tag}>')
+        cells.append(f'<{tag} style="{_CELL_STYLE};text-align:{side}">{escaped(text)}</{tag}>')
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     """Text for HTML, with dollar signs kept apart so that they never open a formula."""
     return escape(text).replace("$", "<span>$</span>")

@@ -13,6 +13,7 @@ from xspde.fitting.keywords import FitKeywords, without
 from xspde.fitting.selection import transforms
 from xspde.inputs.distributions.transforms import has_many_zeros
 from xspde.inputs.families import ZEROS
+from xspde.inputs.findings.values import is_percentage
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.space import conventions
@@ -80,6 +81,8 @@ def _is_whole(name: str, inputs: Inputs) -> bool:
     values = inputs.values[:, j][inputs.data.observed[:, j]]
     if np.isin(values, (0, 1)).all():
         return True
+    if is_percentage(name, inputs.dataset[name].attrs):
+        return False
     if (values % 1).any() or not _COUNT_UNITS.fullmatch(inputs.attrs(name).get("units", "")):
         return False
     return _is_named_as_counts(name) or bool(np.quantile(values, _SELDOM) < _SMALL_COUNT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -9,12 +10,13 @@ import xarray as xr
 
 from xspde.common import Array, collected_warnings
 from xspde.common.types import Coords, Geometry
-from xspde.widgets.data import findings, times
+from xspde.inputs.findings.base import Finding
+from xspde.inputs.findings.table import of_table
+from xspde.widgets.data import times
 from xspde.widgets.data.boundaries import Boundary, BoundaryFile, GivenBoundary
 from xspde.widgets.data.columns import AxisNames, find_axes
 from xspde.widgets.data.covariates import Covariates, with_covariates
 from xspde.widgets.data.drops import Drop
-from xspde.widgets.data.findings import Finding
 from xspde.widgets.data.sources import DataSource, ReadOptions, Scripted, from_notebook
 from xspde.widgets.data.times import Times
 from xspde.widgets.region import Bounds, Region, location_options
@@ -36,7 +38,7 @@ class Recipe:
     time: str | None = None
     linked: bool | None = None
     digits_are_dates: bool = True  # if the time has numbers such as 20050215
-    mends: frozenset[str] = frozenset()  # the keys of the findings to mend
+    mends: frozenset[Hashable] = frozenset()  # the keys of the findings to mend
     drops: tuple[Drop, ...] = ()
     covariates: DataSource | None = None
     boundary: GivenBoundary | BoundaryFile | None = None
@@ -146,8 +148,8 @@ class Prepared:
     @property
     def unmended(self) -> list[Finding]:
         """The faults that are sure, and still there."""
-        mends = self.recipe.mends
-        return [fault for fault in self.findings if fault.is_sure and fault.key not in mends]
+        sure = [fault for fault in self.findings if fault.cure is not None and fault.cure.is_sure]
+        return [fault for fault in sure if fault.key not in self.recipe.mends]
 
 
 def prepare(recipe: Recipe) -> Prepared:
@@ -180,10 +182,10 @@ def _follow(recipe: Recipe, source: DataSource, data: Prepared) -> None:
     for drop in recipe.drops:
         if drop.suits(data.ds):
             data.scripted = drop.apply(data.scripted)
-    data.findings = findings.find(data.ds, axes, time)
+    data.findings = of_table(data.ds, [axes.east, axes.north], axes.spherical, time)
     for finding in data.findings:
-        if finding.key in recipe.mends:
-            data.scripted = data.scripted.then(finding.mend(data.ds), finding.code)
+        if finding.cure is not None and finding.key in recipe.mends:
+            data.scripted = data.scripted.then(finding.cure.apply(data.ds), finding.cure.code)
     if time is not None:
         data.times = Times.of(data.ds, time, axes, recipe.linked)
 

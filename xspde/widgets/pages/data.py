@@ -1,5 +1,6 @@
 """The first step: to bring data, say what their columns are, and mend them."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -226,7 +227,7 @@ class DataPage(Page):
         sure = {finding.key for finding in (bench.attempt or bench.data).unmended}
         bench.change_data(mends=bench.recipe.mends | sure)
 
-    def _finding_ticked(self, key: str, is_ticked: bool) -> None:
+    def _finding_ticked(self, key: Hashable, is_ticked: bool) -> None:
         mends = self._bench.recipe.mends
         self._bench.change_data(mends=mends | {key} if is_ticked else mends - {key})
 
@@ -268,9 +269,12 @@ class DataPage(Page):
     def _show_findings(self, data: Prepared) -> None:
         lines = []
         for finding in data.findings:
+            if finding.cure is None:
+                lines.append(layout.hint(*all_in_words([finding])))
+                continue
             is_mended = finding.key in data.recipe.mends
             on_tick = partial(self._finding_ticked, finding.key)
-            lines.append(CheckBox(on_tick, finding.text, is_mended))
+            lines.append(CheckBox(on_tick, f"{finding.cause} {finding.cure.words}", is_mended))
         for drop in data.recipe.drops:
             text = f"Drop {drop.what} at {drop.where}, as picked on a map."
             lines.append(CheckBox(partial(self._restore, drop), text, True))

@@ -14,10 +14,11 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
-from xspde.common.messages import Argument, Code, Message, Phrase
+from xspde.common.messages import Argument, Code, Phrase
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.decoding.times import label_index
+from xspde.inputs.findings.base import Finding
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
 from xspde.inputs.space import conventions
@@ -29,6 +30,7 @@ _INTERLEAVED = 0.4  # the share of rows whose nearest neighbour has another labe
 _MOST_ROWS = 20_000  # for the evidence
 _NEIGHBOURS = 12
 _SIGNIFICANT = 3.5  # standard errors
+_PERHAPS_VERTICAL = {"top", "bottom", "upper", "lower", "from", "to", "pressure", "pres", "height"}
 
 
 class _LabelColumn(NamedTuple):
@@ -41,8 +43,8 @@ class _LabelColumn(NamedTuple):
     named_so: bool  # whether its name or type is that of times or replicates
 
 
-def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
-    """At most one message for each set of locations. `ds` is the user's whole Dataset."""
+def pooled_fields(ds: xr.Dataset, inputs: Inputs) -> Iterator[Finding]:
+    """At most one finding for each set of locations. `ds` is the user's whole Dataset."""
     for support in inputs.supports:
         if set(support.where.names) <= set(support.where.dims):
             continue  # a grid has each location once
@@ -53,7 +55,9 @@ def pooling_warnings(ds: xr.Dataset, inputs: Inputs) -> Iterator[str]:
 def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_LabelColumn]:
     """The unused variables and dimensions that could label fields, those of time first."""
     where = support.where
-    used = {*inputs.names, *inputs.options.companions, *where.names, inputs.replicates.column}
+    used = {*inputs.options.companions, *where.names, inputs.replicates.column}
+    if len(inputs.names) == 1:  # among several, a depth may be modelled only by default
+        used.update(inputs.names)
     names = [name for name, other in ds.variables.items() if set(other.dims) <= set(where.dims)]
     if len(where.dims) > 1:
         names += [dim for dim in where.dims if dim not in ds.variables]
@@ -74,15 +78,14 @@ def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_Labe
             yield _LabelColumn(name, variable, labels, told_apart >= _REVISITED * rows, named_so)
 
 
-def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> str | None:
+def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> Finding | None:
     name, where = column.name, support.where
     in_mean = name in inputs.options.covariates
-    vertical = conventions.could_be_vertical(name, column.variable.attrs)
-    if vertical and numbers.is_numeric(xr.DataArray(column.variable)):
+    if _is_vertical(support, column):
         if not column.revisited or in_mean or where.dim == 3:
             return None
         volume = "" if where.spherical else f"use coords={(*where.names, name)} for a volume, or "
-        return Message(
+        return Finding(
             f"The rows of a site differ in {name!r}, which is ignored: they are taken as repeated "
             "measurements at one point.",
             Phrase(
@@ -93,21 +96,39 @@ def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> str | No
                 " for a map of each.",
             ),
             names=[name],
+            kind="pooled",
         )
-    if inputs.replicates.column is not None or not _holds_fields(inputs, support, column, in_mean):
+    if name in inputs.names or inputs.replicates.column is not None:
+        return None
+    if not _holds_fields(inputs, support, column, in_mean):
         return None
     in_time = ""
     if roles.is_time_like(name, column.variable):
         in_time = Phrase(
             ", or ", Argument("time", name), " to let each learn from its neighbours too"
         )
-    return Message(
+    return Finding(
         f"The data hold {len(np.unique(column.labels)):,} values of {name!r}, which are pooled "
         "into one field, so their differences become noise.",
         Phrase("Use ", Argument("replicates", name), " for a map of each", in_time, "."),
         f"If one field is meant, drop {name!r} from the data.",
         names=[name],
+        kind="pooled",
     )
+
+
+def _is_vertical(support: Support, column: _LabelColumn) -> bool:
+    """Whether a column holds depths. Under a vague name, it must vary mostly within the sites."""
+    array = xr.DataArray(column.variable)
+    if not numbers.is_numeric(array):
+        return False
+    if conventions.could_be_vertical(column.name, array.attrs):
+        return True
+    if not column.revisited or _PERHAPS_VERTICAL.isdisjoint(conventions.words(column.name)):
+        return False
+    depths = pd.Series(support.where.flatten(array, {})[support.used, 0].astype(float))
+    place = distinct(np.column_stack([support.where.points_at(support.used), support.label]))[1]
+    return bool((depths - depths.groupby(place).transform("mean")).var() > depths.var() / 2)
 
 
 def _holds_fields(inputs: Inputs, support: Support, column: _LabelColumn, in_mean: bool) -> bool:

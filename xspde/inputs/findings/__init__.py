@@ -1,0 +1,1 @@
+"""What looks wrong in some data. `fit`, `describe` and the workbench share these checks."""

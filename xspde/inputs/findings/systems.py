@@ -1,0 +1,36 @@
+"""Coordinates that do not suit the system which they declare."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xspde.common.messages import Code, Phrase
+from xspde.inputs.findings.base import Finding
+from xspde.inputs.space.locations import Locations
+
+_KM = 1000.0  # m
+_HALF_THE_EQUATOR = 20_000  # km
+_NEAR_ITS_AREA = 5.0  # degrees; a projection is often used somewhat beyond that
+
+
+def of_system(where: Locations) -> Iterator[Finding]:
+    yield from _km_for_metres(where)
+
+
+def _km_for_metres(where: Locations) -> Iterator[Finding]:
+    """Coordinates in km under a CRS in metres, which would misplace the maps."""
+    if where.crs is None or where.unit != "m" or where.dim < 2:
+        return
+    centre = np.median(where.points[:, :2], axis=0)
+    if np.abs(centre).max() > _HALF_THE_EQUATOR:
+        return
+    if not where.crs.is_for(centre) and where.crs.is_for(_KM * centre, _NEAR_ITS_AREA):
+        east, north = where.names[:2]
+        declare = f"set attrs['units'] = 'km' on {east!r} and {north!r}"
+        yield Finding(
+            f"The data have {where.describe()}. In metres, that is outside the area of "
+            f"{where.crs.describe()}, but in km it is inside.",
+            Phrase("If they are km, ", Code(declare, instead="convert them to metres"), "."),
+            names=[east, north],
+            kind="system",
+        )
