@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xspde.common import Array
+from xspde.common import Array, quantities
 from xspde.common.messages import SPDEValueError
 
 __all__ = ["pc_range", "pc_sd"]
@@ -63,6 +63,8 @@ def pc_sd(above: float, probability: float = 0.05) -> Distribution:
 
 def _rate(value: float, probability: float) -> float:
     """−log(probability): the rate of the exponential that exceeds 1 with that probability."""
+    # A SciPy distribution could not keep a unit.
+    value = quantities.plain("The prior's value", value, None)
     if not (0 < value < np.inf and 0 < probability < 1):
         raise SPDEValueError(
             f"Got the value {value!r} and the probability {probability!r}.",

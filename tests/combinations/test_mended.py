@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import reference
 
-from xspde.model.base import process_in
+from xspde.model.base import process_of
 
 
 def test_a_singular_system_has_no_covariance():
     """Priors and the dense engine ask for it at trial steps, which must then be rejected."""
-    system = process_in(reference.system(2, True, 0), None).systems[0]
+    system = process_of(reference.system(2, True, 0)).systems[0]
     # The determinant now changes sign between the lowest wavenumbers and the highest.
     singular = replace(system, b=np.array([[1, 0.5], [0.5, 1]]), kappa=np.array([[1.0, 4], [4, 1]]))
     with pytest.raises(np.linalg.LinAlgError, match="singular"):

@@ -91,8 +91,8 @@ def test_lengths_are_converted(unit, factor):
     np.testing.assert_array_equal(condition(ds).predict(at).x, at.x)
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [("degC", "K"), ("hPa", "Pa"), ("m s-1", "m")])
-def test_other_units_must_match(ours, theirs):
+@pytest.mark.parametrize(("ours", "theirs"), [("degC", "Pa"), ("mg/kg", "mg/L"), ("m s-1", "m")])
+def test_units_of_another_kind_are_refused(ours, theirs):
     fit = condition(in_units(data(), height=ours))
     with pytest.raises(ValueError, match=f"'height' has the units '{theirs}'"):
         fit.predict(in_units(data(1), height=theirs))

@@ -5,7 +5,16 @@ import pandas as pd
 
 from xspde.common import Array
 
-_LAYOUTS = (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10))  # with their numbers of digits
+# With their numbers of digits.
+_LAYOUTS = (
+    ("%Y%m", 6),
+    ("%Y%j", 7),
+    ("%Y%m%d", 8),
+    ("%Y%m%d%H", 10),
+    ("%Y%m%d%H%M", 12),
+    ("%Y%m%d%H%M%S", 14),
+)
+_WEEKS = 53
 _YEARS = (1500, 2500)
 
 
@@ -21,3 +30,10 @@ def date_layout(numbers: Array) -> str | None:
             if pd.to_datetime(text, format=layout, errors="coerce").notna().all():
                 return layout
     return None
+
+
+def are_weeks(numbers: Array) -> bool:
+    """Whether all these numbers are a year and a week of it, as 202252 is."""
+    year, week = np.divmod(numbers, 100)
+    is_week = (_YEARS[0] <= year) & (year < _YEARS[1]) & np.isin(week, np.arange(_WEEKS + 1))
+    return bool(is_week.all())

@@ -64,7 +64,7 @@ def screen(name: str, values: Array, transformed: Array, *, outliers: bool = Tru
 
 
 def screen_target(name: str, values: Array, low: float, high: float) -> None:
-    """Warn of sentinels in a target's covariate, which lay from `low` to `high` in the data."""
+    """Warn of sentinels or another unit in a target's covariate, given its span in the data."""
     beyond = np.unique(values[np.isfinite(values) & ((values < low) | (values > high))])
     is_code = is_sentinel(beyond)
     # Terrain that rises above the stations passes through 999 m, so its other values count too.
@@ -73,6 +73,27 @@ def screen_target(name: str, values: Array, low: float, high: float) -> None:
     sentinels = beyond[is_code & (distance > _SENTINEL_WIDTHS * (high - low))]
     if sentinels.size:
         _warn_of(name, values, sentinels, rest, f"{_LIKE_SENTINELS}, in the target")
+    ordinary = values[np.isfinite(values) & ~np.isin(values, sentinels)]
+    if ordinary.size and low < high and _is_apart(ordinary, low, high):
+        warn(
+            f"The target's {name!r} lies from {ordinary.min():g} to {ordinary.max():g}, far from "
+            f"the data's, which lie from {low:g} to {high:g}. The map extrapolates that far.",
+            Phrase(
+                "If it is in another unit, convert it",
+                Code(", or give both their attribute 'units'"),
+                ".",
+            ),
+            names=[name],
+        )
+
+
+def _is_apart(values: Array, low: float, high: float) -> bool:
+    """Whether most values are outliers to an interval, or all are a speck between it and zero."""
+    middle = np.median(values)
+    if max(low - middle, middle - high) > _OUTLIER_WIDTHS * (high - low):
+        return True
+    is_speck = _SENTINEL_FACTOR * np.abs(values).max() < max(low, -high)
+    return bool(is_speck and len(np.unique(values)) >= _MIN_FOR_OUTLIERS)
 
 
 def _standing_out(candidates: Array, rest: Array) -> Array:

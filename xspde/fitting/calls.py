@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import warn
+from xspde.common import collected_warnings, quantities, warn
 from xspde.common.errors import UnsettledError, conditioning_explained
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.threads import Runner
@@ -28,12 +29,13 @@ from xspde.fitting.notes import review
 from xspde.fitting.omissions import MapWarning
 from xspde.fitting.problems import labels_of, make_problem
 from xspde.fitting.progress import Reporter
+from xspde.fitting.units import units_of, warn_of_other_scales
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.reading import read_inputs
 from xspde.inputs.space import meshes
 from xspde.mesh.mesh import Mesh
-from xspde.model.base import BaseModel, process_in, temporal_in
+from xspde.model.base import BaseModel, parts_in, units_in
 from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import Temporal
@@ -60,7 +62,8 @@ def fit(
     water, shore_notes = read_water(ds, inputs, call.boundary)
     problem = replace(pose(inputs, call, water), run=run)
     if call.start is not None:
-        problem = replace(problem, start_temporal=temporal_in(call.start, inputs.where.unit))
+        with collected_warnings():  # `pose` has given them
+            problem = replace(problem, start_temporal=parts_in(call.start, units_of(inputs))[1])
     nuggets = known_sds(options, inputs.names, inputs.data)
     checks.check_nuggets_can_vary(inputs, nuggets)
     if np.isnan(nuggets).any():
@@ -84,7 +87,7 @@ def read_estimable(ds: xr.Dataset, call: Call) -> tuple[Inputs, list[str]]:
 def pose(inputs: Inputs, call: Call, water: "Water | None") -> Problem:
     """The problem that a call sets, unless its mean has no finite estimate."""
     options = call.options
-    start = None if call.start is None else process_in(call.start, inputs.where.unit)
+    start = None if call.start is None else parts_in(call.start, units_of(inputs))[0]
     meshing = meshes.given_meshing(call.mesh, inputs.where, options.scales, options.submesh)
     problem = make_problem(inputs, options, start, meshing, water)
     if problem.mean_prior is None:
@@ -109,9 +112,18 @@ def condition(
     check_computation(method, max_nodes)
     combinations.check_data(data_options)
     inputs, input_notes = read_inputs(ds, data_options, dim=model.dim)
+    units = units_of(inputs)
+    warn_of_other_scales(units_in(model), inputs)
+    in_units = partial(quantities.plain_by_variable, wanted=units.of(inputs.names), difference=True)
+    nugget = in_units("nugget", nugget)
+    constants = {
+        name: in_units(name, value) if name == "dispersion" else quantities.plain(name, value, None)
+        for name, value in constants.items()
+    }
     covariance = given_covariance(nugget, nugget_correlation, model.variables)
     correlated = bool(np.triu(covariance, 1).any())
-    process, temporal = process_in(model, inputs.where.unit), _given_temporal(model, inputs)
+    process, temporal = parts_in(model, units)
+    temporal = _given_temporal(temporal, inputs.options)
     families = given_families(
         {name: data_options.family_of(name) for name in inputs.names}, constants
     )
@@ -156,9 +168,8 @@ def read_water(
     return water, coasts.check_sites(water, inputs.data, inputs.where)
 
 
-def _given_temporal(model: BaseModel[Process], inputs: Inputs) -> Temporal:
+def _given_temporal(temporal: Temporal, options: DataOptions) -> Temporal:
     """What `condition` takes of a model's time. The call and the model must agree."""
-    temporal, options = temporal_in(model, inputs.where.unit), inputs.options
     if options.time is not None and temporal.time_scale is None:
         raise SPDEValueError(
             Phrase(Argument("time", options.time), " needs a model with a time scale."),

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict, cast
 import numpy as np
 import xarray as xr
 
-from xspde.common import types
+from xspde.common import quantities, types
 from xspde.common.messages import Code, SPDETypeError, SPDEValueError
 from xspde.common.types import Names
 from xspde.fitting.checks import check_parameter_count
 from xspde.fitting.progress import Progress
+from xspde.fitting.units import plain_options
 from xspde.inputs.options import DataOptions
 from xspde.mesh.mesh import Mesh
 from xspde.model import arguments
@@ -90,18 +91,19 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
                 names=[name],
             )
     data_options = DataOptions.parse(ds, variables, **_fields_of(DataOptions, keywords))
-    given = _fields_of(FitOptions, keywords)
-    given |= {name: arguments.switch(name, given[name]) for name in _SWITCHES if name in given}
-    arguments.refuse_true("nugget", given.get("nugget"), "Leave it out, to have it estimated.")
-    given["fixed"] = checked_fixed(keywords.get("fixed"))
-    given["prior"] = checked_prior(keywords.get("prior"))
-    options = FitOptions(**given)
-    check_parameter_count(len(data_options.variables), options.scales)
-
     start, names = keywords.get("start"), data_options.variables
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
         raise SPDEValueError(f"start must be a Model of {list(names)}, in that order.", names=names)
+
+    given = _fields_of(FitOptions, keywords)
+    given |= plain_options(ds, data_options, None if start is None else start.dim, given)
+    given |= {name: arguments.switch(name, given[name]) for name in _SWITCHES if name in given}
+    arguments.refuse_true("nugget", given.get("nugget"), "Leave it out, to have it estimated.")
+    given["fixed"] = checked_fixed(given.get("fixed"))
+    given["prior"] = checked_prior(keywords.get("prior"))
+    options = FitOptions(**given)
+    check_parameter_count(len(names), options.scales)
     return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
 
 
@@ -129,6 +131,8 @@ def code(variables: Sequence[str], keywords: FitKeywords) -> str:
 
 def _literal(value: object) -> object:
     """The value in Python's own types. Raises `TypeError` if it has no such form."""
+    if quantities.declared_unit(value):
+        raise SPDETypeError("A literal would lose its unit.")
     if isinstance(value, xr.DataArray) and value.dims == ("variable",):
         return dict(zip(value["variable"].values.tolist(), value.values.tolist(), strict=True))
     if isinstance(value, np.ndarray | np.generic | xr.DataArray):

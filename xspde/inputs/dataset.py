@@ -5,9 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xspde.common import quantities, units
 from xspde.common.messages import Message, SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers, times
+from xspde.inputs.decoding.clock import refuse_digits_of_dates
 from xspde.inputs.options import DataOptions
 from xspde.inputs.space import crs, locations
 from xspde.inputs.space.locations import Locations
@@ -37,6 +39,11 @@ def private_copy(
     for name in positions:
         if numbers.is_encoded(ds[name]):
             coords[name] = locations.decoded_coordinate(ds, name)
+    for key in [key for key in coords if key in (options.label, *dims) and key not in positions]:
+        if any(attr in coords[key].attrs for attr in numbers.PACKING_ATTRS):
+            coords[key] = _unpacked_label(ds[key])
+    if options.time is not None:
+        refuse_digits_of_dates(ds[options.time])
     for name in options.covariates:
         # A missing covariate is reported later, by the trend that needs it.
         if name in ds.variables and name not in arrays and name not in positions:
@@ -70,7 +77,14 @@ def _as_numbers(array: xr.DataArray, subject: str, notes: list[str]) -> xr.Varia
         )
         notes.append(Message(cause, names=[array.name]))
     attrs = {key: str(array.attrs[key]) for key in numbers.DESCRIPTIVE_ATTRS if key in array.attrs}
+    if numbers.is_duration(array):
+        attrs["units"] = quantities.DAYS
     return xr.Variable(array.dims, values, attrs)
+
+
+def _unpacked_label(array: xr.DataArray) -> xr.Variable:
+    attrs = {key: value for key, value in array.attrs.items() if key not in numbers.ENCODING_ATTRS}
+    return xr.Variable(array.dims, numbers.decode(array, "The label").values, attrs)
 
 
 def _as_error(
@@ -78,11 +92,19 @@ def _as_error(
 ) -> xr.Variable:
     """A known error in its variable's units. `shared` is its copy for an earlier variable."""
     error = _as_numbers(array, "The error", notes) if shared is None else shared
-    wanted = variable.attrs.get("units")
+    wanted = numbers.unit_of(variable)
     what, of = f"The error {array.name!r}", f"its variable {variable.name!r}"
     names = [array.name, variable.name]
     given = error.attrs.get("units")
-    values = error.values * numbers.unit_factor(given, wanted, what, of, names, difference=True)
+    if units.spelling(given) == "%" and units.spelling(wanted) not in (None, "%"):
+        raise SPDEValueError(
+            f"{what} has the units {given!r}, and {of} {wanted!r}, so it may be a share of each "
+            "value.",
+            f"Give the standard deviations in {wanted!r}.",
+            names=names,
+        )
+    factor, _ = quantities.map_between(given, wanted, what, of, names, difference=True)
+    values = error.values * factor
     if np.array_equal(values, error.values, equal_nan=True):
         return error
     if shared is not None:

@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, quantities
 from xspde.common.messages import (
     Argument,
     Code,
@@ -66,14 +66,12 @@ def in_order(value: T, variables: tuple[str, ...]) -> T | xr.DataArray:
     return value.sel({dim: list(variables) for dim in labelled})
 
 
-def floats(value: object) -> Array:
-    """A new array of floats. Durations are counted in days, as the time between dates is."""
-    array = np.array(value)
-    return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else np.array(value, float)
-
-
 def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1) -> Array:
-    """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats."""
+    """A scalar, or one value for each variable (rank 1) or pair of them (rank 2), as floats.
+
+    Whatever may declare a unit has been through `quantities.plain`, so any other is refused.
+    """
+    value = quantities.plain(name, value, None)
     if isinstance(value, Mapping) and rank == 1:
         if set(value) != set(variables):
             raise SPDEKeyError(
@@ -84,7 +82,7 @@ def numbers(name: str, value: object, variables: tuple[str, ...], rank: int = 1)
         value = [value[variable] for variable in variables]
     shape = (len(variables),) * rank
     try:
-        array = floats(in_order(value, variables))
+        array = np.array(in_order(value, variables), float)
     except (TypeError, ValueError):
         raise SPDETypeError(_about(name, f"must hold numbers. Got {value!r}.")) from None
     except OverflowError:
@@ -148,6 +146,13 @@ def anisotropy(value: Sequence[float] | None, dim: int) -> tuple[float, float] |
     """An anisotropy as (ratio, angle in degrees), or None."""
     if value is None:
         return None
+    if isinstance(value, list | tuple) and len(value) == 2:
+        ratio, angle = value
+        value = (
+            quantities.plain("anisotropy", ratio, None),
+            quantities.plain("anisotropy", angle, "degree"),
+        )
+    value = quantities.plain("anisotropy", value, None)
     if np.shape(value) != (2,) or not (np.isfinite(value).all() and value[0] >= 1):
         raise SPDEValueError(
             f"anisotropy is {value!r}.", "Give (ratio, angle in degrees), with a ratio from 1 up."

@@ -1,19 +1,20 @@
 """What every public model offers: its covariance and spectrum, labelled by variable."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Generic, Literal, NoReturn, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, units
+from xspde.common import Array, quantities
 from xspde.common.messages import Argument, Phrase, SPDETypeError, SPDEValueError
 from xspde.common.types import Geometry, Numbers
 from xspde.model import arguments
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.model.units import Units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,9 +40,9 @@ class ModelState(Generic[ProcessT]):
     process: ProcessT
     # For each scale, the Python call that rebuilds its numbers exactly, up to the last bracket.
     calls: tuple[str, ...]
-    length_unit: str | None
+    units: Units
     temporal: Temporal = TIMELESS
-    time_call: str = ""  # the call of `with_time` that adds it
+    time_call: str = ""  # the call of `with_time` that adds it, also up to the last bracket
 
 
 class BaseModel(Generic[ProcessT]):
@@ -56,17 +57,23 @@ class BaseModel(Generic[ProcessT]):
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
 
     def __repr__(self) -> str:
-        ending = ")" if self.length_unit is None else f", length_unit={self.length_unit!r})"
-        text = " + ".join(call + ending for call in self._state.calls)
-        if self._state.time_call and len(self._state.calls) > 1:
+        state, ending = self._state, ""
+        if self.length_unit is not None:
+            ending += f", length_unit={self.length_unit!r}"
+        if state.units.variables:
+            ending += f", units={self.units!r}"
+        text = " + ".join(f"{call}{ending})" for call in state.calls)
+        if not state.time_call:
+            return text
+        if len(state.calls) > 1:
             text = f"({text})"
-        return text + self._state.time_call
+        ending = "" if state.units.time is None else f", time_unit={state.units.time!r}"
+        return f"{text}{state.time_call}{ending})"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, BaseModel) or other._numbers != self._numbers:
             return False
-        # A model without a unit takes that of whatever it meets.
-        return len({self.length_unit, other.length_unit} - {None}) <= 1
+        return self._state.units.agrees_with(other._state.units)
 
     def __hash__(self) -> int:
         return hash(self._numbers)
@@ -88,7 +95,13 @@ class BaseModel(Generic[ProcessT]):
     @property
     def length_unit(self) -> str | None:
         """The unit of its lengths, such as "km". With None they are in that of the data."""
-        return self._state.length_unit
+        return self._state.units.length
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each variable that has one. The others are in that of the data."""
+        known = self._state.units.variables
+        return {name: known[name] for name in self.variables if name in known}
 
     @property
     def sd(self) -> xr.DataArray:
@@ -137,21 +150,24 @@ class BaseModel(Generic[ProcessT]):
             distance = 0
         if (distance is None) == (lag is None):
             raise SPDETypeError("Give either distance or lag.")
+        unit = "km" if geometry == "sphere" else self.length_unit
+        distance = quantities.plain("distance", distance, unit)
+        lag = quantities.plain("lag", lag, unit)
         if distance is not None and np.ndim(distance) == 2:
             lag = distance  # vectors, given by position
 
-        lags = _time_lags(time_lag)
+        lags = _time_lags(time_lag, self._state.units.time)
         if lag is None:
             h = _magnitudes("distance", distance)
             of_field = partial(_at_distances, distance=h, geometry=geometry)
-            values = self._summed(of_field, h == 0, lags, "km" if geometry == "sphere" else None)
+            values = self._summed(of_field, h == 0, lags, unit)
             at_once = self._by_pair("covariance", values[0], "distance", {"distance": h})
         elif geometry == "sphere":
             raise SPDEValueError("A lag vector is flat. On the sphere, give distances.")
         else:
             h = _lag_vectors(lag, self.dim)
             is_zero = (h == 0).all(axis=1)
-            values = self._summed(lambda field: field.lag_covariance(h), is_zero, lags, None)
+            values = self._summed(lambda field: field.lag_covariance(h), is_zero, lags, unit)
             coords = {f"lag_{_AXES[axis]}": ("lag", h[:, axis]) for axis in range(self.dim)}
             at_once = self._by_pair("covariance", values[0], "lag", coords)
         return at_once if time_lag is None else at_once.expand_dims(time_lag=lags).copy(data=values)
@@ -175,6 +191,7 @@ class BaseModel(Generic[ProcessT]):
         Wavenumbers are in radians per unit of length. Anisotropy, asymmetry and the sites' own
         effects are left out.
         """
+        wavenumber = quantities.plain("wavenumber", wavenumber, self._state.units.per_length)
         k = _magnitudes("wavenumber", wavenumber)
         temporal = self._state.temporal
         values = self._state.process.spectrum(k * k) * temporal.coupling(len(self.variables))
@@ -210,6 +227,7 @@ class BaseModel(Generic[ProcessT]):
             k = np.geomspace(0.1 / ranges.max(), 100 / ranges.min(), _PLOTTED_WAVENUMBERS)
             return plot_curves({"": self.spectrum(k)}, kind, "wavenumber")
 
+        max_distance = quantities.plain("max_distance", max_distance, self.length_unit)
         if not max_distance:
             max_distance = _PLOTTED_RANGES * ranges.max()
         if all(field.isotropic for field in self._state.temporal.fields(self._state.process)):
@@ -224,9 +242,9 @@ class BaseModel(Generic[ProcessT]):
         self, of_field: Callable[[Process], Array], is_zero: Array, lags: Array, unit: str | None
     ) -> Array:
         """The covariance (time lags, n, p, p) of all the effects, at n pairs of points."""
-        temporal = temporal_in(self, unit)
+        process, temporal = parts_in(self, Units(length=unit))
         factors = temporal.lag_factors(lags, len(self.variables))
-        changing = factors[:, None] * of_field(process_in(self, unit))
+        changing = factors[:, None] * of_field(process)
         persistent = (effect.covariance(of_field, is_zero) for effect in temporal.persistent)
         return sum(persistent, changing)
 
@@ -275,27 +293,27 @@ def process_of(model: BaseModel[ProcessT]) -> ProcessT:
     return model._state.process  # noqa: SLF001
 
 
-def process_in(model: BaseModel[ProcessT], unit: str | None) -> ProcessT:
-    """A model's process with its lengths in `unit`, if that and the model's unit are known."""
-    factor = _length_factor(model, unit)
-    return process_of(model) if factor == 1 else process_of(model).rescaled(factor)
+def temporal_in(model: BaseModel[ProcessT]) -> Temporal:
+    """A model's time scales and persistent effects."""
+    return model._state.temporal  # noqa: SLF001
 
 
-def temporal_in(model: BaseModel[ProcessT], unit: str | None = None) -> Temporal:
-    """A model's time scales and persistent effects, with their lengths in `unit`."""
-    factor, temporal = _length_factor(model, unit), model._state.temporal  # noqa: SLF001
-    return temporal if factor == 1 else temporal.rescaled(factor)
+def units_in(model: BaseModel[ProcessT]) -> Units:
+    """All the units that a model knows."""
+    return model._state.units  # noqa: SLF001
 
 
-def _length_factor(model: BaseModel[ProcessT], unit: str | None) -> float:
-    try:
-        return units.conversion(model.length_unit, unit)
-    except units.UnitMismatchError:
-        raise SPDEValueError(
-            f"The model's lengths are in {model.length_unit}, which cannot be converted to the "
-            f"{unit} that they meet here.",
-            f"Fit or make the model in {unit}.",
-        ) from None
+def parts_in(model: BaseModel[ProcessT], wanted: Units) -> tuple[ProcessT, Temporal]:
+    """A model's process and time, converted wherever its unit and the `wanted` one are known."""
+    length, time, variables = units_in(model).factors_to(wanted, model.variables)
+    process, temporal = process_of(model), temporal_in(model)
+    if length != 1:
+        process, temporal = process.rescaled(length), temporal.rescaled(length)
+    if (variables != 1).any():
+        process, temporal = process.amplified(variables), temporal.amplified(variables)
+    if time != 1 and temporal.time_scale is not None:
+        temporal = replace(temporal, time_scale=time * temporal.time_scale)
+    return process, temporal
 
 
 def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Array:
@@ -309,8 +327,9 @@ def _at_distances(process: Process, distance: Array, geometry: Geometry) -> Arra
     return process.lag_covariance(np.zeros((len(distance), process.dim)))
 
 
-def _time_lags(time_lag: Numbers | None) -> Array:
-    lags = np.atleast_1d(arguments.floats(0 if time_lag is None else time_lag))
+def _time_lags(time_lag: Numbers | None, unit: str | None) -> Array:
+    time_lag = quantities.plain("time_lag", time_lag, unit or quantities.DAYS)
+    lags = np.atleast_1d(np.array(0 if time_lag is None else time_lag, float))
     if lags.ndim > 1 or lags.size == 0 or not np.isfinite(lags).all():
         raise SPDEValueError("time_lag must be a finite number, or a list of them.")
     return lags

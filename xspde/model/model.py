@@ -12,24 +12,25 @@ from typing import TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, units
+from xspde.common import Array, quantities
 from xspde.common.messages import (
     Argument,
     Code,
     Phrase,
     SPDEKeyError,
-    SPDETypeError,
     SPDEValueError,
 )
 from xspde.common.types import Names, PerPair, PerVariable
+from xspde.common.units import spelling
 from xspde.model import arguments, matching, matern
-from xspde.model.base import BaseModel, ModelState, process_in, process_of, temporal_in
+from xspde.model.base import BaseModel, ModelState, parts_in, process_of, temporal_in, units_in
 from xspde.model.effects import FieldEffect, SiteEffect, find
 from xspde.model.gneiting import MaternProcess
 from xspde.model.matching import Match
 from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.system import System, stretch
 from xspde.model.temporal import TIMELESS, Temporal
+from xspde.model.units import UNKNOWN, Units, VariableUnits
 
 
 class Model(BaseModel[SystemSum]):
@@ -65,9 +66,12 @@ class Model(BaseModel[SystemSum]):
         Each variable's pattern is moved that far, so C_ij peaks at the lag shift_j − shift_i.
     length_unit
         Such as "km". The model is then converted for data in another unit. A fitted model has
-        that of its data.
-    time_scale
+        that of its data. Lengths may also be pint quantities, whose unit is the default.
+    time_scale, time_unit
         For a field in space and time, as in `with_time`.
+    units
+        The variables' unit, such as "mg/kg", or a mapping by variable. The model is then converted
+        for data in another. A model of a log or a link has none.
 
     Examples
     --------
@@ -90,13 +94,20 @@ class Model(BaseModel[SystemSum]):
         shift: arguments.VectorPerVariable | None = None,
         length_unit: str | None = None,
         time_scale: PerVariable | None = None,
+        time_unit: str | None = None,
+        units: VariableUnits = None,
     ) -> None:
         names = arguments.names(variables)
         dim = arguments.dimension(dim)
+        own = Units.of_arguments(
+            names, length_unit, time_unit, units, lengths=shift, times=time_scale
+        )
+        kappa = quantities.plain("kappa", kappa, own.per_length)
+        noise_kappa = quantities.plain("noise_kappa", noise_kappa, own.per_length)
         b, kappa, alpha = _checked_operator(names, b, kappa, alpha)
         noise_alpha, noise_kappa = _checked_noise(names, noise_alpha, noise_kappa, kappa.diagonal())
         anisotropy = arguments.anisotropy(anisotropy, dim)
-        shift = _checked_shift(shift, names, dim)
+        shift = _checked_shift(quantities.plain("shift", shift, own.length), names, dim)
 
         coupled = b != 0
         fractional = matern.are_fractional(alpha)
@@ -107,8 +118,8 @@ class Model(BaseModel[SystemSum]):
             _check_fractional(names, system)
         system.check(names)
         call = _model_call(names, system, anisotropy, shift)
-        state = ModelState(names, SystemSum((system,), shift), (call,), _unit(length_unit))
-        super().__init__(_with_temporal(state, _checked_temporal(names, time_scale)))
+        state = ModelState(names, SystemSum((system,), shift), (call,), own)
+        super().__init__(_with_temporal(state, _checked_temporal(names, time_scale, own)))
 
     @classmethod
     def from_matern(
@@ -124,6 +135,8 @@ class Model(BaseModel[SystemSum]):
         shift: arguments.VectorPerVariable | None = None,
         length_unit: str | None = None,
         time_scale: PerVariable | None = None,
+        time_unit: str | None = None,
+        units: VariableUnits = None,
     ) -> "Model":
         """The system with exactly these Matérn margins and co-located correlations.
 
@@ -131,7 +144,8 @@ class Model(BaseModel[SystemSum]):
         is a scalar or p × p: under a `shift`, that at the peak. Where no system has them, the error
         says what is attainable. `nu` lies from 0.2 to 4. By default it is 2 − dim/2, which is 1 in
         two dimensions, and the quickest to compute with. With a `time_scale`, as in `with_time`,
-        the correlations are those at one time.
+        the correlations are those at one time. The units are as for `Model`, and by default those
+        that `range`, `time_scale` and `sd` declare, as pint quantities do.
 
         Examples
         --------
@@ -141,17 +155,20 @@ class Model(BaseModel[SystemSum]):
         """
         names = arguments.names(variables)
         dim = arguments.dimension(dim)
-        coupling = _checked_temporal(names, time_scale).coupling(len(names))
+        own = Units.of_arguments(
+            names, length_unit, time_unit, units, lengths=[range, shift], times=time_scale, sds=sd
+        )
+        coupling = _checked_temporal(names, time_scale, own).coupling(len(names))
         system = matern.match(
             names,
-            arguments.positive("sd", sd, names),
-            arguments.positive("range", range, names),
+            _checked_sd("sd", sd, names, own),
+            arguments.positive("range", quantities.plain("range", range, own.length), names),
             arguments.correlations(correlation, names),
             arguments.positive("nu", 2 - dim / 2 if nu is None else nu, names),
             dim,
             coupling,
         )
-        return _model_of_system(cls, names, system, anisotropy, shift, length_unit, time_scale)
+        return _model_of_system(cls, names, system, anisotropy, shift, own, time_scale)
 
     @property
     def b(self) -> Array:
@@ -207,10 +224,15 @@ class Model(BaseModel[SystemSum]):
         return None if values is None else self._by_variable("time_scale", values)
 
     @property
+    def time_unit(self) -> str | None:
+        """The unit of `time_scale`, such as "days". With None it is that of the data's times."""
+        return self._state.units.time
+
+    @property
     def persistent(self) -> "Model | None":
         """The field that all times share, or None."""
         field = find(self._state.temporal.persistent, FieldEffect)
-        return None if field is None else _sum_of(self.variables, field.process, self.length_unit)
+        return None if field is None else _sum_of(self.variables, field.process, self._state.units)
 
     @property
     def site_sd(self) -> xr.DataArray | None:
@@ -224,6 +246,7 @@ class Model(BaseModel[SystemSum]):
         *,
         persistent: "Model | None" = None,
         site_sd: PerVariable | None = None,
+        time_unit: str | None = None,
     ) -> "Model":
         """This system as the part of a field that changes. Any earlier time is replaced.
 
@@ -233,12 +256,16 @@ class Model(BaseModel[SystemSum]):
         Parameters
         ----------
         time_scale
-            The lag at which the correlation is 1/e: in days for dates, and otherwise in the unit
-            of the times. Without it the field is new at each time.
+            The lag at which the correlation is 1/e. A plain number without a `time_unit` is in days
+            for dates, and otherwise in the unit of the times. Without it the field is new at each
+            time.
         persistent
             A field that all times share.
         site_sd
             The sd of an effect that is independent at each site, and the same at all times.
+        time_unit
+            Such as "hours". The time scale is then converted for times in another unit. By default
+            it is that of a pint quantity, and days for a duration.
 
         Examples
         --------
@@ -246,19 +273,22 @@ class Model(BaseModel[SystemSum]):
         >>> model.covariance(time_lag=[0, 3]).values.ravel().round(3).tolist()
         [1.25, 0.618]
         """
-        temporal, unit = _checked_temporal(self.variables, time_scale), self.length_unit
+        names = self.variables
+        declared = Units.of_arguments(names, None, time_unit, None, times=time_scale)
+        own = replace(self._state.units, time=declared.time)
+        temporal = _checked_temporal(names, time_scale, own)
         if persistent is not None:
             alike = isinstance(persistent, Model) and not temporal_in(persistent).links
             if not alike or (persistent.variables, persistent.dim) != (self.variables, self.dim):
                 wanted = f"persistent must be a Model of {list(self.variables)} in that order, "
                 dim = Argument("dim", self.dim)
                 raise SPDEValueError(Phrase(wanted, "with ", dim, " and no time of its own."))
-            unit = unit or persistent.length_unit
-            temporal = temporal.with_effect(FieldEffect(process_in(persistent, unit)))
+            temporal = temporal.with_effect(FieldEffect(parts_in(persistent, own)[0]))
+            own = own.completed_by(units_in(persistent))
         if site_sd is not None:
-            sd = arguments.positive("site_sd", site_sd, self.variables, zero=True)
+            sd = _checked_sd("site_sd", site_sd, names, own, zero=True)
             temporal = temporal.with_effect(SiteEffect(sd))
-        return _model_of_state(replace(self._state, length_unit=unit), temporal)
+        return _model_of_state(replace(self._state, units=own), temporal)
 
     def without_time(self) -> "Model":
         """The system alone, with no time scale and no persistent part."""
@@ -278,7 +308,7 @@ class Model(BaseModel[SystemSum]):
             )
         nearest = matching.nearest_matern(self.variables, self._state.process)
         model = MultivariateMatern(
-            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit
+            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit, units=self.units
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
@@ -295,21 +325,20 @@ class Model(BaseModel[SystemSum]):
                 "Give both the same variables, in one order.",
                 names=sorted(set(self.variables) ^ set(other.variables)),
             )
-        temporal = self._state.temporal
+        temporal, other = self._state.temporal, converted(other, self._state.units)
         if temporal.persistent or self._state.time_call != other._state.time_call:
             raise SPDEValueError(
                 "The scales of a sum share their time.",
                 Code("Add the models without it, and then call (a + b).with_time(...)."),
             )
-        other = in_unit(other, self.length_unit)
         if not _same_shift(self.shift, other.shift):
             raise SPDEValueError(
                 "The scales of a sum move together.", "Give both models the same shift."
             )
         process = SystemSum(self._state.process.systems + process_of(other).systems, self.shift)
         calls = self._state.calls + other._state.calls
-        unit = self.length_unit or other.length_unit
-        return _model_of_state(ModelState(self.variables, process, calls, unit), temporal)
+        own = self._state.units.completed_by(other._state.units)
+        return _model_of_state(ModelState(self.variables, process, calls, own), temporal)
 
 
 class MultivariateMatern(BaseModel[MaternProcess]):
@@ -327,8 +356,8 @@ class MultivariateMatern(BaseModel[MaternProcess]):
         the parsimonious model.
     correlation
         At one place: a scalar, or p × p.
-    length_unit
-        As for `Model`.
+    length_unit, units
+        As for `Model.from_matern`.
     """
 
     def __init__(
@@ -341,9 +370,12 @@ class MultivariateMatern(BaseModel[MaternProcess]):
         correlation: PerPair = 0,
         dim: int = 2,
         length_unit: str | None = None,
+        units: VariableUnits = None,
     ) -> None:
         names = arguments.names(variables)
-        sd = arguments.positive("sd", sd, names)
+        own = Units.of_arguments(names, length_unit, None, units, lengths=range, sds=sd)
+        sd = _checked_sd("sd", sd, names, own)
+        range = quantities.plain("range", range, own.length)
         ranges = arguments.positive_or_symmetric("range", range, names)
         nu = arguments.positive_or_symmetric("nu", nu, names)
         correlation = arguments.correlations(correlation, names)
@@ -359,13 +391,13 @@ class MultivariateMatern(BaseModel[MaternProcess]):
             "dim": dim,
         }
         call = _call("MultivariateMatern", names, keywords)
-        super().__init__(ModelState(names, process, (call,), _unit(length_unit)))
+        super().__init__(ModelState(names, process, (call,), own))
 
     def to_spde(self) -> Match[Model]:
         """The nearest system of SPDEs, as `.model`, with `.exact` and `.error`."""
         nearest = matching.nearest_system(self.variables, self._state.process)
         model = Model.from_matern(
-            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit
+            self.variables, **nearest, dim=self.dim, length_unit=self.length_unit, units=self.units
         )
         return matching.assess(model, process_of(model), source=self._state.process)
 
@@ -373,7 +405,7 @@ class MultivariateMatern(BaseModel[MaternProcess]):
 def model_of(
     variables: tuple[str, ...],
     process: Process,
-    length_unit: str | None,
+    units: Units,
     temporal: Temporal = TIMELESS,
 ) -> Model | MultivariateMatern:
     """The public model that names the variables of a process. `process_of` goes the other way."""
@@ -385,31 +417,28 @@ def model_of(
             nu=process.nu,
             correlation=process.correlation,
             dim=process.dim,
-            length_unit=length_unit,
+            length_unit=units.length,
+            units=units.variables,
         )
-    state = _sum_of(variables, process, length_unit)._state  # noqa: SLF001
-    return _model_of_state(state, temporal)
+    state = _sum_of(variables, process, units)._state  # noqa: SLF001
+    return _model_of_state(replace(state, units=units), temporal)
 
 
 ModelT = TypeVar("ModelT", bound=Model | MultivariateMatern)
 
 
+def converted(model: ModelT, wanted: Units) -> ModelT:
+    """The model, converted wherever its unit and the `wanted` one are known."""
+    own = units_in(model).converted_to(wanted)
+    if own.agrees_with(units_in(model)):
+        return model
+    process, temporal = parts_in(cast(BaseModel[Process], model), wanted)
+    return cast(ModelT, model_of(model.variables, process, own, temporal))
+
+
 def in_unit(model: ModelT, unit: str | None) -> ModelT:
     """The model with its lengths converted to `unit`, if that and the model's unit are known."""
-    unit = units.spelling(unit)
-    if unit is None or model.length_unit in (None, unit):
-        return model
-    return cast(
-        ModelT, model_of(model.variables, process_in(model, unit), unit, temporal_in(model, unit))
-    )
-
-
-def _unit(length_unit: str | None) -> str | None:
-    if not isinstance(length_unit, str | None):
-        raise SPDETypeError(
-            f"length_unit is {length_unit!r}.", "Give a name such as 'km', or None."
-        )
-    return units.spelling(length_unit)
+    return converted(model, Units(length=spelling(unit)))
 
 
 def _model_of_system(
@@ -418,7 +447,7 @@ def _model_of_system(
     system: System,
     anisotropy: tuple[float, float] | None,
     shift: arguments.VectorPerVariable | None,
-    length_unit: str | None,
+    units: Units,
     time_scale: PerVariable | None = None,
 ) -> Model:
     """A model with the equations of `system`, checked as a user's would be."""
@@ -432,8 +461,10 @@ def _model_of_system(
         dim=system.dim,
         anisotropy=anisotropy,
         shift=shift,
-        length_unit=length_unit,
+        length_unit=units.length,
         time_scale=time_scale,
+        time_unit=units.time,
+        units=units.variables,
     )
 
 
@@ -444,19 +475,29 @@ def _model_of_state(state: ModelState[SystemSum], temporal: Temporal) -> Model:
     return model
 
 
-def _sum_of(variables: tuple[str, ...], process: Process, unit: str | None) -> Model:
+def _sum_of(variables: tuple[str, ...], process: Process, units: Units) -> Model:
     """The model, without time, of a process that is a sum of systems."""
     spde = as_system_sum(process)
     scales = [
-        _model_of_system(Model, variables, system, _anisotropy_of(system), spde.shift, unit)
+        _model_of_system(Model, variables, system, _anisotropy_of(system), spde.shift, units)
         for system in spde.systems
     ]
     return reduce(add, scales)
 
 
-def _checked_temporal(variables: tuple[str, ...], time_scale: PerVariable | None) -> Temporal:
+def _checked_sd(
+    name: str, sd: PerVariable, variables: tuple[str, ...], units: Units, *, zero: bool = False
+) -> Array:
+    sd = quantities.plain_by_variable(name, sd, units.of(variables), difference=True)
+    return arguments.positive(name, sd, variables, zero=zero)
+
+
+def _checked_temporal(
+    variables: tuple[str, ...], time_scale: PerVariable | None, units: Units
+) -> Temporal:
     if time_scale is None:
         return TIMELESS
+    time_scale = quantities.plain("time_scale", time_scale, units.time)
     return Temporal(arguments.positive("time_scale", time_scale, variables))
 
 
@@ -466,11 +507,12 @@ def _with_temporal(state: ModelState[SystemSum], temporal: Temporal) -> ModelSta
     if temporal.time_scale is not None:
         listed.append(f"time_scale={temporal.time_scale.tolist()!r}")
     if field := find(temporal.persistent, FieldEffect):
-        listed.append(f"persistent={_sum_of(state.variables, field.process, None)!r}")
+        listed.append(f"persistent={_sum_of(state.variables, field.process, UNKNOWN)!r}")
     if sites := find(temporal.persistent, SiteEffect):
         listed.append(f"site_sd={sites.sd.tolist()!r}")
-    call = f".with_time({', '.join(listed)})" if listed else ""
-    return replace(state, temporal=temporal, time_call=call)
+    call = f".with_time({', '.join(listed)}" if listed else ""
+    units = replace(state.units, time=None) if temporal.time_scale is None else state.units
+    return replace(state, units=units, temporal=temporal, time_call=call)
 
 
 def _checked_operator(

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import cluster, warn
+from xspde.common import cluster, quantities, warn
 from xspde.common.messages import joined
 from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
+from xspde.fitting.units import units_of
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.regions.masks import Mask
 from xspde.inputs.targets.finding import target_dataset
@@ -76,8 +77,8 @@ class Fit:
 
         It is stationary. Under `varying` it has the typical values, and `parameter_maps` the rest.
         """
-        parameters, unit = self._fitted.posterior.parameters, self._fitted.inputs.where.unit
-        return model_of(self.variables, parameters.process, unit, parameters.temporal)
+        parameters, units = self._fitted.posterior.parameters, units_of(self._fitted.inputs)
+        return model_of(self.variables, parameters.process, units, parameters.temporal)
 
     @property
     def mesh(self) -> Mesh | tuple[Mesh, ...] | None:
@@ -97,9 +98,10 @@ class Fit:
 
     @property
     def nugget(self) -> xr.DataArray:
-        """The standard deviation of each variable's measurement noise."""
+        """The standard deviation of each variable's measurement noise, with its units."""
         sd = np.sqrt(self._fitted.posterior.nugget.diagonal())
-        return xr.DataArray(sd, {"variable": list(self.variables)}, name="nugget")
+        attrs = quantities.unit_attrs(units_of(self._fitted.inputs).of(self.variables))
+        return xr.DataArray(sd, {"variable": list(self.variables)}, name="nugget", attrs=attrs)
 
     @property
     def nugget_trace(self) -> xr.DataArray:
@@ -190,7 +192,8 @@ class Fit:
             Levels between 0 and 1, which add `u_quantile` on the dimension `quantile`.
         exceed
             A value for some variables, as in {"u": 0.8}, which adds `u_exceedance`: the
-            probability of lying above it. A list adds the dimension `threshold`.
+            probability of lying above it. A list adds the dimension `threshold`. A pint quantity
+            is converted to the variable's unit.
         parameter_uncertainty
             Also average over the uncertainty of the model's parameters. It costs two more
             factorisations for each of them.
@@ -218,7 +221,7 @@ class Fit:
                 by_scale=switch("by_scale", by_scale),
                 exceed=exceed,
                 chunks=chunks,
-                mask=mask,
+                mask=self._mask(mask),
             )
         if noise is False:
             for message in self._fitted.map_warnings:
@@ -362,7 +365,7 @@ class Fit:
                 folds=folds,
                 k=k,
                 seed=seed,
-                level=level,
+                level=quantities.plain("level", level, "1"),
                 run=cluster.runner(client),
             )
 
@@ -410,7 +413,7 @@ class Fit:
         """
         from xspde.plotting.figures import plot_fit
 
-        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, mask)
+        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, self._mask(mask))
         at = plot_target(inputs, at, inputs.options.target_covariates, time, mask)
         maps = self.predict(at, noise=None, mask=mask)
         overlays = data_overlays(self._fitted, at, mask, with_outliers=True)
@@ -430,7 +433,7 @@ class Fit:
         """A matplotlib figure of the `parameter_maps`, with the arguments of `plot`."""
         from xspde.plotting.figures import plot_parameters
 
-        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, mask)
+        inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, self._mask(mask))
         at = plot_target(inputs, at, inputs.options.scaling_covariates, time, mask)
         overlays = data_overlays(self._fitted, at, mask, with_outliers=False)
         return plot_parameters(self.parameter_maps(at), overlays, switch("coasts", coasts))
@@ -446,6 +449,9 @@ class Fit:
 
     def _mixture(self, parameter_uncertainty: bool) -> Mixture:
         return self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty))
+
+    def _mask(self, mask: "Mask | None") -> "Mask | None":
+        return quantities.plain("mask", mask, self._fitted.inputs.where.unit)
 
     def _target(self, at: Table | None) -> xr.Dataset:
         return target_dataset(self._fitted.inputs, at)

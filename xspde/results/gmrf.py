@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xspde.common import Array
+from xspde.common import Array, quantities
 from xspde.common.indexing import distinct
 from xspde.common.messages import Code, SPDEValueError
 from xspde.common.types import Seed
@@ -89,6 +89,7 @@ class GMRF:
         `point` is (x, y), or (longitude, latitude).
         """
         where = self._where
+        point = quantities.plain("point", point, "degree" if where.spherical else where.unit)
         coordinates = np.array(point, float).reshape(1, -1)
         if coordinates.shape[1] != where.dim or not np.isfinite(coordinates).all():
             raise SPDEValueError(

@@ -9,21 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array
+from xspde.common import Array, units
 from xspde.common.indexing import distinct
 from xspde.common.types import Coords, Geometry, Seed
 from xspde.engines.linked.draws import Evolution
 from xspde.engines.linked.sources import SiteDraws, SpatialSampler
 from xspde.engines.timeline import Timeline
 from xspde.gmrf import draws, spectral
-from xspde.inputs.decoding.clock import clock_for
+from xspde.inputs.decoding.clock import clock_for, refuse_digits_of_dates
 from xspde.inputs.decoding.labels import plain_coordinates
 from xspde.inputs.options import check_label
 from xspde.inputs.space import locations
 from xspde.inputs.space.locations import Locations
 from xspde.model.base import process_of, temporal_in
-from xspde.model.model import Model, in_unit
+from xspde.model.model import Model, converted
 from xspde.model.temporal import Temporal
+from xspde.model.units import Units
 from xspde.results import ensembles, labelling
 from xspde.results.gmrf import LocatedField, MeshChoice
 
@@ -47,7 +48,9 @@ def simulate(
     where = locations.find(ds, coords, geometry, dim=model.dim)
     if time is not None and not set(ds[time].dims).isdisjoint(where.dims):
         where = locations.find(ds, where.names, where.geometry, along=ds[time].dims)
-    model = in_unit(model, where.unit)
+    if time is not None:
+        refuse_digits_of_dates(ds[time])
+    model = converted(model, _units_of(ds, model.variables, where, time))
 
     schedule = _Schedule.of(ds, time, where, temporal_in(model))
     slots = schedule.sizes
@@ -57,8 +60,17 @@ def simulate(
     )
     before = ensembles.sample_dimension(size, [*slots, *where.dims]) | slots
     fields = {name: where.wrap(values[:, j], before) for j, name in enumerate(model.variables)}
+    for name, unit in model.units.items():
+        fields[name].attrs["units"] = unit
     times = plain_coordinates(ds, [time] if time in ds.variables else [])
     return labelling.assemble(fields, where.coords | times)
+
+
+def _units_of(ds: xr.Dataset, names: tuple[str, ...], where: Locations, time: str | None) -> Units:
+    """The units of the locations, of the times, and of those variables that the Dataset has."""
+    declared = {name: units.spelling(ds[name].attrs.get("units")) for name in names if name in ds}
+    time_unit = None if time is None else units.spelling(clock_for(ds[time]).unit)
+    return Units(where.unit, time_unit, {name: unit for name, unit in declared.items() if unit})
 
 
 @dataclass(frozen=True, eq=False)

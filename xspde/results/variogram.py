@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, memory
+from xspde.common import Array, memory, quantities
 from xspde.common.messages import Code, SPDEValueError
 from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
@@ -34,6 +34,10 @@ def variogram(
             raise SPDEValueError(
                 f"{name!r} has no pair of sites, so no variogram.", "Leave it out.", names=[name]
             )
+    bins = quantities.plain("bins", bins, inputs.where.unit)
+    max_distance = quantities.plain("max_distance", max_distance, inputs.where.unit)
+    direction = quantities.plain("direction", direction, "degree")
+    tolerance = quantities.plain("tolerance", tolerance, "degree")
     edges = _bin_edges(inputs, bins, max_distance)
     if direction is not None and data.dim == 3:
         raise SPDEValueError("direction is an angle in the plane.", "In a volume, leave it out.")
@@ -43,7 +47,7 @@ def variogram(
         if time_lags is not None:
             raise SPDEValueError("time_lags needs the data's times.", Code("Name them with time=."))
         return _labelled(inputs, empirical(*options))
-    lags = _time_lags(inputs, time_lags)
+    lags = _time_lags(inputs, quantities.plain("time_lags", time_lags, time.clock.unit))
     _check_size(inputs, len(edges), len(lags))
     # Lags beyond the record are all empty alike, so only one on each side is computed.
     beyond = 2 * np.ptp(inputs.replicates.timeline().times)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array
-from xspde.common.dates import date_layout
+from xspde.common import Array, quantities
+from xspde.common.dates import are_weeks, date_layout
 from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
-from xspde.inputs.decoding import times
+from xspde.inputs.decoding import epochs, times
+from xspde.inputs.decoding.numbers import Attrs
 
 _EPOCH = "1970-01-01"
 _DAY = np.timedelta64(1, "D")
@@ -25,11 +26,11 @@ class Clock:
 
     name: Hashable
     example: pd.Index  # the first label, which has the data's type, zone, frequency or calendar
-    units: str  # of labels that are numbers, such as "hours since 2000-01-01"
+    attrs: Attrs  # of the labels. Numbers may have units such as "hours since 2000-01-01".
 
     @property
     def unit(self) -> str:
-        return self.units.partition(" since ")[0] if _kind(self.example) == "numbers" else "days"
+        return epochs.step_of(self.attrs) if _kind(self.example) == "numbers" else quantities.DAYS
 
     @property
     def year(self) -> float | None:
@@ -46,7 +47,7 @@ class Clock:
     def read(self, array: xr.DataArray) -> Array:
         """The flattened times, and NaN where one is missing."""
         codes, distinct = times.label_index(array, zoned=True).factorize()
-        numbers = self._numbers(distinct, array) if len(distinct) else np.empty(0)
+        numbers = self._numbers(distinct, array.attrs) if len(distinct) else np.empty(0)
         if not np.isfinite(numbers).all():
             raise SPDEValueError(
                 f"{self.name!r} holds {distinct[~np.isfinite(numbers)][0]!r}, which is no time.",
@@ -57,8 +58,9 @@ class Clock:
             )
         return np.append(numbers, np.nan)[codes]  # a missing label has the code -1
 
-    def _numbers(self, labels: pd.Index, array: xr.DataArray) -> Array:
+    def _numbers(self, labels: pd.Index, attrs: Attrs) -> Array:
         """The times of an array's distinct labels, with NaN for one that cannot be read."""
+        labels = epochs.in_terms_of(self.name, labels, attrs, self.example, self.attrs)
         kind = _kind(self.example)
         if _kind(labels) != kind:
             raise SPDETypeError(
@@ -72,23 +74,12 @@ class Clock:
             return np.array([_days_in_calendar(label, calendar) for label in labels])
         if kind == "dates":
             return _days(labels, self.example)
-        units = str(array.attrs.get("units", ""))
-        if units and self.units and units != self.units:
-            raise SPDEValueError(
-                f"The data's {self.name!r} is in {self.units!r}, and the target's in {units!r}.",
-                Phrase(
-                    "Convert the target, or make dates of both", Code(" with xarray.decode_cf"), "."
-                ),
-                names=[self.name],
-            )
         return labels.to_numpy(float)
 
 
 def clock_for(array: xr.DataArray) -> Clock:
     labels = times.label_index(array, zoned=True).dropna()
-    if _kind(labels) == "numbers":
-        _refuse_digits_of_dates(array.name, labels)
-    return Clock(array.name, labels[:1], str(array.attrs.get("units", "")))
+    return Clock(array.name, labels[:1], array.attrs)
 
 
 def _kind(labels: pd.Index) -> str:
@@ -97,23 +88,25 @@ def _kind(labels: pd.Index) -> str:
     return "durations" if isinstance(labels, pd.TimedeltaIndex) else "dates"
 
 
-def _refuse_digits_of_dates(name: Hashable, labels: pd.Index) -> None:
-    """Refuse numbers such as 20050131, which would lie 70 steps before 20050201."""
+def refuse_digits_of_dates(array: xr.DataArray) -> None:
+    """Refuse times such as 20050131, which would lie 70 steps before 20050201."""
+    labels = times.label_index(array).dropna()
+    if _kind(labels) != "numbers" or not len(labels) or epochs.has_epoch(array.attrs):
+        return
     distinct = np.unique(labels.to_numpy(float))
-    layout = date_layout(distinct)
-    if layout is not None and np.ptp(distinct // 100) > 0:
+    digits, layout = "values.astype(int).astype(str)", date_layout(distinct)
+    if layout is None and are_weeks(distinct):
+        digits, layout = f"{digits} + '1'", "%G%V%u"  # their Mondays
+    # The steps are even until the last field runs over.
+    if layout is not None and np.ptp(distinct // (1000 if layout == "%Y%j" else 100)) > 0:
         raise SPDEValueError(
-            f"{name!r} holds numbers such as {distinct[0]:.0f}, which look like the digits of "
-            "dates and would make uneven steps.",
+            f"{array.name!r} holds numbers such as {distinct[0]:.0f}, which look like the digits "
+            "of dates and would make uneven steps.",
             Phrase(
-                "Convert them",
-                Code(
-                    f" with pandas.to_datetime(values.astype(int).astype(str), format={layout!r})"
-                ),
-                ".",
+                "Convert them", Code(f" with pandas.to_datetime({digits}, format={layout!r})"), "."
             ),
             "If they are numbers, subtract the first.",
-            names=[name],
+            names=[array.name],
         )
 
 

@@ -31,6 +31,7 @@ def labels(array: xr.DataArray) -> Array:
         return np.array(text, str).reshape(array.shape)
     data = array.variable.to_base_variable().data
     values = np.asarray(data.astype(object) if isinstance(data, pd.Categorical) else array.values)
+    values = times.with_plain_text(values)
     return np.where(pd.isna(values), "", values.astype(str))
 
 
@@ -127,6 +128,8 @@ def _plain_values(source: xr.Variable) -> Array | pd.Index:
         # pandas keeps a zone or a frequency only in one dimension.
         return index.copy() if source.ndim == 1 else index.to_numpy(object).reshape(source.shape)
     values = np.array(source.values)
+    if values.dtype.kind != "S":  # NetCDF holds those, and they select what they did
+        values = times.with_plain_text(values)
     if values.dtype != object or times.is_time(source):
         return values
     if all(isinstance(value, str) for value in values.ravel()):

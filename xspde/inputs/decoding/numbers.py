@@ -1,7 +1,7 @@
 """One variable as plain numbers, with what its CF attributes declare applied.
 
 xarray undoes fill values and packing when it opens a file, but rioxarray by default does not, and
-neither applies a valid range.
+neither applies a valid range. A duration counts in days.
 """
 
 from collections.abc import Hashable, Mapping
@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array, units, warn
+from xspde.common import Array, quantities, warn
 from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
+from xspde.common.units import LinearMap
 
 Attrs = Mapping[Hashable, object]
 
 # The attributes that say what a variable's numbers mean, and so follow them into results.
-DESCRIPTIVE_ATTRS = ("units", "long_name", "standard_name")
+DESCRIPTIVE_ATTRS = ("units", "units_metadata", "long_name", "standard_name")
 _FILL_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
-_PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned")
+PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned")
 # Those that no longer hold once the numbers are decoded.
-ENCODING_ATTRS = (*_FILL_ATTRS, *_RANGE_ATTRS, *_PACKING_ATTRS)
+ENCODING_ATTRS = (*_FILL_ATTRS, *_RANGE_ATTRS, *PACKING_ATTRS)
 
 # What pandas calls an array of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
@@ -41,6 +42,20 @@ def is_numeric(array: xr.DataArray) -> bool:
     return pd.api.types.is_numeric_dtype(array.dtype) and array.dtype.kind != "c"
 
 
+def is_duration(array: xr.DataArray) -> bool:
+    return array.dtype.kind == "m"
+
+
+def unit_of(array: xr.DataArray) -> object:
+    """The unit of the numbers that `decode` gives, or None."""
+    return quantities.DAYS if is_duration(array) else array.attrs.get("units")
+
+
+def is_difference(attrs: Attrs) -> bool:
+    """Whether CF's attribute marks temperatures as differences, which convert without an offset."""
+    return "difference" in str(attrs.get("units_metadata", ""))
+
+
 def is_encoded(array: xr.DataArray) -> bool:
     return any(key in array.attrs for key in ENCODING_ATTRS)
 
@@ -50,8 +65,7 @@ def decode(array: xr.DataArray, subject: str, *, always_valid: float = -1.0) -> 
 
     Values up to `always_valid` in size are kept whatever range is declared.
     """
-    values = _as_floats(array, subject)
-    values[_is_fill(values, array.attrs)] = np.nan
+    values = _cf_decoded(_stored_numbers(array, subject), array.attrs)
     infinite = np.isinf(values).sum()
     if infinite:
         raise SPDEValueError(
@@ -63,40 +77,31 @@ def decode(array: xr.DataArray, subject: str, *, always_valid: float = -1.0) -> 
             ),
             names=[array.name],
         )
-    if str(array.attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i":
-        values %= 2.0 ** (8 * array.dtype.itemsize)
-    values = _unpacked(values, array.attrs)
 
     invalid = _is_invalid(values, array, subject, always_valid)
     values[invalid] = np.nan
     return Decoded(values, int(invalid.sum()))
 
 
-def unit_factor(
-    given: object,
-    wanted: object,
-    what: str,
-    of: str,
-    names: list[Hashable],
-    difference: bool = False,
-) -> float:
-    """The factor from the `given` units to the `wanted`. `what` and `of` say whose each are.
-
-    For a `difference`, such as a standard deviation, kelvins and degrees Celsius are one.
-    """
-    mismatch = f"{what} has the units {given!r}, and {of} {wanted!r}."
-    try:
-        return units.conversion(given, wanted, difference=difference)
-    except units.UnknownUnitError:
-        cause = f"{mismatch} They are taken to be the same."
-        warn(cause, "If they are not, convert one.", names=names)
-        return 1.0
-    except units.UnitMismatchError:
-        remedy = Phrase("Convert one", Code(", and set its attribute 'units'"), ".")
-        raise SPDEValueError(mismatch, remedy, names=names) from None
+def map_to_data(array: xr.DataArray, wanted: Attrs, subject: str) -> LinearMap:
+    """The map from a target's decoded variable to the unit of the data's, which has `wanted`."""
+    what, names = f"{subject} {array.name!r}", [array.name]
+    if is_duration(array) and not wanted.get("units"):
+        raise SPDEValueError(
+            f"{what} holds durations, and the data's are numbers without a unit.",
+            "Give it as numbers like the data's.",
+            names=names,
+        )
+    difference = is_difference(array.attrs) or is_difference(wanted)
+    return quantities.map_between(
+        unit_of(array), wanted.get("units"), what, "the data's", names, difference=difference
+    )
 
 
-def _as_floats(array: xr.DataArray, subject: str) -> Array:
+def _stored_numbers(array: xr.DataArray, subject: str) -> Array:
+    """The numbers as floats, or as the signed integers that `_Unsigned` may be about."""
+    if is_duration(array):
+        return quantities.days(array.values)
     if not is_numeric(array):
         cells = pd.Series(np.ravel(array.values)).dropna().astype(str)
         not_numbers = cells[pd.to_numeric(cells, errors="coerce").isna()]
@@ -109,7 +114,7 @@ def _as_floats(array: xr.DataArray, subject: str) -> Array:
     values = np.asarray(array.values)
     if values.dtype == object:
         values = np.where(pd.isna(values), np.nan, values)
-    return values.astype(float)
+    return values if values.dtype.kind == "i" else values.astype(float)
 
 
 def attribute_numbers(attrs: Attrs, key: str) -> Array:
@@ -121,22 +126,31 @@ def attribute_numbers(attrs: Attrs, key: str) -> Array:
     return pd.to_numeric(pd.Series(entries), errors="coerce").dropna().to_numpy(float)
 
 
-def _is_fill(values: Array, attrs: Attrs) -> Array:
-    is_fill = np.zeros(values.shape, bool)
-    for key in _FILL_ATTRS:
-        if key in attrs:
-            marks = attribute_numbers(attrs, key)
-            with np.errstate(over="ignore"):
-                is_fill |= np.isin(values, [*marks, *marks.astype(np.float32)])
-    return is_fill
+def _cf_decoded(stored: Array, attrs: Attrs) -> Array:
+    """New floats, masked and unpacked by xarray in double precision."""
+    if not any(key in attrs for key in (*_FILL_ATTRS, *PACKING_ATTRS)):
+        return stored.astype(float, copy=False)
+    cf: dict[str, object] = {
+        "scale_factor": attribute_numbers(attrs, "scale_factor").prod(),
+        "add_offset": attribute_numbers(attrs, "add_offset").sum(),
+    }
+    codes = np.concatenate([attribute_numbers(attrs, key) for key in _FILL_ATTRS])
+    with np.errstate(over="ignore"):
+        codes = np.append(codes, codes.astype(np.float32))
+    if _is_unsigned(attrs, stored.dtype):
+        cf["_Unsigned"] = "true"
+        codes = np.append(codes, codes[codes > 0] - 2.0 ** (8 * stored.itemsize))
+    # xarray takes one code in the type of the values. Files have several, in any type.
+    is_missing = np.isin(stored, codes)
+    if is_missing.any():
+        cf["_FillValue"] = stored[is_missing][0]
+        stored = np.where(is_missing, stored[is_missing][0], stored)
+    encoded = xr.Dataset({"values": ("cell", stored.ravel(), cf)})
+    return np.array(xr.decode_cf(encoded)["values"], float).reshape(stored.shape)
 
 
-def _unpacked(values: Array, attrs: Attrs) -> Array:
-    if "scale_factor" in attrs:
-        values = values * attribute_numbers(attrs, "scale_factor").prod()
-    if "add_offset" in attrs:
-        values = values + attribute_numbers(attrs, "add_offset").sum()
-    return np.asarray(values)
+def _is_unsigned(attrs: Attrs, stored: np.dtype[np.generic]) -> bool:
+    return str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i"
 
 
 def _is_invalid(values: Array, array: xr.DataArray, subject: str, always_valid: float) -> Array:
@@ -174,7 +188,8 @@ def _valid_range(array: xr.DataArray) -> tuple[float, float]:
     declared = np.asarray(next(attrs[key] for key in _RANGE_ATTRS if key in attrs)).dtype
     if stored.kind in "iu" and declared.kind == "f":
         return both[0], both[1]  # CF wants the packed type, so another is the unpacked one
-    if str(packing.get("_Unsigned")).lower() == "true" and stored.kind == "i":
+    if _is_unsigned(packing, stored):
         both = np.where(np.isfinite(both) & (both < 0), both + 2.0 ** (8 * stored.itemsize), both)
-    low, high = np.sort(_unpacked(both, packing))
+    scaling: Attrs = {key: packing[key] for key in PACKING_ATTRS if key in packing}
+    low, high = np.sort(_cf_decoded(both, scaling))
     return low, high

@@ -30,7 +30,18 @@ def as_index(variable: xr.Variable) -> pd.Index:
         return pd.Index(data.astype(object).tolist())
     if isinstance(data, pd.api.extensions.ExtensionArray):
         return pd.Index(data.ravel())
-    return pd.Index(np.ravel(variable.values))
+    return pd.Index(np.ravel(with_plain_text(variable.values)))
+
+
+def with_plain_text(values: Array) -> Array:
+    """The values, with NetCDF's bytes and NumPy's StringDType as Python's strings."""
+    if values.dtype.kind == "T":
+        return values.astype(object)
+    is_text = values.dtype.kind in "SO"
+    if not is_text or pd.api.types.infer_dtype(values.ravel(), skipna=True) != "bytes":
+        return values
+    text = pd.Series(values.ravel(), dtype=object).str.decode("utf-8", "backslashreplace")
+    return text.to_numpy(object).reshape(values.shape)
 
 
 def with_declared_zone(variable: xr.Variable) -> pd.Index:
@@ -47,7 +58,7 @@ def label_index(array: xr.DataArray, *, zoned: bool = False) -> pd.Index:
     if numbers.is_numeric(array) and numbers.is_encoded(array):
         return pd.Index(numbers.decode(array, "The label").values.ravel())
     index = with_declared_zone(array.variable) if zoned else as_index(array.variable)
-    if array.dtype.kind in "UO":
+    if array.dtype.kind in "UOST":
         return index.where(index != "")
     return index
 

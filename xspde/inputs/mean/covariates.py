@@ -70,19 +70,19 @@ class Covariate(Term):
 
     def _numbers(self, frame: ModelFrame) -> Array:
         array = _find(frame, self.name, self.role, self.variable)
-        if not numbers.is_numeric(array):
+        if not (numbers.is_numeric(array) or numbers.is_duration(array)):
             raise SPDETypeError(
                 f"The covariate {self.name!r} was fitted as numbers.",
                 "Give it as those.",
                 names=[self.name],
             )
         values = numbers.decode(array, "The covariate").values
+        factor, offset = numbers.map_to_data(array, self.attrs, "The target's covariate")
         if frame.is_target and self.span is not None:
-            screen_target(self.name, values[~np.isnan(values)], *self.span)
-        given, wanted = array.attrs.get("units"), self.attrs.get("units")
-        what = f"The target's covariate {self.name!r}"
-        factor = numbers.unit_factor(given, wanted, what, "the data's", [self.name])
-        return frame.flatten(array, values * factor)
+            # In the target's own unit, in which a sentinel is still recognisable.
+            low, high = ((end - offset) / factor for end in self.span)
+            screen_target(self.name, values[~np.isnan(values)], low, high)
+        return frame.flatten(array, factor * values + offset)
 
     def codes(self, frame: ModelFrame) -> Array:
         """(1 or locations, 1 or R): the number of each label among the categories, or −1."""

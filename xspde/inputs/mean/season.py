@@ -88,7 +88,7 @@ def _find_dates(replicates: Replicates, label: str | None) -> xr.DataArray | Non
     for axis in replicates.axes:
         for key in axis.keys:
             labels = xr.DataArray(axis.coords[key], name=key)
-            is_text = labels.dtype.kind in "UO" and key == label
+            is_text = labels.dtype.kind in "UOST" and key == label
             if times.is_time(labels.variable) or (is_text and _is_readable(labels)):
                 return labels
     return None

@@ -16,7 +16,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.engines.timeline import Timeline
-from xspde.inputs.decoding import labels, times
+from xspde.inputs.decoding import epochs, labels, times
 from xspde.inputs.decoding.clock import Clock
 from xspde.inputs.replicates import Axis, Replicates
 from xspde.inputs.space.locations import Locations
@@ -131,6 +131,8 @@ def _by_label(
 ) -> tuple[xr.Variable, xr.DataArray | None]:
     """The positions along an axis of the labels that are `asked` for, and any new times."""
     known, wanted = times.with_declared_zone(axis.coords[key]), times.label_index(asked, zoned=True)
+    attrs = axis.coords[key].attrs
+    wanted = epochs.in_terms_of(key, wanted, asked.attrs, known, attrs)
     if asked.dims == (axis.dim,) and known.equals(wanted):
         return xr.Variable(axis.dim, np.arange(axis.size)), None  # also if some labels repeat
     if not known.is_unique:
@@ -145,8 +147,7 @@ def _by_label(
     found = times.positions(known, distinct, scalar=asked.ndim == 0)
     new = None
     if is_time and (found < 0).any():
-        units = {"units": asked.attrs["units"]} if "units" in asked.attrs else {}
-        new = xr.DataArray(xr.Variable(key, distinct[found < 0], units), name=key)
+        new = xr.DataArray(xr.Variable(key, distinct[found < 0]), name=key)  # in the data's terms
         found[found < 0] = axis.size + np.arange(new.size)
     if (found < 0).any():
         raise SPDEValueError(

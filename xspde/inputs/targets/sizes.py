@@ -22,7 +22,10 @@ def sizes_at(inputs: Inputs, at: xr.Dataset, target: Target, name: str) -> Array
         raise SPDEValueError(
             f"{subject} has dimensions that the result lacks.", "Align them.", names=[column]
         )
-    decoded = xr.DataArray(numbers.decode(at[column], "The size").values, dims=at[column].dims)
+    wanted = inputs.dataset[column].attrs
+    factor, offset = numbers.map_to_data(at[column], wanted, f"The target's {role}")
+    values = factor * numbers.decode(at[column], "The size").values + offset
+    decoded = xr.DataArray(values, dims=at[column].dims)
     size = where.flatten(decoded, target.selection.sizes)[where.valid]
     size = np.where(size == 0, np.nan, size)
     families.check_sizes(subject, column, size[~np.isnan(size)], whole=role == "trials")

@@ -8,9 +8,11 @@ from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
-from xspde.common import Array
+from xspde.common import Array, quantities
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Numbers, Thresholds
+from xspde.inputs.decoding.numbers import is_difference
+from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
 from xspde.model.process import Process, SystemSum
 
@@ -29,15 +31,16 @@ class Layers:
     @classmethod
     def parse(
         cls,
-        names: tuple[str, ...],
+        inputs: Inputs,
+        units: Mapping[str, str | None],
         process: Process,
         quantiles: Numbers | None,
         by_scale: bool,
         exceed: Thresholds | None,
     ) -> "Layers":
-        """The layers that these arguments of `Fit.predict` ask for."""
+        """The layers that these arguments of `Fit.predict` ask for, of maps in these `units`."""
         scales = _count_scales(process) if by_scale else 0
-        return cls(_quantile_levels(quantiles), scales, _thresholds(exceed, names))
+        return cls(_quantile_levels(quantiles), scales, _thresholds(exceed, inputs, units))
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -72,7 +75,7 @@ class Layers:
 def _quantile_levels(quantiles: Numbers | None) -> Array:
     if quantiles is None:
         return np.empty(0)
-    levels = np.atleast_1d(np.array(quantiles, dtype=float))
+    levels = np.atleast_1d(np.array(quantities.plain("quantiles", quantiles, "1"), dtype=float))
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
         raise SPDEValueError(
             f"quantiles is {quantiles!r}.", "Give numbers between 0 and 1, such as 0.95."
@@ -86,8 +89,11 @@ def _count_scales(process: Process) -> int:
     return len(process.scales)
 
 
-def _thresholds(exceed: Thresholds | None, names: tuple[str, ...]) -> dict[str, Array]:
+def _thresholds(
+    exceed: Thresholds | None, inputs: Inputs, units: Mapping[str, str | None]
+) -> dict[str, Array]:
     """Lists share one dimension, so each variable that has one gets the values of them all."""
+    names = inputs.names
     if not isinstance(exceed, Mapping | None) and len(names) > 1:
         raise SPDEValueError(
             Phrase(
@@ -96,7 +102,14 @@ def _thresholds(exceed: Thresholds | None, names: tuple[str, ...]) -> dict[str, 
             names=names,
         )
     given: dict[str, Numbers | None] = arguments.by_variable("exceed", exceed, names, None)
-    thresholds = {name: _numbers(name, value) for name, value in given.items() if value is not None}
+    thresholds = {}
+    for name, value in given.items():
+        if value is not None:
+            difference = is_difference(inputs.dataset[name].attrs)
+            value = quantities.plain(
+                f"exceed of {name!r}", value, units[name], difference=difference
+            )
+            thresholds[name] = _numbers(name, value)
     for name in thresholds:
         if f"{name}_exceedance" in names:
             raise SPDEValueError(

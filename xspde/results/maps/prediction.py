@@ -57,7 +57,11 @@ def predict(
     is_masked = mask is not None and mask is not False
     needed = shown_at_all if is_masked else None
     targets = find_targets(inputs, at, process.ranges.max(), needed=needed)
-    layers = Layers.parse(inputs.names, process, quantiles, by_scale, exceed)
+    units = {}
+    for name in inputs.names:
+        measured = labelling.is_measured(inputs, name, at, noise)
+        units[name] = labelling.value_attrs(inputs, name, measured=measured).get("units")
+    layers = Layers.parse(inputs, units, process, quantiles, by_scale, exceed)
     fields: dict[str, xr.Variable] = {}
     for target in targets:
         chunk_sizes = _chunk_sizes(at, target, chunks)
