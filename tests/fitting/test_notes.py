@@ -115,7 +115,10 @@ def test_an_extrapolated_covariate_explodes(transform, chunks):
     fit = ds.spde.condition(matern(sd=0.2), nugget=0.1, mean=["height"], transform=transform)
     at = ds.isel(site=[0, 1])
     fit.predict(at)
-    with pytest.warns(xspde.SPDEWarning, match="back-transform of 'u' explodes"):
+    with (
+        pytest.warns(xspde.SPDEWarning, match="back-transform of 'u' explodes"),
+        pytest.warns(xspde.SPDEWarning, match="target's 'height' lies from 30"),
+    ):
         fit.predict(at.assign(height=at.height + 30), chunks=chunks).compute()
 
 

@@ -216,10 +216,11 @@ def test_a_grid_with_covariates_in_time_and_in_space():
     xr.testing.assert_allclose(known.u.transpose(*ds.u.dims), fit.predict().u[[4, 2]])
     with pytest.raises(KeyError, match="needs the covariate 'index'"):
         fit.predict(ds[["height"]].assign_coords(step=[99.0]))
-    with pytest.raises(ValueError, match="in 'days since 2020-01-01'"):
-        fit.predict(
-            ds.assign_coords(step=(ds.step + 0.1).assign_attrs(units="days since 2020-01-01"))
-        )
+    later = ds.assign_coords(step=(ds.step + 0.1).assign_attrs(ds.step.attrs))
+    in_days = later.assign_coords(
+        step=(later.step / 24).assign_attrs(units="days since 2020-01-01")
+    )
+    np.testing.assert_allclose(fit.predict(in_days).u, fit.predict(later).u, atol=1e-6)
 
 
 DAYS = pd.date_range("2021-02-25", periods=6)

@@ -141,6 +141,14 @@ def test_fixed_values(tmp_path):
         survey().spde.fit("u", fixed={"ratio": Q(2, "m")}, **options)
 
 
+@pytest.mark.slow
+def test_autofit_and_its_code_keep_a_unit():
+    ds, nugget = survey(), Q(200, "ug/kg")
+    fit = ds.spde.autofit("u", nugget=nugget, progress=False)
+    assert fit.nugget.item() == pytest.approx(0.2)
+    assert "nugget=nugget" in fit.code
+
+
 def test_a_prior_cannot_keep_a_unit():
     for prior in (xspde.priors.pc_range, xspde.priors.pc_sd):
         with pytest.raises(ValueError, match="plain number"):
@@ -181,6 +189,14 @@ def test_a_model_takes_its_units_from_quantities():
     xr.testing.assert_allclose(found, model.covariance(lag=[[0.8, 0]], time_lag=24))
     xr.testing.assert_allclose(model.spectrum(Q(0.002, "1/m")), model.spectrum(2))
     assert model.without_time().time_unit is None
+
+
+def test_arguments_that_pint_xarray_quantified():
+    pytest.importorskip("pint_xarray")
+    sd = xr.DataArray([1.0, 2], {"variable": ["v", "u"]}).pint.quantify("cm")
+    model = Model.from_matern(["u", "v"], sd=sd, range=1, units={"u": "mm"})
+    assert model.units == {"u": "mm", "v": "cm"}
+    np.testing.assert_allclose(model.sd, [20, 1])
 
 
 def test_equality_sums_and_matches_keep_the_units():
@@ -266,6 +282,12 @@ def test_a_new_time_in_a_calendar(calendar, day):
     fit, sites = condition(ds, IN_TIME, time="time"), ds[["x", "y"]]
     at = sites.assign_coords(time=("time", [12], {"units": "hours since 2024-03-01"}))
     assert_same(fit.predict(at), fit.predict(sites.assign_coords(time=[day])))
+
+
+def test_a_trend_in_time_with_another_epoch():
+    fit = condition(record(), IN_TIME, time="time", mean=["time"])
+    at = record(24 * np.arange(8) - 120, {"units": "hours since 2024-01-06"})
+    assert_same(fit.predict(at), fit.predict())
 
 
 def test_times_that_cannot_be_converted():

@@ -10,7 +10,7 @@ import xarray as xr
 from xspde.common import Array, warn
 from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPDEValueError
 from xspde.common.screening import screen, screen_target
-from xspde.inputs.decoding import labels, numbers
+from xspde.inputs.decoding import epochs, labels, numbers
 from xspde.inputs.decoding.numbers import Attrs
 from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.measurements import Measurements
@@ -77,6 +77,11 @@ class Covariate(Term):
                 names=[self.name],
             )
         values = numbers.decode(array, "The covariate").values
+        if epochs.has_epoch(array.attrs) and epochs.has_epoch(self.attrs):  # a trend in time
+            given, none = pd.Index(values.ravel()), pd.Index([], float)
+            counted = epochs.in_terms_of(self.name, given, array.attrs, none, self.attrs)
+            values = counted.to_numpy(float).reshape(values.shape)
+            array = array.assign_attrs(units=self.attrs["units"])
         factor, offset = numbers.map_to_data(array, self.attrs, "The target's covariate")
         if frame.is_target and self.span is not None:
             # In the target's own unit, in which a sentinel is still recognisable.
