@@ -8,7 +8,7 @@ import reference
 import xarray as xr
 
 import xspde
-from xspde.common.screening import screen, screen_target
+from xspde.common.screening import screen_target, suspects
 from xspde.fitting import evidence
 
 POINTS = np.random.default_rng(0).random((100, 2))
@@ -179,7 +179,9 @@ def test_a_sentinel_among_few_values(rest, sentinel):
 @pytest.mark.filterwarnings("error::xspde.SPDEWarning")
 @pytest.mark.parametrize("values", [[97, 98, 99], [999, 1013], [20, 99], [99]])
 def test_a_few_measurements_may_include_99(values):
-    screen("u", np.array(values, float), np.array(values, float))
+    found = suspects(np.array(values, float), np.array(values, float))
+    assert found.rest.tolist() == [v for v in values if v not in (99, 999)]
+    assert not found.sentinels.size and not found.outliers.size
 
 
 @pytest.mark.parametrize("sentinel", [-9999, 32767, np.finfo(np.float32).min])

@@ -116,12 +116,21 @@ def test_mixed_units_are_named_and_their_cure_converts(column):
     assert "two groups" in found(mixed)["units"]
 
 
+def test_temperatures_in_two_units_are_converted_with_their_offset():
+    table = survey().assign(unit=["°C", "°C", "°F"] * 20)
+    ds = table.assign(u=table.u.where(table.unit == "°C", 32 + 1.8 * table.u)).to_xarray()
+    mended = found(ds)["units"].cure.apply(ds)
+    np.testing.assert_allclose(mended.u, table.u)
+    assert not found(mended)
+    assert found(ds.assign(v=2 * ds.u))["units"].cure is None  # the column may be that of v
+
+
 @pytest.mark.parametrize(
     ("column", "labels"),
-    [("unit", ["mg/L", "mg L-1"]), ("unit", ["A", "B"]), ("depth_unit", ["m", "cm"])],
+    [("unit", ["mg/L", "mg L-1"]), ("unit", list("ACFCDB")), ("depth_unit", ["m", "cm"])],
 )
 def test_other_columns_of_units_are_no_fault(column, labels):
-    assert not found(survey().assign(**{column: labels * 30}))
+    assert not found(survey().assign(**{column: np.resize(labels, 60)}))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array, warn
-from xspde.common.messages import Code, Phrase
+from xspde.common.messages import Code, Message, Phrase
 
 # What files use to mark missing data, with either sign.
 _TYPED_SENTINELS = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 8888]
@@ -23,7 +23,7 @@ _SENTINEL_FACTOR = 8  # times the size of values that are too few to have a bulk
 _MIN_FOR_OUTLIERS = 20  # with fewer distinct values, none can be spared as an extreme
 _EXTREME_ONE_IN = 50  # at each end
 _MAX_LISTED = 5
-_LIKE_SENTINELS = "look like a sentinel for missing data"
+LIKE_SENTINELS = "look like a sentinel for missing data"
 
 
 class Suspects(NamedTuple):
@@ -54,15 +54,6 @@ def suspects(values: Array, transformed: Array) -> Suspects:
     )
 
 
-def screen(name: str, values: Array, transformed: Array, *, outliers: bool = True) -> None:
-    """Warn of the `suspects`."""
-    found = suspects(values, transformed)
-    if found.sentinels.size:
-        _warn_of(name, values, found.sentinels, found.rest, _LIKE_SENTINELS)
-    if found.outliers.size and outliers:
-        _warn_of(name, values, found.outliers, found.rest, "lie far from all the others")
-
-
 def screen_target(name: str, values: Array, low: float, high: float) -> None:
     """Warn of sentinels or another unit in a target's covariate, given its span in the data."""
     beyond = np.unique(values[np.isfinite(values) & ((values < low) | (values > high))])
@@ -72,7 +63,7 @@ def screen_target(name: str, values: Array, low: float, high: float) -> None:
     distance = np.maximum(rest[0] - beyond, beyond - rest[-1])
     sentinels = beyond[is_code & (distance > _SENTINEL_WIDTHS * (high - low))]
     if sentinels.size:
-        _warn_of(name, values, sentinels, rest, f"{_LIKE_SENTINELS}, in the target")
+        warn(of_suspects(name, values, sentinels, rest, f"{LIKE_SENTINELS}, in the target"))
     ordinary = values[np.isfinite(values) & ~np.isin(values, sentinels)]
     if ordinary.size and low < high and _is_apart(ordinary, low, high):
         warn(
@@ -110,13 +101,15 @@ def is_sentinel(values: Array) -> Array:
     return np.any([np.isclose(sizes, sentinel, rtol=1e-6) for sentinel in _SENTINELS], axis=0)
 
 
-def _warn_of(name: str, values: Array, found: Array, rest: Array, reason: str) -> None:
+def of_suspects(name: str, values: Array, found: Array, rest: Array, reason: str) -> Message:
+    """The message on some distinct values that were `found`, beside the sorted `rest`."""
     listed = ", ".join(f"{value:g}" for value in found[:_MAX_LISTED])
     if len(found) > _MAX_LISTED:
         listed += ", …"
-    warn(
+    return Message(
         f"{name!r} has {np.isin(values, found).sum()} value(s) that {reason}: {listed}. The rest "
-        f"lie between {rest[0]:g} and {rest[-1]:g}. They are used as they are.",
+        f"lie between {rest[0]:g} and {rest[-1]:g}.",
+        "They are used as they are.",
         Phrase("If they are wrong, set them to NaN", Code(f" with ds[{name!r}].where(...)"), "."),
         names=[name],
     )

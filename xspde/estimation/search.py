@@ -19,7 +19,7 @@ from xspde.estimation.objective import Evaluation, Objective
 from xspde.estimation.optimiser import Optimum, maximise
 from xspde.estimation.problem import Problem, make_plan, make_space
 from xspde.estimation.stages import Report, Stage
-from xspde.estimation.surfaces.optimisation import maximiser_for
+from xspde.estimation.surface_maximiser import maximiser_for
 from xspde.model.parameters import Parameters
 from xspde.parameters.group import RoughGroup
 

@@ -67,7 +67,8 @@ def fit(
     nuggets = known_sds(options, inputs.names, inputs.data)
     checks.check_nuggets_can_vary(inputs, nuggets)
     if np.isnan(nuggets).any():
-        checks.warn_of_copies(inputs)
+        for finding in checks.copies(inputs):
+            warn(finding)
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
     with conditioning_explained():

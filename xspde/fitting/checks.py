@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xspde.common import Array, memory, warn
+from xspde.common import Array, memory
 from xspde.common.indexing import distinct
 from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.engines import footprint
@@ -93,11 +93,6 @@ def check_nuggets_can_vary(inputs: Inputs, known_sds: Array) -> None:
             ),
             names=inputs.names[:1],
         )
-
-
-def warn_of_copies(inputs: Inputs) -> None:
-    for finding in copies(inputs):
-        warn(finding)
 
 
 def copies(inputs: Inputs) -> Iterator[Finding]:

@@ -31,7 +31,6 @@ class Measurements:
     transform: Transform
     values: Array  # (locations, R): NaN where missing, or where the location has no coordinates
     modelled: Array  # the values, with an ordinary one for each that is set aside
-    lost_values: bool  # whether any value was dropped for lack of coordinates
     plain: Array  # the modelled values transformed, and under a link rough ones
     size: Array  # (locations, 1 or R): the exposure or trials, and otherwise 1
     side: Array  # (locations, 1 or R): 1 for an upper limit, −1 for a lower one, and otherwise 0

@@ -5,14 +5,13 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.messages import Argument, Phrase, SPDEValueError
-from xspde.common.screening import screen
 from xspde.inputs import families
 from xspde.inputs.distributions.transforms import IDENTITY, LOG, ROOT, TRANSFORMS, Transform
 from xspde.inputs.measurements import Measurements
 from xspde.inputs.options import DataOptions
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.space.locations import Locations
-from xspde.model.families.base import Gaussian, LinkFamily
+from xspde.model.families.base import LinkFamily
 
 _VAST = 10.0  # times the span of the values: the error of one that is set aside
 
@@ -38,7 +37,6 @@ def read_variable(
         return where.flatten(ds[column], replicates.dims)
 
     values = where.flatten(ds[name], replicates.dims)
-    lost_values = not np.isnan(values[~where.valid]).all()
     values = _where_placed(name, values, where, replicates)
     family = options.family_of(name)
 
@@ -79,7 +77,6 @@ def read_variable(
         transform.check(name, raised)
         transform = transform.suited_to(np.sort(measured[sides == 0]), power)
         plain[observed] = transform.forward(raised)
-    screen(name, measured, plain[observed], outliers=isinstance(family, Gaussian))
 
     if name in options.error:
         column = options.error[name]
@@ -92,9 +89,7 @@ def read_variable(
         zero = (floor or 1) if transform is LOG else 0
         sd = sd * transform.slope(np.where(modelled > 0, modelled, zero))
     error = np.nan_to_num(sd) ** 2
-    return Measurements(
-        name, where, transform, values, modelled, lost_values, plain, size, side, error, floor
-    )
+    return Measurements(name, where, transform, values, modelled, plain, size, side, error, floor)
 
 
 def _where_placed(name: str, values: Array, where: Locations, replicates: Replicates) -> Array:

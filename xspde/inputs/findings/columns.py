@@ -8,13 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import units
-from xspde.common.messages import Argument, Code, Phrase
+from xspde.common.messages import Argument, Phrase
+from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers
 from xspde.inputs.findings.base import Cure, Finding
 from xspde.inputs.space import conventions
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit"}
 _FILLER_WORDS = {"code", "cd", "name", "of", "value"}
+_MOSTLY_UNITS = 0.8  # of the rows
 _FLAG_NAMES = {"censored", "cens", "nondetect", "nondetects", "notdetected", "bdl"}
 
 
@@ -25,26 +27,29 @@ def mixed_units(ds: xr.Dataset, name: str) -> Iterator[Finding]:
         return
     given, measured = xr.broadcast(ds[column], ds[name].notnull())
     counts = pd.Series(labels.labels(given)[measured.values]).value_counts()
-    spelt = [str(unit) for unit in counts.index if str(unit).strip()]
-    usual = next(iter(spelt), "")
-    factors = {unit: _factor(unit, usual) for unit in spelt}
-    # Other text than units, such as the names of soil units, is no fault.
-    others = [unit for unit, factor in factors.items() if factor != 1 and (factor or "/" in unit)]
-    if not others:
+    counts = counts[counts.index.str.strip() != ""]
+    usual = str(next(iter(counts.index), ""))
+    maps = {str(unit): _map(str(unit), usual) for unit in counts.index}
+    spelt = [unit for unit, found in maps.items() if found is not None or "/" in unit]
+    others = [unit for unit in spelt if maps[unit] != units.LinearMap()]
+    # Other text, such as the letters of soil units, can look like units here and there.
+    if not others or counts[spelt].sum() < _MOSTLY_UNITS * counts.sum():
         return
     cure = None
-    if all(factors.values()):
-        code = (
-            f"factors = ds[{column!r}].to_series().map({factors}).fillna(1).to_numpy()\n"
-            f"ds = ds.assign({{{name!r}: ds[{name!r}] * ds[{column!r}].copy(data=factors)}})"
-        )
-        cure = Cure(f"Convert to {usual}.", code, partial(_converted, name, column, factors), True)
+    convertible = {unit: found for unit in others if (found := maps[unit]) is not None}
+    if len(convertible) == len(others) and _describes_only(ds, column, name):
+        lines = [
+            f"ds = ds.assign({{{name!r}: ds[{name!r}].where(ds[{column!r}] != {unit!r}, "
+            f"{factor!r} * ds[{name!r}] + {offset!r})}})"
+            for unit, (factor, offset) in convertible.items()
+        ]
+        lines.append(f"ds = ds.drop_vars({column!r})  # which no longer holds")
+        apply = partial(_converted, name, column, convertible)
+        cure = Cure(f"Convert to {usual}.", "\n".join(lines), apply)
     yield Finding(
         f"The values of {name!r} are in several units, which {column!r} gives as "
         f"{[usual, *others]}, but they are taken as one.",
-        Phrase(
-            "Convert them to one, or select the rows of one", Code(f", and update {column!r}"), "."
-        ),
+        f"Select the rows of one unit, or convert them all to one and drop {column!r}.",
         names=[name, column],
         kind="units",
         cure=cure,
@@ -65,18 +70,29 @@ def _unit_column(ds: xr.Dataset, name: str) -> Hashable | None:
     return max(likeness, key=likeness.__getitem__, default=None)
 
 
-def _factor(unit: str, usual: str) -> float | None:
+def _describes_only(ds: xr.Dataset, column: Hashable, name: str) -> bool:
+    """Whether a column of units is surely of this variable, and not of another beside it."""
+    measured = [
+        str(other)
+        for other, array in ds.data_vars.items()
+        if numbers.is_numeric(array) and not roles.is_bookkeeping(ds, other)
+    ]
+    return all(other == name or _unit_column(ds, other) != column for other in measured)
+
+
+def _map(unit: str, usual: str) -> units.LinearMap | None:
     try:
-        return units.conversion(unit, usual)
+        return units.linear_map(unit, usual)
     except units.UnitMismatchError:
         return None
 
 
 def _converted(
-    name: str, column: Hashable, factors: dict[str, float | None], ds: xr.Dataset
+    name: str, column: Hashable, maps: dict[str, units.LinearMap], ds: xr.Dataset
 ) -> xr.Dataset:
-    by_row = ds[column].to_series().map(factors).fillna(1).to_numpy()
-    return ds.assign({name: ds[name] * ds[column].copy(data=by_row)})
+    for unit, (factor, offset) in maps.items():
+        ds = ds.assign({name: ds[name].where(ds[column] != unit, factor * ds[name] + offset)})
+    return ds.drop_vars([column])
 
 
 def blank_limits(ds: xr.Dataset, name: str, flags: str) -> Iterator[Finding]:

@@ -8,12 +8,11 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.messages import Code, Phrase
-from xspde.common.screening import suspects
+from xspde.common.screening import LIKE_SENTINELS, of_suspects, suspects
 from xspde.inputs.decoding.numbers import Attrs
 from xspde.inputs.findings.base import Cure, Finding
 from xspde.inputs.space import conventions
 
-_MOST_LISTED = 5
 _DIRECTION_WORDS = {"direction", "dir", "wdir", "wd", "winddir", "aspect", "azimuth", "bearing"}
 _PERCENT_WORDS = {"percent", "percentage", "pct", "perc"}
 _NEAR_HUNDRED = 2.0  # sds of the values, within which a 95% interval can pass 100
@@ -40,28 +39,15 @@ def unlikely(name: str, values: Array, transformed: Array, *, outliers: bool) ->
     far = found.outliers if outliers else found.outliers[:0]
     # A zero far from all else stands for a blank, as it does in a pressure.
     for kind, wrong, reason in (
-        (
-            "codes",
-            np.append(found.sentinels, far[far == 0]),
-            "look like a sentinel for missing data",
-        ),
+        ("codes", np.append(found.sentinels, far[far == 0]), LIKE_SENTINELS),
         ("far", far[far != 0], "lie far from all the others"),
     ):
         if not len(wrong):
             continue
-        listed = ", ".join(f"{value:g}" for value in wrong[:_MOST_LISTED])
-        listed += ", …" * (len(wrong) > _MOST_LISTED)
         kept = f"ds[{name!r}].where(~ds[{name!r}].isin({wrong.tolist()}))"
         code = f"ds = ds.assign({{{name!r}: {kept}}})"
         yield Finding(
-            f"{name!r} has {np.isin(values, wrong).sum()} value(s) that {reason}: {listed}. The "
-            f"rest lie between {found.rest[0]:g} and {found.rest[-1]:g}.",
-            Phrase(
-                "They are used as they are. If they are wrong, set them to NaN",
-                Code(f" with ds[{name!r}].where(...)"),
-                ".",
-            ),
-            names=[name],
+            of_suspects(name, values, wrong, found.rest, reason),
             kind=kind,
             cure=Cure("Treat as missing.", code, partial(_without, name, wrong), kind == "codes"),
         )

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPDEValueError
-from xspde.common.screening import screen, screen_target
+from xspde.common.screening import screen_target
 from xspde.inputs.decoding import epochs, labels, numbers
 from xspde.inputs.decoding.numbers import Attrs
 from xspde.inputs.mean.term import ModelFrame, Term
@@ -43,7 +43,6 @@ class Covariate(Term):
             return covariate
         decoded = numbers.decode(array, "The covariate").values
         values = _at_observations(name, frame.flatten(array, decoded), variable)
-        screen(name, values, values, outliers=False)
         span = (values.min(), values.max()) if values.size else None
         return cls(name, variable.name, array.attrs, None, span, role=role)
 

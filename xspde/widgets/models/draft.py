@@ -7,7 +7,7 @@ model has it.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, TypeAlias
@@ -138,6 +138,8 @@ class Draft:
     persistent: Model | None = None
     site_sd: Array | None = None
     given: Model | None = None
+    time_unit: str | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model) -> Draft:
@@ -148,6 +150,8 @@ class Draft:
             model.persistent,
             None if model.site_sd is None else model.site_sd.values,
             model,
+            model.time_unit,
+            model.units,
         )
 
     @property
@@ -212,6 +216,8 @@ class Draft:
             self.length_unit,
             persistent,
             None if self.site_sd is None else np.append(self.site_sd, 0),
+            time_unit=self.time_unit,
+            units=self.units,
         )
 
     def without_last_variable(self) -> Draft:
@@ -225,6 +231,8 @@ class Draft:
             self.length_unit,
             persistent,
             None if self.site_sd is None else self.site_sd[:-1],
+            time_unit=self.time_unit,
+            units=self.units,
         )
 
     def _with_scales(self, *scales: ScaleDraft) -> Draft:
@@ -237,10 +245,17 @@ class Draft:
             shift=self.shift if self.shift.any() else None,
             length_unit=self.length_unit,
             time_scale=self.time_scale,
+            time_unit=None if self.time_scale is None else self.time_unit,
+            units={name: self.units[name] for name in self.names if name in self.units} or None,
         )
 
     def _time_keywords(self) -> Keywords:
-        return _given(time_scale=self.time_scale, persistent=self.persistent, site_sd=self.site_sd)
+        return _given(
+            time_scale=self.time_scale,
+            persistent=self.persistent,
+            site_sd=self.site_sd,
+            time_unit=None if self.time_scale is None else self.time_unit,
+        )
 
     def _scale_model(self, scale: ScaleDraft) -> Model:
         return Model(self.names, **scale.equations, **self._placing(scale))
