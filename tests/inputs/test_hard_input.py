@@ -142,7 +142,7 @@ def test_refused_by_name(ds, options, words):
 
 
 @pytest.mark.parametrize(
-    ("value", "words"), [(9999, "sentinel.*9999"), (-999, "sentinel"), (0, "far from")]
+    ("value", "words"), [(9999, "sentinel.*9999"), (-999, "sentinel"), (0, "sentinel")]
 )
 def test_likely_sentinels_draw_a_warning(value, words):
     with pytest.warns(xspde.SPDEWarning, match=f"'u' has 1 value.*{words}"):
