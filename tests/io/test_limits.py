@@ -50,7 +50,8 @@ def test_the_flags_follow_cf(tmp_path):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), ds)
 
     spaced = read(["1", "<0.5"], "Cd total")
-    assert spaced["Cd total_censored"][1] == 1 and not spaced["Cd total"].attrs
+    assert spaced["Cd total_censored"][1] == 1
+    assert "ancillary_variables" not in spaced["Cd total"].attrs
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.common.messages import Argument, Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.common.types import Companions, Families
-from xspde.inputs.decoding import numbers
+from xspde.inputs.forms import limits
 from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import LinkFamily
@@ -65,19 +65,12 @@ def parse_censoring(
     zeros = [name for name in names if wishes[name] == ZEROS and ZEROS not in ds.variables]
     flags = {}
     for name, wish in wishes.items():
-        column = _default_flags(ds, name) if wish == "" or name in zeros else wish
+        column = limits.default_flags(ds, name) if wish == "" or name in zeros else wish
         if column is not None:
             flags[name] = column
+    unflagged = [name for name, wish in wishes.items() if wish == "" and name not in flags]
+    limits.warn_of_stray_flags(ds, unflagged, flags.values())
     return flags, zeros
-
-
-def _default_flags(ds: xr.Dataset, name: str) -> str | None:
-    usual = f"{name}_censored"
-    listed = str(ds[name].attrs.get("ancillary_variables", "")).split()
-    column = next((key for key in listed if key.startswith(usual)), usual)
-    if column not in ds.variables or not numbers.is_numeric(ds[column]):
-        return None
-    return column if np.nan_to_num(ds[column].values.astype(float)).any() else None
 
 
 def check_flags(name: str, column: str, side: Array) -> None:

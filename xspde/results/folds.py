@@ -1,10 +1,11 @@
 """Which values cross-validation holds out together. Arrays are shaped like the data's values."""
 
-from typing import get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.extensions import ExtensionArray
 
 from xspde.common import Array, warn
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
@@ -13,6 +14,7 @@ from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.gmrf import draws
 from xspde.inputs.decoding.times import is_time
+from xspde.inputs.forms.indexes import level_names
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
 from xspde.inputs.replicates import Replicates
@@ -22,6 +24,9 @@ from xspde.model import arguments
 
 USUAL_FOLDS = 10
 _MOST_STATIONS = 100  # that are left out one by one
+
+_Column: TypeAlias = pd.Series | pd.Index | ExtensionArray | np.ndarray | list | tuple
+_Labels: TypeAlias = xr.DataArray | xr.Dataset | _Column
 
 
 def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
@@ -42,7 +47,9 @@ def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
     """Each value's fold, or -1 if it is never held out."""
-    if isinstance(folds, xr.DataArray | xr.Dataset):
+    if isinstance(folds, _Labels) and (
+        isinstance(folds, xr.DataArray | xr.Dataset) or np.ndim(folds)
+    ):
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
         return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
@@ -109,7 +116,7 @@ def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
 
 
-def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
+def _labelled_folds(inputs: Inputs, folds: _Labels) -> Array:
     """Number the folds that a user labelled, for all variables at once or for each."""
     labels = np.full(inputs.values.shape, None, object)
     for support in inputs.supports:
@@ -125,8 +132,15 @@ def _labelled_folds(inputs: Inputs, folds: xr.DataArray | xr.Dataset) -> Array:
     return numbers
 
 
-def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.DataArray) -> Array:
+def _labels_at_sites(
+    inputs: Inputs, support: Support, name: str, folds: xr.DataArray | _Column
+) -> Array:
     variable = inputs.dataset[name]
+    levels = set(variable.coords) - set(variable.dims)
+    if isinstance(folds, xr.DataArray) and folds.ndim and set(folds.dims) <= levels:
+        folds = folds.to_series()  # it was a column of a table with a MultiIndex
+    if not isinstance(folds, xr.DataArray):
+        folds = _like(variable, folds)
     if any(variable.sizes.get(dim) != size for dim, size in folds.sizes.items()):
         raise SPDEValueError(
             f"folds has the sizes {dict(folds.sizes)}.", f"Shape it like {name!r}.", names=[name]
@@ -136,3 +150,45 @@ def _labels_at_sites(inputs: Inputs, support: Support, name: str, folds: xr.Data
     if folds.dtype == bool:
         labels = np.where(labels, 0, np.nan)  # a mask makes one fold, of what it marks
     return support.gather(labels, None)
+
+
+def _like(variable: xr.DataArray, column: _Column) -> xr.DataArray:
+    """A label for each value, from a Series by its index, and from anything else by position."""
+    labels, known = _plain(column), {*variable.coords, *variable.dims}
+    if isinstance(column, pd.Series) and set(level_names(column.index)) <= known:
+        labels = labels[_positions(variable, column.index)].reshape(variable.shape)
+    dims = [dim for dim, size in variable.sizes.items() if (size,) == labels.shape]
+    if labels.shape != variable.shape and len(dims) != 1:
+        raise SPDEValueError(
+            f"folds has the shape {labels.shape}, and {variable.name!r} {dict(variable.sizes)}.",
+            Code("Give a label for each value: a column of the fitted table, or a DataArray."),
+            names=[variable.name],
+        )
+    return xr.DataArray(labels, dims=variable.dims if labels.shape == variable.shape else dims)
+
+
+def _positions(variable: xr.DataArray, index: pd.Index) -> Array:
+    """Where in an index, whose levels are coordinates of a variable, each of its values is."""
+    keys = [variable[name].variable.set_dims(variable.sizes) for name in level_names(index)]
+    rows = pd.MultiIndex.from_arrays([key.values.ravel() for key in keys])
+    # Through xarray too, so that both sides treat zones and categories alike.
+    levels = [xr.Variable("row", index.get_level_values(k)) for k in range(index.nlevels)]
+    given = pd.MultiIndex.from_arrays([level.values for level in levels])
+    if rows.equals(given):
+        return np.arange(len(rows))
+    found = given.get_indexer(rows) if given.is_unique else np.full(len(rows), -1)
+    if (found[variable.notnull().values.ravel()] < 0).any():
+        raise SPDEValueError(
+            f"The index of folds does not tell the fold of each row of {variable.name!r}.",
+            Code("Give a column of the fitted table, or folds.to_numpy() to go by position."),
+            names=[variable.name],
+        )
+    return found
+
+
+def _plain(column: _Column) -> Array:
+    """The labels as an array, which is a mask if they are True, False or missing."""
+    labels = np.asarray(column, object)
+    if pd.api.types.infer_dtype(labels.ravel()) == "boolean":
+        return np.where(pd.isna(labels), False, labels).astype(bool)
+    return np.where(pd.isna(labels), None, labels)

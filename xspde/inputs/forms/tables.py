@@ -9,6 +9,8 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.messages import Code, Phrase, SPDETypeError
+from xspde.inputs.forms.indexes import rows_as_dataset
+from xspde.inputs.forms.limits import with_flags_restored
 from xspde.inputs.space import conventions, crs
 from xspde.inputs.space.crs import CRSLike
 
@@ -34,19 +36,19 @@ def as_dataset(table: Table) -> xr.Dataset:
                 f", or a DataFrame. Got a {type(table).__name__}.",
             )
         )
-    return _with_points_as_coordinates(_without_quantities(table))
+    return with_flags_restored(_with_points_as_coordinates(_without_quantities(table)))
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
     if not shapes:
-        return _with_points_as_coordinates(frame.to_xarray())
+        return _with_points_as_coordinates(rows_as_dataset(frame))
     # A GeoDataFrame may have several such columns, of which one is active.
     active = getattr(frame, "active_geometry_name", None)
     if active not in shapes:
         active = shapes[0]
     others = [name for name in shapes if name != active]
-    ds = pd.DataFrame(frame).drop(columns=others).to_xarray()
+    ds = rows_as_dataset(pd.DataFrame(frame).drop(columns=others))
     return _with_points_as_coordinates(ds, frame[active].array.crs)
 
 

@@ -1,72 +1,40 @@
-"""From columns of cells to dates.
+"""From columns of cells to dates. A column that cannot be read for certain stays text.
 
 01/02/2020 is ambiguous, until another date in its column, or in a column of the same *layout* (the
 same mark between the numbers, and as many digits in the year), shows whether the day comes first.
-A column that cannot be read for certain stays text.
 """
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from functools import cached_property
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
 from xspde.common import Array, warn
 from xspde.common.messages import Argument, Phrase
+from xspde.io.tables import spellings
 from xspde.io.tables.cells import Column
 from xspde.io.tables.numbers import is_missing
-from xspde.io.tables.spellings import Order, SpeltDate
+from xspde.io.tables.spellings import Order, Spelt
 
 _SAMPLE = 100  # cells that are tried before a whole column is
+_PARTS = ["Y", "y", "m", "b", "B", "d", "left", "middle", "mark", "H", "S", "f", "zone"]
 _DATE_NAME = re.compile(r"date|datum|fecha|time|zeit|day|month", re.IGNORECASE)
 _IDENTIFIER_NAME = re.compile(
     r"(?<![a-z])(id|no|nr|code|version|plot|sample|site|station)(?![a-z])", re.IGNORECASE
 )
-_STATE_ORDER = Phrase("Use ", Argument("dayfirst", True), " or ", Argument("dayfirst", False), ".")
 
 
-@dataclass(frozen=True)
-class _DateColumn:
+class _Dates(NamedTuple):
     """A column in which most cells look like dates."""
 
     source: Column
     texts: list[str]  # "" where missing
-    spelt: dict[str, SpeltDate]  # the distinct texts that look like dates
-
-    @cached_property
-    def unordered(self) -> list[SpeltDate]:
-        """The dates such as 01/02/2020."""
-        return [date for date in self.spelt.values() if date.needs_order]
-
-    @cached_property
-    def day_and_month(self) -> dict[str, tuple[int, int]]:
-        """The first two numbers of each date such as 01/02/2020, by its text."""
-        dates = {text: date for text, date in self.spelt.items() if date.needs_order}
-        return {text: (int(d.part("left")), int(d.part("middle"))) for text, d in dates.items()}
-
-    @cached_property
-    def layouts(self) -> set[tuple[str, int]]:
-        return {(date.part("mark"), len(date.part("year"))) for date in self.unordered}
-
-    @cached_property
-    def shown_order(self) -> Order | None:
-        """The order that more of the dates need, because one of their numbers is no month."""
-        day_first = sum(left > 12 for left, _ in self.day_and_month.values())
-        month_first = sum(middle > 12 for _, middle in self.day_and_month.values())
-        if day_first == month_first == 0:
-            return None
-        return "dmy" if day_first >= month_first else "mdy"
-
-    def warn_of(self, text: str, problem: str, remedy: str) -> None:
-        name, line = self.source.name, self.source.lines[self.texts.index(text)]
-        warn(
-            f"The column {name!r} is read as text and not as dates, because {text!r} in line "
-            f"{line} {problem}.",
-            remedy,
-            names=[name],
-        )
+    spelt: dict[str, Spelt]  # the distinct texts that look like dates
+    parts: pd.DataFrame  # a row for each of those, with "" for a part that it lacks
+    pairs: pd.DataFrame  # the numbers `left` and `middle` of those such as 01/02/2020
+    layouts: set[tuple[str, int]]
+    shown_order: Order | None  # that more of them need, because one of their numbers is no month
 
 
 def parse_columns(
@@ -75,162 +43,131 @@ def parse_columns(
     """The values and attributes of each column of dates. `dayfirst` is the user's choice."""
     columns = list(filter(None, map(_candidate, table)))
     found = {}
-    for column in columns:
-        if dayfirst is None:
-            order = _evident_order(column, columns)
+    for dates in columns:
+        name, shown = dates.source.name, {dates.shown_order}
+        if dayfirst is not None:
+            shown = {"dmy" if dayfirst else "mdy"}
+        elif dates.shown_order is None:
+            shown = {other.shown_order for other in columns if other.layouts == dates.layouts}
+        shown -= {None}
+        order: Order = "mdy" if shown == {"mdy"} else "dmy"
+        times = spellings.parse(dates.spelt, order)
+        guesses = _ambiguities(dates, times, order, len(shown) == 1) if dayfirst is None else ()
+        for text, problem, remedy in [*guesses, *_faults(dates, times, order)][:1]:
+            cell = f"{text!r} in line {dates.source.lines[dates.texts.index(text)]}"
+            cause = (
+                f"The column {name!r} is read as text and not as dates, because {cell} {problem}."
+            )
+            warn(cause, remedy, names=[name])
+            break
         else:
-            order = "dmy" if dayfirst else "mdy"
-        dates = None if order is None else _parse(column, order)
-        if dates is not None:
-            found[column.source.name] = dates
+            values = times.dt.tz_convert(None).reindex(dates.texts).to_numpy(copy=True)
+            found[name] = values, _attrs(dates, order)
     return found
 
 
-def _candidate(column: Column) -> _DateColumn | None:
-    cells = column.cells
-    present = [cell for cell in cells if not is_missing(cell)]
+def _candidate(column: Column) -> _Dates | None:
+    present = [cell for cell in column.cells if not is_missing(cell)]
     sample = present[:_SAMPLE] + present[:: len(present) // _SAMPLE + 1]
-    if not any(SpeltDate.find(str(cell)) for cell in sample):
-        return None
-
-    texts = ["" if is_missing(cell) else " ".join(str(cell).split()) for cell in cells]
     # By an apostrophe, spreadsheets keep a date as text.
-    found = {text: SpeltDate.find(text.removeprefix("'")) for text in dict.fromkeys(texts)}
-    spelt = {text: date for text, date in found.items() if date is not None}
+    if not any(spellings.find(str(cell).removeprefix("'")) for cell in sample):
+        return None
+    texts = ["" if is_missing(cell) else " ".join(str(cell).split()) for cell in column.cells]
+    spelt = {t: s for t in dict.fromkeys(texts) if (s := spellings.find(t.removeprefix("'")))}
     if sum(text in spelt for text in texts) <= len(present) / 2:
         return None
-    dates = list(spelt.values())
-    if all(map(_is_season, dates)) or _are_identifiers(column.name, dates):
+    parts = pd.DataFrame([s.groupdict() for s in spelt.values()], list(spelt), _PARTS, object)
+    parts = parts.where(parts.notna(), "").astype(str)
+    if _are_labels(column.name, parts):
         return None
-    return _DateColumn(column, texts, spelt)
-
-
-def _is_season(date: SpeltDate) -> bool:
-    """Whether a date such as 2010-11 names two years running, as a winter does."""
-    if date.has_day or not date.part("month") or date.match.start("year") > 0:
-        return False
-    return int(date.part("month")) == (int(date.part("year")) + 1) % 100
-
-
-def _are_identifiers(name: str, dates: list[SpeltDate]) -> bool:
-    """Whether seeming dates number plots, samples or versions, as 1-2-10 and 2020-01 may."""
-    if _DATE_NAME.search(name) or not all(map(_could_be_identifier, dates)):
-        return False
-    lacks_zeros = any(1 in (len(date.part("left")), len(date.part("middle"))) for date in dates)
-    has_slash = any(date.part("mark") == "/" for date in dates)
-    return _IDENTIFIER_NAME.search(name) is not None or (lacks_zeros and not has_slash)
-
-
-def _could_be_identifier(date: SpeltDate) -> bool:
-    if date.part("name") or date.part("hour"):
-        return False
-    return len(date.part("year")) == 2 or not date.has_day
-
-
-def _evident_order(column: _DateColumn, columns: list[_DateColumn]) -> Order | None:
-    """The order that the column shows, or else its file. Warns and gives None if neither does."""
-    order = column.shown_order
-    if order is None:
-        shown = {other.shown_order for other in columns if other.layouts == column.layouts} - {None}
-        order = shown.pop() if len(shown) == 1 else None
-    if order is None:
-        for text, (left, middle) in column.day_and_month.items():
-            if left != middle:
-                problem = "is ambiguous: no date shows whether the day or the month comes first"
-                column.warn_of(text, problem, _STATE_ORDER)
-                return None
-        order = "dmy"  # either gives the same dates
-
-    if _year_may_come_first(column.unordered, order):
-        remedy = Phrase(
-            "If it does, write the years with four digits, and otherwise use ",
-            Argument("dayfirst", order == "dmy"),
-            ".",
-        )
-        first = next(iter(column.day_and_month))
-        column.warn_of(first, "is ambiguous: it may begin with its year", remedy)
-        return None
-    return order
-
-
-def _year_may_come_first(dates: list[SpeltDate], order: Order) -> bool:
-    """Whether dates such as 20-12-30 and 20-12-31 lie closer together if 20 is their year."""
-    if not dates or any(len(date.part("left") + date.part("year")) != 4 for date in dates):
-        return False
-    year_first = [date.value("ymd") for date in dates]
-    if None in year_first:
-        return False
-    return _span(year_first) < _span([date.value(order) for date in dates])
-
-
-def _span(values: list[datetime | None]) -> timedelta:
-    days = [value.date() for value in values if value is not None]
-    return max(days) - min(days) if days else timedelta()
-
-
-def _parse(column: _DateColumn, order: Order) -> tuple[Array, dict[str, str]] | None:
-    """A column's dates and their attributes. Warns and gives None if a cell does not fit."""
-    values = {text: date.value(order) for text, date in column.spelt.items()}
-    fault = _bad_cell(column, values, order) or _odd_cell(column) or _swapped_cell(column)
-    if fault is not None:
-        column.warn_of(*fault)
-        return None
-
-    is_zoned = any(date.part("zone") for date in column.spelt.values())
-    try:
-        index = pd.to_datetime([values.get(text) for text in column.texts], utc=is_zoned)
-    except pd.errors.OutOfBoundsDatetime:
-        return None  # pandas 2 holds only the years 1678 to 2261
-    fullest = max(column.spelt.values(), key=lambda date: date.detail)
-    attrs = {"date_format": fullest.strftime_format(order)}
-    if column.source.unit:
-        attrs["comment"] = column.source.unit  # xarray cannot write dates that have `units`
-    if is_zoned:  # xarray can neither write nor concatenate times that have a zone
-        index, attrs["time_zone"] = index.tz_convert(None), "UTC"
-    return index.to_numpy(), attrs
-
-
-def _bad_cell(
-    column: _DateColumn, values: Mapping[str, datetime | None], order: Order
-) -> tuple[str, str, str] | None:
-    """The first cell that is no date, with the problem and its remedy."""
-    bad = [text for text in column.texts if text and values.get(text) is None]
-    if not bad:
-        return None
-    date = column.spelt.get(bad[0])
-    if date is not None and date.value("mdy" if order == "dmy" else "dmy") is not None:
-        first = "day" if order == "dmy" else "month"
-        remedy = Phrase("Correct it, or check ", Argument("dayfirst"), ".")
-        return bad[0], f"is no date with the {first} first", remedy
-    correct = f"Correct the {len(bad)} such cell(s), or list marks for missing dates in "
-    return bad[0], "is no date", Phrase(correct, Argument("na_values"), ".")
-
-
-def _odd_cell(column: _DateColumn) -> tuple[str, str, str] | None:
-    """The first cell that lacks a day or a zone which others have, with the problem and remedy."""
-    without = {
-        "day": [text for text, date in column.spelt.items() if not date.has_day],
-        "time zone": [text for text, date in column.spelt.items() if not date.part("zone")],
-    }
-    for part, texts in without.items():
-        if 0 < len(texts) < len(column.spelt):
-            return texts[0], f"has no {part}, while other cells have one", "Spell them all alike."
-    return None
-
-
-def _swapped_cell(column: _DateColumn) -> tuple[str, str, str] | None:
-    """A date whose day and month a spreadsheet may have swapped, with the problem and remedy.
-
-    One that expects the other order converts the days up to the 12th, and leaves the rest as text.
-    """
-    left_alone = [max(pair) > 12 for pair in column.day_and_month.values()]
-    converted = {text: date for text, date in column.spelt.items() if date.part("day")}
-    if not left_alone or not all(left_alone):
-        return None
-    if not converted or any(int(date.part("day")) > 12 for date in converted.values()):
-        return None
-    problem = (
-        "may have its day and month swapped: a spreadsheet has converted only the dates that can "
-        "be read both ways"
+    unordered = parts[parts.left != ""]
+    pairs = unordered[["left", "middle"]].astype(int)
+    day_first, month_first = (pairs > 12).sum()
+    order: Order = "dmy" if day_first >= month_first else "mdy"
+    layouts = set(zip(unordered.mark, unordered.y.map(len), strict=True))
+    return _Dates(
+        column, texts, spelt, parts, pairs, layouts, order if day_first + month_first else None
     )
-    return next(iter(converted)), problem, "Check them, and spell them all alike."
+
+
+def _are_labels(name: str, parts: pd.DataFrame) -> bool:
+    """Whether seeming dates are winters, as 2010-11 is, or number plots, as 1-2-10 may."""
+    if all(
+        re.fullmatch(r"'?\d{4}.\d\d", t) and int(t[-2:]) == (int(t[-5:-3]) + 1) % 100
+        for t in parts.index
+    ):
+        return True
+    is_terse = (parts.b + parts.B + parts.H == "") & (
+        (parts.y != "") | (parts.d + parts.left == "")
+    )
+    if _DATE_NAME.search(name) or not is_terse.all():
+        return False
+    lacks_zeros = 1 in {*parts.left.map(len), *parts.middle.map(len)}
+    return _IDENTIFIER_NAME.search(name) is not None or (lacks_zeros and "/" not in {*parts.mark})
+
+
+def _ambiguities(
+    dates: _Dates, times: pd.Series, order: Order, is_shown: bool
+) -> Iterator[tuple[str, str, str]]:
+    """Cells that the file leaves open, each with the problem and its remedy."""
+    pairs = dates.pairs
+    if not is_shown and (pairs.left != pairs.middle).any():
+        yield (
+            (pairs.left != pairs.middle).idxmax(),
+            "is ambiguous: no date shows whether the day or the month comes first",
+            Phrase("Use ", Argument("dayfirst", True), " or ", Argument("dayfirst", False), "."),
+        )
+    # Dates such as 20-12-30 and 20-12-31 lie closer together if 20 is their year.
+    if len(pairs) and all(
+        len(s["left"] + (s["y"] or "")) == 4 for s in map(dates.spelt.__getitem__, pairs.index)
+    ):
+        other = spellings.parse({text: dates.spelt[text] for text in pairs.index}, "ymd").dt.floor(
+            "D"
+        )
+        days = times[pairs.index].dt.floor("D")
+        if other.notna().all() and other.max() - other.min() < days.max() - days.min():
+            remedy = "If it does, write the years with four digits, and otherwise use "
+            remedy = Phrase(remedy, Argument("dayfirst", order == "dmy"), ".")
+            yield pairs.index[0], "is ambiguous: it may begin with its year", remedy
+
+
+def _faults(dates: _Dates, times: pd.Series, order: Order) -> Iterator[tuple[str, str, str]]:
+    """Cells that are no dates or are unlike the rest, each with the problem and its remedy."""
+    parts, valid = dates.parts, set(times.dropna().index)
+    bad = [text for text in dates.texts if text and text not in valid]
+    swapped: Order = "mdy" if order == "dmy" else "dmy"
+    for text in dates.pairs.index.intersection(bad[:1]):
+        if spellings.parse({text: dates.spelt[text]}, swapped).notna().all():
+            problem = f"is no date with the {'day' if order == 'dmy' else 'month'} first"
+            yield text, problem, Phrase("Correct it, or check ", Argument("dayfirst"), ".")
+    if bad:
+        correct = f"Correct the {len(bad)} such cell(s), or list marks for missing dates in "
+        yield bad[0], "is no date", Phrase(correct, Argument("na_values"), ".")
+
+    for part, lacks in {"day": parts.d + parts.left == "", "time zone": parts.zone == ""}.items():
+        if lacks.any() and not lacks.all():
+            yield (
+                lacks.idxmax(),
+                f"has no {part}, while other cells have one",
+                "Spell them all alike.",
+            )
+
+    # A spreadsheet that expects the other order converts the days up to the 12th, and no others.
+    converted, left_alone = parts.d[parts.d != ""].astype(int), dates.pairs.max(axis=1)
+    if converted.max() <= 12 < left_alone.min():
+        problem = (
+            "may have its day and month swapped: a spreadsheet has converted only the dates that "
+            "can be read both ways"
+        )
+        yield converted.index[0], problem, "Check them, and spell them all alike."
+
+
+def _attrs(dates: _Dates, order: Order) -> dict[str, str]:
+    detail = (dates.parts[["H", "S", "f"]] != "").sum(axis=1).to_dict()
+    fullest = max(dates.spelt, key=lambda text: (detail[text], len(text)))
+    attrs = {"date_format": spellings.strftime_format(dates.spelt[fullest], order)}
+    if dates.source.unit:
+        attrs["comment"] = dates.source.unit  # xarray cannot write dates that have `units`
+    if any(dates.parts.zone):  # xarray can neither write nor concatenate times that have a zone
+        attrs["time_zone"] = "UTC"
+    return attrs

@@ -42,8 +42,8 @@ def read_layer(path: Path, layer: str | int | None, encoding: str | None) -> pd.
 
 def split(frame: pd.DataFrame) -> tuple[list[Column], xr.Dataset]:
     """A frame's columns of text, which may hold dates or limits, and a Dataset of the others."""
-    index_is_a_column = all(name is not None and name not in frame for name in frame.index.names)
-    frame = frame.reset_index(drop=not index_is_a_column).rename(columns=str)
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(levels).reset_index(drop=True).rename(columns=str)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise SPDEValueError(
@@ -51,7 +51,7 @@ def split(frame: pd.DataFrame) -> tuple[list[Column], xr.Dataset]:
         )
 
     ds = as_dataset(frame)
-    ds = ds.drop_vars(list(ds.dims))  # the numbers of the rows
+    ds = ds.drop_vars(list(ds.dims), errors="ignore")  # the numbers of the rows
     text = [name for name in ds.data_vars if pd.api.types.infer_dtype(frame[name]) in _TEXT]
     lines = list(range(1, len(frame) + 1))
     columns = [Column(str(name), "", list(map(_cell, frame[name])), lines) for name in text]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import takewhile, zip_longest
+from itertools import chain, takewhile, zip_longest
 
 from xspde.common import warn
 from xspde.common.messages import Argument, Phrase, SPDEValueError
@@ -22,9 +22,7 @@ _SUMMARY = re.compile(
 def find_table(rows: list[FileRow]) -> list[Column]:
     """The columns of the table among the rows of a file."""
     if not rows:
-        raise SPDEValueError(
-            "The file is empty.", "Give a table with a header and a row for each station."
-        )
+        raise SPDEValueError("The file is empty.", "Give a header, and a row for each station.")
     header_index = _find_header(rows)
     header_cells = rows[header_index].cells
     header = [str(cell) for cell in header_cells]
@@ -34,16 +32,24 @@ def find_table(rows: list[FileRow]) -> list[Column]:
     body = [row for row in rows[header_index + 1 :] if row.cells != header_cells]
     body = [row for row in body if not _is_note(row)]
     units = [str(cell).strip("()[]") for cell in body.pop(0).cells] if _has_units(body) else []
-    while body and _is_summary(body[-1]):
-        summary = body.pop()
-        warn(f"Line {summary.line} sums up the table and is no station, so it is left out.")
+    while body and _SUMMARY.fullmatch(str(_filled_cells(body[-1])[0])):
+        warn(f"Line {body.pop().line} sums up the table and is no station, so it is left out.")
     if not body:
         raise SPDEValueError(f"The table has the header {header}, but no rows of data under it.")
 
-    if _has_row_names(body, len(header)):
-        header = ["", *header]
-        units = ["", *units]
-    _check_widths(body, len(header))
+    # R's write.table leaves the header one cell short of rows that begin with their number.
+    if all(
+        len(cells) == len(header) + 1 and cells[-1] != "" and str(cells[0]) == str(k)
+        for k, (_, cells) in enumerate(body, start=1)
+    ):
+        header, units = ["", *header], ["", *units]
+    for line, cells in body:
+        if any(cell != "" for cell in cells[len(header) :]):
+            raise SPDEValueError(
+                f"Line {line} has {len(cells)} cells, and the header {len(header)}.",
+                "Quote cells that hold the delimiter, such as names with spaces or decimal commas.",
+                Phrase("If the delimiter is another, use ", Argument("delimiter"), "."),
+            )
     return _columns(header, units, body)
 
 
@@ -64,28 +70,25 @@ def _find_header(rows: list[FileRow]) -> int:
         next_rows = top_rows[index + 1 : index + 1 + _ROWS_TO_NUMBERS]
         # A column of row numbers may have no name.
         spans_the_table = len(cells) >= width - 1
-        if spans_the_table and _names_two_coordinates(cells) and any(map(_has_number, next_rows)):
+        if (
+            spans_the_table
+            and _names_two_coordinates(cells)
+            and any(map(is_number, chain(*next_rows)))
+        ):
             return index
 
     above_numbers = list(takewhile(lambda k: sum(map(is_number, top_rows[k])) < 2, candidates))
     if not above_numbers:
         raise SPDEValueError(
             "Found no header over the numbers.",
-            Phrase(
-                "Add a first row that names the columns, such as lon,lat,temperature, or use ",
-                Argument("delimiter"),
-                ".",
-            ),
+            "Add a first row that names the columns, such as lon,lat,temperature.",
+            Phrase("If it has one, use ", Argument("delimiter"), "."),
         )
     return max(above_numbers, key=lambda index: len(top_rows[index]))
 
 
 def _filled_cells(row: FileRow) -> list[Cell]:
     return [cell for cell in row.cells if cell != ""]
-
-
-def _has_number(cells: list[Cell]) -> bool:
-    return any(is_number(cell) for cell in cells)
 
 
 def _names_two_coordinates(cells: list[Cell]) -> bool:
@@ -112,41 +115,13 @@ def _has_units(body: list[FileRow]) -> bool:
     if len(body) < 2:
         return False
     first, second = body[0].cells, body[1].cells
-    if _has_number(first) or not _has_number(second):
+    if any(map(is_number, first)) or not any(map(is_number, second)):
         return False
     if all(_BRACKETED_OR_BLANK.fullmatch(str(cell)) for cell in first):
         return True
     # A station whose every number is missing has no numbers either.
     pairs = zip(first, second, strict=False)
     return any(is_number(below) and not is_missing(above) for above, below in pairs)
-
-
-def _is_summary(row: FileRow) -> bool:
-    """Whether a row begins with a word such as "Total"."""
-    return _SUMMARY.fullmatch(str(_filled_cells(row)[0])) is not None
-
-
-def _has_row_names(body: list[FileRow], header_width: int) -> bool:
-    """R's write.table leaves the header one cell short of rows that begin with their number."""
-    return all(
-        len(row.cells) == header_width + 1 and row.cells[-1] != "" and str(row.cells[0]) == str(k)
-        for k, row in enumerate(body, start=1)
-    )
-
-
-def _check_widths(body: list[FileRow], width: int) -> None:
-    """Refuse a row that has something beyond the header's last cell."""
-    for line, cells in body:
-        if any(cell != "" for cell in cells[width:]):
-            raise SPDEValueError(
-                f"Line {line} has {len(cells)} cells, and the header {width}.",
-                Phrase(
-                    "Quote cells that hold the delimiter, such as numbers with a decimal comma, "
-                    "or use ",
-                    Argument("delimiter"),
-                    ".",
-                ),
-            )
 
 
 def _columns(header: list[str], units: list[str], body: list[FileRow]) -> list[Column]:

@@ -2,16 +2,11 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
 
-import numpy as np
-
-from xspde.common import Array, warn
+from xspde.common import warn
+from xspde.inputs.forms.limits import ABOVE, BELOW
 from xspde.io.tables.cells import Cell, Column
 from xspde.io.tables.numbers import is_missing, tidy
-
-_BELOW = 1  # the cell gives an upper limit
-_ABOVE = -1
 
 _LIMIT = re.compile(r"(?:(?P<below><=?|=<|[≤≦⩽])|>=?|=>|[≥≧⩾])\s*(?P<number>.+)")
 _NON_DETECT = re.compile(
@@ -19,88 +14,48 @@ _NON_DETECT = re.compile(
     r"|b\.?d\.?l\.?|bl[dq]|bql|not detected|non-?detect",
     re.IGNORECASE,
 )
-# "Not detected" beside limits. Elsewhere it may as well be "no data".
-_ND = re.compile(r"n\.?d\.?", re.IGNORECASE)
+_ND = re.compile(r"n\.?d\.?", re.IGNORECASE)  # "not detected" beside limits, or else "no data"
 _INTERVAL = re.compile(r"[-+]?[\d.,]+ ?(-|–|—|to) ?<?[-+]?[\d.,]+")
+_USGS_REMARK = re.compile(r"remark_cd|r(\d{5})")  # of result_va, or of p and the same code
 
 
-class CensoredCells(NamedTuple):
-    """A column's cells and numerals without the signs of its limits, and a flag for each row."""
+def find_limits(column: Column, numerals: dict[Cell, str]) -> dict[Cell, tuple[int, str]]:
+    """The flag and numeral of each cell that is a limit. `numerals` are those of the others."""
+    words = {cell for cell in column.cells if isinstance(cell, str) and cell not in numerals}
+    limits: dict[Cell, tuple[int, str]] = {}
+    for word in words:
+        match = _LIMIT.fullmatch(unicodedata.normalize("NFKC", word).removeprefix("'"))
+        if match and (numeral := tidy(match["number"])):
+            limits[word] = BELOW if match["below"] else ABOVE, numeral
+        elif _NON_DETECT.fullmatch(word):
+            limits[word] = BELOW, "nan"
+    if limits:
+        limits |= {word: (BELOW, "nan") for word in words if _ND.fullmatch(word)}
 
-    cells: list[Cell]
-    numerals: list[str | None]
-    flags: Array
-    unstated: list[int]  # the rows of non-detects that give no number
-
-
-def flag_attrs(name: str) -> dict[str, str | Array]:
-    """The CF attributes of the flags of the column `name`."""
-    return {
-        "long_name": f"whether {name} is a limit",
-        "flag_values": np.array([_ABOVE, 0, _BELOW], np.int8),
-        "flag_meanings": "above_limit not_censored below_limit",
-    }
-
-
-def find_limits(cells: list[Cell], numerals: list[str | None]) -> CensoredCells | None:
-    """A column's limits, or None if it has none. `numerals` go with the cells."""
-    words = {
-        cell
-        for cell, numeral in zip(cells, numerals, strict=True)
-        if isinstance(cell, str) and numeral is None
-    }
-    stated = {word: limit for word in words if (limit := _limit(word)) is not None}
-    unstated = {word for word in words if _NON_DETECT.fullmatch(word)}
-    if not stated and not unstated:
-        return None
-    unstated |= {word for word in words if _ND.fullmatch(word)}
-
-    bare_cells, bare_numerals = list(cells), list(numerals)
-    flags = np.zeros(len(cells), np.int8)
-    for k, cell in enumerate(cells):
-        if cell in unstated:
-            flags[k], bare_cells[k] = _BELOW, ""
-        elif isinstance(cell, str) and cell in stated:
-            flags[k], bare_numerals[k] = stated[cell]
-    rows = [k for k, cell in enumerate(cells) if cell in unstated]
-    return CensoredCells(bare_cells, bare_numerals, flags, rows)
+    # Limits may be the outer classes of a classification, as in "<5", "5-10" and ">10".
+    labels = [word for word in words if word not in limits and not is_missing(word)]
+    if measured := set(column.cells) - words:  # there may be a class "0" too
+        are_classes = sum(_INTERVAL.fullmatch(word) is not None for word in labels) >= len(measured)
+    else:
+        stated = {limit for limit in limits.values() if limit[1] != "nan"}
+        are_classes = bool(labels) or not stated or any((-f, n) in stated for f, n in stated)
+    return {} if are_classes else limits
 
 
-def are_class_labels(limits: CensoredCells) -> bool:
-    """Whether the limits are the outer classes of a classification, as in "<5", "5-10", ">10"."""
-    measured: set[Cell] = set()
-    words: set[str] = set()
-    bounds: dict[int, set[str]] = {_BELOW: set(), _ABOVE: set()}
-    for cell, numeral, flag in zip(limits.cells, limits.numerals, limits.flags, strict=True):
-        if flag and numeral is not None:
-            bounds[flag].add(numeral)
-        elif numeral is not None or not isinstance(cell, str):
-            measured.add(cell)
-        elif not is_missing(cell):
-            words.add(cell)
-    if measured:
-        # There may be a class "0" too.
-        return sum(_INTERVAL.fullmatch(word) is not None for word in words) >= len(measured)
-    split_in_two = bounds[_BELOW] & bounds[_ABOVE]  # as in "<5" and "≥5"
-    has_number = bounds[_BELOW] or bounds[_ABOVE]
-    return bool(words or split_in_two or not has_number)
-
-
-def warn_of_unstated(column: Column, rows: list[int]) -> None:
-    """Say that non-detects without a number have no value, since no limit can be guessed."""
-    warn(
-        f"The column {column.name!r} has {len(rows)} non-detect(s) without a limit, such as "
-        f"{column.quote(rows[0])}. They are flagged as censored but have no "
-        "value, so a fit leaves out the lowest values and comes out too high.",
-        "Write the detection limit in their place, as in '<0.5'.",
-        names=[column.name],
-    )
-
-
-def _limit(word: str) -> tuple[int, str] | None:
-    """The flag and the numeral of a cell such as "<0.5"."""
-    match = _LIMIT.fullmatch(unicodedata.normalize("NFKC", word).removeprefix("'"))
-    numeral = tidy(match["number"]) if match else None
-    if match is None or numeral is None:
-        return None
-    return (_BELOW if match["below"] else _ABOVE), numeral
+def with_remarks(columns: list[Column]) -> list[Column]:
+    """The columns with the signs "<" and ">" before their values, where USGS keeps them apart."""
+    table = {column.name: column for column in columns}
+    for name, _, signs, _ in (column for column in columns if {"<", ">"} & set(column.cells)):
+        match = _USGS_REMARK.fullmatch(name)
+        values = table.get(f"p{match[1]}" if match[1] else "result_va") if match else None
+        if values is None:
+            warn(
+                f"The column {name!r} has signs such as '<' on their own, which mark no limits.",
+                "Write each before its number, as in '<0.5', or a fit takes that as measured.",
+                names=[name],
+            )
+            continue
+        pairs = zip(signs, values.cells, strict=True)
+        cells = [f"{s}{v}" if s in ("<", ">") and not is_missing(v) else v for s, v in pairs]
+        table[values.name] = values._replace(cells=cells)
+    return list(table.values())

@@ -8,6 +8,7 @@ another numeral in its column or its file shows which mark is the decimal one.
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -33,7 +34,6 @@ _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "°": None})
 _ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")  # (12.5) or 12.5-
 _THOUSANDS_GAP = re.compile(r"(?<=\d)[ '](?=\d{3}(\D|$))")  # 1 234 or 1'234
 _LEADING_ZERO = re.compile(r"0\d+")
-_LIMIT_SIGN = re.compile(r"[<>≤≥]")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -54,18 +54,15 @@ def tidy(cell: str, hemispheres: str = "") -> str | None:
     text = text.removeprefix("'")  # by which spreadsheets keep a number as text
     text = _ACCOUNTANTS_MINUS.sub(r"-\1\2", text)
     text = _THOUSANDS_GAP.sub("", text)
-    if hemispheres:
-        match = re.fullmatch(rf"([\d.,]+) ?([{hemispheres}])", text.upper())
-        if match:
-            degrees, hemisphere = match.groups()
-            text = f"-{degrees}" if hemisphere in "SW" else degrees
+    if hemispheres and (match := re.fullmatch(rf"([\d.,]+) ?([{hemispheres}])", text.upper())):
+        text = f"-{match[1]}" if match[2] in "SW" else match[1]
     return text if _NUMERAL.fullmatch(text) else None
 
 
-def decimal_marks(numerals: Iterable[str | None]) -> set[str]:
+def decimal_marks(numerals: Iterable[str]) -> set[str]:
     """The marks that some numeral shows to be decimal."""
     marks = set()
-    for numeral in filter(None, numerals):
+    for numeral in numerals:
         for mark, other_mark in _OTHER_MARK.items():
             count = numeral.count(mark)
             if count == 1 and not _GROUPED_BY[mark].fullmatch(numeral):
@@ -76,70 +73,52 @@ def decimal_marks(numerals: Iterable[str | None]) -> set[str]:
 
 
 def parse_column(
-    column: Column, numerals: list[str | None], file_marks: set[str], decimal: str | None
+    column: Column, numerals: dict[Cell, str], file_marks: set[str], decimal: str | None
 ) -> Array | None:
     """A column's numbers, or None if it is a column of text.
 
-    `numerals` go with the cells. `file_marks` are the decimal marks that the whole file shows, and
-    `decimal` is the one that the user chose, if any.
+    `file_marks` are the decimal marks that the whole file shows, and `decimal` is the user's.
     """
     name, _, cells, lines = column
-    present = [k for k, cell in enumerate(cells) if not is_missing(cell)]
-    words = [k for k in present if isinstance(cells[k], str) and numerals[k] is None]
-    if len(words) > len(present) / 2 or _are_identifiers(numerals):
+    present = [c for c in cells if not is_missing(c) and numerals.get(c) != "nan"]
+    shown = decimal_marks(numerals.values())
+    # Whole numbers with leading zeros are identifiers, which a number would spoil.
+    if not shown and any(map(_LEADING_ZERO.fullmatch, numerals.values())):
+        return None
+    if sum(isinstance(cell, str) and cell not in numerals for cell in present) > len(present) / 2:
         return None
 
-    column_marks = decimal_marks(numerals) if decimal is None else {decimal}
-    values = np.full(len(cells), np.nan)
-    for k in sorted(set(present) - set(words)):
-        numeral = numerals[k]
-        if numeral is None:
-            values[k] = cells[k]  # a workbook's cell, which is a number already
-            continue
-        mark = _decimal_mark(numeral, column_marks, file_marks)
+    values: dict[Cell, float] = {cell: cell for cell in present if not isinstance(cell, str)}
+    for cell in filter(numerals.__contains__, dict.fromkeys(present)):
+        mark = _decimal_mark(numerals[cell], {decimal} if decimal else shown, file_marks)
         if mark is None:
             raise SPDEValueError(
-                f"Line {lines[k]}: {cells[k]!r} in the column {name!r} is ambiguous, as its mark "
-                "may be decimal or group thousands.",
+                f"Line {lines[cells.index(cell)]}: {cell!r} in the column {name!r} is ambiguous, "
+                "as its mark may be decimal or group thousands.",
                 Phrase("Use ", Argument("decimal", ","), " or ", Argument("decimal", "."), "."),
                 names=[name],
             )
-        try:
-            values[k] = _parse(numeral, mark)
-        except ValueError:
-            words.append(k)  # such as the date 1.2.2020
+        numeral, grouping = numerals[cell], _OTHER_MARK[mark]
+        if grouping not in numeral or _GROUPED_BY[grouping].fullmatch(numeral):
+            with suppress(ValueError):  # as for the date 1.2.2020
+                values[cell] = float(numeral.replace(grouping, "").replace(",", "."))
+
+    words = [cell for cell in present if cell not in values]
     if 0 < len(words) <= len(present) / 2:
-        _warn_of_words(column, words)
-    return None if words else values
-
-
-def _warn_of_words(column: Column, words: list[int]) -> None:
-    # A limit that is taken for missing biases a fit, so that is never advised.
-    garbled_limits = [k for k in words if _LIMIT_SIGN.search(str(column.cells[k]))]
-    warn(
-        f"The column {column.name!r} is read as text, because {len(words)} cell(s) are not "
-        f"numbers, such as {column.quote((garbled_limits or words)[0])}.",
-        "Write a limit as a sign and a number, as in '<0.5'."
-        if garbled_limits
-        else Phrase(
-            "Correct them, or list marks for missing values in ", Argument("na_values"), "."
-        ),
-        names=[column.name],
-    )
-
-
-def _are_identifiers(numerals: list[str | None]) -> bool:
-    """Whether these are whole numbers with leading zeros, which would be lost in a number."""
-    has_leading_zero = any(_LEADING_ZERO.fullmatch(numeral) for numeral in numerals if numeral)
-    return has_leading_zero and not decimal_marks(numerals)
-
-
-def _parse(numeral: str, decimal_mark: str) -> float:
-    """A numeral's value. Raises `ValueError` if its marks make no number."""
-    grouping_mark = _OTHER_MARK[decimal_mark]
-    if grouping_mark in numeral and not _GROUPED_BY[grouping_mark].fullmatch(numeral):
-        raise ValueError(numeral)
-    return float(numeral.replace(grouping_mark, "").replace(",", "."))
+        # A limit that is taken for missing biases a fit, so that is never advised.
+        limits = [word for word in words if re.search("[<>≤≥]", str(word))]
+        correct = Phrase(
+            "Correct them, or list marks for missing values in ", Argument("na_values")
+        )
+        warn(
+            f"The column {name!r} is read as text, because {len(words)} cell(s) are not numbers, "
+            f"such as {column.quote(cells.index((limits or words)[0]))}.",
+            Phrase(
+                "Write a limit as a sign and a number, as in '<0.5'" if limits else correct, "."
+            ),
+            names=[name],
+        )
+    return None if words else np.array([values.get(cell, np.nan) for cell in cells], float)
 
 
 def _decimal_mark(numeral: str, column_marks: set[str], file_marks: set[str]) -> str | None:

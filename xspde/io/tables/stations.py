@@ -12,9 +12,17 @@ import xarray as xr
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.inputs.space.crs import CRSLike, declared, from_user
 from xspde.io.tables import frames
-from xspde.io.tables.cells import read_rows
+from xspde.io.tables.cells import FileRow
 from xspde.io.tables.layout import find_table
+from xspde.io.tables.text import text_rows
 from xspde.io.tables.variables import to_dataset
+from xspde.io.tables.workbook import workbook_rows
+
+_OTHER_FORMATS = {
+    (b"\xd0\xcf\x11\xe0",): ("an old Excel workbook (.xls)", "Save it as .xlsx or CSV."),
+    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): ("NetCDF or HDF", Code("Use xarray.open_dataset.")),
+    (b"\x1f\x8b",): ("compressed", "Unpack it first."),
+}
 
 
 def read_stations(
@@ -28,8 +36,9 @@ def read_stations(
     dayfirst: bool | None = None,
     crs: CRSLike | None = None,
 ) -> xr.Dataset:
-    """Read a CSV, TSV or xlsx table with one row to a station, on the dimension `station`.
+    """Read a table with one row to a station, on the dimension `station`.
 
+    The file may be CSV, TSV, xlsx, GSLIB, USGS RDB or text in aligned columns.
     It finds the encoding, the delimiter, the decimal mark and the header under any title rows, and
     takes a row of units under the header as the columns' units. It asks for an option only where
     the file is ambiguous.
@@ -63,7 +72,7 @@ def read_stations(
     if isinstance(path, pd.DataFrame):
         columns, typed = frames.split(path)
     else:
-        columns = find_table(read_rows(_content(path), encoding, delimiter, sheet))
+        columns = find_table(_rows(path, encoding, delimiter, sheet))
         typed = xr.Dataset()
     ds = to_dataset(columns, typed, decimal, dayfirst, list(na_values))
     return ds if crs is None else _with_crs(ds, crs)
@@ -83,8 +92,18 @@ def _with_crs(ds: xr.Dataset, crs: CRSLike) -> xr.Dataset:
     return ds.assign_coords(given.coordinates)
 
 
-def _content(path: str | os.PathLike[str] | IO[bytes]) -> bytes:
-    if not hasattr(path, "read"):
-        return Path(path).expanduser().read_bytes()
-    content = path.read()
-    return content.encode() if isinstance(content, str) else content
+def _rows(
+    path: str | os.PathLike[str] | IO[bytes],
+    encoding: str | None,
+    delimiter: str | None,
+    sheet: str | int | None,
+) -> list[FileRow]:
+    content = path.read() if hasattr(path, "read") else Path(path).expanduser().read_bytes()
+    if isinstance(content, str):
+        content, encoding = content.encode(), "utf-8"
+    for signatures, (kind, remedy) in _OTHER_FORMATS.items():
+        if content.startswith(signatures):
+            raise SPDEValueError(f"The file is not a table of text, but {kind}.", remedy)
+    if content.startswith(b"PK\x03\x04"):  # an xlsx workbook is a zip archive
+        return workbook_rows(content, sheet)
+    return text_rows(content, encoding, delimiter)

@@ -1,12 +1,12 @@
 """From a table's columns to a Dataset's variables: dates, numbers with their limits, or text."""
 
 from collections.abc import Container
-from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.inputs.forms.limits import with_flags
 from xspde.io.tables import dates, limits, numbers
 from xspde.io.tables.cells import Cell, Column
 from xspde.io.tables.layout import names_coordinate
@@ -22,107 +22,69 @@ def to_dataset(
     dayfirst: bool | None,
     na_values: list[str | float],
 ) -> xr.Dataset:
-    """A Dataset with a variable for each column, and then flags for each column that has limits.
-
-    `typed` holds the columns that need no reading, on one dimension.
-    """
-    missing_words = {value for value in na_values if isinstance(value, str)}
-    missing_numbers = [value for value in na_values if not isinstance(value, str)]
-    columns = [_blanked(column, missing_words) for column in columns]
+    """A variable for each column, and flags for its limits. Those in `typed` need no reading."""
+    words = {value for value in na_values if isinstance(value, str)}
+    codes = [value for value in na_values if not isinstance(value, str)]
+    columns = limits.with_remarks([_blanked(column, words) for column in columns])
 
     # One column can settle the decimal mark or the order of day and month of another.
     numerals = {column.name: _numerals(column) for column in columns}
-    file_marks = numbers.decimal_marks(chain.from_iterable(numerals.values()))
-    marks: set[Cell] = {*missing_numbers, *(f"{number:.15g}" for number in missing_numbers)}
+    file_marks = numbers.decimal_marks(n for found in numerals.values() for n in found.values())
+    marks: set[Cell] = {*codes, *(f"{code:.15g}" for code in codes)}
     dated = dates.parse_columns([_blanked(column, marks) for column in columns], dayfirst)
 
     dim = next(name for name in _DIMENSION_NAMES if name not in numerals and name not in typed)
-    variables, flags = {}, {}
+    ds = typed.rename_dims(dict.fromkeys(typed.dims, dim))
+    variables, flags = {name: array.variable for name, array in ds.data_vars.items()}, {}
     for column in columns:
         name = column.name
         if name in dated:
-            values, attrs = dated[name]
+            variables[name] = xr.Variable(dim, *dated[name])
         else:
-            values, flags[name] = _read(
-                column, numerals[name], file_marks, decimal, missing_numbers
+            values, flags[name] = _read(column, numerals[name], file_marks, decimal)
+            variables[name] = xr.Variable(
+                dim, values, {"units": column.unit} if column.unit else {}
             )
-            attrs = {"units": column.unit} if column.unit else {}
-        variables[name] = xr.Variable(dim, values, attrs)
-
-    ds = _without_marks(typed, missing_numbers).rename_dims(dict.fromkeys(typed.dims, dim))
+    for key, variable in variables.items():
+        if variable.dtype.kind in "fiu" and np.isin(variable, codes).any():
+            # ">9999" is a limit even where 9999 marks a missing value.
+            is_code = np.isin(variable, codes) & (flags.get(str(key), 0) == 0)
+            variables[key] = variable.copy(data=np.where(is_code, np.nan, variable))
     ds = ds.assign(variables)
-    for name, column_flags in flags.items():
-        if column_flags is not None:
-            ds = _with_flags(ds, name, column_flags)
+    for name, sides in flags.items():
+        ds = with_flags(ds, name, sides) if sides.any() else ds
     return ds
 
 
 def _read(
-    column: Column,
-    numerals: list[str | None],
-    file_marks: set[str],
-    decimal: str | None,
-    missing_numbers: list[float],
-) -> tuple[Array, Array | None]:
-    """A column's numbers or else its text, and the flags of its limits if it has any."""
-    found = limits.find_limits(column.cells, numerals)
-    values = None
-    if found is None:
-        values = numbers.parse_column(column, numerals, file_marks, decimal)
-    elif not limits.are_class_labels(found):
-        bare = column._replace(cells=found.cells)
-        values = numbers.parse_column(bare, found.numerals, file_marks, decimal)
+    column: Column, numerals: dict[Cell, str], file_marks: set[str], decimal: str | None
+) -> tuple[Array, Array]:
+    """A column's numbers or else its text, and the flags of its limits."""
+    found = limits.find_limits(column, numerals)
+    numerals = numerals | {cell: numeral for cell, (_, numeral) in found.items()}
+    values = numbers.parse_column(column, numerals, file_marks, decimal)
     if values is None:
-        return np.array(["" if numbers.is_missing(c) else str(c) for c in column.cells]), None
-
-    is_mark = np.isin(values, missing_numbers)
-    if found is None:
-        return np.where(is_mark, np.nan, values), None
-    if found.unstated:
-        limits.warn_of_unstated(column, found.unstated)
-    # ">9999" is a limit even where 9999 marks a missing value.
-    return np.where(is_mark & (found.flags == 0), np.nan, values), found.flags
-
-
-def _without_marks(ds: xr.Dataset, marks: list[float]) -> xr.Dataset:
-    marked = [
-        name for name in ds.data_vars if ds[name].dtype.kind in "fiu" and ds[name].isin(marks).any()
-    ]
-    return ds.assign({name: ds[name].where(~ds[name].isin(marks)) for name in marked})
+        text = np.array(["" if numbers.is_missing(cell) else str(cell) for cell in column.cells])
+        return text, np.zeros(len(text))
+    sides = np.array([found[cell][0] if cell in found else 0 for cell in column.cells])
+    unstated = np.flatnonzero((sides != 0) & np.isnan(values))
+    if len(unstated):
+        warn(
+            f"The column {column.name!r} has {len(unstated)} non-detect(s) without a limit, such "
+            f"as {column.quote(unstated[0])}. They are flagged as censored but have no value, so "
+            "a fit leaves out the lowest values and comes out too high.",
+            "Write the detection limit in their place, as in '<0.5'.",
+            names=[column.name],
+        )
+    return values, sides
 
 
 def _blanked(column: Column, marks: Container[Cell]) -> Column:
     return column._replace(cells=["" if cell in marks else cell for cell in column.cells])
 
 
-def _numerals(column: Column) -> list[str | None]:
-    """The numeral in each cell of text, or None. A coordinate's may end in its hemisphere."""
-    name, cells = column.name, column.cells
-    letters = "".join(pair for role, pair in _HEMISPHERES.items() if names_coordinate(name, role))
-    return [numbers.tidy(cell, letters) if isinstance(cell, str) else None for cell in cells]
-
-
-def _with_flags(ds: xr.Dataset, name: str, flags: Array) -> xr.Dataset:
-    """The Dataset with the flags of a column's limits. No column of the file is overwritten."""
-    wanted = flag_name = f"{name}_censored"
-    if not (wanted in ds and _marks_limits(ds[wanted].values, flags)):
-        while flag_name in ds:
-            flag_name += "_"
-        ds = ds.assign({flag_name: (ds[name].dims, flags, limits.flag_attrs(name))})
-    if flag_name != wanted:
-        warn(
-            f"The column {name!r} has limits such as '<0.5', which the file's own column "
-            f"{wanted!r} does not mark with 1 (below) and -1 (above). Their flags are in "
-            f"{flag_name!r}.",
-            "Rename the file's column, so that a fit finds them.",
-            names=[name, wanted],
-        )
-    if " " in flag_name:  # CF separates names by spaces
-        return ds
-    return ds.assign({name: ds[name].assign_attrs(ancillary_variables=flag_name)})
-
-
-def _marks_limits(column: Array, flags: Array) -> bool:
-    """Whether a column of the file has these flags already. It may mark further rows."""
-    is_limit = flags != 0
-    return column.dtype.kind == "f" and np.array_equal(column[is_limit], flags[is_limit])
+def _numerals(column: Column) -> dict[Cell, str]:
+    """The numeral of each text that has one. A coordinate's may end in its hemisphere."""
+    letters = "".join(v for role, v in _HEMISPHERES.items() if names_coordinate(column.name, role))
+    texts = {cell for cell in column.cells if isinstance(cell, str)}
+    return {text: numeral for text in texts if (numeral := numbers.tidy(text, letters))}
