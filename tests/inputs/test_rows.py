@@ -25,6 +25,7 @@ INDEXED = {
     "repeated": TABLE.set_index(ROW % 5),
     "unsorted": TABLE.set_index(RNG.permutation(24)),
     "dates": TABLE.set_index(pd.date_range("2020", periods=24, tz="CET")[::-1]),
+    "days": TABLE.set_index([pd.date_range("2020", periods=24).date, ROW]),
     "categories": TABLE.set_index(pd.CategoricalIndex(list("ab") * 12)),
 }
 

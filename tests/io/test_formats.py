@@ -85,6 +85,19 @@ def test_aligned_columns(top):
     }
 
 
+def test_an_underlined_title_over_commas():
+    assert columns(read("Soil lead\n---- ----\nx,y\n1,2\n3,4\n")) == {"x": [1, 3], "y": [2, 4]}
+
+
+def test_a_long_title_over_blanks_is_no_header():
+    assert list(read("Lead in the soil of Bern\na b u\n1 2 3\n4 5 6\n")) == ["a", "b", "u"]
+
+
+@pytest.mark.parametrize("top", ["# x y u\n", "# my soil\nx y u\n", "# Soil\n# x y u\n"])
+def test_a_comment_over_blanks(top):
+    assert columns(read(top + "1,5 2 3\n4,5 5 6\n")) == {"x": [1.5, 4.5], "y": [2, 5], "u": [3, 6]}
+
+
 def test_an_empty_cell_between_blanks_shifts_no_column():
     ds = read("x y  u  v\n1 2 10 20\n3 4    40\n")
     assert columns(ds[["u", "v"]]) == {"u": [10, None], "v": [20, 40]}

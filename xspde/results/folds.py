@@ -1,11 +1,11 @@
 """Which values cross-validation holds out together. Arrays are shaped like the data's values."""
 
+from collections.abc import Sequence
 from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pandas.api.extensions import ExtensionArray
 
 from xspde.common import Array, warn
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
@@ -13,7 +13,8 @@ from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
 from xspde.gmrf import draws
-from xspde.inputs.decoding.times import is_time
+from xspde.inputs.decoding.labels import plain_coordinates
+from xspde.inputs.decoding.times import as_index, is_time
 from xspde.inputs.forms.indexes import level_names
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
@@ -25,7 +26,7 @@ from xspde.model import arguments
 USUAL_FOLDS = 10
 _MOST_STATIONS = 100  # that are left out one by one
 
-_Column: TypeAlias = pd.Series | pd.Index | ExtensionArray | np.ndarray | list | tuple
+_Column: TypeAlias = pd.Series | Array | Sequence[object]
 _Labels: TypeAlias = xr.DataArray | xr.Dataset | _Column
 
 
@@ -47,9 +48,7 @@ def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
     """Each value's fold, or -1 if it is never held out."""
-    if isinstance(folds, _Labels) and (
-        isinstance(folds, xr.DataArray | xr.Dataset) or np.ndim(folds)
-    ):
+    if not isinstance(folds, str | int) and (isinstance(folds, xr.Dataset) or np.ndim(folds)):
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
         return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
@@ -170,10 +169,12 @@ def _like(variable: xr.DataArray, column: _Column) -> xr.DataArray:
 def _positions(variable: xr.DataArray, index: pd.Index) -> Array:
     """Where in an index, whose levels are coordinates of a variable, each of its values is."""
     keys = [variable[name].variable.set_dims(variable.sizes) for name in level_names(index)]
-    rows = pd.MultiIndex.from_arrays([key.values.ravel() for key in keys])
-    # Through xarray too, so that both sides treat zones and categories alike.
-    levels = [xr.Variable("row", index.get_level_values(k)) for k in range(index.nlevels)]
-    given = pd.MultiIndex.from_arrays([level.values for level in levels])
+    rows = pd.MultiIndex.from_arrays([as_index(key) for key in keys])
+    # The levels are made plain as the fit's were, so that zones and categories compare.
+    levels = xr.Dataset({k: ("row", index.get_level_values(k)) for k in range(index.nlevels)})
+    given = pd.MultiIndex.from_arrays(
+        list(map(as_index, plain_coordinates(levels, levels).values()))
+    )
     if rows.equals(given):
         return np.arange(len(rows))
     found = given.get_indexer(rows) if given.is_unique else np.full(len(rows), -1)
@@ -191,4 +192,4 @@ def _plain(column: _Column) -> Array:
     labels = np.asarray(column, object)
     if pd.api.types.infer_dtype(labels.ravel()) == "boolean":
         return np.where(pd.isna(labels), False, labels).astype(bool)
-    return np.where(pd.isna(labels), None, labels)
+    return np.where(pd.isna(labels), np.array(None), labels)

@@ -55,22 +55,31 @@ def rdb(lines: list[str]) -> list[FileRow] | None:
     )
 
 
-def is_rule(line: str) -> bool:
+def _is_rule(line: str) -> bool:
     """Whether a line underlines each column with dashes."""
     return ("---" in line or "===" in line) and _RULE.fullmatch(line) is not None
 
 
 def aligned(lines: list[str], rows: list[FileRow]) -> list[FileRow]:
     """The `rows` that blanks separate, cut by position if a cell is empty or holds a space."""
-    rules = [lines[row.line - 1] for row in rows if is_rule(lines[row.line - 1])]
-    rows = [row for row in rows if not is_rule(lines[row.line - 1])]
+    rules = [lines[row.line - 1] for row in rows if _is_rule(lines[row.line - 1])]
+    rows = [row for row in rows if not _is_rule(lines[row.line - 1])]
     data = [row for row in rows if sum(map(is_number, row.cells)) > 1 and row.cells[0] != "#"]
     above = [row for row in rows if data and row.line < data[0].line]
     if not above:
         return rows
     texts = [lines[row.line - 1].rstrip() for row in data]
+    widest = max(len(row.cells) for row in data)
+    # numpy.savetxt writes the header as a comment. A title is none, however many words it has.
+    top = [FileRow(n, c[1:] if c[0] == "#" and len(c) == widest + 1 else c) for n, c in above]
+    header = top[-1].cells
+    if len(header) == widest:
+        top = [row for row in top[:-1] if len(row.cells) <= widest and row.cells[0] != "#"] + top[
+            -1:
+        ]
+    rows = top + rows[len(above) :]
     spans = [match.span() for match in re.finditer(r"\S+", rules[0])] if rules else []
-    width = len(spans) or len([cell for cell in above[-1].cells if cell != "#"])
+    width = len(spans) or len(header)
 
     def fits(text: str) -> bool:
         return bool(spans) and not any(text[end : end + 1].strip() for _, end in spans[:-1])
@@ -88,10 +97,7 @@ def aligned(lines: list[str], rows: list[FileRow]) -> list[FileRow]:
     if table.shape[1] == width and not re.search('["\t]', file.getvalue()):
         cut = dict(zip((row.line for row in data), table.to_numpy(), strict=True))
         return filled_rows((line, cut.get(line, cells)) for line, cells in rows)
-    short = [
-        row.line for row in data if len(row.cells) < min(width, max(len(r.cells) for r in data))
-    ]
-    if short:
+    if short := [row.line for row in data if len(row.cells) < min(width, widest)]:
         warn(
             f"{len(short)} row(s) lack a cell, first line {short[0]}. As the columns have no fixed "
             "widths, it is taken to be the last.",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common.messages import Code, Phrase, SPDEValueError
+from xspde.common.messages import Code, Part, Phrase, SPDEValueError
 from xspde.inputs.space.crs import CRSLike, declared, from_user
 from xspde.io.tables import frames
 from xspde.io.tables.cells import FileRow
@@ -18,7 +18,7 @@ from xspde.io.tables.text import text_rows
 from xspde.io.tables.variables import to_dataset
 from xspde.io.tables.workbook import workbook_rows
 
-_OTHER_FORMATS = {
+_OTHER_FORMATS: dict[tuple[bytes, ...], tuple[str, Part]] = {
     (b"\xd0\xcf\x11\xe0",): ("an old Excel workbook (.xls)", "Save it as .xlsx or CSV."),
     (b"CDF\x01", b"CDF\x02", b"\x89HDF"): ("NetCDF or HDF", Code("Use xarray.open_dataset.")),
     (b"\x1f\x8b",): ("compressed", "Unpack it first."),

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from itertools import pairwise
 
 from xspde.common import warn
 from xspde.common.messages import Argument, Phrase, SPDEValueError
@@ -32,8 +33,9 @@ def text_rows(content: bytes, encoding: str | None, delimiter: str | None) -> li
     if rows:
         return rows
     if delimiter is None:
-        sample = [line for line in lines if line.strip() and not line.startswith("#")]
-        delimiter = " " if any(map(formats.is_rule, lines)) else _delimiter(sample[:_SAMPLE_LINES])
+        # Of the comments only the last of a block counts, as it may be the header.
+        sample = [a for a, b in pairwise([*lines, ""]) if a.strip() and not a[0] == b[:1] == "#"]
+        delimiter = _delimiter(sample[:_SAMPLE_LINES])
     try:
         rows = _split(lines, delimiter)
     except csv.Error as error:
@@ -78,26 +80,32 @@ def _split(lines: list[str], delimiter: str) -> list[FileRow]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The delimiter that best makes a table. Blanks compete only if no other gives numbers.
+    """The delimiter that best makes a table. Blanks, which text has too, must do better.
 
     `csv.Sniffer` counts characters, and so is misled by titles, remarks and decimal commas.
     """
     scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
-    if not any(count for _, count, _ in scores.values()):
-        scores[" "] = max(_score(lines, " "), (False, 0, 0.5))
-    return max(scores, key=lambda delimiter: scores[delimiter])
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    (is_table, count, splits), blanks = scores[best], _score(lines, " ")
+    return (
+        " "
+        if not splits or (not is_table and (blanks[0] or not count) and blanks[1] > count)
+        else best
+    )
 
 
-def _score(lines: list[str], delimiter: str) -> tuple[bool, int, float]:
-    """Whether there are numbers under a header, how many numbers, and whether the rows split."""
+def _score(lines: list[str], delimiter: str) -> tuple[bool, int, int]:
+    """Whether there are numbers under a header, how many, and a rank: 0 if few rows split."""
     try:
-        rows = [row.cells for row in _split(lines, delimiter)]
+        rows = _split(lines, delimiter)
     except csv.Error:
         rows = []
-    split = [cells for cells in rows if len(cells) > 1]
+    split = [row for row in rows if len(row.cells) > 1]
     if len(split) < max(len(rows) / 3, 1):
         return False, 0, 0
-    counts = [sum(map(is_number, cells)) for cells in split]
-    least_width = usual_width(split) - 1  # a column of row numbers may have no name
-    has_header = any(len(c) >= least_width and not n for c, n in zip(split, counts, strict=True))
-    return has_header and any(counts), sum(counts), 1 + has_header
+    count = sum(is_number(c) and str(c)[-1] != "," for row in split for c in row.cells)
+    # A column of row numbers may have no name. A row of data has numbers, however it is cut.
+    least_width = usual_width([row.cells for row in split]) - 1
+    wide = [lines[line - 1] for line, cells in split if len(cells) >= least_width]
+    has_header = any(len(re.findall(r"\b\d+\b", line)) < 2 for line in wide)
+    return has_header and count > 0, count, 1 + has_header
