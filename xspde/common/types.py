@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xspde.common import Array
@@ -72,6 +73,8 @@ Statistic: TypeAlias = Literal["mean", "total"]
 
 Seed: TypeAlias = int | np.random.Generator | None
 FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station"]
-Folds: TypeAlias = FoldKind | str | int | xr.DataArray | xr.Dataset
+Folds: TypeAlias = (
+    FoldKind | str | int | xr.DataArray | xr.Dataset | pd.Series | Array | Sequence[object]
+)
 ChunkSize: TypeAlias = int | Literal["auto"] | tuple[int, ...]
 Chunks: TypeAlias = ChunkSize | Mapping[Hashable, ChunkSize]

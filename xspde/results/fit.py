@@ -334,7 +334,8 @@ class Fit:
             "loo" leaves out one value at a time, and "site" all the values of a site, both in
             closed form. "random" and "block" make `k` folds of sites, the latter compact regions;
             a number is short for that many random ones. A DataArray, or a Dataset by variable,
-            gives each value's fold (NaN for none), or marks one held-out set with True.
+            gives each value's fold (NaN for none), or marks one held-out set with True. A Series
+            is matched by its index, and a list or an array by position.
             "time" makes `k` stretches of time. "station" leaves out each station's whole record,
             or of over 100 stations, `k` sets. With `time` or `persistent`, so does "site".
         refit

@@ -46,9 +46,11 @@ def with_flags(ds: xr.Dataset, name: str, sides: Array) -> xr.Dataset:
     wanted = column = name + _SUFFIX
     is_limit, values = sides != 0, ds[name].values
     # The table may have these flags already, and may mark further rows in them.
-    own = ds[wanted].values if wanted in ds and ds[wanted].dtype.kind == "f" else 0 * sides
-    if np.array_equal(own[is_limit], sides[is_limit]):
-        sides = np.nan_to_num(own)
+    theirs = (
+        ds[wanted].values if wanted in ds and ds[wanted].dtype.kind == "f" else np.zeros_like(sides)
+    )
+    if np.array_equal(theirs[is_limit], sides[is_limit]):
+        sides = np.nan_to_num(theirs)
     else:
         while column in ds:
             column += "_"
