@@ -12,7 +12,7 @@ from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.forms import ragged
 from xspde.inputs.replicates import column_dims
-from xspde.inputs.space import conventions, locations
+from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.model import arguments
@@ -85,7 +85,8 @@ def variable_locations(
     for name in names:
         search = _search(ds, name, coords)
         if search not in by_search:
-            where = locations.find(ds, coords, geometry, variable=name, dim=dim)
+            own = own_geometry(ds, name, coords, geometry)
+            where = locations.find(ds, coords, own, variable=name, dim=dim)
             along = column_dims(ds, label, where)
             if not set(along) <= set(ds[name].dims):
                 raise SPDEValueError(
@@ -103,6 +104,24 @@ def variable_locations(
     return places
 
 
+def own_geometry(
+    ds: xr.Dataset, name: str, coords: Coords | None, geometry: Geometry | None
+) -> Geometry | None:
+    """The geometry in which to read a variable.
+
+    Beside others on the sphere, one that has its own projected coordinates is read on the plane,
+    and transformed afterwards.
+    """
+    if geometry != "sphere" or not isinstance(coords, Mapping):
+        return geometry
+    own = coords.get(name)
+    if own is None or own == next(iter(coords.values())):
+        return geometry
+    system = crs.declared(ds, name, own)
+    has_x = any(conventions.could_be("x", key, ds[key].attrs) for key in own if key in ds.variables)
+    return None if has_x and system is not None and system.projected else geometry
+
+
 def _search(ds: xr.Dataset, name: str, coords: Coords | None) -> Hashable:
     """A key that variables share if they would find the same coordinates."""
     named_coords = coords.get(name) if isinstance(coords, Mapping) else None
@@ -110,7 +129,7 @@ def _search(ds: xr.Dataset, name: str, coords: Coords | None) -> Hashable:
 
 
 def _in_system_of(first: Locations, first_name: str, where: Locations, name: str) -> Locations:
-    if where.geometry == first.geometry and where.dim == first.dim:
+    if where.dim == first.dim:
         with suppress(units.UnitMismatchError):
             return where.in_system_of(first)
     raise SPDEValueError(

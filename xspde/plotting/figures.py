@@ -189,13 +189,13 @@ def _draw_map(
     frame.apply(ax, panel.title, *map(_axis_label, panel.axes))
     colour_bar(ax, image, limits, panel.field.attrs.get("units"))
     if coasts and panel.data.spherical:
-        _draw_outlines(ax)
+        _draw_outlines(ax, panel.data)
 
 
-def _draw_outlines(ax: Axes) -> None:
+def _draw_outlines(ax: Axes, data: Overlay) -> None:
     """Draw coasts and borders under the stations, with a halo that shows on any colour."""
     for kind, width in _OUTLINE_WIDTHS.items():
-        lines = outlines.within(kind, ax.get_xlim(), ax.get_ylim())
+        lines = outlines.within(kind, ax.get_xlim(), ax.get_ylim(), data.from_lonlat)
         halo = patheffects.withStroke(linewidth=2.2 * width, foreground="white", alpha=0.6)
         ax.plot(*lines.T, color="0.15", linewidth=width, path_effects=[halo], zorder=1.5, gid=kind)
 

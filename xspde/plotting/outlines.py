@@ -3,6 +3,7 @@
 The file holds each kind's steps in longitude and latitude, and how many points each line has.
 """
 
+from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Literal, TypeAlias
@@ -34,13 +35,21 @@ def suit(longitudes: Ends, latitudes: Ends) -> bool:
     return bool(max(np.ptp(longitudes), np.ptp(latitudes)) >= _LEAST_SPAN)
 
 
-def within(kind: Kind, longitudes: Ends, latitudes: Ends) -> Array:
-    """The lines (n, 2) that reach into a box, in its convention of longitude, parted by NaN."""
+def within(
+    kind: Kind, longitudes: Ends, latitudes: Ends, move: Callable[[Array], Array] | None = None
+) -> Array:
+    """The lines (n, 2) that reach into a box, in its convention of longitude, parted by NaN.
+
+    `move` leads to the box's degrees, if those are about another pole or meridian.
+    """
     if not suit(longitudes, latitudes):
         return np.empty((0, 2))
     low, high = np.sort([longitudes, latitudes]).T
-    turns = np.arange(np.floor(low[0] / 360 + 0.5), np.floor(high[0] / 360 + 0.5) + 1)
-    points = np.concatenate([_lines(kind) + np.array([360 * turn, 0]) for turn in turns])
+    lines = _lines(kind) if move is None else move(_lines(kind))
+    lines = np.insert(lines, np.flatnonzero(np.abs(np.diff(lines[:, 0])) > 180) + 1, np.nan, axis=0)
+    west, east = np.nanmin(lines[:, 0]), np.nanmax(lines[:, 0])
+    turns = np.arange(np.floor((low[0] - east) / 360), np.ceil((high[0] - west) / 360) + 1)
+    points = np.concatenate([lines + np.array([360 * turn, 0]) for turn in turns])
     starts, ends = points[:-1], points[1:]
     reaches = ((np.maximum(starts, ends) >= low) & (np.minimum(starts, ends) <= high)).all(axis=1)
     kept = np.append(reaches, False) | np.append(False, reaches)

@@ -1,5 +1,6 @@
 """What a figure needs to know of the data that lie under one variable's map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import xarray as xr
@@ -23,6 +24,8 @@ class Overlay:
     is_outlier: Array  # (n,)
     is_set_aside: Array  # (n,)
     scattered: bool  # whether the sites are stations, not the cells of a grid
+    # From true longitudes and latitudes (n, 2) to the map's, which may be about another pole.
+    from_lonlat: Callable[[Array], Array] | None = None
 
     @property
     def has_dots(self) -> bool:

@@ -1,7 +1,8 @@
-"""The cells that a target's locations stand for, in the coordinates of the fit.
+"""The cells that a target's locations stand for, in the target's own coordinates.
 
-A cell reaches half way to its neighbours. Areas are in the square of the fit's unit, and on the
-sphere in km². On a line they are lengths, and in three dimensions volumes.
+A cell has the bounds that its coordinates declare, or else reaches half way to its neighbours.
+Areas are in the square of `area_unit`, and true if the fit has a place on the Earth. On a line they
+are lengths, and in three dimensions volumes.
 """
 
 from dataclasses import dataclass, replace
@@ -11,47 +12,135 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xspde.common import EARTH_RADIUS, Array
+from xspde.common import Array
+from xspde.common.indexing import sample
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.space import bounds, ellipsoid
+from xspde.inputs.space.crs import unit_factor
+from xspde.inputs.space.ellipsoid import Ellipsoid
+from xspde.inputs.space.georeference import Georeference, near, transform
+from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target
 from xspde.mesh import sphere
 
 _ROUNDING = 0.02  # of a step
 _WITH_NEIGHBOUR = 0.8  # the share of a grid's cells that has one at a single step
+_SAMPLE = 1000  # cells, by which the evenness of a projection is judged
+_EVEN = 1e-3  # a relative range of its scale, within which one factor serves all cells
+_MOST_PIECES = 64  # of a cell's side
+_CORNERS_AT_ONCE = 500_000
+
+
+def earth_of(where: Locations) -> Ellipsoid | None:
+    """The ellipsoid on which a fit's areas are measured, or None if they are the coordinates'."""
+    crs = where.crs
+    is_declared = crs is not None and not crs.assumed
+    is_projected = where.georeference.is_projected
+    if not (
+        where.spherical or is_projected or (is_declared and where.in_degrees and where.dim == 2)
+    ):
+        return None
+    return Ellipsoid.of(crs, "km" if where.georeference.is_angular else where.unit)
+
+
+def area_unit(where: Locations) -> str | None:
+    """The unit of length in whose square, or cube, a fit's areas are given."""
+    return "km" if where.georeference.is_angular and earth_of(where) else where.unit
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
     centres: Array  # (t, d)
     ends: Array  # (t, d, 2, d): from the centre to the two ends of each of the cell's axes
-    spherical: bool
+    vertices: Array | None  # (t, k, 2): from the centre to its corners, if those say more
+    system: Georeference  # of all those
+    fitted: Locations
 
-    @property
-    def corners(self) -> Array:
-        """The corners (t, 4, 2), in order round each cell."""
-        corners = (
-            self.centres[:, None] + self.ends[:, 0, [0, 1, 1, 0]] + self.ends[:, 1, [0, 0, 1, 1]]
-        )
-        if self.spherical:
-            corners[..., 1] = np.clip(corners[..., 1], -90, 90)
+    def corners(self, rows: Array | slice = slice(None)) -> Array:
+        """The corners (rows, k, 2), in order round each cell."""
+        if self.vertices is not None:
+            return self.centres[rows, None] + self.vertices[rows]
+        ends = self.ends[rows]
+        corners = self.centres[rows, None] + ends[:, 0, [0, 1, 1, 0]] + ends[:, 1, [0, 0, 1, 1]]
+        if self.system.unit == "degree" and earth_of(self.fitted):
+            latitudes = corners[..., self.system.order[1]]
+            np.clip(latitudes, -90, 90, out=latitudes)
         return corners
 
-    @property
-    def areas(self) -> Array:
-        if not self.spherical:
-            return np.abs(np.linalg.det(self.ends[:, :, 1] - self.ends[:, :, 0]))
-        corners = self.corners
-        if (self.ends == 0).any(axis=3).all():  # between meridians and parallels
-            return np.ptp(equal_area(corners), axis=1).prod(axis=1)
-        a, b, c, d = (sphere.to_cartesian(*corner.T) for corner in corners.transpose(1, 0, 2))
-        return np.linalg.norm(np.cross(c - a, d - b), axis=1) / 2
+    def footprints(self) -> Array:
+        """Points (t, k, 2) whose hull is each cell. In degrees, a cell round a pole is a band."""
+        corners = self.corners()
+        if self.vertices is None or self.system.unit != "degree":
+            return corners
+        corners = corners[:, np.arange(max(corners.shape[1], 4)) % corners.shape[1]]
+        east, north = (corners[..., k] for k in self.system.order)
+        for row in np.flatnonzero(np.ptp(east, axis=1) > 180):
+            edge = north[row].mean()
+            east[row] = east[row].mean() + np.resize([-180, 180], east.shape[1])
+            north[row] = np.resize([edge, edge, *[np.copysign(90, edge)] * 2], east.shape[1])
+        return corners
+
+    def areas(self, rows: Array) -> Array:
+        """The areas of some of the cells."""
+        earth = earth_of(self.fitted)
+        if self.fitted.dim != 2:
+            return self._volumes(rows, is_true=earth is not None)
+        corners = self.corners(rows)
+        if earth is None:
+            flat = self._in_fit(corners) - self._in_fit(self.centres[rows, None])
+            if self.fitted.in_degrees:
+                east = self.fitted.order[0]
+                flat[..., east] = near(flat[..., east], 0)
+            return _flat_areas(flat)
+        if not ellipsoid.is_lonlat(self.system):
+            return self._projected_areas(corners, earth)
+        if self.vertices is not None:
+            return self._true_areas(corners, earth, 1)
+        # These lie between meridians and parallels.
+        return np.ptp(earth.equal_area(ellipsoid.lonlat(corners, self.system)), axis=1).prod(axis=1)
+
+    def _projected_areas(self, corners: Array, earth: Ellipsoid) -> Array:
+        """True areas. Where the scale is even, as in a UTM zone, a sample of the cells tells it."""
+        longest = np.abs(corners - np.roll(corners, 1, axis=1)).max(initial=0)
+        pieces = int(
+            np.clip(np.ceil(longest / ellipsoid.longest_side(self.system)), 1, _MOST_PIECES)
+        )
+        flat, some = _flat_areas(corners), sample(len(corners), _SAMPLE)
+        true = self._true_areas(corners[some], earth, pieces)
+        if flat[some].any():
+            scale = true.sum() / flat[some].sum()
+            if np.allclose(scale * flat[some], true, rtol=_EVEN / 2, atol=0):
+                return scale * flat
+        return self._true_areas(corners, earth, pieces)
+
+    def _in_fit(self, positions: Array) -> Array:
+        flat = positions.reshape(-1, self.fitted.dim)
+        return transform(flat, self.system, self.fitted.georeference).reshape(positions.shape)
+
+    def _true_areas(self, corners: Array, earth: Ellipsoid, pieces: int) -> Array:
+        """The areas within some corners, with each side cut into so many great circles."""
+        shares, areas = np.arange(pieces)[:, None] / pieces, []
+        for some in np.array_split(corners, 1 + corners.size * pieces // _CORNERS_AT_ONCE):
+            sides = np.roll(some, -1, axis=1) - some
+            rings = some[:, :, None] + shares * sides[:, :, None]
+            rings = ellipsoid.lonlat(rings.reshape(-1, some.shape[1] * pieces, 2), self.system)
+            areas.append(earth.triangles(rings[:, :1], rings[:, 1:-1], rings[:, 2:]).sum(axis=1))
+        return np.nan_to_num(np.abs(np.concatenate(areas)))
+
+    def _volumes(self, rows: Array, *, is_true: bool) -> Array:
+        ends = self._in_fit(self.centres[rows, None, None] + self.ends[rows])
+        volumes = np.abs(np.linalg.det(np.nan_to_num(ends[:, :, 1] - ends[:, :, 0])))
+        if is_true:
+            centres = self._in_fit(self.centres[rows])
+            volumes /= ellipsoid.magnifications(centres, self.fitted.georeference).prod(axis=1)
+        return np.nan_to_num(volumes)
 
 
-def equal_area(degrees: Array) -> Array:
-    """Longitudes and latitudes (..., 2) in a plane whose areas are true."""
-    longitude, latitude = np.moveaxis(np.radians(degrees), -1, 0)
-    return EARTH_RADIUS * np.stack([longitude, np.sin(latitude)], axis=-1)
+def _flat_areas(corners: Array) -> Array:
+    """The areas within corners (t, k, 2) in a plane."""
+    x, y = np.moveaxis(corners - corners[:, :1], -1, 0)
+    return np.nan_to_num(np.abs((x[:, :-1] * y[:, 1:] - y[:, :-1] * x[:, 1:]).sum(axis=1)) / 2)
 
 
 def with_cells_once(at: xr.Dataset, inputs: Inputs) -> xr.Dataset:
@@ -75,37 +164,79 @@ def with_cells_once(at: xr.Dataset, inputs: Inputs) -> xr.Dataset:
     )
 
 
-def cells_of(target: Target) -> Cells:
+def cells_of(inputs: Inputs, at: xr.Dataset, target: Target) -> Cells:
     """The cells of the valid locations of a grid, or of a table whose rows lie on one."""
-    where = target.where
-    is_grid = len(where.shape) == where.dim and min(where.shape) > 1
-    if is_grid and where.dim == 1:
-        is_grid = len(np.unique(np.sign(np.diff(where.raw[:, 0])))) == 1
-    ends = _ends_in_grid(target) if is_grid else _ends_in_table(target)
-    return Cells(where.raw[where.valid], ends[where.valid], where.spherical)
+    given, fitted, valid = target.given, inputs.where, target.where.valid
+    system = given.georeference
+    if system.crs is None:
+        system = replace(system, crs=fitted.crs, unit=system.unit or fitted.raw_unit)
+    # A DataArray cannot hold bounds, so one on the data's own grid gets the data's.
+    sources = [at, inputs.dataset] if system.shares_crs(fitted.georeference) else [at]
+    offsets = [bounds.offsets(given, axis, sources) for axis in range(given.dim)]
+    east = offsets[given.order[0]]
+    if east is not None and given.in_degrees:
+        east[:] = near(east, 0)
+
+    if given.dim == 2 and all(own is not None and own.shape[1] > 2 for own in offsets):
+        outlines = _in_order(np.stack([own[valid] for own in offsets if own is not None], axis=-1))
+        return Cells(given.raw[valid], np.empty(0), outlines, system, fitted)
+    intervals = {k: own for k, own in enumerate(offsets) if own is not None and own.shape[1] == 2}
+    vertices = None
+    if len(intervals) == given.dim:
+        ends = np.zeros((len(given.raw), given.dim, 2, given.dim))
+    elif not _is_grid(given):
+        ends = _ends_in_table(given)
+    else:
+        ends = _ends_in_grid(given.raw, given)
+        if ellipsoid.is_lonlat(system) and not (ends == 0).any(axis=3).all() and given.dim == 2:
+            vertices = _curvilinear_vertices(given)[valid]
+    for k, own in intervals.items():
+        along = np.abs(ends[..., k]).sum(axis=(0, 2)).argmax() if len(intervals) < given.dim else k
+        ends[:, along, :, k] = np.where(np.isnan(own), ends[:, along, :, k], own)
+    return Cells(given.raw[valid], ends[valid], vertices, system, fitted)
 
 
-def _differences(later: Array, earlier: Array, in_degrees: bool) -> Array:
-    steps = later - earlier
-    if in_degrees:
-        steps[..., 0] -= 360 * np.round(steps[..., 0] / 360)
-    return steps
+def _in_order(vertices: Array) -> Array:
+    """Vertices (t, k, 2) in order round their centres. A missing one repeats the first."""
+    vertices = np.nan_to_num(np.where(np.isnan(vertices), vertices[:, :1], vertices))
+    order = np.argsort(np.arctan2(vertices[..., 1], vertices[..., 0]), axis=1)
+    return np.take_along_axis(vertices, order[..., None], axis=1)
 
 
-def _ends_in_grid(target: Target) -> Array:
-    where, ends = target.where, []
+def _is_grid(where: Locations) -> bool:
+    if len(where.shape) != where.dim or min(where.shape) < 2:
+        return False
+    return where.dim > 1 or len(np.unique(np.sign(np.diff(where.raw[:, 0])))) == 1
+
+
+def _ends_in_grid(positions: Array, where: Locations) -> Array:
+    """`Cells.ends` for a grid's positions, which are its `raw` or else Cartesian."""
+    ends = []
     for axis in range(where.dim):
-        raw = np.moveaxis(where.raw.reshape(*where.shape, where.dim), axis, 0)
-        half = _differences(raw[1:], raw[:-1], where.in_degrees) / 2
-        gap = np.full_like(half[:1], np.nan)
-        back, ahead = np.concatenate([gap, half]), np.concatenate([half, gap])
+        rows = np.moveaxis(positions.reshape(*where.shape, -1), axis, 0)
+        steps = rows[1:] - rows[:-1]
+        if where.in_degrees and positions is where.raw:
+            steps[..., where.order[0]] = near(steps[..., where.order[0]], 0)
+        gap = np.full_like(steps[:1], np.nan)
+        back, ahead = np.concatenate([gap, steps / 2]), np.concatenate([steps / 2, gap])
         both = -np.where(np.isnan(back), ahead, back), np.where(np.isnan(ahead), back, ahead)
-        ends.append([np.moveaxis(end, 0, axis).reshape(-1, where.dim) for end in both])
+        ends.append([np.moveaxis(end, 0, axis).reshape(positions.shape) for end in both])
     return np.nan_to_num(np.moveaxis(np.array(ends), 2, 0))
 
 
-def _ends_in_table(target: Target) -> Array:
-    given, where = target.given, target.where
+def _curvilinear_vertices(where: Locations) -> Array:
+    """`Cells.vertices` for longitudes and latitudes, found in space, as those bend at a pole."""
+    to_degrees = unit_factor(where.raw_unit, "degree")
+    centres = where.raw[:, where.order] * to_degrees
+    points = sphere.to_cartesian(*centres.T)
+    ends = _ends_in_grid(points, where)
+    corners = points[:, None] + ends[:, 0, [0, 1, 1, 0]] + ends[:, 1, [0, 0, 1, 1]]
+    vertices = sphere.to_lonlat(corners) - centres[:, None]
+    vertices[..., 0] = near(vertices[..., 0], 0)
+    return vertices[..., where.order] / to_degrees
+
+
+def _ends_in_table(given: Locations) -> Array:
     steps = _steps(given.raw[given.valid])
     if steps is None:
         raise SPDEValueError(
@@ -118,13 +249,8 @@ def _ends_in_table(target: Target) -> Array:
             ),
             names=given.names,
         )
-    ends = []
-    for half in np.diag(steps) / 2:
-        moved = (
-            replace(given, raw=given.raw + sign * half).in_system_of(where) for sign in (-1, 1)
-        )
-        ends.append([_differences(end.raw, where.raw, where.in_degrees) for end in moved])
-    return np.moveaxis(np.array(ends), 2, 0)
+    half = np.diag(steps) / 2
+    return np.tile(np.stack([-half, half], axis=1), (len(given.raw), 1, 1, 1))
 
 
 def _steps(raw: Array) -> Array | None:

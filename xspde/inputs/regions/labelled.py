@@ -7,6 +7,7 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.common.messages import Code, SPDEValueError
+from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import cells_of
 from xspde.inputs.targets.finding import Target
@@ -15,7 +16,8 @@ REGION = "region"
 
 
 class Labelled(Regions):
-    def __init__(self, array: xr.DataArray) -> None:
+    def __init__(self, array: xr.DataArray, inputs: Inputs) -> None:
+        self._inputs = inputs
         if array.sizes.get("band") == 1:
             array = array.squeeze("band", drop=True)
         self._array = array
@@ -34,15 +36,15 @@ class Labelled(Regions):
         return grid.to_dataset(name="labels of the regions")
 
     def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
-        where, areas = target.where, cells_of(target).areas
+        where, cells = target.where, cells_of(self._inputs, at, target)
         array = self._on_grid_of(at, set(where.dims))
         if REGION in array.dims:
             shares = where.flatten(array.fillna(0), {REGION: len(self.labels)})[where.valid]
-            return sparse.csr_array(shares.T * areas)
+            return sparse.csr_array(shares.T * cells.areas(np.arange(len(shares))))
         region: Array = self.labels.get_indexer(pd.Index(where.flatten(array, {})[where.valid, 0]))
         cell = np.flatnonzero(region >= 0)
-        shape = len(self.labels), len(areas)
-        return sparse.csr_array((areas[cell], (region[cell], cell)), shape=shape)
+        shape = len(self.labels), len(region)
+        return sparse.csr_array((cells.areas(cell), (region[cell], cell)), shape=shape)
 
     def _on_grid_of(self, at: xr.Dataset, dims: set[object]) -> xr.DataArray:
         array = self._array

@@ -14,8 +14,9 @@ from xspde.common import Array, warn
 from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
-from xspde.inputs.regions.cells import cells_of, equal_area
+from xspde.inputs.regions.cells import cells_of, earth_of
 from xspde.inputs.space import grids, polygons
+from xspde.inputs.space.georeference import Georeference
 from xspde.inputs.targets.finding import Target
 
 if TYPE_CHECKING:
@@ -31,31 +32,31 @@ _LEAST_CELLS, _MOST_CELLS = 400, 100_000
 _CELLS_PER_SITE = 16
 _SHARED_CELLS = 10_000  # among all the regions, for one replicate
 _MOST_IN_BOX = 20  # times the cells, in the bounding box of a thin region
-_ALL_ROUND = 359.0  # degrees
-_SIDE = 0.5  # degrees; a longer side is cut up, because it is curved in a plane of true areas
 
 
 class Polygons(Regions):
     def __init__(self, given: Shapes, inputs: Inputs, argument: str = "regions") -> None:
         self._inputs = inputs
         self._where = inputs.where
-        self.labels, shapes = _listed(given, inputs, argument)
+        self._system = self._where.georeference
+        self.labels, shapes, own = _listed(given, self._system, argument)
         if self._where.dim != 2:
             raise SPDEValueError(
                 "Polygons need two dimensions.", f"Give {argument} in another form."
             )
-        self._shapes = shapely.make_valid(shapes)
+        self._shapes = polygons.transformed(shapes, own, self._system)
         for label, area in zip(self.labels, shapely.area(self._shapes), strict=True):
             if not area > 0:
                 raise SPDEValueError(
-                    f"The region {label!r} has no area.", "Give polygons, or drop it."
+                    f"The region {label!r} has no area in the coordinates of the fit.",
+                    "Give polygons, check their CRS, or drop it.",
                 )
         if self._where.spherical and np.abs(shapely.bounds(self._shapes)[:, 1::2]).max() > 90.001:
             raise SPDEValueError(
                 "The polygons reach beyond latitude 90°, so they are not in degrees as the fit is.",
                 Phrase("Give them ", Code("as a GeoDataFrame that has "), "a CRS."),
             )
-        if self._where.in_degrees:
+        if own.unit == "degree":
             _warn_of_long_sides(self.labels, shapes)
         self._lattices: tuple[xr.Dataset, sparse.csr_array] | None = None
 
@@ -65,16 +66,14 @@ class Polygons(Regions):
         return np.reshape(shapely.total_bounds(self._shapes), (2, 2))
 
     def _areas(self, shapes: Array) -> Array:
-        if not self._where.spherical:
-            return shapely.area(shapes)
-        return shapely.area(shapely.transform(shapely.segmentize(shapes, _SIDE), equal_area))
+        return polygons.areas(shapes, self._system, earth_of(self._where))
 
     def whole_areas(self, weights: sparse.csr_array) -> Array:
         return self._areas(self._shapes)
 
     def hold(self, raw: Array) -> Array:
         """Whether each position (n, 2) lies in any of the polygons."""
-        turned = self._turned(shapely.union_all(self._shapes))
+        turned = _turned(shapely.union_all(self._shapes), self._system)
         return np.asarray(
             np.any([shapely.intersects_xy(shape, *raw.T) for shape in turned], axis=0)
         )
@@ -85,7 +84,8 @@ class Polygons(Regions):
         shared = _SHARED_CELLS / len(self._shapes) / np.sqrt(inputs.replicates.count)
         by_region = []
         for shape in self._shapes:
-            inside = sum(shapely.contains_xy(copy, *sites.T).sum() for copy in self._turned(shape))
+            copies = _turned(shape, self._system)
+            inside = sum(shapely.contains_xy(copy, *sites.T).sum() for copy in copies)
             count = np.clip(max(_CELLS_PER_SITE * inside, shared), _LEAST_CELLS, _MOST_CELLS)
             pieces = np.concatenate(list(self._lattice(shape, count)))
             by_region.append(pieces[shapely.area(pieces) > 0])
@@ -111,30 +111,37 @@ class Polygons(Regions):
     def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
         if self._lattices is not None and at is self._lattices[0]:
             return self._lattices[1]
-        cells = cells_of(target)
-        corners, areas = cells.corners, cells.areas
+        cells, earth = cells_of(self._inputs, at, target), earth_of(self._where)
+        corners, system = cells.footprints(), cells.system
         low, high = corners.min(axis=1), corners.max(axis=1)
         regions, columns, parts = [], [], []
-        for number, whole in enumerate(self._shapes):
-            for shape in self._turned(whole):
+        # The cells have their exact shapes in their own coordinates, so the regions go there.
+        for number, whole in enumerate(polygons.transformed(self._shapes, self._system, system)):
+            for shape in _turned(whole, system):
                 west_south, east_north = np.reshape(shape.bounds, (2, 2))
-                overlaps = ((high > west_south) & (low < east_north)).all(axis=1)
-                near = np.flatnonzero(overlaps & (areas > 0))
+                near = np.flatnonzero(((high > west_south) & (low < east_north)).all(axis=1))
                 outlines = shapely.convex_hull(shapely.multipoints(corners[near]))
-                shares = self._areas(_within(shape, outlines)) / self._areas(outlines)
+                pieces = _within(shape, outlines)
+                shares = (~shapely.is_missing(pieces)).astype(float)
+                cut = (shares > 0) & ~shapely.contains(shape, outlines)
+                part, cell = (polygons.areas(own[cut], system, earth) for own in (pieces, outlines))
+                shares[cut] = np.nan_to_num(part) / np.where(cell > 0, cell, np.inf)
+                near, shares = near[shares > 0], shares[shares > 0]
                 regions.append(np.full(len(near), number))
                 columns.append(near)
-                parts.append(np.nan_to_num(shares) * areas[near])
+                parts.append(shares * cells.areas(near))
         index = np.concatenate(regions), np.concatenate(columns)
-        weights = sparse.csr_array((np.concatenate(parts), index), (len(self._shapes), len(areas)))
+        weights = sparse.csr_array((np.concatenate(parts), index), (len(self._shapes), len(low)))
         weights.eliminate_zeros()
         return weights
 
-    def _turned(self, shape: shapely.Geometry) -> list[shapely.Geometry]:
-        """Copies of a shape in each convention of longitude."""
-        if not self._where.in_degrees:
-            return [shape]
-        return [affinity.translate(shape, turn) for turn in (-360, 0, 360)]
+
+def _turned(shape: shapely.Geometry, system: Georeference) -> list[shapely.Geometry]:
+    """Copies of a shape in each convention of longitude."""
+    if system.unit != "degree":
+        return [shape]
+    east = np.eye(2)[system.order[0]]
+    return [affinity.translate(shape, *(turn * east)) for turn in (-360, 0, 360)]
 
 
 def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
@@ -142,7 +149,7 @@ def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
     for label, shape in zip(labels, shapes, strict=True):
         for ring in shapely.get_rings(shapely.get_parts(shape)):
             steps = np.abs(np.diff(shapely.get_coordinates(ring)[:, 0]))
-            long = steps[(steps > 180) & (steps < _ALL_ROUND)]
+            long = steps[(steps > 180) & (steps < polygons.ALL_ROUND)]
             if len(long):
                 warn(
                     f"A side of the polygon {label!r} runs the long way round, over "
@@ -165,11 +172,15 @@ def _within(shape: shapely.Geometry, cells: Array) -> Array:
     return pieces
 
 
-def _listed(given: Shapes, inputs: Inputs, argument: str) -> tuple[pd.Index, Array]:
+def _listed(
+    given: Shapes, system: Georeference, argument: str
+) -> tuple[pd.Index, Array, Georeference]:
+    """The labels, the shapes and their georeference, which is `system` unless they have one."""
     if isinstance(given, Mapping):
         labels, shapes = pd.Index(list(given)), list(given.values())
     elif isinstance(given, pd.DataFrame | pd.Series) and hasattr(given, "to_crs"):
-        labels, shapes = given.index, list(polygons.in_system_of(given, inputs.where))
+        labels, shapes = given.index, list(given.geometry)
+        system = polygons.georeference_of(given, system)
     else:
         shapes = list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) else [given]
         labels = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(shapes))
@@ -178,4 +189,4 @@ def _listed(given: Shapes, inputs: Inputs, argument: str) -> tuple[pd.Index, Arr
             f"{argument} must be a shapely polygon, a list or mapping of such, or a GeoDataFrame. "
             f"Got a {type(given).__name__}."
         )
-    return labels.to_flat_index(), np.array(shapes, object)
+    return labels.to_flat_index(), np.array(shapes, object), system

@@ -1,6 +1,6 @@
 """A user's boundary, whether a polygon or a grid's mask, as the water in which a mesh ends."""
 
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TYPE_CHECKING, TypeAlias, Union, cast
 
 import numpy as np
 import shapely
@@ -10,6 +10,7 @@ from xspde.common import EARTH_RADIUS, Array, units, warn
 from xspde.common.messages import Code, Message, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines.data import Data
 from xspde.inputs.space import crs, locations, polygons
+from xspde.inputs.space.georeference import Georeference
 from xspde.inputs.space.locations import Locations
 from xspde.mesh import coast, sphere
 from xspde.mesh.mesh import Mesh
@@ -92,9 +93,19 @@ def _water(ds: xr.Dataset, where: Locations, boundary: Boundary, margin: float) 
             names=where.names,
         )
     mask = ds.get(boundary) if isinstance(boundary, str) else boundary
-    water = _mask_polygon(ds, where, mask, margin) if isinstance(mask, xr.DataArray) else boundary
-    if hasattr(water, "to_crs"):  # geopandas is an extra, so its types cannot be asked for
-        water = shapely.union_all(shapely.make_valid(polygons.in_system_of(water, where)))
+    fitted, water = where.georeference, boundary
+    if isinstance(mask, xr.DataArray):
+        water = _mask_polygon(ds, where, mask, margin)
+    elif hasattr(boundary, "to_crs"):  # geopandas is an extra, so its types cannot be asked for
+        table = cast("geopandas.GeoDataFrame", boundary)
+        shapes: Array = np.array(list(table.geometry), dtype="object")
+        own = polygons.georeference_of(table, fitted)
+        water = shapely.union_all(polygons.transformed(shapes, own, fitted))
+    elif (
+        isinstance(boundary, shapely.Geometry)
+        and shapely.is_valid(shapely.get_parts(boundary)).all()
+    ):
+        (water,) = polygons.transformed(np.array([boundary]), fitted, fitted)
     if not isinstance(water, shapely.Geometry) or shapely.area(water) == 0:
         raise SPDETypeError(
             "boundary must be a shapely polygon around the water, with holes for islands, or a "
@@ -122,8 +133,12 @@ def _mask_polygon(
                 ".",
             )
         )
+    own = cells.georeference
+    x, y = cells.raw.T.reshape(2, *cells.shape)
     try:
-        cells = cells.in_system_of(where)
+        reach = _in_unit_of(own, margin, where)
+        water = coast.mask_polygon(x, y, mask.values == 1, reach, cells.spherical)
+        (water,) = polygons.transformed(np.array([water]), own, where.georeference)
     except units.UnitMismatchError:
         raise SPDEValueError(
             f"The mask has {cells.describe()}, which is another kind of coordinates than the "
@@ -131,10 +146,19 @@ def _mask_polygon(
             "Give it the data's, or declare the CRS of both.",
             names=[*cells.names, *where.names],
         ) from None
-    x, y = cells.raw.T.reshape(2, *cells.shape)
-    if where.spherical:
-        margin /= np.radians(EARTH_RADIUS)  # from km to degrees
-    return coast.mask_polygon(x, y, mask.values == 1, margin, where.spherical)
+    return water
+
+
+def _in_unit_of(system: Georeference, length: float, where: Locations) -> float:
+    """A distance among some locations, roughly, in the unit of other coordinates."""
+    km_in_degree = np.radians(EARTH_RADIUS)
+    if system.is_angular == (where.unit in crs.DEGREES_IN):
+        return length * crs.unit_factor(where.unit, system.unit)
+    if system.is_angular:
+        degrees = length * units.conversion(where.unit, "km") / km_in_degree
+        return float(degrees * crs.unit_factor("degree", system.unit))
+    km = length * crs.unit_factor(where.unit, "degree") * km_in_degree
+    return float(km * units.conversion("km", system.unit))
 
 
 def _mask_locations(ds: xr.Dataset, where: Locations, mask: xr.DataArray) -> Locations:
@@ -147,4 +171,4 @@ def _mask_locations(ds: xr.Dataset, where: Locations, mask: xr.DataArray) -> Loc
     # A mask in a CRS of its own is read in that, and transformed afterwards.
     declares_crs = where.crs is not None and crs.declared(grid, "_mask") is not None
     geometry = None if declares_crs and where.spherical else where.geometry
-    return locations.find(grid, coords, geometry, variable="_mask")
+    return locations.find(grid, coords, geometry, variable="_mask", angles=where.angles)

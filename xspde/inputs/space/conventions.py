@@ -18,6 +18,7 @@ class Role(NamedTuple):
     standard_name: str
     units: str | None = None  # a regular expression
     axis: str | None = None
+    hints: tuple[str, ...] = ()  # whole names that count only for a coordinate, and only weakly
 
 
 class Rank(IntEnum):
@@ -28,15 +29,20 @@ class Rank(IntEnum):
     ATTRIBUTES = 1  # its standard_name or its units say so
     AXIS = 2  # its axis attribute says so
     WORD = 3  # a usual name is a word in its own, as in station_lon
+    HINT = 4  # as in decimalLongitude, dec_long_va, or the xc of a rotated raster
 
 
 ROLES = {
     "longitude": Role(("lon", "long", "longitude", "lng"), "longitude", r"degrees?_?e(ast)?"),
     "latitude": Role(("lat", "latitude"), "latitude", r"degrees?_?n(orth)?"),
-    "x": Role(("x", "easting"), "projection_x_coordinate", axis="X"),
-    "y": Role(("y", "northing"), "projection_y_coordinate", axis="Y"),
+    "x": Role(("x", "easting"), "projection_x_coordinate", axis="X", hints=("xc",)),
+    "y": Role(("y", "northing"), "projection_y_coordinate", axis="Y", hints=("yc",)),
     "z": Role(("z",), "altitude", axis="Z"),
+    "grid_longitude": Role(("rlon",), "grid_longitude"),
+    "grid_latitude": Role(("rlat",), "grid_latitude"),
 }
+_EASTWARD = ("longitude", "grid_longitude", "x")
+_NORTHWARD = ("latitude", "grid_latitude", "y")
 # A name with one of these words, such as lat_bnds, says something about a coordinate.
 _NOT_POSITIONS = {"bnds", "bounds", "vertices", "err", "error", "sd", "std", "sigma", "qc", "flag"}
 _VERTICAL_NAMES = ("z", "depth", "level", "lev")
@@ -58,22 +64,31 @@ def rank(role: str, name: Hashable, attrs: Attrs, is_coordinate: bool) -> Rank |
         return Rank.NAME if plain_name in marks.names else Rank.ATTRIBUTES
     if standard_name.startswith("grid_l"):
         return None  # a rotated pole's degrees are neither lengths nor the Earth's
+    if marks.axis and re.fullmatch(r"projection_[xy]_coordinate", standard_name):
+        return None  # it is the other axis, as x is the northing in Gauss–Krüger's systems
     if plain_name in marks.names:
         return Rank.NAME
     if marks.axis and attrs.get("axis") == marks.axis and not units.startswith("degree"):
         return Rank.AXIS
-    if _has_telling_word(plain_name, marks, is_coordinate):
+    if _has_telling_word(re.split(r"[^a-z]+", plain_name), marks, is_coordinate):
         return Rank.WORD
+    if _is_hint(words(name), marks) or (is_coordinate and plain_name in marks.hints):
+        return Rank.HINT
     return None
 
 
-def _has_telling_word(plain_name: str, marks: Role, is_coordinate: bool) -> bool:
-    words = set(re.split(r"[^a-z]+", plain_name))
+def _is_hint(parts: list[str], marks: Role) -> bool:
+    # Beside "dec", for decimal degrees, "long" is no adjective.
+    parts = ["lon" if part == "long" and "dec" in parts else part for part in parts]
+    return _has_telling_word(parts, marks, is_coordinate=False)
+
+
+def _has_telling_word(parts: list[str], marks: Role, is_coordinate: bool) -> bool:
     telling = set(marks.names) - {"long"}  # as in long_term_mean
     if not is_coordinate:
         # In a data variable's name, x and y mostly mark components, as in x_wind.
         telling = {word for word in telling if len(word) > 1}
-    return not words.isdisjoint(telling) and words.isdisjoint(_NOT_POSITIONS)
+    return not telling.isdisjoint(parts) and _NOT_POSITIONS.isdisjoint(parts)
 
 
 def could_be(role: str, name: Hashable, attrs: Attrs) -> bool:
@@ -81,11 +96,24 @@ def could_be(role: str, name: Hashable, attrs: Attrs) -> bool:
     return rank(role, name, attrs, is_coordinate=True) is not None
 
 
+def direction(name: Hashable, attrs: Attrs) -> int | None:
+    """0 for a coordinate that runs east, 1 for north and 2 for the vertical, if anything says."""
+    ranks = [
+        (found, number)
+        for number, roles in enumerate((_EASTWARD, _NORTHWARD))
+        for role in roles
+        if (found := rank(role, name, attrs, is_coordinate=True)) is not None
+    ]
+    if ranks:
+        return min(ranks)[1]
+    return 2 if could_be_vertical(name, attrs) else None
+
+
 def is_surely_position(name: Hashable, attrs: Attrs) -> bool:
     """Whether a data variable is a horizontal coordinate by its whole name or its CF attributes."""
     return any(
         rank(role, name, attrs, is_coordinate=False) in (Rank.GEOMETRY, Rank.NAME, Rank.ATTRIBUTES)
-        for role in ("longitude", "latitude", "x", "y")
+        for role in (*_EASTWARD, *_NORTHWARD)
     )
 
 
@@ -109,7 +137,3 @@ def is_geometry(variable: xr.Variable) -> bool:
         return False
     first = next((value for value in np.asarray(variable.values) if value is not None), None)
     return type(first).__module__.startswith("shapely")
-
-
-def in_radians(attrs: Attrs) -> bool:
-    return str(attrs.get("units")).startswith("rad")

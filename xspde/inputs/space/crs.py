@@ -1,15 +1,13 @@
-"""The coordinate reference system that a Dataset declares, and the way from one to another.
+"""The coordinate reference system that a Dataset declares, as pyproj understands it.
 
-A CRS is recognised and passed on without pyproj. Only comparing two that are spelt differently,
-and transforming between them, need it.
+Plain longitudes and latitudes, and coordinates that declare no system, never load pyproj.
 """
 
+import math
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from functools import cached_property
-from importlib.util import find_spec
-from types import ModuleType
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
@@ -28,7 +26,12 @@ _USUAL_NAME = "spatial_ref"  # of a grid mapping, in rioxarray
 _ORIGIN_ATTRS = {"false_easting", "false_northing"}
 _FARTHEST_ORIGIN = 1e8  # m
 _DEFINING_ATTRS = ("crs_wkt", "spatial_ref", "grid_mapping_name", "epsg_code", "proj4_params")
-_GEOGRAPHIC_TEXT = re.compile(r"\s*(GEOG(CS|CRS)|(\+init=)?EPSG:4326$|OGC:CRS84)", re.IGNORECASE)
+_WGS84 = "EPSG:4326"
+_LONG_FORM = re.compile(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)")  # as in "osgb: x y wgs: lat lon"
+_ROUNDING = 1e-12
+
+DEGREES_IN = {"degree": 1.0, "grad": 0.9, "radian": math.degrees(1)}
+_ANGLES = {"grad": r"grad(e|ian)?s?|gons?", "radian": r"rad(ians?)?"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +44,13 @@ class CRS:
 
     @cached_property
     def parsed(self) -> "pyproj.CRS | None":
-        """The CRS as pyproj has it, or None if that is not installed or does not understand it."""
-        if find_spec("pyproj") is None:
-            return None
+        """The CRS as pyproj has it, or None if that does not understand it."""
         import pyproj
 
         try:
             if self.text is None:
-                return pyproj.CRS.from_cf(self.attrs)
+                # The subclasses that from_cf gives fail in to_2d.
+                return pyproj.CRS(pyproj.CRS.from_cf(self.attrs).to_wkt())
             return pyproj.CRS.from_user_input(self.text.removeprefix("+init="))
         except (pyproj.exceptions.CRSError, KeyError):
             return None
@@ -61,33 +63,76 @@ class CRS:
                 return str(self.attrs[key])
         return None
 
+    @property
+    def _is_wgs84(self) -> bool:
+        return self.text == _WGS84
+
     @cached_property
     def geographic(self) -> bool:
-        """Whether the coordinates are degrees."""
-        if self.attrs.get("grid_mapping_name") == "latitude_longitude":
-            return True
-        if self.text is not None and _GEOGRAPHIC_TEXT.match(self.text):
-            return True
-        return self.parsed is not None and self.parsed.is_geographic
+        """Whether the coordinates are angles."""
+        if self._is_wgs84 or self.parsed is None:
+            return self._is_wgs84 or "latitude_longitude" in str(
+                self.attrs.get("grid_mapping_name")
+            )
+        return bool(self.parsed.is_geographic)
 
-    @property
+    @cached_property
+    def projected(self) -> bool:
+        """Whether the coordinates are lengths on a map of the Earth."""
+        return not self.geographic and self.parsed is not None and self.parsed.is_projected
+
+    @cached_property
     def rotated(self) -> bool:
-        """Whether the degrees are about another pole than the Earth's."""
-        return self.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+        """Whether the angles are about another pole than the Earth's."""
+        if self._is_wgs84 or self.parsed is None:
+            return self.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+        return self.geographic and bool(self._horizontal.is_derived)
+
+    @cached_property
+    def _horizontal(self) -> "pyproj.CRS":
+        """The CRS without its vertical part, and without any shift to another datum."""
+        flat = self.understood().to_2d()
+        return flat.source_crs if flat.is_bound and flat.source_crs is not None else flat
+
+    @cached_property
+    def geodetic(self) -> "CRS":
+        """The true longitudes and latitudes, in degrees, from which this CRS is derived."""
+        import pyproj
+
+        flat, own = self.understood().to_2d(), self._horizontal
+        base = own.source_crs if own.is_derived else own
+        if flat.is_bound:
+            base = pyproj.crs.BoundCRS(base, flat.target_crs, flat.coordinate_operation)
+        return from_user(base or own).in_unit("degree")
+
+    @cached_property
+    def central_meridian(self) -> float:
+        """A projection's middle, in degrees of `geodetic`. If it is cut, then opposite that."""
+        conversion = self._horizontal.coordinate_operation
+        for parameter in [] if conversion is None else conversion.params:
+            if parameter.name.lower().startswith(("longitude", "lon_0")):
+                return round(math.degrees(parameter.value * parameter.unit_conversion_factor), 11)
+        return 0.0
 
     @property
+    def vertical(self) -> tuple[str | None, bool | None]:
+        """The unit of its vertical axis and whether that points up, if it has one."""
+        for axis in [] if self._is_wgs84 or self.parsed is None else self.parsed.axis_info:
+            if axis.direction in ("up", "down"):
+                return _length(axis.unit_name, axis.unit_conversion_factor), axis.direction == "up"
+        return None, None
+
+    @cached_property
     def unit(self) -> str | None:
-        """The unit of the coordinates, if it is known."""
-        if self.geographic:
-            return "degree"
-        # Rasters without a place on the Earth get a local system, whose metres mean nothing.
-        if self.parsed is None or not self.parsed.is_projected:
-            return None
+        """The unit of the horizontal coordinates, if it is known."""
+        if self._is_wgs84 or self.parsed is None:
+            return "degree" if self.geographic else None
         axis = self.parsed.axis_info[0]
-        name = units.spelling(axis.unit_name)
-        if name in ("m", "km", "ft", "US_survey_foot"):
-            return name
-        return f"{axis.unit_conversion_factor!r} m"
+        if self.geographic:
+            degrees = math.degrees(axis.unit_conversion_factor)
+            return min(DEGREES_IN, key=lambda name: abs(DEGREES_IN[name] - degrees))
+        # Rasters without a place on the Earth get a local system, whose metres mean nothing.
+        return _length(axis.unit_name, axis.unit_conversion_factor) if self.projected else None
 
     @property
     def reference(self) -> dict[str, str]:
@@ -108,21 +153,28 @@ class CRS:
         return {self.name: xr.Variable((), 0, attrs)}
 
     def in_unit(self, unit: str | None) -> "CRS":
-        """This projection for coordinates in another unit, as CF allows and GeoTIFF does not."""
+        """This CRS for coordinates in another unit, as CF allows and GeoTIFF does not."""
+        if self.geographic and unit not in DEGREES_IN:
+            return self
         try:
-            same = units.conversion(unit, self.unit) == 1
+            factor = unit_factor(unit, self.unit)
         except units.UnitMismatchError:
             return self
-        if same:
+        if self._is_wgs84 or self.parsed is None or math.isclose(factor, 1, rel_tol=_ROUNDING):
             return self
-        metres = units.conversion(unit, "m")
-        source = self if self.text is not None else self._with_origin_in_metres(metres)
-        definition = _pyproj().CRS(source.understood()).to_2d().to_json_dict()
-        projected = definition.get("source_crs", definition)  # inside a shift of the datum
-        for axis in projected["coordinate_system"]["axis"]:
-            axis["unit"] = {"type": "LinearUnit", "name": unit, "conversion_factor": metres}
-        projected.pop("id", None)
-        wkt = _pyproj().CRS.from_json_dict(definition).to_wkt()
+        import pyproj
+
+        if self.geographic:
+            source, kind, size = self, "AngularUnit", unit_factor(unit, "radian")
+        else:
+            kind, size = "LinearUnit", units.conversion(unit, "m")
+            source = self if self.text is not None else self._with_origin_in_metres(size)
+        definition = source.understood().to_2d().to_json_dict()
+        horizontal = definition.get("source_crs", definition)  # inside a shift of the datum
+        for axis in horizontal["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": kind, "name": unit, "conversion_factor": size}
+        horizontal.pop("id", None)
+        wkt = pyproj.CRS.from_json_dict(definition).to_wkt()
 
         attrs = source.understood().to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
         for key in attrs.keys() & _ORIGIN_ATTRS:
@@ -144,9 +196,6 @@ class CRS:
         return repr(self.name) if self.parsed is None else self.parsed.name
 
     def same_as(self, other: "CRS") -> bool:
-        both_on_earth = self.geographic and other.geographic and not (self.rotated or other.rotated)
-        if both_on_earth and (self.assumed or other.assumed):
-            return True
         if self.text is not None and self.text == other.text:
             return True
         if self.text is None and repr(self.attrs) == repr(other.attrs):
@@ -155,9 +204,7 @@ class CRS:
 
     def transform(self, xy: Array, target: "CRS") -> Array:
         """Positions (n, 2), east first, in another CRS. They are NaN where it does not reach."""
-        transformer = _pyproj().Transformer.from_crs(
-            self.understood(), target.understood(), always_xy=True
-        )
+        transformer = _transformer(self.understood(), target.understood())
         moved = np.column_stack(transformer.transform(xy[:, 0].copy(), xy[:, 1].copy()))
         return np.where(np.isfinite(moved), moved, np.nan)
 
@@ -173,7 +220,6 @@ class CRS:
 
     def understood(self) -> "pyproj.CRS":
         """The CRS as pyproj has it. If there is none, an error says why."""
-        _pyproj()
         if self.parsed is None:
             raise SPDEValueError(
                 f"The CRS in {self.name!r} is not understood, so positions cannot be moved to or "
@@ -184,25 +230,88 @@ class CRS:
         return self.parsed
 
 
-LONGITUDE_LATITUDE = CRS(None, {"crs": "EPSG:4326"}, assumed=True)
+LONGITUDE_LATITUDE = CRS(None, {"crs": _WGS84}, assumed=True)
 
 
-def declared(ds: xr.Dataset, variable: str | None) -> CRS | None:
-    """The CRS that a variable names, or else the one that its Dataset has."""
-    owners = [] if variable is None else [ds.variables[variable]]
-    owners += [ds.variables[name] for name in ds.data_vars]
-    for owner in owners:
-        # CF's long form is "crs: x y".
-        reference = str(owner.attrs.get("grid_mapping", owner.encoding.get("grid_mapping", "")))
-        name = reference.split(":")[0]
-        if name in ds.variables and is_grid_mapping(ds.variables[name]):
-            return CRS(name, dict(ds.variables[name].attrs))
+@lru_cache(maxsize=32)
+def _transformer(source: "pyproj.CRS", target: "pyproj.CRS") -> "pyproj.Transformer":
+    import pyproj
+
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def _length(name: str, metres: float) -> str:
+    usual = units.spelling(name)
+    return usual if usual in ("m", "km", "ft", "US_survey_foot") else f"{metres!r} m"
+
+
+def unit_name(unit: object) -> str | None:
+    """A coordinate's `units` in our spelling, in which an angle's is one of `DEGREES_IN`."""
+    for name, pattern in _ANGLES.items():
+        if re.fullmatch(pattern, str(unit).strip().lower()):
+            return name
+    return units.spelling(unit)
+
+
+def unit_factor(source: str | None, target: str | None) -> float:
+    """The factor between two units of angle, or between two of length."""
+    if source in DEGREES_IN and target in DEGREES_IN:
+        return DEGREES_IN[source] / DEGREES_IN[target]
+    return units.conversion(source, target)
+
+
+def declared(ds: xr.Dataset, variable: str | None, names: Collection[Hashable] = ()) -> CRS | None:
+    """The CRS that a variable names, or else the one that its Dataset has.
+
+    Of several, it is the one for the coordinates `names`, or else the one for the grid's axes.
+    """
+    for owner in _owners(ds, variable):
+        mappings = _mappings(ds, owner)
+        if mappings:
+            systems = {key: CRS(key, dict(ds.variables[key].attrs)) for key in mappings}
+            for wanted in (names, owner.dims):
+                for key, coordinates in mappings.items():
+                    if not set(coordinates).isdisjoint(wanted):
+                        return systems[key]
+            # Longitudes and latitudes can do without theirs, and a projection's axes cannot.
+            return min(systems.values(), key=lambda crs: len(systems) > 1 and crs.geographic)
         if "crs" in owner.attrs and (crs := _from_attribute(owner.attrs["crs"])) is not None:
             return crs
-    for key, candidate in ds.variables.items():
+    for name, candidate in ds.variables.items():
         if is_grid_mapping(candidate):
-            return CRS(str(key), dict(candidate.attrs))
+            return CRS(str(name), dict(candidate.attrs))
     return _from_attribute(ds.attrs["crs"]) if "crs" in ds.attrs else None
+
+
+def declaration(
+    ds: xr.Dataset, variable: str
+) -> tuple[dict[Hashable, xr.Variable], dict[str, str]]:
+    """The grid mappings and the attribute with which a copy of a variable declares what it does."""
+    mappings = next(filter(None, (_mappings(ds, owner) for owner in _owners(ds, variable))), {})
+    if len(mappings) < 2:
+        crs = declared(ds, variable)
+        return ({}, {}) if crs is None else (crs.coordinates, crs.reference)
+    coords: dict[Hashable, xr.Variable] = {}
+    for key in mappings:
+        coords |= CRS(key, dict(ds.variables[key].attrs)).coordinates
+    long_form = " ".join(f"{key}: {' '.join(names)}" for key, names in mappings.items())
+    return coords, {"grid_mapping": long_form}
+
+
+def _owners(ds: xr.Dataset, variable: str | None) -> list[xr.Variable]:
+    """The variables whose declaration counts, in the order in which it does."""
+    return [ds.variables[name] for name in [variable, *ds.data_vars] if name is not None]
+
+
+def _mappings(ds: xr.Dataset, owner: xr.Variable) -> dict[str, list[str]]:
+    """The grid mappings that a variable names, each with the coordinates that it is said of."""
+    text = str(owner.attrs.get("grid_mapping", owner.encoding.get("grid_mapping", "")))
+    named = _LONG_FORM.findall(re.sub(r"\s*:\s*", ": ", text)) or [(text.strip(), "")]
+    return {
+        key: names.split()
+        for key, names in named
+        if key in ds.variables and is_grid_mapping(ds.variables[key])
+    }
 
 
 def is_grid_mapping(variable: xr.Variable) -> bool:
@@ -211,15 +320,16 @@ def is_grid_mapping(variable: xr.Variable) -> bool:
 
 def _from_attribute(value: object) -> CRS | None:
     """The CRS in an attribute `crs`. That is free text, so it counts only if it is understood."""
-    if str(value) == LONGITUDE_LATITUDE.attrs["crs"]:
+    if str(value) == _WGS84:
         return LONGITUDE_LATITUDE
     crs = CRS(None, {"crs": str(value)})
-    return crs if crs.geographic or crs.parsed is not None else None
+    return crs if crs.parsed is not None else None
 
 
 def from_user(crs: CRSLike) -> CRS:
     """A user's CRS as a grid mapping."""
-    pyproj = _pyproj()
+    import pyproj
+
     try:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
@@ -228,13 +338,3 @@ def from_user(crs: CRSLike) -> CRS:
             "Give one such as 'EPSG:32633'.",
         ) from None
     return CRS(_USUAL_NAME, {**parsed.to_cf(), "spatial_ref": parsed.to_wkt()})
-
-
-def _pyproj() -> ModuleType:
-    try:
-        import pyproj
-    except ImportError:
-        raise ImportError(
-            "Reading or changing a coordinate system needs pyproj. Install the extra xspde[geo]."
-        ) from None
-    return pyproj

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xspde.common import EARTH_RADIUS, Array, units
+from xspde.common import EARTH_RADIUS, Array
 from xspde.common.messages import SPDEValueError
 from xspde.inputs.decoding import numbers
-from xspde.inputs.space import conventions
+from xspde.inputs.space import crs
 from xspde.inputs.space.locations import MAX_LOCATIONS, Locations, axis_attrs
 from xspde.mesh import sphere
 from xspde.model import arguments
@@ -140,10 +140,12 @@ def _axis_attrs(ds: xr.Dataset, where: Locations, axis: int) -> dict[str, object
     source = ds[where.names[axis]].attrs
     attrs = {key: value for key, value in source.items() if key in numbers.DESCRIPTIVE_ATTRS}
     # Locations are converted as they are read.
-    if where.spherical and conventions.in_radians(source):
-        attrs["units"] = "degrees"
-    elif not where.in_degrees and units.spelling(source.get("units")) not in (None, where.unit):
-        attrs["units"] = where.unit
-    if where.crs is None or axis > 1:
-        return attrs
-    return {**axis_attrs(where.crs)[axis], **attrs}
+    given = crs.unit_name(source.get("units"))
+    if given not in (None, where.raw_unit):
+        attrs["units"] = "degrees" if where.spherical else where.unit
+    direction = where.order.index(axis)
+    if direction == 2:
+        unit, upward = where.vertical
+        attrs |= {} if unit is None else {"units": unit}
+        return attrs | ({} if upward is None else {"positive": "up" if upward else "down"})
+    return attrs if where.crs is None else {**axis_attrs(where.crs)[direction], **attrs}

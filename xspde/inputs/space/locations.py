@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import MAX_LATITUDE, MAX_LONGITUDE, Array, memory, units
+from xspde.common.indexing import sample
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import Coords, Geometry
 from xspde.inputs.decoding import labels, numbers
-from xspde.inputs.space import conventions, crs, recognition
+from xspde.inputs.space import conventions, crs, ellipsoid, recognition
 from xspde.inputs.space.crs import CRS
+from xspde.inputs.space.georeference import Georeference, transform
 from xspde.inputs.space.recognition import Axes, NotFoundError
 from xspde.mesh import sphere
 from xspde.model import arguments
@@ -24,6 +26,9 @@ Sizes = Mapping[Hashable, int]
 MAX_LOCATIONS = 50_000_000
 _LOCATION_BYTES = 90  # at the peak of reading one
 _WHOLE_TURN = 360  # a longitude up to this is valid, whatever convention its attributes recall
+_ROUND_THE_GLOBE = 270  # degrees of longitude, from which locations have no middle of their own
+_SAMPLE = 2000  # locations, by which their middle and their projection are judged
+_OFF_LATTICE = 1e-6  # of a cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,25 @@ class Locations:
     crs: CRS | None  # of `raw`, if it is known
     coords: dict[Hashable, xr.Variable]  # all that a result on these dimensions keeps
     declared: CRS | None  # what such a result says that it is in
+    angles: CRS | None  # that of the coordinates before any change of unit, if it is geographic
+    factors: tuple[float, ...]  # from the unit of each coordinate to that of `raw`
+    order: tuple[int, ...]  # the columns of `raw` that hold east, north and the vertical
+    vertical: tuple[str | None, bool | None]  # its unit in `raw` and if it points up, as declared
+
+    @cached_property
+    def georeference(self) -> Georeference:
+        """What the numbers in `raw` mean."""
+        middle = 0.0
+        if self.in_degrees and self.valid.any():
+            longitudes = self.raw[self.valid, self.order[0]]
+            west, east = sphere.longitude_span(longitudes[sample(len(longitudes), _SAMPLE)])
+            middle = round((west + east) / 2)
+            if east - west > _ROUND_THE_GLOBE:
+                middle = 180 * round((longitudes.min() + longitudes.max()) / 360)
+        unknown_pole = self.spherical and self.crs is None
+        return Georeference(
+            self.crs, self.raw_unit, self.order, middle, *self.vertical, unknown_pole
+        )
 
     @cached_property
     def valid(self) -> Array:
@@ -109,23 +133,40 @@ class Locations:
         return f"{number} {self.unit}" if self.unit else number
 
     def in_system_of(self, other: "Locations") -> "Locations":
-        """These positions in the CRS and the unit of others. Their own labels stay as they are.
+        """These positions in the georeference of others. Their own labels stay as they are.
 
         A CRS or a unit that only one of the two declares is taken to be that of both. Raises
         `UnitMismatchError` where nothing says how to convert.
         """
-        if self.crs is not None and other.crs is not None and not self.crs.same_as(other.crs):
-            raw = self.raw * units.conversion(self.raw_unit, self.crs.unit)
-            raw[:, :2] = self.crs.transform(raw[:, :2], other.crs)
-            raw *= units.conversion(other.crs.unit, other.raw_unit)
-        elif self.in_degrees != other.in_degrees:
-            raise units.UnitMismatchError
-        else:
-            raw = self.raw * units.conversion(self.raw_unit, other.raw_unit)
-        moved = replace(self, raw=raw, spherical=other.spherical, unit=other.unit, crs=other.crs)
+        moved = replace(
+            self,
+            raw=transform(self.raw, self.georeference, other.georeference),
+            spherical=other.spherical,
+            unit=other.unit,
+            crs=other.crs,
+            order=other.order,
+            vertical=other.vertical,
+        )
         if self.declared is None and other.crs is not None:
-            return moved.declaring(other.crs.in_unit(self.raw_unit))
+            labelled = self.declaring(other.crs.in_unit(self.raw_unit))
+            return replace(moved, declared=labelled.declared, coords=labelled.coords)
         return moved
+
+    def from_lonlat(self, degrees: Array) -> Array:
+        """Longitudes and latitudes (n, 2) of WGS 84, in the coordinates of these locations."""
+        return transform(degrees, Georeference.of(crs.LONGITUDE_LATITUDE), self.georeference)
+
+    def magnification(self) -> tuple[float, float]:
+        """The least and the greatest factor by which a projection magnifies lengths here.
+
+        They are taken over the locations and all directions, and are 1 without a projection.
+        """
+        if not self.georeference.is_projected:
+            return 1.0, 1.0
+        some = self.points[sample(len(self.points), _SAMPLE)]
+        factors = ellipsoid.magnifications(some, self.georeference)
+        factors = factors[np.isfinite(factors)]
+        return (float(factors.min()), float(factors.max())) if factors.size else (1.0, 1.0)
 
     @property
     def raw_unit(self) -> str | None:
@@ -137,23 +178,45 @@ class Locations:
         return replace(self, declared=system, coords=coords).with_axes(system)
 
     def with_axes(self, system: CRS) -> "Locations":
-        """These locations with the attributes that GDAL needs on a grid's axes to place it."""
-        if self.dim != 2 or not set(self.names) <= set(self.dims):
+        """These locations with the attributes that GDAL needs to place a grid."""
+        if self.dim != 2:
             return self
-        coords = dict(self.coords)
-        for name, attrs in zip(self.names, axis_attrs(system), strict=True):
-            coords[name] = xr.Variable(name, coords[name].values, attrs | coords[name].attrs)
+        coords, names = dict(self.coords), [self.names[k] for k in self.order]
+        if set(names) <= set(self.dims):
+            for name, attrs in zip(names, axis_attrs(system), strict=True):
+                coords[name] = xr.Variable(name, coords[name].values, attrs | coords[name].attrs)
+        elif system.name in coords and coords.keys().isdisjoint(self.dims):
+            affine = _geotransform(*(coords[name] for name in names))
+            coords[system.name] = xr.Variable((), 0, coords[system.name].attrs | affine)
         return replace(self, coords=coords)
+
+
+def _geotransform(east: xr.Variable, north: xr.Variable) -> dict[str, str]:
+    """GDAL's attribute for a raster that is rotated or sheared, if the coordinates are of one."""
+    if east.ndim != 2 or east.dims != north.dims or min(east.shape) < 2:
+        return {}
+    centres = np.stack([east.values, north.values], axis=-1).astype(float)
+    if east.dims == ("x", "y"):  # rioxarray knows the rows by their name
+        centres = centres.swapaxes(0, 1)
+    first, (rows, columns) = centres[0, 0], centres.shape[:2]
+    down, across = (centres[-1, 0] - first) / (rows - 1), (centres[0, -1] - first) / (columns - 1)
+    lattice = first + np.arange(rows)[:, None, None] * down + np.arange(columns)[:, None] * across
+    if not np.abs(centres - lattice).max() < _OFF_LATTICE * np.linalg.norm(across):
+        return {}
+    entries = np.column_stack([first - (down + across) / 2, across, down])
+    return {"GeoTransform": " ".join(map(str, entries.ravel().tolist()))}
 
 
 def axis_attrs(system: CRS) -> list[dict[str, str]]:
     """CF's attributes for the east and the north axis of a grid."""
-    if system.rotated:
-        return [{"axis": "X"}, {"axis": "Y"}]
     if system.geographic:
+        prefix = "grid_" if system.rotated else ""
+        east, north = ("degrees",) * 2 if system.rotated else ("degrees_east", "degrees_north")
+        if system.unit != "degree":
+            east = north = str(system.unit)
         return [
-            {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
-            {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
+            {"axis": "X", "standard_name": f"{prefix}longitude", "units": east},
+            {"axis": "Y", "standard_name": f"{prefix}latitude", "units": north},
         ]
     # No `axis`: GDAL takes an X axis in any other unit than metres for a longitude.
     unit = {} if system.unit is None else {"units": system.unit}
@@ -171,18 +234,20 @@ def find(
     variable: str | None = None,
     dim: int | None = None,
     along: Collection[Hashable] = (),
+    angles: CRS | None = None,
 ) -> Locations:
     """The locations of one variable, or of the whole Dataset. `dim` is that of a model.
 
-    They also span the dimensions `along`, even where they only repeat on those.
+    They also span the dimensions `along`, even where they only repeat on those. `angles` is
+    the geographic CRS of those that declare none, in place of WGS 84.
     """
     arguments.choice("geometry", geometry, (None, "plane", "sphere"))
     if isinstance(coords, Mapping):
         coords = coords.get(variable) if variable else next(iter(coords.values()), None)
-    declared = crs.declared(ds, variable)
     if coords is None:
-        axes = recognition.recognise(ds, geometry, variable, dim, declared)
+        axes = recognition.recognise(ds, geometry, variable, dim, crs.declared(ds, variable))
     else:
+        declared = crs.declared(ds, variable, [coords] if isinstance(coords, str) else coords)
         axes = recognition.named(ds, coords, geometry, declared)
     count = len(axes.names)
     if dim is not None and count != dim:
@@ -195,7 +260,7 @@ def find(
             Phrase("Make the model with ", Argument("dim", count), ", or name the coordinates."),
             names=axes.names,
         )
-    return _read(ds, axes, variable, declared, along)
+    return _read(ds, axes, variable, along, angles)
 
 
 def dimension_order(
@@ -227,8 +292,8 @@ def _read(
     ds: xr.Dataset,
     axes: Axes,
     variable: str | None,
-    declared: CRS | None,
     along: Collection[Hashable],
+    angles: CRS | None,
 ) -> Locations:
     names = axes.names
     decoded = xr.Dataset(coords={name: decoded_coordinate(ds, name) for name in names})
@@ -243,19 +308,28 @@ def _read(
     sizes = _spanned_sizes(ds, names, variable, along)
     columns = [positions.variables[name].set_dims(sizes).values.flatten() for name in names]
 
-    system = _system(ds, axes, declared)
-    unit: str | None
+    order = tuple(range(2)) if axes.spherical else recognition.axis_order(ds, names)
+    own = _system(ds, axes, order, crs.declared(ds, variable, names), angles)
+    given = _declared_units(ds, names, order, own)
+    if not axes.spherical and recognition.is_section(ds, names):
+        own = None
+    unit, factors = _one_unit(names, given, axes.spherical)
+    columns = [column * factor for column, factor in zip(columns, factors, strict=True)]
     if axes.spherical:
-        columns, unit = _longitude_and_latitude(ds, names, columns), "km"
-    else:
-        columns, unit = _in_one_unit(ds, names, columns, system)
-        system = None if system is None else system.in_unit(unit)
+        _check_degrees(names[0], columns[0], "longitude", limit=MAX_LONGITUDE, usual_limit=360)
+        _check_degrees(names[1], columns[1], "latitude", limit=MAX_LATITUDE, usual_limit=90)
+        np.clip(columns[1], -90, 90, out=columns[1])
+    system = None if own is None else own.in_unit(unit)
+    # Results keep the coordinates as they are given.
+    labelled = own.in_unit(given[0]) if own is not None and axes.spherical else system
 
     kept = [name for name in [*ds.coords, *names] if set(ds.variables[name].dims) <= set(sizes)]
     coords = labels.plain_coordinates(ds, kept)
     # A projection still describes the axes of a grid that is read by its longitudes and latitudes.
-    describes_grid = declared is not None and not set(names) <= set(sizes) and len(sizes) > 1
-    shown = declared if describes_grid else system
+    of_grid = crs.declared(ds, variable)
+    describes_grid = of_grid is not None and not set(names) <= set(sizes) and len(sizes) > 1
+    is_own = own is not None and of_grid is not None and own.name == of_grid.name
+    shown = of_grid if describes_grid and not is_own else labelled
     if shown is not None:
         coords |= shown.coordinates
     where = Locations(
@@ -264,28 +338,39 @@ def _read(
         dims=tuple(sizes),
         shape=tuple(sizes.values()),
         raw=np.column_stack(columns),
-        unit=unit,
+        unit="km" if axes.spherical else unit,
         crs=system,
         coords=coords,
         declared=shown,
+        angles=own if own is not None and own.geographic else None,
+        factors=factors,
+        order=order,
+        vertical=_vertical(ds[names[order[2]]], unit, own) if len(names) == 3 else (None, None),
     )
-    return where if system is None else where.with_axes(system)
+    return where if labelled is None or shown is not labelled else where.with_axes(labelled)
 
 
-def _system(ds: xr.Dataset, axes: Axes, declared: CRS | None) -> CRS | None:
+def _system(
+    ds: xr.Dataset, axes: Axes, order: tuple[int, ...], declared: CRS | None, angles: CRS | None
+) -> CRS | None:
     """The CRS of these coordinates, which need not be the one that the Dataset declares."""
-    names = axes.names
+    names = tuple(axes.names[k] for k in order[:2])
     if len(names) < 2:
         return None
+    east = ds.variables[names[0]]
     if recognition.declared_degrees(ds, names, declared):
         return declared
-    if axes.spherical or conventions.could_be("longitude", names[0], ds[names[0]].attrs):
-        applies = declared is not None and declared.geographic and not declared.rotated
-        return declared if applies else crs.LONGITUDE_LATITUDE
+    if conventions.could_be("grid_longitude", names[0], east.attrs):
+        return angles if angles is not None and angles.rotated else None
+    is_longitude = conventions.could_be("longitude", names[0], east.attrs)
+    if axes.spherical or is_longitude:
+        for system in (declared, angles):
+            if system is not None and system.geographic and not (system.rotated and is_longitude):
+                return system
+        return crs.LONGITUDE_LATITUDE
     if declared is None or declared.geographic:
         return None
     # The CRS of a table's points says nothing of its other columns.
-    east = ds.variables[names[0]]
     for other in ds.variables.values():
         is_east = other.attrs.get("standard_name") == conventions.ROLES["x"].standard_name
         if is_east and conventions.FROM_GEOMETRY in other.attrs and not other.equals(east):
@@ -339,36 +424,53 @@ def _spanned_sizes(
     return sizes
 
 
-def _in_one_unit(
-    ds: xr.Dataset, names: tuple[str, ...], columns: list[Array], system: CRS | None
-) -> tuple[list[Array], str | None]:
-    """Planar coordinates in the first unit that they declare, or else in that of their CRS."""
-    declared = [units.spelling(ds.variables[name].attrs.get("units")) for name in names]
+def _declared_units(
+    ds: xr.Dataset, names: tuple[str, ...], order: tuple[int, ...], system: CRS | None
+) -> list[str | None]:
+    """The unit that each coordinate declares, or else that of its axis in the CRS."""
+    found = [crs.unit_name(ds.variables[name].attrs.get("units")) for name in names]
     if system is not None:
-        declared[:2] = [system.unit if unit is None else unit for unit in declared[:2]]
-    unit = next((unit for unit in declared if unit is not None), None)
+        for k in order[:2]:
+            found[k] = found[k] or system.unit
+            # A geostationary satellite's angles are lengths in units of its height.
+            if found[k] == "radian" and "perspective_point_height" in system.attrs:
+                found[k] = f"{np.asarray(system.attrs['perspective_point_height']).item()} m"
+        for k in order[2:]:
+            if system.projected and _is_height_of_crs(ds[names[k]]):
+                found[k] = found[k] or system.vertical[0]
+    return found
+
+
+def _one_unit(
+    names: tuple[str, ...], given: list[str | None], spherical: bool
+) -> tuple[str | None, tuple[float, ...]]:
+    """Degrees on the sphere, or else the first of the `given` units, and the factors to that."""
+    if spherical:
+        return "degree", tuple(crs.DEGREES_IN.get(str(unit), 1.0) for unit in given)
+    unit = next((unit for unit in given if unit is not None), None)
     try:
-        factors = [units.conversion(given, unit) for given in declared]
+        return unit, tuple(crs.unit_factor(own, unit) for own in given)
     except units.UnitMismatchError:
         raise SPDEValueError(
-            f"The coordinates {list(names)} have the units {declared}.",
-            "Convert to one.",
-            names=names,
+            f"The coordinates {list(names)} have the units {given}.", "Convert to one.", names=names
         ) from None
-    return [column * factor for column, factor in zip(columns, factors, strict=True)], unit
 
 
-def _longitude_and_latitude(
-    ds: xr.Dataset, names: tuple[str, ...], columns: list[Array]
-) -> list[Array]:
-    """The longitudes and latitudes in degrees, checked."""
-    longitude, latitude = (
-        np.degrees(column) if conventions.in_radians(ds[name].attrs) else column
-        for name, column in zip(names, columns, strict=True)
-    )
-    _check_degrees(names[0], longitude, "longitude", limit=MAX_LONGITUDE, usual_limit=360)
-    _check_degrees(names[1], latitude, "latitude", limit=MAX_LATITUDE, usual_limit=90)
-    return [longitude, np.clip(latitude, -90, 90, out=latitude)]
+def _vertical(
+    height: xr.DataArray, unit: str | None, system: CRS | None
+) -> tuple[str | None, bool | None]:
+    """The field `Locations.vertical`, where all the lengths have been converted to `unit`."""
+    own, upward = system.vertical if system and _is_height_of_crs(height) else (None, None)
+    if "positive" in height.attrs:
+        upward = str(height.attrs["positive"]).strip().lower() != "down"
+    if unit not in crs.DEGREES_IN and (own or height.attrs.get("units")):
+        own = unit
+    return own, upward
+
+
+def _is_height_of_crs(height: xr.DataArray) -> bool:
+    """Whether a CRS's vertical axis is this coordinate. It is no column of depths in a well."""
+    return conventions.could_be("z", height.name, height.attrs)
 
 
 def _check_degrees(name: str, degrees: Array, role: str, limit: float, usual_limit: int) -> None:

@@ -5,12 +5,12 @@ from typing import NamedTuple, cast
 
 import xarray as xr
 
-from xspde.common import units
 from xspde.common.messages import Argument, Code, Phrase, SPDEKeyError, SPDEValueError
 from xspde.common.types import Geometry, Names
 from xspde.inputs.space import conventions
-from xspde.inputs.space.crs import CRS
+from xspde.inputs.space.crs import CRS, DEGREES_IN, unit_name
 
+_DEGREES = ("longitude", "latitude")
 _ADVICE = Phrase("Name them with ", Argument("coords", ("a", "b")), ".")
 
 
@@ -38,7 +38,7 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | N
 
     roles = [_geographic_role(ds, name) for name in names]
     if len(names) == 2 and not any(roles) and declared_degrees(ds, names, crs):
-        roles = ["latitude" if _is_northing(ds, name) else "longitude" for name in names]
+        roles = [_DEGREES[k] for k in axis_order(ds, names)]
     looks_planar = len(names) == 1 or not any(roles)
     if geometry == "plane" or (geometry is None and looks_planar):
         return Axes(names, spherical=False)
@@ -57,30 +57,41 @@ def named(ds: xr.Dataset, coords: Names, geometry: Geometry | None, crs: CRS | N
             ),
             names=names,
         )
-    if roles[0] == "latitude" or roles[1] == "longitude":
-        names = names[::-1]
-    return Axes(names, spherical=True)
+    east, north = axis_order(ds, names)
+    return Axes((names[east], names[north]), spherical=True)
 
 
 def _geographic_role(ds: xr.Dataset, name: str) -> str | None:
-    for role in ("longitude", "latitude"):
+    for role in _DEGREES:
         if conventions.could_be(role, name, ds[name].attrs):
             return role
     return None
 
 
-def _is_northing(ds: xr.Dataset, name: str) -> bool:
-    return conventions.could_be("y", name, ds[name].attrs)
+def axis_order(ds: xr.Dataset, names: tuple[str, ...]) -> tuple[int, ...]:
+    """Which of the coordinates run east, north and up. Those that do not say keep their order."""
+    count = len(names)
+    said = [conventions.direction(name, ds[name].attrs) for name in names]
+    known = [own for own in said if own is not None]
+    if len(set(known)) < len(known) or any(own >= count for own in known):
+        return tuple(range(count))
+    left = (own for own in range(count) if own not in known)
+    said = [next(left) if own is None else own for own in said]
+    return tuple(said.index(own) for own in range(count))
+
+
+def is_section(ds: xr.Dataset, names: tuple[str, ...]) -> bool:
+    """Whether two coordinates span a vertical plane, of which a CRS says nothing."""
+    return len(names) == 2 and any(conventions.direction(n, ds[n].attrs) == 2 for n in names)
 
 
 def declared_degrees(ds: xr.Dataset, names: tuple[str, ...], crs: CRS | None) -> bool:
-    """Whether a geographic CRS makes degrees of an x and a y, as it does in a GeoTIFF."""
-    if crs is None or not crs.geographic or len(names) != 2:
+    """Whether a geographic CRS makes angles of two coordinates, as of a GeoTIFF's x and y."""
+    if crs is None or not crs.geographic or len(names) != 2 or is_section(ds, names):
         return False
     for name in names:
-        attrs = ds[name].attrs
-        is_axis = conventions.could_be("x", name, attrs) or _is_northing(ds, name)
-        if not is_axis or units.spelling(attrs.get("units")) not in (None, "degree"):
+        is_angle = unit_name(ds[name].attrs.get("units")) in (None, *DEGREES_IN)
+        if not is_angle or _geographic_role(ds, name):
             return False
     # Beside a longitude, the CRS is that one's, and x is something else.
     return crs.rotated or not any(
@@ -101,8 +112,8 @@ def recognise(
     candidates = {role: _surest(ds, usable, role) for role in conventions.ROLES}
     candidates["y"] = _in_the_case_of(candidates["x"], candidates["y"])
     present = {role for role, names in candidates.items() if names}
-    has_degrees = {"longitude", "latitude"} <= present
-    has_lengths = {"x", "y"} <= present
+    degrees, lengths = (_evidence(ds, candidates, pair) for pair in (_DEGREES, ("x", "y")))
+    has_degrees, has_lengths = degrees >= max(lengths, 1), lengths >= max(degrees, 1)
 
     def pick(*roles: str) -> tuple[str, ...]:
         return tuple(_only_one(ds, role, candidates[role]) for role in roles)
@@ -116,6 +127,8 @@ def recognise(
         if geometry is None:
             return Axes(names, spherical=declared_degrees(ds, names, crs))
         return Axes(names, spherical=geometry == "sphere")
+    if {"grid_longitude", "grid_latitude"} <= present:
+        return Axes(pick("grid_longitude", "grid_latitude"), spherical=geometry != "plane")
     # A lone x among the data variables more often means that y has a name we do not know.
     only_x = present - {"z"} == {"x"}
     if only_x and geometry != "sphere" and (dim == 1 or candidates["x"][0] in ds.coords):
@@ -141,6 +154,18 @@ def recognise(
         _ADVICE,
         names=[variable] if variable else [],
     )
+
+
+def _evidence(ds: xr.Dataset, candidates: dict[str, list[Hashable]], roles: tuple[str, ...]) -> int:
+    """0 if one of the roles has no candidate, 1 if one has only a hint, and otherwise 2."""
+    if not all(candidates[role] for role in roles):
+        return 0
+    ranks = [
+        conventions.rank(role, name, ds.variables[name].attrs, name in ds.coords)
+        for role in roles
+        for name in candidates[role]
+    ]
+    return 1 if conventions.Rank.HINT in ranks else 2
 
 
 def _usable_names(ds: xr.Dataset, variable: str | None) -> list[Hashable]:

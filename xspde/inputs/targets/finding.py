@@ -21,6 +21,7 @@ from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.inputs.targets import checks
 from xspde.inputs.targets.selection import ReplicateSelection, select
+from xspde.inputs.variables import own_geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,16 +160,21 @@ def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
     # A table's points outrank its columns, which may be left from before a change of CRS.
     points = [str(key) for key, v in at.variables.items() if conventions.FROM_GEOMETRY in v.attrs]
     if declared is not None and fitted.crs is not None and len(points) >= fitted.dim:
-        return locations.find(at, points[: fitted.dim], variable=variable)
+        volume = fitted.geometry if fitted.dim == 3 else None
+        return locations.find(at, points[: fitted.dim], volume, variable=variable)
 
     # Coordinates that may be projected are read as they are, and transformed afterwards.
     planar = None if fitted.in_degrees else fitted.geometry
+    angles = None if at is inputs.dataset else fitted.angles
     for coords in [inputs.coords[name], *inputs.coords.values()]:
         if all(coordinate in at.variables for coordinate in coords):
-            geometry = fitted.geometry if declared is None or declared.geographic else planar
-            return locations.find(at, coords, geometry, variable=variable)
+            own = crs.declared(at, variable, coords) if at is not inputs.dataset else None
+            geometry = fitted.geometry if own is None or own.geographic else planar
+            if at is inputs.dataset:
+                geometry = own_geometry(at, name, inputs.coords, geometry)
+            return locations.find(at, coords, geometry, variable=variable, angles=angles)
     try:
-        return locations.find(at, None, planar, variable=variable, dim=fitted.dim)
+        return locations.find(at, None, planar, variable=variable, dim=fitted.dim, angles=angles)
     except NotFoundError as error:
         raise _other_coordinates(fitted, list(at.variables)) from error
 
@@ -176,9 +182,11 @@ def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
 def _with_projection(inputs: Inputs, where: Locations) -> Locations:
     """A target without a CRS in the data's projection, if they were fitted in their degrees."""
     projection = crs.declared(inputs.dataset, None)
-    if not inputs.where.in_degrees or where.crs or projection is None or projection.geographic:
+    if not inputs.where.in_degrees or where.crs or projection is None:
         return where
-    projection = projection.in_unit(where.unit)
+    if projection.geographic and not (projection.rotated and where.in_degrees):
+        return where
+    projection = projection.in_unit(where.raw_unit)
     return replace(where, crs=projection).declaring(projection)
 
 
@@ -187,7 +195,7 @@ def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
     try:
         return where.in_system_of(fitted)
     except units.UnitMismatchError:
-        if where.in_degrees != fitted.in_degrees:
+        if where.in_degrees or fitted.in_degrees:
             raise _other_coordinates(fitted, list(where.names)) from None
         raise SPDEValueError(
             f"The target's coordinates are in {where.unit} ({where.describe()}), and the data's "

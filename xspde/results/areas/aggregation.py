@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array, warn
+from xspde.common import Array, units, warn
 from xspde.common.errors import conditioning_explained
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Statistic
 from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
-from xspde.inputs.regions.cells import with_cells_once
+from xspde.inputs.regions.cells import area_unit, with_cells_once
 from xspde.inputs.regions.labelled import REGION, Labelled
 from xspde.inputs.targets.finding import Target, find_targets, target_dataset
 from xspde.inputs.targets.sizes import sizes_at
@@ -88,7 +88,7 @@ def aggregate(
 
 def _regions(given: "Shapes | xr.DataArray", inputs: Inputs) -> Regions:
     if isinstance(given, xr.DataArray):
-        return Labelled(given)
+        return Labelled(given, inputs)
     from xspde.inputs.regions.shapes import Polygons  # only now, because it loads shapely
 
     return Polygons(given, inputs)
@@ -176,7 +176,12 @@ def _label(
 
 def _area_units(inputs: Inputs, times: str) -> dict[str, str]:
     """The attribute for an area, or for another unit times an area."""
-    where = inputs.where
-    if where.unit is None:
+    unit, dim = area_unit(inputs.where), inputs.where.dim
+    if unit is None:
         return {}
-    return {"units": f"{times} {where.unit}{where.dim if where.dim > 1 else ''}".strip()}
+    if not unit.isalpha():  # in "100 km", a power at the end would miss the factor
+        try:
+            unit = f"{units.conversion(unit, 'm') ** dim:.15g} m"
+        except units.UnitMismatchError:
+            unit = f"({unit})"
+    return {"units": f"{times} {unit}{dim if dim > 1 else ''}".strip()}
