@@ -66,6 +66,9 @@ CASES = {
     "a hole round a pole": (DISC - DISC.buffer(-5e5), 6932, 4326, 0.75 * DISC.area / 1e6),
     "a corner at a pole": (shapely.box(0, 0, 1e6, 1e6), 6931, 4326, 1e6),
     "a side through a pole": (shapely.box(-1e6, 0, 1e6, 1e6), 6931, 4326, 2e6),
+    "the globe": (shapely.box(-180, -90, 180, 90), 4326, ROTATED, band(0, -90, 360, 90)),
+    "mirrored axes": (shapely.box(1e6, 6e5, 1.1e6, 7e5), 5513, 4326, 1e4),
+    "clockwise": (shapely.box(0, 0, 1e5, 1e5, ccw=False), 6931, 4326, 1e4),
     "between projections": (DISC, 6932, 3031, DISC.area / 1e6),
     "over the equator": (shapely.box(-7e6, -7e6, 7e6, 7e6), 6931, 4326, 196e6),
 }
@@ -145,6 +148,7 @@ def test_a_volume_in_mercator():
     assert found.area.item() == pytest.approx(27 / (1.995 * 1.9983), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_region_that_geopandas_took_over_the_date_line():
     geopandas = pytest.importorskip("geopandas")
     disc = geopandas.GeoSeries([shapely.Point(180, -17)], crs=4326).to_crs(3460).buffer(1e5)
@@ -155,13 +159,20 @@ def test_a_region_that_geopandas_took_over_the_date_line():
 
 
 def test_overlapping_parts_are_united():
-    fit = fit_in(3035, (10, 52, 11, 53))
-    boxes = [shapely.box(4321e3 + k, 3210e3 + k, 4361e3 + k, 3250e3 + k) for k in (0, 20e3)]
+    fit = plain_fit()
+    boxes = [shapely.box(k, k, 40 + k, 40 + k) for k in (0, 20)]
     nested = shapely.GeometryCollection([shapely.MultiPolygon(boxes), boxes[0].exterior])
+    grid = bounded(y=np.arange(0.0, 61, 15), x=np.arange(0.0, 61, 15))
     for region in (shapely.MultiPolygon(boxes), shapely.GeometryCollection(boxes), nested):
-        assert in_km2(fit.aggregate(region).area) == pytest.approx(2800)
-        at = xr.Dataset(coords={"x": [4351e3], "y": [3240e3]})
+        assert fit.aggregate(region, at=grid).area.item() == pytest.approx(2800)
+        at = xr.Dataset(coords={"x": [30.0], "y": [30.0]})
         assert fit.predict(at, mask=region).u.notnull().all()
+
+
+def test_overlapping_waters_are_united():
+    water = shapely.MultiPolygon([shapely.box(-5, -5, 20, 35), shapely.box(10, -5, 35, 35)])
+    mesh = plain_fit().dataset.spde.mesh(max_edge=5, boundary=water)
+    assert shapely.area(shapely.polygons(mesh.nodes[mesh.cells])).sum() == pytest.approx(1600)
 
 
 @pytest.mark.parametrize("form", ["polygon", "mask"])

@@ -68,18 +68,23 @@ class Cells:
             np.clip(latitudes, -90, 90, out=latitudes)
         return corners
 
-    def footprints(self) -> Array:
-        """Points (t, k, 2) whose hull is each cell. In degrees, a cell round a pole is a band."""
-        corners = self.corners()
+    def rings(self, rows: Array | slice = slice(None), pieces: int = 2) -> Array:
+        """The outlines (rows, k, 2) of some cells. Curved sides are cut into so many pieces."""
+        corners = self.corners(rows)
         if self.vertices is None or self.system.unit != "degree":
             return corners
-        corners = corners[:, np.arange(max(corners.shape[1], 4)) % corners.shape[1]]
-        east, north = (corners[..., k] for k in self.system.order)
-        for row in np.flatnonzero(np.ptp(east, axis=1) > 180):
-            edge = north[row].mean()
-            east[row] = east[row].mean() + np.resize([-180, 180], east.shape[1])
-            north[row] = np.resize([edge, edge, *[np.copysign(90, edge)] * 2], east.shape[1])
-        return corners
+        order = list(self.system.order)
+        points = sphere.to_cartesian(*np.moveaxis(corners[..., order], -1, 0))
+        rings = sphere.to_lonlat(_with_sides_cut(points, pieces))
+        middles = self.centres[rows, order[0], None]
+        rings[..., 0] = near(rings[..., 0], middles)
+        # A cell round a pole is a band from its edge to the pole.
+        last = np.minimum(np.arange(rings.shape[1]), 3)
+        for row in np.flatnonzero(np.ptp(rings[..., 0], axis=1) > 180):
+            edge = rings[row, :, 1].mean()
+            pole = np.copysign(90, edge)
+            rings[row] = np.array([[-180, edge], [180, edge], [180, pole], [-180, pole]])[last]
+        return rings[..., order]
 
     def areas(self, rows: Array) -> Array:
         """The areas of some of the cells."""
@@ -120,11 +125,9 @@ class Cells:
 
     def _true_areas(self, corners: Array, earth: Ellipsoid, pieces: int) -> Array:
         """The areas within some corners, with each side cut into so many great circles."""
-        shares, areas = np.arange(pieces)[:, None] / pieces, []
+        areas = []
         for some in np.array_split(corners, 1 + corners.size * pieces // _CORNERS_AT_ONCE):
-            sides = np.roll(some, -1, axis=1) - some
-            rings = some[:, :, None] + shares * sides[:, :, None]
-            rings = ellipsoid.lonlat(rings.reshape(-1, some.shape[1] * pieces, 2), self.system)
+            rings = ellipsoid.lonlat(_with_sides_cut(some, pieces), self.system)
             areas.append(earth.triangles(rings[:, :1], rings[:, 1:-1], rings[:, 2:]).sum(axis=1))
         return np.nan_to_num(np.abs(np.concatenate(areas)))
 
@@ -135,6 +138,14 @@ class Cells:
             centres = self._in_fit(self.centres[rows])
             volumes /= ellipsoid.magnifications(centres, self.fitted.georeference).prod(axis=1)
         return np.nan_to_num(volumes)
+
+
+def _with_sides_cut(corners: Array, pieces: int) -> Array:
+    """Rings (t, k pieces, ·) along the straight sides between corners (t, k, ·)."""
+    count, sides, dim = corners.shape
+    steps = (np.roll(corners, -1, axis=1) - corners)[:, :, None] / pieces
+    rings = corners[:, :, None] + np.arange(pieces)[:, None] * steps
+    return rings.reshape(count, sides * pieces, dim)
 
 
 def _flat_areas(corners: Array) -> Array:

@@ -31,6 +31,7 @@ Shapes: TypeAlias = (
 _LEAST_CELLS, _MOST_CELLS = 400, 100_000
 _CELLS_PER_SITE = 16
 _SHARED_CELLS = 10_000  # among all the regions, for one replicate
+_PIECES = 8  # of a side of a cell, where that is curved
 _MOST_IN_BOX = 20  # times the cells, in the bounding box of a thin region
 
 
@@ -112,15 +113,15 @@ class Polygons(Regions):
         if self._lattices is not None and at is self._lattices[0]:
             return self._lattices[1]
         cells, earth = cells_of(self._inputs, at, target), earth_of(self._where)
-        corners, system = cells.footprints(), cells.system
-        low, high = corners.min(axis=1), corners.max(axis=1)
+        rings, system = cells.rings(), cells.system
+        low, high = rings.min(axis=1), rings.max(axis=1)
         regions, columns, parts = [], [], []
         # The cells have their exact shapes in their own coordinates, so the regions go there.
         for number, whole in enumerate(polygons.transformed(self._shapes, self._system, system)):
             for shape in _turned(whole, system):
                 west_south, east_north = np.reshape(shape.bounds, (2, 2))
                 near = np.flatnonzero(((high > west_south) & (low < east_north)).all(axis=1))
-                outlines = shapely.convex_hull(shapely.multipoints(corners[near]))
+                outlines = shapely.make_valid(shapely.polygons(cells.rings(near, _PIECES)))
                 pieces = _within(shape, outlines)
                 shares = (~shapely.is_missing(pieces)).astype(float)
                 cut = (shares > 0) & ~shapely.contains(shape, outlines)

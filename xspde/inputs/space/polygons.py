@@ -35,6 +35,7 @@ _TILE = 5.0  # degrees; a projection is tried on tiles of this size
 _TORN = 0.3  # of a tile's size: by a tear, the middle of a side moves half of that
 _SEAM = 1e-9  # degrees, by which a polygon stays on its own side of a projection's cut
 _VAST = 360  # of the longest sides: a quarter of the way round the Earth
+_PROBE = 1e-3  # of the longest side
 _SLIT = 1e-9  # of a polygon's size
 
 
@@ -176,19 +177,40 @@ def _jumps_date_line(corners: Array) -> bool:
 def _ring_in_degrees(
     corners: Array, source: Georeference, target: Georeference
 ) -> shapely.Geometry:
-    poles = transform(np.array([[0.0, 90], [0, -90]]), target, source)
-    if source.is_angular:
-        poles[:, 0] = near(poles[:, 0], (corners[:, 0].min() + corners[:, 0].max()) / 2)
-    north, south = shapely.contains_xy(shapely.Polygon(corners), *poles.T)
-    course = _course(corners, source, target)
-    inside = _folded(_on_globe(course, 90 * (int(north) - int(south))), target.middle)
-    return _globe(target.middle) - inside if north and south else inside
+    """What a ring encloses, in longitudes and latitudes.
+
+    A ring parts the globe in two, and the inside is the part that stays on the same hand.
+    """
+    polygon = shapely.Polygon(corners)
+    if polygon.exterior.is_ccw == _is_mirrored(polygon, source, target):
+        corners = corners[::-1]
+    course = _course(corners, source, target)  # with the inside on its left
+    if not len(course):
+        return shapely.Polygon()
+    longitude = np.unwrap(course[:, 0], period=360)
+    turns = round((longitude[-1] - longitude[0]) / 360)
+    enclosed = _folded(_on_globe(course, 90 * np.sign(turns)), target.middle)
+    if turns:
+        return enclosed
+    # The outline of the whole globe is only a slit, which has no hand.
+    is_globe = source.is_angular and polygon.area >= ALL_ROUND * 180
+    x, y = longitude - longitude[0], course[:, 1] - course[0, 1]
+    anticlockwise = (x[:-1] @ y[1:] - y[:-1] @ x[1:]) / 2
+    is_outside = (
+        is_globe or anticlockwise < -_STRAY["degree"] * np.hypot(np.diff(x), np.diff(y)).sum()
+    )
+    return _globe(target.middle) - enclosed if is_outside else enclosed
+
+
+def _is_mirrored(polygon: shapely.Polygon, source: Georeference, target: Georeference) -> bool:
+    """Whether the way to longitudes and latitudes turns left into right, as Krovak's does."""
+    step = _PROBE * ellipsoid.longest_side(source)
+    triangle = shapely.get_coordinates(polygon.representative_point()) + step * np.eye(3, 2, -1)
+    return bool(Ellipsoid(1, 0).triangles(*transform(triangle, source, target)) < 0)
 
 
 def _on_globe(corners: Array, pole: float = 0) -> shapely.Geometry:
     """The inside of a ring whose sides go the short way, round any `pole` or else the nearer."""
-    if not len(corners):
-        return shapely.Polygon()
     longitude, latitude = np.unwrap(corners[:, 0], period=360), corners[:, 1]
     ring = np.column_stack([longitude, latitude])
     if abs(longitude[-1] - longitude[0]) < 180:
