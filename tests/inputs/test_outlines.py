@@ -67,6 +67,12 @@ CASES = {
     "a corner at a pole": (shapely.box(0, 0, 1e6, 1e6), 6931, 4326, 1e6),
     "a side through a pole": (shapely.box(-1e6, 0, 1e6, 1e6), 6931, 4326, 2e6),
     "the globe": (shapely.box(-180, -90, 180, 90), 4326, ROTATED, band(0, -90, 360, 90)),
+    "beyond the rim": (
+        shapely.box(-2e7, -1e7, 2e7, 1e7),
+        "ESRI:54009",
+        4326,
+        band(0, -90, 360, 90),
+    ),
     "mirrored axes": (shapely.box(1e6, 6e5, 1.1e6, 7e5), 5513, 4326, 1e4),
     "clockwise": (shapely.box(0, 0, 1e5, 1e5, ccw=False), 6931, 4326, 1e4),
     "between projections": (DISC, 6932, 3031, DISC.area / 1e6),
@@ -85,6 +91,7 @@ def test_an_outline_keeps_its_area_and_its_inside(case):
     low, high = np.reshape(shape.bounds, (2, 2, 1))
     x, y = low + (high - low) * np.random.default_rng(0).random((2, 300))
     east, north = moved(x, y, source, target)
+    x, y, east, north = (own[np.isfinite(east)] for own in (x, y, east, north))
     east = east % 360 if other.is_angular else east
     assert (shapely.contains_xy(found, east, north) == shapely.contains_xy(shape, x, y)).all()
 
@@ -126,6 +133,27 @@ def test_areas_and_totals_are_true_in_any_system(system):
         assert in_km2(total.area) == pytest.approx(band(*box), rel=2e-4)
         assert total.u.item() == pytest.approx(total.area.item(), rel=1e-4)
         assert total.u.units == f"kg {total.area.units}"
+
+
+def test_a_region_is_not_mirrored_by_the_order_of_coords():
+    geopandas = pytest.importorskip("geopandas")
+    ds = fit_in(27700, (-2, 52, -1, 53)).dataset
+    ds = ds.assign(u=ds.u.copy(data=SPREAD[0]))
+    region = geopandas.GeoSeries([shapely.box(-2, 52.5, -1.7, 53)], crs=4326)
+    model, grid = xspde.Model.from_matern("u", sd=1, range=5e4), ds.spde.grid(shape=9)
+    east_first, north_first = (
+        ds.spde.condition(model, nugget=0.1, method="dense", coords=tuple(names))
+        for names in ("xy", "yx")
+    )
+    xr.testing.assert_allclose(
+        north_first.aggregate(region, at=grid), east_first.aggregate(region, at=grid)
+    )
+
+
+def test_a_band_round_the_globe_in_grads():
+    belt = np.array([shapely.box(-180, 45, 180, 72)])
+    (found,) = polygons.transformed(belt, system_of(4326), system_of(4807))
+    assert found.area == pytest.approx(400 * 30, rel=1e-3)
 
 
 def test_a_vertical_section_is_not_measured_on_the_earth():

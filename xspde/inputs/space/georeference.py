@@ -63,7 +63,8 @@ def transform(positions: Array, source: Georeference, target: Georeference) -> A
         )
         moved = source.crs.transform(horizontal * into, target.crs)
         if target.crs.geographic:
-            moved[:, 0] = near(moved[:, 0], target.middle, 360 / DEGREES_IN[str(target.crs.unit)])
+            degree = unit_factor("degree", target.crs.unit)
+            moved[:, 0] = near(moved[:, 0], target.middle * degree, 360 * degree)
         horizontal[:] = moved * out_of
         factor = into * out_of  # a GIS leaves heights of no declared unit as they are
 

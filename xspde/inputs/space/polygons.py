@@ -67,9 +67,12 @@ def transformed(shapes: Array, source: Georeference, target: Georeference) -> Ar
         own = replace(own, middle=transform(np.array([[middle, 0]]), degrees, own)[0, 0].round())
 
     def moved_one(shape: shapely.Geometry) -> shapely.Geometry:
-        shape = _by_rings(shape, partial(_ring_in_degrees, source=own, target=degrees))
+        shape = _by_rings(
+            _on_earth(shape, own), partial(_ring_in_degrees, source=own, target=degrees)
+        )
         if target.is_angular:
-            return shapely.transform(shape, partial(transform, source=degrees, target=target))
+            east_first = Georeference(target.crs, "degree")
+            return shapely.transform(shape, partial(transform, source=east_first, target=target))
         return _projected(shape, degrees, target)
 
     return _each(moved_one, transformed(shapes, source, own))
@@ -174,6 +177,16 @@ def _jumps_date_line(corners: Array) -> bool:
     return bool((is_jump & leads_on).any())
 
 
+def _on_earth(shape: shapely.Geometry, system: Georeference) -> shapely.Geometry:
+    """A shape without what lies beyond the rim of a projection's map."""
+    if system.crs is None or not system.is_projected:
+        return shape
+    if not np.isnan(ellipsoid.lonlat(shapely.get_coordinates(shape), system)).any():
+        return shape
+    degrees = Georeference.of(system.crs.geodetic)
+    return _union([shape & _projected(_globe(system.crs.central_meridian), degrees, system)])
+
+
 def _ring_in_degrees(
     corners: Array, source: Georeference, target: Georeference
 ) -> shapely.Geometry:
@@ -192,13 +205,12 @@ def _ring_in_degrees(
     enclosed = _folded(_on_globe(course, 90 * np.sign(turns)), target.middle)
     if turns:
         return enclosed
-    # The outline of the whole globe is only a slit, which has no hand.
-    is_globe = source.is_angular and polygon.area >= ALL_ROUND * 180
     x, y = longitude - longitude[0], course[:, 1] - course[0, 1]
     anticlockwise = (x[:-1] @ y[1:] - y[:-1] @ x[1:]) / 2
-    is_outside = (
-        is_globe or anticlockwise < -_STRAY["degree"] * np.hypot(np.diff(x), np.diff(y)).sum()
-    )
+    doubt = _STRAY["degree"] * np.hypot(np.diff(x), np.diff(y)).sum()
+    # The outline of the whole globe is only a slit, which has no hand.
+    is_vast = polygon.area > (_VAST * ellipsoid.longest_side(source)) ** 2
+    is_outside = anticlockwise < (doubt if is_vast else -doubt)
     return _globe(target.middle) - enclosed if is_outside else enclosed
 
 
