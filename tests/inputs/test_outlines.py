@@ -73,6 +73,7 @@ CASES = {
         4326,
         band(0, -90, 360, 90),
     ),
+    "a pole of Mollweide": (shapely.box(-4e6, 0, 0, 4e6), 6931, "+proj=moll +datum=WGS84", 16e6),
     "mirrored axes": (shapely.box(1e6, 6e5, 1.1e6, 7e5), 5513, 4326, 1e4),
     "clockwise": (shapely.box(0, 0, 1e5, 1e5, ccw=False), 6931, 4326, 1e4),
     "between projections": (DISC, 6932, 3031, DISC.area / 1e6),

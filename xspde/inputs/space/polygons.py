@@ -29,6 +29,9 @@ ALL_ROUND = 359.0  # degrees of longitude
 # A side may stray from its course by the lesser of these.
 _STRAY_SHARE = 1e-6  # of its ring's size
 _STRAY = {"degree": 1e-5, "m": 1.0}
+_NOISE = 1e-3  # of those; a projection's inverse may be no better
+_MOST_CORNERS, _GROWTH = 20_000, 4  # a ring may gain so many, and grow so many times
+_SHORTEST = 1e-3  # degrees of arc; a shorter side is not halved
 _FIRST_PIECES = 16  # of a ring's size, so that a side that bends both ways is seen to bend
 _MOST_HALVINGS = 20
 _TILE = 5.0  # degrees; a projection is tried on tiles of this size
@@ -72,7 +75,8 @@ def transformed(shapes: Array, source: Georeference, target: Georeference) -> Ar
         )
         if target.is_angular:
             east_first = Georeference(target.crs, "degree")
-            return shapely.transform(shape, partial(transform, source=east_first, target=target))
+            move = partial(transform, source=east_first, target=target)
+            return united(shapely.transform(shape, move))
         return _projected(shape, degrees, target)
 
     return _each(moved_one, transformed(shapes, source, own))
@@ -295,11 +299,9 @@ def _course(corners: Array, source: Georeference, target: Georeference) -> Array
     if not on_earth.any():
         return moved[:0]
     unit = "degree" if target.is_angular else "m"
-    allowed = min(
-        _STRAY_SHARE * np.ptp(moved[on_earth], axis=0).max(),
-        _STRAY[unit] * crs.unit_factor(unit, target.unit),
-    )
-    sides = np.arange(len(given) - 1)
+    most = _STRAY[unit] * crs.unit_factor(unit, target.unit)
+    allowed = np.clip(_STRAY_SHARE * np.ptp(moved[on_earth], axis=0).max(), _NOISE * most, most)
+    sides, limit = np.arange(len(given) - 1), _MOST_CORNERS + _GROWTH * len(given)
     for _ in range(_MOST_HALVINGS):
         middles = (given[sides] + given[sides + 1]) / 2
         images = transform(middles, source, target)
@@ -307,7 +309,11 @@ def _course(corners: Array, source: Georeference, target: Georeference) -> Array
         if target.is_angular:
             ends[..., 0] = near(ends[..., 0], 0) * np.cos(np.radians(images[:, 1]))
         strays = np.linalg.norm(ends.mean(axis=0), axis=1) > allowed
-        if not strays.any():
+        # Next to a pole, rounding can make every side seem to stray, however short it is.
+        if source.unit == "degree" and not target.is_angular:
+            east, north = (given[sides + 1] - given[sides]).T
+            strays &= np.hypot(east * np.cos(np.radians(middles[:, 1])), north) > _SHORTEST
+        if not strays.any() or len(given) > limit:
             break
         given = np.insert(given, sides[strays] + 1, middles[strays], axis=0)
         moved = np.insert(moved, sides[strays] + 1, images[strays], axis=0)
