@@ -253,6 +253,19 @@ def test_cells_have_their_bounds():
         whole_area(fit, grid, "yx")
 
 
+def test_a_fit_keeps_its_own_bounds(tmp_path):
+    edges = np.array([0.0, 1, 2, 4, 8, 32])
+    grid = bounded(y=edges, x=edges).assign(u=(("y", "x"), SPREAD[0].reshape(5, 5)))
+    model = xspde.Model.from_matern("u", sd=1, range=20)
+    fit = grid.spde.condition(model, nugget=0.1, method="dense")
+    fit.to_netcdf(tmp_path / "fit.nc")
+    for own in (fit, xspde.open_fit(tmp_path / "fit.nc")):
+        assert own.aggregate(grid.u.notnull()).area.item() == pytest.approx(1024)
+        assert own.aggregate(grid.u[3:].notnull()).area.item() == pytest.approx(28 * 32)
+        assert set(own.predict().variables) == {"u", "u_sd", "x", "y"}
+        assert own.dataset.spde.grid(shape=3).sizes == {"y": 3, "x": 3}
+
+
 def test_bounds_over_the_prime_meridian_and_at_the_poles():
     grid = bounded(lat=np.array([-90.0, -30, 0, 80, 90]), lon=np.array([-10.0, 10, 100, 200, 350]))
     grid["lon_bnds"] %= 360

@@ -104,6 +104,13 @@ def test_a_map_on_a_rotated_pole_is_written_where_it_lay(tmp_path):
     assert value == pytest.approx(maps.u[3, 2].item())
 
 
+def test_a_figure_on_a_rotated_pole_has_its_own_coasts():
+    figure = condition(rotated_grid(), 1000).plot()
+    (line,) = (line for line in figure.axes[0].lines if line.get_gid() == "coasts")
+    finisterre = moved(-9.27, 42.88, 4326, pyproj.CRS.from_cf(POLE))
+    assert np.nanmin(np.linalg.norm(line.get_xydata() - finisterre, axis=1)) < 0.15
+
+
 def test_coasts_follow_a_rotated_pole():
     where = locations.find(rotated_grid())
     lines = outlines.within("coasts", (-25, 15), (-20, 20), where.from_lonlat)
@@ -196,13 +203,14 @@ def test_variables_in_two_systems(geometry):
 
 
 @pytest.mark.parametrize("text", ["wgs: lat lon osgb: x y", "osgb: x y wgs: lat lon"])
-def test_the_long_form_of_grid_mapping(text):
+@pytest.mark.parametrize("datum", [4326, 4277])
+def test_the_long_form_of_grid_mapping(text, datum):
     x, y = 4e5 + 1e3 * np.arange(6), 3e5 + 1e3 * np.arange(5)
-    lon, lat = moved(*np.meshgrid(x, y), 27700, 4326)
+    lon, lat = moved(*np.meshgrid(x, y), 27700, datum)
     ds = xr.Dataset(
         {"u": (("y", "x"), VALUES.reshape(5, 6), {"grid_mapping": text})},
         {"x": x, "y": y, "lon": (("y", "x"), lon), "lat": (("y", "x"), lat)},
-    ).assign({k: ((), 0, pyproj.CRS(v).to_cf()) for k, v in {"wgs": 4326, "osgb": 27700}.items()})
+    ).assign({k: ((), 0, pyproj.CRS(v).to_cf()) for k, v in {"wgs": datum, "osgb": 27700}.items()})
     for geometry, length in (("sphere", 4), ("plane", 4000)):
         fit = condition(ds, length, geometry=geometry)
         assert fit.predict().u.grid_mapping == fit.predict(ds).u.grid_mapping == "osgb"

@@ -1,4 +1,4 @@
-"""The same data and targets in other units, systems, orders and containers give the same results."""
+"""The same data and targets in other units, systems, orders and containers give one result."""
 
 import io
 from functools import cache

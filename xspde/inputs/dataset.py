@@ -11,7 +11,7 @@ from xspde.inputs import roles
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.decoding.clock import refuse_digits_of_dates
 from xspde.inputs.options import DataOptions
-from xspde.inputs.space import crs, locations
+from xspde.inputs.space import bounds, locations
 from xspde.inputs.space.locations import Locations
 
 
@@ -55,17 +55,13 @@ def private_copy(
         is_linked = options.time is not None or options.persistent
         (coords if is_linked else arrays).update(labels.plain_coordinates(ds, [station]))
 
-    for name in options.variables:
-        declared = crs.declared(ds, name)
-        if declared is not None:
-            coords |= declared.coordinates
-            arrays[name].attrs.update(declared.reference)
     # A covariate that was a coordinate stays one.
     coords |= {
         name: arrays.pop(name) for name in list(arrays) if name in coords and name not in measured
     }
     coords = {name: variable for name, variable in coords.items() if name not in arrays}
-    return xr.Dataset(arrays, coords), notes
+    copy = xr.Dataset(arrays, coords)
+    return bounds.with_georeferencing(copy, ds, options.variables, positions), notes
 
 
 def _as_numbers(array: xr.DataArray, subject: str, notes: list[str]) -> xr.Variable:

@@ -144,6 +144,7 @@ def _overlays(
                 is_outlier=is_outlier[rows[present], j, column],
                 is_set_aside=inputs.set_aside[rows[present], j, column],
                 scattered=_is_scattered(inputs, support.where),
+                from_lonlat=given.from_lonlat,
             )
             yield inputs.names[j], overlay
 
