@@ -32,7 +32,7 @@ SYSTEMS = [
     4230,
     4807,
     "+proj=tmerc +lon_0=9 +units=us-ft +ellps=WGS84",
-    "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +lon_0=18 +datum=WGS84",
+    "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +o_lon_p=0 +lon_0=18 +datum=WGS84",
 ]
 
 RNG = np.random.default_rng(0)
@@ -136,14 +136,14 @@ def test_the_map_and_the_total_are_the_same(
         np.testing.assert_allclose(ours, expected, rtol=rtol)
 
 
+@pytest.mark.filterwarnings("ignore:The range of")
 @pytest.mark.parametrize("system", SYSTEMS[1:])
 def test_data_in_another_system_give_nearly_the_same(system):
     """Distances differ a little between systems, and so do the results. Areas do not."""
     points = gpd.GeoSeries.from_xy(*SITES.T, crs=UTM).to_crs(system)
     table = gpd.GeoDataFrame({"u": VALUES}, geometry=points)
-    fit, in_utm = (
-        rows.spde.fit("u", method="dense", progress=False) for rows in (table, table.to_crs(UTM))
-    )
+    options = {"method": "dense", "progress": False}
+    fit, in_utm = (rows.spde.fit("u", **options) for rows in (table, table.to_crs(UTM)))
     at = target("points", 4326, "degC")
     np.testing.assert_allclose(fit.predict(at).u, in_utm.predict(at).u, atol=0.02)
     totals = [each.aggregate(district(3857), statistic="total") for each in (fit, in_utm)]

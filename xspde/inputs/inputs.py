@@ -90,7 +90,12 @@ class Inputs:
 
         # Where the variables lie.
         places = variable_locations(
-            dataset, self.names, options.coords, options.geometry, label=options.label
+            dataset,
+            self.names,
+            options.coords,
+            options.geometry,
+            label=options.label,
+            converted=options.converted,
         )
         self.where = places[0]
         self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}

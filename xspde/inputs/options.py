@@ -57,6 +57,7 @@ class DataOptions:
     censored_zeros: list[str] = field(default_factory=list)
     # As in `ordering.py`. Fits of the formats 1 and 2 are not, and their seeded draws rest on that.
     ordered: bool = False
+    converted: bool = False  # those of the formats 1 and 2 are not: see `Locations.unconverted`
     screen: bool = False
     # What that found: each value's place in its flattened table, and the one that stands for it.
     blunders: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
@@ -130,6 +131,7 @@ class DataOptions:
             censored=censored_flags,
             censored_zeros=censored_zeros,
             ordered=True,
+            converted=True,
             screen=arguments.switch("screen", screen),
         )
 

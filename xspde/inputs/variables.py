@@ -74,10 +74,12 @@ def variable_locations(
     geometry: Geometry | None,
     dim: int | None = None,
     label: str | None = None,
+    converted: bool = True,
 ) -> list[Locations]:
     """Each variable's locations in the first one's system, as one object for those that share them.
 
-    `dim` is that of a model, and `label` is the option `time` or `replicates`.
+    `dim` is that of a model, `label` is the option `time` or `replicates`, and `converted` is
+    that of `DataOptions`.
     """
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
     by_coordinates: dict[tuple[str, ...], Locations] = {}
@@ -99,6 +101,8 @@ def variable_locations(
                 where = locations.find(ds, where.names, where.geometry, variable=name, along=along)
             if places:
                 where = _in_system_of(places[0], names[0], where, name)
+            elif not converted:
+                where = where.unconverted(ds)
             by_search[search] = by_coordinates.setdefault(where.names, where)
         places.append(by_search[search])
     return places

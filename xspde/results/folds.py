@@ -48,7 +48,7 @@ def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
 
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
     """Each value's fold, or -1 if it is never held out."""
-    if not isinstance(folds, str | int) and (isinstance(folds, xr.Dataset) or np.ndim(folds)):
+    if not isinstance(folds, str | int) and _are_labels(folds):
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
         return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
@@ -193,3 +193,7 @@ def _plain(column: _Column) -> Array:
     if pd.api.types.infer_dtype(labels.ravel()) == "boolean":
         return np.where(pd.isna(labels), False, labels).astype(bool)
     return np.where(pd.isna(labels), np.array(None), labels)
+
+
+def _are_labels(folds: _Labels) -> bool:
+    return isinstance(folds, xr.Dataset) or np.asarray(folds, dtype=object).ndim > 0

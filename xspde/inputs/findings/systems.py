@@ -10,11 +10,13 @@ from xspde.inputs.space.locations import Locations
 
 _KM = 1000.0  # m
 _HALF_THE_EQUATOR = 20_000  # km
+_DISTORTED = 0.2  # about the standard error of a well-estimated range
 _NEAR_ITS_AREA = 5.0  # degrees; a projection is often used somewhat beyond that
 
 
 def of_system(where: Locations) -> Iterator[Finding]:
     yield from _km_for_metres(where)
+    yield from _distortion(where)
 
 
 def _km_for_metres(where: Locations) -> Iterator[Finding]:
@@ -34,3 +36,19 @@ def _km_for_metres(where: Locations) -> Iterator[Finding]:
             names=[east, north],
             kind="system",
         )
+
+
+def _distortion(where: Locations) -> Iterator[Finding]:
+    """A projection whose distances are not those on the ground, as Web Mercator's are not."""
+    least, greatest = where.magnification()
+    if where.crs is None or max(greatest, 1 / least) < 1 + _DISTORTED:
+        return
+    factors = " to ".join(dict.fromkeys(f"{factor:.1f}" for factor in (least, greatest)))
+    yield Finding(
+        f"In {where.crs.describe()}, distances here are {factors} times those on the ground, "
+        "and so are the ranges. Areas and totals are true.",
+        "For true distances, give longitudes and latitudes, or a local projection.",
+        names=where.names[:2],
+        kind="distortion",
+        serious=False,
+    )

@@ -81,8 +81,10 @@ def _with_points_as_coordinates(ds: xr.Dataset, system: CRSLike | None = None) -
     if system is None:
         system = _system_of(ds, name)
     declared = None if system is None else crs.from_user(system)
-    geographic = declared is not None and declared.geographic
-    roles = ("longitude", "latitude", "z") if geographic else ("x", "y", "z")
+    roles = ("x", "y", "z")
+    if declared is not None and declared.geographic:
+        prefix = "grid_" if declared.rotated else ""
+        roles = (f"{prefix}longitude", f"{prefix}latitude", "z")
     dims = ds.variables[name].dims
     ds = ds.drop_vars(names)
     for role, values in zip(roles, positions, strict=True):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xspde.common import EARTH_RADIUS, Array
+from xspde.common import EARTH_RADIUS, Array, quantities
 from xspde.common.messages import SPDEValueError
 from xspde.inputs.decoding import numbers
 from xspde.inputs.space import crs
@@ -58,6 +58,7 @@ def make_grid(
                 f"shape is {shape!r}.", f"Give positive whole numbers, for {dims}."
             )
     elif spacing is not None:
+        spacing = quantities.plain("spacing", spacing, where.unit)
         step = arguments.positive("spacing", spacing, dims)[::-1]
         counts = np.ceil(extent.sides / step - _ROUNDING) + 1
         # The far end moves out to a whole number of steps.

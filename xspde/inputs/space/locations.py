@@ -48,6 +48,7 @@ class Locations:
     factors: tuple[float, ...]  # from the unit of each coordinate to that of `raw`
     order: tuple[int, ...]  # the columns of `raw` that hold east, north and the vertical
     vertical: tuple[str | None, bool | None]  # its unit in `raw` and if it points up, as declared
+    angular_unit: str = "degree"  # of `raw` on the sphere
 
     @cached_property
     def georeference(self) -> Georeference:
@@ -146,11 +147,28 @@ class Locations:
             crs=other.crs,
             order=other.order,
             vertical=other.vertical,
+            angular_unit=other.angular_unit,
         )
         if self.declared is None and other.crs is not None:
             labelled = self.declaring(other.crs.in_unit(self.raw_unit))
             return replace(moved, declared=labelled.declared, coords=labelled.coords)
         return moved
+
+    def unconverted(self, ds: xr.Dataset) -> "Locations":
+        """These positions as fits of the formats 1 and 2 have them, whose ranges and meshes do too.
+
+        Those took grads for degrees, and a compound CRS's heights to be in its horizontal unit.
+        """
+        factors, kept = np.array(self.factors), self
+        if self.spherical and self.angles and self.factors[0] == crs.DEGREES_IN["grad"]:
+            kept = replace(self, crs=self.angles.in_unit("grad"), angular_unit="grad")
+            factors[:] = 1
+        elif self.dim == 3 and "units" not in ds[self.names[self.order[2]]].attrs:
+            unit, upward = self.vertical
+            if unit is not None and factors[self.order[2]] != 1:
+                kept = replace(self, vertical=(f"{factors[self.order[2]]} {unit}", upward))
+                factors[self.order[2]] = 1
+        return replace(kept, raw=self.raw * (factors / self.factors), factors=tuple(factors))
 
     def from_lonlat(self, degrees: Array) -> Array:
         """Longitudes and latitudes (n, 2) of WGS 84, in the coordinates of these locations."""
@@ -170,7 +188,7 @@ class Locations:
 
     @property
     def raw_unit(self) -> str | None:
-        return "degree" if self.spherical else self.unit
+        return self.angular_unit if self.spherical else self.unit
 
     def declaring(self, system: CRS) -> "Locations":
         """These locations, whose results say that they are in a CRS."""
@@ -309,27 +327,27 @@ def _read(
     columns = [positions.variables[name].set_dims(sizes).values.flatten() for name in names]
 
     order = tuple(range(2)) if axes.spherical else recognition.axis_order(ds, names)
-    own = _system(ds, axes, order, crs.declared(ds, variable, names), angles)
-    given = _declared_units(ds, names, order, own)
+    as_given = _system(ds, axes, order, crs.declared(ds, variable, names), angles)
+    given = _declared_units(ds, names, order, as_given)
     if not axes.spherical and recognition.is_section(ds, names):
-        own = None
+        as_given = None
     unit, factors = _one_unit(names, given, axes.spherical)
     columns = [column * factor for column, factor in zip(columns, factors, strict=True)]
     if axes.spherical:
         _check_degrees(names[0], columns[0], "longitude", limit=MAX_LONGITUDE, usual_limit=360)
         _check_degrees(names[1], columns[1], "latitude", limit=MAX_LATITUDE, usual_limit=90)
         np.clip(columns[1], -90, 90, out=columns[1])
-    system = None if own is None else own.in_unit(unit)
+    system = None if as_given is None else as_given.in_unit(unit)
     # Results keep the coordinates as they are given.
-    labelled = own.in_unit(given[0]) if own is not None and axes.spherical else system
+    labelled = as_given.in_unit(given[0]) if as_given is not None and axes.spherical else system
 
     kept = [name for name in [*ds.coords, *names] if set(ds.variables[name].dims) <= set(sizes)]
     coords = labels.plain_coordinates(ds, kept)
     # A projection still describes the axes of a grid that is read by its longitudes and latitudes.
     of_grid = crs.declared(ds, variable)
     describes_grid = of_grid is not None and not set(names) <= set(sizes) and len(sizes) > 1
-    is_own = own is not None and of_grid is not None and own.name == of_grid.name
-    shown = of_grid if describes_grid and not is_own else labelled
+    is_the_same = as_given is not None and of_grid is not None and as_given.name == of_grid.name
+    shown = of_grid if describes_grid and not is_the_same else labelled
     if shown is not None:
         coords |= shown.coordinates
     where = Locations(
@@ -342,10 +360,12 @@ def _read(
         crs=system,
         coords=coords,
         declared=shown,
-        angles=own if own is not None and own.geographic else None,
+        angles=as_given if as_given is not None and as_given.geographic else None,
         factors=factors,
         order=order,
-        vertical=_vertical(ds[names[order[2]]], unit, own) if len(names) == 3 else (None, None),
+        vertical=_vertical(ds[names[order[2]]], unit, as_given)
+        if len(names) == 3
+        else (None, None),
     )
     return where if labelled is None or shown is not labelled else where.with_axes(labelled)
 
@@ -449,7 +469,7 @@ def _one_unit(
         return "degree", tuple(crs.DEGREES_IN.get(str(unit), 1.0) for unit in given)
     unit = next((unit for unit in given if unit is not None), None)
     try:
-        return unit, tuple(crs.unit_factor(own, unit) for own in given)
+        return unit, tuple(crs.unit_factor(each, unit) for each in given)
     except units.UnitMismatchError:
         raise SPDEValueError(
             f"The coordinates {list(names)} have the units {given}.", "Convert to one.", names=names
@@ -460,12 +480,12 @@ def _vertical(
     height: xr.DataArray, unit: str | None, system: CRS | None
 ) -> tuple[str | None, bool | None]:
     """The field `Locations.vertical`, where all the lengths have been converted to `unit`."""
-    own, upward = system.vertical if system and _is_height_of_crs(height) else (None, None)
+    declared, upward = system.vertical if system and _is_height_of_crs(height) else (None, None)
     if "positive" in height.attrs:
         upward = str(height.attrs["positive"]).strip().lower() != "down"
-    if unit not in crs.DEGREES_IN and (own or height.attrs.get("units")):
-        own = unit
-    return own, upward
+    if unit not in crs.DEGREES_IN and (declared or height.attrs.get("units")):
+        declared = unit
+    return declared, upward
 
 
 def _is_height_of_crs(height: xr.DataArray) -> bool:

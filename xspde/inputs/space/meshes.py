@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xspde.common import MAX_LONGITUDE, Array, warn
+from xspde.common import MAX_LONGITUDE, Array, quantities, warn
 from xspde.common.messages import Argument, Code, Message, Phrase, SPDETypeError, SPDEValueError
 from xspde.engines import footprint, resolution
 from xspde.engines.resolution import Meshing
@@ -40,6 +40,8 @@ def make_mesh(
 ) -> Mesh:
     """The mesh of `Dataset.spde.mesh`."""
     where = places[0]
+    max_edge = quantities.plain("max_edge", max_edge, where.unit)
+    extension = quantities.plain("extension", extension, where.unit)
     points = np.concatenate([place.points for place in places])
     box = Box.around(points, where.spherical)
     diagonal = float(np.linalg.norm(box.sides))

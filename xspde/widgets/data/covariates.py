@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pyproj import CRS
 
 from xspde.common import warn
 from xspde.common.messages import SPDEValueError
@@ -183,9 +184,6 @@ def _lists_cells(east: xr.DataArray, north: xr.DataArray) -> bool:
 def _same_system(system: str, other: str) -> bool:
     if system == other:
         return True
-    require("pyproj", "Comparing two coordinate systems")
-    from pyproj import CRS
-
     return bool(CRS(system).equals(CRS(other), ignore_axis_order=True))
 
 

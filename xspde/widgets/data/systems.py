@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from pyproj import CRS, Transformer
+
 from xspde.common.types import Geometry
 from xspde.widgets.region import Region
 
@@ -48,10 +50,6 @@ def placement(region: Region, chosen_crs: str | None) -> str:
     extent = f"{east} and {north} span {width} by {height} {region.unit}".strip()
     if region.crs is None:
         return f"{extent}, in no known coordinate system."
-    try:
-        from pyproj import CRS, Transformer
-    except ImportError:
-        return f"{extent}."
     system = CRS(region.crs)
     if system.geodetic_crs is None:
         return f"{extent}, in {system.name}."
@@ -63,6 +61,4 @@ def placement(region: Region, chosen_crs: str | None) -> str:
 
 
 def _is_projected(crs: str) -> bool:
-    from pyproj import CRS  # the reading of the data has needed it already
-
     return bool(CRS(crs).is_projected)
