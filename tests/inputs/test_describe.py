@@ -208,3 +208,28 @@ def test_clean_data_have_no_serious_finding(design):
         ds = ds.assign_coords(x=("site", x), y=("site", y))
         said = ds.spde.describe(transform={"lead": "log"}, family={"n": "poisson"})
         assert [finding for finding in said.findings if finding.serious] == [], seed
+
+
+def projected(system, east, north):
+    rows = survey()
+    table = pd.DataFrame({"x": east + 1e4 * (rows.lon - 8), "y": north + 1e4 * (rows.lat - 48)})
+    return xspde.read_stations(table.assign(u=rows.u), crs=system)
+
+
+def test_a_projection_that_stretches_distances_is_noted():
+    note = found(projected(3857, 0, 8.4e6))["distortion"]  # at latitude 60°
+    assert "2.0 times" in note and not note.serious
+    assert not found(projected(32632, 5e5, 5.4e6))
+
+
+def test_a_system_in_degrees_over_metres_is_noted():
+    ds = projected(4326, 5e5, 5.4e6)
+    ds.x.attrs["units"] = ds.y.attrs["units"] = "m"
+    assert "not used" in found(ds)["system"]
+
+
+def test_limits_in_a_covariate_are_serious_and_flags_are_not_listed():
+    cells = ["<0.5"] * 7 + [f"{1 + k / 10}" for k in range(53)]
+    ds = xspde.read_stations(survey().assign(Cd=cells)).rename(Cd="cadmium")
+    assert "7 limit(s)" in found(ds, mean=["cadmium"])["limits in covariate"]
+    assert "censored" not in repr(ds.spde.describe("cadmium"))

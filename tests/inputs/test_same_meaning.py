@@ -149,3 +149,44 @@ def test_data_in_another_system_give_nearly_the_same(system):
     totals = [each.aggregate(district(3857), statistic="total") for each in (fit, in_utm)]
     ours, expected = (t.u * xspde.common.units.conversion(t.area.units, "m2") for t in totals)
     assert ours.item() == pytest.approx(expected.item(), rel=5e-3)
+
+
+def test_lengths_of_grids_and_meshes_may_have_units():
+    ds = data("dataset", "m", "g m-2", "degC", list(range(40)))
+    two = xr.DataArray(2, attrs={"units": "km"})
+    xr.testing.assert_identical(ds.spde.grid(spacing=two), ds.spde.grid(spacing=2000))
+    meshes = [ds.spde.mesh(max_edge=length, extension=length) for length in (two, 2000)]
+    np.testing.assert_array_equal(meshes[0].nodes, meshes[1].nodes)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("Cd (mg/kg)", "mg/kg"), ("Height [ft]", "ft"), ("CEC (cmolc/kg)", "cmolc/kg")]
+    + [
+        (name, None)
+        for name in ("T (min)", "Wind (10 m)", "Ratio (C/N)", "Potassium (K)", "P (dry/wet)")
+    ],
+)
+def test_a_unit_in_a_header_is_declared(name, unit):
+    ds = xspde.read_stations(io.BytesIO(f"x,y,{name}\n1,2,3\n4,5,6\n".encode()))
+    assert ds[name].attrs.get("units") == unit
+
+
+@pytest.mark.parametrize(("source", "target"), [("cmol(+)/kg", "mmolc/kg"), ("wt%", "g/kg")])
+def test_units_of_soil_science(source, target):
+    assert xspde.common.units.conversion(source, target) == 10
+
+
+def test_a_covariate_in_an_undeclared_unit_draws_a_warning():
+    ds = data("dataset", "m", "g m-2", "degC", list(range(40)))
+    at = target("points", UTM, "°F")
+    at.warmth.attrs.clear()
+    with pytest.warns(xspde.SPDEWarning, match="far from the data's"):
+        ds.spde.condition(MODEL, nugget=0.3, mean=["warmth"], method="dense").predict(at)
+
+
+def test_polygons_in_degrees_need_the_system_of_projected_data():
+    ds = xr.Dataset({"u": ("site", VALUES), "x": ("site", SITES[:, 0]), "y": ("site", SITES[:, 1])})
+    model = xspde.Model.from_matern("u", sd=2, range=9000)
+    with pytest.raises(ValueError, match="Declare the CRS of the data"):
+        ds.spde.condition(model, nugget=0.3, method="dense").aggregate(district(4326))

@@ -88,3 +88,17 @@ def test_fitting_again_gives_the_released_estimates(name):
     assert list(found.index) == list(expected.index)
     assert fit.log_likelihood == pytest.approx(stored.log_likelihood, abs=0.1)
     np.testing.assert_array_less(abs(found.estimate - expected.estimate), 0.3 * expected.sd + 1e-9)
+
+
+@pytest.mark.parametrize("name", ["grads", "feet"])
+def test_a_stored_fit_keeps_the_positions_that_it_had(name, tmp_path):
+    """Version 2 converted neither grads nor a compound CRS's heights."""
+    expected = xr.load_dataset(pinned.DATA / f"{name}-v2-map.nc")
+    xspde.open_fit(pinned.DATA / f"{name}-v2.nc").to_netcdf(tmp_path / "again.nc")
+    at = expected.drop_vars(["u", "u_sd"])
+    for axis in at.dims:
+        at[axis].attrs.pop("units", None)  # it labelled the grads as degrees
+    found = xspde.open_fit(tmp_path / "again.nc").predict(at)
+    np.testing.assert_allclose(
+        found[["u", "u_sd"]].to_array(), expected[["u", "u_sd"]].to_array(), rtol=1e-6
+    )

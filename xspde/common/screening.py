@@ -18,6 +18,8 @@ _SENTINELS = np.array(_TYPED_SENTINELS + _MACHINE_SENTINELS)
 
 _SENTINEL_WIDTHS = 0.5  # a 99 that is nearer to the bulk may well be a measurement
 _OUTLIER_WIDTHS = 8
+# At one width beyond an even spread, a slope's error is five times what it is at a typical site.
+_APART_WIDTHS = 1
 _MIN_FOR_BULK = 4  # distinct values
 _SENTINEL_FACTOR = 8  # times the size of values that are too few to have a bulk
 _MIN_FOR_OUTLIERS = 20  # with fewer distinct values, none can be spared as an extreme
@@ -79,9 +81,12 @@ def screen_target(name: str, values: Array, low: float, high: float) -> None:
 
 
 def _is_apart(values: Array, low: float, high: float) -> bool:
-    """Whether most values are outliers to an interval, or all are a speck between it and zero."""
+    """Whether most values lie well beyond an interval, or all are a speck between it and zero."""
     middle = np.median(values)
-    if max(low - middle, middle - high) > _OUTLIER_WIDTHS * (high - low):
+    # Terrain may rise far above the stations, but then it takes in their heights too.
+    takes_in = values.min() <= (low + high) / 2 <= values.max()
+    widths = _OUTLIER_WIDTHS if takes_in else _APART_WIDTHS
+    if max(low - middle, middle - high) > widths * (high - low):
         return True
     is_speck = _SENTINEL_FACTOR * np.abs(values).max() < max(low, -high)
     return bool(is_speck and len(np.unique(values)) >= _MIN_FOR_OUTLIERS)

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,13 +27,14 @@ _SPELLINGS = {
     "hours": r"h|hrs?|hours?",
     "umol/mol": r"ppmv",
     "nmol/mol": r"ppbv",
-    "%": r"per ?cent|pct",
+    "%": r"per ?cent|pct|(wt|gew)\.?[ -]?%",
     "1": r"dimensionless|unitless|fraction|\(?0 ?- ?1\)?",
 }
 _ABOVE_SEA = re.compile(r" ?(a\.? ?(m\.? ?)?s\.? ?l\.?|above (mean )?sea level)$", re.IGNORECASE)
 _DEFINITIONS = (
     "@alias survey_foot = US_survey_foot",
     "ppb = 1e-9",
+    "mole_of_charge = [amount_of_charge] = molc",  # as in a soil's cmolc/kg, or cmol(+)/kg
 )
 # pint reads these as picopints, short tons and grains. Files mean other things, and not one.
 _AMBIGUOUS = {"ppt", "ton", "tons", "gr"}
@@ -46,6 +48,10 @@ _PER_MULTIPLE = re.compile(r"/\s*(\d+)\s*")  # mg/100 g
 _BARE_POWER = re.compile(r"(?<=[A-Za-z])(-?\d+)\b")  # CF writes m s-1
 _PRODUCT = re.compile(r"[.·](?=[^\W\d])")  # and kg.m-2
 _ROOT = re.compile(r"sqrt\((.+)\)")
+# A bracket that starts with a number is a depth or a year, as in "Wind (10 m)".
+_BRACKET = re.compile(r"[(\[]\s*([^\d\s()\[\]][^()\[\]]*?)\s*[)\]]$")
+# Other lone words are too often no unit, as in "Temperature (min)" and "Potassium (K)".
+_LONE_UNITS = {"m", "cm", "mm", "km", "ft", "%", "ppm", "ppb", "°C", "°F", "degC", "degF", "hPa"}
 
 
 class UnitMismatchError(Exception):
@@ -79,6 +85,18 @@ def spelling(units: object) -> str | None:
         if re.fullmatch(pattern, plain):
             return name
     return text.replace(" / ", "/") if text else None
+
+
+def in_name(name: str) -> str | None:
+    """The unit at the end of a column's name, as in "Cd (mg/kg)", if it is surely one."""
+    for text in _BRACKET.findall(name):
+        if text in _LONE_UNITS:
+            return str(text)
+        if "/" in text and not text.isupper():  # C/N is a ratio
+            with suppress(UnknownUnitError):
+                _meaning(text)
+                return str(text)
+    return None
 
 
 def is_root(unit: str) -> bool:
@@ -160,6 +178,7 @@ def _meaning(unit: str) -> _Meaning:
 def _for_pint(unit: str) -> tuple[float, str]:
     """A unit as a number and an expression without one, in pint's syntax."""
     text = unicodedata.normalize("NFKC", _SUPERSCRIPT.sub(r"^\g<0>", unit)).replace("−", "-")
+    text = text.replace("mol(+)", "molc")
     if _SHOUTED.fullmatch(text):
         text = text.lower()
     number, text = _MULTIPLE.findall(_POWER_OF_TEN.sub(r"1e\1", text))[0]

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from xspde.common import EARTH_RADIUS, Array
+from xspde.common import EARTH_RADIUS, Array, units
 
 # The colour maps for values, for their sd, and for values to either side of zero.
 MEAN = "viridis"
@@ -41,7 +41,7 @@ def caption(name: object, attrs: Mapping[str, object]) -> str:
     """A long name with its unit."""
     title = str(attrs.get("long_name", name))
     unit = short_unit(attrs.get("units"))
-    return f"{title} [{unit}]" if unit else title
+    return f"{title} [{unit}]" if unit and unit != units.in_name(str(title)) else title
 
 
 def short_unit(unit: object) -> str:

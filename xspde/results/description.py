@@ -15,6 +15,7 @@ from xspde.fitting.keywords import FitKeywords
 from xspde.inputs.decoding import times
 from xspde.inputs.findings.base import Finding
 from xspde.inputs.findings.table import of_table
+from xspde.inputs.forms import limits
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.reading import inspect
 from xspde.inputs.space import crs, recognition
@@ -184,17 +185,19 @@ def _repeats(inputs: Inputs) -> str:
 
 def _other_columns(ds: xr.Dataset, inputs: Inputs) -> Iterator[tuple[str, str]]:
     options = inputs.options
+    ours = {name for name, variable in ds.variables.items() if limits.is_flags(variable)}
     roles = {
         "Covariates": options.covariates,
         "Known errors": list(options.error.values()),
         "Effort": list(options.sizes.values()),
-        "Limits": list(options.censored.values()),
+        # Flags of our own making may go by another name than the user sees.
+        "Limits": [name for name in options.censored.values() if name not in ours],
     }
     used: set[Hashable] = {
         *inputs.names,
         *(name for names in inputs.coords.values() for name in names),
     }
-    used |= {options.label, *ds.dims, *(name for names in roles.values() for name in names)}
+    used |= {options.label, *ours, *ds.dims, *(name for names in roles.values() for name in names)}
     roles["Not used"] = [
         str(name) for name, v in ds.variables.items() if name not in used and v.ndim
     ]

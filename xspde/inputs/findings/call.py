@@ -14,6 +14,7 @@ from xspde.inputs.findings.base import Finding
 from xspde.inputs.findings.pooling import pooled_fields
 from xspde.inputs.findings.rows import rows_of, unplaced_words
 from xspde.inputs.findings.systems import of_system
+from xspde.inputs.forms import limits
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
 
@@ -25,10 +26,10 @@ def of_call(ds: xr.Dataset, inputs: Inputs) -> list[Finding]:
     found = [finding for j in range(len(inputs.names)) for finding in _of_variable(ds, inputs, j)]
     for name in inputs.options.covariates:
         if name not in inputs.where.names:
-            found += list(_of_covariate(inputs, name))
+            found += [*_of_covariate(inputs, name), *_limits_as_covariate(ds, name)]
     for support in inputs.supports:
         found += list(_of_sites(inputs, support))
-    found += [*pooled_fields(ds, inputs), *of_system(inputs.where)]
+    found += [*pooled_fields(ds, inputs), *of_system(ds, inputs.where)]
     if not any(inputs.options.is_censored(name) for name in inputs.names):
         found += list(columns.unused_flags(ds, inputs.dataset))
     return found
@@ -72,6 +73,16 @@ def _of_covariate(inputs: Inputs, name: str) -> Iterator[Finding]:
             is_used |= ds[variable].notnull().any(others).transpose(*array.dims).values
     known = array.values[is_used & array.notnull().values].astype(float)
     yield from values.unlikely(name, known, known, outliers=False)
+
+
+def _limits_as_covariate(ds: xr.Dataset, name: str) -> Iterator[Finding]:
+    if name in ds.variables and (count := limits.count_of(ds, name)):
+        yield Finding(
+            f"The covariate {name!r} has {count} limit(s), which are used as if measured.",
+            "To allow for them, model it as a second variable instead.",
+            names=[name],
+            kind="limits in covariate",
+        )
 
 
 def _of_sites(inputs: Inputs, support: Support) -> Iterator[Finding]:

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from xspde.common.messages import Code, Phrase
 from xspde.inputs.findings.base import Finding
+from xspde.inputs.space import crs
 from xspde.inputs.space.locations import Locations
 
 _KM = 1000.0  # m
@@ -14,9 +16,24 @@ _DISTORTED = 0.2  # about the standard error of a well-estimated range
 _NEAR_ITS_AREA = 5.0  # degrees; a projection is often used somewhat beyond that
 
 
-def of_system(where: Locations) -> Iterator[Finding]:
+def of_system(ds: xr.Dataset, where: Locations) -> Iterator[Finding]:
+    yield from _degrees_for_lengths(ds, where)
     yield from _km_for_metres(where)
     yield from _distortion(where)
+
+
+def _degrees_for_lengths(ds: xr.Dataset, where: Locations) -> Iterator[Finding]:
+    """A CRS in degrees that the coordinates cannot be in, so that it is lost."""
+    declared = crs.declared(ds, None)
+    if where.crs is None and where.dim == 2 and declared is not None and declared.geographic:
+        yield Finding(
+            f"The data declare {declared.describe()}, which is in degrees. It is not used, "
+            f"because they have {where.describe()}.",
+            "If these are projected, declare that projection.",
+            names=where.names,
+            kind="system",
+            serious=False,
+        )
 
 
 def _km_for_metres(where: Locations) -> Iterator[Finding]:

@@ -21,6 +21,7 @@ BELOW = 1  # the value is an upper limit
 ABOVE = -1
 
 _SUFFIX = "_censored"
+_MEANINGS = "above_limit not_censored below_limit"
 _RECORD = "xspde_limits"
 _INFERRED = "xspde_inferred"  # marks flags that were made again, and may be wrong
 
@@ -98,7 +99,11 @@ def default_flags(ds: xr.Dataset, name: str) -> str | None:
             f"{name!r} comes from a column with limits, but cannot be matched with their flags "
             f"{ds[column].attrs[_INFERRED]!r}. The {count} value(s) that equal one of those "
             "limits are taken as limits, and the others as measured.",
-            Phrase("Keep the flags in the data, and name them in ", Argument("censored"), "."),
+            Phrase(
+                "Keep the flags in the data, and name them with ",
+                Argument("censored", {name: ds[column].attrs[_INFERRED]}),
+                ".",
+            ),
             Phrase("If it has no limits, use ", Argument("censored", {name: None}), "."),
             names=[name],
         )
@@ -165,10 +170,21 @@ def _flags(array: xr.DataArray, sides: Array) -> xr.Variable:
     attrs = {
         "long_name": f"whether {array.name} is a limit",
         "flag_values": np.array([ABOVE, 0, BELOW], np.int8),
-        "flag_meanings": "above_limit not_censored below_limit",
+        "flag_meanings": _MEANINGS,
     }
     return xr.Variable(array.dims, sides.astype(np.int8), attrs)
 
 
 def _count(flags: xr.DataArray) -> int:
     return int(np.count_nonzero(np.nan_to_num(flags.values.astype(float))))
+
+
+def is_flags(variable: xr.Variable) -> bool:
+    """Whether a variable is one that we made to mark limits."""
+    return bool(variable.attrs.get("flag_meanings") == _MEANINGS)
+
+
+def count_of(ds: xr.Dataset, name: str) -> int:
+    """How many values of a variable are marked as limits."""
+    column = _named_flags(ds, name)
+    return _count(ds[column]) if column is not None and numbers.is_numeric(ds[column]) else 0

@@ -16,6 +16,8 @@ import shapely
 from shapely import affinity
 
 from xspde.common import MAX_LATITUDE, Array
+from xspde.common.messages import SPDEValueError
+from xspde.common.units import UnitMismatchError
 from xspde.inputs.space import crs, ellipsoid
 from xspde.inputs.space.crs import CRS
 from xspde.inputs.space.ellipsoid import Ellipsoid
@@ -48,7 +50,18 @@ def georeference_of(
     """What a table's coordinates mean. They are east first, even if it declares no CRS."""
     if table.crs is None:
         return replace(otherwise, order=(0, 1))
-    return Georeference.of(crs.from_user(table.crs))
+    system = crs.from_user(table.crs)
+    declared = Georeference.of(system)
+    if otherwise.crs is None:
+        try:
+            transform(np.zeros((0, 2)), declared, replace(otherwise, order=(0, 1)))
+        except UnitMismatchError:
+            raise SPDEValueError(
+                f"The polygons are in {system.describe()}, and the data are in another kind of "
+                "coordinates, whose CRS is not declared.",
+                "Declare the CRS of the data, or give the polygons in the data's coordinates.",
+            ) from None
+    return declared
 
 
 def transformed(shapes: Array, source: Georeference, target: Georeference) -> Array:

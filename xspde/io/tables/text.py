@@ -66,7 +66,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
         example = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", str(match))[:1]
         warn(
             f"The file is not UTF-8, and is read as Windows-1252, which gives {example}.",
-            Phrase("If that is wrong, use its code page: ", Argument("encoding", "cp1251"), "."),
+            Phrase("If that is right, say ", Argument("encoding", "cp1252"), "."),
+            "If not, name the file's code page there.",
         )
     return str(match)
 

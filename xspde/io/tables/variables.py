@@ -5,7 +5,7 @@ from collections.abc import Container
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, warn
+from xspde.common import Array, units, warn
 from xspde.inputs.forms.limits import with_flags
 from xspde.io.tables import dates, limits, numbers
 from xspde.io.tables.cells import Cell, Column
@@ -42,9 +42,8 @@ def to_dataset(
             variables[name] = xr.Variable(dim, *dated[name])
         else:
             values, flags[name] = _read(column, numerals[name], file_marks, decimal)
-            variables[name] = xr.Variable(
-                dim, values, {"units": column.unit} if column.unit else {}
-            )
+            unit = column.unit or (values.dtype.kind in "fiu" and units.in_name(name))
+            variables[name] = xr.Variable(dim, values, {"units": unit} if unit else {})
     for key, variable in variables.items():
         if variable.dtype.kind in "fiu" and np.isin(variable, codes).any():
             # ">9999" is a limit even where 9999 marks a missing value.

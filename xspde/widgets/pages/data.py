@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.common.units import in_name
 from xspde.widgets.blocks import layout
 from xspde.widgets.blocks.controls import CheckBox, Menu, TextBox
 from xspde.widgets.data import columns, files, times
@@ -327,7 +328,10 @@ def _preview(ds: xr.Dataset) -> str:
     sizes = dict(first.sizes)
     cells = [list(map(_cell, first.variables[name].set_dims(sizes).values)) for name in names]
     head = [
-        f"{name} [{unit}]" if (unit := ds[name].attrs.get("units")) else str(name) for name in names
+        f"{name} [{unit}]"
+        if (unit := ds[name].attrs.get("units")) and unit != in_name(str(name))
+        else str(name)
+        for name in names
     ]
     return layout.table(head, zip(*cells, strict=True))
 
