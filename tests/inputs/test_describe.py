@@ -233,3 +233,11 @@ def test_limits_in_a_covariate_are_serious_and_flags_are_not_listed():
     ds = xspde.read_stations(survey().assign(Cd=cells)).rename(Cd="cadmium")
     assert "7 limit(s)" in found(ds, mean=["cadmium"])["limits in covariate"]
     assert "censored" not in repr(ds.spde.describe("cadmium"))
+
+
+def test_a_lost_sign_in_a_continental_network():
+    rows = survey(300)
+    rows = rows.assign(lon=-124 + 55 * (rows.lon - 8), lat=25 + 24 * (rows.lat - 48))
+    rows.loc[7, ["lon", "lat"]] = 84.2, 35
+    stray = found(rows)["stray"]
+    assert stray.serious and "row 7" in stray and "lon had the other sign" in stray

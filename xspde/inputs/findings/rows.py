@@ -18,7 +18,7 @@ from xspde.mesh import sphere
 _LEAST_POSSIBLE = 0.8  # if fewer of the positions are, the columns or their system are wrong
 # A site strays if it lies so many radii from the middle, of the circle that holds the bulk. The
 # corner of a square survey lies at 1.2, and the last of a million Gaussian sites at 2.5.
-_BULK, _CODE_RADII, _STRAY_RADII = 0.9, 2, 5
+_BULK, _EXPLAINED_RADII, _STRAY_RADII = 0.9, 2, 5
 _LEAST_SITES = 5
 _FEW = 0.02  # of the sites; more that lie apart are a second survey
 
@@ -115,7 +115,12 @@ class Rows:
         middle = np.median(points[~is_code], axis=0)
         distance = np.linalg.norm(points - middle, axis=1)
         radius = np.quantile(distance[~is_code], _BULK, method="lower")
-        is_far = distance > np.where(is_code, _CODE_RADII, _STRAY_RADII) * radius
+        # A site that a slip explains needs less distance, as in a network that spans a continent.
+        undone = [self._points(meant) - middle for meant in self._slips(sites).values()]
+        is_explained = np.linalg.norm(undone, axis=2).min(axis=0) <= radius
+        is_far = (
+            distance > np.where(is_code | is_explained, _EXPLAINED_RADII, _STRAY_RADII) * radius
+        )
         for kind, is_stray in (("coded", is_far & is_code), ("stray", is_far & ~is_code)):
             if not is_stray.any():
                 continue
@@ -141,15 +146,20 @@ class Rows:
     def _points(self, positions: Array) -> Array:
         return sphere.to_cartesian(*positions.T) if self.spherical else positions
 
+    def _slips(self, positions: Array) -> dict[str, Array]:
+        """The positions that were meant, under each of the usual slips."""
+        slips = {"its coordinates were swapped": positions[:, ::-1]}
+        for name, signs in zip(self.axes, ([-1, 1], [1, -1]), strict=True):
+            slips[f"its {name} had the other sign"] = positions * signs
+        return slips
+
     def _likely_slip(self, position: Array, middle: Array, reach: float) -> str:
         """A sentence on the slip that would bring a position back among the others, if one does."""
-        slips = {"its coordinates were swapped": position[::-1]}
-        for name, signs in zip(self.axes, ([-1, 1], [1, -1]), strict=True):
-            slips[f"its {name} had the other sign"] = position * signs
-        for slip, meant in slips.items():
-            if np.linalg.norm(self._points(meant[None])[0] - middle) <= 2 * reach:
-                return f" It would lie among them if {slip}."
-        return ""
+        distance, slip = min(
+            (np.linalg.norm(self._points(meant)[0] - middle), slip)
+            for slip, meant in self._slips(position[None]).items()
+        )
+        return f" It would lie among them if {slip}." if distance <= 2 * reach else ""
 
     def _without(self, sites: Array, *, is_sure: bool) -> Cure:
         axes, places = self.axes, [tuple(site) for site in sites.tolist()]

@@ -95,6 +95,13 @@ def transformed(shapes: Array, source: Georeference, target: Georeference) -> Ar
     return _each(moved_one, transformed(shapes, source, own))
 
 
+def outline_in(table: "geopandas.GeoSeries", system: str, middle: float) -> shapely.Geometry:
+    """All a table's polygons as one, in a CRS. Longitudes are written about `middle`."""
+    target = Georeference.of(crs.from_user(system), middle)
+    shapes = np.array(list(table.geometry), dtype="object")
+    return shapely.union_all(transformed(shapes, georeference_of(table, target), target))
+
+
 def united(shape: shapely.Geometry) -> shapely.Geometry:
     """A valid polygon of all that any of a shape's parts covers."""
     if isinstance(shape, shapely.Polygon | shapely.MultiPolygon) and shape.is_valid:

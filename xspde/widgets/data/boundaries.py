@@ -10,6 +10,7 @@ import shapely
 import xarray as xr
 
 from xspde.common import Array, collected_warnings
+from xspde.inputs.space import polygons
 from xspde.widgets.data import files
 from xspde.widgets.data.columns import find_axes
 from xspde.widgets.data.copies import SavedCopy, name_in_notebook
@@ -70,7 +71,8 @@ class BoundaryFile:
 
     def read(self, region: Region) -> Boundary:
         is_layer = self._path.suffix.lower() in (*files.LAYERS, ".zip")
-        shape, script = self._polygons(region) if is_layer else self._corners(region)
+        boundary = self._polygons(region) if is_layer else self._corners(region)
+        shape = boundary.shape
         if not isinstance(shape, shapely.Polygon | shapely.MultiPolygon) or shape.area == 0:
             raise ValueError(f"{self.title} has no polygons. A boundary must enclose an area.")
         x, y = xr.broadcast(*region.coordinates(region.ds))
@@ -81,9 +83,9 @@ class BoundaryFile:
                 f"to {region.describe(east, north)}. Check the data's coordinates, their system "
                 "and their unit."
             )
-        return Boundary(shape, shape, script)
+        return boundary
 
-    def _polygons(self, region: Region) -> tuple[shapely.Geometry, Script]:
+    def _polygons(self, region: Region) -> Boundary:
         require("geopandas", "Reading a file of polygons")
         import geopandas
         from pyogrio.errors import DataSourceError
@@ -96,14 +98,17 @@ class BoundaryFile:
                 f"{self.title} cannot be read. A shapefile needs all its parts: upload them "
                 "together, or as a zip."
             ) from None
-        code = f"geopandas.read_file({path!r})"
-        if region.crs is not None and areas.crs is not None:
-            areas = areas.to_crs(region.crs)
-            code += f".to_crs({region.crs_code})"
-        line = f"boundary = {code}.make_valid().union_all()"
-        return areas.make_valid().union_all(), Script().then(line, needs=[GEOPANDAS])
+        shape, code = areas.make_valid().union_all(), "areas.make_valid().union_all()"
+        script = Script().then(f"areas = geopandas.read_file({path!r})", needs=[GEOPANDAS])
+        if region.crs is None or areas.crs is None:
+            return Boundary(shape, shape, script.then(f"boundary = {code}"))
+        # The fit moves the polygons by itself, and the outline shows where it puts them.
+        layer = geopandas.GeoSeries([shape], crs=areas.crs)
+        middle = float(region.centre[0]) if region.spherical else 0.0
+        script = script.then(f"boundary = geopandas.GeoSeries([{code}], crs=areas.crs)")
+        return Boundary(layer, polygons.outline_in(layer, region.crs, middle), script)
 
-    def _corners(self, region: Region) -> tuple[shapely.Geometry, Script]:
+    def _corners(self, region: Region) -> Boundary:
         with collected_warnings():  # they would be about the table's other columns
             corners, script = from_file(self._path).read(ReadOptions(), "corners")
         east, north = region.names
@@ -117,4 +122,5 @@ class BoundaryFile:
                 f"The outline in {self.title} crosses itself. List one ring's corners in their "
                 "order, or give a GeoJSON file, a GeoPackage or a shapefile."
             )
-        return shape, script.then(f"boundary = shapely.Polygon({pairs})", needs=[SHAPELY])
+        script = script.then(f"boundary = shapely.Polygon({pairs})", needs=[SHAPELY])
+        return Boundary(shape, shape, script)

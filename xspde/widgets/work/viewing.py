@@ -122,7 +122,7 @@ def masks(job: Job) -> list[Mask]:
     if region.gridded or region.has_coast or not MapTarget(job, None).is_grid:
         offered.reverse()  # these say themselves where a map is wanted
     if boundary is not None and boundary.shape is not None:
-        offered.insert(0, Mask("Inside the boundary", boundary.shape, "boundary"))
+        offered.insert(0, Mask("Inside the boundary", boundary.value, "boundary"))
     for distance in sorted({rounded(share * region.size, 1) for share in _MASK_SHARES}):
         length = f"{distance:,.10g} {region.unit}".strip()
         offered.append(Mask(f"Within {length} of a site", distance, repr(distance)))
