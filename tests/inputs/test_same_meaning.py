@@ -161,7 +161,12 @@ def test_lengths_of_grids_and_meshes_may_have_units():
 
 @pytest.mark.parametrize(
     ("name", "unit"),
-    [("Cd (mg/kg)", "mg/kg"), ("Height [ft]", "ft"), ("CEC (cmolc/kg)", "cmolc/kg")]
+    [
+        ("Cd (mg/kg)", "mg/kg"),
+        ("Height [ft]", "ft"),
+        ("CD （MG/KG）", "MG/KG"),
+        ("CEC (cmolc/kg)", "cmolc/kg"),
+    ]
     + [
         (name, None)
         for name in ("T (min)", "Wind (10 m)", "Ratio (C/N)", "Potassium (K)", "P (dry/wet)")
@@ -190,3 +195,12 @@ def test_polygons_in_degrees_need_the_system_of_projected_data():
     model = xspde.Model.from_matern("u", sd=2, range=9000)
     with pytest.raises(ValueError, match="Declare the CRS of the data"):
         ds.spde.condition(model, nugget=0.3, method="dense").aggregate(district(4326))
+
+
+def test_a_dash_in_a_row_of_units_is_no_unit():
+    ds = xspde.read_stations(io.BytesIO(b"x,y,Cd (mg/kg),h\n-,-,-,m\n1,2,3,4\n4,5,6,7\n"))
+    assert [ds[name].attrs.get("units") for name in ("x", "Cd (mg/kg)", "h")] == [
+        None,
+        "mg/kg",
+        "m",
+    ]

@@ -23,6 +23,7 @@ from PIL import Image
 import xspde
 from xspde.accessor import SPDEAccessor
 from xspde.common import collected_warnings, warn
+from xspde.widgets.blocks.atlas import Atlas
 from xspde.widgets.blocks.latest import Latest
 from xspde.widgets.models import presets
 from xspde.widgets.models.settings import (
@@ -698,3 +699,10 @@ def test_the_simulation_is_named_after_measurements_and_not_positions():
     ds = reference.simulated(n=30)
     ds = xr.Dataset({"elevation": ds.u + 100, "station_id": ds.u * 0 + 1, **ds.data_vars})
     assert ds.spde.simulation_widget().model.variables == ("u", "v")
+
+
+@pytest.mark.parametrize(("east", "north"), [("lon", "lat"), ("rlon", "rlat")])
+def test_degrees_about_a_rotated_pole_get_no_coasts(east, north):
+    places = {east: ("site", [0.0, 20.0]), north: ("site", [0.0, 20.0])}
+    atlas = Atlas(Region(xr.Dataset({"u": ("site", [1.0, 2.0])}, places)))
+    assert (len(atlas._coasts) > 0) == (east == "lon")

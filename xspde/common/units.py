@@ -78,8 +78,8 @@ class _Meaning(NamedTuple):
 
 
 def spelling(units: object) -> str | None:
-    """A `units` attribute in our spelling, or None if it is absent or empty."""
-    text = "" if units is None else str(units).strip()
+    """A `units` attribute in our spelling, or None if it is absent, empty or a dash."""
+    text = "" if units is None or str(units).strip() == "-" else str(units).strip()
     plain = _ABOVE_SEA.sub("", text).lower()
     for name, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, plain):
@@ -89,8 +89,8 @@ def spelling(units: object) -> str | None:
 
 def in_name(name: str) -> str | None:
     """The unit at the end of a column's name, as in "Cd (mg/kg)", if it is surely one."""
-    for text in _BRACKET.findall(name):
-        if text in _LONE_UNITS:
+    for text in _BRACKET.findall(unicodedata.normalize("NFKC", name)):
+        if text in _LONE_UNITS or _SHOUTED.fullmatch(text):
             return str(text)
         if "/" in text and not text.isupper():  # C/N is a ratio
             with suppress(UnknownUnitError):

@@ -126,6 +126,11 @@ class Region:
         return crs_of(self.corners)
 
     @property
+    def is_rotated(self) -> bool:
+        """Whether the degrees are about another pole than the Earth's."""
+        return self.spherical and self.x.attrs.get("standard_name") != "longitude"
+
+    @property
     def crs_code(self) -> str:
         """The Python for `crs`."""
         names = crs_names(self.corners)

@@ -42,7 +42,11 @@ def to_dataset(
             variables[name] = xr.Variable(dim, *dated[name])
         else:
             values, flags[name] = _read(column, numerals[name], file_marks, decimal)
-            unit = column.unit or (values.dtype.kind in "fiu" and units.in_name(name))
+            unit = (
+                column.unit
+                if units.spelling(column.unit)
+                else (values.dtype.kind in "fiu" and units.in_name(name))
+            )
             variables[name] = xr.Variable(dim, values, {"units": unit} if unit else {})
     for key, variable in variables.items():
         if variable.dtype.kind in "fiu" and np.isin(variable, codes).any():

@@ -37,7 +37,8 @@ class Atlas(w.VBox):
         self._region = region
         self._on_click = on_click
         self.viewport = Viewport(region, region.box if box is None else box)
-        self._coasts = _coasts(self.viewport.box) if region.in_degrees else np.zeros((0, 2))
+        has_coasts = region.in_degrees and not region.is_rotated
+        self._coasts = _coasts(self.viewport.box) if has_coasts else np.zeros((0, 2))
         large_width = _WIDE_WIDTH if self.viewport.ratio < _WIDE_RATIO else _TALL_WIDTH
         self._least_width = _SMALL_WIDTH if small else large_width
         self._made: list[Map] = []  # kept when fewer are shown, because they share their scales
