@@ -241,3 +241,11 @@ def test_a_lost_sign_in_a_continental_network():
     rows.loc[7, ["lon", "lat"]] = 84.2, 35
     stray = found(rows)["stray"]
     assert stray.serious and "row 7" in stray and "lon had the other sign" in stray
+
+
+@pytest.mark.parametrize("huge", [1e16, 1e20, 7e30, 9.96921e36])
+def test_a_huge_value_is_the_only_suspect(huge):
+    rows = survey()
+    rows.loc[7, "u"] = huge
+    (finding,) = rows.spde.describe("u").findings
+    assert "has 1 value(s)" in finding and f"{huge:g}" in finding

@@ -48,6 +48,8 @@ def suspects(values: Array, transformed: Array) -> Suspects:
     has_extremes = len(ordinary) >= _MIN_FOR_OUTLIERS
     extremes = max(len(ordinary) // _EXTREME_ONE_IN, 1) if has_extremes else 0
     low, high = ordinary[extremes], ordinary[-1 - extremes]
+    if low == high:  # centred beside a code such as 1e30, the values have lost their digits
+        return suspects(values, values)
     widths_beyond = np.maximum(low - transformed, transformed - high) / (high - low)
     return Suspects(
         sentinels=distinct[is_code & (widths_beyond > _SENTINEL_WIDTHS)],
