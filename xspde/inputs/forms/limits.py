@@ -90,8 +90,8 @@ def with_flags_restored(ds: xr.Dataset) -> xr.Dataset:
 
 def default_flags(ds: xr.Dataset, name: str) -> str | None:
     """The variable that marks the limits of `name`, if it has any. Warns if they are in doubt."""
-    column = _named_flags(ds, name)
-    if column is None or not numbers.is_numeric(ds[column]):
+    column = _numeric_flags(ds, name)
+    if column is None:
         return None
     count = _count(ds[column])
     if _INFERRED in ds[column].attrs:
@@ -144,6 +144,11 @@ def _named_flags(ds: xr.Dataset, name: Hashable) -> str | None:
     return column if column in ds.variables else None
 
 
+def _numeric_flags(ds: xr.Dataset, name: str) -> str | None:
+    column = _named_flags(ds, name)
+    return column if column is not None and numbers.is_numeric(ds[column]) else None
+
+
 def _restored(ds: xr.Dataset, array: xr.DataArray, record: _Record, is_alone: bool) -> xr.Variable:
     """A variable's flags. `is_alone` is whether no other variable records the same ones."""
     values = array.values
@@ -186,5 +191,5 @@ def is_flags(variable: xr.Variable) -> bool:
 
 def count_of(ds: xr.Dataset, name: str) -> int:
     """How many values of a variable are marked as limits."""
-    column = _named_flags(ds, name)
-    return _count(ds[column]) if column is not None and numbers.is_numeric(ds[column]) else 0
+    column = _numeric_flags(ds, name)
+    return 0 if column is None else _count(ds[column])

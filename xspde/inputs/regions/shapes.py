@@ -185,10 +185,10 @@ def _listed(
     else:
         shapes = list(given) if isinstance(given, Sequence | np.ndarray | pd.Series) else [given]
         labels = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(shapes))
-    if not shapes or not all(isinstance(shape, shapely.Geometry | None) for shape in shapes):
-        wrong = next((s for s in shapes if not isinstance(s, shapely.Geometry | None)), given)
+    wrong = [s for s in shapes if not isinstance(s, shapely.Geometry | None)] if shapes else [given]
+    if wrong:
         raise SPDETypeError(
             f"{argument} must be a shapely polygon, a list or mapping of such, or a GeoDataFrame. "
-            f"Got a {type(wrong).__name__}."
+            f"Got a {type(wrong[0]).__name__}."
         )
     return labels.to_flat_index(), np.array(shapes, object), system

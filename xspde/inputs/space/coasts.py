@@ -97,10 +97,7 @@ def _water(ds: xr.Dataset, where: Locations, boundary: Boundary, margin: float) 
     if isinstance(mask, xr.DataArray):
         water = _mask_polygon(ds, where, mask, margin)
     elif hasattr(boundary, "to_crs"):  # geopandas is an extra, so its types cannot be asked for
-        table = cast("geopandas.GeoDataFrame", boundary)
-        shapes: Array = np.array(list(table.geometry), dtype="object")
-        own = polygons.georeference_of(table, fitted)
-        water = shapely.union_all(polygons.transformed(shapes, own, fitted))
+        water = polygons.union_in(cast("geopandas.GeoDataFrame", boundary), fitted)
     elif (
         isinstance(boundary, shapely.Geometry)
         and shapely.is_valid(shapely.get_parts(boundary)).all()

@@ -95,11 +95,17 @@ def transformed(shapes: Array, source: Georeference, target: Georeference) -> Ar
     return _each(moved_one, transformed(shapes, source, own))
 
 
-def outline_in(table: "geopandas.GeoSeries", system: str, middle: float) -> shapely.Geometry:
-    """All a table's polygons as one, in a CRS. Longitudes are written about `middle`."""
-    target = Georeference.of(crs.from_user(system), middle)
+def union_in(
+    table: "geopandas.GeoDataFrame | geopandas.GeoSeries", target: Georeference
+) -> shapely.Geometry:
+    """All a table's polygons as one, in another georeference."""
     shapes = np.array(list(table.geometry), dtype="object")
     return shapely.union_all(transformed(shapes, georeference_of(table, target), target))
+
+
+def outline_in(table: "geopandas.GeoSeries", system: str, middle: float) -> shapely.Geometry:
+    """`union_in` a CRS that is given as text. Longitudes are written about `middle`."""
+    return union_in(table, Georeference.of(crs.from_user(system), middle))
 
 
 def united(shape: shapely.Geometry) -> shapely.Geometry:

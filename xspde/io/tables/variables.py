@@ -42,11 +42,7 @@ def to_dataset(
             variables[name] = xr.Variable(dim, *dated[name])
         else:
             values, flags[name] = _read(column, numerals[name], file_marks, decimal)
-            unit = (
-                column.unit
-                if units.spelling(column.unit)
-                else (values.dtype.kind in "fiu" and units.in_name(name))
-            )
+            unit = _unit(column, values)
             variables[name] = xr.Variable(dim, values, {"units": unit} if unit else {})
     for key, variable in variables.items():
         if variable.dtype.kind in "fiu" and np.isin(variable, codes).any():
@@ -80,6 +76,13 @@ def _read(
             names=[column.name],
         )
     return values, sides
+
+
+def _unit(column: Column, values: Array) -> str | None:
+    """The unit in the row of units, or else one in the name of a column of numbers."""
+    if units.spelling(column.unit):
+        return column.unit
+    return units.in_name(column.name) if values.dtype.kind in "fiu" else None
 
 
 def _blanked(column: Column, marks: Container[Cell]) -> Column:
