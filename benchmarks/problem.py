@@ -14,12 +14,14 @@ def grid_points():
     return np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
 
 
-def matern(a, b):
-    scaled = cdist(a, b) * (np.sqrt(8) / RANGE) + 1e-300
-    return np.multiply(scaled, special.k1(scaled), out=scaled)
+def matern(a, b, nu):
+    scaled = cdist(a, b) * (np.sqrt(8 * nu) / RANGE) + 1e-300
+    if nu == 1:
+        return np.multiply(scaled, special.k1(scaled), out=scaled)
+    return np.exp(-scaled) * {0.5: 1, 1.5: 1 + scaled}[nu]
 
 
-def make(path):
+def make(path, nu=1):
     """Save the data, and the exact mean and sd of the first variable at the CHECKED cells.
 
     Both variables have one range and nugget, so their sum and difference are independent, and
@@ -27,7 +29,7 @@ def make(path):
     """
     rng = np.random.default_rng(0)
     points = rng.random((SITES, 2))
-    field, cross = matern(points, points), matern(points, grid_points()[CHECKED])
+    field, cross = matern(points, points, nu), matern(points, grid_points()[CHECKED], nu)
 
     def root(weight):
         matrix = weight * field

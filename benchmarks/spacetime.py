@@ -129,9 +129,9 @@ def tiles(folder: Path) -> None:
     """Tiles as small as the large data get, against the exact filter on a part of those data."""
     months = xr.load_dataset(folder / "colorado_monthly.nc").isel(time=slice(-240, -180))
     for ds, size in ((_simulated(25, clouds=True)[1].to_dataset(), 45), (months, 32)):
-        with mock.patch.object(cost, "most_neighbours", return_value=size):
+        with mock.patch.object(cost, "tile_size", return_value=size):
             tiled = ds.spde.fit(time="time", progress=False)
-        with mock.patch.object(cost, "most_neighbours", return_value=None):
+        with mock.patch.object(cost, "tile_size", return_value=None):
             exact = ds.spde.condition(tiled.model, nugget=tiled.nugget, time="time")
         values = sum(int(ds[name].count()) for name in tiled.variables)
         loss = (exact.log_likelihood - tiled.log_likelihood) / values

@@ -7,6 +7,7 @@ from scipy import linalg
 
 import xspde
 from xspde.engines.linked import cost, tiles
+from xspde.engines.timeline import Tiles
 
 CHANGING = xspde.Model.from_matern(["u", "v"], sd=[1, 2], range=[0.4, 0.6], correlation=0.6)
 LASTING = xspde.Model.from_matern(["u", "v"], sd=[0.7, 1.1], range=[0.8, 0.5], correlation=-0.4)
@@ -139,4 +140,4 @@ def take_route(route, monkeypatch):
         # Four tiles, each of which has all the others as its neighbours.
         split = tiles.compact_parts
         monkeypatch.setattr(tiles, "compact_parts", lambda points, size: split(points, 3))
-        monkeypatch.setattr(cost, "most_neighbours", lambda data, patience: 100)
+        monkeypatch.setattr(cost, "tiles_for", lambda data: Tiles(100, 100))

@@ -182,8 +182,9 @@ class SPDEAccessor:
         nugget_estimator
             "weighted" or "simple", for nugget="bias-correction".
         method
-            "sparse" for a mesh, or "dense" for none on small data. By default the fit is dense
-            where that is clearly cheaper, unless an option sets up a mesh.
+            "sparse" for a mesh, "neighbours" to condition each value on those nearest to it, or
+            "dense" for no approximation on small data. By default the cheapest that is accurate
+            is taken, unless an option sets up a mesh.
         submesh
             Whether to add the variance that is too fine for the mesh to each value.
         max_nodes, max_steps

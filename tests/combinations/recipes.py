@@ -191,6 +191,9 @@ LIMITS = ways(censored=["flags", "zeros"])
 RECIPES = {
     Feature.DENSE: Recipe(ways(method="dense"), lambda fit: fit.mesh is None),
     Feature.SPARSE: Recipe(ways(method="sparse"), on_mesh),
+    Feature.NEIGHBOURS: Recipe(
+        ways(method="neighbours"), lambda fit: posterior(fit).plan.engine == "neighbours"
+    ),
     Feature.MESH: Recipe(
         ways(mesh=["open", "closed"]), lambda fit: not posterior(fit).meshing.automatic
     ),

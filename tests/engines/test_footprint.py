@@ -68,6 +68,7 @@ def test_a_mesh_that_memory_coarsens_can_be_repeated(machine, call):
     ds = noise(5000)
     ds = ds.spde.simulate(PAIR, seed=0) + 0.01 * ds
     job = partial(ds.spde.condition, PAIR, nugget=0.01) if call == "condition" else ds.spde.fit
+    job = partial(job, method="sparse")
     machine(0.7)
     with pytest.warns(SPDEWarning, match="Too little memory") as caught:
         tight = job()
@@ -98,8 +99,8 @@ def test_the_plan_and_the_sample_are_the_same_on_every_machine(
     for gigabytes, cores in [(1, 1), (2, 2), (500, 64)]:
         machine(gigabytes)
         monkeypatch.setattr(footprint, "cores", lambda cores=cores: cores)
-        sample = sampling.draw(data, process)
-        drawn = sample.rows.tolist(), sample.replicates.tolist(), sample.neighbours
+        sample = sampling.draw(data)
+        drawn = sample.rows.tolist(), sample.replicates.tolist()
         found.append((Plan.of(data, process, None, None), drawn))
     assert found[0] == found[1] == found[2]
 

@@ -11,7 +11,7 @@ import xspde
 from xspde.engines.linked import cost
 from xspde.engines.linked.filtered import FilteredFactor
 from xspde.engines.linked.whole import WholeFactor
-from xspde.engines.timeline import Timeline
+from xspde.engines.timeline import Tiles, Timeline
 
 NOISE = np.diag(NUGGET**2)
 
@@ -203,7 +203,7 @@ def test_small_tiles_are_near_the_exact_result(monkeypatch):
     ds = spacetime.stations(model, 300, 12)
     ds = ds.where(np.hypot(ds.x - ds.time.dt.day / 12, ds.y - 0.5) > 0.3)  # a cloud that moves
     exact = ds.spde.condition(model, nugget=0.2, time="time")
-    monkeypatch.setattr(cost, "most_neighbours", lambda data, patience: 40)
+    monkeypatch.setattr(cost, "tiles_for", lambda data: Tiles(40, 40))
     tiled = ds.spde.condition(model, nugget=0.2, time="time")
     assert "tiles of 40 sites" in repr(tiled)
 

@@ -54,9 +54,17 @@ CASES = {
     "dense, with everything": {"nu": "estimate", "method": "dense"} | EVERYTHING,
     "dense, anisotropic": {"method": "dense", "anisotropic": True, "nu": [2, 1]},
     "dense": {"method": "dense", "structure": "triangular", "nugget": "correlated"},
+    "neighbours": {"method": "neighbours", "structure": "triangular", "nugget": "correlated"},
+    "neighbours, anisotropic": {"method": "neighbours", "anisotropic": True, "nu": [2, 1]},
+    "neighbours, with everything": {"nu": "estimate", "method": "neighbours"} | EVERYTHING,
     "parsimonious": {"method": "dense", "structure": "parsimonious"},
     "bivariate": {"method": "dense", "structure": "bivariate"},
 }
+
+
+def few_neighbours(plan):
+    """So few that the approximation is far from exact, and has a gradient of its own."""
+    return plan if plan.neighbours is None else replace(plan, neighbours=5)
 
 
 def objective(options, change=None, water=None, **data_options):
@@ -69,7 +77,7 @@ def objective(options, change=None, water=None, **data_options):
     meshes = [reference.small_mesh(9), reference.small_mesh(6)][: options.scales]
     meshes = [xspde.Mesh(1.5 * mesh.nodes - 0.25, mesh.cells) for mesh in meshes]
     meshing = None
-    if options.method != "dense":
+    if options.method not in ("dense", "neighbours"):
         meshing = given_meshing(meshes, inputs.where, options.scales, True)
     if water is not None:
         clipped = tuple(water.clip(mesh, points) for mesh in meshing.meshes)
@@ -78,7 +86,7 @@ def objective(options, change=None, water=None, **data_options):
     search = Search(inputs.data, problem, silent)
     space, layout = search.space, search.maximiser.layout
     parameters = search.maximiser.for_engine(space.parameters(space.start))
-    engine = make_engine(inputs.data, parameters, meshing)
+    engine = make_engine(inputs.data, parameters, meshing, plan=few_neighbours(search.plan))
     return Objective(inputs.data, engine, space, problem.mean_prior, None, layout, tolerance=1e-17)
 
 
@@ -136,7 +144,7 @@ def skewed(ds):
     return ds.assign(u=np.maximum(ds.u + 1.5, 0) ** 2, v=np.exp(ds.v / 4), error=0.1 + ds.x / 5)
 
 
-@pytest.mark.parametrize("method", ["sparse", "dense"])
+@pytest.mark.parametrize("method", ["sparse", "dense", "neighbours"])
 @pytest.mark.parametrize("transform", ["boxcox", {"u": "boxcox", "v": "log"}])
 @pytest.mark.parametrize("error", [None, {"u": "error"}])
 def test_gradient_in_the_power(method, transform, error):
@@ -146,11 +154,12 @@ def test_gradient_in_the_power(method, transform, error):
     check(replace(function, data=part))
 
 
-def test_gradient_on_the_sphere():
+@pytest.mark.parametrize("method", ["dense", "neighbours"])
+def test_gradient_on_the_sphere(method):
     def spread(ds):
         return ds.assign_coords(lon=160 + 40 * ds.x, lat=20 + 40 * ds.y).drop_vars(["x", "y"])
 
-    check(objective(FitOptions(method="dense", nu="estimate", **EVERYTHING), spread))
+    check(objective(FitOptions(method=method, nu="estimate", **EVERYTHING), spread))
 
 
 LINKED = {
@@ -180,6 +189,14 @@ def test_gradient_in_time(case, route, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("case", LINKED)
+@pytest.mark.slow_after_first
+def test_gradient_in_time_by_neighbours(case):
+    options, data_options = LINKED[case]
+    options = FitOptions(method="neighbours", **options)
+    check(objective(options, uneven, **{"time": "time"} | data_options))
+
+
 @pytest.mark.parametrize("options", [{}, {"nu": "estimate", "anisotropic": True}])
 def test_gradient_in_time_on_a_mesh(options):
     check(objective(FitOptions(**options), uneven, time="time"))
@@ -200,17 +217,30 @@ def test_the_information_in_time_is_the_same_on_every_route(monkeypatch):
         np.testing.assert_allclose(information, expected, atol=1e-5 * expected.max())
 
 
+def test_the_information_of_neighbours_is_that_of_their_own_covariance():
+    options = FitOptions(method="neighbours", anisotropic=True, nugget="correlated")
+    function = objective(options, uneven, time="time")
+    position = function.space.start + 0.1 * np.sin(np.arange(len(function.space.start)))
+    expected = information_by_differences(function, position)
+    found = function(position).derivatives()[1]
+    np.testing.assert_allclose(found, expected, atol=1e-5 * expected.max())
+
+
 def information_by_differences(function, position):
     """½ uᵀ P u, where u = ∂V w is −V times the change in the weights w of fixed residuals."""
     part = function(position).conditioned.part(0)
     group, residuals = part.group, part.group.columns @ part.mean.to_residuals
 
     def weights(at):
-        return function(at).conditioned.part(0).solver.solve(residuals).field[:, 0]
+        return (
+            function(at).conditioned.part(0).solver.solve(residuals).weights[group.observed][:, 0]
+        )
 
     steps = 1e-5 * np.eye(len(position))
     changes = np.transpose([(weights(position + s) - weights(position - s)) / 2e-5 for s in steps])
-    inverse = part.solver.factor.solve(np.eye(len(changes)))
+    identity = np.zeros((*group.observed.shape, len(changes)))
+    identity[group.observed] = np.eye(len(changes))
+    inverse = part.solver.solve(identity).weights[group.observed]
     overlap = group.design[group.observed].T @ changes
     of_mean = overlap.T @ part.mean.covariance @ overlap
     return (changes.T @ np.linalg.solve(inverse, changes) - of_mean) / 2
@@ -229,6 +259,10 @@ VARYING = {
     "steep": ({"nu": [0.4, 3.5], "fixed": {"sd[u]": 1.0}}, {"varying": ["range"]}),
     "feedback": ({"structure": "full"}, {"varying": ["sd"]}),
     "dense": ({"method": "dense", "nugget": "correlated"}, {"varying": ["sd", "nugget"]}),
+    "neighbours": (
+        {"method": "neighbours", "nugget": "correlated"},
+        {"varying": {"sd": True, "nugget": "wind"}, "error": {"u": "error"}},
+    ),
     "powers": ({}, {"varying": ["sd", "nugget"], "transform": "boxcox", "error": {"u": "error"}}),
     "coast": ({"nu": "estimate"}, {"water": BAY}),
     "coast and scales": ({"scales": 2, "anisotropic": True}, {"water": BAY, "varying": ALL_SMOOTH}),
@@ -277,6 +311,14 @@ def family_options(family):
 @pytest.mark.slow_after_first
 def test_gradient_with_a_family(family, method):
     options = FitOptions(method=method, nugget={"u": "estimate"})
+    check(objective(options, respond(family), **family_options(family)))
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_gradient_with_a_family_where_all_are_neighbours(family, monkeypatch):
+    """With fewer, the pseudo-observations are not quite at a stationary point."""
+    monkeypatch.setitem(globals(), "few_neighbours", lambda plan: plan)
+    options = FitOptions(method="neighbours", nugget={"u": "estimate"})
     check(objective(options, respond(family), **family_options(family)))
 
 

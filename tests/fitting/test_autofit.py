@@ -235,9 +235,9 @@ def test_a_sample_has_close_pairs_and_all_of_a_scarce_variable():
     rng = np.random.default_rng(0)
     u, v = rng.standard_normal((2, 20_000))
     v[50:] = np.nan
-    data, process = data_of(reference.stations(rng.random((20_000, 2)), u=u, v=v))
-    part = sampling.draw(data, process).of(data)
-    assert 500 < len(part.points) < 3000 and part.observed[:, 1].sum() == 50
+    data, _ = data_of(reference.stations(rng.random((20_000, 2)), u=u, v=v))
+    part = sampling.draw(data).of(data)
+    assert 500 < len(part.points) < 5000 and part.observed[:, 1].sum() == 50
     assert np.ptp(part.points, axis=0).min() > 0.95
     nearest = [sites.tree.query(sites.points, 2)[0][:, 1] for sites in (part, data)]
     assert np.quantile(nearest[0], 0.25) < 1.5 * np.median(nearest[1])
@@ -248,7 +248,8 @@ def test_a_sample_has_close_pairs_and_all_of_a_scarce_variable():
 def test_a_free_smoothness_gives_way_where_its_mesh_is_too_coarse(monkeypatch):
     grid = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, 45)))
     ds = grid.spde.simulate(Model.from_matern("u", sd=1, range=0.2, nu=1.6), seed=0)
-    held = {"anisotropic": False, "scales": 1, "mean": "constant"}
+    held = {"anisotropic": False, "scales": 1, "mean": "constant", "method": "sparse"}
+    monkeypatch.setattr(sampling, "_LEAST_VALUES", 1000)
     assert choices(ds.spde.autofit(**held)) == "nu='estimate'"
     monkeypatch.setattr(budget, "_FRACTIONAL_COST", 30)
     monkeypatch.setattr(budget, "_LEAST_NODES", 700)

@@ -14,6 +14,7 @@ import xspde
 from xspde.common import progress
 from xspde.engines import predictor
 from xspde.engines.linked import cost
+from xspde.engines.timeline import Tiles
 
 ONE = xspde.Model.from_matern("u", sd=1, range=0.4, time_scale=3)
 
@@ -139,7 +140,7 @@ def test_a_fold_can_be_refitted(ds):
 def test_maps_are_lazy_by_time(ds, monkeypatch, tiled):
     pytest.importorskip("dask")
     if tiled:
-        monkeypatch.setattr(cost, "most_neighbours", lambda data, patience: 8)
+        monkeypatch.setattr(cost, "tiles_for", lambda data: Tiles(8, 8))
     fit = ds.spde.condition(MODEL, nugget=NUGGET, time="time")
     at = ds.spde.grid(shape=4).assign_coords(
         time=pd.date_range("2001-03-01", periods=90, freq="20h")
@@ -168,7 +169,7 @@ def test_maps_are_lazy_by_time(ds, monkeypatch, tiled):
 def test_it_is_stored_whole(ds, tmp_path, monkeypatch, tiled):
     with monkeypatch.context() as patch:
         if tiled:
-            patch.setattr(cost, "most_neighbours", lambda data, patience: 8)
+            patch.setattr(cost, "tiles_for", lambda data: Tiles(8, 8))
         options = {"season": 1, "nu": 0.7, "anisotropic": True, "transform": {"u": "boxcox"}}
         fit = ds.assign(u=np.exp(ds.u / 3))[["u"]].spde.fit(time="time", **options)
     fit.to_netcdf(tmp_path / "fit.nc")

@@ -253,6 +253,7 @@ CASES["grouped"] = lambda: (
     (ds := stations(count=60)).assign(lab=("site", np.arange(60) % 4), u=ds.u + np.arange(60) % 4),
     {"mean": {"u": [xspde.terms.group("lab")]}},
 )
+CASES["neighbours"] = lambda: (stations(count=700), {"nu": 0.5, "method": "neighbours"})
 
 
 def sums(fit, **options):

@@ -15,7 +15,7 @@ Geometry: TypeAlias = Literal["plane", "sphere"]
 Structure: TypeAlias = Literal[
     "matern", "triangular", "full", "independent", "parsimonious", "bivariate"
 ]
-Method: TypeAlias = Literal["sparse", "dense"]
+Method: TypeAlias = Literal["sparse", "dense", "neighbours"]
 ReplicateMean: TypeAlias = Literal["shared", "separate"]
 NuggetEstimator: TypeAlias = Literal["weighted", "simple"]
 NuggetKind: TypeAlias = Literal["estimate", "correlated", "bias-correction"]

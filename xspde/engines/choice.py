@@ -12,6 +12,7 @@ from xspde.engines.budget import default_nodes
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import MAX_VALUES, DenseSolver
 from xspde.engines.dense.places import is_wide
+from xspde.engines.neighbours.blocks import masks_of
 from xspde.model.process import SystemSum
 
 _CLEARLY = 2  # times cheaper; in a near tie the mesh wins, because its maps are quicker
@@ -21,6 +22,14 @@ _MOST_DRAWN = 1500  # targets × variables, whose joint covariance is still quic
 
 # A mesh has about so many nodes, unless its budget is smaller.
 _LEAST_NODES, _NODES_PER_SITE = 3000, 4
+
+# The neighbouring rows of a block, for one Gaussian variable on a surface. In simulations of
+# `benchmarks/neighbours.py` they lose about a thousandth in log-likelihood for each value.
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 64, 16
+_FOR_THREE_AXES = 1.5
+_FOR_FAMILIES = 2  # their noise is large, and with fewer their iteration may not settle
+_GENEROUS_WORK = 160_000  # values × neighbouring values; so up to 400 values are exact
+_EACH_VALUE, _MOVING_NEIGHBOURS = 4e-6, 1.5  # seconds in a step with those; and as below
 
 # Seconds in a dense step, for a group of N values at n places.
 _FACTORING = 3.5e-11  # × N³, for the factor and the inverse
@@ -33,6 +42,38 @@ _WITH_SITES, _WHITENING, _WITH_VALUES = 3e-8, 3e-11, 6e-9
 # Seconds in a step on a mesh, for each node: × the width, and for each group × its square and cube.
 _ASSEMBLING, _SOLVING, _ELIMINATING = 1e-5, 2e-6, 1e-6
 _ANISOTROPIC, _FRACTIONAL, _BY_DIMENSION = 1.3, 1.5, {1: 0.2, 2: 1, 3: 8}  # times as long
+
+
+def neighbour_count(data: Data, *, generous: bool = True) -> int:
+    """The rows that each block is conditioned on. Few values can afford to be `generous`."""
+    by_replicate = data.observed.sum(axis=(0, 1))
+    values = int(by_replicate.max() if data.linking is None else by_replicate.sum())
+    each = data.observed.sum() / data.observed.any(axis=1).sum()
+    # A row that has several variables costs more, and variables at other sites need more rows.
+    count = _NEIGHBOURS * np.sqrt(len(masks_of(data.present)) / each)
+    count *= _FOR_THREE_AXES if data.dim + (data.linking is not None) > 2 else 1
+    count *= _FOR_FAMILIES if data.responses is not None else 1
+    affordable = min(values, _GENEROUS_WORK / values) / each if generous else 0
+    return int(np.ceil(max(count, affordable, _FEWEST_NEIGHBOURS)))
+
+
+def neighbours_are_cheaper(data: Data, process: SystemSum, kriged_from: int = 0) -> bool:
+    """Whether they are clearly cheaper than a mesh, if a map needs so many rows for each target."""
+    if not process.symmetric or (process.stretched and is_wide(data.points, data.spherical)):
+        return False  # the nearest sites would not be the most telling, or there is no table
+    dearer = max(kriged_from / (2 * neighbour_count(data, generous=False)), 1) ** 2
+    seconds = dearer * neighbour_step(data, process)
+    return mesh_step(data, process) > _CLEARLY * seconds + _NOTICEABLE
+
+
+def neighbour_step(data: Data, process: SystemSum) -> float:
+    """One step of the optimiser, in which each block is factored three times."""
+    values = _group_values(data)
+    each = values.sum() / sum(len(group.rows) for group in data.groups)
+    size = each * neighbour_count(data, generous=False) / _NEIGHBOURS
+    passes = len(process.systems) * (1 if process.isotropic else _MOVING_NEIGHBOURS)
+    tables = len(process.systems) * _EACH_TABLE * data.size**1.5 * (2 if data.spherical else 1)
+    return float(passes * np.sum(_EACH_VALUE * size * each * values + 3 * _EACH_PASS) + tables)
 
 
 def dense_is_possible(data: Data, process: SystemSum) -> bool:

@@ -19,7 +19,7 @@ from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.common.types import Quantity
 from xspde.engines.functional import Functional, in_slots
-from xspde.engines.timeline import Linking, Timeline
+from xspde.engines.timeline import Linking, Tiles, Timeline
 from xspde.mesh.sizing import site_spacing
 from xspde.model.boxcox import PoweredValues
 from xspde.model.families.responses import Responses
@@ -218,8 +218,8 @@ class Data:
 
     @property
     def is_tiled(self) -> bool:
-        """Whether its likelihood is a product over tiles."""
-        return self.linking is not None and self.linking.neighbours is not None
+        """Whether it is kriged in tiles."""
+        return self.linking is not None and self.linking.tiles.kriging is not None
 
     @cached_property
     def observed(self) -> Array:
@@ -371,11 +371,11 @@ class Data:
             responses=None if self.responses is None else self.responses.each(part),
         )
 
-    def with_neighbours(self, neighbours: int | None) -> "Data":
-        """Linked data in tiles of so many places, or exact."""
-        if self.linking is None or self.linking.neighbours == neighbours:
+    def in_tiles(self, tiles: Tiles) -> "Data":
+        """The data, to be filtered in these tiles if they are linked."""
+        if self.linking is None or self.linking.tiles == tiles:
             return self
-        return replace(self, linking=replace(self.linking, neighbours=neighbours))
+        return replace(self, linking=replace(self.linking, tiles=tiles))
 
     def with_power(self, power: Array | None) -> "Data":
         """The data under other Box–Cox powers (p,)."""

@@ -161,15 +161,13 @@ class GroupDerivatives:
         chain = self._chain
         gradient = chain.gradient(self._solver.sensitivity(solution, count))
         if POWER in chain.tangents:
-            gradient += chain.gradient({POWER: self._through_errors(solution.weights, count)})
+            gradient += chain.gradient({POWER: self._through_errors(solution, count)})
         if self._group.sd is not None:
             gradient += self._of_factors(columns, solution).gradient(chain, count)
         return gradient
 
     def _of_factors(self, residuals: Array, residual: Solution) -> SdFactorDerivatives:
-        return SdFactorDerivatives(
-            self._group, self._solver, self._nugget, residuals, residual.weights
-        )
+        return SdFactorDerivatives(self._group, self._solver, self._nugget, residuals, residual)
 
     def _informing(self, most_bytes: float) -> list[slice]:
         """The information is an average, which some of the replicates estimate well enough.
@@ -215,10 +213,9 @@ class GroupDerivatives:
         known = group.pick(data.known_error)[..., None]
         return observed * powered.slope() / sd, 2 * observed * known * powered.log_slope / sd**2
 
-    def _through_errors(self, w: Array, count: int) -> Array:
+    def _through_errors(self, solution: Solution, count: int) -> Array:
         """(p,): the derivative in the powers, as far as they move the known errors."""
         of_error = self._moved_by_power()[1].mean(axis=2)
         if not of_error.any():
             return np.zeros(self._data.size)
-        inverse = self._solver.inverse_blocks(cross=False).diagonal(axis1=1, axis2=2)
-        return np.sum(of_error * (np.sum(w**2, axis=2) - count * inverse), axis=0) / 2
+        return np.einsum("mj,mjj->j", of_error, self._solver.noise_sensitivity(solution, count))

@@ -101,6 +101,11 @@ class Solver(ABC):
         The sum is over the columns r. `State.sensitivity` may hold a part of the first term.
         """
 
+    def noise_sensitivity(self, residual: Solution, count: int) -> Array:
+        """(m, p, p): the same derivative in R. It is right at least where R is non-zero."""
+        w = residual.weights
+        return (w @ w.mT - (count * self.inverse_blocks(cross=False) if count else 0)) / 2
+
     @abstractmethod
     def covariance_derivatives(self, residual: Solution, tangents: Coefficients) -> Array:
         """∂V/∂θ · V⁻¹ r for each parameter θ: (m, p, c, q)."""

@@ -16,6 +16,7 @@ from xspde.engines.linked.engine import LinkedEngine
 from xspde.engines.local.engine import VaryingSdEngine
 from xspde.engines.local.factors import SdFactorReader, needs_sd_factors
 from xspde.engines.mean import MeanPrior
+from xspde.engines.neighbours.engine import NeighbourEngine
 from xspde.engines.plan import Plan
 from xspde.engines.predictor import Predictor, Route
 from xspde.engines.resolution import Meshing
@@ -35,11 +36,14 @@ def make_engine(
     meshing: Meshing | None,
     cover: Array | None = None,
     *,
-    chordal: bool = False,
+    plan: Plan | None = None,
 ) -> Engine:
-    """The sparse engine on a meshing, or the dense one without. Linked data have their own."""
+    """The sparse engine on a meshing, and without one that of the `plan`, or the dense one."""
     engine: Engine
-    if data.linking is not None:
+    chordal = plan is not None and plan.is_exact
+    if meshing is None and plan is not None and plan.neighbours is not None:
+        engine = NeighbourEngine(data, parameters, plan.neighbours)
+    elif data.linking is not None:
         engine = LinkedEngine(data, parameters, meshing, chordal=chordal)
     elif meshing is None:
         engine = DenseEngine(data, parameters.process, chordal=chordal)
@@ -98,7 +102,7 @@ class Posterior:
 
     @cached_property
     def conditioned(self) -> Conditioned:
-        engine = make_engine(self.data, self.parameters, self.meshing, chordal=self.plan.is_exact)
+        engine = make_engine(self.data, self.parameters, self.meshing, plan=self.plan)
         return condition(self.data, engine, self.parameters, self.mean_prior)
 
     @property
@@ -148,13 +152,18 @@ class Posterior:
         finer = resolution.refined(self.meshing, self.data, self.parameters, self.plan.budget)
         return None if finer is None else replace(self, meshing=finer)
 
-    def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
-        """The posterior for so many targets. It has a mesh if they would take too long without."""
+    def serving(self, targets: int, *, joint: bool = False, drawn: bool = False) -> "Posterior":
+        """The posterior for so many targets, which may be summed `joint`ly or `drawn`.
+
+        It has a mesh if they would take too long without, or if neighbours cannot serve them.
+        """
         if self.meshing is not None:
             return self._refined or self
         if self.plan.is_exact or self.data.linking is not None:
             return self
-        dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
+        if self.plan.engine == "neighbours":
+            return self.on_mesh if joint or drawn else self
+        dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=drawn)
         return self if dense_will_do else self.on_mesh
 
     @property

@@ -77,11 +77,20 @@ class Timeline:
         return Placement(count, since, until)
 
 
+class Tiles(NamedTuple):
+    """How many places the filter takes at once. With None it takes them all, and is exact."""
+
+    likelihood: int | None = None
+    kriging: int | None = None
+
+
+WHOLE = Tiles()
+
+
 @dataclass(frozen=True, eq=False)
 class Linking:
     """How the R replicates of some data are tied together, and how that is computed."""
 
     timeline: Timeline
     persistent: bool  # whether they share a persistent part
-    # The likelihood is exact, or with `neighbours` a product over tiles of so many places.
-    neighbours: int | None = None
+    tiles: Tiles = WHOLE

@@ -51,7 +51,7 @@ class Problem:
     cautious: bool = False  # see `Setup`
     start_temporal: Temporal = TIMELESS
     previous: Parameters | None = None  # see `Setup`
-    mesh_free: bool = False  # to take the dense engine for the model of the mesh, whatever it costs
+    mesh_free: bool = False  # to compare models, whose likelihoods no mesh should then move
     widens: bool = True  # under calibrate=True; without it, only the priors are taken
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xspde.common import Array
 from xspde.common.indexing import sample, sample_each
 from xspde.engines import resolution
 from xspde.engines.data import Data
@@ -26,7 +27,11 @@ _REMESHES = 4
 _WIDEST_STRIP = 0.5  # ranges; a wider one would take variance from the shore
 _STRIP_GAIN = 1.0  # in log-likelihood, which is what AIC asks of a parameter
 _MANY_GROUPS = 100
-_LEAST_REPLICATES = 20  # in an early stage
+_LEAST_REPLICATES, _LEAST_SITES = 20, 4000  # in an early stage
+
+
+class _TooFewNeighboursError(Exception):
+    """At the parameters that were found, another engine is the cheaper."""
 
 
 def run(search: Search) -> tuple[Meshing | None, Optimum]:
@@ -34,14 +39,23 @@ def run(search: Search) -> tuple[Meshing | None, Optimum]:
     meshing, tolerance = search.problem.meshing, search.problem.effort.tolerance
     if meshing is not None:
         return meshing, search.optimise(Stage(search.data, meshing), search.space.start, tolerance)
-    if search.plan.is_for_speed:
+    while search.plan.is_for_speed:
         # Very smooth data without noise make V singular. A mesh adds its sub-mesh variance.
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError, _TooFewNeighboursError):
             optimum = _without_mesh(search)
             if not optimum.blocked:
+                _check_plan(search, optimum.position)
                 return None, optimum
-        search.plan = search.plan.on_mesh()
+        search.plan = search.plan.slower(
+            search.data, search.space.parameters(search.space.start).spde
+        )
     return _on_meshes(search) if search.plan.engine == "mesh" else (None, _without_mesh(search))
+
+
+def _check_plan(search: Search, position: Array) -> None:
+    if not search.plan.suffices(search.restart(search.data), search.space.parameters(position)):
+        search.space.start = position
+        raise _TooFewNeighboursError
 
 
 def _without_mesh(search: Search) -> Optimum:
@@ -49,14 +63,19 @@ def _without_mesh(search: Search) -> Optimum:
     data, options, position = search.data, search.problem.options, search.space.start
     samples: dict[Data, float] = {}  # with the cost of a step, over that on all the data
     least = 0.0
-    if data.linking is not None:
+    if data.linking is not None and search.plan.neighbours is None:
         if cost.step_seconds(data) > _EXPENSIVE:
-            samples = _linked_samples(data)
-            least = _TILED_TOLERANCE if data.is_tiled else _LOOSE_TOLERANCE
+            samples, least = _linked_samples(data), _LOOSE_TOLERANCE
+        if data.linking.tiles.likelihood is not None:
+            least = _TILED_TOLERANCE
     elif len(data.groups) >= _MANY_GROUPS:  # each of which has its own factor
         count, least = data.replicate_count, _LOOSE_TOLERANCE
         ratios = [ratio for ratio in _COARSER if count >= ratio * _LEAST_REPLICATES]
         samples = {data.of_replicates(sample(count, count // r)): 1 / r for r in ratios}
+    elif search.plan.neighbours is not None:
+        count, least = len(data.points), _LOOSE_TOLERANCE
+        ratios = [ratio for ratio in _COARSER if count >= ratio * _LEAST_SITES]
+        samples = {_sample_of(data, count // ratio): 1 / ratio for ratio in ratios}
     elif options.scales > 1 and options.engine is None:
         least = _LOOSE_TOLERANCE  # a needless scale would crawl on for long
     for part, share in samples.items():
@@ -64,6 +83,8 @@ def _without_mesh(search: Search) -> Optimum:
         position = search.optimise(
             Stage(part, None, ahead=ahead), position, ROUGH_TOLERANCE
         ).position
+    if samples:
+        _check_plan(search, position)
     return search.optimise(Stage(data, None), position, max(search.problem.effort.tolerance, least))
 
 

@@ -73,7 +73,7 @@ class Search:
         for _ in range(_ENGINES):
             self._latest = None  # free the last factor first
             parameters = maximiser.for_engine(self.space.parameters(position))
-            engine = make_engine(stage.data, parameters, stage.meshing, chordal=self.plan.is_exact)
+            engine = make_engine(stage.data, parameters, stage.meshing, plan=self.plan)
             optimum = self._optimise_with(engine, stage, maximiser, position, tolerance)
             position = optimum.position
             if engine.suits(self.space.parameters(position)):

@@ -139,9 +139,10 @@ def condition(
     )
 
     plan = Plan.of(inputs.data, process, engine, max_nodes)
-    posterior = Posterior(inputs.data.with_neighbours(plan.neighbours), parameters, plan, None)
-    if plan.is_for_speed and not _can_be_factored(posterior):
-        plan = plan.on_mesh()
+    posterior = Posterior(inputs.data.in_tiles(plan.tiles), parameters, plan, None)
+    while plan.is_for_speed and not _is_served(posterior):
+        plan = plan.slower(posterior.data, parameters.spde)
+        posterior = replace(posterior, plan=plan)
     if plan.engine == "mesh":
         meshing = meshes.given_meshing(mesh, inputs.where, len(process.scales), submesh)
         if meshing is None:
@@ -190,9 +191,10 @@ def _given_temporal(temporal: Temporal, options: DataOptions) -> Temporal:
     return temporal if options.persistent else Temporal(temporal.time_scale)
 
 
-def _can_be_factored(posterior: Posterior) -> bool:
+def _is_served(posterior: Posterior) -> bool:
+    """Whether V can be factored, by a plan that suffices."""
     try:
-        return posterior.conditioned is not None
+        return posterior.plan.suffices(posterior.conditioned.data, posterior.parameters)
     except np.linalg.LinAlgError:
         return False
 

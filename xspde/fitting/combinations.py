@@ -25,6 +25,7 @@ class Feature(Enum):
 
     DENSE = '`method="dense"`'
     SPARSE = '`method="sparse"`'
+    NEIGHBOURS = '`method="neighbours"`'
     MESH = "`mesh`"
     COAST = "a coast"
     BOUNDARY = "`boundary`"
@@ -70,7 +71,9 @@ class Feature(Enum):
     MANY_VARIABLES = "three or more variables"
     NO_SURFACE = "a line or a volume"
     POLAR = f"sites beyond latitude {_POLAR_LATITUDE}°"
-    WIDE_AND_DENSE = f'`method="dense"` across more than {WIDEST_REGION}° of longitude'
+    WIDE_AND_DENSE = (
+        f'`method="dense"` or `"neighbours"` across more than {WIDEST_REGION}° of longitude'
+    )
     WIDE_AND_LINKED = (
         f"`time` or `persistent` across more than {WIDEST_REGION}° of longitude, without a mesh"
     )
@@ -96,7 +99,7 @@ _USE_A_SYSTEM = Phrase(
 CONFLICTS = (
     Conflict(
         (Feature.NO_SPDE,),
-        (Feature.SPARSE,),
+        (Feature.SPARSE, Feature.NEIGHBOURS),
         "the multivariate Matérn model has no sparse form",
         "Leave method out.",
     ),
@@ -130,7 +133,9 @@ CONFLICTS = (
         "Give nu, or alpha and noise_alpha.",
     ),
     Conflict(
-        (Feature.DENSE,), (Feature.MESH,), Phrase(Argument("method", "dense"), " uses no mesh")
+        (Feature.DENSE, Feature.NEIGHBOURS),
+        (Feature.MESH,),
+        Phrase(Argument("method", "dense"), " uses no mesh, and nor does 'neighbours'"),
     ),
     Conflict(
         (Feature.NO_SPDE,),
@@ -271,7 +276,7 @@ CONFLICTS = (
     ),
     Conflict(
         (Feature.BOUNDARY, Feature.VARYING_RANGE),
-        (Feature.DENSE, Feature.NO_SPDE),
+        (Feature.DENSE, Feature.NEIGHBOURS, Feature.NO_SPDE),
         "a boundary and a varying range need a system of SPDEs on a mesh",
         Phrase("Leave method out, and use ", Argument("structure", "matern"), "."),
     ),
@@ -460,13 +465,15 @@ def _input_features(
     return _data_features(inputs.options) | {
         Feature.DENSE: is_dense,
         Feature.SPARSE: method == "sparse",
+        Feature.NEIGHBOURS: method == "neighbours",
         Feature.NO_SPDE: not has_spde,
         Feature.BOXCOX: data.powered is not None,
         Feature.ONE_VARIABLE: data.size == 1,
         Feature.MANY_VARIABLES: data.size > 2,
         Feature.NO_SURFACE: data.dim != 2,
         Feature.POLAR: is_polar(data.points, data.spherical),
-        Feature.WIDE_AND_DENSE: is_dense and is_wide(data.points, data.spherical),
+        Feature.WIDE_AND_DENSE: (is_dense or method == "neighbours")
+        and is_wide(data.points, data.spherical),
         Feature.WIDE_AND_LINKED: lacks_mesh and is_wide(data.points, data.spherical),
     }
 

@@ -91,6 +91,7 @@ gemm = _routine("blas", "dgemm", "cciiidaiaidai")  # C = α A B + β C
 symm = _routine("blas", "dsymm", "cciidaiaidai")  # the same, for a symmetric A
 syrk = _routine("blas", "dsyrk", "cciidaidai")  # C = α A Aᵀ + β C
 trmm = _routine("blas", "dtrmm", "cccciidaiai")  # B = α B A or α A B, for a triangular A
+trsm = _routine("blas", "dtrsm", "cccciidaiai")  # B = α B A⁻¹ or α A⁻¹ B, for a triangular A
 potrf = _routine("lapack", "dpotrf", "ciaii")  # A becomes its Cholesky factor
 trtri = _routine("lapack", "dtrtri", "cciaii")  # a triangle becomes its inverse
 lauum = _routine("lapack", "dlauum", "ciaii")  # a lower triangle L becomes Lᵀ L

@@ -91,6 +91,8 @@ def asked_engine(method: Method | None, submesh: bool, max_nodes: int | None) ->
     """Whoever sets up a mesh wants one."""
     if method == "dense":
         return "exact"
+    if method == "neighbours":
+        return method
     return None if method is None and submesh and max_nodes is None else "mesh"
 
 

@@ -92,9 +92,11 @@ def _data_fact(fitted: Fitted) -> str:
     if meshing is not None:
         nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes)
         meshes = f"mesh of {nodes} nodes"
-    linking = fitted.posterior.data.linking
-    if linking is not None and linking.neighbours is not None:
-        meshes += f", tiles of {linking.neighbours} sites"
+    plan = fitted.posterior.plan
+    if plan.neighbours is not None:
+        meshes = f"{plan.neighbours} neighbours"
+    elif plan.tiles.likelihood is not None:
+        meshes += f", tiles of {plan.tiles.likelihood} sites"
     return f"{values}, {fitted.inputs.options.geometry}, {meshes}"
 
 

@@ -70,10 +70,6 @@ class Tabulator:
         shortest = max(shortest, _SAME_PLACE * self._size)
         return Knots.between(shortest, longest, self.radius)
 
-    def table(self, scale: Process, knots: Knots) -> Array:
-        factor = self.chart.magnification(scale)
-        return tables.tabulate(scale if factor == 1 else scale.rescaled(factor), knots)
-
     def table_key(self, scale: int) -> Key:
         return Key(f"{self._part}table", scale)
 
@@ -83,7 +79,7 @@ class Tabulator:
     def coefficients(self, process: Process) -> Coefficients:
         coefficients = {}
         for number, scale in enumerate(process.scales):
-            coefficients[self.table_key(number)] = self.table(scale, self.knots)
+            coefficients[self.table_key(number)] = self.chart.table(scale, self.knots)
             if self.places_move:
                 coefficients[self.places_key(number)] = self.chart.places(self.points, scale)
         return coefficients
@@ -112,9 +108,9 @@ class Tables:
         self.tabulator = tabulator
         self.process = process
         chart, points, scales = tabulator.chart, tabulator.points, process.scales
-        if any(chart.reaches_seam(points, scale) for scale in scales):
-            raise np.linalg.LinAlgError("The anisotropy is too strong for so wide a region.")
-        self.tables = [tabulator.table(scale, tabulator.knots) for scale in scales]
+        for scale in scales:
+            chart.check_seam(points, scale)
+        self.tables = [chart.table(scale, tabulator.knots) for scale in scales]
         self.places = [chart.places(points, scale) for scale in scales]
         self.slopes = []
         if tabulator.places_move:
@@ -163,7 +159,7 @@ class Tables:
             diagonal = np.linalg.norm(np.ptp(everywhere, axis=(0, 1)))
             knots = tabulator.knots_between(0, 2 * diagonal)
             if (number, knots) not in self._for_targets:
-                self._for_targets[number, knots] = tabulator.table(process, knots)
+                self._for_targets[number, knots] = tabulator.chart.table(process, knots)
             parts.append(TargetScale(number, places, knots, self._for_targets[number, knots]))
         return parts
 

@@ -28,14 +28,17 @@ class Knots(NamedTuple):
     shortest: float
     size: int
     radius: float  # of the sphere along which they are measured, or 0 for straight lines
+    step: float  # in log d
 
     @classmethod
-    def between(cls, shortest: float, longest: float, radius: float) -> "Knots":
-        steps = int(math.log(max(longest / shortest, 1)) / _STEP)
-        return cls(float(shortest), 1 + steps + _STENCIL, float(radius))
+    def between(
+        cls, shortest: float, longest: float, radius: float, step: float = _STEP
+    ) -> "Knots":
+        steps = int(math.log(max(longest / shortest, 1)) / step)
+        return cls(float(shortest), 1 + steps + _STENCIL, float(radius), step)
 
     def distances(self) -> Array:
-        series = self.shortest * np.exp(_STEP * (np.arange(self.size - 1) - _BELOW))
+        series = self.shortest * np.exp(self.step * (np.arange(self.size - 1) - _BELOW))
         return np.append(0, series)
 
 
@@ -60,7 +63,7 @@ def _locate(
         if knots.radius > 0:
             distance = 2 * knots.radius * math.asin(min(distance / (2 * knots.radius), 1.0))
         if distance >= knots.shortest:
-            position = math.log(distance / knots.shortest) * (1 / _STEP)
+            position = math.log(distance / knots.shortest) * (1 / knots.step)
             position = min(position, knots.size - _STENCIL - 0.5)  # never read past the table
             firsts[b] = 1 + int(position)
             t = position - int(position) + _BELOW

@@ -13,9 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde.common import EARTH_RADIUS, Array
+from xspde.engines.dense.kernels import Knots
+from xspde.engines.dense.tables import tabulate
 from xspde.gmrf.projector import displace
 from xspde.mesh import sphere
-from xspde.model.process import Process, SystemSum
+from xspde.model.process import Process, SystemSum, as_system_sum
 from xspde.model.system import System
 
 WIDEST_REGION = 60  # degrees of longitude; a ratio of ranges up to 5 then stays off the seam
@@ -48,18 +50,20 @@ class IsotropicMap:
             moved = [displace(points, shift, self.spherical)[0] for shift in scale.shift]
         return np.stack([self._isotropic(read, scale.systems[0]) for read in moved], axis=1)
 
-    def magnification(self, scale: Process) -> float:
-        """√a. Places stay on the Earth, so on the sphere the scale's lengths grow by this."""
-        if not (self.spherical and isinstance(scale, SystemSum)):
-            return 1.0
-        return float(np.sqrt(scale.systems[0].diffusion(-1)[0, 0]))
+    def table(self, scale: Process, knots: Knots) -> Array:
+        """A scale's covariance by distance. Places stay on the Earth, so its lengths grow by √a."""
+        if self.spherical and isinstance(scale, SystemSum) and scale.stretched:
+            scale = scale.rescaled(float(np.sqrt(scale.systems[0].diffusion(-1)[0, 0])))
+        return tabulate(scale, knots)
 
-    def reaches_seam(self, points: Array, scale: Process) -> bool:
-        """Whether the map would wrap these points round the sphere."""
-        if not (self.spherical and isinstance(scale, SystemSum)):
-            return False
-        system = scale.systems[0]
-        return system.stretch is not None and abs(self._longitude(points, system)).max() > _SEAM
+    def check_seam(self, points: Array, scale: Process) -> None:
+        """Raise `LinAlgError` if the map would wrap these points round the sphere."""
+        is_mapped = self.spherical and isinstance(scale, SystemSum) and scale.stretched
+        if (
+            is_mapped
+            and abs(self._longitude(points, as_system_sum(scale).systems[0])).max() > _SEAM
+        ):
+            raise np.linalg.LinAlgError("The anisotropy is too strong for so wide a region.")
 
     def _isotropic(self, points: Array, system: System) -> Array:
         if system.stretch is None:

@@ -13,10 +13,15 @@ from xspde.common.indexing import sample
 from xspde.engines import footprint
 from xspde.engines.data import Data
 from xspde.engines.linked.groups import Layout
+from xspde.engines.timeline import Tiles
 from xspde.mesh.sizing import compact_parts
 
 MOST_WHOLE = 6000  # values in one matrix
-PATIENCE = 10.0  # seconds that a step may take in any case
+_PATIENCE = 10.0  # seconds that a step may take in any case, for the tiles of a map
+_QUICK, _WORTH_TILES = 0.5, 2.5  # a quicker step is exact, as is one that tiles speed up less
+# Places of one variable. Smaller tiles are no quicker, and these lose under a thousandth in
+# log-likelihood for each value: see `benchmarks/spacetime.py`.
+_LIKELIHOOD_TILE = 36
 _FOR_EACH_VALUE = 3.5e-5  # and more for large data, for each value and variable
 _MOST_NEIGHBOURS, _LEAST_NEIGHBOURS = 500, 16
 _SHRINK = 0.9
@@ -111,7 +116,7 @@ class Shape:
 
 def step_seconds(data: Data) -> float:
     assert data.linking is not None
-    return _seconds(Shape.of_all(data), len(data.places[0]), data.linking.neighbours)
+    return _seconds(Shape.of_all(data), len(data.places[0]), data.linking.tiles.likelihood)
 
 
 def _seconds(shape: Shape, places: int, neighbours: int | None) -> float:
@@ -123,14 +128,24 @@ def _seconds(shape: Shape, places: int, neighbours: int | None) -> float:
 
 def largest_group(data: Data) -> Shape:
     assert data.linking is not None
-    shape, neighbours = Shape.of_all(data), data.linking.neighbours
+    shape, neighbours = Shape.of_all(data), data.linking.tiles.kriging
     return shape if neighbours is None else shape.part(min(2 * neighbours / len(data.places[0]), 1))
 
 
-def most_neighbours(data: Data, patience: float) -> int | None:
-    """The size of tiles at which a step takes `patience` seconds, or None if it needs no tiles."""
+def tiles_for(data: Data) -> Tiles:
+    """The likelihood is computed many times and needs few neighbours, so its tiles are smaller."""
+    shape, places, kriging = Shape.of_all(data), len(data.places[0]), _kriging_tile(data)
+    size = max(round(_LIKELIHOOD_TILE / np.sqrt(shape.entries / places)), _LEAST_NEIGHBOURS)
+    if kriging is not None:
+        return Tiles(min(size, kriging), kriging)
+    is_slow = shape.seconds > max(_QUICK, _WORTH_TILES * _seconds(shape, places, size))
+    return Tiles(size if is_slow else None, None)
+
+
+def _kriging_tile(data: Data) -> int | None:
+    """The largest tiles that there are patience and room for, or None if the whole is one."""
     shape, places = Shape.of_all(data), len(data.places[0])
-    allowed = max(patience, _FOR_EACH_VALUE * shape.values * data.size)
+    allowed = max(_PATIENCE, _FOR_EACH_VALUE * shape.values * data.size)
     room = footprint.PLANNED_BYTES
     # Under three tiles, the terms would cost as much as the whole.
     neighbours = min(_MOST_NEIGHBOURS, places // 3)

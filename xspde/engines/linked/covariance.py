@@ -5,6 +5,7 @@ Its persistent part is the sum of the persistent effects.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from xspde.common import Array
@@ -26,14 +27,23 @@ class Network:
     def __init__(
         self, data: Data, parameters: Parameters, meshing: Meshing | None, *, chordal: bool
     ) -> None:
-        self.tiling = Tiling(data)
+        assert data.linking is not None
+        self.data, self._tiles = data, data.linking.tiles
         self.place_of, self.timeline = data.places[1], data.timeline
-        places = Places(self.tiling.points, data.spherical, data.tolerance, meshing, chordal)
+        places = Places(data.places[0], data.spherical, data.tolerance, meshing, chordal)
         self._sources = [source_of(FieldEffect(parameters.process), places, "")]
         if meshing is not None:  # a persistent field lies on the last scale's mesh
             places = places._replace(meshing=replace(meshing, meshes=meshing.meshes[-1:]))
         for number, effect in enumerate(parameters.temporal.persistent):
             self._sources.append(source_of(effect, places, f"persistent {number} "))
+
+    @cached_property
+    def for_likelihood(self) -> Tiling:
+        return Tiling(self.data, self._tiles.likelihood)
+
+    @cached_property
+    def for_kriging(self) -> Tiling:
+        return Tiling(self.data, self._tiles.kriging)
 
     def sources(self, parameters: Parameters) -> list[tuple[Source[Any], SpatialEffect]]:
         """Each source with its effect: the changing field, and then the persistent effects."""
@@ -57,7 +67,6 @@ class SpaceTime:
 
     def __init__(self, network: Network, parameters: Parameters) -> None:
         self.network = network
-        self.tiling = network.tiling
         self.parameters = parameters
         self.coupling = parameters.temporal.coupling(len(parameters.nugget))
         self.changing, *self.persistent = (

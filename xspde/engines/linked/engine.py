@@ -8,7 +8,7 @@ from xspde.engines.engine import Coefficients, Engine, Factored, Query, State
 from xspde.engines.linked import cost
 from xspde.engines.linked.covariance import Network, SpaceTime
 from xspde.engines.linked.groups import Stacker
-from xspde.engines.linked.kriging import LinkedKriging
+from xspde.engines.linked.kriging import LinkedKriging, Neighbourhood
 from xspde.engines.linked.meshed import MOST_MESHED
 from xspde.engines.linked.solver import LinkedSolver
 from xspde.engines.resolution import Meshing
@@ -41,7 +41,7 @@ def check_size(data: Data, meshed: bool) -> None:
             Argument("replicate_mean", "shared"),
             ", with season or covariates, or take fewer times.",
         )
-    elif data.linking.neighbours is None and places > 100:
+    elif not data.is_tiled and places > 100:
         remedy = "Leave method out, which lets the sites be taken in tiles, or take fewer."
     what = f"A model of {data.size} variable(s) at {places:,} sites through {steps:,} times"
     memory.check(needed + cost.largest_group(data).peak_bytes, what, remedy)
@@ -72,10 +72,13 @@ class LinkedState(State[LinkedSolver]):
     def __init__(self, model: SpaceTime) -> None:
         self._model = model
         self.parameters = model.parameters
+        self._kept: dict[Data, Neighbourhood] = {}
 
     def groups(self, data: Data) -> list[ReplicateGroup]:
         stacker = Stacker(data)
-        return [stacker.group(places, sign) for places, sign in self._model.tiling.terms]
+        return [
+            stacker.group(places, sign) for places, sign in self._model.network.for_likelihood.terms
+        ]
 
     def groups_at_once(self, count: int) -> int:
         return min(count, cores())
@@ -84,4 +87,7 @@ class LinkedState(State[LinkedSolver]):
         return LinkedSolver(self._model, group)
 
     def kriging(self, factored: Factored[LinkedSolver], query: Query) -> LinkedKriging:
-        return LinkedKriging(self._model, factored, query)
+        if len(factored.groups) == 1 and not factored.data.is_tiled:
+            solver, solution = factored.solved(0)
+            self._kept[factored.data] = Neighbourhood(factored.groups[0], solver, solution.field)
+        return LinkedKriging(self._model, factored, query, self._kept)

@@ -6,14 +6,14 @@ draw at the sites.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xspde.common import Array, progress
 from xspde.common.indexing import distinct
 from xspde.common.threads import parallel_map, serial_blas
-from xspde.engines.data import ReplicateGroup
+from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.engine import (
     Factored,
     Kriged,
@@ -34,7 +34,7 @@ _NUMBERS_AT_ONCE = 1_000_000  # in the covariances of a batch of targets with th
 _TARGETS_PER_ENTRY = 8  # in a batch at least, so that they outweigh the smoother's own work
 
 
-class _Neighbourhood(NamedTuple):
+class Neighbourhood(NamedTuple):
     """The values from which some targets are kriged."""
 
     group: ReplicateGroup
@@ -60,17 +60,27 @@ class _Cells(NamedTuple):
 class _Batch(NamedTuple):
     """Some targets of one neighbourhood."""
 
-    neighbourhood: _Neighbourhood
+    neighbourhood: Neighbourhood
     points: Array  # the distinct ones
     cells: list[_Cells]
 
 
 class LinkedKriging(SimpleKriging):
-    """Batches of targets are kriged side by side, and no two of them have the same row."""
+    """Batches of targets are kriged side by side, and no two of them have the same row.
 
-    def __init__(self, model: SpaceTime, factored: Factored[LinkedSolver], query: Query) -> None:
+    If the data are not kriged in tiles, their one neighbourhood is `kept` for the next query.
+    """
+
+    def __init__(
+        self,
+        model: SpaceTime,
+        factored: Factored[Any],
+        query: Query,
+        kept: dict[Data, Neighbourhood],
+    ) -> None:
         self._model = model
         self._factored = factored
+        self._kept = kept
         self._functional, self._nugget_factor, self._scale = query
 
     @serial_blas()
@@ -153,7 +163,7 @@ class LinkedKriging(SimpleKriging):
         points = self._functional.points
         if len(points) > 0:
             with progress.counting("predicting", len(points)) as count:
-                by_tile = self._model.tiling.targets_by_tile(points)
+                by_tile = self._model.network.for_kriging.targets_by_tile(points)
                 parallel_map(lambda served: self._serve_tile(work, count, *served), by_tile)
 
     def _serve_tile(
@@ -176,17 +186,16 @@ class LinkedKriging(SimpleKriging):
 
         parallel_map(serve, range(0, len(places), at_once))
 
-    def _neighbourhood(self, tile: int) -> _Neighbourhood:
-        tiling = self._model.tiling
+    def _neighbourhood(self, tile: int) -> Neighbourhood:
+        data, tiling = self._factored.data, self._model.network.for_kriging
+        if data in self._kept:
+            return self._kept[data]
+        group = self._stacker.group(tiling.neighbourhood(tile)).scaled(self._factored.sd_factors)
+        solver = LinkedSolver(self._model, group)
+        found = Neighbourhood(group, solver, solver.solve(group.columns).field)
         if len(tiling.tiles) == 1:
-            group, (solver, solution) = self._factored.groups[0], self._factored.solved(0)
-        else:
-            group = self._stacker.group(tiling.neighbourhood(tile)).scaled(
-                self._factored.sd_factors
-            )
-            solver = LinkedSolver(self._model, group)
-            solution = solver.solve(group.columns)
-        return _Neighbourhood(group, solver, solution.field)
+            self._kept[data] = found
+        return found
 
     @cached_property
     def _stacker(self) -> Stacker:

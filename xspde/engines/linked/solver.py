@@ -86,7 +86,7 @@ class LinkedSolver(Solver):
 
     @serial_blas()
     def warm(self) -> None:
-        if len(self._model.tiling.tiles) == 1:  # or its factor serves no prediction
+        if len(self._model.network.for_likelihood.tiles) == 1:  # or its factor serves no prediction
             self.factor.warm()
 
     def sensitivity(self, residual: Solution, count: int) -> Coefficients:

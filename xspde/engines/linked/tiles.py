@@ -28,12 +28,11 @@ _CLOUDED, _OFTEN = 0.25, 0.03  # of the share that has values elsewhere; of the 
 
 
 class Tiling:
-    """The tiles of some data, as numbers of their places. Exact data are one tile."""
+    """Tiles of at most `size` places, as their numbers. Without a size, all are one tile."""
 
-    def __init__(self, data: Data) -> None:
-        assert data.linking is not None
+    def __init__(self, data: Data, size: int | None) -> None:
         self.points, place_of = data.places
-        self._count = data.linking.neighbours or len(self.points)
+        self._count = size or len(self.points)
         self.tiles = compact_parts(self.points, self._count)
         present = np.zeros((len(self.points), data.size), bool)
         np.logical_or.at(present, place_of, data.present)
@@ -68,6 +67,8 @@ class Tiling:
     def neighbourhood(self, number: int) -> Array:
         """The places from which a tile's targets are predicted."""
         tile = self.tiles[number]
+        if len(self.tiles) == 1:
+            return tile
         others = np.ones(len(self.points), bool)
         others[tile] = False
         ring = self._count

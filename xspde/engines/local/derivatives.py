@@ -12,7 +12,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.chain import Chain
 from xspde.engines.data import ReplicateGroup
-from xspde.engines.engine import Key, Solver, both_observed
+from xspde.engines.engine import Key, Solution, Solver, both_observed
 from xspde.engines.local.engine import LOG_NUGGET, LOG_SD
 
 
@@ -23,11 +23,12 @@ class SdFactorDerivatives:
         solver: Solver,
         nugget: Array,
         residuals: Array,
-        weights: Array,
+        solution: Solution,
     ) -> None:
         self._group = group
         self._solver = solver
-        self._weights = weights
+        self._residuals, self._solution = residuals, solution
+        weights = self._weights = solution.weights
         self._nugget = group.nugget_blocks(nugget) * both_observed(group.observed)
         self._kriged_noise = self._nugget @ weights
         self._kriged_field = residuals - self._kriged_noise - group.error[..., None] * weights
@@ -39,14 +40,13 @@ class SdFactorDerivatives:
         self._signal = group.observed - self._noise - self._inverse * group.error
 
     def gradient(self, chain: Chain, count: int) -> Array:
-        """The gradient: Σ w f − count · diag(V⁻¹ K) in log S, and the same with N in log T."""
-        group, w, gradient = self._group, self._weights, chain.zeros()
-        parts = (
-            (LOG_SD, self._kriged_field, self._signal),
-            (LOG_NUGGET, self._kriged_noise, self._noise),
-        )
-        for key, kriged, share in parts:
-            sensitivity = np.sum(w * kriged, axis=2) - count * share
+        """S divides the values, N and E, and T multiplies N. That holds for any approximate V."""
+        group, gradient = self._group, chain.zeros()
+        in_noise = self._solver.noise_sensitivity(self._solution, count)
+        in_log_nugget = 2 * np.sum(in_noise * self._nugget, axis=2)
+        in_log_sd = np.sum(self._weights * self._residuals, axis=2) - count * group.observed
+        in_log_sd -= in_log_nugget + 2 * in_noise.diagonal(axis1=1, axis2=2) * group.error
+        for key, sensitivity in ((LOG_SD, in_log_sd), (LOG_NUGGET, in_log_nugget)):
             by_site = np.einsum("mj,mjq->mq", sensitivity, self._tangents(chain, key))
             gradient += chain.of_points(key, by_site, group.rows)
         return gradient

@@ -11,10 +11,13 @@ from xspde.fitting.selection.stepwise import POWERS, Stepwise
 from xspde.fitting.selection.trials import Failure, Trial, score_to_beat
 
 
-def describe(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> Selection:
+def describe(
+    search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted, gain: float | None
+) -> Selection:
+    """`gain` is that of a winner that was taken for how it fills gaps."""
     lines = tuple(_line(search, result, winner) for result in search.tried)
     code = keywords.code(fitted.inputs.names, winner.candidate.final_keywords)
-    return Selection(lines, _sentences(search, sample, winner, fitted), code)
+    return Selection(lines, _sentences(search, sample, winner, fitted, gain), code)
 
 
 def _line(search: Stepwise, result: Trial | Failure, winner: Trial) -> SelectionLine:
@@ -34,7 +37,9 @@ def _line(search: Stepwise, result: Trial | Failure, winner: Trial) -> Selection
     return SelectionLine(*described, *figures, outcome, result is winner)
 
 
-def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) -> tuple[str, ...]:
+def _sentences(
+    search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted, gain: float | None
+) -> tuple[str, ...]:
     chosen = winner.candidate.keywords
     taken = [question for question in search.asked if question.is_taken(chosen)]
     sentences = [_how(len(search.tried), sample, fitted)]
@@ -42,6 +47,11 @@ def _sentences(search: Stepwise, sample: Sample, winner: Trial, fitted: Fitted) 
     if search.transformable and "transform" in chosen:
         sentences.append(transforms.sentence(fitted))
     sentences += [question.sentence(fitted) for question in taken]
+    if gain is not None:
+        sentences.append(
+            f"The gaps are wide, and this model filled hidden ones like them with a {gain:.1%} "
+            "lower CRPS than the one that the likelihood chose."
+        )
     if winner.candidate.label == tails.LABEL:
         sentences.append(tails.sentence(fitted))
     if len(sentences) == 1:

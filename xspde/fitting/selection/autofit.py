@@ -1,6 +1,10 @@
 """The course of `Dataset.spde.autofit`: the search on a sample, and the winner's fit to all."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,13 +17,22 @@ from xspde.fitting import calls, keywords
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.progress import Reporter, reporting
-from xspde.fitting.selection import account, kinds, sampling
+from xspde.fitting.selection import account, gaps, kinds, sampling
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.stepwise import Stepwise
 from xspde.fitting.selection.trials import Bench, Trial
 from xspde.inputs.inputs import Inputs
-from xspde.model.base import process_of
-from xspde.model.model import Model
+
+_UNFIT = ValueError, MemoryError, np.linalg.LinAlgError
+
+
+class _Final(NamedTuple):
+    """A trial's model, fitted to all the data. Only the one that is chosen gives its warnings."""
+
+    trial: Trial
+    fitted: Fitted
+    warnings: list[str]
+    gain: float | None = None  # in hidden gaps, if it was chosen for that
 
 
 def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitted:
@@ -36,17 +49,21 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
 
     # A given mesh may have a coast, and a coast needs all the sites and a mesh.
     on_mesh = call.mesh is not None or call.boundary is not None
-    sample = Sample.whole(inputs.data) if on_mesh else _dense_sample(inputs)
+    sample = Sample.whole(inputs.data) if on_mesh else sampling.draw(inputs.data)
     with collected_warnings():
         water, _ = calls.read_water(ds, inputs, call.boundary)
     with reporting(progress) as reporter:
         bench = Bench(inputs.dataset, inputs.options, sample, water)
         search = Stepwise(bench, held, guessed, call.options, inputs, reporter, run)
         search.run()
-        winner, fitted = _fit_winner(
-            ds, inputs.names, search.leaders, search.weighed, reporter, run
-        )
-    return replace(fitted, selection=account.describe(search, sample, winner, fitted))
+        fit_to_all = partial(_fit_to_all, ds, inputs.names, search.weighed, reporter, run)
+        final = _fit_winner(search.leaders, fit_to_all)
+        if not on_mesh:
+            final = _best_in_gaps(final, search, fit_to_all)
+    for message in final.warnings:
+        warn(message)
+    selection = account.describe(search, sample, final.trial, final.fitted, final.gain)
+    return replace(final.fitted, selection=selection)
 
 
 def _read(ds: xr.Dataset, call: Call) -> Inputs:
@@ -62,25 +79,27 @@ def _guess_kinds(ds: xr.Dataset, call: Call, held: FitKeywords) -> dict[str, kin
     return kinds.first_guess(held, asked, call.options, inputs)
 
 
-def _dense_sample(inputs: Inputs) -> Sample:
-    plain = Model.from_matern(inputs.names, sd=1, range=1, dim=inputs.data.dim)
-    return sampling.draw(inputs.data, process_of(plain))
-
-
-def _fit_winner(
+def _fit_to_all(
     ds: xr.Dataset,
     names: tuple[str, ...],
-    leaders: list[Trial],
     weighed: frozenset[str],
     reporter: Reporter,
     run: Runner | None,
-) -> tuple[Trial, Fitted]:
-    """The best model that all the data can be fitted with. It starts afresh, as its code would."""
+    trial: Trial,
+) -> _Final:
+    """It starts afresh, as its code would."""
+    with collected_warnings() as warnings:
+        call = keywords.parse(ds, names, trial.candidate.final_keywords)
+        fitted = calls.fit(ds, call, reporter, run, weighed)
+    return _Final(trial, fitted, warnings)
+
+
+def _fit_winner(leaders: list[Trial], fit_to_all: Callable[[Trial], _Final]) -> _Final:
+    """The best model that all the data can be fitted with."""
     *earlier, leader = leaders
     try:
-        call = keywords.parse(ds, names, leader.candidate.final_keywords)
-        return leader, calls.fit(ds, call, reporter, run, weighed)
-    except (ValueError, MemoryError, np.linalg.LinAlgError) as error:
+        return fit_to_all(leader)
+    except _UNFIT as error:
         if not earlier:
             raise
         warn(
@@ -88,4 +107,24 @@ def _fit_winner(
             "simpler one is.",
             message_of(error),
         )
-    return _fit_winner(ds, names, earlier, weighed, reporter, run)
+    return _fit_winner(earlier, fit_to_all)
+
+
+def _best_in_gaps(first: _Final, search: Stepwise, fit_to_all: Callable[[Trial], _Final]) -> _Final:
+    """Where gaps are wide, hidden ones judge the winner against its close rivals.
+
+    They are fits to all the data, because a sample has fewer close pairs and may find another peak.
+    """
+    hidden = gaps.Gaps.of(first.fitted.inputs, first.fitted.posterior.parameters)
+    if hidden is None:
+        return first
+    best = first
+    with suppress(*_UNFIT):  # the best so far then stands
+        rivals = search.rivals(first.trial, hidden.spanning_range)
+        of_first = hidden.scores(first.fitted) if rivals else np.empty(0)
+        for rival in map(fit_to_all, rivals):
+            gain = gaps.gain(hidden.scores(rival.fitted), of_first)
+            is_credible = gain.is_clear or rival.fitted.aic < first.fitted.aic
+            if is_credible and gain.share > (best.gain or 0):
+                best = rival._replace(gain=gain.share)
+    return best

@@ -180,14 +180,18 @@ class SecondScale(Question):
     change: ClassVar[FitKeywords] = {"scales": 2}
     adds = (Feature.SCALES,)
 
+    def is_taken(self, keywords: FitKeywords) -> bool:
+        return keywords.get("scales", 1) > 1
+
     def sentence(self, fitted: Fitted) -> str:
         ranges = np.sort([scale.ranges for scale in fitted.posterior.process.scales], axis=0)
         where = fitted.inputs.where
         parts = [
-            f"{where.length_in_words(short)} and {where.length_in_words(long)} for {name}"
-            for name, (short, long) in zip(fitted.inputs.names, ranges.T, strict=True)
+            f"{listed([where.length_in_words(own) for own in by_scale])} for {name}"
+            for name, by_scale in zip(fitted.inputs.names, ranges.T, strict=True)
         ]
-        return f"There are patterns on two scales, with ranges near {', and '.join(parts)}."
+        count = "two" if len(ranges) == 2 else "three"
+        return f"There are patterns on {count} scales, with ranges near {', and '.join(parts)}."
 
 
 class LinearTrend(Question):

@@ -1,8 +1,7 @@
 """The part of the data on which the candidates are compared. All of them get the same.
 
-They are fitted densely, which is exact: no mesh then moves their likelihoods, and a free smoothness
-costs nothing extra. So the sample is as large as makes a step about as expensive as one of a plain
-fit.
+They are fitted without a mesh, so that none moves their likelihoods and a free smoothness costs
+nothing extra.
 """
 
 from dataclasses import dataclass, replace
@@ -12,18 +11,15 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.indexing import sample
-from xspde.engines import choice
 from xspde.engines.data import Data
 from xspde.engines.dense.places import WIDEST_REGION, is_wide
 from xspde.engines.linked import cost
-from xspde.engines.timeline import Linking
 from xspde.mesh import sphere
-from xspde.model.process import SystemSum
 
-_OF_PLAIN = 1.25  # times the cost of a plain fit's step
-_LEAST_SECONDS, _MOST_SECONDS = 0.06, 1.5  # for a step, as `engines/choice.py` estimates them
+_SHARE, _LEAST_VALUES, _MOST_VALUES = 0.2, 4000, 15_000
+_SHARING = 0.1  # what a replicate costs if it shares its factor with another
 _LEAST_REPLICATES, _MOST_REPLICATES = 20, 200
-_LEAST_SITES, _MOST_SITES = 100, 6000  # of each variable
+_LEAST_SITES = 100  # of each variable
 _LINKED_SECONDS, _MOST_LINKED_SECONDS, _LINKED_RATIO = 1.0, 3.0, 10
 _SHRINK = 0.85
 _PATCH = 40  # sites
@@ -34,68 +30,46 @@ class Sample:
     rows: Array
     replicates: Array
     in_sectors: bool = False
-    neighbours: int | None = None  # of the tiles, for the candidates whose replicates are linked
 
     @classmethod
     def whole(cls, data: Data) -> "Sample":
-        return cls(np.arange(len(data.points)), np.arange(data.replicate_count)).tiled(data)
-
-    def tiled(self, data: Data) -> "Sample":
-        """This sample with the tiles that a persistent part needs, so that candidates compare."""
-        if data.replicate_count == 1 or self.in_sectors:
-            return self
-        part = self.of(replace(data, linking=Linking(data.timeline, persistent=True)))
-        return replace(self, neighbours=cost.most_neighbours(part, _MOST_SECONDS))
+        return cls(np.arange(len(data.points)), np.arange(data.replicate_count))
 
     def of(self, data: Data) -> Data:
-        part = (
-            data.subset(self.rows).of_replicates(self.replicates).with_neighbours(self.neighbours)
-        )
+        part = data.subset(self.rows).of_replicates(self.replicates)
         return _in_sectors(part) if self.in_sectors else part
 
 
-def draw(data: Data, plain: SystemSum) -> Sample:
-    """A sample of data whose plain model is shaped like `plain`."""
-    drawn = _independent(data, plain) if data.linking is None else _linked(data)
-    return drawn.tiled(data)
+def draw(data: Data) -> Sample:
+    return _independent(data) if data.linking is None else _linked(data)
 
 
 def _linked(data: Data) -> Sample:
     """Patches of sites and stretches of time, whose step costs a fraction of a plain fit's."""
-    whole = cost.step_seconds(data.with_neighbours(cost.most_neighbours(data, cost.PATIENCE)))
+    whole = _step_seconds(data)
     allowed = np.clip(whole / _LINKED_RATIO, _LINKED_SECONDS, _MOST_LINKED_SECONDS)
     share = 1.0
     while True:
-        drawn = Sample(*cost.sample_of(data, share)).tiled(data)
-        if cost.step_seconds(drawn.of(data)) <= allowed or share * whole < allowed / _LINKED_RATIO:
+        drawn = Sample(*cost.sample_of(data, share))
+        if _step_seconds(drawn.of(data)) <= allowed or share * whole < allowed / _LINKED_RATIO:
             return drawn
         share *= _SHRINK
 
 
-def _independent(data: Data, plain: SystemSum) -> Sample:
-    plain_step = choice.mesh_step(data, plain)
-    if choice.dense_is_cheaper(data, plain):
-        plain_step = choice.dense_step(data, plain)
-    allowed = np.clip(_OF_PLAIN * plain_step, _LEAST_SECONDS, _MOST_SECONDS)
-    in_sectors = is_wide(data.points, data.spherical)
-    rank = _site_ranks(data)
+def _step_seconds(data: Data) -> float:
+    return cost.step_seconds(data.in_tiles(cost.tiles_for(data)))
 
-    sites = min(int(data.present.sum(axis=0).max()), _MOST_SITES)
-    count = min(data.replicate_count, _MOST_REPLICATES)
-    while True:
-        replicates = _replicates(data, count)
-        wanted = (rank < sites) & data.observed[..., replicates].any(axis=(1, 2))
-        drawn = Sample(np.flatnonzero(wanted), replicates, in_sectors)
-        part = drawn.of(data)
-        if choice.dense_is_possible(part, plain) and choice.dense_step(part, plain) <= allowed:
-            return drawn
-        # Replicates go first, because the sites are what tell the models apart.
-        if count > _LEAST_REPLICATES:
-            count = max(int(_SHRINK * count), _LEAST_REPLICATES)
-        elif sites > _LEAST_SITES:
-            sites = int(_SHRINK * sites)
-        else:
-            return drawn
+
+def _independent(data: Data) -> Sample:
+    """Replicates go first, because the sites are what tell the models apart."""
+    count, values = data.replicate_count, np.count_nonzero(data.observed)
+    work = values * (len(data.groups) + _SHARING * (count - len(data.groups))) / count
+    share = np.clip(_SHARE * work, _LEAST_VALUES, _MOST_VALUES) / work
+    kept = min(int(np.clip(share * count, _LEAST_REPLICATES, _MOST_REPLICATES)), count)
+    replicates = _replicates(data, kept)
+    sites = max(share * count / kept * data.present.sum(axis=0).max(), _LEAST_SITES)
+    wanted = (_site_ranks(data) < sites) & data.observed[..., replicates].any(axis=(1, 2))
+    return Sample(np.flatnonzero(wanted), replicates, is_wide(data.points, data.spherical))
 
 
 def _replicates(data: Data, count: int) -> Array:
@@ -116,7 +90,7 @@ def _site_ranks(data: Data) -> Array:
 
 def _queue(points: Array) -> Array:
     """Compact patches, which show the smoothness and the nugget, in turn with scattered points."""
-    scattered = np.random.default_rng(0).permutation(len(points))[:_MOST_SITES]
+    scattered = np.random.default_rng(0).permutation(len(points))[:_MOST_VALUES]
     batches = np.array_split(scattered, 1 + len(scattered) // _PATCH)
     centres = points[[batch[0] for batch in batches]]
     patches = KDTree(points, balanced_tree=False).query(centres, min(_PATCH, len(points)))[1]
@@ -125,7 +99,7 @@ def _queue(points: Array) -> Array:
 
 
 def _in_sectors(data: Data) -> Data:
-    """Sectors of longitude as replicates of the first, in which a dense fit can be anisotropic."""
+    """Sectors of longitude as replicates of the first, so that an anisotropy needs no mesh."""
     longitude, latitude = sphere.to_lonlat(data.points).T
     west, east = sphere.longitude_span(longitude)
     count = 1 + int((east - west) / WIDEST_REGION)

@@ -101,7 +101,7 @@ class Stepwise:
         self._reconsider_smoothness()
         self._prune()
         sampled = len(self._bench.sample.rows) < len(self._inputs.data.points)
-        if sampled and not (self._options.dense or self.leader.parameters.temporal.links):
+        if sampled and not self.leader.parameters.temporal.links:
             with suppress(ValueError, np.linalg.LinAlgError):  # the final fit will meet it too
                 self._weigh_the_mesh()
         # These come late, because they make every later fit several times as expensive.
@@ -111,6 +111,30 @@ class Stepwise:
             self._ask([RegionalNugget()])
         if not sampled:  # on large data, a t costs too much for what it could gain
             self._try_long_tails()
+
+    def rivals(self, winner: Trial, spanning_range: float | None) -> list[Trial]:
+        """The winner's nearest tie, and the likeliest model whose longest scale has this range."""
+        tied = [own for own in self.tried if isinstance(own, Trial) and own.is_tied_with(winner)]
+        spanning = []
+        if spanning_range is not None and self._options.has_spde:
+            results = self._try(self._spanning(winner, spanning_range))
+            spanning = [result for result in results if isinstance(result, Trial)]
+        return [min(some, key=lambda trial: trial.score) for some in (spanning, tied) if some]
+
+    def _spanning(self, winner: Trial, range_: float) -> list[Candidate]:
+        """The likelihood's other peak, at which one of the scales is long, and one scale more."""
+        if not self.held.keys().isdisjoint(("fixed", "start")):
+            return []
+        scales = len(winner.parameters.process.scales)
+        counts = {"one of its scales as wide as the gaps": scales} if scales > 1 else {}
+        if "scales" not in self.held:
+            counts["a further scale as wide as the gaps"] = scales + 1
+        candidates = []
+        for label, count in counts.items():
+            fixed = {f"range[{name}]@{count}": range_ for name in self._inputs.names}
+            keywords = winner.candidate.keywords | {"scales": count, "fixed": fixed}
+            candidates.append(Candidate(label, keywords, in_full=True))
+        return candidates
 
     def _is_open(self, question: Question) -> bool:
         return question.is_open(self.keywords, self._excluded) and question.is_worth_asking(
@@ -197,7 +221,11 @@ class Stepwise:
         if not question.is_taken(self.keywords) or "nu" in self.held:
             return
         posterior = self._bench.on_mesh(self.leader)
-        if posterior.meshing is None or posterior.meshing.coarsened < _COARSENED:
+        if (
+            posterior is None
+            or posterior.meshing is None
+            or posterior.meshing.coarsened < _COARSENED
+        ):
             return
         fractional = posterior.conditioned.log_likelihood
         del posterior  # free its factor
@@ -207,7 +235,8 @@ class Stepwise:
         (whole,) = self._try([simpler])
         if isinstance(whole, Failure):
             return
-        if self._bench.on_mesh(whole).conditioned.log_likelihood > fractional:
+        finer = self._bench.on_mesh(whole)
+        if finer is not None and finer.conditioned.log_likelihood > fractional:
             self.leaders.append(whole)
 
     def _try_long_tails(self) -> None:

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 0.1  # in log-likelihood, which is far under a near tie
 _MOST_STEPS = 25
+_OF_VALUES = ("transform", "family", "censored", "persistent")
 _NEAR_TIE = 2.0  # in AIC
 # What a larger model must gain. Over splits of public data, those that gained less predicted worse
 # on average: a search favours whichever of its candidates was lucky.
@@ -46,6 +47,7 @@ class Candidate:
     wants_crps: bool = False
     sure: bool = False  # whether it is wanted whatever its score
     handicap: float = 0.0  # added to its score
+    in_full: bool = False  # whether it is fitted to the end, also without a prospect of winning
 
     @property
     def final_keywords(self) -> FitKeywords:
@@ -76,6 +78,12 @@ class Trial:
     def score(self) -> float:
         """The corrected AIC, by which candidates are judged. Lower is better."""
         return self.penalty - 2 * self.log_likelihood
+
+    def is_tied_with(self, other: "Trial") -> bool:
+        """Whether it is another model of the same values, and neither is clearly likelier."""
+        ours, theirs = self.candidate.keywords, other.candidate.keywords
+        is_alike = all(ours.get(name) == theirs.get(name) for name in _OF_VALUES)
+        return self is not other and is_alike and abs(self.score - other.score) < _CLEAR_GAIN
 
     def beats(self, rival: "Trial") -> bool:
         return self.candidate.sure or self.score + self.candidate.handicap < score_to_beat(
@@ -120,7 +128,8 @@ class Bench:
         goal = -np.inf
         if rival is not None:
             problem = _warm_start(problem, candidate, rival, spread)
-            if not (candidate.wants_crps or candidate.sure or problem.options.prior):
+            is_needed = candidate.wants_crps or candidate.sure or candidate.in_full
+            if not (is_needed or problem.options.prior):
                 goal = _winning_log_likelihood(data, problem, rival) - jacobian
         problem = replace(problem, effort=Effort(_TOLERANCE, goal))
 
@@ -149,16 +158,20 @@ class Bench:
     def inputs_of(self, candidate: Candidate) -> Inputs:
         return self._pose(candidate)[0]
 
-    def on_mesh(self, trial: Trial) -> Posterior:
-        """All the data under a trial's estimate, on the mesh that a fit would give them."""
+    def on_mesh(self, trial: Trial) -> Posterior | None:
+        """All the data under a trial's estimate on the mesh that a fit would give them, if any."""
         inputs, problem = self._pose(trial.candidate)
         data, options, parameters = inputs.data, problem.options, trial.parameters
-        plan = Plan.of(data, parameters.process, "mesh", options.max_nodes)
+        plan = Plan.of(data, parameters.process, options.engine, options.max_nodes)
+        if not plan.suffices(data, parameters):
+            plan = plan.slower(data, parameters.spde)
+        if plan.engine != "mesh":
+            return None
         meshing = resolution.automatic(data, parameters, plan.budget, submesh=options.submesh)
         return Posterior(data, parameters, plan, meshing, problem.mean_prior)
 
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
-        """A candidate's problem, with few steps, and dense unless there is a mesh or a coast."""
+        """A candidate's problem, with few steps, and a mesh only if one or a coast was given."""
         call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
         # A varying range would need a mesh, so the candidates are compared without it.
         varying = dict(call.data_options.varying)

@@ -3,17 +3,18 @@
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import SPDEWarning
-from xspde.engines.budget import Budget
+from xspde.engines.budget import Budget, planned
 from xspde.engines.data import Data
 from xspde.engines.plan import EngineName, Plan
 from xspde.engines.posterior import Posterior
 from xspde.engines.tempering import Tempering
+from xspde.engines.timeline import Tiles
 from xspde.estimation.estimate import Estimate
 from xspde.estimation.uncertainty import Alternative, Entry
 from xspde.fitting.fitted import Fitted, Selection, SelectionLine
@@ -21,7 +22,7 @@ from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.io.fits import data, options, pseudo_observations, ugrid, version1
-from xspde.model.process import Process
+from xspde.model.process import Process, SystemSum
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
 
@@ -73,7 +74,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
     inputs = inputs.with_power(parameters.power)
     plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(
-        pseudo_observations.restore(stored, inputs).with_neighbours(plan.neighbours),
+        pseudo_observations.restore(stored, inputs).in_tiles(plan.tiles),
         parameters,
         plan,
         ugrid.restore(stored, record["meshing"]),
@@ -101,10 +102,15 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
 def _restore_plan(record: Stored, data: Data, process: Process) -> Plan:
     """Records before version 3 have only the engine and the tiles."""
     if "plan" in record:
-        return Plan(**record["plan"] | {"budget": Budget(*record["plan"]["budget"])})
+        stored = record["plan"]
+        return Plan(
+            **stored | {"budget": Budget(*stored["budget"]), "tiles": Tiles(*stored["tiles"])}
+        )
+    tiles = Tiles(record["neighbours"], record["neighbours"])
+    if record["asked_dense"] or not isinstance(process, SystemSum):
+        return Plan("exact", Budget(0), tiles)
     engine: EngineName = "mesh-free" if record["meshing"] is None else "mesh"
-    plan = Plan.of(data, process, "exact" if record["asked_dense"] else engine, None)
-    return replace(plan, neighbours=record["neighbours"])
+    return Plan(engine, planned(data, process, None), tiles)
 
 
 def _restore_tempering(stored: Stored | None) -> Tempering | None:
