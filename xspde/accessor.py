@@ -230,6 +230,7 @@ class SPDEAccessor:
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
+        from xspde.fitting.chunked.field import Chunked, survey_of
         from xspde.fitting.progress import reporting
         from xspde.results.fit import Fit
 
@@ -272,10 +273,13 @@ class SPDEAccessor:
             coords=coords,
             geometry=geometry,
         )
-        call = keywords.parse(ds, variables, given)
+        survey = survey_of(ds, variables, given, client)
+        loaded = ds if survey is None else survey.sample
+        call = keywords.parse(loaded, variables, given)
         run = None if client is None else cluster.runner(client)
         with reporting(progress) as reporter:
-            return Fit(calls.fit(ds, call, reporter, run))
+            fitted = calls.fit(loaded, call, reporter, run)
+        return Fit(fitted if survey is None else Chunked.of(ds, survey, fitted))
 
     def autofit(self, variables: Names | None = None, **options: Unpack[FitKeywords]) -> Fit:
         """Choose a model from the data alone, and fit it.
@@ -292,10 +296,16 @@ class SPDEAccessor:
             Any of `fit`. Those that are passed are held, even at their defaults. A `client` also
             shares out the candidates.
         """
+        from xspde.fitting.chunked.field import Chunked, held_in_chunks, survey_of
         from xspde.fitting.selection.autofit import autofit
         from xspde.results.fit import Fit
 
-        return Fit(autofit(self._dataset, variables, options))
+        ds = self._dataset
+        survey = survey_of(ds, variables, options, options.get("client"))
+        if survey is None:
+            return Fit(autofit(ds, variables, options))
+        held = held_in_chunks(survey, options)
+        return Fit(Chunked.of(ds, survey, autofit(survey.sample, variables, held, has_gaps=False)))
 
     def condition(
         self,

@@ -299,7 +299,8 @@ RECIPES = {
         ways(place=POLAR), lambda fit: is_polar(posterior(fit).data.points, spherical=True)
     ),
     Feature.WIDE_AND_DENSE: Recipe(
-        ways(place=WIDE, method="dense"), lambda fit: spans_widely(fit) and fit.mesh is None
+        ways(place=WIDE, method=["dense", "neighbours"]),
+        lambda fit: spans_widely(fit) and not on_mesh(fit),
     ),
     Feature.WIDE_AND_LINKED: Recipe(
         ways(place=WIDE, method=None, mesh=None, boundary=False, time="date")

@@ -3,8 +3,9 @@
 Dask is optional, and is imported only when something asks for it.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeGuard, TypeVar
 from uuid import uuid4
@@ -53,7 +54,7 @@ def _dask() -> ModuleType:
     return dask
 
 
-def _node(value: object) -> "Delayed":
+def node(value: object) -> "Delayed":
     """A value as one node of a graph. Dask would otherwise walk through it and hash it."""
     return _dask().delayed(value, name=f"xspde-{uuid4().hex}", traverse=False)
 
@@ -65,11 +66,45 @@ def runner(client: "Client | None") -> Runner:
 
     def run(function: Callable[..., T], items: Sequence[object], *shared: object) -> list[T]:
         dask = _dask()
-        call = _node(_Call(function, *shared))
-        tasks = [dask.delayed(_make_call)(call, _node(item)) for item in items]
+        call = node(_Call(function, *shared))
+        tasks = [dask.delayed(_make_call)(call, node(item)) for item in items]
         return list(dask.compute(*tasks, scheduler=client))
 
     return run
+
+
+def task(function: Callable[..., object], *arguments: object) -> "Delayed":
+    """A call that is made later, on computed arguments. Its result can be indexed."""
+    return _dask().delayed(function, pure=False)(*arguments)
+
+
+def over(
+    pieces: Iterable[tuple[object, object]],
+    function: Callable[..., T],
+    *shared: object,
+    client: "Client | None" = None,
+) -> list[T]:
+    """`function(label, loaded, *shared)` for each labelled lazy piece."""
+    call = node(_Call(function, *shared))
+    tasks = [task(_make_call, call, node(label), piece) for label, piece in pieces]
+    return list(_dask().compute(*tasks, scheduler=client))
+
+
+def chunks_of(
+    shape: tuple[int, ...], most: int, stored: tuple[ChunkSize, ...]
+) -> tuple[tuple[int, ...], ...]:
+    """Chunks of about `most` cells, which follow the `stored` ones."""
+    normalize = _dask().array.core.normalize_chunks
+    return normalize("auto", shape, limit=most, dtype=np.uint8, previous_chunks=stored)
+
+
+def assembled(parts: Sequence["Delayed"], chunks: tuple[tuple[int, ...], ...]) -> "LazyArray":
+    """The array that has these chunks, of which the last axis runs fastest."""
+    array = _dask().array
+    grid = np.empty(len(parts), object)
+    for number, shape in enumerate(itertools.product(*chunks)):
+        grid[number] = array.from_delayed(parts[number], shape, float)
+    return array.block(grid.reshape([len(sizes) for sizes in chunks]).tolist())
 
 
 def resolved(items: Sequence[object]) -> list[object]:
@@ -101,7 +136,7 @@ def blocks(
     memory.check(
         count * _CHUNK_BYTES, f"Dask's graph of {count:,} chunks", "Make the chunks larger."
     )
-    prepared = dask.delayed(_make_call)(_node(_Call(prepare)))
+    prepared = dask.delayed(_make_call)(node(_Call(prepare)))
     return dask.array.map_blocks(
         _block,
         prepared,

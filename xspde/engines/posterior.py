@@ -139,7 +139,7 @@ class Posterior:
 
     @cached_property
     def on_mesh(self) -> "Posterior":
-        """This posterior on an automatic mesh, if the dense engine stands in for one."""
+        """This posterior on an automatic mesh, if another engine stands in for one."""
         if self.meshing is not None or self.plan.is_exact:
             return self
         meshing = resolution.automatic(self.data, self.parameters, self.plan.budget)
@@ -152,18 +152,24 @@ class Posterior:
         finer = resolution.refined(self.meshing, self.data, self.parameters, self.plan.budget)
         return None if finer is None else replace(self, meshing=finer)
 
-    def serving(self, targets: int, *, joint: bool = False, drawn: bool = False) -> "Posterior":
-        """The posterior for so many targets, which may be summed `joint`ly or `drawn`.
+    @cached_property
+    def jointly(self) -> "Posterior":
+        """This posterior by an engine that knows how the errors of its targets go together."""
+        if self.plan.engine != "neighbours" or self.data.linking is not None:
+            return self
+        if not choice.dense_is_quick(self.data, self.parameters.spde):
+            return self.on_mesh
+        return replace(self, plan=replace(self.plan, engine="mesh-free", neighbours=None))
 
-        It has a mesh if they would take too long without, or if neighbours cannot serve them.
-        """
+    def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
+        """The posterior for so many targets. It has a mesh if they would take too long without."""
         if self.meshing is not None:
             return self._refined or self
         if self.plan.is_exact or self.data.linking is not None:
             return self
         if self.plan.engine == "neighbours":
-            return self.on_mesh if joint or drawn else self
-        dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=drawn)
+            return self.jointly.serving(targets, joint=True) if joint else self
+        dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh
 
     @property

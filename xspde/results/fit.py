@@ -14,6 +14,7 @@ from xspde.common.messages import joined
 from xspde.common.progress import shown
 from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
 from xspde.estimation.uncertainty import Entry
+from xspde.fitting.chunked.field import Chunked
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.units import units_of
 from xspde.inputs.forms.tables import Table
@@ -27,6 +28,7 @@ from xspde.results.areas.aggregation import aggregate
 from xspde.results.areas.totals import Summing
 from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
+from xspde.results.maps.chunked import predict_in_chunks
 from xspde.results.maps.parameters import parameter_maps
 from xspde.results.maps.plots import data_overlays, plot_mask, plot_target
 from xspde.results.mixture import Mixture
@@ -53,23 +55,29 @@ class VariogramOptions(TypedDict, total=False):
 class Fit:
     """A model with the data it is conditioned on, made by `fit`, `autofit` or `condition`."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, fitted: Fitted | Chunked) -> None:
+        self._chunked = fitted if isinstance(fitted, Chunked) else None
+        self._estimated = fitted.of_sample if isinstance(fitted, Chunked) else fitted
+
+    @property
+    def _fitted(self) -> Fitted:
+        """The model with all its data, which a fit in chunks loads only now."""
+        return self._estimated if self._chunked is None else self._chunked.loaded
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names."""
-        return self._fitted.inputs.names
+        return self._estimated.inputs.names
 
     @property
     def coords(self) -> dict[str, tuple[str, ...]]:
         """For each variable, the names of its coordinates: east first, then north."""
-        return dict(self._fitted.inputs.coords)
+        return dict(self._estimated.inputs.coords)
 
     @property
     def geometry(self) -> Geometry:
         """Whether the locations lie in a "plane", or on the "sphere"."""
-        return "sphere" if self._fitted.inputs.data.spherical else "plane"
+        return "sphere" if self._estimated.inputs.data.spherical else "plane"
 
     @property
     def model(self) -> Model | MultivariateMatern:
@@ -77,7 +85,7 @@ class Fit:
 
         It is stationary. Under `varying` it has the typical values, and `parameter_maps` the rest.
         """
-        parameters, units = self._fitted.posterior.parameters, units_of(self._fitted.inputs)
+        parameters, units = self._estimated.posterior.parameters, units_of(self._estimated.inputs)
         return model_of(self.variables, parameters.process, units, parameters.temporal)
 
     @property
@@ -99,26 +107,26 @@ class Fit:
     @property
     def nugget(self) -> xr.DataArray:
         """The standard deviation of each variable's measurement noise, with its units."""
-        sd = np.sqrt(self._fitted.posterior.nugget.diagonal())
-        attrs = quantities.unit_attrs(units_of(self._fitted.inputs).of(self.variables))
+        sd = np.sqrt(self._estimated.posterior.nugget.diagonal())
+        attrs = quantities.unit_attrs(units_of(self._estimated.inputs).of(self.variables))
         return xr.DataArray(sd, {"variable": list(self.variables)}, name="nugget", attrs=attrs)
 
     @property
     def nugget_trace(self) -> xr.DataArray:
         """The nugget after each step of nugget="bias-correction", and otherwise the one value."""
-        trace = self._fitted.estimate.nugget_trace or [self.nugget.values.tolist()]
+        trace = self._estimated.estimate.nugget_trace or [self.nugget.values.tolist()]
         coords = {"iteration": np.arange(len(trace)), "variable": list(self.variables)}
         return xr.DataArray(trace, coords, name="nugget")
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser reached a maximum."""
-        return bool(self._fitted.estimate.converged)
+        return bool(self._estimated.estimate.converged)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What to know before trusting the fit, such as a parameter at its bound."""
-        return self._fitted.notes
+        return self._estimated.notes
 
     @property
     def log_likelihood(self) -> float:
@@ -137,23 +145,23 @@ class Fit:
         The figures are of the sample that they were compared on. `score` decides: it is the AIC,
         with the corrections that docs/selection.md gives.
         """
-        selection = self._fitted.selection
+        selection = self._estimated.selection
         return None if selection is None else pd.DataFrame(list(selection.lines))
 
     @property
     def explanation(self) -> str | None:
         """Why `autofit` chose this model, in a few sentences, or None for another fit."""
-        selection = self._fitted.selection
+        selection = self._estimated.selection
         return None if selection is None else joined(selection.sentences)
 
     @property
     def code(self) -> str | None:
         """The call of `fit` on `ds` that gives what `autofit` chose, or None for another fit."""
-        return None if self._fitted.selection is None else self._fitted.selection.code
+        return None if self._estimated.selection is None else self._estimated.selection.code
 
     def summary(self) -> pd.DataFrame:
         """Every parameter's `estimate` and `sd`, and its 95% interval from `lower` to `upper`."""
-        table = self._fitted.estimate.table
+        table = self._estimated.estimate.table
         names = pd.Index(list(table), name="parameter")
         return pd.DataFrame(list(table.values()), names, list(Entry._fields))
 
@@ -211,20 +219,22 @@ class Fit:
             `aggregate` takes them, do so outside them.
         """
         noise = _noise(noise)
+        mapping = partial(
+            prediction.predict,
+            parameter_uncertainty=switch("parameter_uncertainty", parameter_uncertainty),
+            noise=noise,
+            quantiles=quantiles,
+            by_scale=switch("by_scale", by_scale),
+            exceed=exceed,
+        )
         with shown(bool(progress)):
-            maps = prediction.predict(
-                self._fitted.inputs,
-                self._mixture(parameter_uncertainty),
-                self._target(at),
-                noise=noise,
-                quantiles=quantiles,
-                by_scale=switch("by_scale", by_scale),
-                exceed=exceed,
-                chunks=chunks,
-                mask=self._mask(mask),
-            )
+            maps = None
+            if self._chunked is not None and (mask is None or mask is False):
+                maps = predict_in_chunks(self._chunked, at, mapping, chunks)
+            if maps is None:
+                maps = mapping(self._fitted, self._target(at), chunks=chunks, mask=self._mask(mask))
         if noise is False:
-            for message in self._fitted.map_warnings:
+            for message in self._estimated.map_warnings:
                 warn(message)
         return maps
 
@@ -452,16 +462,16 @@ class Fit:
         return self._fitted.mixture(switch("parameter_uncertainty", parameter_uncertainty))
 
     def _mask(self, mask: "Mask | None") -> "Mask | None":
-        return quantities.plain("mask", mask, self._fitted.inputs.where.unit)
+        return quantities.plain("mask", mask, self._estimated.inputs.where.unit)
 
     def _target(self, at: Table | None) -> xr.Dataset:
         return target_dataset(self._fitted.inputs, at)
 
     def __repr__(self) -> str:
-        return display.as_text(self._fitted)
+        return display.as_text(self._estimated)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._fitted)
+        return display.as_html(self._estimated)
 
 
 def _noise(noise: bool | None) -> bool | None:

@@ -50,7 +50,7 @@ def main_predictor(
 
     Draws are `joint` too, and leave a dense fit for a mesh sooner.
     """
-    posterior = estimated.serving(len(points), joint=joint, drawn=for_draws)
+    posterior = estimated.serving(len(points), joint=for_draws)
     if posterior is not estimated and posterior.meshing is not None:
         spde, sites = posterior.parameters.spde, posterior.data.points
         meshes.warn_if_coarse(posterior.meshing, spde, sites, inputs.names)
@@ -73,7 +73,7 @@ def alternative_predictor(
 ) -> Predictor:
     """The predictor of a copy of an alternative, so that its factor is freed after use."""
     with conditioning_explained():
-        serving = replace(posterior).serving(len(points), joint=joint, drawn=for_draws)
+        serving = replace(posterior).serving(len(points), joint=for_draws)
         return serving.predictor(points, joint=joint or for_draws)
 
 

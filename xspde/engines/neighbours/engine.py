@@ -1,6 +1,6 @@
 """The engine of nearest neighbours, for independent replicates and for linked ones.
 
-Independent replicates are kriged from nearby sites, and leave joint draws and sums to a mesh.
+Independent replicates are kriged from nearby sites, and leave joint errors to another engine.
 Linked ones are kriged by the filter of `engines/linked`, because a station's own level shows only
 over its whole record.
 """
@@ -37,7 +37,7 @@ from xspde.engines.neighbours.solver import NeighbourSolver, covariance_of
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 
-_ON_A_MESH = "Joint draws and sums are computed on a mesh."
+_NOT_JOINT = "Neighbours krige each target by itself. Ask `Posterior.jointly`."
 
 
 class NeighbourEngine(Engine):
@@ -141,10 +141,10 @@ class SpatialSolver(NeighbourSolver, IndependentSolver[tuple[Array, int | None]]
         return kriged, state.fields.variances[read.fields].sum(axis=0) - explained
 
     def errors(self, targets: object, generators: draws.Streams) -> Array:
-        raise NotImplementedError(_ON_A_MESH)
+        raise NotImplementedError(_NOT_JOINT)
 
     def sum_variances(self, targets: object, columns: Array) -> Array:
-        raise NotImplementedError(_ON_A_MESH)
+        raise NotImplementedError(_NOT_JOINT)
 
 
 class _LinkedState(State[NeighbourSolver]):

@@ -35,7 +35,10 @@ class _Final(NamedTuple):
     gain: float | None = None  # in hidden gaps, if it was chosen for that
 
 
-def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitted:
+def autofit(
+    ds: xr.Dataset, variables: Names | None, given: FitKeywords, *, has_gaps: bool = True
+) -> Fitted:
+    """A sample of larger data has gaps of its own making, which are not to be filled."""
     held = given.copy()
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
@@ -58,7 +61,7 @@ def autofit(ds: xr.Dataset, variables: Names | None, given: FitKeywords) -> Fitt
         search.run()
         fit_to_all = partial(_fit_to_all, ds, inputs.names, search.weighed, reporter, run)
         final = _fit_winner(search.leaders, fit_to_all)
-        if not on_mesh:
+        if has_gaps and not on_mesh:
             final = _best_in_gaps(final, search, fit_to_all)
     for message in final.warnings:
         warn(message)

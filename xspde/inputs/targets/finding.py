@@ -138,6 +138,11 @@ def find_targets(
     return targets
 
 
+def locations_in(inputs: Inputs, at: xr.Dataset) -> Locations:
+    """The first variable's locations in `at`, in the fit's system, without any checks."""
+    return _in_fitted_system(inputs, _with_projection(inputs, _locate(inputs, at, inputs.names[0])))
+
+
 def _group_by_locations(inputs: Inputs, at: xr.Dataset) -> dict[Locations, list[int]]:
     """Each set of locations in `at`, in its own system, with the variables to predict there."""
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again

@@ -51,11 +51,11 @@ def correlation_factor(sums: CellSums) -> Inflation:
             return Inflation(sums.linear / independent / 2, share / 4)
 
     count, predictor = len(cells.points), sums.predictor
-    drawing = posterior.serving(count, drawn=True)
+    drawing = posterior.serving(count, joint=True)
     is_dense = drawing.meshing is None and posterior.data.linking is None
     if is_dense and count * posterior.data.size > _MOST_DENSE:
         return _from_samples(sums)
-    if drawing is not posterior.serving(count, joint=True):
+    if drawing is not posterior.serving(count):
         predictor = mixture.main_predictor(sums.inputs, posterior, cells.points, for_draws=True)
     sampler = _Sampler(sums, predictor.sampler(cells.targets), np.ones(count))
     return _from_draws(sampler, sums.linear, sums.remainder_if_independent, _FIRST_DRAWS)

@@ -5,6 +5,7 @@ its draws.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,8 @@ def _alternatives(estimated: CellSums, components: Mixture) -> Iterator[tuple[fl
     with progress.counting("summing", len(others)) as done:
         for weight, posterior in others:
             predictor = mixture.alternative_predictor(posterior, cells.points, joint=True)
-            yield weight, CellSums(estimated.inputs, posterior, predictor, cells, estimated.noise)
+            passing = replace(posterior)  # so that any further factor is freed after use
+            yield weight, CellSums(estimated.inputs, passing, predictor, cells, estimated.noise)
             done(1)
 
 

@@ -5,7 +5,7 @@ variables and m replicates. Dask can then cut it into chunks that share one fact
 """
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -19,9 +19,11 @@ from xspde.common.types import Chunks, ChunkSize, Numbers, Thresholds
 from xspde.engines import footprint
 from xspde.engines.functional import Functional
 from xspde.engines.predictor import Predictor
+from xspde.fitting.fitted import Fitted
 from xspde.fitting.huge_means import HugeMeans
 from xspde.inputs.distributions.transforms import IDENTITY
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.pieces import stored_chunks
 from xspde.inputs.regions.masks import Mask, unmasked
 from xspde.inputs.space.locations import Sizes
 from xspde.inputs.targets.finding import Target, find_targets
@@ -37,18 +39,19 @@ _TILED_NUMBERS = 10_000_000  # in a task's maps
 
 
 def predict(
-    inputs: Inputs,
-    components: Mixture,
+    fitted: Fitted,
     at: xr.Dataset,
     *,
+    parameter_uncertainty: bool,
     noise: bool | None,
     quantiles: Numbers | None,
     by_scale: bool,
     exceed: Thresholds | None,
-    chunks: Chunks | None,
-    mask: "Mask | None",
+    chunks: Chunks | None = None,
+    mask: "Mask | None" = None,
 ) -> xr.Dataset:
     """The result of `Fit.predict`."""
+    inputs, components = fitted.inputs, fitted.mixture(parameter_uncertainty)
     process = mixture.at_estimate(components).process
 
     def shown_at_all(target: Target) -> Array:
@@ -233,26 +236,29 @@ def _chunk_sizes(
 ) -> tuple[ChunkSize, ...] | None:
     """The chunks of the replicates and of each dimension of space, or None if it is not lazy."""
     where, slots = target.where, target.selection.sizes
-    by_dim: dict[Hashable, ChunkSize] = {}
-    if chunks is None:
-        for variable in at.variables.values():
-            if variable.chunks:
-                by_dim.update(variable.chunksizes)
-        if not by_dim:
-            return None
-    elif isinstance(chunks, Mapping):
-        unknown = [dim for dim in chunks if dim not in at.dims and dim not in slots]
-        if unknown:
-            raise SPDEValueError(
-                f"chunks names {unknown}, which the result does not have.",
-                "Drop it.",
-                names=unknown,
-            )
-        by_dim.update(chunks)
-    else:
-        by_dim = dict.fromkeys(where.dims, chunks)
+    by_dim = (
+        stored_chunks(at)
+        if chunks is None
+        else by_dimension(chunks, where.dims, [*at.dims, *slots])
+    )
+    if chunks is None and not by_dim:
+        return None
     space = [by_dim.get(dim, _WHOLE) for dim in where.dims]
     return _replicate_chunk(slots, by_dim), *space
+
+
+def by_dimension(
+    chunks: Chunks, of_space: Iterable[Hashable], known: Collection[Hashable]
+) -> dict[Hashable, ChunkSize]:
+    """The argument `chunks`, in which a single size stands for the dimensions `of_space`."""
+    if not isinstance(chunks, Mapping):
+        return dict.fromkeys(of_space, chunks)
+    unknown = [dim for dim in chunks if dim not in known]
+    if unknown:
+        raise SPDEValueError(
+            f"chunks names {unknown}, which the result does not have.", "Drop it.", names=unknown
+        )
+    return dict(chunks.items())
 
 
 def _replicate_chunk(replicates: Sizes, by_dim: Mapping[Hashable, ChunkSize]) -> ChunkSize:

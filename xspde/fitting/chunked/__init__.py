@@ -1,0 +1,1 @@
+"""A field that is too large for one process: estimated on a sample, and mapped region by region."""
