@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
+from xspde.common.threads import query_workers
 from xspde.common.types import Quantity
 from xspde.engines.functional import Functional, in_slots
 from xspde.engines.timeline import Linking, Tiles, Timeline
@@ -257,6 +258,13 @@ class Data:
     @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.points, balanced_tree=False)
+
+    @cached_property
+    def least_distance(self) -> float:
+        """The distance between the closest two places."""
+        places = self.places[0]
+        tree = self.tree if len(places) == len(self.points) else KDTree(places, balanced_tree=False)
+        return float(tree.query(places, [2], workers=query_workers(len(places)))[0].min())
 
     @cached_property
     def places(self) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from xspde.estimation.uncertainty import Alternative, Entry
 from xspde.estimation.widening import Widening
 from xspde.model.parameters import Parameters
 from xspde.parameters.nugget import known_sds, shows_nugget
+from xspde.parameters.power import power_name
 from xspde.parameters.vector import summary_rows
 
 _AT_BOUND = 1e-3  # a coordinate's distance from it
@@ -70,7 +71,7 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     posterior = search.posterior(optimum, parameters, meshing)
 
     widening = None
-    if problem.options.calibrate and problem.widens:
+    if problem.options.calibrate and not problem.is_trial:
         known = known_sds(search.problem.options, problem.labels.names, data)
         fixed = [row for name, row in rows.items() if name in problem.options.fixed]
         widening = Widening.of(posterior, count, np.isnan(known), fixed)
@@ -80,6 +81,8 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     def build(theta: Array) -> Parameters:
         return vector.build(theta) if widening is None else widening(vector.build(theta))
 
+    if problem.is_trial and not tops:
+        rows = {name: rows[name] for name in map(power_name, problem.labels.names) if name in rows}
     table = uncertainty.estimated_table(space, build, rows, theta, optimum.information)
     table, rivals = peaks.with_rivals(table, tops)
     return Estimate(
@@ -90,7 +93,9 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
         at_bound=_bound_notes(space, optimum.position),
         alternatives=[
             replace(nearby, parameters=search.maximiser.for_result(nearby.parameters))
-            for nearby in uncertainty.alternatives(space, build, optimum)
+            for nearby in (
+                [] if problem.is_trial else uncertainty.alternatives(space, build, optimum)
+            )
         ],
         nugget_trace=nugget_trace,
         rivals=rivals,

@@ -52,7 +52,7 @@ class Problem:
     start_temporal: Temporal = TIMELESS
     previous: Parameters | None = None  # see `Setup`
     mesh_free: bool = False  # to compare models, whose likelihoods no mesh should then move
-    widens: bool = True  # under calibrate=True; without it, only the priors are taken
+    is_trial: bool = False  # whether it is only scored: then nothing is widened, and few rows read
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
 

@@ -44,6 +44,8 @@ def estimated_table(
     space: Space, build: Build, rows: Mapping[str, Row], theta: Array, information: Array
 ) -> dict[str, Entry]:
     """Every row at θ, with its uncertainty by the delta method."""
+    if not rows:
+        return {}
     at_optimum = build(theta)
     values = {name: row.read(at_optimum) for name, row in rows.items()}
 

@@ -147,6 +147,18 @@ class SystemSum(Process):
         return np.min([system.orders for system in self.systems], axis=0) - self.dim / 2
 
     @cached_property
+    def sd(self) -> Array:
+        if not all(system.is_tied for system in self.systems):
+            return super().sd
+        # Each variable is then a sum of Matérn fields, whose variance needs no integral.
+        variances = [
+            np.sum(np.linalg.inv(own.b) ** 2, axis=1)
+            / matern.amplitude(own.kappa.diagonal(), own.alpha.diagonal() - own.dim / 2, own.dim)
+            for own in self.systems
+        ]
+        return np.sqrt(np.sum(variances, axis=0))
+
+    @cached_property
     def ranges(self) -> Array:
         return np.array([self._range(j, nu) for j, nu in enumerate(self.smoothness)])
 

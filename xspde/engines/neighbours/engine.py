@@ -13,6 +13,7 @@ import numpy as np
 from xspde.common import Array, memory
 from xspde.engines import footprint
 from xspde.engines.data import Data, ReplicateGroup
+from xspde.engines.dense.kernels import Knots
 from xspde.engines.engine import (
     Coefficients,
     Engine,
@@ -29,7 +30,7 @@ from xspde.engines.linked.groups import Stacker
 from xspde.engines.linked.kriging import LinkedKriging, Neighbourhood
 from xspde.engines.neighbours import blocks
 from xspde.engines.neighbours.cells import Sites
-from xspde.engines.neighbours.fields import FieldReader, span
+from xspde.engines.neighbours.fields import FieldReader, Fields, span
 from xspde.engines.neighbours.kernels import Covariance
 from xspde.engines.neighbours.kriging import Kriger, Need, Targets
 from xspde.engines.neighbours.metric import Metric
@@ -87,6 +88,7 @@ class SpatialState(IndependentState[tuple[Array, int | None]]):
     def __init__(self, engine: NeighbourEngine, parameters: Parameters) -> None:
         self.engine, self.parameters = engine, parameters
         self.fields = engine.reader.at(parameters)
+        self._for_targets: dict[Knots, Fields] = {}
 
     def solver(self, group: ReplicateGroup) -> "SpatialSolver":
         return SpatialSolver(self, group)
@@ -100,7 +102,17 @@ class SpatialState(IndependentState[tuple[Array, int | None]]):
         """What kriges from a group, and the rows that it takes for each target."""
         kriger = Kriger(Sites(self.engine.positions[group.rows], group.observed), group.observed)
         points = self.engine.data.points[group.rows[kriger.probes()]].mean(axis=0)
-        return kriger, kriger.need(covariance, self.read(points, None))
+        probes = self.read(points, None)
+        return kriger, kriger.need(self.with_targets(covariance, probes), probes)
+
+    def with_targets(self, covariance: Covariance, targets: Targets) -> Covariance:
+        """The covariance with tables that serve some targets too."""
+        pairs = zip(targets.places, self.fields.places, strict=True)
+        reader = self.engine.reader.for_targets(max(span(np.concatenate(own)) for own in pairs))
+        if reader.knots not in self._for_targets:
+            self._for_targets[reader.knots] = reader.at(self.parameters)
+        fields = self._for_targets[reader.knots]
+        return covariance._replace(pieces=fields.terms, first=fields.pieces.first)
 
     def read(self, points: Array, scale: int | None) -> Targets:
         engine, numbers = self.engine, np.arange(len(self.fields.places))
@@ -130,12 +142,9 @@ class SpatialSolver(NeighbourSolver, IndependentSolver[tuple[Array, int | None]]
         )
 
     def moments(self, solution: Solution, targets: tuple[Array, int | None]) -> tuple[Array, Array]:
-        state, covariance = self._state, self.covariance
+        state = self._state
         read = state.read(*targets)
-        pairs = zip(read.places, state.fields.places, strict=True)
-        reader = state.engine.reader.reaching(max(span(np.concatenate(pair)) for pair in pairs))
-        if reader is not state.engine.reader:
-            covariance = covariance._replace(pieces=reader.at(state.parameters).terms)
+        covariance = state.with_targets(self.covariance, read)
         kriger, need = self._kriger
         kriged, explained = kriger.krige(covariance, solution.field, read, need.rows)
         return kriged, state.fields.variances[read.fields].sum(axis=0) - explained

@@ -22,7 +22,8 @@ RATES = Key("rates")  # (p,)
 
 _STEP = 0.05  # in log d; the table then errs about as much as its pieces do
 _SAME_PLACE = 1e-9  # of the extent
-_REACH = 64  # extents. No anisotropy or shift that a fit can reach moves two sites farther apart.
+# No anisotropy that a fit can reach changes a distance by more, and no shift is so many extents.
+_REACH = 64
 
 
 def table_key(field: int) -> Key:
@@ -52,16 +53,23 @@ class FieldReader:
 
     points: Array
     chart: IsotropicMap
-    size: float  # the sites' extent, or a range if they have none
-    reach: float  # the longest distance that the tables serve
+    shortest: float  # the distances that the tables serve. A shorter one counts as zero.
+    reach: float
 
     @classmethod
     def of(cls, data: Data, parameters: Parameters) -> "FieldReader":
         size = data.extent or float(parameters.process.ranges.min())
-        reader = cls(
-            data.points, IsotropicMap.around(data.points, data.spherical), size, _REACH * size
-        )
+        shortest = _SAME_PLACE * size
+        if all(scale.symmetric for scale in parameters.all_scales):
+            shortest = max(shortest, min(data.least_distance, size) / _REACH)
+        chart = IsotropicMap.around(data.points, data.spherical)
+        reader = cls(data.points, chart, shortest, _REACH * size)
         return reader.reaching(max(map(span, reader.places(parameters, data.points))))
+
+    def for_targets(self, distance: float) -> "FieldReader":
+        """A reader for targets that may lie next to a site, or so far from one."""
+        shortest = min(self.shortest, _SAME_PLACE * self.reach / _REACH)
+        return replace(self, shortest=shortest).reaching(distance)
 
     def reaching(self, distance: float) -> "FieldReader":
         """This reader, or one with longer tables if it does not reach so far."""
@@ -72,7 +80,7 @@ class FieldReader:
     @property
     def knots(self) -> Knots:
         radius = radius_for(self.chart.spherical, chordal=False)
-        return Knots.between(_SAME_PLACE * self.size, np.pi * radius or self.reach, radius, _STEP)
+        return Knots.between(self.shortest, np.pi * radius or self.reach, radius, _STEP)
 
     def coefficients(self, parameters: Parameters) -> Coefficients:
         found = {

@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
         return (self.from_knots.T @ terms).reshape(-1, p, p)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def pieces_for(knots: Knots) -> Pieces:
     """The pieces for straight lines between places. On a sphere, the table is by arc."""
     distances = knots.distances()

@@ -192,7 +192,7 @@ class Bench:
         with collected_warnings():
             inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
         problem = calls.pose(inputs, call._replace(options=options), self.water)
-        return inputs, replace(problem, mesh_free=True, widens=False)
+        return inputs, replace(problem, mesh_free=True, is_trial=True)
 
     def _sampled(self, inputs: Inputs, values: Array) -> Array:
         """The sample's part of an array that is shaped like the values, and NaN where they are."""
