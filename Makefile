@@ -62,6 +62,8 @@ bench: $(VENV)/.has-core
 	$(BIN)/python benchmarks/smoothness.py
 	$(BIN)/python benchmarks/engines.py
 	$(BIN)/python benchmarks/families.py peers
+	$(BIN)/python benchmarks/chunks.py
+	$(if $(DATA),$(BIN)/python benchmarks/real_data.py $(DATA) modis)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ GPBoost we also try ν = 1.5, which is the wrong model but needs no Bessel funct
 from functools import partial
 
 import numpy as np
-from problem import AXIS, CHECKED, CORRELATION, NUGGET, RANGE, grid_points
+from problem import AXIS, CORRELATION, NUGGET, RANGE, grid_points
 
 KAPPA = np.sqrt(8) / RANGE
 NAMES = ["u", "v"]
@@ -29,11 +29,10 @@ def xspde_grid(axis):
     return xr.Dataset(coords={"y": axis, "x": axis})
 
 
-def xspde_fit(points, values, clock):
+def xspde_fit(points, values, clock, nu):
     ds, _ = xspde_data(points, values)
     with clock:
-        fit = ds.spde.fit(progress=False)
-    maps = fit.predict(xspde_grid(AXIS))
+        maps = ds.spde.fit(nu=nu, progress=False).predict(xspde_grid(AXIS))
     return maps.u.values.ravel(), maps.u_sd.values.ravel()
 
 
@@ -68,17 +67,17 @@ def gpboost_model(points, count, nu, neighbours=20):
     )  # fmt: skip
 
 
-def gpboost_predict(model, count, cells=slice(None), **given):
-    at = gpboost_coords(grid_points()[cells], count)
+def gpboost_predict(model, count, **given):
+    at = gpboost_coords(grid_points(), count)
     found = model.predict(gp_coords_pred=at, predict_var=True, predict_response=False, **given)
     return found["mu"][: len(at) // count], np.sqrt(found["var"][: len(at) // count])
 
 
-def gpboost_fit(points, values, clock, nu):
+def gpboost_fit(points, values, clock, nu, neighbours=20):
     with clock:
-        model = gpboost_model(points, values.shape[1], nu)
+        model = gpboost_model(points, values.shape[1], nu, neighbours)
         model.fit(y=values.T.ravel())
-    return gpboost_predict(model, values.shape[1], CHECKED)
+        return gpboost_predict(model, values.shape[1])
 
 
 def gpboost_truth():
@@ -161,18 +160,26 @@ def gstools_draw(points, values, clock):
             gstools.SRF(model).structured([axis, axis], seed=seed)
 
 
-# (work, contender): the job, and its number of variables. GSTools has no likelihood, no cokriging
-# and no moving neighbourhood, so it only draws.
+def fits(true_nu, count):
+    """GPBoost takes 20 neighbours by default, and is quickest with few and without ν = 1."""
+    work = f"fit and map, ν = {true_nu}" + ", two variables" * (count - 1)
+    jobs = {"xspde": partial(xspde_fit, nu=true_nu), "GPBoost": partial(gpboost_fit, nu=true_nu)}
+    if true_nu == 1:
+        jobs["GPBoost, 10 neighbours, ν = 1.5"] = partial(gpboost_fit, nu=1.5, neighbours=10)
+    else:
+        jobs["GPBoost, 10 neighbours"] = partial(gpboost_fit, nu=true_nu, neighbours=10)
+    return {(work, name): (job, count, true_nu) for name, job in jobs.items()}
+
+
+# (work, contender): the job, its number of variables, and any true ν other than 1. GSTools has no
+# likelihood, no cokriging and no moving neighbourhood, so it only draws.
 JOBS = {
-    ("fit", "xspde"): (xspde_fit, 2),
-    ("fit", "GPBoost"): (partial(gpboost_fit, nu=1), 2),
-    ("fit", "GPBoost, ν = 1.5"): (partial(gpboost_fit, nu=1.5), 2),
-    ("fit one variable", "xspde"): (xspde_fit, 1),
-    ("fit one variable", "GPBoost"): (partial(gpboost_fit, nu=1), 1),
-    ("fit one variable", "GPBoost, ν = 1.5"): (partial(gpboost_fit, nu=1.5), 1),
+    **fits(0.5, 1),
+    **fits(1, 1),
+    **fits(1.5, 1),
+    **fits(1, 2),
     ("map", "xspde"): (xspde_map, 2),
-    ("map", "xspde, 20,000 nodes"): (partial(xspde_map, max_nodes=20_000), 2),
-    ("map", "xspde, 10,000 nodes"): (partial(xspde_map, max_nodes=10_000), 2),
+    ("map", "xspde, on a mesh"): (partial(xspde_map, method="sparse"), 2),
     ("map", "GPBoost"): (partial(gpboost_map, nu=1), 2),
     ("map", "GPBoost, 10 neighbours"): (partial(gpboost_map, nu=1, neighbours=10), 2),
     ("map", "gstlearn, 10 neighbours"): (partial(gstlearn_map, neighbours=10), 2),

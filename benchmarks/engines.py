@@ -1,4 +1,4 @@
-"""Time both engines on small data, beside the estimates by which `engines/choice.py` picks one.
+"""Time the engines on small data, beside the estimates by which `engines/choice.py` picks one.
 
 python benchmarks/engines.py
 """
@@ -11,6 +11,7 @@ import xarray as xr
 
 import xspde
 from xspde.engines import choice
+from xspde.engines.plan import Plan
 
 # Variables, sites, replicates with differing gaps, and the options of the fit.
 CASES = [
@@ -25,6 +26,7 @@ CASES = [
     (2, 640, 1, {"nu": "estimate", "anisotropic": True}),
     (1, 600, 1, {"scales": 2}),
     (2, 70, 100, {}),
+    (1, 4000, 1, {}),
 ]
 
 
@@ -51,18 +53,20 @@ def timed(ds, **options):
 
 def main():
     warnings.simplefilter("ignore", xspde.SPDEWarning)
-    for method in ("sparse", "dense"):
+    for method in ("sparse", "dense", "neighbours"):
         timed(stations(2, 30), method=method, nu="estimate", anisotropic=True)  # compiles
     print("case: seconds for a step, measured and estimated")
     for *sizes, options in CASES:
         ds = stations(*sizes)
         fit, _, on_mesh = timed(ds, method="sparse", **options)
         _, _, dense = timed(ds, method="dense", **options)
+        _, _, near = timed(ds, method="neighbours", **options)
         data, process = fit._fitted.posterior.data, fit._fitted.posterior.process
         print(
             f"{sizes} {options}: mesh {on_mesh:.3f}, {choice.mesh_step(data, process):.3f}; "
-            f"dense {dense:.3f}, {choice.dense_step(data, process):.3f}; takes "
-            f"{'dense' if choice.dense_is_cheaper(data, process) else 'the mesh'}",
+            f"dense {dense:.3f}, {choice.dense_step(data, process):.3f}; "
+            f"neighbours {near:.3f}, {choice.neighbour_step(data, process):.3f}; "
+            f"takes {Plan.of(data, process, None, None).engine}",
             flush=True,
         )
     fit, seconds, _ = timed(stations(12, 250))

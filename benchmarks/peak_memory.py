@@ -45,6 +45,7 @@ JOBS = {
     "sites": Job(800_000, 2),
     "replicates": Job(10_000, 1, replicates=400),
     "gaps": Job(10_000, 2, replicates=20, gaps=0.05),
+    "mesh": Job(60_000, 2, options={"method": "sparse"}),
     "dense": Job(1500, 2, replicates=50, options={"method": "dense"}),
 }
 
@@ -74,7 +75,10 @@ def measure(name: str) -> None:
 
     posterior = fitted_of(fit).estimate.posterior
     load = footprint.Load.of(posterior.data)
-    if posterior.meshing is None:
+    if posterior.plan.neighbours is not None:
+        sizes = len(posterior.process.scales), posterior.plan.neighbours
+        nodes, estimate = [], footprint.neighbour_bytes(posterior.data, *sizes)
+    elif posterior.meshing is None:
         nodes, estimate = [], footprint.dense_bytes(posterior.process, load)
     else:
         nodes = [len(mesh.nodes) for mesh in posterior.meshing.meshes]

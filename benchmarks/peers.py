@@ -25,9 +25,10 @@ class Clock:
 
 
 def measure(key, path):
-    (job, count), data, clock = JOBS[key], np.load(path), Clock()
+    (job, count, *_), data, clock = JOBS[key], np.load(path), Clock()
     if key[1].startswith("xspde"):
-        job(data["points"][:200], data["values"][:200, :count], clock)  # loads the compiled kernels
+        # This loads the compiled kernels. Its other extent leaves no table in a cache.
+        job(0.9 * data["points"][:3000], data["values"][:3000, :count], clock)
     found = job(data["points"], data["values"][:, :count], clock)
     error = within = np.nan
     if found is not None:
@@ -36,7 +37,7 @@ def measure(key, path):
         )
         exact = data[f"exact{count}"]
         error, within = (
-            np.sqrt(np.mean((mean - exact[0]) ** 2)),
+            np.sqrt(np.mean(((mean - exact[0]) / exact[1]) ** 2)),
             np.mean(abs(sd / exact[1] - 1) < 0.15),
         )
     return clock.seconds, peak_gigabytes(), error, within
@@ -56,7 +57,10 @@ def plot(results):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
-    titles = {"fit": "Fit of two variables", "map": "Mean and sd on 200², from the data"}
+    titles = {
+        "fit and map, ν = 0.5": "Fit and map of a rough field",
+        "map": "Map of two variables, given the model",
+    }
     for ax, (work, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
         for (own, name), (seconds, _, error, _) in results.items():
             if own == work:
@@ -65,21 +69,22 @@ def plot(results):
                 side, step = ("right", -6) if name.startswith("GPBoost") else ("left", 6)
                 look = {"ha": side, "va": "center", "fontsize": 8, "textcoords": "offset points"}
                 ax.annotate(name, (seconds, error), (step, 0), **look)
-        ax.set(title=title, xlabel="seconds", ylabel="RMS error of the mean")
-        ax.set_xlim(0.1, 300)
+        ax.set(title=title, xlabel="seconds", ylabel="RMS error of the mean, in sds")
+        ax.set_xlim(0.1, 50)
     figure.savefig(Path(__file__).parents[1] / "docs" / "error-time.png", dpi=90)
 
 
 def main():
     results = {}
-    print("| Work | Library | Seconds | Peak GB | Error of the mean | sd within 15% |")
+    print("| Work | Library | Seconds | Peak GB | Error in sds | sd within 15% |")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "problem.npz")
-        apart(problem.make, path)
-        for key in JOBS:
+        for key, (_, _, *nu) in JOBS.items():
             if all(word in " ".join(key) for word in sys.argv[1:]):
+                path = Path(folder, f"{nu or [1]}.npz")
+                if not path.exists():
+                    apart(problem.make, path, *nu)
                 seconds, memory, error, within = results[key] = typical(key, path)
-                cells = [*key, f"{seconds:.3g}", f"{memory:.2f}", f"{error:.4f}", f"{within:.0%}"]
+                cells = [*key, f"{seconds:.3g}", f"{memory:.2f}", f"{error:.3f}", f"{within:.0%}"]
                 print(
                     "|",
                     " | ".join("" if "nan" in cell else cell for cell in cells),

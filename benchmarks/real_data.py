@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import xarray as xr
+from processes import peak_gigabytes
 
 import xspde
 
@@ -120,6 +121,7 @@ def modis(folder):
             f"AIC {own.aic:.0f}: RMSE {np.sqrt(((truth - maps.train) ** 2).mean()):.3f}, CRPS "
             f"{crps:.3f}, coverage {inside:.3f}, predicted in {seconds:.0f} s"
         )
+    print(f"Peak of memory: {peak_gigabytes():.2f} GB")
     return fits[-1]
 
 

@@ -46,7 +46,7 @@ def kernels():
     from xspde.linalg import cholmod, factor
 
     ds = stations(10_000)[0]
-    fit = ds.spde.fit(progress=False)
+    fit = ds.spde.fit(method="sparse", progress=False)
     fitted = fit._fitted
     posterior = fitted.posterior
     engine = make_engine(posterior.data, posterior.parameters, posterior.meshing)
@@ -90,7 +90,9 @@ def kernels():
     print(f"mean and sd on 200² after the fit: {best(lambda: fit.predict(grid(200))):.2f} s")
     for backend in ("cholmod", "embedded"):
         os.environ["XSPDE_BACKEND"] = backend
-        print(f"whole fit, {backend}: {best(lambda: ds.spde.fit(progress=False), 1):.1f} s")
+        print(
+            f"whole fit, {backend}: {best(lambda: ds.spde.fit(method='sparse', progress=False), 1):.1f} s"
+        )
 
 
 def first_call():
@@ -159,12 +161,37 @@ def needless_scale():
         print(f"{sites:,} sites of {names}: {plain:.1f} s, scales=2 {two / plain:.1f} times that")
 
 
-def one_variable():
-    """Its first map makes a finer mesh."""
-    ds = stations(10_000)[0]
-    fit = ds.spde.fit("u", progress=False)
-    first, later = (best(partial(fit.predict, grid(200)), 1) for _ in range(2))
-    print(f"one variable, mean and sd on 200² after the fit: {first:.2f} s, again {later:.2f} s")
+def quick_autofit():
+    """At 1,500 sites: plain, then skewed with two scales and a direction, then as counts."""
+    plain = stations(1500)[0]
+    model = xspde.Model.from_matern(["u", "v"], sd=0.7, range=0.05, nu=0.5, anisotropy=(3, 30))
+    rich = np.exp(noisy_cells(grid(1000).spde.simulate(MODEL + model, seed=0), 1500))
+    counts = rich.map(lambda mean: mean.copy(data=np.random.default_rng(0).poisson(mean)))
+    rich.spde.autofit("u", progress=False)  # loads the kernels
+    for (kind, ds), names in itertools.product(
+        {"plain": plain, "rich": rich, "counts": counts}.items(), (["u"], ["u", "v"])
+    ):
+        seconds = best(partial(ds.spde.autofit, names, progress=False), 1)
+        print(f"autofit of {kind} {names} at 1,500 sites: {seconds:.1f} s", flush=True)
+
+
+def two_scales_under(limit, ds):
+    os.environ["MEM_LIMIT"] = str(limit)
+    fit = ds.spde.fit(scales=2, progress=False)
+    return fit.log_likelihood, peak_gigabytes()
+
+
+def any_memory():
+    """Two scales at 60,000 sites, with much memory and with little."""
+    fine = xspde.Model.from_matern(["u", "v"], sd=0.5, range=0.01, correlation=-0.5)
+    ds = noisy_cells(grid(2000).spde.simulate(MODEL + fine, seed=0), 60_000)
+    for gigabytes in (24, 3):
+        start = time.perf_counter()
+        log_likelihood, peak = apart(two_scales_under, gigabytes * 10**9, ds)
+        print(
+            f"two scales at 60,000 sites under {gigabytes} GB: log-likelihood {log_likelihood:.4f}, "
+            f"{time.perf_counter() - start:.0f} s, peak {peak:.2f} GB"
+        )
 
 
 def fit_and_map(ds, truth):
@@ -175,7 +202,7 @@ def fit_and_map(ds, truth):
     mapped = time.perf_counter()
     inside = float((abs(maps.u - truth.u) < 1.96 * maps.u_sd).mean())
     print(
-        f"{ds.sizes['site']:,} sites, {len(fit.mesh.nodes):,} nodes: fit {fitted - start:.0f} s, "
+        f"{ds.sizes['site']:,} sites: fit {fitted - start:.1f} s, "
         f"map on {truth.sizes['x']}² {mapped - fitted:.1f} s, peak {peak_gigabytes():.2f} GB; "
         f"95% intervals hold the true field in {inside:.1%} of the cells"
     )
@@ -189,6 +216,7 @@ def large():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xspde.SPDEWarning)
-    jobs = ["kernels", "one_variable", "first_call", "slider", "growth", "needless_scale", "large"]
+    jobs = ["kernels", "first_call", "quick_autofit", "slider", "growth", "needless_scale"]
+    jobs += ["any_memory", "large"]
     for name in sys.argv[1:] or jobs:
         globals()[name]()

@@ -1,4 +1,4 @@
-"""A fractional mesh against exact cokriging, and the cost and result of estimating ν."""
+"""The neighbours and the mesh against exact cokriging, and the cost and result of estimating ν."""
 
 import time
 import warnings
@@ -19,20 +19,30 @@ def simulated(nu, sites, variables):
     return noisy_cells(grid(CELLS).spde.simulate(model, seed=0), sites), model
 
 
-def accuracy(nu, sites):
-    ds, model = simulated(nu, sites, 2)
-    cells = ds.spde.grid(shape=40)
-    exact, found = (
-        ds.spde.condition(model, nugget=NUGGET, method=method).predict(cells)
-        for method in ("dense", "sparse")
+def accuracy(name, ds, model, nugget=NUGGET):
+    cells = grid(50)
+    exact = ds.spde.condition(model, nugget=nugget, method="dense")
+    expected, found = exact.predict(cells), []
+    for method in ("neighbours", "sparse"):
+        fit = ds.spde.condition(model, nugget=nugget, method=method)
+        maps = fit.predict(cells)
+        error = (maps.u - expected.u) / expected.u_sd
+        found.append(
+            f"{np.sqrt((error**2).mean()):.2f}, {abs(error).max():.1f} | "
+            f"{(abs(maps.u_sd / expected.u_sd - 1) < 0.15).mean():.0%} | "
+            f"{fit.log_likelihood - exact.log_likelihood:+.0f}"
+        )
+    print("|", " | ".join([name, *found]), "|", flush=True)
+
+
+def hard_cases():
+    ds, model = simulated(1, 6000, 2)
+    noisy = ds.isel(site=slice(3000)).map(
+        lambda values: values + np.random.default_rng(1).normal(0, 1, 3000)
     )
-    error = (found.u - exact.u) / exact.u_sd
-    near = (abs(found.u_sd / exact.u_sd - 1) < 0.15).mean()
-    print(
-        f"ν = {nu}, {sites} sites: error in sds RMS {np.sqrt((error**2).mean()):.3f}, at most "
-        f"{abs(error).max():.2f}; sd within 15% at {near:.1%}",
-        flush=True,
-    )
+    accuracy("ν = 1, with noise as large as the field", noisy, model, np.hypot(1, NUGGET))
+    outside = np.flatnonzero(np.hypot(ds.x - 0.5, ds.y - 0.5) > 0.3)[:3000]
+    accuracy("ν = 1, round a gap of three ranges", ds.isel(site=outside), model)
 
 
 def estimation(nu, variables):
@@ -53,8 +63,8 @@ def estimation(nu, variables):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xspde.SPDEWarning)
     for nu in (0.2, 0.5, 1, 1.5, 3.5):
-        for sites in (300, 3000):
-            accuracy(nu, sites)
+        accuracy(f"ν = {nu}", *simulated(nu, 3000, 2))
+    hard_cases()
     for variables in (1, 2):
         for nu in (0.3, 0.5, 1, 1.5, 2.5):
             estimation(nu, variables)

@@ -20,6 +20,7 @@ import xarray as xr
 
 import xspde
 from xspde.engines.linked import cost
+from xspde.engines.timeline import Tiles
 
 GRID_MODEL = xspde.Model.from_matern("u", sd=1, range=25).with_time(
     4, persistent=xspde.Model.from_matern("u", sd=0.7, range=40), site_sd=0.1
@@ -129,13 +130,18 @@ def tiles(folder: Path) -> None:
     """Tiles as small as the large data get, against the exact filter on a part of those data."""
     months = xr.load_dataset(folder / "colorado_monthly.nc").isel(time=slice(-240, -180))
     for ds, size in ((_simulated(25, clouds=True)[1].to_dataset(), 45), (months, 32)):
-        with mock.patch.object(cost, "tile_size", return_value=size):
+        small = max(round(36 / len(ds.data_vars) ** 0.5), 16)
+        with mock.patch.object(cost, "tiles_for", return_value=Tiles(small, size)):
             tiled = ds.spde.fit(time="time", progress=False)
-        with mock.patch.object(cost, "tile_size", return_value=None):
+        with mock.patch.object(cost, "tiles_for", return_value=Tiles()):
             exact = ds.spde.condition(tiled.model, nugget=tiled.nugget, time="time")
+            near = ds.spde.condition(
+                tiled.model, nugget=tiled.nugget, time="time", method="neighbours"
+            )
         values = sum(int(ds[name].count()) for name in tiled.variables)
         loss = (exact.log_likelihood - tiled.log_likelihood) / values
-        print(f"Tiles of {size}: the log-likelihood is {loss:.4f} lower for each value")
+        print(f"Tiles of {small}: the log-likelihood is {loss:.4f} lower for each value")
+        print(f"Nearest neighbours: {(exact.log_likelihood - near.log_likelihood) / values:.4f}")
         found, expected = (fit.predict(progress=False) for fit in (tiled, exact))
         for name in tiled.variables:
             gaps, sd = ds[name].isnull(), expected[f"{name}_sd"]

@@ -25,7 +25,7 @@ _MOST_DRAWN = 1500  # targets × variables, whose joint covariance is still quic
 _LEAST_NODES, _NODES_PER_SITE = 3000, 4
 
 # The neighbouring rows of a block, for one Gaussian variable on a surface. In simulations of
-# `benchmarks/neighbours.py` they lose about a thousandth in log-likelihood for each value.
+# `benchmarks/smoothness.py` they lose about a thousandth in log-likelihood for each value.
 _NEIGHBOURS, _FEWEST_NEIGHBOURS = 64, 16
 _FOR_THREE_AXES = 1.5
 _FOR_FAMILIES = 2  # their noise is large, and with fewer their iteration may not settle

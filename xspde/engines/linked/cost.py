@@ -138,6 +138,7 @@ def tiles_for(data: Data) -> Tiles:
     size = max(round(_LIKELIHOOD_TILE / np.sqrt(shape.entries / places)), _LEAST_NEIGHBOURS)
     if kriging is not None:
         return Tiles(min(size, kriging), kriging)
+    shape = replace(shape, persistent=True)  # so that models with and without such a part compare
     is_slow = shape.seconds > max(_QUICK, _WORTH_TILES * _seconds(shape, places, size))
     return Tiles(size if is_slow else None, None)
 
