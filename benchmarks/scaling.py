@@ -90,9 +90,8 @@ def kernels():
     print(f"mean and sd on 200² after the fit: {best(lambda: fit.predict(grid(200))):.2f} s")
     for backend in ("cholmod", "embedded"):
         os.environ["XSPDE_BACKEND"] = backend
-        print(
-            f"whole fit, {backend}: {best(lambda: ds.spde.fit(method='sparse', progress=False), 1):.1f} s"
-        )
+        seconds = best(partial(ds.spde.fit, method="sparse", progress=False), 1)
+        print(f"whole fit on a mesh, {backend}: {seconds:.1f} s")
 
 
 def first_call():
@@ -189,7 +188,7 @@ def any_memory():
         start = time.perf_counter()
         log_likelihood, peak = apart(two_scales_under, gigabytes * 10**9, ds)
         print(
-            f"two scales at 60,000 sites under {gigabytes} GB: log-likelihood {log_likelihood:.4f}, "
+            f"two scales, 60,000 sites, {gigabytes} GB: log-likelihood {log_likelihood:.4f}, "
             f"{time.perf_counter() - start:.0f} s, peak {peak:.2f} GB"
         )
 

@@ -21,8 +21,8 @@ def clouded(model, side=80, seed=0):
 
 
 def gaps_of(ds, model):
-    fitted = fitted_of(ds.spde.condition(model, nugget=0.05))
-    return fitted, gaps.Gaps.of(fitted.inputs, fitted.posterior.parameters)
+    fitted = fitted_of(ds.spde.condition(model, nugget=0.05, method="neighbours"))
+    return fitted, gaps.Gaps.of(fitted)
 
 
 def test_even_sites_have_no_wide_gaps():

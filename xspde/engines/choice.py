@@ -30,6 +30,7 @@ _NEIGHBOURS, _FEWEST_NEIGHBOURS = 64, 16
 _FOR_THREE_AXES = 1.5
 _FOR_FAMILIES = 2  # their noise is large, and with fewer their iteration may not settle
 _GENEROUS_WORK = 160_000  # values × neighbouring values; so up to 400 values are exact
+_MAP_SHARE = 0.4  # of the time for a fit and a map, if a target takes twice the neighbours
 _EACH_VALUE, _MOVING_NEIGHBOURS = 4e-6, 1.5  # seconds in a step with those; and as below
 
 # Seconds in a dense step, for a group of N values at n places.
@@ -63,7 +64,7 @@ def neighbours_are_cheaper(data: Data, process: SystemSum, kriged_from: int = 0)
     if not process.symmetric or (process.stretched and is_wide(data.points, data.spherical)):
         return False  # the nearest sites would not be the most telling, or there is no table
     dearer = max(kriged_from / (2 * neighbour_count(data, generous=False)), 1) ** 2
-    seconds = dearer * neighbour_step(data, process)
+    seconds = (1 + _MAP_SHARE * (dearer - 1)) * neighbour_step(data, process)
     return mesh_step(data, process) > _CLEARLY * seconds + _NOTICEABLE
 
 

@@ -30,7 +30,8 @@ from xspde.linalg.blas import LEFT, LOWER, PLAIN, TRANSPOSED, at, gemm, trsm
 _FEWEST, _MOST = 64, 512  # rows that a target is kriged from
 _MOST_VALUES = 1024
 _EXACT_VALUES = 300  # so few are quick to take whole
-_WANTED_ERROR = 0.04  # in sds, that is left with half the rows that are then taken
+# In sds, with half the rows that are then taken. A mesh itself errs by up to the second.
+_WANTED_ERROR, _MOST_ERROR = 0.04, 0.1
 _PROBES = 12
 _STRIP = 64  # targets that the kernel takes at once
 _TARGETS_AT_ONCE, _THREADED = 50_000, 200
@@ -96,14 +97,12 @@ class Kriger:
         # A row that has several variables costs more, and variables at other sites need more rows.
         rows = round(_FEWEST * np.sqrt(len(self.sites.rows) / each))
         most = max(min(_MOST * len(self.sites.rows), _MOST_VALUES / each), 2 * rows)
-        before = variance(rows)
-        while rows < count and 2 * rows <= most:
+        before, error = variance(rows), np.inf
+        while rows < count and 2 * rows <= most and error > _WANTED_ERROR:
             rows *= 2
             now = variance(rows)
-            if np.mean(before / now - 1, axis=0).max() < _WANTED_ERROR**2:
-                return Need(rows, True)
-            before = now
-        return Need(rows, rows >= count)
+            before, error = now, np.sqrt(abs(np.mean(before / now - 1, axis=0)).max())
+        return Need(rows, bool(rows >= count or error < _MOST_ERROR))
 
     def krige(
         self, covariance: Covariance, columns: Array, targets: Targets, rows: int

@@ -118,7 +118,7 @@ def _best_in_gaps(first: _Final, search: Stepwise, fit_to_all: Callable[[Trial],
 
     They are fits to all the data, because a sample has fewer close pairs and may find another peak.
     """
-    hidden = gaps.Gaps.of(first.fitted.inputs, first.fitted.posterior.parameters)
+    hidden = gaps.Gaps.of(first.fitted)
     if hidden is None:
         return first
     best = first

@@ -19,12 +19,12 @@ from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.inputs import Inputs
-from xspde.model.parameters import Parameters
 
 # Gaps are wide if a quarter of the targets lie deeper than so many spacings. Among random sites,
 # not one in a million does.
 _WIDE, _OFTEN = 2.5, 0.75
 _MOST_SITES, _MOST_REPLICATES = 50_000, 5  # that are kriged from
+_MOST_MESHED = 2500  # values; a fit of more takes a mesh only where neighbours cannot serve
 _DISCS, _LEAST_DISCS, _MOST_ROUNDS = 120, 20, 6
 _RADIUS = 2  # times a target's depth; a disc's sites then lie about as deep as the targets do
 _HIDDEN_SHARE, _DISC_SHARE = 0.3, 0.05  # of the sites: in one round, and in one disc
@@ -59,9 +59,12 @@ class Gaps:
     spanning_range: float | None  # of a scale that would span the gaps, unless the model has one
 
     @classmethod
-    def of(cls, inputs: Inputs, parameters: Parameters) -> "Gaps | None":
+    def of(cls, fitted: Fitted) -> "Gaps | None":
         """The discs for data whose gaps are wide, and that have enough sites to hide some."""
+        inputs, parameters = fitted.inputs, fitted.posterior.parameters
         data, rng = inputs.data, np.random.default_rng(0)
+        if fitted.posterior.meshing is not None and data.observed.sum() > _MOST_MESHED:
+            return None  # a rival with one more scale would cost many times as much
         if (
             data.linking is not None
             or data.has_varying_range
