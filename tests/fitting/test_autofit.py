@@ -291,3 +291,10 @@ def test_notes_advise_nothing_that_the_search_has_tried():
     assert "mean='linear'" in " ".join(plain.notes)
     chosen = ds.spde.autofit("pressure", nugget=0.1, nu=1, method="dense", calibrate=False)
     assert "Try a covariate" in " ".join(chosen.notes)
+
+
+def test_a_warning_about_the_arguments_comes_once():
+    ds = field(40).assign(old_censored=("site", np.arange(40) % 2))
+    with pytest.warns(xspde.SPDEWarning, match="marks limits") as caught:
+        ds.spde.autofit("u")
+    assert sum("marks limits" in str(warning.message) for warning in caught) == 1

@@ -16,7 +16,7 @@ LONG = Model.from_matern("u", sd=1.5, range=1)
 
 def clouded(model, side=80, seed=0):
     grid = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 1, side)))
-    clouds = grid.spde.simulate(Model.from_matern("u", sd=1, range=0.6, nu=3), seed=100).u
+    clouds = grid.spde.simulate(Model.from_matern("u", sd=1, range=0.25, nu=3), seed=100).u
     return grid.spde.simulate(model, seed=seed).where(clouds < clouds.quantile(0.6))
 
 
@@ -60,7 +60,7 @@ def test_autofit_takes_a_scale_as_wide_as_the_gaps_if_that_fills_them_better(
     gain, is_taken, monkeypatch
 ):
     monkeypatch.setattr(gaps, "gain", lambda scores, rival: gaps.Gain(*gain))
-    ds = clouded(SHORT, side=50)
+    ds = clouded(SHORT, side=64)
     ds += np.random.default_rng(0).normal(0, 0.1, ds.u.shape)
     fit = ds.spde.autofit(mean="constant", anisotropic=False, nu=2, varying=[])
     assert fit.selection.candidate.str.contains("as wide as the gaps").any()

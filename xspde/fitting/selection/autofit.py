@@ -39,6 +39,18 @@ def autofit(
     ds: xr.Dataset, variables: Names | None, given: FitKeywords, *, has_gaps: bool = True
 ) -> Fitted:
     """A sample of larger data has gaps of its own making, which are not to be filled."""
+    messages: list[str] = []
+    try:
+        with collected_warnings() as messages:
+            return _search_and_fit(ds, variables, given, has_gaps)
+    finally:
+        for message in dict.fromkeys(messages):  # each candidate reads the same arguments
+            warn(message)
+
+
+def _search_and_fit(
+    ds: xr.Dataset, variables: Names | None, given: FitKeywords, has_gaps: bool
+) -> Fitted:
     held = given.copy()
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
