@@ -230,7 +230,7 @@ class SPDEAccessor:
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
-        from xspde.fitting.chunked.field import Chunked, survey_of
+        from xspde.fitting.chunked.field import Chunked, for_sample, survey_of
         from xspde.fitting.progress import reporting
         from xspde.results.fit import Fit
 
@@ -274,7 +274,9 @@ class SPDEAccessor:
             geometry=geometry,
         )
         survey = survey_of(ds, variables, given, client)
-        loaded = ds if survey is None else survey.sample
+        loaded = ds
+        if survey is not None:
+            loaded, given, client = survey.sample, for_sample(given), None
         call = keywords.parse(loaded, variables, given)
         run = None if client is None else cluster.runner(client)
         with reporting(progress) as reporter:

@@ -17,6 +17,7 @@ from xspde.engines.dense import tables
 from xspde.engines.dense.kernels import Knots
 from xspde.engines.neighbours import blocks, kriging
 from xspde.engines.neighbours.pieces import FRACTION_BITS, pieces_for
+from xspde.mesh import sphere
 from xspde.model.base import process_of
 from xspde.results.fit import fitted_of
 
@@ -209,6 +210,26 @@ def test_a_map_is_near_the_exact_one_however_the_sites_lie(layout):
     assert abs(found.u_sd / exact.u_sd - 1).max() < 0.03
 
 
+@pytest.mark.parametrize(("width", "range_"), [(8, 200), (360, 4000)])
+def test_a_map_on_the_sphere_is_near_the_exact_one(width, range_):
+    rng, model = np.random.default_rng(0), Model.from_matern("u", sd=1, range=range_)
+    lon, sine = 176 + width * rng.random(1800), width / 360 * rng.uniform(-1, 1, 1800)
+    sites = xr.Dataset(
+        coords={
+            "lon": ("site", (lon + 180) % 360 - 180),
+            "lat": ("site", np.degrees(np.arcsin(sine))),
+        }
+    )
+    ds = sites.isel(site=slice(1500)).spde.simulate(model, seed=0)
+    posterior = fitted_of(ds.spde.condition(model, nugget=0.1, method="neighbours")).posterior
+    points = sphere.to_cartesian(sites.lon.values[1500:], sites.lat.values[1500:])
+    targets = replace(posterior.data.functional[np.arange(300)], points=points)
+    (found, _), (exact, variance) = (
+        own.predictor(points).predict(targets) for own in (posterior, taking(posterior, None))
+    )
+    assert np.sqrt(np.mean((found - exact) ** 2 / variance)) < 0.03
+
+
 def test_a_rare_variable_has_neighbours_of_its_own():
     ds = survey(PAIR, 1200)
     ds["v"] = ds.v.where(np.arange(1200) % 40 == 0)
@@ -270,6 +291,32 @@ def test_draws_and_sums_agree_with_the_map():
     mean = fit.aggregate(xr.ones_like(maps.u, bool), at=grid)
     assert mean.u.item() == pytest.approx(maps.u.mean().item(), abs=0.5 * mean.u_sd.item())
     assert mean.u_sd.item() == pytest.approx(drawn.mean(["x", "y"]).std().item(), rel=0.15)
+
+
+@pytest.mark.parametrize("layout", ["uniform", "a hole", "revisits"])
+@pytest.mark.slow_after_first
+def test_the_sds_of_sums_are_the_exact_ones(layout):
+    ds = with_gaps(survey(TWO_SCALES, 700, points=layouts(700)[layout]))
+    grid = xr.Dataset(coords=dict.fromkeys("yx", np.linspace(0, 0.999, 30)))
+    regions = (np.floor(2 * grid.x) + 2 * np.floor(3 * grid.y)).astype(int).rename("region")
+    found, exact = (
+        ds.spde.condition(TWO_SCALES, nugget=0.1, method=method).aggregate(regions, at=grid)
+        for method in ("neighbours", "dense")
+    )
+    for name in "uv":
+        np.testing.assert_allclose(found[f"{name}_sd"], exact[f"{name}_sd"], rtol=0.02)
+        assert (abs(found[name] - exact[name]) < 0.15 * exact[f"{name}_sd"]).all()
+
+
+def test_draws_of_a_very_smooth_field_at_repeated_and_close_targets():
+    smooth = Model.from_matern("u", sd=1, range=0.5, nu=4)
+    fit = survey(smooth, 500).spde.condition(smooth, nugget=0.1, method="neighbours")
+    along = np.append(np.linspace(0.5, 0.51, 200), 0.5)
+    at = reference.stations(np.column_stack([along, along]))
+    drawn = fit.simulate(at, size=300, seed=0).u.transpose("site", ...).values
+    np.testing.assert_allclose(drawn.std(axis=1), fit.predict(at).u_sd, rtol=0.15)
+    assert abs(np.diff(drawn[:-1], axis=0)).max() < 0.02 * drawn.std() + 1e-3
+    np.testing.assert_allclose(drawn[-1], drawn[0], atol=1e-3)
 
 
 def plan_of(ds, model, **options):

@@ -17,7 +17,6 @@ from xspde.model.process import SystemSum
 
 _CLEARLY = 2  # times cheaper; in a near tie the mesh wins, because its maps are quicker
 _NOTICEABLE = 0.1  # seconds for a step; a smaller saving is none
-_QUICK = 0.3  # seconds for a step
 _PATIENCE = 3.0  # seconds that exact predictions may take in any case
 _MOST_DRAWN = 1500  # targets × variables, whose joint covariance is still quick to factor
 
@@ -93,11 +92,6 @@ def dense_is_cheaper(data: Data, process: SystemSum) -> bool:
     if not dense_is_possible(data, process):
         return False
     return mesh_step(data, process) > _CLEARLY * dense_step(data, process) + _NOTICEABLE
-
-
-def dense_is_quick(data: Data, process: SystemSum) -> bool:
-    """Whether one exact factorisation is worth its time."""
-    return dense_is_possible(data, process) and dense_step(data, process) < _QUICK
 
 
 def dense_serves(data: Data, process: SystemSum, targets: int, *, joint: bool) -> bool:

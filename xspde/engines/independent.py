@@ -5,7 +5,8 @@ Each replicate is kriged from its own group's factor. The groups share the work 
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -92,7 +93,7 @@ class _Kriging(SimpleKriging):
                     receive(kriged, variance)
 
     def draws(self, generators: draws.Streams, receive: ReceiveDraws) -> None:
-        for wanted, targets in self._targets():
+        for wanted, targets in self._only_targets or self._targets():
             locations = distinct(targets.points)
             for field in self._fields(wanted, targets):
                 for kriged in field.by_replicate(wanted):
@@ -108,6 +109,12 @@ class _Kriging(SimpleKriging):
             for field in self._fields(wanted, targets):
                 for kriged, slot, variance in field.summed(wanted, loads):
                     receive(kriged, shared[slot] + variance)
+
+    @cached_property
+    def _only_targets(self) -> list[tuple[SlotGroup, "_Targets"]]:
+        """A single set of targets is kept for the next draws, with what it has factored."""
+        first_two = list(islice(self._targets(), 2))
+        return first_two if len(first_two) == 1 else []
 
     def _targets(self) -> Iterator[tuple[SlotGroup, "_Targets"]]:
         functional, nugget_factor, scale = self._query

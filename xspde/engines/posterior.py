@@ -152,23 +152,19 @@ class Posterior:
         finer = resolution.refined(self.meshing, self.data, self.parameters, self.plan.budget)
         return None if finer is None else replace(self, meshing=finer)
 
-    @cached_property
-    def jointly(self) -> "Posterior":
-        """This posterior by an engine that knows how the errors of its targets go together."""
-        if self.plan.engine != "neighbours" or self.data.linking is not None:
-            return self
-        if not choice.dense_is_quick(self.data, self.parameters.spde):
-            return self.on_mesh
-        return replace(self, plan=replace(self.plan, engine="mesh-free", neighbours=None))
+    @property
+    def sums_by_pairs(self) -> bool:
+        """Whether the variance of a sum takes every pair of its points."""
+        return self.meshing is None and (
+            self.plan.neighbours is None or self.data.linking is not None
+        )
 
     def serving(self, targets: int, *, joint: bool = False) -> "Posterior":
         """The posterior for so many targets. It has a mesh if they would take too long without."""
         if self.meshing is not None:
             return self._refined or self
-        if self.plan.is_exact or self.data.linking is not None:
+        if self.plan.engine != "mesh-free" or self.data.linking is not None:
             return self
-        if self.plan.engine == "neighbours":
-            return self.jointly.serving(targets, joint=True) if joint else self
         dense_will_do = choice.dense_serves(self.data, self.parameters.spde, targets, joint=joint)
         return self if dense_will_do else self.on_mesh
 

@@ -56,6 +56,9 @@ class DataAndParameters(Protocol):
     def meshing(self) -> Meshing | None: ...
 
     @property
+    def sums_by_pairs(self) -> bool: ...
+
+    @property
     def tempering(self) -> Tempering | None: ...
 
 
@@ -123,7 +126,7 @@ class Predictor:
         data, conditioned = self.posterior.data, self.conditioned[-1]
         variances = np.zeros((areas.shape[0], data.size, cells.slot_count))
         sloped = replace(cells, design=cells.design * slopes[:, data.owner])
-        most_points = MOST_PAIRED if self.posterior.meshing is None else np.inf
+        most_points = MOST_PAIRED if self.posterior.sums_by_pairs else np.inf
         with progress.counting("summing", areas.shape[0]) as count:
             for regions, sums in sloped.sums(
                 areas, slopes * self._sd_factors(cells).sd, most_points

@@ -97,7 +97,8 @@ def _data_fact(fitted: Fitted) -> str:
         meshes = f"{plan.neighbours} neighbours"
     elif plan.tiles.likelihood is not None:
         meshes += f", tiles of {plan.tiles.likelihood} sites"
-    return f"{values}, {fitted.inputs.options.geometry}, {meshes}"
+    space = {1: "line", 3: "volume"}.get(data.dim, fitted.inputs.options.geometry)
+    return f"{values}, {space}, {meshes}"
 
 
 def _likelihood_fact(fitted: Fitted) -> str:

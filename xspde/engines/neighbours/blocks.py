@@ -59,17 +59,11 @@ def masks_of(observed: Array) -> list[Array]:
 
 def in_space(positions: Array, observed: Array, neighbours: int) -> Blocks:
     """The blocks of m rows at `positions` (m, D), each with at most so many neighbouring rows."""
-    size = own_rows(neighbours)
-    order = tree_order(positions)
-    stride = 2 ** int(np.ceil(np.log2(max(len(order) / (size + neighbours), 1))))
-    levels = [order[::stride]]
-    while stride > 1:
-        levels.append(order[stride // 2 :: stride])
-        stride //= 2
+    levels = levels_of(positions, own_rows(neighbours) + neighbours)
     lists = [(np.empty((1, 0), int), levels[0][None])]
     for number in range(1, len(levels)):
         pool = np.concatenate(levels[: number + 1])
-        lists += _level(positions, observed, pool, len(levels[number]), neighbours)
+        lists += of_level(positions, observed, pool, len(levels[number]), neighbours)
     return Blocks.of(lists, observed)
 
 
@@ -79,7 +73,18 @@ def in_time(positions: Array, observed: Array, neighbours: int) -> Blocks:
     order = tree_order(positions)
     blocks = _padded(order, size)
     rows = blocks[np.argsort(positions[blocks[:, 0], -1], kind="stable")]
-    return Blocks.of(_level(positions, observed, rows.ravel(), rows.size, neighbours), observed)
+    return Blocks.of(of_level(positions, observed, rows.ravel(), rows.size, neighbours), observed)
+
+
+def levels_of(positions: Array, most: int) -> list[Array]:
+    """The rows from coarse to fine. The first level has at `most` so many. Each doubles them."""
+    order = tree_order(positions)
+    stride = 2 ** int(np.ceil(np.log2(max(len(order) / most, 1))))
+    levels = [order[::stride]]
+    while stride > 1:
+        levels.append(order[stride // 2 :: stride])
+        stride //= 2
+    return levels
 
 
 def own_rows(neighbours: int) -> int:
@@ -91,7 +96,7 @@ def _padded(rows: Array, size: int) -> Array:
     return np.pad(rows, (0, -len(rows) % size), constant_values=NONE).reshape(-1, size)
 
 
-def _level(
+def of_level(
     positions: Array, observed: Array, pool: Array, count: int, neighbours: int
 ) -> list[tuple[Array, Array]]:
     """The last `count` rows of a pool in blocks, each with its nearest rows that come earlier."""

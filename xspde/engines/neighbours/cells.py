@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xspde.common import Array
+from xspde.common import EARTH_RADIUS, Array
 from xspde.common.indexing import sample
 from xspde.common.threads import query_workers
 from xspde.engines.neighbours.blocks import NONE, first_distinct, masks_of, nearest
@@ -40,8 +40,8 @@ class Blend(NamedTuple):
 class Sites:
     """The m rows of a group at their positions, with a tree for each variable's."""
 
-    def __init__(self, positions: Array, observed: Array) -> None:
-        self.positions = positions
+    def __init__(self, positions: Array, observed: Array, spherical: bool) -> None:
+        self.positions, self.spherical = positions, spherical
         self.rows = [np.flatnonzero(mask) for mask in masks_of(observed)]
         self._trees = [KDTree(positions[rows], balanced_tree=False) for rows in self.rows]
 
@@ -67,7 +67,7 @@ class Cells:
     """Cells that each krige from `count` rows. Few rows make a single cell, which has them all."""
 
     def __init__(self, sites: Sites, count: int) -> None:
-        self._sites, self._count = sites, count
+        self._sites, self.count = sites, count
         self._near = max(int(_NEAR_SHARE * count / len(sites.rows)), 1)
         self._thinned: dict[float, list[tuple[KDTree, Array]]] = {}
         self._centres, self._edges, self._in_gap = (
@@ -90,15 +90,25 @@ class Cells:
         corners = np.array(list(itertools.product((-0.5, 0.5), repeat=len(low))))
         open_, centres, edges, in_gap = ((low + high) / 2)[None], [], [], []
         while len(open_):
-            radius, to_first = self._sites.reach(open_, self._near)
+            at = open_
+            if self._sites.spherical:  # only the cubes that the surface passes through count
+                lengths = np.linalg.norm(open_, axis=1)
+                is_cut = np.abs(lengths - EARTH_RADIUS) <= edge * np.sqrt(3) / 2
+                open_ = open_[is_cut]
+                at = open_ * EARTH_RADIUS / np.maximum(lengths[is_cut, None], 1e-9)
+            radius, to_first = self._sites.reach(at, self._near)
             is_small = edge <= np.sqrt(2) * pitch * radius
             is_small |= edge < typical / 2**_MOST_HALVINGS
-            centres.append(open_[is_small])
+            centres.append(at[is_small])
             edges.append(np.full(np.count_nonzero(is_small), edge))
             in_gap.append((to_first > _GAP * radius)[is_small])
             edge /= 2
             open_ = (open_[~is_small, None] + edge * corners).reshape(-1, len(low))
         return np.concatenate(centres), np.concatenate(edges), np.concatenate(in_gap)
+
+    def nearest(self, at: Array) -> Array:
+        """(t,): the cell that has most weight at each target."""
+        return self._tree.query(at, workers=query_workers(len(at)))[1]
 
     def blend(self, at: Array) -> Blend:
         """The weights of Franke and Little, less what is slight."""
@@ -113,14 +123,14 @@ class Cells:
     def rows(self, cells: Array) -> Array:
         """(cells, ·): their rows, in padded lists."""
         sites = self._sites
-        if len(sites.positions) <= self._count:
+        if len(sites.positions) <= self.count:
             return np.tile(np.arange(len(sites.positions)), (len(cells), 1))
-        rows = np.full((len(cells), _IN_GAP * self._count), NONE)
+        rows = np.full((len(cells), _IN_GAP * self.count), NONE)
         for edge in np.unique(self._edges[cells]):
             for factor, in_gap in ((1, False), (_IN_GAP, True)):
                 is_chosen = (self._edges[cells] == edge) & (self._in_gap[cells] == in_gap)
                 if is_chosen.any():
-                    count = factor * self._count
+                    count = factor * self.count
                     rows[is_chosen, :count] = self._rows_at(
                         self._centres[cells[is_chosen]], edge, count
                     )

@@ -1,10 +1,10 @@
 """The engine of nearest neighbours, for independent replicates and for linked ones.
 
-Independent replicates are kriged from nearby sites, and leave joint errors to another engine.
-Linked ones are kriged by the filter of `engines/linked`, because a station's own level shows only
-over its whole record.
+Independent replicates are kriged from nearby sites. Linked ones are kriged by the filter of
+`engines/linked`, because a station's own level shows only over its whole record.
 """
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ from xspde.engines.linked.kriging import LinkedKriging, Neighbourhood
 from xspde.engines.neighbours import blocks
 from xspde.engines.neighbours.cells import Sites
 from xspde.engines.neighbours.fields import FieldReader, Fields, span
+from xspde.engines.neighbours.joint import JointError
 from xspde.engines.neighbours.kernels import Covariance
 from xspde.engines.neighbours.kriging import Kriger, Need, Targets
 from xspde.engines.neighbours.metric import Metric
@@ -38,7 +39,15 @@ from xspde.engines.neighbours.solver import NeighbourSolver, covariance_of
 from xspde.gmrf import draws
 from xspde.model.parameters import Parameters
 
-_NOT_JOINT = "Neighbours krige each target by itself. Ask `Posterior.jointly`."
+# A variance errs by the square of what its mean does, so it needs fewer sites.
+_MOST_JOINT_ROWS = 128
+
+
+@dataclass(eq=False)
+class _Points:
+    points: Array
+    scale: int | None = None  # the one that is wanted, or None for their sum
+    joint: dict["SpatialSolver", JointError] = field(default_factory=dict)  # the latest
 
 
 class NeighbourEngine(Engine):
@@ -84,7 +93,7 @@ def kriging_need(data: Data, parameters: Parameters) -> Need:
     return state.kriger(group, covariance_of(parameters, state.fields, group, None))[1]
 
 
-class SpatialState(IndependentState[tuple[Array, int | None]]):
+class SpatialState(IndependentState[_Points]):
     def __init__(self, engine: NeighbourEngine, parameters: Parameters) -> None:
         self.engine, self.parameters = engine, parameters
         self.fields = engine.reader.at(parameters)
@@ -93,14 +102,13 @@ class SpatialState(IndependentState[tuple[Array, int | None]]):
     def solver(self, group: ReplicateGroup) -> "SpatialSolver":
         return SpatialSolver(self, group)
 
-    def targets(
-        self, points: Array, scale: int | None = None
-    ) -> tuple[tuple[Array, int | None], Array]:
-        return (points, scale), np.zeros((len(points), *self.nugget.shape))
+    def targets(self, points: Array, scale: int | None = None) -> tuple[_Points, Array]:
+        return _Points(points, scale), np.zeros((len(points), *self.nugget.shape))
 
     def kriger(self, group: ReplicateGroup, covariance: Covariance) -> tuple[Kriger, Need]:
         """What kriges from a group, and the rows that it takes for each target."""
-        kriger = Kriger(Sites(self.engine.positions[group.rows], group.observed), group.observed)
+        sites = Sites(self.engine.positions[group.rows], group.observed, self.engine.data.spherical)
+        kriger = Kriger(sites, group.observed)
         points = self.engine.data.points[group.rows[kriger.probes()]].mean(axis=0)
         probes = self.read(points, None)
         return kriger, kriger.need(self.with_targets(covariance, probes), probes)
@@ -123,7 +131,7 @@ class SpatialState(IndependentState[tuple[Array, int | None]]):
         )
 
 
-class SpatialSolver(NeighbourSolver, IndependentSolver[tuple[Array, int | None]]):
+class SpatialSolver(NeighbourSolver, IndependentSolver[_Points]):
     def __init__(self, state: SpatialState, group: ReplicateGroup) -> None:
         super().__init__(state.parameters, state.fields, group, state.engine.blocks_of(group), None)
         self._state = state
@@ -138,22 +146,34 @@ class SpatialSolver(NeighbourSolver, IndependentSolver[tuple[Array, int | None]]
 
     def warm(self) -> None:
         self.moments(
-            self.solve(self._group.columns[..., :1]), (self._state.engine.data.points[:1], None)
+            self.solve(self._group.columns[..., :1]), _Points(self._state.engine.data.points[:1])
         )
 
-    def moments(self, solution: Solution, targets: tuple[Array, int | None]) -> tuple[Array, Array]:
+    def moments(self, solution: Solution, targets: _Points) -> tuple[Array, Array]:
         state = self._state
-        read = state.read(*targets)
+        read = state.read(targets.points, targets.scale)
         covariance = state.with_targets(self.covariance, read)
         kriger, need = self._kriger
         kriged, explained = kriger.krige(covariance, solution.field, read, need.rows)
         return kriged, state.fields.variances[read.fields].sum(axis=0) - explained
 
-    def errors(self, targets: object, generators: draws.Streams) -> Array:
-        raise NotImplementedError(_NOT_JOINT)
+    def errors(self, targets: _Points, generators: draws.Streams) -> Array:
+        shape = len(targets.points), self._group.observed.shape[1]
+        return self._joint_error(targets).of_white(draws.white(generators, *shape))
 
-    def sum_variances(self, targets: object, columns: Array) -> Array:
-        raise NotImplementedError(_NOT_JOINT)
+    def sum_variances(self, targets: _Points, columns: Array) -> Array:
+        return self._joint_error(targets).variances(columns)
+
+    def _joint_error(self, targets: _Points) -> JointError:
+        """It is kept with the targets, for their next batch of draws."""
+        joint = targets.joint.get(self)
+        if joint is None:
+            read, (kriger, need) = self._state.read(targets.points, None), self._kriger
+            covariance = self._state.with_targets(self.covariance, read)
+            cells = kriger.cells(min(need.rows, _MOST_JOINT_ROWS))
+            joint = JointError(covariance, self._group.observed, cells, read)
+            targets.joint = {self: joint}
+        return joint
 
 
 class _LinkedState(State[NeighbourSolver]):

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -44,13 +44,15 @@ class BlockFactor:
 
     def times(self, columns: Array) -> Array:
         """V columns."""
-        products = columns.T.copy()
-        parallel_map(
-            lambda column: kernels.covariance_times(self.blocks, self._roots, column),
-            products,
-            threaded=len(self._roots) > 50 * _THREADED,
-        )
-        return products.T
+        return self.substituted(self.substituted(columns, backwards=True), backwards=False)
+
+    def substituted(self, columns: Array, *, backwards: bool) -> Array:
+        """U⁻ᵀ columns, or else U⁻¹ columns."""
+        solved = columns.T.copy()
+        substitute = kernels.substitute_backwards if backwards else kernels.substitute_forwards
+        is_large = len(self._roots) * len(solved) > 300 * _THREADED
+        parallel_map(partial(substitute, self.blocks, self._roots), solved, threaded=is_large)
+        return solved.T
 
     def inverse_blocks(self) -> Array:
         lower = np.zeros(self.covariance.noise.shape)

@@ -192,8 +192,8 @@ def precision_times(blocks: Blocks, roots: Array, columns: Array, product: Array
 
 
 @kernel
-def covariance_times(blocks: Blocks, roots: Array, column: Array) -> None:
-    """Overwrite a column with V times it, by substitution in all the U, backwards and forwards."""
+def substitute_backwards(blocks: Blocks, roots: Array, column: Array) -> None:
+    """Overwrite a column with U⁻ᵀ times it, for the matrix of all the blocks' U."""
     for block in range(len(blocks.own) - 1, -1, -1):
         members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
         s, own = len(members), blocks.own[block]
@@ -202,6 +202,11 @@ def covariance_times(blocks: Blocks, roots: Array, column: Array) -> None:
             solved = column[members[k]] = column[members[k]] / root[k]
             for a in range(k):
                 column[np.uint32(members[a])] -= root[a] * solved
+
+
+@kernel
+def substitute_forwards(blocks: Blocks, roots: Array, column: Array) -> None:
+    """Overwrite a column with U⁻¹ times it."""
     for block in range(len(blocks.own)):
         members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
         s, own = len(members), blocks.own[block]

@@ -104,13 +104,16 @@ class Kriger:
             before, error = now, np.sqrt(abs(np.mean(before / now - 1, axis=0)).max())
         return Need(rows, bool(rows >= count or error < _MOST_ERROR))
 
+    def cells(self, rows: int) -> Cells:
+        if rows not in self._cells:
+            self._cells[rows] = Cells(self.sites, rows)
+        return self._cells[rows]
+
     def krige(
         self, covariance: Covariance, columns: Array, targets: Targets, rows: int
     ) -> tuple[Array, Array]:
         """The kriged columns (t, p, c), and the covariance (t, p, p) that the sites explain."""
-        if rows not in self._cells:
-            self._cells[rows] = Cells(self.sites, rows)
-        cells, (t, p) = self._cells[rows], (len(targets.positions), self.observed.shape[1])
+        cells, (t, p) = self.cells(rows), (len(targets.positions), self.observed.shape[1])
         kriged, explained = np.empty((t, p, columns.shape[1])), np.empty((t, p, p))
 
         def of_batch(batch: Array) -> None:

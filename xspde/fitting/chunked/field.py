@@ -64,11 +64,15 @@ def survey_of(
     return None if found is None or (found.is_wide and call.options.anisotropic) else found
 
 
+def for_sample(given: FitKeywords) -> FitKeywords:
+    """The sample is fitted in this process, by the engine that will map the regions."""
+    return keywords.without(given, ["client"]) | {"method": "neighbours"}
+
+
 def held_in_chunks(surveyed: Survey, given: FitKeywords) -> FitKeywords:
-    """What `autofit` must hold, so that regions can map whichever model it chooses."""
-    held = FitKeywords(anisotropic=False) if surveyed.is_wide else FitKeywords()
+    """What `autofit` holds for the sample, so that regions can map whichever model it chooses."""
     has_replicates = any(own.ndim > 1 for own in surveyed.sample.data_vars.values())
-    return held | (FitKeywords(persistent=False) if has_replicates else FitKeywords()) | given
+    return (FitKeywords(persistent=False) if has_replicates else FitKeywords()) | for_sample(given)
 
 
 def _is_local(call: Call) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
@@ -15,6 +16,7 @@ from xspde.common import Array, cluster, collected_warnings
 from xspde.engines.dense.places import is_wide
 from xspde.fitting.chunked.regions import Regions
 from xspde.inputs import pieces
+from xspde.inputs.decoding import labels
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.pieces import ROW, Piece, Pieces
@@ -77,7 +79,7 @@ class Survey:
         share = shares.min()
         even, points = locator(scattered.isel({ROW: pieces.lots(scattered) < share}))
         regions = Regions.of(points, int(share * size))
-        sampler = _Sampler.of(locator, regions, points, pieces.lots(even), share)
+        sampler = _Sampler.of(locator, regions, points, pieces.lots(even), share, options)
         found = cluster.over(source, sampler, client=client)
         spread = sampler.thinned(*locator(pieces.joined(own.spread for own in found)))
         overview = pieces.joined([few, spread])
@@ -126,16 +128,23 @@ class _Sampler:
     centres: KDTree  # of the patches
     radii: Array
     edge: float  # of a square
+    covariates: list[str]
 
     @classmethod
     def of(
-        cls, locator: Locator, regions: Regions, points: Array, lots: Array, share: float
+        cls,
+        locator: Locator,
+        regions: Regions,
+        points: Array,
+        lots: Array,
+        share: float,
+        options: DataOptions,
     ) -> "_Sampler":
         """The `points` are this share of all the sites."""
         centres = points[np.argsort(lots)[:_PATCHES]]
         radii = KDTree(points).query(centres, [2 + int(share * _PATCH_SITES)])[0][:, 0]
         edge = np.ptp(points, axis=0).max() / _SQUARES ** (1 / locator.guide.data.dim)
-        return cls(locator, regions, KDTree(centres), radii, float(edge) or 1.0)
+        return cls(locator, regions, KDTree(centres), radii, float(edge) or 1.0, options.covariates)
 
     def __call__(self, piece: Piece, loaded: xr.Dataset) -> _Found:
         table, points = self.locator.sites(piece, loaded)
@@ -144,8 +153,20 @@ class _Sampler:
         return _Found(list(self.regions.holding(points)), patches, self.thinned(table, points))
 
     def thinned(self, table: xr.Dataset, points: Array) -> xr.Dataset:
-        """The site with the lowest lot in each square. So a lone one is always among them."""
-        squares = np.floor(points / self.edge)
-        order = np.lexsort([pieces.lots(table), *squares.T])
-        is_first = np.diff(squares[order], axis=0, prepend=np.nan).any(axis=1)
-        return table.isel({ROW: order[is_first]})
+        """The site with the lowest lot in each square, and in each category of each variable.
+
+        So a lone site is always among them, and every region has seen every category.
+        """
+        lots, names = pieces.lots(table), self.locator.guide.names
+        rows = [_lowest(lots, np.floor(points / self.edge))]
+        for name in self.covariates:
+            if table[name].dims == (ROW,) and labels.is_categorical(table[name]):
+                category = pd.factorize(table[name].values)[0]
+                rows.append(_lowest(lots, np.column_stack([category, *_present(table, names)])))
+        return table.isel({ROW: np.unique(np.concatenate(rows))})
+
+
+def _lowest(lots: Array, keys: Array) -> Array:
+    """For each distinct row of the `keys`, the one with the lowest lot."""
+    order = np.lexsort([lots, *keys.T])
+    return order[np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)]

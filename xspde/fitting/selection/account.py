@@ -52,6 +52,8 @@ def _sentences(
             f"The gaps are wide, and this model filled hidden ones like them with a {gain:.1%} "
             "lower CRPS than the one that the likelihood chose."
         )
+        if "fixed" in chosen and "fixed" not in search.held:
+            sentences.append("Its longest range is not estimated, but set to span the gaps.")
     if winner.candidate.label == tails.LABEL:
         sentences.append(tails.sentence(fitted))
     if len(sentences) == 1:
@@ -76,7 +78,7 @@ def _sentences(
     if overruled:
         sentences.append(
             f"The model with {listed(overruled, 'or')} scored better, but is not taken: the gain "
-            "did not hold up in the checks on held-out values, on the powers or on all the data."
+            "did not hold up in a further check, on held-out values or on all the data."
         )
     if unsound:
         sentences.append(

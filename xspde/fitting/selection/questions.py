@@ -148,11 +148,12 @@ class Anisotropic(Question):
     adds = (Feature.ANISOTROPIC,)
 
     def sentence(self, fitted: Fitted) -> str:
-        systems = fitted.posterior.parameters.spde.systems
-        ratio, angle = max(system.anisotropy for system in systems)
+        scales = fitted.posterior.parameters.spde.scales
+        ratio, angle = min(scales, key=lambda scale: scale.ranges.min()).systems[0].anisotropy
         return (
-            f"Correlation reaches {'up to ' if len(systems) > 1 else ''}{ratio:.1f} times as far "
-            f"in one direction, {angle:.0f}° anticlockwise from east, as across it."
+            f"{'On the shortest scale, correlation' if len(scales) > 1 else 'Correlation'} reaches "
+            f"{ratio:.1f} times as far in one direction, {round(angle) % 180}° anticlockwise from "
+            "east, as across it."
         )
 
 

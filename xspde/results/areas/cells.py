@@ -19,7 +19,6 @@ from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor
 from xspde.inputs.distributions.transforms import IDENTITY, Transform
 from xspde.inputs.inputs import Inputs
-from xspde.results import mixture
 
 TINY = 1e-300
 _STEP = 1e-3  # of the sd, for a slope
@@ -131,12 +130,7 @@ class CellSums:
         """The variance of the linear part."""
         if self.posterior.data.is_tiled:
             return np.zeros_like(self.total)
-        predictor, points = self.predictor, self.cells.points
-        if self.posterior.jointly is not self.posterior:
-            predictor = mixture.main_predictor(
-                self.inputs, self.posterior.jointly, points, joint=True
-            )
-        return predictor.sum_variances(self.cells.targets, self.cells.areas, self.split.slopes)
+        return self.predictor.sum_variances(self.cells.targets, self.cells.areas, self.split.slopes)
 
     @property
     def linear_if_independent(self) -> Array:

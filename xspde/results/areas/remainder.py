@@ -52,7 +52,7 @@ def correlation_factor(sums: CellSums) -> Inflation:
 
     count, predictor = len(cells.points), sums.predictor
     drawing = posterior.serving(count, joint=True)
-    is_dense = drawing.meshing is None and posterior.data.linking is None
+    is_dense = drawing.sums_by_pairs and posterior.data.linking is None
     if is_dense and count * posterior.data.size > _MOST_DENSE:
         return _from_samples(sums)
     if drawing is not posterior.serving(count):

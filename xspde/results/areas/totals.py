@@ -5,7 +5,6 @@ its draws.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,8 +89,7 @@ def _alternatives(estimated: CellSums, components: Mixture) -> Iterator[tuple[fl
     with progress.counting("summing", len(others)) as done:
         for weight, posterior in others:
             predictor = mixture.alternative_predictor(posterior, cells.points, joint=True)
-            passing = replace(posterior)  # so that any further factor is freed after use
-            yield weight, CellSums(estimated.inputs, passing, predictor, cells, estimated.noise)
+            yield weight, CellSums(estimated.inputs, posterior, predictor, cells, estimated.noise)
             done(1)
 
 

@@ -105,15 +105,16 @@ def predict_in_chunks(
     needed = [*inputs.names, *options.covariates, *options.sizes.values(), *labels, *where.names]
     target = Pieces.of(at, where.dims, needed)
     # These few locations show the form of the result, and what is wrong with the call.
+    conditioner = Conditioner.of(chunked.of_sample)
     example = predict(
-        chunked.of_sample, pieces.strided(target.dataset.assign_coords(at.coords), target.dims)
+        conditioner.on(survey.overview),
+        pieces.strided(target.dataset.assign_coords(at.coords), target.dims),
     )
     layers = {
         name: tuple(dim for dim in own.dims if dim not in target.dims)
         for name, own in example.data_vars.items()
     }
     counts = [math.prod(example.sizes[dim] for dim in dims) for dims in layers.values()]
-    conditioner = Conditioner.of(chunked.of_sample)
     work = _Work(survey.locator, survey.regions, survey.overview, conditioner, predict, layers)
     whole = _graph(work, survey.source, survey.touched, target, sum(counts))
 
