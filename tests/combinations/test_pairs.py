@@ -173,7 +173,9 @@ def check_field(results, name):
     meshing = fitted_of(results.fit).posterior.meshing
     tolerance = RIPPLE if meshing is not None and meshing.evened else DRAWN_SD
     of_cell = results.averaged(maps[f"{name}_sd"]).isel(region=-1)
-    check_close(sums[f"{name}_sd"].isel(region=-1), of_cell, tolerance)
+    # The sd of a cell that is nearly always zero rests on the few draws in which it is not.
+    is_rare = (maps[name] >= 0).all() and (sums[name].isel(region=-1) < of_cell / 3).any()
+    check_close(sums[f"{name}_sd"].isel(region=-1), of_cell, tolerance * (4 if is_rare else 1))
 
 
 def check_measurements(results, name, settings):
