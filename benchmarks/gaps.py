@@ -19,7 +19,7 @@ from surveys import grid
 import xspde
 from xspde.fitting.selection.gaps import Gaps
 
-SIDE, SEEDS = 130, 8
+SIDE, SEEDS = 130, 6
 matern = xspde.Model.from_matern
 FINE = [matern("u", sd=1, range=0.04, nu=2, anisotropy=(5, angle)) for angle in (30, 120)]
 BROAD = matern("u", sd=1.5, range=1)

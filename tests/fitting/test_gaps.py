@@ -49,7 +49,8 @@ def test_hidden_sites_lie_as_deep_as_the_gaps_do():
 def test_the_true_model_fills_hidden_gaps_clearly_better():
     ds = clouded(SHORT + LONG)
     true, hidden = gaps_of(ds, SHORT + LONG)
-    scores = hidden.scores(true), hidden.scores(gaps_of(ds, SHORT)[0])
+    fits = true, gaps_of(ds, SHORT)[0]
+    scores = [hidden.scores(own.inputs, own.posterior.parameters) for own in fits]
     assert gaps.gain(*scores).is_clear and gaps.gain(*scores[::-1]).share < 0
     assert gaps.gain(scores[0], scores[0]) == (0, 0)
 

@@ -29,7 +29,7 @@ _VARYING_RANGE = 250  # more numbers for each node and variable, whose Q has no 
 _DENSE_KNOTS = 600  # in a typical table
 _DENSE_BATCH = 3e6  # numbers
 _BLOCK_OVER_NEIGHBOURS = 1.5  # a block's rows, with its own
-_NEIGHBOUR_ARRAYS = 8  # for each value, and each column or field
+_NEIGHBOUR_ARRAYS = 24  # for each value, and each column or field
 
 
 class Load(NamedTuple):
@@ -130,12 +130,15 @@ def dense_numbers(process: Process, load: Load, at_once: int) -> tuple[float, fl
 def neighbour_bytes(data: Data, fields: int, neighbours: int) -> float:
     """The peak of a fit of so many fields, in which each block has so many neighbouring rows."""
     values, rows = int(data.observed.sum()), int(data.observed.any(axis=1).sum())
-    columns = 1 + len(data.owner) * (data.replicate_count if data.stacks_means else 1)
+    columns, groups = 1 + len(data.owner) * (data.replicate_count if data.separate else 1), 1
+    if data.linking is None:
+        _, _, groups, columns, *_ = Load.of(data)
     factor = _BLOCK_OVER_NEIGHBOURS * neighbours * values / max(rows, 1)
     information = INFORMATION_COPIES * _parameter_count(data.size, fields)
     in_group = values if data.linking is not None else data.observed.sum(axis=(0, 1)).max()
     each = factor + information + _NEIGHBOUR_ARRAYS * (columns + fields)
-    return memory.NUMBER * float(each * in_group + 6 * data.values.size)
+    kept = min(memory.NUMBER * (groups - 1) * factor * in_group, kept_bytes())
+    return float(memory.NUMBER * (each * in_group + 6 * data.values.size) + kept)
 
 
 def target_bytes(targets: int, variables: int) -> float:

@@ -19,7 +19,7 @@ from xspde.mesh.sizing import compact_parts
 MOST_WHOLE = 6000  # values in one matrix
 _PATIENCE = 10.0  # seconds that a step may take in any case, for the tiles of a map
 _QUICK, _WORTH_TILES = 0.5, 2.5  # a quicker step is exact, as is one that tiles speed up less
-# Places of one variable. Smaller tiles are no quicker, and these lose under a thousandth in
+# Places of one variable. Smaller tiles are no quicker, and these lose about 0.002 in
 # log-likelihood for each value: see `benchmarks/spacetime.py`.
 _LIKELIHOOD_TILE = 36
 _FOR_EACH_VALUE = 3.5e-5  # and more for large data, for each value and variable

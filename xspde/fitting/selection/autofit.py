@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xspde.common import cluster, collected_warnings, warn
+from xspde.common import Array, cluster, collected_warnings, warn
 from xspde.common.messages import message_of
 from xspde.common.threads import Runner
 from xspde.common.types import Names
@@ -74,7 +74,7 @@ def _search_and_fit(
         fit_to_all = partial(_fit_to_all, ds, inputs.names, search.weighed, reporter, run)
         final = _fit_winner(search.leaders, fit_to_all)
         if has_gaps and not on_mesh:
-            final = _best_in_gaps(final, search, fit_to_all)
+            final = _best_in_gaps(final, search, bench, fit_to_all)
     for message in final.warnings:
         warn(message)
     selection = account.describe(search, sample, final.trial, final.fitted, final.gain)
@@ -125,21 +125,29 @@ def _fit_winner(leaders: list[Trial], fit_to_all: Callable[[Trial], _Final]) -> 
     return _fit_winner(earlier, fit_to_all)
 
 
-def _best_in_gaps(first: _Final, search: Stepwise, fit_to_all: Callable[[Trial], _Final]) -> _Final:
+def _best_in_gaps(
+    first: _Final, search: Stepwise, bench: Bench, fit_to_all: Callable[[Trial], _Final]
+) -> _Final:
     """Where gaps are wide, hidden ones judge the winner against its close rivals.
 
-    They are fits to all the data, because a sample has fewer close pairs and may find another peak.
+    The verdict is on fits to all the data, because a sample may find another peak.
     """
-    hidden = gaps.Gaps.of(first.fitted)
+    hidden, best = gaps.Gaps.of(first.fitted), first
     if hidden is None:
         return first
-    best = first
+
+    def scores(fitted: Fitted) -> Array:
+        return hidden.scores(fitted.inputs, fitted.posterior.parameters)
+
     with suppress(*_UNFIT):  # the best so far then stands
         rivals = search.rivals(first.trial, hidden.spanning_range)
-        of_first = hidden.scores(first.fitted) if rivals else np.empty(0)
-        for rival in map(fit_to_all, rivals):
-            gain = gaps.gain(hidden.scores(rival.fitted), of_first)
-            is_credible = gain.is_clear or rival.fitted.aic < first.fitted.aic
-            if is_credible and gain.share > (best.gain or 0):
-                best = rival._replace(gain=gain.share)
+        of_first = scores(first.fitted) if rivals else np.empty(0)
+        for trial in rivals:
+            of_trial = hidden.scores(bench.inputs_of(trial.candidate), trial.parameters)
+            if gaps.gain(of_trial, of_first).is_promising:
+                rival = fit_to_all(trial)
+                gain = gaps.gain(scores(rival.fitted), of_first)
+                is_credible = gain.is_clear or rival.fitted.aic < first.fitted.aic
+                if is_credible and gain.share > (best.gain or 0):
+                    best = rival._replace(gain=gain.share)
     return best

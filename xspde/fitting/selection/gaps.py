@@ -19,6 +19,7 @@ from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.inputs import Inputs
+from xspde.model.parameters import Parameters
 
 # Gaps are wide if a quarter of the targets lie deeper than so many spacings. Among random sites,
 # not one in a million does.
@@ -43,6 +44,10 @@ class Gain(NamedTuple):
 
     share: float
     error: float
+
+    @property
+    def is_promising(self) -> bool:
+        return self.share > self.error
 
     @property
     def is_clear(self) -> bool:
@@ -86,10 +91,10 @@ class Gaps:
         is_spanned = max(scale.ranges.min() for scale in parameters.process.scales) > spanning / 2
         return cls(rows, replicates, rounds, None if is_spanned else float(f"{spanning:.2g}"))
 
-    def scores(self, fitted: Fitted) -> Array:
+    def scores(self, inputs: Inputs, parameters: Parameters) -> Array:
         """(discs, p): a model's mean CRPS in each disc, or NaN where it hides no such value."""
-        inputs, parameters = fitted.inputs, fitted.posterior.parameters
-        data = fitted.posterior.data.subset(self.rows).of_replicates(self.replicates)
+        data = inputs.with_power(parameters.power).data
+        data = data.subset(self.rows).of_replicates(self.replicates)
         sums, counts = np.zeros((2, _DISCS, data.size))
         for hidden, disc in self.rounds:
             rest = data.without(np.isin(np.arange(len(disc)), hidden)[:, None, None])
