@@ -70,7 +70,7 @@ def plot(results):
                 look = {"ha": side, "va": "center", "fontsize": 8, "textcoords": "offset points"}
                 ax.annotate(name, (seconds, error), (step, 0), **look)
         ax.set(title=title, xlabel="seconds", ylabel="RMS error of the mean, in sds")
-        ax.set_xlim(0.1, 50)
+        ax.set_xlim(0.1, 300)
     figure.savefig(Path(__file__).parents[1] / "docs" / "error-time.png", dpi=90)
 
 
