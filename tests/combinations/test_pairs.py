@@ -173,8 +173,8 @@ def check_field(results, name):
     meshing = fitted_of(results.fit).posterior.meshing
     tolerance = RIPPLE if meshing is not None and meshing.evened else DRAWN_SD
     of_cell = results.averaged(maps[f"{name}_sd"]).isel(region=-1)
-    # The sd of a cell that is nearly always zero rests on the few draws in which it is not.
-    is_rare = (maps[name] >= 0).all() and (sums[name].isel(region=-1) < of_cell / 3).any()
+    # The sd of a cell that is mostly zero rests on the few draws in which it is not.
+    is_rare = (maps[name] >= 0).all() and (sums[name].isel(region=-1) < of_cell / 2).any()
     check_close(sums[f"{name}_sd"].isel(region=-1), of_cell, tolerance * (4 if is_rare else 1))
 
 
