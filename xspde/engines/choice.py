@@ -67,13 +67,18 @@ def neighbours_are_cheaper(data: Data, process: SystemSum, kriged_from: int = 0)
     return mesh_step(data, process) > _CLEARLY * seconds + _NOTICEABLE
 
 
+def _tabulating(data: Data, process: SystemSum) -> float:
+    """The seconds of one step that go into the tables of covariances."""
+    return float(len(process.systems) * _EACH_TABLE * data.size**1.5 * (2 if data.spherical else 1))
+
+
 def neighbour_step(data: Data, process: SystemSum) -> float:
     """One step of the optimiser, in which each block is factored three times."""
     values = _group_values(data)
     each = values.sum() / sum(len(group.rows) for group in data.groups)
     size = each * neighbour_count(data, generous=False) / _NEIGHBOURS
     passes = len(process.systems) * (1 if process.isotropic else _MOVING_NEIGHBOURS)
-    tables = len(process.systems) * _EACH_TABLE * data.size**1.5 * (2 if data.spherical else 1)
+    tables = _tabulating(data, process)
     return float(passes * np.sum(_EACH_VALUE * size * each * values + 3 * _EACH_PASS) + tables)
 
 
@@ -123,7 +128,7 @@ def dense_step(data: Data, process: SystemSum) -> float:
     pairs = (_SUMMING * values + _INFORMING * informing * places) * values
     pairs += _READING_TABLES * places**2
     by_group = _FACTORING * values**3 + passes * (pairs + _EACH_PASS)
-    tables = len(process.systems) * _EACH_TABLE * data.size**1.5 * (2 if data.spherical else 1)
+    tables = _tabulating(data, process)
     return float(by_group.sum() / _groups_at_once(len(values)) + tables)
 
 

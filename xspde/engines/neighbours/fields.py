@@ -14,11 +14,10 @@ from xspde.engines.data import Data
 from xspde.engines.dense.kernels import Knots
 from xspde.engines.dense.places import IsotropicMap, radius_for
 from xspde.engines.engine import NUGGET, Coefficients, Key
+from xspde.engines.linked.covariance import RATES
 from xspde.engines.neighbours.pieces import Pieces, pieces_for
 from xspde.model.effects import SpatialEffect
 from xspde.model.parameters import Parameters
-
-RATES = Key("rates")  # (p,)
 
 _STEP = 0.05  # in log d; the table then errs about as much as its pieces do
 _SAME_PLACE = 1e-9  # of the extent

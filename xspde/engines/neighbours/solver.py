@@ -5,10 +5,10 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines.data import ReplicateGroup
 from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, site_noise
+from xspde.engines.linked.covariance import RATES
 from xspde.engines.neighbours.blocks import Blocks
 from xspde.engines.neighbours.factor import BlockFactor
 from xspde.engines.neighbours.fields import (
-    RATES,
     Fields,
     by_value,
     places_key,
