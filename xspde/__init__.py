@@ -48,6 +48,8 @@ _LAZY = {
 if not TYPE_CHECKING:  # or an editor would accept any name
 
     def __getattr__(name: str) -> object:
+        if name == "sklearn":  # an extra, so not among the names of `import *`
+            return import_module("xspde.sklearn")
         if name not in _LAZY:
             raise AttributeError(f"module 'xspde' has no attribute {name!r}")
         return getattr(import_module(f"xspde.{_LAZY[name]}"), name)

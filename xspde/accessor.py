@@ -12,6 +12,7 @@ from xspde.common.messages import Code, Phrase, SPDETypeError
 from xspde.common.types import (
     Companions,
     Coords,
+    Covariates,
     Families,
     Geometry,
     Mean,
@@ -80,9 +81,11 @@ class SPDEAccessor:
         It takes the arguments of `fit`. The result prints the coordinates, their system, the times,
         depths and repeats, and each variable's unit and limits. Its `findings` are the faults.
         """
+        from xspde.fitting.covariates import sampled
         from xspde.results.description import describe
 
-        return describe(self._dataset, variables, options)
+        ds, named, _ = sampled(self._dataset, variables, options)
+        return describe(ds, variables, named)
 
     def fit(
         self,
@@ -124,6 +127,7 @@ class SPDEAccessor:
         censored: Companions | None = None,
         calibrate: bool = False,
         screen: bool = False,
+        covariates: Covariates | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -227,10 +231,16 @@ class SPDEAccessor:
         screen
             Set aside any lone value that is grossly unlike its neighbours, as one with a misplaced
             decimal point is, with a warning that names it. `autofit` does that too.
+        covariates
+            What may explain the variables: the names of columns, or rasters as a Dataset, files or
+            a folder, or a mapping by variable. They may be numbers or classes, with gaps. Their
+            weights, curves and interactions are learnt, and those that say nothing do no harm.
+            Rasters are read at the sites, in any CRS, and are the default target of maps.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
         from xspde.fitting.chunked.field import Chunked, for_sample, survey_of
+        from xspde.fitting.covariates import sampled
         from xspde.fitting.progress import reporting
         from xspde.results.fit import Fit
 
@@ -270,9 +280,11 @@ class SPDEAccessor:
             censored=censored,
             calibrate=calibrate,
             screen=screen,
+            covariates=covariates,
             coords=coords,
             geometry=geometry,
         )
+        ds, given, rasters = sampled(ds, variables, given)
         survey = survey_of(ds, variables, given, client)
         loaded = ds
         if survey is not None:
@@ -280,7 +292,7 @@ class SPDEAccessor:
         call = keywords.parse(loaded, variables, given)
         run = None if client is None else cluster.runner(client)
         with reporting(progress) as reporter:
-            fitted = calls.fit(loaded, call, reporter, run)
+            fitted = calls.fit(loaded, call, reporter, run).with_rasters(rasters)
         return Fit(fitted if survey is None else Chunked.of(ds, survey, fitted))
 
     def autofit(self, variables: Names | None = None, **options: Unpack[FitKeywords]) -> Fit:
@@ -332,6 +344,7 @@ class SPDEAccessor:
         exposure: Companions | None = None,
         trials: Companions | None = None,
         censored: Companions | None = None,
+        covariates: Covariates | None = None,
         dispersion: float | Mapping[str, float] | None = None,
         tweedie_power: float | Mapping[str, float] | None = None,
         df: float | Mapping[str, float] | None = None,
@@ -342,17 +355,21 @@ class SPDEAccessor:
 
         `nugget_correlation` is across the variables of one site: a scalar, or p × p. `persistent`
         is on where the model has such a part. `dispersion`, `tweedie_power` and `df` are those of
-        the families that have them. The other arguments are those of `fit`.
+        the families that have them. The other arguments are those of `fit`, but `covariates` and
+        `xspde.terms` are refused, because a given model does not say how large they are.
         """
         from xspde.fitting import calls
+        from xspde.fitting.covariates import sampled
         from xspde.inputs.options import DataOptions
         from xspde.results.fit import Fit
 
         _check_model(model, (Model, MultivariateMatern))
-        ds = self._dataset
+        given: FitKeywords = {"covariates": covariates, "coords": coords, "geometry": geometry}
+        ds, given, _ = sampled(self._dataset, model.variables, given)
         data_options = DataOptions.parse(
             ds,
             model.variables,
+            covariates=given["covariates"],
             coords=coords,
             geometry=geometry,
             mean=mean,

@@ -2,7 +2,7 @@
 
 from xspde.common.types import MeanTerm
 
-__all__ = ["group"]
+__all__ = ["group", "local", "smooth"]
 
 
 def group(name: str) -> MeanTerm:
@@ -23,3 +23,39 @@ def group(name: str) -> MeanTerm:
     ['elevation', xspde.terms.group('lab')]
     """
     return MeanTerm("group", name)
+
+
+def smooth(name: str) -> MeanTerm:
+    """A curve in one covariate, which bends as far as the data show.
+
+    It is a cubic smoothing spline, and goes on as a line beyond the data. `Fit.effect` gives it.
+
+    Parameters
+    ----------
+    name
+        The column that holds the numbers. Dates count in years.
+
+    Examples
+    --------
+    >>> ["year", smooth("depth")]
+    ['year', xspde.terms.smooth('depth')]
+    """
+    return MeanTerm("smooth", name)
+
+
+def local(name: str) -> MeanTerm:
+    """A slope that varies smoothly in space. On the data's time, it is a map of trends.
+
+    The slope is an average, plus a field whose sd and range are estimated. `Fit.effect` maps it.
+
+    Parameters
+    ----------
+    name
+        The column that holds the numbers. Dates count in years.
+
+    Examples
+    --------
+    >>> [local("year")]
+    [xspde.terms.local('year')]
+    """
+    return MeanTerm("local", name)

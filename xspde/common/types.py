@@ -1,5 +1,6 @@
 """The types of users' arguments. Editors offer the choices that are spelt out here."""
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -58,6 +59,11 @@ class MeanTerm:
 # One variable's mean: by its name, or as a list of covariates and other terms.
 Terms: TypeAlias = MeanName | Sequence[str | MeanTerm]
 Mean: TypeAlias = Terms | Mapping[str, Terms]
+# A column's name, a raster, a table of cells, or a file or a folder of rasters.
+Layer: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame
+Layers: TypeAlias = Layer | Sequence[Layer] | pd.Index
+# A mapping gives each variable its own, or else gives rasters their names.
+Covariates: TypeAlias = Layers | Mapping[str, Layers]
 Transforms: TypeAlias = TransformName | Mapping[str, TransformName | None]
 Families: TypeAlias = FamilyName | Mapping[str, FamilyName]
 # The name of a variable that says something of each value, for all variables or for some.
@@ -72,7 +78,7 @@ Thresholds: TypeAlias = Numbers | Mapping[str, Numbers]
 Statistic: TypeAlias = Literal["mean", "total"]
 
 Seed: TypeAlias = int | np.random.Generator | None
-FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station"]
+FoldKind: TypeAlias = Literal["loo", "site", "random", "block", "time", "station", "target"]
 Folds: TypeAlias = (
     FoldKind | str | int | xr.DataArray | xr.Dataset | pd.Series | Array | Sequence[object]
 )

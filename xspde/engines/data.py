@@ -19,6 +19,7 @@ from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.common.threads import query_workers
 from xspde.common.types import Quantity
+from xspde.engines.basis import BasisColumns
 from xspde.engines.functional import Functional, in_slots
 from xspde.engines.timeline import Linking, Tiles, Timeline
 from xspde.mesh.sizing import site_spacing
@@ -103,15 +104,6 @@ class ReplicateGroup:
     def design(self) -> Array:
         """The columns of the design: (m, p, k)."""
         return self.columns[..., self.count :]
-
-
-class BasisColumns(NamedTuple):
-    """The columns of the design that make up one `BasisEffect`."""
-
-    row: str  # the name of its sd in the summary
-    variable: int
-    columns: Array
-    draws: int  # as in `BasisEffect`
 
 
 @dataclass(frozen=True, eq=False)
@@ -415,9 +407,13 @@ class Data:
             return 0.0
         return float(np.nan_to_num(self.powered.power - 1) @ self.log_jacobian_slope)
 
+    def hiding(self, held: Array) -> "Data":
+        """The data at the same sites, less the values that `held` marks."""
+        return replace(self, values=np.where(held, np.nan, self.values))
+
     def without(self, held: Array) -> "Data":
         """The data less the values that `held` marks, and less the sites that this empties."""
-        rest = replace(self, values=np.where(held, np.nan, self.values))
+        rest = self.hiding(held)
         return rest.subset(np.flatnonzero(rest.present.any(axis=1)))
 
     @property

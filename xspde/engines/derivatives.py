@@ -13,7 +13,7 @@ from xspde.common import Array, memory
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Solution, Solver
+from xspde.engines.engine import CONSTANTS, POWER, Solution, Solver
 from xspde.engines.local.derivatives import SdFactorDerivatives
 from xspde.engines.mean import MeanEstimate, RandomPart
 
@@ -190,7 +190,7 @@ class GroupDerivatives:
         tangents, residual = self._chain.tangents, self._residual.of_columns(columns)
         u = self._solver.covariance_derivatives(residual, tangents)
         if self._data.bases:
-            moved = self._group.design @ (self._part.random.slopes @ tangents[VARIANCES].T)
+            moved = self._group.design @ self._part.random.moved(self._data, tangents)
             u += moved[:, :, None]
         if POWER in tangents:
             of_values, of_error = (array[..., columns] for array in self._moved_by_power())

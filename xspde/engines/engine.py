@@ -42,7 +42,11 @@ NUGGET = Key("nugget")  # (p, p); every engine has it
 POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
 CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the pseudo-observations
 
-VARIANCES = Key("variances")  # one for each basis effect, which acts through the design
+
+def basis_key(number: int) -> Key:
+    """Names the `BasisColumns.covariance` of a basis effect, which acts through the design."""
+    return Key("basis", number)
+
 
 # Keeps R invertible where a site with no nugget sits on a node, relative to the field's variance.
 _LEAST_NOISE = 1e-10

@@ -30,7 +30,6 @@ from xspde.engines.derivatives import (
 from xspde.engines.engine import (
     CONSTANTS,
     POWER,
-    VARIANCES,
     Solution,
     Solver,
     State,
@@ -167,8 +166,7 @@ class Conditioned:
         gradient = gradient + self.data.replicate_count * shared_gradient
         if POWER in chain.tangents:
             gradient += chain.gradient({POWER: self.data.log_jacobian_slope})
-        if self.data.bases:
-            gradient += chain.gradient({VARIANCES: self.random.gradient})
+        gradient += chain.gradient(self.random.sensitivity)
 
         twice_information = np.tensordot(signs, [terms.twice_information for terms in by_group], 1)
         overlap = np.tensordot(signs, [terms.mean_overlap for terms in by_group], 1)

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from xspde.common import Array
 from xspde.engines.data import NULL_EIGENVALUE, Data
+from xspde.engines.engine import Coefficients, basis_key
 from xspde.gmrf.draws import square_root
 from xspde.model.parameters import Parameters
 
@@ -48,13 +49,20 @@ class RandomPart(NamedTuple):
     deviance: float
     root: Array  # (k, r): Σ^½, in the rows of the random coefficients
     of_shift: Array  # (k,): the coefficients that Laplace's shifts alone would give them
-    slopes: Array  # (k, effects): the derivatives of the coefficients in each effect's variance
-    gradient: Array  # (effects,): that of the log-likelihood
+    pull: Array  # (k,): XᵀV⁻¹ times the residuals
+    sensitivity: Coefficients  # the derivative of the log-likelihood in each effect's covariance
 
     @classmethod
     def none(cls, count: int) -> "RandomPart":
-        empty = np.zeros((count, 0))
-        return cls(0.0, empty, np.zeros(count), empty, np.zeros(0))
+        return cls(0.0, np.zeros((count, 0)), np.zeros(count), np.zeros(count), {})
+
+    def moved(self, data: Data, tangents: Coefficients) -> Array:
+        """(k, q): ∂D times the `pull`, for each parameter."""
+        moved = np.zeros((len(self.pull), len(tangents[basis_key(0)])))
+        for number, basis in enumerate(data.bases):
+            change, pull = tangents[basis_key(number)], self.pull[basis.columns]
+            moved[basis.columns] = (change * pull if change.ndim == 2 else change @ pull).T
+        return moved
 
 
 class SharedMean(NamedTuple):
@@ -76,17 +84,15 @@ def shared_mean(
 ) -> SharedMean:
     """The coefficients, from G, b, and XᵀV⁻¹ times the shifts of Laplace's method."""
     k = len(gram)
-    membership = np.zeros((k, len(data.bases)))  # of each column in each basis effect
-    for number, basis in enumerate(data.bases):
-        membership[basis.columns, number] = 1
-    is_random = membership.any(axis=1)
-    sd = (membership @ [effect.sd for effect in parameters.basis_effects])[is_random]
-
-    scaled_gram = sd[:, None] * gram[np.ix_(is_random, is_random)] * sd
-    factor = np.linalg.cholesky(np.eye(len(sd)) + scaled_gram)
-    root = np.zeros((k, len(sd)))
-    if len(sd):
-        root[is_random] = linalg.solve_triangular(factor, np.diag(sd), lower=True).T
+    effects = list(zip(data.bases, parameters.basis_effects, strict=True))
+    is_random, root = np.zeros(k, bool), np.zeros((k, k))
+    for basis, effect in effects:
+        is_random[basis.columns] = True
+        root[np.ix_(basis.columns, basis.columns)] = basis.root(effect)
+    root = root[:, is_random]  # D^½ so far
+    factor = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ gram @ root)
+    if effects:
+        root = linalg.solve_triangular(factor, root.T, lower=True).T
     explained = gram @ root
     # G and b for the covariance V + Z D Zᵀ.
     reduced_gram = gram - explained @ explained.T
@@ -103,12 +109,17 @@ def shared_mean(
 
     shifted = root @ (root.T @ of_shift)
     pull, shift_pull = projection - gram @ coefficients, of_shift - gram @ shifted
+    twice = np.outer(pull, pull) - np.outer(shift_pull, shift_pull) - reduced_gram
+    sensitivity = {}
+    for number, (basis, effect) in enumerate(effects):
+        block = twice[np.ix_(basis.columns, basis.columns)] / 2
+        sensitivity[basis_key(number)] = block.diagonal() if effect.range is None else block
     random = RandomPart(
         deviance=coefficients[is_random] @ pull[is_random] + 2 * np.log(factor.diagonal()).sum(),
         root=root,
         of_shift=shifted,
-        slopes=pull[:, None] * membership,
-        gradient=(pull**2 - shift_pull**2 - reduced_gram.diagonal()) @ membership / 2,
+        pull=pull,
+        sensitivity=sensitivity,
     )
     return SharedMean(coefficients, covariance, log_prior, random)
 

@@ -66,6 +66,8 @@ def estimate(data: Data, problem: Problem, report: Report = silent) -> Estimate:
     count = len(optimum.position) + search.maximiser.count
     if problem.water is not None:
         count += 1  # the width of its strip
+    if not problem.is_trial:  # all the candidates of a search share those
+        count += sum(basis.prior.learnt for basis in data.bases)
     if nugget_trace:
         count += data.size  # the last refit took the nugget as known
     posterior = search.posterior(optimum, parameters, meshing)

@@ -17,7 +17,7 @@ from xspde.common.threads import Runner
 from xspde.engines.approximation import iteration
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data
-from xspde.engines.engine import CONSTANTS, POWER, VARIANCES, Coefficients, Engine
+from xspde.engines.engine import CONSTANTS, POWER, Coefficients, Engine, basis_key
 from xspde.engines.likelihood import LikelihoodDerivatives
 from xspde.engines.mean import MeanPrior
 from xspde.estimation import calculus
@@ -102,7 +102,8 @@ class Evaluation:
     def _coefficients(self, directions: Array) -> Coefficients:
         parameters = self._parameters(directions)
         coefficients = self._objective.engine.coefficients(parameters)
-        coefficients[VARIANCES] = np.array([effect.sd**2 for effect in parameters.basis_effects])
+        for number, basis in enumerate(self._objective.data.bases):
+            coefficients[basis_key(number)] = basis.covariance(parameters.basis_effects[number])
         if parameters.power is not None:
             coefficients[POWER] = np.nan_to_num(parameters.power)
         if parameters.families:

@@ -21,6 +21,7 @@ from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.problem import Problem
 from xspde.estimation.uncertainty import given_table
 from xspde.fitting import checks, combinations, runaway, separation
+from xspde.fitting.covariates import learnt
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
@@ -82,7 +83,7 @@ def read_estimable(ds: xr.Dataset, call: Call) -> tuple[Inputs, list[str]]:
     dim = None if call.start is None else call.start.dim
     inputs, notes = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
     checks.check_estimable(inputs)
-    return inputs, notes
+    return learnt(inputs), notes
 
 
 def pose(inputs: Inputs, call: Call, water: "Water | None") -> Problem:

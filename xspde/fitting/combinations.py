@@ -51,7 +51,8 @@ class Feature(Enum):
     CORRELATED_NUGGET = "a correlated nugget"
     PAPER_PRIORS = '`prior="paper"`'
     MEAN_PRIOR = "a prior on the mean"
-    TERMS = "`terms.group`"
+    TERMS = "`xspde.terms`"
+    COVARIATES = "`covariates`"
     SEPARATE_MEANS = '`replicate_mean="separate"`'
     TIME = "`time`"
     REPLICATES = "`replicates`"
@@ -231,15 +232,15 @@ CONFLICTS = (
         Phrase("a prior on the mean needs ", Argument("replicate_mean", "shared")),
     ),
     Conflict(
-        (Feature.TERMS,),
+        (Feature.TERMS, Feature.COVARIATES),
         (Feature.SEPARATE_MEANS,),
-        Phrase("a random effect needs ", Argument("replicate_mean", "shared")),
+        Phrase("a random effect or a learnt one needs ", Argument("replicate_mean", "shared")),
         Code("For a level in each replicate, add terms.group of the replicates' label instead."),
     ),
     Conflict(
-        (Feature.TERMS,),
+        (Feature.TERMS, Feature.COVARIATES),
         (Feature.GIVEN_MODEL,),
-        "a random effect has an sd, which a given model lacks",
+        "a random effect or a learnt one has an sd, which a given model lacks",
         "Call fit, and hold the values that you know with fixed.",
     ),
     Conflict(
@@ -447,7 +448,8 @@ def _data_features(options: DataOptions) -> dict[Feature, bool]:
         Feature.REPLICATES: options.replicates is not None,
         Feature.PERSISTENT: options.persistent,
         Feature.SEASON: options.season > 0,
-        Feature.TERMS: options.has_basis_effects,
+        Feature.TERMS: bool(options.term_kinds),
+        Feature.COVARIATES: bool(options.learnt),
         Feature.SEPARATE_MEANS: options.replicate_mean == "separate",
         Feature.VARYING: bool(options.varying),
         Feature.VARYING_RANGE: "range" in options.varying,

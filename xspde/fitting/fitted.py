@@ -12,10 +12,13 @@ from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.uncertainty import integration_weights
+from xspde.fitting.applicability import Domain
+from xspde.fitting.effects import Effects
 from xspde.fitting.mean import mean_count
 from xspde.fitting.outliers import Outliers, find_outliers
 from xspde.fitting.problems import make_problem
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.rasters.stack import Rasters
 from xspde.parameters.options import FitOptions
 
 
@@ -90,6 +93,22 @@ class Fitted:
             return self.known_outliers
         with conditioning_explained():
             return find_outliers(self.inputs, self.posterior)
+
+    @cached_property
+    def effects(self) -> list[Effects]:
+        return [Effects(self.inputs, self.posterior, j) for j in range(len(self.inputs.names))]
+
+    @cached_property
+    def domains(self) -> dict[int, Domain]:
+        """That of each variable that has covariates, besides the labels of groups."""
+        return {
+            j: Domain(effects, self.inputs.data.places[1])
+            for j, effects in enumerate(self.effects)
+            if not all(map(effects.is_group, effects.sources))
+        }
+
+    def with_rasters(self, rasters: Rasters | None) -> "Fitted":
+        return self if rasters is None else replace(self, inputs=self.inputs.with_rasters(rasters))
 
     def refitter(self) -> Callable[[Data], Estimate]:
         """A function that estimates the same model from part of the data, starting at this fit."""

@@ -1,7 +1,9 @@
 """The keyword arguments of `fit`: their types, their checked form, and their code."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict, cast
 
 import numpy as np
@@ -67,6 +69,7 @@ class FitKeywords(TypedDict, total=False):
     censored: types.Companions | None
     calibrate: bool
     screen: bool
+    covariates: types.Covariates | None
     coords: types.Coords | None
     geometry: types.Geometry | None
 
@@ -90,7 +93,8 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
                 Code("The options are those of ds.spde.fit."),
                 names=[name],
             )
-    data_options = DataOptions.parse(ds, variables, **_fields_of(DataOptions, keywords))
+    of_data, covariates = _fields_of(DataOptions, keywords), keywords.get("covariates")
+    data_options = DataOptions.parse(ds, variables, covariates=covariates, **of_data)
     start, names = keywords.get("start"), data_options.variables
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
@@ -123,26 +127,31 @@ def code(variables: Sequence[str], keywords: FitKeywords) -> str:
     parts = [repr(list(variables))]
     for name, value in keywords.items():
         try:
-            parts.append(f"{name}={_literal(value)!r}")
+            parts.append(f"{name}={_literal(value, has_arrays=name != 'covariates')!r}")
         except TypeError:
             parts.append(f"{name}={name}")
     return f"ds.spde.fit({', '.join(parts)})"
 
 
-def _literal(value: object) -> object:
+def _literal(value: object, *, has_arrays: bool) -> object:
     """The value in Python's own types. Raises `TypeError` if it has no such form."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if quantities.declared_unit(value):
         raise SPDETypeError("A literal would lose its unit.")
+    if not has_arrays and isinstance(value, xr.DataArray | xr.Dataset):
+        raise SPDETypeError("A raster has no literal.")
     if isinstance(value, xr.DataArray) and value.dims == ("variable",):
         return dict(zip(value["variable"].values.tolist(), value.values.tolist(), strict=True))
     if isinstance(value, np.ndarray | np.generic | xr.DataArray):
         return np.asarray(value).tolist()
+    literal = partial(_literal, has_arrays=has_arrays)
     if isinstance(value, Mapping):
-        return {_literal(key): _literal(item) for key, item in value.items()}
+        return {literal(key): literal(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_literal(item) for item in value]
+        return [literal(item) for item in value]
     if isinstance(value, tuple):
-        return tuple(_literal(item) for item in value)
+        return tuple(literal(item) for item in value)
     if value is None or type(value) in (str, bool, int, float, types.MeanTerm):
         return value
     raise SPDETypeError(f"A {type(value).__name__} has no literal.")

@@ -29,6 +29,8 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
     """A row for each coefficient, and for each replicate where they have their own."""
     data = inputs.data
     table = {}
+    spans = [columns for _, term, columns in inputs.placed if term.is_listed]
+    listed = [k for span in spans for k in range(span.start, span.stop)]
     numbers = inputs.replicates.numbers.ravel().tolist() if data.separate else [0]
     for position, replicate in enumerate(numbers):
         if not 0 <= replicate < data.replicate_count:
@@ -36,7 +38,8 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
         coefficients, covariance = posterior.conditioned.mean_of(replicate)
         values = inputs.origin + inputs.basis @ coefficients
         sds = np.sqrt(np.sum((inputs.basis @ covariance) * inputs.basis, axis=1))
-        for k, label in enumerate(inputs.labels):
+        for k in listed:
+            label = inputs.labels[k]
             value, sd = float(values[k]), float(sds[k])
             entry = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)
             if not data.separate:

@@ -11,6 +11,7 @@ from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting import coverage, omissions
 from xspde.fitting.evidence import Evidence, VariableEvidence
 from xspde.fitting.huge_means import HugeMeans
+from xspde.inputs.mean.group import Group
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.inputs.space import meshes
 from xspde.model.process import SystemSum
@@ -58,7 +59,7 @@ def _replicate_means(variable: VariableEvidence) -> Iterator[Note]:
     data, inputs, j = variable.data, variable.inputs, variable.j
     if data.separate or inputs.options.time is not None:  # in time, levels are the field's own
         return
-    may_be_in_the_mean = any(basis.variable == j for basis in data.bases)
+    may_be_in_the_mean = any(isinstance(term, Group) for term in inputs.trends[j].terms)
     if may_be_in_the_mean or not means_differ(data, j, variable.posterior.process.smoothness):
         return
     means = np.nanmean(inputs.per_unit(j)[:, variable.observed.any(axis=0)], axis=0)

@@ -82,7 +82,7 @@ def _plain_row(row: str, value: object, own: Units, ds: xr.Dataset, options: Dat
     name = max((n for n in options.variables if f"{subject},".startswith(f"{n},")), default="")
     term, unit = subject[len(name) + 1 :], own.variables.get(name)
     is_level = row == f"mean[{name}]" and name and not numbers.is_difference(ds[name].attrs)
-    if kind == "range" or kind.startswith("shift_"):
+    if kind in ("range", "local_range") or kind.startswith("shift_"):
         unit = own.length
     elif kind in ("kappa", "noise_kappa"):
         unit = own.per_length
@@ -90,7 +90,7 @@ def _plain_row(row: str, value: object, own: Units, ds: xr.Dataset, options: Dat
         unit = own.time
     elif kind == "angle":
         unit = "degree"
-    elif kind == "mean" and term in ds.variables:
+    elif kind in ("mean", "local_sd") and term in ds.variables:
         per = units.spelling(numbers.unit_of(ds[term])) if term in options.covariates else None
         unit = f"({unit}) / ({per})" if unit and per else None
     elif kind not in ("sd", "nugget", "dispersion", "mean") and not kind.endswith("_sd"):

@@ -19,10 +19,13 @@ from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
 from xspde.inputs.distributions.transforms import powered_values
 from xspde.inputs.distributions.variable import BackTransform
+from xspde.inputs.learnt.stack import Stack
+from xspde.inputs.learnt.term import MOST_COLUMNS, Learnt
 from xspde.inputs.mean import coefficients
+from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.mean.season import Season
-from xspde.inputs.mean.term import ModelFrame
-from xspde.inputs.mean.trend import Trend
+from xspde.inputs.mean.term import ModelFrame, Term, side_by_side
+from xspde.inputs.mean.trend import Trend, column_budget
 from xspde.inputs.measurements import (
     Measurements,
     Support,
@@ -31,6 +34,7 @@ from xspde.inputs.measurements import (
     values_at_sites,
 )
 from xspde.inputs.options import DataOptions
+from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space.sampled import SampledArea
 from xspde.inputs.values import read_variable
@@ -39,6 +43,7 @@ from xspde.inputs.varying import read_drivers
 from xspde.model.families.base import LinkFamily
 from xspde.model.families.responses import Responses
 from xspde.model.parameters import Parameters
+from xspde.model.relevance import Relevance
 from xspde.parameters.power import fixed_power
 
 _NEXT_TO_NOTHING = 1e-6  # of an ordinary value
@@ -51,6 +56,11 @@ class Inputs:
     ----------
     names, transforms, trends
         One for each variable.
+    placed
+        All the terms of those trends.
+    stacks, learnt, rasters
+        The option `covariates` at the values of each variable that has any; their term and its
+        design, once `options.relevance` has their weights; and any rasters that they came from.
     coords
         The names of each variable's coordinates.
     where
@@ -80,13 +90,22 @@ class Inputs:
     """
 
     def __init__(
-        self, dataset: xr.Dataset, options: DataOptions, *, fixed: Mapping[str, float] | None = None
+        self,
+        dataset: xr.Dataset,
+        options: DataOptions,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        like: "Inputs | None" = None,
     ) -> None:
-        """`dataset` is a fit's private copy. `fixed` may hold coefficients and powers by name."""
+        """`dataset` is a fit's private copy. `fixed` may hold coefficients and powers by name.
+
+        Inputs of the same values that it is `like` lend it what they have learnt of covariates.
+        """
         self.dataset = dataset
         self.options = options
         self.names = options.variables
-        fixed = {} if fixed is None else fixed
+        self.rasters: Rasters | None = None
+        fixed = self._fixed = {} if fixed is None else fixed
 
         # Where the variables lie.
         places = variable_locations(
@@ -128,24 +147,31 @@ class Inputs:
 
         # Their means.
         frames = [ModelFrame(dataset, where, self.replicates.dims) for where in places]
-        self.trends = [self._trend(*pair) for pair in zip(frames, variables, strict=True)]
+        observed = ~np.isnan(self.values)
+        points = np.concatenate([support.points for support in self.supports])
+        self.stacks: dict[int, Stack] = {} if like is None else like.stacks
+        self.learnt: dict[int, tuple[Term, Array]] = {} if like is None else like.learnt
+        if like is None:
+            self._read_covariates(frames, variables, points)
+        self.trends = [self._trend(j, frames[j], own) for j, own in enumerate(variables)]
+        self.placed = coefficients.placed(self.trends)
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         coefficients.check_size(self.trends, plain)
-        design = self._design(frames)
+        self._frames = frames
+        design = self._design()
         self.origin, self.basis, self.free = coefficients.standardise(
             self.trends, design, plain, fixed
         )
         self.offset, design = self.offset_and_design(design)
 
         # What their sds, ranges and nuggets follow.
-        observed = ~np.isnan(self.values)
         self.drivers = read_drivers(dataset, options.varying, variables, self.supports, observed)
 
         # What the engines take.
         is_linked = options.time is not None or options.persistent
         is_exact = np.broadcast_to(self.side == 0, self.values.shape)
         self.data = Data(
-            points=np.concatenate([support.points for support in self.supports]),
+            points=points,
             spherical=self.where.spherical,
             values=plain - self.offset,
             design=design,
@@ -285,26 +311,81 @@ class Inputs:
         moved.data = self.data.with_power(power)
         return moved
 
-    def _trend(self, frame: ModelFrame, variable: Measurements) -> Trend:
-        options = self.options
-        trend = Trend.of(frame, variable, options.mean[variable.name])
-        if not options.season:
-            return trend
-        season = Season.of(self.replicates, options.label, options.season)
-        return replace(trend, terms=(*trend.terms, season))
+    def with_rasters(self, rasters: Rasters | None) -> "Inputs":
+        """These inputs, whose targets get the covariates that they lack from some rasters."""
+        inputs = copy(self)
+        inputs.rasters = rasters
+        return inputs
 
-    def _design(self, frames: list[ModelFrame]) -> Array:
-        """All the means' terms (n, k, 1 or R) in users' units, and 0 where they do not apply."""
-        columns = []
-        for j, trend in enumerate(self.trends):
-            columns += [(j, np.nan_to_num(column)) for column in trend.columns(frames[j])]
-        return terms_at_sites(self.supports, columns)
+    def with_relevance(self, relevance: dict[str, Relevance]) -> "Inputs":
+        """The same data, with a term for the covariates of each variable that has these weights."""
+        return Inputs(self.dataset, replace(self.options, relevance=relevance), fixed=self._fixed)
+
+    def _read_covariates(
+        self, frames: list[ModelFrame], variables: list[Measurements], points: Array
+    ) -> None:
+        options, budget = self.options, min(column_budget(self.values.shape), MOST_COLUMNS)
+        for j, (frame, variable) in enumerate(zip(frames, variables, strict=True)):
+            if variable.name not in options.learnt or not variable.observed.any():
+                continue
+            names = options.learnt[variable.name]
+            covariates = tuple(Covariate.with_gaps(frame, name, variable) for name in names)
+            readings = terms_at_sites(
+                self.supports, [(j, own.read(frame)[0]) for own in covariates]
+            )
+            stack = self.stacks[j] = Stack(
+                covariates, readings, ~np.isnan(self.values[:, j]), points
+            )
+            if variable.name in options.relevance:
+                term = Learnt(stack, options.relevance[variable.name], budget)
+                self.learnt[j] = term, self._columns(j, term, readings)
+
+    def _trend(self, j: int, frame: ModelFrame, variable: Measurements) -> Trend:
+        options = self.options
+        mean, budget = options.mean[variable.name], column_budget(self.values.shape)
+        terms = list(Trend.of(frame, variable, mean, budget).terms)
+        if options.season:
+            terms.append(Season.of(self.replicates, options.label, options.season))
+        if j in self.learnt:
+            terms.append(self.learnt[j][0])
+        return Trend(variable.name, tuple(terms))
+
+    def readings(self, j: int, term: Term) -> Array:
+        """(n, ·, 1 or R): what a term of variable j reads at the sites."""
+        if isinstance(term, Learnt):
+            return term.stack.readings
+        return terms_at_sites(self.supports, [(j, own) for own in term.read(self._frames[j])])
+
+    def _columns(self, j: int, term: Term, readings: Array) -> Array:
+        """A term's design (n, ·, 1 or R), which is 0 where its variable has no value."""
+        wanted = ~np.isnan(self.values[:, j])
+        if readings.shape[2] == 1:
+            wanted = np.any(wanted, axis=1)[:, None]
+        design = np.nan_to_num(term.design(readings, wanted), copy=False)
+        design[:, design.shape[1] - term.unseen :] = 0
+        return design
+
+    def _design(self) -> Array:
+        """All the means' terms (n, k, 1 or R) in users' units."""
+        known = dict(self.learnt.values())
+        return side_by_side(
+            len(self.values),
+            [
+                known[term] if term in known else self._columns(j, term, self.readings(j, term))
+                for j, term, _ in self.placed
+            ],
+        )
 
     def offset_and_design(self, design: Array) -> tuple[Array, Array]:
         """A design (m, k, ·) in users' units as the provisional mean (m, p, ·) and β's design."""
         is_owner = self.owner[:, None] == np.arange(len(self.names))
         origin_by_variable = np.where(is_owner, self.origin[:, None], 0.0)  # (k, p)
-        return (design.mT @ origin_by_variable).mT, (design.mT @ self.basis).mT
+        # The basis leaves the random coefficients as they are, and those may be hundreds.
+        is_fixed = ~np.concatenate([trend.is_random for trend in self.trends])
+        fixed, changed = design[:, is_fixed].mT, is_fixed[self.free]
+        moved = design.compress(self.free, axis=1)
+        moved[:, changed] = (fixed @ self.basis[np.ix_(is_fixed, changed)]).mT
+        return (fixed @ origin_by_variable[is_fixed]).mT, moved
 
     @property
     def log_jacobian(self) -> float:

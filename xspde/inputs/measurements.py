@@ -174,4 +174,5 @@ def terms_at_sites(supports: list[Support], terms: Iterable[tuple[int, Array]]) 
 def _same_in_replicates(support: Support, values: Array) -> bool:
     if values.shape[1] > 1:
         return False
-    return np.array_equal(values[support.site_locations][support.site], values[support.used])
+    by_site = values[support.site_locations][support.site]
+    return np.array_equal(by_site, values[support.used], equal_nan=True)

@@ -11,6 +11,7 @@ from xspde.common.messages import Code, Phrase, SPDEKeyError, SPDETypeError, SPD
 from xspde.common.types import (
     Companions,
     Coords,
+    Covariates,
     Families,
     Geometry,
     Mean,
@@ -29,6 +30,7 @@ from xspde.inputs.varying import check_covariates, parse_varying
 from xspde.model import arguments
 from xspde.model.families import FAMILIES
 from xspde.model.families.base import Family
+from xspde.model.relevance import Relevance
 
 _MEANS = ("zero", "constant", "linear")
 
@@ -61,6 +63,8 @@ class DataOptions:
     screen: bool = False
     # What that found: each value's place in its flattened table, and the one that stands for it.
     blunders: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    learnt: dict[str, list[str]] = field(default_factory=dict)  # the argument `covariates`
+    relevance: dict[str, Relevance] = field(default_factory=dict)  # what was learnt of those
 
     @classmethod
     def parse(
@@ -84,6 +88,7 @@ class DataOptions:
         trials: Companions | None = None,
         censored: Companions | None = None,
         screen: bool = False,
+        covariates: Covariates | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
@@ -96,7 +101,9 @@ class DataOptions:
         flags = families.named_in("censored", censored)
         if variables is None:
             taken = [*_names_with_a_job(mean, error), *sizes, *flags, replicates, time]
-            taken += [name for covariates in wishes.values() for name in covariates]
+            taken += [name for drivers in wishes.values() for name in drivers]
+            lists = covariates.values() if isinstance(covariates, Mapping) else [covariates]
+            taken += [name for given in lists for name in _listed(given)]
             variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
         check_label(ds, "replicates", replicates, names)
@@ -133,6 +140,7 @@ class DataOptions:
             ordered=True,
             converted=True,
             screen=arguments.switch("screen", screen),
+            learnt=_learnt(ds, covariates, names),
         )
 
     @classmethod
@@ -144,7 +152,9 @@ class DataOptions:
             else [term if isinstance(term, str) else MeanTerm(**term) for term in terms]
             for name, terms in stored["mean"].items()
         }
-        return cls(**{**stored, "variables": tuple(stored["variables"]), "mean": means})
+        relevance = {name: Relevance(**own) for name, own in stored.get("relevance", {}).items()}
+        changed = {"variables": tuple(stored["variables"]), "mean": means, "relevance": relevance}
+        return cls(**{**stored, **changed})
 
     @property
     def sizes(self) -> dict[str, str]:
@@ -177,19 +187,27 @@ class DataOptions:
         """The names of all the covariates, each once."""
         of_means = [name for terms in self.mean.values() for name in _covariates(terms)]
         of_range = self.varying.get("range", [])
-        return list(dict.fromkeys([*of_means, *self.scaling_covariates, *of_range]))
+        return list(
+            dict.fromkeys([*of_means, *self.learnt_covariates, *self.scaling_covariates, *of_range])
+        )
 
     @property
-    def has_basis_effects(self) -> bool:
-        """Whether some mean has one of `xspde.terms`."""
-        return any(isinstance(term, MeanTerm) for terms in self.mean.values() for term in terms)
+    def learnt_covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.learnt.values() for name in names))
+
+    @property
+    def term_kinds(self) -> set[str]:
+        """The functions of `xspde.terms` that some mean uses."""
+        terms = [term for terms in self.mean.values() for term in terms]
+        return {term.kind for term in terms if isinstance(term, MeanTerm)}
 
     @property
     def target_covariates(self) -> list[str]:
-        """The covariates that a target must have. The labels of a basis effect are optional."""
-        lists = [terms for terms in self.mean.values() if not isinstance(terms, str)]
-        names = [term for terms in lists for term in terms if isinstance(term, str)]
-        return list(dict.fromkeys([*names, *self.scaling_covariates]))
+        """The covariates that a target must have. The labels of a group are optional."""
+        terms = [term for own in self.mean.values() if not isinstance(own, str) for term in own]
+        needed = [term for term in terms if isinstance(term, str) or term.kind != "group"]
+        names = [*_covariates(needed), *self.learnt_covariates, *self.scaling_covariates]
+        return list(dict.fromkeys(names))
 
     @property
     def scaling_covariates(self) -> list[str]:
@@ -197,9 +215,9 @@ class DataOptions:
         return [*self.varying.get("sd", []), *self.varying.get("nugget", [])]
 
     def bare(self) -> "DataOptions":
-        """These options without any transform or family."""
+        """These options without any transform, family or `covariates`."""
         transform: dict[str, str | None] = dict.fromkeys(self.variables)
-        return replace(self, transform=transform, family={}, exposure={}, trials={})
+        return replace(self, transform=transform, family={}, exposure={}, trials={}, learnt={})
 
     def located(self, coords: dict[str, tuple[str, ...]], spherical: bool) -> "DataOptions":
         """These options with the coordinates that were found, so that none is left to guess."""
@@ -287,6 +305,33 @@ def _means(ds: xr.Dataset, mean: Mean, names: tuple[str, ...]) -> dict[str, Term
         if not isinstance(means[name], str):
             means[name] = list(means[name]) or "constant"
     return means
+
+
+def _learnt(ds: xr.Dataset, given: object, names: tuple[str, ...]) -> dict[str, list[str]]:
+    """The names in the argument `covariates`, for each variable that has any."""
+    learnt = {}
+    for name, own in arguments.by_variable("covariates", given, names, None).items():
+        # Their order must not matter.
+        covariates = sorted(set(_listed(own)))
+        _check_present(ds, covariates)
+        if name in covariates:
+            raise SPDEValueError(
+                f"{name!r} is among its own covariates.", "Leave it out there.", names=[name]
+            )
+        if covariates:
+            learnt[name] = covariates
+    return learnt
+
+
+def _listed(covariates: object) -> list[str]:
+    """Rasters have been read by now, and replaced by their names."""
+    if covariates is None or isinstance(covariates, str):
+        return [] if covariates is None else [covariates]
+    if isinstance(covariates, list | tuple) and all(isinstance(own, str) for own in covariates):
+        return [str(name) for name in covariates]
+    raise SPDETypeError(
+        f"covariates is {covariates!r}.", "Give a list of columns' names, or some rasters."
+    )
 
 
 def _covariates(terms: Terms) -> list[str]:

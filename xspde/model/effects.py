@@ -87,12 +87,16 @@ class SiteEffect(SpatialEffect):
 
 @dataclass(frozen=True, eq=False)
 class BasisEffect(Effect):
-    """Some columns of the design, whose coefficients are independent draws of N(0, sd²)."""
+    """Some columns of the design, whose coefficients are N(0, sd²).
+
+    They are independent, or else the values of a field that has the `range`.
+    """
 
     row: str  # the name of its sd in the summary
     variable: int
     draws: int  # how many independent contrasts of its coefficients the data can show
     sd: float
+    range: float | None = None
 
     def amplified(self, factors: Array) -> Self:
         return replace(self, sd=self.sd * float(factors[self.variable]))

@@ -1,4 +1,4 @@
-"""The sd of each basis effect. Its coordinate is like the nugget's, and reaches zero."""
+"""The sd of each basis effect, which may be zero as the nugget's may, and any range."""
 
 from dataclasses import asdict, replace
 
@@ -6,57 +6,84 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.types import PriorPreset
+from xspde.engines.basis import USUAL_RANGE, BasisColumns
 from xspde.model.effects import BasisEffect
 from xspde.model.parameters import Parameters
 from xspde.parameters import weak
-from xspde.parameters.bounds import at_lowest
-from xspde.parameters.group import ParameterGroup, Setup, Stored
+from xspde.parameters.bounds import BoundNotes, at_lowest
+from xspde.parameters.field.margins import LEEWAY
+from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import soft_coordinate, soft_sd
 from xspde.parameters.rows import POSITIVE, Labels, Row, Section
 from xspde.priors import Distribution, pc_sd
 
 _NO_EFFECT = at_lowest("the data show no such effect.")
+_OF_RANGE = BoundNotes.meaning(
+    "the slope changes as quickly as the model allows.", "the slope hardly varies, or only evenly."
+)
 _START = 0.5  # of the typical difference of neighbours, so that it may move either way
+_SHORTEST, _LONGEST = 2.0, 5.0  # ranges: in spacings of the knots, and in extents of the data
 
 
 class BasisSds(ParameterGroup):
     key = "basis_effects"
 
     def __init__(self, setup: Setup) -> None:
-        self._data = setup.data
-        self._typical = setup.guess.local[[basis.variable for basis in setup.data.bases]]
+        data = self._data = setup.data
         before = () if setup.previous is None else setup.previous.basis_effects
-        known = {effect.row: effect.sd for effect in before}
-        self.coordinates = [
-            soft_coordinate(basis.row, known.get(basis.row, _START * typical) / typical, _NO_EFFECT)
-            for basis, typical in zip(setup.data.bases, self._typical, strict=True)
-        ]
+        known = {effect.row: effect for effect in before}
+        self._typical = [setup.guess.local[own.variable] / own.prior.size for own in data.bases]
+        self.coordinates = []
+        for basis, typical in zip(data.bases, self._typical, strict=True):
+            sd, range_ = _START * typical, None
+            if basis.row in known:
+                sd, range_ = known[basis.row].sd, known[basis.row].range
+            elif basis.prior.share is not None:
+                sd = basis.prior.share * self._spread(basis)
+            self.coordinates.append(soft_coordinate(basis.row, sd / typical, _NO_EFFECT))
+            if basis.prior.distances is not None:
+                spacing = np.median(np.sort(basis.prior.distances, axis=1)[:, 1])
+                longest = _LONGEST * data.extent
+                start = range_ or USUAL_RANGE * data.extent
+                start, low, high = np.log([start, _SHORTEST * spacing, longest])
+                self.coordinates.append(
+                    Coordinate(_range_row(basis.row), start, low, high, _OF_RANGE, LEEWAY)
+                )
+
+    def _spread(self, basis: BasisColumns) -> float:
+        """The sd that the coefficients would have if the term were all the variable's variation."""
+        return float(np.nanstd(self._data.residuals[:, basis.variable])) / basis.prior.size
 
     def apply(self, theta: Array, parameters: Parameters) -> Parameters:
-        pairs = zip(self._data.bases, (self._typical * soft_sd(theta)).tolist(), strict=True)
-        effects = tuple(
-            BasisEffect(basis.row, basis.variable, basis.draws, sd) for basis, sd in pairs
-        )
-        return replace(parameters, basis_effects=effects) if effects else parameters
+        effects, coordinates = [], iter(theta)
+        for basis, typical in zip(self._data.bases, self._typical, strict=True):
+            sd = float(typical * soft_sd(next(coordinates)))
+            range_ = None if basis.prior.distances is None else float(np.exp(next(coordinates)))
+            effects.append(BasisEffect(basis.row, basis.variable, basis.prior.draws, sd, range_))
+        return replace(parameters, basis_effects=tuple(effects)) if effects else parameters
 
     def preset_priors(self, preset: PriorPreset, start: Parameters) -> dict[str, Distribution]:
         """The prior of a field's sd: 5% on an sd above three times the data's."""
-        residuals = self._data.residuals
-        return {
-            basis.row: pc_sd(3 * float(np.nanstd(residuals[:, basis.variable])))
-            for basis in self._data.bases
-            if preset == "pc"
-        }
+        bases = self._data.bases if preset == "pc" else ()
+        return {basis.row: pc_sd(3 * self._spread(basis)) for basis in bases}
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        return {basis.row: weak.of_nugget(setup.data, basis.variable) for basis in setup.data.bases}
+        priors = {}
+        for basis in setup.data.bases:
+            priors[basis.row] = weak.of_nugget(setup.data, basis.variable, 1 / basis.prior.size)
+            if basis.prior.distances is not None:
+                priors[_range_row(basis.row)] = weak.of_range(setup.data)
+        return priors
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         rows = []
         for k, effect in enumerate(parameters.basis_effects):
-            unit = labels.units[effect.variable]
+            unit = labels.units[effect.variable] if effect.range is None else ""
             rows.append(Row(effect.row, _sds, k, POSITIVE, Section.NOISE, unit, draws=effect.draws))
+            if effect.range is not None:
+                name = _range_row(effect.row)
+                rows.append(Row(name, _ranges, k, POSITIVE, Section.NOISE, labels.length))
         return rows
 
     @staticmethod
@@ -70,3 +97,11 @@ class BasisSds(ParameterGroup):
 
 def _sds(parameters: Parameters) -> Array:
     return np.array([effect.sd for effect in parameters.basis_effects])
+
+
+def _ranges(parameters: Parameters) -> Array:
+    return np.array([effect.range for effect in parameters.basis_effects], float)
+
+
+def _range_row(sd_row: str) -> str:
+    return sd_row.replace("_sd[", "_range[", 1)

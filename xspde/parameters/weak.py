@@ -27,8 +27,8 @@ def of_sd(data: Data, j: int) -> Distribution:
     return scipy.stats.fisk(_SHAPE, scale=_spread(data, j))
 
 
-def of_nugget(data: Data, j: int) -> Distribution:
-    return scipy.stats.fisk(_SHAPE, scale=_NUGGET * _spread(data, j))
+def of_nugget(data: Data, j: int, factor: float = 1.0) -> Distribution:
+    return scipy.stats.fisk(_SHAPE, scale=factor * _NUGGET * _spread(data, j))
 
 
 def of_ratio() -> Distribution:

@@ -4,7 +4,7 @@ Arrays are shaped like the data's values, (n, p, R) for n sites, p variables and
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,12 +21,13 @@ from xspde.engines.data import Data
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate
 from xspde.fitting import runaway
+from xspde.fitting.covariates import learnt
 from xspde.fitting.evidence import Evidence
 from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
 from xspde.model.parameters import Parameters
 from xspde.results import labelling
-from xspde.results.folds import has_closed_form, number_folds, warn_of_idle_count
+from xspde.results.folds import has_closed_form, number_folds, target_points, warn_of_idle_count
 from xspde.results.verdict import Coverage, Verdict, judge
 
 # Estimates the parameters again from part of the data. It must be picklable, for a cluster.
@@ -85,12 +86,14 @@ def cross_validate(
     k: int,
     seed: Seed,
     level: float,
+    at: object,
     run: Runner,
 ) -> xr.Dataset:
     """The result of `Fit.cross_validate`. Without `refit`, every fold keeps the parameters."""
     if not 0 < level < 1:
         raise SPDEValueError(f"level is {level!r}.", "Give a share between 0 and 1, such as 0.95.")
     warn_of_idle_count(inputs, folds, k)
+    targets = target_points(inputs, folds, at)
     with conditioning_explained():
         if has_closed_form(inputs, folds):
             if refit is not None:
@@ -100,7 +103,7 @@ def cross_validate(
                 )
             held_out = _in_closed_form(inputs, posterior, by_site=str(folds) == "site")
         else:
-            fold_numbers = number_folds(inputs, folds, k, seed)
+            fold_numbers = number_folds(inputs, folds, k, seed, targets)
             held_out = _fold_by_fold(inputs, posterior, refit, fold_numbers, run)
     _warn_of_unpredictable(inputs, held_out)
     return _label(inputs, held_out, level, seed)
@@ -156,7 +159,11 @@ def _predict_fold(
     fold: int, fold_of: Array, inputs: Inputs, posterior: Posterior, refit: Refit | None
 ) -> _Fold:
     held = fold_of == fold
-    training = posterior.data.without(held)
+    whole = posterior.data
+    if refit is not None and inputs.stacks:
+        relearnt = learnt(inputs, held).data
+        whole = replace(whole, design=relearnt.design, owner=relearnt.owner, bases=relearnt.bases)
+    training = whole.without(held)
     if refit is None:
         trained = posterior.with_data(training)
         converged = True
@@ -165,7 +172,7 @@ def _predict_fold(
         rows = np.flatnonzero((posterior.data.observed & ~held).any(axis=(1, 2)))
         trained, _ = runaway.temper(Evidence(inputs, None, estimate), rows)
         converged = estimate.converged
-    data = posterior.data.with_power(trained.parameters.power)
+    data = whole.with_power(trained.parameters.power)
     mean, variance = validation.held_out(trained, data, held)
     return _Fold(fold, mean, variance, trained.parameters, converged)
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,17 @@ import xarray as xr
 from xspde.common import cluster, quantities, warn
 from xspde.common.messages import joined
 from xspde.common.progress import shown
-from xspde.common.types import Chunks, Folds, Geometry, Numbers, Seed, Statistic, Thresholds
+from xspde.common.types import (
+    Chunks,
+    Covariates,
+    Folds,
+    Geometry,
+    Names,
+    Numbers,
+    Seed,
+    Statistic,
+    Thresholds,
+)
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.chunked.field import Chunked
 from xspde.fitting.fitted import Fitted
@@ -26,6 +36,8 @@ from xspde.model.model import Model, MultivariateMatern, model_of
 from xspde.results import crossvalidation, display, draws
 from xspde.results.areas.aggregation import aggregate
 from xspde.results.areas.totals import Summing
+from xspde.results.covariates import effects
+from xspde.results.covariates.applicability import applicability
 from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.chunked import predict_in_chunks
@@ -39,8 +51,12 @@ from xspde.results.variogram import variogram
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
     from xspde.inputs.regions.shapes import Shapes
+
+
+Target: TypeAlias = Table | Covariates
 
 
 class VariogramOptions(TypedDict, total=False):
@@ -167,7 +183,7 @@ class Fit:
 
     def predict(
         self,
-        at: Table | None = None,
+        at: Target | None = None,
         *,
         noise: bool | None = False,
         quantiles: Numbers | None = None,
@@ -188,8 +204,9 @@ class Fit:
         at
             Stations or a grid, with any covariates of the mean: a Dataset, a raster or a
             (Geo)DataFrame, in any declared CRS. If it has labels of the replicates, such as a
-            date, it gets those: with `time`, any dates. By default the data's own locations, which
-            fills their gaps.
+            date, it gets those: with `time`, any dates. The fit's rasters give it the covariates
+            that it lacks, and it may be other rasters, given as in `covariates`. By default it is
+            the finest of the fit's rasters, or else the data's own locations, whose gaps it fills.
         noise
             False predicts the field. True predicts a new measurement, with the nugget and a
             family's noise, and with the target's exposure or trials, or else one. None predicts
@@ -242,7 +259,7 @@ class Fit:
         self,
         regions: "Shapes | xr.DataArray",
         *,
-        at: Table | None = None,
+        at: Target | None = None,
         statistic: Statistic = "mean",
         noise: bool | None = None,
         parameter_uncertainty: bool = False,
@@ -290,7 +307,7 @@ class Fit:
         """
         return site_rates(self._fitted.inputs, self._mixture(parameter_uncertainty))
 
-    def parameter_maps(self, at: Table | None = None) -> xr.Dataset:
+    def parameter_maps(self, at: Target | None = None) -> xr.Dataset:
         """`u_sd`, `u_range` and `u_nugget` of each variable u, at locations as in `predict`.
 
         They are the model's, on the transformed scale if there is one, and constant unless
@@ -300,7 +317,7 @@ class Fit:
 
     def simulate(
         self,
-        at: Table | None = None,
+        at: Target | None = None,
         *,
         noise: bool | None = False,
         size: int | None = None,
@@ -333,6 +350,7 @@ class Fit:
         refit: bool = False,
         seed: Seed = 0,
         level: float = 0.95,
+        at: Target | None = None,
         client: "Client | None" = None,
         progress: bool = True,
     ) -> xr.Dataset:
@@ -348,10 +366,13 @@ class Fit:
             is matched by its index, and a list or an array by position.
             "time" makes `k` stretches of time. "station" leaves out each station's whole record,
             or of over 100 stations, `k` sets. With `time` or `persistent`, so does "site".
+            "target" makes `k` folds that lie as far from the other sites as the places `at` do.
         refit
-            Estimate the parameters again for each fold.
+            Estimate the parameters again for each fold, and the weights of any `covariates`.
         level
             Of the interval whose `coverage` is counted.
+        at
+            For "target": the map, as in `predict`. By default it is the fit's rasters.
         client
             A `dask.distributed` client, to share out the folds.
 
@@ -377,8 +398,49 @@ class Fit:
                 k=k,
                 seed=seed,
                 level=quantities.plain("level", level, "1"),
+                at=at,
                 run=cluster.runner(client),
             )
+
+    def effect(self, name: str, at: "Target | ArrayLike | None" = None) -> xr.Dataset:
+        """What a covariate adds to each variable `u`, with `u_sd`, on the model's scale.
+
+        A curve or a class is on the dimension `name`, and is a departure from the data's average.
+        Its interactions are averaged over the data. A label of `terms.group` has its own offset.
+        For `terms.local` the result is the slope, at each target.
+
+        Parameters
+        ----------
+        at
+            The covariate's values, which by default span the data's. For a local slope it is the
+            target, as in `predict`, which needs no covariates.
+        """
+        return effects.effect(self._fitted, name, at)
+
+    def importance(self) -> pd.DataFrame:
+        """The covariates of each `variable`, the most important first.
+
+        The `importance` is how much a covariate typically moves the mean, on the model's scale and
+        with its interactions. `lower` and `upper` are its 95% interval, and `share` is its part of
+        the sum of their squares. Covariates that are much alike share their importance.
+        """
+        return effects.importance(self._fitted)
+
+    def plot_effects(self, names: Names | None = None) -> "Figure":
+        """A matplotlib figure of the `importance`, and of each `effect` with its 95% band.
+
+        It has the eight most important covariates, or those that you name. Ticks mark the data.
+        """
+        return effects.plot(self._fitted, names)
+
+    def applicability(self, at: Target | None = None) -> xr.Dataset:
+        """Where the covariates of a target, which is as in `predict`, are like the data's.
+
+        `dissimilarity` is the distance from the most similar site, in covariates that are weighted
+        by their importance. It is 1 for two typical sites. The fit is `applicable` up to its
+        attribute `threshold`, which few of the sites pass among themselves.
+        """
+        return applicability(self._fitted, self._target(at))
 
     def outliers(self) -> pd.DataFrame:
         """The doubtful values, the most surprising first. Clean data seldom have any.
@@ -394,11 +456,11 @@ class Fit:
 
         It takes `bins`, `max_distance`, `direction`, `tolerance`, `max_pairs` and `time_lags`.
         """
-        return variogram(self._fitted.inputs, **options)
+        return variogram(self._fitted.inputs, self._fitted.posterior, **options)
 
     def plot(
         self,
-        at: Table | None = None,
+        at: Target | None = None,
         *,
         time: Hashable | None = None,
         mask: "Mask | None" = None,
@@ -435,7 +497,7 @@ class Fit:
 
     def plot_parameters(
         self,
-        at: Table | None = None,
+        at: Target | None = None,
         *,
         time: Hashable | None = None,
         mask: "Mask | None" = None,
@@ -464,7 +526,7 @@ class Fit:
     def _mask(self, mask: "Mask | None") -> "Mask | None":
         return quantities.plain("mask", mask, self._estimated.inputs.where.unit)
 
-    def _target(self, at: Table | None) -> xr.Dataset:
+    def _target(self, at: Target | None) -> xr.Dataset:
         return target_dataset(self._fitted.inputs, at)
 
     def __repr__(self) -> str:

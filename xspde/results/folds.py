@@ -1,6 +1,7 @@
 """Which values cross-validation holds out together. Arrays are shaped like the data's values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeAlias, get_args
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xspde.common import Array, warn
+from xspde.common.indexing import sample
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import FoldKind, Folds, Seed
 from xspde.engines import validation
 from xspde.engines.data import Data
+from xspde.engines.matching import matched_folds
 from xspde.gmrf import draws
 from xspde.inputs.decoding.labels import plain_coordinates
 from xspde.inputs.decoding.times import as_index, is_time
@@ -21,9 +24,11 @@ from xspde.inputs.measurements import Support
 from xspde.inputs.replicates import Replicates
 from xspde.inputs.roles import STATION
 from xspde.inputs.stations import station_numbers
+from xspde.inputs.targets.finding import find_targets, target_dataset
 from xspde.model import arguments
 
 USUAL_FOLDS = 10
+_MOST_TARGETS = 10_000
 _MOST_STATIONS = 100  # that are left out one by one
 
 _Column: TypeAlias = pd.Series | Array | Sequence[object]
@@ -46,8 +51,10 @@ def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
         )
 
 
-def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
-    """Each value's fold, or -1 if it is never held out."""
+def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed, targets: Array | None) -> Array:
+    """Each value's fold, or -1 if it is never held out. `targets` are those of "target"."""
+    if targets is not None:
+        return _folds_of_sites(inputs.data, "target", arguments.count("k", k, 2), seed, targets)
     if not isinstance(folds, str | int) and _are_labels(folds):
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
@@ -64,6 +71,33 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed) -> Array:
     if folds in ("site", "station"):
         return _folds_of_stations(inputs, count, seed)
     return _folds_of_sites(inputs.data, folds, count, seed)
+
+
+def target_points(inputs: Inputs, folds: Folds, at: object) -> Array | None:
+    """A sample of the points that the folds "target" are to be like, or None for other folds."""
+    is_named = isinstance(folds, str) and folds == "target"
+    if not is_named or (at is None and "target" in inputs.dataset.variables):
+        if at is not None:
+            raise SPDEValueError("at is only for the folds 'target'.", "Ask for those.")
+        return None
+    if at is None and inputs.rasters is None:
+        raise SPDEValueError(
+            "The folds 'target' need the places that are to be mapped.",
+            Code("Give them, as in cross_validate('target', at=ds.spde.grid())."),
+        )
+    ds = target_dataset(inputs, at)
+    has_covariates = set(inputs.options.learnt_covariates) <= set(ds.variables)
+    points = []
+    for target in find_targets(inputs, ds, np.inf, with_mean=False):
+        rows = sample(len(target.where.points), _MOST_TARGETS)
+        # Cells beyond the rasters' area get no map.
+        for term in [own.term for own in inputs.placed if own.term.is_deferred and has_covariates]:
+            readings = target.design.read(term, rows, range(target.selection.count))
+            rows = rows[target.design.is_inside(readings).any(axis=1)]
+        points.append(target.where.points[rows])
+    if not sum(map(len, points)):
+        raise SPDEValueError("The target has no place that would be mapped.", "Check at.")
+    return np.concatenate(points)
 
 
 def _stretches_of_time(inputs: Inputs, count: int) -> Array:
@@ -106,11 +140,16 @@ def _folds_of_stations(inputs: Inputs, count: int, seed: Seed) -> Array:
     return (rng.permutation(numbers.max() + 1) % count)[numbers]
 
 
-def _folds_of_sites(data: Data, kind: str, count: int, seed: Seed) -> Array:
+def _folds_of_sites(
+    data: Data, kind: str, count: int, seed: Seed, targets: Array | None = None
+) -> Array:
     places = len(data.places[0])
     if count > places:
         raise SPDEValueError(f"{count} folds are more than the {places} sites.", "Use fewer.")
+    split: Callable[[Data, int, np.random.Generator], Array]
     split = validation.random_folds if kind == "random" else validation.block_folds
+    if targets is not None:
+        split = partial(matched_folds, targets=targets)
     by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
 

@@ -8,6 +8,8 @@ import xarray as xr
 
 from xspde.common import Array, memory, quantities
 from xspde.common.messages import Code, SPDEValueError
+from xspde.engines.data import Data
+from xspde.engines.posterior import Posterior
 from xspde.estimation.variogram import Empirical, empirical, in_time
 from xspde.inputs.inputs import Inputs
 from xspde.model import arguments
@@ -19,6 +21,7 @@ _LAG_BYTES = 10_000  # of a lag's own Dataset, before they are joined
 
 def variogram(
     inputs: Inputs,
+    posterior: Posterior | None = None,
     *,
     bins: int | Sequence[float] = 15,
     max_distance: float | None = None,
@@ -28,7 +31,7 @@ def variogram(
     time_lags: int | Sequence[float] | None = None,
 ) -> xr.Dataset:
     """The result of `Dataset.spde.variogram`, which describes the arguments."""
-    data = replace(inputs.data, bases=())  # so that random terms leave the residuals too
+    data = _less_terms(inputs, posterior)
     for j, name in enumerate(inputs.names):
         if data.present[:, j].sum() < 2 or data.extent == 0:
             raise SPDEValueError(
@@ -57,6 +60,22 @@ def variogram(
     unit = {"units": time.clock.unit} if time.clock.unit else {}
     joined = xr.concat(by_lag, "time_lag").isel(time_lag=which)
     return joined.assign_coords(time_lag=("time_lag", lags, unit))
+
+
+def _less_terms(inputs: Inputs, posterior: Posterior | None) -> Data:
+    """Data whose residuals lack the random terms too.
+
+    Least squares would fit the noise with a large basis, so a fit's own estimate of that is taken.
+    """
+    data = inputs.data
+    terms = [own.term for own in inputs.placed if own.term.is_random]
+    large = tuple(basis for basis, term in zip(data.bases, terms, strict=True) if term.unseen)
+    values = data.plain_values.copy()
+    if posterior is not None:
+        for basis in large:
+            coefficients = posterior.conditioned.mean_of(0)[0][basis.columns]
+            values[:, basis.variable] -= data.design[:, basis.columns].mT @ coefficients
+    return replace(data, values=values, responses=None, bases=large)
 
 
 def _check_size(inputs: Inputs, bins: int, lags: int = 1) -> None:

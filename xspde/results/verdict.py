@@ -21,6 +21,7 @@ from scipy import special
 from xspde.common import Array
 from xspde.engines.functional import in_slots
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.mean.group import Group
 
 # Numerical: w, in mean sizes, from nearly one rate for all to each replicate's own.
 _WEIGHTS = 2.0 ** np.array([*range(10, -7, -1), -30])
@@ -96,12 +97,12 @@ def _groupings(inputs: Inputs, j: int, sites: Array, replicates: Array) -> dict[
     found = {}
     if replicates.any():
         found[" and ".join(str(axis.dim) for axis in inputs.replicates.axes)] = replicates
-    bases = [basis for basis in inputs.data.bases if basis.variable == j]
-    terms = [term for term in inputs.trends[j].terms if term.is_random]
-    for basis, term in zip(bases, terms, strict=True):
-        labels = in_slots(inputs.data.design[:, basis.columns], sites, replicates).argmax(axis=1)
+    for term in inputs.trends[j].terms:
+        if not isinstance(term, Group):
+            continue
+        labels = in_slots(inputs.readings(j, term), sites, replicates)[:, 0].astype(int)
         found |= {
-            f"{name} and {term.name}": pd.factorize(numbers * len(basis.columns) + labels)[0]
+            f"{name} and {term.name}": pd.factorize(numbers * len(term.column_names) + labels)[0]
             for name, numbers in found.items()
         }
         found[term.name] = labels

@@ -80,8 +80,10 @@ def _is_local(call: Call) -> bool:
     data, options = call.data_options, call.options
     has_mesh = call.mesh is not None or call.boundary is not None or "range" in data.varying
     has_labels = data.label is not None or data.persistent or any(data.varying.values())
+    # Each region estimates its own mean, so a basis would be another one in each.
+    has_basis = bool(data.learnt or data.term_kinds - {"group"})
     return options.engine in (None, "neighbours") and not (
-        has_mesh or has_labels or options.asymmetric
+        has_mesh or has_labels or has_basis or options.asymmetric
     )
 
 

@@ -13,7 +13,7 @@ from xspde.common import Array, cluster, collected_warnings, warn
 from xspde.common.messages import message_of
 from xspde.common.threads import Runner
 from xspde.common.types import Names
-from xspde.fitting import calls, keywords
+from xspde.fitting import calls, covariates, keywords
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.progress import Reporter, reporting
@@ -51,7 +51,7 @@ def autofit(
 def _search_and_fit(
     ds: xr.Dataset, variables: Names | None, given: FitKeywords, has_gaps: bool
 ) -> Fitted:
-    held = given.copy()
+    ds, held, rasters = covariates.sampled(ds, variables, given.copy())
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
     call = keywords.parse(ds, variables, held)
@@ -68,7 +68,7 @@ def _search_and_fit(
     with collected_warnings():
         water, _ = calls.read_water(ds, inputs, call.boundary)
     with reporting(progress) as reporter:
-        bench = Bench(inputs.dataset, inputs.options, sample, water)
+        bench = Bench(inputs, sample, water)
         search = Stepwise(bench, held, guessed, call.options, inputs, reporter, run)
         search.run()
         fit_to_all = partial(_fit_to_all, ds, inputs.names, search.weighed, reporter, run)
@@ -78,7 +78,10 @@ def _search_and_fit(
     for message in final.warnings:
         warn(message)
     selection = account.describe(search, sample, final.trial, final.fitted, final.gain)
-    return replace(final.fitted, selection=selection)
+    if rasters is not None:  # as they were given, and not by their names
+        spelt = final.trial.candidate.final_keywords | {"covariates": given["covariates"]}
+        selection = replace(selection, code=keywords.code(inputs.names, spelt))
+    return replace(final.fitted, selection=selection).with_rasters(rasters)
 
 
 def _read(ds: xr.Dataset, call: Call) -> Inputs:

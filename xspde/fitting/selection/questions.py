@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from xspde import terms
 from xspde.common.messages import listed
 from xspde.engines.dense.places import is_wide
 from xspde.estimation.levels import means_differ
@@ -26,7 +27,7 @@ class Question:
     """Whether to make one change to the model."""
 
     label: ClassVar[str]
-    change: ClassVar[FitKeywords]
+    change: FitKeywords
     adds: ClassVar[tuple[Feature, ...]] = ()  # `CONFLICTS` says which calls rule these out
     meaning: ClassVar[str]  # of a yes, unless `sentence` is overridden
     prunable: ClassVar[bool] = True  # whether later changes could make it idle
@@ -57,8 +58,8 @@ class Question:
 
 class ReplicateMeans(Question):
     label = "a mean for each replicate"
-    change: ClassVar[FitKeywords] = {"replicate_mean": "separate"}
-    adds = (Feature.SEPARATE_MEANS,)
+    change = FitKeywords(replicate_mean="separate")
+    adds: ClassVar[tuple[Feature, ...]] = (Feature.SEPARATE_MEANS,)
     meaning = "The replicates differ in level, so each has its own mean."
     prunable = False
 
@@ -77,9 +78,26 @@ class ReplicateMeans(Question):
         return any(means_differ(data, j, smoothness) for j in range(data.size))
 
 
+class ReplicateLevels(ReplicateMeans):
+    """The same question for a mean that is learnt from covariates, and so is shared by them all."""
+
+    label = "a level for each replicate"
+    adds = (Feature.TERMS,)
+    meaning = "The replicates differ in level, so each has its own offset."
+
+    def __init__(self, inputs: Inputs) -> None:
+        axes = inputs.replicates.axes
+        self._has_labels = len(axes) == 1 and bool(axes[0].keys)
+        self.change = {"mean": [terms.group(str(axes[0].keys[0])) if self._has_labels else ""]}
+
+    def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
+        is_free = inputs.data.linking is None and "replicate_mean" not in given
+        return self._has_labels and bool(inputs.stacks) and is_free
+
+
 class Seasons(Question):
     label = "a seasonal cycle"
-    change: ClassVar[FitKeywords] = {"season": USUAL_HARMONICS}
+    change = FitKeywords(season=USUAL_HARMONICS)
     adds = (Feature.SEASON,)
     meaning = "The mean follows the seasons."
     prunable = False
@@ -90,7 +108,7 @@ class Seasons(Question):
 
 class PersistentPart(Question):
     label = "a persistent part"
-    change: ClassVar[FitKeywords] = {"persistent": True}
+    change = FitKeywords(persistent=True)
     adds = (Feature.PERSISTENT,)
     meaning = "The replicates share a persistent pattern."
 
@@ -106,7 +124,7 @@ class PersistentPart(Question):
 
 class NoPersistentPart(Question):
     label = "dropping the persistent part"
-    change: ClassVar[FitKeywords] = {"persistent": False}
+    change = FitKeywords(persistent=False)
     meaning = "No pattern persists through the record."
     prunable = False
 
@@ -116,7 +134,7 @@ class NoPersistentPart(Question):
 
 class FreeSmoothness(Question):
     label = "an estimated smoothness"
-    change: ClassVar[FitKeywords] = {"nu": "estimate"}
+    change = FitKeywords(nu="estimate")
     adds = (Feature.NU, Feature.FRACTIONAL)
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
@@ -132,7 +150,7 @@ class FreeSmoothness(Question):
 
 class CorrelatedNugget(Question):
     label = "a correlated nugget"
-    change: ClassVar[FitKeywords] = {"nugget": "correlated"}
+    change = FitKeywords(nugget="correlated")
     adds = (Feature.CORRELATED_NUGGET,)
     meaning = "The noise of the variables at one site is correlated."
 
@@ -144,7 +162,7 @@ class CorrelatedNugget(Question):
 
 class Anisotropic(Question):
     label = "anisotropy"
-    change: ClassVar[FitKeywords] = {"anisotropic": True}
+    change = FitKeywords(anisotropic=True)
     adds = (Feature.ANISOTROPIC,)
 
     def sentence(self, fitted: Fitted) -> str:
@@ -159,7 +177,7 @@ class Anisotropic(Question):
 
 class Independent(Question):
     label = "independent variables"
-    change: ClassVar[FitKeywords] = {"structure": "independent"}
+    change = FitKeywords(structure="independent")
     adds = (Feature.INDEPENDENT,)
     meaning = "The fields show no clear correlation, so they are taken as independent."
 
@@ -169,7 +187,7 @@ class Independent(Question):
 
 class Triangular(Question):
     label = "the triangular structure"
-    change: ClassVar[FitKeywords] = {"structure": "triangular"}
+    change = FitKeywords(structure="triangular")
     meaning = "The fields are correlated differently over short and long distances."
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
@@ -178,7 +196,7 @@ class Triangular(Question):
 
 class SecondScale(Question):
     label = "a second scale"
-    change: ClassVar[FitKeywords] = {"scales": 2}
+    change = FitKeywords(scales=2)
     adds = (Feature.SCALES,)
 
     def is_taken(self, keywords: FitKeywords) -> bool:
@@ -197,13 +215,13 @@ class SecondScale(Question):
 
 class LinearTrend(Question):
     label = "a linear trend"
-    change: ClassVar[FitKeywords] = {"mean": "linear"}
+    change = FitKeywords(mean="linear")
     meaning = "The mean has a linear trend across the region."
 
 
 class RegionalSpread(Question):
     label = "an sd and a nugget that vary"
-    change: ClassVar[FitKeywords] = {"varying": ["sd", "nugget"]}
+    change = FitKeywords(varying=["sd", "nugget"])
     adds = (Feature.VARYING,)
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
@@ -234,7 +252,7 @@ class RegionalNugget(RegionalSpread):
     """
 
     label = "a nugget that varies"
-    change: ClassVar[FitKeywords] = {"varying": ["nugget"]}
+    change = FitKeywords(varying=["nugget"])
 
 
 # The transform is decided between the first round and the second. The questions of one round are

@@ -19,6 +19,7 @@ from xspde.fitting.selection.questions import (
     Question,
     RegionalNugget,
     RegionalSpread,
+    ReplicateLevels,
 )
 from xspde.fitting.selection.trials import Bench, Candidate, Failure, Trial
 from xspde.inputs.inputs import Inputs
@@ -89,7 +90,7 @@ class Stepwise:
 
     def run(self) -> None:
         first, *later = ROUNDS
-        self._ask(first, wants_crps=bool(self.transformable))
+        self._ask([*first, ReplicateLevels(self._inputs)], wants_crps=bool(self.transformable))
         self._challenge_kinds(kinds.rivals_of_counts(self.kinds, self._inputs))
         self.transformable = transforms.candidates(self.held, self._options, self._inputs)
         self._choose_transforms()

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from xspde.common import Array, collected_warnings
 from xspde.common.errors import conditioning_explained
@@ -24,7 +23,6 @@ from xspde.fitting.mean import mean_count
 from xspde.fitting.selection.sampling import Sample
 from xspde.fitting.selection.tails import has_long_tails
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.options import DataOptions
 from xspde.model.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -108,8 +106,7 @@ def score_to_beat(rival: Trial, count: float) -> float:
 class Bench:
     """Fits candidates, all to the same sample of the same data."""
 
-    dataset: xr.Dataset  # decoded
-    located: DataOptions  # with the coordinates that were found
+    plain: Inputs  # with the coordinates and blunders that were found, and what was learnt
     sample: Sample
     water: "Water | None" = None  # if a boundary was given
 
@@ -172,17 +169,18 @@ class Bench:
 
     def _pose(self, candidate: Candidate) -> tuple[Inputs, Problem]:
         """A candidate's problem, with few steps, and a mesh only if one or a coast was given."""
-        call = fit_keywords.parse(self.dataset, self.located.variables, candidate.keywords)
+        dataset, located = self.plain.dataset, self.plain.options
+        call = fit_keywords.parse(dataset, located.variables, candidate.keywords)
         # A varying range would need a mesh, so the candidates are compared without it.
         varying = dict(call.data_options.varying)
         varying.pop("range", None)
         data_options = replace(
             call.data_options,
-            coords=self.located.coords,
-            geometry=self.located.geometry,
+            coords=located.coords,
+            geometry=located.geometry,
             varying=varying,
-            censored=self.located.censored,
-            blunders=self.located.blunders,
+            censored=located.censored,
+            blunders=located.blunders,
         )
         steps = min(call.options.max_steps, _MOST_STEPS)
         # AIC needs the maximum. But beside a surface of the sd, the range drifts without a prior.
@@ -190,7 +188,7 @@ class Bench:
         if options.nugget_kind == "bias-correction":  # it only polishes the likeliest nugget
             options = replace(options, nugget="estimate")
         with collected_warnings():
-            inputs = Inputs(self.dataset, data_options, fixed=options.fixed)
+            inputs = Inputs(dataset, data_options, fixed=options.fixed, like=self.plain)
         problem = calls.pose(inputs, call._replace(options=options), self.water)
         return inputs, replace(problem, mesh_free=True, is_trial=True)
 

@@ -16,9 +16,11 @@ from xspde.inputs.findings.rows import rows_of, unplaced_words
 from xspde.inputs.findings.systems import of_system
 from xspde.inputs.forms import limits
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.mean.group import Group
 from xspde.inputs.measurements import Support
 
-_MOST_NAMED = 3  # blunders
+_MOST_NAMED = 3  # blunders or covariates
+_MOSTLY = 0.5  # a covariate that is missing so often was probably misread
 
 
 def of_call(ds: xr.Dataset, inputs: Inputs) -> list[Finding]:
@@ -29,6 +31,7 @@ def of_call(ds: xr.Dataset, inputs: Inputs) -> list[Finding]:
             found += [*_of_covariate(inputs, name), *_limits_as_covariate(ds, name)]
     for support in inputs.supports:
         found += list(_of_sites(inputs, support))
+    found += _gaps_in_covariates(inputs)
     found += [*pooled_fields(ds, inputs), *of_system(ds, inputs.where)]
     if not any(inputs.options.is_censored(name) for name in inputs.names):
         found += list(columns.unused_flags(ds, inputs.dataset))
@@ -64,7 +67,7 @@ def _of_covariate(inputs: Inputs, name: str) -> Iterator[Finding]:
     """The faults of a covariate that is a slope, where some variable was measured."""
     ds, terms = inputs.dataset, [term for trend in inputs.trends for term in trend.terms]
     array = ds[name]
-    if labels.is_categorical(array) or any(t.name == name and t.is_random for t in terms):
+    if labels.is_categorical(array) or any(t.name == name and isinstance(t, Group) for t in terms):
         return
     is_used = np.zeros(array.shape, bool)
     for variable in inputs.names:
@@ -73,6 +76,24 @@ def _of_covariate(inputs: Inputs, name: str) -> Iterator[Finding]:
             is_used |= ds[variable].notnull().any(others).transpose(*array.dims).values
     known = array.values[is_used & array.notnull().values].astype(float)
     yield from values.unlikely(name, known, known, outliers=False)
+
+
+def _gaps_in_covariates(inputs: Inputs) -> Iterator[Finding]:
+    for j, stack in inputs.stacks.items():
+        shares = (np.isnan(stack.readings) & stack.observed[:, None]).sum(axis=(0, 2))
+        shares = shares / stack.observed.sum()
+        order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+        names = [stack.covariates[k].name for k in order]
+        if names:
+            shown = [f"{n!r} at {100 * shares[k]:.2g}%" for n, k in zip(names, order, strict=True)]
+            yield Finding(
+                f"{len(names)} covariate(s) are missing at some values of {inputs.names[j]!r}: "
+                f"{', '.join(shown[:_MOST_NAMED])}{', and more' if shown[_MOST_NAMED:] else ''}. "
+                "Those values are used, and the gaps are estimated from the other covariates.",
+                names=names,
+                kind="gaps in covariates",
+                serious=bool(shares.max() > _MOSTLY),
+            )
 
 
 def _limits_as_covariate(ds: xr.Dataset, name: str) -> Iterator[Finding]:

@@ -19,7 +19,8 @@ from scipy import linalg
 
 from xspde.common import Array, memory
 from xspde.common.messages import Code, Phrase, SPDEValueError
-from xspde.engines.data import BasisColumns
+from xspde.engines.basis import BasisColumns
+from xspde.inputs.mean.term import Term
 from xspde.inputs.mean.trend import Trend
 
 # A term is collinear if what the earlier ones leave of it is under these shares of its norm
@@ -41,17 +42,31 @@ def labels_and_owners(trends: list[Trend]) -> tuple[list[str], Array]:
     return labels, np.repeat(np.arange(len(trends)), [len(trend.labels) for trend in trends])
 
 
-def bases(trends: list[Trend], free: Array) -> tuple[BasisColumns, ...]:
-    """The random terms, each with its columns among the `free` ones."""
-    found, first, number = [], 0, np.cumsum(free) - 1
+class Placed(NamedTuple):
+    """A term, with its variable and its place among all the coefficients."""
+
+    variable: int
+    term: Term
+    columns: slice
+
+
+def placed(trends: list[Trend]) -> list[Placed]:
+    found, first = [], 0
     for j, trend in enumerate(trends):
         for term in trend.terms:
-            last = first + len(term.column_names)
-            if term.is_random:
-                row = f"{term.kind}_sd[{trend.variable},{term.name}]"
-                found.append(BasisColumns(row, j, number[first:last], term.draws))
-            first = last
-    return tuple(found)
+            found.append(Placed(j, term, slice(first, first + len(term.column_names))))
+            first += len(term.column_names)
+    return found
+
+
+def bases(trends: list[Trend], free: Array) -> tuple[BasisColumns, ...]:
+    """The random terms, each with its columns among the `free` ones."""
+    number = np.cumsum(free) - 1
+    return tuple(
+        BasisColumns(trends[j].row(f"{term.kind}_sd", term.name), j, number[columns], term.prior)
+        for j, term, columns in placed(trends)
+        if term.prior is not None
+    )
 
 
 def check_size(trends: list[Trend], values: Array) -> None:
@@ -71,10 +86,11 @@ def standardise(
 ) -> Standardisation:
     """The basis for a design (n, k, 1 or R) and transformed values (n, p, R), NaN if missing."""
     _, owner = labels_and_owners(trends)
+    is_random = np.concatenate([trend.is_random for trend in trends])
     by_variable = []
     for j, trend in enumerate(trends):
         sites, replicates = np.nonzero(~np.isnan(values[:, j]))
-        columns = design[:, owner == j]
+        columns = design[:, (owner == j) & ~is_random]
         columns = np.broadcast_to(columns, (*columns.shape[:2], values.shape[2]))
         terms = columns[sites, :, replicates]
         by_variable.append(_standardise_one(trend, terms, values[sites, j, replicates], fixed))
@@ -89,17 +105,18 @@ def standardise(
 def _standardise_one(
     trend: Trend, terms: Array, values: Array, fixed: Mapping[str, float]
 ) -> Standardisation:
-    """The basis for one variable's `terms` (observations, k) and `values` (observations,)."""
+    """The basis for one variable's `values` (observations,), and its fixed `terms`."""
     labels, is_random = np.array(trend.labels, object), trend.is_random
     free = is_random | np.array([label not in fixed for label in labels], bool)
     origin = np.zeros(len(labels))
     origin[~free] = [fixed[label] for label in labels[~free]]
     whitened = free & ~is_random
-    whitening = _whiten(trend.variable, labels[whitened].tolist(), terms[:, whitened])
+    estimated = terms[:, whitened[~is_random]]
+    whitening = _whiten(trend.variable, labels[whitened].tolist(), estimated)
     basis = np.eye(len(labels))
     basis[np.ix_(whitened, whitened)] = whitening
     # With orthogonal columns, least squares is a projection on each.
-    residuals, orthogonal = values - terms @ origin, terms[:, whitened] @ whitening
+    residuals, orthogonal = values - terms @ origin[~is_random], estimated @ whitening
     origin[whitened] = whitening @ (orthogonal.T @ residuals) / max(len(values), 1)
     return Standardisation(origin, basis[:, free], free)
 

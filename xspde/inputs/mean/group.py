@@ -6,9 +6,10 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.messages import Code, SPDEValueError
+from xspde.engines.basis import BasisPrior
 from xspde.inputs.decoding import numbers
 from xspde.inputs.mean.covariates import Covariate, warn_of_spellings
-from xspde.inputs.mean.term import ModelFrame, Term
+from xspde.inputs.mean.term import ModelFrame, Source, Term
 from xspde.inputs.measurements import Measurements
 
 
@@ -20,13 +21,12 @@ class Group(Term):
     """
 
     kind = "group"
-    is_random = True
 
     name: str
     covariate: Covariate  # whose categories are the labels
 
     @classmethod
-    def of(cls, frame: ModelFrame, name: str, variable: Measurements) -> "Group":
+    def terms(cls, frame: ModelFrame, name: str, variable: Measurements, most: int) -> list[Term]:
         covariate = Covariate.of_labels(_as_labels(frame, name), name, variable, "mean")
         known, count = covariate.categories or [], np.count_nonzero(variable.observed)
         if not 1 < len(known) < count:
@@ -38,22 +38,31 @@ class Group(Term):
                 names=[name, variable.name],
             )
         warn_of_spellings(name, known)
-        return cls(name, covariate)
+        return [cls(name, covariate)]
 
     @property
     def column_names(self) -> list[str]:
         return [*(f"{self.name}={label}" for label in self.covariate.categories or []), self.name]
 
     @property
-    def draws(self) -> int:
-        return len(self.covariate.categories or []) - 1  # the intercept takes up their mean
+    def sources(self) -> tuple[Source, ...]:
+        return (self.covariate,)
 
-    def columns(self, frame: ModelFrame) -> list[Array]:
+    @property
+    def prior(self) -> BasisPrior:
+        # The intercept takes up the mean of the offsets.
+        return BasisPrior(draws=len(self.covariate.categories or []) - 1)
+
+    def read(self, frame: ModelFrame) -> list[Array]:
+        """The codes, with −1 for any other label, and NaN if the frame has no labels."""
         if self.name not in frame.ds.variables:
-            return [np.zeros((1, 1))] * len(self.column_names)
+            return [np.full((1, 1), np.nan)]
         # A label that the data lack is no slip here, even at a target.
-        codes = self.covariate.codes(_as_labels(frame, self.name)._replace(is_target=False))
-        return [codes == code for code in [*range(len(self.covariate.categories or [])), -1]]
+        (codes,) = self.covariate.read(_as_labels(frame, self.name)._replace(is_target=False))
+        return [np.nan_to_num(codes, nan=-1)]
+
+    def expand(self, readings: Array) -> Array:
+        return (readings == [*range(len(self.covariate.categories or [])), -1]).astype(float)
 
 
 def _as_labels(frame: ModelFrame, name: str) -> ModelFrame:

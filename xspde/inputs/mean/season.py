@@ -59,7 +59,7 @@ class Season(Term):
     def column_names(self) -> list[str]:
         return [f"{wave}{k}" for k in range(1, self.count + 1) for wave in ("cos", "sin")]
 
-    def columns(self, frame: ModelFrame) -> list[Array]:
+    def read(self, frame: ModelFrame) -> list[Array]:
         dates = frame.ds[self.clock.name]
         turns = self.clock.read(dates).reshape(dates.shape) / self.year
         angle = 2 * np.pi * frame.flatten(dates, turns)

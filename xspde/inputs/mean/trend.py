@@ -1,5 +1,6 @@
 """One variable's mean, as a list of terms."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,12 +10,27 @@ from xspde.common import Array
 from xspde.common.types import MeanTerm, Terms
 from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.mean.group import Group
+from xspde.inputs.mean.local import Local
+from xspde.inputs.mean.smooth import Smooth
 from xspde.inputs.mean.term import ModelFrame, Term
 from xspde.inputs.measurements import Measurements
 from xspde.mesh import sphere
 
-# What reads each kind of `xspde.terms` from the data.
-TERMS: dict[str, Callable[[ModelFrame, str, Measurements], Term]] = {"group": Group.of}
+# What reads each kind of `xspde.terms` from the data. Its last argument is `column_budget`.
+TERMS: dict[str, Callable[[ModelFrame, str, Measurements, int], list[Term]]] = {
+    "group": Group.terms,
+    "smooth": Smooth.terms,
+    "local": Local.terms,
+}
+_DESIGN_NUMBERS = 1e7  # a fit holds about twenty copies of them, which Binder has room for
+_ALL_COLUMNS, _LEAST_COLUMNS = 600, 32
+
+
+def column_budget(shape: tuple[int, ...]) -> int:
+    """The columns that one basis may have, for values of this shape (n, p, R)."""
+    variables = shape[1]
+    affordable = min(_DESIGN_NUMBERS / (math.prod(shape) * variables), _ALL_COLUMNS / variables)
+    return max(int(affordable), _LEAST_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,35 +39,34 @@ class Trend:
     terms: tuple[Term, ...]
 
     @classmethod
-    def of(cls, frame: ModelFrame, variable: Measurements, mean: Terms) -> "Trend":
+    def of(cls, frame: ModelFrame, variable: Measurements, mean: Terms, budget: int) -> "Trend":
         """The trend that the argument `mean` asks for."""
         terms: list[Term] = [] if mean == "zero" else [Intercept()]
         if mean == "linear":
             terms.append(Linear.of(variable))
-        for term in () if isinstance(mean, str) else dict.fromkeys(mean):
+        for term in () if isinstance(mean, str) else mean:
             if isinstance(term, MeanTerm):
-                terms.append(TERMS[term.kind](frame, term.name, variable))
+                terms += TERMS[term.kind](frame, term.name, variable, budget)
             else:
                 terms.append(Covariate.of(frame, term, variable))
-        return cls(variable.name, tuple(terms))
+        # A curve and a local slope bring their line, which the user may have listed too.
+        once = {(type(term), term.name, tuple(term.column_names)): term for term in terms}
+        return cls(variable.name, tuple(once.values()))
+
+    def row(self, kind: str, name: str) -> str:
+        """The name of a row in the summary."""
+        return f"{kind}[{self.variable},{name}]" if name else f"{kind}[{self.variable}]"
 
     @property
     def labels(self) -> list[str]:
         """The coefficients' rows in the summary."""
-        return [
-            f"{term.kind}[{self.variable},{name}]" if name else f"{term.kind}[{self.variable}]"
-            for term in self.terms
-            for name in term.column_names
-        ]
+        return [self.row(term.kind, name) for term in self.terms for name in term.column_names]
 
     @property
     def is_random(self) -> Array:
         """Which of the coefficients belong to a basis effect."""
-        return np.array([term.is_random for term in self.terms for _ in term.column_names], bool)
-
-    def columns(self, frame: ModelFrame) -> list[Array]:
-        """The `Term.columns` of all the terms, one after another."""
-        return [column for term in self.terms for column in term.columns(frame)]
+        counts = [len(term.column_names) for term in self.terms]
+        return np.repeat(np.array([term.is_random for term in self.terms], bool), counts)
 
 
 class Intercept(Term):
@@ -61,7 +76,7 @@ class Intercept(Term):
     def column_names(self) -> list[str]:
         return [""]
 
-    def columns(self, frame: ModelFrame) -> list[Array]:
+    def read(self, frame: ModelFrame) -> list[Array]:
         return [np.ones((1, 1))]
 
 
@@ -88,7 +103,7 @@ class Linear(Term):
     def column_names(self) -> list[str]:
         return list(self.axes)
 
-    def columns(self, frame: ModelFrame) -> list[Array]:
+    def read(self, frame: ModelFrame) -> list[Array]:
         positions = frame.where.raw
         if self.meridian is not None:
             longitude = self.meridian + (positions[:, 0] - self.meridian + 180) % 360 - 180

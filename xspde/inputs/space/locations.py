@@ -98,6 +98,10 @@ class Locations:
         """The Cartesian positions of the valid locations with these numbers."""
         return self.points[self.point_rows(which)]
 
+    def of_rows(self, dim: Hashable, numbers: Array) -> "Locations":
+        """The locations that have these numbers, as a table on `dim` without any labels."""
+        return replace(self, dims=(dim,), shape=(len(numbers),), raw=self.raw[numbers], coords={})
+
     def flatten(self, array: xr.DataArray, replicates: Sizes) -> Array:
         """The values as (locations, replicates), or one column if all replicates share them."""
         sizes = dict(zip(self.dims, self.shape, strict=True))

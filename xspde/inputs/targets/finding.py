@@ -3,25 +3,34 @@
 `at` is always the user's Dataset of those locations.
 """
 
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, units, warn
+from xspde.common import Array, memory, units, warn
+from xspde.common.indexing import sample
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.engines.functional import Functional
 from xspde.inputs.forms import ragged
 from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.term import ModelFrame
+from xspde.inputs.rasters.argument import split
+from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.inputs.targets import checks
+from xspde.inputs.targets.design import TargetDesign, at_valid, stacked
 from xspde.inputs.targets.selection import ReplicateSelection, select
 from xspde.inputs.variables import own_geometry
+
+_DESIGN_COPIES = 3
+_SCREENED = 50_000  # targets, among which sentinels in a stack of covariates are sought
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +41,13 @@ class Target:
     where: Locations  # in those of the fit
     selection: ReplicateSelection  # of m replicates at each location
     variables: list[int]
-    terms: list[Array]  # (1 or t, 1 or m) for each of the k coefficients, in users' units
-    drivers: list[Array]  # the same for each of the c terms of `varying`
+    design: TargetDesign
+    drivers: list[Array]  # (1 or t, 1 or m) for each of the c terms of `varying`
 
     @property
     def term_slots(self) -> int:
         """The m slots if some covariate differs between them, and otherwise 1."""
-        return max((term.shape[1] for term in [*self.terms, *self.drivers]), default=1)
+        return max([self.design.width, *(driver.shape[1] for driver in self.drivers)])
 
     def read(
         self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
@@ -49,12 +58,17 @@ class Target:
         """
         rows = np.arange(len(self.where.points)) if rows is None else rows
         slots = range(self.selection.count) if slots is None else slots
-        design, drivers = (
-            self._stacked(terms, rows, slots) for terms in (self.terms, self.drivers)
+        memory.check(
+            memory.NUMBER * _DESIGN_COPIES * len(rows) * len(inputs.labels) * self.term_slots,
+            f"The {len(inputs.labels):,} terms of the mean at {len(rows):,} targets",
+            "Take a part of the target, or a coarser grid.",
         )
+        design, drivers = self.design.columns(rows, slots), stacked(self.drivers, rows, slots)
         width = design.shape[2] if drivers.shape[2] == 1 else drivers.shape[2]
-        columns = [*design.swapaxes(0, 1), *drivers.swapaxes(0, 1)]
-        missing = _missing(inputs, columns, len(rows), width)
+        missing = np.zeros((len(rows), len(inputs.names), width), bool)
+        for columns, owner in ((design, inputs.owner), (drivers, inputs.drivers.owner)):
+            for j in np.unique(owner):
+                missing[:, j] |= np.isnan(columns)[:, owner == j].any(axis=1)
         offset, design = inputs.offset_and_design(np.nan_to_num(design, copy=False))
         replicates = self.replicates[:, slots]
         functional = Functional(
@@ -72,29 +86,30 @@ class Target:
         numbers = self.selection.numbers
         return numbers if len(numbers) == 1 else numbers[self.where.valid]
 
-    def _stacked(self, terms: list[Array], rows: Array, slots: range) -> Array:
-        """Some rows and slots of the terms, as one (rows, terms, 1 or slots)."""
-        width = max((term.shape[1] for term in terms), default=1)
-        index = np.ix_(rows, np.array(slots if width > 1 else [0], int))
-        stacked = np.empty((len(rows), len(terms), index[1].size))
-        for k, term in enumerate(terms):
-            stacked[:, k] = np.broadcast_to(term, (len(self.where.points), width))[index]
-        return stacked
+
+def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
+    """The user's `at` as a Dataset, with any of the fit's rasters that it lacks.
+
+    None stands for the finest of those rasters, or else for the data's own locations.
+    """
+    rasters = inputs.rasters
+    if isinstance(at, str | os.PathLike | list | tuple | dict):
+        labels = [axis.dim for axis in inputs.replicates.axes]
+        rasters, at = Rasters(tuple(split(at, xr.Dataset(), labels)[1])), None
+    if rasters is None:
+        return inputs.dataset if at is None else _as_target(inputs, at)
+    ds = _as_target(inputs, rasters.grid(inputs.where) if at is None else at)
+    lacking = [name for name in inputs.options.covariates if name not in ds.variables]
+    if set(lacking).isdisjoint(rasters.names):
+        return ds
+    given = _with_projection(inputs, _locate(inputs, ds, inputs.names[0]))
+    if given.crs is None:  # it is in the fit's system
+        given = _in_fitted_system(inputs, given)
+    return rasters.at_target(ds, given, lacking)
 
 
-def _missing(inputs: Inputs, columns: list[Array], rows: int, slots: int) -> Array:
-    """(rows, p, slots): whether a variable lacks one of the `columns`, its terms and drivers."""
-    missing = np.zeros((rows, len(inputs.names), slots), bool)
-    for j, column in zip([*inputs.owner, *inputs.drivers.owner], columns, strict=True):
-        missing[:, j] |= np.isnan(column)
-    return missing
-
-
-def target_dataset(inputs: Inputs, at: Table | None) -> xr.Dataset:
-    """The user's `at` as a Dataset. None stands for the data's own locations."""
-    if at is None:
-        return inputs.dataset
-    ds = as_dataset(at)
+def _as_target(inputs: Inputs, at: object) -> xr.Dataset:
+    ds = as_dataset(cast(Table, at))
     covariates = inputs.options.target_covariates
     lacking = [name for name in covariates if name not in ds.variables]
     if isinstance(at, xr.DataArray) and UNNAMED in ds.data_vars and len(lacking) == 1:
@@ -132,8 +147,10 @@ def find_targets(
             checks.warn_of_other_times(inputs, at)
             checks.warn_of_misnamed_times(inputs, at)
         target = _target(inputs, at, given, where, variables, with_mean)
-        if any(np.isnan(term).any() for term in [*target.terms, *target.drivers]):
-            _report_missing(inputs, target, where.valid if needed is None else needed(target))
+        _report_missing(inputs, target, needed)
+        some = sample(len(where.points), max(_SCREENED // target.term_slots, 1))
+        for term in target.design.deferred:
+            target.design.read(term, some, range(target.selection.count), checking=True)
         targets.append(target)
     return targets
 
@@ -244,14 +261,9 @@ def _target(
     at = at.assign_coords({k: v for k, v in selection.coords.items() if k not in at.variables})
     at = at.assign(_covariates_of_replicates(inputs, at, selection))
     frame = ModelFrame(at, where, selection.sizes, is_target)
-    terms = []
-    for j, trend in enumerate(inputs.trends):
-        columns = [np.zeros((1, 1))] * len(trend.labels)
-        if with_mean and j in variables:
-            columns = trend.columns(frame)
-        terms += _at_valid(columns, where)
-    columns = inputs.drivers.columns(frame, variables)
-    target = Target(given, where, selection, variables, terms, _at_valid(columns, where))
+    design = TargetDesign.of(frame, inputs.placed, variables if with_mean else [])
+    drivers = [at_valid(column, frame) for column in inputs.drivers.columns(frame, variables)]
+    target = Target(given, where, selection, variables, design, drivers)
     if with_mean and inputs.data.separate and selection.new_labels:
         raise SPDEValueError(
             Phrase(
@@ -263,10 +275,6 @@ def _target(
             names=[inputs.options.time],
         )
     return target
-
-
-def _at_valid(columns: list[Array], where: Locations) -> list[Array]:
-    return [term[where.valid] if len(term) == len(where.raw) else term for term in columns]
 
 
 def _covariates_of_replicates(
@@ -289,20 +297,32 @@ def _covariates_of_replicates(
     return known
 
 
-def _report_missing(inputs: Inputs, target: Target, needed: Array) -> None:
-    variables = target.variables
-    columns = [*target.terms, *target.drivers]
-    missing = _missing(inputs, columns, len(target.where.points), target.term_slots)
+def _report_missing(
+    inputs: Inputs, target: Target, needed: Callable[[Target], Array] | None
+) -> None:
+    """Tell of gaps in the covariates that a result cannot do without."""
+    variables, where = target.variables, target.where
+    gaps = [
+        (j, [term.name], reading)
+        for j, term, _ in inputs.placed
+        if not term.is_random
+        for reading in target.design.readings.get(term, ())
+    ]
+    scaling = inputs.options.scaling_covariates
+    gaps += [(j, scaling, own) for j, own in zip(inputs.drivers.owner, target.drivers, strict=True)]
+    gaps = [(j, names, own) for j, names, own in gaps if np.isnan(own).any()]
+    if not gaps:
+        return
+    missing = np.zeros((len(where.points), len(inputs.names), target.term_slots), bool)
+    for j, _, reading in gaps:
+        missing[:, j] |= np.isnan(reading)
     # A row without a date has no season, and its result is NaN anyway.
     missing &= target.replicates.max(axis=1, initial=-1)[:, None, None] >= 0
     if not missing.any():
         return
-    names = set(inputs.options.scaling_covariates)
-    for j in variables:
-        if missing[:, j].any():
-            terms = inputs.trends[j].terms
-            names.update(term.name for term in terms if term.name and not term.is_random)
-    count = missing[needed[target.where.valid]].any(axis=(1, 2)).sum()
+    names = {name for _, own, _ in gaps for name in own if name}
+    is_needed = where.valid if needed is None else needed(target)
+    count = missing[is_needed[where.valid]].any(axis=(1, 2)).sum()
     message = f"A covariate among {sorted(names)} is missing (NaN) at {count} target location(s)"
     if missing[:, variables].all():
         raise SPDEValueError(

@@ -10,9 +10,9 @@ from xspde.io.fits import times
 from xspde.parameters.group import Stored
 
 
-def store(ds: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[str, Stored]]:
+def store(ds: xr.Dataset, prefix: str = "") -> tuple[dict[str, xr.Variable], dict[str, Stored]]:
     """The arrays, and the entries of the record that name them."""
-    numbered = {dim: f"dim_{k}" for k, dim in enumerate(ds.dims)}
+    numbered = {dim: f"{prefix}dim_{k}" for k, dim in enumerate(ds.dims)}
     arrays = {}
     listing = []
     for k, (name, variable) in enumerate(ds.variables.items()):
@@ -22,16 +22,16 @@ def store(ds: xr.Dataset) -> tuple[dict[str, xr.Variable], dict[str, Stored]]:
             values, entry["times"] = times.store(variable)
         else:
             values = variable.values
-        arrays[f"data_{k}"] = xr.Variable(dims, values, {"long_name": str(name)})
+        arrays[f"{prefix}data_{k}"] = xr.Variable(dims, values, {"long_name": str(name)})
         listing.append(entry)
     return arrays, {"dimensions": list(numbered), "data": listing}
 
 
-def restore(stored: xr.Dataset, record: Stored) -> xr.Dataset:
-    named = {f"dim_{k}": dim for k, dim in enumerate(record["dimensions"])}
+def restore(stored: xr.Dataset, record: Stored, prefix: str = "") -> xr.Dataset:
+    named = {f"{prefix}dim_{k}": dim for k, dim in enumerate(record["dimensions"])}
     variables, coords = {}, {}
     for k, entry in enumerate(record["data"]):
-        array = stored[f"data_{k}"]
+        array = stored[f"{prefix}data_{k}"]
         values = times.restore(array.values, entry["times"]) if "times" in entry else array.values
         variable = xr.Variable([named[str(dim)] for dim in array.dims], values, entry["attrs"])
         if entry["coordinate"]:

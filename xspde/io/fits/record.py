@@ -21,7 +21,7 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.io.fits import data, options, pseudo_observations, ugrid, version1
+from xspde.io.fits import data, options, pseudo_observations, rasters, ugrid, version1
 from xspde.model.process import Process, SystemSum
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
@@ -31,9 +31,11 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
     estimate, posterior = fitted.estimate, fitted.posterior
     data_arrays, data_listing = data.store(fitted.inputs.dataset)
     mesh_arrays, meshing = ugrid.store(posterior.meshing)
+    raster_arrays, raster_listings = rasters.store(fitted.inputs.rasters)
     record = {
         **data_listing,
         "data_options": asdict(fitted.inputs.options),
+        "rasters": raster_listings,
         "fit_options": options.store(fitted.options),
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
@@ -54,7 +56,13 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
     }
     text = xr.Variable((), json.dumps(record, default=_plain), {"long_name": "the fit, as JSON"})
     return xr.Dataset(
-        {**data_arrays, **mesh_arrays, **pseudo_observations.store(fitted), "fit": text}
+        {
+            **data_arrays,
+            **raster_arrays,
+            **mesh_arrays,
+            **pseudo_observations.store(fitted),
+            "fit": text,
+        }
     )
 
 
@@ -72,6 +80,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
 
     parameters = vector.restore(record["parameters"])
     inputs = inputs.with_power(parameters.power)
+    inputs = inputs.with_rasters(rasters.restore(stored, record.get("rasters")))
     plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(
         pseudo_observations.restore(stored, inputs).in_tiles(plan.tiles),

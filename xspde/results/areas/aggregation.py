@@ -11,7 +11,6 @@ from xspde.common import Array, units, warn
 from xspde.common.errors import conditioning_explained
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Statistic
-from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
 from xspde.inputs.regions.cells import area_unit, with_cells_once
@@ -34,7 +33,7 @@ def aggregate(
     inputs: Inputs,
     summing: Summing,
     given: "Shapes | xr.DataArray",
-    at: Table | None,
+    at: object,
     statistic: Statistic,
 ) -> xr.Dataset:
     arguments.choice("statistic", statistic, get_args(Statistic))
@@ -94,7 +93,7 @@ def _regions(given: "Shapes | xr.DataArray", inputs: Inputs) -> Regions:
     return Polygons(given, inputs)
 
 
-def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
+def _grid(inputs: Inputs, regions: Regions, at: object) -> xr.Dataset:
     if at is not None:
         return with_cells_once(target_dataset(inputs, at), inputs)
     where, ds = inputs.where, inputs.dataset
@@ -103,6 +102,8 @@ def _grid(inputs: Inputs, regions: Regions, at: Table | None) -> xr.Dataset:
     grid = regions.default_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
     if all(name in grid.variables for name in needed):
         return grid
+    if inputs.rasters is not None:
+        return target_dataset(inputs, grid if isinstance(regions, Labelled) else None)
     if len(where.dims) < max(where.dim, 2):
         raise SPDEValueError(
             f"The fit has the covariates {needed}.",

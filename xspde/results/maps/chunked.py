@@ -25,7 +25,6 @@ from xspde.fitting.chunked.regions import Regions
 from xspde.fitting.chunked.survey import Locator
 from xspde.fitting.fitted import Fitted
 from xspde.inputs import pieces
-from xspde.inputs.forms.tables import Table
 from xspde.inputs.pieces import ROW, Piece, Pieces
 from xspde.inputs.targets.finding import locations_in, target_dataset
 from xspde.results.maps.prediction import by_dimension
@@ -88,7 +87,7 @@ class _Work:
 
 
 def predict_in_chunks(
-    chunked: Chunked, given: Table | None, predict: Predict, chunks: Chunks | None
+    chunked: Chunked, given: object, predict: Predict, chunks: Chunks | None
 ) -> xr.Dataset | None:
     """The maps at a target, or None if its locations cannot be read in pieces."""
     survey, inputs = chunked.survey, chunked.of_sample.inputs

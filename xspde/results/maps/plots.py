@@ -11,7 +11,6 @@ from xspde.common import Array, collected_warnings
 from xspde.common.messages import Code, SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.decoding.times import as_index
-from xspde.inputs.forms.tables import Table
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.masks import Mask, is_sampled, unmasked
 from xspde.inputs.space import grids
@@ -21,18 +20,20 @@ from xspde.plotting.overlay import Overlay
 from xspde.results.outliers import marked_outliers
 
 
-def plot_mask(fitted: Fitted, at: Table | None, mask: "Mask | None") -> "Mask | None":
+def plot_mask(fitted: Fitted, at: object, mask: "Mask | None") -> "Mask | None":
     """A figure's mask: the sampled area, unless a target, a grid or a coast outlines the map."""
     if mask is not None or at is not None or fitted.posterior.has_coast:
         return mask
     inputs = fitted.inputs
+    if inputs.rasters is not None:
+        return None
     are_stations = all(_is_scattered(inputs, support.where) for support in inputs.supports)
     return "sampled" if are_stations else None
 
 
 def plot_target(
     inputs: Inputs,
-    at: Table | None,
+    at: object,
     covariates: list[str],
     time: Hashable | None,
     mask: "Mask | None",

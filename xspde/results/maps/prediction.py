@@ -30,11 +30,14 @@ from xspde.inputs.targets.finding import Target, find_targets
 from xspde.inputs.targets.sizes import sizes_at
 from xspde.model.parameters import Parameters
 from xspde.results import ensembles, labelling, mixture
+from xspde.results.covariates.applicability import warn_of_extrapolation
 from xspde.results.maps.layers import Layers
 from xspde.results.mixture import Component, Mixed, Mixture
 
 _WHOLE = -1  # Dask's chunk size for an axis that is not cut
 _CELLS_AT_ONCE = 200_000
+_DESIGN_AT_ONCE = 5_000_000  # numbers
+_DEAR_BATCH = 4  # times as many, if a batch must factor again
 _TILED_NUMBERS = 10_000_000  # in a task's maps
 
 
@@ -72,6 +75,9 @@ def predict(
             j: sizes_at(inputs, at, target, inputs.names[j]) for j in target.variables if noise
         }
         shown = unmasked(inputs, target, mask)
+        if inputs.stacks and at is not inputs.dataset:
+            is_shown = np.any(list(shown.values()), axis=0)[target.where.valid]
+            warn_of_extrapolation(fitted, target, is_shown)
         maps = _compute(_MapRequest(inputs, components, target, layers, noise, sizes), chunk_sizes)
         for j in target.variables:
             name, values = inputs.names[j], maps[:, j]
@@ -123,7 +129,10 @@ class _Mapper:
         has_one_factor = (
             len(self.request.components) == 1 and len(data.groups) == 1 and data.linking is None
         )
-        return 1 + cell_count // _CELLS_AT_ONCE if has_one_factor else 1
+        design = cell_count * len(data.owner) * self.request.target.term_slots
+        if not has_one_factor:
+            return min(1 + design // (_DEAR_BATCH * _DESIGN_AT_ONCE), cell_count or 1)
+        return 1 + max(cell_count // _CELLS_AT_ONCE, design // _DESIGN_AT_ONCE)
 
     def __call__(self, cells: Array, slots: range) -> Array:
         """The maps (layers, p, slots, cells) at the flattened locations `cells`."""
@@ -185,8 +194,7 @@ def _compute(request: _MapRequest, chunk_sizes: tuple[ChunkSize, ...] | None) ->
     if chunk_sizes is None:
         remedy = Phrase("Predict in parts", Code(", or pass chunks= to use Dask"), ".")
         working = footprint.target_bytes(len(target.where.points), len(inputs.names))
-        design = len(target.terms) * target.term_slots * len(target.where.points)
-        ensembles.check_memory(design + math.prod(shape) * len(components), remedy, working)
+        ensembles.check_memory(math.prod(shape) * len(components), remedy, working)
         return _block(_Mapper(request), [(0, size) for size in shape])
     if len(components) > 1:
         raise SPDEValueError(

@@ -1,0 +1,184 @@
+"""The figures of docs/covariates.md.
+
+    python benchmarks/covariates.py forest FOLDER    # six surveys, against a random forest
+    python benchmarks/covariates.py soils FOLDER     # six fields of LimeSoDa, in their own folds
+    python benchmarks/covariates.py cod FOLDER       # a curve in depth
+    python benchmarks/covariates.py noise            # what useless covariates cost
+    python benchmarks/covariates.py bands            # whether the bands of effects hold
+    python benchmarks/covariates.py trends           # whether a map of trends holds
+    python benchmarks/covariates.py speed SITES COVARIATES
+
+That page says which files the folder must hold.
+"""
+
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import xspde
+from xspde import terms
+
+FIELD = xspde.Model.from_matern(["u"], sd=1, range=0.3)
+
+
+def held_out(table, variable, is_test, covariates):
+    """The predictions of the test rows, whether their intervals hold them, and their CRPS."""
+    train, test = table[~is_test], table[is_test]
+    fit = train.spde.autofit(variable, covariates=covariates, coords=("x", "y"), progress=False)
+    levels = np.append([0.025, 0.975], np.arange(0.5, 50) / 50)
+    found = fit.predict(test.drop(columns=variable), noise=True, quantiles=levels, progress=False)
+    values, quantiles = test[variable].to_numpy(), found[f"{variable}_quantile"].values
+    (low, high), above = quantiles[:2], values - quantiles[2:]
+    crps = 2 * np.mean(above * (levels[2:, None] - (above < 0)), axis=0)
+    return found[variable].values, (low <= values) & (values <= high), crps
+
+
+def forest(folder):
+    folder = Path(folder) / "covariates"
+    rows = {}
+    for name, rival in pd.read_csv(folder / "forest.csv", index_col="name").iterrows():
+        table = pd.read_csv(folder / f"{name}.csv")
+        covariates = table.columns.difference(["x", "y", "v", "test"])
+        is_test, start = table.test == 1, time.perf_counter()
+        mean, holds, crps = held_out(table, "v", is_test, covariates)
+        rows[name] = {
+            "sites": (~is_test).sum(),
+            "covariates": len(covariates),
+            "rmse": np.sqrt(np.mean((mean - table.v[is_test]) ** 2)) / rival.rmse,
+            "crps": crps.mean() / rival.crps,
+            "coverage": holds.mean(),
+            "seconds": time.perf_counter() - start,
+        }
+    scores = pd.DataFrame(rows).T
+    print(scores.round(3).to_string())
+    rmse, crps = stats.gmean(scores[["rmse", "crps"]])
+    print(f"Over the forest's: RMSE {rmse:.3f}, CRPS {crps:.3f}")
+    print(f"Coverage {scores.coverage.mean():.3f}")
+
+
+def soils(folder):
+    rows = {}
+    for path in sorted((Path(folder) / "soils").glob("*.csv")):
+        table = pd.read_csv(path)
+        variables = [name for name in table if name.startswith("v_")]
+        covariates = table.columns.difference(["x", "y", "fold", *variables])
+        for variable in variables:
+            found = np.empty((2, len(table)))
+            for fold in table.fold.unique():
+                is_test = (table.fold == fold).to_numpy()
+                found[:, is_test] = held_out(table, variable, is_test, covariates)[:2]
+            skill = 1 - np.mean((found[0] - table[variable]) ** 2) / table[variable].var(ddof=0)
+            rows[path.stem, variable] = {"r2": skill, "coverage": found[1].mean()}
+    scores = pd.DataFrame(rows).T
+    print(scores.groupby(level=0).mean().round(3), scores.mean().round(3), sep="\n")
+
+
+def cod(folder):
+    table = pd.read_csv(Path(folder) / "pcod.csv")[["X", "Y", "depth", "density"]]
+    mean = [terms.smooth("depth")]
+    fit = table.spde.fit("density", family="tweedie", mean=mean, coords=("X", "Y"), progress=False)
+    print(fit)
+    print(fit.effect("depth", at=np.arange(50, 451, 25)).to_dataframe().round(2))
+
+
+def survey(sites, covariates, seed, *, useful=True):
+    """A field, two lines, a wave, a log and an interaction. The other covariates are noise."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.uniform(size=(sites, 2)), columns=["x", "y"])
+    names = [f"c{k}" for k in range(covariates)]
+    c = rng.normal(size=(covariates, sites))
+    c[1], c[2] = rng.uniform(size=sites), np.exp(c[2])
+    u = table.spde.simulate(FIELD, seed=seed).u.values + rng.normal(0, 0.3, sites)
+    if useful:
+        u += sum(curve(c[k]) for k, curve in enumerate(CURVES)) + 0.5 * c[3] * c[4]
+    return table.assign(u=u, **dict(zip(names, c, strict=True))), names
+
+
+CURVES = (lambda c: 0.7 * c, lambda c: np.sin(7 * c), lambda c: 0.5 * np.log(c))
+
+
+def noise():
+    for useful in (False, True):
+        for sites, seeds in ((50, 40), (150, 20), (600, 8)):
+            ratios = []
+            for seed in range(seeds):
+                table, names = survey(sites + 1000, 25, seed, useful=useful)
+                is_test = np.arange(len(table)) >= sites
+                few, many = (names[:5], names) if useful else (None, names[5:])
+                scores = [held_out(table, "u", is_test, own)[2].mean() for own in (few, many)]
+                ratios.append(100 * (scores[1] / scores[0] - 1))
+            print(
+                f"{sites} sites, {'five' if useful else 'no'} useful covariates: twenty of noise "
+                f"cost {np.mean(ratios):.1f} ± {stats.sem(ratios):.1f}%"
+            )
+
+
+def bands():
+    rows = []
+    for seed in range(30):
+        table, names = survey(300, 8, seed)
+        smooths = [terms.smooth(name) for name in names[:3]]
+        for how, options in {
+            "covariates": {"covariates": names},
+            "smooth": {"mean": smooths},
+        }.items():
+            fit = table.spde.fit("u", calibrate=True, progress=False, **options)
+            for name, curve in zip(names, CURVES, strict=False):
+                at = table[name].quantile(np.linspace(0.02, 0.98, 25)).to_numpy()
+                found = fit.effect(name, at)
+                error = found.u.values - (curve(at) - curve(table[name]).mean())
+                holds = np.mean(np.abs(error) < 1.96 * found.u_sd.values)
+                rows.append((how, name, np.sqrt(np.mean(error**2)), holds))
+    scores = pd.DataFrame(rows, columns=["how", "covariate", "rmse", "coverage"])
+    print(scores.groupby(["how", "covariate"]).mean().round(3))
+
+
+def trends():
+    """Each year has weather of its own over the whole region, and the true trend is known."""
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["x", "y"])
+    weather = xspde.Model.from_matern(["u"], sd=1, range=1.0)
+    years = np.arange(40)
+    for label, slope in {
+        "none": 0 * sites.x,
+        "uneven": 0.04 * np.sin(4 * sites.x) * sites.y,
+    }.items():
+        holds = []
+        for seed in range(60):
+            ds = sites.spde.simulate(weather, size=len(years), seed=seed).rename(sample="year")
+            ds = ds.assign_coords(year=years).transpose("year", ...)
+            climate = sites.spde.simulate(FIELD, seed=1000 + seed).u.values
+            ds["u"] += np.outer(years - 20, slope) + climate + rng.normal(0, 0.3, ds.u.shape)
+            fit = ds.spde.fit("u", time="year", mean=[terms.local("year")], progress=False)
+            found = fit.effect("year")
+            holds.append(np.mean(np.abs(found.u.values - slope) < 1.96 * found.u_sd.values))
+        print(
+            f"Trend {label}: the 95% intervals hold {np.mean(holds):.3f} ± {stats.sem(holds):.3f}"
+        )
+
+
+def speed(sites, covariates):
+    warm, names = survey(500, 5, 0)
+    warm.spde.autofit("u", covariates=names, progress=False)
+    table, names = survey(int(sites), int(covariates), 1)
+    start = time.perf_counter()
+    fit = table.spde.autofit("u", covariates=names, progress=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(
+        f"{time.perf_counter() - start:.1f} s, {peak:.2f} GB",
+        fit,
+        fit.importance().head(7),
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", xspde.SPDEWarning)
+    parts = forest, soils, cod, noise, bands, trends, speed
+    {part.__name__: part for part in parts}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,44 @@
+"""The argument `covariates`, which may mix the names of columns with rasters."""
+
+import os
+from collections.abc import Collection, Hashable, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.common.messages import SPDEKeyError, SPDETypeError
+from xspde.inputs.rasters.opening import rasters_in
+from xspde.inputs.rasters.raster import Raster
+
+
+def split(
+    given: object, ds: xr.Dataset, labels: Collection[Hashable], name: str | None = None
+) -> tuple[list[str], list[Raster]]:
+    """The columns of `ds` that are named, and the rasters, which a mapping gives their `name`."""
+    if isinstance(given, str) and name is None and given in ds.variables:
+        return [given], []
+    if isinstance(given, str | os.PathLike) and not (
+        os.fspath(given) and Path(given).expanduser().exists()
+    ):
+        raise SPDEKeyError(
+            f"The covariate {os.fspath(given)!r} is no file or folder, and no variable. "
+            f"The Dataset has {list(ds.variables)}.",
+            "Correct its name.",
+            names=[os.fspath(given)],
+        )
+    if isinstance(given, str | os.PathLike | xr.Dataset | xr.DataArray | pd.DataFrame):
+        return [], list(rasters_in(given, name, labels))
+    if isinstance(given, Mapping):
+        parts = [split(own, ds, labels, str(key)) for key, own in given.items()]
+    elif isinstance(given, list | tuple | pd.Index) or (
+        isinstance(given, np.ndarray) and given.ndim == 1
+    ):
+        parts = [split(own, ds, labels, name) for own in given]
+    else:
+        raise SPDETypeError(
+            f"covariates has {given!r:.60}, which is neither a name nor a raster.",
+            "Give the names of columns, or rasters, or their files. Terms go into mean.",
+        )
+    return [str(own) for names, _ in parts for own in names], [r for _, own in parts for r in own]

@@ -1,0 +1,65 @@
+"""Several rasters, which need share neither their CRS nor their cells."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xspde.common.messages import Code, Phrase, SPDEValueError
+from xspde.inputs.rasters.raster import Raster
+from xspde.inputs.space.locations import Locations
+
+_FINER = 0.99  # of another's cells; a smaller difference is that of the projections
+
+
+@dataclass(frozen=True, eq=False)
+class Rasters:
+    layers: tuple[Raster, ...]
+
+    def __post_init__(self) -> None:
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise SPDEValueError(
+                f"Several rasters have the name {repeated[0]!r}.",
+                Phrase("Rename one", Code(", as in covariates={'a': first, 'b': second}"), "."),
+                names=repeated,
+            )
+
+    @property
+    def names(self) -> list[str]:
+        return [raster.name for raster in self.layers]
+
+    def grid(self, where: Locations) -> xr.Dataset:
+        """The first of the finest rasters, as judged in the system of some locations."""
+        if not self.layers:
+            raise SPDEValueError(
+                "There are no rasters to map on. Those of a fit are not stored if they are large.",
+                Code("Pass them, as in fit.predict(rasters)."),
+            )
+        sizes = [raster.cell_size(where) for raster in self.layers]
+        finest = next(k for k, size in enumerate(sizes) if _FINER * size <= min(sizes))
+        return self.layers[finest].dataset
+
+    def at_sites(self, ds: xr.Dataset, where: Locations) -> xr.Dataset:
+        """The data with each raster's values, which replace any column of that name."""
+        found = {}
+        for raster in self.layers:
+            values = found[raster.name] = raster.at(ds, where, lazily=False)
+            if not (values.notnull() & (values.astype(object) != "")).any():
+                raise SPDEValueError(
+                    f"The covariate {raster.name!r} has no value at any site. It has "
+                    f"{raster.describe()}, and the sites have {where.describe()}.",
+                    "Check that both have the right CRS, or leave it out.",
+                    names=[raster.name],
+                )
+        return ds.assign({name: values.variable for name, values in found.items()})
+
+    def at_target(self, at: xr.Dataset, where: Locations, names: Collection[str]) -> xr.Dataset:
+        """A target with the rasters of these names. On a grid, none of them is read yet."""
+        for raster in self.layers:
+            if raster.name in names and raster.shares_grid(at, where):
+                at = at.assign({raster.name: raster.array.variable})
+            elif raster.name in names:
+                values = raster.at(at, where, lazily=True)
+                at = at.assign_coords(values.coords).assign({raster.name: values.variable})
+        return at

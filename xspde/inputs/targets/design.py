@@ -1,0 +1,93 @@
+"""The terms of the means at a target. Their columns are made only for the rows in hand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xspde.common import Array
+from xspde.inputs.mean.coefficients import Placed
+from xspde.inputs.mean.term import ModelFrame, Term, side_by_side
+from xspde.inputs.rasters.cells import CELL, read_cells
+
+_MOSTLY = 0.5  # of the covariates; a grid's cell that lacks more lies outside the rasters' area
+
+
+@dataclass(frozen=True, eq=False)
+class TargetDesign:
+    """Rows are the t valid locations, each of which has m slots."""
+
+    frame: ModelFrame
+    placed: list[Placed]
+    variables: list[int]  # those whose terms are wanted; the others' are zero
+    readings: dict[Term, list[Array]]  # (1 or t, 1 or m) each, unless the term is deferred
+
+    @classmethod
+    def of(cls, frame: ModelFrame, placed: list[Placed], variables: list[int]) -> "TargetDesign":
+        readings = {
+            term: [at_valid(own, frame) for own in term.read(frame)]
+            for j, term, _ in placed
+            if j in variables and not term.is_deferred
+        }
+        return cls(frame, placed, variables, readings)
+
+    @property
+    def deferred(self) -> list[Term]:
+        return [term for j, term, _ in self.placed if j in self.variables and term.is_deferred]
+
+    @property
+    def width(self) -> int:
+        """The m slots if some covariate differs between them, and otherwise 1."""
+        ds, _, slots, _ = self.frame
+        names = {source.name for term in self.deferred for source in term.sources}
+        if any(dim in slots for name in names & set(ds.variables) for dim in ds[name].dims):
+            return int(np.prod(list(slots.values())))
+        return max((own.shape[1] for read in self.readings.values() for own in read), default=1)
+
+    def columns(self, rows: Array, slots: range) -> Array:
+        """(rows, k, 1 or slots) in users' units, and NaN where a covariate is missing."""
+        designs = []
+        for j, term, _ in self.placed:
+            if j not in self.variables:
+                designs.append(np.zeros((len(rows), len(term.column_names), 1)))
+                continue
+            readings = self.read(term, rows, slots)
+            is_inside = self.is_inside(readings) if term.is_deferred else None
+            designs.append(term.design(readings, is_inside))
+            if is_inside is not None:
+                designs[-1].mT[~is_inside] = np.nan
+        return side_by_side(len(rows), designs)
+
+    def read(self, term: Term, rows: Array, slots: range, *, checking: bool = False) -> Array:
+        """A term's readings (rows, ·, 1 or slots). With `checking`, likely slips give warnings."""
+        if not term.is_deferred:
+            return stacked(self.readings[term], rows, slots)
+        ds, where, sizes, is_target = self.frame
+        names = {source.name for source in term.sources}
+        if not names <= set(ds.variables):
+            term.read(self.frame)  # which names the one that is missing
+        numbers = np.flatnonzero(where.valid)[rows]
+        index = dict(zip(where.dims, np.unravel_index(numbers, where.shape or 1), strict=False))
+        table = xr.Dataset({name: read_cells(ds.variables[name], index) for name in names})
+        frame = ModelFrame(table, where.of_rows(CELL, numbers), sizes, is_target and checking)
+        return stacked(term.read(frame), np.arange(len(rows)), slots)
+
+    def is_inside(self, readings: Array) -> Array:
+        """(rows, 1 or slots): false where a grid has too few of the covariates for a result."""
+        is_grid = self.frame.is_target and len(self.frame.where.dims) > 1
+        return np.isnan(readings).mean(axis=1) <= (_MOSTLY if is_grid else 1)
+
+
+def at_valid(reading: Array, frame: ModelFrame) -> Array:
+    where = frame.where
+    return reading[where.valid] if len(reading) == len(where.raw) else reading
+
+
+def stacked(columns: list[Array], rows: Array, slots: range) -> Array:
+    """Some rows and slots of columns (1 or t, 1 or m), as one (rows, columns, 1 or slots)."""
+    width = max((column.shape[1] for column in columns), default=1)
+    found = np.empty((len(rows), len(columns), len(slots) if width > 1 else 1))
+    for k, column in enumerate(columns):
+        column = column if column.shape[1] == 1 else column[:, slots.start : slots.stop]
+        found[:, k] = column if len(column) == 1 else column[rows]
+    return found

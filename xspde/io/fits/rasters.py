@@ -1,0 +1,57 @@
+"""The rasters that a fit's covariates were read from, unless they are too large to store."""
+
+import xarray as xr
+
+from xspde.common import warn
+from xspde.common.messages import Code
+from xspde.inputs.decoding import labels
+from xspde.inputs.rasters.raster import Raster
+from xspde.inputs.rasters.stack import Rasters
+from xspde.inputs.space import crs, locations
+from xspde.io.fits import data
+from xspde.parameters.group import Stored
+
+_MOST_CELLS = 25_000_000  # which take 200 MB, and must fit into memory when the file is opened
+
+
+def store(rasters: Rasters | None) -> tuple[dict[str, xr.Variable], list[Stored] | None]:
+    """The arrays, and the entry of the record that lists them."""
+    if rasters is None:
+        return {}, None
+    cells = sum(raster.array.size for raster in rasters.layers)
+    if cells > _MOST_CELLS:
+        warn(
+            f"The rasters have {cells:,} cells, too many to store with the fit. Their values at "
+            "the sites are stored.",
+            Code("For a map from the opened fit, pass them again: fit.predict(rasters)."),
+            names=rasters.names,
+        )
+        return {}, []
+    arrays: dict[str, xr.Variable] = {}
+    listings = []
+    for number, raster in enumerate(rasters.layers):
+        own, listing = data.store(_plain(raster), _prefix(number))
+        arrays |= own
+        listings.append(listing)
+    return arrays, listings
+
+
+def restore(stored: xr.Dataset, listings: list[Stored] | None) -> Rasters | None:
+    if listings is None:
+        return None
+    datasets = [data.restore(stored, own, _prefix(k)) for k, own in enumerate(listings)]
+    return Rasters(tuple(Raster(str(next(iter(ds.data_vars))), ds) for ds in datasets))
+
+
+def _prefix(number: int) -> str:
+    return f"raster_{number}_"
+
+
+def _plain(raster: Raster) -> xr.Dataset:
+    """A raster decoded, with its CRS in the attributes that are stored."""
+    ds, values = raster.dataset, raster.decoded(raster.array.variable)
+    mappings, reference = crs.declaration(ds, raster.name)
+    coords = labels.plain_coordinates(ds, ds.coords) | mappings
+    coords |= {name: locations.decoded_coordinate(ds, name) for name in raster.corner.names}
+    values.attrs |= reference
+    return xr.Dataset({raster.name: values}, coords)
