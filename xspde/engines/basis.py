@@ -17,7 +17,8 @@ class BasisPrior(NamedTuple):
 
     draws: int  # how many independent contrasts of them the data can show
     size: float = 1.0  # of the term's values, for coefficients of sd 1
-    share: float | None = None  # a guess of the term's sd, over that of the residuals
+    usual_share: float = 1 / 3  # the term's sd over that of the residuals, before any data
+    share: float | None = None  # a guess of that from the data
     learnt: float = 0.0  # the effective number of parameters that went into its columns
     distances: Array | None = None  # between the first coefficients, if they are a field's values
 

@@ -44,6 +44,10 @@ _WITH_SITES, _WHITENING, _WITH_VALUES = 3e-8, 3e-11, 6e-9
 _ASSEMBLING, _SOLVING, _ELIMINATING = 1e-5, 2e-6, 1e-6
 _ANISOTROPIC, _FRACTIONAL, _BY_DIMENSION = 1.3, 1.5, {1: 0.2, 2: 1, 3: 8}  # times as long
 
+# Seconds for each column of a basis effect: × the nodes, × N², and × N. The first is five times a
+# node's own, because such an effect takes up the broad pattern, and short ranges need fine meshes.
+_COLUMN_ON_MESH, _COLUMN_DENSELY, _COLUMN_BY_NEIGHBOURS = 5e-7, 1.5e-10, 4e-7
+
 
 def neighbour_count(data: Data, *, generous: bool = True) -> int:
     """The rows that each block is conditioned on. Few values can afford to be `generous`."""
@@ -79,7 +83,9 @@ def neighbour_step(data: Data, process: SystemSum) -> float:
     size = each * neighbour_count(data, generous=False) / _NEIGHBOURS
     passes = len(process.systems) * (1 if process.isotropic else _MOVING_NEIGHBOURS)
     tables = _tabulating(data, process)
-    return float(passes * np.sum(_EACH_VALUE * size * each * values + 3 * _EACH_PASS) + tables)
+    of_bases = _COLUMN_BY_NEIGHBOURS * size * values.sum() * data.is_random.sum()
+    of_field = passes * np.sum(_EACH_VALUE * size * each * values + 3 * _EACH_PASS)
+    return float(of_field + of_bases + tables)
 
 
 def dense_is_possible(data: Data, process: SystemSum) -> bool:
@@ -128,6 +134,7 @@ def dense_step(data: Data, process: SystemSum) -> float:
     pairs = (_SUMMING * values + _INFORMING * informing * places) * values
     pairs += _READING_TABLES * places**2
     by_group = _FACTORING * values**3 + passes * (pairs + _EACH_PASS)
+    by_group += _COLUMN_DENSELY * values**2 * data.is_random.sum()
     tables = _tabulating(data, process)
     return float(by_group.sum() / _groups_at_once(len(values)) + tables)
 
@@ -141,4 +148,5 @@ def mesh_step(data: Data, process: SystemSum) -> float:
     width = system.size * system.degree / 2 * len(process.systems)
     extras = (_ANISOTROPIC if process.stretched else 1) * (_FRACTIONAL if process.fractional else 1)
     each = _ASSEMBLING * width + groups * (_SOLVING * width**2 + _ELIMINATING * width**3)
+    each += _COLUMN_ON_MESH * groups * width * int(data.is_random.sum())
     return nodes * _BY_DIMENSION[system.dim] * extras * each

@@ -9,6 +9,7 @@ multivariate t prior. So few data leave all the weights alike, which is ridge re
 evidence frees a covariate at little cost. docs/covariates.md gives the evidence for the constants.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,13 +20,14 @@ from scipy.spatial.distance import cdist
 from xspde.common import Array
 from xspde.common.threads import parallel_map, serial_blas
 from xspde.estimation.optimiser import maximise
-from xspde.model.relevance import Features, Relevance, distances
+from xspde.model.relevance import REACH, Features, Relevance, distances
 
 # The prior's medians, for values of sd 1. Those of the weights are divided by √c.
 _RANGE, _FIELD, _NUGGET, _JOINT, _OTHER = 0.15, 0.5, 0.35, 0.35, 0.25
 _WEIGHTS = np.array([0.2, 0.5, 0.2, 0.5])  # of a line, scores, a curve and the reach
-_SPREAD = 0.7  # of each log, and the scale of the departures
-_FREEDOM = 4  # of the t
+USUAL_SD = math.hypot(_JOINT, *_WEIGHTS[:REACH])  # of the whole function, at those
+_SPREAD = 0.6  # of each log, and the scale of the departures
+_FREEDOM = 10  # of the t
 _ALIKE = 0.7  # the correlation between the departures of one covariate
 _WIDEST = 8.0  # how far the log of an sd or a range may leave its median
 _JITTER = 1e-8

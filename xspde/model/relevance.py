@@ -23,7 +23,7 @@ class Features(NamedTuple):
     additive_weight: Array  # (f,): the place of each one's weight among the flattened weights
     coordinates: Array  # (m, d)
     coordinate_weight: Array  # (d,): likewise
-    doubt: Array  # (m, c): the share of a covariate's variance that is not known, as in a gap
+    doubt: Array  # (m, c): the variance that a covariate's score lacks, in a gap or beyond the data
 
     def of_rows(self, rows: Array) -> "Features":
         additive, coordinates = self.additive[rows], self.coordinates[rows]

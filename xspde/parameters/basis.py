@@ -70,7 +70,7 @@ class BasisSds(ParameterGroup):
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
         priors = {}
         for basis in setup.data.bases:
-            priors[basis.row] = weak.of_nugget(setup.data, basis.variable, 1 / basis.prior.size)
+            priors[basis.row] = weak.of_basis(setup.data, basis)
             if basis.prior.distances is not None:
                 priors[_range_row(basis.row)] = weak.of_range(setup.data)
         return priors

@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # its stats load only if they are used
 
 from xspde.common.robust import spread
+from xspde.engines.basis import BasisColumns
 from xspde.engines.data import Data
 from xspde.priors import Distribution
 
@@ -27,8 +28,13 @@ def of_sd(data: Data, j: int) -> Distribution:
     return scipy.stats.fisk(_SHAPE, scale=_spread(data, j))
 
 
-def of_nugget(data: Data, j: int, factor: float = 1.0) -> Distribution:
-    return scipy.stats.fisk(_SHAPE, scale=factor * _NUGGET * _spread(data, j))
+def of_nugget(data: Data, j: int) -> Distribution:
+    return scipy.stats.fisk(_SHAPE, scale=_NUGGET * _spread(data, j))
+
+
+def of_basis(data: Data, basis: BasisColumns) -> Distribution:
+    median = basis.prior.usual_share * _spread(data, basis.variable) / basis.prior.size
+    return scipy.stats.fisk(_SHAPE, scale=median)
 
 
 def of_ratio() -> Distribution:

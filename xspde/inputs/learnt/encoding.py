@@ -47,7 +47,7 @@ class _Classes:
 
 
 class _Numbers:
-    """A line, a line in the normal scores, and a curve. The first two go on beyond the data."""
+    """A line, a line in the normal scores, and a curve. Only the first goes on beyond the data."""
 
     def __init__(self, readings: Array, places: int) -> None:
         values = readings[~np.isnan(readings)]
@@ -61,7 +61,6 @@ class _Numbers:
         scores = PchipInterpolator(self._knots, levels)(values)
         levels = (levels - scores.mean()) / max(scores.std(), 1)
         self._scores = PchipInterpolator(self._knots, levels)
-        self._end_slopes = np.minimum(np.diff(levels) / np.diff(self._knots), 1 / self._sd)[[0, -1]]
         self._ends = special.ndtr(levels[[0, -1]] / _SQUEEZE)
 
         codes = np.unique(values)
@@ -76,9 +75,7 @@ class _Numbers:
         self._gap_share = 1 - len(values) / len(readings)
 
     def scores(self, values: Array) -> Array:
-        within = np.clip(values, self._knots[0], self._knots[-1])
-        beyond = values - within
-        return self._scores(within) + beyond * np.where(beyond < 0, *self._end_slopes)
+        return self._scores(np.clip(values, self._knots[0], self._knots[-1]))
 
     def _waves(self, values: Array, scores: Array) -> Array:
         if self._codes is not None:
@@ -92,15 +89,15 @@ class _Numbers:
         """`scores` have their gaps filled. A gap may itself tell of the variable."""
         is_gap = np.isnan(values)
         line = np.where(is_gap, scores, (values - self._mean) / self._sd)
-        within = np.clip(scores, *self._scores(self._knots[[0, -1]]))
         curve = (
-            self._waves(values, scores) - self._in_lines[0] - np.outer(within, self._in_lines[1])
+            self._waves(values, scores) - self._in_lines[0] - np.outer(scores, self._in_lines[1])
         )
         curve = np.where(is_gap[:, None], 0, self._curve_factor * curve)
         if self._gap_share:
             curve = np.column_stack([curve, is_gap - self._gap_share])
         parts = {LINE: line[:, None], SCORE: scores[:, None], CURVE: curve, REACH: scores[:, None]}
-        return _Encoded(parts, doubt)
+        beyond = np.nan_to_num(values - np.clip(values, self._knots[0], self._knots[-1]))
+        return _Encoded(parts, doubt + (beyond / self._sd) ** 2)
 
 
 class Encoder:

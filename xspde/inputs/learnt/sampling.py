@@ -15,6 +15,7 @@ from xspde.mesh.sizing import compact_parts
 # than they need be, and the coefficients are estimated from all the values.
 _BLOCK, _MOST_VALUES = 1000, 8000
 _LEAST_REPLICATES = 50
+_WILD = 3.0  # sds
 _PERSISTENT_RANGE = 0.15  # of the extent
 
 
@@ -23,8 +24,9 @@ def blocks_of(data: Data, j: int, stack: Stack) -> list[Block]:
     rows, replicates = _sampled(data.observed[:, j])
     values = data.residuals[rows, j, replicates]
     errors = in_slots(data.known_error, rows, replicates)[:, j]
-    # A value with a vast error, as one that is set aside has, must not decide the unit.
-    variance = np.average(values**2, weights=1 / (errors + np.mean(values**2)))
+    # Or a few wild values would choose whichever covariates happen to set them apart.
+    values = np.clip(values, *(_WILD * values.std() * np.array([-1, 1])))
+    variance = np.mean(values**2)
     features = stack.encoder(in_slots(stack.readings, rows, replicates))
     design = in_slots(data.design, rows, replicates)
     fixed = design[:, (data.owner == j) & ~data.is_random]

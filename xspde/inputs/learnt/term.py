@@ -11,6 +11,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.threads import parallel_map
 from xspde.engines.basis import BasisPrior
+from xspde.estimation.relevance import USUAL_SD
 from xspde.inputs.learnt.stack import Stack
 from xspde.inputs.mean import remainder
 from xspde.inputs.mean.term import ModelFrame, Source, Term
@@ -65,7 +66,7 @@ class Learnt(Term):
     @property
     def prior(self) -> BasisPrior:
         draws = max(self._from_joint.shape[1], 1)
-        return BasisPrior(draws, share=self._sd, learnt=self._relevance.count)
+        return BasisPrior(draws, usual_share=USUAL_SD, share=self._sd, learnt=self._relevance.count)
 
     def read(self, frame: ModelFrame) -> list[Array]:
         return [covariate.read(frame)[0] for covariate in self.sources]
