@@ -304,7 +304,7 @@ class Data:
         observed = self.observed[rows, :, first]
         design = self.design_by_variable(in_slots(self.design, rows, first))
         columns = np.concatenate([self.values[:, :, replicates][rows], design], axis=2)
-        columns = np.where(observed[..., None], columns, 0)
+        columns[~observed] = 0
         error = np.where(observed, in_slots(self.error, rows, first), 0)
         return ReplicateGroup(replicates[None], rows, observed, columns, error)
 

@@ -13,7 +13,7 @@ from xspde.common import Array, memory
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import CONSTANTS, POWER, Solution, Solver
+from xspde.engines.engine import CONSTANTS, POWER, Solution, Solver, combined
 from xspde.engines.local.derivatives import SdFactorDerivatives
 from xspde.engines.mean import MeanEstimate, RandomPart
 
@@ -145,9 +145,14 @@ class GroupDerivatives:
         """
         part, count = self._part, self._group.count
         to_random = np.sqrt(count) * part.to_random
-        columns = np.concatenate([self._residuals, self._group.columns @ to_random], axis=2)
-        solution = self._residual.beside(part.solution.combine(to_random))
+        size = to_random.shape[1] * (self._residual.field.size + self._residuals.size) // count
+        first, *others = np.array_split(to_random, 1 + size // _SOLVED_NUMBERS, axis=1)
+        columns = np.concatenate([self._residuals, combined(self._group.columns, first)], axis=2)
+        solution = self._residual.beside(part.solution.combine(first))
         gradient = self._gaussian_gradient(columns, solution, count)
+        for more in others:
+            columns, solution = combined(self._group.columns, more), part.solution.combine(more)
+            gradient += self._gaussian_gradient(columns, solution, 0)
         if POWER in self._chain.tangents:
             moved = self._residual.weights * self._moved_by_power()[0]
             gradient -= self._chain.gradient({POWER: moved.sum(axis=(0, 2))})

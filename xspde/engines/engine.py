@@ -68,7 +68,7 @@ class Solution:
 
     def combine(self, combination: Array) -> "Solution":
         """The solution for the columns B · combination."""
-        return Solution(self.weights @ combination, self.field @ combination)
+        return Solution(combined(self.weights, combination), combined(self.field, combination))
 
     def beside(self, other: "Solution") -> "Solution":
         """The solution for these columns, and then the other's."""
@@ -230,6 +230,11 @@ class Engine(ABC):
     @abstractmethod
     def at(self, parameters: Parameters) -> State[Solver]:
         """Do the work that all the groups share at these parameters."""
+
+
+def combined(columns: Array, combination: Array) -> Array:
+    """columns @ combination, as one product. NumPy would make one for each site."""
+    return np.tensordot(columns, combination, 1)
 
 
 def both_observed(observed: Array) -> Array:

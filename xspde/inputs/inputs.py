@@ -59,8 +59,8 @@ class Inputs:
     placed
         All the terms of those trends.
     stacks, learnt, rasters
-        The option `covariates` at the values of each variable that has any; their term and its
-        design, once `options.relevance` has their weights; and any rasters that they came from.
+        The option `covariates` at the values of each variable that has any; their term,
+        once `options.relevance` has their weights; and any rasters that they came from.
     coords
         The names of each variable's coordinates.
     where
@@ -150,7 +150,7 @@ class Inputs:
         observed = ~np.isnan(self.values)
         points = np.concatenate([support.points for support in self.supports])
         self.stacks: dict[int, Stack] = {} if like is None else like.stacks
-        self.learnt: dict[int, tuple[Term, Array]] = {} if like is None else like.learnt
+        self.learnt: dict[int, Learnt] = {} if like is None else like.learnt
         if like is None:
             self._read_covariates(frames, variables, points)
         self.trends = [self._trend(j, frames[j], own) for j, own in enumerate(variables)]
@@ -158,7 +158,7 @@ class Inputs:
         self.labels, self.owner = coefficients.labels_and_owners(self.trends)
         coefficients.check_size(self.trends, plain)
         self._frames = frames
-        design = self._design()
+        design = self._design(like)
         self.origin, self.basis, self.free = coefficients.standardise(
             self.trends, design, plain, fixed
         )
@@ -337,8 +337,7 @@ class Inputs:
                 covariates, readings, ~np.isnan(self.values[:, j]), points
             )
             if variable.name in options.relevance:
-                term = Learnt(stack, options.relevance[variable.name], budget)
-                self.learnt[j] = term, self._columns(j, term, readings)
+                self.learnt[j] = Learnt(stack, options.relevance[variable.name], budget)
 
     def _trend(self, j: int, frame: ModelFrame, variable: Measurements) -> Trend:
         options = self.options
@@ -347,7 +346,7 @@ class Inputs:
         if options.season:
             terms.append(Season.of(self.replicates, options.label, options.season))
         if j in self.learnt:
-            terms.append(self.learnt[j][0])
+            terms.append(self.learnt[j])
         return Trend(variable.name, tuple(terms))
 
     def readings(self, j: int, term: Term) -> Array:
@@ -365,9 +364,16 @@ class Inputs:
         design[:, design.shape[1] - term.unseen :] = 0
         return design
 
-    def _design(self) -> Array:
+    def _design(self, like: "Inputs | None") -> Array:
         """All the means' terms (n, k, 1 or R) in users' units."""
-        known = dict(self.learnt.values())
+        known = {}
+        if like is not None:
+            number = np.cumsum(like.free) - 1
+            known = {
+                term: like.data.design[:, number[columns.start] : number[columns.stop - 1] + 1]
+                for _, term, columns in like.placed
+                if isinstance(term, Learnt)
+            }
         return side_by_side(
             len(self.values),
             [

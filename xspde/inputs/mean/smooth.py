@@ -1,12 +1,13 @@
-"""A curve in one covariate: a cubic smoothing spline, whose bends are a random effect.
+"""A curve in one covariate: a line, and bends that are a random effect.
 
-A natural cubic spline with the knots t is a line plus Σ δᵢ |x − tᵢ|³, where δ is orthogonal to all
-lines. Its roughness ∫ f″² is proportional to δᵀEδ, for E = |tᵢ − tⱼ|³. The columns are the leading
-eigenvectors of E, scaled so that their coefficients' squares sum to the roughness (Wood 2003).
+The bends are a cubic smoothing spline in w, which is the covariate with its far tails squeezed. So
+where the data thin out, the curve straightens. Such a spline is Σ δᵢ |w − tᵢ|³ for the knots t,
+with δ orthogonal to all lines. Its roughness ∫ f″² is proportional to δᵀEδ, for E = |tᵢ − tⱼ|³. The
+columns are E's leading eigenvectors, whose coefficients' squares sum to the roughness (Wood 2003).
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from xspde.common import Array
 from xspde.common.indexing import sample
@@ -16,6 +17,9 @@ from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.mean.term import ModelFrame, Source, Term
 from xspde.inputs.measurements import Measurements
 
+# In sds of the covariate. In simulations 2.5 to 4 hold curves about equally well. With more, the
+# variance in a sparse tail grows so fast that means under a log link explode.
+_REACH = 3.0
 _KNOTS, _COLUMNS = 100, 24
 _LEAST_VALUES = 4  # distinct ones
 _LEAST_EIGENVALUE = 1e-12  # of the largest
@@ -30,9 +34,10 @@ class Smooth(Term):
 
     def __init__(self, covariate: Covariate, values: Array) -> None:
         self.name, self._covariate = covariate.name, covariate
-        self._mean, self._sd = values.mean(), values.std()
-        x = (values - self._mean) / self._sd
-        levels = np.unique(x)
+        low, self._middle, high = np.quantile(values, special.ndtr([-1, 0, 1]))
+        self._reach = _REACH * max((high - low) / 2, values.std() / 2)
+        w = self._squeezed(values)
+        levels = np.unique(w)
         self._knots = np.quantile(levels, np.linspace(0, 1, min(len(levels), _KNOTS)))
         bends = linalg.null_space(np.vander(self._knots, 2).T)
         roughness, vectors = np.linalg.eigh(bends.T @ self._cubes(self._knots)[:, :-2] @ bends)
@@ -40,7 +45,7 @@ class Smooth(Term):
         to_columns = bends @ vectors[:, kept] / np.sqrt(roughness[kept])
         to_columns *= np.sign(to_columns[0])
 
-        cubes = self._cubes(x[sample(len(x), _TYPICAL_ROWS)])
+        cubes = self._cubes(w[sample(len(w), _TYPICAL_ROWS)])
         in_line = np.linalg.lstsq(cubes[:, -2:], cubes[:, :-2] @ to_columns)[0]
         self._to_columns = np.vstack([to_columns, -in_line])
         self._to_columns /= np.linalg.norm(cubes @ self._to_columns) / np.sqrt(len(cubes))
@@ -74,8 +79,12 @@ class Smooth(Term):
         return self._covariate.read(frame._replace(is_target=False))  # its line gives any warning
 
     def expand(self, readings: Array) -> Array:
-        return self._cubes((readings[:, 0] - self._mean) / self._sd) @ self._to_columns
+        return self._cubes(self._squeezed(readings[:, 0])) @ self._to_columns
 
-    def _cubes(self, x: Array) -> Array:
-        """|x − t|³ for each knot, and then x and 1."""
-        return np.hstack([np.abs(x[:, None] - self._knots) ** 3, np.vander(x, 2)])
+    def _squeezed(self, values: Array) -> Array:
+        scaled = (values - self._middle) / self._reach
+        return scaled / np.hypot(1, scaled)
+
+    def _cubes(self, w: Array) -> Array:
+        """|w − t|³ for each knot, and then w and 1."""
+        return np.hstack([np.abs(w[:, None] - self._knots) ** 3, np.vander(w, 2)])

@@ -22,7 +22,7 @@ TERMS: dict[str, Callable[[ModelFrame, str, Measurements, int], list[Term]]] = {
     "smooth": Smooth.terms,
     "local": Local.terms,
 }
-_DESIGN_NUMBERS = 1e7  # a fit holds about twenty copies of them, which Binder has room for
+_DESIGN_NUMBERS = 8e6  # a fit holds about twenty copies of them, which Binder has room for
 _ALL_COLUMNS, _LEAST_COLUMNS = 600, 32
 
 
