@@ -25,6 +25,7 @@ import xspde
 from xspde import terms
 
 FIELD = xspde.Model.from_matern(["u"], sd=1, range=0.3)
+CURVES = (lambda c: 0.7 * c, lambda c: np.sin(7 * c), lambda c: 0.5 * np.log(c))
 
 
 def held_out(table, variable, is_test, covariates):
@@ -87,36 +88,34 @@ def cod(folder):
     print(fit.effect("depth", at=np.arange(50, 451, 25)).to_dataframe().round(2))
 
 
-def survey(sites, covariates, seed, *, useful=True):
-    """A field, two lines, a wave, a log and an interaction. The other covariates are noise."""
+def survey(sites, covariates, seed, *, curves=True, interaction=True):
+    """A field, a line, a wave, a log and an interaction. The other covariates are noise."""
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(rng.uniform(size=(sites, 2)), columns=["x", "y"])
     names = [f"c{k}" for k in range(covariates)]
     c = rng.normal(size=(covariates, sites))
     c[1], c[2] = rng.uniform(size=sites), np.exp(c[2])
     u = table.spde.simulate(FIELD, seed=seed).u.values + rng.normal(0, 0.3, sites)
-    if useful:
-        u += sum(curve(c[k]) for k, curve in enumerate(CURVES)) + 0.5 * c[3] * c[4]
+    u += curves * sum(curve(c[k]) for k, curve in enumerate(CURVES))
+    u += interaction * 0.5 * c[3] * c[4]
     return table.assign(u=u, **dict(zip(names, c, strict=True))), names
 
 
-CURVES = (lambda c: 0.7 * c, lambda c: np.sin(7 * c), lambda c: 0.5 * np.log(c))
-
-
 def noise():
-    for useful in (False, True):
-        for sites, seeds in ((50, 40), (150, 20), (600, 8)):
+    for useful in (0, 3, 5):
+        for sites, seeds in ((100, 20), (300, 10)):
             ratios = []
             for seed in range(seeds):
-                table, names = survey(sites + 1000, 25, seed, useful=useful)
-                is_test = np.arange(len(table)) >= sites
-                few, many = (names[:5], names) if useful else (None, names[5:])
-                scores = [held_out(table, "u", is_test, own)[2].mean() for own in (few, many)]
+                table, names = survey(
+                    sites + 1000, 25, seed, curves=useful > 0, interaction=useful > 3
+                )
+                is_test, few = np.arange(len(table)) >= sites, names[:useful]
+                scores = [
+                    held_out(table, "u", is_test, own)[2].mean() for own in (few, few + names[5:])
+                ]
                 ratios.append(100 * (scores[1] / scores[0] - 1))
-            print(
-                f"{sites} sites, {'five' if useful else 'no'} useful covariates: twenty of noise "
-                f"cost {np.mean(ratios):.1f} ± {stats.sem(ratios):.1f}%"
-            )
+            cost = f"{np.mean(ratios):.1f} ± {stats.sem(ratios):.1f}%"
+            print(f"{sites} sites, {useful} useful covariates: twenty of noise cost {cost}")
 
 
 def bands():

@@ -1,4 +1,4 @@
-"""Redraw the README's map, and refresh the tutorial's pictures and printed output."""
+"""Redraw the README's map and the figure of effects, and refresh the tutorial's pictures and printed output."""
 
 import contextlib
 import io
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
@@ -69,6 +70,15 @@ def draw_opening_map() -> None:
     plt.close(figure)
 
 
+def draw_effects() -> None:
+    table = pd.read_csv(DOCS.parent / "notebooks" / "data" / "meuse.csv")
+    names = {"elev": "elevation", "dist.m": "distance to the river", "om": "organic matter"}
+    table = table.rename(columns=names).assign(lime=table.lime.map({0: "no", 1: "yes"}))
+    fit = table.spde.autofit("zinc", covariates=[*names.values(), "lime"], progress=False)
+    fit.plot_effects().savefig(DOCS / "images" / "effects.png", dpi=80)
+    plt.close()
+
+
 def refresh_tutorial() -> None:
     page = DOCS / "tutorial.md"
     names: dict[str, object] = {}
@@ -92,4 +102,5 @@ def refresh_tutorial() -> None:
 if __name__ == "__main__":
     plt.switch_backend("agg")
     draw_opening_map()
+    draw_effects()
     refresh_tutorial()

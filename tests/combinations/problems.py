@@ -26,7 +26,12 @@ PLACES = {
 KM_ACROSS = {"sphere": 1000, "wide": 7000, "polar": 600, "wide and polar": 1200}
 PENINSULA = 0.6, 0.66  # in the first coordinate, between two columns of the target
 WATER = shapely.box(-0.2, -0.2, 1.2, 1.2) - shapely.box(PENINSULA[0], -0.2, PENINSULA[1], 0.5)
-MEANS = {"height": ["height"], "by crew": [xspde.terms.group("crew")]}
+MEANS = {
+    "height": ["height"],
+    "by crew": [xspde.terms.group("crew")],
+    "smooth": [xspde.terms.smooth("height")],
+    "local": [xspde.terms.local("height")],
+}
 VARYING = {
     "sd": ["sd"],
     "sd and nugget by height": {"sd": ["height"], "nugget": ["height"]},
@@ -146,6 +151,7 @@ class Problem:
             "mean": MEANS.get(settings["mean"], settings["mean"]),
             "varying": VARYING.get(settings["varying"]),
             "screen": settings["screen"] is not None,
+            "covariates": ["height", "crew"] if settings["covariates"] else None,
         }
         for key, column in {"error": "error", "exposure": "effort", "trials": "tested"}.items():
             if settings[key]:

@@ -28,7 +28,9 @@ class Option(Enum):
     CALIBRATE = "calibrate"
     SCREEN = "screen, with one gross value"
     SPHERE = "the sphere"
-    COVARIATES = "covariates"
+    SLOPE = "a covariate in the mean"
+    SMOOTH = "a curve"
+    LOCAL = "a local slope"
     LOG = "a log transform"
     SQRT = "a square root"
     ZEROS = "censored zeros"
@@ -73,6 +75,7 @@ DEFAULTS = {
     "exposure": False,
     "trials": False,
     "censored": None,
+    "covariates": False,
     "calibrate": False,
     "screen": None,  # the variable that has the gross value
 }
@@ -257,7 +260,12 @@ RECIPES = {
     Feature.MEAN_PRIOR: Recipe(
         ways(prior="on the mean"), lambda fit: posterior(fit).mean_prior is not None
     ),
-    Feature.TERMS: Recipe(ways(mean="by crew"), row("group_sd[u,crew]")),
+    Feature.TERMS: Recipe(
+        ways(mean=["by crew", "smooth", "local"]), row("group_sd", "smooth_sd", "local_sd")
+    ),
+    Option.SMOOTH: Recipe(ways(mean="smooth"), row("smooth_sd[u,height]")),
+    Option.LOCAL: Recipe(ways(mean="local"), row("local_range[u,height]")),
+    Feature.COVARIATES: Recipe(ways(covariates=True), row("covariates_sd[u]")),
     Feature.SEPARATE_MEANS: Recipe(ways(replicate_mean="separate"), row("mean[u]#1")),
     Feature.TIME: Recipe(ways(time="date"), row("time_scale")),
     Feature.REPLICATES: Recipe(
@@ -316,7 +324,7 @@ RECIPES = {
     Option.SPHERE: Recipe(
         ways(place=["sphere", "wide", *POLAR]), lambda fit: fit.geometry == "sphere"
     ),
-    Option.COVARIATES: Recipe(
+    Option.SLOPE: Recipe(
         ways(mean="height"), lambda fit: any("height" in name for name in inputs(fit).labels)
     ),
     Option.LOG: Recipe(ways(transform="log"), transform(np.log)),

@@ -59,7 +59,11 @@ def test_the_reference_is_complete(owner):
 
 def test_the_api_pages_cover_exactly_the_public_names():
     pages = "".join(text for name, text in PAGES.items() if name.startswith("docs/api/"))
-    public = {"xarray::Dataset.spde", *(f"xspde.{name}" for name in xspde.__all__)}
+    public = {
+        "xarray::Dataset.spde",
+        "xspde.sklearn.SPDERegressor",
+        *(f"xspde.{name}" for name in xspde.__all__),
+    }
     for module in (xspde.datasets, xspde.priors, xspde.terms):
         public.remove(module.__name__)
         public |= {f"{module.__name__}.{name}" for name in module.__all__}

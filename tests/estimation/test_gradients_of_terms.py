@@ -7,9 +7,13 @@ from scipy import special, stats
 from test_gradients import check, objective, skewed, uneven
 
 from xspde import terms
+from xspde.engines import derivatives
 from xspde.parameters.options import FitOptions
 
-MEAN = {"u": ["y", terms.group("lab"), terms.group("time")], "v": [terms.group("lab")]}
+MEAN = {
+    "u": [terms.smooth("y"), terms.group("lab"), terms.group("time")],
+    "v": [terms.group("lab"), terms.local("time")],
+}
 
 
 def labelled(change=lambda ds: ds):
@@ -50,8 +54,17 @@ def test_gradient(case, method):
     check(objective(options, labelled(change), mean=MEAN, **data_options))
 
 
+def test_gradient_by_neighbours():
+    check(objective(FitOptions(method="neighbours"), labelled(), mean=MEAN))
+
+
 def test_gradient_where_replicates_share_a_factor():
-    check(objective(FitOptions(), labelled(), mean=[terms.group("lab")]))
+    check(objective(FitOptions(), labelled(), mean=[terms.group("lab"), terms.local("x")]))
+
+
+def test_gradient_of_a_large_basis_in_parts(monkeypatch):
+    monkeypatch.setattr(derivatives, "_SOLVED_NUMBERS", 2000)
+    check(objective(FitOptions(), labelled(), mean=MEAN))
 
 
 @pytest.mark.parametrize("route", spacetime.ROUTES)

@@ -253,6 +253,16 @@ CASES["grouped"] = lambda: (
     (ds := stations(count=60)).assign(lab=("site", np.arange(60) % 4), u=ds.u + np.arange(60) % 4),
     {"mean": {"u": [xspde.terms.group("lab")]}},
 )
+CASES["learnt"] = lambda: (
+    (ds := stations(count=60))
+    .assign(a=np.sin(90 * ds.x), b=np.cos(70 * ds.y))
+    .pipe(lambda ds: ds.assign(u=ds.u + ds.a**2 + ds.b, v=ds.v + 2 * ds.a**2 + 3 * ds.x * ds.b)),
+    {
+        "covariates": {"u": ["a", "b"]},
+        "mean": {"v": [xspde.terms.smooth("a"), xspde.terms.local("b")]},
+        "calibrate": True,
+    },
+)
 CASES["neighbours"] = lambda: (stations(count=700), {"nu": 0.5, "method": "neighbours"})
 
 
@@ -271,6 +281,8 @@ def target_of(fit):
     target = fit.dataset.spde.grid(shape=5)
     if "height" in fit.dataset:
         target["height"] = target.x**2 + 0 * target.y
+    if "a" in fit.dataset:
+        target["a"], target["b"] = xr.broadcast(np.sin(90 * target.x), np.cos(70 * target.y))
     if "soil" in fit.dataset:
         target["soil"] = xr.where(target.x < 5000, 1, 5)
     return target

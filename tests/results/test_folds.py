@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 import xarray as xr
 
 import xspde
@@ -104,3 +105,25 @@ def test_stretches_of_time_follow_the_labels(options):
     ds = ds.assign(x=ds.x[:, 0], y=ds.y[:, 0]).isel(year=[2, 0, 3, 1])
     folds = condition(ds, **options).cross_validate("time", k=2).u_fold
     assert (folds == ds.year // 2).all()
+
+
+def test_target_folds_are_as_far_apart_as_the_map_is_from_the_sites():
+    rng = np.random.default_rng(0)
+    cluster = np.arange(120) % 12
+    clustered = rng.random((12, 2))[cluster] + rng.normal(0, 0.004, (120, 2))
+    model = xspde.Model.from_matern(["u"], sd=1, range=0.2)
+
+    def rmses(points):
+        ds = reference.stations(points, **reference.draw(model, points, 0.1))
+        fit, grid = ds.spde.condition(model, nugget=0.1), ds.spde.grid(shape=30)
+        found = fit.cross_validate("target", at=grid)
+        expected = np.sqrt((fit.predict(grid, noise=True).u_sd ** 2).mean())
+        return found, np.sqrt((found.u_sd**2).mean()) / expected, fit
+
+    found, ratio, fit = rmses(clustered)
+    assert 0.9 < ratio < 1.1 and fit.cross_validate("random").rmse < found.rmse / 3
+    assert 0.9 < rmses(rng.random((120, 2)))[1] < 1.1
+    with pytest.raises(ValueError, match="need the places"):
+        fit.cross_validate("target")
+    with pytest.raises(ValueError, match="only for the folds 'target'"):
+        fit.cross_validate("block", at=fit.dataset)

@@ -34,7 +34,15 @@ from xspde.engines.engine import (
     Solver,
     State,
 )
-from xspde.engines.mean import MeanEstimate, MeanPrior, RandomPart, pseudo_inverse, shared_mean
+from xspde.engines.mean import (
+    MeanEstimate,
+    MeanPrior,
+    RandomPart,
+    SharedMean,
+    pseudo_inverse,
+    shared_mean,
+)
+from xspde.model.parameters import Parameters
 from xspde.model.variation import SdFactors
 
 _Result = TypeVar("_Result")
@@ -75,7 +83,7 @@ class Conditioned:
         self.sd_factors = sd_factors
         self.groups = [group.scaled(sd_factors) for group in state.groups(data)]
         self.separate = data.separate and not data.stacks_means  # a mean for each column
-        self._run = run
+        self._mean_prior, self._run = mean_prior, run
         self._kept: dict[int, tuple[Solver, Solution]] = {}
         self._at_once = state.groups_at_once(len(self.groups))
         self._kept_bytes = footprint.kept_bytes()
@@ -85,7 +93,7 @@ class Conditioned:
         if self.separate:
             self._means = [_separate_means(terms) for terms in statistics]
         else:
-            self._means = self._shared_means(statistics, mean_prior)
+            self._means = self._shared_means(statistics)
 
         deviance = self.random.deviance + sum(terms.deviance for terms in statistics)
         for terms, mean in zip(statistics, self._means, strict=True):
@@ -126,18 +134,22 @@ class Conditioned:
             for column, replicate in enumerate(group.replicates.tolist())
         }
 
-    def _shared_means(
-        self, statistics: list[_Statistics], mean_prior: MeanPrior | None
-    ) -> list[MeanEstimate]:
-        counts = [group.count for group in self.groups]
-        coefficients, covariance, self.log_prior, self.random = shared_mean(
-            self.data,
-            self.state.parameters,
-            gram=np.tensordot(counts, [terms.gram for terms in statistics], 1),
-            projection=np.hstack([terms.projections for terms in statistics]).sum(axis=1),
-            of_shift=np.sum([terms.of_shift for terms in statistics], axis=0),
-            mean_prior=mean_prior,
+    def mean_under(self, parameters: Parameters) -> tuple[SharedMean, float]:
+        """The shared mean under other basis effects, and its part of the log-likelihood."""
+        gram, projection = self._gram, self._projection
+        mean = shared_mean(
+            self.data, parameters, gram, projection, self._of_shift, self._mean_prior
         )
+        deviance = mean.coefficients @ (gram @ mean.coefficients - 2 * projection)
+        return mean, mean.log_prior - float(deviance + mean.random.deviance) / 2
+
+    def _shared_means(self, statistics: list[_Statistics]) -> list[MeanEstimate]:
+        counts = [group.count for group in self.groups]
+        self._gram = np.tensordot(counts, [terms.gram for terms in statistics], 1)
+        self._projection = np.hstack([terms.projections for terms in statistics]).sum(axis=1)
+        self._of_shift = np.sum([terms.of_shift for terms in statistics], axis=0)
+        mean, _ = self.mean_under(self.state.parameters)
+        coefficients, covariance, self.log_prior, self.random = mean
         return [MeanEstimate(np.tile(coefficients[:, None], c), covariance) for c in counts]
 
     def residuals(self) -> Array:

@@ -4,17 +4,20 @@ The values have the prior of `model/relevance.py`, beside a simple model of all 
 field, a nugget, and any other terms of the mean. The fit itself then estimates the field, and the
 size of the covariates' part, in whichever model was asked for.
 
-The log of a weight is a level for its part, plus its covariate's departure. The departures have a
-multivariate t prior. So few data leave all the weights alike, which is ridge regression, and clear
-evidence frees a covariate at little cost. docs/covariates.md gives the evidence for the constants.
+Each part of the prior has a size, which the covariates share: a weight's log is the part's level,
+plus the covariate's departure, less what keeps the sum of the squares the same. So a covariate that
+gains takes from all the others. The departures have a multivariate t prior. Few data then leave the
+weights alike, which is ridge regression, and clear evidence frees a covariate at little cost.
+docs/covariates.md gives the evidence for the constants.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
@@ -26,8 +29,8 @@ from xspde.model.relevance import REACH, Features, Relevance, distances
 _RANGE, _FIELD, _NUGGET, _JOINT, _OTHER = 0.15, 0.5, 0.35, 0.35, 0.25
 _WEIGHTS = np.array([0.2, 0.5, 0.2, 0.5])  # of a line, scores, a curve and the reach
 USUAL_SD = math.hypot(_JOINT, *_WEIGHTS[:REACH])  # of the whole function, at those
-_SPREAD = 0.6  # of each log, and the scale of the departures
-_FREEDOM = 10  # of the t
+_SPREAD = 0.8  # the sd of each of those logs
+_DEPARTURE, _FREEDOM = 0.7, 2  # the scale of the t, and its degrees of freedom
 _ALIKE = 0.7  # the correlation between the departures of one covariate
 _WIDEST = 8.0  # how far the log of an sd or a range may leave its median
 _JITTER = 1e-8
@@ -77,18 +80,25 @@ class _Prior:
         self.size = self._normal + covariates * parts
         weights = np.tile(_WEIGHTS / np.sqrt(covariates), covariates)
         self._medians = np.log([_RANGE, _FIELD, _NUGGET, _JOINT, *[_OTHER] * others, *weights])
-        self._within = np.linalg.inv(_SPREAD**2 * (_ALIKE + (1 - _ALIKE) * np.eye(parts)))
+        self._within = np.linalg.inv(_DEPARTURE**2 * (_ALIKE + (1 - _ALIKE) * np.eye(parts)))
 
     def logs(self, position: Array) -> Array:
         """θ: the logs of the leading parameters, and then of the flattened weights."""
-        weights = self._departures(position) + position[self.leading : self._normal]
-        return self._medians + np.append(position[: self.leading], weights)
+        levels = position[self.leading : self._normal]
+        shares = self._log_shares(position) + np.log(len(self._departures(position)))
+        return self._medians + np.append(position[: self.leading], levels + shares / 2)
 
-    def back(self, derivative: Array) -> Array:
-        """A derivative in θ, along the first axis, as one in the position."""
+    def back(self, position: Array, derivative: Array) -> Array:
+        """Derivatives (θ, ·) as those in the position."""
         leading, weights = np.split(derivative, [self.leading])
-        levels = weights.reshape(-1, len(_WEIGHTS), *weights.shape[1:]).sum(axis=0)
-        return np.concatenate([leading, levels, weights])
+        by_covariate = weights.reshape(-1, len(_WEIGHTS), weights.shape[1])
+        levels = by_covariate.sum(axis=0)
+        departures = by_covariate - np.exp(self._log_shares(position))[..., None] * levels
+        return np.concatenate([leading, levels, departures.reshape(weights.shape)])
+
+    def _log_shares(self, position: Array) -> Array:
+        """(c, 4): the log of each covariate's share in the squared weights of a part."""
+        return special.log_softmax(2 * self._departures(position), axis=0)
 
     def log_density(self, position: Array) -> float:
         normal = position[: self._normal] / _SPREAD
@@ -126,8 +136,9 @@ class Evidence:
         self.value = float(value) + self.prior.log_density(self.position)
 
     def derivatives(self) -> tuple[Array, Array]:
-        back, precision = self.prior.back, self.prior.precision(self.position)
-        gradient = back(self._gradient) - precision @ self.position
+        back = partial(self.prior.back, self.position)
+        precision = self.prior.precision(self.position)
+        gradient = back(self._gradient[:, None])[:, 0] - precision @ self.position
         return gradient, back(back(self._information).T) + precision
 
 

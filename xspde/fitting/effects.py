@@ -6,7 +6,7 @@ exact. The *importance* is the root of half the mean square by which the mean ch
 covariate is shuffled among the sites (Jansen 1999). Without interactions, that is the effect's sd.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from xspde.common import Array
 from xspde.common.indexing import sample
 from xspde.engines.functional import in_slots
 from xspde.engines.posterior import Posterior
+from xspde.estimation.slopes import coefficient_errors
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.coefficients import Placed
 from xspde.inputs.mean.group import Group
@@ -36,7 +37,12 @@ class Estimated(NamedTuple):
 class Effects:
     """The covariates of the mean of variable j. All its results are on the model's scale."""
 
-    def __init__(self, inputs: Inputs, posterior: Posterior, j: int) -> None:
+    def __init__(
+        self, inputs: Inputs, posterior: Posterior, j: int, fixed: Collection[str]
+    ) -> None:
+        """`fixed` are the rows of the summary that were not estimated."""
+        self._fixed = fixed
+        self._slope_errors: dict[str, Array] = {}
         self._inputs, self._posterior, self._j = inputs, posterior, j
         self._placed = [own for own in inputs.placed if own.variable == j and own.term.sources]
         rows, replicates = np.nonzero(inputs.data.observed[:, j])
@@ -81,7 +87,12 @@ class Effects:
 
     def slopes(self, name: str, points: Array) -> Estimated:
         """The local slope at some Cartesian points."""
-        parts = []
+        inputs, parts = self._inputs, []
+        if name not in self._slope_errors:
+            row = inputs.trends[self._j].row(f"{Local.kind}_sd", name)
+            number = [basis.row for basis in inputs.data.bases].index(row)
+            errors = coefficient_errors(self._posterior, number, self._fixed)
+            self._slope_errors[name] = inputs.basis @ errors @ inputs.basis.T
         for part in np.array_split(points, 1 + len(points) // _ROWS_AT_ONCE):
             rows = np.zeros((len(part), len(self._inputs.labels)))
             for (_, term, columns), _ in self._reading(name):
@@ -89,7 +100,7 @@ class Effects:
                     rows[:, columns] = term.slopes(part)
                 elif not term.is_random:
                     rows[:, columns] = 1
-            parts.append(self._estimated(rows))
+            parts.append(self._estimated(rows, self._slope_errors[name]))
         return Estimated(*np.concatenate(parts, axis=1))
 
     @cached_property
@@ -147,9 +158,9 @@ class Effects:
         mean = inputs.origin + inputs.basis @ np.mean(means, axis=0)
         return mean, inputs.basis @ covariance @ inputs.basis.T
 
-    def _estimated(self, rows: Array) -> Estimated:
+    def _estimated(self, rows: Array, errors: Array | None = None) -> Estimated:
         mean, covariance = self._coefficients
-        variance = np.sum(rows @ covariance * rows, axis=1)
+        variance = np.sum(rows @ (covariance if errors is None else errors) * rows, axis=1)
         return Estimated(rows @ mean, np.sqrt(np.maximum(variance, 0)))
 
 

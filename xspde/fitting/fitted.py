@@ -96,7 +96,8 @@ class Fitted:
 
     @cached_property
     def effects(self) -> list[Effects]:
-        return [Effects(self.inputs, self.posterior, j) for j in range(len(self.inputs.names))]
+        inputs, fixed = self.inputs, () if self.options is None else self.options.fixed
+        return [Effects(inputs, self.posterior, j, fixed) for j in range(len(inputs.names))]
 
     @cached_property
     def domains(self) -> dict[int, Domain]:

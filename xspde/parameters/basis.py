@@ -7,6 +7,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.common.types import PriorPreset
 from xspde.engines.basis import USUAL_RANGE, BasisColumns
+from xspde.engines.data import Data
 from xspde.model.effects import BasisEffect
 from xspde.model.parameters import Parameters
 from xspde.parameters import weak
@@ -42,12 +43,11 @@ class BasisSds(ParameterGroup):
                 sd = basis.prior.share * self._spread(basis)
             self.coordinates.append(soft_coordinate(basis.row, sd / typical, _NO_EFFECT))
             if basis.prior.distances is not None:
-                spacing = np.median(np.sort(basis.prior.distances, axis=1)[:, 1])
-                longest = _LONGEST * data.extent
-                start = range_ or USUAL_RANGE * data.extent
-                start, low, high = np.log([start, _SHORTEST * spacing, longest])
+                start, low, high = np.log(
+                    [range_ or USUAL_RANGE * data.extent, *range_limits(data, basis)]
+                )
                 self.coordinates.append(
-                    Coordinate(_range_row(basis.row), start, low, high, _OF_RANGE, LEEWAY)
+                    Coordinate(range_row(basis.row), start, low, high, _OF_RANGE, LEEWAY)
                 )
 
     def _spread(self, basis: BasisColumns) -> float:
@@ -72,7 +72,7 @@ class BasisSds(ParameterGroup):
         for basis in setup.data.bases:
             priors[basis.row] = weak.of_basis(setup.data, basis)
             if basis.prior.distances is not None:
-                priors[_range_row(basis.row)] = weak.of_range(setup.data)
+                priors[range_row(basis.row)] = weak.of_range(setup.data)
         return priors
 
     @staticmethod
@@ -82,7 +82,7 @@ class BasisSds(ParameterGroup):
             unit = labels.units[effect.variable] if effect.range is None else ""
             rows.append(Row(effect.row, _sds, k, POSITIVE, Section.NOISE, unit, draws=effect.draws))
             if effect.range is not None:
-                name = _range_row(effect.row)
+                name = range_row(effect.row)
                 rows.append(Row(name, _ranges, k, POSITIVE, Section.NOISE, labels.length))
         return rows
 
@@ -103,5 +103,12 @@ def _ranges(parameters: Parameters) -> Array:
     return np.array([effect.range for effect in parameters.basis_effects], float)
 
 
-def _range_row(sd_row: str) -> str:
+def range_row(sd_row: str) -> str:
     return sd_row.replace("_sd[", "_range[", 1)
+
+
+def range_limits(data: Data, basis: BasisColumns) -> tuple[float, float]:
+    """The ranges that the knots of a field's basis can hold, and the data can tell apart."""
+    assert basis.prior.distances is not None
+    spacing = float(np.median(np.sort(basis.prior.distances, axis=1)[:, 1]))
+    return _SHORTEST * spacing, _LONGEST * data.extent

@@ -151,10 +151,18 @@ class Covariate(Term):
             screen_target(self.name, values[~np.isnan(values)], low, high)
         return frame.flatten(array, factor * values + offset)
 
+    def _takes_as_codes(self, array: xr.DataArray) -> bool:
+        """Whether numbers may stand for its categories: if those are numbers, or none is given."""
+        if not self.has_gaps or labels.is_categorical(array):
+            return False
+        are_numbers = pd.to_numeric(pd.Series(self.categories), errors="coerce").notna().all()
+        return bool(are_numbers or array.isnull().all())
+
     def _codes(self, frame: ModelFrame) -> Array:
         array, categories = _find(frame, self.name, self.role, self.variable), self.categories or []
         both_explained = "flag_meanings" in array.attrs and "flag_meanings" in self.attrs
-        if numbers.is_numeric(array) and "flag_values" in self.attrs and not both_explained:
+        may_be_coded = "flag_values" in self.attrs or self._takes_as_codes(array)
+        if numbers.is_numeric(array) and may_be_coded and not both_explained:
             # Bare codes mean what they do in the data.
             flags = {key: self.attrs.get(key, "") for key in ("flag_values", "flag_meanings")}
             array = array.assign_attrs(flags)
