@@ -24,6 +24,7 @@ from scipy import stats
 import xspde
 from xspde import terms
 
+NOTEBOOK_DATA = Path(__file__).parents[1] / "notebooks" / "data"
 FIELD = xspde.Model.from_matern(["u"], sd=1, range=0.3)
 CURVES = (lambda c: 0.7 * c, lambda c: np.sin(7 * c), lambda c: 0.5 * np.log(c))
 
@@ -139,27 +140,23 @@ def bands():
 
 
 def trends():
-    """Each year has weather of its own over the whole region, and the true trend is known."""
-    rng = np.random.default_rng(0)
-    sites = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["x", "y"])
-    weather = xspde.Model.from_matern(["u"], sd=1, range=1.0)
-    years = np.arange(40)
-    for label, slope in {
-        "none": 0 * sites.x,
-        "uneven": 0.04 * np.sin(4 * sites.x) * sites.y,
-    }.items():
+    """Records like the notebook's summer heat, drawn from its fitted model with a known trend."""
+    table = pd.read_csv(NOTEBOOK_DATA / "summer_heat.csv", parse_dates=["date"])
+    table = table[table.date.dt.year.between(1921, 1960)][["lon", "lat", "date", "tmax"]]
+    options = {"time": "date", "mean": [terms.local("date")], "calibrate": True, "progress": False}
+    fit, rng = table.spde.fit("tmax", **options), np.random.default_rng(0)
+    years, drift_sd = table.date.dt.year - 1940, fit.summary().estimate["drift_sd[tmax,date]"]
+    station = table.groupby(["lon", "lat"]).ngroup()
+    patterns = {"none": 0 * table.lon, "uneven": 0.04 * np.sin((table.lon + 90) / 4)}
+    for label, slope in patterns.items():
         holds = []
         for seed in range(60):
-            ds = sites.spde.simulate(weather, size=len(years), seed=seed).rename(sample="year")
-            ds = ds.assign_coords(year=years).transpose("year", ...)
-            climate = sites.spde.simulate(FIELD, seed=1000 + seed).u.values
-            ds["u"] += np.outer(years - 20, slope) + climate + rng.normal(0, 0.3, ds.u.shape)
-            fit = ds.spde.fit("u", time="year", mean=[terms.local("year")], progress=False)
-            found = fit.effect("year")
-            holds.append(np.mean(np.abs(found.u.values - slope) < 1.96 * found.u_sd.values))
-        print(
-            f"Trend {label}: the 95% intervals hold {np.mean(holds):.3f} ± {stats.sem(holds):.3f}"
-        )
+            values = table.spde.simulate(fit.model, time="date", seed=seed).tmax.values
+            own = slope + rng.normal(0, drift_sd, station.max() + 1)[station]
+            values = values + own * years + rng.normal(0, fit.nugget.item(), len(table))
+            found = table.assign(tmax=values).spde.fit("tmax", **options).effect("date")
+            holds.append(np.mean(np.abs(found.tmax.values - slope) < 1.96 * found.tmax_sd.values))
+        print(f"Trend {label}: 95% intervals hold {np.mean(holds):.3f} ± {stats.sem(holds):.3f}")
 
 
 def speed(sites, covariates):

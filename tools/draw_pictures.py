@@ -1,4 +1,4 @@
-"""Redraw the README's map and the figure of effects, and refresh the tutorial's pictures and printed output."""
+"""Redraw the manual's pictures, and refresh the tutorial's printed output."""
 
 import contextlib
 import io

@@ -133,10 +133,12 @@ def test_the_importance_is_each_effects_sd(fit, split):
     assert (table.lower <= table.importance).all() and (table.importance < table.upper).all()
 
 
-def test_an_interaction_is_found():
-    table = survey(500)
-    table["u"] += 2 * table.a * (table.b - 0.5)
-    assert rmse(fitted(table[:200]), table[200:]) < 0.48  # alone, the interaction has 0.58
+def test_an_interaction_is_found_among_covariates_that_do_nothing_alone():
+    noise = np.random.default_rng(0).normal(size=(450, 15))
+    table = survey(450).join(pd.DataFrame(noise).add_prefix("n"))
+    table["u"] += 0.8 * table.n3 * table.n7
+    fit = fitted(table[:150], table.columns.difference(["x", "y", "u"]))
+    assert rmse(fit, table[150:]) < 0.7  # alone, the interaction has 0.8
 
 
 @pytest.mark.parametrize("kind", ["noise", "copies", "more than sites", "odd"])

@@ -118,13 +118,33 @@ def test_a_trend_is_mapped_for_each_year_of_the_dates(tmp_path):
 def test_the_sd_of_a_trend_allows_for_what_the_years_share():
     """With the pattern known to be flat, the trend is that of generalised least squares."""
     ds = warming()
-    fixed = {"local_sd[u,year]": 1e-3, "local_range[u,year]": 1.0}
+    fixed = {"local_sd[u,year]": 1e-3, "local_range[u,year]": 1.0, "drift_sd[u,year]": 1e-4}
     fit = ds.spde.fit("u", mean=[terms.local("year")], method="dense", fixed=fixed)
     points = reference.points_of(ds)
     covariance = reference.covariance(fit.model, points) + fit.nugget.item() ** 2 * np.eye(25)
     of_one_year = 1 / np.linalg.inv(covariance).sum()
     expected = np.sqrt(of_one_year / (20 * ds.year.var().item()))
     np.testing.assert_allclose(fit.effect("year").u_sd, expected, rtol=0.02)
+
+
+def test_a_station_that_drifts_does_not_bend_the_map_of_trends():
+    ds = warming()
+    own = xr.DataArray(np.random.default_rng(1).normal(0, 0.03, 25), dims="site")
+    ds["u"] = ds.u + own * (ds.year - 2010)
+    fit = ds.spde.fit("u", mean=[terms.local("year")], method="dense", calibrate=True)
+    rows = ["local_sd[u,year]", "local_range[u,year]", "drift_sd[u,year]"]
+    sd, range_, drift_sd = fit.summary().estimate[rows]
+    assert drift_sd == pytest.approx(0.03, rel=0.35)
+    assert abs(fit.effect("year").u - 0.1 * ds.x).mean() < 0.5 * abs(own).mean()
+
+    points, years = reference.points_of(ds), (ds.year - ds.year.mean()).values
+    slope = xspde.Model.from_matern(["u"], sd=sd, range=range_, nu=1.5)
+    slopes = reference.covariance(slope, points) + drift_sd**2 * np.eye(25)
+    field = np.kron(np.eye(20), reference.covariance(fit.model, points))
+    field += np.kron(np.outer(years, years), slopes)
+    values, noise = ds.u.transpose("year", "site").values.ravel(), fit.nugget.item() ** 2
+    expected = reference.krige(field, noise * np.eye(500), values, np.vander(years.repeat(25), 2))
+    assert fit.log_likelihood == pytest.approx(expected[0], abs=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters import weak
+from xspde.parameters.basis import slope_priors
 from xspde.parameters.densities import PriorDensity
 from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
@@ -98,6 +99,8 @@ def make_space(data: Data, problem: Problem) -> Space:
         distributions = _by_row_name("prior", options.prior, rows)
     if options.calibrate and data.observed.sum(axis=(0, 2)).min() <= weak.MOST_VALUES:
         distributions = vector.weak_priors(setup) | distributions
+    elif options.calibrate:
+        distributions = slope_priors(data) | distributions
     priors = {
         name: PriorDensity(name, distribution, rows[name].link)
         for name, distribution in distributions.items()

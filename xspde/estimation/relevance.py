@@ -35,6 +35,8 @@ _ALIKE = 0.7  # the correlation between the departures of one covariate
 _WIDEST = 8.0  # how far the log of an sd or a range may leave its median
 _JITTER = 1e-8
 _TOLERANCE, _STEPS = 0.05, 40
+_BY_CHANCE = 0.2  # a needless second search costs only time
+_FAVOUR = 2.0  # a departure
 _SHARED = 4  # the range, the field, the nugget and the joint surface lead θ
 
 
@@ -53,14 +55,15 @@ def learn(blocks: list[Block]) -> Relevance:
     """The weights at the mode of their posterior."""
     prior = _Prior(blocks[0].features.doubt.shape[1], len(blocks[0].others))
     widest = np.where(np.arange(prior.size) < prior.leading, _WIDEST, np.inf)
+    evidence = partial(Evidence, blocks, prior)
+    search = partial(
+        maximise, evidence, bounds=(-widest, widest), tolerance=_TOLERANCE, steps=_STEPS
+    )
     with serial_blas():
-        optimum = maximise(
-            lambda position: Evidence(blocks, prior, position),
-            np.zeros(prior.size),
-            (-widest, widest),
-            tolerance=_TOLERANCE,
-            steps=_STEPS,
-        )
+        optimum = search(np.zeros(prior.size))
+        if pair := _missed_pair(evidence(optimum.position)):
+            other = search(prior.favouring(optimum.position, pair))
+            optimum = max(optimum, other, key=lambda found: found.value)
         covariance = np.linalg.inv(optimum.information)
     # Each departure counts for the share of its precision that comes from the data.
     from_prior = np.einsum("ab,ba->a", covariance, prior.precision(optimum.position))
@@ -68,6 +71,24 @@ def learn(blocks: list[Block]) -> Relevance:
     values = np.exp(prior.logs(optimum.position))
     weights = values[prior.leading :].reshape(-1, len(_WEIGHTS))
     return Relevance(weights.tolist(), float(values[_SHARED - 1]), float(count))
+
+
+def _missed_pair(evidence: "Evidence") -> list[int]:
+    """Two covariates whose product the residuals clearly follow, by a score test of every pair.
+
+    If neither has an effect by itself, no gradient leads to their interaction.
+    """
+    owner = evidence.blocks[0].features.coordinate_weight // len(_WEIGHTS)
+    is_pair = owner[:, None] < owner
+    scores, variances = np.zeros((2, *is_pair.shape))
+    for block, terms in zip(evidence.blocks, evidence.terms, strict=True):
+        z = block.features.coordinates
+        scores += z.T @ (terms.alpha[:, None] * z)
+        variances += z.T**2 @ (terms.precisions[:, None] * z**2)
+    squares = np.where(is_pair, scores**2 / np.maximum(variances, _JITTER), 0)
+    if not is_pair.any() or special.chdtrc(1, squares.max()) * is_pair.sum() > _BY_CHANCE:
+        return []
+    return owner[list(np.unravel_index(squares.argmax(), squares.shape))].tolist()
 
 
 class _Prior:
@@ -100,6 +121,14 @@ class _Prior:
         """(c, 4): the log of each covariate's share in the squared weights of a part."""
         return special.log_softmax(2 * self._departures(position), axis=0)
 
+    def favouring(self, position: Array, covariates: list[int]) -> Array:
+        """A start at which some covariates have as much reach as any, and more."""
+        start = position.copy()
+        reach = self._departures(start)[:, REACH]
+        reach[covariates] = max(reach.max(), _FAVOUR)
+        start[_SHARED - 1], start[self.leading + REACH] = _SPREAD, 0
+        return start
+
     def log_density(self, position: Array) -> float:
         normal = position[: self._normal] / _SPREAD
         of_t = (_FREEDOM + len(_WEIGHTS)) * np.log1p(self._squares(position) / _FREEDOM)
@@ -129,21 +158,29 @@ class Evidence:
 
     def __post_init__(self) -> None:
         parameters = np.exp(self.prior.logs(self.position))
-        terms = parallel_map(lambda block: _likelihood(block, parameters), self.blocks)
-        value, self._gradient, self._information = (
-            np.sum(own, 0) for own in zip(*terms, strict=True)
-        )
-        self.value = float(value) + self.prior.log_density(self.position)
+        self.terms = parallel_map(lambda block: _likelihood(block, parameters), self.blocks)
+        self.value = sum(own.value for own in self.terms) + self.prior.log_density(self.position)
 
     def derivatives(self) -> tuple[Array, Array]:
         back = partial(self.prior.back, self.position)
         precision = self.prior.precision(self.position)
-        gradient = back(self._gradient[:, None])[:, 0] - precision @ self.position
-        return gradient, back(back(self._information).T) + precision
+        gradient = np.sum([own.gradient for own in self.terms], axis=0)
+        information = np.sum([own.information for own in self.terms], axis=0)
+        in_position = back(gradient[:, None])[:, 0] - precision @ self.position
+        return in_position, back(back(information).T) + precision
 
 
-def _likelihood(block: Block, parameters: Array) -> tuple[float, Array, Array]:
+class _Terms(NamedTuple):
     """One block's log-likelihood, with its gradient and average information in θ."""
+
+    value: float
+    gradient: Array
+    information: Array
+    alpha: Array  # K⁻¹ times the values
+    precisions: Array  # the diagonal of K⁻¹
+
+
+def _likelihood(block: Block, parameters: Array) -> _Terms:
     leading, weights = np.split(parameters, [_SHARED + len(block.others)])
     range_, field_sd, nugget, joint_sd = leading[:_SHARED]
     features, count = block.features, len(block.values)
@@ -185,4 +222,5 @@ def _likelihood(block: Block, parameters: Array) -> tuple[float, Array, Array]:
     ):
         np.add.at(by_weight, which, np.column_stack([first, rest.T]))
     white = np.vstack([u, by_weight[:, 1:]]) @ inverse_root.T
-    return value, np.append(gradient, by_weight[:, 0]), white @ white.T / 2
+    in_all = np.append(gradient, by_weight[:, 0])
+    return _Terms(value, in_all, white @ white.T / 2, alpha, inverse.diagonal().copy())

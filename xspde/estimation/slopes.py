@@ -36,6 +36,7 @@ def coefficient_errors(posterior: Posterior, number: int, fixed: Collection[str]
     if range_row(basis.row) not in fixed:
         ranges = np.geomspace(*range_limits(data, basis), _RANGES)
 
+    is_fixed = ~data.is_random
     estimate, logs, errors = conditioned.mean_of(0)[0], [-np.inf], []
     for sd, range_ in product(sds.tolist(), ranges.tolist()):
         effects = list(parameters.basis_effects)
@@ -43,6 +44,8 @@ def coefficient_errors(posterior: Posterior, number: int, fixed: Collection[str]
         mean, log_likelihood = conditioned.mean_under(
             replace(parameters, basis_effects=tuple(effects))
         )
+        # The fixed coefficients are integrated out too, or they would hide long ranges.
+        log_likelihood += np.linalg.slogdet(mean.covariance[np.ix_(is_fixed, is_fixed)])[1] / 2
         # The grid is even in the logs.
         log = log_likelihood + of_sd.logpdf(sd) + of_range.logpdf(range_) + np.log(sd * range_)
         if log > max(logs) - _NEGLIGIBLE:

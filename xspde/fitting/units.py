@@ -90,7 +90,7 @@ def _plain_row(row: str, value: object, own: Units, ds: xr.Dataset, options: Dat
         unit = own.time
     elif kind == "angle":
         unit = "degree"
-    elif kind in ("mean", "local_sd") and term in ds.variables:
+    elif kind in ("mean", "local_sd", "drift_sd") and term in ds.variables:
         per = units.spelling(numbers.unit_of(ds[term])) if term in options.covariates else None
         unit = f"({unit}) / ({per})" if unit and per else None
     elif kind not in ("sd", "nugget", "dispersion", "mean") and not kind.endswith("_sd"):

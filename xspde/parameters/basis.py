@@ -68,18 +68,15 @@ class BasisSds(ParameterGroup):
         return {basis.row: pc_sd(3 * self._spread(basis)) for basis in bases}
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        priors = {}
-        for basis in setup.data.bases:
-            priors[basis.row] = weak.of_basis(setup.data, basis)
-            if basis.prior.distances is not None:
-                priors[range_row(basis.row)] = weak.of_range(setup.data)
-        return priors
+        data = setup.data
+        return {basis.row: weak.of_basis(data, basis) for basis in data.bases} | slope_priors(data)
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
         rows = []
         for k, effect in enumerate(parameters.basis_effects):
-            unit = labels.units[effect.variable] if effect.range is None else ""
+            is_slope = effect.row.startswith(("local_sd", "drift_sd"))
+            unit = "" if is_slope else labels.units[effect.variable]
             rows.append(Row(effect.row, _sds, k, POSITIVE, Section.NOISE, unit, draws=effect.draws))
             if effect.range is not None:
                 name = range_row(effect.row)
@@ -112,3 +109,13 @@ def range_limits(data: Data, basis: BasisColumns) -> tuple[float, float]:
     assert basis.prior.distances is not None
     spacing = float(np.median(np.sort(basis.prior.distances, axis=1)[:, 1]))
     return _SHORTEST * spacing, _LONGEST * data.extent
+
+
+def slope_priors(data: Data) -> dict[str, Distribution]:
+    """The weak priors of local slopes. However many the values are, they hold only one such map."""
+    priors = {}
+    for basis in data.bases:
+        if basis.prior.distances is not None:
+            priors[basis.row] = weak.of_basis(data, basis)
+            priors[range_row(basis.row)] = weak.of_range(data)
+    return priors

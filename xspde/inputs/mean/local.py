@@ -5,6 +5,7 @@ Between the knots it is kriged, with a fixed range so that the columns do not mo
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
@@ -20,6 +21,9 @@ _MOST_KNOTS = 150
 _CLOSEST = 0.01  # of the extent: closer knots would add nothing but rounding error
 _KRIGING_RANGE = 0.5  # of the extent
 _CANDIDATES = 20_000
+_LEAST_VISITS = 4  # values of the covariate at a typical site, to tell its own slope from noise
+_USUAL_DRIFT = 0.1  # a third of what is usual for the field of slopes, as a nugget is of a field
+_SAME_PLACE = 1e-9  # of the extent
 
 
 class Local(Term):
@@ -31,17 +35,22 @@ class Local(Term):
 
     def __init__(self, covariate: Covariate, values: Array, sites: Array, most: int) -> None:
         self.name, self._covariate = covariate.name, covariate
-        self._mean, self._sd = values.mean(), float(values.std())
-        self._extent = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
+        self.mean, self.sd = values.mean(), float(values.std())
+        self.extent = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
         candidates = sites[sample(len(sites), _CANDIDATES)]
-        self._knots = _spread_out(candidates, min(most, _MOST_KNOTS), _CLOSEST * self._extent)
+        self._knots = _spread_out(candidates, min(most, _MOST_KNOTS), _CLOSEST * self.extent)
         self._precision = np.linalg.inv(self._with_knots(self._knots))
 
     @classmethod
     def terms(cls, frame: ModelFrame, name: str, variable: Measurements, most: int) -> list[Term]:
         covariate = Covariate.of_numbers(frame, name, variable, cls.kind)
-        sites = distinct(variable.where.points_at(np.flatnonzero(variable.observed.any(axis=1))))[0]
-        return [covariate, cls(covariate, covariate.at_values(frame, variable), sites, most)]
+        sites, place = distinct(variable.where.points_at(np.nonzero(variable.observed)[0]))
+        values = covariate.at_values(frame, variable)
+        local = cls(covariate, values, sites, most)
+        visits = len(distinct(np.column_stack([place, values]))[0]) / len(sites)
+        if visits < _LEAST_VISITS or len(sites) > most:
+            return [covariate, local]
+        return [covariate, local, Drift(local, sites)]
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -53,7 +62,7 @@ class Local(Term):
 
     @property
     def prior(self) -> BasisPrior:
-        return BasisPrior(len(self._knots), self._sd, distances=cdist(self._knots, self._knots))
+        return BasisPrior(len(self._knots), self.sd, distances=cdist(self._knots, self._knots))
 
     def read(self, frame: ModelFrame) -> list[Array]:
         where = frame.where
@@ -62,7 +71,7 @@ class Local(Term):
         return [*values, *points.T[..., None]]
 
     def expand(self, readings: Array) -> Array:
-        return (readings[:, :1] - self._mean) * self.slopes(readings[:, 1:])
+        return (readings[:, :1] - self.mean) * self.slopes(readings[:, 1:])
 
     def slopes(self, points: Array) -> Array:
         """The columns of the slope itself, at some Cartesian points."""
@@ -70,11 +79,47 @@ class Local(Term):
         with_knots = self._with_knots(places)
         weights = with_knots @ self._precision
         lack = 1 - np.sum(weights * with_knots, axis=1)
-        unseen = remainder.columns(lack, (places - self._knots[0]) / self._extent)
+        unseen = remainder.columns(lack, (places - self._knots[0]) / self.extent)
         return np.hstack([weights, unseen])[place]
 
     def _with_knots(self, points: Array) -> Array:
-        return slope_correlation(cdist(points, self._knots), _KRIGING_RANGE * self._extent)
+        return slope_correlation(cdist(points, self._knots), _KRIGING_RANGE * self.extent)
+
+
+class Drift(Term):
+    """Each site's own departure from a local slope, as when a station's surroundings change.
+
+    Without it, one such station would bend the map of slopes around it.
+    """
+
+    kind = "drift"
+    is_listed = False
+    unseen = remainder.COLUMNS
+
+    def __init__(self, local: Local, sites: Array) -> None:
+        self.name, self._local, self._tree = local.name, local, KDTree(sites)
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self._local.sources
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.name}#{k}" for k in range(self._tree.n + self.unseen)]
+
+    @property
+    def prior(self) -> BasisPrior:
+        return BasisPrior(self._tree.n, self._local.sd, usual_share=_USUAL_DRIFT)
+
+    def read(self, frame: ModelFrame) -> list[Array]:
+        return self._local.read(frame)
+
+    def expand(self, readings: Array) -> Array:
+        points, extent = readings[:, 1:], self._local.extent
+        site = self._tree.query(points, distance_upper_bound=_SAME_PLACE * extent)[1]
+        elsewhere = remainder.columns(1.0 * (site == self._tree.n), points / extent)
+        slopes = np.hstack([site[:, None] == np.arange(self._tree.n), elsewhere])
+        return (readings[:, :1] - self._local.mean) * slopes
 
 
 def _spread_out(points: Array, most: int, closest: float) -> Array:
