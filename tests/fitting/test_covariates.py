@@ -190,7 +190,15 @@ def test_a_gap_is_filled_from_a_covariate_like_it(fit, split):
 def test_whole_numbers_may_stand_for_classes(fit, split):
     codes = {"clay": 12, "loam": 3, "sand": 7}
     train, test = (own.assign(soil=own.soil.map(codes)) for own in split)
-    assert rmse(fitted(train), test) < 1.03 * rmse(fit, split[1])
+    coded = fitted(train)
+    assert rmse(coded, test) < 1.03 * rmse(fit, split[1])
+    xr.testing.assert_allclose(*(coded.predict(test.assign(soil=code)) for code in (13, 512)))
+
+
+def test_one_wild_cell_cannot_swamp_a_sum(fit, split):
+    far, wild = (fit.predict(split[1][:5].assign(a=value)) for value in (30.0, 1e9))
+    xr.testing.assert_allclose(far, wild)
+    assert (abs(wild.u) < 8).all() and (wild.u_sd > 1).all()
 
 
 def test_a_refit_learns_the_weights_without_its_fold(split):
@@ -259,6 +267,8 @@ def test_only_a_map_that_extrapolates_has_a_warning(fit, split):
         fit.predict(test), fit.predict(test[:1].assign(a=4.0)), fit.predict()
     with pytest.warns(xspde.SPDEWarning, match="extrapolates: at .* above all in 'a'"):
         far = fit.predict(test.assign(a=test.a + 3))
+    with pytest.warns(xspde.SPDEWarning, match="have gaps, above all in 'a'"):
+        fit.predict(test.assign(a=np.nan))
     assert far.u_sd.mean() > 1.5 * fit.predict(test).u_sd.mean()
 
 

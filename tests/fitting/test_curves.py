@@ -118,7 +118,7 @@ def test_a_trend_is_mapped_for_each_year_of_the_dates(tmp_path):
 def test_the_sd_of_a_trend_allows_for_what_the_years_share():
     """With the pattern known to be flat, the trend is that of generalised least squares."""
     ds = warming()
-    fixed = {"local_sd[u,year]": 1e-3, "local_range[u,year]": 1.0, "drift_sd[u,year]": 1e-4}
+    fixed = {"local_sd[u,year]": 1e-3, "local_range[u,year]": 1.0, "drift_sd[u,year]": 5e-4}
     fit = ds.spde.fit("u", mean=[terms.local("year")], method="dense", fixed=fixed)
     points = reference.points_of(ds)
     covariance = reference.covariance(fit.model, points) + fit.nugget.item() ** 2 * np.eye(25)
@@ -127,15 +127,16 @@ def test_the_sd_of_a_trend_allows_for_what_the_years_share():
     np.testing.assert_allclose(fit.effect("year").u_sd, expected, rtol=0.02)
 
 
-def test_a_station_that_drifts_does_not_bend_the_map_of_trends():
+def test_the_stations_own_drifts_add_their_covariance_and_stay_out_of_the_map():
     ds = warming()
     own = xr.DataArray(np.random.default_rng(1).normal(0, 0.03, 25), dims="site")
     ds["u"] = ds.u + own * (ds.year - 2010)
     fit = ds.spde.fit("u", mean=[terms.local("year")], method="dense", calibrate=True)
     rows = ["local_sd[u,year]", "local_range[u,year]", "drift_sd[u,year]"]
     sd, range_, drift_sd = fit.summary().estimate[rows]
-    assert drift_sd == pytest.approx(0.03, rel=0.35)
-    assert abs(fit.effect("year").u - 0.1 * ds.x).mean() < 0.5 * abs(own).mean()
+    assert fit.summary().lower[rows[2]] < own.std() < fit.summary().upper[rows[2]] < 0.05
+    lines = ds.u.polyfit("year", 1).polyfit_coefficients.sel(degree=1)
+    assert abs(fit.effect("year").u - 0.1 * ds.x).mean() < abs(lines - 0.1 * ds.x).mean()
 
     points, years = reference.points_of(ds), (ds.year - ds.year.mean()).values
     slope = xspde.Model.from_matern(["u"], sd=sd, range=range_, nu=1.5)

@@ -10,7 +10,7 @@ import xarray as xr
 import xspde
 from xspde.inputs.rasters import cells
 from xspde.io.fits import rasters as stored_rasters
-from xspde.results.maps import prediction
+from xspde.results.maps import plots, prediction
 
 pytest.importorskip("rioxarray")
 geopandas = pytest.importorskip("geopandas")
@@ -90,6 +90,34 @@ def test_the_finest_raster_is_the_default_target(fit, monkeypatch):
     assert fit.aggregate(box).u.item() == pytest.approx(expected.u[:5, :5].mean().item(), abs=1e-4)
 
 
+def test_a_fine_raster_of_a_small_part_does_not_become_the_map(samples):
+    tile = raster(500_005 + 10 * np.arange(100), 5_500_005 + 10 * np.arange(100), UTM, 3)
+    assert fitted(samples, STACK | {"lidar": tile}).predict().u.shape == HEIGHT.shape
+
+
+def test_a_scenario_replaces_some_rasters_and_a_misnamed_one_has_a_warning(fit):
+    expected = fit.predict(STACK | {"height": HEIGHT + 0.2})
+    assert (expected.u - fit.predict().u).mean() > 0.1
+    for at in ({"height": HEIGHT + 0.2}, (HEIGHT + 0.2).rename("height")):
+        xr.testing.assert_allclose(fit.predict(at), expected)
+    for at in ({"Height_2050": HEIGHT}, HEIGHT.rename("Height"), HEIGHT):
+        with pytest.warns(xspde.SPDEWarning, match="is no covariate of the fit.*'height'"):
+            fit.predict(at)
+
+
+def test_a_raster_replaces_the_samples_own_column_in_targets_too(samples, fit, tmp_path):
+    in_feet = samples.assign(height=1000.0 + np.arange(60))
+    fitted(in_feet, STACK).to_netcdf(tmp_path / "fit.nc")
+    found = xspde.open_fit(tmp_path / "fit.nc").predict(in_feet)
+    xr.testing.assert_allclose(found, fit.predict(samples))
+
+
+def test_a_figure_has_no_more_cells_than_it_can_show(fit, monkeypatch):
+    monkeypatch.setattr(plots, "_MOST_CELLS", 10)
+    shown = fit.plot().axes[0].collections[0].get_array()
+    np.testing.assert_allclose(np.sort(shown, None), np.sort(fit.predict().u[::3, ::3], None))
+
+
 def test_a_folder_gives_a_geotiff(samples, fit, folder, tmp_path_factory):
     import rioxarray
 
@@ -98,6 +126,7 @@ def test_a_folder_gives_a_geotiff(samples, fit, folder, tmp_path_factory):
     from_files = fitted(geopandas.read_file(out / "samples.gpkg"), folder)
     from_files.predict().rio.to_raster(out / "u.tif")
     written = rioxarray.open_rasterio(out / "u.tif")
+    assert list(fitted(samples, f"{folder}/r*.TIF").importance().index) == ["rain"]
     assert written.rio.crs == HEIGHT.rio.crs and written.rio.transform() == HEIGHT.rio.transform()
     np.testing.assert_allclose(written[0], fit.predict().u, atol=1e-6)
 

@@ -8,7 +8,7 @@ from scipy import linalg
 from xspde.common import Array
 from xspde.model.effects import BasisEffect
 
-_JITTER = 1e-10
+JITTER = 1e-10
 USUAL_RANGE = 1 / 3  # of the extent
 
 
@@ -52,7 +52,7 @@ class BasisColumns(NamedTuple):
         assert self.prior.distances is not None
         others = np.eye(len(self.columns) - len(self.prior.distances))
         field = linalg.block_diag(slope_correlation(self.prior.distances, range_), others)
-        return field + _JITTER * np.eye(len(field))
+        return field + JITTER * np.eye(len(field))
 
 
 def slope_correlation(distances: Array, range_: float) -> Array:

@@ -99,7 +99,7 @@ def make_space(data: Data, problem: Problem) -> Space:
         distributions = _by_row_name("prior", options.prior, rows)
     if options.calibrate and data.observed.sum(axis=(0, 2)).min() <= weak.MOST_VALUES:
         distributions = vector.weak_priors(setup) | distributions
-    elif options.calibrate:
+    elif not problem.is_trial:
         distributions = slope_priors(data) | distributions
     priors = {
         name: PriorDensity(name, distribution, rows[name].link)

@@ -38,13 +38,13 @@ class Domain:
         self._sds = np.where(sds > 0, sds, np.inf)
         weights = np.array([effects.importance[name].mean for name in names])
         self._weights = weights / weights.max() if weights.any() else np.ones(len(names))
-        self._data = self._coordinates(readings)[0]
+        self._data, unknown = self._coordinates(readings)
 
         checked, place = sample(len(some), _CHECKED_ROWS), places[effects.rows[some]]
         between = distances(self._data[checked], self._data)
         self._unit = float(between.mean()) or 1.0
         nearest = np.where(place[checked, None] == place, np.inf, between).min(axis=1)
-        own = np.nan_to_num(nearest / self._unit, posinf=0)
+        own = np.nan_to_num(np.sqrt(nearest**2 + unknown[checked]) / self._unit, posinf=0)
         low, high = np.quantile(own, [0.25, 0.75])
         self.threshold = float(max(high + _WHISKER * (high - low), _LEAST_THRESHOLD))
         self._usual_share = np.mean(own > self.threshold)
@@ -63,15 +63,16 @@ class Domain:
         is_chance = special.bdtrc(count - 1, total, usual) > _CHANCE
         return bool(count > (usual + _NOTABLE) * total and not is_chance)
 
-    def most_unlike(self, readings: Array) -> str:
-        """The covariate in which some targets differ most from their nearest data."""
+    def most_unlike(self, readings: Array) -> tuple[str, bool]:
+        """The covariate in which some targets differ most from the data, and if by its gaps."""
         coordinates, _ = self._coordinates(readings)
         nearest = self._data[distances(coordinates, self._data).argmin(axis=1)]
         widths = [1 if own.categories is None else len(own.categories) + 1 for own in self.sources]
         owner = np.repeat(np.arange(len(widths)), widths)
         squares = np.bincount(owner, np.square(coordinates - nearest).sum(axis=0))
-        squares += np.isnan(readings).sum(axis=0) * self._weights**2
-        return self.sources[squares.argmax()].name
+        of_gaps = np.isnan(readings).sum(axis=0) * self._weights**2
+        worst = (squares + of_gaps).argmax()
+        return self.sources[worst].name, bool(of_gaps[worst] > squares[worst])
 
     def _coordinates(self, readings: Array) -> tuple[Array, Array]:
         """The weighted coordinates, and the squared distance that a row's gaps may hide."""

@@ -219,7 +219,7 @@ def _finish(
     result: Estimate,
     weighed: frozenset[str] = frozenset(),
 ) -> Fitted:
-    inputs = inputs.with_power(result.posterior.parameters.power)
+    inputs = inputs.as_estimated(result.posterior.parameters)
     log_likelihood = result.posterior.conditioned.log_likelihood + inputs.log_jacobian
     evidence = Evidence(inputs, options, result, weighed)
     posterior, notes = runaway.temper(evidence)

@@ -52,7 +52,8 @@ def sampled(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> S
     if not rasters:
         return Sampled(ds, keywords, None)
     stack = Rasters(tuple(rasters))
-    return Sampled(_at_sites(ds, variables, keywords, stack), keywords, stack)
+    with_rasters = _at_sites(ds, variables, keywords, stack)
+    return Sampled(with_rasters, keywords, stack.outranking(ds, with_rasters))
 
 
 def _is_by_variable(given: Mapping[str, object] | xr.Dataset, modelled: set[Hashable]) -> bool:

@@ -311,6 +311,19 @@ class Inputs:
         moved.data = self.data.with_power(power)
         return moved
 
+    def as_estimated(self, parameters: Parameters) -> "Inputs":
+        """These inputs with the Box–Cox powers and the terms that suit some parameters."""
+        inputs, effects = copy(self.with_power(parameters.power)), iter(parameters.basis_effects)
+
+        def estimated(term: Term) -> Term:
+            return term.as_estimated(next(effects)) if term.is_random else term
+
+        inputs.trends = [
+            replace(own, terms=tuple(map(estimated, own.terms))) for own in self.trends
+        ]
+        inputs.placed = coefficients.placed(inputs.trends)
+        return inputs
+
     def with_rasters(self, rasters: Rasters | None) -> "Inputs":
         """These inputs, whose targets get the covariates that they lack from some rasters."""
         inputs = copy(self)

@@ -1,6 +1,5 @@
 """The figure of what a fit has learnt of its covariates."""
 
-import textwrap
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from xspde.common import Array
 from xspde.common.indexing import sample
@@ -17,9 +17,10 @@ from xspde.plotting.style import caption, plain
 
 _COLUMNS = 3
 _PANEL_SIZE = (3.7, 2.8)  # inches
+_ZOOM_OF_ONE = 1.6
 _MOST_BARS = 12  # covariates or classes in a panel
 _MOST_TICKS = 300
-_LONGEST_LABEL = 22  # characters
+_LONGEST_LABEL = 26  # characters
 _Z95 = 1.96
 _COLOUR = "C0"
 
@@ -40,6 +41,7 @@ class Slopes(NamedTuple):
     """A local slope at the sites."""
 
     name: str
+    attrs: Mapping[str, str]
     sites: Array
     axes: tuple[str, ...]
     spherical: bool
@@ -58,7 +60,8 @@ def plot_effects(variables: list[VariableEffects]) -> Figure:
     counts = [len(own.panels) + (len(own.ranking) > 1) for own in variables]
     columns = min(max(counts), _COLUMNS)
     rows = [-(-count // columns) for count in counts]
-    size = columns * _PANEL_SIZE[0], sum(rows) * _PANEL_SIZE[1]
+    zoom = _ZOOM_OF_ONE if sum(counts) == 1 else 1
+    size = zoom * columns * _PANEL_SIZE[0], zoom * sum(rows) * _PANEL_SIZE[1]
     figure = pyplot.figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(sum(rows), columns)
     for own, count, first in zip(variables, counts, columns * np.cumsum([0, *rows]), strict=False):
@@ -78,11 +81,10 @@ def plot_effects(variables: list[VariableEffects]) -> Figure:
 
 
 def _limits(curves: list[Curve]) -> tuple[float, float]:
-    """They take in each curve, and its band wherever most of the data lie."""
+    """They take in each curve, and its band unless that would dwarf the curves."""
     ends = [0.0]
     for curve in curves:
-        low, high = np.nanquantile(curve.data, [0.02, 0.98])
-        width = _Z95 * curve.sd * ((curve.grid >= low) & (curve.grid <= high))
+        width = np.minimum(_Z95 * curve.sd, max(np.ptp(curve.mean), 2 * _Z95 * np.median(curve.sd)))
         ends += [*(curve.mean - width), *(curve.mean + width)]
     margin = 0.08 * np.ptp(ends) or 1.0
     return min(ends) - margin, max(ends) + margin
@@ -101,13 +103,20 @@ def _draw_ranking(ax: Axes, ranking: pd.DataFrame, label: str) -> None:
 def _draw_curve(ax: Axes, curve: Curve, label: str, limits: tuple[float, float]) -> None:
     band = curve.mean - _Z95 * curve.sd, curve.mean + _Z95 * curve.sd
     ax.axhline(0, color="grey", linewidth=0.6)
-    ax.fill_between(curve.grid, *band, color=_COLOUR, alpha=0.25, linewidth=0)
-    ax.plot(curve.grid, curve.mean, color=_COLOUR)
+    if len(curve.grid) <= _MOST_BARS and not (curve.grid % 1).any():  # they may be codes
+        ax.errorbar(curve.grid, curve.mean, _Z95 * curve.sd, fmt="o", color=_COLOUR)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    else:
+        ax.fill_between(curve.grid, *band, color=_COLOUR, alpha=0.25, linewidth=0)
+        ax.plot(curve.grid, curve.mean, color=_COLOUR)
+        ax.xaxis.set_major_locator(MaxNLocator(5))
     ticks = curve.data[sample(len(curve.data), _MOST_TICKS)]
     ax.vlines(ticks, 0, 0.03, "black", linewidth=0.4, transform=ax.get_xaxis_transform())
-    attrs = {str(key): value for key, value in curve.attrs.items()}
-    ax.set(xlabel=plain(caption(curve.name, attrs)), ylabel=label, ylim=limits)
-    ax.locator_params(axis="x", nbins=5)
+    ax.set(
+        xlabel=plain(caption(curve.name, {"units": curve.attrs.get("units")})),
+        ylabel=label,
+        ylim=limits,
+    )
 
 
 def _draw_classes(
@@ -138,14 +147,15 @@ def _draw_slopes(ax: Axes, slopes: Slopes) -> None:
         edgecolors="grey",
         linewidths=0.3,
     )
-    ax.figure.colorbar(dots, ax=ax)
+    ax.figure.colorbar(dots, ax=ax, label=plain(caption("", slopes.attrs)))
     ax.set_title(f"Slope of {plain(slopes.name)}\nsmall dots: may be zero", fontsize="medium")
     ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, slopes.axes), strict=False)))
     ax.set_aspect(style.aspect(y, slopes.spherical), adjustable="datalim")
 
 
 def _name_rows(ax: Axes, names: list[str]) -> None:
-    short = [textwrap.fill(name, _LONGEST_LABEL, max_lines=1, placeholder="…") for name in names]
+    half = _LONGEST_LABEL // 2  # names that are alike often differ at their ends
+    short = [name if len(name) <= 2 * half else f"{name[:half]}…{name[-half:]}" for name in names]
     ax.set_yticks(range(len(names)), [plain(name) for name in short], fontsize="small")
     ax.set_ylim(len(names) - 0.4, -0.6)
 

@@ -18,6 +18,8 @@ _WAVES = np.arange(1, 17)  # the half waves of a curve
 _WAVE_SDS = 1 / (_WAVES**2 + 4)  # as of a Matérn 3/2 field whose range is about the span
 _SQUEEZE = 1.5  # scores, beyond which a curve changes ever less, because few values lie there
 _MOST_CODES, _PLACES_PER_CODE = 24, 3  # such whole numbers may well stand for classes
+# Sds beyond the data. Further out, one wild cell would swamp a sum of back-transformed means.
+_FARTHEST = 1.5
 _MOST_CLASSES = 200
 _LEAST_SHRINKAGE = 0.01  # of the correlations, from which gaps are filled
 _ROUNDING = 1e-12  # of a covariate's size
@@ -47,7 +49,7 @@ class _Classes:
 
 
 class _Numbers:
-    """A line, a line in the normal scores, and a curve. Only the first goes on beyond the data."""
+    """A line, a line in the normal scores, and a curve. Only the first goes beyond the data."""
 
     def __init__(self, readings: Array, places: int) -> None:
         values = readings[~np.isnan(readings)]
@@ -88,7 +90,11 @@ class _Numbers:
     def __call__(self, values: Array, scores: Array, doubt: Array) -> _Encoded:
         """`scores` have their gaps filled. A gap may itself tell of the variable."""
         is_gap = np.isnan(values)
-        line = np.where(is_gap, scores, (values - self._mean) / self._sd)
+        within = np.clip(values, self._knots[0], self._knots[-1])
+        beyond = _FARTHEST * np.tanh(np.nan_to_num(values - within) / (_FARTHEST * self._sd))
+        if self._codes is not None:  # how far a code lies from the others means nothing
+            doubt, beyond = doubt + (beyond != 0), np.zeros_like(beyond)
+        line = np.where(is_gap, scores, (within - self._mean) / self._sd + beyond)
         curve = (
             self._waves(values, scores) - self._in_lines[0] - np.outer(scores, self._in_lines[1])
         )
@@ -96,8 +102,7 @@ class _Numbers:
         if self._gap_share:
             curve = np.column_stack([curve, is_gap - self._gap_share])
         parts = {LINE: line[:, None], SCORE: scores[:, None], CURVE: curve, REACH: scores[:, None]}
-        beyond = np.nan_to_num(values - np.clip(values, self._knots[0], self._knots[-1]))
-        return _Encoded(parts, doubt + (beyond / self._sd) ** 2)
+        return _Encoded(parts, doubt + beyond**2)
 
 
 class Encoder:

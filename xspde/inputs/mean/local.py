@@ -1,21 +1,26 @@
 """A slope that varies in space: a Matérn field times a covariate.
 
 The coefficients are the field's values at some of the sites, its *knots*, and have its covariance.
-Between the knots it is kriged, with a fixed range so that the columns do not move during a fit.
+Between the knots it is kriged: at targets with the estimated range, and at the other sites with a
+fixed one, so that the columns do not move during a fit.
 """
 
+from copy import copy
+
 import numpy as np
+from scipy import linalg
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, sample
-from xspde.engines.basis import BasisPrior, slope_correlation
+from xspde.engines.basis import JITTER, BasisPrior, slope_correlation
 from xspde.inputs.mean import remainder
 from xspde.inputs.mean.covariates import Covariate
 from xspde.inputs.mean.term import ModelFrame, Source, Term
 from xspde.inputs.measurements import Measurements
 from xspde.mesh import sphere
+from xspde.model.effects import BasisEffect
 
 _MOST_KNOTS = 150
 _CLOSEST = 0.01  # of the extent: closer knots would add nothing but rounding error
@@ -39,7 +44,7 @@ class Local(Term):
         self.extent = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
         candidates = sites[sample(len(sites), _CANDIDATES)]
         self._knots = _spread_out(candidates, min(most, _MOST_KNOTS), _CLOSEST * self.extent)
-        self._precision = np.linalg.inv(self._with_knots(self._knots))
+        self.range = _KRIGING_RANGE * self.extent
 
     @classmethod
     def terms(cls, frame: ModelFrame, name: str, variable: Measurements, most: int) -> list[Term]:
@@ -73,17 +78,23 @@ class Local(Term):
     def expand(self, readings: Array) -> Array:
         return (readings[:, :1] - self.mean) * self.slopes(readings[:, 1:])
 
+    def as_estimated(self, effect: BasisEffect) -> "Local":
+        assert effect.range is not None
+        local = copy(self)
+        local.range = effect.range
+        return local
+
     def slopes(self, points: Array) -> Array:
         """The columns of the slope itself, at some Cartesian points."""
         places, place = distinct(points)
-        with_knots = self._with_knots(places)
-        weights = with_knots @ self._precision
-        lack = 1 - np.sum(weights * with_knots, axis=1)
+        root = np.linalg.cholesky(self._with_knots(self._knots) + JITTER * np.eye(len(self._knots)))
+        white = linalg.solve_triangular(root, self._with_knots(places).T, lower=True)
+        weights, lack = linalg.solve_triangular(root.T, white).T, 1 - np.sum(white**2, axis=0)
         unseen = remainder.columns(lack, (places - self._knots[0]) / self.extent)
         return np.hstack([weights, unseen])[place]
 
     def _with_knots(self, points: Array) -> Array:
-        return slope_correlation(cdist(points, self._knots), _KRIGING_RANGE * self.extent)
+        return slope_correlation(cdist(points, self._knots), self.range)
 
 
 class Drift(Term):

@@ -10,6 +10,7 @@ from xspde.common import Array
 from xspde.engines.basis import BasisPrior
 from xspde.inputs.decoding.numbers import Attrs
 from xspde.inputs.space.locations import Locations, Sizes
+from xspde.model.effects import BasisEffect
 
 
 class ModelFrame(NamedTuple):
@@ -79,6 +80,10 @@ class Term(ABC):
     def expand(self, readings: Array) -> Array:
         """The columns (m, k) for the readings (m, ·) of some rows, and NaN where there are none."""
         return readings
+
+    def as_estimated(self, effect: BasisEffect) -> "Term":
+        """The term for targets, once its effect is known."""
+        return self
 
     def design(self, readings: Array, wanted: Array | None = None) -> Array:
         """The columns (m, k, w) for the readings (m, ·, w), and zero where not `wanted` (m, w)."""

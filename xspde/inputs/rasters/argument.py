@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Hashable, Mapping
+from glob import glob
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ def split(
     """The columns of `ds` that are named, and the rasters, which a mapping gives their `name`."""
     if isinstance(given, str) and name is None and given in ds.variables:
         return [given], []
+    if isinstance(given, str) and "*" in given and (files := glob(os.path.expanduser(given))):
+        return split(sorted(files), ds, labels, name)
     if isinstance(given, str | os.PathLike) and not (
         os.fspath(given) and Path(given).expanduser().exists()
     ):
@@ -38,7 +41,7 @@ def split(
         parts = [split(own, ds, labels, name) for own in given]
     else:
         raise SPDETypeError(
-            f"covariates has {given!r:.60}, which is neither a name nor a raster.",
-            "Give the names of columns, or rasters, or their files. Terms go into mean.",
+            f"covariates has a {type(given).__name__}, which is neither a name nor a raster.",
+            "Give rasters, their files, or the names of columns as text. Terms go into mean.",
         )
     return [str(own) for names, _ in parts for own in names], [r for _, own in parts for r in own]

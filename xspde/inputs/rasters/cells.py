@@ -9,6 +9,7 @@ from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label
 
 CELL = "the_cell"
+BY_CELL = "read_by_cell"  # in the encoding of an array for which a window is no cheaper
 _WINDOW = 1_000_000  # cells
 
 
@@ -20,6 +21,9 @@ def read_cells(variable: xr.Variable, index: Mapping[Hashable, Array]) -> xr.Var
     if variable.ndim == 1:  # pandas' own types of array have no other kind of indexing
         part = _loaded(variable.to_base_variable()[index[dims[0]]])
         return xr.Variable(CELL, part.data, variable.attrs, variable.encoding)
+
+    if variable.encoding.get(BY_CELL):
+        return _loaded(variable.isel({dim: xr.Variable(CELL, index[dim]) for dim in dims}))
 
     others = {dim: size for dim, size in variable.sizes.items() if dim not in dims}
     places = np.column_stack([index[dim] for dim in dims])

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from xspde.common.indexing import sample
 from xspde.common.messages import Code, Phrase, SPDEValueError, message_of
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.pieces import corner
-from xspde.inputs.rasters.cells import read_cells
+from xspde.inputs.rasters.cells import BY_CELL, read_cells
 from xspde.inputs.space import locations
 from xspde.inputs.space.georeference import Georeference, near, transform
 from xspde.inputs.space.locations import Locations
@@ -39,6 +40,7 @@ def locate(ds: xr.Dataset, name: str) -> Locations:
 class Raster:
     name: str
     dataset: xr.Dataset  # with that one variable, which may be lazy
+    outranks: bool = False  # whether the data had another column of its name, as tables may too
 
     @cached_property
     def corner(self) -> Locations:
@@ -59,6 +61,12 @@ class Raster:
         points = self.corner.in_system_of(where).points
         return _spacing(KDTree(points)) if len(points) > 1 else np.inf
 
+    def reach(self, where: Locations) -> float:
+        """The share of some locations that lie within its extent."""
+        positions = where.raw[sample(len(where.raw), _SPACING_SAMPLE)]
+        cells = self._cells(self._in_own_system(positions, where.georeference))
+        return float(np.all([own >= 0 for own in cells.values()], axis=0).mean())
+
     def at(self, ds: xr.Dataset, where: Locations, *, lazily: bool) -> xr.DataArray:
         """Its decoded values at the locations of `ds`, and at any times that those have."""
         shared = {dim: self._positions(dim, ds[dim]) for dim in self.labels if dim in ds.variables}
@@ -68,7 +76,7 @@ class Raster:
             example = self.read(where.raw[:1], where.georeference, {})
             if example.dtype == float:
                 lazy = indexing.LazilyIndexedArray(_Regridded(self, positions, where.georeference))
-                return xr.DataArray(xr.Variable(where.dims, lazy, example.attrs))
+                return xr.DataArray(xr.Variable(where.dims, lazy, example.attrs, {BY_CELL: True}))
 
         # Each combination of a location and a label of `ds` is read once.
         number = xr.Variable(where.dims, np.arange(len(where.raw)).reshape(where.shape))
@@ -195,9 +203,14 @@ class Raster:
     def describe(self) -> str:
         """The span of each coordinate, for messages."""
         axes = [self.dataset[name] for name in self.corner.names]
-        return ", ".join(
+        spans = ", ".join(
             f"{a.name} from {float(a.min()):.6g} to {float(a.max()):.6g}" for a in axes
         )
+        return spans + in_words(self.corner)
+
+
+def in_words(where: Locations) -> str:
+    return " without a CRS" if where.crs is None else f" in {where.crs.describe()}"
 
 
 def _spacing(tree: KDTree) -> float:
@@ -224,10 +237,12 @@ class _Regridded(xr.backends.BackendArray):
         self.shape, self.dtype = positions.shape[:-1], np.dtype(float)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        if isinstance(key, indexing.VectorizedIndexer):
+            return self._window(key.tuple)
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._window)
 
-    def _window(self, key: tuple[int | slice, ...]) -> Array:
+    def _window(self, key: tuple[Any, ...]) -> Array:
         positions = self._positions[key]
         flat = positions.reshape(-1, positions.shape[-1])
         return self._raster.read(flat, self._system, {}).values.reshape(positions.shape[:-1])

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from xspde.common.messages import Code, Phrase, SPDEValueError
-from xspde.inputs.rasters.raster import Raster
+from xspde.inputs.rasters.raster import Raster, in_words
 from xspde.inputs.space.locations import Locations
 
+_MOST = 0.9  # of the sites that any raster reaches
 _FINER = 0.99  # of another's cells; a smaller difference is that of the projections
 
 
@@ -30,13 +32,17 @@ class Rasters:
         return [raster.name for raster in self.layers]
 
     def grid(self, where: Locations) -> xr.Dataset:
-        """The first of the finest rasters, as judged in the system of some locations."""
+        """The first of the finest rasters, among those that reach most of some sites."""
         if not self.layers:
             raise SPDEValueError(
                 "There are no rasters to map on. Those of a fit are not stored if they are large.",
                 Code("Pass them, as in fit.predict(rasters)."),
             )
-        sizes = [raster.cell_size(where) for raster in self.layers]
+        reaches = [raster.reach(where) for raster in self.layers]
+        sizes = [
+            raster.cell_size(where) if reach >= _MOST * max(reaches) else np.inf
+            for raster, reach in zip(self.layers, reaches, strict=True)
+        ]
         finest = next(k for k, size in enumerate(sizes) if _FINER * size <= min(sizes))
         return self.layers[finest].dataset
 
@@ -48,11 +54,25 @@ class Rasters:
             if not (values.notnull() & (values.astype(object) != "")).any():
                 raise SPDEValueError(
                     f"The covariate {raster.name!r} has no value at any site. It has "
-                    f"{raster.describe()}, and the sites have {where.describe()}.",
+                    f"{raster.describe()}, and the sites have {where.describe()}"
+                    f"{in_words(where)}.",
                     "Check that both have the right CRS, or leave it out.",
                     names=[raster.name],
                 )
         return ds.assign({name: values.variable for name, values in found.items()})
+
+    def outranking(self, given: xr.Dataset, sampled: xr.Dataset) -> "Rasters":
+        """These rasters, marked if `at_sites` put other values into a column that was `given`."""
+
+        def differs(name: str) -> bool:
+            old, new = given.variables[name], sampled.variables[name]
+            if old.dims == new.dims and old.dtype.kind in "fiu" and new.dtype.kind == "f":
+                return not np.allclose(old, new, equal_nan=True)
+            return not old.equals(new)
+
+        marks = [name in given.variables and differs(name) for name in self.names]
+        pairs = zip(self.layers, marks, strict=True)
+        return Rasters(tuple(replace(raster, outranks=mark) for raster, mark in pairs))
 
     def at_target(self, at: xr.Dataset, where: Locations, names: Collection[str]) -> xr.Dataset:
         """A target with the rasters of these names. On a grid, none of them is read yet."""

@@ -8,6 +8,7 @@ from xspde.common.indexing import distinct, sample
 from xspde.common.messages import Argument, Code, Message, Phrase, SPDEValueError
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers, times
+from xspde.inputs.forms.tables import UNNAMED
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.space import conventions
 from xspde.inputs.space.locations import Locations
@@ -147,3 +148,20 @@ def warn_of_misnamed_times(inputs: Inputs, at: xr.Dataset) -> None:
                     f"Rename it to {key!r}, or drop it.",
                     names=[unused[0], key],
                 )
+
+
+def warn_of_misnamed_rasters(inputs: Inputs, at: xr.Dataset, offered: list[str]) -> None:
+    """Warn of a target's raster that may be meant to replace one of the fit's, as in a scenario."""
+    own = [] if inputs.rasters is None else inputs.rasters.names
+    lacking = [name for name in own if name not in at.variables]
+    known = {*inputs.options.covariates, *inputs.names}
+    for name in [name for name in offered if name not in known]:
+        alike = [other for other in lacking if other.casefold() in name.casefold()]
+        if lacking and (alike or name == UNNAMED or len(lacking) < len(own)):
+            warn(
+                f"The target's {name!r} is no covariate of the fit, so its values are ignored. The "
+                f"fit's own rasters give {alike or lacking}.",
+                "If it is to replace one of those, give it that name.",
+                names=[name, *(alike or lacking)],
+            )
+            return

@@ -92,13 +92,26 @@ def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
 
     None stands for the finest of those rasters, or else for the data's own locations.
     """
-    rasters = inputs.rasters
-    if isinstance(at, str | os.PathLike | list | tuple | dict):
+    if at is None and inputs.rasters is None:
+        return inputs.dataset
+    if at is None or isinstance(at, str | os.PathLike | list | tuple | dict):
         labels = [axis.dim for axis in inputs.replicates.axes]
-        rasters, at = Rasters(tuple(split(at, xr.Dataset(), labels)[1])), None
-    if rasters is None:
-        return inputs.dataset if at is None else _as_target(inputs, at)
-    ds = _as_target(inputs, rasters.grid(inputs.where) if at is None else at)
+        given = inputs.rasters if at is None else Rasters(tuple(split(at, xr.Dataset(), labels)[1]))
+        assert given is not None
+        ds = _with_rasters(inputs, _as_target(inputs, given.grid(inputs.where)), given)
+        offered = given.names
+    else:
+        ds = _as_target(inputs, at)
+        offered = [str(name) for name, array in ds.data_vars.items() if array.ndim > 1]
+    if at is None or inputs.rasters is None:
+        return ds
+    checks.warn_of_misnamed_rasters(inputs, ds, offered)
+    outranking = [raster.name for raster in inputs.rasters.layers if raster.outranks]
+    columns = [name for name in outranking if name in ds.variables and name not in offered]
+    return _with_rasters(inputs, ds.drop_vars(columns), inputs.rasters)
+
+
+def _with_rasters(inputs: Inputs, ds: xr.Dataset, rasters: Rasters) -> xr.Dataset:
     lacking = [name for name in inputs.options.covariates if name not in ds.variables]
     if set(lacking).isdisjoint(rasters.names):
         return ds

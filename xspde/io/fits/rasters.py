@@ -32,15 +32,18 @@ def store(rasters: Rasters | None) -> tuple[dict[str, xr.Variable], list[Stored]
     for number, raster in enumerate(rasters.layers):
         own, listing = data.store(_plain(raster), _prefix(number))
         arrays |= own
-        listings.append(listing)
+        listings.append(listing | {"outranks": raster.outranks})
     return arrays, listings
 
 
 def restore(stored: xr.Dataset, listings: list[Stored] | None) -> Rasters | None:
     if listings is None:
         return None
-    datasets = [data.restore(stored, own, _prefix(k)) for k, own in enumerate(listings)]
-    return Rasters(tuple(Raster(str(next(iter(ds.data_vars))), ds) for ds in datasets))
+    layers = []
+    for number, listing in enumerate(listings):
+        ds = data.restore(stored, listing, _prefix(number))
+        layers.append(Raster(str(next(iter(ds.data_vars))), ds, listing["outranks"]))
+    return Rasters(tuple(layers))
 
 
 def _prefix(number: int) -> str:

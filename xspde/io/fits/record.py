@@ -79,7 +79,7 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         inputs = Inputs(data.restore(stored, record), data_options, fixed=fixed)
 
     parameters = vector.restore(record["parameters"])
-    inputs = inputs.with_power(parameters.power)
+    inputs = inputs.as_estimated(parameters)
     inputs = inputs.with_rasters(rasters.restore(stored, record.get("rasters")))
     plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(

@@ -5,7 +5,7 @@ import xarray as xr
 
 from xspde.common import Array, warn
 from xspde.common.indexing import sample
-from xspde.common.messages import Code, Phrase
+from xspde.common.messages import Code
 from xspde.fitting.applicability import Domain
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.targets.finding import Target, find_targets
@@ -74,11 +74,13 @@ def warn_of_extrapolation(fitted: Fitted, target: Target, shown: Array) -> None:
         found = domain.dissimilarity(readings)
         if domain.is_left(found):
             outside = found > domain.threshold
-            worst = domain.most_unlike(readings[outside][:_CHECKED])
+            worst, is_missing = domain.most_unlike(readings[outside][:_CHECKED])
+            how = f"are unlike those of any site, above all in {worst!r}. The sd may be too small"
+            if is_missing:
+                how = f"have gaps, above all in {worst!r}. The map says less"
             warn(
                 f"The map of {name!r} extrapolates: at {outside.mean():.0%} of the targets the "
-                f"covariates are unlike those of any site, above all in {worst!r}. The sd may be "
-                "too small there.",
-                Phrase(Code("fit.applicability(at) shows where. ", ""), "Sample such places too."),
+                f"covariates {how} there.",
+                Code("fit.applicability(at) shows where, and mask= hides what is not wanted."),
                 names=[name, worst],
             )

@@ -96,6 +96,10 @@ def _attrs(inputs: Inputs, j: int, what: str, per: object = None) -> dict[str, d
     return {name: attrs, f"{name}_sd": of_sd}
 
 
+def _slope_attrs(inputs: Inputs, j: int, source: Source) -> dict[str, dict[str, str]]:
+    return _attrs(inputs, j, f"slope of {source.name}", source.attrs.get("units", ""))
+
+
 def _slopes(fitted: Fitted, name: str, at: object) -> xr.Dataset:
     inputs, fields = fitted.inputs, {}
     coords: dict[Hashable, xr.Variable] = {}
@@ -107,8 +111,7 @@ def _slopes(fitted: Fitted, name: str, at: object) -> xr.Dataset:
             effects = fitted.effects[j]
             if name not in effects.sources or not effects.is_local(name):
                 continue
-            per = effects.sources[name].attrs.get("units", "year" if name == "year" else "")
-            attrs = _attrs(inputs, j, f"slope of {name}", per)
+            attrs = _slope_attrs(inputs, j, effects.sources[name])
             found = np.full((2, len(where.raw)), np.nan)
             found[:, where.valid] = effects.slopes(name, where.points)
             found[:, np.flatnonzero(where.valid)[fitted.posterior.on_land(where.points)]] = np.nan
@@ -166,7 +169,8 @@ def plot(fitted: Fitted, names: Names | None) -> "Figure":
             rows = np.flatnonzero(inputs.data.present[support.rows, j])
             sites = support.where.raw[support.site_locations[rows]]
             slopes = effects.slopes(name, support.points[rows])
-            return Slopes(name, sites, support.where.names, inputs.data.spherical, *slopes)
+            attrs = _slope_attrs(inputs, j, source)[inputs.names[j]]
+            return Slopes(name, attrs, sites, support.where.names, inputs.data.spherical, *slopes)
         grid = effects.grid(name)
         curve = effects.curve(name, grid)
         return Curve(name, source.attrs, source.categories, grid, *curve, effects.values[name])

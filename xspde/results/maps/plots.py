@@ -1,5 +1,6 @@
 """The maps and the data that a fit's figures show."""
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from numbers import Real
@@ -10,14 +11,17 @@ import xarray as xr
 from xspde.common import Array, collected_warnings
 from xspde.common.messages import Code, SPDEValueError
 from xspde.fitting.fitted import Fitted
+from xspde.inputs import pieces
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.masks import Mask, is_sampled, unmasked
-from xspde.inputs.space import grids
+from xspde.inputs.space import grids, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import Target, find_targets, target_dataset
 from xspde.plotting.overlay import Overlay
 from xspde.results.outliers import marked_outliers
+
+_MOST_CELLS = 500  # along a side
 
 
 def plot_mask(fitted: Fitted, at: object, mask: "Mask | None") -> "Mask | None":
@@ -48,12 +52,24 @@ def plot_target(
     if at is None and not gridded and not covariates:
         margin = inputs.sampled_area.margin if is_sampled(mask) else 0.0
         at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
+    if at is None and inputs.rasters is not None:
+        at = _thinned(inputs.rasters.grid(inputs.where))
     target = target_dataset(inputs, at)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
     if target is inputs.dataset:
         return target
     return target.assign_coords(inputs.replicates.first_labels(target))  # saves mapping the others
+
+
+def _thinned(grid: xr.Dataset) -> xr.Dataset:
+    """A raster with no more cells than a figure can show."""
+    long = [dim for dim, size in grid.sizes.items() if size > _MOST_CELLS]
+    if not long or len(grid.dims) == 1:
+        return grid
+    step = math.ceil(max(grid.sizes.values()) / _MOST_CELLS)
+    space = locations.find(pieces.corner(grid)).dims
+    return grid.thin(dict.fromkeys(space, step))
 
 
 def _to_cover(inputs: Inputs, places: list[Locations], mask: "Mask | None") -> list[Locations]:
