@@ -95,6 +95,15 @@ def test_a_fine_raster_of_a_small_part_does_not_become_the_map(samples):
     assert fitted(samples, STACK | {"lidar": tile}).predict().u.shape == HEIGHT.shape
 
 
+def test_clipped_layers_outline_the_map_and_a_hole_in_one_does_not(samples):
+    others = {f"idle{k}": raster(HEIGHT.x.values, HEIGHT.y.values, UTM, 5 + k) for k in range(3)}
+    fit = fitted(samples, STACK | others)
+    grid = xr.Dataset(read(HEIGHT.x, HEIGHT.y), HEIGHT.coords).transpose("y", "x")
+    clipped = grid.where(grid.x > 500_500)
+    assert (fit.predict(clipped).u.isnull() == (grid.x < 500_500)).all()
+    assert fit.predict(grid.assign(height=clipped.height)).u.notnull().all()
+
+
 def test_a_scenario_replaces_some_rasters_and_a_misnamed_one_has_a_warning(fit):
     expected = fit.predict(STACK | {"height": HEIGHT + 0.2})
     assert (expected.u - fit.predict().u).mean() > 0.1

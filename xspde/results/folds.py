@@ -93,7 +93,7 @@ def target_points(inputs: Inputs, folds: Folds, at: object) -> Array | None:
         # Cells beyond the rasters' area get no map.
         for term in [own.term for own in inputs.placed if own.term.is_deferred and has_covariates]:
             readings = target.design.read(term, rows, range(target.selection.count))
-            rows = rows[target.design.is_inside(readings).any(axis=1)]
+            rows = rows[target.design.has_result(term, readings).any(axis=1)]
         points.append(target.where.points[rows])
     if not sum(map(len, points)):
         raise SPDEValueError("The target has no place that would be mapped.", "Check at.")

@@ -15,7 +15,7 @@ from xspde.estimation.relevance import USUAL_SD
 from xspde.inputs.learnt.stack import Stack
 from xspde.inputs.mean import remainder
 from xspde.inputs.mean.term import ModelFrame, Source, Term
-from xspde.model.relevance import Features, Relevance, distances
+from xspde.model.relevance import REACH, Features, Relevance, distances
 
 MOST_COLUMNS = 300
 _LANDMARKS = 1000
@@ -70,6 +70,16 @@ class Learnt(Term):
 
     def read(self, frame: ModelFrame) -> list[Array]:
         return [covariate.read(frame)[0] for covariate in self.sources]
+
+    def suffices(self, readings: Array, *, is_grid: bool) -> Array:
+        """A grid's cell lies outside the area if it lacks most covariates, by number or by weight.
+
+        One layer alone does not decide that, because its hole is more likely a gap than a border.
+        """
+        is_gap = np.isnan(readings) & is_grid
+        weights = np.square(self._weights[:, :REACH]).sum(axis=1)
+        count, weight = is_gap.sum(axis=1), is_gap.mT @ weights / weights.sum()
+        return (count <= len(weights) / 2) & ((count < 2) | (weight <= 0.5))
 
     def expand(self, readings: Array) -> Array:
         columns = np.empty((len(readings), len(self.column_names)))

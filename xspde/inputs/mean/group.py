@@ -61,6 +61,9 @@ class Group(Term):
         (codes,) = self.covariate.read(_as_labels(frame, self.name)._replace(is_target=False))
         return [np.nan_to_num(codes, nan=-1)]
 
+    def suffices(self, readings: Array, *, is_grid: bool) -> Array:
+        return np.ones(readings[:, 0].shape, bool)
+
     def expand(self, readings: Array) -> Array:
         return (readings == [*range(len(self.covariate.categories or [])), -1]).astype(float)
 

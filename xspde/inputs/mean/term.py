@@ -81,6 +81,10 @@ class Term(ABC):
         """The columns (m, k) for the readings (m, ·) of some rows, and NaN where there are none."""
         return readings
 
+    def suffices(self, readings: Array, *, is_grid: bool) -> Array:
+        """(m, w): where the readings (m, ·, w) of a target are enough for a result."""
+        return ~np.isnan(readings).any(axis=1)
+
     def as_estimated(self, effect: BasisEffect) -> "Term":
         """The term for targets, once its effect is known."""
         return self

@@ -76,7 +76,9 @@ class Raster:
             example = self.read(where.raw[:1], where.georeference, {})
             if example.dtype == float:
                 lazy = indexing.LazilyIndexedArray(_Regridded(self, positions, where.georeference))
-                return xr.DataArray(xr.Variable(where.dims, lazy, example.attrs, {BY_CELL: True}))
+                array = xr.DataArray(xr.Variable(where.dims, lazy, example.attrs))
+                array.encoding[BY_CELL] = True
+                return array
 
         # Each combination of a location and a label of `ds` is read once.
         number = xr.Variable(where.dims, np.arange(len(where.raw)).reshape(where.shape))

@@ -10,8 +10,6 @@ from xspde.inputs.mean.coefficients import Placed
 from xspde.inputs.mean.term import ModelFrame, Term, side_by_side
 from xspde.inputs.rasters.cells import CELL, read_cells
 
-_MOSTLY = 0.5  # of the covariates; a grid's cell that lacks more lies outside the rasters' area
-
 
 @dataclass(frozen=True, eq=False)
 class TargetDesign:
@@ -52,10 +50,9 @@ class TargetDesign:
                 designs.append(np.zeros((len(rows), len(term.column_names), 1)))
                 continue
             readings = self.read(term, rows, slots)
-            is_inside = self.is_inside(readings) if term.is_deferred else None
-            designs.append(term.design(readings, is_inside))
-            if is_inside is not None:
-                designs[-1].mT[~is_inside] = np.nan
+            has_result = self.has_result(term, readings)
+            designs.append(term.design(readings, has_result))
+            designs[-1].mT[~has_result] = np.nan
         return side_by_side(len(rows), designs)
 
     def read(self, term: Term, rows: Array, slots: range, *, checking: bool = False) -> Array:
@@ -72,10 +69,11 @@ class TargetDesign:
         frame = ModelFrame(table, where.of_rows(CELL, numbers), sizes, is_target and checking)
         return stacked(term.read(frame), np.arange(len(rows)), slots)
 
-    def is_inside(self, readings: Array) -> Array:
-        """(rows, 1 or slots): false where a grid has too few of the covariates for a result."""
-        is_grid = self.frame.is_target and len(self.frame.where.dims) > 1
-        return np.isnan(readings).mean(axis=1) <= (_MOSTLY if is_grid else 1)
+    def has_result(self, term: Term, readings: Array) -> Array:
+        """(rows, 1 or slots): where a term's readings suffice. A point may lack more than a cell."""
+        return term.suffices(
+            readings, is_grid=self.frame.is_target and len(self.frame.where.dims) > 1
+        )
 
 
 def at_valid(reading: Array, frame: ModelFrame) -> Array:

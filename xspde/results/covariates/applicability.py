@@ -55,8 +55,7 @@ def _readings(target: Target, j: int, domain: Domain, rows: Array) -> tuple[Arra
         wanted = [(k, own) for k, own in enumerate(term.sources) if own in domain.sources]
         if variable == j and wanted:
             readings = design.read(term, rows, slots)
-            is_complete = ~np.isnan(readings).any(axis=1)
-            is_there &= design.is_inside(readings) if term.is_deferred else is_complete
+            is_there &= design.has_result(term, readings)
             found |= {source.name: readings[:, k] for k, source in wanted}
     columns = [np.broadcast_to(found[own.name], is_there.shape)[is_there] for own in domain.sources]
     return np.column_stack(columns), is_there
