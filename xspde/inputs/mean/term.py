@@ -83,7 +83,7 @@ class Term(ABC):
 
     def suffices(self, readings: Array, *, is_grid: bool) -> Array:
         """(m, w): where the readings (m, ·, w) of a target are enough for a result."""
-        return ~np.isnan(readings).any(axis=1)
+        return np.asarray(~np.isnan(readings).any(axis=1))
 
     def as_estimated(self, effect: BasisEffect) -> "Term":
         """The term for targets, once its effect is known."""

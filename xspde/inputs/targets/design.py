@@ -70,7 +70,7 @@ class TargetDesign:
         return stacked(term.read(frame), np.arange(len(rows)), slots)
 
     def has_result(self, term: Term, readings: Array) -> Array:
-        """(rows, 1 or slots): where a term's readings suffice. A point may lack more than a cell."""
+        """(rows, 1 or slots): where a term's readings suffice. A grid may have a border."""
         return term.suffices(
             readings, is_grid=self.frame.is_target and len(self.frame.where.dims) > 1
         )
