@@ -28,8 +28,9 @@ _ALL_COLUMNS, _LEAST_COLUMNS = 600, 32
 
 def column_budget(shape: tuple[int, ...]) -> int:
     """The columns that one basis may have, for values of this shape (n, p, R)."""
-    variables = shape[1]
-    affordable = min(_DESIGN_NUMBERS / (math.prod(shape) * variables), _ALL_COLUMNS / variables)
+    _, variables, replicates = shape
+    copies = variables * (1 if replicates == 1 else 2)  # the filter through time holds more
+    affordable = min(_DESIGN_NUMBERS / (math.prod(shape) * copies), _ALL_COLUMNS / variables)
     return max(int(affordable), _LEAST_COLUMNS)
 
 
