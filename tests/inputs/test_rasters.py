@@ -176,6 +176,32 @@ def test_a_table_of_cells_and_classes_serve_too(samples):
     np.testing.assert_allclose(as_table.predict().u, as_grid.predict().u.values.ravel(), atol=1e-8)
 
 
+def test_rasters_may_have_the_datas_own_coordinates_and_a_layer_called_depth(
+    samples, fit, tmp_path
+):
+    names = {"x": "along", "y": "across"}
+    grid = xr.Dataset(read(HEIGHT.x, HEIGHT.y), HEIGHT.coords).drop_vars("spatial_ref")
+    table = fit.dataset[["u"]].to_dataframe()[["x", "y", "u"]]
+    plain = fitted(table, grid.rename(height="depth"))
+    named = fitted(table.rename(columns=names), grid.rename(names), coords=("along", "across"))
+    named.to_netcdf(tmp_path / "fit.nc")
+    np.testing.assert_allclose(xspde.open_fit(tmp_path / "fit.nc").predict().u, plain.predict().u)
+    cells = grid.rename(height="depth").to_dataframe().reset_index()
+    np.testing.assert_allclose(fitted(table, cells).predict().u, plain.predict().u.values.ravel())
+
+
+def test_a_table_of_the_datas_own_rows_is_read_row_by_row(fit):
+    table = fit.dataset.to_dataframe()[["x", "y", "u", "height"]]
+    twice = pd.concat(
+        [table, table.assign(height=table.height + 1, u=table.u + 1.1)], ignore_index=True
+    )
+    found = fitted(twice[["x", "y", "u"]], twice[["x", "y", "height"]])
+    np.testing.assert_array_equal(found.dataset.height, twice.height)
+    assert found.predict().u.shape == (120,)
+    with pytest.raises(ValueError, match="'height' has several rows at one place"):
+        fitted(table[["x", "y", "u"]], twice[["x", "y", "height"]])
+
+
 def test_a_raster_in_time_is_read_at_each_values_time(samples):
     dates = pd.date_range("2020-01-01", periods=4)
     snow = xr.concat([HEIGHT * k for k in range(1, 5)], pd.Index(dates, name="date"))

@@ -14,6 +14,7 @@ from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.learnt.sampling import blocks_of
 from xspde.inputs.rasters.argument import split
+from xspde.inputs.rasters.opening import Layout
 from xspde.inputs.rasters.raster import Raster
 from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.variables import default_variables, variable_locations
@@ -33,11 +34,13 @@ def sampled(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> S
     if given is None:
         return Sampled(ds, keywords, None)
     labels = {*ds.dims, keywords.get("time"), keywords.get("replicates")} - {None}
+    coords = keywords.get("coords")
+    like = Layout(coords if isinstance(coords, list | tuple) else (), labels)
     modelled = set(ds.data_vars if variables is None else arguments.names(variables))
     rasters: list[Raster] = []
 
     def names_in(own: object) -> list[str]:
-        columns, found = ([], []) if own is None else split(own, ds, labels)
+        columns, found = ([], []) if own is None else split(own, ds, like)
         # Two variables may have the same rasters.
         known = {raster.name: raster.dataset for raster in rasters}
         rasters.extend(

@@ -1,8 +1,9 @@
 """From the files, folders and arrays that users give to named arrays, none of which is loaded."""
 
 import os
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,12 +19,19 @@ _SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".jp2", *_NETCDF)
 _MOST_LAYERS = 1000
 
 
+class Layout(NamedTuple):
+    """What the data call things, which their rasters may call so too."""
+
+    coords: Sequence[str]
+    labels: Collection[Hashable]  # of their replicates; a raster's other dimensions hold layers
+
+
 def rasters_in(
-    given: Table | str | os.PathLike[str], name: str | None, labels: Collection[Hashable]
+    given: Table | str | os.PathLike[str], name: str | None, like: Layout
 ) -> Iterator[Raster]:
-    """Each layer as a raster. A dimension among the `labels` of the data's replicates stays."""
+    """Each layer as a raster."""
     if not isinstance(given, str | os.PathLike):
-        yield from _layers(given, name, labels)
+        yield from _layers(given, name, like)
         return
     path = Path(given).expanduser()
     files = [path]
@@ -36,7 +44,7 @@ def rasters_in(
                 f"Their names must end in one of {', '.join(_SUFFIXES)}.",
             )
     for file in files:
-        yield from _layers(_opened(file), name, labels)
+        yield from _layers(_opened(file), name, like)
 
 
 def _opened(file: Path) -> xr.Dataset | xr.DataArray:
@@ -56,9 +64,9 @@ def _opened(file: Path) -> xr.Dataset | xr.DataArray:
         ) from error
 
 
-def _layers(table: Table, name: str | None, labels: Collection[Hashable]) -> Iterator[Raster]:
+def _layers(table: Table, name: str | None, like: Layout) -> Iterator[Raster]:
     ds = as_dataset(table)
-    positions = locate(corner(ds), name or ", ".join(map(str, ds.data_vars))).names
+    positions = locate(corner(ds), name or ", ".join(map(str, ds.data_vars)), like.coords).names
     ds = ds.set_coords(
         [*positions, *(k for k, v in ds.variables.items() if crs.is_grid_mapping(v))]
     )
@@ -73,14 +81,16 @@ def _layers(table: Table, name: str | None, labels: Collection[Hashable]) -> Ite
         wanted = {*positions, *ds[key].dims}
         idle = [k for k, v in ds.coords.items() if k not in wanted and not crs.is_grid_mapping(v)]
         for layer_name, layer in _split(
-            ds[key].drop_vars(idle, errors="ignore"), own, space, labels
+            ds[key].drop_vars(idle, errors="ignore"), own, space, like.labels
         ):
             if layer_name == UNNAMED:
                 raise SPDEValueError(
                     "A raster among the covariates has no name.",
                     Code("Give it one, as in covariates={'elevation': raster}."),
                 )
-            yield Raster(layer_name, layer.to_dataset(name=layer_name).assign_attrs(ds.attrs))
+            yield Raster(
+                layer_name, layer.to_dataset(name=layer_name).assign_attrs(ds.attrs), positions
+            )
 
 
 def _split(

@@ -1,6 +1,6 @@
 """One covariate on its own grid. A location has the value of the cell that it lies in."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from xarray.core import indexing
 
 from xspde.common import Array, units
-from xspde.common.indexing import sample
+from xspde.common.indexing import distinct, sample
 from xspde.common.messages import Code, Phrase, SPDEValueError, message_of
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.pieces import corner
@@ -25,13 +25,15 @@ _SPACING_SAMPLE = 2000
 _KEPT_ATTRS = (*numbers.DESCRIPTIVE_ATTRS, *labels.LABEL_ATTRS)
 
 
-def locate(ds: xr.Dataset, name: str) -> Locations:
+def locate(ds: xr.Dataset, name: str, coords: Sequence[str] = ()) -> Locations:
+    """Its locations: in the `coords` if it has those, and else in any that are recognised."""
     try:
-        return locations.find(ds)
+        return locations.find(ds, coords if coords and set(coords) <= set(ds.variables) else None)
     except ValueError as error:
         raise SPDEValueError(
             f"The covariate {name!r} has no coordinates that are understood.",
             message_of(error),
+            "For columns of the data, give only their names.",
             names=[name],
         ) from error
 
@@ -40,12 +42,13 @@ def locate(ds: xr.Dataset, name: str) -> Locations:
 class Raster:
     name: str
     dataset: xr.Dataset  # with that one variable, which may be lazy
+    coords: tuple[str, ...]
     outranks: bool = False  # whether the data had another column of its name, as tables may too
 
     @cached_property
     def corner(self) -> Locations:
         """Its first few cells, which say what all its coordinates mean."""
-        return locate(corner(self.dataset), self.name)
+        return locate(corner(self.dataset), self.name, self.coords)
 
     @property
     def array(self) -> xr.DataArray:
@@ -63,12 +66,16 @@ class Raster:
 
     def reach(self, where: Locations) -> float:
         """The share of some locations that lie within its extent."""
+        if not self._is_rectilinear:
+            return 1.0  # scattered cells have no extent
         positions = where.raw[sample(len(where.raw), _SPACING_SAMPLE)]
         cells = self._cells(self._in_own_system(positions, where.georeference))
         return float(np.all([own >= 0 for own in cells.values()], axis=0).mean())
 
     def at(self, ds: xr.Dataset, where: Locations, *, lazily: bool) -> xr.DataArray:
-        """Its decoded values at the locations of `ds`, and at any times that those have."""
+        """Its values at the locations of `ds`, and at any times that those have."""
+        if self._shares_grid(ds, where):
+            return self.array if lazily else xr.DataArray(self.decoded(self.array.variable))
         shared = {dim: self._positions(dim, ds[dim]) for dim in self.labels if dim in ds.variables}
         own = {dim: self.array[dim].variable for dim in self.labels if dim not in shared}
         positions = where.raw.reshape(*where.shape, where.dim)
@@ -187,13 +194,19 @@ class Raster:
     @cached_property
     def _scattered(self) -> tuple[Locations, KDTree, Array]:
         """The cells of a curved grid or of a table, and each one's distance from its neighbours."""
-        whole = locate(self.dataset, self.name)
+        whole = locate(self.dataset, self.name, self.coords)
+        if len(distinct(whole.points)[0]) < len(whole.points):
+            raise SPDEValueError(
+                f"The covariate {self.name!r} has several rows at one place.",
+                "Give each cell once, or make it a column of the data and of the target.",
+                names=[self.name],
+            )
         tree = KDTree(whole.points)
         # The fourth neighbour lies along the longer side of a cell.
         spacing = tree.query(whole.points, [min(2 * whole.dim + 1, tree.n)])[0][:, 0]
         return whole, tree, np.minimum(spacing, 2 * np.median(spacing))
 
-    def shares_grid(self, ds: xr.Dataset, where: Locations) -> bool:
+    def _shares_grid(self, ds: xr.Dataset, where: Locations) -> bool:
         own, theirs = self.corner.georeference, where.georeference
         if where.names != self.corner.names or self.labels or own.unit != theirs.unit:
             return False

@@ -77,9 +77,10 @@ class Rasters:
     def at_target(self, at: xr.Dataset, where: Locations, names: Collection[str]) -> xr.Dataset:
         """A target with the rasters of these names. On a grid, none of them is read yet."""
         for raster in self.layers:
-            if raster.name in names and raster.shares_grid(at, where):
-                at = at.assign({raster.name: raster.array.variable})
-            elif raster.name in names:
+            if raster.name in names:
                 values = raster.at(at, where, lazily=True)
-                at = at.assign_coords(values.coords).assign({raster.name: values.variable})
+                labels = {
+                    dim: values[dim].variable for dim in raster.labels if dim not in at.variables
+                }
+                at = at.assign_coords(labels).assign({raster.name: values.variable})
         return at

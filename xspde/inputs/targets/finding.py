@@ -20,6 +20,7 @@ from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.rasters.argument import split
+from xspde.inputs.rasters.opening import Layout
 from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
@@ -95,8 +96,8 @@ def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
     if at is None and inputs.rasters is None:
         return inputs.dataset
     if at is None or isinstance(at, str | os.PathLike | list | tuple | dict):
-        labels = [axis.dim for axis in inputs.replicates.axes]
-        given = inputs.rasters if at is None else Rasters(tuple(split(at, xr.Dataset(), labels)[1]))
+        like = Layout(inputs.where.names, [axis.dim for axis in inputs.replicates.axes])
+        given = inputs.rasters if at is None else Rasters(tuple(split(at, xr.Dataset(), like)[1]))
         assert given is not None
         ds = _with_rasters(inputs, _as_target(inputs, given.grid(inputs.where)), given)
         offered = given.names

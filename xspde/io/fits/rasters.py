@@ -32,7 +32,7 @@ def store(rasters: Rasters | None) -> tuple[dict[str, xr.Variable], list[Stored]
     for number, raster in enumerate(rasters.layers):
         own, listing = data.store(_plain(raster), _prefix(number))
         arrays |= own
-        listings.append(listing | {"outranks": raster.outranks})
+        listings.append(listing | {"coords": raster.coords, "outranks": raster.outranks})
     return arrays, listings
 
 
@@ -42,7 +42,9 @@ def restore(stored: xr.Dataset, listings: list[Stored] | None) -> Rasters | None
     layers = []
     for number, listing in enumerate(listings):
         ds = data.restore(stored, listing, _prefix(number))
-        layers.append(Raster(str(next(iter(ds.data_vars))), ds, listing["outranks"]))
+        layers.append(
+            Raster(str(next(iter(ds.data_vars))), ds, tuple(listing["coords"]), listing["outranks"])
+        )
     return Rasters(tuple(layers))
 
 

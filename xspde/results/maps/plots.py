@@ -15,9 +15,9 @@ from xspde.inputs import pieces
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.masks import Mask, is_sampled, unmasked
-from xspde.inputs.space import grids, locations
+from xspde.inputs.space import grids
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.targets.finding import Target, find_targets, target_dataset
+from xspde.inputs.targets.finding import Target, find_targets, locations_in, target_dataset
 from xspde.plotting.overlay import Overlay
 from xspde.results.outliers import marked_outliers
 
@@ -53,7 +53,7 @@ def plot_target(
         margin = inputs.sampled_area.margin if is_sampled(mask) else 0.0
         at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
     if at is None and inputs.rasters is not None:
-        at = _thinned(inputs.rasters.grid(inputs.where))
+        at = _thinned(inputs, inputs.rasters.grid(inputs.where))
     target = target_dataset(inputs, at)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
@@ -62,13 +62,13 @@ def plot_target(
     return target.assign_coords(inputs.replicates.first_labels(target))  # saves mapping the others
 
 
-def _thinned(grid: xr.Dataset) -> xr.Dataset:
+def _thinned(inputs: Inputs, grid: xr.Dataset) -> xr.Dataset:
     """A raster with no more cells than a figure can show."""
     long = [dim for dim, size in grid.sizes.items() if size > _MOST_CELLS]
     if not long or len(grid.dims) == 1:
         return grid
     step = math.ceil(max(grid.sizes.values()) / _MOST_CELLS)
-    space = locations.find(pieces.corner(grid)).dims
+    space = locations_in(inputs, pieces.corner(grid)).dims
     return grid.thin(dict.fromkeys(space, step))
 
 
