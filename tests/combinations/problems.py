@@ -68,8 +68,9 @@ class Problem:
     def target(self):
         """A grid of equal steps in the water, with a covariate, an exposure and trials."""
         steps = {1: [9], 2: [3, 3], 3: [3, 2, 2]}[self.dim]
+        # No target lies a hair from a site, where two coarse meshes differ most in their sd.
         cube = {
-            name: np.linspace(0.2, 0.8, count) if self.dim > 1 else np.linspace(0.1, 0.9, count)
+            name: np.linspace(0.2, 0.8, count) if self.dim > 1 else np.linspace(0.1, 0.93, count)
             for name, count in zip(self.axes, steps, strict=True)
         }
         grid = xr.Dataset(coords={name: self._placed(name, unit) for name, unit in cube.items()})

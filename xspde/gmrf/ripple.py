@@ -14,7 +14,7 @@ from xspde.gmrf.projector import Interpolation
 from xspde.mesh.tessellation import Tessellation
 
 _NEAR_SITE = 0.7  # edges; nearer than this, a site's dip is too narrow to be interpolated
-_MOST_RATIO = 2  # to the mesh's own variance, either way; more is no ripple
+_LEAST_SHARE = 0.5  # of the mesh's own variance
 
 
 class EvenVariance:
@@ -53,6 +53,6 @@ class EvenVariance:
     def correction(self, at: Interpolation, variance: Array, to_site: Array) -> Array:
         """What to add to the mesh's `variance` (t, p), at distances (t,) from the nearest site."""
         matrix = at.matrix(len(self._edges))
-        even = np.clip(matrix @ self._variance, variance / _MOST_RATIO, variance * _MOST_RATIO)
+        even = np.maximum(matrix @ self._variance, _LEAST_SHARE * variance)
         remoteness = to_site[:, None] / (_NEAR_SITE * (matrix @ self._edges))
         return -np.expm1(-(remoteness**2)) * (even - variance)
