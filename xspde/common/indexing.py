@@ -23,6 +23,21 @@ def sample_each(masks: Iterable[Array], most: int) -> Array:
     return np.unique(np.concatenate(samples))
 
 
+def spread_out(points: Array, first: int, most: int, closest: float = 0.0) -> tuple[Array, float]:
+    """Some points, each the farthest from those before it, and that distance for the last.
+
+    They begin with the point of the number `first`, and none lie nearer together than `closest`.
+    """
+    chosen = [first]
+    distance = np.linalg.norm(points - points[first], axis=1)
+    gap = distance.max()
+    while len(chosen) < min(most, len(points)) and distance.max() >= closest:
+        chosen.append(int(distance.argmax()))
+        gap = distance[chosen[-1]]
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return points[chosen], float(gap)
+
+
 def distinct(points: Array) -> tuple[Array, Array]:
     """The distinct points, and which of them each point is."""
     order = np.lexsort(points.T)

@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xspde.common import Array
+from xspde.common.indexing import spread_out
 from xspde.common.threads import query_workers
 from xspde.common.types import Quantity
 
@@ -40,15 +41,9 @@ class Basis:
     @classmethod
     def over(cls, places: Array, count: int) -> "Basis":
         """A basis on at most `count` distinct places, each the farthest from those before it."""
-        distance = np.linalg.norm(places - places.mean(axis=0), axis=1)
-        chosen = [int(distance.argmax())]
-        distance = np.linalg.norm(places - places[chosen[0]], axis=1)
-        gap = distance.max()
-        while len(chosen) < min(count, len(places)):
-            chosen.append(int(distance.argmax()))
-            gap = distance[chosen[-1]]
-            distance = np.minimum(distance, np.linalg.norm(places - places[chosen[-1]], axis=1))
-        return cls(places[chosen], _WIDTH * float(gap))
+        outermost = int(np.linalg.norm(places - places.mean(axis=0), axis=1).argmax())
+        knots, gap = spread_out(places, outermost, count)
+        return cls(knots, _WIDTH * gap)
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -54,11 +54,13 @@ def warn_of_idle_count(inputs: Inputs, folds: Folds, k: int) -> None:
 def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed, targets: Array | None) -> Array:
     """Each value's fold, or -1 if it is never held out. `targets` are those of "target"."""
     if targets is not None:
-        return _folds_of_sites(inputs.data, "target", arguments.count("k", k, 2), seed, targets)
+        matched = partial(matched_folds, targets=targets)
+        return _folds_of_sites(inputs.data, matched, arguments.count("k", k, 2), seed)
     if not isinstance(folds, str | int) and _are_labels(folds):
         return _labelled_folds(inputs, folds)
     if not isinstance(folds, str):
-        return _folds_of_sites(inputs.data, "random", arguments.count("folds", folds, 2), seed)
+        count = arguments.count("folds", folds, 2)
+        return _folds_of_sites(inputs.data, validation.random_folds, count, seed)
     # For independent replicates, a variable of the name "time" gives a fold to each label.
     is_linked = inputs.data.linking is not None
     is_built_in = folds == STATION or (is_linked and folds in ("site", "time"))
@@ -70,7 +72,8 @@ def number_folds(inputs: Inputs, folds: Folds, k: int, seed: Seed, targets: Arra
         return _stretches_of_time(inputs, count)
     if folds in ("site", "station"):
         return _folds_of_stations(inputs, count, seed)
-    return _folds_of_sites(inputs.data, folds, count, seed)
+    split = validation.random_folds if folds == "random" else validation.block_folds
+    return _folds_of_sites(inputs.data, split, count, seed)
 
 
 def target_points(inputs: Inputs, folds: Folds, at: object) -> Array | None:
@@ -141,15 +144,11 @@ def _folds_of_stations(inputs: Inputs, count: int, seed: Seed) -> Array:
 
 
 def _folds_of_sites(
-    data: Data, kind: str, count: int, seed: Seed, targets: Array | None = None
+    data: Data, split: Callable[[Data, int, np.random.Generator], Array], count: int, seed: Seed
 ) -> Array:
     places = len(data.places[0])
     if count > places:
         raise SPDEValueError(f"{count} folds are more than the {places} sites.", "Use fewer.")
-    split: Callable[[Data, int, np.random.Generator], Array]
-    split = validation.random_folds if kind == "random" else validation.block_folds
-    if targets is not None:
-        split = partial(matched_folds, targets=targets)
     by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
 

@@ -226,7 +226,8 @@ def _text(array: xr.DataArray) -> Array:
 def _at_observations(name: str, values: Array, variable: Measurements, has_gaps: bool) -> Array:
     """The values that are there."""
     values = np.broadcast_to(values, variable.values.shape)[variable.observed]
-    missing = pd.isna(values).sum()
+    is_missing = pd.isna(values)
+    missing = is_missing.sum()
     if has_gaps and missing == len(values) > 0:
         raise SPDEValueError(
             f"The covariate {name!r} is missing at all the observations of {variable.name!r}.",
@@ -246,15 +247,15 @@ def _at_observations(name: str, values: Array, variable: Measurements, has_gaps:
             ),
             names=[name, variable.name],
         )
-    return values[~pd.isna(values)]
+    return values[~is_missing]
 
 
 def _check_categories(name: str, categories: list[str], most: float) -> None:
     text = pd.Series(categories)
-    share_of_numbers = pd.to_numeric(text, errors="coerce").notna().mean()
-    looks_numeric = len(categories) > _MAX_NUMERIC_CATEGORIES and share_of_numbers > _MOSTLY_NUMBERS
+    is_number = pd.to_numeric(text, errors="coerce").notna()
+    looks_numeric = len(categories) > _MAX_NUMERIC_CATEGORIES and is_number.mean() > _MOSTLY_NUMBERS
     if len(categories) > most or looks_numeric:
-        words = text[pd.to_numeric(text, errors="coerce").isna()].tolist()
+        words = text[~is_number].tolist()
         example = f", such as {words[0]!r}" if looks_numeric and words else ""
         raise SPDEValueError(
             f"The covariate {name!r} holds text or dates{example}, and would make "

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xspde.common import Array
-from xspde.common.indexing import distinct, sample
+from xspde.common.indexing import distinct, sample, spread_out
 from xspde.engines.basis import JITTER, BasisPrior, slope_correlation
 from xspde.inputs.mean import remainder
 from xspde.inputs.mean.covariates import Covariate
@@ -43,7 +43,9 @@ class Local(Term):
         self.mean, self.sd = values.mean(), float(values.std())
         self.extent = float(np.linalg.norm(np.ptp(sites, axis=0))) or 1.0
         candidates = sites[sample(len(sites), _CANDIDATES)]
-        self._knots = _spread_out(candidates, min(most, _MOST_KNOTS), _CLOSEST * self.extent)
+        middle = int(np.linalg.norm(candidates - candidates.mean(axis=0), axis=1).argmin())
+        count, closest = min(most, _MOST_KNOTS), _CLOSEST * self.extent
+        self._knots, _ = spread_out(candidates, middle, count, closest)
         self.range = _KRIGING_RANGE * self.extent
 
     @classmethod
@@ -131,15 +133,3 @@ class Drift(Term):
         elsewhere = remainder.columns(1.0 * (site == self._tree.n), points / extent)
         slopes = np.hstack([site[:, None] == np.arange(self._tree.n), elsewhere])
         return (readings[:, :1] - self._local.mean) * slopes
-
-
-def _spread_out(points: Array, most: int, closest: float) -> Array:
-    """Some of the points, each as far as can be from those before."""
-    chosen = [int(np.linalg.norm(points - points.mean(axis=0), axis=1).argmin())]
-    distance = np.full(len(points), np.inf)
-    while len(chosen) < most:
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
-        if distance.max() < closest:
-            break
-        chosen.append(int(distance.argmax()))
-    return points[chosen]

@@ -17,7 +17,7 @@ from xspde.fitting.problems import labels_of
 from xspde.inputs.decoding import numbers
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.term import ModelFrame, Source
-from xspde.inputs.targets.finding import Target, find_targets, target_dataset
+from xspde.inputs.targets.finding import find_targets, target_dataset
 from xspde.results import labelling
 
 if TYPE_CHECKING:
@@ -104,7 +104,8 @@ def _slopes(fitted: Fitted, name: str, at: object) -> xr.Dataset:
     inputs, fields = fitted.inputs, {}
     coords: dict[Hashable, xr.Variable] = {}
     target_table = target_dataset(inputs, at)
-    for target in _places(fitted, target_table):
+    longest_range = fitted.posterior.process.ranges.max()
+    for target in find_targets(inputs, target_table, longest_range, with_mean=False):
         where = target.where
         coords |= where.coords
         for j in target.variables:
@@ -120,11 +121,6 @@ def _slopes(fitted: Fitted, name: str, at: object) -> xr.Dataset:
                     inputs, target_table, where, {}, inputs.names[j], values, {}, own
                 )
     return labelling.assemble(fields, coords)
-
-
-def _places(fitted: Fitted, at: xr.Dataset) -> list[Target]:
-    inputs = fitted.inputs
-    return find_targets(inputs, at, fitted.posterior.process.ranges.max(), with_mean=False)
 
 
 def importance(fitted: Fitted) -> pd.DataFrame:
