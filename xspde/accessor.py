@@ -13,6 +13,7 @@ from xspde.common.types import (
     Companions,
     Coords,
     Covariates,
+    DepthNames,
     Families,
     Geometry,
     Mean,
@@ -27,6 +28,7 @@ from xspde.common.types import (
     ReplicateMean,
     Seed,
     Structure,
+    SupportName,
     Transforms,
     Varying,
 )
@@ -54,16 +56,20 @@ if TYPE_CHECKING:
 
 
 @pd.api.extensions.register_dataframe_accessor("spde")
+@xr.register_datatree_accessor("spde")
 @xr.register_dataset_accessor("spde")
 class SPDEAccessor:
     """Fit, cokrige and simulate the Dataset's variables. A (Geo)DataFrame has the same methods.
+
+    So has a DataTree, whose nodes are several sources, in `describe`, `fit`, `autofit`,
+    `condition` and `grid`.
 
     Every method finds the locations by CF attributes or by the usual names. `coords=("a", "b")`
     names them, and `geometry="plane"` or `"sphere"` overrides the guess. On the sphere every length
     is in km. Dimensions other than the locations' hold independent replicates.
     """
 
-    def __init__(self, dataset: xr.Dataset | pd.DataFrame) -> None:
+    def __init__(self, dataset: xr.Dataset | xr.DataTree | pd.DataFrame) -> None:
         self._table = dataset
 
     @property
@@ -71,7 +77,16 @@ class SPDEAccessor:
         # Anew for each call, because the user may have changed the table since the last.
         from xspde.inputs.forms.tables import as_dataset
 
+        if isinstance(self._table, xr.DataTree):
+            raise SPDETypeError(
+                "Only describe, fit, autofit, condition and grid take a whole DataTree.",
+                Code("Call this on one of them, as in tree['stations'].to_dataset().spde."),
+            )
         return as_dataset(self._table)
+
+    @property
+    def _data(self) -> xr.Dataset | xr.DataTree:
+        return self._table if isinstance(self._table, xr.DataTree) else self._dataset
 
     def describe(
         self, variables: Names | None = None, **options: Unpack[FitKeywords]
@@ -81,11 +96,10 @@ class SPDEAccessor:
         It takes the arguments of `fit`. The result prints the coordinates, their system, the times,
         depths and repeats, and each variable's unit and limits. Its `findings` are the faults.
         """
-        from xspde.fitting.covariates import sampled
+        from xspde.fitting.preparation import prepared
         from xspde.results.description import describe
 
-        ds, named, _ = sampled(self._dataset, variables, options)
-        return describe(ds, variables, named)
+        return describe(*prepared(self._data, variables, options)[:3])
 
     def fit(
         self,
@@ -128,6 +142,10 @@ class SPDEAccessor:
         calibrate: bool = False,
         screen: bool = False,
         covariates: Covariates | None = None,
+        support: SupportName | Mapping[str, SupportName] | None = None,
+        weights: Covariates | None = None,
+        depth: DepthNames | None = None,
+        reference: str | None = None,
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> Fit:
@@ -236,15 +254,28 @@ class SPDEAccessor:
             a folder, or a mapping by variable. They may be numbers or classes, with gaps. Their
             weights, curves and interactions are learnt, and those that say nothing do no harm.
             Rasters are read at the sites, in any CRS, and are the default target of maps.
+        support
+            "cells" takes the values of a grid as means over its cells, or as counts in them. By
+            default they are "points", but a DataTree's grids are cells. Polygons are always
+            areas. For a DataTree it may be a mapping by source.
+        weights
+            A raster of amounts in each cell, such as people, which weights the places within each
+            area. A count without an `exposure` is then taken as one among that amount.
+        depth
+            The name of a vertical coordinate, or those of the top and the bottom of each value's
+            interval. The axis gets its own range, and the mean and the sd change along it.
+        reference
+            For a DataTree: the source that is taken as unbiased. Each other one gets an offset, a
+            slope and a smooth bias. Options by variable then also take a path, as in
+            family={"trawl/cod": "tweedie"}.
         """
         from xspde.common import cluster
         from xspde.fitting import calls, keywords
         from xspde.fitting.chunked.field import Chunked, for_sample, survey_of
-        from xspde.fitting.covariates import sampled
+        from xspde.fitting.preparation import prepared
         from xspde.fitting.progress import reporting
         from xspde.results.fit import Fit
 
-        ds = self._dataset
         given = keywords.FitKeywords(
             structure=structure,
             mean=mean,
@@ -281,10 +312,15 @@ class SPDEAccessor:
             calibrate=calibrate,
             screen=screen,
             covariates=covariates,
+            support=support,
+            weights=weights,
+            depth=depth,
+            reference=reference,
             coords=coords,
             geometry=geometry,
         )
-        ds, given, rasters = sampled(ds, variables, given)
+        ready = prepared(self._data, variables, given)
+        ds, variables, given = ready[:3]
         survey = survey_of(ds, variables, given, client)
         loaded = ds
         if survey is not None:
@@ -292,7 +328,7 @@ class SPDEAccessor:
         call = keywords.parse(loaded, variables, given)
         run = None if client is None else cluster.runner(client)
         with reporting(progress) as reporter:
-            fitted = calls.fit(loaded, call, reporter, run).with_rasters(rasters)
+            fitted = ready.finished(calls.fit(loaded, call, reporter, run))
         return Fit(fitted if survey is None else Chunked.of(ds, survey, fitted))
 
     def autofit(self, variables: Names | None = None, **options: Unpack[FitKeywords]) -> Fit:
@@ -314,9 +350,9 @@ class SPDEAccessor:
         from xspde.fitting.selection.autofit import autofit
         from xspde.results.fit import Fit
 
-        ds = self._dataset
+        ds = self._data
         survey = survey_of(ds, variables, options, options.get("client"))
-        if survey is None:
+        if survey is None or isinstance(ds, xr.DataTree):
             return Fit(autofit(ds, variables, options))
         held = held_in_chunks(survey, options)
         return Fit(Chunked.of(ds, survey, autofit(survey.sample, variables, held, has_gaps=False)))
@@ -345,6 +381,10 @@ class SPDEAccessor:
         trials: Companions | None = None,
         censored: Companions | None = None,
         covariates: Covariates | None = None,
+        support: SupportName | Mapping[str, SupportName] | None = None,
+        weights: Covariates | None = None,
+        depth: DepthNames | None = None,
+        reference: str | None = None,
         dispersion: float | Mapping[str, float] | None = None,
         tweedie_power: float | Mapping[str, float] | None = None,
         df: float | Mapping[str, float] | None = None,
@@ -355,21 +395,22 @@ class SPDEAccessor:
 
         `nugget_correlation` is across the variables of one site: a scalar, or p × p. `persistent`
         is on where the model has such a part. `dispersion`, `tweedie_power` and `df` are those of
-        the families that have them. The other arguments are those of `fit`, but `covariates` and
-        `xspde.terms` are refused, because a given model does not say how large they are.
+        the families that have them. The other arguments are those of `fit`, but `covariates`,
+        `xspde.terms`, `depth` and several sources of one variable are refused, because a given
+        model lacks their parameters.
         """
         from xspde.fitting import calls
-        from xspde.fitting.covariates import sampled
-        from xspde.inputs.options import DataOptions
+        from xspde.fitting.keywords import FitKeywords, data_options_of
+        from xspde.fitting.preparation import prepared
         from xspde.results.fit import Fit
 
         _check_model(model, (Model, MultivariateMatern))
-        given: FitKeywords = {"covariates": covariates, "coords": coords, "geometry": geometry}
-        ds, given, _ = sampled(self._dataset, model.variables, given)
-        data_options = DataOptions.parse(
-            ds,
-            model.variables,
-            covariates=given["covariates"],
+        given = FitKeywords(
+            covariates=covariates,
+            support=support,
+            weights=weights,
+            depth=depth,
+            reference=reference,
             coords=coords,
             geometry=geometry,
             mean=mean,
@@ -385,9 +426,10 @@ class SPDEAccessor:
             trials=trials,
             censored=censored,
         )
+        ready = prepared(self._data, model.variables, given)
         fitted = calls.condition(
-            ds,
-            data_options,
+            ready.dataset,
+            data_options_of(*ready[:3]),
             model,
             nugget=nugget,
             nugget_correlation=nugget_correlation,
@@ -398,7 +440,7 @@ class SPDEAccessor:
             submesh=switch("submesh", submesh),
             max_nodes=max_nodes,
         )
-        return Fit(fitted)
+        return Fit(ready.finished(fitted))
 
     def simulate(
         self,
@@ -479,16 +521,15 @@ class SPDEAccessor:
         coords: Coords | None = None,
         geometry: Geometry | None = None,
     ) -> xr.Dataset:
-        """An empty Dataset on a grid that covers the locations.
+        """An empty Dataset on a grid that covers the locations, or all the sources of a DataTree.
 
         `shape` and `spacing` are in the order of its dimensions: (y, x), or (lat, lon). On the
         sphere, `spacing` is in km at the middle latitude.
         """
+        from xspde.fitting.preparation import covered
         from xspde.inputs.space import grids
-        from xspde.inputs.variables import every_location
 
-        ds = self._dataset
-        places = every_location(ds, coords, geometry)
+        ds, places = covered(self._data, coords, geometry)
         return grids.make_grid(ds, places, shape, spacing)
 
     def variogram(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 import xarray as xr
 from recipes import FIXED_NUGGET, ONLY_OF_FIT, RANGES
@@ -50,9 +51,9 @@ class Problem:
         self.data = self._data()
 
     def fit(self):
-        keywords = self._keywords()
+        keywords, data = self._keywords(), self._with_sources()
         if self.settings["call"] == "fit":
-            return self.data.spde.fit(self.names, max_steps=1, progress=False, **keywords)
+            return data.spde.fit(self.names, max_steps=1, progress=False, **keywords)
         given = {key: value for key, value in keywords.items() if key not in ONLY_OF_FIT}
         correlation = 0.4 * (given.pop("nugget") == "correlated")
         constants = {
@@ -61,7 +62,7 @@ class Problem:
             "gamma": {"dispersion": 0.1},
             "negative_binomial": {"dispersion": 0.1},
         }.get(self.settings["family"], {})
-        return self.data.spde.condition(
+        return data.spde.condition(
             self._model(), nugget=NUGGET, nugget_correlation=correlation, **given, **constants
         )
 
@@ -75,7 +76,25 @@ class Problem:
         }
         grid = xr.Dataset(coords={name: self._placed(name, unit) for name, unit in cube.items()})
         units = xr.broadcast(*(xr.DataArray(unit, dims=name) for name, unit in cube.items()))
-        return grid.assign(_companions(units[0], units[-1]))
+        layer = {"top": 5, "bottom": 25} if self.settings["depth"] else {}
+        return grid.assign(_companions(units[0], units[-1])).assign_coords(layer)
+
+    def _with_sources(self):
+        """The data, in squares round their sites, and beside half of them once more."""
+        ds = self.data
+        if self.settings["areas"]:
+            east, north = (ds[name] for name in self.axes)
+            half = [length / 60 for _, length in self.axes.values()]
+            squares = shapely.box(east - half[0], north - half[1], east + half[0], north + half[1])
+            crs = None if self.settings["place"] == "plane" else 4326
+            shapes = pytest.importorskip("geopandas").array.from_shapely(np.array(squares), crs)
+            ds = ds.drop_vars(self.axes).assign(geometry=(east.dims, shapes))
+        if not self.settings["sources"]:
+            return ds
+        name, (_, length) = next(iter(self.axes.items()))
+        other = self.data.drop_vars(["v", "w"], errors="ignore").thin({self.data[name].dims[0]: 2})
+        other = other.assign_coords({name: other[name] + length / 20})
+        return xr.DataTree.from_dict({"stations": ds, "other": other})
 
     def _placed(self, name, unit):
         start, length = self.axes[name]
@@ -86,9 +105,17 @@ class Problem:
         cube = stats.qmc.Halton(self.dim, seed=2).random(SITES)
         on_land = (cube[:, 0] > PENINSULA[0] - 0.01) & (cube[:, 0] < PENINSULA[1] + 0.01)
         cube[on_land, 0] += 0.085
+        if settings["depth"]:
+            cube[1::2] = cube[::2]
         coords = {
             n: ("site", self._placed(n, unit)) for n, unit in zip(self.axes, cube.T, strict=True)
         }
+        if settings["depth"]:
+            top = np.tile([0, 10, 0, 20, 5, 30], SITES // 6)
+            coords |= {
+                "top": ("site", top),
+                "bottom": ("site", top + np.tile([10, 20], SITES // 2)),
+            }
         first, last = (xr.DataArray(cube[:, k], dims="site") for k in (0, -1))
         ds = xr.Dataset(_companions(first, last), coords | {"date": DATES})
 
@@ -157,6 +184,12 @@ class Problem:
         for key, column in {"error": "error", "exposure": "effort", "trials": "tested"}.items():
             if settings[key]:
                 keywords[key] = {"u": column}
+        if settings["areas"]:
+            del keywords["coords"]
+        if settings["depth"]:
+            keywords["depth"] = "top", "bottom"
+        if settings["sources"]:
+            keywords["reference"] = "stations"
         if settings["zeros_in_v"]:
             keywords["censored"]["v"] = "zeros"
         if settings["nu"] == "whole":

@@ -76,6 +76,9 @@ DEFAULTS = {
     "trials": False,
     "censored": None,
     "covariates": False,
+    "areas": False,
+    "depth": False,
+    "sources": False,
     "calibrate": False,
     "screen": None,  # the variable that has the gross value
 }
@@ -89,6 +92,7 @@ FIXED_NUGGET = 0.125
 WIDE = ["wide", "wide and polar"]
 POLAR = ["polar", "wide and polar"]
 MATERN_MODELS = ["parsimonious", "bivariate"]
+SURFACES = ["plane", "sphere", "wide", *POLAR]
 RANGES = ["range", "range by height"]
 
 
@@ -200,6 +204,9 @@ RECIPES = {
     Feature.MESH: Recipe(
         ways(mesh=["open", "closed"]), lambda fit: not posterior(fit).meshing.automatic
     ),
+    Feature.MESH_OPTIONS: Recipe(
+        ways(method="sparse", mesh=None), lambda fit: posterior(fit).plan.budget.nodes <= 800
+    ),
     Feature.COAST: Recipe(ways(boundary=True) + ways(mesh="closed"), has_coast),
     Feature.BOUNDARY: Recipe(
         ways(boundary=True), lambda fit: posterior(fit).meshing.water is not None
@@ -207,6 +214,7 @@ RECIPES = {
     Feature.VARYING: Recipe(
         ways(varying=["sd", "sd and nugget by height", *RANGES]), varies("sd", "range")
     ),
+    Feature.VARYING_SD: Recipe(ways(varying=["sd", "sd and nugget by height"]), varies("sd")),
     Feature.VARYING_RANGE: Recipe(ways(varying=RANGES), varies("range")),
     Feature.BIAS_CORRECTION: Recipe(
         ways(call="fit", nugget="bias-correction"),
@@ -244,7 +252,7 @@ RECIPES = {
     Feature.ANISOTROPIC_MODEL: Recipe(
         [
             way
-            for place in ["plane", "sphere", "wide", *POLAR]  # `Model` itself refuses any other
+            for place in SURFACES  # `Model` itself refuses any other
             for way in ways(call="condition", model=["stretched", "both"], place=place)
         ],
         is_stretched,
@@ -267,6 +275,15 @@ RECIPES = {
     Option.LOCAL: Recipe(ways(mean="local"), row("local_range[u,height]")),
     Feature.COVARIATES: Recipe(ways(covariates=True), row("covariates_sd[u]")),
     Feature.SEPARATE_MEANS: Recipe(ways(replicate_mean="separate"), row("mean[u]#1")),
+    Feature.AREAS: Recipe(
+        ways(areas=True, place=SURFACES), lambda fit: posterior(fit).data.extents.is_area.any()
+    ),
+    Feature.DEPTH: Recipe(ways(depth=True, place=[*SURFACES, "line"]), row("depth_range[u]")),
+    Feature.SOURCES: Recipe(ways(sources=True), row("slope[other/u]")),
+    Feature.WIDE_AVERAGES: Recipe(
+        [way for key in ("areas", "depth", "sources") for way in ways(place=WIDE, **{key: True})],
+        lambda fit: spans_widely(fit) and not on_mesh(fit),
+    ),
     Feature.TIME: Recipe(ways(time="date"), row("time_scale")),
     Feature.REPLICATES: Recipe(
         ways(replicates="date"), lambda fit: posterior(fit).data.replicate_count > 1

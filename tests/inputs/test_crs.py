@@ -154,10 +154,10 @@ def test_projected_coordinates_that_declare_nothing_are_refused():
         condition(stations().to_crs("EPSG:4326")).predict(bare)
 
 
-def test_polygons_are_refused_by_name():
+def test_lines_are_refused_by_name():
     table = stations()
     with pytest.raises(ValueError, match="'geometry' holds lines or polygons"):
-        condition(table.set_geometry(table.buffer(10)))
+        condition(table.set_geometry(table.buffer(10).boundary))
 
 
 @pytest.mark.parametrize("crs", [UTM, "EPSG:4326"])

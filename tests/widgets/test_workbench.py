@@ -57,6 +57,7 @@ def test_every_option_is_offered_or_needs_an_object():
     keywords = set(inspect.signature(SPDEAccessor.fit).parameters) - {"self", "variables"}
     on_the_data_page = {"time", "replicates", "boundary", "coords", "geometry"}
     objects = {"start", "fixed", "mesh", "client", "progress", "covariates"}
+    objects |= {"support", "weights", "depth", "reference"}
     internals = {"alpha", "noise_alpha", "noise_kappa", "nugget_estimator", "submesh", "max_steps"}
     offered = {option.keyword for option in (*options.OF_A_VARIABLE, *options.OF_THE_MODEL)}
     assert offered == keywords - on_the_data_page - objects - internals

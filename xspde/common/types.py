@@ -25,6 +25,8 @@ TransformName: TypeAlias = Literal["log", "sqrt", "boxcox"]
 FamilyName: TypeAlias = Literal[
     "gaussian", "student_t", "poisson", "negative_binomial", "binomial", "gamma", "tweedie"
 ]
+SupportName: TypeAlias = Literal["points", "cells"]
+DepthNames: TypeAlias = str | tuple[str, str] | list[str]
 MeanName: TypeAlias = Literal["zero", "constant", "linear"]
 Quantity: TypeAlias = Literal["sd", "range", "nugget"]
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from xspde.common import Array
-from xspde.engines.engine import NUGGET, Coefficients, Key
+from xspde.engines.coefficients import NUGGET, Coefficients, Key
 
 
 @dataclass(frozen=True, eq=False)

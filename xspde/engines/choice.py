@@ -29,6 +29,8 @@ _NEIGHBOURS, _FEWEST_NEIGHBOURS = 64, 16
 _FOR_THREE_AXES = 1.5
 _FOR_FAMILIES = 2  # their noise is large, and with fewer their iteration may not settle
 _GENEROUS_WORK = 160_000  # values × neighbouring values; so up to 400 values are exact
+# Means over areas or depths are taken whole up to so many, where that costs under three times more.
+EXACT_LIKELIHOOD, _EXACT_KRIGING = 500, 800
 _MAP_SHARE = 0.4  # of the time for a fit and a map, if a target takes twice the neighbours
 _EACH_VALUE, _MOVING_NEIGHBOURS = 4e-6, 1.5  # seconds in a step with those; and as below
 
@@ -51,15 +53,20 @@ _COLUMN_ON_MESH, _COLUMN_DENSELY, _COLUMN_BY_NEIGHBOURS = 5e-7, 1.5e-10, 4e-7
 
 def neighbour_count(data: Data, *, generous: bool = True) -> int:
     """The rows that each block is conditioned on. Few values can afford to be `generous`."""
-    by_replicate = data.observed.sum(axis=(0, 1))
-    values = int(by_replicate.max() if data.linking is None else by_replicate.sum())
+    values = data.largest_group
     each = data.observed.sum() / data.observed.any(axis=1).sum()
     # A row that has several variables costs more, and variables at other sites need more rows.
     count = _NEIGHBOURS * np.sqrt(len(masks_of(data.present)) / each)
+    # A depth needs no more, because the layers next to a value screen off the rest of its profile.
     count *= _FOR_THREE_AXES if data.dim + (data.linking is not None) > 2 else 1
     count *= _FOR_FAMILIES if data.responses is not None else 1
     affordable = min(values, _GENEROUS_WORK / values) / each if generous else 0
     return int(np.ceil(max(count, affordable, _FEWEST_NEIGHBOURS)))
+
+
+def kriges_from_all(data: Data, neighbours: int | None) -> bool:
+    """Whether means over areas or depths are kriged exactly, under a plan with these neighbours."""
+    return neighbours is None or data.largest_group <= _EXACT_KRIGING
 
 
 def neighbours_are_cheaper(data: Data, process: SystemSum, kriged_from: int = 0) -> bool:

@@ -5,7 +5,9 @@ In each replicate, variable j at a site is
     value = Σ design_c β_c + field_j + noise_j,
 
 where the sum is over the coefficients c whose `owner` is j. The noise is the nugget plus a known
-`error`. Values that are not Gaussian have pseudo-observations of that form: see `Responses`.
+`error`. Values that are not Gaussian have pseudo-observations of that form: see `Responses`. With
+`extents` the field is a mean over a site's area or depths, and all the rows of a profile have the
+same point.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,6 +22,7 @@ from xspde.common.indexing import distinct, indices_by_label, sample
 from xspde.common.threads import query_workers
 from xspde.common.types import Quantity
 from xspde.engines.basis import BasisColumns
+from xspde.engines.extents import Extents
 from xspde.engines.functional import Functional, in_slots
 from xspde.engines.timeline import Linking, Tiles, Timeline
 from xspde.mesh.sizing import site_spacing
@@ -146,6 +149,28 @@ class Data:
     varying: Varying | None = None  # unless the model is stationary
     responses: Responses | None = None  # unless all the values are Gaussian
     bases: tuple[BasisColumns, ...] = ()
+    extents: Extents | None = None  # unless the sites are points on a surface, of one source
+    fields: Array | None = None  # (p,): as in `Sources`, if a field has several
+    only_areas: bool = False  # whether all the values are of areas, no two of which overlap
+
+    @property
+    def field_count(self) -> int:
+        return self.size if self.fields is None else int(self.fields.max()) + 1
+
+    @property
+    def of_fields(self) -> Array:
+        """(n, p, R): the values that are observed, but for those of a field's further sources."""
+        return self.observed & (np.arange(self.size) < self.field_count)[:, None]
+
+    @property
+    def has_depth(self) -> bool:
+        return self.extents is not None and self.extents.has_depth
+
+    @property
+    def largest_group(self) -> int:
+        """The most values that are correlated with one another."""
+        by_replicate = self.observed.sum(axis=(0, 1))
+        return int(by_replicate.max() if self.linking is None else by_replicate.sum())
 
     @property
     def dim(self) -> int:
@@ -175,7 +200,8 @@ class Data:
     def functional(self) -> Functional:
         """The sites as rows, with a slot for each replicate."""
         replicates = np.arange(self.replicate_count)[None]
-        return Functional(self.points, self.design, self.drivers, replicates, self.timeline)
+        rows = Functional(self.points, self.design, self.drivers, replicates, self.timeline)
+        return replace(rows, extents=self.extents, of_sources=True)
 
     @cached_property
     def is_random(self) -> Array:
@@ -264,6 +290,13 @@ class Data:
         return distinct(self.points)
 
     @cached_property
+    def profile_spacing(self) -> float:
+        """The median distance from a place to the nearest other, however many rows each has."""
+        places = self.places[0]
+        some = places[sample(len(places), _SPACING_SAMPLE)]
+        return float(np.median(KDTree(places, balanced_tree=False).query(some, [2])[0]))
+
+    @cached_property
     def revisited(self) -> Array:
         """(p,): whether a variable has values at one site in several replicates."""
         return np.asarray((self.observed.sum(axis=2) > 1).any(axis=0))
@@ -291,6 +324,7 @@ class Data:
         differing = [
             array for array in (self.design, self.error, self.drivers) if array.shape[2] > 1
         ]
+        differing += [] if self.extents is None else self.extents.by_replicate
         alone = np.asarray(self.is_pseudo.any(axis=(0, 1)))  # their pseudo-observations will differ
         members: dict[bytes | int, list[int]] = {}
         for r in range(self.replicate_count):
@@ -345,6 +379,7 @@ class Data:
             error=self.error[rows],
             powered=None if self.powered is None else self.powered[rows,],
             varying=varying,
+            extents=None if self.extents is None else self.extents[rows],
             responses=None if responses is None else responses.each(lambda array: array[rows]),
         )
 
@@ -367,6 +402,7 @@ class Data:
             error=part(self.error),
             powered=None if self.powered is None else self.powered[index],
             linking=linking,
+            extents=None if self.extents is None else self.extents.of_replicates(numbers),
             varying=varying,
             responses=None if self.responses is None else self.responses.each(part),
         )
@@ -429,6 +465,15 @@ class Data:
         responses = replace(self.responses, shift=shift)
         return replace(self, values=values, error=error, responses=responses)
 
+    def relinearised(self, design: Array, change: Array, extents: Extents) -> "Data":
+        """The same values as other rows of the model, whose offset is greater by `change`."""
+        responses = self.responses
+        if responses is not None:
+            plain, offset = responses.plain - change, responses.offset + change
+            responses = replace(responses, plain=plain, offset=offset)
+        values = self.values - change
+        return replace(self, values=values, design=design, extents=extents, responses=responses)
+
     def propagated(self, propagated: bool = True) -> "Data":
         """The data, for expectation propagation in the place of Laplace's method."""
         assert self.responses is not None
@@ -452,6 +497,11 @@ class Data:
                 coefficients = np.linalg.lstsq(design[members], residuals[index])[0]
                 residuals[index] -= design[members] @ coefficients
         return residuals
+
+    @cached_property
+    def residual_sds(self) -> Array:
+        """(p,): the root mean square of the `residuals`."""
+        return np.sqrt(np.nanmean(self.residuals**2, axis=(0, 2)))
 
     @cached_property
     def spacing(self) -> list[SiteSpacing]:

@@ -12,8 +12,9 @@ import numpy as np
 from xspde.common import Array, memory
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
+from xspde.engines.coefficients import CONSTANTS, POWER
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import CONSTANTS, POWER, Solution, Solver, combined
+from xspde.engines.engine import Solution, Solver, combined
 from xspde.engines.local.derivatives import SdFactorDerivatives
 from xspde.engines.mean import MeanEstimate, RandomPart
 
@@ -113,6 +114,7 @@ class GroupDerivatives:
         squares, overlaps = zip(*map(of_batch, batches), strict=True)
         twice_information, overlap = np.sum(squares, axis=0), np.concatenate(overlaps, axis=1)
         used = batches[-1].stop
+        self._solver.release()
         # Estimating the mean takes some of it away.
         mean_overlap = np.zeros((len(overlap), q))
         if separate:
@@ -164,7 +166,7 @@ class GroupDerivatives:
     def _gaussian_gradient(self, columns: Array, solution: Solution, count: int) -> Array:
         """The gradient of −½ (count · log|V| + Σ rᵀV⁻¹r) through V, over some columns r."""
         chain = self._chain
-        gradient = chain.gradient(self._solver.sensitivity(solution, count))
+        gradient = self._solver.gradient(solution, count, chain)
         if POWER in chain.tangents:
             gradient += chain.gradient({POWER: self._through_errors(solution, count)})
         if self._group.sd is not None:

@@ -19,34 +19,13 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.engines import footprint
+from xspde.engines.chain import Chain
+from xspde.engines.coefficients import NUGGET, Coefficients, Key
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.functional import Functional
 from xspde.gmrf.draws import Streams
 from xspde.model.parameters import Parameters
 from xspde.model.variation import SdFactors, SurfaceReader
-
-
-class Key(NamedTuple):
-    """Names one of an engine's coefficients."""
-
-    name: str
-    scale: int | None = None  # None for what all the scales share
-
-
-# The small arrays through which the parameters enter the likelihood. Derivatives have the same
-# keys: a "sensitivity" is a derivative in the coefficients, and "tangents" are the coefficients'
-# derivatives in the q parameters, which make a first axis.
-Coefficients: TypeAlias = dict[Key, Array]
-
-NUGGET = Key("nugget")  # (p, p); every engine has it
-POWER = Key("power")  # (p,): of Box–Cox transforms, which move the data and not V
-CONSTANTS = Key("constants")  # (p, 2): the families' own, which act through the pseudo-observations
-
-
-def basis_key(number: int) -> Key:
-    """Names the `BasisColumns.covariance` of a basis effect, which acts through the design."""
-    return Key("basis", number)
-
 
 # Keeps R invertible where a site with no nugget sits on a node, relative to the field's variance.
 _LEAST_NOISE = 1e-10
@@ -99,8 +78,8 @@ class Solver(ABC):
         """V columns, without the nugget and the known errors."""
 
     @abstractmethod
-    def sensitivity(self, residual: Solution, count: int) -> Coefficients:
-        """The derivative of −½ (count · log|V| + Σ rᵀV⁻¹r) in the engine's coefficients.
+    def gradient(self, residual: Solution, count: int, chain: Chain) -> Array:
+        """The derivative of −½ (count · log|V| + Σ rᵀV⁻¹r) in the parameters.
 
         The sum is over the columns r. `State.sensitivity` may hold a part of the first term.
         """
@@ -117,6 +96,20 @@ class Solver(ABC):
     def warm(self) -> None:
         """Do now what predictions would each wait for."""
         self.inverse_blocks(cross=False)
+
+    def release(self) -> None:  # noqa: B027
+        """Free what was kept for the derivatives."""
+
+
+class ReverseSolver(Solver):
+    """A solver that differentiates in its engine's coefficients, whatever the parameters are."""
+
+    @abstractmethod
+    def sensitivity(self, residual: Solution, count: int) -> Coefficients:
+        """The derivative of `gradient` in those coefficients."""
+
+    def gradient(self, residual: Solution, count: int, chain: Chain) -> Array:
+        return chain.gradient(self.sensitivity(residual, count))
 
 
 SolverT = TypeVar("SolverT", bound=Solver, covariant=True)

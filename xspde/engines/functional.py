@@ -15,6 +15,7 @@ from scipy import sparse
 
 from xspde.common import Array
 from xspde.common.indexing import indices_by_label
+from xspde.engines.extents import Extents
 from xspde.engines.timeline import Timeline
 from xspde.mesh.sizing import compact_parts
 
@@ -42,6 +43,8 @@ class Functional:
     replicates: Array  # (1 or rows, m): the number in each slot, or −1 for none
     timeline: Timeline  # when each number is. The data's own R replicates come first.
     loads: Array | None = None  # (t, p, rows, 1 or m); without them each point is a row
+    extents: Extents | None = None  # if each point stands for an area, or has depths
+    of_sources: bool = False  # whether every source is wanted, and not the fields alone
 
     def __len__(self) -> int:
         return len(self.design)
@@ -54,7 +57,8 @@ class Functional:
         """Some of the rows, which must be points."""
         replicates = self.replicates if len(self.replicates) == 1 else self.replicates[rows]
         points, design, drivers = self.points[rows], self.design[rows], self.drivers[rows]
-        return Functional(points, design, drivers, replicates, self.timeline)
+        some = replace(self, points=points, design=design, drivers=drivers, replicates=replicates)
+        return some if self.extents is None else replace(some, extents=self.extents[rows])
 
     def slot_groups(self, rows: Array | None = None) -> Iterator[SlotGroup]:
         """The groups that fill the slots of some rows, or of all."""
@@ -84,15 +88,14 @@ class Functional:
         for regions in _batches(areas, loads[0].size):
             rows = np.unique(areas[regions].indices)
             shares = areas[regions][:, rows].toarray().T
-            points, summed = self.points[rows], shares[:, None, :, None] * loads[rows][:, :, None]
+            kept, summed = rows, shares[:, None, :, None] * loads[rows][:, :, None]
             if len(rows) > most_points:
-                points, summed = _merged(points, summed, int(np.ceil(len(rows) / most_points)))
+                size = int(np.ceil(len(rows) / most_points))
+                middles, summed = _merged(self.points[rows], summed, size)
+                kept = rows[middles]
             design = np.einsum("tf,tkm->fkm", shares, self.design[rows], optimize=True)
-            drivers = np.empty((len(points), 0, 1))
-            yield (
-                regions,
-                replace(self, points=points, design=design, drivers=drivers, loads=summed),
-            )
+            drivers = np.empty((len(kept), 0, 1))
+            yield regions, replace(self[kept], design=design, drivers=drivers, loads=summed)
 
 
 def in_slots(array: Array, rows: Array, slots: Array | int) -> Array:
@@ -128,10 +131,10 @@ def _batches(areas: sparse.csr_array, numbers_each: int) -> Iterator[Array]:
 
 
 def _merged(points: Array, loads: Array, patch_size: int) -> tuple[Array, Array]:
-    """Small patches of the points, each as the one nearest to its middle."""
+    """Small patches of the points, each as the number of the one nearest to its middle."""
     patches = compact_parts(points, patch_size)
     middles = [
         patch[np.linalg.norm(points[patch] - points[patch].mean(axis=0), axis=1).argmin()]
         for patch in patches
     ]
-    return points[middles], np.array([loads[patch].sum(axis=0) for patch in patches])
+    return np.array(middles), np.array([loads[patch].sum(axis=0) for patch in patches])

@@ -21,9 +21,9 @@ from xspde.engines.engine import (
     Query,
     ReceiveDraws,
     ReceiveMoments,
+    ReverseSolver,
     SimpleKriging,
     Solution,
-    Solver,
     State,
     both_observed,
 )
@@ -33,7 +33,7 @@ from xspde.gmrf import draws
 Points = TypeVar("Points")  # an engine's form of t points, which its state hands to its solvers
 
 
-class IndependentSolver(Solver, Generic[Points]):
+class IndependentSolver(ReverseSolver, Generic[Points]):
     """The factor for some independent replicates, which also kriges the field at any points."""
 
     noise_precision: Array  # (m, p, p): R⁻¹, and 0 where not observed

@@ -18,6 +18,7 @@ from xspde.common import Array
 from xspde.common.threads import Runner, parallel_map, serial_blas
 from xspde.engines import footprint
 from xspde.engines.chain import Chain
+from xspde.engines.coefficients import CONSTANTS, POWER
 from xspde.engines.data import Data
 from xspde.engines.derivatives import (
     OVER_VALUES,
@@ -27,13 +28,7 @@ from xspde.engines.derivatives import (
     PseudoObservationTerms,
     shifts_of,
 )
-from xspde.engines.engine import (
-    CONSTANTS,
-    POWER,
-    Solution,
-    Solver,
-    State,
-)
+from xspde.engines.engine import Solution, Solver, State
 from xspde.engines.mean import (
     MeanEstimate,
     MeanPrior,

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg
 
 from xspde.common import Array
+from xspde.engines.coefficients import Coefficients, basis_key
 from xspde.engines.data import NULL_EIGENVALUE, Data
-from xspde.engines.engine import Coefficients, basis_key
 from xspde.gmrf.draws import square_root
 from xspde.model.parameters import Parameters
 

@@ -45,6 +45,9 @@ class Plan:
         """
         if asked == "exact" or not isinstance(process, SystemSum):
             return cls("exact", Budget(0))
+        if data.extents is not None:  # `engines/averages` has neither a mesh nor tiles
+            count = choice.neighbour_count(data, generous=False)
+            return cls("neighbours", Budget(0), neighbours=count)
         tiles = WHOLE
         if data.linking is not None:
             tiles = cost.tiles_for(data) if data.linking.tiles == WHOLE else data.linking.tiles
@@ -85,7 +88,7 @@ class Plan:
     def prepared(self, data: Data) -> Data:
         """The data in their tiles. Too large data are refused now, before any early stages."""
         data = data.in_tiles(self.tiles)
-        if data.linking is not None:
+        if data.linking is not None and data.extents is None:
             check_size(data, self.engine == "mesh")
         return data
 

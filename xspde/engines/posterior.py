@@ -8,6 +8,7 @@ import numpy as np
 from xspde.common import Array
 from xspde.engines import choice, resolution
 from xspde.engines.approximation.iteration import condition
+from xspde.engines.averages.engine import AverageEngine
 from xspde.engines.data import Data
 from xspde.engines.dense.engine import DenseEngine
 from xspde.engines.engine import Engine
@@ -41,7 +42,9 @@ def make_engine(
     """The sparse engine on a meshing, and without one that of the `plan`, or the dense one."""
     engine: Engine
     chordal = plan is not None and plan.is_exact
-    if meshing is None and plan is not None and plan.neighbours is not None:
+    if data.extents is not None:
+        engine = AverageEngine(data, parameters, None if plan is None else plan.neighbours)
+    elif meshing is None and plan is not None and plan.neighbours is not None:
         engine = NeighbourEngine(data, parameters, plan.neighbours)
     elif data.linking is not None:
         engine = LinkedEngine(data, parameters, meshing, chordal=chordal)
@@ -109,6 +112,10 @@ class Posterior:
     def site_nugget(self) -> Array:
         """(n, p, R): the variance of each value's nugget."""
         variance, sd_factors = self.nugget.diagonal()[:, None], self.conditioned.sd_factors
+        if self.data.extents is not None:
+            variance = (
+                variance * np.exp(2 * self.data.extents.log_nuggets(self.parameters))[..., None]
+            )
         if sd_factors is not None:
             variance = variance * np.exp(2 * sd_factors.log_nugget)
         return np.broadcast_to(variance, self.data.values.shape)
@@ -140,7 +147,7 @@ class Posterior:
     @cached_property
     def on_mesh(self) -> "Posterior":
         """This posterior on an automatic mesh, if another engine stands in for one."""
-        if self.meshing is not None or self.plan.is_exact:
+        if self.meshing is not None or self.plan.is_exact or self.data.extents is not None:
             return self
         meshing = resolution.automatic(self.data, self.parameters, self.plan.budget)
         return replace(self, meshing=meshing)
@@ -155,6 +162,8 @@ class Posterior:
     @property
     def sums_by_pairs(self) -> bool:
         """Whether the variance of a sum takes every pair of its points."""
+        if self.data.extents is not None:
+            return choice.kriges_from_all(self.data, self.plan.neighbours)
         return self.meshing is None and (
             self.plan.neighbours is None or self.data.linking is not None
         )

@@ -191,6 +191,8 @@ class Predictor:
                 )
                 found = factor_reader.at(posterior.parameters)
                 log_sd[rows], log_nugget[rows] = found.log_sd, found.log_nugget
+        if targets.extents is not None:
+            log_nugget += targets.extents.log_nuggets(posterior.parameters)[..., None]
         return SdFactors(log_sd, log_nugget)
 
     def _correction(self, targets: Functional, noise: bool) -> Correction | None:

@@ -17,17 +17,9 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.threads import meanwhile
+from xspde.engines.coefficients import NUGGET, Coefficients, Key
 from xspde.engines.data import ReplicateGroup
-from xspde.engines.engine import (
-    NUGGET,
-    Coefficients,
-    Engine,
-    Key,
-    Solution,
-    invert_blocks,
-    nugget_derivatives,
-    site_noise,
-)
+from xspde.engines.engine import Engine, Solution, invert_blocks, nugget_derivatives, site_noise
 from xspde.engines.independent import IndependentSolver, IndependentState
 from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws

@@ -119,6 +119,8 @@ def _bound_notes(space: Space, position: Array) -> list[Note]:
         coordinate = space.vector.coordinates[space.free[k]]
         name = coordinate.name
         said = coordinate.notes.upper if is_high[k] else coordinate.notes.lower
+        if said is None:
+            continue
         note = Note(Phrase(f"{name} ", said.cause), *said.remedies, names=[name], alarm=said.alarm)
         if note not in notes and name not in space.fixed:  # several coordinates can move one row
             notes.append(note)

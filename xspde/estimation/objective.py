@@ -16,8 +16,9 @@ from xspde.common.errors import PoorLaplaceError
 from xspde.common.threads import Runner
 from xspde.engines.approximation import iteration
 from xspde.engines.chain import Chain
+from xspde.engines.coefficients import CONSTANTS, POWER, Coefficients, basis_key
 from xspde.engines.data import Data
-from xspde.engines.engine import CONSTANTS, POWER, Coefficients, Engine, basis_key
+from xspde.engines.engine import Engine
 from xspde.engines.likelihood import LikelihoodDerivatives
 from xspde.engines.mean import MeanPrior
 from xspde.estimation import calculus

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from xspde.common.messages import SPDEKeyError
@@ -16,7 +16,6 @@ from xspde.model.parameters import Parameters
 from xspde.model.process import Process
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.parameters import weak
-from xspde.parameters.basis import slope_priors
 from xspde.parameters.densities import PriorDensity
 from xspde.parameters.group import Setup
 from xspde.parameters.options import FitOptions
@@ -56,6 +55,10 @@ class Problem:
     is_trial: bool = False  # whether it is only scored: then nothing is widened, and few rows read
     effort: Effort = FULL_EFFORT
     water: "Water | None" = None  # for automatic meshes that end at a coast
+
+    def starting_at(self, found: Parameters) -> "Problem":
+        """The problem, from the estimate of a similar one."""
+        return replace(self, start=found.process, start_temporal=found.temporal, previous=found)
 
     @property
     def goal(self) -> float:
@@ -97,10 +100,11 @@ def make_space(data: Data, problem: Problem) -> Space:
         distributions = vector.preset_priors(options.prior)
     else:
         distributions = _by_row_name("prior", options.prior, rows)
-    if options.calibrate and data.observed.sum(axis=(0, 2)).min() <= weak.MOST_VALUES:
+    are_few = options.calibrate and data.observed.sum(axis=(0, 2)).min() <= weak.MOST_VALUES
+    if are_few:
         distributions = vector.weak_priors(setup) | distributions
-    elif not problem.is_trial:
-        distributions = slope_priors(data) | distributions
+    if are_few or not problem.is_trial:
+        distributions = vector.standing_priors(setup) | distributions
     priors = {
         name: PriorDensity(name, distribution, rows[name].link)
         for name, distribution in distributions.items()

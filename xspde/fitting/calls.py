@@ -15,17 +15,18 @@ from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.threads import Runner
 from xspde.common.types import Method, PerPair, PerVariable
 from xspde.engines import resolution
+from xspde.engines.data import Data
 from xspde.engines.plan import Plan
 from xspde.engines.posterior import Posterior
 from xspde.estimation.estimate import Estimate, estimate
 from xspde.estimation.problem import Problem
 from xspde.estimation.uncertainty import given_table
-from xspde.fitting import checks, combinations, runaway, separation
+from xspde.fitting import checks, combinations, linearisation, runaway, separation
 from xspde.fitting.covariates import learnt
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
-from xspde.fitting.mean import mean_table
+from xspde.fitting.mean import mean_table, offset_table
 from xspde.fitting.notes import review
 from xspde.fitting.omissions import MapWarning
 from xspde.fitting.problems import labels_of, make_problem
@@ -72,8 +73,13 @@ def fit(
             warn(finding)
 
     report = reporter.at(log_jacobian=inputs.log_jacobian)
+
+    def again(data: Data, found: Parameters) -> Estimate:
+        return estimate(data, problem.starting_at(found), report)
+
     with conditioning_explained():
-        result = estimate(inputs.data, problem, report)
+        first = estimate(inputs.data, problem, report)
+        inputs, result = linearisation.estimated(inputs, first, again)
         return _finish(inputs, input_notes + shore_notes, options, result, weighed)
 
 
@@ -83,6 +89,7 @@ def read_estimable(ds: xr.Dataset, call: Call) -> tuple[Inputs, list[str]]:
     dim = None if call.start is None else call.start.dim
     inputs, notes = read_inputs(ds, call.data_options, dim=dim, fixed=call.options.fixed)
     checks.check_estimable(inputs)
+    checks.check_sources_meet(inputs)
     return learnt(inputs), notes
 
 
@@ -113,7 +120,9 @@ def condition(
 ) -> Fitted:
     check_computation(method, max_nodes)
     combinations.check_data(data_options)
+    combinations.check_given_model(data_options)
     inputs, input_notes = read_inputs(ds, data_options, dim=model.dim)
+    checks.check_sources_meet(inputs)
     units = units_of(inputs)
     warn_of_other_scales(units_in(model), inputs)
     in_units = partial(quantities.plain_by_variable, wanted=units.of(inputs.names), difference=True)
@@ -153,9 +162,8 @@ def condition(
         posterior = replace(posterior, plan=plan, meshing=meshing)
     table = given_table(summary_rows(labels_of(inputs), parameters), parameters)
     with conditioning_explained():
-        return _finish(
-            inputs, input_notes + shore_notes, None, Estimate(_settled(posterior), table)
-        )
+        inputs, result = linearisation.estimated(inputs, Estimate(_settled(posterior), table), None)
+        return _finish(inputs, input_notes + shore_notes, None, result)
 
 
 def read_water(
@@ -231,7 +239,8 @@ def _finish(
     for note in notes:
         if note.alarm:
             warn(note)
-    result = replace(result, table=result.table | mean_table(inputs, result.posterior))
+    table = result.table | mean_table(inputs, result.posterior)
+    result = replace(result, table=table | offset_table(inputs, result.posterior, table))
     return Fitted(
         inputs,
         options,

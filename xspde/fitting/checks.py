@@ -8,10 +8,13 @@ from xspde.common import Array, memory
 from xspde.common.indexing import distinct
 from xspde.common.messages import Argument, Code, Part, Phrase, SPDEValueError
 from xspde.engines import footprint
+from xspde.engines.data import Data
 from xspde.inputs.findings.base import Finding
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.variables import EVENTS
 
 _LEAST_VALUES = 3  # besides one for each coefficient of the mean
+_APART = 0.1  # of the larger region; a source that lies further off says nothing of the other
 
 
 def check_parameter_count(variables: int, scales: int) -> None:
@@ -75,7 +78,8 @@ def _check_values(inputs: Inputs, j: int, name: str) -> None:
         )
     plain = (data.plain_values + inputs.offset)[:, j][data.observed[:, j]]
     if np.ptp(values) <= 1e-14 * np.abs(values).max():
-        raise refusal(f"is constant ({values[0]:g}), so it has no variation to model")
+        finding = f"is constant ({values[0]:g}), so it has no variation to model"
+        raise refusal(finding, EVENTS) if values[0] == 1 else refusal(finding)
     if np.nanstd(data.residuals[:, j]) <= 1e-9 * plain.std():
         raise refusal(
             "is exactly its mean's terms, so nothing is left to model", "Use a simpler mean."
@@ -123,3 +127,55 @@ def copies(inputs: Inputs) -> Iterator[Finding]:
                 kind="copies",
             )
             return
+
+
+def check_sources_meet(inputs: Inputs) -> None:
+    """Refuse a source that shares no region or no time with the reference."""
+    data, options = inputs.data, inputs.options
+    for name, path in options.source.items():
+        j = inputs.names.index(name)
+        first = inputs.names.index(options.measures.get(name, options.fields[0]))
+        if j == first or not data.present[:, [j, first]].any(axis=0).all():
+            continue
+        (low, high), (other_low, other_high) = (_box(data, k) for k in (j, first))
+        gap = np.linalg.norm(np.maximum(low - other_high, other_low - high).clip(0))
+        if gap > _APART * max(np.linalg.norm(high - low), np.linalg.norm(other_high - other_low)):
+            ours, theirs = (inputs.support_of(k).where.describe() for k in (j, first))
+            raise SPDEValueError(
+                f"The source {path!r} and the reference do not meet. All its rows lie within "
+                f"{ours}, and the reference's within {theirs}.",
+                "Check the CRS and the units of both, or leave that source out.",
+                names=[name],
+            )
+        ours_seen, theirs_seen = (
+            np.flatnonzero(data.observed[:, k].any(axis=0)) for k in (j, first)
+        )
+        if name in options.measures and not _share_a_time(data, ours_seen, theirs_seen):
+            words = inputs.replicates.describe
+            spans = [
+                f"from {words(own[0])} to {words(own[-1])}" for own in (ours_seen, theirs_seen)
+            ]
+            raise SPDEValueError(
+                f"The source {path!r} and the reference do not meet. Its rows run {spans[0]}, and "
+                f"the reference's {spans[1]}, so its bias cannot be told.",
+                "Give them the same labels, or leave that source out.",
+                names=[name],
+            )
+
+
+def _box(data: Data, j: int) -> tuple[Array, Array]:
+    """The corners of the box round a variable's sites, with the areas that they cover."""
+    rows = data.present[:, j]
+    if data.extents is None:
+        return data.points[rows].min(axis=0), data.points[rows].max(axis=0)
+    nodes, reach = data.extents.nodes[rows], 2 * np.sqrt(data.extents.blur[rows])[..., None]
+    return (nodes - reach).min(axis=(0, 1)), (nodes + reach).max(axis=(0, 1))
+
+
+def _share_a_time(data: Data, ours: Array, theirs: Array) -> bool:
+    """Whether two sets of replicates share one, or lie within a step of each other in time."""
+    times, step = data.timeline.times, data.timeline.typical_gap()
+    if np.isnan(step):
+        return bool(np.isin(ours, theirs).any())
+    latest_start = max(times[ours].min(), times[theirs].min())
+    return bool(latest_start - min(times[ours].max(), times[theirs].max()) <= step)

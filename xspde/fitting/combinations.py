@@ -27,6 +27,7 @@ class Feature(Enum):
     SPARSE = '`method="sparse"`'
     NEIGHBOURS = '`method="neighbours"`'
     MESH = "`mesh`"
+    MESH_OPTIONS = "`max_nodes`, `submesh=False`"
     COAST = "a coast"
     BOUNDARY = "`boundary`"
     VARYING = "`varying`"
@@ -54,6 +55,11 @@ class Feature(Enum):
     TERMS = "`xspde.terms`"
     COVARIATES = "`covariates`"
     SEPARATE_MEANS = '`replicate_mean="separate"`'
+    AREAS = "polygons or cells"
+    DEPTH = "`depth`"
+    SOURCES = "several sources of one variable"
+    VARYING_SD = "a varying sd"
+    WIDE_AVERAGES = f"areas, depth or sources across more than {WIDEST_REGION}° of longitude"
     TIME = "`time`"
     REPLICATES = "`replicates`"
     PERSISTENT = "`persistent`"
@@ -97,7 +103,52 @@ _USE_A_SYSTEM = Phrase(
     Argument("nu", "estimate"),
     " for a free smoothness.",
 )
+_AVERAGES = (Feature.AREAS, Feature.DEPTH, Feature.SOURCES)
+
 CONFLICTS = (
+    Conflict(
+        _AVERAGES,
+        (
+            Feature.SPARSE,
+            Feature.MESH,
+            Feature.MESH_OPTIONS,
+            Feature.BOUNDARY,
+            Feature.VARYING_RANGE,
+        ),
+        "areas, depth and several sources are computed without a mesh, which a boundary and a "
+        "varying range need too",
+        "Leave out method, mesh, max_nodes, submesh, boundary and a varying range.",
+    ),
+    Conflict(
+        _AVERAGES,
+        (Feature.NO_SPDE, Feature.BIAS_CORRECTION),
+        "areas, depth and several sources need a system of SPDEs, and an estimated or given nugget",
+        "Leave structure and nugget out.",
+    ),
+    Conflict(
+        (Feature.ANISOTROPIC, Feature.ANISOTROPIC_MODEL),
+        (Feature.WIDE_AVERAGES,),
+        "so wide an anisotropy needs a mesh, which areas, depth and several sources lack",
+        "Leave anisotropic out, or select a smaller region.",
+    ),
+    Conflict(
+        (Feature.AREAS,),
+        (Feature.VARYING_SD,),
+        "an area has one sd, so a map whose sd varies within it would not add up to its value",
+        Phrase("Use ", Argument("varying", ["nugget"]), ", or a transform."),
+    ),
+    Conflict(
+        (Feature.SOURCES,),
+        (Feature.VARYING, Feature.ASYMMETRIC),
+        "several sources of one variable share its sd and its place",
+        "Leave varying and asymmetric out.",
+    ),
+    Conflict(
+        (Feature.DEPTH, Feature.SOURCES),
+        (Feature.GIVEN_MODEL,),
+        "depth and several sources have parameters which a given model lacks",
+        "Call fit, and hold the values that you know with fixed.",
+    ),
     Conflict(
         (Feature.NO_SPDE,),
         (Feature.SPARSE, Feature.NEIGHBOURS),
@@ -373,6 +424,11 @@ def check_data(options: DataOptions) -> None:
         _refuse_conflicts(features, name)
 
 
+def check_given_model(options: DataOptions) -> None:
+    """Refuse what `condition` cannot take, before the data are read."""
+    _refuse_conflicts(_data_features(options) | {Feature.GIVEN_MODEL: True})
+
+
 def check_boundary(inputs: Inputs) -> None:
     """Refuse a boundary for data whose coordinates it could not be read in."""
     _refuse_conflicts({Feature.BOUNDARY: True, Feature.NO_SURFACE: inputs.data.dim != 2})
@@ -389,7 +445,9 @@ def check_fit(
     _refuse_conflicts(
         _fit_features(inputs, options, on_mesh)
         | {
-            Feature.FRACTIONAL: is_fractional(options, inputs.names, inputs.data.dim, start),
+            Feature.FRACTIONAL: is_fractional(
+                options, inputs.options.fields, inputs.data.dim, start
+            ),
             Feature.MESH: meshing is not None,
             Feature.COAST: has_boundary or (meshing is not None and meshing.meshes[0].closed),
             Feature.BOUNDARY: has_boundary,
@@ -423,6 +481,7 @@ def check_condition(
         _input_features(inputs, method, has_spde, on_mesh)
         | {
             Feature.MESH: has_mesh,
+            Feature.MESH_OPTIONS: on_mesh,
             Feature.BOUNDARY: has_boundary,
             Feature.GIVEN_MODEL: True,
             Feature.ANISOTROPIC_MODEL: any(field.stretched for field in fields),
@@ -444,6 +503,10 @@ def check_simulation(process: Process, points: Array, spherical: bool) -> None:
 
 def _data_features(options: DataOptions) -> dict[Feature, bool]:
     return {
+        Feature.AREAS: bool(options.areas),
+        Feature.DEPTH: bool(options.depth),
+        Feature.SOURCES: bool(options.measures),
+        Feature.VARYING_SD: "sd" in options.varying,
         Feature.TIME: options.time is not None,
         Feature.REPLICATES: options.replicates is not None,
         Feature.PERSISTENT: options.persistent,
@@ -470,18 +533,20 @@ def _input_features(
         Feature.NEIGHBOURS: method == "neighbours",
         Feature.NO_SPDE: not has_spde,
         Feature.BOXCOX: data.powered is not None,
-        Feature.ONE_VARIABLE: data.size == 1,
-        Feature.MANY_VARIABLES: data.size > 2,
+        Feature.ONE_VARIABLE: data.field_count == 1,
+        Feature.MANY_VARIABLES: data.field_count > 2,
         Feature.NO_SURFACE: data.dim != 2,
         Feature.POLAR: is_polar(data.points, data.spherical),
         Feature.WIDE_AND_DENSE: (is_dense or method == "neighbours")
         and is_wide(data.points, data.spherical),
+        Feature.WIDE_AVERAGES: data.extents is not None and is_wide(data.points, data.spherical),
         Feature.WIDE_AND_LINKED: lacks_mesh and is_wide(data.points, data.spherical),
     }
 
 
 def _fit_features(inputs: Inputs, options: FitOptions, on_mesh: bool) -> dict[Feature, bool]:
     return _input_features(inputs, options.method, options.has_spde, on_mesh) | {
+        Feature.MESH_OPTIONS: options.engine == "mesh",
         Feature.BIVARIATE: options.structure == "bivariate",
         Feature.INDEPENDENT: options.structure == "independent",
         Feature.FULL: options.structure == "full",

@@ -106,7 +106,7 @@ def in_space(variable: VariableEvidence) -> Iterator[Note]:
             Code("autofit", "The search"),
             " found no cure. Add a covariate, or fit such regions separately.",
         )
-    elif options.varying or options.family:
+    elif options.varying or options.family or options.areas:
         remedy = "Check those stations, add a covariate, or fit such regions separately."
     yield from _uneven_coverage(variable, groupings, middle, remedy)
 

@@ -68,7 +68,7 @@ class VariableEvidence:
         self.fit, self.j = fit, j
         self.inputs, self.data = fit.inputs, fit.inputs.data
         self.posterior = fit.estimate.posterior
-        self.name = fit.inputs.names[j]
+        self.name, self.field = fit.inputs.names[j], int(self.posterior.parameters.field_of[j])
         self.family = fit.inputs.options.family_of(self.name)
         self.back_transform = fit.inputs.back_transform(j, self.posterior.parameters)
         self.observed = self.data.observed[:, j]
@@ -80,7 +80,7 @@ class VariableEvidence:
 
     @property
     def range(self) -> float:
-        return self.posterior.process.ranges[self.j]
+        return self.posterior.process.ranges[self.field]
 
     @property
     def spacing(self) -> float:
@@ -90,11 +90,7 @@ class VariableEvidence:
     @property
     def noise(self) -> Array:
         """The variance of the nugget and the known error."""
-        j, sd_factors = self.j, self.posterior.conditioned.sd_factors
-        nugget = self.posterior.nugget[j, j]
-        if sd_factors is not None:
-            nugget = nugget * np.exp(2 * sd_factors.log_nugget[:, j])
-        return np.broadcast_to(nugget + self.data.known_error[:, j], self.observed.shape)
+        return self.posterior.site_nugget[:, self.j] + self.data.known_error[:, self.j]
 
     def held_out(self, *, as_mapped: bool = False) -> tuple[Array, Array]:
         """Each value's mean and variance from the others. `as_mapped` adds any tempering."""
@@ -146,7 +142,7 @@ class VariableEvidence:
             return 0.0
         # A held-out residual is the fitted one over 1 − leverage, here the average leverage.
         of_mean = data.residuals[:, j][usable] / (1 - coefficients / self.count)
-        weights = 1 / (self.posterior.process.variance[j, j] + self.noise[usable])
+        weights = 1 / (self.posterior.process.variance[self.field, self.field] + self.noise[usable])
         return float(usable.sum() * np.log(weights @ of_mean**2 / (weights @ errors[usable] ** 2)))
 
     def seasonal_share(self) -> float:
@@ -168,22 +164,22 @@ class VariableEvidence:
         """
         if not self.count:
             return np.empty(0, int)
-        data, process, j = self.data, self.posterior.process, self.j
+        data, process, j, field = self.data, self.posterior.process, self.j, self.field
         residuals = data.residuals[:, j]
         variance = np.nanvar(residuals)
         exact = self.observed & ~data.is_pseudo[:, j] & (self.noise <= _NO_NOISE**2 * variance)
         if not exact.any():
             return np.empty(0, int)
-        shortest = min(scale.ranges[j] for scale in process.scales)
+        shortest = min(scale.ranges[field] for scale in process.scales)
         spacing = min(self.spacing, self.range / _ALMOST_COINCIDE)
         rough = min(shortest, _ROUGH_RANGE * spacing)
 
-        conflicting = np.zeros(len(residuals), bool)
+        conflicting, positions = np.zeros(len(residuals), bool), self.inputs.positions
         for group in data.groups:
             rows = np.flatnonzero(exact[:, group.replicates[0]])
-            first, second, distance = _close_pairs(data.points[rows], _ALMOST_COINCIDE * spacing)
+            first, second, distance = _close_pairs(positions[rows], _ALMOST_COINCIDE * spacing)
             one, other = (np.ix_(rows[side], group.replicates) for side in (first, second))
-            correlation = matern.correlation_at(distance, rough, process.smoothness[j])
+            correlation = matern.correlation_at(distance, rough, process.smoothness[field])
             allowed = 2 * variance * (1 - correlation[:, None] + _NO_NOISE**2)
             differ = (residuals[one] - residuals[other]) ** 2 > _CONFLICT**2 * allowed
             conflicting[rows[first]] |= differ.any(axis=1)

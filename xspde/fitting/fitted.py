@@ -18,7 +18,6 @@ from xspde.fitting.mean import mean_count
 from xspde.fitting.outliers import Outliers, find_outliers
 from xspde.fitting.problems import make_problem
 from xspde.inputs.inputs import Inputs
-from xspde.inputs.rasters.stack import Rasters
 from xspde.parameters.options import FitOptions
 
 
@@ -108,9 +107,6 @@ class Fitted:
             if not all(map(effects.is_group, effects.sources))
         }
 
-    def with_rasters(self, rasters: Rasters | None) -> "Fitted":
-        return self if rasters is None else replace(self, inputs=self.inputs.with_rasters(rasters))
-
     def refitter(self) -> Callable[[Data], Estimate]:
         """A function that estimates the same model from part of the data, starting at this fit."""
         if self.options is None:
@@ -125,6 +121,4 @@ class Fitted:
         if meshing is not None and meshing.automatic:
             meshing = None
         problem = make_problem(self.inputs, self.options, self.posterior.process, meshing, water)
-        found = self.posterior.parameters
-        problem = replace(problem, start_temporal=found.temporal, previous=found)
-        return partial(estimate, problem=problem)
+        return partial(estimate, problem=problem.starting_at(self.posterior.parameters))

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from xspde.inputs.space.coasts import Boundary
 
 _SWITCHES = ("anisotropic", "asymmetric", "submesh", "calibrate")
+_RASTERS = ("covariates", "weights")
 
 
 class FitKeywords(TypedDict, total=False):
@@ -70,6 +71,10 @@ class FitKeywords(TypedDict, total=False):
     calibrate: bool
     screen: bool
     covariates: types.Covariates | None
+    support: types.SupportName | Mapping[str, types.SupportName] | None
+    weights: types.Covariates | None
+    depth: types.DepthNames | None
+    reference: str | None
     coords: types.Coords | None
     geometry: types.Geometry | None
 
@@ -93,9 +98,8 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
                 Code("The options are those of ds.spde.fit."),
                 names=[name],
             )
-    of_data, covariates = _fields_of(DataOptions, keywords), keywords.get("covariates")
-    data_options = DataOptions.parse(ds, variables, covariates=covariates, **of_data)
-    start, names = keywords.get("start"), data_options.variables
+    data_options = data_options_of(ds, variables, keywords)
+    start, names = keywords.get("start"), data_options.fields
     is_model = isinstance(start, Model | MultivariateMatern) and start.variables == names
     if start is not None and not is_model:
         raise SPDEValueError(f"start must be a Model of {list(names)}, in that order.", names=names)
@@ -109,6 +113,11 @@ def parse(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> Cal
     options = FitOptions(**given)
     check_parameter_count(len(names), options.scales)
     return Call(data_options, options, start, keywords.get("mesh"), keywords.get("boundary"))
+
+
+def data_options_of(ds: xr.Dataset, variables: Names | None, keywords: FitKeywords) -> DataOptions:
+    of_data, covariates = _fields_of(DataOptions, keywords), keywords.get("covariates")
+    return DataOptions.parse(ds, variables, covariates=covariates, **of_data)
 
 
 def _fields_of(owner: type[DataOptions | FitOptions], keywords: FitKeywords) -> dict[str, Any]:
@@ -127,7 +136,7 @@ def code(variables: Sequence[str], keywords: FitKeywords) -> str:
     parts = [repr(list(variables))]
     for name, value in keywords.items():
         try:
-            parts.append(f"{name}={_literal(value, has_arrays=name != 'covariates')!r}")
+            parts.append(f"{name}={_literal(value, has_arrays=name not in _RASTERS)!r}")
         except TypeError:
             parts.append(f"{name}={name}")
     return f"ds.spde.fit({', '.join(parts)})"

@@ -49,13 +49,30 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
     return table
 
 
+def offset_table(inputs: Inputs, posterior: Posterior, table: dict[str, Entry]) -> dict[str, Entry]:
+    """What each further source reads where its reference reads zero. `table` has its slope."""
+    offsets = {}
+    for name, field in {} if inputs.data.separate else inputs.options.measures.items():
+        rows = f"mean[{name}]", f"mean[{field}]"
+        if set(rows) <= table.keys():
+            own, reference = (inputs.basis[inputs.labels.index(row)] for row in rows)
+            slope, level = table[f"slope[{name}]"], table[rows[1]].estimate
+            weights = own - slope.estimate * reference
+            variance = weights @ posterior.conditioned.mean_of(0)[1] @ weights
+            value = table[rows[0]].estimate - slope.estimate * level
+            sd = float(np.sqrt(variance + (level * slope.sd) ** 2))
+            offsets[f"offset[{name}]"] = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)
+    return offsets
+
+
 def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:
     """The unit of each intercept's row, given those of the variables."""
     tags = [""]
     if inputs.data.separate:
         tags = [f"#{replicate}" for replicate in range(inputs.data.replicate_count)]
     return {
-        f"mean[{name}]{tag}": unit
+        f"{kind}[{name}]{tag}": unit
+        for kind in ("mean", "offset")
         for name, unit in zip(inputs.names, units, strict=True)
         for tag in tags
     }

@@ -35,10 +35,10 @@ _MISFIT = 1.5  # the mean square of held-out errors, over what the model expects
 
 
 def review(evidence: Evidence) -> Iterator[Note]:
-    """Run every check in the two lists that end this module."""
+    """Run every check in the lists that end this module."""
     for j in range(len(evidence.inputs.names)):
         variable = VariableEvidence(evidence, j)
-        for check_variable in _VARIABLE_CHECKS:
+        for check_variable in _VARIABLE_CHECKS if variable.field == j else _SOURCE_CHECKS:
             yield from check_variable(variable)
     for check_fit in _FIT_CHECKS:
         yield from check_fit(evidence)
@@ -59,8 +59,11 @@ def _replicate_means(variable: VariableEvidence) -> Iterator[Note]:
     data, inputs, j = variable.data, variable.inputs, variable.j
     if data.separate or inputs.options.time is not None:  # in time, levels are the field's own
         return
+    parameters = variable.posterior.parameters
     may_be_in_the_mean = any(isinstance(term, Group) for term in inputs.trends[j].terms)
-    if may_be_in_the_mean or not means_differ(data, j, variable.posterior.process.smoothness):
+    if may_be_in_the_mean or not means_differ(
+        data, j, parameters.process.smoothness[parameters.field_of]
+    ):
         return
     means = np.nanmean(inputs.per_unit(j)[:, variable.observed.any(axis=0)], axis=0)
     proviso = ""
@@ -315,4 +318,5 @@ _VARIABLE_CHECKS = (
     coverage.in_time,
     coverage.outliers,
 )
+_SOURCE_CHECKS = (_empty_replicates, _zeros, coverage.outliers)  # a further one has no map
 _FIT_CHECKS = (_search, _approximation, _coarse_mesh)

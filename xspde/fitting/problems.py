@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 from xspde.engines.resolution import Meshing
 from xspde.estimation.problem import Problem
 from xspde.fitting import combinations
+from xspde.fitting.combinations import Feature
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.model.process import Process
+from xspde.parameters.nugget import is_exact_mean
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels
 
@@ -24,6 +26,8 @@ def make_problem(
     water: "Water | None" = None,
 ) -> Problem:
     combinations.check_fit(inputs, options, start, meshing, water is not None)
+    if start is None and needs_smoothness(inputs, options):
+        options = replace(options, nu="estimate")
     return Problem(
         labels=labels_of(inputs),
         options=_without_mean(options, inputs.fixable),
@@ -32,6 +36,15 @@ def make_problem(
         mean_prior=mean_prior(inputs, options),
         water=water,
     )
+
+
+def needs_smoothness(inputs: Inputs, options: FitOptions) -> bool:
+    """Whether ν is estimated unasked, because it alone says how much varies within the areas."""
+    data, settled = inputs.data, (options.nu, options.alpha, options.noise_alpha)
+    if options.fixed or any(value is not None for value in settled):
+        return False
+    are_means = all(is_exact_mean(data, j) for j in range(data.size))
+    return are_means and Feature.FRACTIONAL not in combinations.excluded_by(inputs, options)
 
 
 def labels_of(inputs: Inputs) -> Labels:
@@ -47,7 +60,8 @@ def labels_of(inputs: Inputs) -> Labels:
         units.append(unit)
     time = inputs.replicates.time
     time_unit = "" if time is None else time.clock.unit
-    return Labels(inputs.names, tuple(units), inputs.where.unit or "", time_unit)
+    depth_unit = "" if inputs.depth_axis is None else inputs.depth_axis.unit or ""
+    return Labels(inputs.names, tuple(units), inputs.where.unit or "", time_unit, depth_unit)
 
 
 def _without_mean(options: FitOptions, coefficients: list[str]) -> FitOptions:

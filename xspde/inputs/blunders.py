@@ -75,7 +75,7 @@ def blunders_of(inputs: Inputs, j: int) -> Blunders:
         values = np.where(values == 0, np.nan, values)
     rows, replicates = np.nonzero(~np.isnan(values))
     y = values[rows, replicates]
-    neighbours = Neighbours.of(data.points, rows, replicates)
+    neighbours = Neighbours.of(inputs.positions, rows, replicates)
     found = np.flatnonzero(~np.isnan(neighbours.distance))
     if not len(found) or np.ptp(y) == 0:
         return Blunders(rows[:0], replicates[:0], y[:0])

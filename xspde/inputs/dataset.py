@@ -1,17 +1,18 @@
 """The copy of a Dataset that a fit keeps: decoded once, and holding only what the fit uses."""
 
 from collections.abc import Hashable
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import quantities, units
 from xspde.common.messages import Message, SPDEValueError
-from xspde.inputs import roles
+from xspde.inputs import roles, sources
 from xspde.inputs.decoding import labels, numbers, times
 from xspde.inputs.decoding.clock import refuse_digits_of_dates
 from xspde.inputs.options import DataOptions
-from xspde.inputs.space import bounds, locations
+from xspde.inputs.space import bounds, locations, patches
 from xspde.inputs.space.locations import Locations
 
 
@@ -23,6 +24,8 @@ def private_copy(
     arrays: dict[Hashable, xr.Variable] = {}
     for name in options.variables:
         arrays[name] = _as_numbers(ds[name], "The variable", notes)
+        for key in ds[name].attrs.keys() & {sources.SOURCE, sources.FIELD}:
+            arrays[name].attrs[key] = ds[name].attrs[key]
     for name, column in options.error.items():
         arrays[column] = _as_error(ds[column], ds[name], arrays.get(column), notes)
     for subject, columns in (("The size", options.sizes), ("The flag", options.censored)):
@@ -32,14 +35,14 @@ def private_copy(
 
     dims = {dim for name in options.variables for dim in ds[name].dims}
     kept = [name for name in ds.coords if set(ds.variables[name].dims) <= dims]
-    if options.label in ds.variables:
-        kept.append(options.label)
+    label_columns = [options.label_of(name) for name in options.variables]
+    kept += [name for name in label_columns if name in ds.variables]
     positions = [name for where in places for name in where.names]
     coords = labels.plain_coordinates(ds, dict.fromkeys([*kept, *positions]))
     for name in positions:
         if numbers.is_encoded(ds[name]):
             coords[name] = locations.decoded_coordinate(ds, name)
-    for key in [key for key in coords if key in (options.label, *dims) and key not in positions]:
+    for key in [key for key in coords if key in (*label_columns, *dims) and key not in positions]:
         if any(attr in coords[key].attrs for attr in numbers.PACKING_ATTRS):
             coords[key] = _unpacked_label(ds[key])
     if options.time is not None:
@@ -48,6 +51,18 @@ def private_copy(
         # A missing covariate is reported later, by the trend that needs it.
         if name in ds.variables and name not in arrays and name not in positions:
             arrays[name] = _as_covariate(ds, name, notes)
+
+    for name in dict.fromkeys(chain.from_iterable(map(options.depth_of, options.variables))):
+        coords[name] = _as_numbers(ds[name], "The depth", notes)
+        coords[name].attrs |= {
+            key: ds[name].attrs[key] for key in ds[name].attrs.keys() & {"positive"}
+        }
+        arrays.pop(name, None)
+    for where in places if options.depth else ():
+        if (profile := roles.profile_name(ds, where.dims)) is not None and profile not in arrays:
+            coords |= labels.plain_coordinates(ds, [profile])
+    for key in dict.fromkeys(options.areas.values()):
+        arrays |= {name: ds.variables[name].copy() for name in patches.names_in(ds, key)}
 
     # Cross-validation hides a station by its name.
     station = roles.station_name(ds, dims)

@@ -6,15 +6,21 @@ There are n sites, p variables, R replicates and k coefficients of the means.
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.common.indexing import distinct
+from xspde.common.messages import SPDEValueError
 from xspde.engines.data import Data
+from xspde.engines.extents import Extents
 from xspde.engines.timeline import Linking
-from xspde.inputs import ordering
+from xspde.inputs import ordering, sources
+from xspde.inputs.averages.design import Averaging
+from xspde.inputs.averages.sites import AveragedSites, read_spans
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
 from xspde.inputs.distributions.transforms import powered_values
@@ -23,9 +29,10 @@ from xspde.inputs.learnt.stack import Stack
 from xspde.inputs.learnt.term import MOST_COLUMNS, Learnt
 from xspde.inputs.mean import coefficients
 from xspde.inputs.mean.covariates import Covariate
+from xspde.inputs.mean.depth import DepthLine
 from xspde.inputs.mean.season import Season
 from xspde.inputs.mean.term import ModelFrame, Term, side_by_side
-from xspde.inputs.mean.trend import Trend, column_budget
+from xspde.inputs.mean.trend import ReadAt, Trend, column_budget
 from xspde.inputs.measurements import (
     Measurements,
     Support,
@@ -34,8 +41,12 @@ from xspde.inputs.measurements import (
     values_at_sites,
 )
 from xspde.inputs.options import DataOptions
+from xspde.inputs.rasters.raster import Raster
 from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.replicates import find_replicates, with_time
+from xspde.inputs.space import patches
+from xspde.inputs.space.depths import dims_of
+from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.sampled import SampledArea
 from xspde.inputs.values import read_variable
 from xspde.inputs.variables import variable_locations
@@ -47,6 +58,14 @@ from xspde.model.relevance import Relevance
 from xspde.parameters.power import fixed_power
 
 _NEXT_TO_NOTHING = 1e-6  # of an ordinary value
+
+
+class Linearisation(NamedTuple):
+    """The sites as rows of the model, in the terms of `Inputs`."""
+
+    design: Array
+    offset: Array
+    extents: Extents
 
 
 class Inputs:
@@ -69,8 +88,11 @@ class Inputs:
         What the R replicates are, and their labels.
     dataset
         A decoded copy of the variables, errors, covariates and coordinates.
-    supports
-        Which locations the n sites are.
+    supports, averaged
+        Which locations the n sites are; and for each support what they are means over, unless
+        all the values are plain points.
+    depth_axis, weights
+        The vertical axis, and what weights the places within an area, or None.
     values
         (n, p, R) on the data's scale, NaN where not observed.
     modelled
@@ -105,6 +127,8 @@ class Inputs:
         self.options = options
         self.names = options.variables
         self.rasters: Rasters | None = None
+        self.weights: Rasters | None = None
+        self.is_linearised = False
         fixed = self._fixed = {} if fixed is None else fixed
 
         # Where the variables lie.
@@ -113,12 +137,17 @@ class Inputs:
             self.names,
             options.coords,
             options.geometry,
-            label=options.label,
+            label={name: options.label_of(name) for name in self.names}
+            if options.source
+            else options.label,
             converted=options.converted,
         )
+        places = _along_depths(dataset, options, places)
         self.where = places[0]
         self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}
-        self.replicates = find_replicates(dataset, self.names, places, options.label)
+        self.replicates = find_replicates(
+            dataset, self.names, places, options.label, _other_labels(options)
+        )
         if options.time is not None:
             self.replicates = with_time(dataset, self.replicates, options.time)
 
@@ -128,13 +157,18 @@ class Inputs:
             for name, where in zip(self.names, places, strict=True)
         ]
         self.transforms = [variable.transform for variable in variables]
+        spans, self.depth_axis = read_spans(dataset, options, variables)
         descriptions = None
         if options.ordered:
             located = [(variable.where, variable.values) for variable in variables]
             self.replicates = ordering.with_ordered_replicates(self.replicates, located)
             described_by = [*options.covariates, *options.companions]
+            described_by += [own for name in self.names for own in options.depth_of(name)]
+            described_by += [patches.name_of(key, patches.NUMBER) for key in options.areas.values()]
             descriptions = [dataset[name] for name in described_by if name in dataset.variables]
-        self.supports = find_supports(variables, self.replicates, descriptions)
+        identities = {where: own.identity for where, own in spans.items()}
+        self.supports = find_supports(variables, self.replicates, descriptions, identities)
+        self.averaged = [AveragedSites(own, spans[own.where]) for own in self.supports if spans]
         self.values = values_at_sites(self.supports, [variable.values for variable in variables])
         self.modelled = self.values
         if options.blunders:
@@ -146,9 +180,14 @@ class Inputs:
         self._floors = [variable.floor for variable in variables]
 
         # Their means.
-        frames = [ModelFrame(dataset, where, self.replicates.dims) for where in places]
+        frames = [
+            ModelFrame(dataset, where, self.replicates.dims, depth_names=options.depth_of(name))
+            for name, where in zip(self.names, places, strict=True)
+        ]
         observed = ~np.isnan(self.values)
-        points = np.concatenate([support.points for support in self.supports])
+        points = np.concatenate(
+            [own.points(dataset) for own in self.averaged] or [own.points for own in self.supports]
+        )
         self.stacks: dict[int, Stack] = {} if like is None else like.stacks
         self.learnt: dict[int, Learnt] = {} if like is None else like.learnt
         if like is None:
@@ -182,7 +221,11 @@ class Inputs:
             linking=Linking(self.replicates.timeline(), options.persistent) if is_linked else None,
             varying=self.drivers.for_data,
             bases=coefficients.bases(self.trends, self.free),
+            extents=Extents.joined([own.extents for own in self.averaged]) if spans else None,
+            fields=_field_numbers(options),
         )
+        if options.areas:
+            self.data = replace(self.data, only_areas=_are_only_areas(dataset, options, self.data))
         if options.family or self.side.any():
             self.data = self._with_responses(self.data)
 
@@ -244,12 +287,32 @@ class Inputs:
     @cached_property
     def sampled_area(self) -> SampledArea:
         """The area that the sites of all the variables and replicates sample."""
-        return SampledArea.of(self.data.points, self.data.spherical)
+        points, extents = self.data.points, self.data.extents
+        if extents is not None:
+            points = extents.nodes[extents.shares.any(axis=(2, 3))]
+        return SampledArea.of(points, self.data.spherical)
+
+    @cached_property
+    def positions(self) -> Array:
+        """The sites' points with any depth, on which a step is shorter than between profiles."""
+        data, axis = self.data, self.depth_axis
+        if data.extents is None or axis is None:
+            return data.points
+        steps = axis.along(data.extents.mean_depths) * np.ptp(axis.span) / axis.step
+        spacing = data.profile_spacing if len(data.places[0]) > 1 else 1.0
+        return np.column_stack([data.points, spacing / 2 * steps])
 
     def per_unit(self, j: int) -> Array:
         """(n, R): a variable's values for one trial or unit of exposure, as its maps are."""
         size = self.size[:, j]
         return self.values[:, j] / np.where(size > 0, size, 1)
+
+    def size_in_words(self, name: str) -> str:
+        """The column of a variable's exposure, or else what the sizes of its areas are of."""
+        column = self.options.exposure[name]
+        if self.options.has_own_size(name):
+            return str(self.dataset[column].attrs["long_name"])
+        return column
 
     def back_transform(self, j: int, parameters: Parameters) -> BackTransform:
         """The way from the Gaussian to the data of variable j, under some parameters."""
@@ -324,11 +387,51 @@ class Inputs:
         inputs.placed = coefficients.placed(inputs.trends)
         return inputs
 
-    def with_rasters(self, rasters: Rasters | None) -> "Inputs":
+    def with_rasters(self, rasters: Rasters | None, weights: Rasters | None) -> "Inputs":
         """These inputs, whose targets get the covariates that they lack from some rasters."""
         inputs = copy(self)
-        inputs.rasters = rasters
+        inputs.rasters, inputs.weights = rasters, weights
         return inputs
+
+    @property
+    def weighting(self) -> Raster | None:
+        """The one raster of any `weights`."""
+        if self.weights is not None and not self.weights.layers:
+            raise SPDEValueError(
+                "The fit's weights were too large to store, and areas cannot do without them.",
+                "Fit again, or coarsen the weights before you store the fit.",
+            )
+        return None if self.weights is None else self.weights.layers[0]
+
+    @property
+    def linearisation(self) -> "Linearisation":
+        assert self.data.extents is not None
+        return Linearisation(self.data.design, self.offset, self.data.extents)
+
+    def linearised(self, rows: "Linearisation") -> "Inputs":
+        """These inputs with other rows, as `targets/linearising.py` finds them."""
+        inputs = copy(self)
+        inputs.data = self.data.relinearised(rows.design, rows.offset - self.offset, rows.extents)
+        inputs.offset, inputs.is_linearised = rows.offset, True
+        return inputs
+
+    def averaging(self, sites: AveragedSites, variables: list[int]) -> Averaging:
+        """What the terms of some variables read at the sites of their support."""
+        readings = {
+            term: self.readings(j, term)[sites.support.rows]
+            for j, term, _ in self.placed
+            if j in variables
+        }
+        return Averaging(sites.interior, readings)
+
+    def _sites_of(self, j: int) -> AveragedSites | None:
+        return next((own for own in self.averaged if j in own.support.variables), None)
+
+    def _read_at(self, j: int, frame: ModelFrame, variable: Measurements) -> ReadAt:
+        sites = self._sites_of(j)
+        if sites is None:
+            return lambda _: (frame, variable)
+        return partial(sites.read_at, frame, variable)
 
     def with_relevance(self, relevance: dict[str, Relevance]) -> "Inputs":
         """The same data, with a term for the covariates of each variable that has these weights."""
@@ -342,20 +445,32 @@ class Inputs:
             if variable.name not in options.learnt or not variable.observed.any():
                 continue
             names = options.learnt[variable.name]
-            covariates = tuple(Covariate.with_gaps(frame, name, variable) for name in names)
+            read = zip(names, map(self._read_at(j, frame, variable), names), strict=True)
+            covariates = tuple(
+                Covariate.with_gaps(own, name, values) for name, (own, values) in read
+            )
             readings = terms_at_sites(
                 self.supports, [(j, own.read(frame)[0]) for own in covariates]
             )
-            stack = self.stacks[j] = Stack(
-                covariates, readings, ~np.isnan(self.values[:, j]), points
-            )
+            stack = Stack(covariates, readings, ~np.isnan(self.values[:, j]), points)
+            sites = self._sites_of(j)
+            if sites is not None and not set(names).isdisjoint(sites.interior.frame.ds.variables):
+                stack = replace(stack, interior=sites.interior, first_row=sites.support.rows.start)
+            self.stacks[j] = stack
             if variable.name in options.relevance:
                 self.learnt[j] = Learnt(stack, options.relevance[variable.name], budget)
 
     def _trend(self, j: int, frame: ModelFrame, variable: Measurements) -> Trend:
         options = self.options
         mean, budget = options.mean[variable.name], column_budget(self.values.shape)
-        terms = list(Trend.of(frame, variable, mean, budget).terms)
+        terms = list(Trend.of(self._read_at(j, frame, variable), variable, mean, budget).terms)
+        axis, sites = self.depth_axis, self._sites_of(j)
+        is_open = mean != "zero" and not any(term.name in frame.depth_names for term in terms)
+        if axis is not None and sites is not None and is_open:
+            has_value = ~np.isnan(self.values[sites.support.rows, j]).all(axis=1)
+            extents = sites.extents[np.flatnonzero(has_value)]
+            nodes = extents.depths[extents.depth_shares[..., 0, 0] > 0]
+            terms += DepthLine.terms(axis, extents.mean_depths, nodes)
         if options.season:
             terms.append(Season.of(self.replicates, options.label, options.season))
         if j in self.learnt:
@@ -373,7 +488,15 @@ class Inputs:
         wanted = ~np.isnan(self.values[:, j])
         if readings.shape[2] == 1:
             wanted = np.any(wanted, axis=1)[:, None]
-        design = np.nan_to_num(term.design(readings, wanted), copy=False)
+        sites = self._sites_of(j)
+        if sites is not None and term.read_within(sites.interior[:1].frame):
+            rows = sites.support.rows
+            design = np.zeros((len(readings), len(term.column_names), readings.shape[2]))
+            design[rows] = Averaging(sites.interior, {term: readings[rows]}).mean(term)
+            design = np.where(wanted[:, None], design, 0)
+        else:
+            design = term.design(readings, wanted)
+        design = np.nan_to_num(design, copy=False)
         design[:, design.shape[1] - term.unseen :] = 0
         return design
 
@@ -426,3 +549,42 @@ class Inputs:
             return {key: source[key] for key in DESCRIPTIVE_ATTRS if key in source}
         units = {"units": source["units"]} if "units" in source else {}
         return units | {"long_name": f"{source.get('long_name', name)}, {label}"}
+
+
+def _along_depths(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> list[Locations]:
+    """The variables' locations, with a row for each depth where that is a dimension."""
+    found: dict[Locations, Locations] = {}
+    for name, where in zip(options.variables, places, strict=True):
+        dims = dims_of(ds, options.depth_of(name))
+        if not set(dims) <= set(ds[name].dims):
+            raise SPDEValueError(
+                f"The depth has the dimensions {dims}, which {name!r} does not.",
+                "Give each of its values a depth.",
+                names=[name, *options.depth],
+            )
+        if where not in found:
+            found[where] = where.along(ds, dims)
+    return [found[where] for where in places]
+
+
+def _are_only_areas(ds: xr.Dataset, options: DataOptions, data: Data) -> bool:
+    assert data.extents is not None
+    if options.depth or options.measures or not data.extents.is_area.all():
+        return False
+    overlaps = [patches.name_of(key, patches.OVERLAPS) for key in options.areas.values()]
+    rows, *others = np.nonzero(data.observed)
+    values = np.column_stack([data.places[1][rows], *others])
+    is_repeated = len(distinct(values)[0]) < len(values)
+    return not (is_repeated or any(ds[name].any() for name in overlaps if name in ds))
+
+
+def _other_labels(options: DataOptions) -> list[str]:
+    """The column of the times or replicates in each source but the reference."""
+    paths = dict.fromkeys(options.source.values()) if options.label is not None else {}
+    return [sources.named_in(path, str(options.label)) for path in paths]
+
+
+def _field_numbers(options: DataOptions) -> Array | None:
+    names = options.variables
+    numbers = [names.index(options.measures.get(name, name)) for name in names]
+    return np.array(numbers) if options.measures else None

@@ -5,7 +5,7 @@ their replicates' labels. The data's n sites are the places at which something w
 set of locations after another, and within each in the order that `ordering.py` gives.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,11 +88,15 @@ class Support:
 
 
 def find_supports(
-    variables: list[Measurements], replicates: Replicates, descriptions: list[xr.DataArray] | None
+    variables: list[Measurements],
+    replicates: Replicates,
+    descriptions: list[xr.DataArray] | None,
+    identities: Mapping[Locations, Array],
 ) -> list[Support]:
     """Group the variables by their locations, and give each group its rows among the sites.
 
     The `descriptions` are those of `ordering.location_order`. None keeps the order of the rows.
+    `identities` (locations, ·) tell apart the sites of one place, as their depths do.
     """
     groups: dict[Locations, list[int]] = {}
     for j, variable in enumerate(variables):
@@ -109,7 +113,8 @@ def find_supports(
         label = replicates.label_at(where)[used]
         site = np.arange(len(used))
         if replicates.column is not None and len(used):
-            site = _shared_sites(where.points_at(used), label)
+            more = [identities[where][used]] if where in identities else []
+            site = _shared_sites(np.hstack([where.points_at(used), *more]), label)
         rows = slice(sites, sites + int(site.max(initial=-1)) + 1)
         supports.append(Support(where, members, rows, used, site, label, replicates))
         sites = rows.stop

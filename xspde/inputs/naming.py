@@ -8,6 +8,7 @@ from xspde.common import Array
 from xspde.inputs import roles
 from xspde.inputs.decoding import times
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.sources import INDEX
 
 
 def cells(inputs: Inputs, j: int, rows: Array, replicates: Array) -> Array:
@@ -24,7 +25,8 @@ def labels(inputs: Inputs, j: int, rows: Array, replicates: Array) -> pd.DataFra
     sizes = dict(zip(where.dims, where.shape, strict=True)) | inputs.replicates.dims
     positions = np.unravel_index(cells(inputs, j, rows, replicates), tuple(sizes.values()))
     ds, indexers = inputs.dataset, dict(zip(sizes, positions, strict=True))
-    columns: dict[object, object] = dict(indexers)
+    ours = {f"{axis}{INDEX}" for axis in where.names}
+    columns: dict[object, object] = {dim: indexers[dim] for dim in sizes if dim not in ours}
     station = roles.station_name(ds, sizes)
     for name, variable in ds.variables.items():
         is_label = name in ds.coords or name == station

@@ -12,6 +12,7 @@ from xspde.common.types import (
     Companions,
     Coords,
     Covariates,
+    DepthNames,
     Families,
     Geometry,
     Mean,
@@ -23,8 +24,10 @@ from xspde.common.types import (
     Transforms,
     Varying,
 )
-from xspde.inputs import families
+from xspde.inputs import families, sources
 from xspde.inputs.distributions.transforms import TRANSFORMS
+from xspde.inputs.space import patches
+from xspde.inputs.space.depths import parse_depth
 from xspde.inputs.variables import default_variables
 from xspde.inputs.varying import check_covariates, parse_varying
 from xspde.model import arguments
@@ -33,6 +36,7 @@ from xspde.model.families.base import Family
 from xspde.model.relevance import Relevance
 
 _MEANS = ("zero", "constant", "linear")
+_COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,10 @@ class DataOptions:
     blunders: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     learnt: dict[str, list[str]] = field(default_factory=dict)  # the argument `covariates`
     relevance: dict[str, Relevance] = field(default_factory=dict)  # what was learnt of those
+    depth: list[str] = field(default_factory=list)  # its one name, or the top's and the bottom's
+    areas: dict[str, str] = field(default_factory=dict)  # the key of its `Patches`
+    source: dict[str, str] = field(default_factory=dict)  # its path, unless that is the reference
+    measures: dict[str, str] = field(default_factory=dict)  # the field, if an earlier source has it
 
     @classmethod
     def parse(
@@ -89,6 +97,7 @@ class DataOptions:
         censored: Companions | None = None,
         screen: bool = False,
         covariates: Covariates | None = None,
+        depth: DepthNames | None = None,
     ) -> "DataOptions":
         """Check the arguments of `Dataset.spde.fit` that have these names."""
         arguments.choice("replicate_mean", replicate_mean, ("shared", "separate"))
@@ -98,12 +107,11 @@ class DataOptions:
             )
         wishes = parse_varying(varying)
         sizes = [*families.named_in("exposure", exposure), *families.named_in("trials", trials)]
-        flags = families.named_in("censored", censored)
+        families.named_in("censored", censored)
         if variables is None:
-            taken = [*_names_with_a_job(mean, error), *sizes, *flags, replicates, time]
-            taken += [name for drivers in wishes.values() for name in drivers]
-            lists = covariates.values() if isinstance(covariates, Mapping) else [covariates]
-            taken += [name for given in lists for name in _listed(given)]
+            jobs = {"mean": mean, "error": error, "varying": varying, "covariates": covariates}
+            jobs |= {"exposure": exposure, "trials": trials, "censored": censored, "depth": depth}
+            taken = names_with_a_job(jobs | {"replicates": replicates, "time": time})
             variables = default_variables(ds, coords, geometry, taken)
         names = arguments.names(variables)
         check_label(ds, "replicates", replicates, names)
@@ -111,7 +119,7 @@ class DataOptions:
         if not isinstance(persistent, bool | np.bool_ | None):
             raise SPDETypeError(f"persistent is {persistent!r}.", "Give True or False.")
         errors = families.companions("error", error, names)
-        _check_present(ds, [*names, *errors.values(), *sizes])
+        _check_present(ds, [*names, *errors.values(), *sizes, *parse_depth(depth)])
         kinds = families.parse_families(family, names)
         censored_flags, censored_zeros = families.parse_censoring(ds, censored, names)
         _check_present(ds, list(censored_flags.values()))
@@ -119,6 +127,11 @@ class DataOptions:
         check_covariates(wishes, names)
         means = _means(ds, mean, names)
         _check_present(ds, [name for terms in means.values() for name in _covariates(terms)])
+        areas = _areas(ds, names)
+        exposures = families.parse_sizes("exposure", exposure, names, kinds)
+        for name, key in areas.items():
+            if kinds.get(name) in _COUNTS:  # a count is a sum over its area
+                exposures.setdefault(name, patches.name_of(key, patches.SIZE))
         return cls(
             variables=names,
             coords=coords,
@@ -133,7 +146,7 @@ class DataOptions:
             season=0 if season is None else arguments.count("season", season, 0),
             varying=wishes,
             family=kinds,
-            exposure=families.parse_sizes("exposure", exposure, names, kinds),
+            exposure=exposures,
             trials=families.parse_sizes("trials", trials, names, kinds),
             censored=censored_flags,
             censored_zeros=censored_zeros,
@@ -141,6 +154,10 @@ class DataOptions:
             converted=True,
             screen=arguments.switch("screen", screen),
             learnt=_learnt(ds, covariates, names),
+            depth=parse_depth(depth),
+            areas=areas,
+            source=sources.marked(ds, names, sources.SOURCE),
+            measures=sources.marked(ds, names, sources.FIELD),
         )
 
     @classmethod
@@ -155,6 +172,38 @@ class DataOptions:
         relevance = {name: Relevance(**own) for name, own in stored.get("relevance", {}).items()}
         changed = {"variables": tuple(stored["variables"]), "mean": means, "relevance": relevance}
         return cls(**{**stored, **changed})
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The variables that are mapped. Any others are further sources of them, and come last."""
+        return tuple(name for name in self.variables if name not in self.measures)
+
+    @property
+    def are_averages(self) -> bool:
+        """Whether the data need `engines/averages`."""
+        return bool(self.areas or self.depth or self.measures)
+
+    def has_own_size(self, variable: str) -> bool:
+        """Whether a count's exposure is the size of its area, for want of one that was named."""
+        own = patches.name_of(self.areas.get(variable, ""), patches.SIZE)
+        return self.exposure.get(variable) == own
+
+    def in_source(self, variable: str, name: str) -> str:
+        """What the source of a variable calls something that every source has."""
+        return sources.named_in(self.source.get(variable), name)
+
+    def depth_of(self, variable: str) -> list[str]:
+        return [self.in_source(variable, name) for name in self.depth]
+
+    def label_of(self, variable: str) -> str | None:
+        return None if self.label is None else self.in_source(variable, self.label)
+
+    @property
+    def depth_name(self) -> str:
+        """The name of the vertical axis, as a covariate of the mean."""
+        if len(self.depth) == 1:
+            return self.depth[0]
+        return " to ".join(self.depth) if "depth" in self.covariates else "depth"
 
     @property
     def sizes(self) -> dict[str, str]:
@@ -204,9 +253,11 @@ class DataOptions:
     @property
     def target_covariates(self) -> list[str]:
         """The covariates that a target must have. The labels of a group are optional."""
-        terms = [term for own in self.mean.values() if not isinstance(own, str) for term in own]
+        means = [self.mean[name] for name in self.fields]
+        terms = [term for own in means if not isinstance(own, str) for term in own]
         needed = [term for term in terms if isinstance(term, str) or term.kind != "group"]
-        names = [*_covariates(needed), *self.learnt_covariates, *self.scaling_covariates]
+        learnt = [name for variable in self.fields for name in self.learnt.get(variable, [])]
+        names = [*_covariates(needed), *learnt, *self.scaling_covariates]
         return list(dict.fromkeys(names))
 
     @property
@@ -224,13 +275,31 @@ class DataOptions:
         return replace(self, coords=coords, geometry="sphere" if spherical else "plane")
 
 
-def _names_with_a_job(mean: Mean, error: str | Mapping[str, str | None] | None) -> list[str | None]:
-    """The covariates and errors, which are not modelled by default."""
-    means = list(mean.values()) if isinstance(mean, Mapping) else [mean]
-    names = list(error.values()) if isinstance(error, Mapping) else [error]
-    for terms in means:
-        names += _covariates(terms)
-    return names
+def names_with_a_job(keywords: Mapping[str, Any]) -> list[str | None]:
+    """The columns that the options of a fit name, which are not modelled by default."""
+
+    def each(argument: str) -> list[Any]:
+        given = keywords.get(argument)
+        return list(given.values()) if isinstance(given, Mapping) else [given]
+
+    names = [name for key in ("error", "exposure", "trials", "censored") for name in each(key)]
+    names += [keywords.get("replicates"), keywords.get("time"), *parse_depth(keywords.get("depth"))]
+    names += [name for terms in each("mean") if terms for name in _covariates(terms)]
+    names += [name for own in parse_varying(keywords.get("varying")).values() for name in own]
+    return names + [name for given in each("covariates") for name in _listed(given)]
+
+
+def _areas(ds: xr.Dataset, names: tuple[str, ...]) -> dict[str, str]:
+    """The key of the patches of each variable whose locations have any."""
+    suffix = patches.name_of("", patches.NUMBER)
+    numbers = {str(name): own for name, own in ds.variables.items() if str(name).endswith(suffix)}
+    return {
+        name: key
+        for column, own in numbers.items()
+        for name in names
+        if patches.has_areas(ds, key := column.removesuffix(suffix))
+        and set(own.dims) <= set(ds.variables[name].dims)
+    }
 
 
 def check_label(ds: xr.Dataset, argument: str, label: str | None, names: tuple[str, ...]) -> None:

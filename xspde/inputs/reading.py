@@ -15,7 +15,7 @@ from xspde.inputs.findings.call import of_call
 from xspde.inputs.forms import ragged
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.inputs.variables import check_size, variable_locations
+from xspde.inputs.variables import check_size, surface_locations
 
 
 def read_inputs(
@@ -43,7 +43,9 @@ def inspect(
     """The inputs, and what looks wrong in them. `dim` is a model's, and `fixed` may hold rows."""
     ds = ragged.as_long_table(ds, options.variables)
     check_size(ds, options.variables)
-    places = variable_locations(ds, options.variables, options.coords, options.geometry, dim)
+    places = surface_locations(
+        ds, options.variables, options.coords, options.geometry, options.depth, dim
+    )
     coords = {name: where.names for name, where in zip(options.variables, places, strict=True)}
     options = options.located(coords, places[0].spherical)
     copy, notes = private_copy(ds, options, places)

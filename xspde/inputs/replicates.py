@@ -8,7 +8,7 @@ One axis may be time. The others then hold independent series.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ import xarray as xr
 from xspde.common import Array
 from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.engines.timeline import Timeline
-from xspde.inputs.decoding import labels, times
+from xspde.inputs.decoding import epochs, labels, times
 from xspde.inputs.decoding.clock import Clock, clock_for
 from xspde.inputs.space.locations import Locations
 
@@ -48,7 +48,7 @@ class Replicates:
     dims: dict[Hashable, int]  # the variables' dimensions besides those of their locations
     axes: tuple[Axis, ...]  # the column's if there is one, and then one for each of `dims`
     column: str | None = None
-    label_numbers: xr.DataArray | None = None  # shaped like the column: -1 where it is missing
+    label_numbers: tuple[xr.DataArray, ...] = ()  # like each source's column: -1 where missing
     time: TimeAxis | None = None
     order: Array | None = None  # (R,): the position of each number, unless the two are the same
 
@@ -117,9 +117,10 @@ class Replicates:
 
     def label_at(self, where: Locations) -> Array:
         """The number of each location's label, or -1 where it has none."""
-        if self.label_numbers is None:
+        if not self.label_numbers:
             return np.zeros(len(where.raw), int)
-        return where.flatten(self.label_numbers, {})[:, 0]
+        numbers = next(own for own in self.label_numbers if set(own.dims) <= set(where.dims))
+        return where.flatten(numbers, {})[:, 0]
 
 
 def column_dims(ds: xr.Dataset, name: str | None, where: Locations) -> tuple[Hashable, ...]:
@@ -132,9 +133,16 @@ def column_dims(ds: xr.Dataset, name: str | None, where: Locations) -> tuple[Has
 
 
 def find_replicates(
-    ds: xr.Dataset, names: tuple[str, ...], places: list[Locations], label: str | None
+    ds: xr.Dataset,
+    names: tuple[str, ...],
+    places: list[Locations],
+    label: str | None,
+    others: Sequence[str] = (),
 ) -> Replicates:
-    """The replicates of some variables. `label` is the option `time` or `replicates`."""
+    """The replicates of some variables.
+
+    `label` is the option `time` or `replicates`, and `others` are its columns in further sources.
+    """
     dims = _other_sizes(ds[names[0]], places[0])
     for name, where in zip(names, places, strict=True):
         sizes = _other_sizes(ds[name], where)
@@ -150,15 +158,40 @@ def find_replicates(
     if label is None or not column_dims(ds, label, places[0]):
         return Replicates(dims, axes)
 
-    column = ds[label]
+    column, columns = ds[label], [ds[name] for name in (label, *others)]
+    index = known = times.label_index(column)
+    for other in columns[1:]:
+        index = index.append(_in_terms_of(column, known, other))
     # A dimension keeps its order, and a column's labels are sorted.
-    codes, distinct = pd.factorize(times.label_index(column), sort=label not in ds.dims)
+    codes, distinct = pd.factorize(index, sort=bool(others) or label not in ds.dims)
     coords: dict[Hashable, xr.Variable] = {}
     if label in ds.variables:
         coords[label] = xr.Variable(label, distinct, column.attrs)
     axis = Axis(label, len(distinct), coords, tuple(coords))
-    label_numbers = xr.DataArray(codes.reshape(column.shape), dims=column.dims)
+    by_column = np.split(codes, np.cumsum([own.size for own in columns])[:-1])
+    label_numbers = tuple(
+        xr.DataArray(numbers.reshape(own.shape), dims=own.dims)
+        for numbers, own in zip(by_column, columns, strict=True)
+    )
     return Replicates(dims, (axis, *axes), label, label_numbers)
+
+
+def _in_terms_of(first: xr.DataArray, known: pd.Index, other: xr.DataArray) -> pd.Index:
+    """Another source's labels, as the first has its `known` ones."""
+    labels = epochs.in_terms_of(
+        other.name, times.label_index(other), other.attrs, known, first.attrs
+    )
+    kinds = [
+        pd.api.types.infer_dtype(own).replace("integer", "floating") for own in (known, labels)
+    ]
+    if kinds[0] != kinds[1]:
+        raise SPDEValueError(
+            f"{first.name!r} has labels such as {known[0]!r}, and {other.name!r} such as "
+            f"{labels[0]!r}.",
+            "Give both as dates, or both as numbers.",
+            names=[first.name, other.name],
+        )
+    return labels
 
 
 def _clock_and_times(axis: Axis, name: str) -> tuple[Clock, Array]:

@@ -34,6 +34,11 @@ _IDENTIFIER_NAMES = re.compile(
 # A second pair of coordinates, beside the one that is recognised.
 _POSITION_NAMES = re.compile(r"[xy][ _.]?(loc|pos|coord|utm|k?m)|(utm|coord|point)[ _.]?[xy]")
 _STATION_NAMES = re.compile(r"station([ _.]?(id|name|code|no|nr|num|number))?")
+_NUMBERED = r"([ _.]?(id|name|code|no|nr|num|number))?"
+_PROFILE_NAMES = re.compile(
+    r"((drill|bore)?[ _.]?hole|[bd]h|well|core|cast|profile|pedon)" + _NUMBERED
+)
+_SITE_NAMES = re.compile(r"(station|site|id)" + _NUMBERED)
 _STATION_ROLES = ("timeseries_id", "profile_id")  # a station may have several profiles
 _COUNT_NAMES = re.compile(r"row_?size|(n|num)_?obs")
 _TIME_NAMES = {
@@ -102,6 +107,15 @@ def station_name(ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
     for role in _STATION_ROLES:
         found += [name for name in names if ds.variables[name].attrs.get("cf_role") == role]
     found += [name for name in [*names, *dims] if _STATION_NAMES.fullmatch(str(name).lower())]
+    return found[0] if found else None
+
+
+def profile_name(ds: xr.Dataset, dims: Collection[Hashable]) -> Hashable | None:
+    """The variable on some of `dims` that names the profiles, casts or drill holes."""
+    names = [name for name, v in ds.variables.items() if v.dims and set(v.dims) <= set(dims)]
+    found = [name for name in names if ds.variables[name].attrs.get("cf_role") == "profile_id"]
+    for pattern in (_PROFILE_NAMES, _SITE_NAMES):
+        found += [name for name in names if pattern.fullmatch(str(name).rpartition("/")[2].lower())]
     return found[0] if found else None
 
 

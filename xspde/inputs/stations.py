@@ -17,8 +17,8 @@ from xspde.inputs.space import conventions
 
 
 def station_numbers(inputs: Inputs) -> Array:
-    """(n, p, R): each value's station from 0 on, named ones first, and −1 for no value."""
-    observed = inputs.data.observed
+    """(n, p, R): each value's station from 0 on, named ones first, or −1 if none is scored."""
+    observed = inputs.data.of_fields
     position_of_site = distinct(_horizontal_points(inputs))[1]
     position = position_of_site[np.nonzero(observed)[0]]
     name = _name_numbers(inputs)[observed]

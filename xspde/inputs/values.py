@@ -53,6 +53,14 @@ def read_variable(
         size = companion(role, column)
         values = np.where((values == 0) & (size == 0), np.nan, values)  # 0 of 0 says nothing
         used = np.broadcast_to(size, values.shape)[~np.isnan(values)]
+        if options.has_own_size(name) and not used.all():
+            rows = np.flatnonzero(((values > 0) & (size == 0)).any(axis=1))
+            raise SPDEValueError(
+                f"{name!r} has counts where there is no {ds[column].attrs['long_name']} at all, "
+                f"{where.in_rows(ds, rows)}.",
+                Phrase("Mend those, or name each count's own size in ", Argument("exposure"), "."),
+                names=[name],
+            )
         subject = f"The {role} {column!r} of {name!r}"
         families.check_sizes(subject, column, used, whole=role == "trials")
         size = np.where(size > 0, size, 1)

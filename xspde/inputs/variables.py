@@ -1,12 +1,12 @@
 """Which of a Dataset's variables are modelled, and on which locations and replicates they lie."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from contextlib import suppress
 
 import xarray as xr
 
 from xspde.common import memory, units
-from xspde.common.messages import SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
 from xspde.common.types import Coords, Geometry
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
@@ -16,6 +16,17 @@ from xspde.inputs.space import conventions, crs, locations
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.model import arguments
+
+# For a table that has a row for each tree or case, and no value to map.
+EVENTS = Phrase(
+    "If each row is an event, such as a tree, count the rows in the cells of a grid",
+    Code(" with numpy.histogram2d"),
+    ", keep the empty cells, and fit the counts with ",
+    Argument("support", "cells"),
+    " and ",
+    Argument("family", "poisson"),
+    ".",
+)
 
 _MAX_VALUES = 200_000_000
 _VALUE_BYTES = 100  # at the peak of reading one
@@ -64,6 +75,7 @@ def default_variables(
         f"The Dataset has no numeric variable to model among {list(ds.data_vars)}. Flags, counts "
         "of rows, identifiers and coordinates are modelled only if they are named.",
         "Name one, or convert text to numbers.",
+        EVENTS,
     )
 
 
@@ -73,13 +85,13 @@ def variable_locations(
     coords: Coords | None,
     geometry: Geometry | None,
     dim: int | None = None,
-    label: str | None = None,
+    label: str | Mapping[str, str | None] | None = None,
     converted: bool = True,
 ) -> list[Locations]:
     """Each variable's locations in the first one's system, as one object for those that share them.
 
-    `dim` is that of a model, `label` is the option `time` or `replicates`, and `converted` is
-    that of `DataOptions`.
+    `dim` is that of a model, and `converted` is that of `DataOptions`. `label` is the option `time`
+    or `replicates`, or else each variable's own column for it.
     """
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
     by_coordinates: dict[tuple[str, ...], Locations] = {}
@@ -89,13 +101,16 @@ def variable_locations(
         if search not in by_search:
             own = own_geometry(ds, name, coords, geometry)
             where = locations.find(ds, coords, own, variable=name, dim=dim)
-            along = column_dims(ds, label, where)
+            column = label.get(name) if isinstance(label, Mapping) else label
+            along = column_dims(ds, column, where)
+            if isinstance(label, Mapping) and column is not None:
+                along = ds[column].dims  # each source has its own times
             if not set(along) <= set(ds[name].dims):
                 raise SPDEValueError(
-                    f"{label!r} has the dimensions {along}, which {name!r} does not, so it cannot "
+                    f"{column!r} has the dimensions {along}, which {name!r} does not, so it cannot "
                     "be its time or label its replicates.",
                     "Give each of its values a label.",
-                    names=[label, name],
+                    names=[column, name],
                 )
             if not set(along) <= set(where.dims):
                 where = locations.find(ds, where.names, where.geometry, variable=name, along=along)
@@ -106,6 +121,20 @@ def variable_locations(
             by_search[search] = by_coordinates.setdefault(where.names, where)
         places.append(by_search[search])
     return places
+
+
+def surface_locations(
+    ds: xr.Dataset,
+    names: tuple[str, ...],
+    coords: Coords | None,
+    geometry: Geometry | None,
+    depth: Collection[str],
+    dim: int | None = None,
+) -> list[Locations]:
+    """The `variable_locations`, among whose coordinates the `depth` is not."""
+    if depth and isinstance(coords, list | tuple):
+        coords = [name for name in coords if name not in depth]
+    return variable_locations(ds.drop_vars(depth, errors="ignore"), names, coords, geometry, dim)
 
 
 def own_geometry(

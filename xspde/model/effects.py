@@ -62,7 +62,7 @@ class FieldEffect(SpatialEffect):
         return of_field(self.process)
 
     def amplified(self, factors: Array) -> Self:
-        return replace(self, process=self.process.amplified(factors))
+        return replace(self, process=self.process.amplified(factors[: len(self.variance)]))
 
     def rescaled(self, factor: float) -> Self:
         return replace(self, process=self.process.rescaled(factor))

@@ -9,8 +9,10 @@ from xspde.common import Array
 from xspde.model.effects import BasisEffect, FieldEffect, SpatialEffect
 from xspde.model.families.base import Family, Gaussian
 from xspde.model.process import Process, SystemSum, as_system_sum
+from xspde.model.sources import Sources
 from xspde.model.temporal import TIMELESS, Temporal
 from xspde.model.variation import STATIONARY, Surface, Variation
+from xspde.model.vertical import Vertical
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +27,29 @@ class Parameters:
     variation: Variation = STATIONARY  # about the process and nugget, which are the typical ones
     families: tuple[Family, ...] = ()  # one for each variable, or none if all are Gaussian
     basis_effects: tuple[BasisEffect, ...] = ()  # one for each of `Data.bases`
+    vertical: Vertical | None = None
+    sources: Sources | None = None  # with these, the process has fewer variables than the data
+
+    @property
+    def field_of(self) -> Array:
+        """(p,): the variable of the process that each of the data's measures."""
+        return np.arange(len(self.nugget)) if self.sources is None else self.sources.fields
+
+    @property
+    def field_count(self) -> int:
+        return int(self.field_of.max()) + 1
 
     def family(self, j: int) -> Family:
         return self.families[j] if self.families else Gaussian()
 
     def amplified(self, factors: Array) -> "Parameters":
         """The parameters with each variable multiplied by its factor (p,)."""
+        of_fields = factors[: self.field_count]
         return replace(
             self,
-            process=self.process.amplified(factors),
+            vertical=None if self.vertical is None else self.vertical.amplified(of_fields),
+            sources=None if self.sources is None else self.sources.amplified(factors),
+            process=self.process.amplified(of_fields),
             nugget=self.nugget * np.outer(factors, factors),
             temporal=self.temporal.amplified(factors),
             basis_effects=tuple(effect.amplified(factors) for effect in self.basis_effects),
@@ -55,8 +71,11 @@ class Parameters:
 
     @property
     def variance(self) -> Array:
-        """The typical variance (p,) of the sum of the spatial effects."""
-        return np.sum([effect.variance for effect in self.spatial_effects], axis=0)
+        """The typical variance (p,) of the sum of the spatial effects, and of any profiles."""
+        parts = [effect.variance for effect in self.spatial_effects]
+        parts += [] if self.vertical is None else [self.vertical.profile_sd**2]
+        p, fields = len(self.nugget), self.field_of
+        return np.sum([part if len(part) == p else part[fields] for part in parts], axis=0)
 
     @property
     def fields(self) -> list[Process]:

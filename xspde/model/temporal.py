@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xspde.common import Array
-from xspde.model.effects import SpatialEffect
+from xspde.model.effects import SiteEffect, SpatialEffect
 from xspde.model.process import Process
 
 
@@ -59,6 +59,14 @@ class Temporal:
     def with_effect(self, effect: SpatialEffect) -> "Temporal":
         """A copy with one more persistent effect."""
         return replace(self, persistent=(*self.persistent, effect))
+
+    def of_first(self, count: int) -> "Temporal":
+        """A copy for the variables of the process, which come before any further sources."""
+        parts = [
+            replace(part, sd=part.sd[:count]) if isinstance(part, SiteEffect) else part
+            for part in self.persistent
+        ]
+        return replace(self, persistent=tuple(parts))
 
     def rescaled(self, factor: float) -> "Temporal":
         """A copy with the persistent effects' lengths multiplied by a factor."""

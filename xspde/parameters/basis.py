@@ -68,8 +68,16 @@ class BasisSds(ParameterGroup):
         return {basis.row: pc_sd(3 * self._spread(basis)) for basis in bases}
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
-        data = setup.data
-        return {basis.row: weak.of_basis(data, basis) for basis in data.bases} | slope_priors(data)
+        return {basis.row: weak.of_basis(setup.data, basis) for basis in setup.data.bases}
+
+    def standing_priors(self, setup: Setup) -> dict[str, Distribution]:
+        """Those of local slopes. However many the values are, they hold only one such map."""
+        priors = {}
+        for basis in setup.data.bases:
+            if basis.prior.distances is not None:
+                priors[basis.row] = weak.of_basis(setup.data, basis)
+                priors[range_row(basis.row)] = weak.of_range(setup.data)
+        return priors
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
@@ -109,13 +117,3 @@ def range_limits(data: Data, basis: BasisColumns) -> tuple[float, float]:
     assert basis.prior.distances is not None
     spacing = float(np.median(np.sort(basis.prior.distances, axis=1)[:, 1]))
     return _SHORTEST * spacing, _LONGEST * data.extent
-
-
-def slope_priors(data: Data) -> dict[str, Distribution]:
-    """The weak priors of local slopes. However many the values are, they hold only one such map."""
-    priors = {}
-    for basis in data.bases:
-        if basis.prior.distances is not None:
-            priors[basis.row] = weak.of_basis(data, basis)
-            priors[range_row(basis.row)] = weak.of_range(data)
-    return priors

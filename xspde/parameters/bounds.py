@@ -11,8 +11,8 @@ from xspde.common.messages import Note
 class BoundNotes(NamedTuple):
     """What follows a row's name, if its coordinate ends at the lower or at the upper bound."""
 
-    lower: Note
-    upper: Note
+    lower: Note | None
+    upper: Note | None
 
     @classmethod
     def meaning(cls, lower: str, upper: str, *, alarm: bool = False) -> "BoundNotes":

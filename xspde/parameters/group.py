@@ -22,7 +22,7 @@ from xspde.parameters.bounds import UNDETERMINED, BoundNotes
 from xspde.parameters.options import FitOptions
 from xspde.parameters.orders import Orders, orders_for
 from xspde.parameters.rows import Labels, Row
-from xspde.parameters.start import Guess, guess_from, site_means, without_mean
+from xspde.parameters.start import Guess, by_field, guess_from, site_means, without_mean
 from xspde.priors import Distribution
 
 # What JSON can hold: numbers, text, and lists and mappings of those. Arrays are written as lists.
@@ -59,6 +59,18 @@ class Setup:
     previous: Parameters | None = None  # of a similar fit, for the groups that `start` lacks
 
     @cached_property
+    def of_fields(self) -> "Setup":
+        """The setup for the process, which has fewer variables if a field has several sources."""
+        if self.data.fields is None:
+            return self
+        return replace(self, names=self.names[: self.data.field_count], data=by_field(self.data))
+
+    @cached_property
+    def _smoothness(self) -> Array:
+        nu = self.of_fields.orders.nu
+        return nu if self.data.fields is None else nu[self.data.fields]
+
+    @cached_property
     def orders(self) -> Orders:
         white = self.data.has_varying_range
         return orders_for(self.options, self.names, self.data.dim, self.start, white=white)
@@ -66,7 +78,7 @@ class Setup:
     @cached_property
     def guess(self) -> Guess:
         """The guess from the data alone, whatever the start."""
-        return guess_from(self.changing_data, self.orders.nu)
+        return guess_from(self.changing_data, self._smoothness)
 
     @cached_property
     def site_means(self) -> Data | None:
@@ -86,7 +98,7 @@ class Setup:
         """The guess for the persistent field, whose nugget is the sites' own effect."""
         if self.site_means is None:
             return replace(self.guess, sd=self.guess.sd / 2, nugget=self.guess.nugget / 2)
-        guess, least = guess_from(self.site_means, self.orders.nu), self.guess.local / 10
+        guess, least = guess_from(self.site_means, self._smoothness), self.guess.local / 10
         return replace(guess, sd=np.maximum(guess.sd, least), local=np.maximum(guess.local, least))
 
     @cached_property
@@ -110,6 +122,7 @@ class ParameterGroup(ABC):
     key: ClassVar[str]  # its name in a stored fit
     coordinates: list[Coordinate]
     held: Collection[str] = ()  # rows that it holds at any fixed value itself, without a coordinate
+    of_fields: ClassVar[bool] = False  # whether it concerns the process, and not each source
     has_walls = False  # whether some θ within its bounds may have no likelihood
 
     @staticmethod
@@ -150,6 +163,10 @@ class ParameterGroup(ABC):
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
         """The group's priors under `calibrate=True`, by row."""
+        return {}
+
+    def standing_priors(self, setup: Setup) -> dict[str, Distribution]:
+        """The weak priors that every fit has, for rows that even many values may not determine."""
         return {}
 
     def reportable(self, theta: Array) -> "ParameterGroup | None":

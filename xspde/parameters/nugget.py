@@ -97,7 +97,7 @@ class Nugget(ParameterGroup):
         return replace(parameters, nugget=covariance, correlated_nugget=stored["correlated"])
 
 
-def soft_coordinate(name: str, relative_sd: float, at_bound: Note) -> Coordinate:
+def soft_coordinate(name: str, relative_sd: float, at_bound: Note | None) -> Coordinate:
     """The coordinate of an sd that may be zero. It starts at so many times its typical size."""
     start = np.log(relative_sd**2 + _SOFT)
     return Coordinate(name, start, _LOWER, _UPPER, BoundNotes(at_bound, UNDETERMINED))
@@ -111,7 +111,8 @@ def soft_sd(theta: Array) -> Array:
 def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
     """The sds that `nugget` and `fixed` give, and NaN for those that are to be estimated.
 
-    One that the data cannot tell from a family's own noise is zero, unless it is asked for.
+    One that the data cannot tell from a family's own noise, or from the field, is zero unless it is
+    asked for.
     """
     nugget = options.nugget
     if isinstance(nugget, str):
@@ -130,10 +131,22 @@ def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
 
 
 def shows_nugget(data: Data, j: int) -> bool:
+    if is_exact_mean(data, j):
+        return False
     if data.responses is None:
         return True
     size = np.broadcast_to(data.responses.size, data.values.shape)[:, j]
     return data.responses.families[j].shows_nugget(size[data.observed[:, j]])
+
+
+def is_exact_mean(data: Data, j: int) -> bool:
+    """Whether a variable's values are taken as the true means of their areas.
+
+    Noise in those looks the same as detail that is finer than an area. Taken as detail, it is
+    mapped, so that the map adds up to the data, and it widens the intervals within an area.
+    """
+    is_gaussian = data.responses is None or data.responses.families[j].name == "gaussian"
+    return data.only_areas and is_gaussian
 
 
 def _is_asked_for(options: FitOptions, name: str) -> bool:

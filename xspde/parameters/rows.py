@@ -1,7 +1,7 @@
 """The rows of a summary: the named quantities that users read, fix and put priors on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import combinations
 from typing import TypeAlias, TypeVar
@@ -70,10 +70,12 @@ class Section(IntEnum):
     """The parts of a summary, in their order."""
 
     MARGINS = 0
-    TIME = 1
-    NOISE = 2
-    SHAPE = 3
-    EQUATIONS = 4  # left out when a fit is displayed
+    DEPTH = 1
+    TIME = 2
+    SOURCES = 3
+    NOISE = 4
+    SHAPE = 5
+    EQUATIONS = 6  # left out when a fit is displayed
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,10 @@ class Labels:
     units: tuple[str, ...]  # of each variable, on the model's scale
     length: str
     time: str = ""
+    depth: str = ""
+
+    def first(self, count: int) -> "Labels":
+        return replace(self, names=self.names[:count], units=self.units[:count])
 
 
 @dataclass(frozen=True)

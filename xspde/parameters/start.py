@@ -68,6 +68,29 @@ def without_mean(data: Data, residuals: Array) -> Data:
     return replace(data, values=residuals, design=design, owner=owner, responses=None, bases=())
 
 
+def by_field(data: Data) -> Data:
+    """Each field's residuals from its source that has most, on the scale of its reference."""
+    assert data.fields is not None
+    counts, count = data.observed.sum(axis=(0, 2)), data.field_count
+    richest = np.array([np.argmax(counts * (data.fields == j)) for j in range(count)])
+    factors = source_signs(data)[richest] * data.residual_sds[:count] / data.residual_sds[richest]
+    fields = without_mean(data, data.residuals[:, richest] * factors[:, None])
+    return replace(fields, error=np.zeros((len(data.points), count, 1)), powered=None, fields=None)
+
+
+def source_signs(data: Data) -> Array:
+    """(p,): −1 for a source that falls where its reference rises, and otherwise 1."""
+    assert data.fields is not None and data.extents is not None
+    signs, centres = np.ones(data.size), data.extents.centres
+    means = np.nansum(data.residuals, axis=2)
+    for j in range(data.field_count, data.size):
+        ours, theirs = (np.flatnonzero(data.present[:, k]) for k in (j, data.fields[j]))
+        theirs = theirs[sample(len(theirs), _ENOUGH_SITES)]
+        nearest = ours[KDTree(centres[ours], balanced_tree=False).query(centres[theirs])[1]]
+        signs[j] = np.copysign(1, means[nearest, j] @ means[theirs, data.fields[j]])
+    return signs
+
+
 def site_means(data: Data) -> Data | None:
     """Each site's mean residual as one replicate, or None if too few sites are visited again.
 

@@ -20,9 +20,11 @@ from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import Nugget
 from xspde.parameters.power import Power
 from xspde.parameters.rows import Labels, Row
+from xspde.parameters.sources import SourceDepartures
 from xspde.parameters.temporal.persistent import Persistent
 from xspde.parameters.temporal.sites import SiteSd
 from xspde.parameters.temporal.time_scale import TimeScale
+from xspde.parameters.vertical import Depth
 from xspde.priors import Distribution
 
 # In the order in which they are applied: each builds on what those before it made.
@@ -32,9 +34,11 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     Gneiting,
     Anisotropy,
     Shift,
+    Depth,
     TimeScale,
     Persistent,
     SiteSd,
+    SourceDepartures,
     Nugget,
     BasisSds,
     Families,
@@ -58,7 +62,9 @@ class ParameterVector:
 
     @classmethod
     def for_fit(cls, setup: Setup) -> "ParameterVector":
-        return cls([group(setup) for group in GROUPS if group.is_wanted(setup.options)])
+        return cls(
+            [group(_for(group, setup)) for group in GROUPS if group.is_wanted(setup.options)]
+        )
 
     def spans(self) -> Iterator[tuple[ParameterGroup, slice]]:
         """Each group, and where its coordinates lie in θ."""
@@ -88,7 +94,16 @@ class ParameterVector:
 
     def weak_priors(self, setup: Setup) -> dict[str, Distribution]:
         return {
-            row: prior for group in self.groups for row, prior in group.weak_priors(setup).items()
+            row: prior
+            for group in self.groups
+            for row, prior in group.weak_priors(_for(group, setup)).items()
+        }
+
+    def standing_priors(self, setup: Setup) -> dict[str, Distribution]:
+        return {
+            row: prior
+            for group in self.groups
+            for row, prior in group.standing_priors(_for(group, setup)).items()
         }
 
     def reportable(self, theta: Array) -> "ParameterVector | None":
@@ -102,9 +117,18 @@ class ParameterVector:
         return ParameterVector(groups)
 
 
+def _for(group: ParameterGroup | type[ParameterGroup], setup: Setup) -> Setup:
+    return setup.of_fields if group.of_fields else setup
+
+
 def summary_rows(labels: Labels, parameters: Parameters) -> dict[str, Row]:
     """The rows of parameters that are shaped like these, by name and in the summary's order."""
-    rows = [row for group in GROUPS for row in group.rows(labels, parameters)]
+    of_fields = labels.first(parameters.field_count)
+    rows = [
+        row
+        for group in GROUPS
+        for row in group.rows(of_fields if group.of_fields else labels, parameters)
+    ]
     return {row.name: row for row in sorted(rows, key=lambda row: row.section)}
 
 

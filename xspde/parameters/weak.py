@@ -20,21 +20,25 @@ _RANGE = 1 / 3  # of the extent, as a variogram is usually read
 _NUGGET = 1 / 3  # of the sd, and so a tenth of the variance
 
 
+def around(median: float) -> Distribution:
+    return scipy.stats.fisk(_SHAPE, scale=median)
+
+
 def of_range(data: Data) -> Distribution:
-    return scipy.stats.fisk(_SHAPE, scale=_RANGE * data.extent)
+    return around(_RANGE * data.extent)
 
 
 def of_sd(data: Data, j: int) -> Distribution:
-    return scipy.stats.fisk(_SHAPE, scale=_spread(data, j))
+    return around(_spread(data, j))
 
 
 def of_nugget(data: Data, j: int) -> Distribution:
-    return scipy.stats.fisk(_SHAPE, scale=_NUGGET * _spread(data, j))
+    return around(_NUGGET * _spread(data, j))
 
 
 def of_basis(data: Data, basis: BasisColumns) -> Distribution:
     median = basis.prior.usual_share * _spread(data, basis.variable) / basis.prior.size
-    return scipy.stats.fisk(_SHAPE, scale=median)
+    return around(median)
 
 
 def of_ratio() -> Distribution:

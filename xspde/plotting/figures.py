@@ -24,6 +24,7 @@ _ZOOM_OF_MANY = 0.8  # maps in one figure
 _ZOOM_OF_STACKED = 1.7  # maps, each of which has the figure's whole width
 _WIDE = 2.5  # a map's width over its height, from which two side by side would be too small
 _RIM = 0.01  # of a map's side: about as far as its outer cells reach beyond their centres
+_AREA_WIDTH = 0.25
 _OUTLINE_WIDTHS: dict[outlines.Kind, float] = {"coasts": 0.6, "borders": 0.3}
 
 # The width and height of one panel, in inches.
@@ -49,7 +50,8 @@ class _Panel:
         """The panel of the first replicate of `maps[key]`."""
         first = {dim: 0 for dim in maps[key].dims if dim not in data.shown.dims}
         field = maps[key].isel(first).where(data.visible)
-        title = f"{field.attrs.get('long_name', key)}\n{data.replicate}".strip()
+        which = ", ".join(filter(None, [data.replicate, data.layer]))
+        title = f"{field.attrs.get('long_name', key)}\n{which}".strip()
         return cls(field, title, [maps[axis] for axis in data.axes], data)
 
     @cached_property
@@ -151,7 +153,9 @@ def _draw_mean(ax: Axes, panel: _Panel, frame: Frame, coasts: bool) -> None:
     for sites, cells in zip(panel.sites, panel.cells, strict=True):
         slack = _RIM * (np.nanmax(cells) - np.nanmin(cells))
         in_view &= (sites >= np.nanmin(cells) - slack) & (sites <= np.nanmax(cells) + slack)
-    limits = colour_limits(mapped, data.values[in_view & ~data.is_set_aside])
+    # The rates of small areas scatter far more than their map does, and are not drawn.
+    counted = in_view & ~data.is_set_aside & (len(data.outlines) == 0)
+    limits = colour_limits(mapped, data.values[counted])
     limits = limits.marking(mapped, data.values[in_view] if data.has_dots else None)
     _draw_map(ax, panel, frame, style.MEAN, limits, coasts)
     stations.draw_values(ax, *panel.sites, data, limits)
@@ -188,6 +192,10 @@ def _draw_map(
     ax.autoscale(False)
     frame.apply(ax, panel.title, *map(_axis_label, panel.axes))
     colour_bar(ax, image, limits, panel.field.attrs.get("units"))
+    if len(panel.data.outlines):
+        x, y = panel.data.outlines.T
+        x = style.beside(x, xr.DataArray(east), panel.data.spherical)
+        ax.plot(x, y, color="0.2", linewidth=_AREA_WIDTH, alpha=0.5, gid="areas")
     if coasts and panel.data.spherical:
         _draw_outlines(ax, panel.data)
 

@@ -27,7 +27,13 @@ from xspde.gmrf import draws
 from xspde.inputs.inputs import Inputs
 from xspde.model.parameters import Parameters
 from xspde.results import labelling
-from xspde.results.folds import has_closed_form, number_folds, target_points, warn_of_idle_count
+from xspde.results.folds import (
+    as_meant,
+    has_closed_form,
+    number_folds,
+    target_points,
+    warn_of_idle_count,
+)
 from xspde.results.verdict import Coverage, Verdict, judge
 
 # Estimates the parameters again from part of the data. It must be picklable, for a cluster.
@@ -92,6 +98,7 @@ def cross_validate(
     """The result of `Fit.cross_validate`. Without `refit`, every fold keeps the parameters."""
     if not 0 < level < 1:
         raise SPDEValueError(f"level is {level!r}.", "Give a share between 0 and 1, such as 0.95.")
+    folds = as_meant(inputs, folds)
     warn_of_idle_count(inputs, folds, k)
     targets = target_points(inputs, folds, at)
     with conditioning_explained():
@@ -126,7 +133,7 @@ def _warn_of_unpredictable(inputs: Inputs, held_out: _HeldOut) -> None:
 
 def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _HeldOut:
     mean, variance = posterior.tempered(*validation.leave_one_out(posterior, by_site=by_site))
-    observed = inputs.data.observed
+    observed = inputs.data.of_fields
     part = _Fold(0, mean[observed], variance[observed], posterior.parameters)
     return _HeldOut(np.where(observed, 0, -1), [part], has_folds=False)
 
@@ -134,7 +141,7 @@ def _in_closed_form(inputs: Inputs, posterior: Posterior, *, by_site: bool) -> _
 def _fold_by_fold(
     inputs: Inputs, posterior: Posterior, refit: Refit | None, fold_numbers: Array, run: Runner
 ) -> _HeldOut:
-    fold_of = np.where(inputs.data.observed, fold_numbers, -1)
+    fold_of = np.where(inputs.data.of_fields, fold_numbers, -1)
     numbers = np.unique(fold_of[fold_of >= 0]).tolist()
     for fold in numbers:
         _check_fold(inputs, fold_of == fold)
@@ -160,7 +167,7 @@ def _predict_fold(
 ) -> _Fold:
     held = fold_of == fold
     whole = posterior.data
-    if refit is not None and inputs.stacks:
+    if refit is not None and inputs.stacks and not inputs.is_linearised:
         relearnt = learnt(inputs, held).data
         whole = replace(whole, design=relearnt.design, owner=relearnt.owner, bases=relearnt.bases)
     training = whole.without(held)
@@ -181,8 +188,9 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
     fields: dict[str, xr.Variable] = {}
     scores, verdicts = {}, {}
     rng = np.random.default_rng([draws.entropy(seed), 1])  # apart from the stream of the folds
+    names = inputs.options.fields
     for support in inputs.supports:
-        for j in support.variables:
+        for j in (j for j in support.variables if j < len(names)):
             name, results = inputs.names[j], _results(inputs, held_out, j, rng)
             fields |= _variable_fields(inputs, held_out, results, j)
             scores[name] = _scores(results, level)
@@ -196,12 +204,12 @@ def _label(inputs: Inputs, held_out: _HeldOut, level: float, seed: Seed) -> xr.D
             raise SPDEValueError(
                 f"The variable {score!r} has the name of a score.", "Rename it.", names=[score]
             )
-        values = np.array([scores[name][score] for name in inputs.names])
+        values = np.array([scores[name][score] for name in names])
         fields[score] = xr.Variable("variable", values, {"long_name": meaning})
     fields["coverage"].attrs["level"] = level
-    coords = labelling.data_coordinates(inputs) | {"variable": list(inputs.names)}
+    coords = labelling.data_coordinates(inputs) | {"variable": list(names)}
     checks = labelling.assemble(fields, coords)
-    return _with_verdicts(checks, [verdicts[name] for name in inputs.names])
+    return _with_verdicts(checks, [verdicts[name] for name in names])
 
 
 def _with_verdicts(checks: xr.Dataset, verdicts: list[Verdict]) -> xr.Dataset:

@@ -18,7 +18,7 @@ from xspde.inputs.findings.table import of_table
 from xspde.inputs.forms import limits
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.reading import inspect
-from xspde.inputs.space import crs, recognition
+from xspde.inputs.space import crs, patches, recognition
 from xspde.inputs.space.locations import Locations
 from xspde.results.display import escaped
 
@@ -145,7 +145,9 @@ def _sites(inputs: Inputs) -> str:
     if count < 2:
         return "There is one."
     spacing = np.median(np.concatenate([spacing for _, spacing in data.spacing]))
-    return f"{count:,} have values. They lie about {inputs.where.length_in_words(spacing)} apart."
+    words = f"{count:,} have values. They lie about {inputs.where.length_in_words(spacing)} apart."
+    of_areas = list(inputs.options.areas)
+    return words + (f" The values of {listed(of_areas)} are of whole areas." if of_areas else "")
 
 
 def _times(inputs: Inputs) -> str:
@@ -164,14 +166,18 @@ def _times(inputs: Inputs) -> str:
 
 
 def _depths(inputs: Inputs) -> str:
-    where = inputs.where
+    where, axis = inputs.where, inputs.depth_axis
+    if axis is not None:
+        span = f"{axis.span[0]:g} to {axis.span[1]:g} {axis.unit or ''}".strip()
+        kind = "Each value is a mean over its interval. " * (len(inputs.options.depth) == 2)
+        return f"{listed(inputs.options.depth)}, from {span}. {kind}The axis gets its own range."
     if where.dim < 3:
         return "None is used, so all the values lie on one " + ("line.", "surface.")[where.dim - 1]
     return f"{where.names[2]} is the third coordinate, and counts as much as a horizontal distance."
 
 
 def _repeats(inputs: Inputs) -> str:
-    data, place = inputs.data, inputs.data.places[1]
+    data, place = inputs.data, distinct(inputs.positions)[1]
     rows, variables, replicates = np.nonzero(data.observed)
     cells, cell = distinct(np.column_stack([place[rows], variables, replicates]))
     repeated = np.unique(cells[np.bincount(cell) > 1, 0])
@@ -189,7 +195,7 @@ def _other_columns(ds: xr.Dataset, inputs: Inputs) -> Iterator[tuple[str, str]]:
     roles = {
         "Covariates": options.covariates,
         "Known errors": list(options.error.values()),
-        "Effort": list(options.sizes.values()),
+        "Effort": [own for name, own in options.sizes.items() if not options.has_own_size(name)],
         # Flags of our own making may go by another name than the user sees.
         "Limits": [name for name in options.censored.values() if name not in ours],
     }
@@ -198,6 +204,9 @@ def _other_columns(ds: xr.Dataset, inputs: Inputs) -> Iterator[tuple[str, str]]:
         *(name for names in inputs.coords.values() for name in names),
     }
     used |= {options.label, *ours, *ds.dims, *(name for names in roles.values() for name in names)}
+    for name in inputs.names:
+        used |= {*options.depth_of(name), options.label_of(name)}
+        used.update(patches.names_in(ds, options.areas.get(name, "")))
     roles["Not used"] = [
         str(name) for name, v in ds.variables.items() if name not in used and v.ndim
     ]

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xspde.engines.choice import EXACT_LIKELIHOOD
+from xspde.engines.data import Data
 from xspde.estimation.uncertainty import Entry
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.mean import mean_units
@@ -82,7 +84,7 @@ def _data_fact(fitted: Fitted) -> str:
     data, meshing = fitted.inputs.data, fitted.posterior.meshing
     limits = np.count_nonzero(data.observed & (fitted.inputs.side != 0))
     censored = f" ({limits:,} censored)" if limits else ""
-    values = f"{data.observed.sum():,} values{censored} at {len(data.places[0]):,} sites"
+    values = f"{data.observed.sum():,} values{censored} {_places(data)}"
     replicates, time = data.replicate_count, fitted.inputs.replicates.time
     if replicates > 1:
         values += (
@@ -93,12 +95,21 @@ def _data_fact(fitted: Fitted) -> str:
         nodes = " + ".join(f"{len(mesh.nodes):,}" for mesh in meshing.meshes)
         meshes = f"mesh of {nodes} nodes"
     plan = fitted.posterior.plan
-    if plan.neighbours is not None:
+    is_whole = data.extents is not None and data.largest_group <= EXACT_LIKELIHOOD
+    if plan.neighbours is not None and not is_whole:
         meshes = f"{plan.neighbours} neighbours"
     elif plan.tiles.likelihood is not None:
         meshes += f", tiles of {plan.tiles.likelihood} sites"
     space = {1: "line", 3: "volume"}.get(data.dim, fitted.inputs.options.geometry)
     return f"{values}, {space}, {meshes}"
+
+
+def _places(data: Data) -> str:
+    places, place = data.places
+    areas = 0 if data.extents is None else len(np.unique(place[data.extents.is_area]))
+    points, words = len(places) - areas, "in {:,} profiles" if data.has_depth else "at {:,} sites"
+    parts = [words.format(points)] * bool(points) + [f"over {areas:,} areas"] * bool(areas)
+    return " and ".join(parts)
 
 
 def _likelihood_fact(fitted: Fitted) -> str:

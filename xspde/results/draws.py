@@ -14,7 +14,9 @@ import xarray as xr
 from xspde.common import Array, progress
 from xspde.common.types import Seed
 from xspde.engines import footprint
+from xspde.engines.extents import Extents
 from xspde.engines.functional import Functional
+from xspde.engines.posterior import Posterior
 from xspde.engines.predictor import Predictor, Sampler
 from xspde.gmrf.draws import Streams, batches
 from xspde.inputs.inputs import Inputs
@@ -40,7 +42,7 @@ def simulate(
     dims = [dim for target in targets for dim in (*target.selection.sizes, *target.where.dims)]
     before = ensembles.sample_dimension(size, dims)
 
-    joined, offset = _join(inputs, targets)
+    joined, offset = _join(inputs, mixture.at_estimate(components), targets)
     shape = (len(inputs.names), joined.slot_count, len(joined.points))
     working = footprint.target_bytes(len(joined.points), len(inputs.names))
     ends = accumulate((len(target.where.points) for target in targets), initial=0)
@@ -61,7 +63,7 @@ def simulate(
     return labelling.assemble(fields, labelling.coordinates(targets))
 
 
-def _join(inputs: Inputs, targets: list[Target]) -> tuple[Functional, Array]:
+def _join(inputs: Inputs, posterior: Posterior, targets: list[Target]) -> tuple[Functional, Array]:
     """All the targets as one, with their offsets. Those with fewer slots get empty ones."""
     slots = max(target.selection.count for target in targets)
     replicates = targets[0].replicates
@@ -73,13 +75,14 @@ def _join(inputs: Inputs, targets: list[Target]) -> tuple[Functional, Array]:
             for target in targets
         ]
         replicates = np.concatenate(by_target)
-    parts, offsets = zip(*(target.read(inputs) for target in targets), strict=True)
+    parts, offsets = zip(*(target.read(inputs, posterior) for target in targets), strict=True)
     joined = Functional(
         points=np.concatenate([part.points for part in parts]),
         design=_concatenate([part.design for part in parts], slots),
         drivers=_concatenate([part.drivers for part in parts], slots),
         replicates=replicates,
         timeline=parts[0].timeline,  # they all have the same labels
+        extents=None if inputs.data.extents is None else Extents.joined([p.extents for p in parts]),
     )
     return joined, _concatenate(offsets, slots)
 

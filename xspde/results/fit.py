@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
 
@@ -42,7 +43,7 @@ from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.chunked import predict_in_chunks
 from xspde.results.maps.parameters import parameter_maps
-from xspde.results.maps.plots import data_overlays, plot_mask, plot_target
+from xspde.results.maps.plots import Layer, data_overlays, plot_mask, plot_target
 from xspde.results.mixture import Mixture
 from xspde.results.outliers import outlier_table
 from xspde.results.rates import site_rates
@@ -83,12 +84,12 @@ class Fit:
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names."""
-        return self._estimated.inputs.names
+        return self._estimated.inputs.options.fields
 
     @property
     def coords(self) -> dict[str, tuple[str, ...]]:
         """For each variable, the names of its coordinates: east first, then north."""
-        return dict(self._estimated.inputs.coords)
+        return {name: self._estimated.inputs.coords[name] for name in self.variables}
 
     @property
     def geometry(self) -> Geometry:
@@ -100,15 +101,19 @@ class Fit:
         """The model, on the scale of any transform or link.
 
         It is stationary. Under `varying` it has the typical values, and `parameter_maps` the rest.
+        With `depth` it is the field within one layer.
         """
         parameters, units = self._estimated.posterior.parameters, units_of(self._estimated.inputs)
-        return model_of(self.variables, parameters.process, units, parameters.temporal)
+        own = {name: unit for name, unit in units.variables.items() if name in self.variables}
+        temporal = parameters.temporal.of_first(len(self.variables))
+        return model_of(self.variables, parameters.process, replace(units, variables=own), temporal)
 
     @property
     def mesh(self) -> Mesh | tuple[Mesh, ...] | None:
         """The mesh: a tuple of them for several scales, and None if a dense fit was asked for.
 
-        A fit that went dense by itself makes the mesh that it would have used.
+        A fit that went dense by itself makes the mesh that it would have used. Areas, depth and
+        several sources have none.
         """
         meshing = self._fitted.posterior.on_mesh.meshing
         if meshing is None:
@@ -122,16 +127,19 @@ class Fit:
 
     @property
     def nugget(self) -> xr.DataArray:
-        """The standard deviation of each variable's measurement noise, with its units."""
-        sd = np.sqrt(self._estimated.posterior.nugget.diagonal())
-        attrs = quantities.unit_attrs(units_of(self._estimated.inputs).of(self.variables))
-        return xr.DataArray(sd, {"variable": list(self.variables)}, name="nugget", attrs=attrs)
+        """The standard deviation of each variable's measurement noise, with its units.
+
+        A further source of a variable has its own, under a name such as "model/pm10".
+        """
+        inputs, sd = self._estimated.inputs, np.sqrt(self._estimated.posterior.nugget.diagonal())
+        attrs = quantities.unit_attrs(units_of(inputs).of(inputs.names))
+        return xr.DataArray(sd, {"variable": list(inputs.names)}, name="nugget", attrs=attrs)
 
     @property
     def nugget_trace(self) -> xr.DataArray:
         """The nugget after each step of nugget="bias-correction", and otherwise the one value."""
         trace = self._estimated.estimate.nugget_trace or [self.nugget.values.tolist()]
-        coords = {"iteration": np.arange(len(trace)), "variable": list(self.variables)}
+        coords = {"iteration": np.arange(len(trace)), "variable": self.nugget["variable"].values}
         return xr.DataArray(trace, coords, name="nugget")
 
     @property
@@ -207,6 +215,8 @@ class Fit:
             date, it gets those: with `time`, any dates. The fit's rasters give it the covariates
             that it lacks, and it may be other rasters, given as in `covariates`. By default it is
             the finest of the fit's rasters, or else the data's own locations, whose gaps it fills.
+            With `depth` it needs depths or intervals. Where the data are areas or have depths, its
+            polygons get their means, and so do the data's own cells.
         noise
             False predicts the field. True predicts a new measurement, with the nugget and a
             family's noise, and with the target's exposure or trials, or else one. None predicts
@@ -268,7 +278,8 @@ class Fit:
         """Each variable's mean `u` over some regions, and its `u_sd`, on the dimension `region`.
 
         The sd allows for the correlation of the map's errors. The coordinate `area` says how much
-        of each region has a prediction.
+        of each region has a prediction. The fit's `weights` take the place of area, so that the
+        total of a rate is a count. With `depth`, each layer of `at` gets its own result.
 
         Parameters
         ----------
@@ -367,8 +378,11 @@ class Fit:
             "time" makes `k` stretches of time. "station" leaves out each station's whole record,
             or of over 100 stations, `k` sets. With `time` or `persistent`, so does "site".
             "target" makes `k` folds that lie as far from the other sites as the places `at` do.
+            With `depth` a site is a whole profile, and "loo" is "site". Of several sources of one
+            variable, only the reference is left out and scored.
         refit
-            Estimate the parameters again for each fold, and the weights of any `covariates`.
+            Estimate the parameters again for each fold, and the weights of any `covariates`. Those
+            are kept for areas or intervals under a transform or a link.
         level
             Of the interval whose `coverage` is counted.
         at
@@ -463,6 +477,7 @@ class Fit:
         at: Target | None = None,
         *,
         time: Hashable | None = None,
+        depth: Layer | None = None,
         mask: "Mask | None" = None,
         coasts: bool = True,
     ) -> "Figure":
@@ -478,16 +493,19 @@ class Fit:
             locations, if they are a grid or the mean has covariates.
         time
             The time or replicate to show, such as "2005-03-01". By default it is the first.
+        depth
+            The depth to show, or a layer's top and bottom. By default it is the first of `at`, or
+            else the data's most common one.
         mask
-            As in `predict`. By default it is "sampled", unless you give `at`, the data are a grid
-            or the fit has a coast. False shows everything.
+            As in `predict`. By default it is "sampled", or the data's own polygons, unless you give
+            `at`, the data are a grid or the fit has a coast. False shows everything.
         coasts
             Whether a map in longitude and latitude gets coastlines and borders.
         """
         from xspde.plotting.figures import plot_fit
 
         inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, self._mask(mask))
-        at = plot_target(inputs, at, inputs.options.target_covariates, time, mask)
+        at = plot_target(inputs, at, inputs.options.target_covariates, time, depth, mask)
         maps = self.predict(at, noise=None, mask=mask)
         overlays = data_overlays(self._fitted, at, mask, with_outliers=True)
         model = self.model
@@ -500,6 +518,7 @@ class Fit:
         at: Target | None = None,
         *,
         time: Hashable | None = None,
+        depth: Layer | None = None,
         mask: "Mask | None" = None,
         coasts: bool = True,
     ) -> "Figure":
@@ -507,7 +526,7 @@ class Fit:
         from xspde.plotting.figures import plot_parameters
 
         inputs, mask = self._fitted.inputs, plot_mask(self._fitted, at, self._mask(mask))
-        at = plot_target(inputs, at, inputs.options.scaling_covariates, time, mask)
+        at = plot_target(inputs, at, inputs.options.scaling_covariates, time, depth, mask)
         overlays = data_overlays(self._fitted, at, mask, with_outliers=False)
         return plot_parameters(self.parameter_maps(at), overlays, switch("coasts", coasts))
 

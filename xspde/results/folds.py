@@ -35,6 +35,11 @@ _Column: TypeAlias = pd.Series | Array | Sequence[object]
 _Labels: TypeAlias = xr.DataArray | xr.Dataset | _Column
 
 
+def as_meant(inputs: Inputs, folds: Folds) -> Folds:
+    """The layers next to a value in its own profile would all but give it away."""
+    return "site" if inputs.data.has_depth and isinstance(folds, str) and folds == "loo" else folds
+
+
 def has_closed_form(inputs: Inputs, folds: Folds) -> bool:
     """Whether one solve serves all the folds. With linked replicates, sites need one each."""
     if not isinstance(folds, str):
@@ -91,7 +96,7 @@ def target_points(inputs: Inputs, folds: Folds, at: object) -> Array | None:
     ds = target_dataset(inputs, at)
     has_covariates = set(inputs.options.learnt_covariates) <= set(ds.variables)
     points = []
-    for target in find_targets(inputs, ds, np.inf, with_mean=False):
+    for target in find_targets(inputs, ds, np.inf, with_mean=False, with_depth=False):
         rows = sample(len(target.where.points), _MOST_TARGETS)
         # Cells beyond the rasters' area get no map.
         for term in [own.term for own in inputs.placed if own.term.is_deferred and has_covariates]:
@@ -146,10 +151,15 @@ def _folds_of_stations(inputs: Inputs, count: int, seed: Seed) -> Array:
 def _folds_of_sites(
     data: Data, split: Callable[[Data, int, np.random.Generator], Array], count: int, seed: Seed
 ) -> Array:
-    places = len(data.places[0])
+    rows = np.flatnonzero(data.present[:, : data.field_count].any(axis=1))
+    scored, by_site = (
+        data if data.fields is None else data.subset(rows),
+        np.full(len(data.points), -1),
+    )
+    places = len(scored.places[0])
     if count > places:
         raise SPDEValueError(f"{count} folds are more than the {places} sites.", "Use fewer.")
-    by_site = split(data, count, np.random.default_rng(draws.entropy(seed)))
+    by_site[rows] = split(scored, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
 
 
@@ -157,7 +167,7 @@ def _labelled_folds(inputs: Inputs, folds: _Labels) -> Array:
     """Number the folds that a user labelled, for all variables at once or for each."""
     labels = np.full(inputs.values.shape, None, object)
     for support in inputs.supports:
-        for j in support.variables:
+        for j in (j for j in support.variables if j < inputs.data.field_count):
             name = inputs.names[j]
             array = folds.get(name) if isinstance(folds, xr.Dataset) else folds
             if array is not None:

@@ -24,14 +24,14 @@ def label(
     """Label values (*before, slots, locations) for the variable `name`.
 
     The dimensions `before` come first. The others are in the order that `at` has, if it has all.
-    Time goes before space, as rasters have it, unless one of the variables of `at` says otherwise.
+    Time and depth go before space, as rasters have it, unless a variable of `at` says otherwise.
     """
     variable = where.wrap(values, {**before, **slots}, attrs)
     dims = {*slots, *where.dims}
     if not dims <= set(at.dims):
         return variable
     has_example = any(dims <= set(example.dims) for example in at.variables.values())
-    if inputs.options.time is not None and not has_example:
+    if (inputs.options.time is not None or inputs.options.depth) and not has_example:
         return variable
     return variable.transpose(*before, *dimension_order(at, dims, name), ...)
 
@@ -55,7 +55,8 @@ def data_coordinates(inputs: Inputs) -> dict[Hashable, object]:
     """The coordinates of a result that is shaped like the data."""
     coords: dict[Hashable, object] = {}
     for support in inputs.supports:
-        coords.update(support.where.coords)
+        if min(support.variables) < inputs.data.field_count:
+            coords.update(support.where.coords)
     for axis in inputs.replicates.axes:
         if axis.dim in inputs.replicates.dims:
             coords.update(axis.coords)
@@ -77,7 +78,7 @@ def value_attrs(
     source = inputs.attrs(name)
     long_name = source.get("long_name", name)
     if name in options.exposure:
-        attrs = {"long_name": f"{long_name} per unit of {options.exposure[name]}"}
+        attrs = {"long_name": f"{long_name} per unit of {inputs.size_in_words(name)}"}
         per = inputs.dataset[options.exposure[name]].attrs.get("units")
         if per:
             attrs["units"] = f"{source.get('units', '1')} / ({per})"

@@ -20,7 +20,7 @@ _VAGUE = 100.0  # the variance of an η of which the other values say nothing
 def site_rates(inputs: Inputs, components: Mixture) -> xr.Dataset:
     counted = [
         j
-        for j, name in enumerate(inputs.names)
+        for j, name in enumerate(inputs.options.fields)
         if inputs.options.family_of(name).link != "identity"
     ]
     if not counted:

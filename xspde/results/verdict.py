@@ -153,7 +153,7 @@ def _is_beyond_chance(terms: Array, sites: Array, level: float) -> bool:
 def _baseline_in_words(inputs: Inputs, name: str, levels: str | None) -> str:
     options, words = inputs.options, "a flat map"
     if name in options.exposure:
-        words = f"a flat rate per unit of {options.exposure[name]}"
+        words = f"a flat rate per unit of {inputs.size_in_words(name)}"
     elif options.family_of(name).link == "logit":
         words = "a flat probability"
     return words if levels is None else f"{words} for each {levels}"

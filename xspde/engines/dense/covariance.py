@@ -16,10 +16,10 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.threads import parallel_map
+from xspde.engines.coefficients import Coefficients, Key
 from xspde.engines.dense import kernels, tables
 from xspde.engines.dense.kernels import Knots, Readings
 from xspde.engines.dense.places import IsotropicMap, radius_for
-from xspde.engines.engine import Coefficients, Key
 from xspde.gmrf.projector import max_displacement
 from xspde.model.process import Process, SystemSum
 

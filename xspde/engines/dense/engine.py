@@ -13,12 +13,11 @@ from xspde.common import Array, memory
 from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.threads import parallel_map, serial_blas
 from xspde.engines import footprint
+from xspde.engines.coefficients import NUGGET, Coefficients
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.dense import kernels
 from xspde.engines.dense.covariance import NUMBERS_AT_ONCE, Tabulator
 from xspde.engines.engine import (
-    NUGGET,
-    Coefficients,
     Engine,
     SitePairs,
     Solution,

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any
 
 from xspde.common import Array
+from xspde.engines.coefficients import NUGGET, Coefficients, Key
 from xspde.engines.data import Data
-from xspde.engines.engine import NUGGET, Coefficients, Key
 from xspde.engines.linked.sources import Places, Source, source_of
 from xspde.engines.linked.tiles import Tiling
 from xspde.engines.resolution import Meshing

@@ -3,8 +3,9 @@
 from xspde.common import memory
 from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.common.threads import cores
+from xspde.engines.coefficients import Coefficients
 from xspde.engines.data import Data, ReplicateGroup
-from xspde.engines.engine import Coefficients, Engine, Factored, Query, State
+from xspde.engines.engine import Engine, Factored, Query, State
 from xspde.engines.linked import cost
 from xspde.engines.linked.covariance import Network, SpaceTime
 from xspde.engines.linked.groups import Stacker

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.common import Array
-from xspde.engines.engine import Coefficients, Key
+from xspde.engines.coefficients import Coefficients, Key
 from xspde.gmrf.field import Field
 from xspde.gmrf.filter import filtered
 from xspde.gmrf.projector import Projector

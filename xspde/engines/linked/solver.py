@@ -4,13 +4,12 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.common.threads import serial_blas
+from xspde.engines.coefficients import NUGGET, Coefficients
 from xspde.engines.data import ReplicateGroup
 from xspde.engines.engine import (
-    NUGGET,
-    Coefficients,
+    ReverseSolver,
     SitePairs,
     Solution,
-    Solver,
     nugget_derivatives,
     site_noise,
 )
@@ -22,7 +21,7 @@ from xspde.engines.linked.groups import Layout
 from xspde.engines.linked.whole import WholeFactor
 
 
-class LinkedSolver(Solver):
+class LinkedSolver(ReverseSolver):
     """A `Solution.field` is V⁻¹ B with a row for each observed value.
 
     BLAS keeps to one thread: its products are small, and alternate between NumPy's and SciPy's.

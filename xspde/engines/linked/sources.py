@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.engines import resolution
+from xspde.engines.coefficients import Coefficients, Key
 from xspde.engines.dense.covariance import Tables, Tabulator
 from xspde.engines.dense.engine import symmetric_root
-from xspde.engines.engine import Coefficients, Key
 from xspde.engines.linked.meshed import MeshField
 from xspde.engines.resolution import Meshing
 from xspde.gmrf import draws

@@ -11,8 +11,9 @@ import numpy as np
 
 from xspde.common import Array
 from xspde.engines.chain import Chain
+from xspde.engines.coefficients import Key
 from xspde.engines.data import ReplicateGroup
-from xspde.engines.engine import Key, Solution, Solver, both_observed
+from xspde.engines.engine import Solution, Solver, both_observed
 from xspde.engines.local.engine import LOG_NUGGET, LOG_SD
 
 

@@ -1,6 +1,7 @@
 """Another engine, with a `SdFactors` of its sites."""
 
-from xspde.engines.engine import Coefficients, Engine, Key, Solver, State
+from xspde.engines.coefficients import Coefficients, Key
+from xspde.engines.engine import Engine, Solver, State
 from xspde.engines.local.factors import SdFactorReader
 from xspde.model.parameters import Parameters
 from xspde.model.variation import SdFactors, SurfaceReader

@@ -40,6 +40,9 @@ class Blocks(NamedTuple):
         size, count = np.concatenate(sizes), np.concatenate(own)
         return cls(_starts(size), np.concatenate(members), count, _starts(size * count))
 
+    def members_of(self, block: int) -> Array:
+        return self.members[self.starts[block] : self.starts[block + 1]].astype(int)
+
 
 def _starts(sizes: Array) -> Array:
     return np.append(0, np.cumsum(sizes))

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from xspde.common import EARTH_RADIUS, Array
 from xspde.common.indexing import sample
 from xspde.common.threads import query_workers
-from xspde.engines.neighbours.blocks import NONE, first_distinct, masks_of, nearest
+from xspde.engines.neighbours.blocks import NONE, first_distinct, masks_of, nearest, tree_order
 
 _NEAR_SHARE = 0.75  # of a cell's sites
 _DIAGONAL = 0.8  # of a typical cell, over the distance within which those lie
@@ -27,6 +27,7 @@ _GAP = 0.25  # a cell whose nearest site is farther, over its patch, lies in a g
 _IN_GAP = 2  # times as many sites, because none then screens off the others
 _BLENDED = 4  # cells
 _SLIGHT = 0.1  # a weight that is not worth a kriging
+_CELLS_PER_PATCH = 24  # where they lie at sites
 _SAMPLE = 200  # sites, for the typical cell
 
 
@@ -66,6 +67,8 @@ class Sites:
 class Cells:
     """Cells that each krige from `count` rows. Few rows make a single cell, which has them all."""
 
+    _diagonal, _gap_factor = _DIAGONAL, _IN_GAP
+
     def __init__(self, sites: Sites, count: int) -> None:
         self._sites, self.count = sites, count
         self._near = max(int(_NEAR_SHARE * count / len(sites.rows)), 1)
@@ -84,7 +87,7 @@ class Cells:
         low, high = positions.min(axis=0), positions.max(axis=0)
         width = float((high - low).max()) or 1.0
         reaches = self._sites.reach(positions[sample(len(positions), _SAMPLE)], self._near)[0]
-        pitch = _DIAGONAL / np.sqrt(len(low))
+        pitch = self._diagonal / np.sqrt(len(low))
         typical = float(np.clip(pitch * np.median(reaches), width / len(positions), width))
         edge = typical * 2 ** np.ceil(np.log2(width / typical))
         corners = np.array(list(itertools.product((-0.5, 0.5), repeat=len(low))))
@@ -125,9 +128,9 @@ class Cells:
         sites = self._sites
         if len(sites.positions) <= self.count:
             return np.tile(np.arange(len(sites.positions)), (len(cells), 1))
-        rows = np.full((len(cells), _IN_GAP * self.count), NONE)
+        rows = np.full((len(cells), self._gap_factor * self.count), NONE)
         for edge in np.unique(self._edges[cells]):
-            for factor, in_gap in ((1, False), (_IN_GAP, True)):
+            for factor, in_gap in ((1, False), (self._gap_factor, True)):
                 is_chosen = (self._edges[cells] == edge) & (self._in_gap[cells] == in_gap)
                 if is_chosen.any():
                     count = factor * self.count
@@ -162,3 +165,22 @@ class Cells:
                 thinned.append((KDTree(positions[kept], balanced_tree=False), kept))
             self._thinned[spacing] = thinned
         return self._thinned[spacing]
+
+
+class WideCells(Cells):
+    """Fewer cells among profiles, where nearly all of the volume is a gap. They need more rows."""
+
+    _diagonal, _gap_factor = 2 * _DIAGONAL, 1
+
+
+class CellsAtSites(Cells):
+    """Cells about some of the sites themselves, for a space with too many axes to divide."""
+
+    def _divide(self) -> tuple[Array, Array, Array]:
+        positions, step = self._sites.positions, max(self._near // _CELLS_PER_PATCH, 1)
+        chosen = [rows[tree_order(positions[rows])[::step]] for rows in self._sites.rows]
+        centres = np.unique(positions[np.concatenate(chosen)], axis=0)
+        radius = self._sites.reach(centres, min(self._near, *map(len, self._sites.rows)))[0]
+        least = float(np.ptp(positions, axis=0).max() or 1.0) / 2**_MOST_HALVINGS
+        edges = 2.0 ** np.round(np.log2(np.maximum(radius / 2, least)))
+        return centres, edges, np.zeros(len(centres), bool)

@@ -12,10 +12,10 @@ import numpy as np
 
 from xspde.common import Array, memory
 from xspde.engines import footprint
+from xspde.engines.coefficients import Coefficients
 from xspde.engines.data import Data, ReplicateGroup
 from xspde.engines.dense.kernels import Knots
 from xspde.engines.engine import (
-    Coefficients,
     Engine,
     Factored,
     Query,

@@ -19,19 +19,16 @@ _Result = TypeVar("_Result")
 _THREADED = 10_000  # entries of the factor; with fewer, a pass is over before threads have started
 
 
-class BlockFactor:
-    """Columns have a row for each of the N values."""
+class BlockRoots:
+    """The U of each block, once it is set. Columns have a row for each of the N values."""
 
-    def __init__(self, covariance: Covariance, blocks: Blocks) -> None:
-        self.covariance, self.blocks = covariance, blocks
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
         self._roots = np.zeros(blocks.offsets[-1])
         self.nbytes = self._roots.nbytes
-        parts = self._shared_out(
-            lambda share: kernels.factor(covariance, blocks, share, self._roots)
-        )
-        self.log_determinant = float(np.sum(parts))
-        if np.isnan(self.log_determinant):
-            raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+
+    def set(self, block: int, root: Array) -> None:
+        self._roots[self.blocks.offsets[block] : self.blocks.offsets[block + 1]] = root.ravel()
 
     @serial_blas()
     def solve(self, columns: Array) -> Array:
@@ -54,10 +51,29 @@ class BlockFactor:
         parallel_map(partial(substitute, self.blocks, self._roots), solved, threaded=is_large)
         return solved.T
 
-    def inverse_blocks(self) -> Array:
-        lower = np.zeros(self.covariance.noise.shape)
-        kernels.inverse_blocks(self.covariance, self.blocks, self._roots, lower)
+    def diagonal_blocks(self, rows: Array, variables: Array, shape: tuple[int, ...]) -> Array:
+        """The blocks (m, p, p) of V⁻¹, for values that have these rows and variables."""
+        lower = np.zeros(shape)
+        kernels.inverse_blocks(rows, variables, self.blocks, self._roots, lower)
         return lower + np.tril(lower, -1).mT
+
+
+class BlockFactor(BlockRoots):
+    """The roots for values at points."""
+
+    def __init__(self, covariance: Covariance, blocks: Blocks) -> None:
+        super().__init__(blocks)
+        self.covariance = covariance
+        parts = self._shared_out(
+            lambda share: kernels.factor(covariance, blocks, share, self._roots)
+        )
+        self.log_determinant = float(np.sum(parts))
+        if np.isnan(self.log_determinant):
+            raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+
+    def inverse_blocks(self) -> Array:
+        covariance = self.covariance
+        return self.diagonal_blocks(covariance.rows, covariance.variables, covariance.noise.shape)
 
     def sensitivity(self, residuals: Array, count: int, *, in_places: bool) -> Sensitivity:
         """The derivatives of −½ (count · log|V| + Σ rᵀV⁻¹r)."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xspde.common import Array
+from xspde.engines.coefficients import NUGGET, Coefficients, Key
 from xspde.engines.data import Data
 from xspde.engines.dense.kernels import Knots
 from xspde.engines.dense.places import IsotropicMap, radius_for
-from xspde.engines.engine import NUGGET, Coefficients, Key
 from xspde.engines.linked.covariance import RATES
 from xspde.engines.neighbours.pieces import Pieces, pieces_for
 from xspde.model.effects import SpatialEffect

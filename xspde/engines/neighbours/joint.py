@@ -21,7 +21,7 @@ from xspde.engines.neighbours.kriging import Targets
 
 _EARLIER_VALUES = 64
 # Of the variance. Close targets of a smooth field all but determine one another.
-_JITTERS = 1e-10, 1e-8, 1e-6
+JITTERS = 1e-10, 1e-8, 1e-6
 _COPIES = 1.5  # of the factor, with the lists that it is made from
 
 
@@ -34,11 +34,7 @@ class JointError:
         (t, _), (m, p) = targets.positions.shape, observed.shape
         self._known = len(covariance.rows)
         everything = np.vstack([observed, np.ones((t, p), bool)])
-        memory.check(
-            _COPIES * memory.NUMBER * t * p * (cells.count * p + 2 * _EARLIER_VALUES),
-            f"The joint error at {t:,} locations",
-            Phrase("Take a coarser grid", Code(" in at"), ", or a part of it at a time."),
-        )
+        check_memory(t, p, cells.count)
         found = Blocks.of(_lists(cells, targets.positions, m, p), everything)
         rows, variables = np.divmod(np.arange(t * p), p)
         joined = covariance._replace(
@@ -49,7 +45,7 @@ class JointError:
             rows=np.append(covariance.rows, m + rows),
         )
         variance = np.diag(covariance.pieces[:, 0, ..., 0].sum(axis=0).diagonal())
-        for jitter in _JITTERS:
+        for jitter in JITTERS:
             noise = np.concatenate([covariance.noise, np.tile(jitter * variance, (t, 1, 1))])
             with suppress(np.linalg.LinAlgError):
                 self._factor = BlockFactor(joined._replace(noise=noise), found)
@@ -70,13 +66,23 @@ class JointError:
         return np.pad(columns.reshape(-1, columns.shape[2]), ((self._known, 0), (0, 0)))
 
 
-def _lists(cells: Cells, positions: Array, first: int, p: int) -> list[tuple[Array, Array]]:
-    """A block is some targets of one level and one cell. Their rows begin at `first`."""
+def check_memory(t: int, p: int, sites: int) -> None:
+    """Refuse t targets, if their factor has no room with so many sites in each block."""
+    memory.check(
+        _COPIES * memory.NUMBER * t * p * (sites * p + 2 * _EARLIER_VALUES),
+        f"The joint error at {t:,} locations",
+        Phrase("Take a coarser grid", Code(" in at"), ", or a part of it at a time."),
+    )
+
+
+def in_blocks(cells: Cells, positions: Array, p: int) -> list[tuple[Array, Array, Array]]:
+    """Some blocks at a time: the cell of each, and padded lists of its earlier and its own targets.
+
+    A block is some targets of one level and one cell.
+    """
     neighbours = max(round(_EARLIER_VALUES / np.sqrt(p)), 16)
     size, cell_of = blocks.own_rows(neighbours), cells.nearest(positions)
-    used, cell_of = np.unique(cell_of, return_inverse=True)
-    sites, every = cells.rows(used), np.ones((len(positions), 1), bool)
-    pool, lists = np.empty(0, int), []
+    every, pool, lists = np.ones((len(positions), 1), bool), np.empty(0, int), []
     for level in blocks.levels_of(positions, size):
         level = level[np.argsort(cell_of[level], kind="stable")]
         _, starts, counts = np.unique(cell_of[level], return_index=True, return_counts=True)
@@ -84,6 +90,16 @@ def _lists(cells: Cells, positions: Array, first: int, p: int) -> list[tuple[Arr
         level = np.insert(level, np.repeat(starts + counts, padding), NONE)
         pool = np.append(pool, level)
         for earlier, rows in blocks.of_level(positions, every, pool, len(level), neighbours):
-            shifted = [np.where(own == NONE, NONE, own + first) for own in (earlier, rows)]
-            lists.append((np.hstack([sites[cell_of[rows[:, 0]]], shifted[0]]), shifted[1]))
+            lists.append((cell_of[rows[:, 0]], earlier, rows))
+    return lists
+
+
+def _lists(cells: Cells, positions: Array, first: int, p: int) -> list[tuple[Array, Array]]:
+    """The blocks with the sites of their cells. The targets' rows begin at `first`."""
+    order, lists = in_blocks(cells, positions, p), []
+    used = np.unique(np.concatenate([cell for cell, _, _ in order]))
+    sites = cells.rows(used)
+    for cell, *targets in order:
+        earlier, rows = (np.where(own == NONE, NONE, own + first) for own in targets)
+        lists.append((np.hstack([sites[np.searchsorted(used, cell)], earlier]), rows))
     return lists

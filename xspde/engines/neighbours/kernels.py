@@ -219,9 +219,11 @@ def substitute_forwards(blocks: Blocks, roots: Array, column: Array) -> None:
 
 
 @kernel
-def inverse_blocks(covariance: Covariance, blocks: Blocks, roots: Array, inverse: Array) -> None:
+def inverse_blocks(
+    rows: Array, variables: Array, blocks: Blocks, roots: Array, inverse: Array
+) -> None:
     """inverse (m, p, p) += the diagonal blocks of V⁻¹, as lower triangles."""
-    rows, variables, p = covariance.rows, covariance.variables, inverse.shape[1]
+    p = inverse.shape[1]
     for block in range(len(blocks.own)):
         members = blocks.members[blocks.starts[block] : blocks.starts[block + 1]]
         s, root = len(members), roots[blocks.offsets[block] :]

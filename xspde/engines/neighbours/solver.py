@@ -3,8 +3,9 @@
 import numpy as np
 
 from xspde.common import Array
+from xspde.engines.coefficients import NUGGET, Coefficients
 from xspde.engines.data import ReplicateGroup
-from xspde.engines.engine import NUGGET, Coefficients, Solution, Solver, site_noise
+from xspde.engines.engine import ReverseSolver, Solution, site_noise
 from xspde.engines.linked.covariance import RATES
 from xspde.engines.neighbours.blocks import Blocks
 from xspde.engines.neighbours.factor import BlockFactor
@@ -45,7 +46,7 @@ def covariance_of(
     )
 
 
-class NeighbourSolver(Solver):
+class NeighbourSolver(ReverseSolver):
     """A `Solution.field` is B itself, with a row for each observed value."""
 
     def __init__(

@@ -22,6 +22,7 @@ from xspde.fitting.keywords import Call, FitKeywords
 from xspde.fitting.mean import mean_prior
 from xspde.inputs import pieces
 from xspde.inputs.forms import ragged
+from xspde.inputs.forms.tables import geometry_name
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
 from xspde.inputs.pieces import Pieces
@@ -37,9 +38,15 @@ if TYPE_CHECKING:
 
 
 def survey_of(
-    ds: xr.Dataset, variables: "Names | None", given: FitKeywords, client: "Client | None"
+    ds: xr.Dataset | xr.DataTree,
+    variables: "Names | None",
+    given: FitKeywords,
+    client: "Client | None",
 ) -> Survey | None:
     """The survey of data that are to be fitted in chunks, or None if they are to be loaded."""
+    are_means = given.get("support") == "cells" or given.get("depth") is not None
+    if isinstance(ds, xr.DataTree) or are_means or geometry_name(ds) is not None:
+        return None
     is_lazy = bool(pieces.stored_chunks(ds))
     largest = max((own.size for own in ds.variables.values()), default=0)
     if not (is_lazy or client is not None) or largest <= survey.MOST_SITES:
@@ -48,7 +55,11 @@ def survey_of(
     with collected_warnings():
         call = keywords.parse(corner, variables, given)
         options = call.data_options
-        if not _is_local(call) or ragged.as_long_table(corner, options.variables) is not corner:
+        if (
+            not _is_local(call)
+            or options.are_averages
+            or ragged.as_long_table(corner, options.variables) is not corner
+        ):
             return None
         first, *others = variable_locations(
             corner, options.variables, options.coords, options.geometry

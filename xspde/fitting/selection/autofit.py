@@ -13,9 +13,10 @@ from xspde.common import Array, cluster, collected_warnings, warn
 from xspde.common.messages import message_of
 from xspde.common.threads import Runner
 from xspde.common.types import Names
-from xspde.fitting import calls, covariates, keywords
+from xspde.fitting import calls, keywords
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call, FitKeywords
+from xspde.fitting.preparation import prepared
 from xspde.fitting.progress import Reporter, reporting
 from xspde.fitting.selection import account, gaps, kinds, sampling
 from xspde.fitting.selection.sampling import Sample
@@ -36,7 +37,11 @@ class _Final(NamedTuple):
 
 
 def autofit(
-    ds: xr.Dataset, variables: Names | None, given: FitKeywords, *, has_gaps: bool = True
+    ds: xr.Dataset | xr.DataTree,
+    variables: Names | None,
+    given: FitKeywords,
+    *,
+    has_gaps: bool = True,
 ) -> Fitted:
     """A sample of larger data has gaps of its own making, which are not to be filled."""
     messages: list[str] = []
@@ -49,9 +54,10 @@ def autofit(
 
 
 def _search_and_fit(
-    ds: xr.Dataset, variables: Names | None, given: FitKeywords, has_gaps: bool
+    table: xr.Dataset | xr.DataTree, variables: Names | None, given: FitKeywords, has_gaps: bool
 ) -> Fitted:
-    ds, held, rasters = covariates.sampled(ds, variables, given.copy())
+    ready = prepared(table, variables, given.copy())
+    ds, variables, held = ready[:3]
     progress, client = held.pop("progress", True), held.pop("client", None)
     run = None if client is None else cluster.runner(client)
     call = keywords.parse(ds, variables, held)
@@ -73,15 +79,13 @@ def _search_and_fit(
         search.run()
         fit_to_all = partial(_fit_to_all, ds, inputs.names, search.weighed, reporter, run)
         final = _fit_winner(search.leaders, fit_to_all)
-        if has_gaps and not on_mesh:
+        if has_gaps and not on_mesh and inputs.data.extents is None:
             final = _best_in_gaps(final, search, bench, fit_to_all)
     for message in final.warnings:
         warn(message)
     selection = account.describe(search, sample, final.trial, final.fitted, final.gain)
-    if rasters is not None:  # as they were given, and not by their names
-        spelt = final.trial.candidate.final_keywords | {"covariates": given["covariates"]}
-        selection = replace(selection, code=keywords.code(inputs.names, spelt))
-    return replace(final.fitted, selection=selection).with_rasters(rasters)
+    code = ready.code(inputs.options.fields, final.trial.candidate.final_keywords, given)
+    return ready.finished(replace(final.fitted, selection=replace(selection, code=code)))
 
 
 def _read(ds: xr.Dataset, call: Call) -> Inputs:

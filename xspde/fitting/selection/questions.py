@@ -12,6 +12,7 @@ from xspde.estimation.regions import LONG_RANGE
 from xspde.fitting.combinations import Feature
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import FitKeywords
+from xspde.fitting.problems import needs_smoothness
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.season import USUAL_HARMONICS, shows_seasons
 from xspde.model.parameters import Parameters
@@ -74,7 +75,7 @@ class ReplicateMeans(Question):
 
     def is_evident(self, inputs: Inputs, leader: Parameters) -> bool:
         # A long range can pass for the means at little cost in likelihood, but distorts the model.
-        data, smoothness = inputs.data, leader.process.smoothness
+        data, smoothness = inputs.data, leader.process.smoothness[leader.field_of]
         return any(means_differ(data, j, smoothness) for j in range(data.size))
 
 
@@ -139,10 +140,11 @@ class FreeSmoothness(Question):
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         # A start gives the smoothness, and the models without an SPDE estimate it anyway.
-        return given.get("start") is None and options.has_spde
+        is_open = given.get("start") is None and options.has_spde
+        return is_open and not needs_smoothness(inputs, options)
 
     def sentence(self, fitted: Fitted) -> str:
-        pairs = zip(fitted.inputs.names, fitted.posterior.process.smoothness, strict=True)
+        pairs = zip(fitted.inputs.options.fields, fitted.posterior.process.smoothness, strict=True)
         values = listed([f"{nu:.2g} for {name}" for name, nu in pairs])
         default = 2 - fitted.inputs.data.dim / 2
         return f"The smoothness is estimated: ν is {values} (under {default:g} is rough)."
@@ -182,7 +184,7 @@ class Independent(Question):
     meaning = "The fields show no clear correlation, so they are taken as independent."
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        return inputs.data.size > 1
+        return inputs.data.field_count > 1
 
 
 class Triangular(Question):
@@ -191,7 +193,7 @@ class Triangular(Question):
     meaning = "The fields are correlated differently over short and long distances."
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
-        return 1 < inputs.data.size <= _MOST_TRIANGULAR
+        return 1 < inputs.data.field_count <= _MOST_TRIANGULAR
 
 
 class SecondScale(Question):
@@ -207,7 +209,7 @@ class SecondScale(Question):
         where = fitted.inputs.where
         parts = [
             f"{listed([where.length_in_words(own) for own in by_scale])} for {name}"
-            for name, by_scale in zip(fitted.inputs.names, ranges.T, strict=True)
+            for name, by_scale in zip(fitted.inputs.options.fields, ranges.T, strict=True)
         ]
         count = "two" if len(ranges) == 2 else "three"
         return f"There are patterns on {count} scales, with ranges near {', and '.join(parts)}."
@@ -227,6 +229,8 @@ class RegionalSpread(Question):
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         # A varying sd multiplies every scale. A fit then gives up the long one, which fills gaps.
         suits = given.get("scales", 1) == 1 or "sd" not in (self.change["varying"] or ())
+        if inputs.data.extents is not None:
+            return False  # a surface would double their time, and depth has its own sd
         return suits and bool((known_sds(options, inputs.names, inputs.data) != 0).any())
 
     def is_sound(self, inputs: Inputs, estimate: Parameters) -> bool:

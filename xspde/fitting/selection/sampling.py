@@ -69,7 +69,11 @@ def _independent(data: Data) -> Sample:
     replicates = _replicates(data, kept)
     sites = max(share * count / kept * data.present.sum(axis=0).max(), _LEAST_SITES)
     wanted = (_site_ranks(data) < sites) & data.observed[..., replicates].any(axis=(1, 2))
-    return Sample(np.flatnonzero(wanted), replicates, is_wide(data.points, data.spherical))
+    return Sample(
+        np.flatnonzero(wanted),
+        replicates,
+        data.extents is None and is_wide(data.points, data.spherical),
+    )
 
 
 def _replicates(data: Data, count: int) -> Array:

@@ -57,8 +57,9 @@ def simplest(inputs: Inputs, plain: Trial, powered: Trial) -> dict[str, Transfor
     chosen: dict[str, TransformName] = {}
     for j, name in enumerate(inputs.names):
         entry = powered.table.get(power_name(name))
-        if entry is None:
-            continue
+        field = inputs.options.measures.get(name)
+        if entry is None or (field is not None and field not in chosen):
+            continue  # a further source is a line in its reference, so it is not bent alone
         values, crps = inputs.exact_values[:, j], powered.crps[j] / plain.crps[j]
         if has_many_zeros(values):
             gains = crps < _BETTER_CRPS

@@ -116,7 +116,7 @@ class Bench:
         if rival is not None:
             inputs = inputs.with_power(_warm_power(inputs, rival))
         data = self.sample.of(inputs.data)
-        spread = np.sqrt(np.nanmean(data.residuals**2, axis=(0, 2)))
+        spread = data.residual_sds
         # The data carry the part of the Jacobian that moves with the Box–Cox powers.
         jacobian = (
             inputs.log_jacobian_of(self._sampled(inputs, inputs.exact_values)) - data.log_jacobian
@@ -222,13 +222,7 @@ def _warm_start(problem: Problem, candidate: Candidate, rival: Trial, spread: Ar
     asked = (options.nu, options.alpha, options.noise_alpha, problem.start)
     if options.has_spde and all(value is None for value in asked):
         options = replace(options, alpha=2)  # or the start would bring its own smoothness
-    return replace(
-        problem,
-        options=options,
-        start=warm.process,
-        start_temporal=warm.temporal,
-        previous=warm,
-    )
+    return replace(problem, options=options).starting_at(warm)
 
 
 def _winning_log_likelihood(data: Data, problem: Problem, rival: Trial) -> float:

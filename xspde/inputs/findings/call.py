@@ -10,6 +10,7 @@ from xspde.common.messages import Argument, Code, Phrase
 from xspde.inputs import naming
 from xspde.inputs.decoding import labels
 from xspde.inputs.findings import columns, values
+from xspde.inputs.findings.averages import of_averages
 from xspde.inputs.findings.base import Finding
 from xspde.inputs.findings.pooling import pooled_fields
 from xspde.inputs.findings.rows import rows_of, unplaced_words
@@ -32,7 +33,7 @@ def of_call(ds: xr.Dataset, inputs: Inputs) -> list[Finding]:
     for support in inputs.supports:
         found += list(_of_sites(inputs, support))
     found += _gaps_in_covariates(inputs)
-    found += [*pooled_fields(ds, inputs), *of_system(ds, inputs.where)]
+    found += [*pooled_fields(ds, inputs), *of_averages(inputs), *of_system(ds, inputs.where)]
     if not any(inputs.options.is_censored(name) for name in inputs.names):
         found += list(columns.unused_flags(ds, inputs.dataset))
     return found

@@ -4,6 +4,7 @@ A column that tells the rows of a site apart is such a sign. So is evidence from
 field, a row is more like a near neighbour with another label than like a farther one with its own.
 """
 
+import re
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
@@ -14,14 +15,15 @@ from scipy.spatial import KDTree
 
 from xspde.common import Array
 from xspde.common.indexing import distinct, indices_by_label, sample
-from xspde.common.messages import Argument, Code, Phrase
+from xspde.common.messages import Argument, Phrase
 from xspde.inputs import roles
 from xspde.inputs.decoding import numbers
 from xspde.inputs.decoding.times import label_index
 from xspde.inputs.findings.base import Finding
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.measurements import Support
-from xspde.inputs.space import conventions
+from xspde.inputs.space import conventions, patches
+from xspde.inputs.space.depths import dims_of
 
 _REVISITED = 0.2  # the share of rows that repeat a site under another label
 _ROWS_PER_LABEL = 5  # on average; with fewer, a column is a measurement or an identifier
@@ -30,7 +32,8 @@ _INTERLEAVED = 0.4  # the share of rows whose nearest neighbour has another labe
 _MOST_ROWS = 20_000  # for the evidence
 _NEIGHBOURS = 12
 _SIGNIFICANT = 3.5  # standard errors
-_PERHAPS_VERTICAL = {"top", "bottom", "upper", "lower", "from", "to", "pressure", "pres", "height"}
+_ENDS = ("top", "bottom"), ("upper", "lower"), ("from", "to")
+_PERHAPS_VERTICAL = {"pressure", "pres", "height"}.union(*_ENDS)
 
 
 class _LabelColumn(NamedTuple):
@@ -48,22 +51,27 @@ def pooled_fields(ds: xr.Dataset, inputs: Inputs) -> Iterator[Finding]:
     for support in inputs.supports:
         if set(support.where.names) <= set(support.where.dims):
             continue  # a grid has each location once
-        messages = [_message(inputs, support, column) for column in _columns(ds, inputs, support)]
+        messages = [
+            _message(ds, inputs, support, column) for column in _columns(ds, inputs, support)
+        ]
         yield from [message for message in messages if message is not None][:1]
 
 
 def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_LabelColumn]:
     """The unused variables and dimensions that could label fields, those of time first."""
     where = support.where
-    used = {*inputs.options.companions, *where.names, inputs.replicates.column}
+    used: set[Hashable] = {*inputs.options.companions, *where.names, inputs.replicates.column}
+    options, first = inputs.options, inputs.names[support.variables[0]]
+    used |= {options.label_of(first), *patches.names_in(ds, options.areas.get(first, ""))}
     if len(inputs.names) == 1:  # among several, a depth may be modelled only by default
         used.update(inputs.names)
     names = [name for name, other in ds.variables.items() if set(other.dims) <= set(where.dims)]
     if len(where.dims) > 1:
         names += [dim for dim in where.dims if dim not in ds.variables]
+    used |= {*options.depth_of(first), *dims_of(ds, options.depth_of(first))}
     variables = {name: ds[name].variable for name in names if name not in used and ds[name].ndim}
 
-    place = distinct(np.column_stack([where.points_at(support.used), support.label]))[1]
+    place = distinct(np.column_stack([_positions(inputs, support), support.label]))[1]
     rows, places = len(place), place.max(initial=-1) + 1
     for name in sorted(variables, key=lambda name: not roles.is_time_like(name, variables[name])):
         variable = variables[name]
@@ -78,22 +86,27 @@ def _columns(ds: xr.Dataset, inputs: Inputs, support: Support) -> Iterator[_Labe
             yield _LabelColumn(name, variable, labels, told_apart >= _REVISITED * rows, named_so)
 
 
-def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> Finding | None:
+def _positions(inputs: Inputs, support: Support) -> Array:
+    """Those of a support's rows, with any depth."""
+    return inputs.positions[support.rows][support.site]
+
+
+def _message(
+    ds: xr.Dataset, inputs: Inputs, support: Support, column: _LabelColumn
+) -> Finding | None:
     name, where = column.name, support.where
     in_mean = name in inputs.options.covariates
     if _is_vertical(support, column):
-        if not column.revisited or in_mean or where.dim == 3:
+        if not column.revisited or in_mean or where.dim == 3 or inputs.options.depth:
             return None
-        volume = "" if where.spherical else f"use coords={(*where.names, name)} for a volume, or "
         return Finding(
             f"The rows of a site differ in {name!r}, which is ignored: they are taken as repeated "
             "measurements at one point.",
             Phrase(
-                f"Select one {name!r}, or ",
-                Code(volume),
-                "use ",
-                Argument("replicates", name),
-                " for a map of each.",
+                "Use ", Argument("depth", _depth_argument(ds, name)), " for a map at any depth."
+            ),
+            Phrase(
+                f"Select one {name!r}, or use ", Argument("replicates", name), " for a map of each."
             ),
             names=[name],
             kind="pooled",
@@ -115,6 +128,17 @@ def _message(inputs: Inputs, support: Support, column: _LabelColumn) -> Finding 
         names=[name],
         kind="pooled",
     )
+
+
+def _depth_argument(ds: xr.Dataset, name: Hashable) -> Hashable:
+    """A column of depths, or the pair of which it is one end."""
+    for top, bottom in _ENDS:
+        for own, other in ((top, bottom), (bottom, top)):
+            partner = re.sub(own, other, str(name), flags=re.IGNORECASE).lower()
+            found = [key for key in ds.variables if str(key).lower() == partner and key != name]
+            if found:
+                return (name, found[0]) if own == top else (found[0], name)
+    return name
 
 
 def _is_vertical(support: Support, column: _LabelColumn) -> bool:
@@ -141,7 +165,7 @@ def _holds_fields(inputs: Inputs, support: Support, column: _LabelColumn, in_mea
         return False
 
     chosen = sample(len(support.used), _MOST_ROWS)
-    points = where.points_at(support.used[chosen])
+    points = _positions(inputs, support)[chosen]
     rows, same, others, nearer = _neighbours(points, column.labels[chosen])
     yearly = is_time and "year" in conventions.words(column.name)
     if yearly and rows_per_label >= _ROWS_PER_SURVEY and len(rows) >= _INTERLEAVED * len(chosen):

@@ -17,6 +17,7 @@ from xspde.inputs.space.crs import CRSLike
 Table: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
 UNNAMED = "values"  # what a DataArray without a name is called
+_SYSTEM = "xspde_crs"  # in the encoding of a variable of polygons
 
 
 def as_dataset(table: Table) -> xr.Dataset:
@@ -36,20 +37,20 @@ def as_dataset(table: Table) -> xr.Dataset:
                 f", or a DataFrame. Got a {type(table).__name__}.",
             )
         )
-    return with_flags_restored(_with_points_as_coordinates(_without_quantities(table)))
+    return with_flags_restored(with_points_as_coordinates(_without_quantities(table)))
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
     if not shapes:
-        return _with_points_as_coordinates(rows_as_dataset(frame))
+        return with_points_as_coordinates(rows_as_dataset(frame))
     # A GeoDataFrame may have several such columns, of which one is active.
     active = getattr(frame, "active_geometry_name", None)
     if active not in shapes:
         active = shapes[0]
     others = [name for name in shapes if name != active]
     ds = rows_as_dataset(pd.DataFrame(frame).drop(columns=others))
-    return _with_points_as_coordinates(ds, frame[active].array.crs)
+    return with_points_as_coordinates(ds, frame[active].array.crs)
 
 
 def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
@@ -68,25 +69,40 @@ def _without_quantities(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign(data_vars).drop_vars(list(coords)).assign_coords(coords)
 
 
-def _with_points_as_coordinates(ds: xr.Dataset, system: CRSLike | None = None) -> xr.Dataset:
-    """The Dataset with coordinates for its shapely points. `system` is a CRS that they lost."""
+def geometry_name(ds: xr.Dataset) -> Hashable | None:
+    """The variable whose shapely objects say where the rows lie."""
     names = [name for name, variable in ds.variables.items() if conventions.is_geometry(variable)]
-    if not names:
+    return "geometry" if "geometry" in names else next(iter(names), None)
+
+
+def points_of_shapes(ds: xr.Dataset) -> list[str]:
+    """The coordinates that were made from a table's geometry, east first."""
+    return [
+        str(name) for name, own in ds.variables.items() if conventions.FROM_GEOMETRY in own.attrs
+    ]
+
+
+def with_points_as_coordinates(ds: xr.Dataset, system: CRSLike | None = None) -> xr.Dataset:
+    """The Dataset with coordinates for its shapely points. `system` is a CRS that they lost."""
+    name = geometry_name(ds)
+    if name is None:
         return ds
-    name = "geometry" if "geometry" in names else names[0]
     positions = _positions(ds.variables[name])
     if positions is None:
-        return ds  # lines or polygons, beside which the table may have coordinates
+        # Lines or polygons. Any coordinates beside them need not be in their CRS.
+        ds = ds.copy()
+        ds.variables[name].encoding[_SYSTEM] = system or system_of(ds, name)
+        return ds
 
     if system is None:
-        system = _system_of(ds, name)
+        system = system_of(ds, name)
     declared = None if system is None else crs.from_user(system)
     roles = ("x", "y", "z")
     if declared is not None and declared.geographic:
         prefix = "grid_" if declared.rotated else ""
         roles = (f"{prefix}longitude", f"{prefix}latitude", "z")
     dims = ds.variables[name].dims
-    ds = ds.drop_vars(names)
+    ds = ds.drop_vars([key for key, own in ds.variables.items() if conventions.is_geometry(own)])
     for role, values in zip(roles, positions, strict=True):
         if role != "z" or not np.isnan(values).all():
             ds = _with_coordinate(ds, role, xr.Variable(dims, values))
@@ -108,13 +124,13 @@ def _positions(variable: xr.Variable) -> list[Array] | None:
     return [shapely.get_x(shapes), shapely.get_y(shapes), shapely.get_z(shapes)]
 
 
-def _system_of(ds: xr.Dataset, name: Hashable) -> CRSLike | None:
+def system_of(ds: xr.Dataset, name: Hashable) -> CRSLike | None:
     """The CRS of a variable of points. geopandas keeps it on the array, and xvec on the index."""
     for holder in (ds.variables[name].data, ds.xindexes.get(name)):
         system = getattr(holder, "crs", None)
         if system is not None:
             return system
-    return None
+    return ds.variables[name].encoding.get(_SYSTEM)
 
 
 def _with_coordinate(ds: xr.Dataset, role: str, values: xr.Variable) -> xr.Dataset:

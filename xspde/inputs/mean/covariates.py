@@ -190,7 +190,7 @@ class Covariate(Term):
 
 def _find(frame: ModelFrame, name: str, role: str, variable: str) -> xr.DataArray:
     """The covariate `name` of a variable, on dimensions that fit the frame."""
-    ds, where, replicates, is_target = frame
+    ds, where, replicates, is_target, _ = frame
     if name not in ds.variables:
         raise SPDEKeyError(
             f"The {role} of {variable!r} needs the covariate {name!r}, which is missing from "

@@ -77,6 +77,9 @@ class Local(Term):
         values = self._covariate.read(frame._replace(is_target=False))  # its line gives any warning
         return [*values, *points.T[..., None]]
 
+    def read_within(self, frame: ModelFrame) -> dict[int, Array]:
+        return super().read_within(frame) | dict(enumerate(frame.where.points.T[..., None], 1))
+
     def expand(self, readings: Array) -> Array:
         return (readings[:, :1] - self.mean) * self.slopes(readings[:, 1:])
 

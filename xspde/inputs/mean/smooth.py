@@ -21,7 +21,7 @@ from xspde.inputs.measurements import Measurements
 # variance in a sparse tail grows so fast that means under a log link explode.
 _REACH = 3.0
 _KNOTS, _COLUMNS = 100, 24
-_LEAST_VALUES = 4  # distinct ones
+LEAST_VALUES = 4  # distinct ones
 _LEAST_EIGENVALUE = 1e-12  # of the largest
 _TYPICAL_ROWS = 20_000
 
@@ -32,7 +32,7 @@ class Smooth(Term):
     kind = "smooth"
     is_listed = False
 
-    def __init__(self, covariate: Covariate, values: Array) -> None:
+    def __init__(self, covariate: Source, values: Array) -> None:
         self.name, self._covariate = covariate.name, covariate
         low, self._middle, high = np.quantile(values, special.ndtr([-1, 0, 1]))
         self._reach = _REACH * max((high - low) / 2, values.std() / 2)
@@ -54,7 +54,7 @@ class Smooth(Term):
     def terms(cls, frame: ModelFrame, name: str, variable: Measurements, most: int) -> list[Term]:
         covariate = Covariate.of_numbers(frame, name, variable, cls.kind)
         values = covariate.at_values(frame, variable)
-        if (count := len(np.unique(values))) < _LEAST_VALUES:
+        if (count := len(np.unique(values))) < LEAST_VALUES:
             raise SPDEValueError(
                 f"{name!r} has {count} distinct value(s) where {variable.name!r} was measured, "
                 "too few for a curve.",

@@ -1,6 +1,7 @@
 """What a term of a mean must offer, so that the rest of the package need not know it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ class ModelFrame(NamedTuple):
     where: Locations
     replicates: Sizes
     is_target: bool = False  # a user's, whose likely slips draw an error or a warning
+    depth_names: Sequence[str] = ()  # those of the Dataset's depths
 
     def flatten(self, like: xr.DataArray, values: Array) -> Array:
         """Values that are shaped `like` a variable, as (1 or locations, 1 or R)."""
@@ -76,6 +78,11 @@ class Term(ABC):
     @abstractmethod
     def read(self, frame: ModelFrame) -> list[Array]:
         """Each reading (1 or locations, 1 or R), and NaN where it is not known."""
+
+    def read_within(self, frame: ModelFrame) -> dict[int, Array]:
+        """The readings (points, 1) that differ within a row, by number. See `Interior.frame`."""
+        sources = enumerate(self.sources)
+        return {k: own.read(frame)[0] for k, own in sources if own.name in frame.ds.variables}
 
     def expand(self, readings: Array) -> Array:
         """The columns (m, k) for the readings (m, ·) of some rows, and NaN where there are none."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -22,6 +23,9 @@ TERMS: dict[str, Callable[[ModelFrame, str, Measurements, int], list[Term]]] = {
     "smooth": Smooth.terms,
     "local": Local.terms,
 }
+# Where a covariate is read: at a variable's values, or else at the points within them.
+ReadAt: TypeAlias = Callable[[str], tuple[ModelFrame, Measurements]]
+
 _DESIGN_NUMBERS = 8e6  # a fit holds about twenty copies of them, which Binder has room for
 _ALL_COLUMNS, _LEAST_COLUMNS = 600, 32
 
@@ -40,16 +44,18 @@ class Trend:
     terms: tuple[Term, ...]
 
     @classmethod
-    def of(cls, frame: ModelFrame, variable: Measurements, mean: Terms, budget: int) -> "Trend":
+    def of(cls, read_at: ReadAt, variable: Measurements, mean: Terms, budget: int) -> "Trend":
         """The trend that the argument `mean` asks for."""
         terms: list[Term] = [] if mean == "zero" else [Intercept()]
         if mean == "linear":
             terms.append(Linear.of(variable))
         for term in () if isinstance(mean, str) else mean:
             if isinstance(term, MeanTerm):
-                terms += TERMS[term.kind](frame, term.name, variable, budget)
+                frame, values = read_at(term.name)
+                terms += TERMS[term.kind](frame, term.name, values, budget)
             else:
-                terms.append(Covariate.of(frame, term, variable))
+                frame, values = read_at(term)
+                terms.append(Covariate.of(frame, term, values))
         # A curve and a local slope bring their line, which the user may have listed too.
         once = {(type(term), term.name, tuple(term.column_names)): term for term in terms}
         return cls(variable.name, tuple(once.values()))
@@ -112,3 +118,6 @@ class Linear(Term):
         elif frame.where.spherical:
             positions = sphere.to_cartesian(*positions.T)
         return [coordinate[:, None] for coordinate in positions.T]
+
+    def read_within(self, frame: ModelFrame) -> dict[int, Array]:
+        return dict(enumerate(self.read(frame)))

@@ -59,18 +59,40 @@ class Raster:
         """Its dimensions besides those of space, such as a time."""
         return [dim for dim in self.array.dims if dim not in self.corner.dims]
 
-    def cell_size(self, where: Locations) -> float:
-        """About the distance between its cells, in the system of some other locations."""
-        points = self.corner.in_system_of(where).points
+    def cell_size(self, where: Locations, *, flat: bool = False) -> float:
+        """About the distance between its cells, in the system of some other locations.
+
+        With `flat`, that is in their coordinates, even if those are degrees.
+        """
+        moved = self.corner.in_system_of(where)
+        points = moved.raw[moved.valid] if flat else moved.points
         return _spacing(KDTree(points)) if len(points) > 1 else np.inf
 
     def reach(self, where: Locations) -> float:
         """The share of some locations that lie within its extent."""
-        if not self._is_rectilinear:
+        if not self.is_rectilinear:
             return 1.0  # scattered cells have no extent
         positions = where.raw[sample(len(where.raw), _SPACING_SAMPLE)]
-        cells = self._cells(self._in_own_system(positions, where.georeference))
-        return float(np.all([own >= 0 for own in cells.values()], axis=0).mean())
+        return float(self.holds(positions, where.georeference).mean())
+
+    def holds(self, positions: Array, system: Georeference) -> Array:
+        """Whether each position lies in one of its cells."""
+        cells = self._cells(self._in_own_system(positions, system))
+        return np.asarray(np.all([own >= 0 for own in cells.values()], axis=0))
+
+    def system_beside(self, where: Locations) -> Georeference:
+        """What its coordinates mean. Without a CRS or a unit, it has those of some locations."""
+        self._in_own_system(where.raw[:0], where.georeference)  # which refuses what cannot be
+        own, theirs = self.corner.georeference, where.georeference
+        middle = theirs.middle if own.is_angular and theirs.is_angular else own.middle
+        return replace(own, crs=own.crs or theirs.crs, unit=own.unit or theirs.unit, middle=middle)
+
+    def of_areas(self, ds: xr.Dataset, means: xr.Variable, areas: xr.Variable) -> xr.DataArray:
+        """Its `means` (areas, …) at locations that have these `areas`, and at their times."""
+        shared = {dim: self._positions(dim, ds[dim]) for dim in self.labels if dim in ds.variables}
+        own = {dim: self.array[dim].variable for dim in self.labels if dim not in shared}
+        values = means.isel({means.dims[0]: areas, **shared})
+        return xr.DataArray(values.where(areas >= 0, np.nan if means.dtype == float else ""), own)
 
     def at(self, ds: xr.Dataset, where: Locations, *, lazily: bool) -> xr.DataArray:
         """Its values at the locations of `ds`, and at any times that those have."""
@@ -169,7 +191,7 @@ class Raster:
     def _cells(self, positions: Array) -> dict[Hashable, Array]:
         """The cell of each position along each dimension, or −1."""
         own = self.corner
-        if self._is_rectilinear:
+        if self.is_rectilinear:
             cells = {}
             for k, (name, factor) in enumerate(zip(own.names, own.factors, strict=True)):
                 centres = factor * locations.decoded_coordinate(self.dataset, name).values
@@ -187,7 +209,7 @@ class Raster:
         return {dim: np.where(number < 0, -1, k) for dim, k in zip(whole.dims, places, strict=True)}
 
     @property
-    def _is_rectilinear(self) -> bool:
+    def is_rectilinear(self) -> bool:
         dims = [self.dataset[name].dims for name in self.corner.names]
         return all(len(own) == 1 for own in dims) and len(set(dims)) == len(dims)
 

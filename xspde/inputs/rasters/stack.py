@@ -48,9 +48,15 @@ class Rasters:
 
     def at_sites(self, ds: xr.Dataset, where: Locations) -> xr.Dataset:
         """The data with each raster's values, which replace any column of that name."""
-        found = {}
+        found = {raster.name: raster.at(ds, where, lazily=False).variable for raster in self.layers}
+        ds = ds.assign(found)
+        self.check_reach(ds, where)
+        return ds
+
+    def check_reach(self, ds: xr.Dataset, where: Locations) -> None:
+        """Refuse a raster that has given the data no value."""
         for raster in self.layers:
-            values = found[raster.name] = raster.at(ds, where, lazily=False)
+            values = ds[raster.name]
             if not (values.notnull() & (values.astype(object) != "")).any():
                 raise SPDEValueError(
                     f"The covariate {raster.name!r} has no value at any site. It has "
@@ -59,7 +65,6 @@ class Rasters:
                     "Check that both have the right CRS, or leave it out.",
                     names=[raster.name],
                 )
-        return ds.assign({name: values.variable for name, values in found.items()})
 
     def outranking(self, given: xr.Dataset, sampled: xr.Dataset) -> "Rasters":
         """These rasters, marked if `at_sites` put other values into a column that was `given`."""

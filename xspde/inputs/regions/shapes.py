@@ -12,10 +12,12 @@ from shapely import affinity
 
 from xspde.common import Array, warn
 from xspde.common.messages import Code, Phrase, SPDETypeError, SPDEValueError
+from xspde.inputs.areas.cutting import within
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
-from xspde.inputs.regions.cells import cells_of, earth_of
+from xspde.inputs.regions.cells import cells_of
 from xspde.inputs.space import grids, polygons
+from xspde.inputs.space.cells import earth_of
 from xspde.inputs.space.georeference import Georeference
 from xspde.inputs.targets.finding import Target
 
@@ -107,7 +109,7 @@ class Polygons(Regions):
             steps = np.sqrt(area * np.array([1 / width, width]))
             counts = np.ceil((high - low) / steps).astype(int)
             x, y = (np.linspace(low[k], high[k], counts[k] + 1) for k in range(2))
-            yield _within(part, shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None]).ravel())
+            yield within(part, shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None]).ravel())
 
     def weights(self, at: xr.Dataset, target: Target) -> sparse.csr_array:
         if self._lattices is not None and at is self._lattices[0]:
@@ -122,7 +124,7 @@ class Polygons(Regions):
                 west_south, east_north = np.reshape(shape.bounds, (2, 2))
                 near = np.flatnonzero(((high > west_south) & (low < east_north)).all(axis=1))
                 outlines = shapely.make_valid(shapely.polygons(cells.rings(near, _PIECES)))
-                pieces = _within(shape, outlines)
+                pieces = within(shape, outlines)
                 shares = (~shapely.is_missing(pieces)).astype(float)
                 cut = (shares > 0) & ~shapely.contains(shape, outlines)
                 part, cell = (polygons.areas(own[cut], system, earth) for own in (pieces, outlines))
@@ -161,16 +163,6 @@ def _warn_of_long_sides(labels: pd.Index, shapes: Array) -> None:
                     ),
                 )
                 break
-
-
-def _within(shape: shapely.Geometry, cells: Array) -> Array:
-    """The part of each cell that lies in a shape, or None."""
-    shapely.prepare(shape)
-    pieces, touched = cells.copy(), shapely.intersects(shape, cells)
-    pieces[~touched] = None
-    cut = touched & ~shapely.contains(shape, cells)
-    pieces[cut] = shapely.intersection(cells[cut], shape)
-    return pieces
 
 
 def _listed(

@@ -1,7 +1,7 @@
 """Where a Dataset's values lie: its coordinates, read as a flat list of locations."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,6 +28,7 @@ _LOCATION_BYTES = 90  # at the peak of reading one
 _WHOLE_TURN = 360  # a longitude up to this is valid, whatever convention its attributes recall
 _ROUND_THE_GLOBE = 270  # degrees of longitude, from which locations have no middle of their own
 _SAMPLE = 2000  # locations, by which their middle and their projection are judged
+_MOST_NAMED = 5
 _OFF_LATTICE = 1e-6  # of a cell
 
 
@@ -101,6 +102,30 @@ class Locations:
     def of_rows(self, dim: Hashable, numbers: Array) -> "Locations":
         """The locations that have these numbers, as a table on `dim` without any labels."""
         return replace(self, dims=(dim,), shape=(len(numbers),), raw=self.raw[numbers], coords={})
+
+    def along(self, ds: xr.Dataset, dims: Iterable[Hashable]) -> "Locations":
+        """These positions, repeated along any of these dimensions that they lack."""
+        added = {dim: ds.sizes[dim] for dim in dims if dim not in self.dims}
+        if not added:
+            return self
+        spanned = {*added, *self.dims}
+        kept = [k for k, v in ds.coords.items() if set(v.dims) <= spanned and k not in self.coords]
+        return replace(
+            self,
+            dims=(*added, *self.dims),
+            shape=(*added.values(), *self.shape),
+            raw=np.tile(self.raw, (math.prod(added.values()), 1)),
+            coords=self.coords | labels.plain_coordinates(ds, kept),
+        )
+
+    def in_rows(self, ds: xr.Dataset, numbers: Array) -> str:
+        """Some of the locations by their labels, for messages: "in 2 row(s): index 4; index 9"."""
+        rows = []
+        for place in zip(*np.unravel_index(numbers[:_MOST_NAMED], self.shape or 1), strict=True):
+            pairs = zip(self.dims, place, strict=False)
+            rows.append(", ".join(f"{dim} {ds.get_index(dim)[k]}" for dim, k in pairs))
+        more = "; and more" if len(numbers) > _MOST_NAMED else ""
+        return f"in {len(numbers):,} row(s){': ' if self.dims else ''}{'; '.join(rows)}{more}"
 
     def flatten(self, array: xr.DataArray, replicates: Sizes) -> Array:
         """The values as (locations, replicates), or one column if all replicates share them."""

@@ -7,6 +7,7 @@ from xspde.common import Array, warn
 from xspde.common.indexing import distinct, sample
 from xspde.common.messages import Argument, Code, Message, Phrase, SPDEValueError
 from xspde.inputs import roles
+from xspde.inputs.averages.spans import Spans
 from xspde.inputs.decoding import numbers, times
 from xspde.inputs.forms.tables import UNNAMED
 from xspde.inputs.inputs import Inputs
@@ -19,6 +20,7 @@ _FAR_DIAGONALS = 3
 _FAR_RANGES = {"plane": 20, "sphere": 5}
 _DISTANCE_SAMPLE = 500  # points of the target by which that is judged
 
+_BEYOND_DEPTHS = 0.1  # of their span
 _LEAST_SITES = 10  # for their box to stand for a region
 _SPECK = 0.02  # of the data's diagonal
 _CORNER = 0.1  # of a side of the data's box
@@ -93,7 +95,7 @@ def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
     for axis in inputs.replicates.axes:
         used.update(str(name) for name in axis.coords)
     for name, variable in at.variables.items():
-        if name in used or where.dim == 3 or variable.size < 2:
+        if name in used or where.dim == 3 or inputs.options.depth or variable.size < 2:
             continue
         is_vertical = conventions.could_be_vertical(name, variable.attrs)
         if not (is_vertical and numbers.is_numeric(at[name])):
@@ -106,13 +108,27 @@ def warn_of_depths(inputs: Inputs, at: xr.Dataset, where: Locations) -> None:
         else:
             differs = name in at.dims
         if differs:
-            coords = (*inputs.where.names, name)
             warn(
                 f"The target's {name!r} is ignored, because the fit is in "
                 f"{list(inputs.where.names)} alone.",
-                Phrase("For a volume, fit with ", Argument("coords", coords), "."),
+                Phrase("For a map of each depth, fit with ", Argument("depth", name), "."),
                 names=[name],
             )
+
+
+def check_depths(inputs: Inputs, at: xr.Dataset, spans: Spans) -> None:
+    """Refuse a target's intervals that are upside down, and warn of depths far from the data's."""
+    axis, intervals = inputs.depth_axis, spans.intervals
+    assert axis is not None and intervals is not None
+    spans.check_depths(at, spans.is_known, axis.is_downward)
+    depths, (low, high) = np.array(intervals)[:, spans.is_known], axis.span
+    if depths.size and max(low - depths.min(), depths.max() - high) > _BEYOND_DEPTHS * (high - low):
+        warn(
+            f"The target's depths run from {depths.min():g} to {depths.max():g}, and the data's "
+            f"only from {low:g} to {high:g}. Beyond those, the map is a guess.",
+            "Check their unit and their sign.",
+            names=spans.depth_names,
+        )
 
 
 def warn_of_other_times(inputs: Inputs, at: xr.Dataset) -> None:

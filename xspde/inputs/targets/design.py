@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
+from xspde.inputs.averages.design import Averaging
+from xspde.inputs.averages.spans import Interior
 from xspde.inputs.mean.coefficients import Placed
 from xspde.inputs.mean.term import ModelFrame, Term, side_by_side
 from xspde.inputs.rasters.cells import CELL, read_cells
@@ -36,22 +38,31 @@ class TargetDesign:
     @property
     def width(self) -> int:
         """The m slots if some covariate differs between them, and otherwise 1."""
-        ds, _, slots, _ = self.frame
+        ds, slots = self.frame.ds, self.frame.replicates
         names = {source.name for term in self.deferred for source in term.sources}
         if any(dim in slots for name in names & set(ds.variables) for dim in ds[name].dims):
             return int(np.prod(list(slots.values())))
         return max((own.shape[1] for read in self.readings.values() for own in read), default=1)
 
-    def columns(self, rows: Array, slots: range) -> Array:
+    def averaging(self, interior: Interior, rows: Array, slots: range) -> Averaging:
+        terms = [term for j, term, _ in self.placed if j in self.variables]
+        return Averaging(interior, {term: self.read(term, rows, slots) for term in terms})
+
+    def columns(self, rows: Array, slots: range, averaging: Averaging | None = None) -> Array:
         """(rows, k, 1 or slots) in users' units, and NaN where a covariate is missing."""
         designs = []
         for j, term, _ in self.placed:
             if j not in self.variables:
                 designs.append(np.zeros((len(rows), len(term.column_names), 1)))
                 continue
-            readings = self.read(term, rows, slots)
+            readings = (
+                self.read(term, rows, slots) if averaging is None else averaging.readings[term]
+            )
             has_result = self.has_result(term, readings)
-            designs.append(term.design(readings, has_result))
+            if averaging is not None and averaging.varies(term):
+                designs.append(averaging.mean(term))
+            else:
+                designs.append(term.design(readings, has_result))
             designs[-1].mT[~has_result] = np.nan
         return side_by_side(len(rows), designs)
 
@@ -59,7 +70,7 @@ class TargetDesign:
         """A term's readings (rows, ·, 1 or slots). With `checking`, likely slips give warnings."""
         if not term.is_deferred:
             return stacked(self.readings[term], rows, slots)
-        ds, where, sizes, is_target = self.frame
+        ds, where, sizes, is_target, _ = self.frame
         names = {source.name for source in term.sources}
         if not names <= set(ds.variables):
             term.read(self.frame)  # which names the one that is missing

@@ -13,20 +13,25 @@ import xarray as xr
 
 from xspde.common import Array, memory, units, warn
 from xspde.common.indexing import sample
-from xspde.common.messages import Argument, Code, Phrase, SPDEValueError
+from xspde.common.messages import Argument, Code, Phrase, SPDEKeyError, SPDEValueError
 from xspde.engines.functional import Functional
+from xspde.engines.posterior import Posterior
+from xspde.inputs.averages.spans import Spans
 from xspde.inputs.forms import ragged
-from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset
+from xspde.inputs.forms.tables import UNNAMED, Table, as_dataset, geometry_name, points_of_shapes
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.rasters.argument import split
 from xspde.inputs.rasters.opening import Layout
 from xspde.inputs.rasters.stack import Rasters
-from xspde.inputs.space import conventions, crs, locations
+from xspde.inputs.sources import plain_name
+from xspde.inputs.space import crs, locations, patches
+from xspde.inputs.space.depths import dims_of
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.recognition import NotFoundError
 from xspde.inputs.targets import checks
 from xspde.inputs.targets.design import TargetDesign, at_valid, stacked
+from xspde.inputs.targets.linearising import Rows, linearised
 from xspde.inputs.targets.selection import ReplicateSelection, select
 from xspde.inputs.variables import own_geometry
 
@@ -44,6 +49,7 @@ class Target:
     variables: list[int]
     design: TargetDesign
     drivers: list[Array]  # (1 or t, 1 or m) for each of the c terms of `varying`
+    spans: Spans | None = None  # if the fit has `Extents`
 
     @property
     def term_slots(self) -> int:
@@ -51,11 +57,16 @@ class Target:
         return max([self.design.width, *(driver.shape[1] for driver in self.drivers)])
 
     def read(
-        self, inputs: Inputs, rows: Array | None = None, slots: range | None = None
+        self,
+        inputs: Inputs,
+        posterior: Posterior | None = None,
+        rows: Array | None = None,
+        slots: range | None = None,
     ) -> tuple[Functional, Array]:
         """The functional of some rows and slots, or of all, and its offset (t, p, 1 or m).
 
-        The offset is the provisional mean, and is NaN where a covariate is missing.
+        The offset is the provisional mean, and is NaN where a covariate is missing. Means over
+        areas or depths are linearised about any `posterior`.
         """
         rows = np.arange(len(self.where.points)) if rows is None else rows
         slots = range(self.selection.count) if slots is None else slots
@@ -64,7 +75,14 @@ class Target:
             f"The {len(inputs.labels):,} terms of the mean at {len(rows):,} targets",
             "Take a part of the target, or a coarser grid.",
         )
-        design, drivers = self.design.columns(rows, slots), stacked(self.drivers, rows, slots)
+        extents, averaging = None, None
+        if self.spans is not None:
+            locations = np.flatnonzero(self.where.valid)[rows]
+            extents = self.spans.extents(locations)
+            if extents.is_mean.any():
+                averaging = self.design.averaging(self.spans.interior(locations), rows, slots)
+        design = self.design.columns(rows, slots, averaging)
+        drivers = stacked(self.drivers, rows, slots)
         width = design.shape[2] if drivers.shape[2] == 1 else drivers.shape[2]
         missing = np.zeros((len(rows), len(inputs.names), width), bool)
         for columns, owner in ((design, inputs.owner), (drivers, inputs.drivers.owner)):
@@ -78,8 +96,12 @@ class Target:
             np.nan_to_num(drivers),
             replicates if len(replicates) == 1 else replicates[rows],
             self.selection.timeline,
+            extents=extents,
         )
-        return functional, np.where(missing, np.nan, offset)
+        plain = Rows(functional, np.where(missing, np.nan, offset))
+        if averaging is None or posterior is None:
+            return plain
+        return linearised(inputs, posterior, plain, averaging, self.variables)
 
     @property
     def replicates(self) -> Array:
@@ -95,6 +117,19 @@ def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
     """
     if at is None and inputs.rasters is None:
         return inputs.dataset
+    ds = _target_dataset(inputs, at)
+    # A source's covariates go by their plain names in a target.
+    plain = _plain_covariates(inputs)
+    own = {name: ds.variables[plain[name]] for name in plain if plain[name] in ds.variables}
+    return ds.assign({name: own[name] for name in own if name not in ds.variables})
+
+
+def _plain_covariates(inputs: Inputs) -> dict[str, str]:
+    paths = inputs.options.source.values()
+    return {name: plain_name(name, paths) for name in inputs.options.covariates}
+
+
+def _target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
     if at is None or isinstance(at, str | os.PathLike | list | tuple | dict):
         like = Layout(inputs.where.names, [axis.dim for axis in inputs.replicates.axes])
         given = inputs.rasters if at is None else Rasters(tuple(split(at, xr.Dataset(), like)[1]))
@@ -103,6 +138,8 @@ def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
         offered = given.names
     else:
         ds = _as_target(inputs, at)
+        if inputs.data.extents is not None and (areas := _with_areas(inputs, ds)) is not None:
+            return areas
         offered = [str(name) for name, array in ds.data_vars.items() if array.ndim > 1]
     if at is None or inputs.rasters is None:
         return ds
@@ -112,8 +149,38 @@ def target_dataset(inputs: Inputs, at: object) -> xr.Dataset:
     return _with_rasters(inputs, ds.drop_vars(columns), inputs.rasters)
 
 
+def _with_areas(inputs: Inputs, ds: xr.Dataset) -> xr.Dataset | None:
+    """A target with its patches, if it has polygons or is the grid of the data's own cells."""
+    shapes, (key, *_) = None, inputs.where.names
+    if geometry_name(ds) is not None:
+        from xspde.inputs.areas.shapes import take_polygons  # only now, because it loads shapely
+
+        ds, shapes = take_polygons(ds) or (ds, None)
+    elif patches.has_areas(ds, key):
+        return ds
+    own = inputs.dataset.variables
+    is_own_grid = inputs.options.areas.get(inputs.names[0]) == key and all(
+        name in ds.variables and ds.variables[name].equals(own[name]) for name in inputs.where.names
+    )
+    if shapes is None and not (is_own_grid and patches.name_of(key, patches.OUTLINES) not in own):
+        return None
+    from xspde.inputs.areas.reading import Areas
+
+    given = _with_projection(inputs, _locate(inputs, ds, inputs.names[0]))
+    if given.crs is None:  # it is in the fit's system
+        given = _in_fitted_system(inputs, given)
+    is_needed = given.valid if shapes is None else np.ones(len(given.raw), bool)
+    areas = Areas(ds, given, inputs.where, shapes, is_needed, len(given.raw))
+    ds = areas.with_patches(
+        () if inputs.rasters is None else inputs.rasters.layers, inputs.weighting
+    )
+    size = ds.variables[patches.name_of(given.names[0], patches.SIZE)]
+    keys = inputs.options.areas.values()
+    return ds.assign({patches.name_of(key, patches.SIZE): size for key in keys})
+
+
 def _with_rasters(inputs: Inputs, ds: xr.Dataset, rasters: Rasters) -> xr.Dataset:
-    lacking = [name for name in inputs.options.covariates if name not in ds.variables]
+    lacking = [name for name in _plain_covariates(inputs).values() if name not in ds.variables]
     if set(lacking).isdisjoint(rasters.names):
         return ds
     given = _with_projection(inputs, _locate(inputs, ds, inputs.names[0]))
@@ -142,6 +209,7 @@ def find_targets(
     longest_range: float,
     *,
     with_mean: bool = True,
+    with_depth: bool = True,
     needed: Callable[[Target], Array] | None = None,
 ) -> list[Target]:
     """The targets in `at`. Each variable goes to its own locations there, or to the only ones.
@@ -151,7 +219,10 @@ def find_targets(
     """
     targets = []
     for found, variables in _group_by_locations(inputs, at).items():
-        given = _with_projection(inputs, found)
+        depth_names = depth_names_in(inputs, at, variables[0]) if with_depth else []
+        if with_depth and inputs.options.depth and not depth_names:
+            raise _lacks_depth(inputs)
+        given = _with_projection(inputs, found).along(at, dims_of(at, depth_names))
         where = _in_fitted_system(inputs, given)
         if at is not inputs.dataset:
             checks.check_distance(inputs, where, longest_range)
@@ -160,13 +231,46 @@ def find_targets(
             checks.warn_of_depths(inputs, at, where)
             checks.warn_of_other_times(inputs, at)
             checks.warn_of_misnamed_times(inputs, at)
-        target = _target(inputs, at, given, where, variables, with_mean)
+        target = _target(inputs, at, given, where, variables, depth_names, with_mean)
         _report_missing(inputs, target, needed)
         some = sample(len(where.points), max(_SCREENED // target.term_slots, 1))
         for term in target.design.deferred:
             target.design.read(term, some, range(target.selection.count), checking=True)
         targets.append(target)
     return targets
+
+
+def depth_names_in(inputs: Inputs, at: xr.Dataset, j: int = 0) -> list[str]:
+    """A target's depths: under the data's names, or else as the usual interval or point."""
+    options = inputs.options
+    if not options.depth:
+        return []
+    choices = [options.depth_of(inputs.names[j]), options.depth, ["top", "bottom"], ["depth"]]
+    return next((names for names in choices if set(names) <= set(at.variables)), [])
+
+
+def layer_dims(inputs: Inputs, at: xr.Dataset) -> list[Hashable]:
+    """The dimensions along which a target's depths change, and its positions do not."""
+    dims = dims_of(at, depth_names_in(inputs, at))
+    return dims and [dim for dim in dims if dim not in locations_in(inputs, at).dims]
+
+
+def _lacks_depth(inputs: Inputs) -> SPDEKeyError:
+    options = inputs.options
+    top, bottom = options.depth if len(options.depth) == 2 else ("top", "bottom")
+    point = options.depth[0] if len(options.depth) == 1 else "depth"
+    return SPDEKeyError(
+        f"The fit has a depth, and the target has no {' and '.join(map(repr, options.depth))}.",
+        Phrase(
+            "Give it the layers or the depth that you want",
+            Code(
+                f", as in at.assign_coords({top}=('layer', [0, 10]), {bottom}=('layer', [10, 30])) "
+                f"or at.assign_coords({point}=20)"
+            ),
+            ".",
+        ),
+        names=options.depth,
+    )
 
 
 def locations_in(inputs: Inputs, at: xr.Dataset) -> Locations:
@@ -179,7 +283,7 @@ def _group_by_locations(inputs: Inputs, at: xr.Dataset) -> dict[Locations, list[
     by_search: dict[Hashable, Locations] = {}  # saves reading the same coordinates again
     by_coordinates: dict[tuple[str, ...], Locations] = {}
     groups: dict[Locations, list[int]] = {}
-    for j, name in enumerate(inputs.names):
+    for j, name in enumerate(inputs.options.fields):
         search = inputs.coords[name], at[name].dims if name in at.data_vars else None
         if search not in by_search:
             where = _locate(inputs, at, name)
@@ -194,7 +298,10 @@ def _locate(inputs: Inputs, at: xr.Dataset, name: str) -> Locations:
     variable = name if name in at.data_vars else None
     declared = None if at is inputs.dataset else crs.declared(at, variable)
     # A table's points outrank its columns, which may be left from before a change of CRS.
-    points = [str(key) for key, v in at.variables.items() if conventions.FROM_GEOMETRY in v.attrs]
+    points = points_of_shapes(at)
+    if points and patches.has_areas(at, points[0]) and at is not inputs.dataset:
+        geometry = fitted.geometry if declared is None else None
+        return locations.find(at, points, geometry, variable=variable)
     if declared is not None and fitted.crs is not None and len(points) >= fitted.dim:
         volume = fitted.geometry if fitted.dim == 3 else None
         return locations.find(at, points[: fitted.dim], volume, variable=variable)
@@ -242,8 +349,10 @@ def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
 
 
 def _other_coordinates(fitted: Locations, others: list[Hashable]) -> SPDEValueError:
-    if fitted.in_degrees:
-        remedy: str = Phrase(
+    if "geometry" in others:
+        remedy: str = Code("For means over polygons, use fit.aggregate(polygons).")
+    elif fitted.in_degrees:
+        remedy = Phrase(
             "Declare the target's CRS",
             Code(", as with at.rio.write_crs(...)"),
             ", or fit in the data's projected coordinates with ",
@@ -266,6 +375,7 @@ def _target(
     given: Locations,
     where: Locations,
     variables: list[int],
+    depth_names: list[str],
     with_mean: bool,
 ) -> Target:
     selection = select(inputs.replicates, at, where)
@@ -274,10 +384,20 @@ def _target(
     # A replicate's labels may be covariates too, and the fit knows them.
     at = at.assign_coords({k: v for k, v in selection.coords.items() if k not in at.variables})
     at = at.assign(_covariates_of_replicates(inputs, at, selection))
-    frame = ModelFrame(at, where, selection.sizes, is_target)
+    frame = ModelFrame(at, where, selection.sizes, is_target, depth_names)
+    spans, axis = None, inputs.depth_axis
+    if inputs.data.extents is not None:
+        key = given.names[0] if patches.has_areas(at, given.names[0]) else None
+        spans = Spans.of(at, where, key, depth_names, None if axis is None else axis.unit)
+        spans = replace(spans, axis=axis, is_target=is_target)
+        if depth_names and is_target:
+            checks.check_depths(inputs, at, spans)
+        # The data's own empty rows may lack a depth or an area, and get no result.
+        where = replace(where, raw=np.where(spans.is_known[:, None], where.raw, np.nan))
+        spans, frame = replace(spans, where=where), frame._replace(where=where)
     design = TargetDesign.of(frame, inputs.placed, variables if with_mean else [])
     drivers = [at_valid(column, frame) for column in inputs.drivers.columns(frame, variables)]
-    target = Target(given, where, selection, variables, design, drivers)
+    target = Target(given, where, selection, variables, design, drivers, spans)
     if with_mean and inputs.data.separate and selection.new_labels:
         raise SPDEValueError(
             Phrase(

@@ -1,4 +1,6 @@
-"""The rasters that a fit's covariates were read from, unless they are too large to store."""
+"""The rasters of a fit's covariates and weights, unless they are too large to store."""
+
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -14,7 +16,20 @@ from xspde.parameters.group import Stored
 _MOST_CELLS = 25_000_000  # which take 200 MB, and must fit into memory when the file is opened
 
 
-def store(rasters: Rasters | None) -> tuple[dict[str, xr.Variable], list[Stored] | None]:
+class Role(NamedTuple):
+    prefix: str
+    remedy: Code  # for rasters that are left out
+
+
+COVARIATES = Role(
+    "raster", Code("For a map from the opened fit, pass them again: fit.predict(rasters).")
+)
+WEIGHTS = Role("weights", Code("The opened fit maps, but cannot sum over areas. Coarsen them."))
+
+
+def store(
+    rasters: Rasters | None, role: Role
+) -> tuple[dict[str, xr.Variable], list[Stored] | None]:
     """The arrays, and the entry of the record that lists them."""
     if rasters is None:
         return {}, None
@@ -23,33 +38,29 @@ def store(rasters: Rasters | None) -> tuple[dict[str, xr.Variable], list[Stored]
         warn(
             f"The rasters have {cells:,} cells, too many to store with the fit. Their values at "
             "the sites are stored.",
-            Code("For a map from the opened fit, pass them again: fit.predict(rasters)."),
+            role.remedy,
             names=rasters.names,
         )
         return {}, []
     arrays: dict[str, xr.Variable] = {}
     listings = []
     for number, raster in enumerate(rasters.layers):
-        own, listing = data.store(_plain(raster), _prefix(number))
+        own, listing = data.store(_plain(raster), f"{role.prefix}_{number}_")
         arrays |= own
         listings.append(listing | {"coords": raster.coords, "outranks": raster.outranks})
     return arrays, listings
 
 
-def restore(stored: xr.Dataset, listings: list[Stored] | None) -> Rasters | None:
+def restore(stored: xr.Dataset, listings: list[Stored] | None, role: Role) -> Rasters | None:
     if listings is None:
         return None
     layers = []
     for number, listing in enumerate(listings):
-        ds = data.restore(stored, listing, _prefix(number))
+        ds = data.restore(stored, listing, f"{role.prefix}_{number}_")
         layers.append(
             Raster(str(next(iter(ds.data_vars))), ds, tuple(listing["coords"]), listing["outranks"])
         )
     return Rasters(tuple(layers))
-
-
-def _prefix(number: int) -> str:
-    return f"raster_{number}_"
 
 
 def _plain(raster: Raster) -> xr.Dataset:

@@ -21,7 +21,15 @@ from xspde.fitting.fitted import Fitted, Selection, SelectionLine
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.options import DataOptions
-from xspde.io.fits import data, options, pseudo_observations, rasters, ugrid, version1
+from xspde.io.fits import (
+    data,
+    linearisation,
+    options,
+    pseudo_observations,
+    rasters,
+    ugrid,
+    version1,
+)
 from xspde.model.process import Process, SystemSum
 from xspde.parameters import vector
 from xspde.parameters.group import Stored
@@ -31,11 +39,13 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
     estimate, posterior = fitted.estimate, fitted.posterior
     data_arrays, data_listing = data.store(fitted.inputs.dataset)
     mesh_arrays, meshing = ugrid.store(posterior.meshing)
-    raster_arrays, raster_listings = rasters.store(fitted.inputs.rasters)
+    raster_arrays, raster_listings = rasters.store(fitted.inputs.rasters, rasters.COVARIATES)
+    weight_arrays, weight_listings = rasters.store(fitted.inputs.weights, rasters.WEIGHTS)
     record = {
         **data_listing,
         "data_options": asdict(fitted.inputs.options),
         "rasters": raster_listings,
+        "weights": weight_listings,
         "fit_options": options.store(fitted.options),
         "parameters": vector.store(posterior.parameters),
         "meshing": meshing,
@@ -59,6 +69,8 @@ def to_dataset(fitted: Fitted) -> xr.Dataset:
         {
             **data_arrays,
             **raster_arrays,
+            **weight_arrays,
+            **linearisation.store(fitted.inputs),
             **mesh_arrays,
             **pseudo_observations.store(fitted),
             "fit": text,
@@ -79,8 +91,10 @@ def from_dataset(stored: xr.Dataset, version: int) -> Fitted:
         inputs = Inputs(data.restore(stored, record), data_options, fixed=fixed)
 
     parameters = vector.restore(record["parameters"])
-    inputs = inputs.as_estimated(parameters)
-    inputs = inputs.with_rasters(rasters.restore(stored, record.get("rasters")))
+    inputs = linearisation.restore(stored, inputs.as_estimated(parameters)).with_rasters(
+        rasters.restore(stored, record.get("rasters"), rasters.COVARIATES),
+        rasters.restore(stored, record.get("weights"), rasters.WEIGHTS),
+    )
     plan = _restore_plan(record, inputs.data, parameters.process)
     posterior = Posterior(
         pseudo_observations.restore(stored, inputs).in_tiles(plan.tiles),

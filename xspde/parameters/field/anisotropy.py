@@ -33,6 +33,7 @@ _LONGEST = Note(
 
 class Anisotropy(ParameterGroup):
     key = "anisotropy"
+    of_fields = True
 
     @staticmethod
     def is_wanted(options: FitOptions) -> bool:

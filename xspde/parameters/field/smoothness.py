@@ -21,6 +21,7 @@ from xspde.parameters.rows import Labels, Row, Section, variable_rows
 
 class Smoothness(ParameterGroup):
     key = "fractional"
+    of_fields = True
 
     @staticmethod
     def is_wanted(options: FitOptions) -> bool:

@@ -27,6 +27,7 @@ _STORED_ARRAYS = ("b", "kappa", "alpha", "noise_alpha", "noise_kappa", "coupled"
 
 class Systems(ParameterGroup):
     key = "systems"
+    of_fields = True
 
     @staticmethod
     def is_wanted(options: FitOptions) -> bool:

@@ -45,6 +45,7 @@ _AT_BOUNDS = {
 
 class Persistent(ParameterGroup):
     key = "persistent"
+    of_fields = True
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup

@@ -27,6 +27,7 @@ _NOTES = BoundNotes.meaning(
 
 class TimeScale(ParameterGroup):
     key = "time_scale"
+    of_fields = True
 
     def __init__(self, setup: Setup) -> None:
         self.coordinates = []

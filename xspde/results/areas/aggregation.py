@@ -7,15 +7,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xspde.common import Array, units, warn
+from xspde.common import Array, warn
 from xspde.common.errors import conditioning_explained
 from xspde.common.messages import Code, Phrase, SPDEValueError
 from xspde.common.types import Statistic
 from xspde.inputs.inputs import Inputs
 from xspde.inputs.regions.base import Regions
-from xspde.inputs.regions.cells import area_unit, with_cells_once
+from xspde.inputs.regions.cells import cells_of, with_cells_once
 from xspde.inputs.regions.labelled import REGION, Labelled
-from xspde.inputs.targets.finding import Target, find_targets, target_dataset
+from xspde.inputs.space.cells import area_units
+from xspde.inputs.targets.finding import (
+    Target,
+    depth_names_in,
+    find_targets,
+    layer_dims,
+    target_dataset,
+)
 from xspde.inputs.targets.sizes import sizes_at
 from xspde.model import arguments
 from xspde.results import labelling, mixture
@@ -49,6 +56,25 @@ def aggregate(
     if summing.noise and not has_cells:
         # A polygon has no cells of its own, and over all its points the noise averages out.
         summing = summing._replace(noise=None)
+    return _by_layer(inputs, summing, regions, grid, statistic)
+
+
+def _by_layer(
+    inputs: Inputs, summing: Summing, regions: Regions, grid: xr.Dataset, statistic: Statistic
+) -> xr.Dataset:
+    for dim in layer_dims(inputs, grid)[:1]:
+        layers = [grid.isel({dim: k}) for k in range(grid.sizes[dim])]
+        sums = [_by_layer(inputs, summing, regions, layer, statistic) for layer in layers]
+        names = {*depth_names_in(inputs, grid), dim} & set(grid.variables)
+        labels = {name: grid.variables[name] for name in names if grid[name].dims == (dim,)}
+        joined = xr.concat(sums, dim, "all", "minimal", "override", join="exact")
+        return joined.assign_coords(labels)
+    return _in_one_layer(inputs, summing, regions, grid, statistic)
+
+
+def _in_one_layer(
+    inputs: Inputs, summing: Summing, regions: Regions, grid: xr.Dataset, statistic: Statistic
+) -> xr.Dataset:
     longest_range = mixture.at_estimate(summing.components).process.ranges.max()
     fields: dict[str, xr.Variable] = {}
     coords: dict[Hashable, object] = {REGION: xr.Variable(REGION, regions.labels.to_numpy())}
@@ -71,14 +97,24 @@ def aggregate(
                 f"No region covers any of the target, which has {target.where.describe()}.",
                 "Give polygons in the data's coordinates, or as a GeoDataFrame that has a CRS.",
             )
+        whole = regions.whole_areas(areas)
+        if (weights := inputs.weighting) is not None:
+            from xspde.inputs.areas.weights import per_area  # only now, because it loads shapely
+
+            covered, used = areas.sum(axis=1), np.unique(areas.indices)
+            densities = np.zeros(areas.shape[1])
+            densities[used] = per_area(weights, cells_of(inputs, grid, target)[used], target.given)
+            areas = (areas * densities).tocsr()
+            whole = whole * areas.sum(axis=1) / np.where(covered > 0, covered, 1)
         with conditioning_explained():
             found = totals(inputs, summing, target, areas, _sizes(inputs, grid, target, summing))
-        _review(inputs, regions.labels, regions.whole_areas(areas), found, target)
+        _review(inputs, regions.labels, whole, found, target)
         for j in target.variables:
             measured = labelling.is_measured(inputs, inputs.names[j], grid, summing.noise)
             fields |= _label(inputs, target, found, j, statistic, measured)
         covered = found.area[:, target.variables].max(axis=(1, 2))
-        attrs = {"long_name": "area that has a prediction"} | _area_units(inputs, "")
+        what = "area" if weights is None else weights.name
+        attrs = {"long_name": f"{what} that has a prediction"} | _area_units(inputs, "")
         coords |= target.selection.coords | {"area": xr.Variable(REGION, covered, attrs)}
     if "area" in fields:
         del coords["area"]
@@ -97,6 +133,10 @@ def _grid(inputs: Inputs, regions: Regions, at: object) -> xr.Dataset:
     if at is not None:
         return with_cells_once(target_dataset(inputs, at), inputs)
     where, ds = inputs.where, inputs.dataset
+    if (weights := inputs.weighting) is not None and not isinstance(regions, Labelled):
+        layers = (weights, *(() if inputs.rasters is None else inputs.rasters.layers))
+        finest = min(layers, key=lambda raster: raster.cell_size(where))
+        return target_dataset(inputs, finest.dataset.drop_vars(finest.name))
     covariates = [name for name in inputs.options.target_covariates if name != inputs.options.label]
     needed = [name for name in covariates if not set(ds[name].dims).isdisjoint(where.dims)]
     grid = regions.default_target() if isinstance(regions, Labelled) or not needed else xr.Dataset()
@@ -177,12 +217,8 @@ def _label(
 
 def _area_units(inputs: Inputs, times: str) -> dict[str, str]:
     """The attribute for an area, or for another unit times an area."""
-    unit, dim = area_unit(inputs.where), inputs.where.dim
-    if unit is None:
-        return {}
-    if not unit.isalpha():  # in "100 km", a power at the end would miss the factor
-        try:
-            unit = f"{units.conversion(unit, 'm') ** dim:.15g} m"
-        except units.UnitMismatchError:
-            unit = f"({unit})"
-    return {"units": f"{times} {unit}{dim if dim > 1 else ''}".strip()}
+    unit = area_units(inputs.where, times)
+    if (weights := inputs.weighting) is not None:
+        own = weights.array.attrs.get("units")
+        unit = None if own is None else f"{times} ({own})" if times else str(own)
+    return {} if unit is None else {"units": unit}

@@ -60,7 +60,7 @@ def totals(
     numbers = _COPIES * len(rows) * len(inputs.names) * target.selection.count
     remedy = Phrase("Give a coarser grid", Code(" in at"), ", or fewer times or regions.")
     ensembles.check_memory(numbers, remedy)
-    cells = CoveredCells(*target.read(inputs, rows), sizes[rows], areas[:, rows])
+    cells = CoveredCells(*target.read(inputs, posterior, rows), sizes[rows], areas[:, rows])
     predictor = mixture.main_predictor(inputs, posterior, cells.points, joint=True)
     estimated = CellSums(inputs, posterior, predictor, cells, summing.noise)
     means = estimated.split.expected / cells.sizes

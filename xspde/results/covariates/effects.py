@@ -105,7 +105,9 @@ def _slopes(fitted: Fitted, name: str, at: object) -> xr.Dataset:
     coords: dict[Hashable, xr.Variable] = {}
     target_table = target_dataset(inputs, at)
     longest_range = fitted.posterior.process.ranges.max()
-    for target in find_targets(inputs, target_table, longest_range, with_mean=False):
+    for target in find_targets(
+        inputs, target_table, longest_range, with_mean=False, with_depth=False
+    ):
         where = target.where
         coords |= where.coords
         for j in target.variables:

@@ -93,7 +93,7 @@ def _thresholds(
     exceed: Thresholds | None, inputs: Inputs, units: Mapping[str, str | None]
 ) -> dict[str, Array]:
     """Lists share one dimension, so each variable that has one gets the values of them all."""
-    names = inputs.names
+    names = inputs.options.fields
     if not isinstance(exceed, Mapping | None) and len(names) > 1:
         raise SPDEValueError(
             Phrase(

@@ -40,7 +40,7 @@ def parameter_maps(fitted: Fitted, at: xr.Dataset) -> xr.Dataset:
                     attrs["units"] = unit
                 field = labelling.label(inputs, at, where, slots, name, maps, {}, attrs)
                 fields[f"{name}_{quantity}"] = field
-    in_order = [f"{name}_{quantity}" for name in inputs.names for quantity in QUANTITIES]
+    in_order = [f"{name}_{quantity}" for name in inputs.options.fields for quantity in QUANTITIES]
     return labelling.assemble({name: fields[name] for name in in_order}, coords)
 
 
@@ -49,7 +49,7 @@ def _values(inputs: Inputs, posterior: Posterior, target: Target) -> dict[Quanti
     parameters, points, size = posterior.parameters, target.where.points, len(inputs.names)
     typical = {
         "sd": np.sqrt(parameters.variance),
-        "range": parameters.process.ranges,
+        "range": parameters.process.ranges[parameters.field_of],
         "nugget": np.sqrt(parameters.nugget.diagonal()),
     }
     (functional, offset), reader = target.read(inputs), SurfaceReader(points, size)
@@ -57,6 +57,8 @@ def _values(inputs: Inputs, posterior: Posterior, target: Target) -> dict[Quanti
     values = {}
     for quantity in QUANTITIES:
         logs = reader.logs(parameters.variation, quantity, functional.drivers)
+        if functional.extents is not None and quantity != "range":
+            logs = logs + functional.extents.log_nuggets(parameters)[..., None]
         unknown = on_land | np.isnan(offset[..., : logs.shape[2]])
         values[quantity] = np.where(unknown, np.nan, typical[quantity][:, None] * np.exp(logs))
     return values

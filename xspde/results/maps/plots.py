@@ -4,22 +4,33 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, collected_warnings
+from xspde.common import Array, collected_warnings, quantities
 from xspde.common.messages import Code, SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.inputs import pieces
 from xspde.inputs.decoding.times import as_index
 from xspde.inputs.inputs import Inputs
+from xspde.inputs.measurements import Support
 from xspde.inputs.regions.masks import Mask, is_sampled, unmasked
-from xspde.inputs.space import grids
+from xspde.inputs.space import grids, patches
 from xspde.inputs.space.locations import Locations
-from xspde.inputs.targets.finding import Target, find_targets, locations_in, target_dataset
+from xspde.inputs.targets.finding import (
+    Target,
+    depth_names_in,
+    find_targets,
+    layer_dims,
+    locations_in,
+    target_dataset,
+)
 from xspde.plotting.overlay import Overlay
 from xspde.results.outliers import marked_outliers
+
+Layer: TypeAlias = float | tuple[float, float]  # a depth, or a top and a bottom
 
 _MOST_CELLS = 500  # along a side
 
@@ -31,7 +42,12 @@ def plot_mask(fitted: Fitted, at: object, mask: "Mask | None") -> "Mask | None":
     inputs = fitted.inputs
     if inputs.rasters is not None:
         return None
-    are_stations = all(_is_scattered(inputs, support.where) for support in inputs.supports)
+    outlines = [_outlines(inputs, support) for support in inputs.supports]
+    if all(map(len, outlines)):
+        from xspde.inputs.areas.shapes import enclosed  # only now, because it loads shapely
+
+        return enclosed(np.vstack(outlines))
+    are_stations = all(_is_scattered(inputs, support) for support in inputs.supports)
     return "sampled" if are_stations else None
 
 
@@ -40,6 +56,7 @@ def plot_target(
     at: object,
     covariates: list[str],
     time: Hashable | None,
+    depth: Layer | None,
     mask: "Mask | None",
 ) -> xr.Dataset:
     """A figure's target: a grid over the data, unless they are one or it needs `covariates`."""
@@ -47,19 +64,68 @@ def plot_target(
         raise SPDEValueError(
             "A volume has no one map.", Code("Plot a slice of fit.predict(...) instead.")
         )
-    places = [support.where for support in inputs.supports]
-    gridded = len(places) == 1 and not _is_scattered(inputs, places[0])
+    first, *others = inputs.supports
+    gridded = not (others or inputs.options.areas or _is_scattered(inputs, first))
+    places = [_covered(inputs, support) for support in inputs.supports]
     if at is None and not gridded and not covariates:
         margin = inputs.sampled_area.margin if is_sampled(mask) else 0.0
         at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
     if at is None and inputs.rasters is not None:
         at = _thinned(inputs, inputs.rasters.grid(inputs.where))
-    target = target_dataset(inputs, at)
+    target = _at_depth(inputs, target_dataset(inputs, at), depth, covariates)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
     if target is inputs.dataset:
         return target
     return target.assign_coords(inputs.replicates.first_labels(target))  # saves mapping the others
+
+
+def _outlines(inputs: Inputs, support: Support) -> Array:
+    """The corners (·, 2) of a support's polygons, if it has any."""
+    key = inputs.options.areas.get(inputs.names[support.variables[0]], "")
+    name = patches.name_of(key, patches.OUTLINES)
+    return inputs.dataset[name].values if name in inputs.dataset else np.empty((0, 2))
+
+
+def _covered(inputs: Inputs, support: Support) -> Locations:
+    """A support's locations, or the corners of its polygons."""
+    corners = _outlines(inputs, support)
+    if not len(corners):
+        return support.where
+    return replace(support.where, raw=corners, dims=("corner",), shape=corners.shape[:1])
+
+
+def _at_depth(
+    inputs: Inputs, target: xr.Dataset, depth: Layer | None, covariates: list[str]
+) -> xr.Dataset:
+    """The target at the one depth or layer that a figure shows."""
+    axis, names = inputs.depth_axis, depth_names_in(inputs, target)
+    if axis is None:
+        if depth is not None:
+            raise SPDEValueError("depth needs a fit that has one.", "Leave it out.")
+        return target
+    layers = layer_dims(inputs, target)
+    if depth is None and names and (layers or target is not inputs.dataset):
+        return target.isel(dict.fromkeys(layers, 0))
+    ends = np.ravel(
+        quantities.plain("depth", depth, axis.unit) if depth is not None else _usual(inputs)
+    )
+    if ends.dtype.kind not in "fiu" or len(ends) not in (1, 2) or not np.isfinite(ends).all():
+        raise SPDEValueError(f"depth is {depth!r}.", "Give a number, or a top and a bottom.")
+    if any(set(layers) & set(target[name].dims) for name in covariates if name in target):
+        distance = abs(sum(target[name] for name in names) / len(names) - ends.mean())
+        return target.isel(distance.argmin(layers))  # only its own layers have covariates
+    target = target.isel(dict.fromkeys(layers, 0)).drop_vars(names)
+    attrs = {} if axis.unit is None else {"units": axis.unit}
+    return target.assign_coords(top=((), ends[0], attrs), bottom=((), ends[-1], attrs))
+
+
+def _usual(inputs: Inputs) -> Array:
+    """The top and bottom that most values have. Where few share any, it is a typical pair."""
+    ends = np.vstack([sites.intervals for sites in inputs.averaged])
+    pairs, counts = np.unique(ends, axis=0, return_counts=True)
+    is_common = counts.max() > len(inputs.data.places[0]) / 4
+    return pairs[counts.argmax()] if is_common else ends[np.argsort(ends[:, 0])[len(ends) // 2]]
 
 
 def _thinned(inputs: Inputs, grid: xr.Dataset) -> xr.Dataset:
@@ -119,12 +185,12 @@ def data_overlays(
 ) -> dict[str, Overlay]:
     """The data that are drawn over each variable's map, in the order of the variables."""
     inputs = fitted.inputs
-    has_stations = any(_is_scattered(inputs, support.where) for support in inputs.supports)
+    has_stations = any(_is_scattered(inputs, support) for support in inputs.supports)
     marked = marked_outliers(fitted) if with_outliers and has_stations else inputs.set_aside
     with collected_warnings():  # the maps gave them
         targets = find_targets(inputs, at, np.inf, with_mean=False)
     by_name = dict(pair for target in targets for pair in _overlays(inputs, target, mask, marked))
-    return {name: by_name[name] for name in inputs.names}
+    return {name: by_name[name] for name in inputs.options.fields}
 
 
 def _overlays(
@@ -141,8 +207,11 @@ def _overlays(
         words = inputs.replicates.describe(replicate)
     else:
         words = target.selection.new_labels[replicate - count]
-    for support in inputs.supports:
+    layer = _layer_of(target)
+    for number, support in enumerate(inputs.supports):
         as_given = np.argsort(support.site_locations)  # so that later rows lie on top
+        if layer is not None:
+            as_given = as_given[inputs.averaged[number].reaching(layer.mean())[as_given]]
         sites = support.where.in_system_of(given).raw[support.site_locations[as_given]]
         rows, column = support.rows.start + as_given, replicate % count
         for j in set(support.variables) & set(target.variables):
@@ -155,17 +224,39 @@ def _overlays(
                 shown=shown,
                 visible=shown & visible[j].reshape(given.shape),
                 replicate=words,
+                layer=_layer_in_words(inputs, layer),
                 sites=sites[present],
                 values=values[present],
                 side=inputs.limit_side[rows[present], j, column],
                 is_outlier=is_outlier[rows[present], j, column],
                 is_set_aside=inputs.set_aside[rows[present], j, column],
-                scattered=_is_scattered(inputs, support.where),
+                scattered=_is_scattered(inputs, support),
+                outlines=replace(support.where, raw=_outlines(inputs, support))
+                .in_system_of(given)
+                .raw,
                 from_lonlat=given.from_lonlat,
             )
             yield inputs.names[j], overlay
 
 
-def _is_scattered(inputs: Inputs, where: Locations) -> bool:
-    """Whether some of the data's locations are stations, and not the cells of a grid."""
-    return len(set(where.dims) - {inputs.replicates.column}) <= 1
+def _layer_of(target: Target) -> Array | None:
+    """The top and bottom of a target, unless it has none or several."""
+    intervals = None if target.spans is None else target.spans.intervals
+    if intervals is None or len(ends := np.unique(np.transpose(intervals), axis=0)) > 1:
+        return None
+    return ends[0]
+
+
+def _layer_in_words(inputs: Inputs, layer: Array | None) -> str:
+    if layer is None or (axis := inputs.depth_axis) is None:
+        return ""
+    ends = " to ".join(f"{end:g}" for end in dict.fromkeys(layer))
+    return f"{axis.name} {ends} {axis.unit or ''}".strip()
+
+
+def _is_scattered(inputs: Inputs, support: Support) -> bool:
+    """Whether some of the data's locations are stations, and not areas or the cells of a grid."""
+    name, dims = inputs.names[support.variables[0]], set(support.where.dims)
+    if inputs.options.depth:
+        dims = {dim for axis in support.where.names for dim in inputs.dataset[axis].dims}
+    return name not in inputs.options.areas and len(dims - {inputs.replicates.column}) <= 1

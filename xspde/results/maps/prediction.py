@@ -64,7 +64,7 @@ def predict(
     needed = shown_at_all if is_masked else None
     targets = find_targets(inputs, at, process.ranges.max(), needed=needed)
     units = {}
-    for name in inputs.names:
+    for name in inputs.options.fields:
         measured = labelling.is_measured(inputs, name, at, noise)
         units[name] = labelling.value_attrs(inputs, name, measured=measured).get("units")
     layers = Layers.parse(inputs, units, process, quantiles, by_scale, exceed)
@@ -141,7 +141,8 @@ class _Mapper:
         rows = target.where.point_rows(cells[valid])
         (main_weight, _), *alternatives = mixture.with_weight(self.request.components)
         weights = [main_weight, *(weight for weight, _ in alternatives)]
-        targets, offset = target.read(self.request.inputs, rows, slots)
+        estimated = mixture.at_estimate(self.request.components)
+        targets, offset = target.read(self.request.inputs, estimated, rows, slots)
         kriged = [self._krige(self.predictor.of_points(rows), targets, offset)] + [
             self._krige(mixture.alternative_predictor(posterior, targets.points), targets, offset)
             for _, posterior in alternatives

@@ -1,0 +1,1 @@
+"""The mesh-free engine for means over areas or depths, and for several sources of one field."""

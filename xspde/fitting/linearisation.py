@@ -1,0 +1,94 @@
+"""Fitting means on the data's scale: estimate, linearise about that, and estimate again.
+
+`inputs/targets/linearising.py` has the method.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from xspde.common import Array
+from xspde.engines.data import Data
+from xspde.engines.extents import Extents
+from xspde.engines.posterior import Posterior
+from xspde.engines.validation import leave_one_out
+from xspde.estimation.estimate import Estimate
+from xspde.inputs.inputs import Inputs, Linearisation
+from xspde.inputs.targets.linearising import Rows, bent_variables, linearised
+from xspde.model.parameters import Parameters
+
+_ROUNDS = 3  # of estimation, after the first
+_MOST_SWEEPS = 12  # at given parameters
+# A move of the held-out values, in their sds: that is not worth another
+# sweep, and that is not worth another estimate.
+_SETTLED, _SLIGHT = 0.02, 0.05
+
+
+def is_needed(inputs: Inputs) -> bool:
+    extents = inputs.data.extents
+    is_bent = bool(bent_variables(inputs, range(len(inputs.names))))
+    return extents is not None and is_bent and bool(extents.is_mean.any())
+
+
+def estimated(
+    inputs: Inputs, first: Estimate, again: Callable[[Data, Parameters], Estimate] | None
+) -> tuple[Inputs, Estimate]:
+    """The inputs and the estimate that agree. `again` estimates from some parameters on."""
+    result = first
+    for remaining in reversed(range(_ROUNDS + 1)) if is_needed(inputs) else ():
+        inputs, posterior, move = _settled(inputs, result.posterior)
+        if again is None or move < _SLIGHT or not remaining:
+            return inputs, replace(result, posterior=posterior)
+        result = again(posterior.data, posterior.parameters)
+    return inputs, result
+
+
+def _settled(inputs: Inputs, posterior: Posterior) -> tuple[Inputs, Posterior, float]:
+    """Linearise until nothing moves. Also returns how far the rows have moved in all."""
+    inputs = inputs.with_power(posterior.parameters.power)
+    estimated = inputs.as_estimated(posterior.parameters)
+    first, sd = latest, _ = _held_out(inputs, posterior)
+    for _ in range(_MOST_SWEEPS):
+        new = _linearisation(estimated, posterior)
+        data = posterior.conditioned.data.relinearised(
+            new.design, new.offset - inputs.offset, new.extents
+        )
+        inputs, posterior = inputs.linearised(new), posterior.with_data(data).settled()
+        before, latest = latest, _held_out(inputs, posterior)[0]
+        if _size((latest - before) / sd) < _SETTLED:
+            break
+    return inputs, posterior, _size((latest - first) / sd)
+
+
+def _held_out(inputs: Inputs, posterior: Posterior) -> tuple[Array, Array]:
+    """The mean and sd of each value on the model's scale, given the others."""
+    mean, variance = leave_one_out(posterior, by_site=False)
+    data = posterior.data
+    return mean + inputs.offset, np.sqrt(variance + data.error - data.known_error)
+
+
+def _size(moves: Array) -> float:
+    moves = moves[~np.isnan(moves)]
+    return float(np.sqrt(np.mean(moves**2))) if len(moves) else 0.0
+
+
+def _linearisation(inputs: Inputs, posterior: Posterior) -> Linearisation:
+    parts = []
+    for sites in inputs.averaged:
+        support = sites.support
+        rows = np.arange(support.rows.start, support.rows.stop)
+        plain = Rows(inputs.data.functional[rows], inputs.offset[rows])
+        averaging = inputs.averaging(sites, support.variables)
+        plain = plain._replace(functional=replace(plain.functional, extents=sites.extents))
+        parts.append(linearised(inputs, posterior, plain, averaging, support.variables))
+    return Linearisation(
+        _joined([part.functional.design for part in parts]),
+        _joined([part.offset for part in parts]),
+        Extents.joined([part.functional.extents for part in parts if part.functional.extents]),
+    )
+
+
+def _joined(arrays: list[Array]) -> Array:
+    width = max(array.shape[2] for array in arrays)
+    return np.concatenate([np.broadcast_to(own, (*own.shape[:2], width)) for own in arrays])

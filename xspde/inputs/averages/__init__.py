@@ -1,0 +1,1 @@
+"""Values that are means: over the patches of an area, and over an interval of depth."""
