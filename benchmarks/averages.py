@@ -1,22 +1,25 @@
 """Areas, sources and depth: averages.py CASE [FOLDER].
 
-The cases `dense` and `fusion` are simulated. The others read public data from the folder, and
-docs/accuracy.md says where to get those. Maps are saved in the current folder.
+The cases `dense`, `downscaling` and `fusion` are simulated. The others read public data from the
+folder, and docs/accuracy.md says where to get those. Maps are saved in the current folder.
 """
 
+import itertools
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import xarray as xr
 from processes import peak_gigabytes
-from scipy import stats
+from scipy import special, stats
 
 import xspde
+from xspde.inputs.areas import reading
 
 matplotlib.use("Agg")
 
@@ -44,6 +47,95 @@ def score_map(what, fit, at, truth):
     seconds = time.perf_counter() - start
     score(f"{what}, mapped in {seconds:.1f} s", truth, maps[name], *maps[f"{name}_quantile"])
     return maps
+
+
+def simulated(nu, range_, count, seed):
+    """A Matérn field on so many cells along each side of the unit square, by Fourier transform."""
+    lags = np.abs(np.fft.fftfreq(4 * count, 1 / 4))
+    scaled = np.maximum(np.sqrt(8 * nu) * np.hypot(lags[:, None], lags) / range_, 1e-12)
+    correlation = 2 ** (1 - nu) / special.gamma(nu) * scaled**nu * special.kv(nu, scaled)
+    white = np.fft.fft2(np.random.default_rng(seed).normal(size=scaled.shape))
+    values = np.fft.ifft2(np.sqrt(np.fft.fft2(correlation).real.clip(0)) * white).real
+    axis = (np.arange(count) + 0.5) / count
+    return xr.DataArray(values[:count, :count], {"y": axis, "x": axis}, name="u")
+
+
+def downscaling():
+    """Means of 10 × 10 points, by default and with a nugget. Each line is the mean of six fields."""
+    for side, (nu, noise) in itertools.product((5, 14), [(0.4, 0), (1, 0), (2, 0), (1, 0.3)]):
+        scores = np.zeros((2, 2))
+        for seed, k in itertools.product(range(6), range(2)):
+            fine = simulated(nu, 0.4, 10 * side, seed)
+            coarse = fine.coarsen(x=10, y=10).mean()
+            coarse += noise * np.random.default_rng([seed, 1]).normal(size=coarse.shape)
+            options = {"support": "cells", "calibrate": True, "nugget": [{}, {"u": "estimate"}][k]}
+            maps = coarse.to_dataset().spde.fit(progress=False, **options).predict(fine[1::3, 1::3])
+            error = maps.u - fine
+            scores[k] += np.array(
+                [np.sqrt((error**2).mean()), (abs(error) < 1.96 * maps.u_sd).mean()]
+            )
+        print(
+            f"{side**2} cells, ν {nu}, noise {noise}: RMSE, coverage {(scores / 6).round(3).tolist()}"
+        )
+
+
+def fusion():
+    """80 stations and 20 × 20 biased cells, against a fit that is told the true parameters."""
+    true = {"range[u]": 0.3, "sd[u]": 1, "nugget[u]": 0.2, "nugget[model/u]": 0.1}
+    true |= {"slope[model/u]": 0.7, "bias_sd[model/u]@2": 0.4, "bias_range[model/u]@2": 0.8}
+    true |= {"bias_sd[model/u]@1": 0.01, "bias_range[model/u]@1": 0.2}
+    rows = []
+    for seed in range(10):
+        rng, fine = np.random.default_rng([seed, 1]), simulated(1, 0.3, 100, seed)
+        x, y = (xr.DataArray(own, dims="station") for own in rng.integers(100, size=(2, 80)))
+        stations = (fine.isel(x=x, y=y) + 0.2 * rng.normal(size=80)).to_dataset()
+        grid = (3 + 0.7 * fine + 0.4 * simulated(1.5, 0.8, 100, seed + 99)).coarsen(x=5, y=5).mean()
+        grid += 0.1 * rng.normal(size=grid.shape)
+        tree = xr.DataTree.from_dict({"stations": stations, "model": grid.to_dataset()})
+        fit, best = (
+            tree.spde.fit("u", reference="stations", fixed=fixed, progress=False)
+            for fixed in (None, true)
+        )
+        maps = [own.predict(fine) for own in (fit, best, stations.spde.fit(progress=False))]
+        errors = [np.sqrt(((own.u - fine) ** 2).mean()).item() for own in maps]
+        inside = (abs(maps[0].u - fine) < 1.96 * maps[0].u_sd).mean().item()
+        found = fit.summary().estimate.filter(regex=r"^(offset|slope|bias_sd).*\]$").to_dict()
+        ratios = {"over the best": errors[0] / errors[1], "over stations": errors[0] / errors[2]}
+        rows.append(found | ratios | {"coverage": inside})
+    print(pd.DataFrame(rows).agg(["mean", "std", "max"]).T.round(3))
+
+
+def dense():
+    """Maps against exact kriging at the same parameters. For cells that has 49 nodes in each."""
+    rng, fine = np.random.default_rng(0), simulated(1, 0.3, 120, 0)
+    targets = xr.Dataset(coords={axis: ("target", rng.random(1000)) for axis in "xy"})
+    model, cells = (
+        xspde.Model.from_matern(["u"], sd=1, range=0.3),
+        fine.coarsen(x=4, y=4).mean().to_dataset(),
+    )
+    maps = cells.spde.condition(model, nugget=0.05, support="cells").predict(targets)
+    with mock.patch.object(reading, "_AFFORDABLE", np.inf):
+        exact = cells.spde.condition(model, nugget=0.05, support="cells", method="dense")
+    compare("900 cells", maps, exact.predict(targets))
+
+    x, y = (xr.DataArray(own, dims="site") for own in rng.integers(120, size=(2, 400)))
+    layers = [simulated(1, 0.3, 120, seed).isel(x=x, y=y) for seed in range(12)]
+    profiles = xr.concat(layers, "layer").rolling(layer=5).mean()[4:].to_dataset()
+    profiles += 0.1 * rng.normal(size=profiles.u.shape)
+    top = xr.DataArray(np.arange(8) ** 1.5 * 10, dims="layer")
+    profiles = profiles.assign_coords(top=top, bottom=top + 10)
+    fit = profiles.spde.fit("u", depth=("top", "bottom"), progress=False)
+    fixed = fit.summary().estimate.filter(regex=r"^(?!mean|b\[|kappa)").to_dict()
+    exact = profiles.spde.fit("u", depth=("top", "bottom"), fixed=fixed, method="dense")
+    top = rng.uniform(0, 170, 1000)
+    targets = targets.assign_coords(top=("target", top), bottom=("target", top + 20))
+    compare("400 profiles of 8 layers", fit.predict(targets), exact.predict(targets))
+
+
+def compare(what, maps, exact):
+    gaps = abs(maps.u - exact.u) / exact.u_sd, abs(maps.u_sd / exact.u_sd - 1)
+    mean, sd = (own.quantile(0.9).item() for own in gaps)
+    print(f"{what}: at nine targets in ten, the mean within {mean:.3f} sd, and the sd {sd:.1%}")
 
 
 def modis(folder):
@@ -85,10 +177,10 @@ def newcastle(folder):
 
 def europe(folder):
     """Ten folds of the stations, alone and with the model's grid."""
-    stations = pd.read_csv(folder / "support/europe_pm10_stations.csv")
-    model = pd.read_csv(folder / "support/europe_pm10_model.csv")
     import pyproj
 
+    stations = pd.read_csv(folder / "support/europe_pm10_stations.csv")
+    model = pd.read_csv(folder / "support/europe_pm10_model.csv")
     to_degrees = pyproj.Transformer.from_crs(3035, 4326, always_xy=True)
     stations["lon"], stations["lat"] = to_degrees.transform(1e3 * stations.x, 1e3 * stations.y)
     points = stations[["lon", "lat", "v"]].to_xarray()
@@ -152,7 +244,10 @@ def atlantic(folder):
     return fit
 
 
-CASES = {case.__name__: case for case in (modis, newcastle, europe, edgeroi, babbitt, atlantic)}
+SIMULATED = dense, downscaling, fusion
+CASES = {
+    own.__name__: own for own in (*SIMULATED, modis, newcastle, europe, edgeroi, babbitt, atlantic)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("once", xspde.SPDEWarning)

@@ -79,7 +79,7 @@ class SPDEAccessor:
 
         if isinstance(self._table, xr.DataTree):
             raise SPDETypeError(
-                "Only describe, fit, autofit, condition and grid take a whole DataTree.",
+                "This is for one source, and a DataTree has several.",
                 Code("Call this on one of them, as in tree['stations'].to_dataset().spde."),
             )
         return as_dataset(self._table)

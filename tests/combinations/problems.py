@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 import shapely
 import xarray as xr
 from recipes import FIXED_NUGGET, ONLY_OF_FIT, RANGES
@@ -86,9 +85,7 @@ class Problem:
             east, north = (ds[name] for name in self.axes)
             half = [length / 60 for _, length in self.axes.values()]
             squares = shapely.box(east - half[0], north - half[1], east + half[0], north + half[1])
-            crs = None if self.settings["place"] == "plane" else 4326
-            shapes = pytest.importorskip("geopandas").array.from_shapely(np.array(squares), crs)
-            ds = ds.drop_vars(self.axes).assign(geometry=(east.dims, shapes))
+            ds = ds.drop_vars(self.axes).assign(geometry=(east.dims, np.array(squares)))
         if not self.settings["sources"]:
             return ds
         name, (_, length) = next(iter(self.axes.items()))
@@ -106,7 +103,8 @@ class Problem:
         on_land = (cube[:, 0] > PENINSULA[0] - 0.01) & (cube[:, 0] < PENINSULA[1] + 0.01)
         cube[on_land, 0] += 0.085
         if settings["depth"]:
-            cube[1::2] = cube[::2]
+            ranks = np.linspace(0, SITES - 1, SITES // 2).astype(int)
+            cube = cube[np.argsort(cube[:, 0])[ranks].repeat(2)]  # profiles, which span as much
         coords = {
             n: ("site", self._placed(n, unit)) for n, unit in zip(self.axes, cube.T, strict=True)
         }
@@ -186,6 +184,7 @@ class Problem:
                 keywords[key] = {"u": column}
         if settings["areas"]:
             del keywords["coords"]
+            keywords["geometry"] = "plane" if settings["place"] == "plane" else "sphere"
         if settings["depth"]:
             keywords["depth"] = "top", "bottom"
         if settings["sources"]:

@@ -29,6 +29,7 @@ DRAWN_SD = 0.05  # the error of an sd that `aggregate` finds by draws of its own
 RIPPLE = 0.15
 OTHER_MESH = 0.25  # sds, by which a mean on a coarse mesh may differ from that on another
 MOSTLY = 0.7
+SKEWED = 10  # the sd of positive values, over their mean
 LEVELS = [0.1, 0.5, 0.9]
 
 
@@ -230,7 +231,9 @@ def check_moments(draws, mean, sd, *, may_be_wider=False):
         array.transpose("sample", *mean.dims).values.reshape(DRAWS, -1)
         for array in ((draws - mean) / sd, draws == 0)
     )
-    z = z[:, zeros.mean(axis=0) < MOSTLY]  # elsewhere a handful of draws would decide
+    is_skewed = (draws >= 0).all() & (sd > SKEWED * mean).transpose(*mean.dims)
+    # Elsewhere a handful of draws would decide.
+    z = z[:, (zeros.mean(axis=0) < MOSTLY) & ~is_skewed.values.ravel()]
     first, second = (np.column_stack([power, power.mean(axis=1)]) for power in (z, z**2))
     assert abs(first.mean(axis=0)[:-1]).max() < CHANCE / np.sqrt(DRAWS)
     assert abs(first[:, -1].mean()) < CHANCE * first[:, -1].std() / np.sqrt(DRAWS)

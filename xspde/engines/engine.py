@@ -97,6 +97,10 @@ class Solver(ABC):
         """Do now what predictions would each wait for."""
         self.inverse_blocks(cross=False)
 
+    def nugget_blocks(self, group: ReplicateGroup, nugget: Array) -> Array:
+        """The nugget (·, p, p) that V has at the rows of its group."""
+        return group.nugget_blocks(nugget)
+
     def release(self) -> None:  # noqa: B027
         """Free what was kept for the derivatives."""
 

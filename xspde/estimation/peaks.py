@@ -16,11 +16,13 @@ from xspde.common import Array
 from xspde.common.messages import Note
 from xspde.engines import choice
 from xspde.engines.linked import cost
+from xspde.engines.posterior import Posterior
 from xspde.estimation import schedule
 from xspde.estimation.problem import Effort
 from xspde.estimation.search import Search
 from xspde.estimation.space import Space
 from xspde.estimation.uncertainty import Z95, Entry
+from xspde.gmrf.projector import OutsideError
 from xspde.model.process import SystemSum
 from xspde.parameters.field.shift import Shift
 from xspde.parameters.peaked import PeakedGroup, Start
@@ -78,8 +80,20 @@ def start_at_highest(search: Search) -> list[Top]:
                     best = position
                 tops.append(top)
     tops.sort(key=lambda top: -top.value)
-    space.start = tops[0].position if tops else best
+    positions = [top.position for top in tops] or [best]
+    space.start = next((own for own in positions if _stays_on_mesh(search, own)), space.start)
     return tops
+
+
+def _stays_on_mesh(search: Search, position: Array) -> bool:
+    """Whether a given mesh reaches as far as the shifts. An automatic one is made to."""
+    meshing, parameters = search.problem.meshing, search.space.parameters(position)
+    try:
+        if meshing is not None:
+            _ = Posterior(search.data, parameters, search.plan, meshing).conditioned
+    except OutsideError:
+        return False
+    return True
 
 
 def _affordable_runs(search: Search) -> int:

@@ -19,7 +19,8 @@ from xspde.inputs.targets.linearising import Rows, bent_variables, linearised
 from xspde.model.parameters import Parameters
 
 _ROUNDS = 3  # of estimation, after the first
-_MOST_SWEEPS = 12  # at given parameters
+_MOST_SWEEPS = 20  # at given parameters
+_SLOW, _LEAST_STEP = 0.7, 0.25  # a move over the one before, from which the step is halved
 # A move of the held-out values, in their sds: that is not worth another
 # sweep, and that is not worth another estimate.
 _SETTLED, _SLIGHT = 0.02, 0.05
@@ -49,15 +50,19 @@ def _settled(inputs: Inputs, posterior: Posterior) -> tuple[Inputs, Posterior, f
     inputs = inputs.with_power(posterior.parameters.power)
     estimated = inputs.as_estimated(posterior.parameters)
     first, sd = latest, _ = _held_out(inputs, posterior)
+    step, moves = 1.0, [np.inf]
     for _ in range(_MOST_SWEEPS):
-        new = _linearisation(estimated, posterior)
+        new = _between(inputs.linearisation, _linearisation(estimated, posterior), step)
         data = posterior.conditioned.data.relinearised(
             new.design, new.offset - inputs.offset, new.extents
         )
         inputs, posterior = inputs.linearised(new), posterior.with_data(data).settled()
         before, latest = latest, _held_out(inputs, posterior)[0]
-        if _size((latest - before) / sd) < _SETTLED:
+        moves.append(_size((latest - before) / sd) / step)
+        if moves[-1] < _SETTLED:
             break
+        if moves[-1] > _SLOW * moves[-2]:  # it swings to and fro
+            step = max(step / 2, _LEAST_STEP)
     return inputs, posterior, _size((latest - first) / sd)
 
 
@@ -66,6 +71,18 @@ def _held_out(inputs: Inputs, posterior: Posterior) -> tuple[Array, Array]:
     mean, variance = leave_one_out(posterior, by_site=False)
     data = posterior.data
     return mean + inputs.offset, np.sqrt(variance + data.error - data.known_error)
+
+
+def _between(old: Linearisation, new: Linearisation, step: float) -> Linearisation:
+    def mixed(ours: Array, theirs: Array) -> Array:
+        return (1 - step) * ours + step * theirs
+
+    extents = replace(
+        new.extents,
+        shares=mixed(old.extents.shares, new.extents.shares),
+        depth_shares=mixed(old.extents.depth_shares, new.extents.depth_shares),
+    )
+    return Linearisation(mixed(old.design, new.design), mixed(old.offset, new.offset), extents)
 
 
 def _size(moves: Array) -> float:

@@ -109,7 +109,8 @@ class Names:
                 own = _columns_in(source, argument, own, path)
             if own is not None or is_by_path:
                 spelt[name] = own
-        if not spelt and value:
+        given = value.values() if isinstance(value, Mapping) else [value]
+        if not spelt and any(given):
             raise SPDEKeyError(f"{argument} is {value!r}, but no source has such a variable.")
         return spelt
 

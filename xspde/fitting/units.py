@@ -82,11 +82,11 @@ def _plain_row(row: str, value: object, own: Units, ds: xr.Dataset, options: Dat
     name = max((n for n in options.variables if f"{subject},".startswith(f"{n},")), default="")
     term, unit = subject[len(name) + 1 :], own.variables.get(name)
     is_level = row == f"mean[{name}]" and name and not numbers.is_difference(ds[name].attrs)
-    if kind in ("range", "local_range", "bias_range", "error_range") or kind.startswith("shift_"):
+    if kind in ("range", "local_range", "bias_range") or kind.startswith("shift_"):
         unit = own.length
     elif kind in ("kappa", "noise_kappa"):
         unit = own.per_length
-    elif kind in ("time_scale", "bias_time_scale", "error_time_scale"):
+    elif kind in ("time_scale", "bias_time_scale"):
         unit = own.time
     elif kind in ("depth_range", "profile_range") and options.depth:
         unit = units.spelling(numbers.unit_of(ds[options.depth[0]]))

@@ -470,9 +470,11 @@ class Inputs:
             has_value = ~np.isnan(self.values[sites.support.rows, j]).all(axis=1)
             extents = sites.extents[np.flatnonzero(has_value)]
             nodes = extents.depths[extents.depth_shares[..., 0, 0] > 0]
-            terms += DepthLine.terms(axis, extents.mean_depths, nodes)
+            separate = options.replicate_mean == "separate"
+            terms += DepthLine.terms(axis, extents.mean_depths, nodes, separate)
         if options.season:
-            terms.append(Season.of(self.replicates, options.label, options.season))
+            column = options.label_of(variable.name)
+            terms.append(Season.of(self.replicates, options.label, options.season, column))
         if j in self.learnt:
             terms.append(self.learnt[j])
         return Trend(variable.name, tuple(terms))

@@ -1,10 +1,11 @@
 """Several sources of one field. Each has a variable of its own in the data, after the fields'.
 
-    source = its own mean + slope · field + bias + error + its own noise.
+    source = its own mean + slope · field + bias + its own noise.
 
-The bias is broad, and the error is shared only by neighbouring values, as those of a model's grid
-are. Each is a Matérn field with ν = 3/2, independent of all else. A field's first variable is its
-*reference*, whose slope is 1 and which has neither.
+The bias has a short scale, which neighbouring values share as those of a model's grid do, and a
+broad one. Each is a Matérn field with ν = 3/2, independent of all else. With one scale alone, the
+field would have to take on the other. A field's first variable is its *reference*, whose slope is 1
+and which has no bias.
 """
 
 from dataclasses import dataclass, replace
@@ -13,8 +14,6 @@ import numpy as np
 
 from xspde.common import Array
 
-DEPARTURES = ("bias", "error")
-
 
 @dataclass(frozen=True, eq=False)
 class Sources:
@@ -22,7 +21,7 @@ class Sources:
 
     fields: Array  # (p,): the number of the field that each one measures
     slope: Array  # (p,)
-    sd: Array  # (2, p): of the `DEPARTURES`
+    sd: Array  # (2, p): of the bias, whose short scale comes first
     range: Array  # (2, p)
     time_scale: Array | None = None  # (2, p)
 

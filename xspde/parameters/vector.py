@@ -20,7 +20,7 @@ from xspde.parameters.group import ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import Nugget
 from xspde.parameters.power import Power
 from xspde.parameters.rows import Labels, Row
-from xspde.parameters.sources import SourceDepartures
+from xspde.parameters.sources import SourceBiases
 from xspde.parameters.temporal.persistent import Persistent
 from xspde.parameters.temporal.sites import SiteSd
 from xspde.parameters.temporal.time_scale import TimeScale
@@ -38,7 +38,7 @@ GROUPS: tuple[type[ParameterGroup], ...] = (
     TimeScale,
     Persistent,
     SiteSd,
-    SourceDepartures,
+    SourceBiases,
     Nugget,
     BasisSds,
     Families,

@@ -16,12 +16,21 @@ from xspde.priors import Distribution
 MOST_VALUES = 2000  # of the scarcest variable, beyond which the priors would only cost time
 
 _SHAPE, _RATIO_SHAPE = 1.5, 4.0
+_NU, _NU_SHAPE = 0.6, 2.5
 _RANGE = 1 / 3  # of the extent, as a variogram is usually read
 _NUGGET = 1 / 3  # of the sd, and so a tenth of the variance
 
 
 def around(median: float) -> Distribution:
     return scipy.stats.fisk(_SHAPE, scale=median)
+
+
+def of_smoothness() -> Distribution:
+    """For a fit of areas alone, whose intervals a ν that is too high makes far too narrow.
+
+    Few areas would give any ν. `benchmarks/averages.py downscaling` tries it on true ν of 0.4 to 2.
+    """
+    return scipy.stats.fisk(_NU_SHAPE, scale=_NU)
 
 
 def of_range(data: Data) -> Distribution:

@@ -105,9 +105,10 @@ def _data_fact(fitted: Fitted) -> str:
 
 
 def _places(data: Data) -> str:
-    places, place = data.places
-    areas = 0 if data.extents is None else len(np.unique(place[data.extents.is_area]))
-    points, words = len(places) - areas, "in {:,} profiles" if data.has_depth else "at {:,} sites"
+    place = data.places[1]
+    is_area = np.zeros(len(place), bool) if data.extents is None else data.extents.is_area
+    points, areas = (len(np.unique(place[own])) for own in (~is_area, is_area))
+    words = "in {:,} profiles" if data.has_depth else "at {:,} sites"
     parts = [words.format(points)] * bool(points) + [f"over {areas:,} areas"] * bool(areas)
     return " and ".join(parts)
 

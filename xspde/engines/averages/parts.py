@@ -3,7 +3,7 @@
     part = (a table on the surface) · (a table in depth) · exp(−rate · lag in time).
 
 The parts are the scales of the field, the persistent effects, each profile's own curve, and the
-departures of each source. Their tables are (knots, p, p), for all the p variables of the data.
+bias of each source. Their tables are (knots, p, p), for all the p variables of the data.
 """
 
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ class PartMaker:
         return [
             *self._fields(parameters),
             *self._of_sites(parameters),
-            *self._departures(parameters),
+            *self._biases(parameters),
         ]
 
     def _fields(self, parameters: Parameters) -> list[Part]:
@@ -94,7 +94,7 @@ class PartMaker:
             parts.append(Part(table, ReadAt.SITES, None, in_depth, None))
         return parts
 
-    def _departures(self, parameters: Parameters) -> list[Part]:
+    def _biases(self, parameters: Parameters) -> list[Part]:
         sources, p, parts = parameters.sources, len(parameters.nugget), []
         if sources is None:
             return []

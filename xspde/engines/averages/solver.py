@@ -202,6 +202,9 @@ class AverageSolver(Solver):
             self._moved = _Moved(tangents, of_parts, of_noise, {})
         return self._moved
 
+    def nugget_blocks(self, group: ReplicateGroup, nugget: Array) -> Array:
+        return nugget * self._nugget_factors
+
     def release(self) -> None:
         self._moved = None
 

@@ -30,7 +30,7 @@ class SdFactorDerivatives:
         self._solver = solver
         self._residuals, self._solution = residuals, solution
         weights = self._weights = solution.weights
-        self._nugget = group.nugget_blocks(nugget) * both_observed(group.observed)
+        self._nugget = solver.nugget_blocks(group, nugget) * both_observed(group.observed)
         self._kriged_noise = self._nugget @ weights
         self._kriged_field = residuals - self._kriged_noise - group.error[..., None] * weights
 

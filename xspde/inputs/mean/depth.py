@@ -13,7 +13,7 @@ from xspde.inputs.space.depths import DepthAxis, read_intervals
 
 @dataclass(frozen=True, eq=False)
 class DepthLine(Term):
-    """It is its own covariate. Three depths are too few for bends, and get a parabola instead."""
+    """It is its own covariate. Where there can be no bends, it is a parabola or a cubic."""
 
     name: str
     axis: DepthAxis
@@ -21,11 +21,15 @@ class DepthLine(Term):
     categories = None
 
     @classmethod
-    def terms(cls, axis: DepthAxis, middles: Array, depths: Array) -> list[Term]:
-        """The terms for rows that have these `middles`, and whose points have these `depths`."""
+    def terms(cls, axis: DepthAxis, middles: Array, depths: Array, separate: bool) -> list[Term]:
+        """The terms for rows that have these `middles`, and whose points have these `depths`.
+
+        Bends are random terms, which replicates with `separate` means cannot have.
+        """
         count = len(np.unique(middles))
-        if count < LEAST_VALUES:
-            return [cls(axis.name, axis, count - 1)] if count > 1 else []
+        if count < LEAST_VALUES or separate:
+            degree = min(count - 1, 3 if count >= 2 * LEAST_VALUES else 2)
+            return [cls(axis.name, axis, degree)] if degree else []
         line = cls(axis.name, axis, 1)
         return [line, _Bends(line, depths)]
 
@@ -39,7 +43,7 @@ class DepthLine(Term):
 
     @property
     def column_names(self) -> list[str]:
-        return [self.name, f"{self.name}²"][: self.degree]
+        return [self.name, f"{self.name}²", f"{self.name}³"][: self.degree]
 
     def read(self, frame: ModelFrame) -> list[Array]:
         names = frame.depth_names or [self.name]

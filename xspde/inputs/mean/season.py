@@ -22,10 +22,13 @@ class Season(Term):
     clock: Clock
     year: float
     count: int
+    column: str | None = None  # of the dates in the data, if a further source has its own
     name: str = ""
 
     @classmethod
-    def of(cls, replicates: Replicates, label: str | None, count: int) -> "Season":
+    def of(
+        cls, replicates: Replicates, label: str | None, count: int, column: str | None
+    ) -> "Season":
         """The harmonics in the dates of the option `time` or `replicates`, or of a dimension."""
         dates = _find_dates(replicates, label)
         if dates is None:
@@ -53,14 +56,14 @@ class Season(Term):
                 Phrase("Lower ", Argument("season"), ", or leave it out."),
                 names=[dates.name],
             )
-        return cls(clock, clock.year, count)
+        return cls(clock, clock.year, count, column)
 
     @property
     def column_names(self) -> list[str]:
         return [f"{wave}{k}" for k in range(1, self.count + 1) for wave in ("cos", "sin")]
 
     def read(self, frame: ModelFrame) -> list[Array]:
-        dates = frame.ds[self.clock.name]
+        dates = frame.ds[self.column if self.column in frame.ds.variables else self.clock.name]
         turns = self.clock.read(dates).reshape(dates.shape) / self.year
         angle = 2 * np.pi * frame.flatten(dates, turns)
         return [wave(k * angle) for k in range(1, self.count + 1) for wave in (np.cos, np.sin)]

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xspde.common import Array, memory, units, warn
 from xspde.common.indexing import sample
-from xspde.common.messages import Argument, Code, Phrase, SPDEKeyError, SPDEValueError
+from xspde.common.messages import Argument, Code, Part, Phrase, SPDEKeyError, SPDEValueError
 from xspde.engines.functional import Functional
 from xspde.engines.posterior import Posterior
 from xspde.inputs.averages.spans import Spans
@@ -350,7 +350,7 @@ def _in_fitted_system(inputs: Inputs, where: Locations) -> Locations:
 
 def _other_coordinates(fitted: Locations, others: list[Hashable]) -> SPDEValueError:
     if "geometry" in others:
-        remedy: str = Code("For means over polygons, use fit.aggregate(polygons).")
+        remedy: Part = Code("For means over polygons, use fit.aggregate(polygons).")
     elif fitted.in_degrees:
         remedy = Phrase(
             "Declare the target's CRS",

@@ -13,10 +13,12 @@ from xspde.common import Array
 from xspde.model import matern
 from xspde.model.parameters import Parameters
 from xspde.model.process import SystemSum
+from xspde.parameters import weak
 from xspde.parameters.bounds import OF_SMOOTHNESS
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels, Row, Section, variable_rows
+from xspde.priors import Distribution
 
 
 class Smoothness(ParameterGroup):
@@ -42,6 +44,10 @@ class Smoothness(ParameterGroup):
         nu[self._orders.free_nu] = np.exp(theta)
         systems = tuple(matern.with_smoothness(system, nu) for system in parameters.spde.systems)
         return replace(parameters, process=replace(parameters.spde, systems=systems))
+
+    def standing_priors(self, setup: Setup) -> dict[str, Distribution]:
+        names = [coordinate.name for coordinate in self.coordinates if setup.data.only_areas]
+        return dict.fromkeys(names, weak.of_smoothness())
 
     @staticmethod
     def rows(labels: Labels, parameters: Parameters) -> list[Row]:
