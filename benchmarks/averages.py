@@ -61,7 +61,7 @@ def simulated(nu, range_, count, seed):
 
 
 def downscaling():
-    """Means of 10 × 10 points, by default and with a nugget. Each line is the mean of six fields."""
+    """Means of 10 × 10 points, by default and with a nugget: RMSE and coverage over six fields."""
     for side, (nu, noise) in itertools.product((5, 14), [(0.4, 0), (1, 0), (2, 0), (1, 0.3)]):
         scores = np.zeros((2, 2))
         for seed, k in itertools.product(range(6), range(2)):
@@ -74,9 +74,7 @@ def downscaling():
             scores[k] += np.array(
                 [np.sqrt((error**2).mean()), (abs(error) < 1.96 * maps.u_sd).mean()]
             )
-        print(
-            f"{side**2} cells, ν {nu}, noise {noise}: RMSE, coverage {(scores / 6).round(3).tolist()}"
-        )
+        print(f"{side**2} cells, ν {nu}, noise {noise}: {(scores / 6).round(3).tolist()}")
 
 
 def fusion():

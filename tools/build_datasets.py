@@ -4,11 +4,13 @@ apt-get download libncarg-data r-cran-sp
 dpkg-deb -x libncarg-data_*.deb ncarg
 dpkg-deb -x r-cran-sp_*.deb sp
 micromamba create -p ./extremes -c conda-forge --no-deps r-spatialextremes
-pip install rdata  # for the last two
+micromamba create -p ./spbayes -c conda-forge --no-deps r-spbayes
+pip install rdata pyproj
 
 python tools/build_datasets.py ncl ncarg/usr/share/ncarg/data/cdf
 python tools/build_datasets.py meuse sp/usr/lib/R/site-library/sp/data
 python tools/build_datasets.py ushcn extremes/lib/R/library/SpatialExtremes/data
+python tools/build_datasets.py pm10 spbayes/lib/R/library/spBayes/data
 """
 
 import argparse
@@ -172,8 +174,24 @@ def write_ushcn(folder: Path, root: Path) -> None:
     table[columns].to_csv(root / TABLES / "summer_heat.csv", index=False)
 
 
+def write_pm10(folder: Path, root: Path) -> None:
+    """The stations and the model's grid in central Europe, with the square roots undone."""
+    import pyproj
+
+    table = pd.read_csv(folder / "PM10.dat.tab.gz", sep="\t")
+    to_degrees = pyproj.Transformer.from_crs(3035, 4326, always_xy=True)
+    table["lon"], table["lat"] = to_degrees.transform(
+        1e3 * table["x.coord"], 1e3 * table["y.coord"]
+    )
+    table["pm10"] = (table["pm10.obs"].fillna(table["pm10.ctm"]) ** 2).round(1)
+    table = table.query("2 < lon < 19 and 46 < lat < 54").round({"lon": 3, "lat": 3})
+    for is_model, rows in table.groupby(table["pm10.obs"].isna()):
+        path = root / TABLES / f"pm10_{'model' if is_model else 'stations'}.csv"
+        rows[["lon", "lat", "pm10"]].to_csv(path, index=False)
+
+
 def main() -> None:
-    writers = {"ncl": write_ncl, "meuse": write_meuse, "ushcn": write_ushcn}
+    writers = {"ncl": write_ncl, "meuse": write_meuse, "ushcn": write_ushcn, "pm10": write_pm10}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

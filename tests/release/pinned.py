@@ -266,6 +266,25 @@ CASES["learnt"] = lambda: (
 CASES["neighbours"] = lambda: (stations(count=700), {"nu": 0.5, "method": "neighbours"})
 
 
+def averages():
+    """Profiles, and a weighted grid of one layer."""
+    places, rng = stations(count=20).isel(site=np.arange(60) // 3), np.random.default_rng(6)
+    ds = np.exp(places.map(lambda values: values / 3 + rng.normal(0, 0.1, 60)))
+    top = xr.DataArray(np.tile([0, 10, 30], 20), dims="site")
+    profiles = ds.assign_coords(top=top, bottom=2 * top + 10)
+    axis = np.linspace(0.1, 0.9, 5)
+    cells = xr.Dataset(coords={"x": axis, "y": axis, "top": 0, "bottom": 30})
+    cells = np.exp(cells.spde.simulate(PAIR, seed=1)[["u"]] / 2).assign_coords(cells.coords)
+    fine = xr.DataArray(np.arange(0.05, 1, 0.1), dims="x")
+    people = (1 + fine * fine.rename(x="y")).assign_coords(x=fine.values, y=fine.values)
+    options = {"depth": ("top", "bottom"), "reference": "pits", "weights": people}
+    tree = xr.DataTree.from_dict({"pits": profiles, "model": cells})
+    return tree, options | {"transform": {"u": "log"}, "calibrate": True}
+
+
+CASES["averages"] = averages
+
+
 def sums(fit, **options):
     """Its means over a region and its chances of passing a limit, as one Dataset."""
     target = target_of(fit)
@@ -278,6 +297,8 @@ def sums(fit, **options):
 
 
 def target_of(fit):
+    if "top" in fit.dataset:
+        return fit.dataset[["u"]].spde.grid(shape=5).assign_coords(top=5, bottom=25)
     target = fit.dataset.spde.grid(shape=5)
     if "height" in fit.dataset:
         target["height"] = target.x**2 + 0 * target.y

@@ -65,8 +65,11 @@ def neighbour_count(data: Data, *, generous: bool = True) -> int:
 
 
 def kriges_from_all(data: Data, neighbours: int | None) -> bool:
-    """Whether means over areas or depths are kriged exactly, under a plan with these neighbours."""
-    return neighbours is None or data.largest_group <= _EXACT_KRIGING
+    """Whether means over areas or depths are kriged exactly, under a plan with these neighbours.
+
+    With depth the cells of a map need twice the values, so exactness pays for twice as many.
+    """
+    return neighbours is None or data.largest_group <= _EXACT_KRIGING * (1 + data.has_depth)
 
 
 def neighbours_are_cheaper(data: Data, process: SystemSum, kriged_from: int = 0) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from xspde.common import Array
+from xspde.common.messages import Argument, Phrase, SPDEValueError
 from xspde.engines.data import Data
 from xspde.engines.extents import Extents
 from xspde.engines.posterior import Posterior
@@ -24,12 +25,12 @@ _SLOW, _LEAST_STEP = 0.7, 0.25  # a move over the one before, from which the ste
 # A move of the held-out values, in their sds: that is not worth another
 # sweep, and that is not worth another estimate.
 _SETTLED, _SLIGHT = 0.02, 0.05
+_UNSETTLED = 0.2  # after the last sweep
 
 
 def is_needed(inputs: Inputs) -> bool:
-    extents = inputs.data.extents
-    is_bent = bool(bent_variables(inputs, range(len(inputs.names))))
-    return extents is not None and is_bent and bool(extents.is_mean.any())
+    data, bent = inputs.data, bent_variables(inputs, range(len(inputs.names)))
+    return data.extents is not None and bool(data.present[data.extents.is_mean][:, bent].any())
 
 
 def estimated(
@@ -63,6 +64,15 @@ def _settled(inputs: Inputs, posterior: Posterior) -> tuple[Inputs, Posterior, f
             break
         if moves[-1] > _SLOW * moves[-2]:  # it swings to and fro
             step = max(step / 2, _LEAST_STEP)
+    if not moves[-1] < _UNSETTLED:
+        names = [inputs.names[j] for j in bent_variables(inputs, range(len(inputs.names)))]
+        raise SPDEValueError(
+            f"On the model's scale, {names} would vary so much within each area or interval that "
+            "no map can be found whose means are the values.",
+            Phrase("Use a milder ", Argument("transform"), ", such as 'sqrt', or none."),
+            "For counts, give smaller areas.",
+            names=names,
+        )
     return inputs, posterior, _size((latest - first) / sd)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from xspde.common.threads import Runner
 from xspde.common.types import TransformName
+from xspde.engines.choice import EXACT_LIKELIHOOD
 from xspde.estimation.stages import Report, Status, silent
 from xspde.fitting.combinations import excluded_by
 from xspde.fitting.keywords import FitKeywords, without
@@ -110,7 +111,9 @@ class Stepwise:
         self._ask([spread])
         if spread in self.unsound or spread not in self.asked:
             self._ask([RegionalNugget()])
-        if not sampled:  # on large data, a t costs too much for what it could gain
+        data = self._inputs.data
+        has_many_means = data.extents is not None and data.largest_group > EXACT_LIKELIHOOD
+        if not (sampled or has_many_means):  # on large data, a t costs too much for its gain
             self._try_long_tails()
 
     def rivals(self, winner: Trial, spanning_range: float | None) -> list[Trial]:

@@ -28,7 +28,7 @@ from xspde.mesh import sphere
 # The nodes of an area. With nine, a map is within 0.05 sd of the exact one, and the work grows as
 # their square: `benchmarks/averages.py dense`. So few areas get more, and very many get four.
 _FEWEST_NODES, _USUAL_NODES, _MOST_NODES = 4, 9, 49
-_AFFORDABLE, _TOO_MANY = 2.5e7, 4e8  # pairs of nodes
+_AFFORDABLE, _TOO_MANY = 5e6, 4e8  # pairs of nodes
 _PAIRS_PER_VALUE = 150  # among neighbours
 _MOST_PATCHES = 400_000
 _BEYOND = 0.1  # of an area

@@ -37,11 +37,15 @@ class Rows(NamedTuple):
 
 
 def bent_variables(inputs: Inputs, variables: Iterable[int]) -> list[int]:
-    """Those of some variables whose means differ between the data's scale and the model's."""
+    """Those of some variables whose means differ between the data's scale and the model's.
+
+    For a further source, its own offset and bias take up the difference.
+    """
     options = inputs.options
     return [
         j
         for j in variables
+        if j < len(options.fields)
         if options.transform[name := inputs.names[j]] is not None
         or options.family_of(name).link != "identity"
         or name in options.censored_zeros
