@@ -80,8 +80,8 @@ def downscaling():
 def fusion():
     """80 stations and 20 × 20 biased cells, against a fit that is told the true parameters."""
     true = {"range[u]": 0.3, "sd[u]": 1, "nugget[u]": 0.2, "nugget[model/u]": 0.1}
-    true |= {"slope[model/u]": 0.7, "bias_sd[model/u]@2": 0.4, "bias_range[model/u]@2": 0.8}
-    true |= {"bias_sd[model/u]@1": 0.01, "bias_range[model/u]@1": 0.2}
+    true |= {"slope[model/u]": 0.7, "bias_sd[model/u]@broad": 0.4, "bias_sd[model/u]@field": 0.02}
+    true |= {"bias_range[model/u]@broad": 0.8, "bias_sd[model/u]@short": 0.01}
     rows = []
     for seed in range(10):
         rng, fine = np.random.default_rng([seed, 1]), simulated(1, 0.3, 100, seed)

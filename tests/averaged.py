@@ -142,12 +142,14 @@ def blocks(side):
     return np.kron(one, one) > 0
 
 
-def fuse(model, tree, at, slope, departures, nuggets):
+def fuse(model, tree, at, slope, departures, nuggets, likeness=0):
     """The field at the fine points. `departures` are the sds and ranges of the grid's own parts."""
     grid, prior = tree["model"].u, reference.covariance(model, POINTS)
-    rows = np.vstack([np.eye(len(POINTS))[at], slope * shares(blocks(FINE // grid.sizes["x"]))])
+    cells = shares(blocks(FINE // grid.sizes["x"]))
+    rows = np.vstack([np.eye(len(POINTS))[at], slope * cells])
     centres = np.stack(np.meshgrid(grid.x, grid.y), axis=-1).reshape(-1, 2)
     own = sum(sd**2 * matern_three_halves(cdist(centres, centres), r) for sd, r in departures)
+    own += likeness**2 * cells @ prior @ cells.T
     noise = linalg.block_diag(
         nuggets[0] ** 2 * np.eye(len(at)), own + nuggets[1] ** 2 * np.eye(grid.size)
     )

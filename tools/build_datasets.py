@@ -175,7 +175,7 @@ def write_ushcn(folder: Path, root: Path) -> None:
 
 
 def write_pm10(folder: Path, root: Path) -> None:
-    """The stations and the model's grid in central Europe, with the square roots undone."""
+    """The stations and the model's grid, with the square roots undone."""
     import pyproj
 
     table = pd.read_csv(folder / "PM10.dat.tab.gz", sep="\t")
@@ -184,7 +184,7 @@ def write_pm10(folder: Path, root: Path) -> None:
         1e3 * table["x.coord"], 1e3 * table["y.coord"]
     )
     table["pm10"] = (table["pm10.obs"].fillna(table["pm10.ctm"]) ** 2).round(1)
-    table = table.query("2 < lon < 19 and 46 < lat < 54").round({"lon": 3, "lat": 3})
+    table = table.round({"lon": 3, "lat": 3})
     for is_model, rows in table.groupby(table["pm10.obs"].isna()):
         path = root / TABLES / f"pm10_{'model' if is_model else 'stations'}.csv"
         rows[["lon", "lat", "pm10"]].to_csv(path, index=False)

@@ -26,8 +26,13 @@ def fit():
 
 def test_a_fused_map_equals_a_dense_computation(fit):
     row = fit.summary().estimate
-    departures = [(row[f"bias_sd[model/u]@{k}"], row[f"bias_range[model/u]@{k}"]) for k in (1, 2)]
-    found = averaged.fuse(fit.model, TREE, AT, row["slope[model/u]"], departures, fit.nugget.values)
+    departures = [
+        (row[f"bias_sd[model/u]@{k}"], row[f"bias_range[model/u]@{k}"]) for k in ("short", "broad")
+    ]
+    likeness = row["bias_sd[model/u]@field"] / row["sd[u]"]
+    found = averaged.fuse(
+        fit.model, TREE, AT, row["slope[model/u]"], departures, fit.nugget.values, likeness
+    )
     averaged.check(fit.predict(GRID), "u", *found)
 
 

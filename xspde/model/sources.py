@@ -2,10 +2,10 @@
 
     source = its own mean + slope · field + bias + its own noise.
 
-The bias has a short scale, which neighbouring values share as those of a model's grid do, and a
-broad one. Each is a Matérn field with ν = 3/2, independent of all else. With one scale alone, the
-field would have to take on the other. A field's first variable is its *reference*, whose slope is 1
-and which has no bias.
+The bias has three independent parts. One has the field's own covariance, so that the shape of a
+grid's variogram cannot decide how much of it is true: only the reference can. The others are a
+short and a broad Matérn field with ν = 3/2, so that the field need not take on the grid's scales.
+A field's first variable is its *reference*, whose slope is 1 and which has no bias.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,8 @@ class Sources:
 
     fields: Array  # (p,): the number of the field that each one measures
     slope: Array  # (p,)
-    sd: Array  # (2, p): of the bias, whose short scale comes first
+    likeness: Array  # (p,): the sd of the part that is like the field, over the field's
+    sd: Array  # (2, p): of the short and the broad part
     range: Array  # (2, p)
     time_scale: Array | None = None  # (2, p)
 
@@ -32,8 +33,10 @@ class Sources:
 
     def of_variables(self, covariance: Array) -> Array:
         """A covariance (..., ·, ·) among the fields, as that (..., p, p) among the variables."""
-        return covariance[..., self.fields[:, None], self.fields] * np.outer(self.slope, self.slope)
+        loadings = np.outer(self.slope, self.slope) + np.diag(self.likeness**2)
+        return covariance[..., self.fields[:, None], self.fields] * loadings
 
     def amplified(self, factors: Array) -> "Sources":
-        slope = self.slope * factors / factors[self.fields]
-        return replace(self, slope=slope, sd=self.sd * factors)
+        ratios = factors / factors[self.fields]
+        slope, likeness = self.slope * ratios, self.likeness * ratios
+        return replace(self, slope=slope, likeness=likeness, sd=self.sd * factors)

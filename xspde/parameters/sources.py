@@ -1,8 +1,8 @@
 """The slope and the bias of each source that is no reference. See `model/sources.py`."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import asdict, replace
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -14,16 +14,16 @@ from xspde.model.parameters import Parameters
 from xspde.model.sources import Sources
 from xspde.parameters import weak
 from xspde.parameters.bounds import BoundNotes
-from xspde.parameters.field.margins import LEEWAY, scale_tags
+from xspde.parameters.field.margins import LEEWAY
 from xspde.parameters.group import Coordinate, ParameterGroup, Setup, Stored
 from xspde.parameters.nugget import soft_coordinate, soft_sd
 from xspde.parameters.rows import POSITIVE, REAL, Labels, Row, Section
 from xspde.parameters.start import source_signs
 from xspde.priors import Distribution
 
-_SLOPE = "slope[{}]"
+_SLOPE, _LIKE_FIELD = "slope[{}]", "bias_sd[{}]@field"
 _STEEPEST = 20.0  # times the ratio of the two sds
-_START_SLOPE, _START_SDS = 0.8, (0.2, 0.4)  # of a source's sd, whose squares leave some noise
+_START_SLOPE, _START_LIKENESS, _START_SDS = 0.7, 0.4, (0.2, 0.4)  # of a source's sd
 _SHORTEST, _USUAL_SHORT = 2.0, 4.0  # spacings; a shorter range would be the source's noise
 _LONGEST = USUAL_RANGE, 5.0  # extents of the data
 _LEAST_SITES = 100, 0  # for each scale; fewer could not tell the two apart
@@ -55,8 +55,11 @@ class SourceBiases(ParameterGroup):
         for j in start.others:
             if setup.options.fixed.get(row := f"bias_sd[{names[j]}]") == 0:
                 self._is_free[:, j], self.held = False, [*self.held, row]
+        for j in np.flatnonzero(self._is_free[1]).tolist():
+            relative = start.likeness[j] / self._unit[j]
+            self.coordinates.append(soft_coordinate(_LIKE_FIELD.format(names[j]), relative, None))
         for k, j in np.argwhere(self._is_free).tolist():
-            subject = _subject(names[j], k if guess.sd[0, j] else None)
+            subject = _subject(names[j], k)
             sd = soft_coordinate(f"bias_sd{subject}", start.sd[k, j] / self._spread[j], None)
             self.coordinates += [sd, *_extents(data, start, k, j, subject)]
             self._priors[f"bias_range{subject}"] = weak.around(guess.range[k, j])
@@ -67,7 +70,9 @@ class SourceBiases(ParameterGroup):
         sources, coordinates = deepcopy(self._start), iter(theta)
         for j in sources.others:
             sources.slope[j] = self._unit[j] * next(coordinates)
-        sources.sd[:] = 0
+        sources.sd[:] = sources.likeness[:] = 0
+        for j in np.flatnonzero(self._is_free[1]).tolist():
+            sources.likeness[j] = self._unit[j] * soft_sd(next(coordinates))
         for k, j in np.argwhere(self._is_free):
             sources.sd[k, j] = self._spread[j] * soft_sd(next(coordinates))
             sources.range[k, j] = np.exp(next(coordinates))
@@ -86,22 +91,7 @@ class SourceBiases(ParameterGroup):
             assert sources is not None
             name, slopes = labels.names[j], attrgetter("sources.slope")
             rows.append(Row(_SLOPE.format(name), slopes, j, REAL, Section.SOURCES))
-            units = {"sd": labels.units[j]}
-            if sources.sd[:, j].any():
-                units["range"] = labels.length
-                units |= {} if sources.time_scale is None else {"time_scale": labels.time}
-            for k in [None, 0, 1] if sources.sd[0, j] else [None]:
-                for what, unit in units.items():
-                    values = partial(_of_bias, what, k)
-                    row = Row(
-                        f"bias_{what}{_subject(name, k)}",
-                        values,
-                        j,
-                        POSITIVE,
-                        Section.SOURCES,
-                        unit,
-                    )
-                    rows.append(replace(row, draws=np.inf) if what == "sd" else row)
+            rows += _rows_of_bias(labels, sources, j)
         return rows
 
     @staticmethod
@@ -114,20 +104,49 @@ class SourceBiases(ParameterGroup):
         return replace(parameters, sources=Sources(**arrays))
 
 
-def _subject(variable: str, scale: int | None) -> str:
-    """The end of the rows' names for a bias, or for one of its scales."""
-    return f"[{variable}]" + ("" if scale is None else scale_tags(2)[scale])
+def _rows_of_bias(labels: Labels, sources: Sources, j: int) -> list[Row]:
+    name, section = labels.names[j], Section.SOURCES
+
+    def of_sd(row: str, values: Callable[[Parameters], Array], at: int | tuple[int, int]) -> Row:
+        return replace(Row(row, values, at, POSITIVE, section, labels.units[j]), draws=np.inf)
+
+    rows = [of_sd(f"bias_sd[{name}]", _whole_sds, j)]
+    if sources.likeness[j] > 0:
+        rows.append(of_sd(_LIKE_FIELD.format(name), _sds_like_field, j))
+    units = {"range": labels.length}
+    units |= {} if sources.time_scale is None else {"time_scale": labels.time}
+    for k in np.flatnonzero(sources.sd[:, j]).tolist():
+        subject = _subject(name, k)
+        rows.append(of_sd(f"bias_sd{subject}", attrgetter("sources.sd"), (k, j)))
+        rows += [
+            Row(
+                f"bias_{what}{subject}",
+                attrgetter(f"sources.{what}"),
+                (k, j),
+                POSITIVE,
+                section,
+                unit,
+            )
+            for what, unit in units.items()
+        ]
+    return rows
 
 
-def _of_bias(what: str, scale: int | None, parameters: Parameters) -> Array:
-    """(p,): of one scale, or else the whole sd and the typical range or time scale."""
+def _subject(variable: str, part: int) -> str:
+    return f"[{variable}]@{('short', 'broad')[part]}"
+
+
+def _sds_like_field(parameters: Parameters) -> Array:
     assert parameters.sources is not None
-    values, variances = getattr(parameters.sources, what), parameters.sources.sd**2
-    if scale is not None:
-        return np.asarray(values[scale])
-    if what == "sd":
-        return np.sqrt(variances.sum(axis=0))
-    return np.exp(np.average(np.log(values), 0, variances + (variances.sum(axis=0) == 0)))
+    variances = sum(field.sd**2 for field in parameters.fields)
+    if parameters.vertical is not None:
+        variances = variances + parameters.vertical.profile_sd**2
+    return np.asarray(parameters.sources.likeness * np.sqrt(variances)[parameters.field_of])
+
+
+def _whole_sds(parameters: Parameters) -> Array:
+    assert parameters.sources is not None
+    return np.sqrt(_sds_like_field(parameters) ** 2 + np.sum(parameters.sources.sd**2, axis=0))
 
 
 def _spacing(data: Data, j: int) -> float:
@@ -160,4 +179,5 @@ def _guess(data: Data, fields: Array) -> Sources:
         time_scale = np.outer(
             [step, np.sqrt(step * np.ptp(data.timeline.times))], np.ones(data.size)
         )
-    return Sources(fields, slope, sds, ranges, time_scale)
+    likeness = _START_LIKENESS * is_other * spread / spread[fields]
+    return Sources(fields, slope, likeness, sds, ranges, time_scale)
