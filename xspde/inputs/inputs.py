@@ -13,14 +13,13 @@ import numpy as np
 import xarray as xr
 
 from xspde.common import Array
-from xspde.common.indexing import distinct
 from xspde.common.messages import SPDEValueError
 from xspde.engines.data import Data
 from xspde.engines.extents import Extents
 from xspde.engines.timeline import Linking
 from xspde.inputs import ordering, sources
 from xspde.inputs.averages.design import Averaging
-from xspde.inputs.averages.sites import AveragedSites, read_spans
+from xspde.inputs.averages.sites import AveragedSites, along_depths, are_only_areas, read_spans
 from xspde.inputs.decoding.numbers import DESCRIPTIVE_ATTRS
 from xspde.inputs.distributions.scoring import Scored, Window
 from xspde.inputs.distributions.transforms import powered_values
@@ -45,8 +44,6 @@ from xspde.inputs.rasters.raster import Raster
 from xspde.inputs.rasters.stack import Rasters
 from xspde.inputs.replicates import find_replicates, with_time
 from xspde.inputs.space import patches
-from xspde.inputs.space.depths import dims_of
-from xspde.inputs.space.locations import Locations
 from xspde.inputs.space.sampled import SampledArea
 from xspde.inputs.values import read_variable
 from xspde.inputs.variables import variable_locations
@@ -142,7 +139,7 @@ class Inputs:
             else options.label,
             converted=options.converted,
         )
-        places = _along_depths(dataset, options, places)
+        places = along_depths(dataset, options, places)
         self.where = places[0]
         self.coords = {name: where.names for name, where in zip(self.names, places, strict=True)}
         self.replicates = find_replicates(
@@ -225,7 +222,7 @@ class Inputs:
             fields=_field_numbers(options),
         )
         if options.areas:
-            self.data = replace(self.data, only_areas=_are_only_areas(dataset, options, self.data))
+            self.data = replace(self.data, only_areas=are_only_areas(dataset, options, self.data))
         if options.family or self.side.any():
             self.data = self._with_responses(self.data)
 
@@ -551,33 +548,6 @@ class Inputs:
             return {key: source[key] for key in DESCRIPTIVE_ATTRS if key in source}
         units = {"units": source["units"]} if "units" in source else {}
         return units | {"long_name": f"{source.get('long_name', name)}, {label}"}
-
-
-def _along_depths(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> list[Locations]:
-    """The variables' locations, with a row for each depth where that is a dimension."""
-    found: dict[Locations, Locations] = {}
-    for name, where in zip(options.variables, places, strict=True):
-        dims = dims_of(ds, options.depth_of(name))
-        if not set(dims) <= set(ds[name].dims):
-            raise SPDEValueError(
-                f"The depth has the dimensions {dims}, which {name!r} does not.",
-                "Give each of its values a depth.",
-                names=[name, *options.depth],
-            )
-        if where not in found:
-            found[where] = where.along(ds, dims)
-    return [found[where] for where in places]
-
-
-def _are_only_areas(ds: xr.Dataset, options: DataOptions, data: Data) -> bool:
-    assert data.extents is not None
-    if options.depth or options.measures or not data.extents.is_area.all():
-        return False
-    overlaps = [patches.name_of(key, patches.OVERLAPS) for key in options.areas.values()]
-    rows, *others = np.nonzero(data.observed)
-    values = np.column_stack([data.places[1][rows], *others])
-    is_repeated = len(distinct(values)[0]) < len(values)
-    return not (is_repeated or any(ds[name].any() for name in overlaps if name in ds))
 
 
 def _other_labels(options: DataOptions) -> list[str]:

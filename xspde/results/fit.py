@@ -43,7 +43,8 @@ from xspde.results.folds import USUAL_FOLDS
 from xspde.results.maps import prediction
 from xspde.results.maps.chunked import predict_in_chunks
 from xspde.results.maps.parameters import parameter_maps
-from xspde.results.maps.plots import Layer, data_overlays, plot_mask, plot_target
+from xspde.results.maps.plots import data_overlays, plot_mask, plot_target
+from xspde.results.maps.slices import Layer
 from xspde.results.mixture import Mixture
 from xspde.results.outliers import outlier_table
 from xspde.results.rates import site_rates

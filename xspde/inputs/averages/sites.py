@@ -9,6 +9,8 @@ import xarray as xr
 
 from xspde.common import Array
 from xspde.common.indexing import distinct
+from xspde.common.messages import SPDEValueError
+from xspde.engines.data import Data
 from xspde.engines.extents import Extents
 from xspde.inputs import roles
 from xspde.inputs.averages.profiles import profile_points
@@ -16,8 +18,37 @@ from xspde.inputs.averages.spans import Interior, Spans
 from xspde.inputs.mean.term import ModelFrame
 from xspde.inputs.measurements import Measurements, Support
 from xspde.inputs.options import DataOptions
-from xspde.inputs.space.depths import DepthAxis, Intervals
+from xspde.inputs.space import patches
+from xspde.inputs.space.depths import DepthAxis, Intervals, dims_of
 from xspde.inputs.space.locations import Locations
+
+
+def along_depths(ds: xr.Dataset, options: DataOptions, places: list[Locations]) -> list[Locations]:
+    """The variables' locations, with a row for each depth where that is a dimension."""
+    found: dict[Locations, Locations] = {}
+    for name, where in zip(options.variables, places, strict=True):
+        dims = dims_of(ds, options.depth_of(name))
+        if not set(dims) <= set(ds[name].dims):
+            raise SPDEValueError(
+                f"The depth has the dimensions {dims}, which {name!r} does not.",
+                "Give each of its values a depth.",
+                names=[name, *options.depth],
+            )
+        if where not in found:
+            found[where] = where.along(ds, dims)
+    return [found[where] for where in places]
+
+
+def are_only_areas(ds: xr.Dataset, options: DataOptions, data: Data) -> bool:
+    """The field `Data.only_areas`."""
+    assert data.extents is not None
+    if options.depth or options.measures or not data.extents.is_area.all():
+        return False
+    overlaps = [patches.name_of(key, patches.OVERLAPS) for key in options.areas.values()]
+    rows, *others = np.nonzero(data.observed)
+    values = np.column_stack([data.places[1][rows], *others])
+    is_repeated = len(distinct(values)[0]) < len(values)
+    return not (is_repeated or any(ds[name].any() for name in overlaps if name in ds))
 
 
 def read_spans(

@@ -4,12 +4,11 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xspde.common import Array, collected_warnings, quantities
+from xspde.common import Array, collected_warnings
 from xspde.common.messages import Code, SPDEValueError
 from xspde.fitting.fitted import Fitted
 from xspde.inputs import pieces
@@ -21,16 +20,13 @@ from xspde.inputs.space import grids, patches
 from xspde.inputs.space.locations import Locations
 from xspde.inputs.targets.finding import (
     Target,
-    depth_names_in,
     find_targets,
-    layer_dims,
     locations_in,
     target_dataset,
 )
 from xspde.plotting.overlay import Overlay
+from xspde.results.maps.slices import Layer, at_depth, layer_in_words, layer_of
 from xspde.results.outliers import marked_outliers
-
-Layer: TypeAlias = float | tuple[float, float]  # a depth, or a top and a bottom
 
 _MOST_CELLS = 500  # along a side
 
@@ -72,7 +68,7 @@ def plot_target(
         at = grids.figure_grid(inputs.dataset, _to_cover(inputs, places, mask), margin)
     if at is None and inputs.rasters is not None:
         at = _thinned(inputs, inputs.rasters.grid(inputs.where))
-    target = _at_depth(inputs, target_dataset(inputs, at), depth, covariates)
+    target = at_depth(inputs, target_dataset(inputs, at), depth, covariates)
     if time is not None:
         return _at_time(inputs, target, time, covariates)
     if target is inputs.dataset:
@@ -93,39 +89,6 @@ def _covered(inputs: Inputs, support: Support) -> Locations:
     if not len(corners):
         return support.where
     return replace(support.where, raw=corners, dims=("corner",), shape=corners.shape[:1])
-
-
-def _at_depth(
-    inputs: Inputs, target: xr.Dataset, depth: Layer | None, covariates: list[str]
-) -> xr.Dataset:
-    """The target at the one depth or layer that a figure shows."""
-    axis, names = inputs.depth_axis, depth_names_in(inputs, target)
-    if axis is None:
-        if depth is not None:
-            raise SPDEValueError("depth needs a fit that has one.", "Leave it out.")
-        return target
-    layers = layer_dims(inputs, target)
-    if depth is None and names and (layers or target is not inputs.dataset):
-        return target.isel(dict.fromkeys(layers, 0))
-    ends = np.ravel(
-        quantities.plain("depth", depth, axis.unit) if depth is not None else _usual(inputs)
-    )
-    if ends.dtype.kind not in "fiu" or len(ends) not in (1, 2) or not np.isfinite(ends).all():
-        raise SPDEValueError(f"depth is {depth!r}.", "Give a number, or a top and a bottom.")
-    if any(set(layers) & set(target[name].dims) for name in covariates if name in target):
-        distance = abs(sum(target[name] for name in names) / len(names) - ends.mean())
-        return target.isel(distance.argmin(layers))  # only its own layers have covariates
-    target = target.isel(dict.fromkeys(layers, 0)).drop_vars(names)
-    attrs = {} if axis.unit is None else {"units": axis.unit}
-    return target.assign_coords(top=((), ends[0], attrs), bottom=((), ends[-1], attrs))
-
-
-def _usual(inputs: Inputs) -> Array:
-    """The top and bottom that most values have. Where few share any, it is a typical pair."""
-    ends = np.vstack([sites.intervals for sites in inputs.averaged])
-    pairs, counts = np.unique(ends, axis=0, return_counts=True)
-    is_common = counts.max() > len(inputs.data.places[0]) / 4
-    return pairs[counts.argmax()] if is_common else ends[np.argsort(ends[:, 0])[len(ends) // 2]]
 
 
 def _thinned(inputs: Inputs, grid: xr.Dataset) -> xr.Dataset:
@@ -207,7 +170,7 @@ def _overlays(
         words = inputs.replicates.describe(replicate)
     else:
         words = target.selection.new_labels[replicate - count]
-    layer = _layer_of(target)
+    layer = layer_of(target)
     for number, support in enumerate(inputs.supports):
         as_given = np.argsort(support.site_locations)  # so that later rows lie on top
         if layer is not None:
@@ -224,7 +187,7 @@ def _overlays(
                 shown=shown,
                 visible=shown & visible[j].reshape(given.shape),
                 replicate=words,
-                layer=_layer_in_words(inputs, layer),
+                layer=layer_in_words(inputs, layer),
                 sites=sites[present],
                 values=values[present],
                 side=inputs.limit_side[rows[present], j, column],
@@ -237,21 +200,6 @@ def _overlays(
                 from_lonlat=given.from_lonlat,
             )
             yield inputs.names[j], overlay
-
-
-def _layer_of(target: Target) -> Array | None:
-    """The top and bottom of a target, unless it has none or several."""
-    intervals = None if target.spans is None else target.spans.intervals
-    if intervals is None or len(ends := np.unique(np.transpose(intervals), axis=0)) > 1:
-        return None
-    return ends[0]
-
-
-def _layer_in_words(inputs: Inputs, layer: Array | None) -> str:
-    if layer is None or (axis := inputs.depth_axis) is None:
-        return ""
-    ends = " to ".join(f"{end:g}" for end in dict.fromkeys(layer))
-    return f"{axis.name} {ends} {axis.unit or ''}".strip()
 
 
 def _is_scattered(inputs: Inputs, support: Support) -> bool:
