@@ -180,3 +180,7 @@ def test_faulty_targets(fit):
         fit.predict(GRID.assign_coords(top=30, bottom=10))
     with pytest.warns(xspde.SPDEWarning, match="Beyond those, the map is a guess"):
         fit.predict(GRID.assign_coords(depth=900))
+    with pytest.raises(ValueError, match="lie on different dimensions"):
+        fit.predict(GRID.assign_coords(top=[0, 5], bottom=[5, 15]))
+    with pytest.warns(xspde.SPDEWarning, match="the data's declare no unit"):
+        fit.predict(GRID.assign_coords(depth=((), 0.3, {"units": "m"})))

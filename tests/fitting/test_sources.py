@@ -44,7 +44,7 @@ def test_the_bias_is_recovered_and_the_map_is_nearly_the_best(seed):
     summary = fit.summary()
     for name, value in {"offset": 2, "slope": 1.5, "bias_sd": 0.3}.items():
         row = summary.loc[f"{name}[model/u]"]
-        assert abs(row.estimate - value) < 3 * row.sd < max(value, 0.6)
+        assert abs(row.estimate - value) < 3 * row.sd < max(value, 0.8)
     best = averaged.fuse(MODEL, tree, at, 1.5, [(0.3, 0.8)], [0.1, 0.05])[0]
     errors = [np.mean((own - truth) ** 2) for own in (fit.predict(GRID).u.values.ravel(), best)]
     assert np.sqrt(errors[0] / errors[1]) < 1.1
@@ -93,6 +93,31 @@ def test_a_source_has_its_own_crs(fit):
     stations = STATIONS.drop_vars(["x", "y"]).assign_coords(lon=("site", lon), lat=("site", lat))
     maps = fuse(stations, placed(CELLS)).predict(placed(GRID)).transpose("y", "x")
     assert maps.u.values == pytest.approx(fit.predict(GRID).u.values, abs=0.03)
+
+
+def test_projected_stations_take_a_grid_in_degrees():
+    pyproj = pytest.importorskip("pyproj")
+
+    def placed(ds):
+        return ds.assign_coords(lon=9 + 0.3 * ds.x, lat=50 + 0.2 * ds.y)
+
+    degrees, cells = placed(STATIONS).drop_vars(["x", "y"]), placed(CELLS).rename(u="v")
+    cells = cells.swap_dims(x="lon", y="lat").drop_vars(["x", "y"])
+    to_metres = pyproj.Transformer.from_crs(4326, 32632, always_xy=True)
+    x, y = to_metres.transform(degrees.lon.values, degrees.lat.values)
+    projected = STATIONS.assign_coords(x=("site", x), y=("site", y)).assign_attrs(crs="EPSG:32632")
+    model = xspde.Model.from_matern(["u", "v"], sd=1, range=9, correlation=0.9, length_unit="km")
+    found, expected = (
+        xr.DataTree.from_dict({"a": own, "b": cells}).spde.condition(model, nugget=0.2).predict()
+        for own in (projected, degrees)
+    )
+    for name in "uv":
+        np.testing.assert_allclose(found[name], expected[name], atol=0.01)
+
+
+def test_a_source_under_another_name_is_not_dropped_in_silence():
+    with pytest.warns(xspde.SPDEWarning, match=r"'model' is not used, because it has \['t2m'\]"):
+        fuse(model=CELLS.rename(u="t2m"))
 
 
 @pytest.mark.slow

@@ -118,6 +118,19 @@ def test_counts_equal_a_sample_of_the_exact_posterior():
     assert fit.predict(table(SHAPES), noise=True).u.values == pytest.approx(totals.u, rel=0.02)
 
 
+@pytest.mark.slow
+def test_each_counted_area_has_its_own_rate_and_they_add_up():
+    rng = np.random.default_rng(0)
+    expected, risk = np.full(len(SHAPES), 60), rng.lognormal(2 * shares(HOLDS) @ FIELD, 0.3)
+    ds = table(SHAPES, u=rng.poisson(expected * risk), expected=expected)
+    fit = ds.spde.autofit("u", exposure="expected", progress=False)
+    rates = fit.predict().u.values
+    assert rates @ expected == pytest.approx(ds.u.sum().item(), rel=0.02)
+    assert np.std(np.log(rates / risk)) < 0.2
+    with pytest.warns(xspde.SPDEWarning, match="a rate times an area, and no count"):
+        fit.aggregate(SHAPES[:2], statistic="total")
+
+
 def test_a_count_without_weights_is_per_unit_of_area():
     counts = np.random.default_rng(0).poisson(2000 * shapely.area(SHAPES))
     fit = table(SHAPES, u=counts).spde.condition(
@@ -131,14 +144,18 @@ def test_a_count_without_weights_is_per_unit_of_area():
 
 @pytest.mark.slow
 def test_the_smoothness_is_estimated_in_the_place_of_a_nugget():
-    rough = averaged.field(xspde.Model.from_matern(["u"], sd=1, range=0.5, nu=0.4))
-    cells = raster(rough, "u").coarsen(x=3, y=3).mean().to_dataset()
-    fit = cells.spde.fit(support="cells", progress=False)
-    assert fit.model.nu.item() == pytest.approx(0.4, abs=0.3) and fit.nugget.item() == 0
-    maps = fit.predict(GRID)
-    assert np.mean(abs(maps.u.values.ravel() - rough) < 1.96 * maps.u_sd.values.ravel()) > 0.88
+    found = []
+    for nu in (0.3, 2):
+        truth = averaged.field(xspde.Model.from_matern(["u"], sd=1, range=0.5, nu=nu))
+        cells = raster(truth, "u").coarsen(x=3, y=3).mean().to_dataset()
+        fit = cells.spde.fit(support="cells", progress=False)
+        maps = fit.predict(GRID)
+        is_inside = abs(maps.u.values.ravel() - truth) < 1.96 * maps.u_sd.values.ravel()
+        assert fit.nugget.item() == 0 and 0.8 < is_inside.mean() < 0.99
+        found.append(fit.model.nu.item())
+    assert found[0] < 1 < 1.5 < found[1]
     noisy = cells.spde.fit(support="cells", nugget={"u": "estimate"}, progress=False)
-    assert noisy.summary().sd["nugget[u]"] > 0 and noisy.model.nu.item() == 1
+    assert noisy.summary().sd["nugget[u]"] > 0
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from xspde.fitting.covariates import learnt
 from xspde.fitting.evidence import Evidence
 from xspde.fitting.fitted import Fitted
 from xspde.fitting.keywords import Call
-from xspde.fitting.mean import mean_table, offset_table
+from xspde.fitting.mean import mean_table, with_offsets
 from xspde.fitting.notes import review
 from xspde.fitting.omissions import MapWarning
 from xspde.fitting.problems import labels_of, make_problem
@@ -240,7 +240,7 @@ def _finish(
         if note.alarm:
             warn(note)
     table = result.table | mean_table(inputs, result.posterior)
-    result = replace(result, table=table | offset_table(inputs, result.posterior, table))
+    result = replace(result, table=with_offsets(inputs, result.posterior, table))
     return Fitted(
         inputs,
         options,

@@ -49,9 +49,9 @@ def mean_table(inputs: Inputs, posterior: Posterior) -> dict[str, Entry]:
     return table
 
 
-def offset_table(inputs: Inputs, posterior: Posterior, table: dict[str, Entry]) -> dict[str, Entry]:
-    """What each further source reads where its reference reads zero. `table` has its slope."""
-    offsets = {}
+def with_offsets(inputs: Inputs, posterior: Posterior, table: dict[str, Entry]) -> dict[str, Entry]:
+    """The summary, with what each further source reads where its reference reads zero."""
+    before = {}
     for name, field in {} if inputs.data.separate else inputs.options.measures.items():
         rows = f"mean[{name}]", f"mean[{field}]"
         if set(rows) <= table.keys():
@@ -61,8 +61,11 @@ def offset_table(inputs: Inputs, posterior: Posterior, table: dict[str, Entry]) 
             variance = weights @ posterior.conditioned.mean_of(0)[1] @ weights
             value = table[rows[0]].estimate - slope.estimate * level
             sd = float(np.sqrt(variance + (level * slope.sd) ** 2))
-            offsets[f"offset[{name}]"] = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)
-    return offsets
+            entry = Entry(value, sd, value - Z95 * sd, value + Z95 * sd)
+            before[f"slope[{name}]"] = {f"offset[{name}]": entry}
+    return {
+        key: own for row in table for key, own in (before.get(row, {}) | {row: table[row]}).items()
+    }
 
 
 def mean_units(inputs: Inputs, units: tuple[str, ...]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast, get_args
 import numpy as np
 import xarray as xr
 
-from xspde.common import collected_warnings
+from xspde.common import collected_warnings, warn
 from xspde.common.messages import Argument, Code, Phrase, SPDEKeyError, SPDEValueError
 from xspde.common.types import Coords, Geometry, Names, SupportName
 from xspde.common.units import UnitMismatchError
@@ -175,6 +175,15 @@ def _check_sources(
                     "Say which one is unbiased, as with ", Argument("reference", having[0]), "."
                 ),
                 names=[field],
+            )
+    used = {source.path for source in sources}
+    for path, ds in nodes.items() if given.get("reference") is not None else ():
+        if path not in used and path != next(iter(nodes)):
+            warn(
+                f"The source {path!r} is not used, because it has {list(ds.data_vars)} and none "
+                f"of {list(fields)}.",
+                "To fuse it, give its variable the same name as the reference's.",
+                names=fields,
             )
     if given.get("reference") is not None and sources[0].path != next(iter(nodes)):
         raise SPDEValueError(

@@ -10,7 +10,6 @@ from xspde.fitting.combinations import Feature
 from xspde.fitting.mean import mean_prior
 from xspde.inputs.inputs import Inputs
 from xspde.model.process import Process
-from xspde.parameters.nugget import is_exact_mean
 from xspde.parameters.options import FitOptions
 from xspde.parameters.rows import Labels
 
@@ -43,8 +42,7 @@ def needs_smoothness(inputs: Inputs, options: FitOptions) -> bool:
     data, settled = inputs.data, (options.nu, options.alpha, options.noise_alpha)
     if options.fixed or any(value is not None for value in settled):
         return False
-    are_means = all(is_exact_mean(data, j) for j in range(data.size))
-    return are_means and Feature.FRACTIONAL not in combinations.excluded_by(inputs, options)
+    return data.only_areas and Feature.FRACTIONAL not in combinations.excluded_by(inputs, options)
 
 
 def labels_of(inputs: Inputs) -> Labels:

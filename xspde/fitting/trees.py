@@ -13,7 +13,7 @@ from xspde.fitting.keywords import FitKeywords
 from xspde.inputs.families import ZEROS
 from xspde.inputs.forms.tables import as_dataset
 from xspde.inputs.sources import FIELD, INDEX, SOURCE, named_in
-from xspde.inputs.space import conventions, crs
+from xspde.inputs.space import conventions, crs, patches
 from xspde.inputs.space.depths import parse_depth
 from xspde.inputs.space.locations import Locations
 from xspde.model import arguments
@@ -64,7 +64,7 @@ class Names:
     """What each source's variables are called in the one Dataset: the fields, and then the rest."""
 
     def __init__(self, sources: list[Source], fields: tuple[str, ...]) -> None:
-        self.fields, self.of = fields, {}
+        self.fields, self.of, self._axes = fields, {}, sources[0].where.names
         for field in fields:
             self.of[next(own for own in sources if field in own.variables), field] = field
         for source in sources:
@@ -88,7 +88,7 @@ class Names:
             if value is not None and (isinstance(value, Mapping) or argument in _WITH_COLUMNS):
                 found[argument] = self._spelt_out(argument, value)
         found["coords"] = {
-            name: tuple(named_in(source.prefix, axis) for axis in source.where.names)
+            name: tuple(named_in(source.prefix, axis) for axis in self._axes)
             for (source, _), name in self.of.items()
         }
         return cast(FitKeywords, found)
@@ -205,15 +205,16 @@ def _renamed(
     """A source under its own names, with its positions as the reference would write them."""
     ds, where, fitted = _with_label(source, label), source.where, first.where
     raw = where.in_system_of(fitted).raw
-    # Its own names serve, with the reference's units. No CRS is left but the reference's.
-    positions = {}
+    # Its axes take the reference's names and units. No CRS is left but the reference's.
+    positions, axes = {}, {}
     for ours, theirs in zip(where.order, fitted.order, strict=True):
+        axes[where.names[ours]] = fitted.names[theirs]
         attrs = {} if fitted.raw_unit is None else {"units": fitted.raw_unit}
         positions[where.names[ours]] = xr.Variable(
             where.dims, raw[:, theirs].reshape(where.shape), attrs
         )
-    variables = {}
-    for name, variable in (dict(ds.variables) | positions).items():
+    variables, kept = {}, ds.drop_vars(set(fitted.names) - set(where.names), errors="ignore")
+    for name, variable in (dict(kept.variables) | positions).items():
         if not (crs.is_grid_mapping(variable) or conventions.is_geometry(variable)):
             variables[name] = variable.to_base_variable().copy(deep=False)
             for key in ("grid_mapping", "crs", "bounds"):
@@ -223,14 +224,21 @@ def _renamed(
         name = names.of[source, field]
         variables[field].attrs |= {SOURCE: source.path} | ({} if name == field else {FIELD: field})
 
+    prefix = patches.name_of(where.names[0], "")
+    of_patches: dict[Hashable, str] = {
+        name: name.removeprefix(prefix) for name in patches.names_in(ds, where.names[0])
+    }
+
     def new_name(name: Hashable) -> Hashable:
         if name in source.variables:
             return names.of[source, str(name)]
-        return name if name in shared else named_in(source.path, str(name))
+        if name in of_patches:
+            name = patches.name_of(fitted.names[0], of_patches[name])
+        return name if name in shared else named_in(source.path, axes.get(str(name), str(name)))
 
     def new_dim(dim: Hashable) -> Hashable:
         # A grid's axes become positions in two dimensions, and so no longer label their own.
-        return named_in(source.path, f"{dim}{INDEX}") if dim in where.names else new_name(dim)
+        return f"{new_name(dim)}{INDEX}" if dim in where.names else new_name(dim)
 
     renamed = {
         new_name(name): xr.Variable(

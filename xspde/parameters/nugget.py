@@ -111,8 +111,9 @@ def soft_sd(theta: Array) -> Array:
 def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
     """The sds that `nugget` and `fixed` give, and NaN for those that are to be estimated.
 
-    One that the data cannot tell from a family's own noise, or from the field, is zero unless it is
-    asked for.
+    One that the data cannot tell from a family's own noise is zero, unless it is asked for. So is
+    that of areas alone, which looks the same as detail that is finer than an area. Taken as detail
+    it is mapped, so that the map adds up to the data, and it widens the intervals within an area.
     """
     nugget = options.nugget
     if isinstance(nugget, str):
@@ -125,28 +126,16 @@ def known_sds(options: FitOptions, names: tuple[str, ...], data: Data) -> Array:
     for j, name in enumerate(names):
         if _SD.format(name) in options.fixed:
             sds[j] = _known_sd(name, options.fixed[_SD.format(name)])
-        elif np.isnan(sds[j]) and not (shows_nugget(data, j) or _is_asked_for(options, name)):
-            sds[j] = 0
+        elif np.isnan(sds[j]) and not _is_asked_for(options, name):
+            sds[j] = np.nan if shows_nugget(data, j) and not data.only_areas else 0
     return sds
 
 
 def shows_nugget(data: Data, j: int) -> bool:
-    if is_exact_mean(data, j):
-        return False
     if data.responses is None:
         return True
     size = np.broadcast_to(data.responses.size, data.values.shape)[:, j]
     return data.responses.families[j].shows_nugget(size[data.observed[:, j]])
-
-
-def is_exact_mean(data: Data, j: int) -> bool:
-    """Whether a variable's values are taken as the true means of their areas.
-
-    Noise in those looks the same as detail that is finer than an area. Taken as detail, it is
-    mapped, so that the map adds up to the data, and it widens the intervals within an area.
-    """
-    is_gaussian = data.responses is None or data.responses.families[j].name == "gaussian"
-    return data.only_areas and is_gaussian
 
 
 def _is_asked_for(options: FitOptions, name: str) -> bool:

@@ -94,7 +94,8 @@ def _is_named_as_counts(name: str) -> bool:
 
 def rivals_of_counts(kinds: dict[str, Kind], inputs: Inputs) -> Iterator[Rival]:
     for name in [name for name, kind in kinds.items() if kind == "poisson"]:
-        yield Rival(f"a negative binomial for {name}", name, "negative_binomial")
+        if not inputs.data.only_areas:  # among those, the field has what a dispersion would take
+            yield Rival(f"a negative binomial for {name}", name, "negative_binomial")
         values = inputs.values[:, inputs.names.index(name)]
         if not _has_effort(inputs.options, name) and not _is_named_as_counts(name):
             handicap = _FOR_COUNTS * np.count_nonzero(~np.isnan(values))

@@ -158,7 +158,7 @@ class CorrelatedNugget(Question):
 
     def is_worth_asking(self, given: FitKeywords, options: FitOptions, inputs: Inputs) -> bool:
         data = inputs.data
-        has_nuggets = all(shows_nugget(data, j) for j in range(data.size))
+        has_nuggets = not data.only_areas and all(shows_nugget(data, j) for j in range(data.size))
         return has_nuggets and bool((data.observed.sum(axis=1) > 1).any())
 
 

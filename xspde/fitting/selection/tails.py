@@ -9,7 +9,6 @@ from xspde.engines.validation import leave_one_out
 from xspde.fitting.fitted import Fitted
 from xspde.inputs.blunders import Neighbours
 from xspde.inputs.options import DataOptions
-from xspde.parameters.nugget import is_exact_mean
 
 LABEL = "noise with long tails"
 
@@ -23,7 +22,7 @@ def has_long_tails(posterior: Posterior) -> Array:
     mean, variance = leave_one_out(posterior, by_site=False)
     found = np.zeros(data.size, bool)
     for j in np.flatnonzero(~data.is_pseudo.any(axis=(0, 2))).tolist():
-        if data.extents is not None and (is_exact_mean(data, j) or j >= data.field_count):
+        if data.only_areas or j >= data.field_count:
             continue  # it has no noise, or is a further source, whose errors are a field
         rows, replicates = np.nonzero(~np.isnan(mean[:, j]))
         errors = ((data.values - mean) / np.sqrt(variance))[rows, j, replicates]

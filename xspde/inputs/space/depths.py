@@ -85,7 +85,7 @@ def check_intervals(
             f"{names[0]!r} lies below {names[-1]!r} {where.in_rows(ds, wrong)}. The first runs "
             f"from {top[wrong[0]]:g} to {bottom[wrong[0]]:g}, and the numbers "
             f"{'rise' if is_downward else 'fall'} with depth in the data.",
-            "Swap the two there, or drop those rows.",
+            "Check their signs and their order there, or drop those rows.",
             names=names,
         )
 

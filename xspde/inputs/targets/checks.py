@@ -20,7 +20,7 @@ _FAR_DIAGONALS = 3
 _FAR_RANGES = {"plane": 20, "sphere": 5}
 _DISTANCE_SAMPLE = 500  # points of the target by which that is judged
 
-_BEYOND_DEPTHS = 0.1  # of their span
+_BEYOND_DEPTHS = 0.1, 0.2  # of their span: as it is, and stretched
 _LEAST_SITES = 10  # for their box to stand for a region
 _SPECK = 0.02  # of the data's diagonal
 _CORNER = 0.1  # of a side of the data's box
@@ -120,9 +120,29 @@ def check_depths(inputs: Inputs, at: xr.Dataset, spans: Spans) -> None:
     """Refuse a target's intervals that are upside down, and warn of depths far from the data's."""
     axis, intervals = inputs.depth_axis, spans.intervals
     assert axis is not None and intervals is not None
+    ends = [at.variables[name] for name in spans.depth_names]
+    if ends[0].dims and ends[-1].dims and set(ends[0].dims).isdisjoint(ends[-1].dims):
+        raise SPDEValueError(
+            f"The target's {list(spans.depth_names)} lie on different dimensions, so they make no "
+            "layers.",
+            Code("Put both on one, as in top=('layer', [0, 5]), bottom=('layer', [5, 15])."),
+            names=spans.depth_names,
+        )
+    if axis.unit is None and (unit := ends[0].attrs.get("units")):
+        warn(
+            f"The target's depths are in {unit!r}, and the data's declare no unit, so nothing is "
+            "converted.",
+            "Give the data's depths their units, or give the target's in the same one.",
+            names=spans.depth_names,
+        )
     spans.check_depths(at, spans.is_known, axis.is_downward)
     depths, (low, high) = np.array(intervals)[:, spans.is_known], axis.span
-    if depths.size and max(low - depths.min(), depths.max() - high) > _BEYOND_DEPTHS * (high - low):
+    # Where the layers are thin, a short way beyond them is far on the stretched axis.
+    shares = (depths - low) / (high - low), axis.along(depths)
+    if any(
+        (abs(own - 0.5) > 0.5 + most).any()
+        for own, most in zip(shares, _BEYOND_DEPTHS, strict=True)
+    ):
         warn(
             f"The target's depths run from {depths.min():g} to {depths.max():g}, and the data's "
             f"only from {low:g} to {high:g}. Beyond those, the map is a guess.",

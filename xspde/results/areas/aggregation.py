@@ -50,6 +50,19 @@ def aggregate(
             "Rename them.",
             names=[REGION],
         )
+    options = inputs.options
+    per_column = [
+        name
+        for name in options.areas
+        if name in options.exposure and not options.has_own_size(name)
+    ]
+    if statistic == "total" and per_column and inputs.weights is None:
+        warn(
+            f"The total of {per_column} is a rate times an area, and no count, because the fit "
+            "does not know where in each area its exposure lies.",
+            Code("For a count, use fit.predict(polygons, noise=True), or fit with weights."),
+            names=per_column,
+        )
     regions = _regions(given, inputs)
     grid = _grid(inputs, regions, at)
     has_cells = at is not None or grid is inputs.dataset or isinstance(regions, Labelled)
