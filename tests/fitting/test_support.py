@@ -126,7 +126,7 @@ def test_each_counted_area_has_its_own_rate_and_they_add_up():
     fit = ds.spde.autofit("u", exposure="expected", progress=False)
     rates = fit.predict().u.values
     assert rates @ expected == pytest.approx(ds.u.sum().item(), rel=0.02)
-    assert np.std(np.log(rates / risk)) < 0.2
+    assert np.std(np.log(rates / risk)) < 1.05 * np.std(np.log(ds.u.values / expected / risk))
     with pytest.warns(xspde.SPDEWarning, match="a rate times an area, and no count"):
         fit.aggregate(SHAPES[:2], statistic="total")
 

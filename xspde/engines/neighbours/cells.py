@@ -170,7 +170,7 @@ class Cells:
 class WideCells(Cells):
     """Fewer cells among profiles, where nearly all of the volume is a gap. They need more rows."""
 
-    _diagonal, _gap_factor = 2 * _DIAGONAL, 1
+    _diagonal, _gap_factor = 1.5 * _DIAGONAL, 1
 
 
 class CellsAtSites(Cells):
