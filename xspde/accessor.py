@@ -196,7 +196,8 @@ class SPDEAccessor:
         scales
             How many independent systems to sum, each with its own ranges and correlations.
         anisotropic
-            Estimate a ratio of ranges, and the direction of the longest.
+            Estimate a ratio of ranges, and the direction of the longest. Of three coordinates, the
+            vertical one then becomes a `depth`.
         asymmetric
             Estimate a shift of each variable against the first, so that C₁₂(h) ≠ C₂₁(h).
         replicate_mean

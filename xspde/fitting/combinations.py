@@ -244,7 +244,9 @@ CONFLICTS = (
     Conflict(
         (Feature.ANISOTROPIC,),
         (Feature.NO_SURFACE,),
-        Phrase(Argument("anisotropic", True), " needs two dimensions"),
+        Phrase(
+            Argument("anisotropic", True), " needs two dimensions, so it takes a third as a depth"
+        ),
     ),
     Conflict(
         (Feature.ASYMMETRIC,),
