@@ -311,7 +311,9 @@ RECIPES = {
     Feature.EXPOSURE: Recipe(ways(exposure=True, family=list(FAMILIES)), has_sizes),
     Feature.TRIALS: Recipe(ways(trials=True, family=list(FAMILIES)), has_sizes),
     Feature.OWN_TRANSFORM: Recipe(
-        ways(transform=["log", "sqrt", "boxcox"]), lambda fit: inputs(fit).log_jacobian != 0
+        ways(transform=["log", "sqrt", "boxcox"]),
+        # A Box–Cox transform is scaled so that its Jacobian is one.
+        lambda fit: row("power[u]")(fit) or inputs(fit).log_jacobian != 0,
     ),
     Feature.OWN_ERROR: Recipe(
         ways(error=True), lambda fit: (posterior(fit).data.known_error[:, 0] > 0).mean() > 0.2
