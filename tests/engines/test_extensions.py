@@ -134,6 +134,7 @@ def test_draws_have_the_covariance(name, gridded):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "option", "truth"),
     [
@@ -151,7 +152,6 @@ def test_draws_have_the_covariance(name, gridded):
         ),
     ],
 )
-@pytest.mark.slow_after_first
 def test_parameters_are_recovered(name, option, truth):
     ds = reference.simulated(MODELS[name], 500, 0.2)
     fit = ds.spde.fit(**{name: option}, max_nodes=9000)

@@ -55,7 +55,7 @@ def test_the_true_model_fills_hidden_gaps_clearly_better():
     assert gaps.gain(scores[0], scores[0]) == (0, 0)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "is_taken"), [((0.05, 0.01), True), ((-0.05, 0.01), False)])
 def test_autofit_takes_a_scale_as_wide_as_the_gaps_if_that_fills_them_better(
     gain, is_taken, monkeypatch

@@ -116,6 +116,7 @@ def test_the_plain_total_is_the_area_times_about_the_mean():
     assert plain()[2].item() == pytest.approx(REGION.area * VALUES.mean(), rel=0.03)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(
     container=st.sampled_from(["dataset", "frame", "text", "packed"]),

@@ -86,10 +86,10 @@ EDITS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program", [BESIDE_XARRAY, IN_THREADS, WITHOUT_ROOM], ids=["xarray", "threads", "no room"]
 )
-@pytest.mark.slow_after_first
 def test_python_survives_and_the_fits_stay_whole(program, tmp_path):
     command = [sys.executable, "-c", PREAMBLE + program]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -131,6 +131,7 @@ def test_areas_and_exceedance_agree_with_draws(kind):
     check_against_draws(KINDS[kind](), size=1000, tolerance=0.1)
 
 
+@pytest.mark.slow
 def test_a_slight_skew_needs_no_draws(monkeypatch):
     model = xspde.Model.from_matern("u", sd=0.45, range=0.3)
     fit = np.exp(0.45 * DS).spde.condition(model, nugget=0.1, transform="log", method="dense")

@@ -43,6 +43,7 @@ def differences(found, expected):
     return float(np.sqrt((errors**2).mean())), float(abs(found.u_sd / expected.u_sd - 1).max())
 
 
+@pytest.mark.slow
 def loaded_maps(fit, at=None, **options):
     """From all the sites in one piece. A mask that hides nothing takes that route."""
     return fit.predict(at, mask=1e9, **options).compute()
@@ -73,6 +74,7 @@ def test_nothing_depends_on_the_chunks(sites):
     xr.testing.assert_allclose(first.predict(point), lazy.isel(x=20, y=11).compute(), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_there_are_no_seams_between_regions(sites):
     fit = sites.chunk(site=1000).spde.fit(nu=1.5)
     along = np.linspace(0.3, 0.7, 8000)

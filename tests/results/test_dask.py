@@ -69,6 +69,7 @@ def test_chunks_share_one_factorisation(fit, data, monkeypatch):
     assert len(calls) == 4  # one for each pattern of gaps, and none for the 16 chunks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [1, 4])
 def test_a_seed_gives_the_same_draws_whatever_the_chunks(client, fit, data, chunks):
     for simulate in (

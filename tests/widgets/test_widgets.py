@@ -250,8 +250,8 @@ def test_direction_shift_and_second_scale_reach_every_tab():
     assert other.model.shift[1, 1] == 10 and other.model.scales[1].sd[0] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["matern", "triangular"])
-@pytest.mark.slow_after_first
 def test_an_estimated_smoothness_and_power_reach_every_tab(structure):
     ds = np.exp(reference.simulated(n=50) / 2)
     explorer = ds.spde.explore()

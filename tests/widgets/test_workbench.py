@@ -207,8 +207,8 @@ def test_covariates_without_a_grid_give_maps_at_the_stations(ds):
     assert workbench.take(widget, "GeoTIFF") is None and "needs a grid" in widget.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["wide", "long", "snapshots"])
-@pytest.mark.slow_after_first
 def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, monkeypatch):
     monkeypatch.setattr(layers, "_MOST_TIMES_IN_A_BLOCK", 10)
     given = (
@@ -265,6 +265,7 @@ def test_the_sliders_show_the_maps_of_their_time_and_threshold(record, form, mon
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "value"), [("0,8", 0.8), (" −1.5", -1.5), ("0,125", 0.125), ("1,500", 2), ("ab", 2)]
 )
