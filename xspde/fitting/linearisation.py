@@ -50,7 +50,8 @@ def _settled(inputs: Inputs, posterior: Posterior) -> tuple[Inputs, Posterior, f
     """Linearise until nothing moves. Also returns how far the rows have moved in all."""
     inputs = inputs.with_power(posterior.parameters.power)
     estimated = inputs.as_estimated(posterior.parameters)
-    first, sd = latest, _ = _held_out(inputs, posterior)
+    first, sd = _held_out(inputs, posterior)
+    latest = first
     step, moves = 1.0, [np.inf]
     for _ in range(_MOST_SWEEPS):
         new = _between(inputs.linearisation, _linearisation(estimated, posterior), step)

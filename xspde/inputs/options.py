@@ -188,6 +188,10 @@ class DataOptions:
         own = patches.name_of(self.areas.get(variable, ""), patches.SIZE)
         return self.exposure.get(variable) == own
 
+    def has_effort(self, variable: str) -> bool:
+        """Whether the user named an exposure for it."""
+        return variable in self.exposure and not self.has_own_size(variable)
+
     def in_source(self, variable: str, name: str) -> str:
         """What the source of a variable calls something that every source has."""
         return sources.named_in(self.source.get(variable), name)

@@ -152,13 +152,11 @@ def _folds_of_sites(
     data: Data, split: Callable[[Data, int, np.random.Generator], Array], count: int, seed: Seed
 ) -> Array:
     rows = np.flatnonzero(data.present[:, : data.field_count].any(axis=1))
-    scored, by_site = (
-        data if data.fields is None else data.subset(rows),
-        np.full(len(data.points), -1),
-    )
+    scored = data if data.fields is None else data.subset(rows)
     places = len(scored.places[0])
     if count > places:
         raise SPDEValueError(f"{count} folds are more than the {places} sites.", "Use fewer.")
+    by_site = np.full(len(data.points), -1)
     by_site[rows] = split(scored, count, np.random.default_rng(draws.entropy(seed)))
     return np.broadcast_to(by_site[:, None, None], data.values.shape)
 

@@ -97,15 +97,11 @@ def rivals_of_counts(kinds: dict[str, Kind], inputs: Inputs) -> Iterator[Rival]:
         if not inputs.data.only_areas:  # among those, the field has what a dispersion would take
             yield Rival(f"a negative binomial for {name}", name, "negative_binomial")
         values = inputs.values[:, inputs.names.index(name)]
-        if not _has_effort(inputs.options, name) and not _is_named_as_counts(name):
+        # The size of its area, as an exposure, does not show that a variable is a count.
+        if not inputs.options.has_effort(name) and not _is_named_as_counts(name):
             handicap = _FOR_COUNTS * np.count_nonzero(~np.isnan(values))
             kind: Kind = "zeros" if has_many_zeros(values) else "gaussian"
             yield Rival(f"{name} as rounded measurements", name, kind, handicap)
-
-
-def _has_effort(options: DataOptions, name: str) -> bool:
-    """Whether the user named an exposure. An area's size does not show that it holds a count."""
-    return name in options.exposure and not options.has_own_size(name)
 
 
 def rivals_of_zeros(

@@ -50,12 +50,7 @@ def aggregate(
             "Rename them.",
             names=[REGION],
         )
-    options = inputs.options
-    per_column = [
-        name
-        for name in options.areas
-        if name in options.exposure and not options.has_own_size(name)
-    ]
+    per_column = [name for name in inputs.options.areas if inputs.options.has_effort(name)]
     if statistic == "total" and per_column and inputs.weights is None:
         warn(
             f"The total of {per_column} is a rate times an area, and no count, because the fit "
